@@ -1,0 +1,58 @@
+project(
+  'rpkrr',
+  'c', 'cython',
+  version: '0.1.0',
+  meson_version: '>=1.3',
+  default_options: ['buildtype=release', 'c_std=c11', 'warning_level=2'],
+)
+
+py = import('python').find_installation(pure: false)
+cc = meson.get_compiler('c')
+if cc.get_id() == 'msvc'
+  error('MSVC has no vector extensions; build with clang-cl (set CC=clang-cl).')
+endif
+libm = cc.find_library('m', required: false)
+headers = include_directories('src')
+
+# No -march=native and no -ffast-math: a wheel must run anywhere and must see NaN.
+prefix = cc.get_id() == 'clang-cl' ? '/clang:' : ''
+instruction_sets = {'baseline': []}
+if host_machine.cpu_family() == 'x86_64'
+  instruction_sets += {'avx2': ['-mavx2', '-mfma'], 'avx512': ['-mavx512f', '-mfma']}
+endif
+loops = []
+foreach name, flags : instruction_sets
+  args = ['-DRP_ISA=' + name]
+  foreach flag : flags + ['-ffp-contract=fast', '-fno-math-errno', '-fno-trapping-math']
+    args += prefix + flag
+  endforeach
+  loops += static_library(
+    'loops_' + name, 'src/loops.c', c_args: args, gnu_symbol_visibility: 'hidden',
+  )
+endforeach
+core = static_library(
+  'core', 'src/dispatch.c', 'src/tail.c', link_with: loops, gnu_symbol_visibility: 'hidden',
+)
+
+foreach name : ['loops', 'linalg', 'tail']
+  py.extension_module(
+    name,
+    'rpkrr/_ext' / name + '.pyx',
+    cython_args: [
+      '-Xboundscheck=False', '-Xwraparound=False', '-Xcdivision=True', '-Xinitializedcheck=False',
+    ],
+    include_directories: headers,
+    link_with: core,
+    dependencies: libm,
+    install: true,
+    subdir: 'rpkrr/_ext',
+  )
+endforeach
+
+install_subdir(
+  'rpkrr',
+  install_dir: py.get_install_dir(),
+  install_tag: 'python-runtime',
+  exclude_files: ['_ext/loops.pyx', '_ext/linalg.pyx', '_ext/tail.pyx'],
+  exclude_directories: ['__pycache__', '_ext/__pycache__', '_input/__pycache__', '_bases/__pycache__', '_stats/__pycache__'],
+)

@@ -1,0 +1,62 @@
+"""Validators of scalar arguments. Each error names the argument and what was given."""
+
+import math
+import numbers
+import reprlib
+from collections.abc import Collection
+
+import numpy as np
+
+
+def choice(name: str, value: object, allowed: Collection[str], other: str = "") -> str:
+    """Return one of the allowed strings; `other` describes any further accepted forms."""
+    if isinstance(value, str) and value in allowed:
+        return value
+    listed = ", ".join(f'"{item}"' for item in allowed) + (f", or {other}" if other else "")
+    error = ValueError if isinstance(value, str) else TypeError
+    raise error(f"{name} must be one of {listed}; got {reprlib.repr(value)}")
+
+
+def integer(name: str, value: object, least: int, most: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer; got {reprlib.repr(value)}")
+    if not least <= int(value) <= most:
+        bounds = f"at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise ValueError(f"{name} must be {bounds}; got {value}")
+    return int(value)
+
+
+def real(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number; got {reprlib.repr(value)}")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite; got {value}")
+    return float(value)
+
+
+def positive(name: str, value: object) -> float:
+    number = real(name, value)
+    if number <= 0:
+        raise ValueError(f"{name} must be positive; got {value}")
+    return number
+
+
+def fraction(name: str, value: object) -> float:
+    number = real(name, value)
+    if not 0 < number < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1; got {value}")
+    return number
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False; got {reprlib.repr(value)}")
+    return bool(value)
+
+
+def generator(rng: object) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)  # type: ignore[arg-type]
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"rng must be something numpy.random.default_rng accepts: {error}") from None

@@ -1,0 +1,127 @@
+"""The one shim over SciPy's LAPACK: NumPy matrices in and out, inputs left unchanged."""
+
+import numpy as np
+
+from libc.limits cimport INT_MAX
+from scipy.linalg cimport cython_lapack as lapack
+
+
+cdef int as_int(double size) except -1:
+    if size > INT_MAX:
+        raise ValueError("the matrix is too large for LAPACK's 32-bit sizes")
+    return <int>size
+
+
+cdef int succeeded(int info, str routine) except -1:
+    if info != 0:
+        raise np.linalg.LinAlgError(f"{routine} failed with code {info}")
+    return 0
+
+
+cdef working_copy(matrix):
+    """Copy to column-major order. Some routines never return on NaN, so refuse it."""
+    copy = np.array(matrix, dtype=np.float64, order="F")
+    as_int(copy.size)
+    if not np.isfinite(copy).all():
+        raise np.linalg.LinAlgError("the matrix to decompose is not finite")
+    return copy
+
+
+def eigh(matrix, bint vectors=True):
+    """Return a symmetric matrix's ascending eigenvalues, and its eigenvectors if asked."""
+    cdef double[::1, :] a = working_copy(matrix)
+    cdef int n = as_int(a.shape[0]), info = 0, liwork = 3 + 5 * n
+    cdef int lwork = as_int(1 + 70.0 * n + 2.0 * n * n * vectors)
+    cdef double[::1] values = np.empty(n), work = np.empty(lwork)
+    cdef int[::1] iwork = np.empty(liwork, np.intc)
+    cdef char job = b"V" if vectors else b"N", half = b"L"
+    if n:
+        with nogil:
+            lapack.dsyevd(&job, &half, &n, &a[0, 0], &n, &values[0], &work[0], &lwork,
+                          &iwork[0], &liwork, &info)
+    succeeded(info, "dsyevd")
+    return np.asarray(values), np.asarray(a)
+
+
+def svd(matrix):
+    """Return the thin u, s, vt of a non-empty matrix."""
+    cdef double[::1, :] a = working_copy(matrix)
+    cdef int m = as_int(a.shape[0]), n = as_int(a.shape[1]), k = min(m, n), info = 0
+    cdef int lwork = as_int(4.0 * k * k + 7.0 * k + 64.0 * (m + n))
+    cdef double[::1, :] u = np.empty((m, k), order="F"), vt = np.empty((k, n), order="F")
+    cdef double[::1] s = np.empty(k), work = np.empty(lwork)
+    cdef int[::1] iwork = np.empty(8 * k, np.intc)
+    cdef char job = b"S"
+    with nogil:
+        lapack.dgesdd(&job, &m, &n, &a[0, 0], &m, &s[0], &u[0, 0], &m, &vt[0, 0], &k,
+                      &work[0], &lwork, &iwork[0], &info)
+    if info > 0:
+        # Divide and conquer can fail to converge where the slower QR iteration does not.
+        a = working_copy(matrix)
+        with nogil:
+            lapack.dgesvd(&job, &job, &m, &n, &a[0, 0], &m, &s[0], &u[0, 0], &m, &vt[0, 0], &k,
+                          &work[0], &lwork, &info)
+    succeeded(info, "dgesvd")
+    return np.asarray(u), np.asarray(s), np.asarray(vt)
+
+
+def qr(matrix, bint complete=False):
+    """Return q and r, with no negative entry on r's diagonal; q is square if complete."""
+    cdef int m = as_int(matrix.shape[0]), n = as_int(matrix.shape[1]), k = min(m, n), info = 0
+    cdef int width = m if complete else k, lwork = as_int(64.0 * max(n, width))
+    if width > n:
+        matrix = np.hstack([matrix, np.zeros((m, width - n))])
+    result = working_copy(matrix)
+    cdef double[::1, :] a = result
+    cdef double[::1] tau = np.empty(k), work = np.empty(lwork)
+    with nogil:
+        lapack.dgeqrf(&m, &n, &a[0, 0], &m, &tau[0], &work[0], &lwork, &info)
+    succeeded(info, "dgeqrf")
+    r = np.triu(result[:width, :n])
+    with nogil:
+        lapack.dorgqr(&m, &width, &k, &a[0, 0], &m, &tau[0], &work[0], &lwork, &info)
+    succeeded(info, "dorgqr")
+    signs = np.ones(width)
+    signs[:k] = np.copysign(1.0, r.diagonal())
+    return result[:, :width] * signs, r * signs[:, None]
+
+
+def cholesky(matrix):
+    """Return the lower Cholesky factor of a positive definite matrix."""
+    cdef double[::1, :] a = working_copy(matrix)
+    cdef int n = as_int(a.shape[0]), info = 0
+    cdef char half = b"L"
+    with nogil:
+        lapack.dpotrf(&half, &n, &a[0, 0], &n, &info)
+    succeeded(info, "dpotrf")
+    return np.tril(a)
+
+
+def pivoted_cholesky(matrix, double tolerance):
+    """Return (lower, order) with matrix[order][:, order] = lower @ lower.T.
+
+    lower has one column for each pivot above the tolerance.
+    """
+    result = working_copy(matrix)
+    cdef double[::1, :] a = result
+    cdef int n = as_int(a.shape[0]), info = 0, rank = 0
+    cdef int[::1] order = np.arange(1, n + 1, dtype=np.intc)
+    cdef double[::1] work = np.empty(2 * n)
+    cdef char half = b"L"
+    if n and result.diagonal().max() > tolerance:
+        with nogil:
+            lapack.dpstrf(&half, &n, &a[0, 0], &n, &order[0], &rank, &tolerance, &work[0], &info)
+    succeeded(min(info, 0), "dpstrf")
+    return np.tril(result[:, :rank]), np.asarray(order) - 1
+
+
+def invert_lower(matrix):
+    """Return the inverse of a lower triangular matrix."""
+    cdef double[::1, :] a = working_copy(matrix)
+    cdef int n = as_int(a.shape[0]), info = 0
+    cdef char half = b"L", diagonal = b"N"
+    if n:
+        with nogil:
+            lapack.dtrtri(&half, &diagonal, &n, &a[0, 0], &n, &info)
+    succeeded(info, "dtrtri")
+    return np.asarray(a)

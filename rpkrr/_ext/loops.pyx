@@ -1,0 +1,295 @@
+"""Blockwise kernel products and the other passes over rows."""
+
+import numpy as np
+
+from libc.stddef cimport ptrdiff_t
+from libc.stdint cimport int32_t, int64_t, uint64_t
+
+
+cdef extern from "rpkrr.h" nogil:
+    enum:
+        RP_PAD
+        RP_MAX_DEGREE
+        RP_GAUSSIAN
+        RP_MATERN12
+        RP_MATERN32
+        RP_MATERN52
+        RP_BERNOULLI
+
+    ctypedef struct rp_kernel:
+        int kind
+        ptrdiff_t dim
+        const double *poly
+        ptrdiff_t terms
+
+    ctypedef struct rp_cells:
+        double shift
+        double scale
+        int periodic
+        const double *edges
+        const double *frames
+        const int32_t *lookup
+        ptrdiff_t buckets
+
+    ctypedef struct rp_loops:
+        const char *name
+        ptrdiff_t lanes
+        void (*tile)(const rp_kernel *, const double *, ptrdiff_t, const double *,
+                     ptrdiff_t, ptrdiff_t, double *, ptrdiff_t) noexcept nogil
+        void (*multiply)(ptrdiff_t, ptrdiff_t, ptrdiff_t, const double *, ptrdiff_t, ptrdiff_t,
+                         const double *, ptrdiff_t, double *, ptrdiff_t) noexcept nogil
+        void (*fold)(const double *, ptrdiff_t, ptrdiff_t, ptrdiff_t, const double *,
+                     double *) noexcept nogil
+        void (*locate)(const rp_cells *, const double *, ptrdiff_t, int32_t *,
+                       double *) noexcept nogil
+        void (*moments)(const int32_t *, const double *, ptrdiff_t, const double *,
+                        const double *, ptrdiff_t, ptrdiff_t, double *) noexcept nogil
+        void (*evaluate)(const int32_t *, const double *, ptrdiff_t, const double *,
+                         ptrdiff_t, ptrdiff_t, double *) noexcept nogil
+        void (*sweep)(const double *, const double *, ptrdiff_t, const double *, ptrdiff_t,
+                      ptrdiff_t, double, ptrdiff_t, double *, double *) noexcept nogil
+        void (*draw)(const uint64_t *, const int64_t *, ptrdiff_t, ptrdiff_t, int, double,
+                     double *, ptrdiff_t) noexcept nogil
+        int (*extremes)(const double *, ptrdiff_t, ptrdiff_t, double *, double *) noexcept nogil
+        void (*scatter)(const int64_t *, ptrdiff_t, const double *, ptrdiff_t, const double *,
+                        ptrdiff_t, double *) noexcept nogil
+
+    const rp_loops *rp_loops_for(int rank)
+
+
+cdef enum:
+    # The side of a square tile: it and its slices of the sketch stay in the L2 cache.
+    TILE = 96
+    # Rows per step of the Gram update, so that one panel stays in the L1 cache.
+    DEPTH = 128
+
+MAX_DEGREE = RP_MAX_DEGREE
+KINDS = {
+    "gaussian": RP_GAUSSIAN,
+    "matern0.5": RP_MATERN12,
+    "matern1.5": RP_MATERN32,
+    "matern2.5": RP_MATERN52,
+    "bernoulli": RP_BERNOULLI,
+}
+
+cdef const rp_loops *active = rp_loops_for(0)
+
+
+def available():
+    """Name the instruction sets that this processor can run, fastest first."""
+    names = []
+    while rp_loops_for(len(names)) != NULL:
+        names.append(rp_loops_for(len(names)).name.decode())
+    return names
+
+
+def selected():
+    return active.name.decode()
+
+
+def select(name):
+    """Switch instruction set. No other call may be running."""
+    global active
+    active = rp_loops_for(available().index(name))
+
+
+cdef inline Py_ssize_t round_up(Py_ssize_t size, Py_ssize_t step) noexcept nogil:
+    return (size + step - 1) // step * step
+
+
+def padded(Py_ssize_t columns):
+    """Round a row length up to whole vectors."""
+    return round_up(columns, active.lanes)
+
+
+cdef int require(bint condition) except -1:
+    if not condition:
+        raise ValueError("arrays of mismatched shapes reached the compiled core")
+    return 0
+
+
+def aligned(Py_ssize_t rows, Py_ssize_t columns, bint zero=True):
+    """Allocate a matrix that starts on a cache line."""
+    raw = (np.zeros if zero else np.empty)(rows * columns + 8)
+    cdef double[::1] view = raw
+    cdef Py_ssize_t skip = (64 - <size_t>&view[0] % 64) % 64 // 8
+    return raw[skip:skip + rows * columns].reshape(rows, columns)
+
+
+cdef rp_kernel describe(int kind, const double[::1] poly, Py_ssize_t dim) noexcept:
+    cdef rp_kernel kernel
+    kernel.kind = kind
+    kernel.dim = dim
+    kernel.poly = &poly[0]
+    kernel.terms = poly.shape[0]
+    return kernel
+
+
+def transposed(points):
+    """Lay points out as the tile loops read them: one padded row per coordinate."""
+    out = aligned(points.shape[1], round_up(len(points), RP_PAD))
+    out[:, :len(points)] = points.T
+    return out
+
+
+def kernel_block(int kind, const double[::1] poly, const double[:, ::1] a,
+                 const double[:, ::1] bt):
+    """Return k(a_i, b_j), for b laid out by `transposed`."""
+    cdef Py_ssize_t width = bt.shape[1]
+    require(a.shape[1] == bt.shape[0] and width % RP_PAD == 0)
+    cdef rp_kernel kernel = describe(kind, poly, a.shape[1])
+    result = aligned(a.shape[0], width, False)
+    cdef double[:, ::1] out = result
+    with nogil:
+        active.tile(&kernel, &a[0, 0], a.shape[0], &bt[0, 0], width, width, &out[0, 0], width)
+    return result
+
+
+def layered_block(int kind, const double[::1] poly, const double[:, ::1] a,
+                  const double[:, ::1] bt, const double[:, ::1] scale):
+    """Return sum_l scale[l, j] k(a_i, b_lj): the columns of a sparse sketch."""
+    cdef Py_ssize_t i, layers = scale.shape[0], width = scale.shape[1], total = bt.shape[1]
+    require(a.shape[1] == bt.shape[0] and width % RP_PAD == 0 and layers * width == total)
+    cdef rp_kernel kernel = describe(kind, poly, a.shape[1])
+    result = aligned(a.shape[0], width, False)
+    cdef double[:, ::1] out = result, row = aligned(1, total, False)
+    with nogil:
+        for i in range(a.shape[0]):
+            active.tile(&kernel, &a[i, 0], 1, &bt[0, 0], total, total, &row[0, 0], total)
+            active.fold(&row[0, 0], 1, layers, width, &scale[0, 0], &out[i, 0])
+    return result
+
+
+def add_product(int kind, const double[::1] poly, const double[:, ::1] a,
+                const double[:, ::1] b, const double[:, ::1] at_b, double[:, ::1] out_a,
+                const double[:, ::1] at_a=None, double[:, ::1] out_b=None):
+    """Add k(a, b) @ at_b to out_a and, from the same tiles, k(b, a) @ at_a to out_b.
+
+    If a and b are the same rows, only one triangle of the kernel is computed.
+    """
+    cdef Py_ssize_t na = a.shape[0], nb = b.shape[0], s = at_b.shape[1]
+    cdef bint both = at_a is not None
+    require(a.shape[1] == b.shape[1] and s % active.lanes == 0 and at_b.shape[0] == nb)
+    require(out_a.shape[0] == na and out_a.shape[1] == s)
+    if both:
+        require(at_a.shape[0] == na and at_a.shape[1] == s)
+        require(out_b is not None and out_b.shape[0] == nb and out_b.shape[1] == s)
+    cdef bint same = both and &out_a[0, 0] == &out_b[0, 0]
+    cdef rp_kernel kernel = describe(kind, poly, a.shape[1])
+    cdef const double[:, ::1] bt = transposed(np.asarray(b))
+    cdef double[:, ::1] tile = aligned(TILE, TILE, False)
+    cdef double *k = &tile[0, 0]
+    cdef Py_ssize_t band, strip, i, j, rows, cols
+    with nogil:
+        for band in range(round_up(na, TILE) // TILE):
+            i = band * TILE
+            rows = min(<Py_ssize_t>TILE, na - i)
+            for strip in range(band if same else 0, round_up(nb, TILE) // TILE):
+                j = strip * TILE
+                cols = min(<Py_ssize_t>TILE, nb - j)
+                active.tile(&kernel, &a[i, 0], rows, &bt[0, j], bt.shape[1], cols, k, TILE)
+                active.multiply(rows, cols, s, k, TILE, 1, &at_b[j, 0], s, &out_a[i, 0], s)
+                if both and not (same and i == j):
+                    active.multiply(cols, rows, s, k, 1, TILE, &at_a[i, 0], s, &out_b[j, 0], s)
+
+
+def add_gram(const double[:, ::1] a, double[:, ::1] out):
+    """Add a.T @ a to the lower triangle of out; entries above it are scratch."""
+    cdef Py_ssize_t i = 0, j, cols, n = a.shape[0], s = a.shape[1], step = 3 * active.lanes
+    require(s % active.lanes == 0 and out.shape[0] == s and out.shape[1] == s)
+    with nogil:
+        while i < n:
+            j = 0
+            while j < s:
+                cols = min(step, s - j)
+                active.multiply(s - j, min(<Py_ssize_t>DEPTH, n - i), cols, &a[i, j], 1, s,
+                                &a[i, j], s, &out[j, j], s)
+                j += cols
+            i += DEPTH
+
+
+def locate(const double[::1] x, double shift, double scale, bint periodic,
+           const double[::1] edges, const double[:, ::1] frames, const int32_t[::1] lookup):
+    """Return the cell of each x and its coordinate within the cell."""
+    require(edges.shape[0] == frames.shape[0] + 1 and frames.shape[1] == 2)
+    cdef rp_cells cells = rp_cells(shift, scale, periodic, &edges[0], &frames[0, 0], &lookup[0],
+                                   lookup.shape[0] - 2)
+    result = np.empty(x.shape[0], np.int32), np.empty(x.shape[0])
+    cdef int32_t[::1] cell = result[0]
+    cdef double[::1] t = result[1]
+    with nogil:
+        active.locate(&cells, &x[0], x.shape[0], &cell[0], &t[0])
+    return result
+
+
+def add_moments(const int32_t[::1] cell, const double[::1] t, const double[::1] weight,
+                const double[:, ::1] side, Py_ssize_t degree, double[:, ::1] sums):
+    """Add each row's powers of t, alone and times the side columns, to its cell's sums."""
+    cdef Py_ssize_t n = t.shape[0], columns = side.shape[1]
+    require(cell.shape[0] == n and side.shape[0] == n and degree <= RP_MAX_DEGREE)
+    require(weight is None or weight.shape[0] == n)
+    require(sums.shape[1] == 4 * (degree // 2 + 1 + columns * (degree // 4 + 1)))
+    cdef const double *w = NULL
+    if weight is not None:
+        w = &weight[0]
+    with nogil:
+        active.moments(&cell[0], &t[0], n, w, &side[0, 0], columns, degree, &sums[0, 0])
+
+
+def evaluate(const int32_t[::1] cell, const double[::1] t, const double[:, :, ::1] coef):
+    """Evaluate piecewise polynomials whose coef is indexed by cell, power and column."""
+    require(cell.shape[0] == t.shape[0])
+    result = np.empty((t.shape[0], coef.shape[2]))
+    cdef double[:, ::1] out = result
+    with nogil:
+        active.evaluate(&cell[0], &t[0], t.shape[0], &coef[0, 0, 0], coef.shape[1] - 1,
+                        coef.shape[2], &out[0, 0])
+    return result
+
+
+def sweep(const double[::1] v, const double[:, ::1] values, const double[::1] t, double jump,
+          double[:, ::1] poly, double[:, ::1] out):
+    """Evaluate poly plus running truncated powers at ascending t; poly is overwritten."""
+    cdef Py_ssize_t degree = poly.shape[0] - 1, columns = poly.shape[1]
+    require(values.shape[0] == v.shape[0] and values.shape[1] == columns)
+    require(out.shape[0] == t.shape[0] and out.shape[1] == columns and degree <= RP_MAX_DEGREE)
+    with nogil:
+        active.sweep(&v[0], &values[0, 0], v.shape[0], &t[0], t.shape[0], degree, jump, columns,
+                     &poly[0, 0], &out[0, 0])
+
+
+def draw(key, const int64_t[::1] index, Py_ssize_t columns, bint signs=False, double scale=1.0):
+    """Return one row of normals or signs for each index; a row depends on no other."""
+    cdef uint64_t[2] words
+    words[0], words[1] = key
+    result = np.empty((index.shape[0], columns))
+    cdef double[:, ::1] out = result
+    with nogil:
+        active.draw(words, &index[0], index.shape[0], columns, signs, scale, &out[0, 0], columns)
+    return result
+
+
+def extremes(const double[:, ::1] a):
+    """Return each column's minimum and maximum, or None if any entry is not finite."""
+    result = np.empty((2, a.shape[1]))
+    cdef double[:, ::1] bounds = result
+    cdef int bad = 0
+    bounds[0, :] = np.inf
+    bounds[1, :] = -np.inf
+    if a.shape[1]:
+        with nogil:
+            bad = active.extremes(&a[0, 0], a.shape[0], a.shape[1], &bounds[0, 0], &bounds[1, 0])
+    return None if bad else result
+
+
+def scatter(const int64_t[::1] group, const double[:, ::1] factor, const double[:, ::1] rows,
+            double[:, :, ::1] sums):
+    """Add factor[i, c] * rows[i] to sums[group[i], c]."""
+    cdef Py_ssize_t i, n = group.shape[0]
+    require(factor.shape[0] == n and rows.shape[0] == n)
+    require(sums.shape[1] == factor.shape[1] and sums.shape[2] == rows.shape[1])
+    for i in range(n):
+        require(0 <= group[i] < sums.shape[0])
+    with nogil:
+        active.scatter(&group[0], n, &factor[0, 0], factor.shape[1], &rows[0, 0], rows.shape[1],
+                       &sums[0, 0, 0])

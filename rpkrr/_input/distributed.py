@@ -1,0 +1,145 @@
+"""Rows held in Dask collections. Tasks read partitions where they are and return summaries."""
+
+import itertools
+from collections.abc import Callable, Collection
+from typing import Any, TypeVar
+
+import dask
+import numpy as np
+
+from .._threads import serial_blas
+from .._typing import Array, Data
+from .._workers import Workers
+from .columns import parse, require_same_index
+from .encoding import Encoding, Reader, describe
+from .rows import Rows, is_dask
+from .table import Part, Span
+
+Value = TypeVar("Value")
+_delayed: Any = dask.delayed  # type: ignore[attr-defined]
+
+
+def _partitions(value: Data) -> list[Any]:
+    if not hasattr(value, "chunks"):
+        return list(value.to_delayed())
+    if value.ndim == 2 and len(value.chunks[1]) > 1:
+        return [_delayed(np.hstack)(list(row)) for row in value.to_delayed()]
+    return list(value.to_delayed().ravel())
+
+
+def _describe(name: str, partition: Data) -> tuple[int, Encoding]:
+    columns = parse(partition, name)
+    return columns.length, describe(columns, name)
+
+
+def _cut(value: Data, start: int, stop: int) -> Data:
+    return getattr(value, "iloc", value)[start:stop]
+
+
+def _stitch(*pieces: Data) -> Data:
+    if hasattr(pieces[0], "iloc"):
+        import pandas
+
+        return pandas.concat(pieces)
+    masked = any(map(np.ma.isMaskedArray, pieces))
+    return np.ma.concatenate(pieces) if masked else np.concatenate(pieces)
+
+
+class _Job:
+    """One pass, opaque to Dask, which would otherwise search its arrays for collections."""
+
+    def __init__(self, function: Callable[[Part], Any], rows: Rows) -> None:
+        self.function, self.encodings, self.block_rows = function, rows.encodings, rows.block_rows
+
+    def run(self, bounds: tuple[int, int, int, int], values: dict[str, Data]) -> Any:
+        parsed = {name: parse(value, name) for name, value in values.items()}
+        span = Span(*bounds)
+        for name, columns in parsed.items():
+            if columns.length != span.stop - span.start:
+                raise ValueError(f"{name} changed length between passes; persist it first")
+        require_same_index({name: columns.index for name, columns in parsed.items()})
+        readers = {name: Reader(parsed[name], self.encodings[name]) for name in parsed}
+        with serial_blas():
+            return self.function(Part(readers, span, span.start, self.block_rows, lambda: None))
+
+
+class DaskRows(Rows):
+    """Parts follow the first Dask argument; the others are cut to match it."""
+
+    distributed = True
+
+    def __init__(
+        self,
+        arguments: dict[str, Data],
+        workers: Workers,
+        shiftable: Collection[str],
+        fitted: dict[str, Encoding] | None,
+    ) -> None:
+        self._workers = workers
+        for name, value in arguments.items():
+            if is_dask(value) and value.ndim not in (1, 2):
+                raise ValueError(f"{name} must have one or two dimensions; got {value.ndim}")
+        lazy = {name: _partitions(value) for name, value in arguments.items() if is_dask(value)}
+        tasks = {k: [_delayed(_describe)(k, part) for part in parts] for k, parts in lazy.items()}
+        measured = self._compute(_delayed(tasks), "measuring partitions")
+        found = {k: measured.get(k) or [_describe(k, value)] for k, value in arguments.items()}
+        edges = {k: np.cumsum([0] + [length for length, _ in v]) for k, v in found.items()}
+        described = {k: [encoding for _, encoding in v] for k, v in found.items()}
+        super().__init__(described, {k: int(e[-1]) for k, e in edges.items()}, shiftable, fitted)
+        bounds = list(itertools.pairwise(np.unique(edges[next(iter(lazy))]).tolist()))
+        self.spans = [Span(a, b, a, b - a) for a, b in bounds]
+        self._values = [
+            {
+                name: self._slice(lazy[name], edges[name], a, b)
+                if name in lazy
+                else _delayed(_cut(value, a, b), traverse=False)
+                for name, value in arguments.items()
+            }
+            for a, b in bounds
+        ]
+
+    @staticmethod
+    def _slice(partitions: list[Any], edges: Array, start: int, stop: int) -> Any:
+        pieces = []
+        for i in range(np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, stop)):
+            low, high = int(edges[i]), int(edges[i + 1])
+            if start <= low < high <= stop:
+                pieces.append(partitions[i])
+            elif low < high:
+                pieces.append(_delayed(_cut)(partitions[i], max(start - low, 0), stop - low))
+        return pieces[0] if len(pieces) == 1 else _delayed(_stitch)(*pieces)
+
+    def _compute(self, task: Any, label: str) -> Any:
+        """Run on the active scheduler. Only the local ones report each finished task."""
+        from dask.callbacks import Callback
+
+        def advance(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+            self._workers.check()
+            done = len(state["finished"])
+            left = sum(len(state[stage]) for stage in ("ready", "waiting", "running"))
+            self._workers.bar.show(label, done, done + left)
+
+        self._workers.check()
+        self._workers.bar.show(label, 0, 1)
+        scheduler = dask.base.get_scheduler(collections=[task])
+        if getattr(scheduler, "__module__", "") not in ("dask.threaded", "dask.local"):
+            return task.compute()
+        callbacks = [*Callback.active, Callback(posttask=advance)._callback]
+        threads = dask.config.get("num_workers", None) or self._workers.threads
+        return task.compute(callbacks=callbacks, num_workers=threads)
+
+    def reduce(
+        self,
+        function: Callable[[Part], Value],
+        combine: Callable[[Value, Value], Value],
+        label: str,
+    ) -> Value:
+        job = _delayed(_Job(function, self), traverse=False)
+        tasks = [
+            _delayed(_Job.run)(job, (span.start, span.stop, span.position, span.count), values)
+            for span, values in zip(self.spans, self._values, strict=True)
+        ]
+        while len(tasks) > 1:
+            pairs = [tasks[i : i + 2] for i in range(0, len(tasks), 2)]
+            tasks = [_delayed(combine)(*pair) if len(pair) == 2 else pair[0] for pair in pairs]
+        return self._compute(tasks[0], label)

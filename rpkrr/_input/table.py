@@ -1,0 +1,105 @@
+"""Rows of all the arguments together, read a block at a time."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._typing import Array
+from .encoding import Reader
+
+
+@dataclass(frozen=True)
+class Block:
+    """Complete rows: one float64 matrix for each argument.
+
+    `position` counts the complete rows before this block, so that nothing depends on where
+    the omitted rows were or on how the data are partitioned.
+    """
+
+    values: dict[str, Array]
+    position: int = 0
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, rows: slice | Array) -> "Block":
+        start = (rows.start or 0) if isinstance(rows, slice) else 0
+        return Block({name: v[rows] for name, v in self.values.items()}, self.position + start)
+
+    @property
+    def x(self) -> Array:
+        return self.values["x"]
+
+    @property
+    def weights(self) -> Array | None:
+        return self.values["weights"][:, 0] if "weights" in self.values else None
+
+    def split(self, size: int) -> Iterator["Block"]:
+        for start in range(0, len(self), size):
+            yield self[start : start + size]
+
+    def complete(self) -> Array:
+        """Mark the rows that are finite in every argument."""
+        return np.logical_and.reduce([np.isfinite(v).all(axis=1) for v in self.values.values()])
+
+
+def join(blocks: Sequence[Block]) -> Block:
+    return Block({k: np.concatenate([b.values[k] for b in blocks]) for k in blocks[0].values})
+
+
+@dataclass(frozen=True)
+class Span:
+    """Rows start to stop of the input; `count` of them are complete, the first at `position`."""
+
+    start: int
+    stop: int
+    position: int
+    count: int
+
+    @property
+    def clean(self) -> bool:
+        return self.count == self.stop - self.start
+
+
+@dataclass(frozen=True)
+class Part:
+    """The rows that one task reads. Row `first` of the input is the readers' row 0."""
+
+    readers: dict[str, Reader]
+    span: Span
+    first: int
+    block_rows: int
+    check: Callable[[], None]
+
+    def _read(self, rows: slice | Array) -> dict[str, Array]:
+        return {name: reader.read(rows) for name, reader in self.readers.items()}
+
+    def raw(self) -> Iterator[Block]:
+        """Every row, complete or not; here `position` is the row's place in the input."""
+        for start in range(self.span.start, self.span.stop, self.block_rows):
+            self.check()
+            stop = min(start + self.block_rows, self.span.stop)
+            yield Block(self._read(slice(start - self.first, stop - self.first)), start)
+
+    def blocks(self, size: int | None = None) -> Iterator[Block]:
+        """The complete rows, at most `size` at a time."""
+        position = self.span.position
+        for raw in self.raw():
+            kept = raw if self.span.clean else raw[raw.complete()]
+            for block in Block(kept.values, position).split(size or self.block_rows):
+                self.check()
+                yield block
+            position += len(kept)
+
+    def take(self, positions: Array) -> list[Block]:
+        """Those of the ascending positions that fall in this part."""
+
+        def among(start: int, count: int) -> Array:
+            low, high = np.searchsorted(positions, [start, start + count])
+            return positions[low:high] - start
+
+        span = self.span
+        if span.clean:
+            return [Block(self._read(among(span.position, span.count) + span.start - self.first))]
+        return [block[among(block.position, len(block))] for block in self.blocks()]

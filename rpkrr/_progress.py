@@ -1,0 +1,42 @@
+"""A progress bar that appears only on long work, and only where someone is watching."""
+
+import sys
+import time
+from typing import Any
+
+from ._typing import Progress
+
+#: Seconds into a call before progress="auto" shows a bar.
+DELAY = 1.5
+
+
+def _watched() -> bool:
+    if "ipykernel" in sys.modules:
+        return True
+    return sys.stderr is not None and bool(getattr(sys.stderr, "isatty", bool)())
+
+
+class Bar:
+    """One bar for a whole call; each stage relabels it."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._shown = _watched() if progress == "auto" else progress
+        self._due = time.monotonic() + (DELAY if progress == "auto" else 0.0)
+        self._bar: Any = None
+
+    def show(self, label: str, done: int, total: int) -> None:
+        if not self._shown or not label or time.monotonic() < self._due:
+            return
+        if self._bar is None:
+            from tqdm.auto import tqdm
+
+            self._bar = tqdm(desc=label, total=total, initial=done, unit="part", leave=False)
+        elif (self._bar.desc, self._bar.total) != (label, total) or done < self._bar.n:
+            self._bar.set_description_str(label, refresh=False)
+            self._bar.reset(total)
+        self._bar.update(done - self._bar.n)
+
+    def close(self) -> None:
+        self._shown = False
+        if self._bar is not None:
+            self._bar.close()

@@ -1,0 +1,13 @@
+"""Type aliases shared by the package."""
+
+from typing import Any, Literal, TypeAlias
+
+import numpy.typing as npt
+
+Array: TypeAlias = npt.NDArray[Any]
+#: An array, a list, or a pandas, Polars, PyArrow or Dask column or table.
+Data: TypeAlias = Any
+#: One value for a one-dimensional y, else an array with one entry for each response.
+PerResponse: TypeAlias = Any
+Seed: TypeAlias = Any
+Progress: TypeAlias = bool | Literal["auto"]

@@ -1,0 +1,100 @@
+"""The threads of one call.
+
+A per-call pool, unlike OpenMP, survives a fork. Work is cut into items that do not depend on
+the number of threads and results come back in order, so sums are always taken the same way.
+"""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import TypeVar
+
+from . import _checks
+from ._progress import Bar
+from ._threads import limit_this_thread, processors, serial_blas
+from ._typing import Progress
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+
+def _result(future: Future[Value]) -> Value:
+    """Wait in short steps: on Windows, Ctrl-C cannot break an endless wait."""
+    while not future.done():
+        wait([future], timeout=0.1)
+    return future.result()
+
+
+class Workers:
+    """Runs items of work on a fixed number of threads until cancelled."""
+
+    def __init__(self, threads: int = 1, progress: Progress = False) -> None:
+        self.threads = threads
+        self.bar = Bar(progress)
+        self._cancelled = False
+        self._pool: ThreadPoolExecutor | None = None
+
+    def check(self) -> None:
+        """Long items call this between blocks, so that Ctrl-C takes effect promptly."""
+        if self._cancelled:
+            raise CancelledError
+
+    def map(
+        self, function: Callable[[Item], Value], items: Sequence[Item], label: str = ""
+    ) -> Iterator[Value]:
+        """Yield results in order, holding only a few at a time."""
+        serial = self.threads == 1 or len(items) == 1
+        pending: deque[Future[Value]] = deque()
+        for done, item in enumerate(items):
+            self.check()
+            self.bar.show(label, done, len(items))
+            if serial:
+                yield function(item)
+                continue
+            if self._pool is None:
+                self._pool = ThreadPoolExecutor(self.threads, "rpkrr", limit_this_thread)
+            for ahead in items[done + len(pending) : done + 3 * self.threads]:
+                pending.append(self._pool.submit(function, ahead))
+            yield _result(pending.popleft())
+
+    def run(self, function: Callable[[Item], object], items: Sequence[Item], label: str) -> None:
+        """Like `map`, for a function that fills the caller's arrays."""
+        deque(self.map(function, items, label), maxlen=0)
+
+    def interruptible(self, function: Callable[[], Value]) -> Value:
+        """Run work whose LAPACK calls may take seconds on a thread that Ctrl-C can abandon."""
+        future: Future[Value] = Future()
+
+        def work() -> None:
+            limit_this_thread()
+            try:
+                future.set_result(function())
+            except BaseException as error:
+                future.set_exception(error)
+
+        # Not a daemon: BLAS frees its buffers at exit, under any call still running.
+        threading.Thread(target=work, name="rpkrr").start()
+        return _result(future)
+
+    def close(self) -> None:
+        self._cancelled = True
+        self.bar.close()
+        if self._pool is not None:
+            self._pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def start(n_threads: int | None, progress: Progress = False) -> Iterator[Workers]:
+    """Open the workers of one call, with BLAS held to one thread meanwhile."""
+    if n_threads is not None:
+        _checks.integer("n_threads", n_threads, 1)
+    if not isinstance(progress, bool):
+        _checks.choice("progress", progress, ["auto"], "True or False")
+    with serial_blas() as allowed:
+        workers = Workers(min(n_threads, processors()) if n_threads else allowed, progress)
+        try:
+            yield workers
+        finally:
+            workers.close()

@@ -1,0 +1,25 @@
+/* One translation unit per instruction set; RP_ISA names it. */
+#include "tiles.h"
+#include "splines.h"
+#include "random.h"
+#include "columns.h"
+
+#define JOIN_(a, b) a##b
+#define JOIN(a, b) JOIN_(a, b)
+#define TEXT_(a) #a
+#define TEXT(a) TEXT_(a)
+
+const rp_loops JOIN(rp_loops_, RP_ISA) = {
+    .name = TEXT(RP_ISA),
+    .lanes = LANES,
+    .tile = tile,
+    .multiply = multiply,
+    .fold = fold,
+    .locate = locate,
+    .moments = moments,
+    .evaluate = evaluate,
+    .sweep = sweep,
+    .draw = draw,
+    .extremes = extremes,
+    .scatter = scatter,
+};

@@ -1,0 +1,94 @@
+/* Counter-based random rows: Threefry-2x64 with 13 rounds (Salmon et al., 2011), then
+ * Box-Muller.
+ *
+ * NumPy's generators are sequential. Here any row can be made alone, in any order and on
+ * any thread, so a dense sketch is stored as its key. Pickled fits depend on these exact
+ * values: a change needs a new storage format.
+ */
+#include "vector.h"
+
+INLINE void threefry(const uint64_t key[2], bits *a, bits *b) {
+    static const int turns[] = {16, 42, 12, 31, 16, 32, 24, 21};
+    const uint64_t words[] = {key[0], key[1], key[0] ^ key[1] ^ 0x1BD11BDAA9FC1A22};
+    bits x = *a + words[0], y = *b + words[1];
+    UNROLL for (int round = 1; round <= 13; round++) {
+        int turn = turns[(round - 1) % 8];
+        x += y;
+        y = ((y << turn) | (y >> (64 - turn))) ^ x;
+        if (round % 4 == 0) {
+            x += words[round / 4 % 3];
+            y += words[(round / 4 + 1) % 3] + (uint64_t)(round / 4);
+        }
+    }
+    *a = x;
+    *b = y;
+}
+
+#define SIGN 0x8000000000000000
+#define ONE 0x3FF0000000000000
+#define MANTISSA 0x000FFFFFFFFFFFFF
+
+INLINE vec logarithm(vec u) {
+    /* Chebyshev fit of 2 atanh(z) / z in z^2, for mantissas in [sqrt(1/2), sqrt(2)]. */
+    static const double coef[] = {0.19611286237866007, 0.22174038511684124, 0.28572170986780887,
+                                  0.3999999484730419,  0.6666666667971963,  1.9999999999999465};
+    const uint64_t half_root = 0x3FE6A09E667F3BCD;
+    bits moved = (bits)u + (ONE - half_root);
+    vec exponent = (vec)((moved >> 52) | (bits)splat(ROUNDER)) - (ROUNDER + 1023.0);
+    vec mantissa = (vec)((moved & MANTISSA) + half_root);
+    vec z = (mantissa - 1.0) / (mantissa + 1.0);
+    return exponent * 0.6931471805599453 + z * horner(z * z, coef, 6);
+}
+
+/* Two normals from 64 bits: 36 for the radius, 26 for the angle within a quarter turn,
+ * and two for the quarter. */
+INLINE void normal_pair(bits word, double scale, vec *first, vec *second) {
+    /* Chebyshev fits of sin(pi a / 2) / a and cos(pi a / 2) in a^2, for |a| <= 1/2. */
+    static const double sine[] = {0.00015820630355647733, -0.004681266256726245,
+                                  0.07969258272563062, -0.6459640961467954, 1.5707963267881};
+    static const double cosine[] = {-2.4850963357813638e-05, 0.0009191617369539572,
+                                    -0.020863468002244645,   0.25366950715370434,
+                                    -1.2337005501201592,     0.9999999999999444};
+    vec u = (vec)((word >> 28 << 16) | ONE) - (1.0 - 0x1p-37);
+    vec angle = (vec)(((word << 26) & MANTISSA) | ONE) - (1.5 - 0x1p-27);
+    vec radius = scale * root(-2.0 * logarithm(u));
+    vec s = radius * angle * horner(angle * angle, sine, 5);
+    vec c = radius * horner(angle * angle, cosine, 6);
+    c = (vec)((bits)c ^ ((word << 36) & SIGN));
+    bits swap = -((word >> 26) & 1);
+    *first = choose(swap, s, c);
+    *second = choose(swap, c, s);
+}
+
+/* Each lane serves one row; each counter yields four neighbouring columns. */
+static void draw(const uint64_t key[2], const int64_t *index, ptrdiff_t n, ptrdiff_t columns,
+                 int signs, double scale, double *out, ptrdiff_t ldo) {
+    enum { BATCH = 16 };
+    for (ptrdiff_t i = 0; i < n; i += LANES) {
+        ptrdiff_t rows = n - i < LANES ? n - i : LANES;
+        bits row = {0};
+        for (ptrdiff_t l = 0; l < rows; l++) row[l] = (uint64_t)index[i + l];
+        for (ptrdiff_t start = 0; start < columns; start += 4 * BATCH) {
+            ptrdiff_t count = columns - start < 4 * BATCH ? columns - start : 4 * BATCH;
+            bits words[2 * BATCH];
+            vec values[4 * BATCH];
+            for (ptrdiff_t k = 0; 4 * k < count; k++) {
+                words[2 * k] = row;
+                words[2 * k + 1] = (bits){0} + (uint64_t)(start / 4 + k);
+                threefry(key, &words[2 * k], &words[2 * k + 1]);
+            }
+            for (ptrdiff_t k = 0; 2 * k < count; k++) {
+                if (signs) {
+                    values[2 * k] = (vec)((bits)splat(scale) ^ (words[k] & SIGN));
+                    values[2 * k + 1] = (vec)((bits)splat(scale) ^ ((words[k] << 32) & SIGN));
+                } else {
+                    normal_pair(words[k], scale, &values[2 * k], &values[2 * k + 1]);
+                }
+            }
+            const double *flat = (const double *)values;
+            for (ptrdiff_t l = 0; l < rows; l++)
+                for (ptrdiff_t c = 0; c < count; c++)
+                    out[(i + l) * ldo + start + c] = flat[c * LANES + l];
+        }
+    }
+}

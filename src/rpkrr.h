@@ -1,0 +1,86 @@
+/* The C core. Matrices are row-major doubles and the caller owns every buffer.
+ *
+ * The vector loops are written once and compiled per instruction set. Each build
+ * fills one rp_loops table, and rp_loops_for hands out those the processor can run.
+ */
+#ifndef RPKRR_H
+#define RPKRR_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+/* Rows that the tile loops touch are padded to a multiple of the widest vector. */
+#define RP_PAD 8
+/* Twice the largest Sobolev order. */
+#define RP_MAX_DEGREE 12
+
+enum { RP_GAUSSIAN, RP_MATERN12, RP_MATERN32, RP_MATERN52, RP_BERNOULLI };
+
+/* A kernel of the distance r between points that already carry its length scale:
+ * 2^(-r^2); exp(-r) times 1, 1 + r or 1 + r + r^2/3; or a polynomial in (r - 1/2)^2. */
+typedef struct {
+    int kind;
+    ptrdiff_t dim;
+    const double *poly; /* highest power first */
+    ptrdiff_t terms;
+} rp_kernel;
+
+/* The real line cut into cells; u = (x - shift) * scale, wrapped to [0, 1) if periodic. */
+typedef struct {
+    double shift, scale;
+    int periodic;
+    const double *edges;   /* cell c is edges[c] <= u < edges[c + 1]; the ends are infinite */
+    const double *frames;  /* per cell: anchor a and factor f, giving t = (u - a) * f */
+    const int32_t *lookup; /* buckets + 2 entries: the first cell of each bucket of [0, 1] */
+    ptrdiff_t buckets;
+} rp_cells;
+
+typedef struct {
+    const char *name;
+    ptrdiff_t lanes;
+
+    /* out[i, j] = k(a_i, b_j). b is given transposed; ldb and ldo are padded. */
+    void (*tile)(const rp_kernel *kernel, const double *a, ptrdiff_t na, const double *bt,
+                 ptrdiff_t ldb, ptrdiff_t nb, double *out, ptrdiff_t ldo);
+    /* c[i, j] += sum_k a[i * a_row + k * a_step] b[k, j]. cols is a multiple of lanes. */
+    void (*multiply)(ptrdiff_t rows, ptrdiff_t depth, ptrdiff_t cols, const double *a,
+                     ptrdiff_t a_row, ptrdiff_t a_step, const double *b, ptrdiff_t ldb,
+                     double *c, ptrdiff_t ldc);
+    /* out[i, j] = sum_l scale[l, j] tile[i, l * width + j]. width is padded. */
+    void (*fold)(const double *tile, ptrdiff_t rows, ptrdiff_t layers, ptrdiff_t width,
+                 const double *scale, double *out);
+
+    /* The cell and local coordinate of each finite x. */
+    void (*locate)(const rp_cells *cells, const double *x, ptrdiff_t n, int32_t *cell, double *t);
+    /* Per cell, add w t^p (p <= 2 degree) and then w side[:, c] t^p (p <= degree) for
+     * each column, every run padded to a multiple of four. weight may be NULL. */
+    void (*moments)(const int32_t *cell, const double *t, ptrdiff_t n, const double *weight,
+                    const double *side, ptrdiff_t columns, ptrdiff_t degree, double *sums);
+    /* out[i, c] = sum_p coef[cell_i, p, c] t_i^p. */
+    void (*evaluate)(const int32_t *cell, const double *t, ptrdiff_t n, const double *coef,
+                     ptrdiff_t degree, ptrdiff_t columns, double *out);
+    /* out[i, :] = sum_p poly[p, :] t_i^p + jump * sum_{v_j < t_i} (t_i - v_j)^(degree - 1)
+     * values[j, :], for ascending t and v. poly is overwritten. */
+    void (*sweep)(const double *v, const double *values, ptrdiff_t nv, const double *t,
+                  ptrdiff_t nt, ptrdiff_t degree, double jump, ptrdiff_t columns, double *poly,
+                  double *out);
+
+    /* Random rows, each a function of the key and its own index alone. */
+    void (*draw)(const uint64_t key[2], const int64_t *index, ptrdiff_t n, ptrdiff_t columns,
+                 int signs, double scale, double *out, ptrdiff_t ldo);
+    /* Widen each column's range; return nonzero if any entry is not finite. */
+    int (*extremes)(const double *a, ptrdiff_t n, ptrdiff_t columns, double *low, double *high);
+    /* sums[group_i, c, :] += factor[i, c] rows[i, :]. */
+    void (*scatter)(const int64_t *group, ptrdiff_t n, const double *factor, ptrdiff_t factors,
+                    const double *rows, ptrdiff_t columns, double *sums);
+} rp_loops;
+
+/* The rank-th usable table, fastest first, or NULL past the last. */
+const rp_loops *rp_loops_for(int rank);
+
+/* log P(sum_j w_j chi2(df_j) > q), or NaN if the integral fails. work holds 4 n + 4
+ * doubles. tilt, unless NULL, receives an exponential tilt that centres the sum near q. */
+double rp_log_tail(double q, const double *w, const double *df, ptrdiff_t n, double *work,
+                   double *tilt);
+
+#endif
