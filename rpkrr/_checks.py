@@ -41,6 +41,13 @@ def positive(name: str, value: object) -> float:
     return number
 
 
+def penalty(value: object, rules: Collection[str]) -> float | str:
+    """Return lam: a positive number, or the name of a rule."""
+    if isinstance(value, numbers.Real):
+        return positive("lam", value)
+    return choice("lam", value, rules, "a positive number")
+
+
 def fraction(name: str, value: object) -> float:
     number = real(name, value)
     if not 0 < number < 1:

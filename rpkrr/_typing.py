@@ -11,3 +11,8 @@ Data: TypeAlias = Any
 PerResponse: TypeAlias = Any
 Seed: TypeAlias = Any
 Progress: TypeAlias = bool | Literal["auto"]
+Errors: TypeAlias = Literal["iid", "robust", "cluster", "hac"]
+Method: TypeAlias = Literal["exact", "asymptotic"]
+NanPolicy: TypeAlias = Literal["raise", "omit"]
+#: The name of a kind of sketch, or a dense or SciPy sparse matrix.
+Sketch: TypeAlias = Any

@@ -1,0 +1,35 @@
+"""The kernel matrix's leading eigenvectors, by subspace iteration on blockwise products."""
+
+import numpy as np
+
+from .._ext import linalg
+from .._typing import Array
+from .._workers import Workers
+from .bound import Bound
+from .mixes import Given
+from .products import own_product
+
+ITERATIONS = 60
+
+
+def block_size(n: int, count: int) -> int:
+    return min(2 * count + 10, n)
+
+
+def leading(
+    kernel: Bound, points: Array, count: int, rng: np.random.Generator, workers: Workers
+) -> Array:
+    """Return `count` orthonormal columns, largest eigenvalue first."""
+    polynomial = kernel.polynomial(points)
+    image = rng.standard_normal((len(points), block_size(len(points), count)))
+    for _ in range(ITERATIONS):
+        vectors = np.ascontiguousarray(linalg.qr(image)[0])
+        image = own_product(kernel, points, Given(vectors.shape[1], vectors), workers)[0]
+        image = image + polynomial @ (polynomial.T @ vectors)
+        values, rotation = linalg.eigh(vectors.T @ image)
+        values, rotation = values[::-1][:count], rotation[:, ::-1].copy()
+        vectors, image = vectors @ rotation[:, :count], image @ rotation
+        residual = np.linalg.norm(image[:, :count] - vectors * values, axis=0)
+        if (residual <= 1e-8 * np.abs(values) + 1e-14 * abs(values[0])).all():
+            break
+    return vectors

@@ -1,0 +1,149 @@
+"""The general basis: kernel values at the sketch's points, mixed and whitened."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._ext import linalg, loops
+from .._input.table import Block
+from .._storage import Stored
+from .._typing import Array
+from .._workers import Workers
+from . import bernoulli
+from .basis import Basis
+from .bound import Bernoulli, Bound, Compiled
+from .mixes import Layers, Mix
+from .products import against, product, sweeps
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion(Basis, Stored, tag="expansion"):
+    """The columns [polynomial(x), block(x, points) @ mix], times `whitener` unless it is None."""
+
+    kernel: Bound
+    points: Array
+    mix: Mix
+    whitener: Array | None = None
+
+    @cached_property
+    def width(self) -> int:
+        if self.whitener is not None:
+            return self.whitener.shape[1]
+        return self.kernel.polynomial(self.points[:1]).shape[1] + self.mix.size
+
+    @property
+    def step(self) -> int:
+        if isinstance(self.mix, Layers):
+            budget = 2**25 if isinstance(self.kernel, Compiled) else 2**20
+            return max(min(self.matrix_step, budget // len(self.points)), 1)
+        if sweeps(self.kernel, len(self.points)):
+            return max(2**22 // self.mix.size, 256)
+        return max(min(self.matrix_step, 2**32 // (len(self.points) * (self.mix.size + 16))), 16)
+
+    @cached_property
+    def _layout(self) -> tuple[Array, Array | None]:
+        """The layers, each padded to whole vectors; no scale if there is nothing to mix."""
+        assert isinstance(self.mix, Layers)
+        layers, size = self.mix.scale.shape
+        pad = ((0, 0), (0, -size % 8))
+        points = np.pad(self.points.reshape(layers, size, -1), (*pad, (0, 0)))
+        plain = layers == 1 and (self.mix.scale == 1).all()
+        scale = None if plain else np.pad(self.mix.scale, pad)
+        return loops.transposed(points.reshape(-1, points.shape[2])), scale
+
+    def mixed(self, a: Array) -> Array:
+        """Return block(a, points) @ mix."""
+        if not isinstance(self.mix, Layers):
+            return product(self.kernel, a, self.points, self.mix)
+        if not isinstance(self.kernel, Compiled):
+            block = self.kernel.block(a, self.points).reshape(len(a), -1, self.mix.size)
+            return np.einsum("ilj,lj->ij", block, self.mix.scale)
+        points, scale = self._layout
+        if scale is None:
+            return loops.kernel_block(*self.kernel.code, a, points)[:, : self.mix.size]
+        return loops.layered_block(*self.kernel.code, a, points, scale)[:, : self.mix.size]
+
+    def columns(self, polynomial: Array, mixed: Array) -> Array:
+        p = polynomial.shape[1]
+        if self.whitener is None:
+            return np.hstack([polynomial, mixed]) if p else mixed
+        out = mixed @ self.whitener[p:]
+        if p:
+            out += polynomial @ self.whitener[:p]
+        return out
+
+    def _continued(self, kernel: Bernoulli, u: Array) -> Array:
+        """Beyond an end of [0, 1], each column is its Taylor polynomial of degree m - 1."""
+        m, edge = kernel.order, np.clip(u, 0.0, 1.0)
+        powers = bernoulli.taylor(m, u - edge)
+        slopes = kernel.sign * bernoulli.table(2 * m + 1, 1 - self.points[:, 0])[:, :m:-1]
+        mixed = powers.T @ against(slopes, self.mix, Workers())
+        at_edge, polynomial = bernoulli.table(m + 1, edge), np.zeros((len(u), m + 1))
+        for j in range(m):
+            polynomial[:, j:] += powers[j][:, None] * at_edge[:, : m + 1 - j]
+        return self.columns(polynomial, mixed)
+
+    def locate(self, block: Block) -> Array:
+        a = self.kernel.points(block.x)
+        if not isinstance(self.kernel, Bernoulli):
+            return self.columns(self.kernel.polynomial(a), self.mixed(a))
+        inside = np.clip(a, 0.0, 1.0)
+        out = self.columns(self.kernel.polynomial(inside), self.mixed(inside))
+        beyond = np.abs(a - inside)[:, 0] > 1e-15
+        if beyond.any():
+            out[beyond] = self._continued(self.kernel, a[beyond, 0])
+        return out
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated(Basis):
+    """An expansion over every row, whose kernel product at those rows is already in `table`."""
+
+    expansion: Expansion
+    table: Array
+
+    @property
+    def width(self) -> int:
+        return self.expansion.width
+
+    def _at(self, rows: slice | Array) -> Array:
+        polynomial = self.expansion.kernel.polynomial(self.expansion.points[rows])
+        return self.expansion.columns(polynomial, self.table[rows])
+
+    def locate(self, block: Block) -> Array:
+        return self._at(slice(block.position, block.position + len(block)))
+
+    def sample(self, block: Block, positions: Array) -> Array:
+        return self._at(positions)
+
+
+def _require_covariance(inner: Array) -> None:
+    size = np.abs(inner).max()
+    if np.abs(inner - inner.T).max() > 1e-5 * size:
+        raise ValueError("kernel is not symmetric: k(a, b) differs from k(b, a) transposed")
+    if linalg.eigh(inner, False)[0][0] < -1e-5 * size * len(inner) ** 0.5:
+        raise ValueError("kernel is not positive semi-definite on x")
+
+
+def whiten(kernel: Bound, loadings: Array, inner: Array) -> Array:
+    """Map an expansion's columns to features that are orthonormal in the kernel's norm.
+
+    SKSᵀ is proportional to loadingsᵀ loadings + inner. A rotation confines the first term to
+    a few columns, so that it cannot round the second away. Pivoting drops dependent columns.
+    """
+    if not isinstance(kernel, Compiled):
+        _require_covariance(inner)
+    p, s = loadings.shape
+    floor = max(np.abs(inner.diagonal()).mean(), np.finfo(float).tiny)
+    if p:
+        rotation, upper = linalg.qr(loadings.T, True)
+        inner = rotation.T @ inner @ rotation + upper @ upper.T
+    scale = np.sqrt(np.maximum(inner.diagonal(), floor if p else np.finfo(float).tiny))
+    lower, order = linalg.pivoted_cholesky((inner + inner.T) / (2 * np.outer(scale, scale)), 1e-13)
+    rank = lower.shape[1]
+    if not rank:
+        raise ValueError("kernel and sketch leave nothing to fit: SKSᵀ is zero")
+    whitener = np.zeros((s, rank))
+    whitener[order[:rank]] = linalg.invert_lower(lower[:rank]).T / scale[order[:rank], None]
+    return np.vstack([upper.T @ whitener, rotation @ whitener]) if p else whitener

@@ -1,0 +1,67 @@
+"""Choose the rows of x that a Nyström or sparse sketch touches. y is never seen."""
+
+import numpy as np
+
+from .._typing import Array
+from .._workers import Workers
+from .bound import Bernoulli, Bound
+
+
+def _knots(values: Array, size: int, rng: np.random.Generator) -> Array:
+    """Space knots by the square root of the density: between even spacing and quantiles.
+
+    Dense regions get resolution and isolated rows still get a knot. Both ends are knots, and
+    the rule reads the same from either end, so reversing x changes nothing.
+    """
+    distinct, counts = np.unique(values, return_counts=True)
+    offset = rng.uniform(-0.25, 0.25)
+    if len(distinct) <= size:
+        return distinct
+    between = np.sqrt(np.diff(distinct) * (counts[1:] + counts[:-1]))
+    mass = np.append(between, 0.0) + np.append(0.0, between)
+    full = np.zeros(len(mass), bool)
+    full[[0, -1]] = size > 2
+    while True:
+        share = np.where(full, 1.0, mass * (size - full.sum()) / mass[~full].sum())
+        if share.max() <= 1.0:
+            break
+        full |= share > 1.0
+    places = np.arange(size) + 0.5
+    places += offset * np.sign(size / 2 - places)
+    return distinct[np.unique(np.searchsorted(np.cumsum(share), places))]
+
+
+def _pivots(
+    kernel: Bound, points: Array, size: int, rng: np.random.Generator, workers: Workers
+) -> Array:
+    """Randomly pivoted Cholesky: draw each row by how badly the earlier ones explain it."""
+    residual = kernel.diagonal(points)
+    if residual.min() < 0 or not residual.any():
+        raise ValueError("kernel is not positive definite on x: k(x, x) is negative or all zero")
+    floor, factor = 1e-10 * residual.max(), np.empty((size, len(points)))
+    column = kernel.against(points)
+    chosen: list[int] = []
+    for k, uniform in enumerate(rng.random(size)):
+        workers.check()
+        cumulative = np.cumsum(residual)
+        if cumulative[-1] == 0:
+            break
+        pivot = int(np.searchsorted(cumulative, uniform * cumulative[-1], "right"))
+        factor[k] = column(points[pivot : pivot + 1])[0] - factor[:k, pivot] @ factor[:k]
+        factor[k] /= np.sqrt(residual[pivot])
+        residual -= factor[k] ** 2
+        residual[residual < floor] = 0.0
+        residual[pivot] = 0.0
+        chosen.append(pivot)
+    return points[chosen]
+
+
+def landmarks(
+    kernel: Bound, sample: Array, bounds: Array, size: int, rng: np.random.Generator,
+    workers: Workers,
+) -> Array:  # fmt: skip
+    """At most `size` points; fewer if they already span the kernel's range on the sample."""
+    if isinstance(kernel, Bernoulli):
+        points = kernel.points(np.vstack([sample, bounds]))
+        return _knots(points[:, 0], size, rng)[:, None]
+    return _pivots(kernel, kernel.points(sample), size, rng, workers)

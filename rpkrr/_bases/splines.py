@@ -1,0 +1,148 @@
+"""A sparse sketch of a Sobolev kernel, as splines summarised by local power moments.
+
+Each interval between knots is two cells, with powers taken about the nearer knot, so rows
+that crowd a knot of a long interval keep their digits. Two outer cells extrapolate.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._ext import linalg, loops
+from .._input.table import Block
+from .._storage import Stored
+from .._typing import Array
+from . import bernoulli
+from .basis import Basis
+from .bound import Bernoulli
+from .mixes import Layers
+
+_BUCKETS = 4096
+_Located = tuple[Array, Array]
+
+
+def _halves(knots: Array) -> tuple[Array, Array, Array]:
+    """Each inner cell's anchor, width, and the sign of t within it."""
+    width = np.repeat(np.maximum(np.diff(knots) / 2, 1e-100), 2)
+    return np.repeat(knots, 2)[1:-1], width, np.resize([1.0, -1.0], len(width))
+
+
+@dataclass(frozen=True, eq=False)
+class Spline(Basis, Stored, tag="spline"):
+    """Piecewise polynomials; `coef` is indexed by cell, power and function."""
+
+    kernel: Bernoulli
+    knots: Array
+    coef: Array
+
+    @property
+    def width(self) -> int:
+        return self.coef.shape[2]
+
+    @property
+    def step(self) -> int:
+        return 2**15
+
+    @property
+    def _degree(self) -> int:
+        return self.coef.shape[1] - 1
+
+    @cached_property
+    def _cells(self) -> tuple[Array, Array, Array]:
+        anchor, width, sign = _halves(self.knots)
+        starts = np.maximum.accumulate(np.where(sign > 0, anchor, anchor - width))
+        edges = np.concatenate([[-np.inf], starts, [np.nextafter(1.0, 2.0), np.inf]])
+        frames = np.vstack([[0.0, 1.0], np.column_stack([anchor, 1 / width]), [1.0, 1.0]])
+        lookup = np.searchsorted(edges, np.arange(_BUCKETS + 2) / _BUCKETS, "right") - 1
+        lookup[0] = 0
+        return edges, frames, lookup.astype(np.int32)
+
+    def locate(self, block: Block) -> _Located:
+        kernel = self.kernel
+        return loops.locate(
+            block.x[:, 0], kernel.shift, kernel.scale, kernel.periodic, *self._cells
+        )
+
+    def matrix(self, located: _Located) -> Array:
+        return loops.evaluate(*located, self.coef)
+
+    def fold(self, coef: Array) -> Array:
+        return (self.coef.reshape(-1, self.width) @ coef).reshape(*self.coef.shape[:2], -1)
+
+    def apply(self, located: _Located, folded: Array) -> Array:
+        return loops.evaluate(*located, folded)
+
+    def zeros(self, columns: int) -> Array:
+        degree = self._degree
+        return loops.aligned(len(self.coef), 4 * (degree // 2 + 1 + columns * (degree // 4 + 1)))
+
+    def add(self, sums: Array, located: _Located, weight: Array | None, side: Array) -> None:
+        loops.add_moments(*located, weight, np.ascontiguousarray(side), self._degree, sums)
+
+    def finish(self, sums: Array) -> Array:
+        degree, cells = self._degree, len(sums)
+        own, powers = 4 * (degree // 2 + 1), np.arange(degree + 1)
+        side = sums[:, own:].reshape(cells, -1, 4 * (degree // 4 + 1))[:, :, : degree + 1]
+        hankel = sums[:, powers[:, None] + powers]
+        right = np.concatenate([hankel @ self.coef, hankel[:, :, :1], side.swapaxes(1, 2)], axis=2)
+        return self.coef.reshape(-1, self.width).T @ right.reshape(-1, right.shape[2])
+
+
+def side_by_side(splines: Sequence[Spline]) -> Spline:
+    """Join splines on the same knots."""
+    terms = max(spline.coef.shape[1] for spline in splines)
+    coefs = [np.pad(s.coef, ((0, 0), (0, terms - s.coef.shape[1]), (0, 0))) for s in splines]
+    return Spline(splines[0].kernel, splines[0].knots, np.concatenate(coefs, axis=2))
+
+
+def _integrate(coef: Array, width: Array, sign: Array, mean: Array) -> Array:
+    """The continuous antiderivative that has the given mean over [0, 1]."""
+    powers = np.arange(1, coef.shape[1] + 1)
+    rest = coef * (width[:, None] / powers)[:, :, None]
+    far_end = sign[:, None] ** powers
+    rise = np.einsum("cp,cpr->cr", far_end * sign[:, None], rest)
+    constant = np.cumsum(rise, axis=0) - rise * (sign > 0)[:, None]
+    averages = constant + np.einsum("cp,cpr->cr", far_end / (powers + 1), rest)
+    constant += mean - width @ averages
+    return np.concatenate([constant[:, None], rest], axis=1)
+
+
+def orthonormal(kernel: Bernoulli, points: Array, mix: Layers, knots: Array) -> Spline:
+    """The sketched space, orthonormal in the kernel's norm. `knots` include the points.
+
+    That norm is the sum of the squared means of the derivatives below m, plus the integral of
+    the m-th squared. Quadrature makes it a plain sum of squares, so an SVD orthonormalises
+    without forming SKSᵀ, whose condition number is the square. Then integrate m times.
+    """
+    m, v = kernel.order, points[:, 0]
+    anchor, width, sign = _halves(knots)
+    nodes, weights = np.polynomial.legendre.leggauss(m + 1)
+    t = sign[:, None] * (nodes + 1) / 2
+    root = np.sqrt(width[:, None] * weights / 2)[:, :, None]
+    gap = anchor[:, None] - v + (np.repeat(knots[:-1], 2)[:, None] < v)
+    top = kernel.sign * bernoulli.value(m, gap[:, None] + (width[:, None] * t)[:, :, None])
+    means = bernoulli.table(m, v).T
+    if kernel.periodic:
+        means[1:] = 0.0
+    else:
+        top += bernoulli.value(m, v)
+    stacked = np.vstack([means, (top * root).reshape(-1, len(v))])
+    stacked = np.einsum("ilj,lj->ij", stacked.reshape(len(stacked), -1, mix.size), mix.scale)
+    sizes = np.linalg.norm(stacked, axis=0)
+    left, singular, _ = linalg.svd(stacked / np.where(sizes > 0, sizes, 1.0))
+    left = left[:, singular > 1e-13 * singular[0]]
+    if not left.shape[1]:
+        raise ValueError("kernel and sketch leave nothing to fit: SKSᵀ is zero")
+    means, top = left[:m], left[m:].reshape(len(width), m + 1, -1) / root
+    if kernel.periodic:
+        means[1:] = 0.0
+        top -= (root**2 * top).sum(axis=(0, 1))
+    coef = np.linalg.inv(np.vander((nodes + 1) / 2, increasing=True)) @ top
+    coef *= (sign[:, None] ** np.arange(m + 1))[:, :, None]
+    ends = np.zeros((2, 2 * m + 1, coef.shape[2]))
+    for k in reversed(range(m)):
+        coef = _integrate(coef, width, sign, means[k])
+        ends[:, k] = coef[[0, -1], 0] / bernoulli.factorials(m)[k]
+    return Spline(kernel, knots, np.concatenate([ends[:1], coef, ends[1:]]))

@@ -1,0 +1,73 @@
+"""A Sobolev kernel times a dense sketch, exactly, in O(nsm) after a sort.
+
+With b of degree 2m, the kernel is ±b(u - v + 1) for u <= v, and past v it gains one truncated
+power. The sorted points are cut into chunks. Other chunks act on a target through one Taylor
+polynomial, and its own through running moments. Every power is of a distance within a chunk.
+"""
+
+import math
+
+import numpy as np
+
+from .._ext import loops
+from .._typing import Array
+from .._workers import Workers
+from . import bernoulli
+from .bound import Bernoulli
+from .mixes import Mix
+
+
+def _far_field(kernel: Bernoulli, centres: Array, moments: Array) -> Array:
+    """Each chunk's polynomial, as if its own points all lay to the right of its targets."""
+    count, terms, size = moments.shape
+    rank = np.arange(count)
+    derivatives = bernoulli.table(terms, centres[:, None] - centres + (rank >= rank[:, None]))
+    far = np.empty_like(moments)
+    for p, factorial in enumerate(bernoulli.factorials(terms)):
+        left = terms - p
+        shift = derivatives[:, :, left - 1 :: -1].reshape(count, -1)
+        far[:, p] = shift @ moments[:, :left].reshape(-1, size) * (kernel.sign / factorial)
+    return far
+
+
+def sweep(
+    kernel: Bernoulli, points: Array, mix: Mix, targets: Array | None, workers: Workers
+) -> tuple[Array, Array, Array]:
+    """Return B = block(targets, points) @ mix, mixᵀB, and polynomial(points)ᵀ mix.
+
+    With `targets` None they are the points; otherwise mixᵀB is left zero.
+    """
+    degree, v = 2 * kernel.order, points[:, 0]
+    chunks = np.array_split(np.argsort(v), min(max(len(v) // 4096, 16), 256))
+    centres = np.array([v[chunk[len(chunk) // 2]] for chunk in chunks])
+    u, served = v, chunks
+    if targets is not None:
+        u = targets[:, 0]
+        order = np.argsort(u)
+        served = np.split(order, np.searchsorted(u[order], [v[chunk[0]] for chunk in chunks[1:]]))
+
+    def moments(i: int) -> Array:
+        return bernoulli.taylor(degree + 1, centres[i] - v[chunks[i]]) @ mix.rows(chunks[i])
+
+    items = range(len(chunks))
+    sums = np.array(list(workers.map(moments, items, "sketching")))
+    far = _far_field(kernel, centres, sums)
+    at_centres = kernel.polynomial(centres[:, None])
+    loadings = np.zeros((at_centres.shape[1], mix.size))
+    for q in range(len(loadings)):
+        loadings[q:] += (-1) ** q * at_centres[:, : len(loadings) - q].T @ sums[:, q]
+    jump = -kernel.sign / math.factorial(degree - 1)
+    out = np.empty((len(u), mix.size))
+
+    def evaluate(i: int) -> Array | float:
+        if not len(served[i]):
+            return 0.0
+        values, near = mix.rows(chunks[i]), np.empty((len(served[i]), mix.size))
+        offsets = v[chunks[i]] - centres[i]
+        at = offsets if targets is None else u[served[i]] - centres[i]
+        loops.sweep(offsets, values, at, jump, far[i], near)
+        out[served[i]] = near
+        return values.T @ near if targets is None else 0.0
+
+    inner = sum(workers.map(evaluate, items, "kernel product"), np.zeros((mix.size,) * 2))
+    return out, inner, loadings

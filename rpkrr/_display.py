@@ -1,0 +1,64 @@
+"""Short summaries of results, as text and as HTML for notebooks."""
+
+import html
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ._typing import PerResponse
+
+_ROWS = 10
+
+
+def names(labels: Sequence[str]) -> str:
+    return ", ".join(labels) if len(labels) <= 7 else f"{len(labels):,} columns"
+
+
+def numbers(fields: dict[str, PerResponse]) -> dict[str, list[str]]:
+    return {k: [f"{x:.4g}" for x in np.atleast_1d(v)[:_ROWS]] for k, v in fields.items()}
+
+
+def probability(log_p: float) -> str:
+    """A p-value from its logarithm, so that one too small for a float still prints."""
+    if log_p > -700:
+        return f"{math.exp(log_p):.3g}"
+    return f"1e{log_p / math.log(10):.0f}"
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A title, a table with a row for each response, and notes."""
+
+    title: str
+    responses: Sequence[str]
+    columns: dict[str, list[str]]
+    notes: list[str]
+
+    def _table(self) -> list[list[str]]:
+        columns = {k: v[:_ROWS] for k, v in self.columns.items()}
+        if len(self.responses) > 1:
+            columns = {"response": list(self.responses[:_ROWS])} | columns
+        return [list(columns), *map(list, zip(*columns.values(), strict=True))]
+
+    def _notes(self) -> list[str]:
+        more = len(self.responses) - _ROWS
+        return [f"... and {more:,} more"] * (more > 0) + self.notes
+
+    def text(self) -> str:
+        table = self._table()
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        rows = ["  ".join(map(str.rjust, row, widths)) for row in table]
+        return "\n  ".join([self.title, *rows, *self._notes()])
+
+    def html(self) -> str:
+        rows = [
+            "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+            for i, row in enumerate(self._table())
+            for tag in ["td" if i else "th"]
+        ]
+        table = "".join(f"<tr>{row}</tr>" for row in rows)
+        notes = "<br>".join(map(html.escape, self._notes()))
+        title = html.escape(self.title)
+        return f"<div><strong>{title}</strong><table>{table}</table><small>{notes}</small></div>"

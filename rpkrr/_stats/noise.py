@@ -1,0 +1,34 @@
+"""What the caller says about the noise."""
+
+from dataclasses import dataclass
+
+from .. import _checks, _limits
+from .._typing import Data
+
+
+@dataclass(frozen=True)
+class Noise:
+    errors: str = "iid"
+    variance: float | None = None
+    max_lag: int | None = None
+
+
+def checked(errors: str, noise_var: float | None, groups: Data, max_lag: int | None) -> Noise:
+    _checks.choice("errors", errors, ["iid", "robust", "cluster", "hac"])
+    if (groups is None) == (errors == "cluster"):
+        raise ValueError(
+            f'groups and errors="cluster" must be given together; got errors={errors!r}'
+        )
+    if max_lag is not None:
+        max_lag = _checks.integer("max_lag", max_lag, 0)
+        if errors != "hac":
+            raise ValueError(f'max_lag applies only to errors="hac"; got errors={errors!r}')
+    if noise_var is not None:
+        noise_var = _checks.positive("noise_var", noise_var)
+        if not _limits.MAGNITUDE**-2 <= noise_var <= _limits.MAGNITUDE**2:
+            raise ValueError(f"noise_var is {noise_var:g}, which is out of range; rescale y")
+        if errors != "iid":
+            raise ValueError(
+                f"noise_var cannot be used with errors={errors!r}, which estimates the variances"
+            )
+    return Noise(errors, noise_var, max_lag)
