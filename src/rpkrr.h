@@ -11,6 +11,8 @@
 
 /* Rows that the tile loops touch are padded to a multiple of the widest vector. */
 #define RP_PAD 8
+/* The side of a square tile: it and its slices of the sketch stay in the L2 cache. */
+#define RP_TILE 96
 /* Twice the largest Sobolev order. */
 #define RP_MAX_DEGREE 12
 
@@ -42,7 +44,8 @@ typedef struct {
     /* out[i, j] = k(a_i, b_j). b is given transposed; ldb and ldo are padded. */
     void (*tile)(const rp_kernel *kernel, const double *a, ptrdiff_t na, const double *bt,
                  ptrdiff_t ldb, ptrdiff_t nb, double *out, ptrdiff_t ldo);
-    /* c[i, j] += sum_k a[i * a_row + k * a_step] b[k, j]. cols is a multiple of lanes. */
+    /* c[i, j] += sum_k a[i * a_row + k * a_step] b[k, j]. a_row is 1 or RP_TILE, and cols is
+     * a multiple of lanes. */
     void (*multiply)(ptrdiff_t rows, ptrdiff_t depth, ptrdiff_t cols, const double *a,
                      ptrdiff_t a_row, ptrdiff_t a_step, const double *b, ptrdiff_t ldb,
                      double *c, ptrdiff_t ldc);

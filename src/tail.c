@@ -146,9 +146,10 @@ static double upper_tail(double q, const double *w, double *half, ptrdiff_t n, d
     a[n] = -width / c;
     half[n] = 1.0;
     exponent phi = {a, half, n + 1, q * width};
-    for (double h = 0.125; h > 1e-4; h /= 2.0) {
+    for (double h = 0.25; h > 1e-4; h /= 2.0) {
         double coarse = 0.0, fine = descend(&phi, h, &coarse);
-        if (fabs(fine - coarse) < 1e-7 * fine) return peak + log(width * fine / PI);
+        /* Halving the step at least squares the error. */
+        if (fabs(fine - coarse) < 1e-6 * fine) return peak + log(width * fine / PI);
     }
     return NAN;
 }

@@ -90,18 +90,25 @@ INLINE void panel(int height, int width, layout at, ptrdiff_t rows, const double
     if (i < rows) block(1, width, at, a + i * at.a_row, b, c + i * at.ldc);
 }
 
-static void multiply(ptrdiff_t rows, ptrdiff_t depth, ptrdiff_t cols, const double *a,
-                     ptrdiff_t a_row, ptrdiff_t a_step, const double *b, ptrdiff_t ldb, double *c,
-                     ptrdiff_t ldc) {
-    layout at = {depth, a_row, a_step, ldb, ldc};
+INLINE void panels(layout at, ptrdiff_t rows, ptrdiff_t cols, const double *a, const double *b,
+                   double *c) {
     for (ptrdiff_t j = 0; j < cols;) {
         ptrdiff_t left = (cols - j) / LANES;
         ptrdiff_t width = left == 4 ? 2 : left > 3 ? 3 : left;
-        if (width == 3) panel(4, 3, at, rows, a, b + j, c + j);
-        else if (width == 2) panel(6, 2, at, rows, a, b + j, c + j);
+        /* AVX-512 has twice the registers. */
+        if (width == 3) panel(LANES == 8 ? 8 : 4, 3, at, rows, a, b + j, c + j);
+        else if (width == 2) panel(LANES == 8 ? 8 : 6, 2, at, rows, a, b + j, c + j);
         else panel(8, 1, at, rows, a, b + j, c + j);
         j += width * LANES;
     }
+}
+
+static void multiply(ptrdiff_t rows, ptrdiff_t depth, ptrdiff_t cols, const double *a,
+                     ptrdiff_t a_row, ptrdiff_t a_step, const double *b, ptrdiff_t ldb, double *c,
+                     ptrdiff_t ldc) {
+    /* A constant stride between rows frees the registers that would hold their addresses. */
+    if (a_row == 1) panels((layout){depth, 1, a_step, ldb, ldc}, rows, cols, a, b, c);
+    else panels((layout){depth, RP_TILE, a_step, ldb, ldc}, rows, cols, a, b, c);
 }
 
 static void fold(const double *values, ptrdiff_t rows, ptrdiff_t layers, ptrdiff_t width,

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._ext import loops
 from .._input.table import Block
 from .._typing import Array
 
@@ -25,7 +26,7 @@ class Basis(ABC):
     @property
     def matrix_step(self) -> int:
         """Rows at a time for which `matrix` stays in the cache."""
-        return max(2**17 // self.width, 256)
+        return max(2**17 // self.width // 96, 4) * 96
 
     @abstractmethod
     def locate(self, block: Block) -> Any:
@@ -33,7 +34,8 @@ class Basis(ABC):
 
     def sample(self, block: Block, positions: Array) -> Array:
         """F at rows that need not be neighbours."""
-        return np.vstack([self.matrix(self.locate(part)) for part in block.split(self.step)])
+        parts = [self.matrix(self.locate(part)) for part in block.split(self.step)]
+        return parts[0] if len(parts) == 1 else np.vstack(parts)
 
     def matrix(self, located: Any) -> Array:
         return located
@@ -48,21 +50,15 @@ class Basis(ABC):
 
     def zeros(self, columns: int) -> Array:
         """Empty sums for `add`, with this many side columns. Sums of parts add."""
-        return np.zeros((self.width, self.width + 1 + columns))
+        return loops.aligned(self.width + 1 + columns, loops.padded(self.width))
 
     def add(self, sums: Array, located: Any, weight: Array | None, side: Array) -> None:
-        right = np.empty((len(side), 1 + side.shape[1]))
-        right[:, 0], right[:, 1:] = 1.0, side
-        if weight is not None:
-            root = np.sqrt(weight)[:, None]
-            located = located * root
-            right *= root
-        sums[:, : self.width] += located.T @ located
-        sums[:, self.width :] += located.T @ right
+        loops.add_gram(located, weight, np.ascontiguousarray(side), sums)
 
     def finish(self, sums: Array) -> Array:
         """Return Fᵀ W [F, 1, side]."""
-        return sums
+        lower, cross = np.split(sums[:, : self.width], [self.width])
+        return np.hstack([np.tril(lower) + np.tril(lower, -1).T, cross.T])
 
 
 @dataclass(frozen=True, eq=False)

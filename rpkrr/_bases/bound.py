@@ -85,7 +85,10 @@ class Radial(Compiled, tag="radial"):
 
     def points(self, x: Array) -> Array:
         unit = math.sqrt(math.log2(math.e) / 2 if self.nu == math.inf else 2 * self.nu)
-        return (x - self.centre) * (unit / self.length_scale)
+        # Column by column: NumPy is slow to broadcast along a short last axis.
+        columns = np.subtract(x.T, self.centre[:, None], order="C")
+        columns *= (unit / self.length_scale)[:, None]
+        return np.ascontiguousarray(columns.T)
 
     def describe(self) -> str:
         return "Gaussian" if self.nu == math.inf else f"Matérn {self.nu}"

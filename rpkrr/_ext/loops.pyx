@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from libc.math cimport sqrt
 from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
@@ -9,6 +10,7 @@ from libc.stdint cimport int32_t, int64_t, uint64_t
 cdef extern from "rpkrr.h" nogil:
     enum:
         RP_PAD
+        TILE "RP_TILE"
         RP_MAX_DEGREE
         RP_GAUSSIAN
         RP_MATERN12
@@ -58,10 +60,8 @@ cdef extern from "rpkrr.h" nogil:
 
 
 cdef enum:
-    # The side of a square tile: it and its slices of the sketch stay in the L2 cache.
-    TILE = 96
     # Rows per step of the Gram update, so that one panel stays in the L1 cache.
-    DEPTH = 128
+    DEPTH = 96
 
 MAX_DEGREE = RP_MAX_DEGREE
 KINDS = {
@@ -193,19 +193,49 @@ def add_product(int kind, const double[::1] poly, const double[:, ::1] a,
                     active.multiply(cols, rows, s, k, 1, TILE, &at_a[i, 0], s, &out_b[j, 0], s)
 
 
-def add_gram(const double[:, ::1] a, double[:, ::1] out):
-    """Add a.T @ a to the lower triangle of out; entries above it are scratch."""
-    cdef Py_ssize_t i = 0, j, cols, n = a.shape[0], s = a.shape[1], step = 3 * active.lanes
-    require(s % active.lanes == 0 and out.shape[0] == s and out.shape[1] == s)
+cdef void pack(const double *row, Py_ssize_t count, double factor, Py_ssize_t first,
+               Py_ssize_t step, double *out) noexcept nogil:
+    """Spread a scaled row over panels of `step` columns, starting at column `first`."""
+    cdef Py_ssize_t c, run, offset = first % step
+    out += first // step * step * DEPTH
+    while count > 0:
+        run = min(step - offset, count)
+        for c in range(run):
+            out[offset + c] = factor * row[c]
+        row += run
+        out += step * DEPTH
+        count -= run
+        offset = 0
+
+
+def add_gram(const double[:, :] a, const double[::1] weight, const double[:, ::1] side,
+             double[:, ::1] out):
+    """Add [a, 1, side].T @ diag(weight) @ a to out, on and below its diagonal.
+
+    out's rows are padded, and its other entries are scratch.
+    """
+    cdef Py_ssize_t n = a.shape[0], s = a.shape[1], total = s + 1 + side.shape[1]
+    cdef Py_ssize_t step = 3 * active.lanes, width = round_up(s, active.lanes)
+    cdef Py_ssize_t panels = round_up(total, step) // step, chunk, start, depth, i, j
+    require(out.shape[0] == total and out.shape[1] == width and side.shape[0] == n)
+    require((s == 1 or a.strides[1] == sizeof(double)) and (weight is None or len(weight) == n))
+    cdef double[:, ::1] packed = aligned(panels, DEPTH * step)
+    cdef double one = 1.0, root = 1.0
     with nogil:
-        while i < n:
-            j = 0
-            while j < s:
-                cols = min(step, s - j)
-                active.multiply(s - j, min(<Py_ssize_t>DEPTH, n - i), cols, &a[i, j], 1, s,
-                                &a[i, j], s, &out[j, j], s)
-                j += cols
-            i += DEPTH
+        for chunk in range(round_up(n, DEPTH) // DEPTH):
+            start = chunk * DEPTH
+            depth = min(<Py_ssize_t>DEPTH, n - start)
+            for i in range(depth):
+                if weight is not None:
+                    root = sqrt(weight[start + i])
+                pack(&a[start + i, 0], s, root, 0, step, &packed[0, i * step])
+                pack(&one, 1, root, s, step, &packed[0, i * step])
+                pack(&side[start + i, 0], side.shape[1], root, s + 1, step, &packed[0, i * step])
+            for j in range(round_up(s, step) // step):
+                for i in range(j, panels):
+                    active.multiply(min(step, total - i * step), depth, min(step, width - j * step),
+                                    &packed[i, 0], 1, step, &packed[j, 0], step,
+                                    &out[i * step, j * step], width)
 
 
 def locate(const double[::1] x, double shift, double scale, bint periodic,

@@ -57,8 +57,15 @@ def form_log_tail(double t, const double[::1] weights, double dof):
     return checked(result)
 
 
+cdef double guess(double log_p, double mean, double square) noexcept nogil:
+    """A rough quantile: Wilson and Hilferty's, of the chi-square with the same two moments."""
+    cdef double root = sqrt(-2.0 * log_p), spread = sqrt(2.0 * square) / (3.0 * mean)
+    cdef double normal = root - (2.30753 + 0.27061 * root) / (1 + (0.99229 + 0.04481 * root) * root)
+    return mean * max(1.0 - spread * spread + normal * spread, 0.05) ** 3
+
+
 def form_quantile(double log_p, const double[::1] weights, double dof):
-    """Return the t that the statistic exceeds with probability e^log_p, and its tilt."""
+    """Return the t that is exceeded with probability e^log_p, within 0.2%, and its tilt."""
     cdef double[::1] work = np.empty(6 * weights.shape[0] + 10)
     cdef double top = 0.0, mean = 0.0, square = 0.0, tilt = 0.0, t = 0.0, miss = 0.0
     cdef double v, low = -200.0, high = 200.0, last_v = 0.0, last_miss = 0.0, slope = 1.0
@@ -69,11 +76,12 @@ def form_quantile(double log_p, const double[::1] weights, double dof):
             mean += weights[j]
             square += weights[j] * weights[j]
         # Secant steps on log(-log p) against log t, or against the logit of t / top.
-        v = log((mean + sqrt(-2.0 * square * log_p)) / (top * max(dof, 1.0)))
+        v = log(guess(log_p, mean, square) / (top * max(dof, 1.0)))
+        slope = 0.05 / log(guess(log_p * exp(0.05), mean, square) / guess(log_p, mean, square))
         for j in range(100):
             t = top / (1.0 + exp(-v)) if dof else top * exp(v)
             miss = log(form_tail(t, weights, dof, work, &tilt) / log_p)
-            if isnan(miss) or fabs(miss * log_p) < 1e-8 or high - low < 1e-13:
+            if isnan(miss) or fabs(miss * log_p) < 2e-3 or high - low < 1e-13:
                 break
             if miss > 0.0:
                 high = v

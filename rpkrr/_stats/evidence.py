@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.special
@@ -17,6 +18,8 @@ from .search import Search, Selection
 from .smoothing import Gcv, lam_range, scan_grid, shrinkage
 
 GCV_GRID = 32
+#: The guard looks at log p-values below this one, and raises them no further.
+GUARDED = math.log(0.1)
 
 
 @dataclass(frozen=True)
@@ -98,6 +101,7 @@ class _Case:
         pairs = zip(self.laws, self.values, strict=True)
         return np.array([law.zscore(value) if law.mean > 0 else 0.0 for law, value in pairs])
 
+    @cached_property
     def log_tails(self) -> Array:
         pairs = zip(self.laws, self.values, strict=True)
         return np.array([law.log_tail(value / (law.dof or 1)) for law, value in pairs])
@@ -128,7 +132,7 @@ def _sandwich_case(model: Model, among: Candidates, i: int, estimate: Estimate) 
     laws = [Law(one, covariance, 0, estimate.self_terms(one, variance)) for one in forms]
     selection = _selection(model, among, model.summary.dof - float(z @ z))
     values = [float(one.value(z)) for one in forms]
-    return _Case(forms, laws, values, lambda: Search(among.forms, covariance, 0, selection))
+    return _Case(forms, laws, values, lambda: Search(among.forms, covariance, 0, selection, True))
 
 
 def _cases(
@@ -143,14 +147,18 @@ def exact(
     model: Model, among: Candidates, noise: Noise, estimates: Iterable[Estimate], doubtful: Array
 ) -> Iterator[Verdict]:
     """The finite-sample upper tail, with the search paid for. `doubtful` calls in the guard."""
-    workers, guards = model.sample.workers, guard.covariances(model, doubtful)
-    for case, covariance in zip(_cases(model, among, noise, estimates), guards, strict=True):
+    workers = model.sample.workers
+    cases: Iterable[_Case] = _cases(model, among, noise, estimates)
+    if doubtful.any():
+        cases = list(cases)
+        doubtful = doubtful & [case.log_tails.min() < GUARDED for case in cases]
+    for case, covariance in zip(cases, guard.covariances(model, doubtful), strict=True):
         workers.check()
-        logs = case.log_tails()
+        logs = case.log_tails.copy()
         if covariance is not None:
-            for j in np.flatnonzero(logs < -1):
+            for j in np.flatnonzero(logs < GUARDED):
                 guarded = Law(case.forms[j], covariance, 0).log_tail(case.values[j])
-                logs[j] = min(max(logs[j], guarded), -1.0)
+                logs[j] = min(max(logs[j], guarded), GUARDED)
         best = int(logs.argmin())
         log_pvalue = case.search().adjust(float(logs[best]), workers)
         yield Verdict(best, case.forms, log_pvalue, logs, case.zscores)

@@ -15,7 +15,6 @@ import scipy.special
 from .._typing import Array
 from . import scores
 from .model import Model
-from .sandwich import chunks
 
 
 def needed(model: Model, residuals: Array) -> Array:
@@ -70,12 +69,13 @@ def covariances(model: Model, wanted: Array) -> Iterator[Array | None]:
     """For each response, z's covariance under the guard's variances, or None if not wanted."""
     weights = model.sample.seen.pilot.weights
     root = 1.0 if weights is None else np.sqrt(weights)
-    for which in chunks(model):
-        if not wanted[which].any():
-            yield from [None] * (which.stop - which.start)
-            continue
-        tables = [_table(column * root) for column in model.pilot_residuals[:, which].T]
-        source = scores.residuals(model, which, True, None)
-        grams = scores.weighted_grams(model, source, partial(_variances, tables))
-        for gram, want in zip(grams, wanted[which], strict=True):
-            yield model.to_z.T @ gram @ model.to_z if want else None
+
+    def found() -> Iterator[Array]:
+        for which in scores.chunks(model, np.flatnonzero(wanted)):
+            tables = [_table(column * root) for column in model.pilot_residuals[:, which].T]
+            source = scores.residuals(model, which, True, None)
+            for gram in scores.weighted_grams(model, source, partial(_variances, tables)):
+                yield model.to_z.T @ gram @ model.to_z
+
+    results = found()
+    return (next(results) if want else None for want in wanted)

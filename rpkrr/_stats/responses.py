@@ -48,7 +48,7 @@ class Responses:
     known: Known | None
     rough: Array
 
-    def read(self, block: Block, which: slice = slice(None)) -> tuple[Array, Array]:
+    def read(self, block: Block, which: slice | Array = slice(None)) -> tuple[Array, Array]:
         """Return Z and the chosen columns, which the caller may overwrite."""
         y, z = block.values["y"], self.side.columns(block)
         if self.known is not None:

@@ -22,7 +22,6 @@ from .ridge import Ridge
 FEW_CLUSTERS = 30
 #: Serial correlation is estimated from the sums over at most this many runs of rows.
 BATCHES = 4096
-_ENTRIES = 2**21
 
 
 @dataclass(frozen=True)
@@ -53,14 +52,13 @@ class _Job:
     model: Model
     noise: Noise
     ridge: Ridge
-    which: slice
+    which: Array
     source: scores.Residuals
 
     def pairs(self, results: Sequence[Array]) -> Iterator[tuple[int, Array, Array]]:
         """Each response's index, null result and fit result; with no test, the fit's twice."""
-        count = self.which.stop - self.which.start
-        for i in range(count):
-            yield self.which.start + i, results[i], results[i - count]
+        for i, response in enumerate(self.which):
+            yield response, results[i], results[i - len(self.which)]
 
     def inflation(self, response: int) -> float:
         return self.model.summary.n / max(self.ridge.dof[response], 1.0)
@@ -75,9 +73,9 @@ def _hc2(nulls: int, column: int, residual: Array, leverage: Array) -> Array:
 
 def _robust(job: _Job) -> Iterator[Estimate]:
     model, source = job.model, job.source
-    variances = partial(_hc2, source.count // 2 if source.tested else 0)
+    variances = partial(_hc2, len(source.tested))
     pilot, rows = model.sample.seen.pilot, None
-    if source.tested and len(pilot) == model.summary.n:
+    if len(source.tested) and len(pilot) == model.summary.n:
         weights = 1.0 if pilot.weights is None else pilot.weights[:, None]
         rows = (model.pilot_design @ model.to_z * weights) ** 2
     for i, null, fit in job.pairs(scores.weighted_grams(model, source, variances)):
@@ -171,18 +169,10 @@ _MODELS: dict[str, Callable[[_Job], Iterator[Estimate]]] = {
 }
 
 
-def chunks(model: Model, rows: int = 0) -> list[slice]:
-    """Sets of responses whose sums fit in memory together; each set takes one pass."""
-    columns, k = len(model.to_z), model.sample.k
-    size = max(_ENTRIES // (2 * columns * max(rows, columns)), 1)
-    return [slice(start, min(start + size, k)) for start in range(0, k, size)]
-
-
 def estimates(model: Model, noise: Noise, ridge: Ridge, tested: bool) -> Iterator[Estimate]:
     """One estimate for each response, in order."""
-    groups = model.sample.seen.groups
-    rows = {"robust": 0, "hac": BATCHES}.get(noise.errors, len(groups) if groups is not None else 0)
-    curve = ridge.on_design(model)
-    for which in chunks(model, MAX_GROUPS if groups is None else rows):
+    groups, curve = model.sample.seen.groups, ridge.on_design(model)
+    rows = BATCHES if noise.errors == "hac" else MAX_GROUPS if groups is None else len(groups)
+    for which in scores.chunks(model, np.arange(model.sample.k), rows):
         source = scores.residuals(model, which, tested, curve)
         yield from _MODELS[noise.errors](_Job(model, noise, ridge, which, source))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -23,39 +23,50 @@ class Residuals:
 
     basis: Basis
     responses: Responses
-    tested: slice | None
-    fitted: slice | None
+    tested: Array
+    fitted: Array
     folded: Array
     linear: Array
 
     @property
     def count(self) -> int:
-        return sum(cut.stop - cut.start for cut in (self.tested, self.fitted) if cut)
+        return len(self.tested) + len(self.fitted)
+
+    @cached_property
+    def _reads(self) -> list[slice | Array]:
+        """The sets of responses to read, as slices if possible, which copy nothing."""
+        sets = dict.fromkeys(tuple(one) for one in (self.tested, self.fitted) if len(one))
+        return [slice(s[0], s[-1] + 1) if s[-1] - s[0] < len(s) else np.array(s) for s in sets]
 
     def at(self, block: Block, located: Any) -> tuple[Array, list[Array]]:
         """Return Z and the residuals, column by column."""
-        z, y = self.responses.read(block, self.tested or self.fitted or slice(0))
-        columns = list(y.T) if self.tested else []
-        if self.fitted:
-            if self.tested not in (None, self.fitted):
-                y = self.responses.read(block, self.fitted)[1]
+        read = [self.responses.read(block, which) for which in self._reads]
+        z, columns = read[0][0], list(read[0][1].T) if len(self.tested) else []
+        if len(self.fitted):
             fit = self.basis.apply(located, self.folded)
             fit += self.linear[0]
             if z.shape[1]:
                 fit += times(z, self.linear[1:])
-            columns += list(np.subtract(y, fit, out=fit).T)
+            columns += list(np.subtract(read[-1][1], fit, out=fit).T)
         return z, columns
 
 
-def residuals(model: Model, which: slice, tested: bool, curve: Array | None) -> Residuals:
-    """For some of the k responses; `curve` is the fit's coefficients on [F, 1, Z], if wanted."""
-    summary, basis, offset = model.summary, model.space.basis, model.fitted.start
+def residuals(model: Model, which: Array, tested: bool, curve: Array | None) -> Residuals:
+    """For ascending responses; `curve` is the fit's coefficients on [F, 1, Z], if wanted."""
+    summary, basis, none = model.summary, model.space.basis, which[:0]
     exact = summary.responses.less(summary.to_side @ summary.on_side)
     if curve is None:
-        return Residuals(basis, exact, which, None, np.empty(0), np.empty(0))
-    fitted = slice(which.start + offset, which.stop + offset)
+        return Residuals(basis, exact, which, none, none, none)
     folded, linear = basis.fold(curve[: basis.width, which]), curve[basis.width :, which]
-    return Residuals(basis, exact, which if tested else None, fitted, folded, linear)
+    fitted = which + model.fitted.start
+    return Residuals(basis, exact, which if tested else none, fitted, folded, linear)
+
+
+def chunks(model: Model, which: Array, rows: int = 0) -> list[Array]:
+    """Sets of responses whose sums fit in memory together; each set takes one pass."""
+    columns = len(model.to_z)
+    size = max(2**20 // (columns * max(rows, columns)), 1)
+    return [which[start : start + size] for start in range(0, len(which), size)]
 
 
 #: Gives the rows' variances from a residual's index, its values and the null model's leverage.

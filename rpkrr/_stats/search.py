@@ -18,12 +18,12 @@ from .._typing import Array
 from .._workers import Workers
 from .law import Form
 
-#: Levels are grouped in bands of this ratio in -log p, each simulated once.
-BAND = 1.25
+#: The price is simulated at levels this far apart, as a ratio of -log p, and interpolated.
+SPACING = 1.6
 #: Coordinates of one kernel beyond this many are too small to affect the overlap.
 COORDINATES = 384
 _KEY = (0x243F6A8885A308D3, 0x13198A2E03707344)
-_CHUNK = 2048
+_CHUNK = 1024
 
 
 @dataclass(frozen=True)
@@ -39,23 +39,24 @@ class Selection:
     rest: float | None
 
 
-@dataclass(frozen=True)
-class _Tilt:
-    threshold: float
-    theta: float
-    log_normaliser: float
-
-
-def _draws(level: float, selecting: bool) -> int:
+def _draws(level: float) -> int:
     """Most near the usual significance levels, where the error is held below 1%."""
-    return (65536 if 2.3 < level < 5.6 else 16384 if level > 1.5 else 4096) * (1 + selecting)
+    return 49152 if 2.3 < level < 5.6 else 12288 if level > 1.5 else 3072
 
 
 class Search:
-    """Calibrates the smallest p-value of the forms, or that of the one a `Selection` picks."""
+    """Calibrates the smallest p-value of the forms, or that of the one a `Selection` picks.
+
+    An `estimated` covariance serves one response, and warrants less precision.
+    """
 
     def __init__(
-        self, forms: Sequence[Form], covariance: Array, dof: int, selection: Selection | None = None
+        self,
+        forms: Sequence[Form],
+        covariance: Array,
+        dof: int,
+        selection: Selection | None = None,
+        estimated: bool = False,
     ) -> None:
         d = np.zeros((len(forms), len(covariance)))
         kept = np.zeros(len(covariance), bool)
@@ -63,10 +64,10 @@ class Search:
             row[form.block] = form.d / form.d.max()
             kept[form.block][:COORDINATES] = True
         self._d, self._covariance = d[:, kept], covariance[np.ix_(kept, kept)]
-        self._dof, self._selection = dof, selection
+        self._dof, self._selection, self._estimated = dof, selection, estimated
         self._gains = None if selection is None else selection.gains[:, kept]
         self._total_dof = dof or (selection.dof if selection and selection.rest is None else 0)
-        self._bands: dict[int, Array] = {}
+        self._nodes: dict[int, float] = {}
 
     @cached_property
     def _root(self) -> Array:
@@ -92,85 +93,81 @@ class Search:
             axes.append((values[live], scaled.T @ vectors[:, live]))
         return axes
 
-    def _tilt(self, j: int, level: float) -> _Tilt:
+    def _tilt(self, j: int, level: float) -> tuple[float, float, float]:
+        """The form's threshold, the tilt towards it, and that tilt's log normaliser."""
         weights = self._axes[j][0]
         t, theta = tail.form_quantile(-level, weights, self._dof)
         shift = t if self._dof else 0.0
         log_mgf = -0.5 * np.log1p(-2 * theta * (weights - shift)).sum()
         log_mgf -= 0.5 * (self._dof - len(weights)) * math.log1p(2 * theta * shift)
-        return _Tilt(t, theta, log_mgf - theta * (t - shift))
+        return t, theta, log_mgf - theta * (t - shift)
 
-    def _sampler(self, j: int, tilt: _Tilt) -> Array:
+    def _sampler(self, j: int, theta: float, base: float) -> Array:
         """The map from standard normals to z under a tilt."""
         weights, axes = self._axes[j]
-        base = 1 + 2 * tilt.theta * tilt.threshold * bool(self._dof)
-        flat, scale = base**-0.5, (base - 2 * tilt.theta * weights) ** -0.5
-        gain = 2 * tilt.theta * (scale * flat) ** 2 / (scale + flat)
-        return (flat * self._root + (self._root @ axes * gain) @ axes.T).T
+        flat, scale = base**-0.5, (base - 2 * theta * weights) ** -0.5
+        gain = 2 * theta * (scale * flat) ** 2 / (scale + flat)
+        return flat * self._root + (self._root @ axes * gain) @ axes.T
 
-    def _simulate(self, band: int, workers: Workers) -> Array:
-        """The log of the price at both ends of a band, from one sample."""
-        count, latent = len(self._d), self._root.shape[1]
-        levels = BAND**band, BAND ** (band + 1)
-        tilts = [self._tilt(j, level) for level in levels for j in range(count)]
-        t, theta, log_normaliser = np.array([list(vars(one).values()) for one in tilts]).T[
-            ..., None
-        ]
-        each = -(-_draws(math.sqrt(levels[0] * levels[1]), self._gains is not None) // len(tilts))
-        squared = self._d**2
+    def _selected(self, squares: Array, total: Array) -> Array:
+        assert self._selection is not None and self._gains is not None
+        if self._selection.rest is not None:
+            total = self._selection.rest + squares.sum(axis=0)
+        scores = (total - self._gains @ squares) / self._selection.denominators[:, None]
+        return scores.argmin(axis=0)
 
-        def tally(c: int, sampler: Array, index: Array, rest: Array) -> Array:
-            normals = loops.draw(_KEY, index, latent)
-            z = normals @ sampler
-            z *= z
-            values = squared @ z.T
-            total = rest + np.einsum("ij,ij->i", normals, normals)
-            if self._total_dof:
-                shift = 2 * theta[c] * t[c] * bool(self._dof)
-                total = (total + 2 * theta[c] * values[c % count]) / (1 + shift)
-            excess = values - (t * total if self._dof else t).reshape(2, count, -1)
-            logs = theta * excess.reshape(2 * count, -1) - log_normaliser
-            top = logs.max(axis=0)
-            density = top + np.log(np.exp(logs - top).sum(axis=0))
-            rejects = excess > 0
-            hits, event = rejects.sum(axis=1), rejects.any(axis=1)
-            if self._selection is not None:
-                if self._selection.rest is not None:
-                    total = self._selection.rest + z.sum(axis=1)
-                scores = (total - self._gains @ z.T) / self._selection.denominators[:, None]
-                event = rejects[:, scores.argmin(axis=0), np.arange(len(z))]
-            weight = np.exp(np.minimum(np.array(levels)[:, None] - density, 600.0))
-            return np.array([(weight * event).sum(axis=1), (weight * hits).sum(axis=1)])
+    def _log_tries(self, level: float, workers: Workers) -> float:
+        """The price at p = exp(-level), as the log of a number of independent tries."""
+        count, latent, squared = len(self._d), self._root.shape[1], self._d**2
+        tilts = np.array([self._tilt(j, level) for j in range(count)])
+        t, theta, log_normaliser = tilts.T[:, :, None]
+        draws = _draws(level) * (1 if self._selection is None else 3)
+        each = -(-draws // (count * (4 if self._estimated else 1)))
 
-        def component(c: int) -> Array:
-            sampler = self._sampler(c % count, tilts[c])
-            index = np.arange(c * each, (c + 1) * each)
-            rest = np.zeros(each)
-            if self._total_dof > latent:
-                rest = np.random.default_rng([*_KEY, c]).chisquare(self._total_dof - latent, each)
-            cuts = [slice(start, start + _CHUNK) for start in range(0, each, _CHUNK)]
-            return np.sum([tally(c, sampler, index[cut], rest[cut]) for cut in cuts], axis=0)
+        def component(j: int) -> Array:
+            base = 1 + 2 * theta[j, 0] * t[j, 0] * bool(self._dof)
+            sampler, sums = self._sampler(j, theta[j, 0], base), np.zeros(2)
+            rng, spare = np.random.default_rng([*_KEY, j]), self._total_dof - latent
+            for start in range(0, each, _CHUNK):
+                index = np.arange(start, min(start + _CHUNK, each)) + (j << 32)
+                normals = loops.draw(_KEY, index, latent)
+                squares = sampler @ normals.T
+                squares *= squares
+                values = squared @ squares
+                # The tilted sum of all squares follows from the untilted one.
+                total = np.einsum("ij,ij->i", normals, normals) + 2 * theta[j] * values[j]
+                total = (total + (rng.chisquare(spare, len(index)) if spare > 0 else 0)) / base
+                excess = values - (t * total if self._dof else t)
+                logs = np.clip(theta * excess - (log_normaliser + level), -300.0, 300.0)
+                weight, rejects = 1 / np.exp(logs).sum(axis=0), excess > 0
+                hits = rejects.sum(axis=0)
+                event = hits > 0
+                if self._selection is not None:
+                    event = rejects[self._selected(squares, total), np.arange(len(index))]
+                sums += weight @ event, weight @ hits
+            return sums
 
-        events, hits = sum(workers.map(component, range(len(tilts))), np.zeros((2, 2)))
-        price = count * np.where(events > 0, events, 1.0) / np.where(events > 0, hits, 1.0)
-        # As a number of independent tries, which varies slowly with the level and keeps p < 1.
-        p = np.exp(-np.minimum(levels, 100.0))
-        return np.log(np.log1p(-np.minimum(price * p, 1 - 1e-4)) / np.log1p(-p))
+        # Threads pay only where the matrix products outweigh the steps between them.
+        run = workers.map if each * latent**2 > 2**22 else map
+        events, hits = sum(run(component, range(count)), np.zeros(2))
+        price, p = count * (events / hits if events else 1.0), math.exp(-min(level, 100.0))
+        return math.log(math.log1p(-min(price * p, 1 - 1e-4)) / math.log1p(-p))
 
-    def _place(self, log_p: float) -> float:
-        # Beyond these levels the price has settled, and the thresholds lose their digits.
-        deepest = min(500.0, 4.0 * self._dof or math.inf)
-        return math.log(min(max(-log_p, 0.3), deepest), BAND)
+    def _interpolated(self, level: float, workers: Workers) -> float:
+        place = math.log(level, SPACING)
+        ends = math.floor(place), math.floor(place) + 1
+        for node in ends:
+            if node not in self._nodes:
+                self._nodes[node] = self._log_tries(SPACING**node, workers)
+        return float(np.interp(place, ends, [self._nodes[node] for node in ends]))
 
     def adjust(self, log_p: float, workers: Workers) -> float:
         """Turn the log p-value of the form that was found into that of the search."""
         if len(self._d) == 1 or log_p == 0.0:
             return log_p
-        place = self._place(log_p)
-        band = math.floor(place)
-        if band not in self._bands:
-            self._bands[band] = self._simulate(band, workers)
-        log_tries = float(np.interp(place - band, [0, 1], self._bands[band]))
+        # Beyond these levels the price has settled, and the thresholds lose their digits.
+        level = min(max(-log_p, 0.4), 400.0, 3.0 * self._dof or math.inf)
+        log_tries = (self._log_tries if self._estimated else self._interpolated)(level, workers)
         if log_p < -40:
             return log_p + log_tries
         log_miss = math.log(-math.expm1(log_p)) if log_p > -1 else math.log1p(-math.exp(log_p))
