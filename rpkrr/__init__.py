@@ -16,7 +16,7 @@ if importlib.util.find_spec("rpkrr._ext.loops") is None:
         "`make install` there and use its .venv."
     )
 
-from . import _config, datasets
+from . import _config, datasets, theory
 from ._adaptive import adaptive_test
 from ._config import show_config
 from ._distance import distance_test
@@ -27,6 +27,7 @@ from ._nulls import Polynomial
 from ._quadratic import quadratic_form_sf
 from ._regression import kernel_ridge
 from ._results import AdaptiveResult, DistanceResult
+from ._screen import screen
 from ._warnings import RPKRRWarning
 
 __all__ = [

@@ -3,7 +3,6 @@
 from typing import Literal
 
 from . import _checks, _kernels, _nulls, _sample, _testing, _workers
-from ._bases import routes, sketches
 from ._results import DistanceResult
 from ._stats import evidence, model, noise
 from ._typing import Data, Errors, Method, NanPolicy, Progress, Seed, Sketch
@@ -104,15 +103,14 @@ def distance_test(
         limit_law, rule = evidence.two_sided, "rate" if rule == "scan" else rule
 
     def steps() -> DistanceResult:
-        _sample.require_variation(sample)
-        responses = sample.responses(hypothesis)
-        bound = _kernels.bind(kernel, sample.extent)
-        drawn = sketches.draw(sketch, sketch_size, bound, sample.source(rng))
-        sketched = model.build(sample, routes.span([drawn], workers), responses)
+        sketched = model.fit(sample, hypothesis, kernel, sketch, sketch_size, rng)
         evidence.require_testable(sketched, assumed)
         outcome = _testing.judge(sketched, evidence.candidates(sketched, rule), assumed, limit_law)
         return DistanceResult(
-            **outcome.fields(), sketch_size=drawn.mix.size, null=hypothesis.name, method=method
+            **outcome.fields(),
+            sketch_size=outcome.fit.sketch_size,
+            null=hypothesis.name,
+            method=method,
         )
 
     with _workers.start(n_threads, progress) as workers:

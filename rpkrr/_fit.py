@@ -94,6 +94,7 @@ class Outline(Stored, tag="outline"):
 
     `quantiles` are each column's minimum, 0.5%, median, 99.5% and maximum. For one column, a
     row of `means` is a bin's mean x, then its mean residuals; one of `known` is x, then f₀.
+    For several columns a known f₀ is recorded as NaN, and is not drawn.
     """
 
     quantiles: Array

@@ -106,6 +106,8 @@ class Fitter:
             if responses.known is not None:
                 thinned = pilot[order[np.linspace(0, len(x) - 1, 256).astype(np.intp)]]
                 known = np.column_stack([thinned.x, responses.known.at(thinned)])
+        elif responses.known is not None:
+            known = np.full((1, 2), np.nan)
         return Outline(quantiles, covariates, means, known)
 
     def finish(self, estimates: Iterable[sandwich.Estimate] = ()) -> KernelRidgeFit:

@@ -18,7 +18,7 @@ def _reals(name: str, value: npt.ArrayLike, infinite: bool = False) -> Array:
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers; got {array.dtype}")
     array = array.astype(np.float64)
-    bad = np.count_nonzero((np.isnan(array) if infinite else ~np.isfinite(array)))
+    bad = np.count_nonzero(np.isnan(array) if infinite else ~np.isfinite(array))
     bad += np.ma.count_masked(value) if np.ma.isMaskedArray(value) else 0
     if bad:
         raise ValueError(f"{name} has {bad:,} missing{'' if infinite else ' or infinite'} values")

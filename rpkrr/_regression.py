@@ -3,7 +3,6 @@
 from typing import Literal
 
 from . import _checks, _kernels, _nulls, _sample, _workers
-from ._bases import routes, sketches
 from ._fit import KernelRidgeFit
 from ._fitting import Fitter
 from ._stats import diagnostics, evidence, model, noise
@@ -66,11 +65,7 @@ def kernel_ridge(
     rule = _checks.penalty(lam, ["gcv"])
 
     def steps() -> KernelRidgeFit:
-        _sample.require_variation(sample)
-        responses = sample.responses(hypothesis)
-        bound = _kernels.bind(kernel, sample.extent)
-        drawn = sketches.draw(sketch, sketch_size, bound, sample.source(rng))
-        sketched = model.build(sample, routes.span([drawn], workers), responses)
+        sketched = model.fit(sample, hypothesis, kernel, sketch, sketch_size, rng)
         fixed = None if isinstance(rule, str) else evidence.form(sketched, 0, rule).lam
         fitter = Fitter(sketched, assumed, 0, fixed)
         if assumed.errors == "iid":

@@ -3,6 +3,11 @@
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 
 class RPKRRWarning(UserWarning):
@@ -11,8 +16,22 @@ class RPKRRWarning(UserWarning):
     __module__ = "rpkrr"
 
 
+@contextmanager
+def collected() -> Iterator[list[str]]:
+    """Gather this thread's warnings instead of issuing them. `catch_warnings` is process-wide."""
+    messages: list[str] = []
+    token = _held.set(messages)
+    try:
+        yield messages
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the first caller outside the package."""
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):

@@ -18,8 +18,8 @@ def block_size(n: int, count: int) -> int:
 
 def leading(
     kernel: Bound, points: Array, count: int, rng: np.random.Generator, workers: Workers
-) -> Array:
-    """Return `count` orthonormal columns, largest eigenvalue first."""
+) -> tuple[Array, Array]:
+    """Return the `count` largest eigenvalues of [k(xᵢ, xⱼ)], descending, and their vectors."""
     polynomial = kernel.polynomial(points)
     image = rng.standard_normal((len(points), block_size(len(points), count)))
     for _ in range(ITERATIONS):
@@ -32,4 +32,4 @@ def leading(
         residual = np.linalg.norm(image[:, :count] - vectors * values, axis=0)
         if (residual <= 1e-8 * np.abs(values) + 1e-14 * abs(values[0])).all():
             break
-    return vectors
+    return values, vectors

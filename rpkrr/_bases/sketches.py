@@ -25,13 +25,16 @@ LAYERS = 8
 
 @dataclass(frozen=True)
 class Sketch:
-    """With `whole`, the points are all the rows in order, and the product is tabulated."""
+    """With `whole`, the points are all the rows in order, and the product is tabulated.
 
-    name: str
+    `rows` says which rows the points of a caller's sparse matrix are.
+    """
+
     kernel: Bound
     points: Array
     mix: Mix
     whole: bool = False
+    rows: Array | None = None
 
 
 def _x_blocks(part: Part) -> list[Array]:
@@ -78,27 +81,31 @@ def _require_dense(name: str, kernel: Bound, size: int, source: Source, passes: 
 def _random(name: str, kernel: Bound, size: int, source: Source) -> Sketch:
     _require_dense(name, kernel, size, source)
     mix = Seeded(size, new_key(source.rng), name == "rademacher")
-    return Sketch(name, kernel, kernel.points(source.x), mix, True)
+    return Sketch(kernel, kernel.points(source.x), mix, True)
+
+
+def require_eigen(kernel: Bound, size: int, source: Source) -> None:
+    _require_dense("eigen", kernel, 4 * eigen.block_size(source.seen.n, size), source, 10)
 
 
 def _eigen(kernel: Bound, size: int, source: Source) -> Sketch:
-    _require_dense("eigen", kernel, 4 * eigen.block_size(source.seen.n, size), source, 10)
+    require_eigen(kernel, size, source)
     points = kernel.points(source.x)
-    vectors = eigen.leading(kernel, points, size, source.rng, source.workers)
-    return Sketch("eigen", kernel, points, Given(size, vectors), True)
+    _, vectors = eigen.leading(kernel, points, size, source.rng, source.workers)
+    return Sketch(kernel, points, Given(size, vectors), True)
 
 
 def _exact(kernel: Bound, size: int, source: Source) -> Sketch:
     n, subject = source.seen.n, 'sketch="exact"'
     _require_local(subject, source)
     _limits.require_within(n, _limits.SKETCH_SIZE, subject, "sketch rows", _limits.LINEAR)
-    return Sketch("exact", kernel, kernel.points(source.x), Layers(n, np.ones((1, n))))
+    return Sketch(kernel, kernel.points(source.x), Layers(n, np.ones((1, n))))
 
 
 def _nystrom(kernel: Bound, size: int, source: Source) -> Sketch:
     seen = source.seen
     points = landmarks(kernel, seen.pilot.x, seen.ranges["x"], size, source.rng, source.workers)
-    return Sketch("nystrom", kernel, points, Layers(len(points), np.ones((1, len(points)))))
+    return Sketch(kernel, points, Layers(len(points), np.ones((1, len(points)))))
 
 
 def _sparse(kernel: Bound, size: int, source: Source) -> Sketch:
@@ -110,7 +117,7 @@ def _sparse(kernel: Bound, size: int, source: Source) -> Sketch:
     others = sample[source.rng.choice(len(sample), count, replace=count > len(sample))]
     signs = source.rng.choice([-1.0, 1.0], (layers, size)) / np.sqrt(layers)
     points = np.vstack([first, kernel.points(others)])
-    return Sketch("sparse", kernel, points, Layers(size, signs))
+    return Sketch(kernel, points, Layers(size, signs))
 
 
 _KINDS: dict[str, Callable[[Bound, int, Source], Sketch]] = {
@@ -146,7 +153,7 @@ def _given_sparse(matrix: Any, kernel: Bound, source: Source) -> Sketch:
     if sweepable and len(support) > 4096 and n * size <= _limits.DENSE_ENTRIES:
         rows = scipy.sparse.csr_array((values, (column, row)), (n, size))
         mix = Compressed(size, rows.data, rows.indices, rows.indptr)
-        return Sketch("given", kernel, kernel.points(source.x), mix, True)
+        return Sketch(kernel, kernel.points(source.x), mix, True)
     counts = np.bincount(row, minlength=size)
     work, way_out = float(n) * size * counts.max(), "give its fullest row fewer entries"
     _limits.require_within(work, 40 * _limits.KERNEL_VALUES, "sketch", "kernel values", way_out)
@@ -155,7 +162,7 @@ def _given_sparse(matrix: Any, kernel: Bound, source: Source) -> Sketch:
     scale, index = np.zeros((counts.max(), size)), np.zeros((counts.max(), size), np.intp)
     scale[layer, row[order]], index[layer, row[order]] = values[order], place[order]
     points = kernel.points(source.rows.take(support).x)[index.ravel()]
-    return Sketch("given", kernel, points, Layers(size, scale))
+    return Sketch(kernel, points, Layers(size, scale), rows=support[index.ravel()])
 
 
 def _given(matrix: Any, kernel: Bound, size: int | None, source: Source) -> Sketch:
@@ -182,7 +189,7 @@ def _given(matrix: Any, kernel: Bound, size: int | None, source: Source) -> Sket
     if len(omitted):
         transposed = np.delete(transposed, omitted, axis=0)
     _check_entries(transposed)
-    return Sketch("given", kernel, kernel.points(source.x), Given(rows, transposed), True)
+    return Sketch(kernel, kernel.points(source.x), Given(rows, transposed), True)
 
 
 def draw(

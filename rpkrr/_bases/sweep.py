@@ -57,17 +57,17 @@ def sweep(
     for q in range(len(loadings)):
         loadings[q:] += (-1) ** q * at_centres[:, : len(loadings) - q].T @ sums[:, q]
     jump = -kernel.sign / math.factorial(degree - 1)
-    out = np.empty((len(u), mix.size))
+    out, nothing = np.empty((len(u), mix.size)), np.zeros((mix.size, mix.size))
 
-    def evaluate(i: int) -> Array | float:
+    def evaluate(i: int) -> Array:
         if not len(served[i]):
-            return 0.0
+            return nothing
         values, near = mix.rows(chunks[i]), np.empty((len(served[i]), mix.size))
         offsets = v[chunks[i]] - centres[i]
         at = offsets if targets is None else u[served[i]] - centres[i]
         loops.sweep(offsets, values, at, jump, far[i], near)
         out[served[i]] = near
-        return values.T @ near if targets is None else 0.0
+        return values.T @ near if targets is None else nothing
 
-    inner = sum(workers.map(evaluate, items, "kernel product"), np.zeros((mix.size,) * 2))
+    inner = sum(workers.map(evaluate, items, "kernel product"), nothing)
     return out, inner, loadings

@@ -33,7 +33,7 @@ def _describe(name: str, partition: Data) -> tuple[int, Encoding]:
 
 
 def _cut(value: Data, start: int, stop: int) -> Data:
-    return getattr(value, "iloc", value)[start:stop]
+    return (value.iloc if hasattr(value, "iloc") else value)[start:stop]
 
 
 def _stitch(*pieces: Data) -> Data:

@@ -72,7 +72,7 @@ def _first_value(column: Array) -> Any:
 
 def _describe_column(column: Array) -> Code:
     plain_floats = column.dtype.kind == "f" and len(column) and column[0] == column[0]
-    first = 0.0 if plain_floats else _first_value(column)
+    first: Any = 0.0 if plain_floats else _first_value(column)
     if first is None:
         return Code("empty")
     if column.dtype.kind == "M":

@@ -76,7 +76,8 @@ class Rows(ABC):
 
     def take(self, positions: Array) -> Block:
         """The complete rows at ascending positions."""
-        return join(self.reduce(partial(_take, positions), concatenate, "sampling rows"))
+        blocks = self.reduce(partial(_take, positions), concatenate, "sampling rows")
+        return join(blocks)
 
     def omitted(self) -> Array:
         """The input rows that are not complete."""

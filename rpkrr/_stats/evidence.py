@@ -32,7 +32,7 @@ class Candidates:
 
 def form(model: Model, piece: int, lam: float) -> Form:
     d = shrinkage(model.spectra[piece].mu, np.array(lam))
-    if not 1e-50 < d[0] or not lam > 0:
+    if not d[0] > 1e-50 or not lam > 0:
         raise ValueError(f"lam is {lam:g}, out of all proportion to the kernel's eigenvalues")
     return Form(float(lam), model.blocks[piece], d)
 
@@ -107,7 +107,7 @@ class _Case:
         return np.array([law.log_tail(value / (law.dof or 1)) for law, value in pairs])
 
 
-def _selection(model: Model, among: Candidates, rest: float | None) -> Selection | None:
+def selection(model: Model, among: Candidates, rest: float | None) -> Selection | None:
     if among.chosen is None:
         return None
     d, dof = np.array([one.d for one in among.forms]), model.summary.dof
@@ -117,7 +117,7 @@ def _selection(model: Model, among: Candidates, rest: float | None) -> Selection
 def _iid_cases(model: Model, among: Candidates, noise: Noise) -> Iterator[_Case]:
     dof = 0 if noise.variance else model.summary.dof
     shared = [Law(one, model.covariance, dof) for one in among.forms]
-    search = Search(among.forms, model.covariance, dof, _selection(model, among, None))
+    search = Search(among.forms, model.covariance, dof, selection(model, among, None))
     for i, z in enumerate(model.z.T):
         laws = [Law(among.chosen[i], model.covariance, dof)] if among.chosen else shared
         z = z / math.sqrt(noise.variance or model.summary.rss[i] / dof)
@@ -130,9 +130,9 @@ def _sandwich_case(model: Model, among: Candidates, i: int, estimate: Estimate) 
     z, covariance = model.z[:, i] / math.sqrt(variance), estimate.null / variance
     forms = [among.chosen[i]] if among.chosen else among.forms
     laws = [Law(one, covariance, 0, estimate.self_terms(one, variance)) for one in forms]
-    selection = _selection(model, among, model.summary.dof - float(z @ z))
+    choice = selection(model, among, model.summary.dof - float(z @ z))
     values = [float(one.value(z)) for one in forms]
-    return _Case(forms, laws, values, lambda: Search(among.forms, covariance, 0, selection, True))
+    return _Case(forms, laws, values, lambda: Search(among.forms, covariance, 0, choice, True))
 
 
 def _cases(

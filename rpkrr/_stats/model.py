@@ -5,10 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from .._bases.routes import Space
+from .. import _kernels
+from .._bases import sketches
+from .._bases.routes import Space, span
 from .._input.table import Block
-from .._sample import Sample
-from .._typing import Array
+from .._nulls import Hypothesis
+from .._sample import Sample, require_variation
+from .._typing import Array, Seed, Sketch
 from .responses import Responses
 from .spectrum import Spectrum, decompose
 from .summary import Summary, summarise
@@ -101,3 +104,18 @@ def build(sample: Sample, space: Space, responses: Responses) -> Model:
         for i, piece in enumerate(space.pieces)
     ]
     return Model(sample, space, summary, spectra)
+
+
+def fit(
+    sample: Sample,
+    null: Hypothesis,
+    kernel: _kernels.Kernel,
+    sketch: Sketch,
+    size: int | None,
+    rng: Seed,
+) -> Model:
+    """Bind one kernel to x, draw its sketch, pass over the rows, and decompose."""
+    require_variation(sample)
+    responses = sample.responses(null)
+    drawn = sketches.draw(sketch, size, _kernels.bind(kernel, sample.extent), sample.source(rng))
+    return build(sample, span([drawn], sample.workers), responses)

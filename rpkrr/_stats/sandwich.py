@@ -22,6 +22,8 @@ from .ridge import Ridge
 FEW_CLUSTERS = 30
 #: Serial correlation is estimated from the sums over at most this many runs of rows.
 BATCHES = 4096
+#: When the bandwidth is chosen from the data, fewer serve as well.
+AUTOMATIC_BATCHES = 512
 
 
 @dataclass(frozen=True)
@@ -113,6 +115,10 @@ def _cluster(job: _Job) -> Iterator[Estimate]:
         yield Estimate(terms.T @ terms, terms**2, spread, max(effective - 1, 1.0))
 
 
+def _batches(noise: Noise) -> int:
+    return AUTOMATIC_BATCHES if noise.max_lag is None else BATCHES
+
+
 def _batch_of(length: int, block: Block) -> Array:
     return (block.position + np.arange(len(block), dtype=np.int64)) // length
 
@@ -141,7 +147,7 @@ def _hac(job: _Job) -> Iterator[Estimate]:
     model, n, max_lag = job.model, job.model.summary.n, job.noise.max_lag
     if max_lag is not None and max_lag >= n:
         raise ValueError(f"max_lag must be below the number of rows, {n:,}; got {max_lag:,}")
-    length = -(-n // BATCHES)
+    length = -(-n // _batches(job.noise))
     count = -(-n // length)
     sums, _ = scores.group_sums(model, job.source, count, partial(_batch_of, length))
     spectrum = model.spectra[job.ridge.piece]
@@ -172,7 +178,8 @@ _MODELS: dict[str, Callable[[_Job], Iterator[Estimate]]] = {
 def estimates(model: Model, noise: Noise, ridge: Ridge, tested: bool) -> Iterator[Estimate]:
     """One estimate for each response, in order."""
     groups, curve = model.sample.seen.groups, ridge.on_design(model)
-    rows = BATCHES if noise.errors == "hac" else MAX_GROUPS if groups is None else len(groups)
+    clusters = MAX_GROUPS if groups is None else len(groups)
+    rows = _batches(noise) if noise.errors == "hac" else clusters
     for which in scores.chunks(model, np.arange(model.sample.k), rows):
         source = scores.residuals(model, which, tested, curve)
         yield from _MODELS[noise.errors](_Job(model, noise, ridge, which, source))

@@ -65,7 +65,7 @@ def residuals(model: Model, which: Array, tested: bool, curve: Array | None) -> 
 def chunks(model: Model, which: Array, rows: int = 0) -> list[Array]:
     """Sets of responses whose sums fit in memory together; each set takes one pass."""
     columns = len(model.to_z)
-    size = max(2**20 // (columns * max(rows, columns)), 1)
+    size = max(2**21 // (columns * max(rows, columns)), 1)
     return [which[start : start + size] for start in range(0, len(which), size)]
 
 

@@ -8,7 +8,7 @@ and that number of forms at any level: there is no Monte Carlo floor.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -38,6 +38,12 @@ class Selection:
     dof: int
     rest: float | None
 
+    def pick(self, squares: Array, total: Array) -> Array:
+        """The index of the form that is chosen for each column of z²."""
+        if self.rest is not None:
+            total = self.rest + squares.sum(axis=0)
+        return ((total - self.gains @ squares) / self.denominators[:, None]).argmin(axis=0)
+
 
 def _draws(level: float) -> int:
     """Most near the usual significance levels, where the error is held below 1%."""
@@ -64,8 +70,8 @@ class Search:
             row[form.block] = form.d / form.d.max()
             kept[form.block][:COORDINATES] = True
         self._d, self._covariance = d[:, kept], covariance[np.ix_(kept, kept)]
-        self._dof, self._selection, self._estimated = dof, selection, estimated
-        self._gains = None if selection is None else selection.gains[:, kept]
+        self._dof, self._estimated = dof, estimated
+        self._selection = selection and replace(selection, gains=selection.gains[:, kept])
         self._total_dof = dof or (selection.dof if selection and selection.rest is None else 0)
         self._nodes: dict[int, float] = {}
 
@@ -109,13 +115,6 @@ class Search:
         gain = 2 * theta * (scale * flat) ** 2 / (scale + flat)
         return flat * self._root + (self._root @ axes * gain) @ axes.T
 
-    def _selected(self, squares: Array, total: Array) -> Array:
-        assert self._selection is not None and self._gains is not None
-        if self._selection.rest is not None:
-            total = self._selection.rest + squares.sum(axis=0)
-        scores = (total - self._gains @ squares) / self._selection.denominators[:, None]
-        return scores.argmin(axis=0)
-
     def _log_tries(self, level: float, workers: Workers) -> float:
         """The price at p = exp(-level), as the log of a number of independent tries."""
         count, latent, squared = len(self._d), self._root.shape[1], self._d**2
@@ -143,7 +142,7 @@ class Search:
                 hits = rejects.sum(axis=0)
                 event = hits > 0
                 if self._selection is not None:
-                    event = rejects[self._selected(squares, total), np.arange(len(index))]
+                    event = rejects[self._selection.pick(squares, total), np.arange(len(index))]
                 sums += weight @ event, weight @ hits
             return sums
 

@@ -1,0 +1,280 @@
+"""The paper's theoretical quantities, and the power of a planned test.
+
+K is [k(xᵢ, xⱼ) / n], with eigenvalues μ̂₁ ≥ μ̂₂ ≥ …. Parameters that `distance_test` has mean
+the same here.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from . import _checks, _kernels, _nulls, _sample, _workers
+from ._bases import eigen, products, routes, sketches
+from ._bases.bound import Bound
+from ._ext import linalg
+from ._stats import evidence, model, planning
+from ._stats.noise import Noise
+from ._storage import Stored
+from ._typing import Array, Data, NanPolicy, PerResponse, Seed, Sketch
+
+__all__ = [
+    "EigenTail",
+    "Rates",
+    "Satisfiability",
+    "eigen_tail",
+    "exponential_rates",
+    "polynomial_rates",
+    "power",
+    "satisfiability",
+    "separation",
+]
+
+_Goal = Literal["estimation", "testing"]
+
+
+@dataclass(frozen=True)
+class Rates(Stored, tag="rates"):
+    """A row of Table 1: orders in n, without constants.
+
+    `rate` is on the scale of ‖f‖²: the squared error of estimation, or the square of the
+    smallest departure that can be detected.
+    """
+
+    lam: float
+    sketch_size: float
+    rate: float
+
+
+def _table_row(n: int, order: float, goal: str) -> bool:
+    _checks.integer("n", n, 2)
+    _checks.positive("order", order)
+    return _checks.choice("goal", goal, ["estimation", "testing"]) == "testing"
+
+
+def polynomial_rates(n: int, order: float, goal: _Goal = "testing") -> Rates:
+    """Table 1 for eigenvalues μᵢ ≍ i^(−2m), where m is `order`, as for Sobolev kernels.
+
+    Examples
+    --------
+    >>> round(rpkrr.theory.polynomial_rates(512, 2).sketch_size)
+    4
+    """
+    testing = _table_row(n, order, goal)
+    size = n ** (2 / (4 * order + 1) if testing else 1 / (2 * order + 1))
+    return Rates(size ** (-2 * order), size, size ** (-2 * order))
+
+
+def exponential_rates(n: int, order: float, goal: _Goal = "testing") -> Rates:
+    """Table 1 for eigenvalues μᵢ ≍ exp(−γ i^p), where p is `order`, as for the Gaussian kernel."""
+    testing = _table_row(n, order, goal)
+    size = math.log(n) ** (1 / order)
+    lam = (math.sqrt(size) if testing else size) / n
+    return Rates(lam, size, lam)
+
+
+@dataclass(frozen=True, eq=False)
+class EigenTail(Stored, tag="eigen tail"):
+    """The `eigenvalues` of K above λ, their `count` ŝ_λ, and the sum of all the others."""
+
+    count: int
+    tail_sum: float
+    eigenvalues: Array
+
+
+def _above(kernel: Bound, lam: float, source: sketches.Source) -> tuple[Array, Array]:
+    """The eigenvalues of K above λ and their vectors, doubling the number sought until enough."""
+    n, count = source.seen.n, 16
+    while True:
+        count = min(count, n)
+        sketches.require_eigen(kernel, count, source)
+        points = kernel.points(source.x)
+        values, vectors = eigen.leading(kernel, points, count, source.rng, source.workers)
+        if lam < 1e-13 * values[0] / n:
+            raise ValueError(f"lam is {lam:g}, below the rounding error of K's eigenvalues")
+        above = values / n > lam
+        if count == n or not above.all():
+            return values[above] / n, vectors[:, above]
+        count *= 2
+
+
+def eigen_tail(
+    x: Data,
+    lam: float,
+    *,
+    kernel: _kernels.Kernel = "auto",
+    nan_policy: NanPolicy = "raise",
+    n_threads: int | None = None,
+) -> EigenTail:
+    """Return ŝ_λ of (3.1) and the tail sum of Lemma 3.1, without holding K.
+
+    Examples
+    --------
+    >>> x = np.arange(1000) / 1000
+    >>> rpkrr.theory.eigen_tail(x, 1e-6, kernel=rpkrr.PeriodicSobolev()).count
+    11
+    """
+    lam = _checks.positive("lam", lam)
+
+    def steps() -> EigenTail:
+        bound, source = _kernels.bind(kernel, sample.extent), sample.source(0)
+        values, points = _above(bound, lam, source)[0], bound.points(source.x)
+        trace = np.mean(bound.diagonal(points) + np.sum(bound.polynomial(points) ** 2, axis=1))
+        return EigenTail(len(values), max(float(trace - values.sum()), 0.0), values)
+
+    with _workers.start(n_threads, "auto") as workers:
+        sample = _sample.read(workers, nan_policy, False, {"x": x})
+        return sample.run(steps)
+
+
+@dataclass(frozen=True)
+class Satisfiability(Stored, tag="satisfiability"):
+    """Definition 4.1, which `holds` if `distortion` ≤ 1/2 and `constant` ≤ c.
+
+    `distortion` is ‖(SU₁)ᵀSU₁ − I‖ and `constant` is ‖SU₂D₂^½‖ / √λ, where U₁ has the `count`
+    eigenvectors above λ.
+    """
+
+    holds: bool
+    distortion: float
+    constant: float
+    count: int
+
+
+def satisfiability(
+    x: Data,
+    sketch: Sketch,
+    lam: float,
+    *,
+    kernel: _kernels.Kernel = "auto",
+    sketch_size: int | None = None,
+    c: float = 2.0,
+    nan_policy: NanPolicy = "raise",
+    rng: Seed = 0,
+    n_threads: int | None = None,
+) -> Satisfiability:
+    """Check whether a sketch is K-satisfiable at λ.
+
+    `sketch` is an (s, n) matrix, "gaussian", "rademacher" or "eigen". The definition asks only
+    that some constant c exist, so the smallest one is reported too.
+
+    Examples
+    --------
+    >>> x = np.arange(1000) / 1000
+    >>> rpkrr.theory.satisfiability(x, "gaussian", 1e-4, sketch_size=400).holds
+    True
+    """
+    lam, c = _checks.positive("lam", lam), _checks.positive("c", c)
+    if isinstance(sketch, str):
+        _checks.choice("sketch", sketch, ["gaussian", "rademacher", "eigen"], "an (s, n) matrix")
+
+    def steps() -> Satisfiability:
+        bound, source = _kernels.bind(kernel, sample.extent), sample.source(rng)
+        drawn = sketches.draw(sketch, sketch_size, bound, source)
+        values, vectors = _above(bound, lam, source)
+        image = products.against(
+            vectors if drawn.whole else vectors[drawn.rows], drawn.mix, workers
+        ).T
+        _, loadings, inner = routes.products(drawn, workers)
+        rest = (loadings.T @ loadings + inner) / len(vectors) - (image * values) @ image.T
+        gram = linalg.eigh(image.T @ image, False)[0]
+        distortion = float(np.abs(gram - 1).max(initial=0.0))
+        constant = math.sqrt(max(linalg.eigh(rest, False)[0][-1], 0.0) / lam)
+        return Satisfiability(
+            distortion <= 0.5 and constant <= c, distortion, constant, len(values)
+        )
+
+    with _workers.start(n_threads, "auto") as workers:
+        sample = _sample.read(workers, nan_policy, False, {"x": x})
+        return sample.run(steps)
+
+
+def separation(
+    x: Data,
+    lam: float | Literal["rate"] = "rate",
+    *,
+    kernel: _kernels.Kernel = "auto",
+    sketch: Sketch = "auto",
+    sketch_size: int | None = None,
+    nan_policy: NanPolicy = "raise",
+    rng: Seed = 0,
+    n_threads: int | None = None,
+) -> float:
+    """Return d = √(λ + σ) of Theorem 4.6, where σ² = 2 tr(Δ⁴) / n².
+
+    Under unit noise the test detects any f of bounded norm whose root mean square is a large
+    enough multiple of d.
+    """
+    rule = _checks.penalty(lam, ["rate"])
+
+    def steps() -> float:
+        sketched = model.fit(sample, _nulls.hypothesis("zero"), kernel, sketch, sketch_size, rng)
+        (form,) = evidence.candidates(sketched, rule).forms
+        return math.sqrt(form.lam + math.sqrt(2 * np.sum(form.d**4)) / sample.seen.n)
+
+    with _workers.start(n_threads, "auto") as workers:
+        # Δ does not depend on the response, so x serves as one.
+        sample = _sample.read(workers, nan_policy, False, {"x": x, "y": x})
+        return sample.run(steps)
+
+
+def power(
+    x: Data,
+    f: Callable[[Data], Data] | Data,
+    *,
+    noise_var: float = 1.0,
+    level: float = 0.05,
+    known_variance: bool = False,
+    null: _nulls.Null = "constant",
+    covariates: Data = None,
+    kernel: _kernels.Kernel = "auto",
+    sketch: Sketch = "auto",
+    sketch_size: int | None = None,
+    lam: float | Literal["scan", "gcv", "rate"] = "scan",
+    weights: Data = None,
+    nan_policy: NanPolicy = "raise",
+    rng: Seed = 0,
+    n_threads: int | None = None,
+) -> PerResponse:
+    """Return the chance that the exact `distance_test` rejects when y = f(x) + normal noise.
+
+    It is simulated in s dimensions, with a standard error of at most 0.003.
+
+    Parameters
+    ----------
+    f : callable or shape (n,) or (n, k)
+        The true mean, or k of them.
+    noise_var : float
+        The true noise variance, of which the test is told only if `known_variance`.
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 1, 2048)
+    >>> 0.7 < rpkrr.theory.power(x, 0.02 * rpkrr.datasets.beta_mixture(x)) < 0.9
+    True
+    """
+    hypothesis, rule = _nulls.hypothesis(null), _checks.penalty(lam, ["scan", "gcv", "rate"])
+    noise = Noise(variance=_checks.positive("noise_var", noise_var))
+    level, known = _checks.fraction("level", level), _checks.flag("known_variance", known_variance)
+
+    mean = f(x) if callable(f) else f
+
+    def steps() -> PerResponse:
+        sketched = model.fit(sample, hypothesis, kernel, sketch, sketch_size, rng)
+        evidence.require_testable(sketched, noise)
+        among = evidence.candidates(sketched, rule)
+        return sample.per_response(planning.power(sketched, among, noise_var, known, level))
+
+    with _workers.start(n_threads, "auto") as workers:
+        try:
+            sample = _sample.read(
+                workers, nan_policy, hypothesis.degree >= 0, {"x": x, "y": mean},
+                null=hypothesis.values, covariates=covariates, weights=weights,
+            )  # fmt: skip
+        except (TypeError, ValueError) as error:
+            if not str(error).startswith("y "):
+                raise
+            raise type(error)("f" + str(error)[1:]) from None
+        return sample.run(steps)

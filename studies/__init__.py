@@ -1,0 +1,1 @@
+"""Long statistical studies. `python -m studies` runs them; see docs/calibration.md."""

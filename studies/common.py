@@ -1,0 +1,83 @@
+"""What the studies share: seeds, worker processes, tables and data."""
+
+import contextlib
+import itertools
+import math
+import warnings
+import zlib
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import rpkrr
+from rpkrr._stats.search import Search
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`scale` multiplies every number of replications."""
+
+    out: Path
+    beijing: Path | None
+    scale: float
+    processes: int
+
+    def replications(self, count: int) -> int:
+        return max(round(count * self.scale), 1)
+
+    def map(self, function, items):
+        with ProcessPoolExecutor(self.processes, initializer=_quiet) as pool:
+            yield from pool.map(function, items)
+
+    def report(self, name: str, header, rows) -> None:
+        """Print a Markdown table as its rows arrive, and save it."""
+        with (self.out / f"{name}.md").open("w") as file:
+            for row in itertools.chain([header, ["---"] * len(header)], rows):
+                cells = [f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in row]
+                for target in (None, file):
+                    print("| " + " | ".join(cells) + " |", file=target, flush=True)
+        print()
+
+
+def _quiet() -> None:
+    threadpool_limits(1)
+    warnings.simplefilter("ignore", rpkrr.RPKRRWarning)
+
+
+def generator(*key) -> np.random.Generator:
+    """A stream that depends on its key alone, so any part of a study can be run by itself."""
+    return np.random.default_rng(zlib.crc32(repr(key).encode()))
+
+
+def batches(count: int, size: int) -> list[int]:
+    """Replications share a design in batches, as responses of one call."""
+    return [min(size, count - start) for start in range(0, count, size)]
+
+
+@contextlib.contextmanager
+def deciding(*levels: float):
+    """Skip the search's simulation wherever it cannot change a decision at these levels.
+
+    The price of a scan over J forms lies between 1 and J, so it matters only for a smallest
+    p-value within that factor below a level. Not for lam="gcv", whose price may be below 1.
+    """
+    adjust = Search.adjust
+
+    def lazily(self, log_p, workers):
+        reach = math.log(len(self._d))
+        open_ = any(0 <= math.log(level) - log_p <= reach for level in levels)
+        return adjust(self, log_p, workers) if open_ else log_p
+
+    with mock.patch.object(Search, "adjust", lazily):
+        yield
+
+
+def read_beijing(path: Path) -> dict[str, np.ndarray]:
+    """The paper's rows: 2010 and 2011, where PM2.5 was recorded."""
+    table = np.genfromtxt(path, delimiter=",", names=True, deletechars='"')
+    table = table[(table["year"] <= 2011) & np.isfinite(table["pm2.5"])]
+    return {name: table[name].copy() for name in table.dtype.names}
