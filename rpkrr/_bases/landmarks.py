@@ -50,6 +50,8 @@ def _pivots(
         factor[k] = column(points[pivot : pivot + 1])[0] - factor[:k, pivot] @ factor[:k]
         factor[k] /= np.sqrt(residual[pivot])
         residual -= factor[k] ** 2
+        if residual.min() < -1e7 * floor:
+            raise ValueError("kernel is not positive semi-definite on x")
         residual[residual < floor] = 0.0
         residual[pivot] = 0.0
         chosen.append(pivot)

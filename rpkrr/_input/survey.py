@@ -103,7 +103,7 @@ def _check_ranges(rows: Rows, ranges: dict[str, Array]) -> None:
 
 def count_bad(bad: dict[str, int]) -> str:
     return " and ".join(
-        f"{name} has {count:,} missing or infinite value{'s' * (count > 1)}"
+        f"{name} has {count:,} missing or infinite value{'s' if count > 1 else ''}"
         for name, count in bad.items()
         if count
     )

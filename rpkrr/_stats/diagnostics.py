@@ -18,6 +18,11 @@ LEVEL = 0.001
 UNEQUAL = 0.15
 SERIAL = 0.1
 _COLUMNS = 16
+_UNEQUAL_ADVICE = 'unequal variance; use errors="robust", or weights if the variances are known'
+_SERIAL_ADVICE = (
+    'serial correlation; use errors="hac" if the rows are in time order, or errors="cluster" '
+    "with groups"
+)
 
 
 def _capped_squares(values: Array) -> Array:
@@ -52,7 +57,7 @@ def _unequal(x: Array, residuals: Array, level: float) -> Array:
     return significant & (explained - rank * spread > count * (UNEQUAL * mean) ** 2)
 
 
-def _serial(positions: Array, residuals: Array, saturated: Array, level: float) -> Array:
+def _serial(positions: Array, residuals: Array, unsafe: Array, level: float) -> Array:
     critical = -scipy.special.ndtri(level / 4)
     runs = residuals[: len(residuals) // 4 * 4].reshape(-1, 4, residuals.shape[1])
     gaps = np.vstack([runs[:, 0] - runs[:, 3], runs[:, 1] - runs[:, 2]])
@@ -60,7 +65,7 @@ def _serial(positions: Array, residuals: Array, saturated: Array, level: float) 
     rise = far - near
     significant = np.abs(rise.mean(axis=0)) > critical * rise.std(axis=0) / np.sqrt(len(rise))
     found = significant & (np.abs(rise.mean(axis=0)) > SERIAL * far.mean(axis=0))
-    # Where the fit has room to spare, plain autocorrelation is safe, and sees slow drifts too.
+    # Plain autocorrelation sees slow drifts too, but also a remainder, on rows sorted by x.
     scale = np.sqrt(np.einsum("ij,ij->j", residuals, residuals) / len(residuals))
     clipped = np.clip(residuals, -3 * scale, 3 * scale)
     clipped -= clipped.mean(axis=0)
@@ -69,7 +74,7 @@ def _serial(positions: Array, residuals: Array, saturated: Array, level: float) 
     total = products.sum(axis=0)
     significant = total > critical * np.sqrt(np.einsum("ij,ij->j", products, products))
     large = total > SERIAL * adjacent.mean() * np.einsum("ij,ij->j", clipped, clipped)
-    return found | (significant & large & ~saturated)
+    return found | (significant & large & ~unsafe)
 
 
 def inspect(model: Model, ridge: Ridge, residuals: Array) -> None:
@@ -82,13 +87,14 @@ def inspect(model: Model, ridge: Ridge, residuals: Array) -> None:
     # When the sketch, not the noise, limits the fit, the residuals say nothing of the noise.
     legible = ~(saturated & (ridge.rss < 0.1 * null_rss)) & (ridge.rss > 1e-12 * null_rss)
     level = LEVEL / sample.k
-    findings = {
-        'unequal variance; use errors="robust", or weights if the variances are known': _unequal(
-            x, residuals, level
-        ),
-        'serial correlation; use errors="hac" if the rows are in time order, or errors="cluster" '
-        "with groups": _serial(sample.seen.positions, residuals, saturated, level),
-    }
+    unequal = _unequal(x, residuals, level)
+    if x.shape[1] > 1:
+        # Here no difference cancels the remainder, which gathers where rows are sparse.
+        unequal &= ~(saturated & (ridge.rss < 0.7 * null_rss))
+    steps = np.diff(x, axis=0)
+    ordered = ((steps >= 0).all(axis=0) ^ (steps <= 0).all(axis=0)).any()
+    serial = _serial(sample.seen.positions, residuals, saturated | ordered, level)
+    findings = {_UNEQUAL_ADVICE: unequal, _SERIAL_ADVICE: serial}
     labels = np.array(sample.rows.encodings["y"].labels)
     for finding, found in findings.items():
         names = labels[found & legible].tolist()

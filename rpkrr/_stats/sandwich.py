@@ -162,9 +162,8 @@ def _hac(job: _Job) -> Iterator[Estimate]:
         (terms, overlap), moving = _windows(null @ model.to_z, width), _windows(fit, width)[0]
         # Each pair of rows shares windows, so overlapping windows count as one cluster.
         squares = terms**2 * math.sqrt((2 * overlap**2 + 1) / (3 * overlap))
-        centring = 1 / max(1 - width / count, 0.5)
-        spread = moving.T @ moving * (job.inflation(i) * centring)
-        covariance, lag = terms.T @ terms * centring, width * length - 1
+        spread = moving.T @ moving * (job.inflation(i) / max(1 - width / count, 0.5))
+        covariance, lag = terms.T @ terms, width * length - 1
         yield Estimate(covariance, squares, spread, 1.5 * count / width, lag)
 
 

@@ -1,0 +1,62 @@
+# Every target makes its own virtual environment. Variables can be set on the command line.
+PYTHON ?= python3
+VENV ?= .venv
+# A folder with the public data files that some tests and studies use; see docs/development.md.
+DATA ?= $(RPKRR_DATA)
+SETUP ?=
+ARGS ?=
+
+BIN := $(abspath $(VENV))/bin
+export PATH := $(BIN):$(PATH)
+export RPKRR_DATA := $(DATA)
+
+.PHONY: install demo test lint bench bench-save bench-check studies sanitize dist clean
+
+$(VENV)/.core: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q "pip>=25.1"
+	$(BIN)/python -m pip install -q --group build
+	$(BIN)/python -m pip install -q --no-build-isolation -e . -Cbuild-dir=$(VENV)/build $(SETUP)
+	touch $@
+
+$(VENV)/.group-%: $(VENV)/.core
+	$(BIN)/python -m pip install -q --group $*
+	touch $@
+
+.PRECIOUS: $(VENV)/.group-%
+
+install: $(VENV)/.core
+
+demo: $(VENV)/.core
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/.group-test
+	$(BIN)/python -c "import rpkrr; rpkrr.show_config()"
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 $(ARGS)
+
+lint: $(VENV)/.group-test $(VENV)/.group-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/cython-lint rpkrr
+	$(BIN)/mypy
+
+bench: $(VENV)/.group-test $(VENV)/.group-bench
+	$(BIN)/python -m pytest benchmarks --benchmark-quiet $(ARGS)
+
+bench-save:
+	$(MAKE) bench ARGS="--save-baseline .benchmarks/baseline.json $(ARGS)"
+
+bench-check:
+	$(MAKE) bench ARGS="--check-baseline .benchmarks/baseline.json $(ARGS)"
+
+studies: $(VENV)/.group-test
+	$(BIN)/python -m studies $(if $(DATA),--beijing $(DATA)/beijing_pm25.csv) $(ARGS)
+
+sanitize: $(VENV)/.group-test
+	tools/sanitize.sh $(ARGS)
+
+dist: $(VENV)/.group-release
+	tools/check-dist.sh
+
+clean:
+	rm -rf $(VENV) build dist wheelhouse

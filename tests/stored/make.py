@@ -1,0 +1,40 @@
+"""Write the example of the current storage format. Never rewrite that of a released format."""
+
+import gzip
+import pickle
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse
+
+import rpkrr
+from rpkrr._storage import FORMAT
+
+
+def examples():
+    """Objects that between them use every stored class, each with rows to predict at."""
+    rng = np.random.default_rng(1)
+    x, y = rng.random((60, 2)), rng.normal(size=60)
+    one, site, small = x[:, 0], ["a", "b", "c"] * 20, {"sketch_size": 4}
+    long = np.arange(4100) / 4100
+    every_row = scipy.sparse.csr_array(np.cos(9 * np.outer([0, 1], long)))
+    yield rpkrr.distance_test(one, y, null="linear", covariates=site, **small), (one, site)
+    yield rpkrr.adaptive_test(one, np.c_[y, -y], errors="robust", **small), (one,)
+    for sketch in ("sparse", "gaussian", "eigen"):
+        yield rpkrr.kernel_ridge(x, y, sketch=sketch, **small), (x,)
+    yield rpkrr.kernel_ridge(one, y, kernel=np.inner, **small), (one,)
+    yield rpkrr.kernel_ridge(long, rng.normal(size=4100), sketch=every_row), (one,)
+    yield rpkrr.sketch_gram(x, y, **small), None
+    yield rpkrr.theory.polynomial_rates(100, 2), None
+    yield rpkrr.theory.eigen_tail(one, 1e-3), None
+    yield rpkrr.theory.satisfiability(one, "gaussian", 1e-3), None
+
+
+if __name__ == "__main__":
+    entries = []
+    for value, rows in examples():
+        fields = {k: v for k, v in vars(value).items() if k[0] != "_" and k != "fit"}
+        interval = rows and getattr(value, "fit", value).interval(*rows)
+        entries.append((value, fields, rows, interval))
+    path = Path(__file__).with_name(f"format-{FORMAT}.pickle.gz")
+    path.write_bytes(gzip.compress(pickle.dumps(entries, 4), mtime=0))

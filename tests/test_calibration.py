@@ -1,0 +1,116 @@
+"""A quick, seeded subset of the calibration table, and the warnings about the noise."""
+
+import warnings
+
+import numpy as np
+import pytest
+import scipy.signal
+import scipy.stats
+from reference import sampling_error
+
+import rpkrr
+
+N = 2000
+quiet = pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
+
+
+def autoregressive(rng, shape, rho):
+    return scipy.signal.lfilter([1], [1, -rho], rng.normal(size=shape), axis=0)
+
+
+def assert_size(p, level=0.05):
+    assert abs(np.mean(p <= level) - level) < sampling_error(level, len(p))
+
+
+@quiet
+@pytest.mark.parametrize("d, n", [(1, 100), (3, 100), (1, 2048)])
+@pytest.mark.parametrize("lam", ["scan", "gcv"])
+def test_null_pvalues_are_uniform(rng, d, n, lam):
+    x = rng.random(n) if d == 1 else rng.normal(size=(n, d))
+    p = rpkrr.distance_test(x, rng.normal(size=(n, 1500)), lam=lam).pvalue
+    assert_size(p)
+    assert_size(p, 0.3)
+
+
+@quiet
+@pytest.mark.parametrize("n", [5, 12, 100])
+def test_adaptive_size_with_few_rows(rng, n):
+    assert_size(rpkrr.adaptive_test(rng.random(n), rng.normal(size=(n, 1500))).pvalue)
+
+
+@quiet
+@pytest.mark.parametrize("sketch", ["auto", "gaussian", "sparse"])
+def test_data_drawn_with_the_sketchs_seed(sketch):
+    def pvalue(seed):
+        y = np.random.default_rng(seed).normal(size=100)
+        return rpkrr.distance_test(np.arange(100), y, sketch=sketch, rng=seed, lam="rate").pvalue
+
+    assert scipy.stats.kstest([pvalue(seed) for seed in range(60)], "uniform").pvalue > 1e-3
+
+
+@quiet
+@pytest.mark.parametrize("test", [rpkrr.distance_test, rpkrr.adaptive_test])
+def test_rare_events_at_rare_x(rng, test):
+    p = test(rng.lognormal(size=N), rng.random((N, 1500)) < 0.05).pvalue
+    assert np.mean(p <= 0.05) < 0.05 + sampling_error(0.05, len(p))
+    assert np.mean(p <= 0.001) < 0.002 + sampling_error(0.002, len(p))
+
+
+@quiet
+@pytest.mark.parametrize("n", [N, 30_000])
+def test_one_outlier_at_an_isolated_x_is_not_overwhelming(rng, n):
+    x, y = np.append(rng.random(n - 1), 5), np.append(rng.exponential(size=n - 1), 9)
+    assert rpkrr.distance_test(x, y).pvalue > 1e-5
+
+
+@quiet
+@pytest.mark.parametrize("errors", ["robust", "cluster", "hac"])
+def test_error_models_hold_their_size_where_iid_fails(rng, errors):
+    k, groups = 400, None
+    x, y = rng.normal(size=N), rng.normal(size=(N, k))
+    if errors == "robust":
+        y *= 1 + np.abs(x)[:, None]
+    elif errors == "cluster":
+        groups = rng.choice(50, N, p=np.arange(10, 60) / 1725)
+        x, y = x + rng.normal(size=50)[groups], y + rng.normal(size=(50, k))[groups]
+    else:
+        x, y = autoregressive(rng, N, 0.8), autoregressive(rng, (N, k), 0.7)
+    assert np.mean(rpkrr.distance_test(x, y, null="linear").pvalue < 0.05) > 0.12
+    assert_size(rpkrr.distance_test(x, y, null="linear", errors=errors, groups=groups).pvalue)
+
+
+@pytest.mark.parametrize("d", [1, 3])
+@pytest.mark.parametrize("n", [N, 50_000])
+@pytest.mark.parametrize("function", [rpkrr.distance_test, rpkrr.kernel_ridge])
+def test_warnings_name_the_option(rng, function, n, d):
+    x = rng.normal(size=(n, d))
+    with pytest.warns(rpkrr.RPKRRWarning, match='unequal variance; use errors="robust"') as caught:
+        function(x, (1 + np.abs(x[:, 0])) * rng.normal(size=n))
+    assert caught[0].filename == __file__
+    for rho in (0.5, 0.96):
+        with pytest.warns(rpkrr.RPKRRWarning, match='serial correlation; use errors="hac"'):
+            function(x, autoregressive(rng, n, rho))
+
+
+def test_true_weights_and_slight_faults_do_not_warn(rng):
+    x, noise = rng.normal(size=200_000), autoregressive(rng, 200_000, 0.03)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        rpkrr.distance_test(x, (1 + np.abs(x)) * noise, weights=(1 + np.abs(x)) ** -2)
+        rpkrr.distance_test(x, (1 + 0.03 * np.abs(x)) * noise)
+    assert not caught
+
+
+@pytest.mark.parametrize("d", [1, 3])
+@pytest.mark.parametrize("n", [200, 5000])
+def test_signals_on_sorted_rows_do_not_warn(rng, n, d):
+    warned = []
+    for size in (0, 0.3, 1, 3, 10, 1000):
+        x = rng.normal(size=(n, d))
+        x = x[np.argsort(x[:, 0])]
+        for signal in x[:, 0] > 0, np.sin(4 * x[:, 0]), x[:, 0] ** 2 * x[:, -1]:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                rpkrr.distance_test(x, size * signal + rng.normal(size=n), lam="rate")
+            warned += [(size, str(one.message)) for one in caught]
+    assert len(warned) <= 1, warned

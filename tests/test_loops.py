@@ -1,0 +1,100 @@
+"""The compiled loops and the LAPACK shim, on sizes that straddle every vector and tile edge."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.stats
+from numpy.testing import assert_allclose, assert_array_equal
+
+import rpkrr
+from rpkrr._ext import linalg, loops
+
+
+@pytest.mark.parametrize("n, s, columns", [(1, 1, 0), (95, 7, 1), (97, 24, 3), (300, 53, 30)])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_gram_update(isa, rng, n, s, columns, weighted):
+    a, side = rng.normal(size=(n, s + 3))[:, :s], rng.normal(size=(n, columns))
+    weight = rng.random(n) if weighted else None
+    out = loops.aligned(s + 1 + columns, loops.padded(s))
+    loops.add_gram(a, weight, side, out)
+    expected = np.hstack([a, np.ones((n, 1)), side]).T * (weight if weighted else 1) @ a
+    assert_allclose(np.tril(out[:, :s]), np.tril(expected), atol=1e-11)
+
+
+def test_exponential_is_accurate_and_never_subnormal(isa):
+    r = np.append(np.linspace(0, 19, 5000), [21, 1e3, 1e200])[:, None]
+    origin = loops.transposed(np.zeros((1, 1)))
+    values = loops.kernel_block(loops.KINDS["gaussian"], np.ones(1), r, origin)[:, 0]
+    assert_allclose(values[:-3], np.exp2(-(r[:-3, 0] ** 2)), rtol=1e-15)
+    assert_array_equal(values[-3:], 0)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (33, 1), (1000, 3), (70, 11)])
+def test_extremes(isa, rng, shape):
+    a = rng.normal(size=shape)
+    assert_array_equal(loops.extremes(a), [a.min(axis=0), a.max(axis=0)])
+    for place in rng.integers(a.size, size=10):
+        for bad in (np.nan, np.inf, -np.inf):
+            spoilt = a.copy()
+            spoilt.flat[place] = bad
+            assert loops.extremes(spoilt) is None
+
+
+def test_draws_are_normal_and_depend_only_on_their_row(isa):
+    rows = loops.draw((1, 2), np.arange(5000), 41)
+    assert scipy.stats.kstest(rows.ravel(), "norm").pvalue > 1e-3
+    assert np.abs(np.corrcoef(rows.T) - np.eye(41)).max() < 4.5 / np.sqrt(5000)
+    assert_array_equal(loops.draw((1, 2), np.array([4999, 3]), 7), rows[[4999, 3], :7])
+    signs = loops.draw((1, 2), np.arange(5000), 41, True)
+    assert set(signs.ravel()) == {-1, 1} and abs(signs.mean()) < 4 / np.sqrt(signs.size)
+
+
+def test_every_path_gives_the_same_result(isa):
+    x, y = rpkrr.datasets.make_polynomial(500, 0.1, rng=1)
+
+    def run():
+        sketches = "gaussian", "sparse"
+        return [rpkrr.distance_test(z, y, sketch=s).pvalue for z in (x, x[:, 2]) for s in sketches]
+
+    results = run()
+    loops.select("baseline")
+    assert_allclose(results, run(), rtol=1e-6)
+
+
+def test_mismatched_shapes_are_refused():
+    with pytest.raises(ValueError, match="mismatched"):
+        loops.add_gram(np.ones((4, 3)), None, np.ones((5, 1)), np.ones((5, 8)))
+    with pytest.raises(ValueError, match="mismatched"):
+        loops.scatter(np.array([2]), np.ones((1, 1)), np.ones((1, 1)), np.ones((2, 1, 1)))
+
+
+def test_decompositions(rng):
+    a = rng.normal(size=(9, 5))
+    u, s, vt = linalg.svd(a)
+    assert_allclose(u * s @ vt, a, atol=1e-13)
+    q, r = linalg.qr(a, True)
+    assert_allclose(q @ r, a, atol=1e-13)
+    values, vectors = linalg.eigh(a @ a.T)
+    assert_allclose(vectors * values @ vectors.T, a @ a.T, atol=1e-12)
+    lower, order = linalg.pivoted_cholesky(a @ a.T, 1e-12)
+    assert lower.shape == (9, 5)
+    assert_allclose(lower @ lower.T, a[order] @ a[order].T, atol=1e-12)
+    assert_allclose(linalg.invert_lower(lower[:5]) @ lower[:5], np.eye(5), atol=1e-12)
+    with pytest.raises(np.linalg.LinAlgError, match="not finite"):
+        linalg.svd(a * np.nan)
+
+
+def test_show_config_names_path_blas_and_threads(isa, capsys):
+    rpkrr.show_config()
+    text = capsys.readouterr().out
+    assert f"vector path: {isa}" in text and "BLAS" in text and "threads" in text
+
+
+def test_environment_chooses_path_and_threads(tmp_path):
+    environment = os.environ | {"RPKRR_ISA": "baseline", "OMP_NUM_THREADS": "1"}
+    command = [sys.executable, "-c", "import rpkrr; rpkrr.show_config()"]
+    text = subprocess.check_output(command, env=environment, cwd=tmp_path, text=True)
+    assert "vector path: baseline" in text and "threads: 1 by default" in text

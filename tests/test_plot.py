@@ -1,0 +1,55 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import rpkrr
+
+
+@pytest.fixture
+def data(rng):
+    frame = pd.DataFrame(rng.random((400, 2)), columns=["a", "b"])
+    yield frame.assign(y=np.sin(5 * frame["a"]) + rng.normal(size=400), text="none")
+    plt.close("all")
+
+
+def test_curve_shows_the_fit_and_the_null(data):
+    result = rpkrr.distance_test(data["a"], data["y"], null="linear")
+    ax = result.plot()
+    fit, null, dots = (line.get_xydata() for line in ax.lines)
+    assert_allclose(fit[:, 1], result.fit.predict(fit[:, 0]))
+    assert_allclose(null[:, 1], np.polyval(np.polyfit(data["a"], data["y"], 1), null[:, 0]))
+    assert dots[:, 1].mean() == pytest.approx(data["y"].mean(), abs=0.01)
+    assert (ax.get_xlabel(), ax.get_ylabel(), len(ax.collections)) == ("a", "y", 1)
+
+
+def test_known_null_times_and_several_columns(data):
+    null = rpkrr.distance_test(data["a"], data["y"], null=np.cos).plot().lines[1].get_xydata()
+    assert_allclose(null[:, 1], np.cos(null[:, 0]), atol=1e-3)
+    times = pd.Timestamp("2020-01-01") + pd.to_timedelta(data["a"], "D")
+    ax = rpkrr.kernel_ridge(times, data["y"]).plot()
+    assert abs(ax.lines[0].get_xdata()[0] - times.min()) < pd.Timedelta("1s")
+    result = rpkrr.distance_test(data[["a", "b"]], data[["y"]], covariates=np.arange(400) % 3)
+    assert result.plot("b", "y").get_xlabel() == "b"
+    with pytest.raises(ValueError, match="column must be one of"):
+        result.plot("c")
+
+
+@pytest.mark.parametrize("test", [rpkrr.distance_test, rpkrr.adaptive_test])
+def test_evidence(data, test):
+    result = test(data["a"], data["y"])
+    ax = rpkrr.plot.evidence(result)
+    assert_allclose(ax.lines[0].get_ydata(), -result.log_pvalues / np.log(10))
+    assert_allclose(ax.figure.axes[1].lines[0].get_ydata(), result.fit.gcv_scores)
+
+
+def test_screen_panel(data):
+    figure = rpkrr.plot.screen(data, "y")
+    assert [ax.get_xlabel() for ax in figure.axes] == ["a", "b"]
+    assert "text" in figure.get_supxlabel()
+
+
+def test_html_escapes_names(data):
+    fit = rpkrr.kernel_ridge(data["a"].rename("<b>"), data["y"])
+    assert "&lt;b&gt;" in fit._repr_html_()

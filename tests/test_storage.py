@@ -1,0 +1,47 @@
+"""What an earlier release pickled must open whole."""
+
+import gzip
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rpkrr
+from rpkrr import _storage
+
+
+def stored(version):
+    return gzip.decompress(
+        (Path(__file__).parent / f"stored/format-{version}.pickle.gz").read_bytes()
+    )
+
+
+@pytest.mark.parametrize("version", range(1, _storage.FORMAT + 1))
+def test_stored_examples_open(version):
+    for value, fields, rows, interval in pickle.loads(stored(version)):
+        np.testing.assert_equal({name: getattr(value, name) for name in fields}, fields)
+        assert repr(value)
+        if rows:
+            fit = getattr(value, "fit", value)
+            np.testing.assert_allclose(fit.interval(*rows), interval, rtol=1e-8, atol=1e-10)
+
+
+def test_the_example_uses_every_stored_class():
+    data = stored(_storage.FORMAT)
+    assert [tag for tag in _storage._CLASSES if tag.encode() not in data] == []
+
+
+def test_a_later_format_is_refused():
+    with pytest.raises(ValueError, match="upgrade rpkrr"):
+        _storage.load(_storage.FORMAT + 1, {})
+
+
+@pytest.mark.parametrize("d", [1, 3])
+def test_a_result_keeps_nothing_of_size_n(rng, d):
+    def size(n):
+        x, y = rng.random((n, d)), rng.normal(size=n)
+        result = rpkrr.distance_test(x, y, sketch_size=20, null=lambda x: 0.0)
+        return len(pickle.dumps(result))
+
+    assert size(200_000) < 1.1 * size(1000)
