@@ -148,7 +148,7 @@ def _automatic_scales(x: Extent) -> Array:
     deviation = sample.std(axis=0)
     spread = np.where(upper > lower, np.minimum(deviation, 1.112 * (upper - lower)), deviation)
     spread = np.where(spread > 0, spread, np.where(span > 0, span, 1.0))
-    return spread * math.sqrt(max(int(np.count_nonzero(span)), 1) / 3)
+    return spread * 0.7 * math.sqrt(max(int(np.count_nonzero(span)), 1))
 
 
 def bind(kernel: Kernel, x: Extent) -> Bound:

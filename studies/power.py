@@ -29,7 +29,7 @@ d <- as.integer(args[2])
 m <- matrix(readBin(args[1], "double", file.size(args[1]) / 8), nrow = 2048)
 data <- setNames(as.data.frame(m[, 1:d, drop = FALSE]), c("a", "b", "c")[1:d])
 forms <- if (d == 1) c(y ~ s(a, bs = "cr"), y ~ s(a, bs = "cr", k = 40)) else
-  c(y ~ te(a, b, c, k = 3), y ~ te(a, b, c, k = 5))
+  c(y ~ s(a, b, c), y ~ te(a, b, c, k = 5))
 for (form in forms) for (j in (d + 1):ncol(m)) {
   data$y <- m[, j]
   cat(summary(bam(form, data = data))$s.table[1, "p-value"], "\\n")
@@ -109,5 +109,5 @@ def run(settings):
     if not shutil.which("Rscript"):
         print("Rscript was not found, so the comparison with mgcv is skipped.")
         return
-    header = ["Shape", "Data sets", "rpkrr", "mgcv, small basis", "mgcv, large basis"]
+    header = ["Shape", "Data sets", "rpkrr", "mgcv, default `s`", "mgcv, k = 40 or `te`"]
     settings.report("mgcv", header, beside_mgcv(settings))

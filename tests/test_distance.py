@@ -9,6 +9,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import rpkrr
+from rpkrr._ext import tail
 
 N, KERNEL, LAM = 150, rpkrr.Gaussian(), 1e-3
 
@@ -114,8 +115,9 @@ def test_search_is_calibrated_within_two_percent(lam, noise_var):
     mu = 1e-4 * shrink / (1 - shrink)
     lams = results.lams[:, near] if lam == "scan" else np.geomspace(100 * mu[-1], mu[0] / 100, 48)
     d, dof = mu / (mu + lams[:, None]), 0.0 if noise_var else n
-    level = results.log_pvalues[:, near].min()
-    limits = [rpkrr._ext.tail.form_quantile(level, weights, dof)[:1] for weights in d**2]
+    handicaps = np.log(2) * (np.arange(len(d)) > 0) * (lam == "scan")
+    levels = (results.log_pvalues[:, near] + handicaps).min() - handicaps
+    limits = [tail.form_quantile(*pair, dof)[:1] for pair in zip(levels, d**2, strict=True)]
     hits = 0
     for _ in range(draws // 8192):
         squares = rng.normal(size=(8, 8192)) ** 2

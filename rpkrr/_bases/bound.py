@@ -46,7 +46,7 @@ class Bound(Stored, ABC):
         return np.concatenate([self.block(run, run).diagonal() for run in runs])
 
     def default_size(self, n: int) -> int:
-        return min(max(64, math.ceil(math.log(n) ** 2)), LARGEST_DEFAULT)
+        return min(max(112, math.ceil(math.log(n) ** 2)), LARGEST_DEFAULT)
 
     def rate(self, n: int, trace: float, mean_weight: float) -> float:
         """Table 1's λ for testing, on the scale of this kernel's spectrum."""

@@ -17,7 +17,7 @@ from .products import against, own_product, panels
 from .sketches import Sketch
 
 #: Up to this condition number of SKSᵀ, squaring before whitening loses nothing that matters.
-MILD = 3e5
+MILD = 2e6
 #: The most entries that building splines may hold.
 SPLINE_ENTRIES = 2**24
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,8 @@ from .search import Search, Selection
 from .smoothing import Gcv, lam_range, scan_grid, shrinkage
 
 GCV_GRID = 32
+#: The scan counts its smoothest λ double, since a plain trend is the commonest signal.
+HANDICAP = math.log(2)
 #: The guard looks at log p-values below this one, and raises them no further.
 GUARDED = math.log(0.1)
 
@@ -45,7 +47,8 @@ def rate(model: Model, piece: int) -> float:
 def candidates(model: Model, lam: float | str) -> Candidates:
     spectrum, summary = model.spectra[0], model.summary
     if lam == "scan":
-        return Candidates([form(model, 0, one) for one in scan_grid(spectrum, summary.dof)])
+        smoothest, *others = (form(model, 0, one) for one in scan_grid(spectrum, summary.dof))
+        return Candidates([smoothest, *(replace(one, handicap=HANDICAP) for one in others)])
     if lam != "gcv":
         return Candidates([form(model, 0, rate(model, 0) if lam == "rate" else float(lam))])
     mu, share, rss = spectrum.mu, spectrum.share, summary.rss[model.tested]
@@ -159,8 +162,9 @@ def exact(
             for j in np.flatnonzero(logs < GUARDED):
                 guarded = Law(case.forms[j], covariance, 0).log_tail(case.values[j])
                 logs[j] = min(max(logs[j], guarded), GUARDED)
-        best = int(logs.argmin())
-        log_pvalue = case.search().adjust(float(logs[best]), workers)
+        ranked = logs + [one.handicap for one in case.forms]
+        best = int(ranked.argmin())
+        log_pvalue = case.search().adjust(float(ranked[best]), workers)
         yield Verdict(best, case.forms, log_pvalue, logs, case.zscores)
 
 

@@ -12,11 +12,15 @@ from .._typing import Array
 
 @dataclass(frozen=True)
 class Form:
-    """nT = ‖d z‖² at one λ, over the block of z that belongs to one kernel."""
+    """nT = ‖d z‖² at one λ, over the block of z that belongs to one kernel.
+
+    In a search, `handicap` is added to its log p-value.
+    """
 
     lam: float
     block: slice
     d: Array
+    handicap: float = 0.0
 
     def value(self, z: Array) -> Array:
         return self.d**2 @ z[self.block] ** 2

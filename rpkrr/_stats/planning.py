@@ -22,7 +22,9 @@ def power(model: Model, among: Candidates, variance: float, known: bool, level: 
     for _ in range(6):
         log_p = min(log_p + math.log(level) - search.adjust(log_p, workers), -1e-6)
     laws = [Law(form, model.covariance, dof) for form in among.forms]
-    thresholds = np.array([[tail.form_quantile(log_p, law.weights, dof)[0]] for law in laws])
+    thresholds = np.array(
+        [[tail.form_quantile(log_p - law.form.handicap, law.weights, dof)[0]] for law in laws]
+    )
     squared = np.array([form.d for form in among.forms]) ** 2
     means = spectrum.power(-0.5, model.z) / math.sqrt(variance)
     beyond = np.maximum(summary.rss[model.tested] / variance - np.sum(means**2, axis=0), 0.0)

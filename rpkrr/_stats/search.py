@@ -73,6 +73,7 @@ class Search:
         self._dof, self._estimated = dof, estimated
         self._selection = selection and replace(selection, gains=selection.gains[:, kept])
         self._total_dof = dof or (selection.dof if selection and selection.rest is None else 0)
+        self._handicaps = np.array([form.handicap for form in forms])
         self._nodes: dict[int, float] = {}
 
     @cached_property
@@ -118,7 +119,7 @@ class Search:
     def _log_tries(self, level: float, workers: Workers) -> float:
         """The price at p = exp(-level), as the log of a number of independent tries."""
         count, latent, squared = len(self._d), self._root.shape[1], self._d**2
-        tilts = np.array([self._tilt(j, level) for j in range(count)])
+        tilts = np.array([self._tilt(j, level + extra) for j, extra in enumerate(self._handicaps)])
         t, theta, log_normaliser = tilts.T[:, :, None]
         draws = _draws(level) * (1 if self._selection is None else 3)
         each = -(-draws // (count * (4 if self._estimated else 1)))
@@ -149,7 +150,8 @@ class Search:
         # Threads pay only where the matrix products outweigh the steps between them.
         run = workers.map if each * latent**2 > 2**22 else map
         events, hits = sum(run(component, range(count)), np.zeros(2))
-        price, p = count * (events / hits if events else 1.0), math.exp(-min(level, 100.0))
+        price = np.exp(-self._handicaps).sum() * (events / hits if events else 1.0)
+        p = math.exp(-min(level, 100.0))
         return math.log(math.log1p(-min(price * p, 1 - 1e-4)) / math.log1p(-p))
 
     def _interpolated(self, level: float, workers: Workers) -> float:
