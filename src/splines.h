@@ -20,6 +20,8 @@ INLINE void locate_rows(int periodic, rp_cells at, const double *restrict x, ptr
         cell[i] = (int32_t)place;
     }
     for (ptrdiff_t i = 0; i < n; i++) {
+        /* The next run of x arrives while this one is searched. */
+        if (i % 8 == 0) __builtin_prefetch((const void *)((uintptr_t)(x + i) + 8 * (uintptr_t)n));
         double u = t[i];
         ptrdiff_t c = at.lookup[cell[i]];
         c += u >= at.edges[c + 1];

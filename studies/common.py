@@ -67,10 +67,10 @@ def deciding(*levels: float):
     """
     adjust = Search.adjust
 
-    def lazily(self, log_p, workers):
+    def lazily(self, log_p):
         reach = math.log(len(self._d))
         open_ = any(0 <= math.log(level) - log_p <= reach for level in levels)
-        return adjust(self, log_p, workers) if open_ else log_p
+        return adjust(self, log_p) if open_ else log_p
 
     with mock.patch.object(Search, "adjust", lazily):
         yield

@@ -144,8 +144,7 @@ class Bernoulli(Compiled, tag="bernoulli"):
         return f"{'periodic ' * self.periodic}Sobolev of order {self.order}"
 
     def default_size(self, n: int) -> int:
-        rate = 2.5 * n ** (2 / (4 * self.order + 1))
-        return min(max(40, 2 * math.ceil(rate / 2)), LARGEST_DEFAULT)
+        return min(max(40, 2 * math.ceil(n ** (2 / (4 * self.order + 1)))), LARGEST_DEFAULT)
 
     def rate(self, n: int, trace: float, mean_weight: float) -> float:
         m = self.order

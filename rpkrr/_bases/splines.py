@@ -43,7 +43,7 @@ class Spline(Basis, Stored, tag="spline"):
 
     @property
     def step(self) -> int:
-        return 2**15
+        return 2**17
 
     @property
     def _degree(self) -> int:

@@ -62,8 +62,8 @@ class Rows(ABC):
         for name in ("weights", "groups"):
             if name in fitted and len(fitted[name].codes) != 1:
                 raise ValueError(f"{name} must be one column; got {len(fitted[name].codes)}")
-        # A block and its few temporaries stay in the L2 cache.
-        self.block_rows = max(2**16 // sum(len(e.codes) for e in fitted.values()), 256)
+        # Large enough that threads seldom wait for the GIL, small enough to stay in cache.
+        self.block_rows = max(2**18 // sum(len(e.codes) for e in fitted.values()), 256)
 
     @abstractmethod
     def reduce(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.special
@@ -120,7 +120,8 @@ def selection(model: Model, among: Candidates, rest: float | None) -> Selection 
 def _iid_cases(model: Model, among: Candidates, noise: Noise) -> Iterator[_Case]:
     dof = 0 if noise.variance else model.summary.dof
     shared = [Law(one, model.covariance, dof) for one in among.forms]
-    search = Search(among.forms, model.covariance, dof, selection(model, among, None))
+    choice = selection(model, among, None)
+    search = Search(among.forms, model.covariance, dof, model.sample.workers, choice)
     for i, z in enumerate(model.z.T):
         laws = [Law(among.chosen[i], model.covariance, dof)] if among.chosen else shared
         z = z / math.sqrt(noise.variance or model.summary.rss[i] / dof)
@@ -135,7 +136,8 @@ def _sandwich_case(model: Model, among: Candidates, i: int, estimate: Estimate) 
     laws = [Law(one, covariance, 0, estimate.self_terms(one, variance)) for one in forms]
     choice = selection(model, among, model.summary.dof - float(z @ z))
     values = [float(one.value(z)) for one in forms]
-    return _Case(forms, laws, values, lambda: Search(among.forms, covariance, 0, choice, True))
+    search = partial(Search, among.forms, covariance, 0, model.sample.workers, choice, True)
+    return _Case(forms, laws, values, search)
 
 
 def _cases(
@@ -164,7 +166,7 @@ def exact(
                 logs[j] = min(max(logs[j], guarded), GUARDED)
         ranked = logs + [one.handicap for one in case.forms]
         best = int(ranked.argmin())
-        log_pvalue = case.search().adjust(float(ranked[best]), workers)
+        log_pvalue = case.search().adjust(float(ranked[best]))
         yield Verdict(best, case.forms, log_pvalue, logs, case.zscores)
 
 

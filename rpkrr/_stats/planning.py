@@ -18,9 +18,9 @@ def power(model: Model, among: Candidates, variance: float, known: bool, level: 
     """The model's responses are the means, without noise."""
     spectrum, summary, workers = model.spectra[0], model.summary, model.sample.workers
     dof, choice = 0 if known else summary.dof, selection(model, among, None)
-    search, log_p = Search(among.forms, model.covariance, dof, choice), math.log(level)
+    search, log_p = Search(among.forms, model.covariance, dof, workers, choice), math.log(level)
     for _ in range(6):
-        log_p = min(log_p + math.log(level) - search.adjust(log_p, workers), -1e-6)
+        log_p = min(log_p + math.log(level) - search.adjust(log_p), -1e-6)
     laws = [Law(form, model.covariance, dof) for form in among.forms]
     thresholds = np.array(
         [[tail.form_quantile(log_p - law.form.handicap, law.weights, dof)[0]] for law in laws]

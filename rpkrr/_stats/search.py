@@ -47,7 +47,7 @@ class Selection:
 
 def _draws(level: float) -> int:
     """Most near the usual significance levels, where the error is held below 1%."""
-    return 49152 if 2.3 < level < 5.6 else 12288 if level > 1.5 else 3072
+    return 49152 if 3 < level < 5 else 16384 if level > 2 else 2048
 
 
 class Search:
@@ -61,6 +61,7 @@ class Search:
         forms: Sequence[Form],
         covariance: Array,
         dof: int,
+        workers: Workers,
         selection: Selection | None = None,
         estimated: bool = False,
     ) -> None:
@@ -70,7 +71,7 @@ class Search:
             row[form.block] = form.d / form.d.max()
             kept[form.block][:COORDINATES] = True
         self._d, self._covariance = d[:, kept], covariance[np.ix_(kept, kept)]
-        self._dof, self._estimated = dof, estimated
+        self._dof, self._workers, self._estimated = dof, workers, estimated
         self._selection = selection and replace(selection, gains=selection.gains[:, kept])
         self._total_dof = dof or (selection.dof if selection and selection.rest is None else 0)
         self._handicaps = np.array([form.handicap for form in forms])
@@ -92,13 +93,15 @@ class Search:
     @cached_property
     def _axes(self) -> list[tuple[Array, Array]]:
         """Each form's weights, and its axes among the normals times the weights' roots."""
-        axes = []
-        for d in self._d:
-            scaled = d[d > 0, None] * self._root[d > 0]
+        root = self._root
+
+        def of(d: Array) -> tuple[Array, Array]:
+            scaled = d[d > 0, None] * root[d > 0]
             values, vectors = linalg.eigh(scaled @ scaled.T)
-            live = np.flatnonzero(values > 1e-14 * values[-1])[-self._root.shape[1] :]
-            axes.append((values[live], scaled.T @ vectors[:, live]))
-        return axes
+            live = np.flatnonzero(values > 1e-14 * values[-1])[-root.shape[1] :]
+            return values[live], scaled.T @ vectors[:, live]
+
+        return list((self._workers.map if len(root) > 48 else map)(of, list(self._d)))
 
     def _tilt(self, j: int, level: float) -> tuple[float, float, float]:
         """The form's threshold, the tilt towards it, and that tilt's log normaliser."""
@@ -116,59 +119,61 @@ class Search:
         gain = 2 * theta * (scale * flat) ** 2 / (scale + flat)
         return flat * self._root + (self._root @ axes * gain) @ axes.T
 
-    def _log_tries(self, level: float, workers: Workers) -> float:
+    def _log_tries(self, level: float, stream: int = 0) -> float:
         """The price at p = exp(-level), as the log of a number of independent tries."""
         count, latent, squared = len(self._d), self._root.shape[1], self._d**2
         tilts = np.array([self._tilt(j, level + extra) for j, extra in enumerate(self._handicaps)])
         t, theta, log_normaliser = tilts.T[:, :, None]
         draws = _draws(level) * (1 if self._selection is None else 3)
         each = -(-draws // (count * (4 if self._estimated else 1)))
+        normals = loops.draw(_KEY, np.arange(each) + (stream << 32), latent)
+        lengths = np.einsum("ij,ij->i", normals, normals)
 
         def component(j: int) -> Array:
             base = 1 + 2 * theta[j, 0] * t[j, 0] * bool(self._dof)
             sampler, sums = self._sampler(j, theta[j, 0], base), np.zeros(2)
             rng, spare = np.random.default_rng([*_KEY, j]), self._total_dof - latent
+            # The tilts share their normals, but each takes them in another order.
+            sampler = sampler[:, rng.permutation(latent)]
+            untilted = lengths + (rng.chisquare(spare, each) if spare > 0 else 0)
             for start in range(0, each, _CHUNK):
-                index = np.arange(start, min(start + _CHUNK, each)) + (j << 32)
-                normals = loops.draw(_KEY, index, latent)
-                squares = sampler @ normals.T
+                squares = sampler @ normals[start : start + _CHUNK].T
                 squares *= squares
                 values = squared @ squares
                 # The tilted sum of all squares follows from the untilted one.
-                total = np.einsum("ij,ij->i", normals, normals) + 2 * theta[j] * values[j]
-                total = (total + (rng.chisquare(spare, len(index)) if spare > 0 else 0)) / base
+                total = (untilted[start : start + _CHUNK] + 2 * theta[j] * values[j]) / base
                 excess = values - (t * total if self._dof else t)
                 logs = np.clip(theta * excess - (log_normaliser + level), -300.0, 300.0)
                 weight, rejects = 1 / np.exp(logs).sum(axis=0), excess > 0
                 hits = rejects.sum(axis=0)
                 event = hits > 0
                 if self._selection is not None:
-                    event = rejects[self._selection.pick(squares, total), np.arange(len(index))]
+                    event = rejects[self._selection.pick(squares, total), np.arange(len(total))]
                 sums += weight @ event, weight @ hits
             return sums
 
         # Threads pay only where the matrix products outweigh the steps between them.
-        run = workers.map if each * latent**2 > 2**22 else map
+        run = self._workers.map if each * latent**2 > 2**21 else map
         events, hits = sum(run(component, range(count)), np.zeros(2))
         price = np.exp(-self._handicaps).sum() * (events / hits if events else 1.0)
         p = math.exp(-min(level, 100.0))
         return math.log(math.log1p(-min(price * p, 1 - 1e-4)) / math.log1p(-p))
 
-    def _interpolated(self, level: float, workers: Workers) -> float:
+    def _interpolated(self, level: float) -> float:
         place = math.log(level, SPACING)
         ends = math.floor(place), math.floor(place) + 1
         for node in ends:
             if node not in self._nodes:
-                self._nodes[node] = self._log_tries(SPACING**node, workers)
+                self._nodes[node] = self._log_tries(SPACING**node, node)
         return float(np.interp(place, ends, [self._nodes[node] for node in ends]))
 
-    def adjust(self, log_p: float, workers: Workers) -> float:
+    def adjust(self, log_p: float) -> float:
         """Turn the log p-value of the form that was found into that of the search."""
         if len(self._d) == 1 or log_p == 0.0:
             return log_p
         # Beyond these levels the price has settled, and the thresholds lose their digits.
         level = min(max(-log_p, 0.4), 400.0, 3.0 * self._dof or math.inf)
-        log_tries = (self._log_tries if self._estimated else self._interpolated)(level, workers)
+        log_tries = (self._log_tries if self._estimated else self._interpolated)(level)
         if log_p < -40:
             return log_p + log_tries
         log_miss = math.log(-math.expm1(log_p)) if log_p > -1 else math.log1p(-math.exp(log_p))

@@ -13,19 +13,24 @@ from .._typing import Array
 from .responses import Responses
 
 
+def _dots(a: Array, b: Array) -> Array:
+    return a[:, 0] @ b[:, 0] if a.shape[1] == 1 else np.einsum("ij,ij->j", a, b)
+
+
 def _sums(basis: Basis, responses: Responses, part: Part) -> list[Array]:
     p, k = responses.side.width, responses.rough.shape[1]
     sums, side, squares = basis.zeros(p + k), np.zeros((1 + p, 1 + p + k)), np.zeros(k)
+    ones = np.ones(min(basis.step, part.block_rows))
     for block in part.blocks(basis.step):
         z, y = responses.read(block)
         both, w = np.hstack([z, y]) if p else y, block.weights
         basis.add(sums, basis.locate(block), w, both)
         weighted = both if w is None else both * w[:, None]
         side[0, 0] += len(block) if w is None else w.sum()
-        side[0, 1:] += np.einsum("ij->j", weighted)
+        side[0, 1:] += ones[: len(block)] @ weighted
         if p:
             side[1:, 1:] += z.T @ weighted
-        squares += np.einsum("ij,ij->j", y, weighted[:, p:])
+        squares += _dots(y, weighted[:, p:])
     side[1:, 0] = side[0, 1 : 1 + p]
     return [sums, side, squares]
 
