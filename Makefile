@@ -41,7 +41,7 @@ lint: $(VENV)/.group-test $(VENV)/.group-lint
 	$(BIN)/mypy
 
 bench: $(VENV)/.group-test $(VENV)/.group-bench
-	$(BIN)/python -m pytest benchmarks --benchmark-quiet $(ARGS)
+	$(BIN)/python -m pytest benchmarks $(ARGS)
 
 bench-save:
 	$(MAKE) bench ARGS="--save-baseline .benchmarks/baseline.json $(ARGS)"

@@ -79,7 +79,7 @@ def _evaluate(curve: Curve, spread: bool, part: Part) -> list[Any]:
             continue
         if isinstance(curve.kernel, Bernoulli):
             curve.kernel.require_inside(block.x.min(), block.x.max())
-        for piece in block.split(min(max(curve.basis.step, 256), 2**15)):
+        for piece in block.split(curve.side.step(curve.basis.step)):
             part.check()
             with np.errstate(over="ignore", invalid="ignore"):
                 results.append(curve.at(piece, spread))

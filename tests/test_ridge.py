@@ -99,3 +99,12 @@ def test_bad_predictions(rng):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("kernel", [rpkrr.Sobolev(2), rpkrr.Sobolev(5), rpkrr.Gaussian(0.5)])
+@pytest.mark.parametrize("sketch", ["auto", "gaussian"])
+def test_variances_sum_to_the_degrees_of_freedom_at_any_lam(rng, kernel, sketch):
+    x, y = rng.random(1000), rng.normal(size=1000)
+    for lam in (1e-3, 1e-12, 1e-40):
+        fit = rpkrr.kernel_ridge(x, y, kernel=kernel, sketch=sketch, sketch_size=12, lam=lam)
+        assert np.sum(fit.standard_error(x) ** 2) / fit.noise_var == pytest.approx(fit.df, abs=1.1)

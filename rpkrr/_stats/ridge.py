@@ -8,6 +8,7 @@ from .._ext import linalg
 from .._typing import Array
 from .model import Model
 from .smoothing import Gcv, lam_range, shrinkage
+from .spectrum import ABSORBED
 
 
 @dataclass(frozen=True)
@@ -47,4 +48,6 @@ def solve(model: Model, piece: int, lam: float | None) -> Ridge:
     rss, dof = gcv.remainder(lams[:, None])
     coef = along * shrinkage(nu, lams).T / np.where(singular > 0, singular, 1.0)[:, None]
     turn, scores = root[:, None] * right.T, gcv.score(grid[None]).T
+    # An absorbed direction may keep a trace on the data, which a tiny λ must not magnify.
+    nu = np.where(live, nu, ABSORBED * np.sum(turn**2, axis=0))
     return Ridge(piece, turn, nu, coef, lams, rss[:, 0], dof[:, 0], grid, scores)

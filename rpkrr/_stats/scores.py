@@ -79,7 +79,7 @@ def _weighted_sums(
     basis, p = source.basis, len(to_side) - 1
     sums = [basis.zeros(p) for _ in range(source.count)]
     sides = np.zeros((source.count, 1 + p, 1 + p))
-    for block in part.blocks(basis.step):
+    for block in part.blocks(source.responses.side.step(basis.step)):
         located, w = basis.locate(block), block.weights
         z, columns = source.at(block, located)
         rows = to_side[:1] + times(z, to_side[1:]) if p else to_side[:1]
@@ -115,7 +115,7 @@ def _group_sums(
     basis, p = source.basis, source.responses.side.width
     curved, linear = (np.zeros((count, source.count, width)) for width in (basis.width, 1 + p))
     weights = np.zeros(count)
-    for block in part.blocks(min(basis.step, basis.matrix_step)):
+    for block in part.blocks(source.responses.side.step(min(basis.step, basis.matrix_step))):
         located, group, w = basis.locate(block), assign(block), block.weights
         z, columns = source.at(block, located)
         factors = np.column_stack(columns) * (1.0 if w is None else w[:, None])

@@ -44,6 +44,10 @@ class Side(Stored, tag="side"):
     def width(self) -> int:
         return self.mix.shape[1]
 
+    def step(self, rows: int) -> int:
+        """Cut a block length so that Z stays small, however many terms a column expands to."""
+        return min(rows, max(2**19 // (self.width + 1), 256))
+
     def _raw(self, block: Block) -> Array:
         parts = []
         if len(self.powers):

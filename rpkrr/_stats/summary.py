@@ -20,8 +20,9 @@ def _dots(a: Array, b: Array) -> Array:
 def _sums(basis: Basis, responses: Responses, part: Part) -> list[Array]:
     p, k = responses.side.width, responses.rough.shape[1]
     sums, side, squares = basis.zeros(p + k), np.zeros((1 + p, 1 + p + k)), np.zeros(k)
-    ones = np.ones(min(basis.step, part.block_rows))
-    for block in part.blocks(basis.step):
+    step = responses.side.step(basis.step)
+    ones = np.ones(min(step, part.span.count))
+    for block in part.blocks(step):
         z, y = responses.read(block)
         both, w = np.hstack([z, y]) if p else y, block.weights
         basis.add(sums, basis.locate(block), w, both)

@@ -1,0 +1,92 @@
+"""Report each figure beside its target, and compare with a saved baseline.
+
+Seconds on a shared machine mean little, so figures are ratios within one run. A missed target
+is reported; only a regression against a baseline fails the run.
+"""
+
+import json
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+from threadpoolctl import threadpool_limits
+
+#: How much worse than its baseline a figure may be.
+TOLERANCE = 1.3
+FIGURES = {}
+
+
+@dataclass(frozen=True)
+class Figure:
+    value: float
+    more_is_better: bool
+    target: float | None
+    detail: str
+
+    def falls_short_of(self, mark, tolerance=1.0):
+        return self.value * tolerance < mark if self.more_is_better else self.value > mark * tolerance
+
+
+def pytest_addoption(parser):
+    parser.addoption("--save-baseline", type=Path, help="write the figures to this file")
+    parser.addoption("--check-baseline", type=Path, help="fail on a regression against this file")
+
+
+def pytest_configure(config):
+    path = config.getoption("--check-baseline")
+    if path and not path.exists():
+        raise pytest.UsageError(f"there is no baseline at {path}; run `make bench-save` first")
+
+
+@pytest.fixture(autouse=True)
+def two_threads():
+    with threadpool_limits(2):
+        yield
+
+
+@pytest.fixture
+def record(request):
+    path = request.config.getoption("--check-baseline")
+    baseline = json.loads(path.read_text()) if path else {}
+
+    def add(name, value, detail="", *, least=None, most=None):
+        figure = FIGURES[name] = Figure(value, most is None, least or most, detail)
+        if name in baseline and figure.falls_short_of(baseline[name], TOLERANCE):
+            pytest.fail(f"{name} regressed from {baseline[name]:.3g} to {value:.3g}")
+
+    return add
+
+
+@pytest.fixture
+def race(benchmark):
+    """Time our call and its peers in turn, and return the best time of each, ours first."""
+
+    def run(ours, *peers, rounds=5):
+        times = [[] for _ in peers]
+
+        def others():
+            for peer, seconds in zip(peers, times, strict=True):
+                start = time.perf_counter()
+                peer()
+                seconds.append(time.perf_counter() - start)
+            time.sleep(0.3)  # Idle BLAS threads spin for a moment.
+
+        benchmark.pedantic(ours, setup=others, rounds=rounds, warmup_rounds=1)
+        return [benchmark.stats["min"], *map(min, times)]
+
+    return run
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    terminalreporter.section("figures beside targets")
+    for name, figure in FIGURES.items():
+        verdict = "no target"
+        if figure.target:
+            met = "MISSED" if figure.falls_short_of(figure.target) else "met"
+            verdict = f"{'>=' if figure.more_is_better else '<='} {figure.target:g}, {met}"
+        terminalreporter.line(f"{name:62}{figure.value:8.2f}  {verdict:16}{figure.detail}")
+    if path := config.getoption("--save-baseline"):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        saved = json.loads(path.read_text()) if path.exists() else {}
+        path.write_text(json.dumps(saved | {k: v.value for k, v in FIGURES.items()}, indent=1))

@@ -1,0 +1,65 @@
+"""The examples in docstrings, the README and the manual run, and so do the example scripts."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rpkrr
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+
+
+def run(*arguments, folder):
+    command = [sys.executable, "-X", "utf8", *arguments]
+    return subprocess.run(command, cwd=folder, capture_output=True, encoding="utf-8")
+
+
+def test_docstrings():
+    names = [module.name for module in pkgutil.iter_modules(rpkrr.__path__, "rpkrr.")]
+    options = {"extraglobs": {"np": np, "rpkrr": rpkrr}, "optionflags": FLAGS}
+    results = [doctest.testmod(importlib.import_module(name), **options) for name in names]
+    assert sum(result.attempted for result in results) > 30
+    assert not any(result.failed for result in results)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page):
+    options = {"module_relative": False, "optionflags": FLAGS, "encoding": "utf-8"}
+    assert not doctest.testfile(str(page), **options).failed
+    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+        assert (page.parent / link).exists()
+
+
+def test_the_api_page_lists_every_public_name():
+    text = (ROOT / "docs/api.md").read_text("utf-8")
+    modules = rpkrr, rpkrr.theory, rpkrr.datasets, rpkrr.plot, rpkrr.sklearn
+    assert [name for module in modules for name in module.__all__ if name not in text] == []
+
+
+def test_demo(tmp_path):
+    output = run(ROOT / "examples/demo.py", folder=tmp_path).stdout
+    assert (output.count("is not rejected"), output.count("is rejected")) == (1, 3)
+
+
+def test_beijing_example(public_data, tmp_path):
+    path = public_data("beijing_pm25.csv").resolve()
+    output = run(ROOT / "examples/beijing.py", path, folder=tmp_path).stdout
+    assert "16,123" in output and "Ir: -" in output and "nan" not in output
+
+
+def test_import_brings_in_no_extra(tmp_path):
+    code = "import rpkrr, sys; print({'dask', 'matplotlib', 'sklearn', 'pandas'} & set(sys.modules))"
+    assert run("-c", code, folder=tmp_path).stdout.strip() == "set()"
+
+
+def test_an_unbuilt_checkout_explains_itself():
+    assert "compiled core is not in" in run("-S", "-c", "import rpkrr", folder=ROOT).stderr
