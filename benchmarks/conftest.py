@@ -25,7 +25,9 @@ class Figure:
     detail: str
 
     def falls_short_of(self, mark, tolerance=1.0):
-        return self.value * tolerance < mark if self.more_is_better else self.value > mark * tolerance
+        return (
+            self.value * tolerance < mark if self.more_is_better else self.value > mark * tolerance
+        )
 
 
 def pytest_addoption(parser):

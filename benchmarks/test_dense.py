@@ -13,7 +13,9 @@ X, Y = rpkrr.datasets.make_polynomial(N, rng=1)
 
 
 def ours(s):
-    return partial(rpkrr.sketch_gram, X, Y, kernel=rpkrr.Gaussian(), sketch="gaussian", sketch_size=s)
+    return partial(
+        rpkrr.sketch_gram, X, Y, kernel=rpkrr.Gaussian(), sketch="gaussian", sketch_size=s
+    )
 
 
 @pytest.mark.parametrize("s, target", [(12, 5), (36, 3), (112, 2.2)])
@@ -21,7 +23,12 @@ def test_against_numpy(race, record, s, target):
     strips = [partial(peers.blocked_numpy, X, Y, s, rows) for rows in (64, 512)]
     own, pooled, *blocked = race(ours(s), partial(peers.pooled_numpy, X, Y, s), *strips, rounds=4)
     best = min(blocked)
-    record(f"dense, s = {s}: times blocked NumPy", best / own, f"{own:.3f} s, {best:.3f} s", least=target)
+    record(
+        f"dense, s = {s}: times blocked NumPy",
+        best / own,
+        f"{own:.3f} s, {best:.3f} s",
+        least=target,
+    )
     record(f"dense, s = {s}: times NumPy on a thread pool", pooled / own, f"{pooled:.3f} s")
 
 

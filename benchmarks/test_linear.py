@@ -20,7 +20,11 @@ CUBIC = "s(a, bs = 'cr', k = 40)"
 
 def data(n, d):
     """A signal near the edge of detection, where calibrating the search costs most."""
-    return make_beta_mixture(n, 0.8 / n**0.5, rng=1) if d == 1 else make_polynomial(n, 1.3 / n**0.5, rng=1)
+    return (
+        make_beta_mixture(n, 0.8 / n**0.5, rng=1)
+        if d == 1
+        else make_polynomial(n, 1.3 / n**0.5, rng=1)
+    )
 
 
 def call(x, y, **options):
@@ -33,7 +37,9 @@ def both(own, peer):
 
 def test_ten_million_rows(race, record):
     x, y = data(10**7, 1)
-    own, robust, *dots = race(call(x, y), call(x, y, errors="robust"), *[lambda: x @ y] * 3, rounds=12)
+    own, robust, *dots = race(
+        call(x, y), call(x, y, errors="robust"), *[lambda: x @ y] * 3, rounds=12
+    )
     record("n = 1e7: time over x @ y", own / min(dots), both(own, min(dots)), most=25)
     record("n = 1e7: robust over default", robust / own, both(robust, own), most=2.5)
 
@@ -42,7 +48,14 @@ def test_ten_million_rows(race, record):
     "name, n, d, options, term, target",
     [
         ("n = 1e7", 10**7, 1, {}, CUBIC, 200),
-        ("n = 1e6, Gaussian sketch, s = 44", 10**6, 1, {"sketch": "gaussian", "sketch_size": 44}, CUBIC, 3),
+        (
+            "n = 1e6, Gaussian sketch, s = 44",
+            10**6,
+            1,
+            {"sketch": "gaussian", "sketch_size": 44},
+            CUBIC,
+            3,
+        ),
         ("n = 1e6, d = 3, s = 125", 10**6, 3, {"sketch_size": 125}, "te(a, b, c, k = 5)", 5),
     ],
     ids=["default", "sweep", "three"],
@@ -56,9 +69,13 @@ def test_against_mgcv(race, record, name, n, d, options, term, target):
 
 def test_against_nystroem(race, record):
     x, y = data(10**6, 3)
-    pipeline = make_pipeline(Nystroem(gamma=0.34, n_components=200, random_state=0), Ridge(copy_X=False))
+    pipeline = make_pipeline(
+        Nystroem(gamma=0.34, n_components=200, random_state=0), Ridge(copy_X=False)
+    )
     own, peer = race(call(x, y, sketch_size=200), partial(pipeline.fit, x, y), rounds=3)
-    record("n = 1e6, d = 3, s = 200: times Nystroem and Ridge", peer / own, both(own, peer), least=4)
+    record(
+        "n = 1e6, d = 3, s = 200: times Nystroem and Ridge", peer / own, both(own, peer), least=4
+    )
 
 
 def test_against_kernel_ridge(race, record):
@@ -77,7 +94,9 @@ def test_many_responses(race, record):
 @pytest.mark.parametrize("d", [1, 3])
 def test_growth(race, record, d):
     x, y = data(10**7, d)
-    large, small = race(call(x, y, sketch_size=64), call(x[: 10**6], y[: 10**6], sketch_size=64), rounds=3)
+    large, small = race(
+        call(x, y, sketch_size=64), call(x[: 10**6], y[: 10**6], sketch_size=64), rounds=3
+    )
     record(f"d = {d}, s = 64: n = 1e7 over 1e6", large / small, both(large, small), most=12)
 
 
@@ -93,7 +112,9 @@ def test_draw_time_against_n(record):
         ("Gaussian sketch, three columns", 3, {"sketch": "gaussian"}, 4.5),
     ]:
         sizes = [int(10**power) for power in [*np.arange(3, largest), largest]]
-        times = [min(timeit.repeat(call(*data(n, d), **options), number=1, repeat=2)) for n in sizes]
+        times = [
+            min(timeit.repeat(call(*data(n, d), **options), number=1, repeat=2)) for n in sizes
+        ]
         ax.loglog(sizes, times, "o-", label=label)
         record(f"{label}: million rows a second", sizes[-1] / times[-1] / 1e6, f"n = {sizes[-1]:,}")
     ax.set(xlabel="rows", ylabel="seconds for a whole call, two threads")

@@ -17,7 +17,9 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
 def anonymous_megabytes():
     """Resident memory without the pages of mapped files."""
-    return int(re.search(r"RssAnon:\s+(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
+    return (
+        int(re.search(r"RssAnon:\s+(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
+    )
 
 
 def measure(function, n, d, options, path=None):
@@ -45,7 +47,11 @@ def in_new_process(*arguments):
 
 def test_dense(record):
     options = {"kernel": rpkrr.Gaussian(), "sketch": "gaussian", "sketch_size": 100}
-    record("MB: dense, n = 1e5, s = 100", *in_new_process(rpkrr.sketch_gram, 10**5, 3, options), most=400)
+    record(
+        "MB: dense, n = 1e5, s = 100",
+        *in_new_process(rpkrr.sketch_gram, 10**5, 3, options),
+        most=400,
+    )
 
 
 @pytest.mark.parametrize("d", [1, 3])

@@ -138,7 +138,9 @@ def evidence(result: DistanceResult, response: int | str = 0, *, ax: Axes | None
             ax.annotate(f" m = {order}", (lam, log), va="top")
     reported = _pick(result.log_pvalue, k, fit) / -math.log(10)
     ax.axhline(reported, color=_CURVE, ls=":", label="reported p-value")
-    ax.set(xlabel="λ (smoother to the right)", ylabel="−log₁₀ p", ylim=(0, 1.08 * max(logs.max(), 1)))
+    ax.set(
+        xlabel="λ (smoother to the right)", ylabel="−log₁₀ p", ylim=(0, 1.08 * max(logs.max(), 1))
+    )
     twin: Any = ax.twinx()
     twin.semilogx(fit.gcv_lams, _pick(fit.gcv_scores, k, fit), color=_DATA, label="GCV")
     twin.axvline(_pick(fit.lam, k, fit), color=_DATA, ls=":", label="GCV's λ")

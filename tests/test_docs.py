@@ -57,7 +57,9 @@ def test_beijing_example(public_data, tmp_path):
 
 
 def test_import_brings_in_no_extra(tmp_path):
-    code = "import rpkrr, sys; print({'dask', 'matplotlib', 'sklearn', 'pandas'} & set(sys.modules))"
+    code = (
+        "import rpkrr, sys; print({'dask', 'matplotlib', 'sklearn', 'pandas'} & set(sys.modules))"
+    )
     assert run("-c", code, folder=tmp_path).stdout.strip() == "set()"
 
 
