@@ -41,9 +41,7 @@ def main():
     # The i.i.d. columns are here to be compared with the paper, which assumes such noise.
     warnings.filterwarnings("ignore", 'errors="iid" looks wrong', rpkrr.RPKRRWarning)
     lag_one = np.corrcoef(y[1:], y[:-1])[0, 1]
-    print(
-        f"{len(y):,} hourly rows. Neighbours correlate at {lag_one:.2f}, so trust the hac columns."
-    )
+    print(f"{len(y):,} hourly rows. Neighbours correlate at {lag_one:.2f}: trust the hac columns.")
 
     gaussian = {"kernel": rpkrr.Gaussian(x.std(axis=0)), "sketch": "gaussian"}
     print(f"\n{'All seven, Gaussian kernel':28}{'iid':>10}{'hac':>10}  paper")
@@ -58,14 +56,11 @@ def main():
 
     print("\nSemi-parametric fit: Is and Ir linear, a smooth function of the other five")
     fits = [rpkrr.kernel_ridge(x[:, :5], y, covariates=x[:, 5:], errors=e) for e in ("iid", "hac")]
-    print(
-        f"  df {fits[0].df:.0f}, residual sd {math.sqrt(fits[0].noise_var):.1f} (of y: {y.std():.1f})"
-    )
+    deviation = math.sqrt(fits[0].noise_var)
+    print(f"  df {fits[0].df:.0f}, residual sd {deviation:.1f} (of y: {y.std():.1f})")
     for j, name in enumerate(LINEAR_IN_PAPER):
-        iid, hac = (fit.coef_stderr[j] for fit in fits)
-        print(
-            f"  {name}: {fits[0].coef[j]:.2f} an hour, standard error {iid:.2f} (iid), {hac:.2f} (hac)"
-        )
+        errors = ", ".join(f"{fit.coef_stderr[j]:.2f} ({fit.errors})" for fit in fits)
+        print(f"  {name}: {fits[0].coef[j]:.2f} an hour, standard error {errors}")
 
 
 if __name__ == "__main__":

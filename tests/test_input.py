@@ -75,10 +75,7 @@ def test_fortran_order_and_untouched_arguments(rng):
 @pytest.mark.parametrize("gap", [np.nan, np.inf, -np.inf, None, pd.NA, np.ma.masked], ids=repr)
 def test_missing_values(xy, name, gap):
     x, y = xy
-    if gap is np.ma.masked:
-        spoilt = np.ma.array(x, mask=np.arange(N) < 2)
-    else:
-        spoilt = [gap, gap, *x[2:]]
+    spoilt = np.ma.array(x, mask=np.arange(N) < 2) if gap is np.ma.masked else [gap, gap, *x[2:]]
     with pytest.raises(ValueError, match=r"x has 2 missing or infinite values.*nan_policy"):
         EVERY[name](spoilt, y)
     assert_allclose(EVERY[name](spoilt, y, nan_policy="omit"), EVERY[name](x[2:], y[2:]))
