@@ -65,7 +65,10 @@ typedef struct {
 INLINE void block(int height, int width, layout at, const double *a, const double *b, double *c) {
     vec sum[8][3];
     UNROLL for (int i = 0; i < height; i++)
-        UNROLL for (int j = 0; j < width; j++) sum[i][j] = (vec){0};
+        UNROLL for (int j = 0; j < width; j++) {
+            sum[i][j] = (vec){0};
+            __builtin_prefetch(c + i * at.ldc + j * LANES, 1);
+        }
     for (ptrdiff_t k = 0; k < at.depth; k++) {
         vec right[3];
         UNROLL for (int j = 0; j < width; j++) right[j] = load(b + k * at.ldb + j * LANES);

@@ -179,18 +179,19 @@ def add_product(int kind, const double[::1] poly, const double[:, ::1] a,
     cdef const double[:, ::1] bt = transposed(np.asarray(b))
     cdef double[:, ::1] tile = aligned(TILE, TILE, False)
     cdef double *k = &tile[0, 0]
-    cdef Py_ssize_t band, strip, i, j, rows, cols
+    cdef Py_ssize_t step, i, j, rows, cols, strips = round_up(nb, TILE) // TILE
     with nogil:
-        for band in range(round_up(na, TILE) // TILE):
-            i = band * TILE
-            rows = min(<Py_ssize_t>TILE, na - i)
-            for strip in range(band if same else 0, round_up(nb, TILE) // TILE):
-                j = strip * TILE
-                cols = min(<Py_ssize_t>TILE, nb - j)
-                active.tile(&kernel, &a[i, 0], rows, &bt[0, j], bt.shape[1], cols, k, TILE)
-                active.multiply(rows, cols, s, k, TILE, 1, &at_b[j, 0], s, &out_a[i, 0], s)
-                if both and not (same and i == j):
-                    active.multiply(cols, rows, s, k, 1, TILE, &at_a[i, 0], s, &out_b[j, 0], s)
+        # Two bands of a share each strip of b, whose slices are then fetched half as often.
+        for step in range(round_up(na, 2 * TILE) // TILE * strips):
+            i = (step // (2 * strips) * 2 + step % 2) * TILE
+            j = step // 2 % strips * TILE
+            if i >= na or (same and j < i):
+                continue
+            rows, cols = min(<Py_ssize_t>TILE, na - i), min(<Py_ssize_t>TILE, nb - j)
+            active.tile(&kernel, &a[i, 0], rows, &bt[0, j], bt.shape[1], cols, k, TILE)
+            active.multiply(rows, cols, s, k, TILE, 1, &at_b[j, 0], s, &out_a[i, 0], s)
+            if both and not (same and i == j):
+                active.multiply(cols, rows, s, k, 1, TILE, &at_a[i, 0], s, &out_b[j, 0], s)
 
 
 cdef void pack(const double *row, Py_ssize_t count, double factor, Py_ssize_t first,
