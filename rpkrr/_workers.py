@@ -63,6 +63,28 @@ class Workers:
         """Like `map`, for a function that fills the caller's arrays."""
         deque(self.map(function, items, label), maxlen=0)
 
+    def run_in_turn(
+        self, function: Callable[[tuple[int, int]], object], pairs: Sequence[tuple[int, int]]
+    ) -> None:
+        """Like `run`, but pairs that share a member run one after another, in their order."""
+        finished = [threading.Event() for _ in pairs]
+        last: dict[int, threading.Event] = {}
+        earlier = []
+        for pair, event in zip(pairs, finished, strict=True):
+            earlier.append([last[member] for member in pair if member in last])
+            last.update(dict.fromkeys(pair, event))
+
+        def turn(i: int) -> None:
+            try:
+                for event in earlier[i]:
+                    while not event.wait(0.1):
+                        self.check()
+                function(pairs[i])
+            finally:
+                finished[i].set()
+
+        self.run(turn, range(len(pairs)), "")
+
     def interruptible(self, function: Callable[[], Value]) -> Value:
         """Run work whose LAPACK calls may take seconds on a thread that Ctrl-C can abandon."""
         future: Future[Value] = Future()

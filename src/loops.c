@@ -21,5 +21,6 @@ const rp_loops JOIN(rp_loops_, RP_ISA) = {
     .sweep = sweep,
     .draw = draw,
     .extremes = extremes,
+    .centre = centre,
     .scatter = scatter,
 };

@@ -73,6 +73,8 @@ typedef struct {
                  int signs, double scale, double *out, ptrdiff_t ldo);
     /* Widen each column's range; return nonzero if any entry is not finite. */
     int (*extremes)(const double *a, ptrdiff_t n, ptrdiff_t columns, double *low, double *high);
+    /* out = y - origin; add its sum and its sum of squares to totals. */
+    void (*centre)(const double *y, ptrdiff_t n, double origin, double *out, double totals[2]);
     /* sums[group_i, c, :] += factor[i, c] rows[i, :]. */
     void (*scatter)(const int64_t *group, ptrdiff_t n, const double *factor, ptrdiff_t factors,
                     const double *rows, ptrdiff_t columns, double *sums);

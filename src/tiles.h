@@ -27,7 +27,9 @@ INLINE void squares(ptrdiff_t dim, const double *restrict point, const double *r
 
 INLINE void profiles(int kind, const rp_kernel *kernel, double *row, ptrdiff_t nb) {
     ptrdiff_t j = 0;
-    /* Four independent chains hide the latency of the polynomial. */
+    /* Independent chains, taken a step at a time, hide the latency of the polynomial. */
+    for (; kind == RP_GAUSSIAN && j + CHAINS * LANES <= nb; j += CHAINS * LANES)
+        halve_in_place(row + j);
     for (; j + 4 * LANES <= nb; j += 4 * LANES) {
         vec v[4];
         UNROLL for (int k = 0; k < 4; k++) v[k] = load(row + j + k * LANES);

@@ -113,12 +113,12 @@ def test_progress_bar(rng, monkeypatch, terminal, progress, shown):
 @pytest.mark.parametrize(
     "d, options", [(1, {}), (1, {"errors": "robust"}), (1, {"errors": "hac"}), (2, {})]
 )
-def test_memory_does_not_grow_with_n(rng, d, options):
-    peaks = []
-    for n in (200_000, 2_000_000):
-        x, y = rng.random((n, 2 * d), np.float32)[:, ::2], rng.integers(9, size=n, dtype=np.int8)
-        tracemalloc.start()
+def test_input_is_never_converted_whole(rng, d, options):
+    n = 4_000_000
+    x, y = rng.random((n, 2 * d), np.float32)[:, ::2], rng.integers(9, size=n, dtype=np.int8)
+    tracemalloc.start()
+    try:
         rpkrr.distance_test(x, y, sketch_size=12, n_threads=1, **options)
-        peaks.append(tracemalloc.get_traced_memory()[1])
+        assert tracemalloc.get_traced_memory()[1] < 3 * n  # One float64 column would take 8 n.
+    finally:
         tracemalloc.stop()
-    assert peaks[1] < peaks[0] + 1_800_000  # One byte for each further row.

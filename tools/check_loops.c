@@ -82,6 +82,9 @@ int main(void) {
         near("range", high - low, 1, 0);
         x[9] = NAN;
         near("not finite", loops->extremes(x, N, 1, &low, &high), 1, 0);
+        double totals[2] = {0}, centred[3];
+        loops->centre((double[]){1, 2, 4}, 3, 1.0, centred, totals);
+        near("centre", totals[0] + totals[1] + centred[2], 4 + 10 + 3, 0);
         loops->scatter(group, 2, sketch, 1, sketch, 1, sums);
         near("scatter", sums[1], sketch[0] * sketch[0] + sketch[1] * sketch[1], 1e-14);
         printf("%s: first draws %.12f %.12f\n", loops->name, sketch[0], sketch[1]);

@@ -55,6 +55,12 @@ class Basis(ABC):
     def add(self, sums: Array, located: Any, weight: Array | None, side: Array) -> None:
         loops.add_gram(located, weight, np.ascontiguousarray(side), sums)
 
+    def add_plain(self, sums: Array, block: Block, y: Array, origin: float) -> tuple[float, float]:
+        """`add` for the one unweighted column y - origin; return its sum and sum of squares."""
+        centred = y - origin
+        self.add(sums, self.locate(block), None, centred[:, None])
+        return float(centred.sum()), float(centred @ centred)
+
     def finish(self, sums: Array) -> Array:
         """Return Fᵀ W [F, 1, side]."""
         lower, cross = np.split(sums[:, : self.width], [self.width])

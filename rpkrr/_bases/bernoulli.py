@@ -28,9 +28,18 @@ def value(k: int, u: Array) -> Array:
     return total
 
 
+@functools.cache
+def _derivatives(count: int) -> Array:
+    """Entry (p, k) is the p-th derivative of b_k at 1/2."""
+    return np.array(
+        [[centred(k - p)[0] if p <= k else 0 for k in range(count)] for p in range(count)], float
+    )
+
+
 def table(count: int, u: Array) -> Array:
     """b_0 to b_(count-1), along a new last axis."""
-    return np.stack([value(k, u) for k in range(count)], axis=-1)
+    powers = taylor(count, u - 0.5)
+    return np.tensordot(powers, _derivatives(count), (0, 0))
 
 
 def taylor(count: int, t: Array) -> Array:

@@ -58,20 +58,17 @@ class Expansion(Basis, Stored, tag="expansion"):
             return product(self.kernel, a, self.points, self.mix)
         if not isinstance(self.kernel, Compiled):
             block = self.kernel.block(a, self.points).reshape(len(a), -1, self.mix.size)
-            return np.einsum("ilj,lj->ij", block, self.mix.scale)
+            return np.einsum("ilj,lj->ij", block, self.mix.scale, order="C")
         points, scale = self._layout
         if scale is None:
             return loops.kernel_block(*self.kernel.code, a, points)[:, : self.mix.size]
         return loops.layered_block(*self.kernel.code, a, points, scale)[:, : self.mix.size]
 
     def columns(self, polynomial: Array, mixed: Array) -> Array:
-        p = polynomial.shape[1]
+        raw = np.hstack([polynomial, mixed]) if polynomial.shape[1] else mixed
         if self.whitener is None:
-            return np.hstack([polynomial, mixed]) if p else mixed
-        out = mixed @ self.whitener[p:]
-        if p:
-            out += polynomial @ self.whitener[:p]
-        return out
+            return raw
+        return loops.times(raw, self.whitener) if self.width <= 256 else raw @ self.whitener
 
     def _continued(self, kernel: Bernoulli, u: Array) -> Array:
         """Beyond an end of [0, 1], each column is its Taylor polynomial of degree m - 1."""

@@ -33,7 +33,7 @@ def _padded(mix: Mix, rows: slice) -> Array:
 def _rounds(count: int) -> list[list[tuple[int, int]]]:
     """Every pair of an even number of panels, in rounds whose pairs share no panel.
 
-    Threads then never write to the same rows, and each row's sum has a fixed order.
+    Threads then seldom wait for one another's rows.
     """
     last = count - 1
     rounds = [[(i, i) for i in range(count)]]
@@ -73,9 +73,10 @@ def own_product(
         if i != j:
             out[cuts[j]] += block.T @ sketch[i]
 
-    for done, pairs in enumerate(_rounds(count)):
-        workers.bar.show("kernel product", done, count)
-        workers.run(add, pairs, "")
+    rounds = _rounds(count)
+    for start in range(0, count, 16):
+        workers.bar.show("kernel product", start, count)
+        workers.run_in_turn(add, [pair for one in rounds[start : start + 16] for pair in one])
     inner = workers.map(lambda i: sketch[i].T @ out[cuts[i]], range(count))
     loadings = against(kernel.polynomial(points), mix, workers)
     return out[:, :s], sum(inner, np.zeros(1))[:s, :s], loadings

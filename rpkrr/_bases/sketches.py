@@ -27,7 +27,8 @@ LAYERS = 8
 class Sketch:
     """With `whole`, the points are all the rows in order, and the product is tabulated.
 
-    `rows` says which rows the points of a caller's sparse matrix are.
+    `rows` says which rows the points of a caller's sparse matrix are, and `chosen` marks our
+    own landmarks.
     """
 
     kernel: Bound
@@ -35,6 +36,7 @@ class Sketch:
     mix: Mix
     whole: bool = False
     rows: Array | None = None
+    chosen: bool = False
 
 
 def _x_blocks(part: Part) -> list[Array]:
@@ -105,7 +107,7 @@ def _exact(kernel: Bound, size: int, source: Source) -> Sketch:
 def _nystrom(kernel: Bound, size: int, source: Source) -> Sketch:
     seen = source.seen
     points = landmarks(kernel, seen.pilot.x, seen.ranges["x"], size, source.rng, source.workers)
-    return Sketch(kernel, points, Layers(len(points), np.ones((1, len(points)))))
+    return Sketch(kernel, points, Layers(len(points), np.ones((1, len(points)))), chosen=True)
 
 
 def _sparse(kernel: Bound, size: int, source: Source) -> Sketch:

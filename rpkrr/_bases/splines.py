@@ -59,11 +59,15 @@ class Spline(Basis, Stored, tag="spline"):
         lookup[0] = 0
         return edges, frames, lookup.astype(np.int32)
 
-    def locate(self, block: Block) -> _Located:
+    def _where(self, block: Block) -> tuple[Array, float, float, bool, Array, Array, Array]:
         kernel = self.kernel
-        return loops.locate(
-            block.x[:, 0], kernel.shift, kernel.scale, kernel.periodic, *self._cells
-        )
+        return block.x[:, 0], kernel.shift, kernel.scale, kernel.periodic, *self._cells
+
+    def locate(self, block: Block) -> _Located:
+        return loops.locate(*self._where(block))
+
+    def add_plain(self, sums: Array, block: Block, y: Array, origin: float) -> tuple[float, float]:
+        return loops.add_rows(*self._where(block), y, origin, self._degree, sums)
 
     def matrix(self, located: _Located) -> Array:
         return loops.evaluate(*located, self.coef)

@@ -46,8 +46,11 @@ def sweep(
         order = np.argsort(u)
         served = np.split(order, np.searchsorted(u[order], [v[chunk[0]] for chunk in chunks[1:]]))
 
+    offsets: dict[int, Array] = {}
+
     def moments(i: int) -> Array:
-        return bernoulli.taylor(degree + 1, centres[i] - v[chunks[i]]) @ mix.rows(chunks[i])
+        offsets[i] = v[chunks[i]] - centres[i]
+        return bernoulli.taylor(degree + 1, -offsets[i]) @ mix.rows(chunks[i])
 
     items = range(len(chunks))
     sums = np.array(list(workers.map(moments, items, "sketching")))
@@ -63,10 +66,9 @@ def sweep(
         if not len(served[i]):
             return nothing
         values, near = mix.rows(chunks[i]), np.empty((len(served[i]), mix.size))
-        offsets = v[chunks[i]] - centres[i]
-        at = offsets if targets is None else u[served[i]] - centres[i]
-        loops.sweep(offsets, values, at, jump, far[i], near)
-        out[served[i]] = near
+        at = offsets[i] if targets is None else u[served[i]] - centres[i]
+        loops.sweep(offsets[i], values, at, jump, far[i], near)
+        loops.place(near, served[i].astype(np.int64, copy=False), out)
         return values.T @ near if targets is None else nothing
 
     inner = sum(workers.map(evaluate, items, "kernel product"), nothing)

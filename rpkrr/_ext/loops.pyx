@@ -5,6 +5,7 @@ import numpy as np
 from libc.math cimport sqrt
 from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int32_t, int64_t, uint64_t
+from libc.string cimport memcpy, memset
 
 
 cdef extern from "rpkrr.h" nogil:
@@ -53,15 +54,19 @@ cdef extern from "rpkrr.h" nogil:
         void (*draw)(const uint64_t *, const int64_t *, ptrdiff_t, ptrdiff_t, int, double,
                      double *, ptrdiff_t) noexcept nogil
         int (*extremes)(const double *, ptrdiff_t, ptrdiff_t, double *, double *) noexcept nogil
+        void (*centre)(const double *, ptrdiff_t, double, double *, double *) noexcept nogil
         void (*scatter)(const int64_t *, ptrdiff_t, const double *, ptrdiff_t, const double *,
                         ptrdiff_t, double *) noexcept nogil
 
     const rp_loops *rp_loops_for(int rank)
+    void __builtin_prefetch(const void *)
 
 
 cdef enum:
     # Rows per step of the Gram update, so that one panel stays in the L1 cache.
     DEPTH = 96
+    # Rows per step of the fused moment pass, whose temporaries stay in the L1 cache.
+    RUN = 256
 
 MAX_DEGREE = RP_MAX_DEGREE
 KINDS = {
@@ -194,6 +199,29 @@ def add_product(int kind, const double[::1] poly, const double[:, ::1] a,
                 active.multiply(cols, rows, s, k, 1, TILE, &at_a[i, 0], s, &out_b[j, 0], s)
 
 
+def times(const double[:, :] a, matrix):
+    """Return a @ matrix for a tall a, which BLAS would spend most of its time packing."""
+    cdef Py_ssize_t n = a.shape[0], depth = a.shape[1], width = padded(matrix.shape[1])
+    cdef Py_ssize_t band, strip, i, row, start, rows, run
+    require(matrix.shape[0] == depth and (depth == 1 or a.strides[1] == sizeof(double)))
+    right, result = aligned(depth, width), aligned(n, width, False)
+    right[:, :matrix.shape[1]] = matrix
+    cdef double[:, ::1] b = right, out = result, tile = aligned(TILE, TILE, False)
+    with nogil:
+        for band in range(round_up(n, TILE) // TILE):
+            i = band * TILE
+            rows = min(<Py_ssize_t>TILE, n - i)
+            memset(&out[i, 0], 0, rows * width * sizeof(double))
+            for strip in range(round_up(depth, TILE) // TILE):
+                start = strip * TILE
+                run = min(<Py_ssize_t>TILE, depth - start)
+                for row in range(rows):
+                    memcpy(&tile[row, 0], &a[i + row, start], run * sizeof(double))
+                active.multiply(rows, run, width, &tile[0, 0], TILE, 1, &b[start, 0], width,
+                                &out[i, 0], width)
+    return result[:, :matrix.shape[1]]
+
+
 cdef void pack(const double *row, Py_ssize_t count, double factor, Py_ssize_t first,
                Py_ssize_t step, double *out) noexcept nogil:
     """Spread a scaled row over panels of `step` columns, starting at column `first`."""
@@ -267,6 +295,32 @@ def add_moments(const int32_t[::1] cell, const double[::1] t, const double[::1] 
         active.moments(&cell[0], &t[0], n, w, &side[0, 0], columns, degree, &sums[0, 0])
 
 
+def add_rows(const double[::1] x, double shift, double scale, bint periodic,
+             const double[::1] edges, const double[:, ::1] frames, const int32_t[::1] lookup,
+             const double[::1] y, double origin, Py_ssize_t degree, double[:, ::1] sums):
+    """`locate` and `add_moments` at once, for the one unweighted column y - origin.
+
+    Return that column's sum and sum of squares.
+    """
+    cdef Py_ssize_t i = 0, rows, n = x.shape[0]
+    require(edges.shape[0] == frames.shape[0] + 1 and frames.shape[1] == 2 and y.shape[0] == n)
+    require(degree <= RP_MAX_DEGREE and sums.shape[0] == frames.shape[0])
+    require(sums.shape[1] == 4 * (degree // 2 + degree // 4 + 2))
+    cdef rp_cells cells = rp_cells(shift, scale, periodic, &edges[0], &frames[0, 0], &lookup[0],
+                                   lookup.shape[0] - 2)
+    cdef int32_t[RUN] cell
+    cdef double[RUN] t, centred
+    cdef double[2] totals = [0.0, 0.0]
+    with nogil:
+        while i < n:
+            rows = min(<Py_ssize_t>RUN, n - i)
+            active.centre(&y[i], rows, origin, centred, totals)
+            active.locate(&cells, &x[i], rows, cell, t)
+            active.moments(cell, t, rows, NULL, centred, 1, degree, &sums[0, 0])
+            i += rows
+    return totals[0], totals[1]
+
+
 def evaluate(const int32_t[::1] cell, const double[::1] t, const double[:, :, ::1] coef):
     """Evaluate piecewise polynomials whose coef is indexed by cell, power and column."""
     require(cell.shape[0] == t.shape[0])
@@ -287,6 +341,20 @@ def sweep(const double[::1] v, const double[:, ::1] values, const double[::1] t,
     with nogil:
         active.sweep(&v[0], &values[0, 0], v.shape[0], &t[0], t.shape[0], degree, jump, columns,
                      &poly[0, 0], &out[0, 0])
+
+
+def place(const double[:, ::1] rows, const int64_t[::1] index, double[:, ::1] out):
+    """Set out[index] = rows, fetching the scattered targets ahead of time."""
+    cdef Py_ssize_t i, c, n = index.shape[0], width = rows.shape[1]
+    require(rows.shape[0] == n and out.shape[1] == width)
+    for i in range(n):
+        require(0 <= index[i] < out.shape[0])
+    with nogil:
+        for i in range(n):
+            if i + 4 < n:
+                for c in range(0, width, 8):
+                    __builtin_prefetch(&out[index[i + 4], c])
+            memcpy(&out[index[i], 0], &rows[i, 0], width * sizeof(double))
 
 
 def draw(key, const int64_t[::1] index, Py_ssize_t columns, bint signs=False, double scale=1.0):

@@ -100,7 +100,7 @@ class LocalRows(Rows):
         require_same_index({name: columns.index for name, columns in parsed.items()})
         self._readers = {name: Reader(parsed[name], self.encodings[name]) for name in parsed}
         self._workers = workers
-        size = min(max(-(-self.length // 64), 2**14), 2**20)
+        size = min(max(-(-self.length // 32), 2**14), 2**20)
         bounds = [(a, min(a + size, self.length)) for a in range(0, self.length or 1, size)]
         self.spans = [Span(a, b, a, b - a) for a, b in bounds]
 

@@ -13,25 +13,27 @@ from .._typing import Array
 from .responses import Responses
 
 
-def _dots(a: Array, b: Array) -> Array:
-    return a[:, 0] @ b[:, 0] if a.shape[1] == 1 else np.einsum("ij,ij->j", a, b)
+def _plain_sums(basis: Basis, origin: float, part: Part) -> list[Array]:
+    """`_sums` in the commonest case: one unweighted response, and at most a constant null."""
+    sums, totals = basis.zeros(1), np.zeros(2)
+    for block in part.blocks(basis.step):
+        totals += basis.add_plain(sums, block, block.values["y"][:, 0], origin)
+    return [sums, np.array([[part.span.count, totals[0]]]), totals[1:]]
 
 
 def _sums(basis: Basis, responses: Responses, part: Part) -> list[Array]:
     p, k = responses.side.width, responses.rough.shape[1]
     sums, side, squares = basis.zeros(p + k), np.zeros((1 + p, 1 + p + k)), np.zeros(k)
-    step = responses.side.step(basis.step)
-    ones = np.ones(min(step, part.span.count))
-    for block in part.blocks(step):
+    for block in part.blocks(responses.side.step(basis.step)):
         z, y = responses.read(block)
         both, w = np.hstack([z, y]) if p else y, block.weights
         basis.add(sums, basis.locate(block), w, both)
         weighted = both if w is None else both * w[:, None]
         side[0, 0] += len(block) if w is None else w.sum()
-        side[0, 1:] += ones[: len(block)] @ weighted
+        side[0, 1:] += np.einsum("ij->j", weighted)
         if p:
             side[1:, 1:] += z.T @ weighted
-        squares += _dots(y, weighted[:, p:])
+        squares += np.einsum("ij,ij->j", y, weighted[:, p:])
     side[1:, 0] = side[0, 1 : 1 + p]
     return [sums, side, squares]
 
@@ -80,7 +82,10 @@ def summarise(rows: Rows, n: int, basis: Basis, responses: Responses) -> Summary
     """One pass; a second only if the rough fit left the residual under 1e-3 of what remains."""
     width, p = basis.width, 1 + responses.side.width
     for last in (False, True):
-        sums, side, squares = rows.reduce(partial(_sums, basis, responses), add, "summarising")
+        job = partial(_sums, basis, responses)
+        if responses.rough.size == 1 and "weights" not in rows.encodings:
+            job = partial(_plain_sums, basis, responses.rough.item())
+        sums, side, squares = rows.reduce(job, add, "summarising")
         to_side = _orthonormaliser(side[:, :p], responses.side.intercept)
         on_side = to_side.T @ side[:, p:]
         rss = squares - np.sum(on_side**2, axis=0)
