@@ -12,6 +12,7 @@ import rpkrr
 
 
 def test_ctrl_c(record):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs start deaf to it.
     rng, waits = np.random.default_rng(1), []
     for n, options in [
         (10**7, {"sketch": "sparse"}),
