@@ -16,9 +16,9 @@ from .mixes import Layers
 from .products import against, own_product, panels
 from .sketches import Sketch
 
-#: Up to these condition numbers of SKSᵀ, the pass squares first and whitens afterwards. A given S
-#: keeps T to 1e-7 at any λ. With our own landmarks the last direction may keep only 3 digits.
-MILD_GIVEN, MILD = 3e4, 5e7
+#: Up to these condition numbers of SKSᵀ, the pass squares first and whitens afterwards. The first
+#: keeps T to 1e-7 at any λ. Under the second, the last direction may keep only 3 digits.
+MILD, MILD_IF_LARGE = 3e4, 5e7
 #: The most entries that building splines may hold.
 SPLINE_ENTRIES = 2**24
 
@@ -71,7 +71,7 @@ def _general(sketch: Sketch, workers: Workers) -> tuple[Basis, Piece]:
     whitener = whiten(sketch.kernel, loadings, inner)
     if isinstance(basis, Expansion) and not len(loadings) and len(inner) <= 512:
         values = linalg.eigh(inner, False)[0]
-        if values[-1] < (MILD if sketch.chosen else MILD_GIVEN) * values[0]:
+        if values[-1] < (MILD_IF_LARGE if sketch.large else MILD) * values[0]:
             return basis, Piece(sketch, basis, whitener)
     curve = Expansion(sketch.kernel, sketch.points, sketch.mix, whitener)
     basis = Tabulated(curve, basis.table) if isinstance(basis, Tabulated) else curve

@@ -27,8 +27,8 @@ LAYERS = 8
 class Sketch:
     """With `whole`, the points are all the rows in order, and the product is tabulated.
 
-    `rows` says which rows the points of a caller's sparse matrix are, and `chosen` marks our
-    own landmarks.
+    `rows` says which rows the points of a caller's sparse matrix are, and `large` marks our
+    own landmarks on so many rows that speed is worth a few digits.
     """
 
     kernel: Bound
@@ -36,7 +36,7 @@ class Sketch:
     mix: Mix
     whole: bool = False
     rows: Array | None = None
-    chosen: bool = False
+    large: bool = False
 
 
 def _x_blocks(part: Part) -> list[Array]:
@@ -107,7 +107,8 @@ def _exact(kernel: Bound, size: int, source: Source) -> Sketch:
 def _nystrom(kernel: Bound, size: int, source: Source) -> Sketch:
     seen = source.seen
     points = landmarks(kernel, seen.pilot.x, seen.ranges["x"], size, source.rng, source.workers)
-    return Sketch(kernel, points, Layers(len(points), np.ones((1, len(points)))), chosen=True)
+    mix = Layers(len(points), np.ones((1, len(points))))
+    return Sketch(kernel, points, mix, large=seen.n > 500_000)
 
 
 def _sparse(kernel: Bound, size: int, source: Source) -> Sketch:

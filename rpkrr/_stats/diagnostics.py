@@ -90,7 +90,7 @@ def inspect(model: Model, ridge: Ridge, residuals: Array) -> None:
     unequal = _unequal(x, residuals, level)
     if x.shape[1] > 1:
         # Here no difference cancels the remainder, which gathers where rows are sparse.
-        unequal &= ~(saturated & (ridge.rss < 0.7 * null_rss))
+        unequal &= ridge.rss > np.where(saturated, 0.7, 0.4) * null_rss
     steps = np.diff(x, axis=0)
     ordered = ((steps >= 0).all(axis=0) ^ (steps <= 0).all(axis=0)).any()
     serial = _serial(sample.seen.positions, residuals, saturated | ordered, level)
