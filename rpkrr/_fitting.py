@@ -73,7 +73,7 @@ class Fitter:
         piece, encodings = model.space.pieces[fit.piece], model.sample.rows.encodings
         scores = np.vstack([spectrum.outside, -summary.to_side @ spectrum.overlap.T])
         on_basis, on_side = np.split(scores @ (fit.turn @ fit.coef), [piece.curve.width])
-        null = (summary.responses.rough + summary.to_side @ summary.on_side)[:, model.fitted]
+        null = summary.residuals.rough[:, model.fitted]
         return Curve(
             encodings=tuple(encodings[k] for k in ("x", "y", "covariates") if k in encodings),
             kernel=piece.sketch.kernel,

@@ -81,7 +81,7 @@ def _general(sketch: Sketch, workers: Workers) -> tuple[Basis, Piece]:
 def _as_splines(sketches: Sequence[Sketch]) -> Space | None:
     if any(one.whole or not isinstance(one.kernel, Bernoulli) for one in sketches):
         return None
-    knots = np.unique(np.concatenate([[0.0, 1.0], *(one.points[:, 0] for one in sketches)]))
+    knots = np.concatenate([[0.0, 1.0], *(one.points[:, 0] for one in sketches)])
     knots = np.unique(np.clip(knots, 0.0, 1.0))
     curves = []
     for one in sketches:

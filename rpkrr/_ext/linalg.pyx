@@ -86,17 +86,6 @@ def qr(matrix, bint complete=False):
     return result[:, :width] * signs, r * signs[:, None]
 
 
-def cholesky(matrix):
-    """Return the lower Cholesky factor of a positive definite matrix."""
-    cdef double[::1, :] a = working_copy(matrix)
-    cdef int n = as_int(a.shape[0]), info = 0
-    cdef char half = b"L"
-    with nogil:
-        lapack.dpotrf(&half, &n, &a[0, 0], &n, &info)
-    succeeded(info, "dpotrf")
-    return np.tril(a)
-
-
 def pivoted_cholesky(matrix, double tolerance):
     """Return (lower, order) with matrix[order][:, order] = lower @ lower.T.
 

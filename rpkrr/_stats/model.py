@@ -84,9 +84,7 @@ class Model:
     @cached_property
     def pilot_residuals(self) -> Array:
         """The null residuals of all the summary's responses, not yet weighted."""
-        summary = self.summary
-        exact = summary.responses.less(summary.to_side @ summary.on_side)
-        return exact.read(self.sample.seen.pilot)[1]
+        return self.summary.residuals.read(self.sample.seen.pilot)[1]
 
 
 def build(sample: Sample, space: Space, responses: Responses) -> Model:

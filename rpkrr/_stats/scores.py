@@ -53,8 +53,7 @@ class Residuals:
 
 def residuals(model: Model, which: Array, tested: bool, curve: Array | None) -> Residuals:
     """For ascending responses; `curve` is the fit's coefficients on [F, 1, Z], if wanted."""
-    summary, basis, none = model.summary, model.space.basis, which[:0]
-    exact = summary.responses.less(summary.to_side @ summary.on_side)
+    exact, basis, none = model.summary.residuals, model.space.basis, which[:0]
     if curve is None:
         return Residuals(basis, exact, which, none, none, none)
     folded, linear = basis.fold(curve[: basis.width, which]), curve[basis.width :, which]

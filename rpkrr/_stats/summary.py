@@ -60,6 +60,11 @@ class Summary:
     def dof(self) -> int:
         return self.n - self.to_side.shape[1]
 
+    @property
+    def residuals(self) -> Responses:
+        """The responses less the null model's exact fit, not just its rough one."""
+        return self.responses.less(self.to_side @ self.on_side)
+
 
 def _orthonormaliser(gram: Array, intercept: bool) -> Array:
     """Collinear columns are dropped: those whose own part is below 1e-10 of their range."""
