@@ -1,0 +1,161 @@
+"""What a release promises: its public signatures, and its numbers where nothing is automatic.
+
+`python tests/release/pinned.py COMMIT` records both, in a checkout of that release. A record is
+never rewritten.
+"""
+
+import dataclasses
+import inspect
+import itertools
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse
+
+import rpkrr
+
+MODULES = rpkrr, rpkrr.theory, rpkrr.datasets, rpkrr.plot, rpkrr.sklearn
+
+
+def parameters(function):
+    """Each parameter's name, kind and default; None stands for no default."""
+    return [
+        [one.name, one.kind.name, None if one.default is one.empty else repr(one.default)]
+        for one in inspect.signature(function).parameters.values()
+        if not one.name.startswith("_")
+    ]
+
+
+def members(cls):
+    """The public fields and attributes that the package itself gives a class."""
+    names = (
+        {one.name for one in dataclasses.fields(cls)} if dataclasses.is_dataclass(cls) else set()
+    )
+    for base in cls.__mro__:
+        if base.__module__.startswith("rpkrr"):
+            names |= set(vars(base))
+    return sorted(name for name in names if not name.startswith(("_", "set_")))
+
+
+def interface():
+    """Every public name, with its parameters if it is one that callers call."""
+    found = {}
+    for module in MODULES:
+        for name in module.__all__:
+            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            found[path] = parameters(value) if inspect.isfunction(value) else None
+            if not inspect.isclass(value):
+                continue
+            if name in ("Gaussian", "Matern", "PeriodicSobolev", "Sobolev", "Polynomial"):
+                found[path] = parameters(value)
+            if module is rpkrr.sklearn:
+                found[path] = parameters(value)
+            for member in members(value):
+                method = getattr(value, member, None)
+                found[f"{path}.{member}"] = (
+                    parameters(method) if inspect.isfunction(method) else None
+                )
+    return found
+
+
+def _data(n, d):
+    """RandomState's streams are frozen, whatever the version of NumPy."""
+    rng = np.random.RandomState(n + d)
+    x, z = rng.random_sample((n, d)), rng.standard_normal((n, 2))
+    y = 3 * np.sin(6 * x[:, 0]) / n**0.5 + z[:, 0] + rng.standard_normal(n)
+    return rng, x, y, z
+
+
+def _test(x, y, z, **options):
+    result = rpkrr.distance_test(x, y, covariates=z, **options)
+    fields = "statistic", "log_pvalue", "zscore", "lam", "df", "noise_var", "sketch_size"
+    return [getattr(result, name) for name in fields]
+
+
+def _fit(x, y, z, **options):
+    fit = rpkrr.kernel_ridge(x, y, covariates=z, **options)
+    fields = fit.lam, fit.df, fit.noise_var, fit.explained, *fit.coef, *fit.coef_stderr
+    return [*fields, *np.ravel(fit.interval(x[:2], z[:2]))]
+
+
+def _gram(x, y, z, lam, **options):
+    gram = rpkrr.sketch_gram(x, y, **options)
+    return [np.trace(gram.SK2St), np.trace(gram.SKSt), gram.SKy @ gram.SKy]
+
+
+def _adaptive(x, y, z, **options):
+    result = rpkrr.adaptive_test(x, y, covariates=z, **options)
+    return [*result.statistics, *result.zscores, *result.log_pvalues]
+
+
+def calls():
+    """Named calls with independent errors that give their kernel, sketch and λ."""
+    kernels = [
+        (rpkrr.Sobolev(), 1, 1e-6),
+        (rpkrr.Sobolev(3, (0, 1)), 1, 1e-8),
+        (rpkrr.PeriodicSobolev(1), 1, 1e-3),
+        (rpkrr.Gaussian(0.4), 3, 1e-3),
+        (rpkrr.Matern(1.5, [0.5, 1.0]), 2, 1e-3),
+    ]
+    sketches = "nystrom", "sparse", "gaussian", "rademacher", "eigen", "exact", "dense", "csr"
+    found = {}
+    for (kernel, d, lam), name in itertools.product(kernels, sketches):
+        for n in (200, 20_000) if name in ("nystrom", "sparse") else (200,):
+            rng, x, y, z = _data(n, d)
+            options = {"kernel": kernel, "sketch": name, "lam": lam}
+            if name in ("dense", "csr"):
+                matrix = rng.standard_normal((9, n)) * (rng.random_sample((9, n)) < 0.05)
+                options["sketch"] = matrix if name == "dense" else scipy.sparse.csr_array(matrix)
+            elif name != "exact":
+                options["sketch_size"] = 12
+            for function in _test, _fit, _gram:
+                found[f"{function.__name__[1:]}, {kernel}, {name}, {n}"] = (
+                    function,
+                    x,
+                    y,
+                    z,
+                    options,
+                )
+    for kernel, d, lam in kernels[::3]:
+        rng, x, y, z = _data(300, d)
+        variants = {
+            "default size": {},
+            "zero": {"null": "zero"},
+            "linear": {"null": "linear"},
+            "cubic": {"null": rpkrr.Polynomial(3)},
+            "known": {"null": x[:, 0] / 9},
+            "variance": {"noise_var": 1.1},
+            "weights": {"weights": 1 + rng.random_sample(300)},
+            "asymptotic": {"method": "asymptotic"},
+            "rate": {"lam": "rate"},
+            "seed": {"rng": 7},
+        }
+        base = {"kernel": kernel, "sketch": "nystrom", "lam": lam}
+        for name, extra in variants.items():
+            found[f"test, {kernel}, {name}"] = _test, x, y, z, base | extra
+        found[f"fit, {kernel}, gcv"] = _fit, x, y, z, base | {"lam": "gcv"}
+        found[f"fit, {kernel}, no intercept"] = _fit, x, y, z, base | {"fit_intercept": False}
+    _, x, y, z = _data(300, 1)
+    found["adaptive"] = _adaptive, x, y, z, {"orders": (1, 2, 3), "sketch": "gaussian"}
+    return found
+
+
+def numbers(function, x, y, z, options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rpkrr.RPKRRWarning)
+        return [float(f"{value:.12g}") for value in function(x, y, z, **options)]
+
+
+if __name__ == "__main__":
+    tables = {"interface": interface(), "numbers": {k: numbers(*v) for k, v in calls().items()}}
+    sections = [
+        f'"{title}": {{\n'
+        + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in table.items())
+        + "\n}"
+        for title, table in tables.items()
+    ]
+    path = Path(__file__).with_name(f"{sys.argv[1]}.json")
+    path.write_text("{\n" + ",\n".join(sections) + "\n}\n")
