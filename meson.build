@@ -49,10 +49,14 @@ foreach name : ['loops', 'linalg', 'tail']
   )
 endforeach
 
+caches = ['__pycache__']
+foreach layer : ['api', 'bases', 'ext', 'inference', 'input', 'model', 'passes', 'results', 'runtime']
+  caches += '_' + layer + '/__pycache__'
+endforeach
 install_subdir(
   'rpkrr',
   install_dir: py.get_install_dir(),
   install_tag: 'python-runtime',
   exclude_files: ['_ext/loops.pyx', '_ext/linalg.pyx', '_ext/tail.pyx'],
-  exclude_directories: ['__pycache__', '_ext/__pycache__', '_input/__pycache__', '_bases/__pycache__', '_stats/__pycache__'],
+  exclude_directories: caches,
 )

@@ -16,19 +16,20 @@ if importlib.util.find_spec("rpkrr._ext.loops") is None:
         "`make install` there and use its .venv."
     )
 
-from . import _config, datasets, theory
-from ._adaptive import adaptive_test
-from ._config import show_config
-from ._distance import distance_test
-from ._fit import KernelRidgeFit
-from ._gram import SketchGram, sketch_gram
-from ._kernels import Gaussian, Matern, PeriodicSobolev, Sobolev
-from ._nulls import Polynomial
-from ._quadratic import quadratic_form_sf
-from ._regression import kernel_ridge
-from ._results import AdaptiveResult, DistanceResult
-from ._screen import screen
-from ._warnings import RPKRRWarning
+from rpkrr import datasets, theory
+from rpkrr._adaptive import adaptive_test
+from rpkrr._distance import distance_test
+from rpkrr._fit import KernelRidgeFit
+from rpkrr._gram import SketchGram, sketch_gram
+from rpkrr._kernels import Gaussian, Matern, PeriodicSobolev, Sobolev
+from rpkrr._nulls import Polynomial
+from rpkrr._quadratic import quadratic_form_sf
+from rpkrr._regression import kernel_ridge
+from rpkrr._results import AdaptiveResult, DistanceResult
+from rpkrr._runtime import config
+from rpkrr._runtime.config import show_config
+from rpkrr._runtime.warnings import RPKRRWarning
+from rpkrr._screen import screen
 
 __all__ = [
     "AdaptiveResult",
@@ -53,7 +54,7 @@ __all__ = [
 ]
 __version__ = importlib.metadata.version("rpkrr")
 
-_config.apply_override()
+config.apply_override()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -7,12 +7,14 @@ from functools import partial
 import numpy as np
 import scipy.special
 
-from . import _checks, _kernels, _nulls, _sample, _testing, _workers
-from ._bases import routes, sketches
-from ._bases.bound import LARGEST_DEFAULT
-from ._results import AdaptiveResult
-from ._stats import evidence, model, noise
-from ._typing import Data, Errors, Method, NanPolicy, Progress, Seed, Sketch
+from rpkrr import _kernels, _nulls, _sample, _testing
+from rpkrr._bases import routes, sketches
+from rpkrr._bases.bound import LARGEST_DEFAULT
+from rpkrr._results import AdaptiveResult
+from rpkrr._runtime import checks
+from rpkrr._runtime.types import Data, Errors, Method, NanPolicy, Progress, Seed, Sketch
+from rpkrr._runtime.workers import start_workers
+from rpkrr._stats import evidence, model, noise
 
 
 def _orders(orders: Iterable[int] | None, method: str, n: int) -> tuple[int, ...]:
@@ -21,7 +23,7 @@ def _orders(orders: Iterable[int] | None, method: str, n: int) -> tuple[int, ...
         return (1, 2, 3, 4) if method == "exact" else tuple(range(2, largest + 1))
     if isinstance(orders, str) or not isinstance(orders, Iterable):
         raise TypeError(f"orders must be a sequence of integers, such as (1, 2, 3); got {orders!r}")
-    given = tuple(_checks.integer("orders", order, 1, _kernels.MAX_ORDER) for order in orders)
+    given = tuple(checks.integer("orders", order, 1, _kernels.MAX_ORDER) for order in orders)
     if not given or len(set(given)) < len(given):
         raise ValueError(f"orders must hold at least one order, and none twice; got {given}")
     return given
@@ -109,8 +111,8 @@ def adaptive_test(
     """
     hypothesis = _nulls.hypothesis(null)
     assumed = noise.checked(errors, noise_var, groups, max_lag)
-    _checks.choice("method", method, ["exact", "asymptotic"])
-    _checks.flag("periodic", periodic)
+    checks.choice("method", method, ["exact", "asymptotic"])
+    checks.flag("periodic", periodic)
 
     def kernel(order: int) -> _kernels.Kernel:
         if periodic:
@@ -147,7 +149,7 @@ def adaptive_test(
             sketch_sizes=sizes,
         )
 
-    with _workers.start(n_threads, progress) as workers:
+    with start_workers(n_threads, progress) as workers:
         sample = _sample.read(
             workers, nan_policy, hypothesis.degree >= 0, {"x": x, "y": y},
             null=hypothesis.values, covariates=covariates, groups=groups, weights=weights,

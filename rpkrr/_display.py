@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ._typing import PerResponse
+from rpkrr._runtime.types import PerResponse
 
 _ROWS = 10
 

@@ -2,10 +2,12 @@
 
 from typing import Literal
 
-from . import _checks, _kernels, _nulls, _sample, _testing, _workers
-from ._results import DistanceResult
-from ._stats import evidence, model, noise
-from ._typing import Data, Errors, Method, NanPolicy, Progress, Seed, Sketch
+from rpkrr import _kernels, _nulls, _sample, _testing
+from rpkrr._results import DistanceResult
+from rpkrr._runtime import checks
+from rpkrr._runtime.types import Data, Errors, Method, NanPolicy, Progress, Seed, Sketch
+from rpkrr._runtime.workers import start_workers
+from rpkrr._stats import evidence, model, noise
 
 
 def distance_test(
@@ -97,9 +99,9 @@ def distance_test(
     """
     hypothesis = _nulls.hypothesis(null)
     assumed = noise.checked(errors, noise_var, groups, max_lag)
-    rule = _checks.penalty(lam, ["scan", "gcv", "rate"])
+    rule = checks.penalty(lam, ["scan", "gcv", "rate"])
     limit_law = None
-    if _checks.choice("method", method, ["exact", "asymptotic"]) == "asymptotic":
+    if checks.choice("method", method, ["exact", "asymptotic"]) == "asymptotic":
         limit_law, rule = evidence.two_sided, "rate" if rule == "scan" else rule
 
     def steps() -> DistanceResult:
@@ -113,7 +115,7 @@ def distance_test(
             method=method,
         )
 
-    with _workers.start(n_threads, progress) as workers:
+    with start_workers(n_threads, progress) as workers:
         sample = _sample.read(
             workers, nan_policy, hypothesis.degree >= 0, {"x": x, "y": y},
             null=hypothesis.values, covariates=covariates, groups=groups, weights=weights,

@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 import scipy.special
 
-from . import _checks, _display, _limits, _workers
-from ._bases.basis import Basis
-from ._bases.bound import Bernoulli, Bound
-from ._input.encoding import Encoding
-from ._input.rows import concatenate, open_rows
-from ._input.survey import count_bad
-from ._input.table import Block, Part
-from ._stats.side import Side
-from ._storage import Stored
-from ._typing import Array, Data, PerResponse, Progress
+from rpkrr import _display
+from rpkrr._bases.basis import Basis
+from rpkrr._bases.bound import Bernoulli, Bound
+from rpkrr._input.encoding import Encoding
+from rpkrr._input.rows import concatenate, open_rows
+from rpkrr._input.table import Block, Part
+from rpkrr._passes.survey import count_bad
+from rpkrr._runtime import checks, limits
+from rpkrr._runtime.types import Array, Data, PerResponse, Progress
+from rpkrr._runtime.workers import start_workers
+from rpkrr._stats.side import Side
+from rpkrr._storage import Stored
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +85,7 @@ def _evaluate(curve: Curve, spread: bool, part: Part) -> list[Any]:
             part.check()
             with np.errstate(over="ignore", invalid="ignore"):
                 results.append(curve.at(piece, spread))
-            if not np.isfinite(results[-1]).all() or np.abs(piece.x).max() > _limits.MAGNITUDE:
+            if not np.isfinite(results[-1]).all() or np.abs(piece.x).max() > limits.MAGNITUDE:
                 raise ValueError("x or covariates lie too far from the fitted rows to predict")
     return results
 
@@ -158,7 +160,7 @@ class KernelRidgeFit(Stored, tag="fit"):
             state = "must be given, as" if covariates is None else "cannot be used, as none"
             raise ValueError(f"covariates {state} were given to the fit")
         arguments = {"x": x} if covariates is None else {"x": x, "covariates": covariates}
-        with _workers.start(n_threads, progress) as workers:
+        with start_workers(n_threads, progress) as workers:
             rows = open_rows(arguments, workers, fitted={k: curve.inputs[k] for k in arguments})
             job = partial(_evaluate, curve, spread)
             parts = rows.reduce(job, concatenate, "predicting") if rows.length else []
@@ -203,7 +205,7 @@ class KernelRidgeFit(Stored, tag="fit"):
 
         Coverage is close to `level` on average over x, and lower at sharp peaks.
         """
-        level = _checks.fraction("level", level)
+        level = checks.fraction("level", level)
         centre, deviation = self._at(x, covariates, True, n_threads, progress)
         reach = deviation * self._critical(level)
         return centre - reach, centre + reach
@@ -213,7 +215,7 @@ class KernelRidgeFit(Stored, tag="fit"):
 
     def plot(self, column: int | str = 0, response: int | str = 0, **options: Any) -> Any:
         """Draw the curve with its band; see `rpkrr.plot.curve`."""
-        from . import plot
+        from rpkrr import plot
 
         return plot.curve(self, column, response, **options)
 

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ._fit import Curve, KernelRidgeFit, Outline
-from ._stats import ridge, sandwich
-from ._stats.model import Model
-from ._stats.noise import Noise
-from ._typing import Array
+from rpkrr._fit import Curve, KernelRidgeFit, Outline
+from rpkrr._runtime.types import Array
+from rpkrr._stats import ridge, sandwich
+from rpkrr._stats.model import Model
+from rpkrr._stats.noise import Noise
 
 _BINS = 50
 

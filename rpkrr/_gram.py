@@ -5,13 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from . import _kernels, _sample, _workers
-from ._bases import routes, sketches
-from ._bases.basis import Basis
-from ._input.rows import add
-from ._input.table import Part
-from ._storage import Stored
-from ._typing import Array, Data, NanPolicy, Progress, Seed, Sketch
+from rpkrr import _kernels, _sample
+from rpkrr._bases import routes, sketches
+from rpkrr._bases.basis import Basis
+from rpkrr._input.rows import add
+from rpkrr._input.table import Part
+from rpkrr._runtime.types import Array, Data, NanPolicy, Progress, Seed, Sketch
+from rpkrr._runtime.workers import start_workers
+from rpkrr._storage import Stored
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +71,6 @@ def sketch_gram(
         with_y = None if y is None else sample.per_response(cross)
         return SketchGram((squared + squared.T) / 2, (plain + plain.T) / 2, with_y, n)
 
-    with _workers.start(n_threads, progress) as workers:
+    with start_workers(n_threads, progress) as workers:
         sample = _sample.read(workers, nan_policy, False, {"x": x}, y=y)
         return sample.run(steps)

@@ -7,10 +7,10 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from . import _checks, _limits
-from ._bases.bound import Bernoulli, Bound, Custom, Radial
-from ._ext import loops
-from ._typing import Array
+from rpkrr._bases.bound import Bernoulli, Bound, Custom, Radial
+from rpkrr._ext import loops
+from rpkrr._runtime import checks, limits
+from rpkrr._runtime.types import Array
 
 MAX_ORDER = loops.MAX_DEGREE // 2
 
@@ -27,17 +27,17 @@ class Extent:
 def _length_scale(value: object) -> float | tuple[float, ...]:
     many = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
     items = list(value) if many else [value]  # type: ignore[call-overload]
-    scales = tuple(_checks.positive("length_scale", item) for item in items)
-    if not all(1 / _limits.MAGNITUDE <= scale <= _limits.MAGNITUDE for scale in scales):
-        raise ValueError(f"length_scale must lie within a factor {_limits.MAGNITUDE:g} of 1")
+    scales = tuple(checks.positive("length_scale", item) for item in items)
+    if not all(1 / limits.MAGNITUDE <= scale <= limits.MAGNITUDE for scale in scales):
+        raise ValueError(f"length_scale must lie within a factor {limits.MAGNITUDE:g} of 1")
     return scales if many else scales[0]
 
 
 def _domain(value: object) -> tuple[float, float]:
     if not isinstance(value, list | tuple | np.ndarray) or len(value) != 2:
         raise TypeError(f"domain must be a pair (low, high); got {value!r}")
-    low, high = (_checks.real("domain", end) for end in value)
-    if not 1 / _limits.MAGNITUDE < high - low < _limits.MAGNITUDE:
+    low, high = (checks.real("domain", end) for end in value)
+    if not 1 / limits.MAGNITUDE < high - low < limits.MAGNITUDE:
         raise ValueError(f"domain must have low < high, a finite distance apart; got {value!r}")
     return low, high
 
@@ -88,7 +88,7 @@ class Matern:
     length_scale: float | Sequence[float] = 1.0
 
     def __post_init__(self) -> None:
-        if _checks.real("nu", self.nu) not in (0.5, 1.5, 2.5):
+        if checks.real("nu", self.nu) not in (0.5, 1.5, 2.5):
             raise ValueError(f"nu must be 0.5, 1.5 or 2.5; got {self.nu}")
         object.__setattr__(self, "length_scale", _length_scale(self.length_scale))
 
@@ -108,7 +108,7 @@ class PeriodicSobolev:
     domain: tuple[float, float] = (0, 1)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "order", _checks.integer("order", self.order, 1, MAX_ORDER))
+        object.__setattr__(self, "order", checks.integer("order", self.order, 1, MAX_ORDER))
         object.__setattr__(self, "domain", _domain(self.domain))
 
     def _bind(self, x: Extent) -> Bound:
@@ -128,7 +128,7 @@ class Sobolev:
     domain: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "order", _checks.integer("order", self.order, 1, MAX_ORDER))
+        object.__setattr__(self, "order", checks.integer("order", self.order, 1, MAX_ORDER))
         if self.domain is not None:
             object.__setattr__(self, "domain", _domain(self.domain))
 
@@ -159,7 +159,7 @@ def bind(kernel: Kernel, x: Extent) -> Bound:
         raise TypeError(f"kernel must be an instance, such as {kernel.__name__}(), not a class")
     if callable(kernel):
         return Custom(kernel, x.origin)
-    _checks.choice("kernel", kernel, ["auto"], "a kernel such as rpkrr.Gaussian(), or a callable")
+    checks.choice("kernel", kernel, ["auto"], "a kernel such as rpkrr.Gaussian(), or a callable")
     if x.sample.shape[1] == 1:
         return Sobolev()._bind(x)
     return _radial(math.inf, _automatic_scales(x), x)

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-from . import _checks
-from ._typing import Array, Data
+from rpkrr._runtime import checks
+from rpkrr._runtime.types import Array, Data
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class Polynomial:
     degree: int
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "degree", _checks.integer("degree", self.degree, 0))
+        object.__setattr__(self, "degree", checks.integer("degree", self.degree, 0))
 
 
 Null: TypeAlias = (
@@ -44,6 +44,6 @@ def hypothesis(null: Null) -> Hypothesis:
     if callable(null):
         return Hypothesis("the given function", -1, function=null)
     if isinstance(null, str) or not (hasattr(null, "__len__") or hasattr(null, "shape")):
-        name = _checks.choice("null", null, _DEGREES, "a Polynomial, a callable or an array")
+        name = checks.choice("null", null, _DEGREES, "a Polynomial, a callable or an array")
         return Hypothesis(name, _DEGREES[name])
     return Hypothesis("the given function", -1, values=null)

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from . import _checks
-from ._ext import tail
-from ._typing import Array
+from rpkrr._ext import tail
+from rpkrr._runtime import checks
+from rpkrr._runtime.types import Array
 
 
 def _reals(name: str, value: npt.ArrayLike, infinite: bool = False) -> Array:
@@ -60,5 +60,5 @@ def quadratic_form_sf(
         raise ValueError(f"dfs must be positive; got {df.min():g}")
     df = np.ones_like(w) * df
     logs = np.array([tail.log_tail(point, w, df) for point in points.ravel()], float)
-    result = (logs if _checks.flag("log", log) else np.exp(logs)).reshape(points.shape)
+    result = (logs if checks.flag("log", log) else np.exp(logs)).reshape(points.shape)
     return result if result.ndim else float(result)

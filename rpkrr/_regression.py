@@ -2,11 +2,13 @@
 
 from typing import Literal
 
-from . import _checks, _kernels, _nulls, _sample, _workers
-from ._fit import KernelRidgeFit
-from ._fitting import Fitter
-from ._stats import diagnostics, evidence, model, noise
-from ._typing import Data, Errors, NanPolicy, Progress, Seed, Sketch
+from rpkrr import _kernels, _nulls, _sample
+from rpkrr._fit import KernelRidgeFit
+from rpkrr._fitting import Fitter
+from rpkrr._runtime import checks
+from rpkrr._runtime.types import Data, Errors, NanPolicy, Progress, Seed, Sketch
+from rpkrr._runtime.workers import start_workers
+from rpkrr._stats import diagnostics, evidence, model, noise
 
 
 def kernel_ridge(
@@ -59,10 +61,10 @@ def kernel_ridge(
     True
     """
     hypothesis = _nulls.hypothesis(
-        "constant" if _checks.flag("fit_intercept", fit_intercept) else "zero"
+        "constant" if checks.flag("fit_intercept", fit_intercept) else "zero"
     )
     assumed = noise.checked(errors, noise_var, groups, max_lag)
-    rule = _checks.penalty(lam, ["gcv"])
+    rule = checks.penalty(lam, ["gcv"])
 
     def steps() -> KernelRidgeFit:
         sketched = model.fit(sample, hypothesis, kernel, sketch, sketch_size, rng)
@@ -74,7 +76,7 @@ def kernel_ridge(
             diagnostics.inspect(sketched, checked.ridge, checked.pilot_residuals)
         return fitter.finish(fitter.estimates(tested=False))
 
-    with _workers.start(n_threads, progress) as workers:
+    with start_workers(n_threads, progress) as workers:
         sample = _sample.read(
             workers, nan_policy, fit_intercept, {"x": x, "y": y},
             covariates=covariates, groups=groups, weights=weights,

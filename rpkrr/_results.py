@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from . import _display
-from ._fit import KernelRidgeFit
-from ._storage import Stored
-from ._typing import Array, PerResponse
+from rpkrr import _display
+from rpkrr._fit import KernelRidgeFit
+from rpkrr._runtime.types import Array, PerResponse
+from rpkrr._storage import Stored
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +61,7 @@ class DistanceResult(Stored, tag="distance"):
 
     def plot(self, column: int | str = 0, response: int | str = 0, **options: Any) -> Any:
         """Draw the curve with its band against the null fit; see `rpkrr.plot.curve`."""
-        from . import plot
+        from rpkrr import plot
 
         return plot.curve(self, column, response, **options)
 

@@ -6,16 +6,16 @@ from typing import TypeVar
 
 import numpy as np
 
-from ._bases import sketches
-from ._input.rows import Rows, open_rows
-from ._input.survey import Survey, survey
-from ._kernels import Extent
-from ._nulls import Hypothesis
-from ._stats import responses, side
-from ._stats.responses import Known, Responses
-from ._typing import Array, Data, PerResponse, Seed
-from ._warnings import warn
-from ._workers import Workers
+from rpkrr._bases import sketches
+from rpkrr._input.rows import Rows, open_rows
+from rpkrr._kernels import Extent
+from rpkrr._nulls import Hypothesis
+from rpkrr._passes.survey import Survey, survey
+from rpkrr._runtime.types import Array, Data, PerResponse, Seed
+from rpkrr._runtime.warnings import warn
+from rpkrr._runtime.workers import Workers
+from rpkrr._stats import responses, side
+from rpkrr._stats.responses import Known, Responses
 
 Value = TypeVar("Value")
 

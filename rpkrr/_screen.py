@@ -7,14 +7,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from . import _checks
-from ._distance import distance_test
-from ._input.columns import as_frame
-from ._input.rows import is_dask
-from ._progress import Bar
-from ._results import DistanceResult
-from ._typing import Array, Data, NanPolicy, Progress
-from ._warnings import collected, warn
+from rpkrr._distance import distance_test
+from rpkrr._input.columns import as_frame
+from rpkrr._input.rows import is_dask
+from rpkrr._results import DistanceResult
+from rpkrr._runtime import checks
+from rpkrr._runtime.progress import Bar
+from rpkrr._runtime.types import Array, Data, NanPolicy, Progress
+from rpkrr._runtime.warnings import collected, warn
 
 _EXACT = "there is no noise"
 
@@ -102,7 +102,7 @@ def findings(
     if "null" in options:
         raise TypeError("null cannot be given: screen tests the constant and the linear null")
     if not isinstance(progress, bool):
-        _checks.choice("progress", progress, ["auto"], "True or False")
+        checks.choice("progress", progress, ["auto"], "True or False")
     if not isinstance(response, str | int):
         raise TypeError(f"response must name a column of data; got {type(response).__name__}")
     table.require("response", [response])
@@ -192,7 +192,7 @@ def screen(
     >>> (table["effect_adjusted"] < 0.01).tolist(), (table["linearity_adjusted"] < 0.01).tolist()
     ([True, True, False], [False, True, False])
     """
-    _checks.choice("adjust", adjust, ["holm", "fdr"])
+    checks.choice("adjust", adjust, ["holm", "fdr"])
     table = Table(data)
     found = findings(table, response, columns, progress, options | {"nan_policy": nan_policy})
     effects = [one.effect for one in found]

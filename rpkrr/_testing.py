@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ._fit import KernelRidgeFit
-from ._fitting import Fitter
-from ._stats import diagnostics, evidence, guard
-from ._stats.law import Form
-from ._stats.model import Model
-from ._stats.noise import Noise
-from ._typing import Array
+from rpkrr._fit import KernelRidgeFit
+from rpkrr._fitting import Fitter
+from rpkrr._runtime.types import Array
+from rpkrr._stats import diagnostics, evidence, guard
+from rpkrr._stats.law import Form
+from rpkrr._stats.model import Model
+from rpkrr._stats.noise import Noise
 
 
 @dataclass(frozen=True)

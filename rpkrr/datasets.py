@@ -4,8 +4,8 @@ import numpy as np
 import numpy.typing as npt
 import scipy.special
 
-from . import _checks
-from ._typing import Array, Seed
+from rpkrr._runtime import checks
+from rpkrr._runtime.types import Array, Seed
 
 __all__ = ["beta_mixture", "make_beta_mixture", "make_polynomial", "polynomial"]
 
@@ -30,7 +30,7 @@ def polynomial(x: npt.ArrayLike) -> Array:
 
 
 def _with_noise(x: Array, signal: Array, c: float, rng: np.random.Generator) -> tuple[Array, Array]:
-    return x, _checks.real("c", c) * signal + rng.standard_normal(len(x))
+    return x, checks.real("c", c) * signal + rng.standard_normal(len(x))
 
 
 def make_beta_mixture(n: int, c: float = 0.0, *, rng: Seed = None) -> tuple[Array, Array]:
@@ -42,13 +42,13 @@ def make_beta_mixture(n: int, c: float = 0.0, *, rng: Seed = None) -> tuple[Arra
     >>> x.shape, y.shape
     ((512,), (512,))
     """
-    generator = _checks.generator(rng)
-    x = generator.random(_checks.integer("n", n, 1))
+    generator = checks.generator(rng)
+    x = generator.random(checks.integer("n", n, 1))
     return _with_noise(x, beta_mixture(x), c, generator)
 
 
 def make_polynomial(n: int, c: float = 0.0, *, rng: Seed = None) -> tuple[Array, Array]:
     """Draw x from N(0, I₃), and y = c * polynomial(x) + N(0, 1). c = 0 is the null."""
-    generator = _checks.generator(rng)
-    x = generator.standard_normal((_checks.integer("n", n, 1), 3))
+    generator = checks.generator(rng)
+    x = generator.standard_normal((checks.integer("n", n, 1), 3))
     return _with_noise(x, polynomial(x), c, generator)

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks, _display, _screen
-from ._fit import KernelRidgeFit
-from ._input.encoding import Code
-from ._input.table import Block
-from ._results import AdaptiveResult, DistanceResult
-from ._threads import serial_blas
-from ._typing import Array, Data, Progress
+from rpkrr import _display, _screen
+from rpkrr._fit import KernelRidgeFit
+from rpkrr._input.encoding import Code
+from rpkrr._input.table import Block
+from rpkrr._results import AdaptiveResult, DistanceResult
+from rpkrr._runtime import checks
+from rpkrr._runtime.threads import serial_blas
+from rpkrr._runtime.types import Array, Data, Progress
 
 try:
     import matplotlib.dates
@@ -29,8 +30,8 @@ _CURVE, _NULL, _DATA = "C0", "C3", "0.35"
 
 def _index(argument: str, value: int | str, names: Sequence[str]) -> int:
     if isinstance(value, str):
-        return names.index(_checks.choice(argument, value, names))
-    return _checks.integer(argument, value, 0, len(names) - 1)
+        return names.index(checks.choice(argument, value, names))
+    return checks.integer(argument, value, 0, len(names) - 1)
 
 
 def _pick(field: Any, response: int, fit: KernelRidgeFit) -> Any:
@@ -83,10 +84,10 @@ def curve(
     binned means of y, from at most 8,192 rows. `trim` leaves out the outer 0.5% of x at an end
     where they would take up more than a tenth of the axis.
     """
-    fit, level = _fit_of(result), _checks.fraction("level", level)
+    fit, level = _fit_of(result), checks.fraction("level", level)
     j, k = _index("column", column, fit.x_names), _index("response", response, fit.y_names)
     least, low, _, high, most = fit._outline.quantiles[:, j]
-    spare = 0.1 * (most - least) if _checks.flag("trim", trim) and high > low else math.inf
+    spare = 0.1 * (most - least) if checks.flag("trim", trim) and high > low else math.inf
     grid = np.linspace(
         low if low - least > spare else least, high if most - high > spare else most, 400
     )
@@ -109,11 +110,11 @@ def curve(
     if len(means):
         label = "binned means" + " (sample)" * (fit.n > 8192)
         # A sample's means can be far noisier than the fit, and must not set the scale.
-        limits = ax.get_ylim()
+        span = ax.get_ylim()
         ax.plot(_shown(means[:, 0], code), dots, ".", color=_DATA, ms=4, label=label, zorder=1)
-        if np.ptp(dots) > 3 * (limits[1] - limits[0]):
+        if np.ptp(dots) > 3 * (span[1] - span[0]):
             ax.lines[-1].remove()
-            ax.set_ylim(limits)
+            ax.set_ylim(span)
     if code.kind == "datetime":
         ax.xaxis.set_major_formatter(
             matplotlib.dates.ConciseDateFormatter(ax.xaxis.get_major_locator())

@@ -4,10 +4,10 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from ._kernels import Kernel
-from ._regression import kernel_ridge
-from ._typing import Array, Data, Seed, Sketch
-from ._warnings import collected
+from rpkrr._kernels import Kernel
+from rpkrr._regression import kernel_ridge
+from rpkrr._runtime.types import Array, Data, Seed, Sketch
+from rpkrr._runtime.warnings import collected
 
 try:
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin

@@ -11,14 +11,16 @@ from typing import Literal
 
 import numpy as np
 
-from . import _checks, _kernels, _nulls, _sample, _workers
-from ._bases import eigen, products, routes, sketches
-from ._bases.bound import Bound
-from ._ext import linalg
-from ._stats import evidence, model, planning
-from ._stats.noise import Noise
-from ._storage import Stored
-from ._typing import Array, Data, NanPolicy, PerResponse, Seed, Sketch
+from rpkrr import _kernels, _nulls, _sample
+from rpkrr._bases import eigen, products, routes, sketches
+from rpkrr._bases.bound import Bound
+from rpkrr._ext import linalg
+from rpkrr._runtime import checks
+from rpkrr._runtime.types import Array, Data, NanPolicy, PerResponse, Seed, Sketch
+from rpkrr._runtime.workers import start_workers
+from rpkrr._stats import evidence, model, planning
+from rpkrr._stats.noise import Noise
+from rpkrr._storage import Stored
 
 __all__ = [
     "EigenTail",
@@ -49,9 +51,9 @@ class Rates(Stored, tag="rates"):
 
 
 def _table_row(n: int, order: float, goal: str) -> bool:
-    _checks.integer("n", n, 2)
-    _checks.positive("order", order)
-    return _checks.choice("goal", goal, ["estimation", "testing"]) == "testing"
+    checks.integer("n", n, 2)
+    checks.positive("order", order)
+    return checks.choice("goal", goal, ["estimation", "testing"]) == "testing"
 
 
 def polynomial_rates(n: int, order: float, goal: _Goal = "testing") -> Rates:
@@ -116,7 +118,7 @@ def eigen_tail(
     >>> rpkrr.theory.eigen_tail(x, 1e-6, kernel=rpkrr.PeriodicSobolev()).count
     11
     """
-    lam = _checks.positive("lam", lam)
+    lam = checks.positive("lam", lam)
 
     def steps() -> EigenTail:
         bound, source = _kernels.bind(kernel, sample.extent), sample.source(0)
@@ -124,7 +126,7 @@ def eigen_tail(
         trace = np.mean(bound.diagonal(points) + np.sum(bound.polynomial(points) ** 2, axis=1))
         return EigenTail(len(values), max(float(trace - values.sum()), 0.0), values)
 
-    with _workers.start(n_threads, "auto") as workers:
+    with start_workers(n_threads, "auto") as workers:
         sample = _sample.read(workers, nan_policy, False, {"x": x})
         return sample.run(steps)
 
@@ -166,9 +168,9 @@ def satisfiability(
     >>> rpkrr.theory.satisfiability(x, "gaussian", 1e-4, sketch_size=400).holds
     True
     """
-    lam, c = _checks.positive("lam", lam), _checks.positive("c", c)
+    lam, c = checks.positive("lam", lam), checks.positive("c", c)
     if isinstance(sketch, str):
-        _checks.choice("sketch", sketch, ["gaussian", "rademacher", "eigen"], "an (s, n) matrix")
+        checks.choice("sketch", sketch, ["gaussian", "rademacher", "eigen"], "an (s, n) matrix")
 
     def steps() -> Satisfiability:
         bound, source = _kernels.bind(kernel, sample.extent), sample.source(rng)
@@ -186,7 +188,7 @@ def satisfiability(
             distortion <= 0.5 and constant <= c, distortion, constant, len(values)
         )
 
-    with _workers.start(n_threads, "auto") as workers:
+    with start_workers(n_threads, "auto") as workers:
         sample = _sample.read(workers, nan_policy, False, {"x": x})
         return sample.run(steps)
 
@@ -207,14 +209,14 @@ def separation(
     Under unit noise the test detects any f of bounded norm whose root mean square is a large
     enough multiple of d.
     """
-    rule = _checks.penalty(lam, ["rate"])
+    rule = checks.penalty(lam, ["rate"])
 
     def steps() -> float:
         sketched = model.fit(sample, _nulls.hypothesis("zero"), kernel, sketch, sketch_size, rng)
         (form,) = evidence.candidates(sketched, rule).forms
         return math.sqrt(form.lam + math.sqrt(2 * np.sum(form.d**4)) / sample.seen.n)
 
-    with _workers.start(n_threads, "auto") as workers:
+    with start_workers(n_threads, "auto") as workers:
         # Δ does not depend on the response, so x serves as one.
         sample = _sample.read(workers, nan_policy, False, {"x": x, "y": x})
         return sample.run(steps)
@@ -255,9 +257,9 @@ def power(
     >>> 0.7 < rpkrr.theory.power(x, 0.02 * rpkrr.datasets.beta_mixture(x)) < 0.9
     True
     """
-    hypothesis, rule = _nulls.hypothesis(null), _checks.penalty(lam, ["scan", "gcv", "rate"])
-    noise = Noise(variance=_checks.positive("noise_var", noise_var))
-    level, known = _checks.fraction("level", level), _checks.flag("known_variance", known_variance)
+    hypothesis, rule = _nulls.hypothesis(null), checks.penalty(lam, ["scan", "gcv", "rate"])
+    noise = Noise(variance=checks.positive("noise_var", noise_var))
+    level, known = checks.fraction("level", level), checks.flag("known_variance", known_variance)
 
     mean = f(x) if callable(f) else f
 
@@ -267,7 +269,7 @@ def power(
         among = evidence.candidates(sketched, rule)
         return sample.per_response(planning.power(sketched, among, noise_var, known, level))
 
-    with _workers.start(n_threads, "auto") as workers:
+    with start_workers(n_threads, "auto") as workers:
         try:
             sample = _sample.read(
                 workers, nan_policy, hypothesis.degree >= 0, {"x": x, "y": mean},

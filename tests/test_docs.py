@@ -24,7 +24,7 @@ def run(*arguments, folder):
 
 
 def test_docstrings():
-    names = [module.name for module in pkgutil.iter_modules(rpkrr.__path__, "rpkrr.")]
+    names = [module.name for module in pkgutil.walk_packages(rpkrr.__path__, "rpkrr.")]
     options = {"extraglobs": {"np": np, "rpkrr": rpkrr}, "optionflags": FLAGS}
     results = [doctest.testmod(importlib.import_module(name), **options) for name in names]
     assert sum(result.attempted for result in results) > 30

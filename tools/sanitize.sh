@@ -17,5 +17,5 @@ LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.
 export LD_PRELOAD
 python -S -c "import rpkrr._ext.loops as core; assert core.__file__.startswith('$site')"
 cd "$root/tests"
-python -S -P -m pytest -q --capture=sys test_loops.py test_products.py test_quadratic.py \
-    test_splines.py test_sandwich.py "$@"
+python -S -P -m pytest -q --capture=sys ext bases api/test_quadratic.py \
+    inference/test_sandwich.py "$@"

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._ext import loops
-from .._input.table import Block
-from .._typing import Array
+from rpkrr._ext import loops
+from rpkrr._input.table import Block
+from rpkrr._runtime.types import Array
 
 
 class Basis(ABC):

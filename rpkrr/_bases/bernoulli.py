@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from .._typing import Array
+from rpkrr._runtime.types import Array
 
 
 @functools.cache

@@ -12,10 +12,10 @@ from functools import cached_property
 
 import numpy as np
 
-from .._ext import loops
-from .._storage import Stored
-from .._typing import Array
-from . import bernoulli
+from rpkrr._bases import bernoulli
+from rpkrr._ext import loops
+from rpkrr._runtime.types import Array
+from rpkrr._storage import Stored
 
 #: No default sketch is larger: power stopped growing well before it in every study.
 LARGEST_DEFAULT = 256

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._ext import linalg
-from .._typing import Array
-from .._workers import Workers
-from .bound import Bound
-from .mixes import Given
-from .products import own_product
+from rpkrr._bases.bound import Bound
+from rpkrr._bases.mixes import Given
+from rpkrr._bases.products import own_product
+from rpkrr._ext import linalg
+from rpkrr._runtime.types import Array
+from rpkrr._runtime.workers import Workers
 
 ITERATIONS = 60
 

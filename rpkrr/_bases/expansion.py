@@ -5,16 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from .._ext import linalg, loops
-from .._input.table import Block
-from .._storage import Stored
-from .._typing import Array
-from .._workers import Workers
-from . import bernoulli
-from .basis import Basis
-from .bound import Bernoulli, Bound, Compiled
-from .mixes import Layers, Mix
-from .products import against, product, sweeps
+from rpkrr._bases import bernoulli
+from rpkrr._bases.basis import Basis
+from rpkrr._bases.bound import Bernoulli, Bound, Compiled
+from rpkrr._bases.mixes import Layers, Mix
+from rpkrr._bases.products import against, product, sweeps
+from rpkrr._ext import linalg, loops
+from rpkrr._input.table import Block
+from rpkrr._runtime.types import Array
+from rpkrr._runtime.workers import Workers
+from rpkrr._storage import Stored
 
 
 @dataclass(frozen=True, eq=False)

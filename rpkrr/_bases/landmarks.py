@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._typing import Array
-from .._workers import Workers
-from .bound import Bernoulli, Bound
+from rpkrr._bases.bound import Bernoulli, Bound
+from rpkrr._runtime.types import Array
+from rpkrr._runtime.workers import Workers
 
 
 def _knots(values: Array, size: int, rng: np.random.Generator) -> Array:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._ext import loops
-from .._storage import Stored
-from .._typing import Array
+from rpkrr._ext import loops
+from rpkrr._runtime.types import Array
+from rpkrr._storage import Stored
 
 
 class Mix(Stored, ABC):

@@ -4,12 +4,12 @@ import itertools
 
 import numpy as np
 
-from .._ext import loops
-from .._typing import Array
-from .._workers import Workers
-from .bound import Bernoulli, Bound, Compiled
-from .mixes import Mix
-from .sweep import sweep
+from rpkrr._bases.bound import Bernoulli, Bound, Compiled
+from rpkrr._bases.mixes import Mix
+from rpkrr._bases.sweep import sweep
+from rpkrr._ext import loops
+from rpkrr._runtime.types import Array
+from rpkrr._runtime.workers import Workers
 
 #: Rows in a panel: whole tiles, and few enough that a pair of panels takes milliseconds.
 PANEL = 12 * 96

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._ext import linalg
-from .._typing import Array
-from .._workers import Workers
-from . import splines
-from .basis import Basis, Stack
-from .bound import Bernoulli
-from .expansion import Expansion, Tabulated, whiten
-from .mixes import Layers
-from .products import against, own_product, panels
-from .sketches import Sketch
+from rpkrr._bases import splines
+from rpkrr._bases.basis import Basis, Stack
+from rpkrr._bases.bound import Bernoulli
+from rpkrr._bases.expansion import Expansion, Tabulated, whiten
+from rpkrr._bases.mixes import Layers
+from rpkrr._bases.products import against, own_product, panels
+from rpkrr._bases.sketches import Sketch
+from rpkrr._ext import linalg
+from rpkrr._runtime.types import Array
+from rpkrr._runtime.workers import Workers
 
 #: Up to these condition numbers of SKSᵀ, the pass squares first and whitens afterwards. The first
 #: keeps T to 1e-7 at any λ. Under the second, the last direction may keep only 3 digits.

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .. import _checks, _limits
-from .._input.rows import Rows, concatenate
-from .._input.survey import Survey
-from .._input.table import Part
-from .._typing import Array, Seed
-from .._workers import Workers
-from . import eigen
-from .bound import Bernoulli, Bound
-from .landmarks import landmarks
-from .mixes import Compressed, Given, Layers, Mix, Seeded, new_key
+from rpkrr._bases import eigen
+from rpkrr._bases.bound import Bernoulli, Bound
+from rpkrr._bases.landmarks import landmarks
+from rpkrr._bases.mixes import Compressed, Given, Layers, Mix, Seeded, new_key
+from rpkrr._input.rows import Rows, concatenate
+from rpkrr._input.table import Part
+from rpkrr._passes.survey import Survey
+from rpkrr._runtime import checks, limits
+from rpkrr._runtime.types import Array, Seed
+from rpkrr._runtime.workers import Workers
 
 #: Entries in each row of sketch="sparse".
 LAYERS = 8
@@ -59,13 +59,13 @@ class Source:
 
 def stream(rng: Seed) -> np.random.Generator:
     """A stream that shares nothing with data that the caller drew from the same seed."""
-    entropy = _checks.generator(rng).integers(2**32, size=4).tolist()
+    entropy = checks.generator(rng).integers(2**32, size=4).tolist()
     return np.random.default_rng([0x72706B72, *entropy])
 
 
 def _require_local(subject: str, source: Source) -> None:
     if source.rows.distributed:
-        raise ValueError(f"{subject} cannot be distributed with Dask; {_limits.LINEAR}")
+        raise ValueError(f"{subject} cannot be distributed with Dask; {limits.LINEAR}")
 
 
 def _require_dense(name: str, kernel: Bound, size: int, source: Source, passes: int = 1) -> None:
@@ -74,10 +74,8 @@ def _require_dense(name: str, kernel: Bound, size: int, source: Source, passes: 
     _require_local(subject, source)
     if not isinstance(kernel, Bernoulli):
         work = float(n) ** 2 * passes
-        _limits.require_within(
-            work, _limits.KERNEL_VALUES, subject, "kernel values", _limits.LINEAR
-        )
-    _limits.require_within(n * size, _limits.DENSE_ENTRIES, subject, "entries", _limits.LINEAR)
+        limits.require_within(work, limits.KERNEL_VALUES, subject, "kernel values", limits.LINEAR)
+    limits.require_within(n * size, limits.DENSE_ENTRIES, subject, "entries", limits.LINEAR)
 
 
 def _random(name: str, kernel: Bound, size: int, source: Source) -> Sketch:
@@ -100,7 +98,7 @@ def _eigen(kernel: Bound, size: int, source: Source) -> Sketch:
 def _exact(kernel: Bound, size: int, source: Source) -> Sketch:
     n, subject = source.seen.n, 'sketch="exact"'
     _require_local(subject, source)
-    _limits.require_within(n, _limits.SKETCH_SIZE, subject, "sketch rows", _limits.LINEAR)
+    limits.require_within(n, limits.SKETCH_SIZE, subject, "sketch rows", limits.LINEAR)
     return Sketch(kernel, kernel.points(source.x), Layers(n, np.ones((1, n))))
 
 
@@ -153,13 +151,13 @@ def _given_sparse(matrix: Any, kernel: Bound, source: Source) -> Sketch:
     _check_entries(values)
     support, place = np.unique(column, return_inverse=True)
     sweepable = isinstance(kernel, Bernoulli) and not source.rows.distributed
-    if sweepable and len(support) > 4096 and n * size <= _limits.DENSE_ENTRIES:
+    if sweepable and len(support) > 4096 and n * size <= limits.DENSE_ENTRIES:
         rows = scipy.sparse.csr_array((values, (column, row)), (n, size))
         mix = Compressed(size, rows.data, rows.indices, rows.indptr)
         return Sketch(kernel, kernel.points(source.x), mix, True)
     counts = np.bincount(row, minlength=size)
     work, way_out = float(n) * size * counts.max(), "give its fullest row fewer entries"
-    _limits.require_within(work, 40 * _limits.KERNEL_VALUES, "sketch", "kernel values", way_out)
+    limits.require_within(work, 40 * limits.KERNEL_VALUES, "sketch", "kernel values", way_out)
     order = np.argsort(row, kind="stable")
     layer = np.arange(len(row)) - np.repeat(np.cumsum(counts) - counts, counts)
     scale, index = np.zeros((counts.max(), size)), np.zeros((counts.max(), size), np.intp)
@@ -184,7 +182,7 @@ def _given(matrix: Any, kernel: Bound, size: int | None, source: Source) -> Sket
     rows = matrix.shape[0]
     if size not in (None, rows):
         raise ValueError(f"sketch_size is {size}, but sketch has {rows} rows")
-    _limits.require_within(rows, _limits.SKETCH_SIZE, "sketch", "rows", "use fewer")
+    limits.require_within(rows, limits.SKETCH_SIZE, "sketch", "rows", "use fewer")
     if sparse:
         return _given_sparse(matrix, kernel, source)
     _require_dense("given", kernel, rows, source)
@@ -200,12 +198,12 @@ def draw(
 ) -> Sketch:
     """Make the sketch that the caller asked for. A size above n is cut to n."""
     if size is not None:
-        size = _checks.integer("sketch_size", size, 1)
+        size = checks.integer("sketch_size", size, 1)
         way_out = "power stops growing at a few hundred, so leave it at None"
-        _limits.require_within(size, _limits.SKETCH_SIZE, "sketch_size", "rows", way_out)
+        limits.require_within(size, limits.SKETCH_SIZE, "sketch_size", "rows", way_out)
     if not isinstance(sketch, str):
         return _given(sketch, kernel, size, source)
-    kind, n = _KINDS[_checks.choice("sketch", sketch, _KINDS, "an (s, n) matrix")], source.seen.n
+    kind, n = _KINDS[checks.choice("sketch", sketch, _KINDS, "an (s, n) matrix")], source.seen.n
     if sketch == "exact" and size is not None and size < n:
         raise ValueError(f'sketch_size is {size}, but sketch="exact" uses all {n:,} rows')
     return kind(kernel, min(size or default or kernel.default_size(n), n), source)

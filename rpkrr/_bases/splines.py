@@ -10,14 +10,14 @@ from functools import cached_property
 
 import numpy as np
 
-from .._ext import linalg, loops
-from .._input.table import Block
-from .._storage import Stored
-from .._typing import Array
-from . import bernoulli
-from .basis import Basis
-from .bound import Bernoulli
-from .mixes import Layers
+from rpkrr._bases import bernoulli
+from rpkrr._bases.basis import Basis
+from rpkrr._bases.bound import Bernoulli
+from rpkrr._bases.mixes import Layers
+from rpkrr._ext import linalg, loops
+from rpkrr._input.table import Block
+from rpkrr._runtime.types import Array
+from rpkrr._storage import Stored
 
 _BUCKETS = 4096
 _Located = tuple[Array, Array]

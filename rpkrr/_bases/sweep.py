@@ -9,12 +9,12 @@ import math
 
 import numpy as np
 
-from .._ext import loops
-from .._typing import Array
-from .._workers import Workers
-from . import bernoulli
-from .bound import Bernoulli
-from .mixes import Mix
+from rpkrr._bases import bernoulli
+from rpkrr._bases.bound import Bernoulli
+from rpkrr._bases.mixes import Mix
+from rpkrr._ext import loops
+from rpkrr._runtime.types import Array
+from rpkrr._runtime.workers import Workers
 
 
 def _far_field(kernel: Bernoulli, centres: Array, moments: Array) -> Array:

@@ -1,4 +1,4 @@
-from .._typing import Array
+from rpkrr._runtime.types import Array
 
 MAX_DEGREE: int
 KINDS: dict[str, int]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._typing import Array, Data
+from rpkrr._runtime.types import Array, Data
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ from typing import Any, TypeVar
 import dask
 import numpy as np
 
-from .._threads import serial_blas
-from .._typing import Array, Data
-from .._workers import Workers
-from .columns import parse, require_same_index
-from .encoding import Encoding, Reader, describe
-from .rows import Rows, is_dask
-from .table import Part, Span
+from rpkrr._input.columns import parse, require_same_index
+from rpkrr._input.encoding import Encoding, Reader, describe
+from rpkrr._input.rows import Rows, is_dask
+from rpkrr._input.table import Part, Span
+from rpkrr._runtime.threads import serial_blas
+from rpkrr._runtime.types import Array, Data
+from rpkrr._runtime.workers import Workers
 
 Value = TypeVar("Value")
 _delayed: Any = dask.delayed  # type: ignore[attr-defined]

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _limits
-from .._storage import Stored
-from .._typing import Array
-from .columns import Columns, Labels, to_labels
+from rpkrr._input.columns import Columns, Labels, to_labels
+from rpkrr._runtime import limits
+from rpkrr._runtime.types import Array
+from rpkrr._storage import Stored
 
 _NUMBER_LIKE = re.compile(r"\s*[-+−(]?[$€£]?\s*[\d.,' ]*\d[\d.,' ]*([eE][-+]?\d+)?\s*[%$€£)]?\s*")
 _SECOND = np.timedelta64(1, "s")
@@ -90,7 +90,7 @@ def describe(columns: Columns, argument: str) -> Encoding:
         if not isinstance(piece, Labels):
             codes += [_describe_column(column) for column in piece.T]
         elif piece.levels:
-            levels = () if argument == "groups" else piece.levels[: _limits.NULL_TERMS + 1]
+            levels = () if argument == "groups" else piece.levels[: limits.NULL_TERMS + 1]
             codes.append(Code("category" if piece.declared else "text", 0, levels))
         else:
             codes.append(Code("empty"))
@@ -115,9 +115,9 @@ def _check_labels(code: Code, argument: str, where: str) -> None:
             f"{where} holds {kind}, such as {code.levels[0]!r}, not numbers; only covariates "
             "and groups may be categorical"
         )
-    if len(code.levels) > _limits.NULL_TERMS:
+    if len(code.levels) > limits.NULL_TERMS:
         raise ValueError(
-            f"{where} has more categories than the limit of {_limits.NULL_TERMS:,}; merge rare "
+            f"{where} has more categories than the limit of {limits.NULL_TERMS:,}; merge rare "
             'ones, or pass it as groups with errors="cluster"'
         )
 

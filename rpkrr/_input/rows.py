@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._typing import Array, Data
-from .._workers import Workers
-from .columns import parse, require_same_index
-from .encoding import Encoding, Reader, describe, match, settle
-from .table import Block, Part, Span, join
+from rpkrr._input.columns import parse, require_same_index
+from rpkrr._input.encoding import Encoding, Reader, describe, match, settle
+from rpkrr._input.table import Block, Part, Span, join
+from rpkrr._runtime.types import Array, Data
+from rpkrr._runtime.workers import Workers
 
 Value = TypeVar("Value")
 
@@ -134,7 +134,7 @@ def open_rows(
 ) -> Rows:
     """Open the arguments; with `fitted`, read them as an earlier call read its own."""
     if any(map(is_dask, arguments.values())):
-        from .distributed import DaskRows
+        from rpkrr._input.distributed import DaskRows
 
         return DaskRows(arguments, workers, shiftable, fitted)
     return LocalRows(arguments, workers, shiftable, fitted)

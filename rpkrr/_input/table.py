@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._typing import Array
-from .encoding import Reader
+from rpkrr._input.encoding import Reader
+from rpkrr._runtime.types import Array
 
 
 @dataclass(frozen=True)

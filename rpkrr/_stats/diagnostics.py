@@ -7,10 +7,10 @@ pass for either fault, so each check uses differences in which a smooth remainde
 import numpy as np
 import scipy.special
 
-from .._ext import linalg
-from .._typing import Array
-from .model import Model
-from .ridge import Ridge
+from rpkrr._ext import linalg
+from rpkrr._runtime.types import Array
+from rpkrr._stats.model import Model
+from rpkrr._stats.ridge import Ridge
 
 #: Each check's chance of a false warning, shared among the responses.
 LEVEL = 0.001

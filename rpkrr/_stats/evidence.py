@@ -8,14 +8,14 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.special
 
-from .._typing import Array
-from . import guard
-from .law import Form, Law
-from .model import Model
-from .noise import Noise
-from .sandwich import Estimate
-from .search import Search, Selection
-from .smoothing import Gcv, lam_range, scan_grid, shrinkage
+from rpkrr._runtime.types import Array
+from rpkrr._stats import guard
+from rpkrr._stats.law import Form, Law
+from rpkrr._stats.model import Model
+from rpkrr._stats.noise import Noise
+from rpkrr._stats.sandwich import Estimate
+from rpkrr._stats.search import Search, Selection
+from rpkrr._stats.smoothing import Gcv, lam_range, scan_grid, shrinkage
 
 GCV_GRID = 32
 #: The scan counts its smoothest λ double, since a plain trend is the commonest signal.

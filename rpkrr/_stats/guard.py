@@ -12,9 +12,9 @@ from functools import partial
 import numpy as np
 import scipy.special
 
-from .._typing import Array
-from . import scores
-from .model import Model
+from rpkrr._runtime.types import Array
+from rpkrr._stats import scores
+from rpkrr._stats.model import Model
 
 
 def needed(model: Model, residuals: Array) -> Array:

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._ext import linalg, tail
-from .._typing import Array
+from rpkrr._ext import linalg, tail
+from rpkrr._runtime.types import Array
 
 
 @dataclass(frozen=True)

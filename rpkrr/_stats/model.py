@@ -5,16 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import _kernels
-from .._bases import sketches
-from .._bases.routes import Space, span
-from .._input.table import Block
-from .._nulls import Hypothesis
-from .._sample import Sample, require_variation
-from .._typing import Array, Seed, Sketch
-from .responses import Responses
-from .spectrum import Spectrum, decompose
-from .summary import Summary, summarise
+from rpkrr import _kernels
+from rpkrr._bases import sketches
+from rpkrr._bases.routes import Space, span
+from rpkrr._input.table import Block
+from rpkrr._nulls import Hypothesis
+from rpkrr._runtime.types import Array, Seed, Sketch
+from rpkrr._sample import Sample, require_variation
+from rpkrr._stats.responses import Responses
+from rpkrr._stats.spectrum import Spectrum, decompose
+from rpkrr._stats.summary import Summary, summarise
 
 _PROBE_ROWS = 16
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from .. import _checks, _limits
-from .._typing import Data
+from rpkrr._runtime import checks, limits
+from rpkrr._runtime.types import Data
 
 
 @dataclass(frozen=True)
@@ -14,18 +14,18 @@ class Noise:
 
 
 def checked(errors: str, noise_var: float | None, groups: Data, max_lag: int | None) -> Noise:
-    _checks.choice("errors", errors, ["iid", "robust", "cluster", "hac"])
+    checks.choice("errors", errors, ["iid", "robust", "cluster", "hac"])
     if (groups is None) == (errors == "cluster"):
         raise ValueError(
             f'groups and errors="cluster" must be given together; got errors={errors!r}'
         )
     if max_lag is not None:
-        max_lag = _checks.integer("max_lag", max_lag, 0)
+        max_lag = checks.integer("max_lag", max_lag, 0)
         if errors != "hac":
             raise ValueError(f'max_lag applies only to errors="hac"; got errors={errors!r}')
     if noise_var is not None:
-        noise_var = _checks.positive("noise_var", noise_var)
-        if not _limits.MAGNITUDE**-2 <= noise_var <= _limits.MAGNITUDE**2:
+        noise_var = checks.positive("noise_var", noise_var)
+        if not limits.MAGNITUDE**-2 <= noise_var <= limits.MAGNITUDE**2:
             raise ValueError(f"noise_var is {noise_var:g}, which is out of range; rescale y")
         if errors != "iid":
             raise ValueError(

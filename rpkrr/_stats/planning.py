@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from .._ext import tail
-from .._typing import Array
-from .evidence import Candidates, selection
-from .law import Law
-from .model import Model
-from .search import Search
+from rpkrr._ext import tail
+from rpkrr._runtime.types import Array
+from rpkrr._stats.evidence import Candidates, selection
+from rpkrr._stats.law import Law
+from rpkrr._stats.model import Model
+from rpkrr._stats.search import Search
 
 _BATCHES, _DRAWS = 8, 4096
 

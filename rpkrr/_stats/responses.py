@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._input.table import Block
-from .._typing import Array
-from .side import Side, times
+from rpkrr._input.table import Block
+from rpkrr._runtime.types import Array
+from rpkrr._stats.side import Side, times
 
 
 @dataclass(frozen=True)

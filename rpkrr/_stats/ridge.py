@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._ext import linalg
-from .._typing import Array
-from .model import Model
-from .smoothing import Gcv, lam_range, shrinkage
-from .spectrum import ABSORBED
+from rpkrr._ext import linalg
+from rpkrr._runtime.types import Array
+from rpkrr._stats.model import Model
+from rpkrr._stats.smoothing import Gcv, lam_range, shrinkage
+from rpkrr._stats.spectrum import ABSORBED
 
 
 @dataclass(frozen=True)

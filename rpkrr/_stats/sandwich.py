@@ -10,14 +10,14 @@ from functools import partial
 
 import numpy as np
 
-from .._input.survey import MAX_GROUPS
-from .._input.table import Block
-from .._typing import Array
-from . import scores
-from .law import Form
-from .model import Model
-from .noise import Noise
-from .ridge import Ridge
+from rpkrr._input.table import Block
+from rpkrr._passes.survey import MAX_GROUPS
+from rpkrr._runtime.types import Array
+from rpkrr._stats import scores
+from rpkrr._stats.law import Form
+from rpkrr._stats.model import Model
+from rpkrr._stats.noise import Noise
+from rpkrr._stats.ridge import Ridge
 
 FEW_CLUSTERS = 30
 #: Serial correlation is estimated from the sums over at most this many runs of rows.

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from .._bases.basis import Basis
-from .._ext import loops
-from .._input.rows import add
-from .._input.table import Block, Part
-from .._typing import Array
-from .model import Model
-from .responses import Responses
-from .side import times
+from rpkrr._bases.basis import Basis
+from rpkrr._ext import loops
+from rpkrr._input.rows import add
+from rpkrr._input.table import Block, Part
+from rpkrr._runtime.types import Array
+from rpkrr._stats.model import Model
+from rpkrr._stats.responses import Responses
+from rpkrr._stats.side import times
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ from functools import cached_property
 
 import numpy as np
 
-from .._ext import linalg, loops, tail
-from .._typing import Array
-from .._workers import Workers
-from .law import Form
+from rpkrr._ext import linalg, loops, tail
+from rpkrr._runtime.types import Array
+from rpkrr._runtime.workers import Workers
+from rpkrr._stats.law import Form
 
 #: The price is simulated at levels this far apart, as a ratio of -log p, and interpolated.
 SPACING = 1.6

@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .. import _limits
-from .._ext import linalg
-from .._input.encoding import Encoding
-from .._input.survey import Survey
-from .._input.table import Block
-from .._storage import Stored
-from .._typing import Array
+from rpkrr._ext import linalg
+from rpkrr._input.encoding import Encoding
+from rpkrr._input.table import Block
+from rpkrr._passes.survey import Survey
+from rpkrr._runtime import limits
+from rpkrr._runtime.types import Array
+from rpkrr._storage import Stored
 
 
 def times(left: Array, right: Array) -> Array:
@@ -105,7 +105,7 @@ def build(degree: int, covariates: Encoding | None, seen: Survey) -> Side:
     terms = math.comb(d + min(degree, 10**9), d) - 1 if intercept else 0
     count = terms + sum(level - intercept if level else 1 for level in levels)
     way_out = "lower the degree of null, or use fewer covariates"
-    _limits.require_within(count, _limits.NULL_TERMS, "the null model", "terms", way_out)
+    limits.require_within(count, limits.NULL_TERMS, "the null model", "terms", way_out)
     frame = _frame(seen.ranges["covariates"], intercept) if levels else np.empty((2, 0))
     x_frame, nothing = _frame(seen.ranges["x"], True), np.empty((0, 0))
     side = Side(intercept, _powers(d, degree), x_frame, frame, levels, np.empty(0), nothing)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._typing import Array
-from .spectrum import Spectrum
+from rpkrr._runtime.types import Array
+from rpkrr._stats.spectrum import Spectrum
 
 #: Each λ of the scan has this many times the effective dimension of the one before.
 SCAN_RATIO = 1.7

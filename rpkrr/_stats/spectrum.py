@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._ext import linalg
-from .._typing import Array
-from .summary import Summary
+from rpkrr._ext import linalg
+from rpkrr._runtime.types import Array
+from rpkrr._stats.summary import Summary
 
 #: A direction with less than this share outside the null model counts as inside it.
 ABSORBED = 1e-10

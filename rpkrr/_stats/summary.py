@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from .._bases.basis import Basis
-from .._ext import linalg
-from .._input.rows import Rows, add
-from .._input.table import Part
-from .._typing import Array
-from .responses import Responses
+from rpkrr._bases.basis import Basis
+from rpkrr._ext import linalg
+from rpkrr._input.rows import Rows, add
+from rpkrr._input.table import Part
+from rpkrr._runtime.types import Array
+from rpkrr._stats.responses import Responses
 
 
 def _plain_sums(basis: Basis, origin: float, part: Part) -> list[Array]:

@@ -3,8 +3,8 @@
 import os
 from importlib.metadata import version
 
-from ._ext import loops
-from ._threads import libraries, processors, serial_blas
+from rpkrr._ext import loops
+from rpkrr._runtime.threads import libraries, processors, serial_blas
 
 
 def apply_override() -> None:

@@ -15,7 +15,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import rpkrr
-from rpkrr import _progress
+from rpkrr._runtime import progress as progress_bar
 
 
 def limits():
@@ -42,7 +42,7 @@ def test_the_callers_limit_is_obeyed_and_blas_is_serial_inside(rng):
 
     def null(x):
         threads.add(threading.get_ident())
-        inside.update(library.num_threads for library in rpkrr._threads.libraries())
+        inside.update(library.num_threads for library in rpkrr._runtime.threads.libraries())
         return 0.0
 
     with threadpool_limits(1):
@@ -105,7 +105,7 @@ def test_progress_bar(rng, monkeypatch, terminal, progress, shown):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(_progress, "DELAY", 0.0)
+    monkeypatch.setattr(progress_bar, "DELAY", 0.0)
     rpkrr.distance_test(rng.random(50_000), rng.normal(size=50_000), progress=progress)
     assert ("summarising" in stream.getvalue()) == bool(stream.getvalue()) == shown
 

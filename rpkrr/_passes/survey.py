@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .. import _checks, _limits
-from .._ext import loops
-from .._typing import Array
-from .rows import Rows
-from .table import Block, Part
+from rpkrr._ext import loops
+from rpkrr._input.rows import Rows
+from rpkrr._input.table import Block, Part
+from rpkrr._runtime import checks, limits
+from rpkrr._runtime.types import Array
 
 #: More groups than this are merged at random, which leaves them independent.
 MAX_GROUPS = 4096
@@ -89,15 +89,15 @@ def _check_ranges(rows: Rows, ranges: dict[str, Array]) -> None:
             raise ValueError(
                 f"weights must be positive, but the smallest is {low:g}; drop rows of weight 0"
             )
-        if low < 1 / _limits.WEIGHT or high > _limits.WEIGHT:
-            raise ValueError(f"weights must lie within a factor {_limits.WEIGHT:g} of 1; rescale")
+        if low < 1 / limits.WEIGHT or high > limits.WEIGHT:
+            raise ValueError(f"weights must lie within a factor {limits.WEIGHT:g} of 1; rescale")
     for name, bounds in ranges.items():
         size = np.abs(bounds).max(axis=0)
-        wild = (size > _limits.MAGNITUDE) | ((size > 0) & (size < 1 / _limits.MAGNITUDE))
+        wild = (size > limits.MAGNITUDE) | ((size > 0) & (size < 1 / limits.MAGNITUDE))
         if name != "groups" and wild.any():
             raise ValueError(
                 f"{rows.encodings[name].where(int(wild.argmax()))} reaches {size[wild][0]:g}, not "
-                f"within a factor {_limits.MAGNITUDE:g} of 1; rescale it"
+                f"within a factor {limits.MAGNITUDE:g} of 1; rescale it"
             )
 
 
@@ -111,7 +111,7 @@ def count_bad(bad: dict[str, int]) -> str:
 
 def survey(rows: Rows, nan_policy: str) -> Survey:
     """Look at every row once, and tell `rows` where the complete ones are."""
-    _checks.choice("nan_policy", nan_policy, ["raise", "omit"])
+    checks.choice("nan_policy", nan_policy, ["raise", "omit"])
     tally = rows.reduce(_tally, _merge, "checking rows")
     n = sum(tally.counts)
     if not n:

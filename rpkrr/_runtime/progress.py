@@ -4,7 +4,7 @@ import sys
 import time
 from typing import Any
 
-from ._typing import Progress
+from rpkrr._runtime.types import Progress
 
 #: Seconds into a call before progress="auto" shows a bar.
 DELAY = 1.5

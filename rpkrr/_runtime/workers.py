@@ -11,10 +11,10 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import TypeVar
 
-from . import _checks
-from ._progress import Bar
-from ._threads import limit_this_thread, processors, serial_blas
-from ._typing import Progress
+from rpkrr._runtime import checks
+from rpkrr._runtime.progress import Bar
+from rpkrr._runtime.threads import limit_this_thread, processors, serial_blas
+from rpkrr._runtime.types import Progress
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -108,12 +108,12 @@ class Workers:
 
 
 @contextmanager
-def start(n_threads: int | None, progress: Progress = False) -> Iterator[Workers]:
+def start_workers(n_threads: int | None, progress: Progress = False) -> Iterator[Workers]:
     """Open the workers of one call, with BLAS held to one thread meanwhile."""
     if n_threads is not None:
-        _checks.integer("n_threads", n_threads, 1)
+        checks.integer("n_threads", n_threads, 1)
     if not isinstance(progress, bool):
-        _checks.choice("progress", progress, ["auto"], "True or False")
+        checks.choice("progress", progress, ["auto"], "True or False")
     with serial_blas() as allowed:
         workers = Workers(min(n_threads, processors()) if n_threads else allowed, progress)
         try:
