@@ -34,7 +34,9 @@ core = static_library(
   'core', 'src/dispatch.c', 'src/tail.c', link_with: loops, gnu_symbol_visibility: 'hidden',
 )
 
-foreach name : ['loops', 'linalg', 'tail']
+cython_sources = ['_ext/loops.pxd']
+foreach name : ['loops', 'local', 'linalg', 'tail']
+  cython_sources += '_ext' / name + '.pyx'
   py.extension_module(
     name,
     'rpkrr/_ext' / name + '.pyx',
@@ -57,6 +59,6 @@ install_subdir(
   'rpkrr',
   install_dir: py.get_install_dir(),
   install_tag: 'python-runtime',
-  exclude_files: ['_ext/loops.pyx', '_ext/linalg.pyx', '_ext/tail.pyx'],
+  exclude_files: cython_sources,
   exclude_directories: caches,
 )

@@ -44,7 +44,7 @@ static void centre(const double *y, ptrdiff_t n, double origin, double *out, dou
     ptrdiff_t i = 0;
     for (; i + LANES <= n; i += LANES) {
         /* The next run arrives while this one is used. */
-        __builtin_prefetch((const void *)((uintptr_t)(y + i) + 8 * (uintptr_t)n));
+        prefetch(y, i + n);
         vec value = load(y + i) - origin;
         store(out + i, value);
         sum += value;

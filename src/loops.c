@@ -3,6 +3,7 @@
 #include "splines.h"
 #include "random.h"
 #include "columns.h"
+#include "local.h"
 
 #define JOIN_(a, b) a##b
 #define JOIN(a, b) JOIN_(a, b)
@@ -23,4 +24,11 @@ const rp_loops JOIN(rp_loops_, RP_ISA) = {
     .extremes = extremes,
     .centre = centre,
     .scatter = scatter,
+    .bsplines = bsplines,
+    .index_range = index_range,
+    .local_gram = local_gram,
+    .local_cross = local_cross,
+    .local_times = local_times,
+    .local_quadratic = local_quadratic,
+    .local_scatter = local_scatter,
 };

@@ -15,6 +15,8 @@
 #define RP_TILE 96
 /* Twice the largest Sobolev order. */
 #define RP_MAX_DEGREE 12
+/* Doubles in the work array of the local products, which stays in the L2 cache. */
+#define RP_LOCAL_WORK 32768
 
 enum { RP_GAUSSIAN, RP_MATERN12, RP_MATERN32, RP_MATERN52, RP_BERNOULLI };
 
@@ -36,6 +38,28 @@ typedef struct {
     const int32_t *lookup; /* buckets + 2 entries: the first cell of each bucket of [0, 1] */
     ptrdiff_t buckets;
 } rp_cells;
+
+/* The four B-splines that are not zero between two knots, as cubics in t = (x - anchor) scale. */
+typedef struct {
+    double coef[4][4]; /* by power of t, then by function */
+    double anchor, scale;
+    double first; /* the number of the first of the four */
+    double unused; /* keeps every piece's coef aligned */
+} rp_piece;
+
+typedef struct {
+    int32_t low, high;
+} rp_range;
+
+/* A block of rows L of a local basis. In term j, row i has the four values at
+ * values[j * values_stride + 4 i], in the columns from first[j * first_stride + i] on. */
+typedef struct {
+    ptrdiff_t terms, rows;
+    const int32_t *first;
+    const double *values;
+    ptrdiff_t first_stride, values_stride;
+    const rp_range *ranges; /* of each term's first */
+} rp_local;
 
 typedef struct {
     const char *name;
@@ -78,6 +102,25 @@ typedef struct {
     /* sums[group_i, c, :] += factor[i, c] rows[i, :]. */
     void (*scatter)(const int64_t *group, ptrdiff_t n, const double *factor, ptrdiff_t factors,
                     const double *rows, ptrdiff_t columns, double *sums);
+
+    /* One term of a local basis: the cubic B-splines at x, from count knots and count + 1 pieces. */
+    void (*bsplines)(const double *x, ptrdiff_t stride, ptrdiff_t n, const double *knots,
+                     ptrdiff_t count, const rp_piece *pieces, int32_t first_column, int32_t *first,
+                     double *values);
+    rp_range (*index_range)(const int32_t *index, ptrdiff_t n);
+    /* gram += left' W right; if they are one block, on and above the diagonal. weight may be NULL. */
+    void (*local_gram)(const rp_local *left, const rp_local *right, const double *weight,
+                       double *gram, ptrdiff_t ld, double *work);
+    /* cross += L' W dense. */
+    void (*local_cross)(const rp_local *block, const double *weight, const double *dense,
+                        ptrdiff_t ldd, ptrdiff_t columns, double *cross, double *work);
+    /* out = L coef. */
+    void (*local_times)(const rp_local *block, const double *coef, ptrdiff_t columns, double *out);
+    /* out = diag(L matrix L'), for a symmetric matrix. */
+    void (*local_quadratic)(const rp_local *block, const double *matrix, ptrdiff_t ld, double *out);
+    /* sums[group_i, c, :] += factor[i, c] L[i, :]. */
+    void (*local_scatter)(const rp_local *block, const int64_t *group, const double *factor,
+                          ptrdiff_t ldf, ptrdiff_t factors, ptrdiff_t ld, double *sums);
 } rp_loops;
 
 /* The rank-th usable table, fastest first, or NULL past the last. */

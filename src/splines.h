@@ -3,9 +3,6 @@
 
 #include "vector.h"
 
-/* Moments go four powers at a time on every instruction set. */
-typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
-
 INLINE void locate_rows(int periodic, rp_cells at, const double *restrict x, ptrdiff_t n,
                         int32_t *restrict cell, double *restrict t) {
     const double buckets = (double)at.buckets;
@@ -21,7 +18,7 @@ INLINE void locate_rows(int periodic, rp_cells at, const double *restrict x, ptr
     }
     for (ptrdiff_t i = 0; i < n; i++) {
         /* The next run of x arrives while this one is searched. */
-        if (i % 8 == 0) __builtin_prefetch((const void *)((uintptr_t)(x + i) + 8 * (uintptr_t)n));
+        if (i % 8 == 0) prefetch(x, i + n);
         double u = t[i];
         ptrdiff_t c = at.lookup[cell[i]];
         c += u >= at.edges[c + 1];

@@ -21,6 +21,13 @@
 
 typedef double vec __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 typedef uint64_t bits __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+/* Four doubles on every instruction set: a row's B-splines, or four powers of a moment. */
+typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
+
+/* Start fetching p[offset], which need not exist. */
+INLINE void prefetch(const double *p, ptrdiff_t offset) {
+    __builtin_prefetch((const void *)((uintptr_t)p + 8 * (uintptr_t)offset));
+}
 
 INLINE vec load(const double *p) { return *(const vec *)p; }
 INLINE void store(double *p, vec v) { *(vec *)p = v; }
@@ -42,6 +49,15 @@ INLINE vec lesser(vec a, vec b) { return choose((bits)(a < b), a, b); }
 INLINE vec greater(vec a, vec b) { return choose((bits)(a > b), a, b); }
 INLINE vec root(vec a) { return (vec){__builtin_sqrt(a[0]), __builtin_sqrt(a[1])}; }
 #endif
+
+/* yes where a >= b, and no elsewhere. */
+INLINE bits where_at_least(vec a, vec b, bits yes, bits no) {
+#if LANES == 8
+    return (bits)_mm512_mask_blend_pd(_mm512_cmp_pd_mask(a, b, _CMP_GE_OQ), (vec)no, (vec)yes);
+#else
+    return (bits)choose((bits)(a >= b), (vec)yes, (vec)no);
+#endif
+}
 
 INLINE vec horner(vec x, const double *coef, ptrdiff_t terms) {
     vec sum = splat(coef[0]);

@@ -3,63 +3,8 @@
 import numpy as np
 
 from libc.math cimport sqrt
-from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memcpy, memset
-
-
-cdef extern from "rpkrr.h" nogil:
-    enum:
-        RP_PAD
-        TILE "RP_TILE"
-        RP_MAX_DEGREE
-        RP_GAUSSIAN
-        RP_MATERN12
-        RP_MATERN32
-        RP_MATERN52
-        RP_BERNOULLI
-
-    ctypedef struct rp_kernel:
-        int kind
-        ptrdiff_t dim
-        const double *poly
-        ptrdiff_t terms
-
-    ctypedef struct rp_cells:
-        double shift
-        double scale
-        int periodic
-        const double *edges
-        const double *frames
-        const int32_t *lookup
-        ptrdiff_t buckets
-
-    ctypedef struct rp_loops:
-        const char *name
-        ptrdiff_t lanes
-        void (*tile)(const rp_kernel *, const double *, ptrdiff_t, const double *,
-                     ptrdiff_t, ptrdiff_t, double *, ptrdiff_t) noexcept nogil
-        void (*multiply)(ptrdiff_t, ptrdiff_t, ptrdiff_t, const double *, ptrdiff_t, ptrdiff_t,
-                         const double *, ptrdiff_t, double *, ptrdiff_t) noexcept nogil
-        void (*fold)(const double *, ptrdiff_t, ptrdiff_t, ptrdiff_t, const double *,
-                     double *) noexcept nogil
-        void (*locate)(const rp_cells *, const double *, ptrdiff_t, int32_t *,
-                       double *) noexcept nogil
-        void (*moments)(const int32_t *, const double *, ptrdiff_t, const double *,
-                        const double *, ptrdiff_t, ptrdiff_t, double *) noexcept nogil
-        void (*evaluate)(const int32_t *, const double *, ptrdiff_t, const double *,
-                         ptrdiff_t, ptrdiff_t, double *) noexcept nogil
-        void (*sweep)(const double *, const double *, ptrdiff_t, const double *, ptrdiff_t,
-                      ptrdiff_t, double, ptrdiff_t, double *, double *) noexcept nogil
-        void (*draw)(const uint64_t *, const int64_t *, ptrdiff_t, ptrdiff_t, int, double,
-                     double *, ptrdiff_t) noexcept nogil
-        int (*extremes)(const double *, ptrdiff_t, ptrdiff_t, double *, double *) noexcept nogil
-        void (*centre)(const double *, ptrdiff_t, double, double *, double *) noexcept nogil
-        void (*scatter)(const int64_t *, ptrdiff_t, const double *, ptrdiff_t, const double *,
-                        ptrdiff_t, double *) noexcept nogil
-
-    const rp_loops *rp_loops_for(int rank)
-    void __builtin_prefetch(const void *)
 
 
 cdef enum:
@@ -77,7 +22,7 @@ KINDS = {
     "bernoulli": RP_BERNOULLI,
 }
 
-cdef const rp_loops *active = rp_loops_for(0)
+active = rp_loops_for(0)
 
 
 def available():

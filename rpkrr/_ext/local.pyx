@@ -1,0 +1,224 @@
+"""Local bases, in which a row touches four neighbouring functions of each of m terms.
+
+A block L of n rows and P columns is two arrays. `first` (int32, shape (m, n)) is the column of
+each term's first function, with first + 3 < P; `values` (shape (m, n, 4)) holds the four values.
+A factor has the values (1, 0, 0, 0). Terms come in the order of their columns, and share none
+in which both are non-zero. Both arrays may be slices, by term or by row, of larger ones.
+"""
+
+import numpy as np
+
+from rpkrr._ext.loops import aligned
+
+from libc.stdint cimport INT32_MAX, int32_t, int64_t
+
+from rpkrr._ext.loops cimport RP_LOCAL_WORK, active, require, rp_local, rp_piece, rp_range
+
+
+cdef enum:
+    # The layout of an rp_piece, in doubles.
+    ANCHOR = 16
+    SCALE = 17
+    FIRST = 18
+    PIECE = 20
+    DOUBLE = 8
+
+
+cdef int require_inside(bint condition) except -1:
+    if not condition:
+        raise ValueError("an index out of range reached the compiled core")
+    return 0
+
+
+cdef class Block:
+    """`first` and `values`, checked against the number of columns."""
+
+    cdef rp_local rows
+    cdef int32_t[:, ::1] ranges
+    # Views that keep the arrays behind `rows` alive.
+    cdef const int32_t[:, :] first
+    cdef const double[:, :, :] values
+
+    def __cinit__(self, const int32_t[:, :] first not None, const double[:, :, :] values not None,
+                  Py_ssize_t columns):
+        cdef Py_ssize_t j, m = first.shape[0], n = first.shape[1]
+        require(values.shape[0] == m and values.shape[1] == n and values.shape[2] == 4)
+        if m and n:
+            require(values.strides[2] == DOUBLE and values.strides[0] % DOUBLE == 0)
+            require(n == 1 or (first.strides[1] == 4 and values.strides[1] == 4 * DOUBLE))
+            require(first.strides[0] % 4 == 0)
+        self.first, self.values = first, values
+        self.ranges = np.empty((m, 2), np.int32)
+        cdef rp_range *ranges = <rp_range *>&self.ranges[0, 0]
+        self.rows = rp_local(m, n, &first[0, 0], &values[0, 0, 0], first.strides[0] // 4,
+                             values.strides[0] // DOUBLE, ranges)
+        with nogil:
+            for j in range(m):
+                ranges[j] = active.index_range(&first[j, 0], n)
+        for j in range(m if n else 0):
+            require_inside(ranges[j].low >= 0 and ranges[j].high < columns - 3)
+
+
+cdef const double[:, :] by_rows(const double[:, :] matrix):
+    """Return the matrix, or a copy if its rows are not contiguous."""
+    if (matrix.shape[1] <= 1 or matrix.strides[1] == DOUBLE) and matrix.strides[0] % DOUBLE == 0:
+        return matrix
+    return np.array(matrix, order="C")
+
+
+cdef const double *weight_of(const double[::1] weight, Py_ssize_t n) except? NULL:
+    if weight is None:
+        return NULL
+    require(weight.shape[0] == n)
+    return &weight[0]
+
+
+def spline_pieces(knots, bint derivative=False):
+    """Tabulate for `bsplines` the polynomial pieces between the knots, and the line at each end.
+
+    With `derivative`, tabulate their slopes in x instead.
+    """
+    knots = np.asarray(knots, dtype=np.float64)
+    if knots.ndim != 1 or len(knots) < 2:
+        raise ValueError("knots must be a list of two or more numbers")
+    with np.errstate(all="ignore"):
+        usable = np.isfinite(np.ptp(knots)) and np.diff(knots).min() >= np.finfo(float).tiny
+    if not usable:
+        raise ValueError("knots must be finite and strictly increasing")
+    cdef Py_ssize_t j, p, r, degree, count = len(knots)
+    cdef const double[::1] k = np.concatenate([[knots.min()] * 3, knots, [knots.max()] * 3])
+    result = aligned(count + 1, PIECE)
+    cdef double[:, ::1] pieces = result
+    cdef double left, width, low, high, carried, share, slope
+    cdef double[4][4] rising
+    cdef double *coef
+    for j in range(count - 1):
+        left, width = k[j + 3], k[j + 4] - k[j + 3]
+        pieces[j + 1, ANCHOR], pieces[j + 1, SCALE], pieces[j + 1, FIRST] = left, 1 / width, j
+        # The recurrence of Cox and de Boor, on polynomials in t = (x - left) / width. A function
+        # with support [low, high] passes the share (x - low) / (high - low) of itself to the
+        # next function of one degree more, and keeps the rest.
+        coef = &pieces[j + 1, 0]
+        coef[0] = 1.0
+        for degree in range(1, 4):
+            for r in range(degree):
+                low, high = k[j + 4 + r - degree], k[j + 4 + r]
+                share, slope = (left - low) / (high - low), width / (high - low)
+                carried = 0.0
+                for p in range(4):
+                    rising[p][r] = share * coef[4 * p + r] + slope * carried
+                    coef[4 * p + r], carried = (
+                        (high - left) / (high - low) * coef[4 * p + r] - slope * carried,
+                        coef[4 * p + r],
+                    )
+            for r in range(degree):
+                for p in range(4):
+                    coef[4 * p + r + 1] += rising[p][r]
+    # At an end of multiplicity four, the outermost function is 1 and has slope 3 in t, outwards.
+    result[0, :8] = 1, 0, 0, 0, -3, 3, 0, 0
+    result[0, ANCHOR:] = result[1, ANCHOR:]
+    result[count, :8] = 0, 0, 0, 1, 0, 0, -3, 3
+    result[count, ANCHOR:] = result[count - 1, ANCHOR:]
+    result[count, ANCHOR] = knots[count - 1]
+    if derivative:
+        powers = np.repeat([1.0, 2.0, 3.0], 4)
+        result[:, :12] = result[:, 4:16] * powers * result[:, SCALE, None]
+        result[:, 12:16] = 0.0
+    return result
+
+
+def bsplines(const double[:] x not None, const double[::1] knots not None,
+             const double[:, ::1] pieces not None, Py_ssize_t first_column,
+             int32_t[::1] first_out not None, double[:, ::1] values_out not None):
+    """Write one term: the len(knots) + 2 cubic B-splines at x, numbered from first_column.
+
+    The end knots have multiplicity four, and beyond them each function continues as a line.
+    pieces is `spline_pieces(knots)`.
+    """
+    cdef Py_ssize_t n = x.shape[0], count = knots.shape[0]
+    require(count >= 2 and pieces.shape[0] == count + 1 and pieces.shape[1] == PIECE)
+    require(first_out.shape[0] == n and values_out.shape[0] == n and values_out.shape[1] == 4)
+    require_inside(0 <= first_column <= INT32_MAX - count)
+    if x.strides[0] % DOUBLE:
+        x = np.array(x)
+    with nogil:
+        active.bsplines(&x[0], x.strides[0] // DOUBLE, n, &knots[0], count,
+                        <const rp_piece *>&pieces[0, 0], <int32_t>first_column, &first_out[0],
+                        &values_out[0, 0])
+
+
+def add_gram(first, values, const double[::1] weight, const double[:, :] dense not None,
+             double[:, ::1] gram, double[:, ::1] cross not None):
+    """Add LᵀWL to the upper triangle of gram, and LᵀW dense to cross.
+
+    What lies below gram's diagonal is scratch. weight may be None, and so may gram.
+    """
+    cdef Block block = Block(first, values, cross.shape[0])
+    cdef const double *w = weight_of(weight, block.rows.rows)
+    require(dense.shape[0] == block.rows.rows and cross.shape[1] == dense.shape[1])
+    require(gram is None or gram.shape[0] == gram.shape[1] == cross.shape[0])
+    dense = by_rows(dense)
+    cdef double[:, ::1] work = aligned(1, RP_LOCAL_WORK, False)
+    with nogil:
+        if gram is not None:
+            active.local_gram(&block.rows, &block.rows, w, &gram[0, 0], gram.shape[1], &work[0, 0])
+        active.local_cross(&block.rows, w, &dense[0, 0], dense.strides[0] // DOUBLE,
+                           dense.shape[1], &cross[0, 0], &work[0, 0])
+
+
+def add_cross(first, values, weight, dense, cross):
+    """Add LᵀW dense to cross."""
+    add_gram(first, values, weight, dense, None, cross)
+
+
+def add_between(first, values, other_first, other_values, const double[::1] weight,
+                double[:, ::1] out not None):
+    """Add LᵀWM to out, for a second block M on the same rows, with its own numbering of columns."""
+    cdef Block left = Block(first, values, out.shape[0])
+    cdef Block right = Block(other_first, other_values, out.shape[1])
+    cdef const double *w = weight_of(weight, left.rows.rows)
+    require(right.rows.rows == left.rows.rows)
+    cdef double[:, ::1] work = aligned(1, RP_LOCAL_WORK, False)
+    with nogil:
+        active.local_gram(&left.rows, &right.rows, w, &out[0, 0], out.shape[1], &work[0, 0])
+
+
+def times(first, values, coef):
+    """Return L @ coef, for coef of shape (P, k)."""
+    cdef const double[:, ::1] right = np.ascontiguousarray(coef)
+    cdef Block block = Block(first, values, right.shape[0])
+    result = np.empty((block.rows.rows, right.shape[1]))
+    cdef double[:, ::1] out = result
+    with nogil:
+        active.local_times(&block.rows, &right[0, 0], right.shape[1], &out[0, 0])
+    return result
+
+
+def quadratic(first, values, const double[:, :] matrix not None):
+    """Return lᵀ matrix l for each row l of L. The matrix must be symmetric."""
+    require(matrix.shape[0] == matrix.shape[1])
+    cdef Block block = Block(first, values, matrix.shape[0])
+    matrix = by_rows(matrix)
+    result = np.empty(block.rows.rows)
+    cdef double[::1] out = result
+    with nogil:
+        active.local_quadratic(&block.rows, &matrix[0, 0], matrix.strides[0] // DOUBLE, &out[0])
+    return result
+
+
+def scatter(const int64_t[::1] group not None, first, values, const double[:, :] factor not None,
+            double[:, :, ::1] sums not None):
+    """Add factor[i, c] * L[i] to sums[group[i], c]."""
+    cdef Block block = Block(first, values, sums.shape[2])
+    cdef Py_ssize_t i, n = block.rows.rows
+    cdef bint outside = False
+    require(group.shape[0] == n and factor.shape[0] == n and factor.shape[1] == sums.shape[1])
+    factor = by_rows(factor)
+    with nogil:
+        for i in range(n):
+            outside |= <size_t>group[i] >= <size_t>sums.shape[0]
+        if not outside:
+            active.local_scatter(&block.rows, &group[0], &factor[0, 0],
+                                 factor.strides[0] // DOUBLE, sums.shape[1], sums.shape[2],
+                                 &sums[0, 0, 0])
+    require_inside(not outside)

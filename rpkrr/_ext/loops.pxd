@@ -1,0 +1,91 @@
+# The C core's declarations, and the choice of instruction set that the extension modules share.
+
+from libc.stddef cimport ptrdiff_t
+from libc.stdint cimport int32_t, int64_t, uint64_t
+
+
+cdef extern from "rpkrr.h" nogil:
+    enum:
+        RP_PAD
+        TILE "RP_TILE"
+        RP_MAX_DEGREE
+        RP_LOCAL_WORK
+        RP_GAUSSIAN
+        RP_MATERN12
+        RP_MATERN32
+        RP_MATERN52
+        RP_BERNOULLI
+
+    ctypedef struct rp_kernel:
+        int kind
+        ptrdiff_t dim
+        const double *poly
+        ptrdiff_t terms
+
+    ctypedef struct rp_cells:
+        double shift
+        double scale
+        int periodic
+        const double *edges
+        const double *frames
+        const int32_t *lookup
+        ptrdiff_t buckets
+
+    ctypedef struct rp_piece:
+        pass
+
+    ctypedef struct rp_range:
+        int32_t low
+        int32_t high
+
+    ctypedef struct rp_local:
+        ptrdiff_t terms
+        ptrdiff_t rows
+        const int32_t *first
+        const double *values
+        ptrdiff_t first_stride
+        ptrdiff_t values_stride
+        const rp_range *ranges
+
+    ctypedef struct rp_loops:
+        const char *name
+        ptrdiff_t lanes
+        void (*tile)(const rp_kernel *, const double *, ptrdiff_t, const double *,
+                     ptrdiff_t, ptrdiff_t, double *, ptrdiff_t) noexcept nogil
+        void (*multiply)(ptrdiff_t, ptrdiff_t, ptrdiff_t, const double *, ptrdiff_t, ptrdiff_t,
+                         const double *, ptrdiff_t, double *, ptrdiff_t) noexcept nogil
+        void (*fold)(const double *, ptrdiff_t, ptrdiff_t, ptrdiff_t, const double *,
+                     double *) noexcept nogil
+        void (*locate)(const rp_cells *, const double *, ptrdiff_t, int32_t *,
+                       double *) noexcept nogil
+        void (*moments)(const int32_t *, const double *, ptrdiff_t, const double *,
+                        const double *, ptrdiff_t, ptrdiff_t, double *) noexcept nogil
+        void (*evaluate)(const int32_t *, const double *, ptrdiff_t, const double *,
+                         ptrdiff_t, ptrdiff_t, double *) noexcept nogil
+        void (*sweep)(const double *, const double *, ptrdiff_t, const double *, ptrdiff_t,
+                      ptrdiff_t, double, ptrdiff_t, double *, double *) noexcept nogil
+        void (*draw)(const uint64_t *, const int64_t *, ptrdiff_t, ptrdiff_t, int, double,
+                     double *, ptrdiff_t) noexcept nogil
+        int (*extremes)(const double *, ptrdiff_t, ptrdiff_t, double *, double *) noexcept nogil
+        void (*centre)(const double *, ptrdiff_t, double, double *, double *) noexcept nogil
+        void (*scatter)(const int64_t *, ptrdiff_t, const double *, ptrdiff_t, const double *,
+                        ptrdiff_t, double *) noexcept nogil
+        void (*bsplines)(const double *, ptrdiff_t, ptrdiff_t, const double *, ptrdiff_t,
+                         const rp_piece *, int32_t, int32_t *, double *) noexcept nogil
+        rp_range (*index_range)(const int32_t *, ptrdiff_t) noexcept nogil
+        void (*local_gram)(const rp_local *, const rp_local *, const double *, double *, ptrdiff_t,
+                           double *) noexcept nogil
+        void (*local_cross)(const rp_local *, const double *, const double *, ptrdiff_t,
+                            ptrdiff_t, double *, double *) noexcept nogil
+        void (*local_times)(const rp_local *, const double *, ptrdiff_t, double *) noexcept nogil
+        void (*local_quadratic)(const rp_local *, const double *, ptrdiff_t,
+                                double *) noexcept nogil
+        void (*local_scatter)(const rp_local *, const int64_t *, const double *, ptrdiff_t,
+                              ptrdiff_t, ptrdiff_t, double *) noexcept nogil
+
+    const rp_loops *rp_loops_for(int rank)
+    void __builtin_prefetch(const void *)
+
+
+cdef const rp_loops *active
+cdef int require(bint condition) except -1
