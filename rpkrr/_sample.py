@@ -67,8 +67,8 @@ def read(
     """Open the arguments. Only with an intercept may y and the covariates lose an offset."""
     arguments = required | {name: value for name, value in optional.items() if value is not None}
     shiftable = ["x", "groups", *(["y", "covariates"] if intercept else [])]
-    rows = open_rows(arguments, workers, shiftable)
-    return Sample(rows, survey(rows, nan_policy), workers)
+    seen = survey(open_rows(arguments, workers, shiftable), nan_policy)
+    return Sample(seen.rows, seen, workers)
 
 
 def require_variation(sample: Sample) -> None:

@@ -33,7 +33,11 @@ class Table:
     """A dataframe of any library, as far as picking its columns goes."""
 
     def __init__(self, data: Data) -> None:
-        self._frame = None if is_dask(data) else as_frame(data, "data")
+        import narwhals as nw
+
+        self._frame: Any = None
+        if not is_dask(data) and as_frame(data, "data"):
+            self._frame = nw.from_native(data, allow_series=True, pass_through=True)
         self._data = data if self._frame is None else self._frame
         if not hasattr(self._data, "columns"):
             raise TypeError(

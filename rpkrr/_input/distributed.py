@@ -1,15 +1,16 @@
 """Rows held in Dask collections. Tasks read partitions where they are and return summaries."""
 
 import itertools
-from collections.abc import Callable, Collection
+from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import dask
 import numpy as np
 
-from rpkrr._input.columns import parse, require_same_index
-from rpkrr._input.encoding import Encoding, Reader, describe
-from rpkrr._input.rows import Rows, is_dask
+from rpkrr._input.encoding import Description
+from rpkrr._input.reader import Reader
+from rpkrr._input.rows import Rows, Rules, is_dask
 from rpkrr._input.table import Part, Span
 from rpkrr._runtime.threads import serial_blas
 from rpkrr._runtime.types import Array, Data
@@ -27,9 +28,8 @@ def _partitions(value: Data) -> list[Any]:
     return list(value.to_delayed().ravel())
 
 
-def _describe(name: str, partition: Data) -> tuple[int, Encoding]:
-    columns = parse(partition, name)
-    return columns.length, describe(columns, name)
+def _describe(rules: Rules, name: str, partition: Data) -> Description:
+    return rules.describe(name, rules.parse(name, partition))
 
 
 def _cut(value: Data, start: int, stop: int) -> Data:
@@ -48,19 +48,23 @@ def _stitch(*pieces: Data) -> Data:
 class _Job:
     """One pass, opaque to Dask, which would otherwise search its arrays for collections."""
 
-    def __init__(self, function: Callable[[Part], Any], rows: Rows) -> None:
-        self.function, self.encodings, self.block_rows = function, rows.encodings, rows.block_rows
+    def __init__(self, function: Callable[[Part], Any], rows: "DaskRows") -> None:
+        self.function, self.encodings, self.block_rows = function, rows.as_read, rows.block_rows
+        self.rules, self.numbering = rows.rules, rows.numbering
 
     def run(self, bounds: tuple[int, int, int, int], values: dict[str, Data]) -> Any:
-        parsed = {name: parse(value, name) for name, value in values.items()}
+        parsed = {name: self.rules.parse(name, value) for name, value in values.items()}
         span = Span(*bounds)
         for name, columns in parsed.items():
             if columns.length != span.stop - span.start:
                 raise ValueError(f"{name} changed length between passes; persist it first")
-        require_same_index({name: columns.index for name, columns in parsed.items()})
+        if fault := self.rules.different_indexes(parsed):
+            raise ValueError(fault)
         readers = {name: Reader(parsed[name], self.encodings[name]) for name in parsed}
         with serial_blas():
-            return self.function(Part(readers, span, span.start, self.block_rows, lambda: None))
+            return self.function(
+                Part(readers, span, span.start, self.block_rows, lambda: None, self.numbering)
+            )
 
 
 class DaskRows(Rows):
@@ -72,20 +76,26 @@ class DaskRows(Rows):
         self,
         arguments: dict[str, Data],
         workers: Workers,
-        shiftable: Collection[str],
-        fitted: dict[str, Encoding] | None,
+        rules: Rules,
     ) -> None:
         self._workers = workers
         for name, value in arguments.items():
             if is_dask(value) and value.ndim not in (1, 2):
                 raise ValueError(f"{name} must have one or two dimensions; got {value.ndim}")
         lazy = {name: _partitions(value) for name, value in arguments.items() if is_dask(value)}
-        tasks = {k: [_delayed(_describe)(k, part) for part in parts] for k, parts in lazy.items()}
+        tasks = {
+            k: [_delayed(partial(_describe, rules))(k, part) for part in parts]
+            for k, parts in lazy.items()
+        }
         measured = self._compute(_delayed(tasks), "measuring partitions")
-        found = {k: measured.get(k) or [_describe(k, value)] for k, value in arguments.items()}
-        edges = {k: np.cumsum([0] + [length for length, _ in v]) for k, v in found.items()}
-        described = {k: [encoding for _, encoding in v] for k, v in found.items()}
-        super().__init__(described, {k: int(e[-1]) for k, e in edges.items()}, shiftable, fitted)
+        found = {
+            k: measured.get(k) or [_describe(rules, k, value)] for k, value in arguments.items()
+        }
+        edges = {
+            k: np.cumsum([0] + [one.length for one in v], dtype=np.int64) for k, v in found.items()
+        }
+        super().__init__(found, rules)
+        self.rules, self.as_read = rules, self.encodings
         bounds = list(itertools.pairwise(np.unique(edges[next(iter(lazy))]).tolist()))
         self.spans = [Span(a, b, a, b - a) for a, b in bounds]
         self._values = [
@@ -133,6 +143,9 @@ class DaskRows(Rows):
         function: Callable[[Part], Value],
         combine: Callable[[Value, Value], Value],
         label: str,
+        *,
+        sum_bytes: int = 0,
+        ordered: bool = False,
     ) -> Value:
         job = _delayed(_Job(function, self), traverse=False)
         tasks = [

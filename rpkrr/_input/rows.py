@@ -1,19 +1,34 @@
 """Run a function over every row of the input, part by part."""
 
+import copy
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from rpkrr._input.columns import parse, require_same_index
-from rpkrr._input.encoding import Encoding, Reader, describe, match, settle
-from rpkrr._input.table import Block, Part, Span, join
+from rpkrr._input.columns import Columns, parse
+from rpkrr._input.encoding import Description, Encoding, describe, match, settle
+from rpkrr._input.reader import Reader
+from rpkrr._input.table import Block, Numbering, Part, Span, join
 from rpkrr._runtime.types import Array, Data
 from rpkrr._runtime.workers import Workers
 
 Value = TypeVar("Value")
+
+#: Cells in a block: enough that threads seldom wait for the GIL, few enough to stay in cache.
+BLOCK_VALUES = 2**18
+#: Rows in a block however wide it is, so that matrix products stay efficient.
+MIN_BLOCK_ROWS = 256
+#: Rows in memory are cut into this many parts, whatever the number of threads,
+PARTS = 32
+#: unless a part would be too short to repay its overhead, or too long for a progress bar.
+MIN_PART_ROWS, MAX_PART_ROWS = 2**14, 2**20
+#: All the parts' sums together may hold this many bytes; larger sums get fewer parts.
+SUMS_BYTES = 2**26
 
 
 def add(total: list[Array], more: list[Array]) -> list[Array]:
@@ -25,45 +40,77 @@ def concatenate(first: list[Value], second: list[Value]) -> list[Value]:
     return first + second
 
 
+@dataclass(frozen=True)
+class Rules:
+    """How one call reads its arguments; see `open_rows`."""
+
+    shiftable: Collection[str]
+    fitted: dict[str, Encoding] | None
+    categorical: Sequence[str]
+    aliases: Mapping[str, str]
+
+    def name(self, argument: str) -> str:
+        return self.aliases.get(argument, argument)
+
+    def parse(self, argument: str, value: Data) -> Columns:
+        as_labels = self.fitted[argument].labelled if self.fitted else []
+        return parse(
+            value, argument, self.name(argument), [0] if argument == "groups" else as_labels
+        )
+
+    def describe(self, argument: str, columns: Columns) -> Description:
+        return describe(columns, argument, self.aliases.get(argument))
+
+    def encoding(self, argument: str, parts: Sequence[Description]) -> Encoding:
+        if self.fitted is not None:
+            for part in parts:
+                match(part.encoding, self.fitted[argument])
+            return self.fitted[argument]
+        width = len(parts[0].encoding.codes)
+        if argument in ("weights", "groups") and width != 1:
+            raise ValueError(f"{self.name(argument)} must be one column; got {width}")
+        return settle(parts, argument in self.shiftable, self.categorical)
+
+    def different_indexes(self, parsed: dict[str, Columns]) -> str | None:
+        """Rows are matched by position, which is wrong if pandas would match them otherwise."""
+        indexed = [argument for argument, columns in parsed.items() if columns.index is not None]
+        for other in indexed[1:]:
+            if not parsed[other].index.equals(parsed[indexed[0]].index):
+                return (
+                    f"{self.name(other)} and {self.name(indexed[0])} have different pandas indexes"
+                )
+        return None
+
+
 def _take(positions: Array, part: Part) -> list[Block]:
     return part.take(positions)
 
 
 def _incomplete(part: Part) -> list[Array]:
-    return [block.position + np.flatnonzero(~block.complete()) for block in part.raw()]
+    return [
+        np.flatnonzero(~block.complete()).astype(np.int64) + block.position for block in part.raw()
+    ]
 
 
 class Rows(ABC):
-    """The arguments of one call, in memory or in Dask."""
+    """The arguments of one call, in memory or in Dask. `length` counts incomplete rows too."""
 
     distributed = False
     spans: list[Span]
 
-    def __init__(
-        self,
-        described: dict[str, list[Encoding]],
-        lengths: dict[str, int],
-        shiftable: Collection[str],
-        fitted: dict[str, Encoding] | None,
-    ) -> None:
+    def __init__(self, described: dict[str, list[Description]], rules: Rules) -> None:
+        lengths = {k: sum(part.length for part in parts) for k, parts in described.items()}
         self.length = lengths["x"]
-        for name, length in lengths.items():
+        for argument, length in lengths.items():
             if length != self.length:
-                raise ValueError(f"{name} has {length:,} rows, but x has {self.length:,}")
-        if fitted is None:
-            if not self.length:
-                raise ValueError("x is empty")
-            fitted = {k: settle(parts, k in shiftable) for k, parts in described.items()}
-        else:
-            for name, parts in described.items():
-                for part in parts:
-                    match(part, fitted[name])
-        self.encodings = fitted
-        for name in ("weights", "groups"):
-            if name in fitted and len(fitted[name].codes) != 1:
-                raise ValueError(f"{name} must be one column; got {len(fitted[name].codes)}")
-        # Large enough that threads seldom wait for the GIL, small enough to stay in cache.
-        self.block_rows = max(2**18 // sum(len(e.codes) for e in fitted.values()), 256)
+                name, x = rules.name(argument), rules.name("x")
+                raise ValueError(f"{name} has {length:,} rows, but {x} has {self.length:,}")
+        if rules.fitted is None and not self.length:
+            raise ValueError(f"{rules.name('x')} is empty")
+        self.encodings = {k: rules.encoding(k, parts) for k, parts in described.items()}
+        self.numbering = Numbering()
+        width = sum(len(encoding.codes) for encoding in self.encodings.values())
+        self.block_rows = max(BLOCK_VALUES // width, MIN_BLOCK_ROWS)
 
     @abstractmethod
     def reduce(
@@ -71,54 +118,84 @@ class Rows(ABC):
         function: Callable[[Part], Value],
         combine: Callable[[Value, Value], Value],
         label: str,
+        *,
+        sum_bytes: int = 0,
+        ordered: bool = False,
     ) -> Value:
-        """Apply a picklable function to each part, and combine the results in row order."""
+        """Apply a picklable function to each part, and combine the results in row order.
+
+        `sum_bytes` is about the size of one result. A pass whose result depends on the order of
+        the rows must say `ordered`, and is refused if they have no fixed order.
+        """
+
+    def surveyed(
+        self, spans: list[Span], encodings: dict[str, Encoding], numbering: Numbering
+    ) -> Self:
+        """The same rows, once it is known which are complete and which labels those hold."""
+        rows = copy.copy(self)
+        rows.spans, rows.encodings, rows.numbering = spans, encodings, numbering
+        return rows
+
+    @property
+    def clean(self) -> bool:
+        return all(span.clean for span in self.spans)
 
     def take(self, positions: Array) -> Block:
         """The complete rows at ascending positions."""
-        blocks = self.reduce(partial(_take, positions), concatenate, "sampling rows")
+        blocks = self.reduce(partial(_take, positions), concatenate, "sampling rows", ordered=True)
         return join(blocks)
+
+    def sample(self, positions: Array) -> tuple[Block, Array]:
+        """Like `take`, but other rows will do if their order varies. Also says which were taken."""
+        return self.take(positions), positions
 
     def omitted(self) -> Array:
         """The input rows that are not complete."""
-        if all(span.clean for span in self.spans):
-            return np.empty(0, np.intp)
-        return np.concatenate(self.reduce(_incomplete, concatenate, "finding gaps"))
+        if self.clean:
+            return np.empty(0, np.int64)
+        return np.concatenate(self.reduce(_incomplete, concatenate, "finding gaps", ordered=True))
+
+
+def _joined(spans: Sequence[Span]) -> Span:
+    first, count = spans[0], sum(span.count for span in spans)
+    return Span(first.start, spans[-1].stop, first.position, count)
 
 
 class LocalRows(Rows):
-    def __init__(
-        self,
-        arguments: dict[str, Data],
-        workers: Workers,
-        shiftable: Collection[str],
-        fitted: dict[str, Encoding] | None,
-    ) -> None:
-        parsed = {name: parse(value, name) for name, value in arguments.items()}
-        described = {name: [describe(columns, name)] for name, columns in parsed.items()}
-        super().__init__(described, {k: v.length for k, v in parsed.items()}, shiftable, fitted)
-        require_same_index({name: columns.index for name, columns in parsed.items()})
+    """Rows in memory, or in a memory map, read by the call's threads."""
+
+    def __init__(self, arguments: dict[str, Data], workers: Workers, rules: Rules) -> None:
+        parsed = {name: rules.parse(name, value) for name, value in arguments.items()}
+        super().__init__({name: [rules.describe(name, parsed[name])] for name in parsed}, rules)
+        if fault := rules.different_indexes(parsed):
+            raise ValueError(f"{fault}; align them, or pass their values to match rows by position")
         self._readers = {name: Reader(parsed[name], self.encodings[name]) for name in parsed}
         self._workers = workers
-        size = min(max(-(-self.length // 32), 2**14), 2**20)
-        bounds = [(a, min(a + size, self.length)) for a in range(0, self.length or 1, size)]
-        self.spans = [Span(a, b, a, b - a) for a, b in bounds]
+        size = min(max(-(-self.length // PARTS), MIN_PART_ROWS), MAX_PART_ROWS)
+        edges = [*range(0, self.length or 1, size), self.length]
+        self.spans = [Span(a, b, a, b - a) for a, b in itertools.pairwise(edges)]
 
-    def _part(self, span: Span) -> Part:
-        return Part(self._readers, span, 0, self.block_rows, self._workers.check)
+    def _part(self, spans: Sequence[Span]) -> Part:
+        check = self._workers.check
+        return Part(self._readers, _joined(spans), 0, self.block_rows, check, self.numbering)
 
     def reduce(
         self,
         function: Callable[[Part], Value],
         combine: Callable[[Value, Value], Value],
         label: str,
+        *,
+        sum_bytes: int = 0,
+        ordered: bool = False,
     ) -> Value:
-        parts = [self._part(span) for span in self.spans]
+        affordable = max(SUMS_BYTES // max(sum_bytes, 1), 1)
+        step = -(-len(self.spans) // affordable)
+        parts = [self._part(self.spans[i : i + step]) for i in range(0, len(self.spans), step)]
         return reduce(combine, self._workers.map(function, parts, label))
 
     def take(self, positions: Array) -> Block:
-        if all(span.clean for span in self.spans):
-            return self._part(Span(0, self.length, 0, self.length)).take(positions)[0]
+        if self.clean:
+            return join(self._part(self.spans).take(positions))
         return super().take(positions)
 
 
@@ -129,12 +206,20 @@ def is_dask(value: Any) -> bool:
 def open_rows(
     arguments: dict[str, Data],
     workers: Workers,
-    shiftable: Sequence[str] = ("x",),
+    shiftable: Collection[str] = ("x",),
     fitted: dict[str, Encoding] | None = None,
+    *,
+    categorical: Sequence[str] = ("covariates",),
+    aliases: Mapping[str, str] | None = None,
 ) -> Rows:
-    """Open the arguments; with `fitted`, read them as an earlier call read its own."""
+    """Open the arguments of a call, one of which is "x".
+
+    Those in `shiftable` may lose an origin, and those in `categorical` may hold labels. With
+    `fitted`, they are read as an earlier call read its own. `aliases` renames them in messages.
+    """
+    rules = Rules(shiftable, fitted, categorical, aliases or {})
     if any(map(is_dask, arguments.values())):
         from rpkrr._input.distributed import DaskRows
 
-        return DaskRows(arguments, workers, shiftable, fitted)
-    return LocalRows(arguments, workers, shiftable, fitted)
+        return DaskRows(arguments, workers, rules)
+    return LocalRows(arguments, workers, rules)

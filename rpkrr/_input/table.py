@@ -1,11 +1,12 @@
 """Rows of all the arguments together, read a block at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from rpkrr._input.encoding import Reader
+from rpkrr._input.groups import Clusters
+from rpkrr._input.reader import Reader
 from rpkrr._runtime.types import Array
 
 
@@ -40,8 +41,13 @@ class Block:
             yield self[start : start + size]
 
     def complete(self) -> Array:
-        """Mark the rows that are finite in every argument."""
-        return np.logical_and.reduce([np.isfinite(v).all(axis=1) for v in self.values.values()])
+        """Mark the rows that are finite in every argument, and whose weight is not 0."""
+        complete = np.logical_and.reduce([np.isfinite(v).all(axis=1) for v in self.values.values()])
+        return complete if self.weights is None else complete & (self.weights != 0)
+
+    def bad_counts(self) -> dict[str, int]:
+        """The number of missing or infinite values in each argument."""
+        return {k: v.size - int(np.count_nonzero(np.isfinite(v))) for k, v in self.values.items()}
 
 
 def join(blocks: Sequence[Block]) -> Block:
@@ -63,20 +69,47 @@ class Span:
 
 
 @dataclass(frozen=True)
+class Numbering:
+    """The final numbers of levels and clusters, which the survey of the complete rows decides.
+
+    `levels[argument][j]` maps column j's positions to those among the levels that remain, if
+    any have left.
+    """
+
+    levels: dict[str, dict[int, Array]] = field(default_factory=dict)
+    clusters: Clusters | None = None
+
+    def apply(self, values: dict[str, Array]) -> dict[str, Array]:
+        values = dict(values)
+        for argument, columns in self.levels.items():
+            matrix = values[argument] = values[argument].copy()
+            for j, positions in columns.items():
+                matrix[:, j] = positions[matrix[:, j].astype(np.intp)]
+        if self.clusters is not None:
+            index = self.clusters.index(values["groups"][:, 0])
+            values["groups"] = index.astype(np.float64)[:, None]
+        return values
+
+
+@dataclass(frozen=True)
 class Part:
-    """The rows that one task reads. Row `first` of the input is the readers' row 0."""
+    """The rows that one task reads. Row `first` of the input is the readers' row 0.
+
+    `check` raises if the call has been cancelled.
+    """
 
     readers: dict[str, Reader]
     span: Span
     first: int
     block_rows: int
     check: Callable[[], None]
+    numbering: Numbering
 
     def _read(self, rows: slice | Array) -> dict[str, Array]:
         return {name: reader.read(rows) for name, reader in self.readers.items()}
 
     def raw(self) -> Iterator[Block]:
-        """Every row, complete or not; here `position` is the row's place in the input."""
+        """Every row, complete or not, before `numbering`; `position` is its place in the input."""
         for start in range(self.span.start, self.span.stop, self.block_rows):
             self.check()
             stop = min(start + self.block_rows, self.span.stop)
@@ -87,19 +120,22 @@ class Part:
         position = self.span.position
         for raw in self.raw():
             kept = raw if self.span.clean else raw[raw.complete()]
-            for block in Block(kept.values, position).split(size or self.block_rows):
+            numbered = Block(self.numbering.apply(kept.values), position)
+            for block in numbered.split(size or self.block_rows):
                 self.check()
                 yield block
             position += len(kept)
 
     def take(self, positions: Array) -> list[Block]:
         """Those of the ascending positions that fall in this part."""
-
-        def among(start: int, count: int) -> Array:
-            low, high = np.searchsorted(positions, [start, start + count])
-            return positions[low:high] - start
-
         span = self.span
         if span.clean:
-            return [Block(self._read(among(span.position, span.count) + span.start - self.first))]
-        return [block[among(block.position, len(block))] for block in self.blocks()]
+            rows = offsets(positions, span.position, span.count) + span.start - self.first
+            return [Block(self.numbering.apply(self._read(rows)))]
+        return [block[offsets(positions, block.position, len(block))] for block in self.blocks()]
+
+
+def offsets(positions: Array, start: int, count: int) -> Array:
+    """Those of the ascending positions that lie among `count` from `start`, counted from it."""
+    low, high = np.searchsorted(positions, [start, start + count])
+    return positions[low:high] - start

@@ -1,107 +1,118 @@
-"""The first pass: refuse or count bad rows, find each column's range, and draw the pilot."""
+"""The first pass: refuse or count bad rows, find ranges, levels and clusters; draw the pilot."""
 
+import itertools
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from rpkrr._ext import loops
+from rpkrr._input.encoding import Encoding, require_few_levels
+from rpkrr._input.groups import MAX_GROUPS as MAX_GROUPS
+from rpkrr._input.groups import Clusters
 from rpkrr._input.rows import Rows
-from rpkrr._input.table import Block, Part
+from rpkrr._input.table import Block, Numbering, Part, Span
 from rpkrr._runtime import checks, limits
+from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 
-#: More groups than this are merged at random, which leaves them independent.
-MAX_GROUPS = 4096
+#: Rows in the pilot: enough to place some hundreds of landmarks, few enough to cost little.
 PILOT_ROWS = 8192
-#: The pilot is made of runs of neighbouring rows, so that it shows serial correlation.
+#: The pilot is made of runs of this many neighbouring rows, so that it shows serial correlation.
 RUN = 4
+#: The pilot's places depend on n alone, not on the caller's seed.
+PILOT_SEED = 0x5EED
 
 
-@dataclass(frozen=True)
-class _Tally:
-    counts: list[int]
-    bad: dict[str, int]
-    ranges: dict[str, Array]
-    groups: Array
-
-
-def _merge(a: _Tally, b: _Tally) -> _Tally:
-    ranges = a.ranges | b.ranges
-    for name in a.ranges.keys() & b.ranges.keys():
-        one, other = a.ranges[name], b.ranges[name]
-        ranges[name] = np.array([np.minimum(one[0], other[0]), np.maximum(one[1], other[1])])
-    bad = {name: a.bad.get(name, 0) + b.bad.get(name, 0) for name in a.bad | b.bad}
-    groups = np.union1d(a.groups, b.groups)[: MAX_GROUPS + 1] if len(b.groups) else a.groups
-    return _Tally(a.counts + b.counts, bad, ranges, groups)
-
-
-def _tally(part: Part) -> _Tally:
-    count, bad = 0, dict.fromkeys(part.readers, 0)
-    found: dict[str, list[Array]] = {name: [] for name in part.readers}
-    groups = np.empty(0)
-    for block in part.raw():
-        bounds = {name: loops.extremes(values) for name, values in block.values.items()}
-        if any(extremes is None for extremes in bounds.values()):
-            for name, values in block.values.items():
-                bad[name] += values.size - int(np.count_nonzero(np.isfinite(values)))
-            block = block[block.complete()]
-            bounds = {name: loops.extremes(values) for name, values in block.values.items()}
-        count += len(block)
-        for name, extremes in bounds.items():
-            if len(block) and extremes is not None:
-                found[name].append(extremes)
-        if "groups" in block.values and len(groups) <= MAX_GROUPS:
-            groups = np.union1d(groups, block.values["groups"])[: MAX_GROUPS + 1]
-    stacks = {name: np.array(stack) for name, stack in found.items() if stack}
-    ranges = {k: np.array([v[:, 0].min(axis=0), v[:, 1].max(axis=0)]) for k, v in stacks.items()}
-    return _Tally([count], bad, ranges, groups)
+class MissingValuesError(ValueError):
+    """Some rows are incomplete, and nan_policy does not allow dropping them."""
 
 
 @dataclass(frozen=True)
 class Survey:
-    """What is known before the main pass.
+    """What is known before the main pass. All of it is about the n complete rows.
 
-    `ranges` holds each argument's minima and maxima. `groups` lists the distinct groups, or
-    is None past MAX_GROUPS. `pilot` holds the rows at `positions`: all rows, if they are few.
+    `rows` are the surveyed rows, which later passes must use. `ranges` holds each argument's
+    minima and maxima. `clusters` counts the groups, after any merging. `level_counts[argument][j]`
+    counts the rows at each level of a labelled column. `pilot` holds the rows at `positions`: all
+    rows, if they are few.
     """
 
+    rows: Rows
     n: int
     ranges: dict[str, Array]
-    groups: Array | None
+    clusters: int
+    level_counts: dict[str, dict[int, Array]]
     pilot: Block
     positions: Array
 
-
-def _pilot_positions(n: int) -> Array:
-    if n <= PILOT_ROWS:
-        return np.arange(n)
-    # One run in each stratum, placed at random so as not to keep step with a periodic design.
-    edges = np.arange(PILOT_ROWS // RUN + 1) * n // (PILOT_ROWS // RUN)
-    slack = np.diff(edges) - RUN + 1
-    starts = edges[:-1] + (np.random.default_rng(0x5EED).random(len(slack)) * slack).astype(int)
-    return (starts[:, None] + np.arange(RUN)).ravel()
+    @property
+    def groups(self) -> Array:
+        """The clusters' indices."""
+        return np.arange(self.clusters)
 
 
-def _check_ranges(rows: Rows, ranges: dict[str, Array]) -> None:
-    if "weights" in ranges:
-        low, high = ranges["weights"][:, 0]
-        if low <= 0:
-            raise ValueError(
-                f"weights must be positive, but the smallest is {low:g}; drop rows of weight 0"
-            )
-        if low < 1 / limits.WEIGHT or high > limits.WEIGHT:
-            raise ValueError(f"weights must lie within a factor {limits.WEIGHT:g} of 1; rescale")
-    for name, bounds in ranges.items():
-        size = np.abs(bounds).max(axis=0)
-        wild = (size > limits.MAGNITUDE) | ((size > 0) & (size < 1 / limits.MAGNITUDE))
-        if name != "groups" and wild.any():
-            raise ValueError(
-                f"{rows.encodings[name].where(int(wild.argmax()))} reaches {size[wild][0]:g}, not "
-                f"within a factor {limits.MAGNITUDE:g} of 1; rescale it"
-            )
+@dataclass(frozen=True)
+class _Tally:
+    """The survey of some parts. `bad` counts each argument's missing or infinite values."""
+
+    spans: list[Span]
+    bad: Counter[str]
+    ranges: dict[str, Array]
+    level_counts: dict[tuple[str, int], Array]
+    clusters: Clusters
 
 
-def count_bad(bad: dict[str, int]) -> str:
+def _widest(a: dict[str, Array], b: dict[str, Array]) -> dict[str, Array]:
+    """Join two sets of ranges, of which either is empty if it has seen no rows."""
+    if not (a and b):
+        return a or b
+    return {k: np.array([np.minimum(a[k][0], b[k][0]), np.maximum(a[k][1], b[k][1])]) for k in a}
+
+
+def _merge(a: _Tally, b: _Tally) -> _Tally:
+    return _Tally(
+        a.spans + b.spans,
+        a.bad + b.bad,
+        _widest(a.ranges, b.ranges),
+        {column: counts + b.level_counts[column] for column, counts in a.level_counts.items()},
+        a.clusters.union(b.clusters) if len(b.clusters) else a.clusters,
+    )
+
+
+def _finite_ranges(block: Block) -> dict[str, Array]:
+    """The ranges of those arguments that are finite throughout the block."""
+    found = {name: loops.extremes(values) for name, values in block.values.items()}
+    return {name: extremes for name, extremes in found.items() if extremes is not None}
+
+
+def _tally(level_totals: dict[tuple[str, int], int], part: Part) -> _Tally:
+    count, bad, clusters = 0, Counter[str](), Clusters()
+    ranges: dict[str, Array] = {}
+    level_counts = {column: np.zeros(total, np.int64) for column, total in level_totals.items()}
+    for block in part.raw():
+        if block.weights is not None and not block.weights.all():
+            block = block[block.weights != 0]  # Nothing else in such a row matters.
+        if not len(block):
+            continue
+        block_ranges = _finite_ranges(block)
+        if len(block_ranges) < len(block.values):
+            bad.update(block.bad_counts())
+            block = block[block.complete()]
+            block_ranges = _finite_ranges(block) if len(block) else {}
+        count += len(block)
+        ranges = _widest(ranges, block_ranges)
+        for (argument, j), counts in level_counts.items():
+            np.add.at(counts, block.values[argument][:, j].astype(np.intp), 1)
+        if "groups" in block.values:
+            clusters = clusters.including(block.values["groups"][:, 0])
+    return _Tally([replace(part.span, count=count)], +bad, ranges, level_counts, clusters)
+
+
+def count_bad(bad: Mapping[str, int]) -> str:
+    """Say how many missing or infinite values each argument has."""
     return " and ".join(
         f"{name} has {count:,} missing or infinite value{'s' if count > 1 else ''}"
         for name, count in bad.items()
@@ -109,21 +120,95 @@ def count_bad(bad: dict[str, int]) -> str:
     )
 
 
-def survey(rows: Rows, nan_policy: str) -> Survey:
-    """Look at every row once, and tell `rows` where the complete ones are."""
-    checks.choice("nan_policy", nan_policy, ["raise", "omit"])
-    tally = rows.reduce(_tally, _merge, "checking rows")
-    n = sum(tally.counts)
+def _require_rows(rows: Rows, n: int, bad: Counter[str], nan_policy: str) -> None:
+    counted = count_bad({encoding.name: bad[k] for k, encoding in rows.encodings.items()})
+    if not n and not bad:
+        raise DataValueError("weights", "weights must be positive in some row, but all are 0")
     if not n:
-        raise ValueError(f"no complete row is left: {count_bad(tally.bad)}")
-    if n < rows.length and nan_policy == "raise":
-        raise ValueError(f'{count_bad(tally.bad)}; pass nan_policy="omit" to drop those rows')
-    _check_ranges(rows, tally.ranges)
-    starts = np.cumsum([0, *tally.counts[:-1]]).tolist()
-    rows.spans = [
-        replace(span, position=start, count=count)
-        for span, start, count in zip(rows.spans, starts, tally.counts, strict=True)
+        blank = [k for k, e in rows.encodings.items() if bad[k] == rows.length * len(e.codes)]
+        culprit = next((argument for argument in blank if argument != "x"), "x")
+        raise DataValueError(culprit, f"no complete row is left: {counted}")
+    if bad and nan_policy == "raise":
+        raise MissingValuesError(f'{counted}; pass nan_policy="omit" to drop those rows')
+
+
+def _check_weights(low: float, high: float) -> None:
+    if low < 0:
+        message = f"weights must be positive or 0, but the smallest is {low:g}"
+        raise DataValueError("weights", message)
+    if low < 1 / limits.WEIGHT or high > limits.WEIGHT:
+        message = f"weights must lie within a factor {limits.WEIGHT:g} of 1, or be 0; rescale"
+        raise DataValueError("weights", message)
+
+
+def _check_magnitude(encoding: Encoding, bounds: Array) -> None:
+    size = np.abs(bounds).max(axis=0)
+    wild = (size > limits.MAGNITUDE) | ((size > 0) & (size < 1 / limits.MAGNITUDE))
+    if wild.any():
+        raise DataValueError(
+            encoding.argument,
+            f"{encoding.where(int(wild.argmax()))} reaches {size[wild][0]:g}, not within a "
+            f"factor {limits.MAGNITUDE:g} of 1; rescale it",
+        )
+
+
+def _surveyed(rows: Rows, tally: _Tally) -> Rows:
+    """Count positions among the complete rows, and drop the levels that none of them holds."""
+    starts = itertools.accumulate((span.count for span in tally.spans), initial=0)
+    spans = [
+        replace(span, position=start) for span, start in zip(tally.spans, starts, strict=False)
     ]
-    positions = _pilot_positions(n)
-    groups = tally.groups if len(tally.groups) <= MAX_GROUPS else None
-    return Survey(n, tally.ranges, groups, rows.take(positions), positions)
+    encodings = dict(rows.encodings)
+    renumbered: dict[str, dict[int, Array]] = {}
+    for (argument, j), counts in tally.level_counts.items():
+        encoding, held = encodings[argument], counts > 0
+        require_few_levels(int(held.sum()), encoding, j)
+        if not held.all():
+            codes = list(encoding.codes)
+            levels = list(itertools.compress(codes[j].levels, held.tolist()))
+            codes[j] = replace(codes[j], levels=levels)
+            encodings[argument] = replace(encoding, codes=tuple(codes))
+            renumbered.setdefault(argument, {})[j] = np.cumsum(held) - 1
+    clusters = tally.clusters if "groups" in encodings else None
+    return rows.surveyed(spans, encodings, Numbering(renumbered, clusters))
+
+
+def pilot_positions(n: int) -> Array:
+    """One run in each stratum, placed at random so as not to keep step with a periodic design."""
+    if n <= PILOT_ROWS:
+        return np.arange(n, dtype=np.int64)
+    runs = PILOT_ROWS // RUN
+    edges = np.arange(runs + 1, dtype=np.int64) * n // runs
+    slack = np.diff(edges) - RUN + 1
+    starts = edges[:-1] + (np.random.default_rng(PILOT_SEED).random(runs) * slack).astype(np.int64)
+    return (starts[:, None] + np.arange(RUN)).ravel()
+
+
+def survey(rows: Rows, nan_policy: str) -> Survey:
+    """Look at every row once, then draw the pilot."""
+    checks.choice("nan_policy", nan_policy, ["raise", "omit"])
+    level_totals = {
+        (argument, j): len(encoding.codes[j].levels)
+        for argument, encoding in rows.encodings.items()
+        for j in encoding.labelled
+    }
+    sum_bytes = np.dtype(np.int64).itemsize * sum(level_totals.values())
+    tally = rows.reduce(partial(_tally, level_totals), _merge, "checking rows", sum_bytes=sum_bytes)
+    n = sum(span.count for span in tally.spans)
+    _require_rows(rows, n, tally.bad, nan_policy)
+    surveyed = _surveyed(rows, tally)
+
+    # The least and greatest labels remain so, under their final numbers.
+    ranges = replace(surveyed.numbering, clusters=None).apply(tally.ranges)
+    if "groups" in ranges:
+        ranges["groups"] = np.array([[0.0], [len(tally.clusters) - 1]])
+    if "weights" in ranges:
+        _check_weights(*ranges["weights"][:, 0])
+    for argument, bounds in ranges.items():
+        _check_magnitude(rows.encodings[argument], bounds)
+
+    level_counts: dict[str, dict[int, Array]] = {argument: {} for argument in rows.encodings}
+    for (argument, j), counts in tally.level_counts.items():
+        level_counts[argument][j] = counts[counts > 0]
+    pilot, positions = surveyed.sample(pilot_positions(n))
+    return Survey(surveyed, n, ranges, len(tally.clusters), level_counts, pilot, positions)

@@ -1,0 +1,111 @@
+"""Convert any rows of one argument to float64, with NaN for missing values."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from rpkrr._input import groups, labels
+from rpkrr._input.columns import Columns
+from rpkrr._input.encoding import Encoding
+from rpkrr._input.labels import Labels
+from rpkrr._input.objects import Cells
+from rpkrr._runtime.errors import DataValueError
+from rpkrr._runtime.types import Array
+
+_SECOND = np.timedelta64(1, "s")
+
+
+def _seconds(times: Array, origins: list[int]) -> Array:
+    origin = np.array(origins, "M8[s]")
+    if np.datetime_data(times.dtype)[0] != "ns":
+        return (times - origin) / _SECOND
+    # Two times can lie further apart than the 292 years that a count of nanoseconds can hold.
+    seconds, nanoseconds = np.divmod(times.astype(np.int64), 10**9)
+    return np.where(np.isnat(times), np.nan, seconds - origin.astype(np.int64) + nanoseconds / 1e9)
+
+
+def _numbers(origins: list[int], matrix: Array) -> Array:
+    """Numbers or times, less each column's origin."""
+    if isinstance(matrix, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(matrix), np.nan, _numbers(origins, matrix.data))
+    kind = matrix.dtype.kind
+    if kind == "M":
+        matrix = _seconds(matrix, origins)
+    elif kind == "m":
+        matrix = matrix / _SECOND
+    elif any(origins) and kind in "iu" and matrix.itemsize == 8:
+        # In halves, so that no difference overflows.
+        high, low = np.array([divmod(origin, 2**32) for origin in origins], float).T
+        matrix = ((matrix >> 32) - high) * 2.0**32 + ((matrix & 0xFFFFFFFF) - low)
+    elif any(origins):
+        matrix = matrix - np.array(origins, float)
+    return matrix
+
+
+@dataclass(frozen=True)
+class _Source:
+    """Some columns as they are held, and the function that converts rows of them."""
+
+    values: Array
+    convert: Callable[[Array], Array]
+
+
+def _looked_up(column: Labels, values: Array) -> _Source:
+    """Give each row its level's value. The code for a missing label finds the NaN at the end."""
+    return _Source(column.codes[:, None], np.append(values, np.nan).take)
+
+
+def _level_positions(column: Labels, encoding: Encoding, j: int) -> Array:
+    """The position of each of the column's levels among the encoding's."""
+    code = encoding.codes[j]
+    if column.levels == code.levels:
+        return np.arange(len(column.levels))
+    positions = np.array([code.positions.get(level, np.nan) for level in column.levels], float)
+    if np.isnan(positions).any():
+        # A type may declare levels that no row holds.
+        unknown = np.append(np.isnan(positions), False)[column.codes]
+        if unknown.any():
+            level = column.levels[column.codes[unknown.argmax()]]
+            message = f"{encoding.where(j)} has {level!r}, which the fit never saw"
+            raise DataValueError(encoding.argument, message)
+    return positions
+
+
+def _sources(cells: Cells, encoding: Encoding, j: int) -> list[_Source]:
+    """Read the cells that start at column j."""
+    if encoding.argument == "groups":
+        if isinstance(cells, Labels):
+            return [_looked_up(cells, groups.level_keys(cells.levels))]
+        return [_Source(cells, groups.array_keys)]
+    if isinstance(cells, Labels):
+        return [_looked_up(cells, _level_positions(cells, encoding, j))]
+    codes = encoding.codes[j : j + cells.shape[1]]
+    if not any(code.labelled for code in codes):
+        return [_Source(cells, partial(_numbers, [code.origin for code in codes]))]
+    # Categories that were fitted as such are now given as plain numbers or times.
+    sources = []
+    for i, code in enumerate(codes):
+        column = labels.from_array(cells[:, i]) if code.labelled else cells[:, i : i + 1]
+        sources += _sources(column, encoding, j + i)
+    return sources
+
+
+class Reader:
+    """Gives labels as positions among the encoding's levels, and groups as keys."""
+
+    def __init__(self, columns: Columns, encoding: Encoding) -> None:
+        self._sources: list[_Source] = []
+        j = 0
+        for cells in columns.cells:
+            self._sources += _sources(cells, encoding, j)
+            j += 1 if isinstance(cells, Labels) else cells.shape[1]
+
+    def read(self, rows: slice | Array) -> Array:
+        """The result may be a view of the caller's array, and must not be written to."""
+        parts = [source.convert(source.values[rows]) for source in self._sources]
+        matrix = np.ascontiguousarray(
+            parts[0] if len(parts) == 1 else np.hstack(parts, dtype=float), float
+        )
+        return matrix if matrix.flags.aligned else matrix.copy()
