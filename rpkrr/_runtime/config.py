@@ -4,7 +4,8 @@ import os
 from importlib.metadata import version
 
 from rpkrr._ext import loops
-from rpkrr._runtime.threads import libraries, processors, serial_blas
+from rpkrr._runtime.processors import processors
+from rpkrr._runtime.threads import libraries, serial_blas
 
 
 def apply_override() -> None:

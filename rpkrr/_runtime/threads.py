@@ -1,49 +1,74 @@
-"""Hold BLAS to one thread while our own threads run, and put it back as it was found."""
+"""Hold BLAS to one thread while our own threads run, and put it back as it was found.
+
+A BLAS keeps its limit either for each thread (MKL, and OpenBLAS under OpenMP) or for the whole
+process (OpenBLAS as NumPy and SciPy ship it). So, as threadpoolctl prescribes, the limit is set
+both on the calling thread and on each worker. Overlapping calls share a process-wide limit: the
+first one in lowers it, and the last one out restores it.
+"""
 
 import functools
 import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the libraries are listed)
 from threadpoolctl import ThreadpoolController
 
+from rpkrr._runtime.processors import default_threads
+
 
 @functools.cache
+def _controller() -> Any:
+    """Finding the loaded libraries costs milliseconds, so it is done once."""
+    return ThreadpoolController().select(user_api="blas")
+
+
 def libraries() -> list[Any]:
-    """NumPy's and SciPy's BLAS. Finding them costs milliseconds, so it is done once."""
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+    """NumPy's and SciPy's BLAS."""
+    return _controller().lib_controllers
 
 
 def _per_thread(library: Any) -> bool:
     return library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp"
 
 
-class _Hold:
-    """OpenBLAS's limit is process-wide, so overlapping calls share one count of holders."""
+def _set_limits(limits: dict[Any, int]) -> None:
+    """Set some libraries' limits, and leave any thread free to set them again.
 
-    lock = threading.Lock()
-    holders = 0
-    found: tuple[int, ...] = ()
+    From version 3.8, threadpoolctl gives OpenBLAS to the first thread that sets its limit, and
+    ignores other threads until that one leaves its outermost `with` block. A block over no
+    libraries gives up that control and restores nothing.
+    """
+    with _controller().select(user_api=[]).limit():
+        for library, threads in limits.items():
+            library.set_num_threads(threads)
+
+
+@dataclass
+class _Calls:
+    """How many calls are running, and the limits that the first of them found."""
+
+    running: int = 0
+    found: dict[Any, int] = field(default_factory=dict)
+    lock: threading.Lock = field(default_factory=threading.Lock)
+
+
+_calls = _Calls()
 
 
 def _after_fork() -> None:
-    """The holders do not exist in a forked child."""
-    if _Hold.holders:
-        for library, threads in zip(libraries(), _Hold.found, strict=True):
-            library.set_num_threads(threads)
-    _Hold.lock, _Hold.holders = threading.Lock(), 0
+    """The parent's calls do not run in a forked child."""
+    global _calls
+    if _calls.running:
+        _set_limits(_calls.found)
+    _calls = _Calls()
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
-
-
-def processors() -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
 def limit_this_thread() -> None:
@@ -55,24 +80,21 @@ def limit_this_thread() -> None:
 @contextmanager
 def serial_blas() -> Iterator[int]:
     """Limit BLAS to one thread, and yield the number of threads that the caller allows."""
-    with _Hold.lock:
-        seen = tuple(library.num_threads or 1 for library in libraries())
-        if not _Hold.holders:
-            _Hold.found = seen
-        before = [now if now > 1 else first for now, first in zip(seen, _Hold.found, strict=True)]
-        _Hold.holders += 1
+    calls = _calls
+    with calls.lock:
+        now = {library: library.num_threads or 1 for library in libraries()}
+        if not calls.running:
+            calls.found = now
+        # Beside a running call, a limit of 1 is that call's and not the caller's.
+        own = {library: n if n > 1 else calls.found[library] for library, n in now.items()}
+        calls.running += 1
     try:
-        for library in libraries():
-            library.set_num_threads(1)
-        # Accelerate has no limit to read, so the variable is read here too.
-        variable = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-        asked = [int(variable)] if variable.isdecimal() and int(variable) else []
-        yield min([processors(), *before, *asked])
+        with calls.lock:
+            _set_limits({library: 1 for library, n in now.items() if n > 1})
+        yield min([default_threads(), *own.values()])
     finally:
-        with _Hold.lock:
-            _Hold.holders = max(_Hold.holders - 1, 0)
-            for library, mine, first in zip(libraries(), before, _Hold.found, strict=True):
-                if _per_thread(library):
-                    library.set_num_threads(mine)
-                elif not _Hold.holders:
-                    library.set_num_threads(first)
+        with calls.lock:
+            calls.running -= 1
+            restored = {} if calls.running else dict(calls.found)
+            restored |= {library: n for library, n in own.items() if _per_thread(library)}
+            _set_limits(restored)

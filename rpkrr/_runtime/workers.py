@@ -12,8 +12,9 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 from rpkrr._runtime import checks
+from rpkrr._runtime.processors import processors
 from rpkrr._runtime.progress import Bar
-from rpkrr._runtime.threads import limit_this_thread, processors, serial_blas
+from rpkrr._runtime.threads import limit_this_thread, serial_blas
 from rpkrr._runtime.types import Progress
 
 Item = TypeVar("Item")
