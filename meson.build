@@ -34,7 +34,18 @@ core = static_library(
   'core', 'src/dispatch.c', 'src/tail.c', link_with: loops, gnu_symbol_visibility: 'hidden',
 )
 
-cython_sources = ['_ext/loops.pxd']
+# SciPy names LAPACK's integer from version 1.18, where it may have 64 bits. Before that it is int.
+blas_int = 'from scipy.linalg.cython_lapack cimport blas_int'
+if not meson.get_compiler('cython').compiles(blas_int, name: 'blas_int in SciPy')
+  blas_int = 'ctypedef int blas_int'
+endif
+configure_file(
+  input: 'rpkrr/_ext/lapack_types.pxd.in',
+  output: 'lapack_types.pxd',
+  configuration: {'BLAS_INT': blas_int},
+)
+
+cython_sources = ['_ext/lapack_types.pxd.in', '_ext/loops.pxd']
 foreach name : ['loops', 'local', 'linalg', 'tail']
   cython_sources += '_ext' / name + '.pyx'
   py.extension_module(
@@ -42,6 +53,7 @@ foreach name : ['loops', 'local', 'linalg', 'tail']
     'rpkrr/_ext' / name + '.pyx',
     cython_args: [
       '-Xboundscheck=False', '-Xwraparound=False', '-Xcdivision=True', '-Xinitializedcheck=False',
+      '-I', meson.current_build_dir(),
     ],
     include_directories: headers,
     link_with: core,

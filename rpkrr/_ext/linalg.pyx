@@ -2,17 +2,24 @@
 
 import numpy as np
 
-from libc.limits cimport INT_MAX
+from lapack_types cimport blas_int  # written by meson.build, to suit the SciPy at hand
 from scipy.linalg cimport cython_lapack as lapack
 
+INTEGER = np.dtype(f"i{sizeof(blas_int)}")
+cdef double LARGEST = np.iinfo(INTEGER).max
 
-cdef int as_int(double size) except -1:
-    if size > INT_MAX:
-        raise ValueError("the matrix is too large for LAPACK's 32-bit sizes")
-    return <int>size
+cdef enum:
+    # Columns of workspace for LAPACK's blocked routines: twice its usual block of 32.
+    BLOCK = 64
 
 
-cdef int succeeded(int info, str routine) except -1:
+cdef blas_int as_int(double size) except -1:
+    if size > LARGEST:
+        raise ValueError(f"the matrix is too large for LAPACK's {8 * sizeof(blas_int)}-bit sizes")
+    return <blas_int>size
+
+
+cdef int succeeded(blas_int info, str routine) except -1:
     if info != 0:
         raise np.linalg.LinAlgError(f"{routine} failed with code {info}")
     return 0
@@ -30,10 +37,10 @@ cdef working_copy(matrix):
 def eigh(matrix, bint vectors=True):
     """Return a symmetric matrix's ascending eigenvalues, and its eigenvectors if asked."""
     cdef double[::1, :] a = working_copy(matrix)
-    cdef int n = as_int(a.shape[0]), info = 0, liwork = 3 + 5 * n
-    cdef int lwork = as_int(1 + 70.0 * n + 2.0 * n * n * vectors)
+    cdef blas_int n = as_int(a.shape[0]), info = 0, liwork = 3 + 5 * n
+    cdef blas_int lwork = as_int(1 + (6.0 + BLOCK) * n + 2.0 * n * n * vectors)
     cdef double[::1] values = np.empty(n), work = np.empty(lwork)
-    cdef int[::1] iwork = np.empty(liwork, np.intc)
+    cdef blas_int[::1] iwork = np.empty(liwork, INTEGER)
     cdef char job = b"V" if vectors else b"N", half = b"L"
     if n:
         with nogil:
@@ -46,11 +53,11 @@ def eigh(matrix, bint vectors=True):
 def svd(matrix):
     """Return the thin u, s, vt of a non-empty matrix."""
     cdef double[::1, :] a = working_copy(matrix)
-    cdef int m = as_int(a.shape[0]), n = as_int(a.shape[1]), k = min(m, n), info = 0
-    cdef int lwork = as_int(4.0 * k * k + 7.0 * k + 64.0 * (m + n))
+    cdef blas_int m = as_int(a.shape[0]), n = as_int(a.shape[1]), k = min(m, n), info = 0
+    cdef blas_int lwork = as_int(4.0 * k * k + 7.0 * k + <double>BLOCK * (m + n))
     cdef double[::1, :] u = np.empty((m, k), order="F"), vt = np.empty((k, n), order="F")
     cdef double[::1] s = np.empty(k), work = np.empty(lwork)
-    cdef int[::1] iwork = np.empty(8 * k, np.intc)
+    cdef blas_int[::1] iwork = np.empty(8 * k, INTEGER)
     cdef char job = b"S"
     with nogil:
         lapack.dgesdd(&job, &m, &n, &a[0, 0], &m, &s[0], &u[0, 0], &m, &vt[0, 0], &k,
@@ -67,8 +74,8 @@ def svd(matrix):
 
 def qr(matrix, bint complete=False):
     """Return q and r, with no negative entry on r's diagonal; q is square if complete."""
-    cdef int m = as_int(matrix.shape[0]), n = as_int(matrix.shape[1]), k = min(m, n), info = 0
-    cdef int width = m if complete else k, lwork = as_int(64.0 * max(n, width))
+    cdef blas_int m = as_int(matrix.shape[0]), n = as_int(matrix.shape[1]), k = min(m, n), info = 0
+    cdef blas_int width = m if complete else k, lwork = as_int(<double>BLOCK * max(n, width))
     if width > n:
         matrix = np.hstack([matrix, np.zeros((m, width - n))])
     result = working_copy(matrix)
@@ -93,8 +100,8 @@ def pivoted_cholesky(matrix, double tolerance):
     """
     result = working_copy(matrix)
     cdef double[::1, :] a = result
-    cdef int n = as_int(a.shape[0]), info = 0, rank = 0
-    cdef int[::1] order = np.arange(1, n + 1, dtype=np.intc)
+    cdef blas_int n = as_int(a.shape[0]), info = 0, rank = 0
+    cdef blas_int[::1] order = np.arange(1, n + 1, dtype=INTEGER)
     cdef double[::1] work = np.empty(2 * n)
     cdef char half = b"L"
     if n and result.diagonal().max() > tolerance:
@@ -107,7 +114,7 @@ def pivoted_cholesky(matrix, double tolerance):
 def invert_lower(matrix):
     """Return the inverse of a lower triangular matrix."""
     cdef double[::1, :] a = working_copy(matrix)
-    cdef int n = as_int(a.shape[0]), info = 0
+    cdef blas_int n = as_int(a.shape[0]), info = 0
     cdef char half = b"L", diagonal = b"N"
     if n:
         with nogil:
