@@ -163,7 +163,7 @@ class KernelRidgeFit(Stored, tag="fit"):
         with start_workers(n_threads, progress) as workers:
             rows = open_rows(arguments, workers, fitted={k: curve.inputs[k] for k in arguments})
             job = partial(_evaluate, curve, spread)
-            parts = rows.reduce(job, concatenate, "predicting") if rows.length else []
+            parts = rows.reduce(job, concatenate, "predicting", ordered=True) if rows.length else []
         bad = [part for part in parts if isinstance(part, dict)]
         if bad:
             raise ValueError(count_bad({k: sum(part[k] for part in bad) for k in arguments}))

@@ -11,6 +11,7 @@ from rpkrr._input.rows import Rows, open_rows
 from rpkrr._kernels import Extent
 from rpkrr._nulls import Hypothesis
 from rpkrr._passes.survey import Survey, survey
+from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array, Data, PerResponse, Seed
 from rpkrr._runtime.warnings import warn
 from rpkrr._runtime.workers import Workers
@@ -74,9 +75,11 @@ def read(
 def require_variation(sample: Sample) -> None:
     low, high = sample.seen.ranges["x"]
     if sample.seen.n < 3:
-        raise ValueError(f"x has too few rows: {sample.seen.n} complete, and at least 3 are needed")
+        raise DataValueError(
+            "x", f"x has too few rows: {sample.seen.n} complete, and at least 3 are needed"
+        )
     if (low == high).all():
-        raise ValueError("x is constant, so nothing can depend on it")
+        raise DataValueError("x", "x is constant, so nothing can depend on it")
     if len(low) == 1:
         lower, upper = np.quantile(sample.seen.pilot.x, [0.05, 0.95])
         if 0 < upper - lower < 1e-6 * (high[0] - low[0]):

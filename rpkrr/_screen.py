@@ -1,22 +1,30 @@
 """Test every column of a table against one response."""
 
-import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
 from rpkrr._distance import distance_test
-from rpkrr._input.columns import as_frame
-from rpkrr._input.rows import is_dask
+from rpkrr._input.dataframe import DataTable as Table
+from rpkrr._input.lockstep import Call, run_together
+from rpkrr._passes.survey import MissingValuesError
 from rpkrr._results import DistanceResult
 from rpkrr._runtime import checks
+from rpkrr._runtime.errors import DataError, DataValueError
 from rpkrr._runtime.progress import Bar
 from rpkrr._runtime.types import Array, Data, NanPolicy, Progress
 from rpkrr._runtime.warnings import collected, warn
+from rpkrr._runtime.workers import start_workers
 
-_EXACT = "there is no noise"
+__all__ = ["Finding", "Table", "findings", "screen"]
+
+#: The options that have a value for each row, and so may name columns instead.
+ROW_OPTIONS = ("groups", "weights", "covariates", "offset", "given")
+#: Columns of a Dask table that share each read. Their tests all hold a few megabytes at once.
+COLUMNS_TOGETHER = 128
 
 
 @dataclass(frozen=True)
@@ -29,71 +37,87 @@ class Finding:
     note: str | None
 
 
-class Table:
-    """A dataframe of any library, as far as picking its columns goes."""
+@dataclass(frozen=True)
+class _Outcome:
+    """One test's result, or the fault in the data that ruled it out, and its warnings."""
 
-    def __init__(self, data: Data) -> None:
-        import narwhals as nw
-
-        self._frame: Any = None
-        if not is_dask(data) and as_frame(data, "data"):
-            self._frame = nw.from_native(data, allow_series=True, pass_through=True)
-        self._data = data if self._frame is None else self._frame
-        if not hasattr(self._data, "columns"):
-            raise TypeError(
-                f"data must be a pandas, Polars, PyArrow or Dask table; got {type(data).__name__}"
-            )
-        self.names = list(self._data.columns)
-
-    def require(self, argument: str, names: Sequence[Any]) -> None:
-        for name in names:
-            if name not in self.names:
-                raise ValueError(f"{argument} names {name!r}, which is not a column of data")
-
-    def column(self, name: Any) -> Data:
-        return self._data[name] if self._frame is None else self._frame.get_column(name).to_native()
-
-    def select(self, names: list[Any]) -> Data:
-        if self._frame is None:
-            return self._data[names]
-        return self._frame[:, [self.names.index(name) for name in names]].to_native()
-
-    def like(self, columns: dict[str, list[Any]]) -> Any:
-        """A new table of the same library; pandas for Dask."""
-        import narwhals as nw
-
-        backend = sys.modules["pandas"] if self._frame is None else self._frame.implementation
-        kinds = {"column": nw.String, "note": nw.String, "n": nw.Int64}
-        if self._frame is None or self._frame.implementation.is_pandas_like():
-            return nw.from_dict(columns, backend=backend).to_native().infer_objects()
-        schema = {name: kinds.get(name, nw.Float64)() for name in columns}
-        plain = {k: [None if v != v else v for v in values] for k, values in columns.items()}
-        return nw.from_dict(plain, schema, backend=backend).to_native()
+    result: DistanceResult | None
+    fault: DataError | None
+    warnings: list[str]
 
 
-def _named(value: Any) -> list[Any] | None:
-    """Column names, if that is what the value is."""
-    if isinstance(value, str | int):
-        return [value]
-    if isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
-        return list(value)
-    return None
+@dataclass(frozen=True)
+class _Tests:
+    """The outcomes for one column."""
+
+    column: str
+    effect: _Outcome
+    linearity: _Outcome
+
+    def finding(self) -> Finding:
+        if self.effect.fault:
+            return Finding(self.column, None, None, str(self.effect.fault))
+        note = f"linearity: {self.linearity.fault}" if self.linearity.fault else None
+        return Finding(self.column, self.effect.result, self.linearity.result, note)
 
 
-def _find(name: Any, x: Data, y: Data, options: dict[str, Any]) -> Finding:
-    """A column that cannot be tested gets a note; a fault of the call itself is raised."""
-    results: list[DistanceResult | None] = [None, None]
-    for i, null in enumerate(["constant", "linear"]):
+def _test(column: str, null: str, options: dict[str, Any], **rows: Data) -> _Outcome:
+    """A column that cannot be tested gives a fault; a fault of the call itself is raised."""
+    with collected() as warnings:
         try:
-            results[i] = distance_test(x, y, null=null, progress=False, **options)
-        except (TypeError, ValueError) as error:
-            text = str(error)
-            if 'nan_policy="omit"' in text or " rows, but " in text:
-                raise type(error)(f"in testing column {name!r} as x, {text}") from None
-            if not (text.startswith(("x ", "nothing is left", "no complete")) or _EXACT in text):
+            result = distance_test(null=null, progress=False, **rows, **options)
+        except MissingValuesError as error:
+            raise ValueError(f"in testing column {column!r} as x, {error}") from None
+        except DataError as error:
+            # y may have no noise left beside this column, or on the rows where it is present.
+            about_values_of_y = error.argument == "y" and isinstance(error, DataValueError)
+            if error.argument != "x" and not about_values_of_y:
                 raise
-            return Finding(str(name), results[0], None, "linearity: " * i + text)
-    return Finding(str(name), results[0], results[1], None)
+            return _Outcome(None, error.with_traceback(None), [])
+    return _Outcome(result, None, warnings)
+
+
+def _run_tests(
+    table: Table,
+    positions: list[int],
+    shared: dict[str, Data],
+    options: dict[str, Any],
+    progress: Progress,
+) -> Iterator[_Tests]:
+    """Test the columns one by one, or if they are lazy, many to each read of the rows."""
+    size, bar = COLUMNS_TOGETHER if table.is_lazy else 1, Bar(False if table.is_lazy else progress)
+    try:
+        for start in range(0, len(positions), size):
+            bar.show("screening", start, len(positions))
+            columns = {j: table.column(j) for j in positions[start : start + size]}
+            calls = {
+                (j, null): Call(partial(_test, table.names[j], null, options), {"x": x} | shared)
+                for j, x in columns.items()
+                for null in ("constant", "linear")
+            }
+            if table.is_lazy:
+                with start_workers(options.get("n_threads"), progress) as workers:
+                    outcomes = run_together(calls, workers)
+            else:
+                outcomes = {key: call.function(**call.arguments) for key, call in calls.items()}
+            for j in columns:
+                yield _Tests(table.names[j], outcomes[j, "constant"], outcomes[j, "linear"])
+    finally:
+        bar.close()
+
+
+def _report(tests: list[_Tests]) -> None:
+    """Refuse a response that no column could be tested on, and give each warning once."""
+    if not any(one.effect.result for one in tests):
+        for fault in (one.effect.fault for one in tests):
+            if fault and fault.argument == "y":
+                raise ValueError(f"response cannot be tested: {fault}")
+    affected: dict[str, list[str]] = {}
+    for one in tests:
+        for message in dict.fromkeys(one.effect.warnings + one.linearity.warnings):
+            affected.setdefault(message, []).append(one.column)
+    for message, columns in affected.items():
+        warn(f"{message} (testing {', '.join(columns)})")
 
 
 def findings(
@@ -107,36 +131,25 @@ def findings(
         raise TypeError("null cannot be given: screen tests the constant and the linear null")
     if not isinstance(progress, bool):
         checks.choice("progress", progress, ["auto"], "True or False")
-    if not isinstance(response, str | int):
-        raise TypeError(f"response must name a column of data; got {type(response).__name__}")
-    table.require("response", [response])
-    used, options = [response], dict(options)
-    for key in ("groups", "weights", "covariates"):
-        if (names := _named(options.get(key))) is not None:
-            table.require(key, names)
-            options[key], used = table.select(names) if names else None, used + names
+    response_position = table.position("response", response)
+    shared, used = {"y": table.column(response_position)}, {response_position}
+    for option in ROW_OPTIONS:
+        named = table.named(option, options.get(option))
+        if named:
+            shared[option] = table.select(named)
+            used.update(named)
+        elif named is None and options.get(option) is not None:
+            shared[option] = options[option]
     if columns is None:
-        columns = [name for name in table.names if name not in used]
-    columns = [columns] if isinstance(columns, str) else list(columns)
-    table.require("columns", columns)
-    if not columns or len(set(columns)) < len(columns):
+        positions = [j for j in range(len(table.labels)) if j not in used]
+    else:
+        positions = table.positions("columns", columns)
+    if not positions or len(set(positions)) < len(positions):
         raise ValueError("columns must hold at least one column besides response, and none twice")
-    bar, found, doubts = Bar(progress), list[Finding](), dict[str, list[str]]()
-    try:
-        for done, name in enumerate(columns):
-            bar.show("screening", done, len(columns))
-            with collected() as messages:
-                found.append(_find(name, table.column(name), table.column(response), options))
-            for message in dict.fromkeys(messages):
-                doubts.setdefault(message, []).append(str(name))
-    finally:
-        bar.close()
-    if not any(one.effect for one in found):
-        for note in (one.note for one in found if one.note and _EXACT in one.note):
-            raise ValueError(f"response cannot be tested: {note}")
-    for message, affected in doubts.items():
-        warn(f"{message} (testing {', '.join(affected)})")
-    return found
+    others = {option: value for option, value in options.items() if option not in ROW_OPTIONS}
+    tests = list(_run_tests(table, positions, shared, others, progress))
+    _report(tests)
+    return [one.finding() for one in tests]
 
 
 def _adjusted(log_p: Array, method: str) -> Array:
@@ -167,9 +180,8 @@ def screen(
     Parameters
     ----------
     data : pandas, Polars, PyArrow or Dask table
-    response : str
-        The name of a column.
-    columns : sequence of str, optional
+    response : str, or a column label of any other type
+    columns : sequence of labels, optional
         By default, all that are not otherwise used.
     adjust : "holm" or "fdr"
         Control the chance of any false alarm (Holm), or the false discovery rate (Benjamini
@@ -202,8 +214,8 @@ def screen(
     effects = [one.effect for one in found]
     out: dict[str, list[Any]] = {
         "column": [one.column for one in found],
-        "n": [result.n if result else 0 for result in effects],
-        "effect_size": [result.fit.explained if result else np.nan for result in effects],
+        "n": [int(result.n) if result else 0 for result in effects],
+        "effect_size": [float(result.fit.explained) if result else np.nan for result in effects],
     }
     logs = {}
     for kind, results in ("effect", effects), ("linearity", [one.linearity for one in found]):

@@ -14,6 +14,7 @@ import numpy as np
 
 from rpkrr._bases import bernoulli
 from rpkrr._ext import loops
+from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._storage import Stored
 
@@ -136,8 +137,8 @@ class Bernoulli(Compiled, tag="bernoulli"):
     def require_inside(self, low: float, high: float) -> None:
         ends = self.points(np.array([low, high]))
         if self.strict and (ends[0] < -1e-12 or ends[1] > 1 + 1e-12):
-            raise ValueError(
-                "x has values outside the kernel's domain; widen it, or use domain=None"
+            raise DataValueError(
+                "x", "x has values outside the kernel's domain; widen it, or use domain=None"
             )
 
     def describe(self) -> str:

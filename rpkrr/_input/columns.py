@@ -47,6 +47,10 @@ class Frame:
     index: Any = None
 
 
+def is_dask(value: Any) -> bool:
+    return hasattr(type(value), "__dask_graph__") and hasattr(type(value), "to_delayed")
+
+
 def _other_frame(value: Data) -> Frame | None:
     import narwhals as nw
 
@@ -63,6 +67,8 @@ def as_frame(value: Data, name: str) -> Frame | None:
     """Split a dataframe or series into its columns; return None for anything else."""
     if isinstance(value, np.ndarray | list | tuple):
         return None
+    if isinstance(value, Frame):
+        return value
     pandas, arrow = sys.modules.get("pandas"), sys.modules.get("pyarrow")
     if pandas and isinstance(value, pandas.MultiIndex):
         value = value.to_flat_index()

@@ -1,142 +1,218 @@
-"""Rows held in Dask collections. Tasks read partitions where they are and return summaries."""
+"""Rows held in Dask collections. Tasks read partitions where they are and return summaries.
 
-import itertools
+Every pass computes the partitions afresh, and may get the rows in another order, or even in
+other partitions. Sums do not mind that. A fingerprint of each pass shows whether the rows are
+still the same, and whether their order is.
+"""
+
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
-import dask
 import numpy as np
 
-from rpkrr._input.encoding import Description
+from rpkrr._input.columns import Columns, is_dask
+from rpkrr._input.encoding import Description, Encoding
+from rpkrr._input.fingerprint import Fingerprint, fingerprint
+from rpkrr._input.lockstep import Shared
 from rpkrr._input.reader import Reader
-from rpkrr._input.rows import Rows, Rules, is_dask
-from rpkrr._input.table import Part, Span
-from rpkrr._runtime.threads import serial_blas
+from rpkrr._input.rows import Rows, Rules, concatenate
+from rpkrr._input.scan import Job, Scan
+from rpkrr._input.table import Block, Numbering, Part, Span, join, offsets
+from rpkrr._runtime.errors import DataError, DataValueError
 from rpkrr._runtime.types import Array, Data
 from rpkrr._runtime.workers import Workers
 
 Value = TypeVar("Value")
-_delayed: Any = dask.delayed  # type: ignore[attr-defined]
+
+_ONE_FRAME = "take them all from one frame (add columns with `assign`, and do not use `.values`)"
 
 
-def _partitions(value: Data) -> list[Any]:
-    if not hasattr(value, "chunks"):
-        return list(value.to_delayed())
-    if value.ndim == 2 and len(value.chunks[1]) > 1:
-        return [_delayed(np.hstack)(list(row)) for row in value.to_delayed()]
-    return list(value.to_delayed().ravel())
+def _changed(rules: Rules, arguments: list[str]) -> ValueError:
+    return ValueError(
+        f"the rows of {', '.join(map(rules.name, arguments))} changed between passes; persist "
+        "the Dask frame or array first, and then take its columns"
+    )
 
 
-def _describe(rules: Rules, name: str, partition: Data) -> Description:
-    return rules.describe(name, rules.parse(name, partition))
+def _describe(
+    rules: Rules, sources: dict[str, str], i: int, values: dict[str, Data]
+) -> list[dict[str, Description]]:
+    parsed = {k: rules.parse(k, values[s]) for k, s in sources.items() if s in values}
+    return [{argument: rules.describe(argument, columns) for argument, columns in parsed.items()}]
 
 
-def _cut(value: Data, start: int, stop: int) -> Data:
-    return (value.iloc if hasattr(value, "iloc") else value)[start:stop]
+def _identifies_rows(index: Any) -> bool:
+    """Whether a pandas index tells rows apart, and does more than count them as they come."""
+    if index is None or not index.is_unique:
+        return False
+    counts = index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+    return len(index) < 2 or not counts
 
 
-def _stitch(*pieces: Data) -> Data:
-    if hasattr(pieces[0], "iloc"):
-        import pandas
+@dataclass(frozen=True)
+class _Checked:
+    """A pass's result for some parts, and the fingerprint of the rows that gave it."""
 
-        return pandas.concat(pieces)
-    masked = any(map(np.ma.isMaskedArray, pieces))
-    return np.ma.concatenate(pieces) if masked else np.concatenate(pieces)
+    result: Any
+    fingerprint: Fingerprint
 
 
-class _Job:
-    """One pass, opaque to Dask, which would otherwise search its arrays for collections."""
+def _combine(combine: Callable[[Any, Any], Any], a: _Checked, b: _Checked) -> _Checked:
+    return _Checked(combine(a.result, b.result), a.fingerprint + b.fingerprint)
 
-    def __init__(self, function: Callable[[Part], Any], rows: "DaskRows") -> None:
-        self.function, self.encodings, self.block_rows = function, rows.as_read, rows.block_rows
-        self.rules, self.numbering = rows.rules, rows.numbering
 
-    def run(self, bounds: tuple[int, int, int, int], values: dict[str, Data]) -> Any:
-        parsed = {name: self.rules.parse(name, value) for name, value in values.items()}
-        span = Span(*bounds)
-        for name, columns in parsed.items():
-            if columns.length != span.stop - span.start:
-                raise ValueError(f"{name} changed length between passes; persist it first")
+@dataclass(frozen=True)
+class _PartReader:
+    """What a task needs to make a `Part` of its partitions.
+
+    `shuffled_apart` names an argument that was not shuffled along with x, if there is one.
+    """
+
+    rules: Rules
+    sources: dict[str, str]
+    encodings: dict[str, Encoding]
+    block_rows: int
+    is_cut: bool
+    shuffled_apart: str | None
+
+    def _require_matched(self, parsed: dict[str, Columns], span: Span) -> None:
+        lengths = {columns.length for columns in parsed.values()}
+        if len(lengths | {span.stop - span.start} if self.is_cut else lengths) > 1:
+            raise _changed(self.rules, list(parsed))
         if fault := self.rules.different_indexes(parsed):
-            raise ValueError(fault)
-        readers = {name: Reader(parsed[name], self.encodings[name]) for name in parsed}
-        with serial_blas():
-            return self.function(
-                Part(readers, span, span.start, self.block_rows, lambda: None, self.numbering)
+            raise ValueError(f"{fault}, so their rows cannot be matched; {_ONE_FRAME}")
+        if self.shuffled_apart and not all(_identifies_rows(c.index) for c in parsed.values()):
+            raise ValueError(
+                f"the rows of {self.rules.name(self.shuffled_apart)} and {self.rules.name('x')} "
+                f"cannot be matched, as Dask does not shuffle them together; {_ONE_FRAME}"
             )
+
+    def _reader(self, argument: str, columns: Columns) -> Reader:
+        try:
+            return Reader(columns, self.encodings[argument])
+        except DataValueError:  # A label that is not among the levels.
+            if self.rules.fitted is None:
+                raise _changed(self.rules, [argument]) from None
+            raise
+
+    def run(
+        self,
+        function: Callable[[Part], Any],
+        spans: list[Span],
+        numbering: Numbering,
+        i: int,
+        values: dict[str, Data],
+    ) -> _Checked:
+        rules = replace(self.rules, fitted=self.encodings)
+        parsed = {k: rules.parse(k, values[source]) for k, source in self.sources.items()}
+        self._require_matched(parsed, spans[i])
+        readers = {k: self._reader(k, columns) for k, columns in parsed.items()}
+        # Rows may have moved between partitions, so they are counted again.
+        span = replace(spans[i], stop=spans[i].start + parsed["x"].length)
+        part = Part(readers, span, span.start, self.block_rows, lambda: None, numbering)
+        found = fingerprint(part, [len(self.encodings[k].codes) for k in readers])
+        return _Checked(function(replace(part, span=replace(span, count=found.count))), found)
+
+
+class _Passes:
+    """What the passes so far have shown. The opened and the surveyed rows share it."""
+
+    def __init__(self) -> None:
+        self.first: Fingerprint | None = None
+        self.order_varies = False
+
+
+@dataclass(frozen=True)
+class _Drawn:
+    rows: Block
+    positions: Array
+
+
+def _draw(wanted: dict[int, Array], part: Part) -> list[_Drawn]:
+    """The rows at those of the part's wanted positions that it still reaches."""
+    span = part.span
+    positions = wanted.get(span.start, np.empty(0, np.int64))
+    positions = positions[positions < span.position + span.count]
+    return [_Drawn(join(part.take(positions)), positions)] if len(positions) else []
+
+
+def _all_blocks(part: Part) -> list[Block]:
+    return list(part.blocks())
+
+
+def _nothing(*ignored: Any) -> None:
+    return None
+
+
+def _require_dimensions(name: str, value: Data) -> None:
+    if is_dask(value) and getattr(value, "ndim", None) not in (1, 2):
+        raise ValueError(
+            f"{name} must have one or two dimensions, as a Dask array, frame or series; got "
+            f"{getattr(value, 'ndim', type(value).__name__)}"
+        )
 
 
 class DaskRows(Rows):
-    """Parts follow the first Dask argument; the others are cut to match it."""
+    """Arguments of which some are Dask collections, or all stand in for those of a lockstep."""
 
     distributed = True
 
-    def __init__(
+    def __init__(self, arguments: dict[str, Data], workers: Workers, rules: Rules) -> None:
+        x = arguments["x"]
+        self._lockstep = x.lockstep if isinstance(x, Shared) else None
+        if self._lockstep:
+            sources = {argument: shared.source for argument, shared in arguments.items()}
+            self._scan: Scan = self._lockstep.scan
+        else:
+            for argument, value in arguments.items():
+                _require_dimensions(rules.name(argument), value)
+            sources = {argument: argument for argument in arguments}
+            self._scan = Scan(arguments, workers)
+        super().__init__(self._descriptions(sources, rules), rules)
+        self.spans = [Span(a, b, a, b - a) for a, b in self._scan.bounds]
+        shuffles = {k: self._scan.shuffles[source] for k, source in sources.items()}
+        apart = next((k for k in sources if shuffles[k] != shuffles["x"]), None)
+        self._reader = _PartReader(
+            rules, sources, self.encodings, self.block_rows, self._scan.is_cut, apart
+        )
+        self._passes = _Passes()
+
+    def _run(self, job: Job) -> Any:
+        result = self._lockstep.submit(job) if self._lockstep else self._scan.run([job])[0]
+        if isinstance(result, DataError):
+            raise result
+        return result
+
+    def _descriptions(self, sources: dict[str, str], rules: Rules) -> dict[str, list[Description]]:
+        function = partial(_describe, rules, sources)
+        parts = self._run(Job(function, concatenate, "measuring partitions", measured=False))
+        in_memory = {s: value for s, value in self._scan.sources.items() if not is_dask(value)}
+        parts += _describe(rules, sources, 0, in_memory)
+        return {k: [part[k] for part in parts if k in part] for k in sources}
+
+    def _pass(
         self,
-        arguments: dict[str, Data],
-        workers: Workers,
-        rules: Rules,
-    ) -> None:
-        self._workers = workers
-        for name, value in arguments.items():
-            if is_dask(value) and value.ndim not in (1, 2):
-                raise ValueError(f"{name} must have one or two dimensions; got {value.ndim}")
-        lazy = {name: _partitions(value) for name, value in arguments.items() if is_dask(value)}
-        tasks = {
-            k: [_delayed(partial(_describe, rules))(k, part) for part in parts]
-            for k, parts in lazy.items()
-        }
-        measured = self._compute(_delayed(tasks), "measuring partitions")
-        found = {
-            k: measured.get(k) or [_describe(rules, k, value)] for k, value in arguments.items()
-        }
-        edges = {
-            k: np.cumsum([0] + [one.length for one in v], dtype=np.int64) for k, v in found.items()
-        }
-        super().__init__(found, rules)
-        self.rules, self.as_read = rules, self.encodings
-        bounds = list(itertools.pairwise(np.unique(edges[next(iter(lazy))]).tolist()))
-        self.spans = [Span(a, b, a, b - a) for a, b in bounds]
-        self._values = [
-            {
-                name: self._slice(lazy[name], edges[name], a, b)
-                if name in lazy
-                else _delayed(_cut(value, a, b), traverse=False)
-                for name, value in arguments.items()
-            }
-            for a, b in bounds
-        ]
+        function: Callable[[Part], Value],
+        combine: Callable[[Value, Value], Value],
+        label: str,
+    ) -> Value:
+        task = partial(self._reader.run, function, self.spans, self.numbering)
+        checked = self._run(Job(task, partial(_combine, combine), label))
+        first = self._passes.first = self._passes.first or checked.fingerprint
+        if first.length != self.length or not first.same_rows(checked.fingerprint):
+            raise _changed(self._reader.rules, list(self.encodings))
+        self._passes.order_varies |= not first.same_order(checked.fingerprint)
+        return checked.result
 
-    @staticmethod
-    def _slice(partitions: list[Any], edges: Array, start: int, stop: int) -> Any:
-        pieces = []
-        for i in range(np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, stop)):
-            low, high = int(edges[i]), int(edges[i + 1])
-            if start <= low < high <= stop:
-                pieces.append(partitions[i])
-            elif low < high:
-                pieces.append(_delayed(_cut)(partitions[i], max(start - low, 0), stop - low))
-        return pieces[0] if len(pieces) == 1 else _delayed(_stitch)(*pieces)
-
-    def _compute(self, task: Any, label: str) -> Any:
-        """Run on the active scheduler. Only the local ones report each finished task."""
-        from dask.callbacks import Callback
-
-        def advance(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
-            self._workers.check()
-            done = len(state["finished"])
-            left = sum(len(state[stage]) for stage in ("ready", "waiting", "running"))
-            self._workers.bar.show(label, done, done + left)
-
-        self._workers.check()
-        self._workers.bar.show(label, 0, 1)
-        scheduler = dask.base.get_scheduler(collections=[task])
-        if getattr(scheduler, "__module__", "") not in ("dask.threaded", "dask.local"):
-            return task.compute()
-        callbacks = [*Callback.active, Callback(posttask=advance)._callback]
-        threads = dask.config.get("num_workers", None) or self._workers.threads
-        return task.compute(callbacks=callbacks, num_workers=threads)
+    def _require_fixed_order(self, label: str) -> None:
+        if self._passes.order_varies:
+            raise ValueError(
+                f"{self._reader.rules.name('x')} gives its rows in another order at each read, but "
+                f"this step ({label}) depends on their order; sort the Dask frame by a column "
+                "without ties, or persist it, and then take its columns"
+            )
 
     def reduce(
         self,
@@ -147,12 +223,23 @@ class DaskRows(Rows):
         sum_bytes: int = 0,
         ordered: bool = False,
     ) -> Value:
-        job = _delayed(_Job(function, self), traverse=False)
-        tasks = [
-            _delayed(_Job.run)(job, (span.start, span.stop, span.position, span.count), values)
-            for span, values in zip(self.spans, self._values, strict=True)
-        ]
-        while len(tasks) > 1:
-            pairs = [tasks[i : i + 2] for i in range(0, len(tasks), 2)]
-            tasks = [_delayed(combine)(*pair) if len(pair) == 2 else pair[0] for pair in pairs]
-        return self._compute(tasks[0], label)
+        if not ordered:
+            return self._pass(function, combine, label)
+        if self._passes.first is None:
+            self._pass(_nothing, _nothing, "checking the order of the rows")
+        self._require_fixed_order(label)
+        result = self._pass(function, combine, label)
+        self._require_fixed_order(label)
+        return result
+
+    def sample(self, positions: Array) -> tuple[Block, Array]:
+        if len(positions) == sum(span.count for span in self.spans):
+            blocks = self.reduce(_all_blocks, concatenate, "sampling rows")
+            return join(blocks), positions
+        wanted = {
+            span.start: span.position + offsets(positions, span.position, span.count)
+            for span in self.spans
+            if span.count
+        }
+        drawn = self.reduce(partial(_draw, wanted), concatenate, "sampling rows")
+        return join([one.rows for one in drawn]), np.concatenate([one.positions for one in drawn])

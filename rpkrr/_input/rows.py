@@ -6,12 +6,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 
-from rpkrr._input.columns import Columns, parse
+from rpkrr._input.columns import Columns, is_dask, parse
 from rpkrr._input.encoding import Description, Encoding, describe, match, settle
+from rpkrr._input.lockstep import Shared
 from rpkrr._input.reader import Reader
 from rpkrr._input.table import Block, Numbering, Part, Span, join
 from rpkrr._runtime.types import Array, Data
@@ -199,10 +200,6 @@ class LocalRows(Rows):
         return super().take(positions)
 
 
-def is_dask(value: Any) -> bool:
-    return hasattr(type(value), "__dask_graph__") and hasattr(type(value), "to_delayed")
-
-
 def open_rows(
     arguments: dict[str, Data],
     workers: Workers,
@@ -218,7 +215,7 @@ def open_rows(
     `fitted`, they are read as an earlier call read its own. `aliases` renames them in messages.
     """
     rules = Rules(shiftable, fitted, categorical, aliases or {})
-    if any(map(is_dask, arguments.values())):
+    if any(is_dask(value) or isinstance(value, Shared) for value in arguments.values()):
         from rpkrr._input.distributed import DaskRows
 
         return DaskRows(arguments, workers, rules)

@@ -8,6 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.special
 
+from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._stats import guard
 from rpkrr._stats.law import Form, Law
@@ -64,18 +65,20 @@ def require_testable(model: Model, noise: Noise) -> None:
     """Refuse data that leave nothing to test, or nothing to test it against."""
     summary, sample = model.summary, model.sample
     if not all(spectrum.rank for spectrum in model.spectra):
-        raise ValueError(
+        raise DataValueError(
+            "x",
             "nothing is left to test: the null model and covariates already fit every function "
-            "of x in the sketch (x has too few distinct values, or sketch_size is too small)"
+            "of x in the sketch (x has too few distinct values, or sketch_size is too small)",
         )
     size = np.abs(sample.seen.ranges["y"]).max(axis=0)
     exact = np.sqrt(summary.rss[model.tested] / summary.weight) <= 8 * np.finfo(float).eps * size
     if noise.variance is None and exact.any():
         j = int(exact.argmax())
         state = "is constant" if not np.ptp(sample.seen.ranges["y"][:, j]) else "fits the null"
-        raise ValueError(
+        raise DataValueError(
+            "y",
             f"{sample.rows.encodings['y'].where(j)} {state} exactly, so there is no noise to "
-            "judge a departure by; give noise_var if it is known"
+            "judge a departure by; give noise_var if it is known",
         )
 
 

@@ -10,6 +10,7 @@ from rpkrr._bases import sketches
 from rpkrr._bases.routes import Space, span
 from rpkrr._input.table import Block
 from rpkrr._nulls import Hypothesis
+from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array, Seed, Sketch
 from rpkrr._sample import Sample, require_variation
 from rpkrr._stats.responses import Responses
@@ -91,9 +92,10 @@ def build(sample: Sample, space: Space, responses: Responses) -> Model:
     seen = sample.seen
     summary = summarise(sample.rows, seen.n, space.basis, responses)
     if summary.dof < 2:
-        raise ValueError(
+        raise DataValueError(
+            "x",
             f"x has too few rows: the null model and covariates take {seen.n - summary.dof} of "
-            f"its {seen.n}, and at least 2 more are needed"
+            f"its {seen.n}, and at least 2 more are needed",
         )
     rows = np.linspace(0, len(seen.pilot) - 1, _PROBE_ROWS).astype(np.intp)
     probe = space.basis.sample(seen.pilot[rows], seen.positions[rows])

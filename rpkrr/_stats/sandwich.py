@@ -149,7 +149,7 @@ def _hac(job: _Job) -> Iterator[Estimate]:
         raise ValueError(f"max_lag must be below the number of rows, {n:,}; got {max_lag:,}")
     length = -(-n // _batches(job.noise))
     count = -(-n // length)
-    sums, _ = scores.group_sums(model, job.source, count, partial(_batch_of, length))
+    sums, _ = scores.group_sums(model, job.source, count, partial(_batch_of, length), ordered=True)
     spectrum = model.spectra[job.ridge.piece]
     leading = model.scores(spectrum)[:, np.argsort(spectrum.share < 0.01, kind="stable")[:6]]
     for i, null, fit in job.pairs(sums):

@@ -125,9 +125,15 @@ def _group_sums(
 
 
 def group_sums(
-    model: Model, source: Residuals, count: int, assign: Callable[[Block], Array]
+    model: Model,
+    source: Residuals,
+    count: int,
+    assign: Callable[[Block], Array],
+    ordered: bool = False,
 ) -> tuple[Sequence[Array], Array]:
     """For each residual, a row of score sums for each group; and the groups' total weights."""
     job = partial(_group_sums, source, count, assign)
-    curved, linear, weights = model.sample.rows.reduce(job, add, "estimating covariances")
+    curved, linear, weights = model.sample.rows.reduce(
+        job, add, "estimating covariances", ordered=ordered
+    )
     return list(np.concatenate([curved, linear], axis=2).swapaxes(0, 1)), weights

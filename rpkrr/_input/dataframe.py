@@ -1,0 +1,104 @@
+"""Pick the columns of a pandas, Polars, Arrow or Dask table, by labels of any kind."""
+
+import sys
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from rpkrr._input import labels
+from rpkrr._input.columns import Frame, as_frame, is_dask, require_distinct, text_of
+from rpkrr._runtime.types import Data
+
+
+def _is_label(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_is_label, value))
+    if isinstance(value, str | bytes | np.generic):
+        return True
+    return isinstance(value, Hashable) and not hasattr(value, "__len__") and not is_dask(value)
+
+
+def _is_index(value: Any) -> bool:
+    return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].Index)
+
+
+class DataTable:
+    """A table whose columns are known by their positions; `names` are their labels as text."""
+
+    def __init__(self, data: Data) -> None:
+        self.is_lazy = is_dask(data) and hasattr(data, "columns")
+        frame = None if is_dask(data) else as_frame(data, "data")
+        if not self.is_lazy and (frame is None or frame.flat):
+            raise TypeError(
+                f"data must be a pandas, Polars, PyArrow or Dask table; got {type(data).__name__}"
+            )
+        self._data, self._frame = data, frame
+        self.labels = frame.labels if frame else list(data.columns)
+        require_distinct(self.labels, "data")
+        self.names = list(map(text_of, self.labels))
+        self._positions = {labels.plain(label): j for j, label in enumerate(self.labels)}
+
+    def _has(self, label: Any) -> bool:
+        return _is_label(label) and labels.plain(label) in self._positions
+
+    def position(self, argument: str, label: Any) -> int:
+        """The column that an argument names."""
+        if not _is_label(label):
+            raise TypeError(f"{argument} must name a column of data; got {type(label).__name__}")
+        if not self._has(label):
+            raise ValueError(f"{argument} names {label!r}, which is not a column of data")
+        return self._positions[labels.plain(label)]
+
+    def positions(self, argument: str, value: Any) -> list[int]:
+        """The columns that an argument names, by one label or by a collection of them."""
+        is_one = self._has(value) or (_is_label(value) and not isinstance(value, tuple))
+        return [self.position(argument, label) for label in ([value] if is_one else value)]
+
+    def named(self, argument: str, value: Any) -> list[int] | None:
+        """Like `positions`, but None if the argument holds a value for each row instead."""
+        if value is None:
+            return None
+        if self._has(value) or (_is_label(value) and not isinstance(value, tuple)):
+            return [self.position(argument, value)]
+        is_sequence = isinstance(value, list | tuple | range) or _is_index(value)
+        if not is_sequence and not (isinstance(value, np.ndarray) and value.ndim == 1):
+            return None
+        if self._frame and self._frame.series and len(value) == len(self._frame.series[0]):
+            is_names = all(isinstance(item, str) and self._has(item) for item in value)
+            is_names = is_names and len(set(value)) == len(value)
+        else:
+            is_names = len(value) <= len(self.labels)
+        return self.positions(argument, value) if is_names else None
+
+    def _part(self, positions: Sequence[int], flat: bool) -> Data:
+        chosen = [self.labels[j] for j in positions]
+        if self._frame is None:
+            return self._data[chosen[0] if flat else chosen]
+        series = [self._frame.series[j] for j in positions]
+        return Frame(series, chosen, flat, self._frame.index)
+
+    def column(self, position: int) -> Data:
+        """One column, as an argument of one dimension."""
+        return self._part([position], flat=True)
+
+    def select(self, positions: Sequence[int]) -> Data:
+        """Some columns, as an argument of two dimensions."""
+        return self._part(positions, flat=False)
+
+    def like(self, columns: dict[str, list[Any]]) -> Any:
+        """A new table of the same library, or of pandas for Dask.
+
+        A column holds integers, or floats with NaN for gaps, or text with None for gaps.
+        """
+        import narwhals as nw
+
+        pandas, arrow = sys.modules.get("pandas"), sys.modules.get("pyarrow")
+        if pandas and (self.is_lazy or isinstance(self._data, pandas.DataFrame)):
+            return pandas.DataFrame(columns)
+        is_arrow = arrow and isinstance(self._data, arrow.Table | arrow.RecordBatch)
+        backend = arrow if is_arrow else nw.get_native_namespace(self._data)
+        types: dict[type, Any] = {int: nw.Int64, float: nw.Float64}
+        schema = {name: types.get(type(values[0]), nw.String)() for name, values in columns.items()}
+        plain = {k: [None if v != v else v for v in values] for k, values in columns.items()}
+        return nw.from_dict(plain, schema, backend=backend).to_native()

@@ -1,0 +1,187 @@
+"""Read the partitions of some collections once, and run any number of jobs on each."""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import numpy as np
+from dask.callbacks import Callback
+from dask.delayed import delayed
+
+from rpkrr._input import graphs
+from rpkrr._input.columns import is_dask
+from rpkrr._runtime.errors import DataError
+from rpkrr._runtime.threads import serial_blas
+from rpkrr._runtime.types import Data
+from rpkrr._runtime.workers import Workers
+
+
+@dataclass(frozen=True)
+class Job:
+    """One pass. `function` takes a part's number and the sources' rows in that part.
+
+    Until the partitions are `measured`, part i holds partition i of each lazy source that has one.
+    Afterwards it holds the same rows of every source.
+    """
+
+    function: Callable[[int, dict[str, Data]], Any]
+    combine: Callable[[Any, Any], Any]
+    label: str
+    measured: bool = True
+
+
+class _Batch:
+    """Jobs that share a read. Dask cannot see into it, and would search its arrays if it could.
+
+    A fault in one job's data takes the place of its result, so that the others go on.
+    """
+
+    def __init__(self, jobs: Sequence[Job]) -> None:
+        self.jobs = jobs
+
+    def run(self, i: int, values: dict[str, Data]) -> list[Any]:
+        results = []
+        with serial_blas():
+            for job in self.jobs:
+                try:
+                    results.append(job.function(i, values))
+                except DataError as error:
+                    if len(self.jobs) == 1:
+                        raise
+                    results.append(error.with_traceback(None))
+        return results
+
+    def combine(self, firsts: list[Any], seconds: list[Any]) -> list[Any]:
+        results = []
+        for job, first, second in zip(self.jobs, firsts, seconds, strict=True):
+            faults = [one for one in (first, second) if isinstance(one, DataError)]
+            results.append(faults[0] if faults else job.combine(first, second))
+        return results
+
+
+def _lengths(i: int, values: dict[str, Data]) -> list[dict[str, int]]:
+    return [{source: value.shape[0] for source, value in values.items()}]
+
+
+def _cut(value: Data, start: int, stop: int) -> Data:
+    return (value.iloc if hasattr(value, "iloc") else value)[start:stop]
+
+
+def _stitch(first: Data, *others: Data) -> Data:
+    if isinstance(first, np.ndarray):
+        masked = any(map(np.ma.isMaskedArray, [first, *others]))
+        return (np.ma.concatenate if masked else np.concatenate)([first, *others])
+    from dask.dataframe.dispatch import concat  # Unlike pandas's, it keeps a categorical type.
+
+    return concat([first, *others])
+
+
+def _rows_between(partitions: list[Any], edges: list[int], start: int, stop: int) -> Any:
+    """The task that gives rows start to stop, of partitions that begin at `edges`."""
+    pieces = []
+    for i in range(np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, stop)):
+        low, high = edges[i], edges[i + 1]
+        if start <= low < high <= stop:
+            pieces.append(partitions[i])
+        elif low < high:
+            pieces.append(delayed(_cut)(partitions[i], max(start - low, 0), stop - low))
+    return pieces[0] if len(pieces) == 1 else delayed(_stitch)(*pieces)
+
+
+def _compute(task: Any, label: str, workers: Workers) -> Any:
+    """Run on the active scheduler. Only the local ones report each finished task."""
+
+    def advance(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+        workers.check()
+        done = len(state["finished"])
+        left = sum(len(state[stage]) for stage in ("ready", "waiting", "running"))
+        workers.bar.show(label, done, done + left)
+
+    workers.check()
+    workers.bar.show(label, 0, 1)
+    scheduler = dask.base.get_scheduler(collections=[task])
+    if getattr(scheduler, "__module__", "") not in ("dask.threaded", "dask.local"):
+        return task.compute()
+    callbacks = [*Callback.active, Callback(posttask=advance)._callback]
+    threads = dask.config.get("num_workers", None) or workers.threads
+    return task.compute(callbacks=callbacks, num_workers=threads)
+
+
+class Scan:
+    """Sources of the same rows, of which at least one is a Dask collection.
+
+    The parts are the partitions of the first lazy source, and other sources are cut to match.
+    """
+
+    def __init__(self, sources: Mapping[str, Data], workers: Workers) -> None:
+        self.sources, self._workers = sources, workers
+        lazy = graphs.partitions({k: value for k, value in sources.items() if is_dask(value)})
+        self._partitions = lazy.tasks
+        self.shuffles = {source: lazy.shuffles.get(source, frozenset()) for source in sources}
+        #: The first row of each partition of each lazy source, and last its length.
+        self._edges: dict[str, list[int]] = {}
+        self._parts: list[dict[str, Any]] = []
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether any source is cut by row numbers, which needs partitions of fixed length."""
+        first, *others = self._edges.values()
+        return len(self._edges) < len(self.sources) or any(edges != first for edges in others)
+
+    @property
+    def bounds(self) -> list[tuple[int, int]]:
+        """The first row of each part, and the first beyond it."""
+        edges = next(iter(self._edges.values()))
+        return list(itertools.pairwise(sorted(set(edges)) if self.is_cut else edges))
+
+    def _unmeasured_parts(self) -> list[dict[str, Any]]:
+        return [
+            {source: tasks[i] for source, tasks in self._partitions.items() if i < len(tasks)}
+            for i in range(max(map(len, self._partitions.values())))
+        ]
+
+    def _rows(self, source: str, start: int, stop: int) -> Any:
+        if source in self._partitions:
+            return _rows_between(self._partitions[source], self._edges[source], start, stop)
+        return delayed(_cut(self.sources[source], start, stop), traverse=False)
+
+    def _measured_parts(self) -> list[dict[str, Any]]:
+        if not self.is_cut:
+            return self._unmeasured_parts()
+        if not self._parts:
+            self._parts = [
+                {source: self._rows(source, start, stop) for source in self.sources}
+                for start, stop in self.bounds
+            ]
+        return self._parts
+
+    def _pass(self, jobs: Sequence[Job], parts: list[dict[str, Any]]) -> list[Any]:
+        batch = delayed(_Batch(jobs), traverse=False)
+        tasks = [delayed(_Batch.run)(batch, i, values) for i, values in enumerate(parts)]
+        while len(tasks) > 1:
+            pairs = [tasks[i : i + 2] for i in range(0, len(tasks), 2)]
+            tasks = [
+                delayed(_Batch.combine)(batch, *pair) if len(pair) == 2 else pair[0]
+                for pair in pairs
+            ]
+        return _compute(tasks[0], jobs[0].label, self._workers)
+
+    def _measure(self, jobs: Sequence[Job]) -> list[Any]:
+        """Run the first jobs, and note the lengths of the partitions on the way."""
+        ruler = Job(_lengths, list.__add__, "measuring partitions", measured=False)
+        lengths, *results = self._pass([ruler, *jobs], self._unmeasured_parts())
+        self._parts = []
+        for source in self._partitions:
+            sizes = [part[source] for part in lengths if source in part]
+            self._edges[source] = list(itertools.accumulate(sizes, initial=0))
+        return results
+
+    def run(self, jobs: Sequence[Job]) -> list[Any]:
+        """Each job's result, or the `DataError` that stopped it."""
+        first = [job for job in jobs if not job.measured]
+        later = [job for job in jobs if job.measured]
+        laters = iter(self._pass(later, self._measured_parts()) if later else [])
+        firsts = iter(self._measure(first) if first else [])
+        return [next(laters if job.measured else firsts) for job in jobs]
