@@ -4,6 +4,7 @@
 #include "random.h"
 #include "columns.h"
 #include "local.h"
+#include "glm.h"
 
 #define JOIN_(a, b) a##b
 #define JOIN(a, b) JOIN_(a, b)
@@ -31,4 +32,5 @@ const rp_loops JOIN(rp_loops_, RP_ISA) = {
     .local_times = local_times,
     .local_quadratic = local_quadratic,
     .local_scatter = local_scatter,
+    .working = working,
 };

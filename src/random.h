@@ -5,16 +5,16 @@
  * any thread, so a dense sketch is stored as its key. Pickled fits depend on these exact
  * values: a change needs a new storage format.
  */
-#include "vector.h"
+#include "elementary.h"
 
 INLINE void threefry(const uint64_t key[2], bits *a, bits *b) {
-    static const int turns[] = {16, 42, 12, 31, 16, 32, 24, 21};
+    static const int rotations[] = {16, 42, 12, 31, 16, 32, 24, 21};
     const uint64_t words[] = {key[0], key[1], key[0] ^ key[1] ^ 0x1BD11BDAA9FC1A22};
     bits x = *a + words[0], y = *b + words[1];
     UNROLL for (int round = 1; round <= 13; round++) {
-        int turn = turns[(round - 1) % 8];
+        int rotation = rotations[(round - 1) % 8];
         x += y;
-        y = ((y << turn) | (y >> (64 - turn))) ^ x;
+        y = ((y << rotation) | (y >> (64 - rotation))) ^ x;
         if (round % 4 == 0) {
             x += words[round / 4 % 3];
             y += words[(round / 4 + 1) % 3] + (uint64_t)(round / 4);
@@ -24,20 +24,14 @@ INLINE void threefry(const uint64_t key[2], bits *a, bits *b) {
     *b = y;
 }
 
-#define SIGN 0x8000000000000000
-#define ONE 0x3FF0000000000000
-#define MANTISSA 0x000FFFFFFFFFFFFF
-
-INLINE vec logarithm(vec u) {
+/* log u to 13 digits, which is all that a draw needs. */
+INLINE vec quick_log(vec u) {
     /* Chebyshev fit of 2 atanh(z) / z in z^2, for mantissas in [sqrt(1/2), sqrt(2)]. */
     static const double coef[] = {0.19611286237866007, 0.22174038511684124, 0.28572170986780887,
                                   0.3999999484730419,  0.6666666667971963,  1.9999999999999465};
-    const uint64_t half_root = 0x3FE6A09E667F3BCD;
-    bits moved = (bits)u + (ONE - half_root);
-    vec exponent = (vec)((moved >> 52) | (bits)splat(ROUNDER)) - (ROUNDER + 1023.0);
-    vec mantissa = (vec)((moved & MANTISSA) + half_root);
-    vec z = (mantissa - 1.0) / (mantissa + 1.0);
-    return exponent * 0.6931471805599453 + z * horner(z * z, coef, 6);
+    binary_parts parts = split(u);
+    vec z = (parts.mantissa - 1.0) / (parts.mantissa + 1.0);
+    return parts.exponent * LN2 + z * horner(z * z, coef, 6);
 }
 
 /* Two normals from 64 bits: 36 for the radius, 26 for the angle within a quarter turn,
@@ -51,7 +45,7 @@ INLINE void normal_pair(bits word, double scale, vec *first, vec *second) {
                                     -1.2337005501201592,     0.9999999999999444};
     vec u = (vec)((word >> 28 << 16) | ONE) - (1.0 - 0x1p-37);
     vec angle = (vec)(((word << 26) & MANTISSA) | ONE) - (1.5 - 0x1p-27);
-    vec radius = scale * root(-2.0 * logarithm(u));
+    vec radius = scale * root(-2.0 * quick_log(u));
     vec s = radius * angle * horner(angle * angle, sine, 5);
     vec c = radius * horner(angle * angle, cosine, 6);
     c = (vec)((bits)c ^ ((word << 36) & SIGN));

@@ -61,6 +61,13 @@ typedef struct {
     const rp_range *ranges; /* of each term's first */
 } rp_local;
 
+enum { RP_BINOMIAL, RP_POISSON, RP_NEGATIVE_BINOMIAL, RP_GAMMA };
+
+/* Two measures of how badly means fit their responses. */
+typedef struct {
+    double deviance, pearson;
+} rp_fit;
+
 typedef struct {
     const char *name;
     ptrdiff_t lanes;
@@ -121,6 +128,10 @@ typedef struct {
     /* sums[group_i, c, :] += factor[i, c] L[i, :]. */
     void (*local_scatter)(const rp_local *block, const int64_t *group, const double *factor,
                           ptrdiff_t ldf, ptrdiff_t factors, ptrdiff_t ld, double *sums);
+
+    /* A family's working weights and residuals at the linear predictor eta. prior may be NULL. */
+    rp_fit (*working)(int family, double theta, const double *eta, const double *y,
+                      const double *prior, ptrdiff_t n, double *weight, double *residual);
 } rp_loops;
 
 /* The rank-th usable table, fastest first, or NULL past the last. */

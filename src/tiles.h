@@ -1,12 +1,12 @@
 /* Tiles of a kernel matrix, and products with them that need no packing. */
-#include "vector.h"
+#include "elementary.h"
 
 INLINE vec profile(int kind, const rp_kernel *kernel, vec square) {
-    if (kind == RP_GAUSSIAN) return halving(square);
+    if (kind == RP_GAUSSIAN) return exp2_minus(square);
     vec r = root(square);
     if (kind == RP_BERNOULLI) return horner((r - 0.5) * (r - 0.5), kernel->poly, kernel->terms);
     r = lesser(r, splat(CUTOFF));
-    vec decay = halving(r * 1.4426950408889634);
+    vec decay = exp2_minus(r * LOG2E);
     if (kind == RP_MATERN12) return decay;
     if (kind == RP_MATERN32) return decay * (1.0 + r);
     return decay * (1.0 + r * (1.0 + r * (1.0 / 3.0)));
@@ -29,7 +29,7 @@ INLINE void profiles(int kind, const rp_kernel *kernel, double *row, ptrdiff_t n
     ptrdiff_t j = 0;
     /* Independent chains, taken a step at a time, hide the latency of the polynomial. */
     for (; kind == RP_GAUSSIAN && j + CHAINS * LANES <= nb; j += CHAINS * LANES)
-        halve_in_place(row + j);
+        exp2_minus_in_place(row + j);
     for (; j + 4 * LANES <= nb; j += 4 * LANES) {
         vec v[4];
         UNROLL for (int k = 0; k < 4; k++) v[k] = load(row + j + k * LANES);

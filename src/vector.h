@@ -1,4 +1,4 @@
-/* Portable vectors and elementary functions at the width of the target instruction set. */
+/* Portable vectors at the width of the target instruction set. */
 #ifndef RPKRR_VECTOR_H
 #define RPKRR_VECTOR_H
 
@@ -59,52 +59,20 @@ INLINE bits where_at_least(vec a, vec b, bits yes, bits no) {
 #endif
 }
 
-INLINE vec horner(vec x, const double *coef, ptrdiff_t terms) {
-    vec sum = splat(coef[0]);
-    UNROLL for (ptrdiff_t k = 1; k < terms; k++) sum = sum * x + coef[k];
-    return sum;
-}
-
-/* Adding this rounds to an integer, which is left in the low bits of the mantissa. */
-#define ROUNDER 0x1.8p52
-/* Kernel values below 2^-CUTOFF are zero, so that no product of two is subnormal. */
-#define CUTOFF 400.0
-
-/* Chebyshev fit of 2^r on [-1/2, 1/2]. */
-static const double EXP2[] = {
-    4.4549605981865186e-10, 7.072585949269223e-09, 1.0178062445845774e-07, 1.321544258792169e-06,
-    1.525273382983612e-05,  0.0001540353044173605, 0.0013333558146416936,  0.009618129107606888,
-    0.0555041086648216,     0.24022650695910097,   0.6931471805599453,     1.0};
-
-INLINE vec fraction(vec x) { return (ROUNDER - (ROUNDER - x)) - x; }
-
-/* value, which is 2^fraction(x), times 2 to the rest of -x. */
-INLINE vec scaled(vec value, vec x) {
-    bits shift = (bits)(ROUNDER - x) << 52;
-#if LANES == 8
-    __mmask8 small = _mm512_cmp_pd_mask(x, splat(CUTOFF), _CMP_LT_OQ);
-    return (vec)_mm512_maskz_add_epi64(small, (__m512i)value, (__m512i)shift);
+INLINE int any(bits mask) {
+#if LANES == 4
+    return _mm256_movemask_pd((vec)mask);
 #else
-    return (vec)(((bits)value + shift) & (bits)(x < CUTOFF));
+    uint64_t found = 0;
+    UNROLL for (int l = 0; l < LANES; l++) found |= mask[l];
+    return found != 0;
 #endif
 }
 
-/* 2^(-x) for x >= 0, within two units in the last place. */
-INLINE vec halving(vec x) { return scaled(horner(fraction(x), EXP2, 12), x); }
-
-/* The same for CHAINS vectors, with their steps interleaved. */
-#define CHAINS 6
-INLINE void halve_in_place(double *x) {
-    vec r[CHAINS], sum[CHAINS];
-    UNROLL for (int k = 0; k < CHAINS; k++) {
-        r[k] = fraction(load(x + k * LANES));
-        sum[k] = splat(EXP2[0]);
-    }
-    /* Left rolled, or the compiler puts the chains back one after another. */
-    _Pragma("GCC unroll 1") for (int term = 1; term < 12; term++)
-        UNROLL for (int k = 0; k < CHAINS; k++) sum[k] = sum[k] * r[k] + EXP2[term];
-    UNROLL for (int k = 0; k < CHAINS; k++)
-        store(x + k * LANES, scaled(sum[k], load(x + k * LANES)));
+INLINE double total(vec a) {
+    double sum = 0.0;
+    UNROLL for (int l = 0; l < LANES; l++) sum += a[l];
+    return sum;
 }
 
 #endif

@@ -15,6 +15,10 @@ cdef extern from "rpkrr.h" nogil:
         RP_MATERN32
         RP_MATERN52
         RP_BERNOULLI
+        RP_BINOMIAL
+        RP_POISSON
+        RP_NEGATIVE_BINOMIAL
+        RP_GAMMA
 
     ctypedef struct rp_kernel:
         int kind
@@ -46,6 +50,10 @@ cdef extern from "rpkrr.h" nogil:
         ptrdiff_t first_stride
         ptrdiff_t values_stride
         const rp_range *ranges
+
+    ctypedef struct rp_fit:
+        double deviance
+        double pearson
 
     ctypedef struct rp_loops:
         const char *name
@@ -82,6 +90,8 @@ cdef extern from "rpkrr.h" nogil:
                                 double *) noexcept nogil
         void (*local_scatter)(const rp_local *, const int64_t *, const double *, ptrdiff_t,
                               ptrdiff_t, ptrdiff_t, double *) noexcept nogil
+        rp_fit (*working)(int, double, const double *, const double *, const double *, ptrdiff_t,
+                          double *, double *) noexcept nogil
 
     const rp_loops *rp_loops_for(int rank)
     void __builtin_prefetch(const void *)

@@ -1,0 +1,76 @@
+"""Working weights, residuals and sums, against the families' likelihoods in SciPy."""
+
+import numpy as np
+import pytest
+import scipy.stats
+from numpy.testing import assert_allclose
+from scipy.special import expit, xlogy
+
+from rpkrr._ext import glm
+
+THETA = 2.5
+VARIANCES = {
+    "binomial": lambda mu: mu * (1 - mu),
+    "poisson": lambda mu: mu,
+    "negative_binomial": lambda mu: mu + mu**2 / THETA,
+    "gamma": lambda mu: mu**2,
+}
+LOG_LIKELIHOODS = {
+    "binomial": lambda y, mu: xlogy(y, mu) + xlogy(1 - y, 1 - mu),
+    "poisson": scipy.stats.poisson.logpmf,
+    "negative_binomial": lambda y, mu: scipy.stats.nbinom.logpmf(y, THETA, THETA / (THETA + mu)),
+    "gamma": lambda y, mu: scipy.stats.expon.logpdf(y, scale=mu),
+}
+
+
+@pytest.mark.parametrize("family", glm.FAMILIES)
+@pytest.mark.parametrize("n", [0, 1, 7, 203])
+@pytest.mark.parametrize("trials", [1, 4])
+def test_against_the_likelihood(isa, rng, family, n, trials):
+    eta = 2 * rng.normal(size=n)
+    mu = expit(eta) if family == "binomial" else np.exp(eta)
+    if family == "binomial":
+        y, slope = rng.binomial(trials, mu) / trials, mu * (1 - mu)
+    else:
+        y, slope = rng.exponential(mu) if family == "gamma" else rng.poisson(mu), mu
+    prior = None if trials == 1 else rng.random(n)
+    found = glm.working(family, eta, y, prior, THETA)
+
+    prior = 1.0 if prior is None else prior
+    variance, log_likelihood = VARIANCES[family](mu), LOG_LIKELIHOODS[family]
+    assert_allclose(found.weight, prior * slope**2 / variance, rtol=1e-12)
+    assert_allclose(found.residual, (y - mu) / slope, rtol=1e-12, atol=1e-14)
+    assert_allclose(found.pearson, np.sum(prior * (y - mu) ** 2 / variance), rtol=1e-12)
+    deviance = 2 * np.sum(prior * (log_likelihood(y, y) - log_likelihood(y, mu)))
+    assert_allclose(found.deviance, deviance, rtol=1e-11)
+
+
+def test_means_keep_their_digits_at_any_scale(isa):
+    eta = np.linspace(-340, 340, 9001)
+    assert_allclose(glm.working("poisson", eta, 0 * eta).weight, np.exp(eta), rtol=1e-15)
+    found = glm.working("binomial", eta, eta > 0)
+    assert_allclose(found.weight, expit(eta) * expit(-eta), rtol=2e-15)
+    assert_allclose(found.residual, np.where(eta > 0, 1, -1) / expit(abs(eta)), rtol=2e-15)
+    separated = glm.working("binomial", [50.0], [1.0])
+    assert_allclose(separated.deviance, 2 * np.exp(-50), rtol=1e-14)
+
+
+@pytest.mark.parametrize("theta", [1e14, np.inf])
+def test_negative_binomial_tends_to_poisson(isa, rng, theta):
+    eta, y = rng.normal(size=50), rng.poisson(2, 50)
+    found = glm.working("negative_binomial", eta, y, theta=theta)
+    assert_allclose(found.deviance, glm.working("poisson", eta, y).deviance, rtol=1e-12)
+
+
+@pytest.mark.parametrize("family", glm.FAMILIES)
+def test_wild_predictors_stay_finite_and_nan_is_seen(isa, family):
+    found = glm.working(family, [-np.inf, -1e9, 1e9, np.inf], np.ones(4), theta=THETA)
+    assert np.isfinite([*found.weight, *found.residual, found.deviance, found.pearson]).all()
+    assert np.isnan(glm.working(family, [0.0, np.nan], np.ones(2), theta=THETA).deviance)
+
+
+def test_bad_arguments_are_refused():
+    with pytest.raises(ValueError, match="mismatched"):
+        glm.working("poisson", np.ones(3), np.ones(3), np.ones(2))
+    with pytest.raises(ValueError, match="theta must be positive"):
+        glm.working("negative_binomial", np.ones(3), np.ones(3), theta=0.0)
