@@ -39,6 +39,7 @@ lint: $(VENV)/.group-test $(VENV)/.group-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/cython-lint rpkrr
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 bench: $(VENV)/.group-test $(VENV)/.group-bench
 	$(BIN)/python -m pytest benchmarks $(ARGS)

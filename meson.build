@@ -63,7 +63,7 @@ foreach name : ['loops', 'local', 'glm', 'linalg', 'tail']
   )
 endforeach
 
-caches = ['__pycache__']
+caches = ['__pycache__', '_inference/error_models/__pycache__']
 foreach layer : ['api', 'bases', 'ext', 'inference', 'input', 'model', 'passes', 'results', 'runtime']
   caches += '_' + layer + '/__pycache__'
 endforeach

@@ -17,19 +17,19 @@ if importlib.util.find_spec("rpkrr._ext.loops") is None:
     )
 
 from rpkrr import datasets, theory
-from rpkrr._adaptive import adaptive_test
-from rpkrr._distance import distance_test
-from rpkrr._fit import KernelRidgeFit
-from rpkrr._gram import SketchGram, sketch_gram
-from rpkrr._kernels import Gaussian, Matern, PeriodicSobolev, Sobolev
-from rpkrr._nulls import Polynomial
-from rpkrr._quadratic import quadratic_form_sf
-from rpkrr._regression import kernel_ridge
-from rpkrr._results import AdaptiveResult, DistanceResult
+from rpkrr._api.adaptive import adaptive_test
+from rpkrr._api.distance import distance_test
+from rpkrr._api.gram import SketchGram, sketch_gram
+from rpkrr._api.quadratic import quadratic_form_sf
+from rpkrr._api.ridge import kernel_ridge
+from rpkrr._api.screen import screen
+from rpkrr._bases.kernels import Gaussian, Matern, PeriodicSobolev, Sobolev
+from rpkrr._model.hypotheses import Polynomial
+from rpkrr._results.fit import KernelRidgeFit
+from rpkrr._results.tests import AdaptiveResult, DistanceResult
 from rpkrr._runtime import config
 from rpkrr._runtime.config import show_config
 from rpkrr._runtime.warnings import RPKRRWarning
-from rpkrr._screen import screen
 
 __all__ = [
     "AdaptiveResult",

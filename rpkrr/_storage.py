@@ -2,15 +2,16 @@
 
 A pickle holds a format version and a tree of tagged field dictionaries, so it names no class
 and no module but this one. Classes may move freely. To change a stored class's fields, raise
-FORMAT, convert older trees in `load`, and add an example under tests/stored/.
+FORMAT, give the class a method that converts the older fields, and add an example under
+tests/stored/.
 """
 
 import dataclasses
 from typing import Any, ClassVar
 
-FORMAT = 1
+FORMAT = 2
 
-_CLASSES: dict[str, type] = {}
+_CLASSES: dict[str, type["Stored"]] = {}
 
 
 class Stored:
@@ -24,8 +25,18 @@ class Stored:
             cls._tag = tag
             _CLASSES[tag] = cls
 
+    @classmethod
+    def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        """Today's fields from those that format 1 held, which are already unpacked."""
+        return fields
+
     def __reduce__(self) -> tuple[Any, ...]:
         return load, (FORMAT, _pack(self))
+
+
+def renamed(fields: dict[str, Any], **names: str) -> dict[str, Any]:
+    """For migrations: `renamed(fields, old="new")`."""
+    return {names.get(name, name): value for name, value in fields.items()}
 
 
 def _pack(value: Any) -> Any:
@@ -35,10 +46,14 @@ def _pack(value: Any) -> Any:
     return tuple(map(_pack, value)) if type(value) is tuple else value
 
 
-def _unpack(value: Any) -> Any:
-    if type(value) is dict:
-        return _CLASSES[value["tag"]](**{k: _unpack(v) for k, v in value["fields"].items()})
-    return tuple(map(_unpack, value)) if type(value) is tuple else value
+def _unpack(value: Any, version: int) -> Any:
+    if type(value) is tuple:
+        return tuple(_unpack(item, version) for item in value)
+    if type(value) is not dict:
+        return value
+    cls = _CLASSES[value["tag"]]
+    fields = {name: _unpack(item, version) for name, item in value["fields"].items()}
+    return cls(**(cls._from_format_1(fields) if version == 1 else fields))
 
 
 def load(version: int, tree: Any) -> Any:
@@ -48,4 +63,4 @@ def load(version: int, tree: Any) -> Any:
             f"this object was stored in format {version}, and this release reads formats up to "
             f"{FORMAT}; upgrade rpkrr"
         )
-    return _unpack(tree)
+    return _unpack(tree, version)

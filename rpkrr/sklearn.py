@@ -4,8 +4,8 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from rpkrr._kernels import Kernel
-from rpkrr._regression import kernel_ridge
+from rpkrr._api.ridge import kernel_ridge
+from rpkrr._bases.kernels import Kernel
 from rpkrr._runtime.types import Array, Data, Seed, Sketch
 from rpkrr._runtime.warnings import collected
 

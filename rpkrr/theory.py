@@ -11,15 +11,23 @@ from typing import Literal
 
 import numpy as np
 
-from rpkrr import _kernels, _nulls, _sample
-from rpkrr._bases import eigen, products, routes, sketches
-from rpkrr._bases.bound import Bound
+from rpkrr._api import calls
+from rpkrr._api.score_test import require_testable
+from rpkrr._bases import eigen, kernels, products, routes, sketches
+from rpkrr._bases.kernel_functions import KernelFunction
+from rpkrr._bases.kernels import Kernel
 from rpkrr._ext import linalg
+from rpkrr._inference import lam_rules
+from rpkrr._inference.error_models.interface import Noise
+from rpkrr._inference.power import power as simulated_power
+from rpkrr._model import terms
+from rpkrr._model.hypotheses import Null, hypothesis
+from rpkrr._model.regression import known_mean, regress
+from rpkrr._passes.survey import Survey
+from rpkrr._results.assembly import per_response
 from rpkrr._runtime import checks
 from rpkrr._runtime.types import Array, Data, NanPolicy, PerResponse, Seed, Sketch
 from rpkrr._runtime.workers import start_workers
-from rpkrr._stats import evidence, model, planning
-from rpkrr._stats.noise import Noise
 from rpkrr._storage import Stored
 
 __all__ = [
@@ -86,9 +94,9 @@ class EigenTail(Stored, tag="eigen tail"):
     eigenvalues: Array
 
 
-def _above(kernel: Bound, lam: float, source: sketches.Source) -> tuple[Array, Array]:
+def _above(kernel: KernelFunction, lam: float, source: sketches.Source) -> tuple[Array, Array]:
     """The eigenvalues of K above λ and their vectors, doubling the number sought until enough."""
-    n, count = source.seen.n, 16
+    n, count = source.n, 16
     while True:
         count = min(count, n)
         sketches.require_eigen(kernel, count, source)
@@ -106,7 +114,7 @@ def eigen_tail(
     x: Data,
     lam: float,
     *,
-    kernel: _kernels.Kernel = "auto",
+    kernel: Kernel = "auto",
     nan_policy: NanPolicy = "raise",
     n_threads: int | None = None,
 ) -> EigenTail:
@@ -120,15 +128,15 @@ def eigen_tail(
     """
     lam = checks.positive("lam", lam)
 
-    def steps() -> EigenTail:
-        bound, source = _kernels.bind(kernel, sample.extent), sample.source(0)
+    def steps(data: Survey) -> EigenTail:
+        bound, source = kernels.bind(kernel, terms.support(data)), terms.sketch_source(data, 0)
         values, points = _above(bound, lam, source)[0], bound.points(source.x)
         trace = np.mean(bound.diagonal(points) + np.sum(bound.polynomial(points) ** 2, axis=1))
         return EigenTail(len(values), max(float(trace - values.sum()), 0.0), values)
 
     with start_workers(n_threads, "auto") as workers:
-        sample = _sample.read(workers, nan_policy, False, {"x": x})
-        return sample.run(steps)
+        data = calls.read(workers, nan_policy, False, {"x": x})
+        return calls.run(data, steps)
 
 
 @dataclass(frozen=True)
@@ -150,7 +158,7 @@ def satisfiability(
     sketch: Sketch,
     lam: float,
     *,
-    kernel: _kernels.Kernel = "auto",
+    kernel: Kernel = "auto",
     sketch_size: int | None = None,
     c: float = 2.0,
     nan_policy: NanPolicy = "raise",
@@ -172,12 +180,12 @@ def satisfiability(
     if isinstance(sketch, str):
         checks.choice("sketch", sketch, ["gaussian", "rademacher", "eigen"], "an (s, n) matrix")
 
-    def steps() -> Satisfiability:
-        bound, source = _kernels.bind(kernel, sample.extent), sample.source(rng)
+    def steps(data: Survey) -> Satisfiability:
+        bound, source = kernels.bind(kernel, terms.support(data)), terms.sketch_source(data, rng)
         drawn = sketches.draw(sketch, sketch_size, bound, source)
         values, vectors = _above(bound, lam, source)
         image = products.against(
-            vectors if drawn.whole else vectors[drawn.rows], drawn.mix, workers
+            vectors if drawn.tabulated else vectors[drawn.rows], drawn.sketch_matrix, workers
         ).T
         _, loadings, inner = routes.products(drawn, workers)
         rest = (loadings.T @ loadings + inner) / len(vectors) - (image * values) @ image.T
@@ -189,15 +197,15 @@ def satisfiability(
         )
 
     with start_workers(n_threads, "auto") as workers:
-        sample = _sample.read(workers, nan_policy, False, {"x": x})
-        return sample.run(steps)
+        data = calls.read(workers, nan_policy, False, {"x": x})
+        return calls.run(data, steps)
 
 
 def separation(
     x: Data,
     lam: float | Literal["rate"] = "rate",
     *,
-    kernel: _kernels.Kernel = "auto",
+    kernel: Kernel = "auto",
     sketch: Sketch = "auto",
     sketch_size: int | None = None,
     nan_policy: NanPolicy = "raise",
@@ -211,15 +219,15 @@ def separation(
     """
     rule = checks.penalty(lam, ["rate"])
 
-    def steps() -> float:
-        sketched = model.fit(sample, _nulls.hypothesis("zero"), kernel, sketch, sketch_size, rng)
-        (form,) = evidence.candidates(sketched, rule).forms
-        return math.sqrt(form.lam + math.sqrt(2 * np.sum(form.d**4)) / sample.seen.n)
+    def steps(data: Survey) -> float:
+        model = terms.kernel_model(data, hypothesis("zero"), kernel, sketch, sketch_size, rng)
+        (candidate,) = lam_rules.candidates(regress(data, model), rule).searched
+        return math.sqrt(candidate.lam + math.sqrt(2 * np.sum(candidate.d**4)) / data.n)
 
     with start_workers(n_threads, "auto") as workers:
         # Δ does not depend on the response, so x serves as one.
-        sample = _sample.read(workers, nan_policy, False, {"x": x, "y": x})
-        return sample.run(steps)
+        data = calls.read(workers, nan_policy, False, {"x": x, "y": x})
+        return calls.run(data, steps)
 
 
 def power(
@@ -229,9 +237,9 @@ def power(
     noise_var: float = 1.0,
     level: float = 0.05,
     known_variance: bool = False,
-    null: _nulls.Null = "constant",
+    null: Null = "constant",
     covariates: Data = None,
-    kernel: _kernels.Kernel = "auto",
+    kernel: Kernel = "auto",
     sketch: Sketch = "auto",
     sketch_size: int | None = None,
     lam: float | Literal["scan", "gcv", "rate"] = "scan",
@@ -257,26 +265,22 @@ def power(
     >>> 0.7 < rpkrr.theory.power(x, 0.02 * rpkrr.datasets.beta_mixture(x)) < 0.9
     True
     """
-    hypothesis, rule = _nulls.hypothesis(null), checks.penalty(lam, ["scan", "gcv", "rate"])
+    hypothesised, rule = hypothesis(null), checks.penalty(lam, ["scan", "gcv", "rate"])
     noise = Noise(variance=checks.positive("noise_var", noise_var))
     level, known = checks.fraction("level", level), checks.flag("known_variance", known_variance)
 
     mean = f(x) if callable(f) else f
 
-    def steps() -> PerResponse:
-        sketched = model.fit(sample, hypothesis, kernel, sketch, sketch_size, rng)
-        evidence.require_testable(sketched, noise)
-        among = evidence.candidates(sketched, rule)
-        return sample.per_response(planning.power(sketched, among, noise_var, known, level))
+    def steps(data: Survey) -> PerResponse:
+        model = terms.kernel_model(data, hypothesised, kernel, sketch, sketch_size, rng)
+        regression = regress(data, model, known_mean(data, hypothesised))
+        require_testable(regression, noise)
+        candidates = lam_rules.candidates(regression, rule)
+        return per_response(data, simulated_power(regression, candidates, noise_var, known, level))
 
     with start_workers(n_threads, "auto") as workers:
-        try:
-            sample = _sample.read(
-                workers, nan_policy, hypothesis.degree >= 0, {"x": x, "y": mean},
-                null=hypothesis.values, covariates=covariates, weights=weights,
-            )  # fmt: skip
-        except (TypeError, ValueError) as error:
-            if not str(error).startswith("y "):
-                raise
-            raise type(error)("f" + str(error)[1:]) from None
-        return sample.run(steps)
+        data = calls.read(
+            workers, nan_policy, hypothesised.degree >= 0, {"x": x, "y": mean}, {"y": "f"},
+            null=hypothesised.values, covariates=covariates, weights=weights,
+        )  # fmt: skip
+        return calls.run(data, steps)

@@ -14,7 +14,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import rpkrr
-from rpkrr._stats.search import Search
+from rpkrr._inference.search import Search
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,22 @@
 """What the passes over the rows ask of a set of functions."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rpkrr._ext import loops
 from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
+
+
+class Totals(NamedTuple):
+    """A column's sum, and its sum of squares."""
+
+    sum: float
+    squares: float
 
 
 class Basis(ABC):
@@ -26,13 +34,17 @@ class Basis(ABC):
     @property
     def matrix_step(self) -> int:
         """Rows at a time for which `matrix` stays in the cache."""
+        # A megabyte, in whole tiles of the compiled product.
         return max(2**17 // self.width // 96, 4) * 96
 
     @abstractmethod
     def locate(self, block: Block) -> Any:
         """Do the work on x that the methods below share."""
 
-    def sample(self, block: Block, positions: Array) -> Array:
+    def require_inside(self, block: Block) -> None:  # noqa: B027
+        """Refuse rows at which the functions are not defined."""
+
+    def at_rows(self, block: Block, positions: Array) -> Array:
         """F at rows that need not be neighbours."""
         parts = [self.matrix(self.locate(part)) for part in block.split(self.step)]
         return parts[0] if len(parts) == 1 else np.vstack(parts)
@@ -40,29 +52,29 @@ class Basis(ABC):
     def matrix(self, located: Any) -> Array:
         return located
 
-    def fold(self, coef: Array) -> Array:
+    def prepare(self, coef: Array) -> Array:
         """Prepare coefficients for `apply`."""
         return coef
 
-    def apply(self, located: Any, folded: Array) -> Array:
+    def apply(self, located: Any, prepared: Array) -> Array:
         """F @ coef."""
-        return located @ folded
+        return located @ prepared
 
     def zeros(self, columns: int) -> Array:
-        """Empty sums for `add`, with this many side columns. Sums of parts add."""
+        """Empty sums for `add`, with this many other columns. Sums of parts add."""
         return loops.aligned(self.width + 1 + columns, loops.padded(self.width))
 
-    def add(self, sums: Array, located: Any, weight: Array | None, side: Array) -> None:
-        loops.add_gram(located, weight, np.ascontiguousarray(side), sums)
+    def add(self, sums: Array, located: Any, weight: Array | None, others: Array) -> None:
+        loops.add_gram(located, weight, np.ascontiguousarray(others), sums)
 
-    def add_plain(self, sums: Array, block: Block, y: Array, origin: float) -> tuple[float, float]:
-        """`add` for the one unweighted column y - origin; return its sum and sum of squares."""
+    def add_centred(self, sums: Array, block: Block, y: Array, origin: float) -> Totals:
+        """`add` for the one unweighted column y - origin, which a basis may do faster."""
         centred = y - origin
         self.add(sums, self.locate(block), None, centred[:, None])
-        return float(centred.sum()), float(centred @ centred)
+        return Totals(float(centred.sum()), float(centred @ centred))
 
     def finish(self, sums: Array) -> Array:
-        """Return Fᵀ W [F, 1, side]."""
+        """Return Fᵀ W [F, 1, others]."""
         lower, cross = np.split(sums[:, : self.width], [self.width])
         return np.hstack([np.tril(lower) + np.tril(lower, -1).T, cross.T])
 
@@ -84,5 +96,9 @@ class Stack(Basis):
     def locate(self, block: Block) -> Array:
         return np.hstack([part.matrix(part.locate(block)) for part in self.parts])
 
-    def sample(self, block: Block, positions: Array) -> Array:
-        return np.hstack([part.sample(block, positions) for part in self.parts])
+    def at_rows(self, block: Block, positions: Array) -> Array:
+        return np.hstack([part.at_rows(block, positions) for part in self.parts])
+
+
+def stack(bases: Sequence[Basis]) -> Basis:
+    return bases[0] if len(bases) == 1 else Stack(tuple(bases))

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from rpkrr._bases.bound import Bound
-from rpkrr._bases.mixes import Given
+from rpkrr._bases.kernel_functions import KernelFunction
 from rpkrr._bases.products import own_product
+from rpkrr._bases.sketch_matrices import DenseMatrix
 from rpkrr._ext import linalg
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.workers import Workers
@@ -17,14 +17,14 @@ def block_size(n: int, count: int) -> int:
 
 
 def leading(
-    kernel: Bound, points: Array, count: int, rng: np.random.Generator, workers: Workers
+    kernel: KernelFunction, points: Array, count: int, rng: np.random.Generator, workers: Workers
 ) -> tuple[Array, Array]:
     """Return the `count` largest eigenvalues of [k(xᵢ, xⱼ)], descending, and their vectors."""
     polynomial = kernel.polynomial(points)
     image = rng.standard_normal((len(points), block_size(len(points), count)))
     for _ in range(ITERATIONS):
         vectors = np.ascontiguousarray(linalg.qr(image)[0])
-        image = own_product(kernel, points, Given(vectors.shape[1], vectors), workers)[0]
+        image = own_product(kernel, points, DenseMatrix(vectors.shape[1], vectors), workers)[0]
         image = image + polynomial @ (polynomial.T @ vectors)
         values, rotation = linalg.eigh(vectors.T @ image)
         values, rotation = values[::-1][:count], rotation[:, ::-1].copy()

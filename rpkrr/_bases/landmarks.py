@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rpkrr._bases.bound import Bernoulli, Bound
+from rpkrr._bases.kernel_functions import KernelFunction, SobolevKernel
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.workers import Workers
 
@@ -32,7 +32,7 @@ def _knots(values: Array, size: int, rng: np.random.Generator) -> Array:
 
 
 def _pivots(
-    kernel: Bound, points: Array, size: int, rng: np.random.Generator, workers: Workers
+    kernel: KernelFunction, points: Array, size: int, rng: np.random.Generator, workers: Workers
 ) -> Array:
     """Randomly pivoted Cholesky: draw each row by how badly the earlier ones explain it."""
     residual = kernel.diagonal(points)
@@ -59,11 +59,11 @@ def _pivots(
 
 
 def landmarks(
-    kernel: Bound, sample: Array, bounds: Array, size: int, rng: np.random.Generator,
+    kernel: KernelFunction, sample: Array, bounds: Array, size: int, rng: np.random.Generator,
     workers: Workers,
 ) -> Array:  # fmt: skip
     """At most `size` points; fewer if they already span the kernel's range on the sample."""
-    if isinstance(kernel, Bernoulli):
+    if isinstance(kernel, SobolevKernel):
         points = kernel.points(np.vstack([sample, bounds]))
         return _knots(points[:, 0], size, rng)[:, None]
     return _pivots(kernel, kernel.points(sample), size, rng, workers)

@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
-from rpkrr._bases.bound import Bernoulli, Bound, Compiled
-from rpkrr._bases.mixes import Mix
+from rpkrr._bases.kernel_functions import CompiledKernel, KernelFunction, SobolevKernel
+from rpkrr._bases.sketch_matrices import SketchMatrix
 from rpkrr._bases.sweep import sweep
 from rpkrr._ext import loops
 from rpkrr._runtime.types import Array
@@ -20,17 +20,17 @@ def panels(n: int, size: int = PANEL) -> list[slice]:
     return [slice(start, min(start + size, n)) for start in range(0, n, size)]
 
 
-def sweeps(kernel: Bound, n: int) -> bool:
-    return isinstance(kernel, Bernoulli) and n >= SWEEP_FROM
+def sweeps(kernel: KernelFunction, n: int) -> bool:
+    return isinstance(kernel, SobolevKernel) and n >= SWEEP_FROM
 
 
-def _padded(mix: Mix, rows: slice) -> Array:
-    out = loops.aligned(rows.stop - rows.start, loops.padded(mix.size))
-    out[:, : mix.size] = mix.rows(np.arange(rows.start, rows.stop))
+def _padded(sketch_matrix: SketchMatrix, rows: slice) -> Array:
+    out = loops.aligned(rows.stop - rows.start, loops.padded(sketch_matrix.size))
+    out[:, : sketch_matrix.size] = sketch_matrix.rows(np.arange(rows.start, rows.stop))
     return out
 
 
-def _rounds(count: int) -> list[list[tuple[int, int]]]:
+def _round_robin(count: int) -> list[list[tuple[int, int]]]:
     """Every pair of an even number of panels, in rounds whose pairs share no panel.
 
     Threads then seldom wait for one another's rows.
@@ -45,19 +45,19 @@ def _rounds(count: int) -> list[list[tuple[int, int]]]:
 
 
 def own_product(
-    kernel: Bound, points: Array, mix: Mix, workers: Workers
+    kernel: KernelFunction, points: Array, sketch_matrix: SketchMatrix, workers: Workers
 ) -> tuple[Array, Array, Array]:
-    """Return B = block(points, points) @ mix, mixᵀB, and polynomial(points)ᵀ mix.
+    """Return B = block(points, points) @ Sᵀ, S B, and polynomial(points)ᵀ sketch_matrix.
 
     Each tile serves both triangles.
     """
-    n, s = len(points), mix.size
-    if isinstance(kernel, Bernoulli) and sweeps(kernel, n):
-        return sweep(kernel, points, mix, None, workers)
+    n, s = len(points), sketch_matrix.size
+    if isinstance(kernel, SobolevKernel) and sweeps(kernel, n):
+        return sweep(kernel, points, sketch_matrix, None, workers)
     count = 4 * -(-n // (4 * PANEL))
     edges = np.minimum((np.arange(count + 1) * n // count + 23) // 24 * 24, n).tolist()
     cuts = [slice(a, b) for a, b in itertools.pairwise(edges)]
-    sketch = list(workers.map(lambda cut: _padded(mix, cut), cuts, "sketching"))
+    sketch = list(workers.map(lambda cut: _padded(sketch_matrix, cut), cuts, "sketching"))
     out = loops.aligned(n, loops.padded(s))
 
     def add(pair: tuple[int, int]) -> None:
@@ -65,7 +65,7 @@ def own_product(
         a, b = points[cuts[i]], points[cuts[j]]
         if not len(a) or not len(b):
             return
-        if isinstance(kernel, Compiled):
+        if isinstance(kernel, CompiledKernel):
             loops.add_product(*kernel.code, a, b, sketch[j], out[cuts[i]], sketch[i], out[cuts[j]])
             return
         block = kernel.block(a, b)
@@ -73,35 +73,37 @@ def own_product(
         if i != j:
             out[cuts[j]] += block.T @ sketch[i]
 
-    rounds = _rounds(count)
+    rounds = _round_robin(count)
     for start in range(0, count, 16):
         workers.bar.show("kernel product", start, count)
         workers.run_in_turn(add, [pair for one in rounds[start : start + 16] for pair in one])
     inner = workers.map(lambda i: sketch[i].T @ out[cuts[i]], range(count))
-    loadings = against(kernel.polynomial(points), mix, workers)
+    loadings = against(kernel.polynomial(points), sketch_matrix, workers)
     return out[:, :s], sum(inner, np.zeros(1))[:s, :s], loadings
 
 
-def product(kernel: Bound, targets: Array, points: Array, mix: Mix) -> Array:
-    """Return block(targets, points) @ mix, on the calling thread."""
-    if isinstance(kernel, Bernoulli) and sweeps(kernel, len(points)):
-        return sweep(kernel, points, mix, targets, Workers())[0]
-    out = loops.aligned(len(targets), loops.padded(mix.size))
+def product(
+    kernel: KernelFunction, targets: Array, points: Array, sketch_matrix: SketchMatrix
+) -> Array:
+    """Return block(targets, points) @ Sᵀ, on the calling thread."""
+    if isinstance(kernel, SobolevKernel) and sweeps(kernel, len(points)):
+        return sweep(kernel, points, sketch_matrix, targets, Workers())[0]
+    out = loops.aligned(len(targets), loops.padded(sketch_matrix.size))
     for cut in panels(len(points)):
-        if isinstance(kernel, Compiled):
-            loops.add_product(*kernel.code, targets, points[cut], _padded(mix, cut), out)
+        if isinstance(kernel, CompiledKernel):
+            loops.add_product(*kernel.code, targets, points[cut], _padded(sketch_matrix, cut), out)
         else:
-            out += kernel.block(targets, points[cut]) @ _padded(mix, cut)
-    return out[:, : mix.size]
+            out += kernel.block(targets, points[cut]) @ _padded(sketch_matrix, cut)
+    return out[:, : sketch_matrix.size]
 
 
-def against(values: Array, mix: Mix, workers: Workers) -> Array:
-    """Return valuesᵀ @ mix, for values with one row for each point."""
-    total = np.zeros((values.shape[1], mix.size))
+def against(values: Array, sketch_matrix: SketchMatrix, workers: Workers) -> Array:
+    """Return valuesᵀ @ Sᵀ, for values with one row for each point."""
+    total = np.zeros((values.shape[1], sketch_matrix.size))
     if not values.shape[1]:
         return total
 
     def part(cut: slice) -> Array:
-        return values[cut].T @ mix.rows(np.arange(cut.start, cut.stop))
+        return values[cut].T @ sketch_matrix.rows(np.arange(cut.start, cut.stop))
 
     return sum(workers.map(part, panels(len(values), 4096)), total)

@@ -9,52 +9,58 @@ import numpy as np
 import scipy.sparse
 
 from rpkrr._bases import eigen
-from rpkrr._bases.bound import Bernoulli, Bound
+from rpkrr._bases.kernel_functions import KernelFunction, SobolevKernel
+from rpkrr._bases.kernels import Support
 from rpkrr._bases.landmarks import landmarks
-from rpkrr._bases.mixes import Compressed, Given, Layers, Mix, Seeded, new_key
-from rpkrr._input.rows import Rows, concatenate
-from rpkrr._input.table import Part
-from rpkrr._passes.survey import Survey
+from rpkrr._bases.sketch_matrices import (
+    CsrMatrix,
+    DenseMatrix,
+    RandomMatrix,
+    SketchMatrix,
+    SparseMatrix,
+    new_key,
+)
+from rpkrr._input.rows import Rows
 from rpkrr._runtime import checks, limits
 from rpkrr._runtime.types import Array, Seed
 from rpkrr._runtime.workers import Workers
 
 #: Entries in each row of sketch="sparse".
 LAYERS = 8
+#: Beyond this many rows the pass is most of a call, and a faster one is worth a few digits.
+LARGE_N = 500_000
 
 
 @dataclass(frozen=True)
 class Sketch:
-    """With `whole`, the points are all the rows in order, and the product is tabulated.
+    """With `tabulated`, the points are all the rows in order, and the product is tabulated.
 
     `rows` says which rows the points of a caller's sparse matrix are, and `large` marks our
     own landmarks on so many rows that speed is worth a few digits.
     """
 
-    kernel: Bound
+    kernel: KernelFunction
     points: Array
-    mix: Mix
-    whole: bool = False
+    sketch_matrix: SketchMatrix
+    tabulated: bool = False
     rows: Array | None = None
     large: bool = False
 
 
-def _x_blocks(part: Part) -> list[Array]:
-    return [block.x for block in part.blocks()]
-
-
 @dataclass(frozen=True)
 class Source:
-    """What a sketch may look at."""
+    """What a sketch may look at. `read_x` gives all n complete rows, which dense sketches need."""
 
     rows: Rows
-    seen: Survey
+    n: int
+    support: Support
+    read_x: Callable[[], Array]
     rng: np.random.Generator
     workers: Workers
 
     @cached_property
     def x(self) -> Array:
-        return np.concatenate(self.rows.reduce(_x_blocks, concatenate, "reading x"))
+        return self.read_x()
 
 
 def stream(rng: Seed) -> np.random.Generator:
@@ -68,60 +74,62 @@ def _require_local(subject: str, source: Source) -> None:
         raise ValueError(f"{subject} cannot be distributed with Dask; {limits.LINEAR}")
 
 
-def _require_dense(name: str, kernel: Bound, size: int, source: Source, passes: int = 1) -> None:
-    n = source.seen.n
+def _require_dense(
+    name: str, kernel: KernelFunction, size: int, source: Source, passes: int = 1
+) -> None:
+    n = source.n
     subject = "a dense sketch matrix" if name == "given" else f'sketch="{name}"'
     _require_local(subject, source)
-    if not isinstance(kernel, Bernoulli):
+    if not isinstance(kernel, SobolevKernel):
         work = float(n) ** 2 * passes
         limits.require_within(work, limits.KERNEL_VALUES, subject, "kernel values", limits.LINEAR)
     limits.require_within(n * size, limits.DENSE_ENTRIES, subject, "entries", limits.LINEAR)
 
 
-def _random(name: str, kernel: Bound, size: int, source: Source) -> Sketch:
+def _random(name: str, kernel: KernelFunction, size: int, source: Source) -> Sketch:
     _require_dense(name, kernel, size, source)
-    mix = Seeded(size, new_key(source.rng), name == "rademacher")
-    return Sketch(kernel, kernel.points(source.x), mix, True)
+    sketch_matrix = RandomMatrix(size, new_key(source.rng), name == "rademacher")
+    return Sketch(kernel, kernel.points(source.x), sketch_matrix, tabulated=True)
 
 
-def require_eigen(kernel: Bound, size: int, source: Source) -> None:
-    _require_dense("eigen", kernel, 4 * eigen.block_size(source.seen.n, size), source, 10)
+def require_eigen(kernel: KernelFunction, size: int, source: Source) -> None:
+    _require_dense("eigen", kernel, 4 * eigen.block_size(source.n, size), source, 10)
 
 
-def _eigen(kernel: Bound, size: int, source: Source) -> Sketch:
+def _eigen(kernel: KernelFunction, size: int, source: Source) -> Sketch:
     require_eigen(kernel, size, source)
     points = kernel.points(source.x)
     _, vectors = eigen.leading(kernel, points, size, source.rng, source.workers)
-    return Sketch(kernel, points, Given(size, vectors), True)
+    return Sketch(kernel, points, DenseMatrix(size, vectors), tabulated=True)
 
 
-def _exact(kernel: Bound, size: int, source: Source) -> Sketch:
-    n, subject = source.seen.n, 'sketch="exact"'
+def _exact(kernel: KernelFunction, size: int, source: Source) -> Sketch:
+    n, subject = source.n, 'sketch="exact"'
     _require_local(subject, source)
     limits.require_within(n, limits.SKETCH_SIZE, subject, "sketch rows", limits.LINEAR)
-    return Sketch(kernel, kernel.points(source.x), Layers(n, np.ones((1, n))))
+    return Sketch(kernel, kernel.points(source.x), SparseMatrix(n, np.ones((1, n))))
 
 
-def _nystrom(kernel: Bound, size: int, source: Source) -> Sketch:
-    seen = source.seen
-    points = landmarks(kernel, seen.pilot.x, seen.ranges["x"], size, source.rng, source.workers)
-    mix = Layers(len(points), np.ones((1, len(points))))
-    return Sketch(kernel, points, mix, large=seen.n > 500_000)
+def _nystrom(kernel: KernelFunction, size: int, source: Source) -> Sketch:
+    x = source.support
+    points = landmarks(kernel, x.sample, x.bounds, size, source.rng, source.workers)
+    sketch_matrix = SparseMatrix(len(points), np.ones((1, len(points))))
+    return Sketch(kernel, points, sketch_matrix, large=source.n > LARGE_N)
 
 
-def _sparse(kernel: Bound, size: int, source: Source) -> Sketch:
+def _sparse(kernel: KernelFunction, size: int, source: Source) -> Sketch:
     """One landmark in each row, so that rare regions are covered, and the rest at random."""
-    first, sample = _nystrom(kernel, size, source).points, source.seen.pilot.x
+    first, sample = _nystrom(kernel, size, source).points, source.support.sample
     size = len(first)
     layers = LAYERS if len(sample) >= 2 * size else 1
     count = (layers - 1) * size
     others = sample[source.rng.choice(len(sample), count, replace=count > len(sample))]
     signs = source.rng.choice([-1.0, 1.0], (layers, size)) / np.sqrt(layers)
     points = np.vstack([first, kernel.points(others)])
-    return Sketch(kernel, points, Layers(size, signs))
+    return Sketch(kernel, points, SparseMatrix(size, signs))
 
 
-_KINDS: dict[str, Callable[[Bound, int, Source], Sketch]] = {
+_KINDS: dict[str, Callable[[KernelFunction, int, Source], Sketch]] = {
     "auto": _nystrom,
     "nystrom": _nystrom,
     "sparse": _sparse,
@@ -141,20 +149,20 @@ def _check_entries(values: Array) -> None:
         raise ValueError(f"sketch is zero or badly scaled: its largest entry is {largest:g}")
 
 
-def _given_sparse(matrix: Any, kernel: Bound, source: Source) -> Sketch:
+def _given_sparse(matrix: Any, kernel: KernelFunction, source: Source) -> Sketch:
     entries = scipy.sparse.coo_array(matrix, dtype=np.float64, copy=True)
     entries.sum_duplicates()
-    omitted, n, size = source.rows.omitted(), source.seen.n, matrix.shape[0]
+    omitted, n, size = source.rows.omitted(), source.n, matrix.shape[0]
     kept = ~np.isin(entries.col, omitted) & (entries.data != 0)
     values, row, column = entries.data[kept], entries.row[kept], entries.col[kept]
     column = column - np.searchsorted(omitted, column)
     _check_entries(values)
     support, place = np.unique(column, return_inverse=True)
-    sweepable = isinstance(kernel, Bernoulli) and not source.rows.distributed
+    sweepable = isinstance(kernel, SobolevKernel) and not source.rows.distributed
     if sweepable and len(support) > 4096 and n * size <= limits.DENSE_ENTRIES:
         rows = scipy.sparse.csr_array((values, (column, row)), (n, size))
-        mix = Compressed(size, rows.data, rows.indices, rows.indptr)
-        return Sketch(kernel, kernel.points(source.x), mix, True)
+        sketch_matrix = CsrMatrix(size, rows.data, rows.indices, rows.indptr)
+        return Sketch(kernel, kernel.points(source.x), sketch_matrix, tabulated=True)
     counts = np.bincount(row, minlength=size)
     work, way_out = float(n) * size * counts.max(), "give its fullest row fewer entries"
     limits.require_within(work, 40 * limits.KERNEL_VALUES, "sketch", "kernel values", way_out)
@@ -163,10 +171,10 @@ def _given_sparse(matrix: Any, kernel: Bound, source: Source) -> Sketch:
     scale, index = np.zeros((counts.max(), size)), np.zeros((counts.max(), size), np.intp)
     scale[layer, row[order]], index[layer, row[order]] = values[order], place[order]
     points = kernel.points(source.rows.take(support).x)[index.ravel()]
-    return Sketch(kernel, points, Layers(size, scale), rows=support[index.ravel()])
+    return Sketch(kernel, points, SparseMatrix(size, scale), rows=support[index.ravel()])
 
 
-def _given(matrix: Any, kernel: Bound, size: int | None, source: Source) -> Sketch:
+def _given(matrix: Any, kernel: KernelFunction, size: int | None, source: Source) -> Sketch:
     sparse = scipy.sparse.issparse(matrix)
     if np.ma.is_masked(matrix):
         raise ValueError("sketch has masked entries")
@@ -190,11 +198,15 @@ def _given(matrix: Any, kernel: Bound, size: int | None, source: Source) -> Sket
     if len(omitted):
         transposed = np.delete(transposed, omitted, axis=0)
     _check_entries(transposed)
-    return Sketch(kernel, kernel.points(source.x), Given(rows, transposed), True)
+    return Sketch(kernel, kernel.points(source.x), DenseMatrix(rows, transposed), tabulated=True)
 
 
 def draw(
-    sketch: Any, size: int | None, kernel: Bound, source: Source, default: int | None = None
+    sketch: Any,
+    size: int | None,
+    kernel: KernelFunction,
+    source: Source,
+    default: int | None = None,
 ) -> Sketch:
     """Make the sketch that the caller asked for. A size above n is cut to n."""
     if size is not None:
@@ -203,7 +215,7 @@ def draw(
         limits.require_within(size, limits.SKETCH_SIZE, "sketch_size", "rows", way_out)
     if not isinstance(sketch, str):
         return _given(sketch, kernel, size, source)
-    kind, n = _KINDS[checks.choice("sketch", sketch, _KINDS, "an (s, n) matrix")], source.seen.n
+    kind, n = _KINDS[checks.choice("sketch", sketch, _KINDS, "an (s, n) matrix")], source.n
     if sketch == "exact" and size is not None and size < n:
         raise ValueError(f'sketch_size is {size}, but sketch="exact" uses all {n:,} rows')
     return kind(kernel, min(size or default or kernel.default_size(n), n), source)

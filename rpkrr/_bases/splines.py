@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from rpkrr._bases import bernoulli
-from rpkrr._bases.basis import Basis
-from rpkrr._bases.bound import Bernoulli
-from rpkrr._bases.mixes import Layers
+from rpkrr._bases.basis import Basis, Totals
+from rpkrr._bases.kernel_functions import SobolevKernel
+from rpkrr._bases.sketch_matrices import SparseMatrix
 from rpkrr._ext import linalg, loops
 from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
@@ -33,7 +33,7 @@ def _halves(knots: Array) -> tuple[Array, Array, Array]:
 class Spline(Basis, Stored, tag="spline"):
     """Piecewise polynomials; `coef` is indexed by cell, power and function."""
 
-    kernel: Bernoulli
+    kernel: SobolevKernel
     knots: Array
     coef: Array
 
@@ -63,34 +63,39 @@ class Spline(Basis, Stored, tag="spline"):
         kernel = self.kernel
         return block.x[:, 0], kernel.shift, kernel.scale, kernel.periodic, *self._cells
 
+    def require_inside(self, block: Block) -> None:
+        self.kernel.require_inside(block.x)
+
     def locate(self, block: Block) -> _Located:
         return loops.locate(*self._where(block))
 
-    def add_plain(self, sums: Array, block: Block, y: Array, origin: float) -> tuple[float, float]:
-        return loops.add_rows(*self._where(block), y, origin, self._degree, sums)
+    def add_centred(self, sums: Array, block: Block, y: Array, origin: float) -> Totals:
+        return Totals(*loops.add_rows(*self._where(block), y, origin, self._degree, sums))
 
     def matrix(self, located: _Located) -> Array:
         return loops.evaluate(*located, self.coef)
 
-    def fold(self, coef: Array) -> Array:
+    def prepare(self, coef: Array) -> Array:
         return (self.coef.reshape(-1, self.width) @ coef).reshape(*self.coef.shape[:2], -1)
 
-    def apply(self, located: _Located, folded: Array) -> Array:
-        return loops.evaluate(*located, folded)
+    def apply(self, located: _Located, prepared: Array) -> Array:
+        return loops.evaluate(*located, prepared)
 
     def zeros(self, columns: int) -> Array:
         degree = self._degree
         return loops.aligned(len(self.coef), 4 * (degree // 2 + 1 + columns * (degree // 4 + 1)))
 
-    def add(self, sums: Array, located: _Located, weight: Array | None, side: Array) -> None:
-        loops.add_moments(*located, weight, np.ascontiguousarray(side), self._degree, sums)
+    def add(self, sums: Array, located: _Located, weight: Array | None, others: Array) -> None:
+        loops.add_moments(*located, weight, np.ascontiguousarray(others), self._degree, sums)
 
     def finish(self, sums: Array) -> Array:
         degree, cells = self._degree, len(sums)
         own, powers = 4 * (degree // 2 + 1), np.arange(degree + 1)
-        side = sums[:, own:].reshape(cells, -1, 4 * (degree // 4 + 1))[:, :, : degree + 1]
+        others = sums[:, own:].reshape(cells, -1, 4 * (degree // 4 + 1))[:, :, : degree + 1]
         hankel = sums[:, powers[:, None] + powers]
-        right = np.concatenate([hankel @ self.coef, hankel[:, :, :1], side.swapaxes(1, 2)], axis=2)
+        right = np.concatenate(
+            [hankel @ self.coef, hankel[:, :, :1], others.swapaxes(1, 2)], axis=2
+        )
         return self.coef.reshape(-1, self.width).T @ right.reshape(-1, right.shape[2])
 
 
@@ -113,7 +118,9 @@ def _integrate(coef: Array, width: Array, sign: Array, mean: Array) -> Array:
     return np.concatenate([constant[:, None], rest], axis=1)
 
 
-def orthonormal(kernel: Bernoulli, points: Array, mix: Layers, knots: Array) -> Spline:
+def orthonormal(
+    kernel: SobolevKernel, points: Array, sketch_matrix: SparseMatrix, knots: Array
+) -> Spline:
     """The sketched space, orthonormal in the kernel's norm. `knots` include the points.
 
     That norm is the sum of the squared means of the derivatives below m, plus the integral of
@@ -133,13 +140,15 @@ def orthonormal(kernel: Bernoulli, points: Array, mix: Layers, knots: Array) -> 
     else:
         top += bernoulli.value(m, v)
     stacked = np.vstack([means, (top * root).reshape(-1, len(v))])
-    stacked = np.einsum("ilj,lj->ij", stacked.reshape(len(stacked), -1, mix.size), mix.scale)
+    stacked = np.einsum(
+        "ilj,lj->ij", stacked.reshape(len(stacked), -1, sketch_matrix.size), sketch_matrix.scale
+    )
     sizes = np.linalg.norm(stacked, axis=0)
-    left, singular, _ = linalg.svd(stacked / np.where(sizes > 0, sizes, 1.0))
-    left = left[:, singular > 1e-13 * singular[0]]
-    if not left.shape[1]:
+    vectors, singular, _ = linalg.svd(stacked / np.where(sizes > 0, sizes, 1.0))
+    vectors = vectors[:, singular > 1e-13 * singular[0]]
+    if not vectors.shape[1]:
         raise ValueError("kernel and sketch leave nothing to fit: SKSᵀ is zero")
-    means, top = left[:m], left[m:].reshape(len(width), m + 1, -1) / root
+    means, top = vectors[:m], vectors[m:].reshape(len(width), m + 1, -1) / root
     if kernel.periodic:
         means[1:] = 0.0
         top -= (root**2 * top).sum(axis=(0, 1))

@@ -10,32 +10,36 @@ import math
 import numpy as np
 
 from rpkrr._bases import bernoulli
-from rpkrr._bases.bound import Bernoulli
-from rpkrr._bases.mixes import Mix
+from rpkrr._bases.kernel_functions import SobolevKernel
+from rpkrr._bases.sketch_matrices import SketchMatrix
 from rpkrr._ext import loops
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.workers import Workers
 
 
-def _far_field(kernel: Bernoulli, centres: Array, moments: Array) -> Array:
+def _far_field(kernel: SobolevKernel, centres: Array, moments: Array) -> Array:
     """Each chunk's polynomial, as if its own points all lay to the right of its targets."""
     count, terms, size = moments.shape
     rank = np.arange(count)
     derivatives = bernoulli.table(terms, centres[:, None] - centres + (rank >= rank[:, None]))
     far = np.empty_like(moments)
     for p, factorial in enumerate(bernoulli.factorials(terms)):
-        left = terms - p
-        shift = derivatives[:, :, left - 1 :: -1].reshape(count, -1)
-        far[:, p] = shift @ moments[:, :left].reshape(-1, size) * (kernel.sign / factorial)
+        remaining = terms - p
+        shift = derivatives[:, :, remaining - 1 :: -1].reshape(count, -1)
+        far[:, p] = shift @ moments[:, :remaining].reshape(-1, size) * (kernel.sign / factorial)
     return far
 
 
 def sweep(
-    kernel: Bernoulli, points: Array, mix: Mix, targets: Array | None, workers: Workers
+    kernel: SobolevKernel,
+    points: Array,
+    sketch_matrix: SketchMatrix,
+    targets: Array | None,
+    workers: Workers,
 ) -> tuple[Array, Array, Array]:
-    """Return B = block(targets, points) @ mix, mixᵀB, and polynomial(points)ᵀ mix.
+    """Return B = block(targets, points) @ Sᵀ, S B, and polynomial(points)ᵀ sketch_matrix.
 
-    With `targets` None they are the points; otherwise mixᵀB is left zero.
+    With `targets` None they are the points; otherwise S B is remaining zero.
     """
     degree, v = 2 * kernel.order, points[:, 0]
     chunks = np.array_split(np.argsort(v), min(max(len(v) // 4096, 16), 256))
@@ -50,22 +54,25 @@ def sweep(
 
     def moments(i: int) -> Array:
         offsets[i] = v[chunks[i]] - centres[i]
-        return bernoulli.taylor(degree + 1, -offsets[i]) @ mix.rows(chunks[i])
+        return bernoulli.taylor(degree + 1, -offsets[i]) @ sketch_matrix.rows(chunks[i])
 
     items = range(len(chunks))
     sums = np.array(list(workers.map(moments, items, "sketching")))
     far = _far_field(kernel, centres, sums)
     at_centres = kernel.polynomial(centres[:, None])
-    loadings = np.zeros((at_centres.shape[1], mix.size))
+    loadings = np.zeros((at_centres.shape[1], sketch_matrix.size))
     for q in range(len(loadings)):
         loadings[q:] += (-1) ** q * at_centres[:, : len(loadings) - q].T @ sums[:, q]
     jump = -kernel.sign / math.factorial(degree - 1)
-    out, nothing = np.empty((len(u), mix.size)), np.zeros((mix.size, mix.size))
+    out, nothing = (
+        np.empty((len(u), sketch_matrix.size)),
+        np.zeros((sketch_matrix.size, sketch_matrix.size)),
+    )
 
     def evaluate(i: int) -> Array:
         if not len(served[i]):
             return nothing
-        values, near = mix.rows(chunks[i]), np.empty((len(served[i]), mix.size))
+        values, near = sketch_matrix.rows(chunks[i]), np.empty((len(served[i]), sketch_matrix.size))
         at = offsets[i] if targets is None else u[served[i]] - centres[i]
         loops.sweep(offsets[i], values, at, jump, far[i], near)
         loops.place(near, served[i].astype(np.int64, copy=False), out)

@@ -160,7 +160,7 @@ class DaskRows(Rows):
     distributed = True
 
     def __init__(self, arguments: dict[str, Data], workers: Workers, rules: Rules) -> None:
-        x = arguments["x"]
+        self.workers, x = workers, arguments["x"]
         self._lockstep = x.lockstep if isinstance(x, Shared) else None
         if self._lockstep:
             sources = {argument: shared.source for argument, shared in arguments.items()}

@@ -10,9 +10,8 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from rpkrr._input.columns import Columns, is_dask, parse
+from rpkrr._input.columns import Columns, parse
 from rpkrr._input.encoding import Description, Encoding, describe, match, settle
-from rpkrr._input.lockstep import Shared
 from rpkrr._input.reader import Reader
 from rpkrr._input.table import Block, Numbering, Part, Span, join
 from rpkrr._runtime.types import Array, Data
@@ -98,6 +97,7 @@ class Rows(ABC):
 
     distributed = False
     spans: list[Span]
+    workers: Workers
 
     def __init__(self, described: dict[str, list[Description]], rules: Rules) -> None:
         lengths = {k: sum(part.length for part in parts) for k, parts in described.items()}
@@ -171,13 +171,13 @@ class LocalRows(Rows):
         if fault := rules.different_indexes(parsed):
             raise ValueError(f"{fault}; align them, or pass their values to match rows by position")
         self._readers = {name: Reader(parsed[name], self.encodings[name]) for name in parsed}
-        self._workers = workers
+        self.workers = workers
         size = min(max(-(-self.length // PARTS), MIN_PART_ROWS), MAX_PART_ROWS)
         edges = [*range(0, self.length or 1, size), self.length]
         self.spans = [Span(a, b, a, b - a) for a, b in itertools.pairwise(edges)]
 
     def _part(self, spans: Sequence[Span]) -> Part:
-        check = self._workers.check
+        check = self.workers.check
         return Part(self._readers, _joined(spans), 0, self.block_rows, check, self.numbering)
 
     def reduce(
@@ -192,31 +192,9 @@ class LocalRows(Rows):
         affordable = max(SUMS_BYTES // max(sum_bytes, 1), 1)
         step = -(-len(self.spans) // affordable)
         parts = [self._part(self.spans[i : i + step]) for i in range(0, len(self.spans), step)]
-        return reduce(combine, self._workers.map(function, parts, label))
+        return reduce(combine, self.workers.map(function, parts, label))
 
     def take(self, positions: Array) -> Block:
         if self.clean:
             return join(self._part(self.spans).take(positions))
         return super().take(positions)
-
-
-def open_rows(
-    arguments: dict[str, Data],
-    workers: Workers,
-    shiftable: Collection[str] = ("x",),
-    fitted: dict[str, Encoding] | None = None,
-    *,
-    categorical: Sequence[str] = ("covariates",),
-    aliases: Mapping[str, str] | None = None,
-) -> Rows:
-    """Open the arguments of a call, one of which is "x".
-
-    Those in `shiftable` may lose an origin, and those in `categorical` may hold labels. With
-    `fitted`, they are read as an earlier call read its own. `aliases` renames them in messages.
-    """
-    rules = Rules(shiftable, fitted, categorical, aliases or {})
-    if any(is_dask(value) or isinstance(value, Shared) for value in arguments.values()):
-        from rpkrr._input.distributed import DaskRows
-
-        return DaskRows(arguments, workers, rules)
-    return LocalRows(arguments, workers, rules)

@@ -27,7 +27,7 @@ def data(rng):
 @pytest.mark.parametrize("noise_var", [None, 1.3])
 @pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
 def test_exact_law(rng, data, monkeypatch, null, degree, extras, noise_var):
-    monkeypatch.setattr(rpkrr._stats.evidence, "GUARDED", -np.inf)
+    monkeypatch.setattr(rpkrr._inference.guard, "GUARDED", -np.inf)
     x, y, sketch = data
     covariates, weights = (
         (rng.normal(size=(N, 2)) + 1, rng.uniform(1, 2, N)) if extras else [None] * 2

@@ -32,7 +32,11 @@ def test_fast_routes_agree_with_the_general_one(rng, monkeypatch, design, kind, 
 
     def run():
         fit = rpkrr.kernel_ridge(x, y, **options)
-        return rpkrr.distance_test(x, y, **options).statistic, fit.predict(new), fit._curve.basis
+        return (
+            rpkrr.distance_test(x, y, **options).statistic,
+            fit.predict(new),
+            fit._curve.design.basis,
+        )
 
     *fast, basis = run()
     assert isinstance(basis, splines.Spline if sparse else expansion.Expansion)

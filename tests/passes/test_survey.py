@@ -7,7 +7,8 @@ from numpy.testing import assert_array_equal
 
 import rpkrr
 from rpkrr._input.groups import MAX_GROUPS
-from rpkrr._input.rows import concatenate, open_rows
+from rpkrr._input.opening import open_rows
+from rpkrr._input.rows import concatenate
 from rpkrr._passes.survey import PILOT_ROWS, pilot_positions, survey
 from rpkrr._runtime.workers import start_workers
 

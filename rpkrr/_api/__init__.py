@@ -1,0 +1,1 @@
+"""One module for each public function: check the options, then call the steps."""

@@ -1,0 +1,158 @@
+"""The adaptive test: the strongest evidence over Sobolev orders."""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import partial
+
+import numpy as np
+
+from rpkrr._api import calls
+from rpkrr._api.score_test import require_testable, score_test
+from rpkrr._bases import kernels, sketches
+from rpkrr._bases.kernel_functions import LARGEST_DEFAULT
+from rpkrr._bases.kernels import Kernel
+from rpkrr._inference import evidence, lam_rules
+from rpkrr._inference.candidates import Candidates
+from rpkrr._inference.error_models.interface import checked_noise
+from rpkrr._model import terms
+from rpkrr._model.hypotheses import Null, hypothesis
+from rpkrr._model.regression import Regression, known_mean, regress
+from rpkrr._passes.survey import Survey
+from rpkrr._results.tests import AdaptiveResult
+from rpkrr._runtime import checks
+from rpkrr._runtime.types import Data, Errors, Method, NanPolicy, Progress, Seed, Sketch
+from rpkrr._runtime.workers import start_workers
+
+
+def _orders(orders: Iterable[int] | None, method: str, n: int) -> tuple[int, ...]:
+    if orders is None:
+        largest = min(max(2, math.isqrt(int(math.log(n)))), kernels.MAX_ORDER)
+        return (1, 2, 3, 4) if method == "exact" else tuple(range(2, largest + 1))
+    if isinstance(orders, str) or not isinstance(orders, Iterable):
+        raise TypeError(f"orders must be a sequence of integers, such as (1, 2, 3); got {orders!r}")
+    given = tuple(checks.integer("orders", order, 1, kernels.MAX_ORDER) for order in orders)
+    if not given or len(set(given)) < len(given):
+        raise ValueError(f"orders must hold at least one order, and none twice; got {given}")
+    return given
+
+
+def _sizes(sketch_size: int | Sequence[int] | None, count: int) -> list[int | None]:
+    if not isinstance(sketch_size, list | tuple | np.ndarray):
+        return [sketch_size] * count  # type: ignore[list-item]
+    if len(sketch_size) != count:
+        raise ValueError(
+            f"sketch_size has {len(sketch_size)} entries, but there are {count} orders"
+        )
+    return list(sketch_size)
+
+
+def _log_log(n: int) -> float:
+    return max(math.log(math.log(n)), 1.0)
+
+
+def _default_size(order: int, n: int) -> int:
+    """2.5 times the paper's order of s, made even, and never so few that small n loses power."""
+    rate = 2.5 * (n**2 / _log_log(n)) ** (1 / (4 * order + 1))
+    return min(max(40 if order < 3 else 24, 2 * math.ceil(rate / 2)), LARGEST_DEFAULT)
+
+
+def _candidates(regression: Regression, orders: Sequence[int]) -> Candidates:
+    """One for each order m, at the rate for testing times (log log n)^(2m / (4m + 1))."""
+    found = []
+    for term, m in enumerate(orders):
+        factor = _log_log(regression.null.n) ** (2 * m / (4 * m + 1))
+        found.append(
+            lam_rules.candidate(regression, term, factor * lam_rules.rate(regression, term))
+        )
+    return Candidates(found)
+
+
+def adaptive_test(
+    x: Data,
+    y: Data,
+    *,
+    orders: Iterable[int] | None = None,
+    periodic: bool = False,
+    domain: tuple[float, float] | None = None,
+    null: Null = "constant",
+    covariates: Data = None,
+    sketch: Sketch = "auto",
+    sketch_size: int | Sequence[int] | None = None,
+    method: Method = "exact",
+    noise_var: float | None = None,
+    errors: Errors = "iid",
+    groups: Data = None,
+    max_lag: int | None = None,
+    weights: Data = None,
+    nan_policy: NanPolicy = "raise",
+    rng: Seed = 0,
+    n_threads: int | None = None,
+    progress: Progress = "auto",
+) -> AdaptiveResult:
+    """Test one column x without knowing how smooth the departure from the null is.
+
+    Each Sobolev order m gives a distance statistic at λₘ ∝ n^(−4m/(4m+1)) (log log n)^(2m/(4m+1)),
+    and the test takes the strongest.
+
+    Parameters
+    ----------
+    orders : sequence of int from 1 to 6, optional
+        By default 1 to 4; under method="asymptotic", the paper's 2 to max(2, ⌊√log n⌋).
+    periodic : bool
+        Use the periodic kernels.
+    domain : (low, high), optional
+        By default the range of x, or (0, 1) if periodic, where it is one period.
+    sketch_size : int or sequence of int, optional
+        One size, or one for each order.
+    method : "exact" or "asymptotic"
+        The smallest of the orders' p-values, calibrated under their joint law; or the paper's
+        Gumbel limit for the largest standardised statistic.
+
+    The other parameters are those of `distance_test`.
+
+    Returns
+    -------
+    AdaptiveResult
+
+    Examples
+    --------
+    >>> x, y = rpkrr.datasets.make_beta_mixture(4096, c=0.05, rng=1)
+    >>> result = rpkrr.adaptive_test(x, y, periodic=True)
+    >>> result.orders, result.pvalue < 1e-6
+    ((1, 2, 3, 4), True)
+    """
+    hypothesised = hypothesis(null)
+    noise = checked_noise(errors, noise_var, groups, max_lag)
+    checks.choice("method", method, ["exact", "asymptotic"])
+    checks.flag("periodic", periodic)
+
+    def kernel(order: int) -> Kernel:
+        if periodic:
+            return kernels.PeriodicSobolev(order, (0, 1) if domain is None else domain)
+        return kernels.Sobolev(order, domain)
+
+    def steps(data: Survey) -> AdaptiveResult:
+        terms.require_variation(data)
+        linear, source = terms.null_terms(data, hypothesised), terms.sketch_source(data, rng)
+        tried = _orders(orders, method, data.n)
+        bound = [kernels.bind(kernel(m), source.support) for m in tried]
+        drawn = [
+            sketches.draw(sketch, size, one, source, _default_size(m, data.n))
+            for m, one, size in zip(tried, bound, _sizes(sketch_size, len(tried)), strict=True)
+        ]
+        model = terms.sketched_model(linear, drawn, workers)
+        regression = regress(data, model, known_mean(data, hypothesised))
+        require_testable(regression, noise)
+        limit_law = partial(evidence.gumbel, max(tried)) if method == "asymptotic" else None
+        question = evidence.Question(_candidates(regression, tried), limit_law)
+        # The fit shown is the cubic spline's, or the nearest to it; a tie goes to the smoother.
+        shown = min(tried, key=lambda m: (abs(m - 2), -m))
+        outcome = score_test(regression, question, noise, tried.index(shown))
+        return outcome.adaptive_result(hypothesised.name, method, tried)
+
+    with start_workers(n_threads, progress) as workers:
+        data = calls.read(
+            workers, nan_policy, hypothesised.degree >= 0, {"x": x, "y": y},
+            null=hypothesised.values, covariates=covariates, groups=groups, weights=weights,
+        )  # fmt: skip
+        return calls.run(data, steps)

@@ -1,0 +1,87 @@
+"""Sketched kernel ridge regression."""
+
+from typing import Literal
+
+from rpkrr._api import calls
+from rpkrr._bases.kernels import Kernel
+from rpkrr._inference.error_models import analyse
+from rpkrr._inference.error_models.interface import FitRequest, checked_noise
+from rpkrr._model import terms
+from rpkrr._model.hypotheses import hypothesis
+from rpkrr._model.regression import regress
+from rpkrr._model.ridge import require_in_scale
+from rpkrr._passes.survey import Survey
+from rpkrr._results.assembly import assemble_fit
+from rpkrr._results.fit import KernelRidgeFit
+from rpkrr._runtime import checks
+from rpkrr._runtime.types import Data, Errors, NanPolicy, Progress, Seed, Sketch
+from rpkrr._runtime.workers import start_workers
+
+
+def kernel_ridge(
+    x: Data,
+    y: Data,
+    *,
+    lam: float | Literal["gcv"] = "gcv",
+    fit_intercept: bool = True,
+    covariates: Data = None,
+    kernel: Kernel = "auto",
+    sketch: Sketch = "auto",
+    sketch_size: int | None = None,
+    noise_var: float | None = None,
+    errors: Errors = "iid",
+    groups: Data = None,
+    max_lag: int | None = None,
+    weights: Data = None,
+    nan_policy: NanPolicy = "raise",
+    rng: Seed = 0,
+    n_threads: int | None = None,
+    progress: Progress = "auto",
+) -> KernelRidgeFit:
+    """Fit y = f(x) + covariates @ β by minimising Σ w (y − fit)² / n + λ‖f‖² over the sketch.
+
+    Parameters
+    ----------
+    lam : "gcv" or float
+        The penalty, by default each response's own by generalised cross-validation.
+        scikit-learn's alpha is nλ.
+    fit_intercept : bool
+        Add an unpenalised constant. The covariates are never penalised.
+    errors : "iid", "robust", "cluster" or "hac"
+        The noise that intervals and standard errors allow for. It does not change the fit.
+
+    The other parameters are those of `distance_test`.
+
+    Returns
+    -------
+    KernelRidgeFit
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(1)
+    >>> x = rng.uniform(0, 6, 100_000)
+    >>> fit = rpkrr.kernel_ridge(x, np.sin(x) + rng.standard_normal(x.size))
+    >>> fit.predict([1.5, 4.5]).round(1)
+    array([ 1., -1.])
+    >>> lower, upper = fit.interval([1.5, 4.5], level=0.99)
+    >>> bool(lower[0] < np.sin(1.5) < upper[0])
+    True
+    """
+    hypothesised = hypothesis("constant" if checks.flag("fit_intercept", fit_intercept) else "zero")
+    noise = checked_noise(errors, noise_var, groups, max_lag)
+    rule = checks.penalty(lam, ["gcv"])
+
+    def steps(data: Survey) -> KernelRidgeFit:
+        model = terms.kernel_model(data, hypothesised, kernel, sketch, sketch_size, rng)
+        regression = regress(data, model)
+        if not isinstance(rule, str):
+            require_in_scale(regression.spectra[0], rule)
+        analysis = analyse(regression, noise, None, FitRequest(lam=rule))
+        return assemble_fit(regression, 0, analysis, noise)
+
+    with start_workers(n_threads, progress) as workers:
+        data = calls.read(
+            workers, nan_policy, fit_intercept, {"x": x, "y": y},
+            covariates=covariates, groups=groups, weights=weights,
+        )  # fmt: skip
+        return calls.run(data, steps)

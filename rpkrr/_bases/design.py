@@ -1,0 +1,85 @@
+"""The design matrix X = [F, 1, Z], which is never held: only a block of its rows is.
+
+F holds the kernels' basis functions, and Z the unpenalised terms. Every coefficient vector and
+Gram matrix in the package is in this order of columns.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rpkrr._bases.basis import Basis
+from rpkrr._bases.linear import LinearTerms, times
+from rpkrr._input.table import Block
+from rpkrr._runtime.types import Array
+from rpkrr._storage import Stored
+
+
+@dataclass(frozen=True)
+class DesignRows:
+    """A block of X: F in its basis's own form, and Z."""
+
+    located: Any
+    linear: Array
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """Coefficients of X, a column for each response, ready to multiply many blocks."""
+
+    curved: Array | None
+    constant: Array
+    linear: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Design(Stored, tag="design"):
+    basis: Basis
+    linear: LinearTerms
+
+    @property
+    def width(self) -> int:
+        return self.basis.width + 1 + self.linear.width
+
+    @property
+    def constant(self) -> int:
+        """The place of the column of ones. It is there even if the model has no intercept."""
+        return self.basis.width
+
+    @property
+    def step(self) -> int:
+        """Rows to take at a time."""
+        return self.linear.step(self.basis.step)
+
+    @property
+    def matrix_step(self) -> int:
+        """Rows at a time for which `matrix` stays small."""
+        return min(self.step, self.basis.matrix_step)
+
+    def rows(self, block: Block) -> DesignRows:
+        return DesignRows(self.basis.locate(block), self.linear.columns(block))
+
+    def matrix(self, rows: DesignRows) -> Array:
+        ones = np.ones((len(rows.linear), 1))
+        return np.hstack([self.basis.matrix(rows.located), ones, rows.linear])
+
+    def at_rows(self, block: Block, positions: Array) -> Array:
+        """X at rows of the data that need not be neighbours."""
+        ones = np.ones((len(block), 1))
+        return np.hstack([self.basis.at_rows(block, positions), ones, self.linear.columns(block)])
+
+    def prepare(self, coef: Array) -> Coefficients:
+        curved = coef[: self.constant]
+        prepared = self.basis.prepare(curved) if curved.any() else None
+        return Coefficients(prepared, coef[self.constant], coef[self.constant + 1 :])
+
+    def times(self, rows: DesignRows, coef: Coefficients) -> Array:
+        """X @ coef. If that is the same in every row, one row is returned."""
+        total = coef.constant[None]
+        if len(coef.linear):
+            total = total + times(rows.linear, coef.linear)
+        if coef.curved is not None:
+            curved = self.basis.apply(rows.located, coef.curved)
+            total = np.add(curved, total, out=curved)
+        return total

@@ -1,0 +1,72 @@
+"""The null law of one candidate: a weighted sum of χ² variables, or that over a χ²."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rpkrr._ext import linalg, tail
+from rpkrr._inference.candidates import Candidate
+from rpkrr._runtime.types import Array
+
+#: A weight below this share of the largest is rounding error.
+_ROUNDING = 1e-15
+#: Removing the self terms leaves at least this share of the variance, however few the clusters.
+_LEAST_VARIANCE = 0.1
+
+
+@dataclass(frozen=True)
+class Law:
+    """A candidate's law when z is normal with the given covariance.
+
+    With `dof` above 0 the noise variance is estimated on that many degrees of freedom, by a sum
+    of squares that includes z's. `self_terms` is the part of tr(matrix²) that comes from pairing
+    an estimated covariance's terms with themselves, which adds nothing to the true variance.
+    Each method takes the candidate's value at z over the noise's standard deviation.
+    """
+
+    candidate: Candidate
+    covariance: Array
+    dof: int = 0
+    self_terms: float = 0.0
+
+    @cached_property
+    def matrix(self) -> Array:
+        block, d = self.candidate.block, self.candidate.d
+        return d[:, None] * self.covariance[block, block] * d
+
+    @cached_property
+    def weights(self) -> Array:
+        values = linalg.eigh(self.matrix, False)[0][::-1]
+        return values[values > _ROUNDING * values[0]][: self.dof or None].copy()
+
+    @cached_property
+    def mean(self) -> float:
+        return float(np.trace(self.matrix))
+
+    @cached_property
+    def _relative_square(self) -> float:
+        """tr(matrix²) / tr(matrix)²."""
+        return float(np.sum((self.matrix / self.mean) ** 2))
+
+    @cached_property
+    def _stretch(self) -> float:
+        """The standard deviation with the self terms, over that without them."""
+        share = 1 - self.self_terms / self.mean**2 / self._relative_square
+        return max(share, _LEAST_VARIANCE) ** -0.5
+
+    def zscore(self, value: float) -> float:
+        if not self.mean > 0:
+            return 0.0
+        return (value / self.mean - 1) * self._stretch / math.sqrt(2 * self._relative_square)
+
+    def log_tail(self, value: float) -> float:
+        if not self.mean > 0 or value <= 0:
+            return 0.0
+        if self.dof:
+            # A fit without any residual lies on the edge of the ratio's support.
+            value = min(value / self.dof, self.weights[0] * (1 - _ROUNDING))
+        elif value > self.mean:
+            value = self.mean + (value - self.mean) * self._stretch
+        return tail.form_log_tail(value, self.weights, self.dof)

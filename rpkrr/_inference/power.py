@@ -1,0 +1,59 @@
+"""The power of the exact test against known means, simulated in s dimensions."""
+
+import math
+
+import numpy as np
+
+from rpkrr._ext import tail
+from rpkrr._inference.candidates import Candidates
+from rpkrr._inference.law import Law
+from rpkrr._inference.search import Search, gcv_selection
+from rpkrr._model.regression import Regression
+from rpkrr._runtime.types import Array
+
+#: 32,768 draws in all hold the standard error to 0.003.
+_BATCHES, _DRAWS = 8, 4096
+#: The search's price changes slowly with the level, so a few fixed-point steps invert it.
+_STEPS = 6
+
+
+def power(
+    regression: Regression, candidates: Candidates, variance: float, known: bool, level: float
+) -> Array:
+    """The regression's responses are the means, without noise."""
+    spectrum, null, workers = regression.spectra[0], regression.null, regression.workers
+    covariance, dof = regression.scores.covariance, 0 if known else null.dof
+    selection = gcv_selection(candidates)
+
+    # The test rejects if a candidate's own p-value is below the level that the search makes α.
+    search = Search(candidates.searched, covariance, dof, workers, selection)
+    log_p = math.log(level)
+    for _ in range(_STEPS):
+        log_p = min(log_p + math.log(level) - search.adjust(log_p), -1e-6)
+    thresholds = np.empty((len(candidates.searched), 1))
+    for j, one in enumerate(candidates.searched):
+        weights = Law(one, covariance, dof).weights
+        thresholds[j], _ = tail.form_quantile(log_p - one.handicap, weights, dof)
+
+    # Each mean has a part in the span of the scores, and a squared length `beyond` it.
+    means = spectrum.power(-0.5, regression.scores.z) / math.sqrt(variance)
+    beyond = np.maximum(null.rss / variance - np.sum(means**2, axis=0), 0.0)
+    spare, squared = null.dof - spectrum.rank, candidates.shrinkages**2
+
+    def rejections(batch: int) -> list[int]:
+        rng, counts = np.random.default_rng([0x706F77, batch]), []
+        noise = spectrum.power(0, rng.standard_normal((len(means), _DRAWS)))
+        first = rng.standard_normal(_DRAWS)
+        rest = rng.chisquare(spare - 1, _DRAWS) if spare > 1 else 0.0
+        for mean, outside in zip(means.T, beyond, strict=True):
+            workers.check()
+            inside = noise + mean[:, None]
+            rss = np.sum(inside**2, axis=0) + (first + math.sqrt(outside)) ** 2 * (spare > 0) + rest
+            squares = spectrum.power(0.5, inside) ** 2
+            rejects = squared @ squares > thresholds * (rss if dof else 1.0)
+            if selection is not None:
+                rejects = rejects[selection.pick(squares, rss), np.arange(_DRAWS)][None]
+            counts.append(int(rejects.any(axis=0).sum()))
+        return counts
+
+    return np.sum(list(workers.map(rejections, range(_BATCHES))), axis=0) / (_BATCHES * _DRAWS)

@@ -1,0 +1,32 @@
+"""Open the arguments of a call, in memory or in Dask."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+from rpkrr._input.columns import is_dask
+from rpkrr._input.encoding import Encoding
+from rpkrr._input.lockstep import Shared
+from rpkrr._input.rows import LocalRows, Rows, Rules
+from rpkrr._runtime.types import Data
+from rpkrr._runtime.workers import Workers
+
+
+def open_rows(
+    arguments: dict[str, Data],
+    workers: Workers,
+    shiftable: Collection[str] = ("x",),
+    fitted: dict[str, Encoding] | None = None,
+    *,
+    categorical: Sequence[str] = ("covariates",),
+    aliases: Mapping[str, str] | None = None,
+) -> Rows:
+    """Open the arguments of a call, one of which is "x".
+
+    Those in `shiftable` may lose an origin, and those in `categorical` may hold labels. With
+    `fitted`, they are read as an earlier call read its own. `aliases` renames them in messages.
+    """
+    rules = Rules(shiftable, fitted, categorical, aliases or {})
+    if any(is_dask(value) or isinstance(value, Shared) for value in arguments.values()):
+        from rpkrr._input.distributed import DaskRows
+
+        return DaskRows(arguments, workers, rules)
+    return LocalRows(arguments, workers, rules)

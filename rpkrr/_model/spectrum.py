@@ -1,0 +1,128 @@
+"""The s×s decomposition Δ = U diag(μ / (μ + λ)) Uᵀ, which serves every λ, and the scores Uᵀr."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rpkrr._ext import linalg
+from rpkrr._model.null_fit import NullFit
+from rpkrr._runtime.types import Array
+
+#: A direction with less than this share outside the null model counts as inside it.
+ABSORBED = 1e-10
+#: Features are dependent when the others leave less than this share of their squared length.
+_DEPENDENT = 1e-10
+#: A feature this small beside the largest is rounding error, which scaling must not magnify.
+_NEGLIGIBLE = 1e-18
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """One kernel's eigenvalues `mu`, descending, and the scores z = UᵀWr.
+
+    X @ `to_scores` is (I − H)U. `to_curve` agrees with that on the data, and is the continuation
+    of least norm elsewhere. Under unit noise z has covariance Uᵀ(I − H)U, whose eigenvalues are
+    `unexplained` along `axes`, and 1 in every other direction.
+    """
+
+    mu: Array
+    to_scores: Array
+    to_curve: Array
+    z: Array
+    axes: Array
+    unexplained: Array
+
+    def power(self, exponent: float, matrix: Array) -> Array:
+        """A power of z's covariance, times a matrix. Absorbed directions always give zero."""
+        live = self.unexplained > 0
+        factors = np.where(live, self.unexplained, 1.0) ** exponent * live
+        return matrix + self.axes @ ((factors - 1)[:, None] * (self.axes.T @ matrix))
+
+    @cached_property
+    def covariance(self) -> Array:
+        return self.power(1, np.eye(len(self.mu)))
+
+    @property
+    def variances(self) -> Array:
+        """The diagonal of z's covariance."""
+        return np.maximum(1 - self.axes**2 @ (1 - self.unexplained), 0.0)
+
+    @property
+    def rank(self) -> int:
+        return len(self.mu) - int(np.count_nonzero(self.unexplained == 0))
+
+
+def decompose(null: NullFit, columns: slice, whitener: Array, probe: Array) -> Spectrum:
+    """Diagonalise the features X[:, columns] @ whitener. `probe`, a row of X, fixes U's signs.
+
+    The features are graded in size. A Cholesky factor of their Gram matrix, scaled to a unit
+    diagonal, keeps the small ones' digits, and its SVD needs only the root of the condition.
+    """
+    gram = whitener.T @ null.gram[columns, columns] @ whitener
+    top = gram.diagonal().max()
+    if not top > 0:
+        raise ValueError("kernel is zero on every row of x; check its scale")
+    scale = np.sqrt(np.maximum(gram.diagonal(), _NEGLIGIBLE * top))
+    lower, order = linalg.pivoted_cholesky(gram / np.outer(scale, scale), _DEPENDENT)
+    rank = min(lower.shape[1], null.n)
+    lower, kept = lower[:, :rank], order[:rank]
+    root = np.empty_like(lower)
+    root[order] = lower * scale[order, None]
+    vectors, singular, rotation = linalg.svd(root)
+
+    # U from the independent features alone, and U from all of them with the least norm.
+    to_u, least_norm = np.zeros((2, len(null.gram), rank))
+    orthonormaliser = linalg.invert_lower(lower[:rank]).T / scale[kept, None]
+    to_u[columns] = whitener[:, kept] @ orthonormaliser @ rotation.T
+    least_norm[columns] = whitener @ (vectors / singular)
+    signs = np.copysign(1.0, probe @ to_u)
+    to_u *= signs
+    least_norm *= signs
+
+    # The singular values of UᵀWQ are the cosines of the angles between U and the null model.
+    overlap = to_u.T @ (null.gram @ null.to_null)
+    axes, unexplained = np.empty((rank, 0)), np.empty(0)
+    if overlap.size:
+        axes, cosines, _ = linalg.svd(overlap)
+        unexplained = (1 - cosines) * (1 + cosines)
+        # No more directions can be free than the null model leaves, whatever rounding says.
+        unexplained[: max(rank - null.dof, 0)] = 0.0
+        unexplained[unexplained < ABSORBED] = 0.0
+    explained = null.to_null @ overlap.T
+    return Spectrum(
+        mu=singular**2 / null.n,
+        to_scores=to_u - explained,
+        to_curve=least_norm - explained,
+        z=to_u.T @ null.cross,
+        axes=axes,
+        unexplained=unexplained,
+    )
+
+
+@dataclass(frozen=True)
+class Scores:
+    """The scores of all the tested kernels, end to end, less the directions that the null absorbs.
+
+    Kernel j has the coordinates `blocks[j]`. A row of X times `to_z` is that row's share in z, so
+    z = to_zᵀ XᵀWr. `covariance` is z's under independent noise of unit variance.
+    """
+
+    z: Array
+    blocks: list[slice]
+    to_z: Array
+    covariance: Array
+
+
+def joint_scores(spectra: Sequence[Spectrum], null: NullFit) -> Scores:
+    ends = np.cumsum([len(one.mu) for one in spectra]).tolist()
+    blocks = [slice(start, stop) for start, stop in zip([0, *ends], ends, strict=False)]
+    z = np.vstack([one.power(0, one.z) for one in spectra])
+    to_z = np.hstack([one.power(0, one.to_scores.T).T for one in spectra])
+    if len(spectra) == 1:
+        return Scores(z, blocks, to_z, spectra[0].covariance)
+    covariance = to_z.T @ null.gram @ to_z
+    for block, one in zip(blocks, spectra, strict=True):
+        covariance[block, block] = one.covariance
+    return Scores(z, blocks, to_z, covariance)

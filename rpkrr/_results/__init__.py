@@ -1,0 +1,1 @@
+"""What calls return, and how it prints and draws."""

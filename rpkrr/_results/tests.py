@@ -1,0 +1,116 @@
+"""What the tests return."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rpkrr._results import display, pictures
+from rpkrr._results.fit import KernelRidgeFit
+from rpkrr._runtime.types import Array, PerResponse
+from rpkrr._storage import Stored
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DistanceResult(Stored, tag="distance"):
+    """The outcome of `distance_test`. With k responses, fields marked * have a last axis of k.
+
+    Attributes
+    ----------
+    statistic : *
+        T = ‖Δr‖² / n at the λ that was used.
+    pvalue, log_pvalue : *
+        The p-value, with any search paid for, and its natural logarithm, which stays finite
+        where the p-value underflows.
+    zscore : *
+        T less its null mean, over its null standard deviation.
+    lam, df : *
+        The λ that was used, and the trace of Δ there.
+    noise_var : *
+        As given, or else the null model's residual sum of squares over its degrees of freedom.
+    fit : KernelRidgeFit
+        The curve at GCV's λ, with the null model's terms and the covariates unpenalised.
+    lams, log_pvalues : *
+        Every λ that was tried, and the log p-value that each would have alone.
+    """
+
+    __module__ = "rpkrr"
+    statistic: PerResponse
+    pvalue: PerResponse
+    log_pvalue: PerResponse
+    zscore: PerResponse
+    lam: PerResponse
+    df: PerResponse
+    noise_var: PerResponse
+    n: int
+    sketch_size: PerResponse
+    null: str
+    method: str
+    errors: str
+    fit: KernelRidgeFit
+    lams: Array
+    log_pvalues: Array
+
+    @property
+    def x_names(self) -> tuple[str, ...]:
+        return self.fit.x_names
+
+    @property
+    def y_names(self) -> tuple[str, ...]:
+        return self.fit.y_names
+
+    def plot(self, column: int | str = 0, response: int | str = 0, **options: Any) -> Any:
+        """Draw the curve with its band against the null fit; see `rpkrr.plot.curve`."""
+        k = pictures.index("response", response, self.y_names)
+        title = f"p = {display.probability(np.atleast_1d(self.log_pvalue)[k])}, n = {self.n:,}"
+        return self.fit._draw(column, k, null=self.null, title=title, **options)
+
+    def _columns(self) -> dict[str, list[str]]:
+        pvalues = [display.probability(value) for value in np.atleast_1d(self.log_pvalue)]
+        fields = {"statistic": self.statistic, "zscore": self.zscore, "lam": self.lam}
+        return {"pvalue": pvalues} | display.numbers(fields | {"df": self.df})
+
+    def _title(self, kind: str) -> str:
+        y, x = display.names(self.y_names), display.names(self.x_names)
+        return f"{kind} test of {y} on {x} (null: {self.null})"
+
+    def _summary(self) -> display.Summary:
+        notes = [f"{self.fit._setting()}, {self.method} p-value"]
+        return display.Summary(self._title("Distance"), self.y_names, self._columns(), notes)
+
+    def __repr__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AdaptiveResult(DistanceResult, tag="adaptive"):
+    """The outcome of `adaptive_test`: a `DistanceResult` for the order that won.
+
+    Its `fit` is of the order nearest 2, and `lams` and `log_pvalues` run over `orders`.
+
+    Attributes
+    ----------
+    order : *
+        The order with the strongest evidence.
+    statistics, zscores : *
+        Each order's T and its standardised value τ.
+    sketch_sizes : tuple of int
+        Each order's sketch size.
+    """
+
+    __module__ = "rpkrr"
+    order: PerResponse
+    orders: tuple[int, ...]
+    statistics: Array
+    zscores: Array
+    sketch_sizes: tuple[int, ...]
+
+    def _summary(self) -> display.Summary:
+        columns = self._columns() | display.numbers({"order": self.order})
+        for order, zscore in zip(self.orders, self.zscores, strict=True):
+            columns |= display.numbers({f"tau{order}": zscore})
+        notes = [f"n = {self.n:,}, {self.errors} errors, {self.method} p-value"]
+        return display.Summary(self._title("Adaptive"), self.y_names, columns, notes)
