@@ -3,39 +3,57 @@
 
 #include "vector.h"
 
-static int extremes(const double *a, ptrdiff_t n, ptrdiff_t columns, double *low, double *high) {
-    /* In a run of 2 LANES rows, every lane of every vector meets one fixed column. Taking
-     * a few vectors of several runs at a time keeps the running bounds in registers. */
-    const ptrdiff_t run = 2 * LANES * columns, total = n * columns, whole = total / run * run;
-    const ptrdiff_t chunk = run * (columns > 8 ? 8 : 256 / columns);
+/* Rows of up to this many columns are taken several together, so that vectors are full. */
+#define NARROW 32
+/* Doubles by which fetching runs ahead of reading: a page, whose end stops the processor's own. */
+#define FETCH_AHEAD 512
+
+/* Widen each column's bounds by n rows, of at least LANES columns. Return whether any value is
+ * not finite. Four rows share each load and store of the bounds. A vector may overlap the one
+ * before, and the last row may be repeated: neither changes a bound. */
+static int widen(const double *a, ptrdiff_t n, ptrdiff_t columns, double *low, double *high) {
     bits spoilt = {0};
-    for (ptrdiff_t start = 0; start < whole; start += chunk) {
-        ptrdiff_t stop = start + chunk < whole ? start + chunk : whole;
-        for (ptrdiff_t offset = 0, c = 0; offset < run; offset += 2 * LANES) {
-            vec least[2] = {splat(INFINITY), splat(INFINITY)};
-            vec most[2] = {splat(-INFINITY), splat(-INFINITY)};
-            for (ptrdiff_t i = start + offset; i < stop; i += run)
-                UNROLL for (int k = 0; k < 2; k++) {
-                    vec v = load(a + i + k * LANES);
-                    least[k] = lesser(least[k], v);
-                    most[k] = greater(most[k], v);
-                    spoilt |= (bits)(v * 0.0 != 0.0);
-                }
-            for (int l = 0; l < 2 * LANES; l++, c = c + 1 < columns ? c + 1 : 0) {
-                double small = least[l / LANES][l % LANES], large = most[l / LANES][l % LANES];
-                low[c] = small < low[c] ? small : low[c];
-                high[c] = large > high[c] ? large : high[c];
+    for (ptrdiff_t i = 0; i < n; i += 4) {
+        const double *rows[4];
+        UNROLL for (int k = 0; k < 4; k++) rows[k] = a + (i + k < n ? i + k : n - 1) * columns;
+        for (ptrdiff_t next = 0; next < columns; next += LANES) {
+            ptrdiff_t c = next + LANES <= columns ? next : columns - LANES;
+            vec least = load(low + c), most = load(high + c);
+            UNROLL for (int k = 0; k < 4; k++) {
+                vec v = load(rows[k] + c);
+                least = lesser(least, v);
+                most = greater(most, v);
+                spoilt |= (bits)(v - v != 0.0);
             }
+            UNROLL for (int line = 0; line < 4 * LANES; line += 8)
+                prefetch(rows[0], 4 * (columns + next) + line + FETCH_AHEAD);
+            store(low + c, least);
+            store(high + c, most);
         }
     }
     int bad = 0;
     for (int l = 0; l < LANES; l++) bad |= spoilt[l] != 0;
-    for (ptrdiff_t i = whole; i < total; i++) {
-        ptrdiff_t c = i % columns;
-        low[c] = a[i] < low[c] ? a[i] : low[c];
-        high[c] = a[i] > high[c] ? a[i] : high[c];
-        bad |= a[i] * 0.0 != 0.0;
+    return bad;
+}
+
+static int extremes(const double *a, ptrdiff_t n, ptrdiff_t columns, double *low, double *high) {
+    if (columns > NARROW) return widen(a, n, columns, low, high);
+    /* Read runs of rows as the rows of a wider matrix, whose column j is column j % columns. */
+    const ptrdiff_t run = NARROW / columns * LANES, width = run * columns, runs = n / run;
+    double least[NARROW * LANES], most[NARROW * LANES];
+    for (ptrdiff_t j = 0; j < width; j++) least[j] = INFINITY, most[j] = -INFINITY;
+    int bad = widen(a, runs, width, least, most);
+    const double *rest = a + runs * width;
+    for (ptrdiff_t j = 0; j < n % run * columns; j++) {
+        least[j] = rest[j] < least[j] ? rest[j] : least[j];
+        most[j] = rest[j] > most[j] ? rest[j] : most[j];
+        bad |= rest[j] - rest[j] != 0.0;
     }
+    for (ptrdiff_t j = 0; j < width; j += columns)
+        for (ptrdiff_t c = 0; c < columns; c++) {
+            low[c] = least[j + c] < low[c] ? least[j + c] : low[c];
+            high[c] = most[j + c] > high[c] ? most[j + c] : high[c];
+        }
     return bad;
 }
 

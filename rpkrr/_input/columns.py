@@ -10,19 +10,24 @@ import scipy.sparse
 
 from rpkrr._input import labels, objects, series
 from rpkrr._input.objects import Cells, Column
+from rpkrr._input.sparse import SparseRows, sparse_rows
 from rpkrr._runtime.errors import DataTypeError, DataValueError
 from rpkrr._runtime.types import Data
 
 
 @dataclass(frozen=True)
 class Columns:
-    """One argument. It is `flat` if it has one dimension; `index` is its pandas index."""
+    """One argument. It is `flat` if it has one dimension; `index` is its pandas index.
+
+    A `sparse` matrix takes the place of the cells.
+    """
 
     cells: list[Cells]
     length: int
     flat: bool
     names: tuple[str, ...] | None = None
     index: Any = None
+    sparse: SparseRows | None = None
 
 
 def where(name: str, names: Sequence[str] | None, flat: bool, j: int) -> str:
@@ -134,11 +139,27 @@ def _as_array(value: Data, argument: str, name: str, exact: bool) -> Any:
     return np.asarray(value, object) if coerced and isinstance(value, list | tuple) else array
 
 
+def parse_sparse(matrix: Any, argument: str, name: str) -> Columns:
+    if matrix.ndim > 2:
+        message = f"{name} must have one or two dimensions; got shape {matrix.shape}"
+        raise DataValueError(argument, message)
+    if matrix.dtype.kind == "c":
+        raise Column(argument, name).refusal(objects.COMPLEX)
+    flat = matrix.ndim == 1
+    rows = sparse_rows(matrix.reshape((matrix.shape[0], 1)) if flat else matrix)
+    if not rows.shape[1]:
+        raise DataValueError(argument, f"{name} has no columns")
+    return Columns([], rows.shape[0], flat, sparse=rows)
+
+
 def parse(value: Data, argument: str, name: str, as_labels: Collection[int] = ()) -> Columns:
     """Take one argument apart. Plain numbers, of any width or layout, are not copied.
 
-    Errors call it `name`. The values in the columns `as_labels` are kept exactly.
+    Errors call it `name`. The values in the columns `as_labels` are kept exactly. A value that
+    has been parsed already, to serve several calls, is returned as it is.
     """
+    if isinstance(value, Columns):
+        return value
     if scipy.sparse.issparse(value):
         raise DataTypeError(argument, f"{name} is a sparse matrix; give a dense array")
     frame = as_frame(value, name)

@@ -121,7 +121,7 @@ def _describe_column(column: Array) -> Code:
 
 
 def describe(columns: Columns, argument: str, alias: str | None) -> Description:
-    codes: list[Code] = []
+    codes = [Code("number")] * columns.sparse.shape[1] if columns.sparse else []
     declared = set()
     for cells in columns.cells:
         if argument == "groups":  # Read as keys, whatever their type: see `groups`.

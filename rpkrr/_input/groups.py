@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from rpkrr._ext import reading
 from rpkrr._runtime.types import Array
 
 #: More clusters than this are merged at random, which leaves them independent and the sums small.
@@ -26,8 +27,6 @@ MAX_GROUPS = 4096
 EXACT_INTEGER = 2**53
 #: 2⁶⁴ over the golden ratio, the multiplier of Fibonacci hashing (Knuth, TAOCP vol. 3, §6.4).
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-#: The look-up table has 2⁶ slots for each key, so that under 2% of the keys share theirs.
-SPARE_BITS = 6
 
 
 def scramble(bits: Array) -> Array:
@@ -45,7 +44,10 @@ def _hashed(bits: Array) -> Array:
 
 def _integer_keys(values: Array) -> Array:
     keys = values.astype(np.float64)
-    if keys.min(initial=0) > -EXACT_INTEGER and keys.max(initial=0) < EXACT_INTEGER:
+    if (
+        values.itemsize < 8
+        or -EXACT_INTEGER < keys.min(initial=0) <= keys.max(initial=0) < EXACT_INTEGER
+    ):
         return keys
     with np.errstate(invalid="ignore"):
         exact = (keys.astype(values.dtype) == values) & (keys != float(np.iinfo(values.dtype).max))
@@ -155,43 +157,27 @@ class Clusters:
     def __reduce__(self) -> tuple[Any, ...]:
         return Clusters, (self.keys, self.merged)  # The table is quicker to make than to send.
 
-    @property
-    def _bits(self) -> int:
-        return len(self).bit_length() + SPARE_BITS
-
-    def _slots(self, keys: Array) -> Array:
-        slots = keys.view(np.uint64) * GOLDEN
-        slots >>= np.uint64(64 - self._bits)
-        return slots.view(np.int64)
-
     @cached_property
-    def _table(self) -> Array:
-        """A hash table of ranks. A slot that several keys share holds the rank of one."""
-        table = np.zeros(2**self._bits, np.intp)
-        table[self._slots(self.keys)] = np.arange(len(self))
-        return table
-
-    def _ranks(self, keys: Array) -> tuple[Array, Array]:
-        """Each key's rank, and those keys that have none."""
-        ranks = self._table.take(self._slots(keys), mode="clip")
-        missed = np.flatnonzero(self.keys.take(ranks, mode="clip") != keys)
-        others = keys[missed]
-        ranks[missed] = np.searchsorted(self.keys[:-1], others)
-        return ranks, others[self.keys[ranks[missed]] != others]
+    def _table(self) -> reading.KeyTable:
+        return reading.KeyTable(self.keys.view(np.uint64))
 
     def index(self, keys: Array) -> Array:
-        """The index of each row's cluster."""
-        ranks, _ = self._ranks(_bucket(keys) if self.merged else keys)
+        """The index of each row's cluster, as a float."""
+        keys, ranks = _bucket(keys) if self.merged else keys, np.empty(len(keys))
+        self._table.find(keys.view(np.uint64), ranks)
         return ranks
 
     def including(self, keys: Array) -> "Clusters":
         """These clusters and those of some more rows."""
         if self.merged and len(self) == MAX_GROUPS:
             return self
-        keys = _bucket(keys) if self.merged else keys
-        if len(self):
-            _, keys = self._ranks(keys)
-        return self.union(Clusters(_distinct(keys), self.merged)) if len(keys) else self
+        if not len(self) and len(keys) > MAX_GROUPS:
+            # Only new keys are sorted, and the first rows often show nearly all of them.
+            return self.including(keys[:MAX_GROUPS]).including(keys[MAX_GROUPS:])
+        keys, ranks = _bucket(keys) if self.merged else keys, np.empty(len(keys))
+        if not self._table.find(keys.view(np.uint64), ranks):
+            return self
+        return self.union(Clusters(_distinct(keys[ranks < 0]), self.merged))
 
     def union(self, other: "Clusters") -> "Clusters":
         if self.merged or other.merged:

@@ -1,11 +1,15 @@
 """Open the arguments of a call, in memory or in Dask."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+
+import scipy.sparse
 
 from rpkrr._input.columns import is_dask
 from rpkrr._input.encoding import Encoding
 from rpkrr._input.lockstep import Shared
 from rpkrr._input.rows import LocalRows, Rows, Rules
+from rpkrr._runtime.errors import DataTypeError
 from rpkrr._runtime.types import Data
 from rpkrr._runtime.workers import Workers
 
@@ -17,16 +21,22 @@ def open_rows(
     fitted: dict[str, Encoding] | None = None,
     *,
     categorical: Sequence[str] = ("covariates",),
+    sparse: Collection[str] = (),
     aliases: Mapping[str, str] | None = None,
 ) -> Rows:
     """Open the arguments of a call, one of which is "x".
 
-    Those in `shiftable` may lose an origin, and those in `categorical` may hold labels. With
-    `fitted`, they are read as an earlier call read its own. `aliases` renames them in messages.
+    Those in `shiftable` may lose an origin, those in `categorical` may hold labels, and those in
+    `sparse` may be SciPy sparse matrices. With `fitted`, they are read as an earlier call read
+    its own. `aliases` renames them in messages.
     """
-    rules = Rules(shiftable, fitted, categorical, aliases or {})
+    rules = Rules(shiftable, fitted, categorical, sparse, aliases or {})
     if any(is_dask(value) or isinstance(value, Shared) for value in arguments.values()):
         from rpkrr._input.distributed import DaskRows
 
-        return DaskRows(arguments, workers, rules)
+        for argument in sparse:
+            if scipy.sparse.issparse(arguments.get(argument)):
+                message = "is a sparse matrix, which cannot go with Dask; compute the others first"
+                raise DataTypeError(argument, f"{rules.name(argument)} {message}")
+        return DaskRows(arguments, workers, replace(rules, sparse=()))
     return LocalRows(arguments, workers, rules)

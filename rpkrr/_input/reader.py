@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from rpkrr._ext import reading
 from rpkrr._input import groups, labels
 from rpkrr._input.columns import Columns
 from rpkrr._input.encoding import Encoding
@@ -51,6 +52,19 @@ class _Source:
     values: Array
     convert: Callable[[Array], Array]
 
+    def read(self, rows: slice | Array) -> Array:
+        """As float64, in any layout that compiled code may read."""
+        if (
+            isinstance(rows, slice)
+            or not self.values.flags.c_contiguous
+            or not self.values.flags.aligned
+        ):
+            chosen = self.values[rows]
+        else:  # Faster than indexing, but it would copy the whole of any other array.
+            chosen = self.values.take(rows, axis=0)
+        matrix = np.asarray(self.convert(chosen), float)
+        return matrix if matrix.flags.aligned else matrix.copy()
+
 
 def _looked_up(column: Labels, values: Array) -> _Source:
     """Give each row its level's value. The code for a missing label finds the NaN at the end."""
@@ -60,8 +74,6 @@ def _looked_up(column: Labels, values: Array) -> _Source:
 def _level_positions(column: Labels, encoding: Encoding, j: int) -> Array:
     """The position of each of the column's levels among the encoding's."""
     code = encoding.codes[j]
-    if column.levels == code.levels:
-        return np.arange(len(column.levels))
     positions = np.array([code.positions.get(level, np.nan) for level in column.levels], float)
     if np.isnan(positions).any():
         # A type may declare levels that no row holds.
@@ -79,6 +91,8 @@ def _sources(cells: Cells, encoding: Encoding, j: int) -> list[_Source]:
         if isinstance(cells, Labels):
             return [_looked_up(cells, groups.level_keys(cells.levels))]
         return [_Source(cells, groups.array_keys)]
+    if isinstance(cells, Labels) and cells.levels == encoding.codes[j].levels:
+        return [_Source(cells.codes, reading.codes_as_floats)]
     if isinstance(cells, Labels):
         return [_looked_up(cells, _level_positions(cells, encoding, j))]
     codes = encoding.codes[j : j + cells.shape[1]]
@@ -104,8 +118,7 @@ class Reader:
 
     def read(self, rows: slice | Array) -> Array:
         """The result may be a view of the caller's array, and must not be written to."""
-        parts = [source.convert(source.values[rows]) for source in self._sources]
-        matrix = np.ascontiguousarray(
-            parts[0] if len(parts) == 1 else np.hstack(parts, dtype=float), float
-        )
-        return matrix if matrix.flags.aligned else matrix.copy()
+        parts = [source.read(rows) for source in self._sources]
+        if len(parts) == 1 and parts[0].flags.c_contiguous:
+            return parts[0]
+        return reading.side_by_side(parts)

@@ -9,10 +9,12 @@ from functools import partial, reduce
 from typing import Self, TypeVar
 
 import numpy as np
+import scipy.sparse
 
-from rpkrr._input.columns import Columns, parse
+from rpkrr._input.columns import Columns, parse, parse_sparse
 from rpkrr._input.encoding import Description, Encoding, describe, match, settle
 from rpkrr._input.reader import Reader
+from rpkrr._input.sparse import BLOCK_ENTRIES
 from rpkrr._input.table import Block, Numbering, Part, Span, join
 from rpkrr._runtime.types import Array, Data
 from rpkrr._runtime.workers import Workers
@@ -47,12 +49,15 @@ class Rules:
     shiftable: Collection[str]
     fitted: dict[str, Encoding] | None
     categorical: Sequence[str]
+    sparse: Collection[str]
     aliases: Mapping[str, str]
 
     def name(self, argument: str) -> str:
         return self.aliases.get(argument, argument)
 
     def parse(self, argument: str, value: Data) -> Columns:
+        if argument in self.sparse and scipy.sparse.issparse(value):
+            return parse_sparse(value, argument, self.name(argument))
         as_labels = self.fitted[argument].labelled if self.fitted else []
         return parse(
             value, argument, self.name(argument), [0] if argument == "groups" else as_labels
@@ -67,7 +72,7 @@ class Rules:
                 match(part.encoding, self.fitted[argument])
             return self.fitted[argument]
         width = len(parts[0].encoding.codes)
-        if argument in ("weights", "groups") and width != 1:
+        if argument in ("weights", "groups", "offset") and width != 1:
             raise ValueError(f"{self.name(argument)} must be one column; got {width}")
         return settle(parts, argument in self.shiftable, self.categorical)
 
@@ -93,9 +98,13 @@ def _incomplete(part: Part) -> list[Array]:
 
 
 class Rows(ABC):
-    """The arguments of one call, in memory or in Dask. `length` counts incomplete rows too."""
+    """The arguments of one call, in memory or in Dask. `length` counts incomplete rows too.
+
+    The blocks hold CSR arrays for the arguments in `sparse`.
+    """
 
     distributed = False
+    sparse: Collection[str] = ()
     spans: list[Span]
     workers: Workers
 
@@ -110,8 +119,8 @@ class Rows(ABC):
             raise ValueError(f"{rules.name('x')} is empty")
         self.encodings = {k: rules.encoding(k, parts) for k, parts in described.items()}
         self.numbering = Numbering()
-        width = sum(len(encoding.codes) for encoding in self.encodings.values())
-        self.block_rows = max(BLOCK_VALUES // width, MIN_BLOCK_ROWS)
+        dense = [encoding for k, encoding in self.encodings.items() if k not in self.sparse]
+        self.block_rows = max(BLOCK_VALUES // sum(len(e.codes) for e in dense), MIN_BLOCK_ROWS)
 
     @abstractmethod
     def reduce(
@@ -167,10 +176,14 @@ class LocalRows(Rows):
 
     def __init__(self, arguments: dict[str, Data], workers: Workers, rules: Rules) -> None:
         parsed = {name: rules.parse(name, value) for name, value in arguments.items()}
+        sparse = {name: columns.sparse for name, columns in parsed.items() if columns.sparse}
+        self.sparse = list(sparse)
         super().__init__({name: [rules.describe(name, parsed[name])] for name in parsed}, rules)
         if fault := rules.different_indexes(parsed):
             raise ValueError(f"{fault}; align them, or pass their values to match rows by position")
-        self._readers = {name: Reader(parsed[name], self.encodings[name]) for name in parsed}
+        self._readers = {k: sparse.get(k) or Reader(parsed[k], self.encodings[k]) for k in parsed}
+        if stored := sum(matrix.fullest for matrix in sparse.values()):
+            self.block_rows = min(self.block_rows, max(BLOCK_ENTRIES // stored, 1))
         self.workers = workers
         size = min(max(-(-self.length // PARTS), MIN_PART_ROWS), MAX_PART_ROWS)
         edges = [*range(0, self.length or 1, size), self.length]

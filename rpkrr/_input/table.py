@@ -1,18 +1,41 @@
 """Rows of all the arguments together, read a block at a time."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from rpkrr._input.groups import Clusters
 from rpkrr._input.reader import Reader
+from rpkrr._input.sparse import SparseRows
 from rpkrr._runtime.types import Array
+
+
+def _finite_rows(matrix: Any) -> Array:
+    if isinstance(matrix, np.ndarray):
+        return np.asarray(np.isfinite(matrix).all(axis=1))
+    finite = np.ones(matrix.shape[0], bool)
+    entries = np.flatnonzero(~np.isfinite(matrix.data))
+    finite[np.searchsorted(matrix.indptr, entries, "right") - 1] = False
+    return finite
+
+
+def _count_bad(matrix: Any) -> int:
+    stored = matrix if isinstance(matrix, np.ndarray) else matrix.data
+    return stored.size - int(np.count_nonzero(np.isfinite(stored)))
+
+
+def _stack(matrices: list[Any]) -> Any:
+    if isinstance(matrices[0], np.ndarray):
+        return np.concatenate(matrices)
+    return scipy.sparse.vstack(matrices, "csr")
 
 
 @dataclass(frozen=True)
 class Block:
-    """Complete rows: one float64 matrix for each argument.
+    """Complete rows: one float64 matrix for each argument, which is a CSR array if that is sparse.
 
     `position` counts the complete rows before this block, so that nothing depends on where
     the omitted rows were or on how the data are partitioned.
@@ -38,20 +61,22 @@ class Block:
 
     def split(self, size: int) -> Iterator["Block"]:
         for start in range(0, len(self), size):
-            yield self[start : start + size]
+            yield self if len(self) <= size else self[start : start + size]
 
     def complete(self) -> Array:
         """Mark the rows that are finite in every argument, and whose weight is not 0."""
-        complete = np.logical_and.reduce([np.isfinite(v).all(axis=1) for v in self.values.values()])
+        complete = np.logical_and.reduce([_finite_rows(v) for v in self.values.values()])
         return complete if self.weights is None else complete & (self.weights != 0)
 
     def bad_counts(self) -> dict[str, int]:
         """The number of missing or infinite values in each argument."""
-        return {k: v.size - int(np.count_nonzero(np.isfinite(v))) for k, v in self.values.items()}
+        return {argument: _count_bad(matrix) for argument, matrix in self.values.items()}
 
 
 def join(blocks: Sequence[Block]) -> Block:
-    return Block({k: np.concatenate([b.values[k] for b in blocks]) for k in blocks[0].values})
+    if len(blocks) == 1:
+        return Block(blocks[0].values)
+    return Block({k: _stack([b.values[k] for b in blocks]) for k in blocks[0].values})
 
 
 @dataclass(frozen=True)
@@ -86,8 +111,7 @@ class Numbering:
             for j, positions in columns.items():
                 matrix[:, j] = positions[matrix[:, j].astype(np.intp)]
         if self.clusters is not None:
-            index = self.clusters.index(values["groups"][:, 0])
-            values["groups"] = index.astype(np.float64)[:, None]
+            values["groups"] = self.clusters.index(values["groups"][:, 0])[:, None]
         return values
 
 
@@ -98,7 +122,7 @@ class Part:
     `check` raises if the call has been cancelled.
     """
 
-    readers: dict[str, Reader]
+    readers: Mapping[str, Reader | SparseRows]
     span: Span
     first: int
     block_rows: int

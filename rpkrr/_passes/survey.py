@@ -5,10 +5,11 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from rpkrr._ext import loops
+from rpkrr._ext import loops, reading
 from rpkrr._input.encoding import Encoding, require_few_levels
 from rpkrr._input.groups import MAX_GROUPS as MAX_GROUPS
 from rpkrr._input.groups import Clusters
@@ -82,9 +83,15 @@ def _merge(a: _Tally, b: _Tally) -> _Tally:
     )
 
 
+def _extremes(matrix: Any) -> Array | None:
+    if isinstance(matrix, np.ndarray):
+        return loops.extremes(matrix)
+    return reading.sparse_extremes(matrix.indices, matrix.data, *matrix.shape)
+
+
 def _finite_ranges(block: Block) -> dict[str, Array]:
     """The ranges of those arguments that are finite throughout the block."""
-    found = {name: loops.extremes(values) for name, values in block.values.items()}
+    found = {name: _extremes(values) for name, values in block.values.items()}
     return {name: extremes for name, extremes in found.items() if extremes is not None}
 
 
@@ -105,7 +112,7 @@ def _tally(level_totals: dict[tuple[str, int], int], part: Part) -> _Tally:
         count += len(block)
         ranges = _widest(ranges, block_ranges)
         for (argument, j), counts in level_counts.items():
-            np.add.at(counts, block.values[argument][:, j].astype(np.intp), 1)
+            reading.add_counts(block.values[argument][:, j], counts)
         if "groups" in block.values:
             clusters = clusters.including(block.values["groups"][:, 0])
     return _Tally([replace(part.span, count=count)], +bad, ranges, level_counts, clusters)

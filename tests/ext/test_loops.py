@@ -32,7 +32,9 @@ def test_exponential_is_accurate_and_never_subnormal(isa):
     assert_array_equal(values[-3:], 0)
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (33, 1), (1000, 3), (70, 11)])
+@pytest.mark.parametrize(
+    "shape", [(1, 1), (33, 1), (1000, 3), (70, 11), (19, 32), (1, 33), (7, 101)]
+)
 def test_extremes(isa, rng, shape):
     a = rng.normal(size=shape)
     assert_array_equal(loops.extremes(a), [a.min(axis=0), a.max(axis=0)])

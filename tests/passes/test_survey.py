@@ -72,3 +72,18 @@ def test_rows_of_weight_zero_are_dropped_whatever_they_hold(rng, function):
     assert (result.n, result.pvalue) == (200, pytest.approx(expected.pvalue))
     with pytest.raises(ValueError, match="weights must be positive or 0"):
         function(x[100:], y[100:], weights=weights[100:] - 1)
+
+
+def test_labels_in_x_and_given_beside_an_offset(rng):
+    n, levels = 50_000, 20_000
+    x = pd.DataFrame({"dose": rng.random(n), "arm": rng.choice(["b", "a"], n)})
+    given = pd.Series(pd.Categorical.from_codes(rng.integers(levels, size=n), range(levels)))
+    arguments = {"x": x, "given": given, "offset": rng.normal(size=n)}
+    seen, read = surveyed(arguments, categorical=["x", "given"])
+    assert seen.rows.encodings["x"].labelled == [1]
+    assert_array_equal(read["x"], np.c_[x.dose, x.arm == "b"])
+    held = np.array(seen.rows.encodings["given"].codes[0].levels)
+    assert_array_equal(held[read["given"][:, 0].astype(int)], given)
+    assert_array_equal(seen.level_counts["given"][0], np.unique(given, return_counts=True)[1])
+    with pytest.raises(ValueError, match="exposure must be one column"):
+        surveyed({"x": x.dose, "offset": np.ones((n, 2))}, aliases={"offset": "exposure"})

@@ -1,0 +1,166 @@
+"""Loops that read the caller's columns: too slow in NumPy, and bound by memory, not arithmetic."""
+
+import numpy as np
+
+from libc.math cimport NAN, isfinite
+from libc.stdint cimport int8_t, int16_t, int32_t, int64_t, uint64_t
+
+from rpkrr._ext.loops cimport require
+
+
+ctypedef fused code_t:
+    int8_t
+    int16_t
+    int32_t
+    int64_t
+
+ctypedef fused index_t:
+    int32_t
+    int64_t
+
+cdef enum:
+    # A tile of 128 rows by 16 columns takes 16 kB, and so stays in the first cache.
+    TILE_ROWS = 128
+    TILE_COLUMNS = 16
+    # The hash table has 2⁶ slots for each key, so that under 2% of look-ups need a second step.
+    SPARE_BITS = 6
+    EMPTY = -1
+
+# 2⁶⁴ over the golden ratio, the multiplier of Fibonacci hashing (Knuth, TAOCP vol. 3, §6.4).
+cdef uint64_t GOLDEN = 0x9E3779B97F4A7C15
+
+
+cdef int require_inside(bint condition) except -1:
+    if not condition:
+        raise ValueError("an index out of range reached the compiled core")
+    return 0
+
+
+def side_by_side(list matrices):
+    """Join aligned float64 matrices of any strides into one in row-major order."""
+    cdef Py_ssize_t n = len(matrices[0]), width = sum([matrix.shape[1] for matrix in matrices])
+    result = np.empty((n, width))
+    if not n:
+        return result
+    cdef double[:, ::1] out = result
+    cdef const double[:, :] view
+    # Each column's address, and the bytes from one of its rows to the next.
+    cdef Py_ssize_t[:, ::1] layout = np.empty((width, 2), np.intp)
+    cdef Py_ssize_t i, j = 0, k, top = 0, left, step
+    cdef const char *column
+    for view in matrices:
+        require(view.shape[0] == n)
+        for k in range(view.shape[1]):
+            layout[j, 0] = <Py_ssize_t>&view[0, k]
+            layout[j, 1] = view.strides[0]
+            j += 1
+    with nogil:
+        while top < n:
+            left = 0
+            while left < width:
+                for j in range(left, min(left + TILE_COLUMNS, width)):
+                    column, step = <const char *>layout[j, 0], layout[j, 1]
+                    for i in range(top, min(top + TILE_ROWS, n)):
+                        out[i, j] = (<const double *>(column + i * step))[0]
+                left += TILE_COLUMNS
+            top += TILE_ROWS
+    return result
+
+
+def codes_as_floats(const code_t[:] codes):
+    """One column, with NaN for the negative codes."""
+    result = np.empty((codes.shape[0], 1))
+    cdef double[:, ::1] out = result
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(codes.shape[0]):
+            out[i, 0] = codes[i] if codes[i] >= 0 else NAN
+    return result
+
+
+def add_counts(const double[:] levels, int64_t[::1] counts):
+    """Add 1 to counts[level] for each of the levels."""
+    cdef Py_ssize_t i
+    cdef bint inside = True
+    with nogil:
+        for i in range(levels.shape[0]):
+            inside = 0 <= levels[i] < counts.shape[0]
+            if not inside:
+                break
+            counts[<Py_ssize_t>levels[i]] += 1
+    require_inside(inside)
+
+
+cdef inline uint64_t home(uint64_t key, int shift) noexcept nogil:
+    """A key's first slot. Whole floats differ only in their high bits, so those are folded down."""
+    return (key ^ key >> 32) * GOLDEN >> shift
+
+
+cdef class KeyTable:
+    """Finds the places of fewer than 2¹⁵ distinct 64-bit keys, by hashing with linear probing."""
+
+    cdef const uint64_t[::1] keys
+    cdef int16_t[::1] slots
+    cdef int shift
+
+    def __init__(self, const uint64_t[::1] keys):
+        require(keys.shape[0] < 2**15)
+        cdef int bits = int(keys.shape[0]).bit_length() + SPARE_BITS
+        cdef uint64_t slot, mask = (<uint64_t>1 << bits) - 1
+        cdef Py_ssize_t place
+        self.keys, self.slots, self.shift = keys, np.full(mask + 1, EMPTY, np.int16), 64 - bits
+        for place in range(keys.shape[0]):
+            slot = home(keys[place], self.shift)
+            while self.slots[slot] != EMPTY:
+                slot = (slot + 1) & mask
+            self.slots[slot] = <int16_t>place
+
+    def find(self, const uint64_t[::1] wanted, double[::1] places):
+        """Write each key's place, or −1 if it has none. Return how many have none."""
+        require(places.shape[0] == wanted.shape[0])
+        cdef const uint64_t[::1] keys = self.keys
+        cdef const int16_t[::1] slots = self.slots
+        cdef uint64_t slot, mask = slots.shape[0] - 1
+        cdef int shift = self.shift, place
+        cdef Py_ssize_t i, absent = 0
+        with nogil:
+            for i in range(wanted.shape[0]):
+                slot = home(wanted[i], shift)
+                while (place := slots[slot]) != EMPTY:
+                    if keys[place] == wanted[i]:
+                        break
+                    slot = (slot + 1) & mask
+                else:
+                    absent += 1
+                places[i] = place
+        return absent
+
+
+def sparse_extremes(const index_t[::1] columns, const double[::1] values, Py_ssize_t n,
+                    Py_ssize_t width):
+    """Each column's minimum and maximum over n rows, or None if a stored value is not finite.
+
+    No cell may be stored twice. Those that are not stored count as 0.
+    """
+    require(columns.shape[0] == values.shape[0])
+    result = np.empty((2, width))
+    result[0], result[1] = np.inf, -np.inf
+    cdef double[:, ::1] bounds = result
+    cdef Py_ssize_t[::1] stored = np.zeros(width, np.intp)
+    cdef Py_ssize_t i, j
+    cdef bint inside = True, finite = True
+    with nogil:
+        for i in range(values.shape[0]):
+            j = columns[i]
+            inside, finite = 0 <= j < width, isfinite(values[i])
+            if not (inside and finite):
+                break
+            bounds[0, j] = min(bounds[0, j], values[i])
+            bounds[1, j] = max(bounds[1, j], values[i])
+            stored[j] += 1
+        for j in range(width):
+            if stored[j] < n:
+                bounds[0, j] = min(bounds[0, j], 0.0)
+                bounds[1, j] = max(bounds[1, j], 0.0)
+    require_inside(inside)
+    return result if finite else None

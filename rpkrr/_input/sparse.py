@@ -1,0 +1,129 @@
+"""Read rows of a SciPy sparse matrix as float64 CSR arrays, without making it dense.
+
+The matrix is not copied whole if it is CSR, CSC with sorted indices, or COO sorted by row or by
+column. Any other is converted to CSR first.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from rpkrr._runtime.types import Array
+
+#: Stored values that are handled at once. The work for each column must be small beside them.
+BLOCK_ENTRIES = 2**20
+
+
+class SparseRows(ABC):
+    """A sparse matrix, in whose fullest row `fullest` values are stored."""
+
+    def __init__(self, shape: tuple[int, int], row_counts: Array) -> None:
+        self.shape = shape
+        self.fullest = int(row_counts.max(initial=0))
+
+    @abstractmethod
+    def _between(self, start: int, stop: int) -> Any: ...
+
+    @abstractmethod
+    def _at(self, rows: Array) -> Any: ...
+
+    def read(self, rows: slice | Array) -> Any:
+        """Some ascending rows. No cell is stored twice, and the column indices are sorted."""
+        if not isinstance(rows, slice):
+            return self._at(rows)
+        start, stop, _ = rows.indices(self.shape[0])
+        return self._between(start, stop)
+
+
+def _canonical(matrix: Any) -> Any:
+    """In float64, with duplicates summed. The arrays of `matrix` are not written to."""
+    values = np.require(matrix.data, np.float64, ["C", "A"])
+    columns = np.require(matrix.indices, None, ["C", "A"])
+    result = scipy.sparse.csr_array((values, columns, matrix.indptr), matrix.shape)
+    if not result.has_canonical_format:
+        result = result.copy()
+        result.sum_duplicates()
+    return result
+
+
+class _ByRow(SparseRows):
+    def __init__(self, matrix: Any) -> None:
+        super().__init__(matrix.shape, np.diff(matrix.indptr))
+        self._matrix = matrix
+
+    def _between(self, start: int, stop: int) -> Any:
+        edges = self._matrix.indptr[start : stop + 1]
+        entries = slice(edges[0], edges[-1])
+        arrays = self._matrix.data[entries], self._matrix.indices[entries], edges - edges[0]
+        return _canonical(scipy.sparse.csr_array(arrays, (stop - start, self.shape[1])))
+
+    def _at(self, rows: Array) -> Any:
+        return _canonical(self._matrix[rows])
+
+
+class _ByRun(SparseRows):
+    """Entries in runs, within each of which the rows ascend. Run r starts at edges[r].
+
+    Without `columns`, run r is column r.
+    """
+
+    def __init__(self, matrix: Any, rows: Array, columns: Array | None, edges: Array) -> None:
+        counts = np.zeros(matrix.shape[0], np.int64)
+        for start in range(0, len(rows), BLOCK_ENTRIES):
+            np.add.at(counts, rows[start : start + BLOCK_ENTRIES], 1)
+        super().__init__(matrix.shape, counts)
+        self._values, self._rows, self._columns = matrix.data, rows, columns
+        self._edges = edges.astype(np.int64)
+
+    def _first_entries(self, row: int) -> Array:
+        """In each run, the first entry at or below a row: a bisection of all the runs at once."""
+        low, high = self._edges[:-1], self._edges[1:]
+        for _ in range(int((high - low).max(initial=0)).bit_length()):
+            middle = (low + high) // 2
+            is_above = (self._rows[np.minimum(middle, len(self._rows) - 1)] < row) & (low < high)
+            low, high = np.where(is_above, middle + 1, low), np.where(is_above, high, middle)
+        return low
+
+    def _between(self, start: int, stop: int) -> Any:
+        first = self._first_entries(start)
+        counts = self._first_entries(stop) - first
+        entries = np.repeat(first - (np.cumsum(counts) - counts), counts)
+        entries += np.arange(len(entries))
+        if self._columns is None:
+            columns = np.repeat(np.arange(len(counts), dtype=self._rows.dtype), counts)
+        else:
+            columns = self._columns[entries]
+        values = self._values[entries].astype(np.float64, copy=False)
+        cells = self._rows[entries] - start, columns
+        return scipy.sparse.csr_array((values, cells), (stop - start, self.shape[1]))
+
+    def _at(self, rows: Array) -> Any:
+        step = max(BLOCK_ENTRIES // max(self.fullest, 1), 1)
+        pieces = [
+            self._between(int(some[0]), int(some[-1]) + 1)[some - some[0]]
+            for some in np.split(rows, np.flatnonzero(np.diff(rows // step)) + 1)
+            if len(some)
+        ]
+        return scipy.sparse.vstack(pieces or [self._between(0, 0)], "csr")
+
+
+def _run_edges(rows: Array, most: int) -> Array | None:
+    """Where the runs of ascending rows start, and last where they end; None if over `most`."""
+    edges = [0]
+    for start in range(1, len(rows), BLOCK_ENTRIES):
+        some = rows[start - 1 : start + BLOCK_ENTRIES]
+        edges += (start + np.flatnonzero(some[1:] < some[:-1])[:most]).tolist()
+        if len(edges) > most:
+            return None
+    return np.array([*edges, len(rows)], np.int64)
+
+
+def sparse_rows(matrix: Any) -> SparseRows:
+    """Choose how to read a sparse matrix of two dimensions."""
+    if matrix.format == "csc" and matrix.has_sorted_indices:
+        return _ByRun(matrix, matrix.indices[: matrix.nnz], None, matrix.indptr)
+    if matrix.format == "coo" and (edges := _run_edges(matrix.row, matrix.shape[1])) is not None:
+        return _ByRun(matrix, matrix.row, matrix.col, edges)
+    return _ByRow(matrix.tocsr())
