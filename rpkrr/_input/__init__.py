@@ -1,6 +1,13 @@
 """From whatever the caller holds to blocks of clean float64 rows.
 
-`columns` takes an argument apart without copying numbers, `encoding` says how each column
-becomes a float, `table` reads blocks, `rows` and `distributed` run a function over all the
-blocks, and `survey` is the first such pass.
+    opening      `open_rows`, the way in
+    columns      takes an argument apart without copying numbers, by `series`, `objects`, `labels`
+    encoding     says how each column becomes a float, alike at fit and at prediction
+    reader       converts any rows of one argument; `sparse` and `groups` are its special cases
+    table        reads blocks of all the arguments together
+    rows         runs a function over all the blocks, on the call's threads
+    dataframe    picks a table's columns by their labels
+
+For Dask, `distributed` takes the place of `rows`. `graphs` puts the arguments into one task graph,
+`scan` reads it, `fingerprint` compares the passes, and `lockstep` lets calls share them.
 """
