@@ -60,7 +60,7 @@ def evidence(result: DistanceResult, response: int | str = 0, *, ax: Axes | None
     )
     twin: Any = ax.twinx()
     twin.semilogx(fit.gcv_lams, _pick(fit.gcv_scores, k, fit), color=DATA, label="GCV")
-    twin.axvline(_pick(fit.lam, k, fit), color=DATA, ls=":", label="GCV's λ")
+    twin.axvline(_pick(fit.lam, k, fit), color=DATA, ls=":", label="the fit's λ")
     twin.set_ylabel("GCV")
     twin.ticklabel_format(axis="y", useOffset=False)
     place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 4, "frameon": False}

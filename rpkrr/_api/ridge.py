@@ -22,7 +22,7 @@ def kernel_ridge(
     x: Data,
     y: Data,
     *,
-    lam: float | Literal["gcv"] = "gcv",
+    lam: float | Literal["reml", "gcv"] = "reml",
     fit_intercept: bool = True,
     covariates: Data = None,
     kernel: Kernel = "auto",
@@ -42,9 +42,9 @@ def kernel_ridge(
 
     Parameters
     ----------
-    lam : "gcv" or float
-        The penalty, by default each response's own by generalised cross-validation.
-        scikit-learn's alpha is nλ.
+    lam : "reml", "gcv" or float
+        The penalty, by default each response's own by restricted maximum likelihood. "gcv" is the
+        paper's rule, which may interpolate a small sample. scikit-learn's alpha is nλ.
     fit_intercept : bool
         Add an unpenalised constant. The covariates are never penalised.
     errors : "iid", "robust", "cluster" or "hac"
@@ -69,7 +69,7 @@ def kernel_ridge(
     """
     hypothesised = hypothesis("constant" if checks.flag("fit_intercept", fit_intercept) else "zero")
     noise = checked_noise(errors, noise_var, groups, max_lag)
-    rule = checks.penalty(lam, ["gcv"])
+    rule = checks.penalty(lam, ["reml", "gcv"])
 
     def steps(data: Survey) -> KernelRidgeFit:
         model = terms.kernel_model(data, hypothesised, kernel, sketch, sketch_size, rng)

@@ -36,7 +36,8 @@ def require_testable(regression: Regression, noise: Noise) -> None:
 
 def score_test(regression: Regression, question: Question, noise: Noise, shown: int = 0) -> Outcome:
     """Find the p-values, and fit the tested term `shown` to y."""
-    request, known = FitRequest(shown), regression.residuals.known
+    request = FitRequest(shown, "reml" if question.candidates.gcv is None else "gcv")
+    known = regression.residuals.known
     tested = analyse(regression, noise, question, request)
     plain, fitted = regression, tested
     if known is not None:

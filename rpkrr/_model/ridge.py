@@ -1,12 +1,13 @@
 """The ridge fit of one kernel, with the null model's terms unpenalised."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from rpkrr._ext import linalg
 from rpkrr._model.null_fit import NullFit
-from rpkrr._model.smoothing import RidgePath, lam_range, minimiser, shrinkage
+from rpkrr._model.smoothing import Criterion, RidgePath, lam_range, minimiser, shrinkage
 from rpkrr._model.spectrum import ABSORBED, Spectrum
 from rpkrr._runtime.types import Array
 
@@ -69,8 +70,17 @@ def require_in_scale(spectrum: Spectrum, lam: float) -> None:
         raise ValueError(f"lam is {lam:g}, out of all proportion to the kernel's eigenvalues")
 
 
-def fit_ridge(spectrum: Spectrum, null: NullFit, lam: float | str | Array = "gcv") -> Ridge:
-    """Fit at the given λ, one for all responses or one each, or at each one's choice by a rule."""
+def fit_ridge(
+    spectrum: Spectrum,
+    null: NullFit,
+    lam: float | str | Array = "reml",
+    variance: Array | float | None = None,
+    copies: Array | float = 0.0,
+) -> Ridge:
+    """Fit at the given λ, one for all responses or one each, or at each one's choice by a rule.
+
+    The rules are "reml" and "gcv". `variance` and `copies` are those of `RidgePath.reml`.
+    """
     # The features (I − H)U√μ have the singular values √ν.
     root = np.sqrt(spectrum.mu)
     vectors, singular, right = linalg.svd(spectrum.power(0.5, np.diag(root)))
@@ -81,7 +91,14 @@ def fit_ridge(spectrum: Spectrum, null: NullFit, lam: float | str | Array = "gcv
     path = RidgePath(nu, live * 1.0, coordinates.T, null.rss, null.n, null.dof)
 
     grid = lam_range(nu, path.variances, null.dof) if spectrum.rank else np.full(2, spectrum.mu[0])
-    lams = minimiser(path.gcv, grid) if isinstance(lam, str) else np.full(len(null.rss), lam)
+    if isinstance(lam, str):
+        criteria: dict[str, Criterion] = {
+            "gcv": path.gcv,
+            "reml": partial(path.reml, variance=variance, copies=copies),
+        }
+        lams = minimiser(criteria[lam], grid)
+    else:
+        lams = np.full(len(null.rss), lam)
     remainder = path.remainder(lams[:, None])
     rotation = root[:, None] * right.T
     return Ridge(

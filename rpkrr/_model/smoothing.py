@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -19,13 +19,16 @@ _MOST_FITTED = 0.9
 #: Each round of the search is four times finer: four give λ to about 0.1%.
 _REFINEMENTS = 4
 
+#: From a row of λ for each response, or one row for all, to a row of scores for each response.
+Criterion: TypeAlias = Callable[[Array], Array]
+
 
 def shrinkage(mu: Array, lam: Array) -> Array:
     """μ / (μ + λ), with μ along a new last axis."""
     return mu / (mu + lam[..., None])
 
 
-def lam_range(mu: Array, variances: Array, dof: int, count: int = 64) -> Array:
+def lam_range(mu: Array, variances: Array, dof: float, count: int = 64) -> Array:
     """Descending λ, from almost no fit to almost all that the sketch or the data allow."""
     live = mu[variances > min(_LEAST_VARIANCE, variances.max() / 2)]
     grid = np.geomspace(_MARGIN * live[0], live[-1] / _MARGIN, 256)
@@ -52,22 +55,47 @@ class RidgePath:
     coordinates: Array
     rss: Array
     n: int
-    dof: int
+    dof: float
+
+    def _squares_left(self, shares: Array) -> Array:
+        """The squares outside the sketch, plus these shares of those in each of its directions."""
+        squares = self.coordinates**2
+        outside = np.maximum(self.rss - squares.sum(axis=1), 0.0)
+        return outside[:, None] + (shares @ squares[:, :, None])[:, :, 0]
 
     def remainder(self, lam: Array) -> Remainder:
         d = shrinkage(self.mu, lam)
-        squares = self.coordinates**2
-        outside = np.maximum(self.rss - squares.sum(axis=1), 0.0)
-        within = ((1 - d) ** 2 @ squares[:, :, None])[:, :, 0]
-        return Remainder(outside[:, None] + within, self.dof - d @ self.variances)
+        return Remainder(self._squares_left((1 - d) ** 2), self.dof - d @ self.variances)
 
     def gcv(self, lam: Array) -> Array:
         """n ‖(I − Δ) r‖² / (dof − tr Δ)², after Craven and Wahba (1979)."""
         rss, dof = self.remainder(lam)
         return self.n * rss / dof**2
 
+    def reml(
+        self, lam: Array, variance: Array | float | None = None, copies: Array | float = 0.0
+    ) -> Array:
+        """−2 log restricted likelihood, less a constant (Wahba, 1985; Wood, 2011).
 
-def minimiser(criterion: Callable[[Array], Array], grid: Array) -> Array:
+        Under the prior of `Ridge`, the coordinates cⱼ are independent N(0, σ²(1 + μⱼ/λ)), and the
+        other directions of r are N(0, σ²). With P = ‖r‖² − Σ cⱼ² μⱼ/(μⱼ + λ), the criterion is
+
+            Σ log(1 + μⱼ/λ) + P / σ²        for a given `variance` σ²,
+            Σ log(1 + μⱼ/λ) + dof · log P   with σ² at its best value, P / dof.
+
+        This needs the Demmler-Reinsch basis. `variance`, and the number of rows that are `copies`
+        and so add nothing to dof, may differ among the responses.
+        """
+        ratios = self.mu / lam[..., None]
+        log_determinant = np.log1p(ratios).sum(axis=-1)
+        penalised = self._squares_left(1 / (1 + ratios))
+        if variance is not None:
+            return log_determinant + penalised / np.reshape(variance, (-1, 1))
+        dof = np.maximum(self.dof - np.reshape(copies, (-1, 1)), 1.0)
+        return log_determinant + dof * np.log(np.maximum(penalised, np.finfo(float).tiny))
+
+
+def minimiser(criterion: Criterion, grid: Array) -> Array:
     """Each response's best λ: the best on a descending grid, then on finer grids about it."""
     logs = np.log(grid)
     best = logs[criterion(grid[None]).argmin(axis=1)]

@@ -29,7 +29,8 @@ class DistanceResult(Stored, tag="distance"):
     noise_var : *
         As given, or else the null model's residual sum of squares over its degrees of freedom.
     fit : KernelRidgeFit
-        The curve at GCV's λ, with the null model's terms and the covariates unpenalised.
+        The curve at REML's λ, or GCV's under lam="gcv", with the null model's terms and the
+        covariates unpenalised.
     lams, log_pvalues : *
         Every λ that was tried, and the log p-value that each would have alone.
     """

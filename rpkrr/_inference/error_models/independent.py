@@ -11,7 +11,7 @@ from rpkrr._inference.law import Law
 from rpkrr._inference.search import Search, gcv_selection
 from rpkrr._inference.uncertainty import KNOWN, Uncertainty
 from rpkrr._model.regression import Regression
-from rpkrr._model.ridge import Ridge, fit_ridge
+from rpkrr._model.ridge import Ridge
 from rpkrr._runtime.types import Array
 
 
@@ -62,11 +62,10 @@ def _uncertainty(ridge: Ridge, known_variance: float | None) -> Uncertainty:
 def analyse(
     regression: Regression, noise: Noise, question: Question | None, fit: FitRequest
 ) -> Analysis:
-    spectrum = regression.spectra[fit.term]
-    ridge = fit_ridge(spectrum, regression.null, fit.lam)
+    ridge = fit.ridge(regression, noise.variance)
 
     # A given λ may leave signal in the residuals, which would pass for a fault of the noise.
-    best = ridge if isinstance(fit.lam, str) else fit_ridge(spectrum, regression.null)
+    best = ridge if isinstance(fit.lam, str) else FitRequest(fit.term).ridge(regression)
     residuals = regression.pilot.less(best.on_data)
     diagnostics.check_independent(regression, best, residuals)
 

@@ -5,7 +5,9 @@ from typing import get_args
 
 from rpkrr._inference.evidence import Evidence
 from rpkrr._inference.uncertainty import Uncertainty
-from rpkrr._model.ridge import Ridge
+from rpkrr._model.copies import copies_in
+from rpkrr._model.regression import Regression
+from rpkrr._model.ridge import Ridge, fit_ridge
 from rpkrr._runtime import checks, limits
 from rpkrr._runtime.types import Array, Data, Errors
 
@@ -24,7 +26,12 @@ class FitRequest:
     """Which of the tested terms to fit, and at what λ or by what rule."""
 
     term: int = 0
-    lam: float | str = "gcv"
+    lam: float | str = "reml"
+
+    def ridge(self, regression: Regression, variance: Array | float | None = None) -> Ridge:
+        """The fit. REML uses the noise's `variance` if that is given, and else estimates it."""
+        copies = copies_in(regression.survey)[regression.residuals.responses]
+        return fit_ridge(regression.spectra[self.term], regression.null, self.lam, variance, copies)
 
 
 @dataclass(frozen=True)

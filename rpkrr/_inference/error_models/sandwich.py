@@ -20,7 +20,7 @@ from rpkrr._inference.search import Search, gcv_selection
 from rpkrr._inference.uncertainty import Uncertainty, posterior_covariance
 from rpkrr._model.regression import Regression
 from rpkrr._model.residuals import Residuals
-from rpkrr._model.ridge import Ridge, fit_ridge
+from rpkrr._model.ridge import Ridge
 from rpkrr._passes.scores import response_batches
 from rpkrr._runtime.types import Array
 
@@ -111,7 +111,7 @@ def analyse(
     question: Question | None,
     fit: FitRequest,
 ) -> Analysis:
-    ridge = fit_ridge(regression.spectra[fit.term], regression.null, fit.lam)
+    ridge = fit.ridge(regression)
     residuals = {"fit": regression.residuals.less(ridge.on_data)}
     if question is not None:
         residuals["null"] = regression.residuals
