@@ -6,11 +6,13 @@ import numpy as np
 
 from rpkrr._api.ridge import kernel_ridge
 from rpkrr._bases.kernels import Kernel
+from rpkrr._passes.survey import PILOT_ROWS
 from rpkrr._runtime.types import Array, Data, Seed, Sketch
 from rpkrr._runtime.warnings import collected
 
 try:
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+    from sklearn.utils import check_array, check_random_state
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
@@ -20,10 +22,41 @@ except ImportError as error:
 __all__ = ["SketchedKernelRidge"]
 
 
-class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
-    """Sketched kernel ridge regression, with λ chosen by GCV unless it is given.
+def _seed(random_state: Seed | np.random.RandomState) -> Seed:
+    if random_state is None or isinstance(random_state, np.random.RandomState):
+        return int(check_random_state(random_state).randint(2**31 - 1))
+    return random_state
 
-    The parameters are those of `rpkrr.kernel_ridge`, with `random_state` for its `rng`.
+
+def _checked_weights(sample_weight: Data, n: int) -> Array:
+    given = np.full(n, sample_weight) if np.isscalar(sample_weight) else sample_weight
+    weights = check_array(given, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
+    if weights.shape != (n,):
+        raise ValueError(f"sample_weight must have shape ({n},); got {weights.shape}")
+    if weights.min() < 0:
+        raise ValueError(f"sample_weight must not be negative; the least is {weights.min():g}")
+    if not weights.any():
+        raise ValueError("sample_weight is zero for every row")
+    return np.asarray(weights)
+
+
+def _weighted(rows: dict[str, Array], weights: Array) -> dict[str, Array]:
+    """`kernel_ridge`'s data for these weights, under which λ has the same meaning either way.
+
+    The kernel's default scale and its landmarks ignore weights. So whole numbers repeat their
+    rows, unless that would make more than the pilot's number, of which both see only a sample.
+    """
+    if weights.sum() <= PILOT_ROWS and (weights % 1 == 0).all():
+        counts = weights.astype(np.intp)
+        return {name: np.repeat(values, counts, axis=0) for name, values in rows.items()}
+    return rows | {"weights": weights / weights[weights > 0].mean()}
+
+
+class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
+    """Sketched kernel ridge regression, with λ chosen by REML unless it is given.
+
+    The parameters are those of `rpkrr.kernel_ridge`, with `random_state` for its `rng`. As
+    elsewhere in scikit-learn, None draws from NumPy's global generator.
 
     Attributes
     ----------
@@ -40,13 +73,13 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # t
 
     def __init__(
         self,
-        lam: float | Literal["gcv"] = "gcv",
+        lam: float | Literal["reml", "gcv"] = "reml",
         *,
         kernel: Kernel = "auto",
         sketch: Sketch = "auto",
         sketch_size: int | None = None,
         fit_intercept: bool = True,
-        random_state: Seed = 0,
+        random_state: Seed | np.random.RandomState = 0,
         n_threads: int | None = None,
     ) -> None:
         self.lam = lam
@@ -57,16 +90,20 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # t
         self.random_state = random_state
         self.n_threads = n_threads
 
-    def fit(self, X: Data, y: Data) -> Self:
-        """Fit to X of shape (n, d) and y of shape (n,) or (n, k)."""
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+        """Fit to X of shape (n, d) and y of shape (n,) or (n, k).
+
+        With `sample_weight` w, the objective is Σ w (y − fit)² / Σ w + λ‖f‖².
+        """
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, ensure_min_samples=3)
+        data = {"x": X, "y": y}
+        if sample_weight is not None:
+            data = _weighted(data, _checked_weights(sample_weight, len(X)))
         options: dict[str, Any] = self.get_params(deep=False)
-        rng = options.pop("random_state")
-        if isinstance(rng, np.random.RandomState):
-            rng = rng.randint(2**31)
+        options["rng"] = _seed(options.pop("random_state"))
         # Doubts about the noise concern intervals, and this estimator only predicts.
         with collected():
-            self.fit_ = kernel_ridge(X, y, rng=rng, progress=False, **options)
+            self.fit_ = kernel_ridge(**(data | options), progress=False)
         return self
 
     def predict(self, X: Data) -> Array:

@@ -1,5 +1,10 @@
+from unittest import mock
+
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
+from sklearn.ensemble import BaggingRegressor
+from sklearn.kernel_ridge import KernelRidge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -26,3 +31,39 @@ def test_is_kernel_ridge(rng):
     predicted = SketchedKernelRidge().fit(x, y).predict(x)
     assert_allclose(predicted, rpkrr.kernel_ridge(x, y).predict(x))
     assert np.ptp(predicted) < np.ptp(y)
+
+
+def test_bagging_is_as_good_as_one_fit(rng):
+    x, new = rng.normal(size=(2, 300, 2))
+    y = np.sin(x[:, 0]) + rng.normal(size=300)
+    bag = BaggingRegressor(SketchedKernelRidge(), 10, random_state=0).fit(x, y)
+    assert bag.score(new, np.sin(new[:, 0])) > 0.8
+
+
+@pytest.mark.parametrize("scale", [1, 0.37, 1e6])
+def test_lam_means_the_same_whatever_the_weights_scale(rng, scale):
+    x, y, weights = rng.normal(size=(40, 2)), rng.normal(size=40), rng.integers(4, size=40)
+    options = {"kernel": rpkrr.Gaussian(1.0), "sketch": "exact", "fit_intercept": False}
+    own = SketchedKernelRidge(0.01, **options).fit(x, y, scale * weights)
+    peer = KernelRidge(alpha=0.01 * weights.sum(), kernel="rbf", gamma=0.5).fit(x, y, weights)
+    assert_allclose(own.predict(x), peer.predict(x), atol=1e-6)
+
+
+@pytest.mark.parametrize("weights", [np.ones(3), -np.ones(9), np.zeros(9), np.full(9, np.nan)])
+def test_bad_weights_are_named(rng, weights):
+    with pytest.raises(ValueError, match="sample_weight"):
+        SketchedKernelRidge().fit(rng.random((9, 1)), rng.random(9), weights)
+
+
+def test_random_state_follows_the_convention(rng):
+    x, y = rng.normal(size=(300, 2)), rng.normal(size=300)
+
+    def predicted(state):
+        model = SketchedKernelRidge(1e-4, sketch="gaussian", sketch_size=5, random_state=state)
+        return model.fit(x, y).predict(x[:3]).tolist()
+
+    shared = np.random.RandomState(1)
+    first = predicted(shared)
+    assert first != predicted(shared) and predicted(7) == predicted(7)
+    with mock.patch.object(np.random.mtrand, "_rand", np.random.RandomState(1)):
+        assert predicted(None) == first
