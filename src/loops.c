@@ -5,6 +5,7 @@
 #include "columns.h"
 #include "local.h"
 #include "glm.h"
+#include "search.h"
 
 #define JOIN_(a, b) a##b
 #define JOIN(a, b) JOIN_(a, b)
@@ -33,4 +34,6 @@ const rp_loops JOIN(rp_loops_, RP_ISA) = {
     .local_quadratic = local_quadratic,
     .local_scatter = local_scatter,
     .working = working,
+    .null_batch = null_batch,
+    .search_batch = search_batch,
 };

@@ -17,6 +17,10 @@
 #define RP_MAX_DEGREE 12
 /* Doubles in the work array of the local products, which stays in the L2 cache. */
 #define RP_LOCAL_WORK 32768
+/* The search simulates this many draws at a time: three of the widest single-precision vectors. */
+#define RP_BATCH 48
+/* Its products make this many rows at a time, and its scores and forms are padded to match. */
+#define RP_GROUP 4
 
 enum { RP_GAUSSIAN, RP_MATERN12, RP_MATERN32, RP_MATERN52, RP_BERNOULLI };
 
@@ -67,6 +71,25 @@ enum { RP_BINOMIAL, RP_POISSON, RP_NEGATIVE_BINOMIAL, RP_GAMMA };
 typedef struct {
     double deviance, pearson;
 } rp_fit;
+
+/* The candidates of a search, as rpkrr/_ext/search.pyx describes them. */
+typedef struct {
+    ptrdiff_t scores, forms, candidates, windows;
+    float dof;
+    int needs_total;
+    const float *coefficients; /* forms by scores: the candidates, then any selection criteria */
+    const rp_range *used;      /* the half-open range of scores that each group of forms uses */
+    const float *criteria;     /* NULL, or each criterion's multiple of the total, and its constant */
+    const float *tilts, *offsets;
+    const float *ramps; /* windows by candidates: the foot and the slope */
+} rp_search;
+
+/* One candidate's tilt, which takes `width` normals h and moves the scores by shift h. */
+typedef struct {
+    ptrdiff_t first, width;
+    const float *shift; /* the covariance times root; scores by width */
+    const float *root;  /* scores by width; upper triangular from row `first`, and zero elsewhere */
+} rp_tilt;
 
 typedef struct {
     const char *name;
@@ -132,6 +155,15 @@ typedef struct {
     /* A family's working weights and residuals at the linear predictor eta. prior may be NULL. */
     rp_fit (*working)(int family, double theta, const double *eta, const double *y,
                       const double *prior, ptrdiff_t n, double *weight, double *residual);
+
+    /* null[order, :] = lower normals, for a lower trapezoidal matrix of scores by rank; and the
+     * normals' sums of squares. The last three arrays have rows of RP_BATCH draws. */
+    void (*null_batch)(const float *lower, const int64_t *order, ptrdiff_t scores, ptrdiff_t rank,
+                       const float *normals, float *null, float *total);
+    /* Add RP_BATCH tilted draws to each window's two sums. null (by score), null_total and normals
+     * have rows of RP_BATCH, and work has scores + forms + windows such rows. */
+    void (*search_batch)(const rp_search *search, const rp_tilt *tilt, const float *null,
+                         const float *null_total, const float *normals, float *work, double *sums);
 } rp_loops;
 
 /* The rank-th usable table, fastest first, or NULL past the last. */

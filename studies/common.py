@@ -62,15 +62,17 @@ def batches(count: int, size: int) -> list[int]:
 def deciding(*levels: float):
     """Skip the search's simulation wherever it cannot change a decision at these levels.
 
-    The price of a scan over J forms lies between 1 and J, so it matters only for a smallest
-    p-value within that factor below a level. Not for lam="gcv", whose price may be below 1.
+    A search's p-value lies between that of its likeliest candidate and Bonferroni's bound, so it
+    matters only where a level lies between them. Not for lam="gcv", whose price may be below 1.
     """
     adjust = Search.adjust
 
     def lazily(self, log_p):
-        reach = math.log(len(self._d))
-        open_ = any(0 <= math.log(level) - log_p <= reach for level in levels)
-        return adjust(self, log_p) if open_ else log_p
+        priors = [one.prior for one in self.law.candidates]
+        least, most = log_p + math.log(max(priors)), log_p + math.log(sum(priors))
+        if any(np.any((least <= cut) & (cut <= most)) for cut in np.log(levels)):
+            return adjust(self, log_p)
+        return np.minimum(least, 0.0)
 
     with mock.patch.object(Search, "adjust", lazily):
         yield

@@ -10,6 +10,8 @@ cdef extern from "rpkrr.h" nogil:
         TILE "RP_TILE"
         RP_MAX_DEGREE
         RP_LOCAL_WORK
+        RP_BATCH
+        RP_GROUP
         RP_GAUSSIAN
         RP_MATERN12
         RP_MATERN32
@@ -55,6 +57,26 @@ cdef extern from "rpkrr.h" nogil:
         double deviance
         double pearson
 
+    ctypedef struct rp_search:
+        ptrdiff_t scores
+        ptrdiff_t forms
+        ptrdiff_t candidates
+        ptrdiff_t windows
+        float dof
+        int needs_total
+        const float *coefficients
+        const rp_range *used
+        const float *criteria
+        const float *tilts
+        const float *offsets
+        const float *ramps
+
+    ctypedef struct rp_tilt:
+        ptrdiff_t first
+        ptrdiff_t width
+        const float *shift
+        const float *root
+
     ctypedef struct rp_loops:
         const char *name
         ptrdiff_t lanes
@@ -92,6 +114,10 @@ cdef extern from "rpkrr.h" nogil:
                               ptrdiff_t, ptrdiff_t, double *) noexcept nogil
         rp_fit (*working)(int, double, const double *, const double *, const double *, ptrdiff_t,
                           double *, double *) noexcept nogil
+        void (*null_batch)(const float *, const int64_t *, ptrdiff_t, ptrdiff_t, const float *,
+                           float *, float *) noexcept nogil
+        void (*search_batch)(const rp_search *, const rp_tilt *, const float *, const float *,
+                             const float *, float *, double *) noexcept nogil
 
     const rp_loops *rp_loops_for(int rank)
     void __builtin_prefetch(const void *)

@@ -44,6 +44,18 @@ def searched(
     return Evidence(search.adjust(float(ranked[best])), best, candidates, log_pvalues, zscores)
 
 
+def all_searched(
+    candidates: Candidates, log_pvalues: Array, zscores: Array, search: Search
+) -> list[Evidence]:
+    """`searched` for responses that share a search. The arrays have a row for each."""
+    ranked = log_pvalues + [one.handicap for one in candidates.of(0)]
+    adjusted, best = search.adjust(ranked.min(axis=1)).tolist(), ranked.argmin(axis=1).tolist()
+    return [
+        Evidence(adjusted[i], best[i], candidates.of(i), log_pvalues[i], zscores[i])
+        for i in range(len(ranked))
+    ]
+
+
 def asymptotic(candidates: list[Candidate], zscores: Array, limit_law: LimitLaw) -> Evidence:
     """The paper's rules: a limit law of the largest standardised statistic."""
     log_pvalues = np.array([two_sided(score) for score in zscores])

@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from rpkrr._ext import tail
 from rpkrr._inference.candidates import Candidates
-from rpkrr._inference.law import Law
+from rpkrr._inference.joint_law import JointLaw
 from rpkrr._inference.search import Search, gcv_selection
 from rpkrr._model.regression import Regression
 from rpkrr._runtime.types import Array
@@ -26,14 +25,13 @@ def power(
     selection = gcv_selection(candidates)
 
     # The test rejects if a candidate's own p-value is below the level that the search makes α.
-    search = Search(candidates.searched, covariance, dof, workers, selection)
+    law = JointLaw(candidates.searched, covariance, dof)
+    search = Search(law, workers, selection)
     log_p = math.log(level)
     for _ in range(_STEPS):
         log_p = min(log_p + math.log(level) - search.adjust(log_p), -1e-6)
-    thresholds = np.empty((len(candidates.searched), 1))
-    for j, one in enumerate(candidates.searched):
-        weights = Law(one, covariance, dof).weights
-        thresholds[j], _ = tail.form_quantile(log_p - one.handicap, weights, dof)
+    own_log_p = log_p - np.array([one.handicap for one in candidates.searched])
+    thresholds = law.quantiles(own_log_p)[:, None]
 
     # Each mean has a part in the span of the scores, and a squared length `beyond` it.
     means = spectrum.power(-0.5, regression.scores.z) / math.sqrt(variance)
@@ -50,7 +48,7 @@ def power(
             inside = noise + mean[:, None]
             rss = np.sum(inside**2, axis=0) + (first + math.sqrt(outside)) ** 2 * (spare > 0) + rest
             squares = spectrum.power(0.5, inside) ** 2
-            rejects = squared @ squares > thresholds * (rss if dof else 1.0)
+            rejects = squared @ squares > thresholds * (rss / dof if dof else 1.0)
             if selection is not None:
                 rejects = rejects[selection.pick(squares, rss), np.arange(_DRAWS)][None]
             counts.append(int(rejects.any(axis=0).sum()))

@@ -1,187 +1,186 @@
-"""The price of a search: how much likelier any of several forms is to reach a level than one.
+"""The calibrated search: the p-value of the best of several candidates.
 
-Each form's own tail is exact. Only their overlap is simulated, in s dimensions, by drawing
-from a mixture of exponential tilts, one towards each form's rejection region. The expected
-number of forms that reject is known exactly, so the estimate is a ratio that lies between 1
-and that number of forms at any level: there is no Monte Carlo floor.
+Each candidate's own tail is exact. The search costs as much as τ independent tries would, where τ
+changes slowly with the level ℓ = −log p. It is estimated at a few fixed levels from the overlap of
+the candidates' rejection regions, and interpolated. docs/derivations/search.md derives this and
+numbers its equations, and the study `search` checks the constants.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
+from typing import overload
 
 import numpy as np
 
-from rpkrr._ext import linalg, loops, tail
-from rpkrr._inference.candidates import Candidate, Candidates
+from rpkrr._inference.candidates import Candidates
+from rpkrr._inference.joint_law import JointLaw
+from rpkrr._inference.overlap import Sampler, Selection
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.workers import Workers
 
-#: The price is simulated at levels this far apart, as a ratio of -log p, and interpolated.
-SPACING = 1.6
-#: Coordinates of one kernel beyond this many are too small to affect the overlap.
-COORDINATES = 384
-_KEY = (0x243F6A8885A308D3, 0x13198A2E03707344)
-_CHUNK = 1024
+#: The windows of levels start this ratio apart: log τ is all but linear in log ℓ between them.
+SPACING = 1.5
+#: Its powers run from p = 0.64 to p = 3e-38. The last window takes Bonferroni's bound.
+POWERS = range(-2, 12)
+#: A wider window lowers the variance. Beyond these widths its bias passes half a percent.
+RELATIVE_WIDTH, GREATEST_WIDTH = 1.25, 4.0
+#: The draws that serve all the usual levels, for a standard error of about 0.6% near p = 0.05.
+DRAWS = 12_288
+#: Each further window has its own draws, for a standard error of a few percent.
+FAR_DRAWS = 3_072
+#: GCV's choice is a rarer and rougher event than that of the least p-value.
+SELECTION_FACTOR = 6
+#: The level of p = 0.05, where accuracy matters most.
+_USUAL_LEVEL = 3.0
+#: The usual windows start below Bonferroni's level for p = 0.01, so that they enclose it.
+_USUAL_MARGIN = 1.6
 
 
 @dataclass(frozen=True)
-class Selection:
-    """GCV as a simulation repeats it: minimise (total - gains @ z²) / denominators.
+class _Window:
+    """A range of levels, over which a ramp rises from 0 to 1 (equation 2).
 
-    The total is `rest` + ‖z‖², or if that is None, a sum of `dof` squared normals.
+    Its kernel is the density of the levels at which the squared ramp says that one try rejects.
     """
 
-    gains: Array
-    denominators: Array
-    dof: int
-    rest: float | None
+    start: float
 
-    def pick(self, squares: Array, total: Array) -> Array:
-        """The index of the form that is chosen for each column of z²."""
-        if self.rest is not None:
-            total = self.rest + squares.sum(axis=0)
-        return ((total - self.gains @ squares) / self.denominators[:, None]).argmin(axis=0)
+    @cached_property
+    def _quadrature(self) -> tuple[Array, Array]:
+        """Levels, and weights for integrals against the slope of the squared ramp."""
+        nodes, weights = np.polynomial.legendre.leggauss(6)
+        heights = (nodes + 1) / 2
+        return self.start + self._width * heights, weights * heights
+
+    @property
+    def _width(self) -> float:
+        return min(RELATIVE_WIDTH * self.start, GREATEST_WIDTH)
+
+    def _mean(self, function: Callable[[Array], Array]) -> float:
+        levels, weights = self._quadrature
+        return float(np.average(function(levels), weights=weights * np.exp(-levels)))
+
+    @cached_property
+    def log_level(self) -> float:
+        """The log of the level that the window stands for."""
+        return self._mean(np.log)
+
+    @cached_property
+    def anchors(self) -> list[float]:
+        """Two levels at which the candidates' ramps are made to agree, and then the heights there.
+
+        One standard deviation either side of the kernel's mean, a quadratic error averages to zero.
+        """
+        mean = self._mean(lambda levels: levels)
+        deviation = math.sqrt(self._mean(lambda levels: (levels - mean) ** 2))
+        levels = [mean - deviation, mean + deviation]
+        return [*levels, *((level - self.start) / self._width for level in levels)]
+
+    @cached_property
+    def _one_try(self) -> list[tuple[float, float]]:
+        """The quadrature's weights, and at each level the log of the chance that one try misses."""
+        levels, weights = self._quadrature
+        return list(zip(weights.tolist(), np.log1p(-np.exp(-levels)).tolist(), strict=True))
+
+    def _rejection(self, tries: float) -> tuple[float, float]:
+        """The mean squared ramp of the best of so many independent tries, and its derivative."""
+        value = slope = 0.0
+        for weight, log_miss in self._one_try:
+            value -= weight * math.expm1(tries * log_miss)
+            slope -= weight * math.exp(tries * log_miss) * log_miss
+        return value, slope
+
+    def tries(self, price: float, most: float) -> float:
+        """The τ at which independent tries reject `price` times as often as one (equation 4).
+
+        The chance is concave in τ, so Newton's steps from 0 rise to the root, if there is one.
+        """
+        target, tries, step = price * self._rejection(1.0)[0], 0.0, math.inf
+        while tries < most and step > 1e-6 * tries:
+            value, slope = self._rejection(tries)
+            step = (target - value) / slope if slope else math.inf
+            tries += step
+        return min(tries, most)
+
+
+_WINDOWS = [_Window(SPACING**power) for power in POWERS]
+_KNOTS = np.array([window.log_level for window in _WINDOWS])
 
 
 def gcv_selection(candidates: Candidates, rest: float | None = None) -> Selection | None:
+    """GCV's rule, if it chose among these candidates. `rest` is as in `Selection`."""
     if candidates.gcv is None:
         return None
     d, dof = candidates.shrinkages, candidates.gcv.dof
     return Selection(d * (2 - d), (dof - d @ candidates.gcv.variances) ** 2, dof, rest)
 
 
-def _draws(level: float) -> int:
-    """Most near the usual significance levels, where the error is held below 1%."""
-    return 49152 if 3 < level < 5 else 16384 if level > 2 else 2048
-
-
 class Search:
-    """Calibrates the smallest p-value of the forms, or that of the one a `Selection` picks.
+    """Calibrates the least p-value over prior, or the p-value that a `Selection` picks.
 
-    An `estimated` covariance serves one response, and warrants less precision.
+    Nothing is simulated until `adjust` needs it, and what it gives for one p-value does not depend
+    on the others that it is given.
     """
 
-    def __init__(
-        self,
-        forms: Sequence[Candidate],
-        covariance: Array,
-        dof: int,
-        workers: Workers,
-        selection: Selection | None = None,
-        estimated: bool = False,
-    ) -> None:
-        d = np.zeros((len(forms), len(covariance)))
-        kept = np.zeros(len(covariance), bool)
-        for row, form in zip(d, forms, strict=True):
-            row[form.block] = form.d / form.d.max()
-            kept[form.block][:COORDINATES] = True
-        self._d, self._covariance = d[:, kept], covariance[np.ix_(kept, kept)]
-        self._dof, self._workers, self._estimated = dof, workers, estimated
-        self._selection = selection and replace(selection, gains=selection.gains[:, kept])
-        self._total_dof = dof or (selection.dof if selection and selection.rest is None else 0)
-        self._handicaps = np.array([form.handicap for form in forms])
-        self._nodes: dict[int, float] = {}
+    def __init__(self, law: JointLaw, workers: Workers, selection: Selection | None = None) -> None:
+        self.law, self._workers, self._selection = law, workers, selection
+        priors = np.array([one.prior for one in law.candidates])
+        self._log_largest_prior = math.log(priors.max())
+        self._priors = priors / priors.max()
+        self._bonferroni = float(self._priors.sum())
+        # log τ, by the number of the window.
+        self._log_tries = {len(_WINDOWS) - 1: math.log(self._bonferroni)}
 
     @cached_property
-    def _root(self) -> Array:
-        """The symmetric root, so that the draws move smoothly with the data."""
-        values, vectors = linalg.eigh(self._covariance)
-        live = np.flatnonzero(values > 1e-13 * values[-1])[-self._total_dof :]
-        vectors = vectors[:, live]
-        turn = vectors.T
-        if 0 < self._total_dof < len(values):
-            fixed = loops.draw(_KEY, -1 - np.arange(len(values)), len(live))
-            left, _, right = linalg.svd(vectors.T @ fixed)
-            turn = left @ right
-        return (vectors * np.sqrt(values[live])) @ turn
+    def _sampler(self) -> Sampler:
+        return Sampler(self.law, self._priors, self._selection, self._workers)
 
-    @cached_property
-    def _axes(self) -> list[tuple[Array, Array]]:
-        """Each form's weights, and its axes among the normals times the weights' roots."""
-        root = self._root
+    def _estimate(self, windows: list[int]) -> None:
+        """Fill in log τ for these windows."""
+        # The search's p-value is 0.05 at a level between those of one try and of Bonferroni's.
+        spread = math.log(self._bonferroni)
+        usual = [k for k in windows if _WINDOWS[k].start < _USUAL_LEVEL + spread + _USUAL_MARGIN]
+        if usual:
+            self._simulate(usual, _USUAL_LEVEL + spread / 2, DRAWS)
+        for k in windows[len(usual) :]:
+            self._simulate([k], math.exp(_WINDOWS[k].log_level), FAR_DRAWS)
 
-        def of(d: Array) -> tuple[Array, Array]:
-            scaled = d[d > 0, None] * root[d > 0]
-            values, vectors = linalg.eigh(scaled @ scaled.T)
-            live = np.flatnonzero(values > 1e-14 * values[-1])[-root.shape[1] :]
-            return values[live], scaled.T @ vectors[:, live]
+    def _simulate(self, windows: list[int], tilt_level: float, draws: int) -> None:
+        draws *= 1 if self._selection is None else SELECTION_FACTOR
+        anchors = np.array([_WINDOWS[k].anchors for k in windows])
+        overlaps = self._sampler.overlaps(tilt_level, anchors, draws)
+        for k, overlap in zip(windows, overlaps.tolist(), strict=True):
+            tries = self._bonferroni
+            if not math.isnan(overlap):
+                tries = _WINDOWS[k].tries(overlap * self._sampler.total_prior, self._bonferroni)
+            # The least p-value over prior is no greater than the likeliest candidate's.
+            self._log_tries[k] = math.log(tries if self._selection else max(tries, 1.0))
 
-        return list((self._workers.map if len(root) > 48 else map)(of, list(self._d)))
+    @overload
+    def adjust(self, log_p: float) -> float: ...
+    @overload
+    def adjust(self, log_p: Array) -> Array: ...
+    def adjust(self, log_p: float | Array) -> float | Array:
+        """Turn the log of the p-value over prior that was found into the search's log p-value."""
+        log_p = np.minimum(log_p + self._log_largest_prior, 0.0)
+        if len(self._priors) > 1 and self.law.weights.any():
+            log_p = _sidak(log_p, self._log_tries_at(-log_p))
+        return log_p if np.ndim(log_p) else float(log_p)
 
-    def _tilt(self, j: int, level: float) -> tuple[float, float, float]:
-        """The form's threshold, the tilt towards it, and that tilt's log normaliser."""
-        weights = self._axes[j][0]
-        t, theta = tail.form_quantile(-level, weights, self._dof)
-        shift = t if self._dof else 0.0
-        log_mgf = -0.5 * np.log1p(-2 * theta * (weights - shift)).sum()
-        log_mgf -= 0.5 * (self._dof - len(weights)) * math.log1p(2 * theta * shift)
-        return t, theta, log_mgf - theta * (t - shift)
+    def _log_tries_at(self, levels: Array) -> Array:
+        log_levels = np.log(np.maximum(levels, _WINDOWS[0].start))
+        # A p-value of 1 stays 1, and NaN stays NaN, whatever τ is.
+        above = set(np.searchsorted(_KNOTS, np.asarray(log_levels)[levels > 0]).tolist())
+        needed = {k for j in above for k in (j - 1, j) if 0 <= k < len(_WINDOWS)}
+        self._estimate(sorted(needed - set(self._log_tries)))
+        known = sorted(self._log_tries)
+        return np.interp(log_levels, _KNOTS[known], [self._log_tries[k] for k in known])
 
-    def _sampler(self, j: int, theta: float, base: float) -> Array:
-        """The map from standard normals to z under a tilt."""
-        weights, axes = self._axes[j]
-        flat, scale = base**-0.5, (base - 2 * theta * weights) ** -0.5
-        gain = 2 * theta * (scale * flat) ** 2 / (scale + flat)
-        return flat * self._root + (self._root @ axes * gain) @ axes.T
 
-    def _log_tries(self, level: float, stream: int = 0) -> float:
-        """The price at p = exp(-level), as the log of a number of independent tries."""
-        count, latent, squared = len(self._d), self._root.shape[1], self._d**2
-        tilts = np.array([self._tilt(j, level + extra) for j, extra in enumerate(self._handicaps)])
-        t, theta, log_normaliser = tilts.T[:, :, None]
-        draws = _draws(level) * (1 if self._selection is None else 3)
-        each = -(-draws // (count * (4 if self._estimated else 1)))
-        normals = loops.draw(_KEY, np.arange(each) + (stream << 32), latent)
-        lengths = np.einsum("ij,ij->i", normals, normals)
-
-        def component(j: int) -> Array:
-            base = 1 + 2 * theta[j, 0] * t[j, 0] * bool(self._dof)
-            sampler, sums = self._sampler(j, theta[j, 0], base), np.zeros(2)
-            rng, spare = np.random.default_rng([*_KEY, j]), self._total_dof - latent
-            # The tilts share their normals, but each takes them in another order.
-            sampler = sampler[:, rng.permutation(latent)]
-            untilted = lengths + (rng.chisquare(spare, each) if spare > 0 else 0)
-            for start in range(0, each, _CHUNK):
-                squares = sampler @ normals[start : start + _CHUNK].T
-                squares *= squares
-                values = squared @ squares
-                # The tilted sum of all squares follows from the untilted one.
-                total = (untilted[start : start + _CHUNK] + 2 * theta[j] * values[j]) / base
-                excess = values - (t * total if self._dof else t)
-                logs = np.clip(theta * excess - (log_normaliser + level), -300.0, 300.0)
-                weight, rejects = 1 / np.exp(logs).sum(axis=0), excess > 0
-                hits = rejects.sum(axis=0)
-                event = hits > 0
-                if self._selection is not None:
-                    event = rejects[self._selection.pick(squares, total), np.arange(len(total))]
-                sums += weight @ event, weight @ hits
-            return sums
-
-        # Threads pay only where the matrix products outweigh the steps between them.
-        run = self._workers.map if each * latent**2 > 2**21 else map
-        events, hits = sum(run(component, range(count)), np.zeros(2))
-        price = np.exp(-self._handicaps).sum() * (events / hits if events else 1.0)
-        p = math.exp(-min(level, 100.0))
-        return math.log(math.log1p(-min(price * p, 1 - 1e-4)) / math.log1p(-p))
-
-    def _interpolated(self, level: float) -> float:
-        place = math.log(level, SPACING)
-        ends = math.floor(place), math.floor(place) + 1
-        for node in ends:
-            if node not in self._nodes:
-                self._nodes[node] = self._log_tries(SPACING**node, node)
-        return float(np.interp(place, ends, [self._nodes[node] for node in ends]))
-
-    def adjust(self, log_p: float) -> float:
-        """Turn the log p-value of the form that was found into that of the search."""
-        if len(self._d) == 1 or log_p == 0.0:
-            return log_p
-        # Beyond these levels the price has settled, and the thresholds lose their digits.
-        level = min(max(-log_p, 0.4), 400.0, 3.0 * self._dof or math.inf)
-        log_tries = (self._log_tries if self._estimated else self._interpolated)(level)
-        if log_p < -40:
-            return log_p + log_tries
-        log_miss = math.log(-math.expm1(log_p)) if log_p > -1 else math.log1p(-math.exp(log_p))
-        return math.log(-math.expm1(math.exp(log_tries) * log_miss))
+def _sidak(log_p: Array, log_tries: Array) -> Array:
+    """log(1 − (1 − p)^τ), which is log τp to every digit once p is below e⁻⁴⁰."""
+    with np.errstate(divide="ignore"):
+        log_miss = np.exp(log_tries) * np.log1p(-np.exp(np.maximum(log_p, -40.0)))
+    return np.where(log_p < -40, log_p + log_tries, np.log(-np.expm1(log_miss)))

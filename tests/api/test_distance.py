@@ -135,7 +135,7 @@ def test_search_is_calibrated_within_two_percent(lam, noise_var):
 def test_no_monte_carlo_floor(lam, c, least, most):
     result = rpkrr.distance_test(*rpkrr.datasets.make_beta_mixture(4096, c, rng=1), lam=lam)
     assert least < result.log_pvalue < most
-    assert -1 < result.log_pvalue - result.log_pvalues.min() < np.log(32)
+    assert -1 < result.log_pvalue - result.log_pvalues.min() < np.log(32) + 1e-9
     assert "nan" not in repr(result) and " 0 " not in repr(result).splitlines()[2]
 
 

@@ -1,13 +1,13 @@
 """errors="iid": independent noise of one variance, under which each candidate's law is exact."""
 
-import math
+from collections.abc import Iterable
 
 import numpy as np
 
 from rpkrr._inference import diagnostics, evidence, guard
 from rpkrr._inference.error_models.interface import Analysis, FitRequest, Noise
 from rpkrr._inference.evidence import Evidence, Question
-from rpkrr._inference.law import Law
+from rpkrr._inference.joint_law import JointLaw
 from rpkrr._inference.search import Search, gcv_selection
 from rpkrr._inference.uncertainty import KNOWN, Uncertainty
 from rpkrr._model.regression import Regression
@@ -15,9 +15,10 @@ from rpkrr._model.ridge import Ridge
 from rpkrr._runtime.types import Array
 
 
-def _printed_zscore(law: Law, value: float) -> float:
+def _printed_zscores(law: JointLaw, values: Array) -> Array:
     """Theorem 4.5 divides by an upper bound of the variance, 2 tr((I − H) Δ⁴)."""
-    return (value - law.mean) / math.sqrt(2 * law.candidate.d**2 @ law.matrix.diagonal())
+    bounds = 2 * law.coefficients**2 @ law.covariance.diagonal()
+    return (values - law.means[:, None]) / np.sqrt(bounds)[:, None]
 
 
 def _evidence(
@@ -25,31 +26,30 @@ def _evidence(
 ) -> list[Evidence]:
     candidates, scores, null = question.candidates, regression.scores, regression.null
     dof = 0 if noise.variance else null.dof
-    z = scores.z / np.sqrt(noise.variance or null.rss / dof)
-    shared = [Law(one, scores.covariance, dof) for one in candidates.searched]
+    squares = scores.z**2 / (noise.variance or null.rss / dof)
+    shared = JointLaw(candidates.searched, scores.covariance, dof)
 
+    # Each law comes with the squared scores that it judges. Under GCV a response has its own.
+    cases: Iterable[tuple[JointLaw, Array]] = [(shared, squares)]
+    if candidates.gcv is not None:
+        laws = (JointLaw([one], scores.covariance, dof) for one in candidates.gcv.chosen)
+        cases = zip(laws, squares.T[:, :, None], strict=True)
     values, logs, zscores = [], [], []
-    for i in range(z.shape[1]):
+    for law, judged in cases:
         regression.workers.check()
-        laws = shared
-        if candidates.gcv is not None:
-            laws = [Law(candidates.gcv.chosen[i], scores.covariance, dof)]
-        values.append([float(law.candidate.value(z[:, i])) for law in laws])
+        found = law.coefficients @ judged
+        values += found.T.tolist()
         if question.limit_law is None:
-            logs.append(np.array(list(map(Law.log_tail, laws, values[i]))))
-        standardise = Law.zscore if question.limit_law is None else _printed_zscore
-        zscores.append(np.array(list(map(standardise, laws, values[i]))))
+            logs += list(law.log_tails(found).T)
+        standardise = JointLaw.zscores if question.limit_law is None else _printed_zscores
+        zscores += list(standardise(law, found).T)
     if question.limit_law is not None:
         limit_law = question.limit_law
         return [evidence.asymptotic(candidates.of(i), t, limit_law) for i, t in enumerate(zscores)]
 
     logs = guard.guarded(regression, candidates, values, logs, fit_residuals)
-    search = Search(
-        candidates.searched, scores.covariance, dof, regression.workers, gcv_selection(candidates)
-    )
-    return [
-        evidence.searched(candidates.of(i), logs[i], zscores[i], search) for i in range(len(logs))
-    ]
+    search = Search(shared, regression.workers, gcv_selection(candidates))
+    return evidence.all_searched(candidates, np.array(logs), np.array(zscores), search)
 
 
 def _uncertainty(ridge: Ridge, known_variance: float | None) -> Uncertainty:

@@ -15,6 +15,7 @@ from rpkrr._inference import evidence
 from rpkrr._inference.candidates import Candidate
 from rpkrr._inference.error_models.interface import Analysis, FitRequest, Noise
 from rpkrr._inference.evidence import Evidence, Question
+from rpkrr._inference.joint_law import JointLaw
 from rpkrr._inference.law import Law
 from rpkrr._inference.search import Search, gcv_selection
 from rpkrr._inference.uncertainty import Uncertainty, posterior_covariance
@@ -100,7 +101,7 @@ def _evidence(
 
     logs = np.array(list(map(Law.log_tail, laws, values)))
     selection = gcv_selection(candidates, null.dof - float(z @ z))
-    search = Search(candidates.searched, covariance, 0, regression.workers, selection, True)
+    search = Search(JointLaw(candidates.searched, covariance), regression.workers, selection)
     return evidence.searched(tried, logs, zscores, search)
 
 

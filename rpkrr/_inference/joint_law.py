@@ -1,0 +1,116 @@
+"""The null laws of all the candidates of a search, for one covariance of the scores."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from rpkrr._ext import linalg, tail
+from rpkrr._inference.candidates import Candidate
+from rpkrr._runtime.types import Array
+
+#: A weight below this share of the largest is rounding error.
+ROUNDING = 1e-15
+#: Many values of one statistic share a polynomial of this degree for their log tails...
+_DEGREE = 15
+#: ...if its last coefficients are below this, which is about the tail integral's own error.
+_TOLERANCE = 1e-9
+_NODES = chebyshev.chebpts1(_DEGREE + 1)
+_COEFFICIENTS_OF_VALUES = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
+
+
+@dataclass(frozen=True)
+class JointLaw:
+    """The candidates' laws when z is normal with the given covariance, which may be singular.
+
+    With `dof` above 0 the noise variance is estimated on that many degrees of freedom, by a sum
+    of squares that includes z's. A candidate's *value* is ‖d z‖² over the noise variance. Every
+    array has a row for each candidate.
+    """
+
+    candidates: Sequence[Candidate]
+    covariance: Array
+    dof: int = 0
+
+    @cached_property
+    def coefficients(self) -> Array:
+        """d², among all the scores: the values are `coefficients @ z**2`."""
+        d = np.zeros((len(self.candidates), len(self.covariance)))
+        for row, one in zip(d, self.candidates, strict=True):
+            row[one.block] = one.d
+        return d * d
+
+    @cached_property
+    def means(self) -> Array:
+        """Σ w: the values' means, were the noise variance known."""
+        return self.coefficients @ self.covariance.diagonal()
+
+    @cached_property
+    def weights(self) -> Array:
+        """The w in ‖d z‖² ~ Σ w χ²₁, descending, and filled out with zeros."""
+        weights = np.zeros((len(self.candidates), max(len(one.d) for one in self.candidates)))
+        start = 0
+        for block, group in itertools.groupby(self.candidates, lambda one: one.block):
+            d = np.array([one.d for one in group])
+            found = linalg.scaled_eigenvalues(self.covariance[block, block], d)
+            weights[start : start + len(d), : d.shape[1]] = found
+            start += len(d)
+        weights[weights <= ROUNDING * np.abs(weights[:, :1])] = 0.0
+        return np.ascontiguousarray(weights[:, : self.dof or None])
+
+    def zscores(self, values: Array) -> Array:
+        """The values less their means, over their standard deviations √(2 Σ w²)."""
+        top = np.where(self.weights[:, 0] > 0, self.weights[:, 0], np.inf)
+        spread = np.sqrt(2 * np.maximum(np.sum((self.weights / top[:, None]) ** 2, axis=1), 1.0))
+        return ((np.transpose(values) - self.means) / top / spread).T
+
+    def log_tails(self, values: Array) -> Array:
+        """Each candidate's own log p-value, for one value each or a column for each response."""
+        statistics = np.array(values, float, order="C").reshape(len(values), -1)
+        top = self.weights[:, :1]
+        if self.dof:
+            # A fit without any residual lies on the edge of the ratio's support.
+            statistics = np.minimum(statistics / self.dof, top * (1 - ROUNDING))
+        informative = (statistics > 0) & (top > 0)
+        if statistics.shape[1] <= 2 * len(_NODES):
+            logs = tail.form_log_tails(statistics, self.weights, self.dof)
+        else:
+            logs = np.zeros_like(statistics)
+            for j, used in enumerate(informative):
+                logs[j, used] = _interpolated(partial(self._log_tail, j), statistics[j, used])
+        return np.where(informative, np.minimum(logs, 0.0), 0.0).reshape(np.shape(values))
+
+    def _log_tail(self, j: int, statistics: Array) -> Array:
+        return tail.form_log_tails(statistics[None], self.weights[j : j + 1], self.dof)[0]
+
+    def quantiles(self, log_pvalues: Array) -> Array:
+        """The values that have these log p-values, within 0.2% of the p-value."""
+        found = [
+            tail.form_quantile(log_p, weights[weights > 0], self.dof)[0] if weights[0] else np.inf
+            for log_p, weights in zip(log_pvalues, self.weights, strict=True)
+        ]
+        return np.array(found) * (self.dof or 1)
+
+
+def _interpolated(function: Callable[[Array], Array], points: Array) -> Array:
+    """A costly, smooth function of positive points, by Chebyshev interpolation in their logs.
+
+    The range is halved until a polynomial fits it, or it holds too few points to repay one.
+    """
+    if len(points) <= 2 * len(_NODES):
+        return function(points)
+    logs = np.log(points)
+    middle, radius = (logs.max() + logs.min()) / 2, np.ptp(logs) / 2
+    left = logs < middle
+    if not left.any():
+        return np.repeat(function(points[:1]), len(points))
+    coefficients = _COEFFICIENTS_OF_VALUES @ function(np.exp(middle + radius * _NODES))
+    if np.abs(coefficients[-3:]).max() < _TOLERANCE * (1 + abs(coefficients[0])):
+        return chebyshev.chebval((logs - middle) / radius, coefficients)
+    values = np.empty_like(points)
+    values[left] = _interpolated(function, points[left])
+    values[~left] = _interpolated(function, points[~left])
+    return values
