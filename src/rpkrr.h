@@ -79,7 +79,7 @@ typedef struct {
     int needs_total;
     const float *coefficients; /* forms by scores: the candidates, then any selection criteria */
     const rp_range *used;      /* the half-open range of scores that each group of forms uses */
-    const float *criteria;     /* NULL, or each criterion's multiple of the total, and its constant */
+    const float *criteria;     /* NULL, or each criterion's factor of the total, and constant */
     const float *tilts, *offsets;
     const float *ramps; /* windows by candidates: the foot and the slope */
 } rp_search;
@@ -169,9 +169,10 @@ typedef struct {
 /* The rank-th usable table, fastest first, or NULL past the last. */
 const rp_loops *rp_loops_for(int rank);
 
-/* log P(sum_j w_j chi2(df_j) > q), or NaN if the integral fails. work holds 4 n + 4
- * doubles. tilt, unless NULL, receives an exponential tilt that centres the sum near q. */
-double rp_log_tail(double q, const double *w, const double *df, ptrdiff_t n, double *work,
-                   double *tilt);
+/* log P(sum_j w_j chi2(df_j) > q), or NaN if the integral fails. A rough one has about three
+ * digits. work holds 4 n + 4 doubles. tilt, unless NULL, receives an exponential tilt that centres
+ * the sum near q. */
+double rp_log_tail(double q, const double *w, const double *df, ptrdiff_t n, int rough,
+                   double *work, double *tilt);
 
 #endif

@@ -94,7 +94,8 @@ INLINE fvec importance_weight(const rp_search *search, fvec total, float *values
         if (search->dof)
             log_ratio = -half_dof * flog1p(fgreater(log_ratio * (-1.0f / half_dof),
                                                     fsplat(-1.0f + 0x1p-23f)));
-        mixture += fexp(fclip(log_ratio + search->offsets[j], -LARGEST_LOG_RATIO, LARGEST_LOG_RATIO));
+        log_ratio += search->offsets[j];
+        mixture += fexp(fclip(log_ratio, -LARGEST_LOG_RATIO, LARGEST_LOG_RATIO));
     }
     return 1.0f / mixture;
 }
@@ -145,7 +146,8 @@ static void search_batch(const rp_search *search, const rp_tilt *tilt, const flo
                           used.high - used.low, squares + used.low * STEP, STEP, NULL, 0,
                           values + j * STEP);
         }
-        for (int v = 0; v < 3; v++) add_rejections(search, total[v], values + v * FLANES, lane_sums);
+        for (int v = 0; v < 3; v++)
+            add_rejections(search, total[v], values + v * FLANES, lane_sums);
     }
     for (ptrdiff_t k = 0; k < 2 * search->windows; k++)
         sums[k] += ftotal(fload(lane_sums + k * FLANES));

@@ -46,7 +46,8 @@ INLINE double ftotal(fvec a) {
 INLINE fvec fexp(fvec x) {
     fvec rounded = x * (1.0f / FLN2) + FROUNDER;
     fvec r = x - (rounded - FROUNDER) * FLN2;
-    fvec series = 1.0f + r * (1.0f + r * (0.5f + r * (1.0f / 6 + r * (1.0f / 24 + r * (1.0f / 120)))));
+    fvec series = 1.0f / 6 + r * (1.0f / 24 + r * (1.0f / 120));
+    series = 1.0f + r * (1.0f + r * (0.5f + r * series));
     return series * (fvec)(((fbits)rounded << 23) + FONE);
 }
 
@@ -58,7 +59,8 @@ INLINE fvec flog1p(fvec x) {
     fvec mantissa = (fvec)((moved & 0x007FFFFFu) + sqrt_half);
     fvec excess = fchoose((fbits)(exponent == 0.0f), x, mantissa - 1.0f);
     fvec z = excess / (2.0f + excess), square = z * z;
-    return exponent * FLN2 + z * (2.0f + square * (2.0f / 3 + square * (2.0f / 5 + square * (2.0f / 7))));
+    fvec series = 2.0f + square * (2.0f / 3 + square * (2.0f / 5 + square * (2.0f / 7)));
+    return exponent * FLN2 + z * series;
 }
 
 #endif

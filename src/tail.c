@@ -16,88 +16,98 @@
 
 #define PI 3.14159265358979323846
 
+/* How finely the integral is taken. Halving the step at least squares the error, so an agreement of
+ * two steps to within `agreement` leaves about its square. */
+typedef struct {
+    double first_step, agreement;
+    double newton; /* a node's relative error */
+    double last;   /* the share of the integral in the last node */
+} accuracy;
+
+static const accuracy FULL = {0.25, 1e-6, 1e-10, 1e-11}, ROUGH = {0.5, 3e-2, 2e-3, 3e-3};
+
 /* C99 complex types are missing from the Windows runtime. */
 typedef struct {
     double re, im;
-} pair;
+} cplx;
 
-static pair times(pair a, pair b) {
-    return (pair){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+static cplx multiply(cplx a, cplx b) {
+    return (cplx){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
 }
 
-static pair over(pair a, pair b) {
+static cplx divide(cplx a, cplx b) {
     double scale = 1.0 / (fabs(b.re) + fabs(b.im));
-    pair unit = {b.re * scale, -b.im * scale}, top = times(a, unit);
+    cplx unit = {b.re * scale, -b.im * scale}, top = multiply(a, unit);
     scale /= unit.re * unit.re + unit.im * unit.im;
-    return (pair){top.re * scale, top.im * scale};
+    return (cplx){top.re * scale, top.im * scale};
 }
 
 /* phi(c + x) - phi(c) = -sum_j half_j log(1 - a_j x) - q x, with x scaled so that
  * phi''(c) = 1. The pole at 0 is one of the terms. */
 typedef struct {
-    const double *a, *half;
+    const double *a, *half_df;
     ptrdiff_t n;
     double q;
 } exponent;
 
-static void measure(const exponent *phi, pair x, pair *value, pair *slope) {
-    pair sum = {-phi->q * x.re, -phi->q * x.im}, rate = {-phi->q, 0.0}, product = {1.0, 0.0};
-    double turns = 0.0;
+static void evaluate(const exponent *phi, cplx x, cplx *value, cplx *slope) {
+    cplx sum = {-phi->q * x.re, -phi->q * x.im}, rate = {-phi->q, 0.0}, product = {1.0, 0.0};
+    double windings = 0.0;
     for (ptrdiff_t j = 0; j < phi->n; j++) {
-        double a = phi->a[j], half = phi->half[j];
-        pair z = {1.0 - a * x.re, -a * x.im};
-        double norm = z.re * z.re + z.im * z.im, share = half * a / norm;
+        double a = phi->a[j], half_df = phi->half_df[j];
+        cplx z = {1.0 - a * x.re, -a * x.im};
+        double norm = z.re * z.re + z.im * z.im, share = half_df * a / norm;
         rate.re += share * z.re;
         rate.im -= share * z.im;
-        if (half == 0.5) {
+        if (half_df == 0.5) {
             /* Terms with one degree of freedom share a logarithm; count its windings. */
-            pair next = times(product, z);
-            if (a > 0.0 && signbit(product.im) && !signbit(next.im)) turns -= 1.0;
-            if (a < 0.0 && !signbit(product.im) && signbit(next.im)) turns += 1.0;
+            cplx next = multiply(product, z);
+            if (a > 0.0 && signbit(product.im) && !signbit(next.im)) windings -= 1.0;
+            if (a < 0.0 && !signbit(product.im) && signbit(next.im)) windings += 1.0;
             product = next;
             double size = fabs(next.re) + fabs(next.im);
             if (size > 1e100 || size < 1e-100) {
                 sum.re -= 0.5 * log(size);
-                product = (pair){next.re / size, next.im / size};
+                product = (cplx){next.re / size, next.im / size};
             }
         } else {
             double excess = a * x.re * (a * x.re - 2.0) + z.im * z.im;
-            sum.re -= 0.5 * half * (norm > 0.5 ? log1p(excess) : log(norm));
-            sum.im -= half * atan2(z.im, z.re);
+            sum.re -= 0.5 * half_df * (norm > 0.5 ? log1p(excess) : log(norm));
+            sum.im -= half_df * atan2(z.im, z.re);
         }
     }
     sum.re -= 0.25 * log(product.re * product.re + product.im * product.im);
-    sum.im -= 0.5 * (atan2(product.im, product.re) + 2.0 * PI * turns);
+    sum.im -= 0.5 * (atan2(product.im, product.re) + 2.0 * PI * windings);
     *value = sum;
     *slope = rate;
 }
 
 /* The integral at step h, with the one at step 2 h beside it; NaN if the path is lost. */
-static double descend(const exponent *phi, double h, double *coarse) {
-    pair x = {0.0, 0.0}, speed = {0.0, sqrt(2.0)}, earlier = speed;
+static double trapezoid(const exponent *phi, const accuracy *goal, double h, double *coarse) {
+    cplx x = {0.0, 0.0}, speed = {0.0, sqrt(2.0)}, earlier = speed;
     double all = speed.im / 2.0, even = all;
     for (int k = 1;; k++) {
         double tau = k * h;
         if (tau > 19.0) return NAN;
-        pair move = {h * (1.5 * speed.re - 0.5 * earlier.re),
+        cplx move = {h * (1.5 * speed.re - 0.5 * earlier.re),
                      h * (1.5 * speed.im - 0.5 * earlier.im)};
-        pair value, slope;
+        cplx value, slope;
         for (int tries = 0;; tries++) {
             double damping = x.im + move.im > 0.1 * x.im ? 1.0 : -0.9 * x.im / move.im;
-            x = (pair){x.re + damping * move.re, x.im + damping * move.im};
-            measure(phi, x, &value, &slope);
-            move = over((pair){-tau * tau - value.re, -value.im}, slope);
+            x = (cplx){x.re + damping * move.re, x.im + damping * move.im};
+            evaluate(phi, x, &value, &slope);
+            move = divide((cplx){-tau * tau - value.re, -value.im}, slope);
             /* Later nodes weigh less, so they need fewer digits. */
-            if (fabs(move.re) + fabs(move.im) < 1e-10 * (1.0 + tau * tau * tau * tau) * x.im)
+            if (fabs(move.re) + fabs(move.im) < goal->newton * (1.0 + tau * tau * tau * tau) * x.im)
                 break;
             if (tries == 60) return NAN;
         }
         earlier = speed;
-        speed = over((pair){-2.0 * tau, 0.0}, slope);
+        speed = divide((cplx){-2.0 * tau, 0.0}, slope);
         double term = exp(-tau * tau) * speed.im;
         all += term;
         if (k % 2 == 0) even += term;
-        if (exp(-tau * tau) * (fabs(speed.re) + fabs(speed.im)) < 1e-11 * all) break;
+        if (exp(-tau * tau) * (fabs(speed.re) + fabs(speed.im)) < goal->last * all) break;
     }
     *coarse = 2.0 * h * even;
     return h * all;
@@ -106,7 +116,7 @@ static double descend(const exponent *phi, double h, double *coarse) {
 /* Put 2 w_j / (1 - 2 w_j c) in a and return phi'(c), for c = edge / (1 + e^-v), where
  * edge = 1 / (2 top) is the first singularity, or c = e^v if there is none. The form of
  * 1 - 2 w_j c keeps its digits when c is close to the edge. */
-static double place(double v, double q, const double *w, const double *half, ptrdiff_t n,
+static double slope_at(double v, double q, const double *w, const double *half_df, ptrdiff_t n,
                     double top, double *a, double *gap, double *c) {
     double near = 1.0 / (1.0 + exp(-v)), far = 1.0 / (1.0 + exp(v));
     *c = top > 0.0 ? near / (2.0 * top) : exp(v);
@@ -114,49 +124,49 @@ static double place(double v, double q, const double *w, const double *half, ptr
     for (ptrdiff_t j = 0; j < n; j++) {
         gap[j] = w[j] > 0.0 ? far + near * ((top - w[j]) / top) : 1.0 - 2.0 * w[j] * *c;
         a[j] = 2.0 * w[j] / gap[j];
-        slope += half[j] * a[j];
+        slope += half_df[j] * a[j];
     }
     return slope;
 }
 
-static double upper_tail(double q, const double *w, double *half, ptrdiff_t n, double *a,
-                         double *gap, double *tilt) {
-    double top = 0.0, c = 0.0, low = -700.0, high = 700.0, v = 0.0, curve = 1.0, unit = 1.0;
+static double upper_tail(double q, const double *w, double *half_df, ptrdiff_t n, double *a,
+                         double *gap, const accuracy *goal, double *tilt) {
+    double top = 0.0, c = 0.0, low = -700.0, high = 700.0, v = 0.0, curvature = 1.0, unit = 1.0;
     for (ptrdiff_t j = 0; j < n; j++) top = w[j] > top ? w[j] : top;
     if (top == 0.0 && q >= 0.0) return -INFINITY;
     for (int tries = 0; tries < 200; tries++) {
-        double slope = place(v, q, w, half, n, top, a, gap, &c);
+        double slope = slope_at(v, q, w, half_df, n, top, a, gap, &c);
         /* unit is dc/dv; measuring in it keeps phi'' from overflowing. */
         unit = top > 0.0 ? c / (1.0 + exp(v)) : c;
-        curve = (unit / c) * (unit / c);
-        for (ptrdiff_t j = 0; j < n; j++) curve += half[j] * (a[j] * unit) * (a[j] * unit);
-        double move = -slope * unit / curve;
-        if (fabs(move) * sqrt(curve) < 1e-11 || high - low < 1e-15 * (1.0 + fabs(v))) break;
+        curvature = (unit / c) * (unit / c);
+        for (ptrdiff_t j = 0; j < n; j++) curvature += half_df[j] * (a[j] * unit) * (a[j] * unit);
+        double move = -slope * unit / curvature;
+        if (fabs(move) * sqrt(curvature) < 1e-11 || high - low < 1e-15 * (1.0 + fabs(v))) break;
         if (slope > 0.0) high = v;
         else low = v;
         v += copysign(log1p(fabs(move)), move) * (tries < 8 || fabs(move) < 0.5 ? 1.0 : 8.0);
         if (!(v > low && v < high)) v = 0.5 * (low + high);
     }
     *tilt = c;
-    double width = unit / sqrt(curve), peak = -q * c - log(c);
+    double width = unit / sqrt(curvature), peak = -q * c - log(c);
     for (ptrdiff_t j = 0; j < n; j++) {
-        peak -= half[j] * (gap[j] > 0.5 ? log1p(-2.0 * w[j] * c) : log(gap[j]));
+        peak -= half_df[j] * (gap[j] > 0.5 ? log1p(-2.0 * w[j] * c) : log(gap[j]));
         a[j] *= width;
     }
     a[n] = -width / c;
-    half[n] = 1.0;
-    exponent phi = {a, half, n + 1, q * width};
-    for (double h = 0.25; h > 1e-4; h /= 2.0) {
-        double coarse = 0.0, fine = descend(&phi, h, &coarse);
-        /* Halving the step at least squares the error. */
-        if (fabs(fine - coarse) < 1e-6 * fine) return peak + log(width * fine / PI);
+    half_df[n] = 1.0;
+    exponent phi = {a, half_df, n + 1, q * width};
+    for (double h = goal->first_step; h > 1e-4; h /= 2.0) {
+        double coarse = 0.0, fine = trapezoid(&phi, goal, h, &coarse);
+        if (fabs(fine - coarse) < goal->agreement * fine) return peak + log(width * fine / PI);
     }
     return NAN;
 }
 
-double rp_log_tail(double q, const double *w, const double *df, ptrdiff_t n, double *work,
-                   double *tilt) {
-    double *weight = work, *half = work + n + 1, *a = half + n + 1, *gap = a + n + 1;
+double rp_log_tail(double q, const double *w, const double *df, ptrdiff_t n, int rough,
+                   double *work, double *tilt) {
+    const accuracy *goal = rough ? &ROUGH : &FULL;
+    double *weight = work, *half_df = work + n + 1, *a = half_df + n + 1, *gap = a + n + 1;
     double scale = 0.0, mean = 0.0, saddle = 0.0;
     if (tilt) *tilt = 0.0;
     for (ptrdiff_t j = 0; j < n; j++)
@@ -168,14 +178,14 @@ double rp_log_tail(double q, const double *w, const double *df, ptrdiff_t n, dou
     for (ptrdiff_t j = 0; j < n; j++)
         if (df[j] > 0.0 && w[j] / scale != 0.0) {
             weight[used] = w[j] / scale;
-            half[used] = df[j] / 2.0;
+            half_df[used] = df[j] / 2.0;
             mean += weight[used++] * df[j];
         }
     if (q >= mean) {
-        double result = upper_tail(q, weight, half, used, a, gap, &saddle);
+        double result = upper_tail(q, weight, half_df, used, a, gap, goal, &saddle);
         if (tilt) *tilt = saddle / scale;
         return result > 0.0 ? 0.0 : result;
     }
     for (ptrdiff_t j = 0; j < used; j++) weight[j] = -weight[j];
-    return log1p(-exp(upper_tail(-q, weight, half, used, a, gap, &saddle)));
+    return log1p(-exp(upper_tail(-q, weight, half_df, used, a, gap, goal, &saddle)));
 }

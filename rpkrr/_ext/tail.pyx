@@ -27,8 +27,8 @@ from libc.stddef cimport ptrdiff_t
 
 
 cdef extern from "rpkrr.h" nogil:
-    double rp_log_tail(double q, const double *w, const double *df, ptrdiff_t n, double *work,
-                       double *tilt)
+    double rp_log_tail(double q, const double *w, const double *df, ptrdiff_t n, int rough,
+                       double *work, double *tilt)
 
 
 Quantiles = namedtuple("Quantiles", ["threshold", "tilt", "log_mgf"], module=__name__)
@@ -51,12 +51,12 @@ def log_tail(double q, const double[::1] weights, const double[::1] dfs):
     cdef double[::1] work = np.empty(4 * n + 4)
     cdef double result
     with nogil:
-        result = rp_log_tail(q, &weights[0], &dfs[0], n, &work[0], NULL)
+        result = rp_log_tail(q, &weights[0], &dfs[0], n, False, &work[0], NULL)
     return checked(result)
 
 
-cdef double form_tail(double t, const double *w, Py_ssize_t n, double dof, double *work,
-                      double *tilt) noexcept nogil:
+cdef double form_tail(double t, const double *w, Py_ssize_t n, double dof, bint rough,
+                      double *work, double *tilt) noexcept nogil:
     """Q / (sum of squares) > t is again a quadratic form exceeding zero."""
     cdef Py_ssize_t j
     cdef double *shifted = work
@@ -67,7 +67,7 @@ cdef double form_tail(double t, const double *w, Py_ssize_t n, double dof, doubl
         dfs[j] = 1.0
     shifted[n] = -shift
     dfs[n] = dof - n
-    return rp_log_tail(t - shift, shifted, dfs, n + 1, dfs + n + 1, tilt)
+    return rp_log_tail(t - shift, shifted, dfs, n + 1, rough, dfs + n + 1, tilt)
 
 
 def form_log_tail(double t, const double[::1] weights, double dof):
@@ -75,7 +75,7 @@ def form_log_tail(double t, const double[::1] weights, double dof):
     cdef double[::1] work = np.empty(6 * weights.shape[0] + 10)
     cdef double result
     with nogil:
-        result = form_tail(t, &weights[0], weights.shape[0], dof, &work[0], NULL)
+        result = form_tail(t, &weights[0], weights.shape[0], dof, False, &work[0], NULL)
     return checked(result)
 
 
@@ -107,7 +107,8 @@ def form_quantile(double log_p, const double[::1] weights, double dof):
         slope = 0.05 / log(guess(log_p * exp(0.05), mean, square) / guess(log_p, mean, square))
         for j in range(100):
             t = top / (1.0 + exp(-v)) if dof else top * exp(v)
-            miss = log(form_tail(t, &weights[0], weights.shape[0], dof, &work[0], &tilt) / log_p)
+            miss = form_tail(t, &weights[0], weights.shape[0], dof, False, &work[0], &tilt)
+            miss = log(miss / log_p)
             if isnan(miss) or fabs(miss * log_p) < 2e-3 or high - low < 1e-13:
                 break
             if miss > 0.0:
@@ -125,8 +126,11 @@ def form_quantile(double log_p, const double[::1] weights, double dof):
 
 
 def form_log_tails(const double[:, ::1] t not None, const double[:, ::1] weights not None,
-                   double dof):
-    """`form_log_tail` of each row of t under the same row of weights, which descend to zeros."""
+                   double dof, bint rough=False):
+    """`form_log_tail` of each row of t under the same row of weights, which descend to zeros.
+
+    A rough tail has about three digits.
+    """
     if t.shape[0] != weights.shape[0]:
         raise ValueError("t and weights differ in length")
     result = np.empty((t.shape[0], t.shape[1]))
@@ -138,7 +142,7 @@ def form_log_tails(const double[:, ::1] t not None, const double[:, ::1] weights
         for j in range(t.shape[0]):
             n = leading_positive(&weights[j, 0], weights.shape[1])
             for i in range(t.shape[1]):
-                logs[j, i] = form_tail(t[j, i], &weights[j, 0], n, dof, &work[0], NULL)
+                logs[j, i] = form_tail(t[j, i], &weights[j, 0], n, dof, rough, &work[0], NULL)
                 total += logs[j, i]
     checked(total)
     return result
@@ -163,7 +167,7 @@ cdef Saddlepoint saddlepoint(double tilt, const double *w, Py_ssize_t n, double 
     The tilt gives g_j the variance v_j = 1 / (1 - 2 tilt w_j); a ratio's variances are then scaled
     to sum to dof. With r^2 = sum(v - 1 - log v) and u^2 = sum((v - 1)^2) / 2, the tail is close to
     1 - Phi(r) + phi(r) (1 / u - 1 / r), where r and u have the tilt's sign (Lugannani and Rice's
-    formula). For one chi-square it is 2% too large at p = 0.02, and it improves with more terms.
+    formula). It errs by some percent where one weight dominates.
     """
     cdef double mean = 0.0, first = 0.0, second = 0.0, logs = 0.0, product = 1.0
     cdef double variance, r, u, density, tail

@@ -7,12 +7,14 @@ p-value is below priorⱼ exp(−ℓ).
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from rpkrr._ext import linalg, loops, search, tail
 from rpkrr._inference.joint_law import JointLaw
+from rpkrr._inference.window import Window
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.workers import Workers
 
@@ -88,6 +90,7 @@ class Sampler:
         top = law.weights[live, :1]
         self._weights, self._priors = law.weights[live] / top, priors[live]
         self._dof, self._workers = law.dof, workers
+        self._log_priors = np.log(self._priors)
         self.total_prior = float(self._priors.sum())
 
         coefficients = law.coefficients[live] / top
@@ -110,29 +113,32 @@ class Sampler:
         lower, self._order = linalg.pivoted_cholesky(covariance, RANK_TOLERANCE)
         self._lower = lower[:, : self._total_dof or None]
 
-    def overlaps(self, tilt_level: float, windows: Array, draws: int) -> Array:
-        """Equation 3's ratio ρ for each window; NaN where it cannot be simulated.
-
-        A row of `windows` has two levels, and then the height of the window's ramp at each.
-        """
-        levels = np.append(tilt_level, windows[:, :2])[:, None] - np.log(self._priors)
-        quantiles = tail.saddlepoint_quantiles(-levels, self._weights, self._dof)
-        thresholds = quantiles.threshold[1:] * (self._dof or 1)
-        low, high = thresholds[0::2], thresholds[1::2]
-        resolved = (high - low > RESOLUTION * high).all(axis=1)
+    def overlaps(self, tilt_level: float, windows: Sequence[Window], draws: int) -> Array:
+        """Equation 3's ratio ρ for each window; NaN where it cannot be simulated."""
+        levels = np.array([tilt_level, *(level for one in windows for level in one.anchors)])
+        log_p = self._log_priors - levels[:, None]
+        quantiles = tail.saddlepoint_quantiles(log_p, self._weights, self._dof)
+        thresholds = quantiles.threshold[1:].reshape(len(windows), 2, -1)
+        apart = thresholds[:, 0] < (1 - RESOLUTION) * thresholds[:, 1]
+        resolved = np.flatnonzero(apart.all(axis=1)).tolist()
         overlaps = np.full(len(windows), np.nan)
-        if not (resolved.any() and quantiles.tilt[0].min() > 0):
+        if not (resolved and quantiles.tilt[0].min() > 0):
             return overlaps
 
-        low, high, heights = low[resolved], high[resolved], windows[resolved, 2:]
-        ramps = np.empty((*low.shape, 2))
-        ramps[..., 1] = (heights[:, 1:] - heights[:, :1]) / (high - low)
-        ramps[..., 0] = low - heights[:, :1] / ramps[..., 1]
+        ramps = np.array([self._ramps(windows[k], thresholds[k]) for k in resolved])
         # The level is subtracted to keep the likelihood ratios near 1. It cancels in ρ.
         log_scales = -quantiles.log_mgf[0] - tilt_level
         found, expected = self._simulate(quantiles.tilt[0], log_scales, ramps, draws).T
         overlaps[resolved] = found / np.where(found > 0, expected, np.nan)
         return overlaps
+
+    def _ramps(self, window: Window, thresholds: Array) -> Array:
+        """Each candidate's foot and slope: the line with the right height at its two thresholds."""
+        log_p = tail.form_log_tails(thresholds.T.copy(), self._weights, self._dof, rough=True).T
+        low_height, high_height = (self._log_priors - log_p - window.start) / window.width
+        low, high = thresholds * (self._dof or 1)
+        slopes = (high_height - low_height) / (high - low)
+        return np.array([low - low_height / slopes, slopes]).T
 
     def _simulate(self, tilts: Array, log_scales: Array, ramps: Array, draws: int) -> Array:
         """The numerator and denominator of ρ, from draws shared out in proportion to the priors."""

@@ -7,8 +7,6 @@ numbers its equations, and the study `search` checks the constants.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import overload
 
@@ -17,19 +15,18 @@ import numpy as np
 from rpkrr._inference.candidates import Candidates
 from rpkrr._inference.joint_law import JointLaw
 from rpkrr._inference.overlap import Sampler, Selection
+from rpkrr._inference.window import Window
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.workers import Workers
 
 #: The windows of levels start this ratio apart: log τ is all but linear in log ℓ between them.
 SPACING = 1.5
-#: Its powers run from p = 0.64 to p = 3e-38. The last window takes Bonferroni's bound.
+#: These powers of it run from p = 0.46 to p = 5e-39. The last window takes Bonferroni's bound.
 POWERS = range(-2, 12)
-#: A wider window lowers the variance. Beyond these widths its bias passes half a percent.
-RELATIVE_WIDTH, GREATEST_WIDTH = 1.25, 4.0
-#: The draws that serve all the usual levels, for a standard error of about 0.6% near p = 0.05.
+#: The draws that serve all the usual levels, for a standard error of about 0.7% near p = 0.05.
 DRAWS = 12_288
-#: Each further window has its own draws, for a standard error of a few percent.
-FAR_DRAWS = 3_072
+#: The low windows share this many, and each far one has as many, for an error of a few percent.
+FEW_DRAWS = 3_072
 #: GCV's choice is a rarer and rougher event than that of the least p-value.
 SELECTION_FACTOR = 6
 #: The level of p = 0.05, where accuracy matters most.
@@ -37,75 +34,10 @@ _USUAL_LEVEL = 3.0
 #: The usual windows start below Bonferroni's level for p = 0.01, so that they enclose it.
 _USUAL_MARGIN = 1.6
 
+#: Windows that start below this level bear only on p-values above 0.08.
+_LOW_START = 1.5
 
-@dataclass(frozen=True)
-class _Window:
-    """A range of levels, over which a ramp rises from 0 to 1 (equation 2).
-
-    Its kernel is the density of the levels at which the squared ramp says that one try rejects.
-    """
-
-    start: float
-
-    @cached_property
-    def _quadrature(self) -> tuple[Array, Array]:
-        """Levels, and weights for integrals against the slope of the squared ramp."""
-        nodes, weights = np.polynomial.legendre.leggauss(6)
-        heights = (nodes + 1) / 2
-        return self.start + self._width * heights, weights * heights
-
-    @property
-    def _width(self) -> float:
-        return min(RELATIVE_WIDTH * self.start, GREATEST_WIDTH)
-
-    def _mean(self, function: Callable[[Array], Array]) -> float:
-        levels, weights = self._quadrature
-        return float(np.average(function(levels), weights=weights * np.exp(-levels)))
-
-    @cached_property
-    def log_level(self) -> float:
-        """The log of the level that the window stands for."""
-        return self._mean(np.log)
-
-    @cached_property
-    def anchors(self) -> list[float]:
-        """Two levels at which the candidates' ramps are made to agree, and then the heights there.
-
-        One standard deviation either side of the kernel's mean, a quadratic error averages to zero.
-        """
-        mean = self._mean(lambda levels: levels)
-        deviation = math.sqrt(self._mean(lambda levels: (levels - mean) ** 2))
-        levels = [mean - deviation, mean + deviation]
-        return [*levels, *((level - self.start) / self._width for level in levels)]
-
-    @cached_property
-    def _one_try(self) -> list[tuple[float, float]]:
-        """The quadrature's weights, and at each level the log of the chance that one try misses."""
-        levels, weights = self._quadrature
-        return list(zip(weights.tolist(), np.log1p(-np.exp(-levels)).tolist(), strict=True))
-
-    def _rejection(self, tries: float) -> tuple[float, float]:
-        """The mean squared ramp of the best of so many independent tries, and its derivative."""
-        value = slope = 0.0
-        for weight, log_miss in self._one_try:
-            value -= weight * math.expm1(tries * log_miss)
-            slope -= weight * math.exp(tries * log_miss) * log_miss
-        return value, slope
-
-    def tries(self, price: float, most: float) -> float:
-        """The τ at which independent tries reject `price` times as often as one (equation 4).
-
-        The chance is concave in τ, so Newton's steps from 0 rise to the root, if there is one.
-        """
-        target, tries, step = price * self._rejection(1.0)[0], 0.0, math.inf
-        while tries < most and step > 1e-6 * tries:
-            value, slope = self._rejection(tries)
-            step = (target - value) / slope if slope else math.inf
-            tries += step
-        return min(tries, most)
-
-
-_WINDOWS = [_Window(SPACING**power) for power in POWERS]
+_WINDOWS = [Window(SPACING**power) for power in POWERS]
 _KNOTS = np.array([window.log_level for window in _WINDOWS])
 
 
@@ -141,16 +73,19 @@ class Search:
         """Fill in log τ for these windows."""
         # The search's p-value is 0.05 at a level between those of one try and of Bonferroni's.
         spread = math.log(self._bonferroni)
-        usual = [k for k in windows if _WINDOWS[k].start < _USUAL_LEVEL + spread + _USUAL_MARGIN]
+        far_start = _USUAL_LEVEL + spread + _USUAL_MARGIN
+        low = [k for k in windows if _WINDOWS[k].start < _LOW_START]
+        usual = [k for k in windows if _LOW_START <= _WINDOWS[k].start < far_start]
+        if low:
+            self._simulate(low, _LOW_START, FEW_DRAWS)
         if usual:
             self._simulate(usual, _USUAL_LEVEL + spread / 2, DRAWS)
-        for k in windows[len(usual) :]:
-            self._simulate([k], math.exp(_WINDOWS[k].log_level), FAR_DRAWS)
+        for k in windows[len(low) + len(usual) :]:
+            self._simulate([k], math.exp(_WINDOWS[k].log_level), FEW_DRAWS)
 
     def _simulate(self, windows: list[int], tilt_level: float, draws: int) -> None:
         draws *= 1 if self._selection is None else SELECTION_FACTOR
-        anchors = np.array([_WINDOWS[k].anchors for k in windows])
-        overlaps = self._sampler.overlaps(tilt_level, anchors, draws)
+        overlaps = self._sampler.overlaps(tilt_level, [_WINDOWS[k] for k in windows], draws)
         for k, overlap in zip(windows, overlaps.tolist(), strict=True):
             tries = self._bonferroni
             if not math.isnan(overlap):

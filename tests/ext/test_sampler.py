@@ -81,6 +81,9 @@ def test_saddlepoint_quantiles_are_close(dof, decay):
     weights = 1 / np.arange(1.0, 21)[None] ** decay
     log_p = -np.geomspace(0.4, 60, 400)
     found = tail.saddlepoint_quantiles(log_p[:, None], weights, dof)
-    errors = np.abs(tail.form_log_tails(found.threshold.T.copy(), weights, dof)[0] - log_p)
+    exact = tail.form_log_tails(found.threshold.T.copy(), weights, dof)
+    rough = tail.form_log_tails(found.threshold.T.copy(), weights, dof, rough=True)
+    assert_allclose(rough, exact, rtol=0, atol=5e-3)
+    errors = np.abs(exact[0] - log_p)
     assert errors[log_p > -5].max() < 0.06 and errors.max() < 0.15
     assert_allclose(found.log_mgf[:, 0], -np.log1p(-2 * found.tilt * weights).sum(axis=1) / 2)
