@@ -11,6 +11,8 @@ from . import designs
 from .common import batches, deciding, generator, read_beijing
 
 N = 2000
+#: For each number of events, how much likelier the alternative makes one in a corner of x.
+RARE = {5: 30.0, 15: 8.0, 50: 3.5}
 CASES = list(itertools.product([rpkrr.distance_test, rpkrr.adaptive_test], ["constant", "linear"]))
 
 
@@ -56,19 +58,43 @@ def _pvalues(task):
         return np.array([test(x, y, null=null, **options).pvalue for test, null in CASES])
 
 
+def rate_cells(null, alternative):
+    """The sizes at 0.05 and 0.001, and the power at 0.05, from a row of p-values for each test."""
+    return [
+        " ".join(f"{rate:.{digits}f}" for rate in (p <= level).mean(axis=1))
+        for p, level, digits in ((null, 0.05, 3), (null, 0.001, 4), (alternative, 0.05, 2))
+    ]
+
+
 def _line(settings, row):
     # The robust test on i.i.d. noise is here for its power, on the default row's data.
     nulls = 2000 if (row.noise, row.errors) == ("Gaussian", "robust") else 10_000
     sizes = batches(settings.replications(nulls), 250), batches(settings.replications(500), 125)
     tasks = [(row, i, k, signal) for signal in (0, 1) for i, k in enumerate(sizes[signal])]
     null, power = np.split(np.hstack(list(settings.map(_pvalues, tasks))), [sum(sizes[0])], axis=1)
-    cells = [
-        " ".join(f"{rate:.{digits}f}" for rate in (p <= level).mean(axis=1))
-        for p, level, digits in ((null, 0.05, 3), (null, 0.001, 4), (power, 0.05, 2))
-    ]
-    return [row.noise, row.design, row.errors, *cells]
+    return [row.noise, row.design, row.errors, *rate_cells(null, power)]
+
+
+def _rare_pvalues(task):
+    case, batch, k, ratio = task
+    x, y = designs.rare_events(generator("rare", *task), N, k, *case, ratio)
+    tests = [rpkrr.distance_test(x, y, null=null, rng=batch) for null in ("constant", "linear")]
+    return np.array([one.pvalue for one in tests])
+
+
+def _rare_line(settings, case):
+    design, columns, events, counts = case
+    found = []
+    for ratio, replications in ((1.0, 10_000), (RARE[events], 500)):
+        sizes = batches(settings.replications(replications), 500)
+        tasks = [(case, i, k, ratio) for i, k in enumerate(sizes)]
+        found.append(np.hstack(list(settings.map(_rare_pvalues, tasks))))
+    return ["counts" if counts else "0/1", events, f"{columns} {design}", *rate_cells(*found)]
 
 
 def run(settings):
+    cases = itertools.product(["uniform", "normal"], [2, 3], RARE, [False, True])
+    header = ["y", "Events", "Columns", "At 0.05", "At 0.001", "Power"]
+    settings.report("rare", header, (_rare_line(settings, case) for case in cases))
     header = ["Noise", "x", "`errors`", "At 0.05", "At 0.001", "Power"]
     settings.report("calibration", header, (_line(settings, row) for row in rows(settings.beijing)))

@@ -43,6 +43,19 @@ def clustered(rng, n, k, count=50):
     return x, noise / 2**0.5, {"groups": groups}
 
 
+def rare_events(rng, n, k, design, columns, events, counts=False, ratio=1.0):
+    """Each response is 0 but in `events` rows, where it is 1, or else a count with a mean of 2.
+
+    An event is `ratio` times likelier in the corner where the first two columns are both in
+    their top third.
+    """
+    x = DESIGNS[design](rng, (n, columns))
+    corner = (x[:, :2] > np.quantile(x[:, :2], 2 / 3, axis=0)).all(axis=1)
+    waits = rng.exponential(size=(n, k)) / np.where(corner, ratio, 1.0)[:, None]
+    happened = waits <= np.partition(waits, events - 1, axis=0)[events - 1]
+    return x, happened * (rng.geometric(0.5, (n, k)) if counts else 1.0)
+
+
 def autoregressive(rng, n, k, rho):
     shocks = rng.standard_normal((n, k))
     shocks[1:] *= (1 - rho**2) ** 0.5

@@ -1,108 +1,179 @@
 """Keep the i.i.d. test's size when the noise is not normal and a few rows carry weight.
 
-The exact law takes a residual of 5σ for a one-in-a-million event, though skewed or heavy-tailed
-noise may give one in a hundred rows. That is harmless where many rows are averaged, and a
-false alarm at an isolated x. The guard gives each row the variance under which its residual is
-just as surprising as its rank, and the test keeps the larger of the two p-values.
+The normal law takes an event in a sparse corner, or three events close together, for a
+one-in-a-billion signal. The guard looks along the direction in which a candidate found its
+signal. There the statistic is a weighted sum of the residuals, whose tail it finds under the noise
+that the data show. The statistic's excess is shrunk by the ratio of the two tails' exponents.
+docs/derivations/guard.md derives it, and says what each constant is for.
 """
 
 import math
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-import scipy.special
 
-from rpkrr._inference.candidates import Candidates
-from rpkrr._inference.law import Law
+from rpkrr._ext import loops
+from rpkrr._inference.joint_law import JointLaw
+from rpkrr._inference.jumps import Jumps
+from rpkrr._inference.search import Search
 from rpkrr._model.regression import Regression
-from rpkrr._passes.scores import Meat, meats, response_batches
+from rpkrr._model.spectrum import Scores
+from rpkrr._passes.influence import Influence, influence
 from rpkrr._runtime.types import Array
 
-#: The guard looks at log p-values below this one, and raises them no further.
-GUARDED = math.log(0.1)
-#: Skewness or kurtosis counts once it is this many standard errors from a normal sample's.
+# studies/calibration.py checks the first three.
+#: The log p-value of the search below which the guard acts. The normal law's tail and the true
+#: one cross near here: at 0.1 rare events are rejected too often, and at 0.3 too seldom.
+GUARDED = math.log(0.2)
+#: A departure from normal noise counts once it is this many of a normal sample's standard errors.
 SIGNIFICANT = 3.0
-#: The guard acts when a score's skewness and kurtosis may sum to this. The rows of skewed and
-#: heavy-tailed noise in studies/calibration.py check it.
+#: The guard acts when a score's skewness and kurtosis may sum to this.
 MATERIAL = 0.15
+#: Leverage is estimated from this many random directions, with an error of 50%. It only guides a
+#: sample, whose weights make up for the error.
+_PROBES = 8
+_PROBE_KEY = (0x452821E638D01377, 0xBE5466CF34E90C6C)
+#: Directions times rows that are weighed at once: half a megabyte, which stays in the cache.
+_BATCH = 2**16
+
+
+@dataclass(frozen=True)
+class Case:
+    """A law, and the responses whose candidates it judges."""
+
+    law: JointLaw
+    responses: Array
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """A good fit's weighted `residuals` at the pilot rows, and their `mean_square` in all rows."""
+
+    residuals: Array
+    mean_square: Array
+
+
+def _shares_in_z(design: Array, scores: Scores, block: slice) -> Array:
+    """Each row's coefficients in a block of z, which involves only some of X's columns."""
+    used = scores.to_z[:, block].any(axis=1)
+    return design[:, used] @ scores.to_z[used, block]
 
 
 def _largest_leverage(regression: Regression) -> float:
-    survey = regression.survey
-    if survey.pilot.x.shape[1] == 1 and len(survey.pilot) < survey.n:
-        # The ends of x's range are knots, and may be rows that the pilot lacks.
-        low, high = np.quantile(survey.pilot.x, [0.001, 0.999])
-        if np.ptp(survey.ranges["x"]) > 1.1 * (high - low):
+    survey, scores = regression.survey, regression.scores
+    if len(survey.pilot) < survey.n:
+        # Where a column's range reaches a tenth beyond its bulk, the pilot lacks the farthest rows.
+        low, high = np.quantile(survey.pilot.x, [0.001, 0.999], axis=0)
+        if (np.ptp(survey.ranges["x"], axis=0) > 1.1 * (high - low)).any():
             return 1.0
-    rows = regression.pilot.design @ regression.scores.to_z
-    return max(float(np.max(np.sum(rows[:, b] ** 2, axis=1))) for b in regression.scores.blocks)
+    shares = (_shares_in_z(regression.pilot.design, scores, block) for block in scores.blocks)
+    return max(float(np.einsum("ij,ij->i", one, one).max()) for one in shares)
 
 
-def _needed(regression: Regression, residuals: Array) -> Array:
-    """Mark the responses whose fit residuals, on the pilot, are far enough from normal."""
-    count = len(residuals)
+def _doubted(regression: Regression, misfit: Misfit, responses: Array) -> Array:
+    """Those of the responses whose noise is far enough from normal to matter."""
+    residuals = misfit.residuals[:, responses]
+    count, tiny = len(residuals), np.finfo(float).tiny
+    # The share of the variance that lies in rows which the pilot missed, as it may rare events.
+    seen = np.einsum("ij,ij->j", residuals, residuals) / count
+    missed = 1 - seen / np.maximum(misfit.mean_square[responses], tiny)
+    missed *= (missed > SIGNIFICANT * math.sqrt(2 / count)) & (count < regression.survey.n)
+
     centred = residuals - residuals.mean(axis=0)
-    centred /= np.maximum(np.abs(centred).max(axis=0), np.finfo(float).tiny)
+    centred /= np.maximum(np.abs(centred).max(axis=0), tiny)
     squares = centred * centred
     variance = np.maximum(squares.mean(axis=0), 1e-100)
     skew = np.abs(np.einsum("ij,ij->j", squares, centred)) / count / variance**1.5
     kurtosis = np.einsum("ij,ij->j", squares, squares) / count / variance**2 - 3
-    doubtful = skew > SIGNIFICANT * np.sqrt(6 / count)
-    doubtful |= kurtosis > SIGNIFICANT * np.sqrt(24 / count)
-    if not doubtful.any():
-        return doubtful
-    leverage = _largest_leverage(regression)
-    return doubtful & (skew * np.sqrt(leverage) + np.maximum(kurtosis, 0) * leverage > MATERIAL)
+    # Fewer than one row in `count` holds the missed share, which implies this much kurtosis.
+    kurtosis = np.maximum(kurtosis, count * missed**2)
+
+    doubtful = skew > SIGNIFICANT * math.sqrt(6 / count)
+    doubtful |= kurtosis > SIGNIFICANT * math.sqrt(24 / count)
+    if doubtful.any():
+        leverage = _largest_leverage(regression)
+        doubtful &= skew * math.sqrt(leverage) + kurtosis * leverage > MATERIAL
+    return responses[doubtful]
 
 
-@dataclass(frozen=True)
-class NormalScores:
-    """Distinct residuals, ascending, with the normal `scores` of their ranks."""
-
-    residuals: Array
-    scores: Array
-    scale: float
-    mean_variance: float = 1.0
-
-    def variances(self, residuals: Array) -> Array:
-        score = np.maximum(np.abs(np.interp(residuals, self.residuals, self.scores)), 1.0)
-        return np.maximum((residuals / (self.scale * score)) ** 2, 1.0) / self.mean_variance
+def _influence(regression: Regression, responses: Array, deviations: Array) -> Influence:
+    scores = regression.scores
+    directions = loops.draw(_PROBE_KEY, np.arange(len(scores.z), dtype=np.int64), _PROBES)
+    total = np.sum(directions * (scores.covariance @ directions))
+    probes = scores.to_z @ directions / math.sqrt(total)
+    residuals, n = regression.residuals.select(responses), regression.survey.n
+    return influence(regression.rows, n, regression.design, residuals, deviations, probes)
 
 
-def normal_scores(residuals: Array) -> NormalScores:
-    ordered = np.sort(residuals)
-    gaps = np.diff(ordered) > 1e-9 * (ordered[-1] - ordered[0])
-    starts = np.flatnonzero(np.append(True, gaps))
-    ranks = (starts + np.append(starts[1:], len(ordered))) / 2
-    scale = float(np.sqrt(np.mean(ordered**2)))
-    table = NormalScores(ordered[starts], scipy.special.ndtri(ranks / len(ordered)), scale)
-    return replace(table, mean_variance=float(table.variances(ordered).mean()))
+def exponent_ratios(
+    rows: Array, multiplicity: Array, covariance: Array, weights: Array, z: Array, noise: Jumps
+) -> Array:
+    """For each column of z, how surprising it is under its `noise`, beside under normal noise.
 
-
-def _variances(tables: list[NormalScores], j: int, residuals: Array, _leverage: Array) -> Array:
-    return tables[j].variances(residuals)
+    The statistic Σ weights · z² is g·z for g = weights · z. With g held fixed, that is a sum of
+    the residuals times `rows` @ g, whose variance is gᵀ covariance g.
+    """
+    gradients = weights[:, None] * z
+    spread = np.sqrt(np.einsum("ij,ij->j", gradients, covariance @ gradients))
+    levels = np.einsum("ij,ij->j", gradients, z) / spread
+    exponents, step = np.empty_like(levels), max(_BATCH // len(rows), 1)
+    for start in range(0, len(levels), step):
+        some = slice(start, start + step)
+        coefficients = (gradients[:, some] / spread[some]).T @ rows.T
+        shares = multiplicity * coefficients**2
+        by_row = Jumps(coefficients, shares / shares.sum(axis=1, keepdims=True)).pooled()
+        exponents[some] = by_row.times(noise[some].compact()).exponent(levels[some])
+    return exponents / (levels**2 / 2)
 
 
 def guarded(
     regression: Regression,
-    candidates: Candidates,
-    values: list[list[float]],
-    log_pvalues: list[Array],
-    fit_residuals: Array,
-) -> list[Array]:
-    """Each response's log p-values, raised where non-normal noise explains the `values`."""
-    small = np.array([logs.min() < GUARDED for logs in log_pvalues])
-    doubted = np.flatnonzero(small & _needed(regression, fit_residuals))
-    raised = [logs.copy() for logs in log_pvalues]
-    design, to_z = regression.design, regression.scores.to_z
-    for responses in response_batches(doubted, design.width):
-        tables = [normal_scores(regression.pilot.residuals[:, i]) for i in responses]
-        asked = Meat(regression.residuals.select(responses), partial(_variances, tables))
-        found = meats(regression.rows, design, regression.null.to_null, {"null": asked})
-        for i, meat in zip(responses, found["null"], strict=True):
-            covariance = to_z.T @ meat @ to_z
-            for j in np.flatnonzero(raised[i] < GUARDED):
-                log_tail = Law(candidates.of(i)[j], covariance).log_tail(values[i][j])
-                raised[i][j] = min(max(raised[i][j], log_tail), GUARDED)
+    search: Search,
+    cases: Sequence[Case],
+    deviations: Array,
+    log_pvalues: Array,
+    misfit: Misfit,
+) -> Array:
+    """The candidates' log p-values, a row for each response, raised as its noise requires.
+
+    `deviations` are the noise's standard deviations, as the laws take them.
+    """
+    scores = regression.scores
+    responses = _doubted(regression, misfit, np.flatnonzero(log_pvalues.min(axis=1) < GUARDED))
+    if not len(responses):
+        return log_pvalues
+    priors = np.array([one.prior for one in cases[0].law.candidates])
+    crossings = search.inverse(GUARDED) + np.log(priors)
+    responses = responses[(log_pvalues[responses] < crossings).any(axis=1)]
+    if not len(responses):
+        return log_pvalues
+
+    found = _influence(regression, responses, deviations[responses])
+    sample, outliers, flat = found.sample, found.outliers, (len(responses), -1)
+    total = regression.null.rss[responses] / deviations[responses] ** 2
+    noise = Jumps(outliers.sizes.reshape(flat), outliers.squares.reshape(flat) / total[:, None])
+    rows = {block.start: _shares_in_z(sample.design, scores, block) for block in scores.blocks}
+
+    raised = log_pvalues.copy()
+    for case in cases:
+        judged = np.intersect1d(case.responses, responses)
+        if not len(judged):
+            continue
+        z = scores.z[:, judged] / deviations[judged]
+        values, pivots = case.law.coefficients @ z**2, case.law.quantiles(crossings)
+        beyond = values > pivots[:, None]
+        for j, one in enumerate(case.law.candidates):
+            regression.workers.check()
+            block, which = one.block, beyond[j]
+            ratios = exponent_ratios(
+                rows[block.start],
+                sample.multiplicity,
+                scores.covariance[block, block],
+                one.d**2,
+                z[block][:, which],
+                noise[np.searchsorted(responses, judged[which])],
+            )
+            values[j, which] = pivots[j] + (values[j, which] - pivots[j]) * ratios
+        raised[judged] = np.maximum(raised[judged], case.law.log_tails(values).T)
     return raised

@@ -104,6 +104,15 @@ class Search:
             log_p = _sidak(log_p, self._log_tries_at(-log_p))
         return log_p if np.ndim(log_p) else float(log_p)
 
+    def inverse(self, log_p: float) -> float:
+        """What `adjust` turns into this log p-value. τ changes so slowly that two steps suffice."""
+        found = np.array(log_p)
+        if len(self._priors) > 1 and self.law.weights.any():
+            found = found - math.log(self._bonferroni)
+            for _ in range(2):
+                found = _sidak(np.array(log_p), -self._log_tries_at(-found))
+        return float(found) - self._log_largest_prior
+
     def _log_tries_at(self, levels: Array) -> Array:
         log_levels = np.log(np.maximum(levels, _WINDOWS[0].start))
         # A p-value of 1 stays 1, and NaN stays NaN, whatever τ is.

@@ -1,12 +1,12 @@
 """errors="iid": independent noise of one variance, under which each candidate's law is exact."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from rpkrr._inference import diagnostics, evidence, guard
+from rpkrr._inference.candidates import Candidates
 from rpkrr._inference.error_models.interface import Analysis, FitRequest, Noise
 from rpkrr._inference.evidence import Evidence, Question
+from rpkrr._inference.guard import Case, Misfit
 from rpkrr._inference.joint_law import JointLaw
 from rpkrr._inference.search import Search, gcv_selection
 from rpkrr._inference.uncertainty import KNOWN, Uncertainty
@@ -21,35 +21,39 @@ def _printed_zscores(law: JointLaw, values: Array) -> Array:
     return (values - law.means[:, None]) / np.sqrt(bounds)[:, None]
 
 
+def _cases(candidates: Candidates, shared: JointLaw, count: int) -> list[Case]:
+    """One law for all the responses, or under GCV one for each."""
+    if candidates.gcv is None:
+        return [Case(shared, np.arange(count))]
+    laws = [JointLaw([one], shared.covariance, shared.dof) for one in candidates.gcv.chosen]
+    return [Case(law, np.array([i])) for i, law in enumerate(laws)]
+
+
 def _evidence(
-    regression: Regression, noise: Noise, question: Question, fit_residuals: Array
+    regression: Regression, noise: Noise, question: Question, misfit: Misfit
 ) -> list[Evidence]:
     candidates, scores, null = question.candidates, regression.scores, regression.null
     dof = 0 if noise.variance else null.dof
-    squares = scores.z**2 / (noise.variance or null.rss / dof)
+    variances = np.full(len(null.rss), noise.variance or null.rss / dof)
+    squares = scores.z**2 / variances
     shared = JointLaw(candidates.searched, scores.covariance, dof)
+    cases = _cases(candidates, shared, len(variances))
 
-    # Each law comes with the squared scores that it judges. Under GCV a response has its own.
-    cases: Iterable[tuple[JointLaw, Array]] = [(shared, squares)]
-    if candidates.gcv is not None:
-        laws = (JointLaw([one], scores.covariance, dof) for one in candidates.gcv.chosen)
-        cases = zip(laws, squares.T[:, :, None], strict=True)
-    values, logs, zscores = [], [], []
-    for law, judged in cases:
+    logs, zscores = [], []
+    for case in cases:
         regression.workers.check()
-        found = law.coefficients @ judged
-        values += found.T.tolist()
+        values = case.law.coefficients @ squares[:, case.responses]
         if question.limit_law is None:
-            logs += list(law.log_tails(found).T)
+            logs += list(case.law.log_tails(values).T)
         standardise = JointLaw.zscores if question.limit_law is None else _printed_zscores
-        zscores += list(standardise(law, found).T)
+        zscores += list(standardise(case.law, values).T)
     if question.limit_law is not None:
         limit_law = question.limit_law
         return [evidence.asymptotic(candidates.of(i), t, limit_law) for i, t in enumerate(zscores)]
 
-    logs = guard.guarded(regression, candidates, values, logs, fit_residuals)
     search = Search(shared, regression.workers, gcv_selection(candidates))
-    return evidence.all_searched(candidates, np.array(logs), np.array(zscores), search)
+    raised = guard.guarded(regression, search, cases, np.sqrt(variances), np.array(logs), misfit)
+    return evidence.all_searched(candidates, raised, np.array(zscores), search)
 
 
 def _uncertainty(ridge: Ridge, known_variance: float | None) -> Uncertainty:
@@ -69,5 +73,6 @@ def analyse(
     residuals = regression.pilot.less(best.on_data)
     diagnostics.check_independent(regression, best, residuals)
 
-    found = [] if question is None else _evidence(regression, noise, question, residuals)
+    misfit = Misfit(residuals, best.rss / regression.null.n)
+    found = [] if question is None else _evidence(regression, noise, question, misfit)
     return Analysis(found, ridge, _uncertainty(ridge, noise.variance))

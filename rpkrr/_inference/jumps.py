@@ -1,0 +1,87 @@
+"""The tail of a sum of independent terms, as that of a normal variable plus Poisson jumps.
+
+Such a law of mean 0 and variance 1 is fixed by the share mⱼ of the variance that comes from
+jumps of each size xⱼ. Its cumulant generating function is, in Kolmogorov's canonical form,
+
+    K(t) = (1 − Σ mⱼ) t²/2 + Σ mⱼ (exp(t xⱼ) − 1 − t xⱼ) / xⱼ².
+
+docs/derivations/guard.md derives each step.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rpkrr._runtime.types import Array
+
+#: Sizes of each sign are pooled in this many classes, each 1/√2 of the last. The final one
+#: takes all that are under 1/45 of the largest.
+_CLASSES = 12
+#: A jump below this is normal to six digits, and its formula would lose more than those.
+_SMALLEST = 1e-7
+#: Halvings of the range of log t. The exponent is flat at its maximum, so its error is squared.
+_BISECTIONS = 14
+#: exp overflows soon after this.
+_LARGEST_EXPONENT = 500.0
+
+
+@dataclass(frozen=True)
+class Jumps:
+    """The jumps' `sizes` and their `shares` of the variance, in a row for each law."""
+
+    sizes: Array
+    shares: Array
+
+    def __getitem__(self, laws: Array | slice) -> "Jumps":
+        return Jumps(self.sizes[laws], self.shares[laws])
+
+    def compact(self) -> "Jumps":
+        """The same laws, without the columns that none of them uses."""
+        used = self.shares.any(axis=0)
+        return Jumps(self.sizes[:, used], self.shares[:, used])
+
+    def pooled(self) -> "Jumps":
+        """Jumps of like size as one, of their mean size: the variance and the skewness stay."""
+        count = len(self.sizes)
+        squares = np.square(self.sizes) + np.finfo(float).tiny
+        steps = np.minimum(-np.log2(squares / squares.max(axis=1, keepdims=True)), _CLASSES - 1)
+        cells = 2 * (steps.astype(np.intp) + _CLASSES * np.arange(count)[:, None])
+        cells += self.sizes < 0
+
+        def summed(values: Array) -> Array:
+            return np.bincount(cells.ravel(), values.ravel(), 2 * _CLASSES * count).reshape(
+                count, -1
+            )
+
+        shares = summed(self.shares)
+        sizes = summed(self.shares * self.sizes) / np.where(shares > 0, shares, 1.0)
+        return Jumps(sizes, shares).compact()
+
+    def times(self, other: "Jumps") -> "Jumps":
+        """Each size from here times each from there, with the product of their shares."""
+        sizes = self.sizes[:, :, None] * other.sizes[:, None]
+        shares = self.shares[:, :, None] * other.shares[:, None]
+        return Jumps(sizes.reshape(len(sizes), -1), shares.reshape(len(sizes), -1))
+
+    def exponent(self, level: Array) -> Array:
+        """Chernoff's exponent, max over t of t·level − K(t), or a normal's if that is less.
+
+        A jump beyond the level reaches it no more surely than one that just does, so it is cut
+        to that size, at the same rate (Fuk and Nagaev, 1971).
+        """
+        level = level[:, None]
+        sizes = np.where(np.abs(self.sizes) < _SMALLEST, _SMALLEST, self.sizes)
+        rates = self.shares / sizes**2
+        normal = np.maximum(1 - self.shares.sum(axis=1, keepdims=True), 0.0)
+        sizes = np.minimum(sizes, level)
+        drifts = rates * sizes
+
+        # K′(t) = level between where the largest possible jumps put it, and where a normal does.
+        low, high = np.log1p(level**2) / level, level
+        for _ in range(_BISECTIONS):
+            t = np.sqrt(low * high)
+            growth = np.expm1(np.minimum(t * sizes, _LARGEST_EXPONENT))
+            beyond = normal * t + np.einsum("ij,ij->i", drifts, growth)[:, None] > level
+            low, high = np.where(beyond, low, t), np.where(beyond, t, high)
+        jumps = np.einsum("ij,ij->i", rates, np.expm1(low * sizes) - low * sizes)[:, None]
+        return np.minimum(low * level - normal * low**2 / 2 - jumps, level**2 / 2)[:, 0]

@@ -1,0 +1,112 @@
+"""The guard's pass: a sample of the rows that can sway a test, and a tally of the outliers."""
+
+import operator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from rpkrr._bases.design import Design
+from rpkrr._input.rows import Rows
+from rpkrr._input.table import Part
+from rpkrr._passes.cross_products import Residuals
+from rpkrr._passes.survey import PILOT_ROWS
+from rpkrr._runtime.types import Array
+
+#: A residual beyond this many standard deviations is an outlier. Normal noise has 3% of its
+#: variance there. In studies/calibration.py, 2.5 gives the same sizes.
+OUTLYING = 3.0
+#: Outliers of each sign are tallied in this many classes, each √2 times the last: up to 12,000σ.
+CLASSES = 24
+#: If the rows are more than the pilot's, about this many are drawn by their leverage, and as
+#: many again at random. The guard's exponent is then within a few percent of that from all rows.
+SAMPLED = 1024
+#: 2⁶⁴ over the golden ratio. Its multiples, modulo 2⁶⁴, are evenly spread (Knuth, TAOCP 3, §6.4).
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+@dataclass(frozen=True)
+class RowSample:
+    """Rows of X, each times the root of its weight, and the number of rows that each stands for."""
+
+    design: Array
+    multiplicity: Array
+
+
+@dataclass(frozen=True)
+class Outliers:
+    """The `counts` and sums of `squares` of standardised residuals, by response, sign and class."""
+
+    counts: Array
+    squares: Array
+
+    @classmethod
+    def among(cls, residuals: Array, deviations: Array) -> "Outliers":
+        """Tally a column for each response, in units of its standard deviation."""
+        k = len(deviations)
+        places = np.flatnonzero(np.abs(residuals) > OUTLYING * deviations)
+        response = places % k
+        sizes = residuals.ravel()[places] / deviations[response]
+        steps = np.clip(2 * np.log2(np.abs(sizes) / OUTLYING), 0, CLASSES - 1).astype(np.intp)
+        cells, shape = (2 * response + (sizes < 0)) * CLASSES + steps, (k, 2, CLASSES)
+        counts = np.bincount(cells, minlength=2 * CLASSES * k)
+        squares = np.bincount(cells, sizes**2, minlength=2 * CLASSES * k)
+        return cls(counts.reshape(shape), squares.reshape(shape))
+
+    def __add__(self, other: "Outliers") -> "Outliers":
+        return Outliers(self.counts + other.counts, self.squares + other.squares)
+
+    @property
+    def sizes(self) -> Array:
+        """Each class's root mean square, with its sign."""
+        return np.sqrt(self.squares / np.maximum(self.counts, 1)) * [[1], [-1]]
+
+
+@dataclass(frozen=True)
+class Influence:
+    samples: list[RowSample]
+    outliers: Outliers
+
+    def __add__(self, other: "Influence") -> "Influence":
+        return Influence(self.samples + other.samples, self.outliers + other.outliers)
+
+    @property
+    def sample(self) -> RowSample:
+        design = np.vstack([one.design for one in self.samples])
+        return RowSample(design, np.concatenate([one.multiplicity for one in self.samples]))
+
+
+def _influence(
+    design: Design, residuals: Residuals, deviations: Array, probes: Array, n: int, part: Part
+) -> Influence:
+    samples, outliers = [], Outliers.among(np.empty((0, len(deviations))), deviations)
+    prepared = design.prepare(probes)
+    for block in part.blocks(design.step):
+        rows = design.rows(block)
+        found = residuals.at(block, rows)
+        root = np.ones(len(block)) if found.weights is None else np.sqrt(found.weights)
+        weighted = found.values if found.weights is None else found.values * root[:, None]
+        outliers += Outliers.among(weighted, deviations)
+
+        chance = np.ones(len(block))
+        if n > PILOT_ROWS:
+            probed = design.times(rows, prepared)
+            share_of_leverage = np.einsum("ij,ij->i", probed, probed) * root**2
+            chance = np.minimum(SAMPLED * (share_of_leverage + 1 / n), 1.0)
+        positions = block.position + np.arange(len(block), dtype=np.int64)
+        drawn = np.flatnonzero(positions.view(np.uint64) * _GOLDEN * 2.0**-64 <= chance)
+        if len(drawn):
+            matrix = design.at_rows(block[drawn], positions[drawn])
+            samples.append(RowSample(matrix * root[drawn, None], 1 / chance[drawn]))
+    return Influence(samples, outliers)
+
+
+def influence(
+    rows: Rows, n: int, design: Design, residuals: Residuals, deviations: Array, probes: Array
+) -> Influence:
+    """Sample the n rows, and tally the residuals that are large beside their `deviations`.
+
+    A row's share of the leverage is taken to be wᵢ ‖Xᵢ @ probes‖², which must sum to 1.
+    """
+    job = partial(_influence, design, residuals, deviations, probes, n)
+    return rows.reduce(job, operator.add, "weighing outliers")

@@ -1,0 +1,117 @@
+"""The guard against noise that is not normal."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.stats
+from numpy.testing import assert_allclose
+from reference import sampling_error
+
+import rpkrr
+from rpkrr._inference import guard
+from rpkrr._inference.jumps import Jumps
+from rpkrr._passes import influence
+
+pytestmark = pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
+
+
+def dense_exponent(sizes, shares, level):
+    """Chernoff's exponent with no pooling, by a general optimiser."""
+    rates, cut = shares / sizes**2, np.minimum(sizes, level)
+
+    def loss(t):
+        jumps = rates @ (np.expm1(np.minimum(t * cut, 300)) - t * cut)
+        return (1 - shares.sum()) * t**2 / 2 + jumps - t * level
+
+    best = scipy.optimize.minimize_scalar(loss, bounds=(0, level), options={"xatol": 1e-9})
+    return min(-best.fun, level**2 / 2)
+
+
+@pytest.mark.parametrize("mean, count", [(0.01, 2), (1, 9), (400, 480), (3, 3000)])
+def test_one_size_of_jump_gives_poissons_deviance(mean, count):
+    law = Jumps(np.array([[mean**-0.5]]), np.ones((1, 1)))
+    found = law.exponent(np.array([(count - mean) / mean**0.5]))
+    assert_allclose(found, count * np.log(count / mean) - count + mean, rtol=1e-4)
+
+
+def test_no_jumps_give_the_normal_exponent():
+    level = np.array([0.5, 3.0, 1e4])
+    for law in Jumps(np.empty((3, 0)), np.empty((3, 0))), Jumps(np.zeros((3, 1)), np.ones((3, 1))):
+        assert_allclose(law.exponent(level), level**2 / 2, rtol=1e-3)
+
+
+def test_one_huge_jump_is_about_as_surprising_as_it_is_rare():
+    law = Jumps(np.array([[100.0]]), np.array([[0.1]]))
+    assert abs(law.exponent(np.array([20.0]))[0] + np.log(0.1 / 100**2)) < 1.5
+
+
+def test_pooled_exponents_agree_with_a_sum_over_every_row(rng):
+    rows = np.linalg.qr(rng.standard_t(4, (500, 6)))[0]
+    weights, z = 0.5 ** np.arange(6), 4 * rng.normal(size=(6, 20))
+    sizes, shares = np.array([4.0, 11.0, -5.0]), np.array([0.3, 0.2, 0.1])
+    noise = Jumps(np.tile(sizes, (20, 1)), np.tile(shares, (20, 1)))
+    expected = []
+    for one in z.T:
+        direction = weights * one / np.linalg.norm(weights * one)
+        c, level = rows @ direction, direction @ one
+        exponent = dense_exponent(np.outer(c, sizes).ravel(), np.outer(c**2, shares).ravel(), level)
+        expected.append(exponent / (level**2 / 2))
+    found = guard.exponent_ratios(rows, np.ones(500), np.eye(6), weights, z, noise)
+    assert_allclose(found, expected, rtol=0.04)
+    assert min(expected) < 0.5
+
+
+def test_a_sample_of_the_rows_gives_what_they_all_do(rng, monkeypatch):
+    x = rng.normal(size=(20_000, 2))
+    y = rng.random((20_000, 4)) < 0.001 * (1 + 20 * (x[:, :1] > 1.5))
+    sampled = rpkrr.distance_test(x, y).log_pvalue
+    monkeypatch.setattr(influence, "PILOT_ROWS", 20_000)
+    assert_allclose(sampled, rpkrr.distance_test(x, y).log_pvalue, rtol=0.1)
+    monkeypatch.setattr(guard, "GUARDED", -np.inf)
+    assert (rpkrr.distance_test(x, y).log_pvalue < 2 * sampled).all()
+
+
+@pytest.mark.parametrize(
+    "design, n, columns, events, options",
+    [
+        ("uniform", 3000, 2, 6, {}),
+        ("normal", 1000, 2, 15, {"null": "linear"}),
+        ("normal", 1000, 3, 50, {}),
+        ("normal", 1000, 2, 15, {"lam": "gcv"}),
+        ("normal", 1000, 2, 15, {"lam": "rate"}),
+        ("normal", 25_000, 2, 5, {}),
+    ],
+)
+def test_rare_events_raise_no_false_alarms(rng, design, n, columns, events, options):
+    k = min(1000, 5_000_000 // n)
+    x, y = getattr(rng, design)(size=(n, columns)), np.zeros((n, k))
+    y[rng.integers(n, size=(events, k)), np.arange(k)] = 1
+    p = rpkrr.distance_test(x, y, **options).pvalue
+    assert np.mean(p <= 0.05) < 0.05 + sampling_error(0.05, k)
+    assert np.mean(p <= 0.001) < 0.001 + sampling_error(0.001, k)
+
+
+def test_evidence_grows_with_the_events_in_a_corner(rng):
+    x = rng.random((5000, 2))
+    corner, counts = np.flatnonzero((x > 0.7).all(axis=1)), np.array([5, 10, 30, 100])
+    y = np.zeros((5000, 4))
+    for j, count in enumerate(counts):
+        y[corner[:count], j] = 1
+    # This is the chance of so many events in a corner that was named in advance.
+    oracle = counts * np.log(len(corner) / 5000)
+    found = rpkrr.distance_test(x, y).log_pvalue
+    assert (found < 0.3 * oracle).all() and (found > oracle).all()
+
+
+def test_evidence_grows_with_a_signal_in_heavy_tails(rng):
+    x = rng.lognormal(size=2000)
+    signal = np.outer(np.cos(scipy.stats.rankdata(x) / 400), [0.2, 0.5, 1, 3, 10])
+    found = rpkrr.distance_test(x, signal + rng.standard_t(3, (2000, 1))).log_pvalue
+    assert (np.diff(found) < 0).all() and found[-1] < -1000
+
+
+def test_a_response_has_the_same_pvalue_alone(rng):
+    x = rng.normal(size=(1000, 2))
+    y = rng.random((1000, 40)) < 0.01 * np.exp(x[:, :1] / 2)
+    alone = [rpkrr.distance_test(x, one).log_pvalue for one in y.T[:6]]
+    assert_allclose(rpkrr.distance_test(x, y).log_pvalue[:6], alone, rtol=1e-6)
