@@ -4,18 +4,14 @@ import datetime
 
 import numpy as np
 import pandas as pd
-import polars as pl
-import pyarrow as pa
 import pytest
-import scipy.stats
 from numpy.testing import assert_allclose
-
 from tables import LIBRARIES, N, mixed
 
 import rpkrr
 
 
-def selectdef select(table, names):
+def select(table, names):
     return table[names] if isinstance(table, pd.DataFrame) else table.select(names)
 
 
