@@ -6,43 +6,30 @@
  */
 #include <string.h>
 
-#include "vector.h"
+#include "knots.h"
 
 /* Rows per step: one step's temporaries stay in the L1 cache, and a band's values in L2. */
 enum { LOCAL_RUN = 256, LOCAL_BAND = 2048 };
 
 INLINE ptrdiff_t smaller(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
 
-/* Piece c lies between knots c - 1 and c. To find it, count the x's place among at most GROUPS
- * groups of pieces, then bisect the group. Neither step branches or depends on the spacing. */
+/* Piece c lies between knots c - 1 and c. */
 static void bsplines(const double *x, ptrdiff_t stride, ptrdiff_t n, const double *knots,
                      ptrdiff_t count, const rp_piece *pieces, int32_t first_column,
                      int32_t *restrict first, double *restrict values) {
-    enum { GROUPS = 24, WIDE = 4 };
-    const ptrdiff_t group = count / GROUPS + 1, last_start = count + 1 - group;
-    double u[LOCAL_RUN] = {0};
-    uint64_t start[LOCAL_RUN];
-    for (ptrdiff_t done = 0; done < n; done += LOCAL_RUN) {
-        const ptrdiff_t rows = smaller(LOCAL_RUN, n - done);
+    ruler at;
+    make_ruler(knots, count, &at);
+    for (ptrdiff_t done = 0; done < n; done += KNOTS_RUN) {
+        const ptrdiff_t rows = smaller(KNOTS_RUN, n - done);
+        double u[KNOTS_RUN];
+        int32_t rank[KNOTS_RUN];
         if (stride == 1) memcpy(u, x + done, (size_t)rows * sizeof(double));
         else for (ptrdiff_t i = 0; i < rows; i++) u[i] = x[(done + i) * stride];
-        for (ptrdiff_t i = 0; i < rows; i += WIDE * LANES) {
-            bits place[WIDE] = {{0}};
-            for (ptrdiff_t c = 0; c < last_start; c += group) {
-                const ptrdiff_t next = smaller(c + group, last_start);
-                UNROLL for (int k = 0; k < WIDE; k++)
-                    place[k] = where_at_least(load(u + i + k * LANES), splat(knots[next - 1]),
-                                              (bits){0} + (uint64_t)next, place[k]);
-            }
-            UNROLL for (int k = 0; k < WIDE; k++) *(bits *)(start + i + k * LANES) = place[k];
-        }
-        for (ptrdiff_t span = group; span > 1; span -= span / 2) {
-            const uint64_t half = (uint64_t)span / 2;
-            for (ptrdiff_t i = 0; i < rows; i++)
-                start[i] += half & -(uint64_t)(u[i] >= knots[start[i] + half - 1]);
-        }
+        rough_ranks(&at, u, rows, rank);
         for (ptrdiff_t i = 0; i < rows; i++) {
-            const rp_piece *piece = pieces + start[i];
+            const rp_piece *piece = pieces + rank[i];
+            if (__builtin_expect(u[i] < piece->start, 0))
+                piece = pieces + bisect(knots, u[i], 0, rank[i]);
             const quad *coef = (const quad *)piece->coef;
             const double t = (u[i] - piece->anchor) * piece->scale;
             ((quad *)values)[done + i] = ((coef[3] * t + coef[2]) * t + coef[1]) * t + coef[0];
@@ -90,7 +77,8 @@ INLINE void add_outer(term a, term b, const double *weight, ptrdiff_t n, ptrdiff
         double *target = out + (a.first[i] * a_step + b.first[i] * b_step - origin);
         quad right = ((const quad *)b.values)[i];
         if (weight) right *= weight[i];
-        UNROLL for (int r = 0; r < 4; r++) *(quad *)(target + r * ld) += a.values[4 * i + r] * right;
+        UNROLL for (int r = 0; r < 4; r++)
+            *(quad *)(target + r * ld) += a.values[4 * i + r] * right;
     }
 }
 
@@ -181,7 +169,8 @@ static void local_cross(const rp_local *block, const double *weight, const doubl
                 const term a = term_of(block, j, row);
                 const double *d = dense + row * ldd + c;
                 double *out = cross + a.low * columns + c;
-                if (c < wide) add_wide(a, w, n, d, ldd, smaller(STRIP, wide - c), out, columns, work);
+                const ptrdiff_t strip = smaller(STRIP, wide - c);
+                if (c < wide) add_wide(a, w, n, d, ldd, strip, out, columns, work);
                 else if (rest == 1) add_narrow(a, w, n, d, ldd, 1, out, columns, work);
                 else if (rest == 2) add_narrow(a, w, n, d, ldd, 2, out, columns, work);
                 else add_narrow(a, w, n, d, ldd, rest, out, columns, work);
@@ -203,7 +192,8 @@ INLINE void times_column(const rp_local *block, ptrdiff_t row, ptrdiff_t n, cons
         const term a = term_of(block, j, row);
         for (ptrdiff_t i = 0; i < n; i++) {
             const double *at = coef + a.first[i] * ld;
-            const quad right = ld == 1 ? *(const quad *)at : (quad){*at, at[ld], at[2 * ld], at[3 * ld]};
+            const quad right =
+                ld == 1 ? *(const quad *)at : (quad){*at, at[ld], at[2 * ld], at[3 * ld]};
             parts[i] += ((const quad *)a.values)[i] * right;
         }
     }
@@ -221,7 +211,8 @@ static void local_times(const rp_local *block, const double *coef, ptrdiff_t col
                     const term a = term_of(block, j, i);
                     const double *at = coef + *a.first * columns + c;
                     sum += (a.values[0] * load(at) + a.values[1] * load(at + columns)) +
-                           (a.values[2] * load(at + 2 * columns) + a.values[3] * load(at + 3 * columns));
+                           (a.values[2] * load(at + 2 * columns) +
+                            a.values[3] * load(at + 3 * columns));
                 }
                 store(out + i * columns + c, sum);
             }
@@ -231,7 +222,8 @@ static void local_times(const rp_local *block, const double *coef, ptrdiff_t col
     }
 }
 
-static void local_quadratic(const rp_local *block, const double *matrix, ptrdiff_t ld, double *out) {
+static void local_quadratic(const rp_local *block, const double *matrix, ptrdiff_t ld,
+                            double *out) {
     quad parts[LOCAL_RUN];
     for (ptrdiff_t row = 0; row < block->rows; row += LOCAL_RUN) {
         const ptrdiff_t n = smaller(LOCAL_RUN, block->rows - row);
@@ -268,7 +260,8 @@ static void local_scatter(const rp_local *block, const int64_t *group, const dou
                 for (ptrdiff_t f = 0; f < factors; f++) {
                     prefetch(next, f * ld);
                     prefetch(next, f * ld + 3);
-                    *(quad *)(target + f * ld) += factor[(row + i) * ldf + f] * ((const quad *)a.values)[i];
+                    *(quad *)(target + f * ld) +=
+                        factor[(row + i) * ldf + f] * ((const quad *)a.values)[i];
                 }
             }
         }

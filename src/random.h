@@ -34,18 +34,21 @@ INLINE vec quick_log(vec u) {
     return parts.exponent * LN2 + z * horner(z * z, coef, 6);
 }
 
-/* Two normals from 64 bits: 36 for the radius, 26 for the angle within a quarter turn,
- * and two for the quarter. */
-INLINE void normal_pair(bits word, double scale, vec *first, vec *second) {
+/* Two normals take 64 bits: 36 for the radius, 26 for the angle within a quarter turn, and two for
+ * the quarter. */
+INLINE vec log_uniform(bits word) {
+    return quick_log((vec)((word >> 28 << 16) | ONE) - (1.0 - 0x1p-37));
+}
+
+INLINE void normal_pair(bits word, vec log_u, double scale, vec *first, vec *second) {
     /* Chebyshev fits of sin(pi a / 2) / a and cos(pi a / 2) in a^2, for |a| <= 1/2. */
     static const double sine[] = {0.00015820630355647733, -0.004681266256726245,
                                   0.07969258272563062, -0.6459640961467954, 1.5707963267881};
     static const double cosine[] = {-2.4850963357813638e-05, 0.0009191617369539572,
                                     -0.020863468002244645,   0.25366950715370434,
                                     -1.2337005501201592,     0.9999999999999444};
-    vec u = (vec)((word >> 28 << 16) | ONE) - (1.0 - 0x1p-37);
     vec angle = (vec)(((word << 26) & MANTISSA) | ONE) - (1.5 - 0x1p-27);
-    vec radius = scale * root(-2.0 * quick_log(u));
+    vec radius = scale * root(-2.0 * log_u);
     vec s = radius * angle * horner(angle * angle, sine, 5);
     vec c = radius * horner(angle * angle, cosine, 6);
     c = (vec)((bits)c ^ ((word << 36) & SIGN));
@@ -65,18 +68,20 @@ static void draw(const uint64_t key[2], const int64_t *index, ptrdiff_t n, ptrdi
         for (ptrdiff_t start = 0; start < columns; start += 4 * BATCH) {
             ptrdiff_t count = columns - start < 4 * BATCH ? columns - start : 4 * BATCH;
             bits words[2 * BATCH];
-            vec values[4 * BATCH];
+            vec logs[2 * BATCH], values[4 * BATCH];
             for (ptrdiff_t k = 0; 4 * k < count; k++) {
                 words[2 * k] = row;
                 words[2 * k + 1] = (bits){0} + (uint64_t)(start / 4 + k);
                 threefry(key, &words[2 * k], &words[2 * k + 1]);
             }
+            /* Short loops let the processor overlap their long chains of steps. */
+            for (ptrdiff_t k = 0; !signs && 2 * k < count; k++) logs[k] = log_uniform(words[k]);
             for (ptrdiff_t k = 0; 2 * k < count; k++) {
                 if (signs) {
                     values[2 * k] = (vec)((bits)splat(scale) ^ (words[k] & SIGN));
                     values[2 * k + 1] = (vec)((bits)splat(scale) ^ ((words[k] << 32) & SIGN));
                 } else {
-                    normal_pair(words[k], scale, &values[2 * k], &values[2 * k + 1]);
+                    normal_pair(words[k], logs[k], scale, &values[2 * k], &values[2 * k + 1]);
                 }
             }
             const double *flat = (const double *)values;

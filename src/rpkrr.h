@@ -40,7 +40,8 @@ typedef struct {
     const double *edges;   /* cell c is edges[c] <= u < edges[c + 1]; the ends are infinite */
     const double *frames;  /* per cell: anchor a and factor f, giving t = (u - a) * f */
     const int32_t *lookup; /* buckets + 2 entries: the first cell of each bucket of [0, 1] */
-    ptrdiff_t buckets;
+    ptrdiff_t buckets, count; /* count is that of the cells */
+    int crowded;              /* many rows share their bucket with an edge, so do not use buckets */
 } rp_cells;
 
 /* The four B-splines that are not zero between two knots, as cubics in t = (x - anchor) scale. */
@@ -48,7 +49,7 @@ typedef struct {
     double coef[4][4]; /* by power of t, then by function */
     double anchor, scale;
     double first; /* the number of the first of the four */
-    double unused; /* keeps every piece's coef aligned */
+    double start; /* the least x of the piece, which for the first piece is -infinity */
 } rp_piece;
 
 typedef struct {

@@ -1,4 +1,4 @@
-/* Vectors in single precision, for simulations whose sampling error dwarfs rounding. */
+/* Vectors in single precision, for work that needs few digits. */
 #ifndef RPKRR_SINGLES_H
 #define RPKRR_SINGLES_H
 

@@ -1,40 +1,60 @@
 /* Piecewise polynomials: finding a row's cell, local power moments, running moments. */
 #include <math.h>
 
-#include "vector.h"
+#include "knots.h"
 
-INLINE void locate_rows(int periodic, rp_cells at, const double *restrict x, ptrdiff_t n,
-                        int32_t *restrict cell, double *restrict t) {
+INLINE void rescale(const rp_cells *cells, int periodic, const double *restrict x, ptrdiff_t n,
+                    double *restrict u) {
+    const double shift = cells->shift, scale = cells->scale;
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double value = (x[i] - shift) * scale;
+        if (periodic) value -= floor(value);
+        u[i] = value < 1e300 ? value : 1e300;
+    }
+    /* The next run of x arrives while this one is searched. */
+    for (ptrdiff_t i = 0; i < n; i += 8) prefetch(x, i + n);
+}
+
+/* Most buckets lie inside one cell. */
+INLINE void locate_by_bucket(rp_cells at, const double *restrict u, ptrdiff_t n,
+                             int32_t *restrict cell, double *restrict t) {
     const double buckets = (double)at.buckets;
     for (ptrdiff_t i = 0; i < n; i++) {
-        double u = (x[i] - at.shift) * at.scale;
-        if (periodic) u -= floor(u);
-        u = u < 1e300 ? u : 1e300;
-        double place = u * buckets;
+        double place = u[i] * buckets;
         place = place > 0.0 ? place : 0.0;
-        place = place < buckets ? place : buckets;
-        t[i] = u;
-        cell[i] = (int32_t)place;
+        cell[i] = (int32_t)(place < buckets ? place : buckets);
     }
-    for (ptrdiff_t i = 0; i < n; i++) {
-        /* The next run of x arrives while this one is searched. */
-        if (i % 8 == 0) prefetch(x, i + n);
-        double u = t[i];
+    _Pragma("GCC unroll 4") for (ptrdiff_t i = 0; i < n; i++) {
         ptrdiff_t c = at.lookup[cell[i]];
-        c += u >= at.edges[c + 1];
-        if (__builtin_expect(u >= at.edges[c + 1], 0))
-            for (ptrdiff_t span = at.lookup[cell[i] + 1] - c + 1; span > 1; span -= span / 2)
-                c += u >= at.edges[c + span / 2] ? span / 2 : 0;
+        if (__builtin_expect(u[i] >= at.edges[c + 1], 0))
+            c = bisect(at.edges + 1, u[i], c + 1, at.lookup[cell[i] + 1] - c);
         cell[i] = (int32_t)c;
-        t[i] = (u - at.frames[2 * c]) * at.frames[2 * c + 1];
+        t[i] = (u[i] - at.frames[2 * c]) * at.frames[2 * c + 1];
+    }
+}
+
+INLINE void locate_by_rank(rp_cells at, const ruler *edges, const double *restrict u, ptrdiff_t n,
+                           int32_t *restrict cell, double *restrict t) {
+    int32_t rank[KNOTS_RUN];
+    rough_ranks(edges, u, n, rank);
+    for (ptrdiff_t i = 0; i < n; i++) {
+        ptrdiff_t c = rank[i];
+        if (__builtin_expect(u[i] < at.edges[c], 0)) c = bisect(at.edges + 1, u[i], 0, c);
+        cell[i] = (int32_t)c;
+        t[i] = (u[i] - at.frames[2 * c]) * at.frames[2 * c + 1];
     }
 }
 
 static void locate(const rp_cells *cells, const double *x, ptrdiff_t n, int32_t *cell, double *t) {
-    for (ptrdiff_t i = 0; i < n; i += 512) {
-        ptrdiff_t rows = n - i < 512 ? n - i : 512;
-        if (cells->periodic) locate_rows(1, *cells, x + i, rows, cell + i, t + i);
-        else locate_rows(0, *cells, x + i, rows, cell + i, t + i);
+    ruler edges = {0};
+    if (cells->crowded) make_ruler(cells->edges + 1, cells->count - 1, &edges);
+    for (ptrdiff_t i = 0; i < n; i += KNOTS_RUN) {
+        const ptrdiff_t rows = n - i < KNOTS_RUN ? n - i : KNOTS_RUN;
+        double u[KNOTS_RUN];
+        if (cells->periodic) rescale(cells, 1, x + i, rows, u);
+        else rescale(cells, 0, x + i, rows, u);
+        if (cells->crowded) locate_by_rank(*cells, &edges, u, rows, cell + i, t + i);
+        else locate_by_bucket(*cells, u, rows, cell + i, t + i);
     }
 }
 
@@ -51,20 +71,28 @@ INLINE void add_moments(const int32_t *restrict cell, const double *restrict t, 
         if (weight) power[0] *= weight[i];
         for (ptrdiff_t p = 1; p < own; p++) power[p] = power[p - 1] * fourth;
         for (ptrdiff_t p = 0; p < own; p++) *target++ += power[p];
-        for (ptrdiff_t c = 0; c < columns; c++) {
+        _Pragma("GCC unroll 4") for (ptrdiff_t c = 0; c < columns; c++) {
             double value = side[i * columns + c];
             for (ptrdiff_t p = 0; p < each; p++) *target++ += value * power[p];
         }
     }
 }
 
+/* Constant arguments let the compiler unroll the usual cases completely. */
+INLINE void moments_of_degree(const int32_t *cell, const double *t, ptrdiff_t n,
+                              const double *weight, const double *side, ptrdiff_t columns,
+                              ptrdiff_t degree, double *sums) {
+    if (columns == 1 && !weight) add_moments(cell, t, n, NULL, side, 1, degree, sums);
+    else if (columns == 1) add_moments(cell, t, n, weight, side, 1, degree, sums);
+    else if (columns == 0) add_moments(cell, t, n, weight, side, 0, degree, sums);
+    else add_moments(cell, t, n, weight, side, columns, degree, sums);
+}
+
 static void moments(const int32_t *cell, const double *t, ptrdiff_t n, const double *weight,
                     const double *side, ptrdiff_t columns, ptrdiff_t degree, double *sums) {
-    /* Constant arguments let the compiler unroll the usual cases completely. */
-    if (degree == 4 && columns == 1 && !weight) add_moments(cell, t, n, NULL, side, 1, 4, sums);
-    else if (degree == 4 && columns == 0) add_moments(cell, t, n, weight, side, 0, 4, sums);
-    else if (degree == 4) add_moments(cell, t, n, weight, side, columns, 4, sums);
-    else if (degree == 8) add_moments(cell, t, n, weight, side, columns, 8, sums);
+    if (degree == 3) moments_of_degree(cell, t, n, weight, side, columns, 3, sums);
+    else if (degree == 4) moments_of_degree(cell, t, n, weight, side, columns, 4, sums);
+    else if (degree == 8) moments_of_degree(cell, t, n, weight, side, columns, 8, sums);
     else add_moments(cell, t, n, weight, side, columns, degree, sums);
 }
 
@@ -92,7 +120,9 @@ INLINE void evaluate_rows(const int32_t *cell, const double *t, ptrdiff_t n, con
 
 static void evaluate(const int32_t *cell, const double *t, ptrdiff_t n, const double *coef,
                      ptrdiff_t degree, ptrdiff_t columns, double *out) {
-    if (degree == 4 && columns == 1) evaluate_rows(cell, t, n, coef, 4, 1, out);
+    if (degree == 3 && columns == 1) evaluate_rows(cell, t, n, coef, 3, 1, out);
+    else if (degree == 3) evaluate_rows(cell, t, n, coef, 3, columns, out);
+    else if (degree == 4 && columns == 1) evaluate_rows(cell, t, n, coef, 4, 1, out);
     else if (degree == 4) evaluate_rows(cell, t, n, coef, 4, columns, out);
     else evaluate_rows(cell, t, n, coef, degree, columns, out);
 }

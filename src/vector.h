@@ -50,15 +50,6 @@ INLINE vec greater(vec a, vec b) { return choose((bits)(a > b), a, b); }
 INLINE vec root(vec a) { return (vec){__builtin_sqrt(a[0]), __builtin_sqrt(a[1])}; }
 #endif
 
-/* yes where a >= b, and no elsewhere. */
-INLINE bits where_at_least(vec a, vec b, bits yes, bits no) {
-#if LANES == 8
-    return (bits)_mm512_mask_blend_pd(_mm512_cmp_pd_mask(a, b, _CMP_GE_OQ), (vec)no, (vec)yes);
-#else
-    return (bits)choose((bits)(a >= b), (vec)yes, (vec)no);
-#endif
-}
-
 INLINE int any(bits mask) {
 #if LANES == 4
     return _mm256_movemask_pd((vec)mask);

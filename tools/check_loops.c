@@ -48,7 +48,7 @@ static void check_splines(const rp_loops *loops, const double *x, const double *
     const int32_t lookup[] = {0, 1, 1};
     int32_t cell[N];
     double t[N], values[N], swept[N], sums[2 * 20] = {0}, want[2 * 20] = {0}, poly[5] = {0};
-    loops->locate(&(rp_cells){0, 1, 0, edges, frames, lookup, 1}, x, N, cell, t);
+    loops->locate(&(rp_cells){0, 1, 0, edges, frames, lookup, 1, 2, 0}, x, N, cell, t);
     loops->moments(cell, t, N, NULL, y, 1, 4, sums);
     loops->evaluate(cell, t, N, y, 4, 1, values);
     loops->sweep(x, y, N, x, N, 4, 1.0, 1, poly, swept);

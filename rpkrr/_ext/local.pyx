@@ -20,6 +20,7 @@ cdef enum:
     ANCHOR = 16
     SCALE = 17
     FIRST = 18
+    START = 19
     PIECE = 20
     DOUBLE = 8
 
@@ -120,6 +121,7 @@ def spline_pieces(knots, bint derivative=False):
     result[count, :8] = 0, 0, 0, 1, 0, 0, -3, 3
     result[count, ANCHOR:] = result[count - 1, ANCHOR:]
     result[count, ANCHOR] = knots[count - 1]
+    result[0, START], result[1:, START] = -np.inf, knots
     if derivative:
         powers = np.repeat([1.0, 2.0, 3.0], 4)
         result[:, :12] = result[:, 4:16] * powers * result[:, SCALE, None]

@@ -36,6 +36,8 @@ cdef extern from "rpkrr.h" nogil:
         const double *frames
         const int32_t *lookup
         ptrdiff_t buckets
+        ptrdiff_t count
+        int crowded
 
     ctypedef struct rp_piece:
         pass

@@ -13,6 +13,9 @@ cdef enum:
     # Rows per step of the fused moment pass, whose temporaries stay in the L1 cache.
     RUN = 256
 
+#: When this share of the rows find an edge in their bucket, ranking them among the edges is faster.
+cdef double CROWDED = 0.2
+
 MAX_DEGREE = RP_MAX_DEGREE
 KINDS = {
     "gaussian": RP_GAUSSIAN,
@@ -212,12 +215,22 @@ def add_gram(const double[:, :] a, const double[::1] weight, const double[:, ::1
                                     &out[i * step, j * step], width)
 
 
+cdef rp_cells describe_cells(double shift, double scale, bint periodic, const double[::1] edges,
+                             const double[:, ::1] frames, const int32_t[::1] lookup) except *:
+    cdef Py_ssize_t c, count = frames.shape[0], buckets = lookup.shape[0] - 2
+    require(edges.shape[0] == count + 1 and frames.shape[1] == 2 and buckets > 0)
+    # Cells hold about as many rows each. Count in cells the rows that share a bucket with an edge.
+    cdef double sharing = 0.0
+    for c in range(count):
+        sharing += 1.0 / max((edges[c + 1] - edges[c]) * buckets, 1.0)
+    return rp_cells(shift, scale, periodic, &edges[0], &frames[0, 0], &lookup[0], buckets, count,
+                    sharing > CROWDED * count)
+
+
 def locate(const double[::1] x, double shift, double scale, bint periodic,
            const double[::1] edges, const double[:, ::1] frames, const int32_t[::1] lookup):
     """Return the cell of each x and its coordinate within the cell."""
-    require(edges.shape[0] == frames.shape[0] + 1 and frames.shape[1] == 2)
-    cdef rp_cells cells = rp_cells(shift, scale, periodic, &edges[0], &frames[0, 0], &lookup[0],
-                                   lookup.shape[0] - 2)
+    cdef rp_cells cells = describe_cells(shift, scale, periodic, edges, frames, lookup)
     result = np.empty(x.shape[0], np.int32), np.empty(x.shape[0])
     cdef int32_t[::1] cell = result[0]
     cdef double[::1] t = result[1]
@@ -248,11 +261,9 @@ def add_rows(const double[::1] x, double shift, double scale, bint periodic,
     Return that column's sum and sum of squares.
     """
     cdef Py_ssize_t i = 0, rows, n = x.shape[0]
-    require(edges.shape[0] == frames.shape[0] + 1 and frames.shape[1] == 2 and y.shape[0] == n)
-    require(degree <= RP_MAX_DEGREE and sums.shape[0] == frames.shape[0])
+    require(y.shape[0] == n and degree <= RP_MAX_DEGREE and sums.shape[0] == frames.shape[0])
     require(sums.shape[1] == 4 * (degree // 2 + degree // 4 + 2))
-    cdef rp_cells cells = rp_cells(shift, scale, periodic, &edges[0], &frames[0, 0], &lookup[0],
-                                   lookup.shape[0] - 2)
+    cdef rp_cells cells = describe_cells(shift, scale, periodic, edges, frames, lookup)
     cdef int32_t[RUN] cell
     cdef double[RUN] t, centred
     cdef double[2] totals = [0.0, 0.0]

@@ -38,7 +38,7 @@ BLOCKS = [
 ]
 
 
-@pytest.mark.parametrize("count", [2, 3, 5, 23, 24, 25, 48, 100, 1000])
+@pytest.mark.parametrize("count", [2, 3, 5, 24, 96, 97, 200, 1000])
 @pytest.mark.parametrize("shape", [np.asarray, lambda z: np.exp(3 * z), lambda z: 1e9 + z])
 def test_bsplines_are_scipys_and_continue_as_lines(isa, rng, count, shape):
     x = shape(rng.normal(size=1500))

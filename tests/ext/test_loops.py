@@ -24,6 +24,27 @@ def test_gram_update(isa, rng, n, s, columns, weighted):
     assert_allclose(np.tril(out[:, :s]), np.tril(expected), atol=1e-11)
 
 
+@pytest.mark.parametrize("count", [2, 30, 96, 97, 500])
+@pytest.mark.parametrize("crowding", [1, 3, 40])
+def test_locate_and_moments_however_the_edges_crowd(isa, rng, count, crowding):
+    """Rows lie on edges and a rounding step to either side, which single precision cannot see."""
+    inner = np.sort(np.append(0.25 + 0.75 * rng.random(count - 1) ** crowding, 0.0))
+    edges, frames = np.concatenate([[-np.inf], inner, [np.inf]]), rng.random((count + 1, 2))
+    lookup = np.searchsorted(edges, np.arange(1026) / 1024, "right").astype(np.int32) - 1
+    lookup[0], lookup[-1] = 0, count
+    near = [np.nextafter(inner, end) for end in (-1, 2)]
+    x = rng.permutation(np.concatenate([inner, *near, rng.uniform(-1, 2, 301)]))
+    cell, t = loops.locate(x, 0.0, 1.0, False, edges, frames, lookup)
+    assert_array_equal(cell, np.searchsorted(inner, x, "right"))
+    assert_allclose(t, (x - frames[cell, 0]) * frames[cell, 1], atol=1e-15)
+
+    y, sums, expected = rng.normal(size=len(x)), *np.zeros((2, count + 1, 12))
+    loops.add_rows(x, 0.0, 1.0, False, edges, frames, lookup, y, 0.5, 3, sums)
+    powers = t[:, None] ** np.arange(8)
+    np.add.at(expected, cell, np.hstack([powers, (y[:, None] - 0.5) * powers[:, :4]]))
+    assert_allclose(sums, expected, atol=1e-10)
+
+
 def test_exponential_is_accurate_and_never_subnormal(isa):
     r = np.append(np.linspace(0, 19, 5000), [21, 1e3, 1e200])[:, None]
     origin = loops.transposed(np.zeros((1, 1)))
