@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from rpkrr._results import display, drawing, pictures
 from rpkrr._results.drawing import CURVE, DATA, LITERAL, Axes, Figure
 from rpkrr._results.fit import KernelRidgeFit
 from rpkrr._results.tests import AdaptiveResult, DistanceResult
-from rpkrr._runtime.types import Data, Progress
+from rpkrr._runtime.types import Data, Progress, Scale
 
 __all__ = ["curve", "evidence", "screen"]
 
@@ -27,17 +27,20 @@ def curve(
     *,
     level: float = 0.95,
     trim: bool = True,
+    kind: Literal["pointwise", "simultaneous"] = "pointwise",
+    scale: Scale = "response",
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the fitted curve and its pointwise band, against the null fit if there is one.
+    """Draw the fitted curve and its band, against the null fit if there is one.
 
-    Other columns of x and the covariates are held at their medians. For one column, dots show
+    Other columns of x and the covariates are held at their medians, or commonest levels, and any
+    offset at 0. For one column, dots show
     binned means of y, from at most 8,192 rows. `trim` leaves out the outer 0.5% of x at an end
     where they would take up more than a tenth of the axis.
     """
     if not isinstance(result, DistanceResult | KernelRidgeFit):
         raise TypeError(f"result must be a test's result or a fit; got {type(result).__name__}")
-    return result.plot(column, response, level=level, trim=trim, ax=ax)
+    return result.plot(column, response, level=level, trim=trim, kind=kind, scale=scale, ax=ax)
 
 
 def evidence(result: DistanceResult, response: int | str = 0, *, ax: Axes | None = None) -> Axes:
@@ -49,7 +52,16 @@ def evidence(result: DistanceResult, response: int | str = 0, *, ax: Axes | None
     lams, logs = _pick(result.lams, k, fit), _pick(result.log_pvalues, k, fit) / -math.log(10)
     ax = ax or drawing.new_axes()
     adaptive = isinstance(result, AdaptiveResult)
-    ax.semilogx(lams, logs, "o" if adaptive else "o-", color=CURVE, label="each λ alone")
+    components = _pick(result.components, k, fit)
+    if adaptive:
+        ax.semilogx(lams, logs, "o", color=CURVE, label="each λ alone")
+    else:
+        # λ is on another scale for each component, so only the one that won is drawn.
+        won = components == np.atleast_1d(result.component)[k]
+        if not (lams[won] > 0).any():
+            raise ValueError("the evidence came from a classical test, which has no λ to draw")
+        lams, logs = lams[won], logs[won]
+        ax.semilogx(lams, logs, "o-", color=CURVE, label="each λ alone")
     if isinstance(result, AdaptiveResult):
         for order, lam, log in zip(result.orders, lams, logs, strict=True):
             ax.annotate(f" m = {order}", (lam, log), va="top")

@@ -11,20 +11,22 @@ from typing import Literal
 
 import numpy as np
 
-from rpkrr._api import calls
-from rpkrr._api.score_test import require_testable
+from rpkrr._api import calls, steps
 from rpkrr._bases import eigen, kernels, products, routes, sketches
 from rpkrr._bases.kernel_functions import KernelFunction
 from rpkrr._bases.kernels import Kernel
 from rpkrr._ext import linalg
 from rpkrr._inference import lam_rules
-from rpkrr._inference.error_models.interface import Noise
 from rpkrr._inference.power import power as simulated_power
-from rpkrr._model import terms
-from rpkrr._model.hypotheses import Null, hypothesis
-from rpkrr._model.regression import known_mean, regress
+from rpkrr._model import builders, columns
+from rpkrr._model.builders import Smoother
+from rpkrr._model.families import GAUSSIAN
+from rpkrr._model.hypotheses import Hypothesis, Null, hypothesis
+from rpkrr._model.least_squares import regressions
+from rpkrr._model.likelihood import likelihood
+from rpkrr._model.regression import Problem, Regression
 from rpkrr._passes.survey import Survey
-from rpkrr._results.assembly import per_response
+from rpkrr._results.pieces import per_response
 from rpkrr._runtime import checks
 from rpkrr._runtime.types import Array, Data, NanPolicy, PerResponse, Seed, Sketch
 from rpkrr._runtime.workers import start_workers
@@ -128,15 +130,16 @@ def eigen_tail(
     """
     lam = checks.positive("lam", lam)
 
-    def steps(data: Survey) -> EigenTail:
-        bound, source = kernels.bind(kernel, terms.support(data)), terms.sketch_source(data, 0)
+    def work(data: Survey) -> EigenTail:
+        source = columns.sketch_source(columns.all_of_x(data), 0)
+        bound = kernels.bind(kernel, source.support)
         values, points = _above(bound, lam, source)[0], bound.points(source.x)
         trace = np.mean(bound.diagonal(points) + np.sum(bound.polynomial(points) ** 2, axis=1))
         return EigenTail(len(values), max(float(trace - values.sum()), 0.0), values)
 
     with start_workers(n_threads, "auto") as workers:
-        data = calls.read(workers, nan_policy, False, {"x": x})
-        return calls.run(data, steps)
+        data = calls.read(workers, nan_policy, False, {"x": x}, categorical=())
+        return calls.run(data, work)
 
 
 @dataclass(frozen=True)
@@ -180,8 +183,9 @@ def satisfiability(
     if isinstance(sketch, str):
         checks.choice("sketch", sketch, ["gaussian", "rademacher", "eigen"], "an (s, n) matrix")
 
-    def steps(data: Survey) -> Satisfiability:
-        bound, source = kernels.bind(kernel, terms.support(data)), terms.sketch_source(data, rng)
+    def work(data: Survey) -> Satisfiability:
+        source = columns.sketch_source(columns.all_of_x(data), rng)
+        bound = kernels.bind(kernel, source.support)
         drawn = sketches.draw(sketch, sketch_size, bound, source)
         values, vectors = _above(bound, lam, source)
         image = products.against(
@@ -197,8 +201,23 @@ def satisfiability(
         )
 
     with start_workers(n_threads, "auto") as workers:
-        data = calls.read(workers, nan_policy, False, {"x": x})
-        return calls.run(data, steps)
+        data = calls.read(workers, nan_policy, False, {"x": x}, categorical=())
+        return calls.run(data, work)
+
+
+def _regression(
+    data: Survey, null: Hypothesis, smoother: Smoother, variance: float | None
+) -> Regression:
+    """The one regression that all the responses share."""
+    model = builders.kernel_model(data, null, smoother)
+    if any(term.whitener.size for term in model.adjusting):
+        raise ValueError(
+            'null="additive" has no power formula: its curves are smoothed by the noise'
+        )
+    offset = likelihood(data, GAUSSIAN, null).offset
+    responses = np.arange(len(data.rows.encodings["y"].codes))
+    (regression,) = regressions(Problem(data, model), offset, responses, variance)
+    return regression
 
 
 def separation(
@@ -219,15 +238,16 @@ def separation(
     """
     rule = checks.penalty(lam, ["rate"])
 
-    def steps(data: Survey) -> float:
-        model = terms.kernel_model(data, hypothesis("zero"), kernel, sketch, sketch_size, rng)
-        (candidate,) = lam_rules.candidates(regress(data, model), rule).searched
+    def work(data: Survey) -> float:
+        smoother = Smoother(kernel, sketch, sketch_size, rng)
+        regression = _regression(data, hypothesis("zero"), smoother, None)
+        (candidate,) = lam_rules.candidates(regression, rule).searched
         return math.sqrt(candidate.lam + math.sqrt(2 * np.sum(candidate.d**4)) / data.n)
 
     with start_workers(n_threads, "auto") as workers:
         # Δ does not depend on the response, so x serves as one.
-        data = calls.read(workers, nan_policy, False, {"x": x, "y": x})
-        return calls.run(data, steps)
+        data = calls.read(workers, nan_policy, False, {"x": x, "y": x}, categorical=())
+        return calls.run(data, work)
 
 
 def power(
@@ -266,15 +286,16 @@ def power(
     True
     """
     hypothesised, rule = hypothesis(null), checks.penalty(lam, ["scan", "gcv", "rate"])
-    noise = Noise(variance=checks.positive("noise_var", noise_var))
+    noise_var = checks.positive("noise_var", noise_var)
     level, known = checks.fraction("level", level), checks.flag("known_variance", known_variance)
 
     mean = f(x) if callable(f) else f
 
-    def steps(data: Survey) -> PerResponse:
-        model = terms.kernel_model(data, hypothesised, kernel, sketch, sketch_size, rng)
-        regression = regress(data, model, known_mean(data, hypothesised))
-        require_testable(regression, noise)
+    def work(data: Survey) -> PerResponse:
+        scan = rule == "scan"
+        smoother = Smoother(kernel, sketch, sketch_size, rng, ranks=scan, scan=scan, tests=True)
+        regression = _regression(data, hypothesised, smoother, noise_var)
+        steps.require_testable(regression)
         candidates = lam_rules.candidates(regression, rule)
         return per_response(data, simulated_power(regression, candidates, noise_var, known, level))
 
@@ -283,4 +304,4 @@ def power(
             workers, nan_policy, hypothesised.degree >= 0, {"x": x, "y": mean}, {"y": "f"},
             null=hypothesised.values, covariates=covariates, weights=weights,
         )  # fmt: skip
-        return calls.run(data, steps)
+        return calls.run(data, work)

@@ -6,21 +6,24 @@ from functools import partial
 
 import numpy as np
 
-from rpkrr._api import calls
-from rpkrr._api.score_test import require_testable, score_test
+from rpkrr._api import calls, steps
 from rpkrr._bases import kernels, sketches
 from rpkrr._bases.kernel_functions import LARGEST_DEFAULT
 from rpkrr._bases.kernels import Kernel
 from rpkrr._inference import evidence, lam_rules
 from rpkrr._inference.candidates import Candidates
 from rpkrr._inference.error_models.interface import checked_noise
-from rpkrr._model import terms
+from rpkrr._model import builders, columns
+from rpkrr._model.families import checked_family
 from rpkrr._model.hypotheses import Null, hypothesis
-from rpkrr._model.regression import Regression, known_mean, regress
+from rpkrr._model.likelihood import likelihood
+from rpkrr._model.regression import Regression
 from rpkrr._passes.survey import Survey
+from rpkrr._results.assembly import adaptive_result
 from rpkrr._results.tests import AdaptiveResult
 from rpkrr._runtime import checks
-from rpkrr._runtime.types import Data, Errors, Method, NanPolicy, Progress, Seed, Sketch
+from rpkrr._runtime.errors import DataValueError
+from rpkrr._runtime.types import Data, Errors, FamilyName, Method, NanPolicy, Progress, Seed, Sketch
 from rpkrr._runtime.workers import start_workers
 
 
@@ -76,6 +79,9 @@ def adaptive_test(
     domain: tuple[float, float] | None = None,
     null: Null = "constant",
     covariates: Data = None,
+    given: Data = None,
+    family: FamilyName = "gaussian",
+    offset: Data = None,
     sketch: Sketch = "auto",
     sketch_size: int | Sequence[int] | None = None,
     method: Method = "exact",
@@ -121,7 +127,7 @@ def adaptive_test(
     >>> result.orders, result.pvalue < 1e-6
     ((1, 2, 3, 4), True)
     """
-    hypothesised = hypothesis(null)
+    hypothesised, distribution = hypothesis(null), checked_family(family)
     noise = checked_noise(errors, noise_var, groups, max_lag)
     checks.choice("method", method, ["exact", "asymptotic"])
     checks.flag("periodic", periodic)
@@ -131,28 +137,38 @@ def adaptive_test(
             return kernels.PeriodicSobolev(order, (0, 1) if domain is None else domain)
         return kernels.Sobolev(order, domain)
 
-    def steps(data: Survey) -> AdaptiveResult:
-        terms.require_variation(data)
-        linear, source = terms.null_terms(data, hypothesised), terms.sketch_source(data, rng)
+    def work(data: Survey) -> AdaptiveResult:
+        if data.rows.encodings["x"].labelled:
+            raise DataValueError("x", "x is categorical, and has no smoothness; use distance_test")
+        builders.require_variation(data)
+        builders.check_resolvable(data)
+        calls.check_link(data, hypothesised, distribution)
+        source = columns.sketch_source(columns.all_of_x(data), rng)
         tried = _orders(orders, method, data.n)
         bound = [kernels.bind(kernel(m), source.support) for m in tried]
-        drawn = [
-            sketches.draw(sketch, size, one, source, _default_size(m, data.n))
+        drawn = {
+            f"order {m}": sketches.draw(sketch, size, one, source, _default_size(m, data.n))
             for m, one, size in zip(tried, bound, _sizes(sketch_size, len(tried)), strict=True)
-        ]
-        model = terms.sketched_model(linear, drawn, workers)
-        regression = regress(data, model, known_mean(data, hypothesised))
-        require_testable(regression, noise)
+        }
+        model = builders.sketched_model(data, hypothesised, drawn, rng)
         limit_law = partial(evidence.gumbel, max(tried)) if method == "asymptotic" else None
-        question = evidence.Question(_candidates(regression, tried), limit_law)
-        # The fit shown is the cubic spline's, or the nearest to it; a tie goes to the smoother.
-        shown = min(tried, key=lambda m: (abs(m - 2), -m))
-        outcome = score_test(regression, question, noise, tried.index(shown))
-        return outcome.adaptive_result(hypothesised.name, method, tried)
+        task = steps.Task(
+            likelihood(data, distribution, hypothesised, noise.variance),
+            noise,
+            question=lambda regression: evidence.Question(
+                _candidates(regression, tried), limit_law
+            ),
+            # The fit shown is the cubic spline's, or the nearest to it; a tie goes to the smoother.
+            shown=tried.index(min(tried, key=lambda m: (abs(m - 2), -m))),
+        )
+        found = steps.answer(task, model)
+        fit, sizes = steps.conclude(task, found), tuple(term.sketch_size for term in model.tested)
+        return adaptive_result(data, found.tests, fit, hypothesised.name, method, tried, sizes)
 
     with start_workers(n_threads, progress) as workers:
         data = calls.read(
-            workers, nan_policy, hypothesised.degree >= 0, {"x": x, "y": y},
-            null=hypothesised.values, covariates=covariates, groups=groups, weights=weights,
+            workers, nan_policy, hypothesised.degree >= 0, {"x": x, "y": y}, family=distribution,
+            null=hypothesised.values, covariates=covariates, given=given, offset=offset,
+            groups=groups, weights=weights,
         )  # fmt: skip
-        return calls.run(data, steps)
+        return calls.run(data, work)

@@ -1,12 +1,16 @@
 """What every call does first and last: read the caller's data, and issue the warnings."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
 
+import numpy as np
+
 from rpkrr._input.opening import open_rows
+from rpkrr._model.families import GAUSSIAN, Family
+from rpkrr._model.hypotheses import Hypothesis
 from rpkrr._passes.survey import Survey, survey
 from rpkrr._runtime.types import Data
-from rpkrr._runtime.warnings import collected, warn
+from rpkrr._runtime.warnings import collected, listed, warn
 from rpkrr._runtime.workers import Workers
 
 Value = TypeVar("Value")
@@ -18,15 +22,35 @@ def read(
     intercept: bool,
     required: dict[str, Data],
     aliases: Mapping[str, str] | None = None,
+    family: Family = GAUSSIAN,
+    categorical: Sequence[str] = ("x", "given", "covariates"),
     **optional: Data,
 ) -> Survey:
     """Open the arguments and check every row.
 
-    Only with an intercept may y and the covariates be read from an origin of their own.
+    Only with an intercept may a Gaussian y and the covariates be read from an origin of their own.
     """
     arguments = required | {name: value for name, value in optional.items() if value is not None}
-    shiftable = ["x", "groups", *(["y", "covariates"] if intercept else [])]
-    return survey(open_rows(arguments, workers, shiftable, aliases=aliases), nan_policy)
+    shiftable = ["x", "given", "groups"]
+    if intercept:
+        shiftable += ["covariates", "y"] if family.gaussian else ["covariates"]
+    rows = open_rows(arguments, workers, shiftable, categorical=categorical, aliases=aliases)
+    return survey(rows, nan_policy)
+
+
+def check_link(data: Survey, null: Hypothesis, family: Family) -> None:
+    """A straight line cannot be the mean of 0/1 data for long, so its test asks the wrong thing."""
+    if not family.gaussian or null.degree < 1:
+        return
+    low, high = data.ranges["y"]
+    suspects = np.flatnonzero((low == 0) & (high == 1))
+    binary = suspects[np.isin(data.pilot.values["y"][:, suspects], [0, 1]).all(axis=0)]
+    if len(binary):
+        names = listed([data.rows.encodings["y"].labels[j] for j in binary])
+        warn(
+            f"{names} is 0 or 1, and this null is a polynomial in the probability itself, which a "
+            'true logistic model fails; use family="binomial" to test on the scale of the logit'
+        )
 
 
 def run(data: Survey, steps: Callable[[Survey], Value]) -> Value:

@@ -2,18 +2,20 @@
 
 from typing import Literal
 
-from rpkrr._api import calls
-from rpkrr._api.score_test import require_testable, score_test
+from rpkrr._api import calls, steps
 from rpkrr._bases.kernels import Kernel
 from rpkrr._inference import evidence, lam_rules
 from rpkrr._inference.error_models.interface import checked_noise
-from rpkrr._model import terms
+from rpkrr._model.builders import Smoother
+from rpkrr._model.families import checked_family
 from rpkrr._model.hypotheses import Null, hypothesis
-from rpkrr._model.regression import known_mean, regress
+from rpkrr._model.likelihood import likelihood
+from rpkrr._model.regression import Regression
 from rpkrr._passes.survey import Survey
+from rpkrr._results.assembly import distance_result
 from rpkrr._results.tests import DistanceResult
 from rpkrr._runtime import checks
-from rpkrr._runtime.types import Data, Errors, Method, NanPolicy, Progress, Seed, Sketch
+from rpkrr._runtime.types import Data, Errors, FamilyName, Method, NanPolicy, Progress, Seed, Sketch
 from rpkrr._runtime.workers import start_workers
 
 
@@ -23,6 +25,9 @@ def distance_test(
     *,
     null: Null = "constant",
     covariates: Data = None,
+    given: Data = None,
+    family: FamilyName = "gaussian",
+    offset: Data = None,
     kernel: Kernel = "auto",
     sketch: Sketch = "auto",
     sketch_size: int | None = None,
@@ -46,22 +51,32 @@ def distance_test(
     Parameters
     ----------
     x : shape (n,) or (n, d)
-        An array, a list, or a pandas, Polars, PyArrow or Dask column or table.
+        An array, a list, or a pandas, Polars, PyArrow or Dask column or table. One categorical
+        column alone gives the classical F or χ² test.
     y : shape (n,) or (n, k)
         k responses are tested separately, from one pass over x.
-    null : "zero", "constant", "linear", Polynomial, callable or array
-        "constant" asks whether y depends on x, and "linear" whether it does so linearly. A
-        callable of x (given in blocks of rows) or an array of n values is a known f₀.
+    null : "zero", "constant", "linear", "additive", Polynomial, callable or array
+        "constant" asks whether y depends on x, and "linear" whether it does so linearly.
+        "additive" leaves each column its own curve, and so tests for interaction. A callable of
+        x (given in blocks of rows) or an array of n values is a known f₀.
     covariates : shape (n,) or (n, p), optional
         Linear terms of the null model. Categorical columns are encoded.
+    given : shape (n,) or (n, q), optional
+        Columns of which the null model holds any smooth function, their joint effect included.
+    family : "gaussian", "binomial", "poisson", "negative_binomial" or "gamma"
+        The link is the logit for "binomial" (0/1, or proportions with the trials as `weights`),
+        and the logarithm for the last three. `null`, `covariates` and `offset` are on its scale.
+    offset : shape (n,), optional
+        A known part of the linear predictor, such as the logarithm of an exposure.
     kernel : "auto", Gaussian, Matern, Sobolev, PeriodicSobolev or callable
-        "auto" is Sobolev for one column, else Gaussian with scales from x. A callable maps
+        "auto" is Sobolev for one column, else Gaussian with scales from x. Under the default
+        sketch and λ it also tries ranks, each column alone, and products. A callable maps
         arrays of shapes (a, d) and (b, d) to one of shape (a, b).
     sketch : "auto", "nystrom", "sparse", "gaussian", "rademacher", "eigen", "exact" or matrix
         The first three are linear in n, and "auto" is "nystrom". A dense or SciPy sparse
         matrix of shape (s, n) is used as given.
     sketch_size : int, optional
-        By default a size at which power has stopped growing, at most 256.
+        By default a size at which power has stopped growing, and more where y shows finer detail.
     lam : "scan", "gcv", "rate" or float
         "scan" takes the smallest p-value over a grid of λ, and "rate" is the paper's rate for
         testing. Under method="asymptotic", which cannot pay for a search, "scan" means "rate".
@@ -69,7 +84,7 @@ def distance_test(
         The finite-sample upper tail, with any search over λ paid for; or the paper's two-sided
         normal rule as printed.
     noise_var : float, optional
-        The noise variance, if it is known.
+        The noise variance, or a family's dispersion, if it is known. It is 1 for 0/1 data.
     errors : "iid", "robust", "cluster" or "hac"
         Independent noise of equal variance; of unequal variance; dependent within `groups`; or
         serially correlated, with the rows in time order.
@@ -104,24 +119,35 @@ def distance_test(
     >>> rpkrr.distance_test(x, y, null=rpkrr.Polynomial(2)).pvalue > 0.05
     True
     """
-    hypothesised = hypothesis(null)
+    hypothesised, distribution = hypothesis(null), checked_family(family)
     noise = checked_noise(errors, noise_var, groups, max_lag)
     rule = checks.penalty(lam, ["scan", "gcv", "rate"])
     limit_law = None
     if checks.choice("method", method, ["exact", "asymptotic"]) == "asymptotic":
         limit_law, rule = evidence.two_sided, "rate" if rule == "scan" else rule
+    scan = rule == "scan"
+    smoother = Smoother(kernel, sketch, sketch_size, rng, ranks=scan, scan=scan, tests=True)
 
-    def steps(data: Survey) -> DistanceResult:
-        model = terms.kernel_model(data, hypothesised, kernel, sketch, sketch_size, rng)
-        regression = regress(data, model, known_mean(data, hypothesised))
-        require_testable(regression, noise)
-        question = evidence.Question(lam_rules.candidates(regression, rule), limit_law)
-        outcome = score_test(regression, question, noise)
-        return outcome.distance_result(hypothesised.name, method)
+    def question(regression: Regression) -> evidence.Question:
+        return evidence.Question(lam_rules.candidates(regression, rule), limit_law)
+
+    def work(data: Survey) -> DistanceResult:
+        calls.check_link(data, hypothesised, distribution)
+        task = steps.Task(
+            likelihood(data, distribution, hypothesised, noise.variance),
+            noise,
+            lam="gcv" if rule == "gcv" else "reml",
+            question=question,
+            scale_free=isinstance(rule, str),
+        )
+        found = steps.refined_answer(task, hypothesised, smoother, refine=scan)
+        fit = steps.conclude(task, found)
+        return distance_result(data, found.tests, fit, hypothesised.name, method)
 
     with start_workers(n_threads, progress) as workers:
         data = calls.read(
-            workers, nan_policy, hypothesised.degree >= 0, {"x": x, "y": y},
-            null=hypothesised.values, covariates=covariates, groups=groups, weights=weights,
+            workers, nan_policy, hypothesised.degree >= 0, {"x": x, "y": y}, family=distribution,
+            null=hypothesised.values, covariates=covariates, given=given, offset=offset,
+            groups=groups, weights=weights,
         )  # fmt: skip
-        return calls.run(data, steps)
+        return calls.run(data, work)

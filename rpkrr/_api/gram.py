@@ -7,10 +7,10 @@ import numpy as np
 from rpkrr._api import calls
 from rpkrr._bases import kernels, routes, sketches
 from rpkrr._bases.kernels import Kernel
-from rpkrr._model import terms
+from rpkrr._model import columns
 from rpkrr._passes.kernel_products import basis_products
 from rpkrr._passes.survey import Survey
-from rpkrr._results.assembly import per_response
+from rpkrr._results.pieces import per_response
 from rpkrr._runtime.types import Array, Data, NanPolicy, Progress, Seed, Sketch
 from rpkrr._runtime.workers import start_workers
 from rpkrr._storage import Stored
@@ -53,9 +53,9 @@ def sketch_gram(
     ((12, 12), (12, 12), (12,))
     """
 
-    def steps(data: Survey) -> SketchGram:
-        bound, n = kernels.bind(kernel, terms.support(data)), data.n
-        drawn = sketches.draw(sketch, sketch_size, bound, terms.sketch_source(data, rng))
+    def work(data: Survey) -> SketchGram:
+        source, n = columns.sketch_source(columns.all_of_x(data), rng), data.n
+        drawn = sketches.draw(sketch, sketch_size, kernels.bind(kernel, source.support), source)
         basis, loadings, inner = routes.products(drawn, workers)
         sums = basis_products(data.rows, basis, 0 if y is None else len(data.ranges["y"].T))
         to_sketch = np.vstack([loadings, np.eye(drawn.sketch_matrix.size)]) / n
@@ -65,5 +65,5 @@ def sketch_gram(
         return SketchGram((squared + squared.T) / 2, (plain + plain.T) / 2, with_y, n)
 
     with start_workers(n_threads, progress) as workers:
-        data = calls.read(workers, nan_policy, False, {"x": x}, y=y)
-        return calls.run(data, steps)
+        data = calls.read(workers, nan_policy, False, {"x": x}, categorical=(), y=y)
+        return calls.run(data, work)

@@ -2,19 +2,17 @@
 
 from typing import Literal
 
-from rpkrr._api import calls
+from rpkrr._api import calls, steps
 from rpkrr._bases.kernels import Kernel
-from rpkrr._inference.error_models import analyse
-from rpkrr._inference.error_models.interface import FitRequest, checked_noise
-from rpkrr._model import terms
+from rpkrr._inference.error_models.interface import checked_noise
+from rpkrr._model.builders import Smoother
+from rpkrr._model.families import checked_family
 from rpkrr._model.hypotheses import hypothesis
-from rpkrr._model.regression import regress
-from rpkrr._model.ridge import require_in_scale
+from rpkrr._model.likelihood import likelihood
 from rpkrr._passes.survey import Survey
-from rpkrr._results.assembly import assemble_fit
 from rpkrr._results.fit import KernelRidgeFit
 from rpkrr._runtime import checks
-from rpkrr._runtime.types import Data, Errors, NanPolicy, Progress, Seed, Sketch
+from rpkrr._runtime.types import Data, Errors, FamilyName, NanPolicy, Progress, Seed, Sketch
 from rpkrr._runtime.workers import start_workers
 
 
@@ -25,6 +23,8 @@ def kernel_ridge(
     lam: float | Literal["reml", "gcv"] = "reml",
     fit_intercept: bool = True,
     covariates: Data = None,
+    family: FamilyName = "gaussian",
+    offset: Data = None,
     kernel: Kernel = "auto",
     sketch: Sketch = "auto",
     sketch_size: int | None = None,
@@ -39,6 +39,8 @@ def kernel_ridge(
     progress: Progress = "auto",
 ) -> KernelRidgeFit:
     """Fit y = f(x) + covariates @ β by minimising Σ w (y − fit)² / n + λ‖f‖² over the sketch.
+
+    Under a `family` that is the linear predictor, and the deviance stands for the sum of squares.
 
     Parameters
     ----------
@@ -70,18 +72,17 @@ def kernel_ridge(
     hypothesised = hypothesis("constant" if checks.flag("fit_intercept", fit_intercept) else "zero")
     noise = checked_noise(errors, noise_var, groups, max_lag)
     rule = checks.penalty(lam, ["reml", "gcv"])
+    smoother = Smoother(kernel, sketch, sketch_size, rng, ranks=rule == "reml")
+    distribution = checked_family(family)
 
-    def steps(data: Survey) -> KernelRidgeFit:
-        model = terms.kernel_model(data, hypothesised, kernel, sketch, sketch_size, rng)
-        regression = regress(data, model)
-        if not isinstance(rule, str):
-            require_in_scale(regression.spectra[0], rule)
-        analysis = analyse(regression, noise, None, FitRequest(lam=rule))
-        return assemble_fit(regression, 0, analysis, noise)
+    def work(data: Survey) -> KernelRidgeFit:
+        task = steps.Task(likelihood(data, distribution, hypothesised, noise.variance), noise, rule)
+        found = steps.refined_answer(task, hypothesised, smoother, refine=isinstance(rule, str))
+        return steps.conclude(task, found)
 
     with start_workers(n_threads, progress) as workers:
         data = calls.read(
-            workers, nan_policy, fit_intercept, {"x": x, "y": y},
-            covariates=covariates, groups=groups, weights=weights,
+            workers, nan_policy, fit_intercept, {"x": x, "y": y}, family=distribution,
+            covariates=covariates, offset=offset, groups=groups, weights=weights,
         )  # fmt: skip
-        return calls.run(data, steps)
+        return calls.run(data, work)

@@ -1,8 +1,6 @@
 """What the passes over the rows ask of a set of functions."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +21,11 @@ class Basis(ABC):
     """`width` functions F of x. By default a located block is simply their values."""
 
     @property
+    def positional(self) -> bool:
+        """Whether `locate` finds rows by their position, and so takes only runs of the data."""
+        return False
+
+    @property
     @abstractmethod
     def width(self) -> int: ...
 
@@ -35,7 +38,7 @@ class Basis(ABC):
     def matrix_step(self) -> int:
         """Rows at a time for which `matrix` stays in the cache."""
         # A megabyte, in whole tiles of the compiled product.
-        return max(2**17 // self.width // 96, 4) * 96
+        return max(2**17 // max(self.width, 1) // 96, 4) * 96
 
     @abstractmethod
     def locate(self, block: Block) -> Any:
@@ -77,28 +80,3 @@ class Basis(ABC):
         """Return Fᵀ W [F, 1, others]."""
         lower, cross = np.split(sums[:, : self.width], [self.width])
         return np.hstack([np.tril(lower) + np.tril(lower, -1).T, cross.T])
-
-
-@dataclass(frozen=True, eq=False)
-class Stack(Basis):
-    """Several bases side by side."""
-
-    parts: tuple[Basis, ...]
-
-    @property
-    def width(self) -> int:
-        return sum(part.width for part in self.parts)
-
-    @property
-    def step(self) -> int:
-        return min(self.matrix_step, *(part.step for part in self.parts))
-
-    def locate(self, block: Block) -> Array:
-        return np.hstack([part.matrix(part.locate(block)) for part in self.parts])
-
-    def at_rows(self, block: Block, positions: Array) -> Array:
-        return np.hstack([part.at_rows(block, positions) for part in self.parts])
-
-
-def stack(bases: Sequence[Basis]) -> Basis:
-    return bases[0] if len(bases) == 1 else Stack(tuple(bases))

@@ -113,6 +113,10 @@ class Tabulated(Basis):
     table: Array
 
     @property
+    def positional(self) -> bool:
+        return True
+
+    @property
     def width(self) -> int:
         return self.expansion.width
 

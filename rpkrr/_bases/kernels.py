@@ -152,8 +152,8 @@ _Named: TypeAlias = Gaussian | Matern | PeriodicSobolev | Sobolev
 Kernel: TypeAlias = _Named | Callable[[Array, Array], Array] | Literal["auto"]
 
 
-def _automatic_scales(x: Support) -> Array:
-    """Each column's spread, proof against outliers, widened as the columns grow in number."""
+def spreads(x: Support) -> Array:
+    """Each column's standard deviation, or less if that is swollen by outliers."""
     span = x.bounds[1] - x.bounds[0]
     sample = x.sample - x.sample[0]
     lower, upper = np.quantile(sample, [0.25, 0.75], axis=0)
@@ -161,8 +161,12 @@ def _automatic_scales(x: Support) -> Array:
     spread = np.where(
         upper > lower, np.minimum(deviation, _IQR_TO_SPREAD * (upper - lower)), deviation
     )
-    spread = np.where(spread > 0, spread, np.where(span > 0, span, 1.0))
-    return spread * _LENGTH_SCALE * math.sqrt(max(int(np.count_nonzero(span)), 1))
+    return np.where(spread > 0, spread, np.where(span > 0, span, 1.0))
+
+
+def automatic_gaussian(x: Support, spread: Array, columns: int) -> RadialKernel:
+    """Distances grow as the root of the number of columns, and so does the length scale."""
+    return _radial(math.inf, spread * _LENGTH_SCALE * math.sqrt(max(columns, 1)), x)
 
 
 def bind(kernel: Kernel, x: Support) -> KernelFunction:
@@ -176,4 +180,4 @@ def bind(kernel: Kernel, x: Support) -> KernelFunction:
     checks.choice("kernel", kernel, ["auto"], "a kernel such as rpkrr.Gaussian(), or a callable")
     if x.sample.shape[1] == 1:
         return Sobolev()._bind(x)
-    return _radial(math.inf, _automatic_scales(x), x)
+    return automatic_gaussian(x, spreads(x), int(np.count_nonzero(np.ptp(x.bounds, axis=0))))

@@ -7,18 +7,15 @@ from rpkrr._runtime.types import Array
 from rpkrr._runtime.workers import Workers
 
 
-def _knots(values: Array, size: int, rng: np.random.Generator) -> Array:
-    """Space knots by the square root of the density: between even spacing and quantiles.
+def spaced(lengths: Array, size: int, offset: float) -> Array:
+    """The indices of `size` points, evenly spaced among those with these `lengths` between them.
 
-    Dense regions get resolution and isolated rows still get a knot. Both ends are knots, and
-    the rule reads the same from either end, so reversing x changes nothing.
+    Both ends are chosen, no point is chosen twice, and the rule reads the same from either end.
+    `offset`, between −1/4 and 1/4, moves the points towards the middle.
     """
-    distinct, counts = np.unique(values, return_counts=True)
-    offset = rng.uniform(-0.25, 0.25)
-    if len(distinct) <= size:
-        return distinct
-    between = np.sqrt(np.diff(distinct) * (counts[1:] + counts[:-1]))
-    mass = np.append(between, 0.0) + np.append(0.0, between)
+    if len(lengths) < size:
+        return np.arange(len(lengths) + 1)
+    mass = np.append(lengths, 0.0) + np.append(0.0, lengths)
     full = np.zeros(len(mass), bool)
     full[[0, -1]] = size > 2
     while True:
@@ -28,7 +25,17 @@ def _knots(values: Array, size: int, rng: np.random.Generator) -> Array:
         full |= share > 1.0
     places = np.arange(size) + 0.5
     places += offset * np.sign(size / 2 - places)
-    return distinct[np.unique(np.searchsorted(np.cumsum(share), places))]
+    return np.unique(np.searchsorted(np.cumsum(share), places))
+
+
+def _knots(values: Array, size: int, rng: np.random.Generator) -> Array:
+    """Space knots by the square root of the density: between even spacing and quantiles.
+
+    Dense regions get resolution, and isolated rows still get a knot.
+    """
+    distinct, counts = np.unique(values, return_counts=True)
+    lengths = np.sqrt(np.diff(distinct) * (counts[1:] + counts[:-1]))
+    return distinct[spaced(lengths, size, rng.uniform(-0.25, 0.25))]
 
 
 def _pivots(

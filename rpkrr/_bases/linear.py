@@ -60,7 +60,8 @@ class LinearTerms(Stored, tag="side"):
         parts = []
         if len(self.powers):
             x = (block.x - self.x_scaling[0]) * self.x_scaling[1]
-            parts.append(x if self.powers.sum(axis=1).max() == 1 else self._chebyshev(x))
+            plain = len(self.powers) == x.shape[1] and self.powers.sum(axis=1).max() == 1
+            parts.append(x if plain else self._chebyshev(x))
         if self.levels:
             values = block.values["covariates"]
             numeric = np.equal(self.levels, 0)
@@ -100,17 +101,21 @@ def _scaling(bounds: Array, centred: bool) -> Array:
     return np.array([centre, 1 / np.where(reach > 0, reach, 1.0)])
 
 
-def _powers(d: int, degree: int) -> Array:
-    choices = (itertools.combinations_with_replacement(range(d), k + 1) for k in range(degree))
+def _powers(numeric: list[int], d: int, degree: int) -> Array:
+    """The exponents of every monomial in the `numeric` ones of d columns, up to this degree."""
+    orders = range(1, degree + 1) if numeric else ()
+    choices = (itertools.combinations_with_replacement(numeric, order) for order in orders)
     terms = [np.bincount(term, minlength=d) for term in itertools.chain.from_iterable(choices)]
     return np.array(terms, np.intp).reshape(-1, d)
 
 
 def linear_terms(
-    degree: int, covariates: Encoding | None, ranges: dict[str, Array], pilot: Block
+    degree: int, encodings: dict[str, Encoding], ranges: dict[str, Array], pilot: Block
 ) -> LinearTerms:
-    """A polynomial in x, and the covariates. Degree -1 leaves out the constant."""
-    d = pilot.x.shape[1]
+    """A polynomial in x's numeric columns, and the covariates. Degree -1 has no constant."""
+    covariates = encodings.get("covariates")
+    numeric = [j for j, code in enumerate(encodings["x"].codes) if not code.labelled]
+    d = len(numeric)
     intercept = degree >= 0
     levels = tuple(len(code.levels) for code in covariates.codes) if covariates else ()
     count = math.comb(d + min(degree, 10**9), d) - 1 if intercept else 0
@@ -119,7 +124,7 @@ def linear_terms(
     limits.require_within(count, limits.NULL_TERMS, "the null model", "terms", way_out)
     terms = LinearTerms(
         intercept=intercept,
-        powers=_powers(d, degree),
+        powers=_powers(numeric, pilot.x.shape[1], degree),
         x_scaling=_scaling(ranges["x"], True),
         covariate_scaling=_scaling(ranges["covariates"], intercept) if levels else np.empty((2, 0)),
         levels=levels,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rpkrr._bases import splines
-from rpkrr._bases.basis import Basis, stack
+from rpkrr._bases.basis import Basis
 from rpkrr._bases.expansion import Expansion, Tabulated, whiten
 from rpkrr._bases.kernel_functions import SobolevKernel
 from rpkrr._bases.products import against, own_product, panels
@@ -26,19 +26,15 @@ SPLINE_ENTRIES = 2**24
 
 @dataclass(frozen=True)
 class Features:
-    """One sketch's functions: `basis` times `whitener` is orthonormal in the kernel's norm."""
+    """One sketch's functions: `basis` times `whitener` is orthonormal in the kernel's norm.
+
+    `on_data` gives the same values at the data's own rows, and may serve those alone.
+    """
 
     sketch: Sketch
     basis: Basis
     whitener: Array
-
-
-@dataclass(frozen=True)
-class SketchedSpace:
-    """`on_data` gives all the features' bases side by side, and may serve the data's rows alone."""
-
     on_data: Basis
-    features: list[Features]
 
 
 class Products(NamedTuple):
@@ -66,19 +62,19 @@ def products(sketch: Sketch, workers: Workers) -> Products:
     return Products(expansion, against(kernel.polynomial(points), sketch_matrix, workers), inner)
 
 
-def _general(sketch: Sketch, workers: Workers) -> SketchedSpace:
+def _general(sketch: Sketch, workers: Workers) -> Features:
     basis, loadings, inner = products(sketch, workers)
     whitener = whiten(sketch.kernel, loadings, inner)
     if isinstance(basis, Expansion) and not len(loadings) and len(inner) <= 512:
         values = linalg.eigh(inner, False)[0]
         if values[-1] < (MILD_IF_LARGE if sketch.large else MILD) * values[0]:
-            return SketchedSpace(basis, [Features(sketch, basis, whitener)])
+            return Features(sketch, basis, whitener, basis)
     curve = Expansion(sketch.kernel, sketch.points, sketch.sketch_matrix, whitener)
     basis = Tabulated(curve, basis.table) if isinstance(basis, Tabulated) else curve
-    return SketchedSpace(basis, [Features(sketch, curve, np.eye(curve.width))])
+    return Features(sketch, curve, np.eye(curve.width), basis)
 
 
-def _as_splines(sketches: Sequence[Sketch]) -> SketchedSpace | None:
+def _as_splines(sketches: Sequence[Sketch]) -> list[Features] | None:
     if any(one.tabulated or not isinstance(one.kernel, SobolevKernel) for one in sketches):
         return None
     knots = np.concatenate([[0.0, 1.0], *(one.points[:, 0] for one in sketches)])
@@ -92,15 +88,9 @@ def _as_splines(sketches: Sequence[Sketch]) -> SketchedSpace | None:
         curves.append(
             splines.orthonormal(one.kernel, np.clip(one.points, 0, 1), one.sketch_matrix, knots)
         )
-    features = [Features(s, c, np.eye(c.width)) for s, c in zip(sketches, curves, strict=True)]
-    return SketchedSpace(splines.side_by_side(curves), features)
+    return [Features(s, c, np.eye(c.width), c) for s, c in zip(sketches, curves, strict=True)]
 
 
-def span(sketches: Sequence[Sketch], workers: Workers) -> SketchedSpace:
-    """The space of the sketches, by the fastest route that is open."""
-    space = _as_splines(sketches)
-    if space is not None:
-        return space
-    spaces = [_general(one, workers) for one in sketches]
-    on_data = stack([one.on_data for one in spaces])
-    return SketchedSpace(on_data, [features for one in spaces for features in one.features])
+def span(sketches: Sequence[Sketch], workers: Workers) -> list[Features]:
+    """The sketches' functions, by the fastest route that is open."""
+    return _as_splines(sketches) or [_general(one, workers) for one in sketches]

@@ -201,6 +201,14 @@ def _given(matrix: Any, kernel: KernelFunction, size: int | None, source: Source
     return Sketch(kernel, kernel.points(source.x), DenseMatrix(rows, transposed), tabulated=True)
 
 
+def checked_size(size: int | None) -> int | None:
+    if size is not None:
+        size = checks.integer("sketch_size", size, 1)
+        way_out = "power stops growing at a few hundred, so leave it at None"
+        limits.require_within(size, limits.SKETCH_SIZE, "sketch_size", "rows", way_out)
+    return size
+
+
 def draw(
     sketch: Any,
     size: int | None,
@@ -209,10 +217,7 @@ def draw(
     default: int | None = None,
 ) -> Sketch:
     """Make the sketch that the caller asked for. A size above n is cut to n."""
-    if size is not None:
-        size = checks.integer("sketch_size", size, 1)
-        way_out = "power stops growing at a few hundred, so leave it at None"
-        limits.require_within(size, limits.SKETCH_SIZE, "sketch_size", "rows", way_out)
+    size = checked_size(size)
     if not isinstance(sketch, str):
         return _given(sketch, kernel, size, source)
     kind, n = _KINDS[checks.choice("sketch", sketch, _KINDS, "an (s, n) matrix")], source.n

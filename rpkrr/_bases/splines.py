@@ -13,6 +13,7 @@ import numpy as np
 from rpkrr._bases import bernoulli
 from rpkrr._bases.basis import Basis, Totals
 from rpkrr._bases.kernel_functions import SobolevKernel
+from rpkrr._bases.local import BSplines, LocalBasis
 from rpkrr._bases.sketch_matrices import SparseMatrix
 from rpkrr._ext import linalg, loops
 from rpkrr._input.table import Block
@@ -99,11 +100,33 @@ class Spline(Basis, Stored, tag="spline"):
         return self.coef.reshape(-1, self.width).T @ right.reshape(-1, right.shape[2])
 
 
-def side_by_side(splines: Sequence[Spline]) -> Spline:
-    """Join splines on the same knots."""
+def merged(bases: Sequence[Basis]) -> list[Basis]:
+    """The bases as one spline, whose moments serve them all, if they share their knots."""
+    splines = [basis for basis in bases if isinstance(basis, Spline)]
+    if len(splines) < max(len(bases), 2) or any(s.knots is not splines[0].knots for s in splines):
+        return list(bases)
     terms = max(spline.coef.shape[1] for spline in splines)
     coefs = [np.pad(s.coef, ((0, 0), (0, terms - s.coef.shape[1]), (0, 0))) for s in splines]
-    return Spline(splines[0].kernel, splines[0].knots, np.concatenate(coefs, axis=2))
+    return [Spline(splines[0].kernel, splines[0].knots, np.concatenate(coefs, axis=2))]
+
+
+def from_bsplines(bsplines: BSplines) -> Spline:
+    """The same functions of a lone column x between the end knots, for the fastest pass."""
+    low, span = bsplines.knots[0], np.ptp(bsplines.knots)
+    knots = (bsplines.knots - low) / span
+    anchor, width, sign = _halves(knots)
+
+    # A cubic is fixed by its values at four points of its cell.
+    nodes = np.linspace(0, 1, 4)
+    points = anchor[:, None] + (width * sign)[:, None] * nodes
+    basis = LocalBasis((BSplines("x", 0, knots),))
+    values = basis.matrix(basis.locate(Block({"x": points.reshape(-1, 1)})))
+    coef = np.linalg.inv(np.vander(nodes, increasing=True)) @ values.reshape(len(anchor), 4, -1)
+    coef *= (sign[:, None] ** np.arange(4))[:, :, None]
+    ends = np.zeros((2, 4, basis.width))
+    ends[:, 0] = coef[[0, -1], 0]
+    kernel = SobolevKernel(2, False, float(low), float(1 / span), False)
+    return Spline(kernel, knots, np.concatenate([ends[:1], coef, ends[1:]]))
 
 
 def _integrate(coef: Array, width: Array, sign: Array, mean: Array) -> Array:

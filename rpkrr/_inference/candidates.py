@@ -10,7 +10,7 @@ from rpkrr._runtime.types import Array
 
 @dataclass(frozen=True)
 class Candidate:
-    """nT = ‖d z‖² at one λ, over the `block` of z that belongs to one kernel.
+    """nT = ‖d z‖² at one λ, over the `block` of z that belongs to one tested `term`.
 
     A search looks for the least p-value over `prior`, so a greater prior favours the candidate.
     """
@@ -19,6 +19,7 @@ class Candidate:
     block: slice
     d: Array
     prior: float = 1.0
+    term: int = 0
 
     @property
     def handicap(self) -> float:

@@ -1,17 +1,20 @@
-"""Warn when the pilot rows' residuals belie errors="iid" by enough to matter.
+"""Find where the pilot rows' residuals belie errors="iid", or the family, by enough to matter.
 
 A finding must be both significant and large. What the fit missed of a strong signal would
 pass for either fault, so each check uses differences in which a smooth remainder cancels.
 """
 
+from enum import Enum
+
 import numpy as np
 import scipy.special
 
 from rpkrr._ext import linalg
+from rpkrr._inference.resolution import CAP, capped
 from rpkrr._model.regression import Regression
+from rpkrr._model.residuals import WorkingResiduals
 from rpkrr._model.ridge import Ridge
 from rpkrr._runtime.types import Array
-from rpkrr._runtime.warnings import listed, warn
 
 # These constants decide a warning, never a p-value. tests/inference/test_diagnostics.py checks
 # how often each warning is raised, with and without its fault.
@@ -29,15 +32,35 @@ MOSTLY_SIGNAL = 0.1
 #: In several columns, missed signal passes for unequal variance unless the fit leaves this share
 #: of the null's residuals; or the second share, if it is saturated.
 MOSTLY_NOISE, MOSTLY_NOISE_IF_SATURATED = 0.4, 0.7
-#: Residuals are capped at this many standard deviations, so that heavy tails do not decide.
-CAP = 3.0
+#: A family is belied by a dispersion above this, or by one that varies by this share of its mean.
+OVERDISPERSED, VARYING_DISPERSION = 1.5, 0.25
+#: Where something is amiss for certain, this z-score says that it is the noise and not the sketch.
+LIKELIER_SERIAL = 2.0
 #: The variance is modelled by cubics in at most this many columns of x.
 _COLUMNS = 16
-_UNEQUAL_ADVICE = 'unequal variance; use errors="robust", or weights if the variances are known'
-_SERIAL_ADVICE = (
-    'serial correlation; use errors="hac" if the rows are in time order, or errors="cluster" '
-    "with groups"
-)
+
+
+class Fault(Enum):
+    """Each value is the warning, for the responses that show the fault."""
+
+    UNEQUAL = (
+        'errors="iid" looks wrong: the residuals of {} show unequal variance; use errors="robust", '
+        "or weights if the variances are known"
+    )
+    SERIAL = (
+        'errors="iid" looks wrong: the residuals of {} show serial correlation; use errors="hac" '
+        'if the rows are in time order, or errors="cluster" with groups'
+    )
+    VARIANCE_FUNCTION = (
+        "the variance of {} does not follow the family's: it is too large in some rows beside "
+        'others. Use errors="robust", or another family'
+    )
+    OVERDISPERSION = (
+        "{} is overdispersed: its variance is well above the family's. The dispersion allows for "
+        'that only if the excess is a constant factor; if not, use errors="robust", or for '
+        'counts family="negative_binomial"'
+    )
+    SKETCH = "the sketch is too small for the detail in {}, and limits the fit; raise sketch_size"
 
 
 def _capped_squares(values: Array) -> Array:
@@ -47,17 +70,21 @@ def _capped_squares(values: Array) -> Array:
     return np.minimum(squares, CAP**2, out=squares)
 
 
-def _unequal(x: Array, residuals: Array, level: float) -> Array:
-    """Koenker's (1981) test: regress the squared residuals on cubics in the ranks of x."""
-    if x.shape[1] == 1:
-        shuffled = np.random.default_rng(0).permutation(len(x))
-        order = shuffled[np.argsort(x[shuffled, 0], kind="stable")][: len(x) // 2 * 2]
-        x, residuals = x[order[::2]], residuals[order[::2]] - residuals[order[1::2]]
-    x, count = x[:, :_COLUMNS], len(x)
+def _ranks(x: Array) -> Array:
+    """Each column's mid-ranks, from −1 to 1."""
     ranks = np.empty(x.shape)
     for j, column in enumerate(x.T):
         _, place, ties = np.unique(column, return_inverse=True, return_counts=True)
-        ranks[:, j] = (2 * np.cumsum(ties) - ties)[place] / count - 1
+        ranks[:, j] = (2 * np.cumsum(ties) - ties)[place] / len(x) - 1
+    return ranks
+
+
+def _unequal(x: Array, order: Array, residuals: Array, level: float) -> Array:
+    """Koenker's (1981) test: regress the squared residuals on cubics in the ranks of x."""
+    if x.shape[1] == 1:
+        order = order[: len(x) // 2 * 2]
+        x, residuals = x[order[::2]], residuals[order[::2]] - residuals[order[1::2]]
+    ranks, count = _ranks(x[:, :_COLUMNS]), len(x)
     terms = np.hstack([ranks, ranks**2, ranks**3])
     terms -= terms.mean(axis=0)
     values, vectors = linalg.eigh(terms.T @ terms)
@@ -83,9 +110,7 @@ def _serial(positions: Array, residuals: Array, unsafe: Array, level: float) -> 
     significant = np.abs(rise.mean(axis=0)) > critical * rise.std(axis=0) / np.sqrt(len(rise))
     found = significant & (np.abs(rise.mean(axis=0)) > SERIAL * far.mean(axis=0))
     # Plain autocorrelation sees slow drifts too, but also a remainder, on rows sorted by x.
-    scale = np.sqrt(np.einsum("ij,ij->j", residuals, residuals) / len(residuals))
-    clipped = np.clip(residuals, -CAP * scale, CAP * scale)
-    clipped -= clipped.mean(axis=0)
+    clipped = capped(residuals)
     adjacent = np.diff(positions) == 1
     products = (clipped[1:] * clipped[:-1])[adjacent]
     total = products.sum(axis=0)
@@ -94,26 +119,90 @@ def _serial(positions: Array, residuals: Array, unsafe: Array, level: float) -> 
     return found | (significant & large & ~unsafe)
 
 
-def check_independent(regression: Regression, ridge: Ridge, residuals: Array) -> None:
-    """`residuals` are the fit's, weighted, at the pilot rows."""
+def _variance_function(x: Array, predictor: Array, pearson: Array, level: float) -> bool:
+    """Regress the squared Pearson residuals on the ranks of η and of x, one term at a time.
+
+    Their law differs from row to row though their mean does not, so they are not capped, and each
+    slope has a robust standard error.
+    """
+    ranks = _ranks(np.column_stack([predictor, x[:, :_COLUMNS]]))
+    terms = np.hstack([ranks, ranks**2])
+    terms -= terms.mean(axis=0)
+    squares = pearson**2
+    products = terms * (squares - squares.mean())[:, None]
+    total = np.abs(products.sum(axis=0))
+    critical = -scipy.special.ndtri(level / 4 / terms.shape[1])
+    significant = total > critical * np.linalg.norm(products, axis=0)
+    large = total > VARYING_DISPERSION * squares.sum() * terms.std(axis=0)
+    return bool((significant & large).any())
+
+
+def _family_faults(regression: Regression, pearson: Array, level: float) -> dict[Fault, Array]:
+    """For one response's regression about its fit. The variance of 0/1 data cannot be wrong."""
+    residuals, pilot = regression.residuals, regression.survey.pilot
+    assert isinstance(residuals, WorkingResiduals)
+    name, y = residuals.family.name, pilot.values["y"][:, residuals.responses]
+    if name == "binomial" and np.isin(y, [0, 1]).all():
+        return {}
+    predictor = residuals.predictor_at_matrix(pilot, regression.problem.pilot_design)
+    if _variance_function(pilot.x, predictor, pearson[:, 0], level):
+        return {Fault.VARIANCE_FUNCTION: np.ones(1, bool)}
+    if name not in ("binomial", "poisson") or regression.variance is not None:
+        return {}
+    squares = pearson**2
+    margin = -scipy.special.ndtri(level / 2) * squares.std(axis=0) / np.sqrt(len(squares))
+    return {Fault.OVERDISPERSION: squares.mean(axis=0) > np.maximum(OVERDISPERSED, 1 + margin)}
+
+
+def _falling_spectrum(residuals: Array) -> Array:
+    """The z-score of the power at periods of 4 to 6 rows, against that at periods of 2 to 3.
+
+    Detail that a sketch could follow has no power at either. Serial correlation has more at the
+    longer periods.
+    """
+    tapered = capped(residuals) * np.sin(np.linspace(0, np.pi, len(residuals)))[:, None]
+    power = np.abs(np.fft.rfft(tapered, axis=0)) ** 2 + np.finfo(float).tiny
+    frequency = np.fft.rfftfreq(len(residuals))
+    slower, faster = power[(frequency >= 1 / 6) & (frequency < 1 / 4)], power[frequency >= 1 / 3]
+    # The taper makes neighbouring ordinates dependent, which raises a mean's variance by half.
+    deviation = np.sqrt(1.5 * (1 / len(slower) + 1 / len(faster)))
+    return np.log(slower.mean(axis=0) / faster.mean(axis=0)) / deviation
+
+
+def _in_order_of_x(x: Array) -> bool:
+    steps = np.diff(x, axis=0)
+    return bool(((steps >= 0).all(axis=0) ^ (steps <= 0).all(axis=0)).any())
+
+
+def noise_faults(
+    regression: Regression, ridge: Ridge, residuals: Array, unresolved: Array
+) -> dict[Fault, Array]:
+    """Mark the responses that show each fault.
+
+    `residuals` are the fit's, on the pilot. Those that are `unresolved` still vary with x.
+    """
     if len(residuals) < LEAST_ROWS:
-        return
+        return {}
     x, null = regression.pilot.x, regression.null
     saturated = null.dof - ridge.dof > SATURATED * ridge.spectrum.rank
     # When the sketch, or rounding, limits the fit, the residuals say nothing of the noise.
     legible = ~(saturated & (ridge.rss < MOSTLY_SIGNAL * null.rss)) & (ridge.rss > 1e-12 * null.rss)
-    level = LEVEL / residuals.shape[1]
+    level = LEVEL / len(regression.rows.encodings["y"].codes)
 
-    unequal = _unequal(x, residuals, level)
-    if x.shape[1] > 1:
-        # Here no difference cancels the remainder, which gathers where rows are sparse.
-        share = np.where(saturated, MOSTLY_NOISE_IF_SATURATED, MOSTLY_NOISE)
-        unequal &= ridge.rss > share * null.rss
-    steps = np.diff(x, axis=0)
-    ordered = ((steps >= 0).all(axis=0) ^ (steps <= 0).all(axis=0)).any()
-    serial = _serial(regression.pilot.positions, residuals, saturated | ordered, level)
+    if regression.residuals.family.gaussian:
+        unequal = _unequal(x, regression.problem.pilot_order, residuals, level)
+        if x.shape[1] > 1:
+            # Here no difference cancels the remainder, which gathers where rows are sparse.
+            share = np.where(saturated, MOSTLY_NOISE_IF_SATURATED, MOSTLY_NOISE)
+            unequal &= ridge.rss > share * null.rss
+        faults = {Fault.UNEQUAL: unequal}
+    else:
+        faults = _family_faults(regression, residuals, level)
+    faults = {fault: found & legible for fault, found in faults.items()}
 
-    for advice, found in {_UNEQUAL_ADVICE: unequal, _SERIAL_ADVICE: serial}.items():
-        if (found & legible).any():
-            names = listed(np.array(regression.response_names)[found & legible].tolist())
-            warn(f'errors="iid" looks wrong: the residuals of {names} show {advice}')
+    ordered = _in_order_of_x(x)
+    serial = _serial(regression.pilot.positions, residuals, saturated | ordered, level) & legible
+    if ordered and len(x) == null.n and unresolved.any():
+        # Neighbours in x are neighbours in time, so either the sketch or the noise is at fault.
+        serial = np.where(unresolved, _falling_spectrum(residuals) > LIKELIER_SERIAL, serial)
+    return faults | {Fault.SERIAL: serial}

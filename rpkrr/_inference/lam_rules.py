@@ -1,6 +1,7 @@
 """The candidates that each value of a test's `lam` stands for."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from rpkrr._runtime.types import Array
 # The scan's constants trade power among shapes, never size. studies/power.py checks them.
 #: Each λ of the scan has this many times the degrees of freedom of the one before.
 SCAN_RATIO = 1.7
+#: The same for one column among several, where more λ would cost more time than they gain power.
+PART_RATIO = 2.3
 #: The scan ends at this many degrees of freedom, or at this share of the sketch's.
 SCAN_DIMENSION, SCAN_SHARE = 256, 0.75
 #: The smoothest λ has prior 1 and the others this, since a plain trend is the commonest signal.
@@ -26,16 +29,18 @@ def candidate(regression: Regression, term: int, lam: float, prior: float = 1.0)
     spectrum = regression.spectra[term]
     require_in_scale(spectrum, lam)
     d = shrinkage(spectrum.mu, np.array(lam))
-    return Candidate(float(lam), regression.scores.blocks[term], d, prior)
+    return Candidate(float(lam), regression.scores.blocks[term], d, prior, term)
 
 
 def rate(regression: Regression, term: int) -> float:
     """The paper's rate for testing, in this kernel's units."""
     null, trace = regression.null, float(regression.spectra[term].mu.sum())
-    return regression.tested[term].kernel.rate(null.n, trace, null.weight / null.n)
+    kernel = regression.tested[term].kernel
+    assert kernel is not None  # A term without one is classical, and has no λ.
+    return kernel.rate(null.n, trace, null.weight / null.n)
 
 
-def scan_grid(spectrum: Spectrum, dof: int) -> Array:
+def scan_grid(spectrum: Spectrum, dof: int, ratio: float = SCAN_RATIO) -> Array:
     """λ whose statistics have evenly spaced log degrees of freedom, so that none is wasted."""
     mu, variances = spectrum.mu, spectrum.variances
     smoothest, roughest = lam_range(mu, variances, dof, 2)
@@ -52,14 +57,26 @@ def scan_grid(spectrum: Spectrum, dof: int) -> Array:
     most = min(math.log(min(SCAN_SHARE * spectrum.rank, SCAN_DIMENSION)), log_dof[-1] - 0.01)
     if most < least + 0.1:  # Every λ gives much the same statistic.
         return grid[:1]
-    targets = np.linspace(least, most, math.ceil((most - least) / math.log(SCAN_RATIO)) + 1)
+    targets = np.linspace(least, most, math.ceil((most - least) / math.log(ratio)) + 1)
     return np.append(grid[0], np.exp(np.interp(targets[1:], log_dof, np.log(grid))))
 
 
+def _term_scan(regression: Regression, j: int) -> list[Candidate]:
+    term, spectrum = regression.tested[j], regression.spectra[j]
+    if term.classical:
+        # At λ = 0 the statistic is the sum of squares that the term explains.
+        return [Candidate(0.0, regression.scores.blocks[j], np.ones(spectrum.rank), term.prior, j)]
+    ratio = SCAN_RATIO if term.whole else PART_RATIO
+    smoothest, *others = scan_grid(spectrum, regression.null.dof, ratio)
+    rough = [candidate(regression, j, lam, ROUGH_PRIOR * term.prior) for lam in others]
+    return [candidate(regression, j, smoothest, term.prior), *rough]
+
+
 def _scan(regression: Regression) -> Candidates:
-    smoothest, *others = scan_grid(regression.spectra[0], regression.null.dof)
-    rough = [candidate(regression, 0, lam, ROUGH_PRIOR) for lam in others]
-    return Candidates([candidate(regression, 0, smoothest), *rough])
+    live = [j for j, spectrum in enumerate(regression.spectra) if spectrum.rank]
+    found = [one for j in live for one in _term_scan(regression, j)]
+    greatest = max(one.prior for one in found)
+    return Candidates([replace(one, prior=one.prior / greatest) for one in found])
 
 
 def _gcv(regression: Regression) -> Candidates:
@@ -73,7 +90,7 @@ def _gcv(regression: Regression) -> Candidates:
 
 
 def candidates(regression: Regression, lam: float | str) -> Candidates:
-    if lam == "scan":
+    if lam == "scan" or regression.tested[0].classical:
         return _scan(regression)
     if lam == "gcv":
         return _gcv(regression)

@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
+from rpkrr._ext import linalg
 from rpkrr._inference.candidates import Candidates
 from rpkrr._inference.joint_law import JointLaw
 from rpkrr._inference.search import Search, gcv_selection
 from rpkrr._model.regression import Regression
+from rpkrr._model.spectrum import ABSORBED
 from rpkrr._runtime.types import Array
 
 #: 32,768 draws in all hold the standard error to 0.003.
@@ -20,7 +22,7 @@ def power(
     regression: Regression, candidates: Candidates, variance: float, known: bool, level: float
 ) -> Array:
     """The regression's responses are the means, without noise."""
-    spectrum, null, workers = regression.spectra[0], regression.null, regression.workers
+    null, workers = regression.null, regression.workers
     covariance, dof = regression.scores.covariance, 0 if known else null.dof
     selection = gcv_selection(candidates)
 
@@ -33,22 +35,26 @@ def power(
     own_log_p = log_p - np.array([one.handicap for one in candidates.searched])
     thresholds = law.quantiles(own_log_p)[:, None]
 
-    # Each mean has a part in the span of the scores, and a squared length `beyond` it.
-    means = spectrum.power(-0.5, regression.scores.z) / math.sqrt(variance)
+    # z is `root` times independent coordinates. Each mean has a part among those, and a squared
+    # length `beyond` them.
+    values, vectors = linalg.eigh(covariance)
+    live = np.flatnonzero(values > ABSORBED * values[-1])[-null.dof :]
+    root = vectors[:, live] * np.sqrt(values[live])
+    means = (root / values[live]).T @ regression.scores.z / math.sqrt(variance)
     beyond = np.maximum(null.rss / variance - np.sum(means**2, axis=0), 0.0)
-    spare, squared = null.dof - spectrum.rank, candidates.shrinkages**2
+    spare = null.dof - len(live)
 
     def rejections(batch: int) -> list[int]:
         rng, counts = np.random.default_rng([0x706F77, batch]), []
-        noise = spectrum.power(0, rng.standard_normal((len(means), _DRAWS)))
+        noise = vectors[:, live].T @ rng.standard_normal((len(vectors), _DRAWS))
         first = rng.standard_normal(_DRAWS)
         rest = rng.chisquare(spare - 1, _DRAWS) if spare > 1 else 0.0
         for mean, outside in zip(means.T, beyond, strict=True):
             workers.check()
             inside = noise + mean[:, None]
             rss = np.sum(inside**2, axis=0) + (first + math.sqrt(outside)) ** 2 * (spare > 0) + rest
-            squares = spectrum.power(0.5, inside) ** 2
-            rejects = squared @ squares > thresholds * (rss / dof if dof else 1.0)
+            squares = (root @ inside) ** 2
+            rejects = law.coefficients @ squares > thresholds * (rss / dof if dof else 1.0)
             if selection is not None:
                 rejects = rejects[selection.pick(squares, rss), np.arange(_DRAWS)][None]
             counts.append(int(rejects.any(axis=0).sum()))

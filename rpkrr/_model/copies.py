@@ -65,7 +65,7 @@ def count_copies(x: Array, y: Array) -> Array:
     return copies
 
 
-def copies_in(survey: Survey) -> Array:
+def copies_in(survey: Survey, responses: Array) -> Array:
     """`count_copies`, if the pilot is all the rows. No sketch can interpolate more than those."""
-    y = survey.pilot.values["y"]
+    y = survey.pilot.values["y"][:, responses]
     return count_copies(survey.pilot.x, y) if len(y) == survey.n else np.zeros(y.shape[1])

@@ -20,10 +20,10 @@ class Polynomial:
 
 
 Null: TypeAlias = (
-    Literal["zero", "constant", "linear"] | Polynomial | Callable[[Array], Array] | Data
+    Literal["zero", "constant", "linear", "additive"] | Polynomial | Callable[[Array], Array] | Data
 )
 
-_DEGREES = {"zero": -1, "constant": 0, "linear": 1}
+_DEGREES = {"zero": -1, "constant": 0, "linear": 1, "additive": 0}
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,11 @@ class Hypothesis:
     degree: int
     function: Callable[[Array], Array] | None = None
     values: Data = None
+
+    @property
+    def additive(self) -> bool:
+        """Whether f may also hold any curve in each column alone."""
+        return self.name == "additive"
 
 
 def hypothesis(null: Null) -> Hypothesis:

@@ -1,10 +1,12 @@
-"""The null model's weighted least-squares fit, from cross products alone."""
+"""The null model's fit by penalised weighted least squares, from cross products alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from rpkrr._ext import linalg
+from rpkrr._model.terms import Model, Term
 from rpkrr._passes.cross_products import CrossProducts
 from rpkrr._runtime.types import Array
 
@@ -16,9 +18,11 @@ _COLLINEAR = 1e-12
 class NullFit:
     """All that the statistics know of the rows, for the design X and the weights W.
 
-    Q = X @ `to_null` is an orthonormal basis of the null model, so H = QQᵀW. `coef` is the fit to
-    the residuals that the pass read, and leaves r. `gram` is XᵀWX, `cross` is XᵀWr, `rss` is
-    rᵀWr on `dof` degrees of freedom, and `weight` is the sum of the weights.
+    With Q = X @ `to_null` the null model's hat matrix is H = QQᵀW. Without penalties Q is
+    orthonormal; with them, H shrinks. `coef` is the fit to the residuals that the pass read, and
+    leaves r. `gram` is XᵀWX and `cross` is XᵀWr. `rss` is rᵀWr plus any penalty, on `dof` = n − tr
+    H degrees of freedom. `weight` is the sum of the weights. X @ `aliases` is zero: the data cannot
+    tell such coefficients from none.
     """
 
     n: int
@@ -29,11 +33,23 @@ class NullFit:
     cross: Array
     rss: Array
     dof: int
+    aliases: Array
+
+    def select(self, which: Array) -> "NullFit":
+        """The fit of some of the responses."""
+        return replace(
+            self, coef=self.coef[:, which], cross=self.cross[:, which], rss=self.rss[which]
+        )
 
 
-def _orthonormaliser(gram: Array, intercept: bool) -> Array:
-    """T with Tᵀ gram T = I, for the Gram matrix of [1, Z]. Collinear columns get rows of zeros."""
-    scale = np.sqrt(np.maximum(gram.diagonal(), gram[0, 0]))
+def orthonormaliser(gram: Array, fixed: int, intercept: bool) -> Array:
+    """T with Tᵀ gram T = I. Collinear columns get rows of zeros.
+
+    The first `fixed` columns are the constant and others whose entries are of order one.
+    """
+    squares = gram.diagonal().copy()
+    squares[:fixed] = np.maximum(squares[:fixed], gram[0, 0])
+    scale = np.sqrt(squares)
     if intercept:
         scale[0] /= 2.0  # The constant is the first pivot, so it is never the one dropped.
     scaled = gram / np.outer(scale, scale)
@@ -46,19 +62,82 @@ def _orthonormaliser(gram: Array, intercept: bool) -> Array:
     return transform
 
 
-def fit_null(sums: CrossProducts, n: int, constant: int, intercept: bool) -> NullFit:
-    """Regress on the design's columns from `constant` on, which are [1, Z]."""
-    transform = _orthonormaliser(sums.gram[constant:, constant:], intercept)
-    to_null = np.vstack([np.zeros((constant, transform.shape[1])), transform])
-    coordinates = to_null.T @ sums.cross
-    coef = to_null @ coordinates
-    return NullFit(
-        n=n,
-        weight=float(sums.gram[constant, constant]),
-        gram=sums.gram,
-        to_null=to_null,
-        coef=coef,
-        cross=sums.cross - sums.gram @ to_null @ coordinates,
-        rss=np.maximum(sums.squares - np.sum(coordinates**2, axis=0), 0.0),
-        dof=n - to_null.shape[1],
+@dataclass(frozen=True)
+class NullSpace:
+    """The null model's functions X @ `features`: the `fixed` ones, then blocks of these `sizes`.
+
+    Each block has a penalty of its own. `gram` is that of the functions.
+    """
+
+    sums: CrossProducts
+    n: int
+    intercept: bool
+    features: Array
+    gram: Array
+    fixed: int
+    sizes: Array
+
+    @cached_property
+    def to_fixed(self) -> Array:
+        """The fixed functions times this matrix are orthonormal."""
+        return orthonormaliser(self.gram[: self.fixed, : self.fixed], self.fixed, self.intercept)
+
+    def keeping(self, functions: Array) -> "NullSpace":
+        """The space of the marked functions. A block is kept whole or not at all."""
+        ends = self.fixed + np.cumsum(self.sizes)
+        return replace(
+            self,
+            features=self.features[:, functions],
+            gram=self.gram[np.ix_(functions, functions)],
+            fixed=int(functions[: self.fixed].sum()),
+            sizes=self.sizes[functions[ends - 1]],
+        )
+
+    def fit(self, penalties: Array) -> NullFit:
+        """Minimise the weighted squares plus, for each block, its penalty times ‖coefficients‖²."""
+        sums, ridge = self.sums, np.append(np.zeros(self.fixed), np.repeat(penalties, self.sizes))
+        penalised = self.gram + np.diag(ridge)
+        transform = orthonormaliser(penalised, self.fixed, self.intercept)
+        to_null = self.features @ transform
+        coordinates = to_null.T @ sums.cross
+        coef = to_null @ coordinates
+        trace = transform.shape[1] - ridge @ np.sum(transform**2, axis=1)
+
+        # Each function that was dropped is a combination of those that were kept.
+        dropped = np.flatnonzero(~transform[1 : self.fixed].any(axis=1)) + 1
+        aliases = self.features[:, dropped] - to_null @ (transform.T @ penalised[:, dropped])
+        return NullFit(
+            n=self.n,
+            weight=float(self.gram[0, 0]),
+            gram=sums.gram,
+            to_null=to_null,
+            coef=coef,
+            cross=sums.cross - sums.gram @ coef,
+            rss=np.maximum(sums.squares - np.sum(coordinates**2, axis=0), 0.0),
+            dof=self.n - round(trace),
+            aliases=aliases,
+        )
+
+
+def null_space(
+    model: Model, sums: CrossProducts, n: int, only: list[Term] | None = None
+) -> NullSpace:
+    """The constant, the linear terms, and the adjusting terms' fixed and penalised functions.
+
+    With `only`, it holds just the constant and those of the adjusting terms.
+    """
+    design, terms = model.design, model.adjusting if only is None else only
+    linear = design.width - design.constant if only is None else 1
+    fixed = [np.eye(design.width, linear, -design.constant)]
+    fixed += [model.spread(term, term.fixed) for term in terms if term.fixed is not None]
+    curved = [model.spread(term, term.whitener) for term in terms if term.whitener.size]
+    features = np.hstack(fixed + curved)
+    if model.adjusting:
+        gram = features.T @ sums.gram @ features
+    else:
+        gram = sums.gram[design.constant :, design.constant :]
+    sizes = np.array([block.shape[1] for block in curved], np.intp)
+    fixed_count = len(gram) - int(sizes.sum())
+    return NullSpace(
+        sums, n, design.linear.intercept or only is not None, features, gram, fixed_count, sizes
     )

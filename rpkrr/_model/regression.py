@@ -1,28 +1,55 @@
-"""A model met with the data: the pass over the rows, the null fit, and each kernel's spectrum."""
+"""A model met with the data: the null fit, and each tested kernel's spectrum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from rpkrr._bases.design import Design
 from rpkrr._input.rows import Rows
-from rpkrr._model.hypotheses import Hypothesis
-from rpkrr._model.null_fit import NullFit, fit_null
-from rpkrr._model.residuals import KnownMean, Residuals, rough_residuals
+from rpkrr._model.null_fit import NullFit, NullSpace
+from rpkrr._model.residuals import Residuals
 from rpkrr._model.spectrum import Scores, Spectrum, decompose, joint_scores
 from rpkrr._model.terms import Model, Term
-from rpkrr._passes.cross_products import cross_products
 from rpkrr._passes.survey import Survey
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.workers import Workers
 
-#: If the rough fit left the residual sum of squares below this share of what the pass summed,
-#: six digits cancelled, and the pass is run again about the better fit.
-_CANCELLATION = 1e-6
 #: A generic combination of this many rows is zero on no eigenvector, and so can fix its sign.
 _PROBE_ROWS = 16
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model and its data, with what all the regressions of its responses share."""
+
+    survey: Survey
+    model: Model
+
+    @cached_property
+    def pilot_design(self) -> Array:
+        return self.model.design.at_rows(self.survey.pilot, self.survey.positions)
+
+    @cached_property
+    def pilot_order(self) -> Array:
+        """The pilot rows by x's first column. Ties are shuffled, so as not to be in time order."""
+        x = self.survey.pilot.x[:, 0]
+        order = np.argsort(x)
+        if np.diff(x[order]).all():
+            return order
+        shuffled = np.random.default_rng(0).permutation(len(x))
+        return shuffled[np.argsort(x[shuffled], kind="stable")]
+
+    @cached_property
+    def probe(self) -> Array:
+        survey = self.survey
+        rows = np.linspace(0, len(survey.pilot) - 1, _PROBE_ROWS).astype(np.intp)
+        matrix = self.model.design.at_rows(survey.pilot[rows], survey.positions[rows])
+        return np.cos(np.arange(_PROBE_ROWS) ** 2.0) @ matrix
+
+    def spectrum(self, null: NullFit, term: Term, projected: bool) -> Spectrum:
+        return decompose(null, self.model.columns(term), term.whitener, self.probe, projected)
 
 
 @dataclass(frozen=True)
@@ -45,18 +72,27 @@ class Regression:
     """A weighted regression of some responses, with the null model fitted.
 
     `residuals` reads the null residuals r for any later pass. `spectra` has one entry for each of
-    the `tested` terms.
+    the `tested` terms. `variance` is the noise's, or a family's dispersion, if it is known.
     """
 
-    survey: Survey
-    model: Model
+    problem: Problem
+    tested: list[Term]
     residuals: Residuals
     null: NullFit
     spectra: list[Spectrum]
+    variance: float | None = None
 
     @property
-    def tested(self) -> list[Term]:
-        return self.model.tested
+    def survey(self) -> Survey:
+        return self.problem.survey
+
+    @property
+    def model(self) -> Model:
+        return self.problem.model
+
+    @property
+    def responses(self) -> Array:
+        return self.residuals.responses
 
     @property
     def rows(self) -> Rows:
@@ -82,43 +118,40 @@ class Regression:
     @cached_property
     def pilot(self) -> PilotRows:
         block, positions = self.survey.pilot, self.survey.positions
-        design = self.design.at_rows(block, positions)
+        design = self.problem.pilot_design
         residuals = self.residuals.at_matrix(block, design)
         if residuals.weights is None:
             return PilotRows(block.x, positions, np.ones((len(block), 1)), design, residuals.values)
         root = np.sqrt(residuals.weights)[:, None]
         return PilotRows(block.x, positions, root, design * root, residuals.values * root)
 
-
-def known_mean(survey: Survey, null: Hypothesis) -> KnownMean | None:
-    if null.function is None and null.values is None:
-        return None
-    x = survey.rows.encodings["x"]
-    return KnownMean(null.function, x.origins, x.flat)
-
-
-def _probe(survey: Survey, design: Design) -> Array:
-    rows = np.linspace(0, len(survey.pilot) - 1, _PROBE_ROWS).astype(np.intp)
-    matrix = design.at_rows(survey.pilot[rows], survey.positions[rows])
-    return np.cos(np.arange(_PROBE_ROWS) ** 2.0) @ matrix
+    def select(self, which: Array) -> "Regression":
+        """The regression of the responses at these places."""
+        if len(which) == self.residuals.count:
+            return self
+        return replace(
+            self,
+            residuals=self.residuals.select(which),
+            null=self.null.select(which),
+            spectra=[spectrum.select(which) for spectrum in self.spectra],
+        )
 
 
-def regress(survey: Survey, model: Model, known: KnownMean | None = None) -> Regression:
-    """Pass over the rows, fit the null model to y − f₀, and decompose each tested kernel."""
-    design = model.design
-    residuals = rough_residuals(design, known, survey.pilot)
-    for _ in range(2):
-        sums = cross_products(survey.rows, design, residuals)
-        null = fit_null(sums, survey.n, design.constant, design.linear.intercept)
-        residuals = residuals.less(null.coef)
-        if (null.rss >= _CANCELLATION * sums.squares).all():
-            break
+def regression_of(
+    problem: Problem,
+    residuals: Residuals,
+    space: NullSpace,
+    penalties: Array,
+    variance: float | None,
+) -> Regression:
+    """Fit the null model to the sums of these residuals, and decompose each tested kernel."""
+    null, model = space.fit(penalties), problem.model
     if null.dof < 2:
         raise DataValueError(
             "x",
             f"x has too few rows: the null model and covariates take {null.n - null.dof} of "
             f"its {null.n}, and at least 2 more are needed",
         )
-    probe = _probe(survey, design)
-    spectra = [decompose(null, term.columns, term.whitener, probe) for term in model.tested]
-    return Regression(survey, model, residuals, null, spectra)
+    spectra = [problem.spectrum(null, term, model.projected) for term in model.tested]
+    fitted = residuals.less(null.coef)
+    return Regression(problem, model.tested, fitted, null, spectra, variance)

@@ -3,11 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from rpkrr._bases.design import Coefficients, Design, DesignRows
+from rpkrr._ext import glm
 from rpkrr._input.table import Block
+from rpkrr._model.families import GAUSSIAN, Family
 from rpkrr._passes.cross_products import WeightedResiduals
 from rpkrr._runtime.types import Array
 
@@ -40,13 +43,33 @@ class KnownMean:
 
 
 @dataclass(frozen=True)
+class Offset:
+    """The part of the linear predictor that is not estimated: the `argument` "offset", and f₀."""
+
+    argument: bool = False
+    known: KnownMean | None = None
+
+    def __bool__(self) -> bool:
+        return self.argument or self.known is not None
+
+    def at(self, block: Block, responses: slice | Array) -> Array:
+        """A column for each of the responses, or one for all."""
+        total = block.values["offset"] if self.argument else np.zeros((1, 1))
+        if self.known is None:
+            return total
+        known = self.known.at(block)
+        return total + (known if known.shape[1] == 1 else known[:, responses])
+
+
+@dataclass(frozen=True)
 class Residuals:
-    """y − f₀ − X @ `coef`, for the ascending columns `responses` of y."""
+    """y − offset − X @ `coef`, for the ascending columns `responses` of y."""
 
     design: Design
-    known: KnownMean | None
+    offset: Offset
     responses: Array
     coef: Array
+    family: Family
 
     @property
     def count(self) -> int:
@@ -54,10 +77,15 @@ class Residuals:
 
     @property
     def centre(self) -> float | None:
-        simple = self.known is None and not self.design.linear.width
+        simple = self.family.gaussian and not self.offset and not self.design.linear.width
         if simple and self.responses.tolist() == [0] and self._prepared.curved is None:
             return float(self._prepared.constant[0])
         return None
+
+    @property
+    def weight_factors(self) -> Array:
+        """Each response's own weights, over the weights that `at` gives."""
+        return np.ones(self.count)
 
     @cached_property
     def _prepared(self) -> Coefficients:
@@ -70,10 +98,8 @@ class Residuals:
         return slice(first, last + 1) if last - first < self.count else self.responses
 
     def _response(self, block: Block) -> Array:
-        y = block.values["y"]
-        if self.known is not None:
-            y = y - self.known.at(block)
-        return y[:, self._columns]
+        y = block.values["y"][:, self._columns]
+        return y - self.offset.at(block, self._columns) if self.offset else y
 
     def at(self, block: Block, rows: DesignRows) -> WeightedResiduals:
         fitted = self.design.times(rows, self._prepared)
@@ -83,23 +109,91 @@ class Residuals:
         """`at`, for rows whose X is at hand in full."""
         return WeightedResiduals(self._response(block) - matrix @ self.coef, block.weights)
 
-    def less(self, coef: Array) -> "Residuals":
+    def less(self, coef: Array) -> Self:
         """These residuals less X @ coef."""
         return replace(self, coef=self.coef + coef)
 
-    def select(self, which: Array) -> "Residuals":
+    def select(self, which: Array) -> Self:
         return replace(self, responses=self.responses[which], coef=self.coef[:, which])
 
 
-def rough_residuals(design: Design, known: KnownMean | None, pilot: Block) -> Residuals:
-    """Residuals from the null model's fit to the pilot rows.
+@dataclass(frozen=True)
+class WorkingResiduals(Residuals):
+    """A family's model, made linear about η = offset + X @ `about`, less X @ (`coef` − `about`).
+
+    At η the residuals are (y − μ) / (dμ/dη), and the weights are w (dμ/dη)² / V(μ). Responses can
+    be read together if their weights differ only by the `factors`. Each one's residuals are then
+    multiplied by the root of its factor, which makes the same Pearson residuals.
+    """
+
+    about: Array
+    factors: Array
+
+    @property
+    def weight_factors(self) -> Array:
+        return self.factors
+
+    @cached_property
+    def _prepared(self) -> Coefficients:
+        return self.design.prepare(self.coef - self.about)
+
+    @cached_property
+    def _prepared_about(self) -> Coefficients:
+        return self.design.prepare(self.about)
+
+    def _with_offset(self, block: Block, fitted: Array) -> Array:
+        eta = fitted + self.offset.at(block, self._columns) if self.offset else fitted
+        return np.broadcast_to(eta, (len(block), self.count))
+
+    def predictor(self, block: Block, rows: DesignRows) -> Array:
+        """η, with a column for each response."""
+        return self._with_offset(block, self.design.times(rows, self._prepared_about))
+
+    def predictor_at_matrix(self, block: Block, matrix: Array) -> Array:
+        return self._with_offset(block, matrix @ self.about)
+
+    def _working(self, block: Block, eta: Array) -> WeightedResiduals:
+        name, theta, y = self.family.name, self.family.theta, block.values["y"]
+        each = [
+            glm.working(name, eta[:, j], y[:, response], block.weights, theta)
+            for j, response in enumerate(self.responses)
+        ]
+        first = each[0]
+        if self.factors.tolist() == [1.0]:
+            return WeightedResiduals(first.residual[:, None], first.weight, first.deviance)
+        values = np.column_stack([one.residual for one in each]) * np.sqrt(self.factors)
+        return WeightedResiduals(values, first.weight / self.factors[0], first.deviance)
+
+    def at(self, block: Block, rows: DesignRows) -> WeightedResiduals:
+        working = self._working(block, self.predictor(block, rows))
+        if self.coef is self.about:
+            return working
+        return replace(working, values=working.values - self.design.times(rows, self._prepared))
+
+    def at_matrix(self, block: Block, matrix: Array) -> WeightedResiduals:
+        working = self._working(block, self.predictor_at_matrix(block, matrix))
+        return replace(working, values=working.values - matrix @ (self.coef - self.about))
+
+    def select(self, which: Array) -> Self:
+        selected = super().select(which)
+        return replace(selected, about=self.about[:, which], factors=self.factors[which])
+
+    def moved(self, about: Array, design: Design | None = None) -> Self:
+        """One response's working residuals about another η, which may be of another design."""
+        return replace(
+            self, design=design or self.design, coef=about, about=about, factors=np.ones(1)
+        )
+
+
+def rough_residuals(design: Design, offset: Offset, responses: Array, pilot: Block) -> Residuals:
+    """Residuals from the linear terms' fit to the pilot rows.
 
     Sums of squares of y itself would lose the noise under a large offset or trend.
     """
-    y = pilot.values["y"] if known is None else pilot.values["y"] - known.at(pilot)
-    coef = np.zeros((design.width, y.shape[1]))
+    coef = np.zeros((design.width, len(responses)))
+    y = Residuals(design, offset, responses, coef, GAUSSIAN)._response(pilot)
     mean = y.mean(axis=0) * design.linear.intercept
     coef[design.constant] = mean
     # Z is orthonormal on the pilot, but for directions that it leaves to the full pass.
     coef[design.constant + 1 :] = design.linear.columns(pilot).T @ (y - mean) / len(y)
-    return Residuals(design, known, np.arange(y.shape[1]), coef)
+    return Residuals(design, offset, responses, coef, GAUSSIAN)

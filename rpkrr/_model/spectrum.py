@@ -1,7 +1,7 @@
 """The s×s decomposition Δ = U diag(μ / (μ + λ)) Uᵀ, which serves every λ, and the scores Uᵀr."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,12 +22,13 @@ _NEGLIGIBLE = 1e-18
 class Spectrum:
     """One kernel's eigenvalues `mu`, descending, and the scores z = UᵀWr.
 
-    X @ `to_scores` is (I − H)U. `to_curve` agrees with that on the data, and is the continuation
-    of least norm elsewhere. Under unit noise z has covariance Uᵀ(I − H)U, whose eigenvalues are
-    `unexplained` along `axes`, and 1 in every other direction.
+    X @ `to_u` is U, and X @ `to_scores` is (I − H)U. `to_curve` agrees with that on the data, and
+    is the continuation of least norm elsewhere. Under unit noise z has covariance Uᵀ(I − H)U, whose
+    eigenvalues are `unexplained` along `axes`, and 1 in every other direction.
     """
 
     mu: Array
+    to_u: Array
     to_scores: Array
     to_curve: Array
     z: Array
@@ -53,20 +54,35 @@ class Spectrum:
     def rank(self) -> int:
         return len(self.mu) - int(np.count_nonzero(self.unexplained == 0))
 
+    def select(self, which: Array) -> "Spectrum":
+        return replace(self, z=self.z[:, which])
 
-def decompose(null: NullFit, columns: slice, whitener: Array, probe: Array) -> Spectrum:
+
+def decompose(
+    null: NullFit, columns: slice, whitener: Array, probe: Array, projected: bool = False
+) -> Spectrum:
     """Diagonalise the features X[:, columns] @ whitener. `probe`, a row of X, fixes U's signs.
 
-    The features are graded in size. A Cholesky factor of their Gram matrix, scaled to a unit
-    diagonal, keeps the small ones' digits, and its SVD needs only the root of the condition.
+    U is orthonormal; or if `projected`, what the null model leaves of it is, so that the scores
+    are independent. The features are graded in size. A Cholesky factor of their Gram matrix, scaled
+    to a unit diagonal, keeps the small ones' digits, and its SVD needs only the root of the
+    condition.
     """
     gram = whitener.T @ null.gram[columns, columns] @ whitener
     top = gram.diagonal().max()
-    if not top > 0:
+    if not top > 0 and not projected:
         raise ValueError("kernel is zero on every row of x; check its scale")
-    scale = np.sqrt(np.maximum(gram.diagonal(), _NEGLIGIBLE * top))
-    lower, order = linalg.pivoted_cholesky(gram / np.outer(scale, scale), _DEPENDENT)
-    rank = min(lower.shape[1], null.n)
+    scale = np.sqrt(np.maximum(gram.diagonal(), _NEGLIGIBLE * (top or 1.0)))
+    with_null = null.gram[columns] @ null.to_null
+    if projected:
+        in_null = whitener.T @ with_null
+        gram = gram - in_null @ in_null.T
+    scaled = gram / np.outer(scale, scale)
+    if scaled.diagonal().max() <= _DEPENDENT:
+        none = np.empty((len(null.gram), 0))
+        return Spectrum(none[0], none, none, none, null.cross[:0], none[:0], none[0])
+    lower, order = linalg.pivoted_cholesky(scaled, _DEPENDENT)
+    rank = min(lower.shape[1], null.dof if projected else null.n)
     lower, kept = lower[:, :rank], order[:rank]
     root = np.empty_like(lower)
     root[order] = lower * scale[order, None]
@@ -82,9 +98,9 @@ def decompose(null: NullFit, columns: slice, whitener: Array, probe: Array) -> S
     least_norm *= signs
 
     # The singular values of UᵀWQ are the cosines of the angles between U and the null model.
-    overlap = to_u.T @ (null.gram @ null.to_null)
+    overlap = to_u[columns].T @ with_null
     axes, unexplained = np.empty((rank, 0)), np.empty(0)
-    if overlap.size:
+    if overlap.size and not projected:
         axes, cosines, _ = linalg.svd(overlap)
         unexplained = (1 - cosines) * (1 + cosines)
         # No more directions can be free than the null model leaves, whatever rounding says.
@@ -93,8 +109,11 @@ def decompose(null: NullFit, columns: slice, whitener: Array, probe: Array) -> S
     explained = null.to_null @ overlap.T
     return Spectrum(
         mu=singular**2 / null.n,
+        to_u=to_u,
         to_scores=to_u - explained,
-        to_curve=least_norm - explained,
+        to_curve=least_norm - null.to_null @ (with_null.T @ least_norm[columns])
+        if projected
+        else least_norm - explained,
         z=to_u.T @ null.cross,
         axes=axes,
         unexplained=unexplained,
@@ -122,7 +141,9 @@ def joint_scores(spectra: Sequence[Spectrum], null: NullFit) -> Scores:
     to_z = np.hstack([one.power(0, one.to_scores.T).T for one in spectra])
     if len(spectra) == 1:
         return Scores(z, blocks, to_z, spectra[0].covariance)
-    covariance = to_z.T @ null.gram @ to_z
+    to_u = np.hstack([one.power(0, one.to_u.T).T for one in spectra])
+    covariance = to_u.T @ null.gram @ to_z
+    covariance = (covariance + covariance.T) / 2
     for block, one in zip(blocks, spectra, strict=True):
         covariance[block, block] = one.covariance
     return Scores(z, blocks, to_z, covariance)

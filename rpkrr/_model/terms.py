@@ -1,112 +1,97 @@
-"""A model: a design matrix, and the penalised terms that its columns belong to."""
+"""A model: its terms, and the design matrix that holds their columns."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from rpkrr._bases import kernels, routes, sketches
 from rpkrr._bases.basis import Basis
 from rpkrr._bases.design import Design
 from rpkrr._bases.kernel_functions import KernelFunction
-from rpkrr._bases.linear import LinearTerms, linear_terms
-from rpkrr._model.hypotheses import Hypothesis
-from rpkrr._passes.kernel_products import read_x
-from rpkrr._passes.survey import Survey
-from rpkrr._runtime.errors import DataValueError
-from rpkrr._runtime.types import Array, Seed, Sketch
-from rpkrr._runtime.warnings import warn
-from rpkrr._runtime.workers import Workers
-
-#: Knots cannot be told apart in float64 products when most of x spans less of its range.
-_RESOLVABLE = 1e-6
+from rpkrr._bases.linear import LinearTerms
+from rpkrr._bases.stack import join
+from rpkrr._runtime.types import Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Term:
-    """A kernel's share of the design: its `columns`, which `basis` evaluates at any x.
+    """Functions of some columns, with a penalty. Terms may share a basis.
 
-    Those columns times `whitener` are orthonormal in the kernel's norm, so the penalty ‖f‖² is
-    the sum of their squared coefficients.
+    `basis` times `whitener` is orthonormal in the kernel's norm, so the penalty ‖f‖² is the sum of
+    the squared coefficients. Where the term is part of a null model, `basis` times `fixed` is in
+    that model too, without a penalty. `on_data` is a faster way to the basis at the data's rows.
+
+    Where it is tested, `prior` is its weight in the search. A `classical` term has one candidate,
+    the F statistic of all its functions, and any other has a scan over λ. Only a `whole` term is a
+    function of all of x, and so can stand as the fit. A `single` one is of one column. A
+    `complete` one would gain nothing from a larger sketch.
     """
 
-    kernel: KernelFunction
-    sketch_size: int
+    name: str
+    description: str
     basis: Basis
-    columns: slice
     whitener: Array
+    sketch_size: int
+    fixed: Array | None = None
+    on_data: Basis | None = None
+    kernel: KernelFunction | None = None
+    prior: float = 1.0
+    classical: bool = False
+    whole: bool = True
+    single: bool = False
+    complete: bool = False
+    argument: str = "x"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Model:
-    """The `tested` terms are set against the null model, which holds the design's [1, Z]."""
+    """The `tested` terms are set against the null model: the `linear` and `adjusting` terms.
 
-    design: Design
+    The paper smooths the null residuals with a kernel as it is. A `projected` model first takes
+    the null model out of each kernel, as variance component score tests do.
+    """
+
+    linear: LinearTerms
     tested: list[Term]
+    adjusting: list[Term] = field(default_factory=list)
+    projected: bool = False
 
+    @property
+    def terms(self) -> list[Term]:
+        return self.tested + self.adjusting
 
-def support(survey: Survey) -> kernels.Support:
-    return kernels.Support(survey.ranges["x"], survey.pilot.x, survey.rows.encodings["x"].origins)
+    @cached_property
+    def _layout(self) -> tuple[Design, dict[Term, slice]]:
+        basis, columns = join([term.on_data or term.basis for term in self.terms])
+        return Design(basis, self.linear), dict(zip(self.terms, columns, strict=True))
 
+    @property
+    def design(self) -> Design:
+        return self._layout[0]
 
-def sketch_source(survey: Survey, rng: Seed) -> sketches.Source:
-    return sketches.Source(
-        rows=survey.rows,
-        n=survey.n,
-        support=support(survey),
-        read_x=partial(read_x, survey.rows),
-        rng=sketches.stream(rng),
-        workers=survey.rows.workers,
-    )
+    def columns(self, term: Term) -> slice:
+        return self._layout[1][term]
 
+    def spread(self, term: Term, features: Array) -> Array:
+        """Coefficients of a term's basis, as coefficients of X."""
+        coef = np.zeros((self.design.width, features.shape[1]))
+        coef[self.columns(term)] = features
+        return coef
 
-def require_variation(survey: Survey) -> None:
-    low, high = survey.ranges["x"]
-    if survey.n < 3:
-        message = f"x has too few rows: {survey.n} complete, and at least 3 are needed"
-        raise DataValueError("x", message)
-    if (low == high).all():
-        raise DataValueError("x", "x is constant, so nothing can depend on it")
-    if len(low) == 1:
-        lower, upper = np.quantile(survey.pilot.x, [0.05, 0.95])
-        if 0 < upper - lower < _RESOLVABLE * (high[0] - low[0]):
-            warn(
-                "nine tenths of x lie within a millionth of its range, where little can be "
-                "resolved; remove its outliers, or use its logarithm or ranks"
-            )
+    def testing(self, *tested: Term) -> "Model":
+        return replace(self, tested=list(tested))
 
+    def off_data(self) -> "Model":
+        """The same terms, in the same order, by bases that serve any rows."""
+        tested, adjusting = (
+            [replace(t, on_data=None) for t in ts] for ts in (self.tested, self.adjusting)
+        )
+        return replace(self, tested=tested, adjusting=adjusting)
 
-def null_terms(survey: Survey, null: Hypothesis) -> LinearTerms:
-    covariates = survey.rows.encodings.get("covariates")
-    return linear_terms(null.degree, covariates, survey.ranges, survey.pilot)
-
-
-def sketched_model(
-    linear: LinearTerms, drawn: Sequence[sketches.Sketch], workers: Workers
-) -> Model:
-    """A model that tests each of the sketched kernels."""
-    space = routes.span(drawn, workers)
-    terms, start = [], 0
-    for one in space.features:
-        columns = slice(start, start + one.basis.width)
-        size = one.sketch.sketch_matrix.size
-        terms.append(Term(one.sketch.kernel, size, one.basis, columns, one.whitener))
-        start = columns.stop
-    return Model(Design(space.on_data, linear), terms)
-
-
-def kernel_model(
-    survey: Survey,
-    null: Hypothesis,
-    kernel: kernels.Kernel,
-    sketch: Sketch,
-    sketch_size: int | None,
-    rng: Seed,
-) -> Model:
-    """Bind one kernel to x and draw its sketch. Neither step sees y."""
-    require_variation(survey)
-    linear = null_terms(survey, null)
-    source = sketch_source(survey, rng)
-    drawn = sketches.draw(sketch, sketch_size, kernels.bind(kernel, source.support), source)
-    return sketched_model(linear, [drawn], source.workers)
+    def places(self, part: "Model", terms: list[Term] | None = None) -> Array:
+        """Where each column of a smaller model lies in this one, whose `terms` match its own."""
+        places = np.empty(part.design.width, np.intp)
+        places[part.design.constant :] = np.arange(self.design.constant, self.design.width)
+        for theirs, ours in zip(part.terms, terms or part.terms, strict=True):
+            places[part.columns(theirs)] = np.r_[self.columns(ours)]
+        return places

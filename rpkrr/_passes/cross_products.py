@@ -1,7 +1,8 @@
 """The main pass: XᵀWX, XᵀWr and rᵀWr, for the design X, weights W and residuals r."""
 
 import operator
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
 
@@ -15,10 +16,14 @@ from rpkrr._runtime.types import Array
 
 @dataclass(frozen=True)
 class WeightedResiduals:
-    """A block's residuals, a column for each response, and their weights if those are unequal."""
+    """A block's residuals, a column for each response, and their weights if those are unequal.
+
+    A family gives the block's `deviance` too.
+    """
 
     values: Array
     weights: Array | None
+    deviance: float = 0.0
 
 
 class Residuals(Protocol):
@@ -37,11 +42,21 @@ class Residuals(Protocol):
 
 @dataclass(frozen=True)
 class CrossProducts:
-    """XᵀWX, XᵀWr and the diagonal of rᵀWr."""
+    """XᵀWX, XᵀWr and the diagonal of rᵀWr; and a family's deviance."""
 
     gram: Array
     cross: Array
     squares: Array
+    deviance: float = 0.0
+
+    def select(self, which: Array) -> "CrossProducts":
+        return replace(self, cross=self.cross[:, which], squares=self.squares[which])
+
+    def plus(self, coef: Array) -> "CrossProducts":
+        """The cross products of r + X @ coef."""
+        cross = self.cross + self.gram @ coef
+        squares = self.squares + np.sum(coef * (self.cross + cross), axis=0)
+        return replace(self, cross=cross, squares=squares)
 
 
 @dataclass(frozen=True)
@@ -51,16 +66,20 @@ class RunningSums:
     curved: Array
     linear: Array
     squares: Array
+    deviance: Array
 
     @classmethod
     def zeros(cls, design: Design, responses: int) -> "RunningSums":
         p = design.linear.width
         linear = np.zeros((1 + p, 1 + p + responses))
-        return cls(design.basis.zeros(p + responses), linear, np.zeros(responses))
+        return cls(design.basis.zeros(p + responses), linear, np.zeros(responses), np.zeros(1))
 
     def __add__(self, other: "RunningSums") -> "RunningSums":
         return RunningSums(
-            self.curved + other.curved, self.linear + other.linear, self.squares + other.squares
+            self.curved + other.curved,
+            self.linear + other.linear,
+            self.squares + other.squares,
+            self.deviance + other.deviance,
         )
 
     def include(self, design: Design, rows: DesignRows, residuals: WeightedResiduals) -> None:
@@ -75,21 +94,26 @@ class RunningSums:
         if p:
             self.linear[1:, 1:] += z.T @ weighted
         self.squares[:] += np.einsum("ij,ij->j", r, weighted[:, p:])
+        self.deviance[0] += residuals.deviance
 
     def finish(self, design: Design) -> CrossProducts:
         top = design.basis.finish(self.curved)
         bottom = np.hstack([top[:, design.constant : design.width].T, self.linear])
         bottom[1:, design.constant] = self.linear[0, 1 : len(self.linear)]
         gram, cross = np.split(np.vstack([top, bottom]), [design.width], axis=1)
-        return CrossProducts((gram + gram.T) / 2, cross, self.squares)
+        return CrossProducts((gram + gram.T) / 2, cross, self.squares, float(self.deviance[0]))
 
 
-def _sums(design: Design, residuals: Residuals, part: Part) -> RunningSums:
+def _block_sums(design: Design, residuals: Residuals, blocks: Iterable[Block]) -> RunningSums:
     sums = RunningSums.zeros(design, residuals.count)
-    for block in part.blocks(design.step):
+    for block in blocks:
         rows = design.rows(block)
         sums.include(design, rows, residuals.at(block, rows))
     return sums
+
+
+def _sums(design: Design, residuals: Residuals, part: Part) -> RunningSums:
+    return _block_sums(design, residuals, part.blocks(design.step))
 
 
 def _centred_sums(design: Design, centre: float, part: Part) -> RunningSums:
@@ -107,3 +131,8 @@ def cross_products(rows: Rows, design: Design, residuals: Residuals) -> CrossPro
     if residuals.centre is not None and "weights" not in rows.encodings:
         job = partial(_centred_sums, design, residuals.centre)
     return rows.reduce(job, operator.add, "summarising").finish(design)
+
+
+def block_products(block: Block, design: Design, residuals: Residuals) -> CrossProducts:
+    """The same, for rows that are at hand."""
+    return _block_sums(design, residuals, block.split(design.step)).finish(design)

@@ -1,149 +1,228 @@
-"""Assemble the public results from a regression and its analysis."""
+"""Assemble the public results from regressions and their analyses."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from rpkrr._bases.design import Design
-from rpkrr._inference.error_models.interface import Analysis, Noise
+from rpkrr._inference.error_models.interface import Analysis
 from rpkrr._inference.evidence import Evidence
+from rpkrr._model.aliasing import estimable
 from rpkrr._model.regression import Regression
-from rpkrr._model.residuals import KnownMean
+from rpkrr._model.terms import Model
 from rpkrr._passes.survey import Survey
 from rpkrr._results.curve import Curve
 from rpkrr._results.digest import digest
 from rpkrr._results.fit import KernelRidgeFit
+from rpkrr._results.pieces import Piece, best_for_each, joined, per_response
+from rpkrr._results.prediction import Fitted, Predictor
 from rpkrr._results.tests import AdaptiveResult, DistanceResult
-from rpkrr._runtime.types import Array, PerResponse
-
-
-def per_response(survey: Survey, values: Array) -> PerResponse:
-    """Drop the last axis, which runs over the responses, if y has one dimension."""
-    if not survey.rows.encodings["y"].flat:
-        return values
-    return values.item() if values.ndim == 1 else values[..., 0]
-
-
-def _curve(regression: Regression, shown: int, analysis: Analysis) -> Curve:
-    term, design, encodings = regression.tested[shown], regression.design, regression.rows.encodings
-    columns = np.r_[term.columns, design.constant : design.width]
-    null_coef = regression.residuals.coef
-    return Curve(
-        encodings=tuple(encodings[k] for k in ("x", "y", "covariates") if k in encodings),
-        kernel=term.kernel.describe(),
-        design=Design(term.basis, design.linear),
-        origin=encodings["y"].origins,
-        coef=(null_coef + analysis.ridge.on_curve)[columns],
-        null_coef=null_coef[columns],
-        to_coordinates=analysis.ridge.to_coordinates(on_data=False)[columns],
-        uncertainty=analysis.uncertainty,
-    )
-
-
-def assemble_fit(
-    regression: Regression,
-    shown: int,
-    analysis: Analysis,
-    noise: Noise,
-    known: KnownMean | None = None,
-) -> KernelRidgeFit:
-    """The fit of the tested term `shown`. A `known` f₀ is kept only to be drawn."""
-    survey, null, ridge = regression.survey, regression.null, analysis.ridge
-    curve = _curve(regression, shown, analysis)
-    names, slopes = curve.design.linear.slopes(curve.inputs.get("covariates"))
-    linear = slice(curve.design.constant + 1, None)
-    stderr = curve.uncertainty.standard_errors(slopes @ curve.to_coordinates[linear])
-
-    before, after = null.rss / null.dof, ridge.noise_variance
-    explained = np.maximum(before - after, 0.0) / np.where(before > 0, before, 1)
-    variance = after if noise.variance is None else np.full_like(after, noise.variance)
-    residuals = regression.pilot.less(ridge.on_data) / regression.pilot.root
-    return KernelRidgeFit(
-        lam=per_response(survey, ridge.lam),
-        df=per_response(survey, null.n - ridge.dof),
-        noise_var=per_response(survey, variance),
-        explained=per_response(survey, explained),
-        n=null.n,
-        sketch_size=regression.tested[shown].sketch_size,
-        errors=noise.errors,
-        max_lag=None if analysis.max_lag is None else per_response(survey, analysis.max_lag),
-        coef=per_response(survey, slopes @ curve.coef[linear]),
-        coef_stderr=per_response(survey, stderr),
-        coef_names=names,
-        gcv_lams=ridge.gcv_lams,
-        gcv_scores=per_response(survey, ridge.gcv_scores),
-        _curve=curve,
-        _digest=digest(survey, residuals, known),
-    )
+from rpkrr._runtime.types import Array
+from rpkrr._runtime.warnings import listed, warn
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """A finished test. Its tables have a row for each candidate and a column for each response."""
+class FitPiece:
+    """The fit of some responses: its figures, and what predicts from it."""
 
-    regression: Regression
-    noise: Noise
-    evidence: list[Evidence]
-    fit: KernelRidgeFit
+    piece: Piece
+    fitted: Fitted
+    coef_names: tuple[str, ...]
+    sketch_size: int
+    gcv_lams: Array
 
-    def _shaped(self, values: Array) -> Any:
-        return per_response(self.regression.survey, values)
 
-    def _best(self, table: Array) -> Any:
-        """Each response's entry for the candidate that was used."""
-        best = [one.best for one in self.evidence]
-        return self._shaped(table[best, np.arange(len(best))])
+def _null_coef(null: Regression, model: Model, responses: Array) -> Array:
+    """The null model's own fit, as coefficients of a model that holds it."""
+    coef = np.zeros((model.design.width, len(responses)))
+    shared = model.testing()
+    columns = np.searchsorted(null.responses, responses)
+    coef[model.places(shared)] = null.residuals.coef[:, columns][null.model.places(shared)]
+    return coef
 
-    def _best_of(self, values: tuple[int, ...]) -> Any:
-        return self._shaped(np.array([values[one.best] for one in self.evidence]))
 
-    @property
-    def _statistics(self) -> Array:
-        z = np.vstack([one.z for one in self.regression.spectra])
-        table = [[c.value(z[:, i]) for c in one.candidates] for i, one in enumerate(self.evidence)]
-        return np.array(table).T / self.regression.null.n
+def make_curve(
+    regression: Regression, model: Model, analysis: Analysis, null_coef: Array, description: str
+) -> Curve:
+    """The fit of some of the regression's terms, which make up `model`, for use at any rows."""
+    encodings, portable = regression.rows.encodings, model.off_data()
+    places = regression.model.places(portable, model.terms)
+    return Curve(
+        encodings=tuple(encodings[k] for k in ("x", "y", "covariates", "given") if k in encodings),
+        kernel=description,
+        design=portable.design,
+        origin=encodings["y"].origins[regression.responses],
+        coef=(regression.residuals.coef + analysis.ridge.on_curve)[places],
+        null_coef=null_coef[places],
+        to_coordinates=analysis.ridge.to_coordinates(on_data=False)[places],
+        uncertainty=analysis.uncertainty,
+        family=regression.residuals.family,
+    )
 
-    @property
-    def _zscores(self) -> Array:
-        return np.array([one.zscores for one in self.evidence]).T
 
-    def _fields(self, null_name: str, method: str) -> dict[str, Any]:
-        """The fields that every result has."""
-        null, evidence = self.regression.null, self.evidence
-        lams = np.array([[c.lam for c in one.candidates] for one in evidence]).T
-        log_pvalue = np.array([one.log_pvalue for one in evidence])
-        variance = null.rss / null.dof
-        if self.noise.variance is not None:
-            variance = np.full_like(variance, self.noise.variance)
-        return {
-            "statistic": self._best(self._statistics),
-            "pvalue": self._shaped(np.exp(log_pvalue)),
-            "log_pvalue": self._shaped(log_pvalue),
-            "zscore": self._best(self._zscores),
-            "lam": self._best(lams),
-            "df": self._shaped(np.array([one.candidates[one.best].d.sum() for one in evidence])),
-            "noise_var": self._shaped(variance),
-            "n": null.n,
-            "null": null_name,
-            "method": method,
-            "errors": self.noise.errors,
-            "fit": self.fit,
-            "lams": self._shaped(lams),
-            "log_pvalues": self._shaped(np.array([one.log_pvalues for one in evidence]).T),
-        }
-
-    def distance_result(self, null: str, method: str) -> DistanceResult:
-        return DistanceResult(**self._fields(null, method), sketch_size=self.fit.sketch_size)
-
-    def adaptive_result(self, null: str, method: str, orders: tuple[int, ...]) -> AdaptiveResult:
-        sizes = tuple(term.sketch_size for term in self.regression.tested)
-        return AdaptiveResult(
-            **self._fields(null, method),
-            sketch_size=self._best_of(sizes),
-            order=self._best_of(orders),
-            orders=orders,
-            statistics=self._shaped(self._statistics),
-            zscores=self._shaped(self._zscores),
-            sketch_sizes=sizes,
+def covariate_fields(
+    regression: Regression, curve: Curve
+) -> tuple[tuple[str, ...], dict[str, Array]]:
+    """The covariates' names, and their coefficients and standard errors."""
+    names, slopes = curve.design.linear.slopes(curve.inputs.get("covariates"))
+    slopes, aliased = estimable(slopes, regression.null.aliases[regression.design.constant + 1 :])
+    linear = slice(curve.design.constant + 1, None)
+    coef = slopes @ curve.coef[linear]
+    stderr = curve.uncertainty.standard_errors(slopes @ curve.to_coordinates[linear])
+    if aliased.any():
+        coef[aliased] = stderr[aliased] = np.nan
+        which = listed(np.array(names)[aliased].tolist())
+        warn(
+            f"covariates are collinear: the coefficient of {which} is aliased with other terms, "
+            "and so is NaN"
         )
+    return names, {"coef": coef, "coef_stderr": stderr}
+
+
+def summary_fields(regression: Regression, analysis: Analysis) -> dict[str, Array]:
+    null, ridge, family = regression.null, analysis.ridge, regression.residuals.family
+    before, after = null.rss / null.dof, ridge.noise_variance
+    fields = {
+        "df": null.n - ridge.dof,
+        "noise_var": after
+        if regression.variance is None
+        else np.full_like(after, regression.variance),
+        "explained": np.maximum(before - after, 0.0) / np.where(before > 0, before, 1),
+    }
+    if family.has_theta:
+        fields["theta"] = np.array([family.theta])
+    if analysis.max_lag is not None:
+        fields["max_lag"] = analysis.max_lag
+    return fields
+
+
+def fit_piece(regression: Regression, shown: int, analysis: Analysis, null: Regression) -> FitPiece:
+    """The fit of the tested term `shown`. `null` is the regression about the null model's fit."""
+    term, ridge, responses = regression.tested[shown], analysis.ridge, regression.responses
+    null_coef = _null_coef(null, regression.model, responses)
+    curve = make_curve(
+        regression, regression.model.testing(term), analysis, null_coef, term.description
+    )
+    names, fields = covariate_fields(regression, curve)
+    fields |= summary_fields(regression, analysis) | {
+        "lam": ridge.lam,
+        "gcv_scores": ridge.gcv_scores,
+    }
+    data = digest(regression, regression.pilot.less(ridge.on_data), null.residuals.offset.known)
+    fitted = Fitted(responses, curve, data)
+    return FitPiece(Piece(responses, fields), fitted, names, term.sketch_size, ridge.gcv_lams)
+
+
+def _on_grid(fit: FitPiece, grid: Array) -> Piece:
+    """The piece, with its GCV scores along a grid of λ that all the pieces share."""
+    if fit.gcv_lams is grid:
+        return fit.piece
+    wanted, own = -np.log(grid), -np.log(fit.gcv_lams)
+    scores = [np.interp(wanted, own, one) for one in fit.piece.fields["gcv_scores"].T]
+    return replace(fit.piece, fields=fit.piece.fields | {"gcv_scores": np.array(scores).T})
+
+
+def assemble_fit(
+    survey: Survey, fits: Sequence[FitPiece], errors: str, family: str
+) -> KernelRidgeFit:
+    """Where fits overlap, the last holds."""
+    count, grid = len(survey.rows.encodings["y"].codes), fits[-1].gcv_lams
+    ranks = [np.full(len(fit.piece.responses), -j) for j, fit in enumerate(fits)]
+    pieces = best_for_each([_on_grid(fit, grid) for fit in fits], ranks, count)
+    kept = [fit for fit, piece in zip(fits, pieces, strict=True) if len(piece.responses)]
+    fields: dict[str, Any] = {"max_lag": None} | joined(survey, pieces)
+    return KernelRidgeFit(
+        **fields,
+        n=survey.n,
+        sketch_size=max(fit.sketch_size for fit in kept),
+        errors=errors,
+        family=family,
+        coef_names=kept[0].coef_names,
+        gcv_lams=grid,
+        _predictor=Predictor(tuple(fit.fitted for fit in kept)),
+    )
+
+
+def evidence_piece(regression: Regression, evidence: Sequence[Evidence]) -> Piece:
+    """The tests of some responses. Tables have a row for each candidate."""
+    null, z = regression.null, np.vstack([one.z for one in regression.spectra])
+    best, each = np.array([one.best for one in evidence]), np.arange(len(evidence))
+    # Only GCV gives each response candidates of its own.
+    shared = all(one.candidates is evidence[0].candidates for one in evidence)
+    lists = [evidence[0].candidates] if shared else [one.candidates for one in evidence]
+    if shared:
+        statistics = np.array([candidate.value(z) for candidate in lists[0]])
+    else:
+        statistics = np.array([[c.value(z[:, i]) for c in one] for i, one in enumerate(lists)]).T
+
+    def table(rows: list[list[Any]]) -> Array:
+        return np.repeat(np.array(rows).T, len(evidence) // len(rows), axis=1)
+
+    tables = {
+        "statistics": statistics / null.n,
+        "zscores": np.array([one.zscores for one in evidence]).T,
+        "lams": table([[c.lam for c in one] for one in lists])
+        * regression.residuals.weight_factors,
+        "log_pvalues": np.array([one.log_pvalues for one in evidence]).T,
+        "components": table([[regression.tested[c.term].name for c in one] for one in lists]),
+    }
+    chosen = {
+        name: tables[name + "s"][best, each] for name in ("statistic", "zscore", "lam", "component")
+    }
+    variance = null.rss / null.dof
+    others = {
+        "log_pvalue": np.array([one.log_pvalue for one in evidence]),
+        "df": table([[c.d.sum() for c in one] for one in lists])[best, each],
+        "noise_var": variance
+        if regression.variance is None
+        else np.full(len(each), regression.variance),
+        "best": best,
+    }
+    return Piece(regression.responses, tables | chosen | others)
+
+
+def _test_fields(
+    survey: Survey, tests: Sequence[Piece], fit: KernelRidgeFit, null: str, method: str
+) -> dict[str, Any]:
+    """Where a response was tested on several sketches, its least p-value holds."""
+    count = len(survey.rows.encodings["y"].codes)
+    fields = joined(
+        survey, best_for_each(tests, [one.fields["log_pvalue"] for one in tests], count)
+    )
+    pvalue = per_response(survey, np.exp(np.atleast_1d(fields["log_pvalue"])))
+    fields.pop("best")
+    return fields | {
+        "pvalue": pvalue,
+        "n": fit.n,
+        "null": null,
+        "method": method,
+        "errors": fit.errors,
+        "fit": fit,
+    }
+
+
+def distance_result(
+    survey: Survey, tests: Sequence[Piece], fit: KernelRidgeFit, null: str, method: str
+) -> DistanceResult:
+    fields = _test_fields(survey, tests, fit, null, method)
+    del fields["statistics"], fields["zscores"]
+    return DistanceResult(**fields, sketch_size=fit.sketch_size)
+
+
+def adaptive_result(
+    survey: Survey,
+    tests: Sequence[Piece],
+    fit: KernelRidgeFit,
+    null: str,
+    method: str,
+    orders: tuple[int, ...],
+    sizes: tuple[int, ...],
+) -> AdaptiveResult:
+    def with_order(piece: Piece) -> Piece:
+        best = piece.fields["best"]
+        more = {"order": np.array(orders)[best], "sketch_size": np.array(sizes)[best]}
+        return replace(piece, fields=piece.fields | more)
+
+    fields = _test_fields(survey, list(map(with_order, tests)), fit, null, method)
+    return AdaptiveResult(**fields, orders=orders, sketch_sizes=sizes)

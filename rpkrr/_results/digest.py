@@ -1,10 +1,11 @@
 """The little that a fit keeps of its data, so that it can be drawn."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from rpkrr._input.table import Block
+from rpkrr._model.regression import Regression
 from rpkrr._model.residuals import KnownMean
 from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Array
@@ -20,7 +21,8 @@ _KNOWN_POINTS = 256
 class DataDigest(Stored, tag="outline"):
     """The data as the fit reads them (times in seconds from an origin).
 
-    `quantiles` are each column's minimum, 0.5%, median, 99.5% and maximum. For one column, a
+    `quantiles` are each column's minimum, 0.5%, typical value, 99.5% and maximum. `covariates` and
+    `given` are typical values too: a median, or the commonest level. For one numeric column, a
     row of `means` is a bin's mean x, then its mean residuals; one of `known` is x, then f₀.
     For several columns a known f₀ is recorded as NaN, and is not drawn.
     """
@@ -29,34 +31,55 @@ class DataDigest(Stored, tag="outline"):
     covariates: Array
     means: Array
     known: Array
+    given: Array = field(default_factory=lambda: np.empty(0))
+
+    def at(self, x: Array) -> Block:
+        """These rows of x, with everything else at its typical value."""
+        others = {"covariates": self.covariates, "given": self.given}
+        return Block({"x": x} | {k: np.tile(v, (len(x), 1)) for k, v in others.items() if len(v)})
 
     def along(self, column: int, grid: Array) -> Block:
-        """Rows along one column, with everything else at its median."""
-        values = {"x": np.tile(self.quantiles[2], (len(grid), 1))}
-        values["x"][:, column] = grid
-        if len(self.covariates):
-            values["covariates"] = np.tile(self.covariates, (len(grid), 1))
-        return Block(values)
+        """Rows along one column of x."""
+        x = np.tile(self.quantiles[2], (len(grid), 1))
+        x[:, column] = grid
+        return self.at(x)
 
 
-def digest(survey: Survey, residuals: Array, known: KnownMean | None) -> DataDigest:
-    """`residuals` are the fit's, at the pilot rows."""
+def _typical(survey: Survey, argument: str) -> Array:
+    if argument not in survey.ranges:
+        return np.empty(0)
+    typical = np.quantile(survey.pilot.values[argument], 0.5, axis=0, method="lower")
+    for j, counts in survey.level_counts[argument].items():
+        typical[j] = counts.argmax()
+    return typical
+
+
+def _binned_means(x: Array, residuals: Array, root: Array) -> Array:
+    """For ascending x, and residuals that are multiplied by the `root` of their weights."""
+    bins = min(_BINS, max(len(x) // _BIN_ROWS, 1))
+    starts = np.unique(np.searchsorted(x, x[np.arange(bins) * len(x) // bins]))
+    centres = np.add.reduceat(x, starts) / np.diff(starts, append=len(x))
+    weights = np.maximum(np.add.reduceat(root**2, starts), np.finfo(float).tiny)
+    return np.column_stack([centres, np.add.reduceat(residuals * root, starts) / weights])
+
+
+def digest(regression: Regression, residuals: Array, known: KnownMean | None) -> DataDigest:
+    """`residuals` are the fit's, weighted, at the pilot rows."""
+    survey = regression.survey
     pilot, (low, high) = survey.pilot, survey.ranges["x"]
     quantiles = np.vstack([low, np.quantile(pilot.x, [0.005, 0.5, 0.995], axis=0), high])
-    covariates = np.empty(0)
-    if "covariates" in pilot.values:
-        covariates = np.quantile(pilot.values["covariates"], 0.5, axis=0, method="lower")
+    for j, counts in survey.level_counts["x"].items():
+        quantiles[2, j] = counts.argmax()
     means = known_values = np.empty((0, 1 + residuals.shape[1]))
-    if len(low) == 1:
-        order = np.argsort(pilot.x[:, 0])
-        x = pilot.x[order, 0]
-        bins = min(_BINS, max(len(x) // _BIN_ROWS, 1))
-        starts = np.unique(np.searchsorted(x, x[np.arange(bins) * len(x) // bins]))
-        sums = np.add.reduceat(np.column_stack([x, residuals[order]]), starts)
-        means = sums / np.diff(starts, append=len(x))[:, None]
+    if len(low) == 1 and not survey.level_counts["x"]:
+        order = regression.problem.pilot_order
+        means = _binned_means(pilot.x[order, 0], residuals[order], regression.pilot.root[order])
         if known is not None:
-            thinned = pilot[order[np.linspace(0, len(x) - 1, _KNOWN_POINTS).astype(np.intp)]]
-            known_values = np.column_stack([thinned.x, known.at(thinned)])
+            thinned = pilot[order[np.linspace(0, len(order) - 1, _KNOWN_POINTS).astype(np.intp)]]
+            values = known.at(thinned)
+            values = values if values.shape[1] == 1 else values[:, regression.responses]
+            known_values = np.column_stack([thinned.x, values])
     elif known is not None:
         known_values = np.full((1, 2), np.nan)
-    return DataDigest(quantiles, covariates, means, known_values)
+    covariates, given = _typical(survey, "covariates"), _typical(survey, "given")
+    return DataDigest(quantiles, covariates, means, known_values, given)

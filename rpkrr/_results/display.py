@@ -9,7 +9,7 @@ import numpy as np
 
 from rpkrr._runtime.types import PerResponse
 
-_ROWS = 10
+ROWS = 10
 
 
 def names(labels: Sequence[str]) -> str:
@@ -17,12 +17,12 @@ def names(labels: Sequence[str]) -> str:
 
 
 def numbers(fields: dict[str, PerResponse]) -> dict[str, list[str]]:
-    return {k: [f"{x:.4g}" for x in np.atleast_1d(v)[:_ROWS]] for k, v in fields.items()}
+    return {k: [f"{x:.4g}" for x in np.atleast_1d(v)[:ROWS]] for k, v in fields.items()}
 
 
 def probability(log_p: float) -> str:
     """A p-value from its logarithm, so that one too small for a float still prints."""
-    if log_p > -700:
+    if not log_p <= -700:
         return f"{math.exp(log_p):.3g}"
     return f"1e{log_p / math.log(10):.0f}"
 
@@ -37,13 +37,13 @@ class Summary:
     notes: list[str]
 
     def _table(self) -> list[list[str]]:
-        columns = {k: v[:_ROWS] for k, v in self.columns.items()}
+        columns = {k: v[:ROWS] for k, v in self.columns.items()}
         if len(self.responses) > 1:
-            columns = {"response": list(self.responses[:_ROWS])} | columns
+            columns = {"response": list(self.responses[:ROWS])} | columns
         return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
     def _notes(self) -> list[str]:
-        more = len(self.responses) - _ROWS
+        more = len(self.responses) - ROWS
         return [f"... and {more:,} more"] * (more > 0) + self.notes
 
     def text(self) -> str:

@@ -1,5 +1,7 @@
 """Put pictures on matplotlib's axes. It is optional, so this module is imported on first use."""
 
+from typing import Any
+
 import numpy as np
 
 from rpkrr._results.pictures import CurvePicture
@@ -13,8 +15,10 @@ except ImportError as error:
     raise ImportError("rpkrr.plot needs matplotlib, from rpkrr's `plot` extra") from error
 
 CURVE, NULL, DATA = "C0", "C3", "0.35"
+#: An axis has room for about this many names, or letters side by side.
+_NAMED_LEVELS = 24
 #: Text that comes from the data is drawn as it is, though it may hold $ or _.
-LITERAL = {"parse_math": False, "usetex": False}
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def new_axes() -> Axes:
@@ -29,12 +33,30 @@ def panels(count: int) -> tuple[Figure, list[Axes]]:
     return figure, [figure.add_subplot(height, width, i + 1) for i in range(count)]
 
 
+def _levels(picture: CurvePicture, ax: Axes) -> None:
+    fit, step = picture.fit, -(-len(picture.levels) // _NAMED_LEVELS)
+    ax.plot(fit.x, fit.y, "o", color=CURVE, ms=4, label=fit.label)
+    ax.vlines(fit.x, picture.lower, picture.upper, CURVE, alpha=0.4, lw=3, label=picture.band_label)
+    crowded = sum(map(len, picture.levels[::step])) > _NAMED_LEVELS
+    ax.set_xticks(fit.x[::step], picture.levels[::step], rotation=90 * crowded, **LITERAL)
+    ax.set_xlim(-0.5, len(picture.levels) - 0.5)
+
+
 def curve(picture: CurvePicture, ax: Axes | None) -> Axes:
     ax, fit = ax or new_axes(), picture.fit
-    ax.plot(fit.x, fit.y, color=CURVE, label=fit.label)
-    ax.fill_between(
-        fit.x, picture.lower, picture.upper, color=CURVE, alpha=0.25, lw=0, label=picture.band_label
-    )
+    if picture.levels:
+        _levels(picture, ax)
+    else:
+        ax.plot(fit.x, fit.y, color=CURVE, label=fit.label)
+        ax.fill_between(
+            fit.x,
+            picture.lower,
+            picture.upper,
+            color=CURVE,
+            alpha=0.25,
+            lw=0,
+            label=picture.band_label,
+        )
     if (null := picture.null) is not None:
         ax.plot(null.x, null.y, "--", color=NULL, label=null.label)
     if (means := picture.means) is not None:

@@ -1,18 +1,15 @@
 """What `kernel_ridge` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from rpkrr._passes.survey import PILOT_ROWS
 from rpkrr._results import display, pictures
-from rpkrr._results.curve import Curve, Prediction
-from rpkrr._results.digest import DataDigest
-from rpkrr._runtime import checks
-from rpkrr._runtime.types import Array, Data, PerResponse, Progress
-from rpkrr._runtime.workers import start_workers
-from rpkrr._storage import Stored, renamed
+from rpkrr._results.prediction import Fitted, NewRows, Predictor
+from rpkrr._runtime.types import Array, Data, IntervalKind, PerResponse, Progress, Scale
+from rpkrr._storage import Stored
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,15 +23,19 @@ class KernelRidgeFit(Stored, tag="fit"):
     df : *
         The trace of the smoother, counting the unpenalised terms.
     noise_var : *
-        As given, or else the residual sum of squares over n − df.
+        As given, or else the residual sum of squares over n − df. Under a family, the dispersion.
     explained : *
         The share of the null model's residual variance that the curve removes, adjusted for df.
+        Under a family, that is the variance of the working residuals.
     coef, coef_stderr : *
-        The covariates' coefficients and standard errors, in the order of `coef_names`.
+        The covariates' coefficients and standard errors, in the order of `coef_names`. One that
+        is aliased is NaN.
     gcv_lams, gcv_scores : *
         The GCV criterion along a grid of λ, which all responses share.
     max_lag : *
         The last lag that errors="hac" used, else None.
+    theta : *
+        The negative binomial's size, else None. It is infinite if y is not overdispersed.
     """
 
     __module__ = "rpkrr"
@@ -51,60 +52,60 @@ class KernelRidgeFit(Stored, tag="fit"):
     coef_names: tuple[str, ...]
     gcv_lams: Array
     gcv_scores: Array
-    _curve: Curve
-    _digest: DataDigest
+    _predictor: Predictor
+    family: str = field(default="gaussian", kw_only=True)
+    theta: PerResponse = field(default=None, kw_only=True)
 
     @classmethod
     def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        return renamed(fields, _outline="_digest")
+        curve, digest = fields.pop("_curve"), fields.pop("_outline")
+        return fields | {
+            "_predictor": Predictor((Fitted(np.arange(len(curve.origin)), curve, digest),))
+        }
 
     @property
     def x_names(self) -> tuple[str, ...]:
-        return self._curve.inputs["x"].labels
+        return self._predictor.inputs["x"].labels
 
     @property
     def y_names(self) -> tuple[str, ...]:
-        return self._curve.inputs["y"].labels
-
-    def _at(
-        self,
-        x: Data,
-        covariates: Data,
-        with_errors: bool,
-        n_threads: int | None,
-        progress: Progress,
-    ) -> Prediction:
-        if (covariates is None) == ("covariates" in self._curve.inputs):
-            state = "must be given, as" if covariates is None else "cannot be used, as none"
-            raise ValueError(f"covariates {state} were given to the fit")
-        arguments = {"x": x} if covariates is None else {"x": x, "covariates": covariates}
-        with start_workers(n_threads, progress) as workers:
-            return self._curve.predict(arguments, with_errors, workers)
-
-    def _shaped(self, values: Array) -> Array:
-        return np.ascontiguousarray(values[:, 0] if self._curve.inputs["y"].flat else values)
+        return self._predictor.inputs["y"].labels
 
     def predict(
         self,
         x: Data,
         covariates: Data = None,
         *,
+        given: Data = None,
+        offset: Data = None,
+        scale: Scale = "response",
         n_threads: int | None = None,
         progress: Progress = "auto",
     ) -> Array:
-        """Return the fitted mean at each row: shape (m,), or (m, k) for k responses."""
-        return self._shaped(self._at(x, covariates, False, n_threads, progress).values)
+        """Return the fitted mean at each row: shape (m,), or (m, k) for k responses.
+
+        `given` is for the fit of a test that had it. Without `offset`, that is taken as 0.
+        scale="link" gives the linear predictor instead.
+        """
+        arguments = {"x": x, "covariates": covariates, "given": given, "offset": offset}
+        new = NewRows(arguments, n_threads, progress)
+        return self._predictor.predict(new, scale)
 
     def standard_error(
         self,
         x: Data,
         covariates: Data = None,
         *,
+        given: Data = None,
+        offset: Data = None,
+        scale: Scale = "response",
         n_threads: int | None = None,
         progress: Progress = "auto",
     ) -> Array:
         """Return the standard error of `predict`, with an allowance for smoothing bias."""
-        return self._shaped(self._at(x, covariates, True, n_threads, progress).errors)
+        arguments = {"x": x, "covariates": covariates, "given": given, "offset": offset}
+        new = NewRows(arguments, n_threads, progress)
+        return self._predictor.standard_error(new, scale)
 
     def interval(
         self,
@@ -112,17 +113,31 @@ class KernelRidgeFit(Stored, tag="fit"):
         covariates: Data = None,
         *,
         level: float = 0.95,
+        kind: IntervalKind = "pointwise",
+        given: Data = None,
+        offset: Data = None,
+        scale: Scale = "response",
         n_threads: int | None = None,
         progress: Progress = "auto",
     ) -> tuple[Array, Array]:
-        """Return lower and upper pointwise bounds for the mean, under the fit's error model.
+        """Return lower and upper bounds for the mean, under the fit's error model.
 
-        Coverage is close to `level` on average over x, and lower at sharp peaks.
+        "pointwise" coverage is close to `level` on average over x, and lower at sharp peaks. A
+        "simultaneous" band holds the whole curve, over the range of x. A "prediction" interval
+        holds a new Gaussian y of weight 1.
         """
-        level = checks.fraction("level", level)
-        found = self._at(x, covariates, True, n_threads, progress)
-        reach = found.errors * self._curve.uncertainty.critical_value(level)
-        return self._shaped(found.values - reach), self._shaped(found.values + reach)
+        arguments = {"x": x, "covariates": covariates, "given": given, "offset": offset}
+        new = NewRows(arguments, n_threads, progress)
+        return self._predictor.interval(new, scale, level, kind, self.noise_var)
+
+    def derivative(
+        self, x: Data, *, n_threads: int | None = None, progress: Progress = "auto"
+    ) -> tuple[Array, Array]:
+        """Return the slope in x's one column and its standard error, on the link's scale.
+
+        If x is a time, the slope is per second.
+        """
+        return self._predictor.derivative(NewRows({"x": x}, n_threads, progress))
 
     def plot(self, column: int | str = 0, response: int | str = 0, **options: Any) -> Any:
         """Draw the curve with its band; see `rpkrr.plot.curve`."""
@@ -132,9 +147,8 @@ class KernelRidgeFit(Stored, tag="fit"):
         from rpkrr._results import drawing
 
         j, sampled = pictures.index("column", column, self.x_names), self.n > PILOT_ROWS
-        picture = pictures.curve_picture(
-            self._curve, self._digest, j, k, sampled=sampled, **options
-        )
+        part, place = self._predictor.part_of(k)
+        picture = pictures.curve_picture(part, j, place, sampled=sampled, **options)
         return drawing.curve(picture, ax)
 
     def _summary(self) -> display.Summary:
@@ -148,10 +162,10 @@ class KernelRidgeFit(Stored, tag="fit"):
         return display.Summary(title, self.y_names, display.numbers(fields), notes)
 
     def _setting(self) -> str:
-        kernel = self._curve.kernel
-        return (
-            f"n = {self.n:,}, sketch size {self.sketch_size}, {kernel} kernel, {self.errors} errors"
-        )
+        kernel = " or ".join(dict.fromkeys(part.curve.kernel for part in self._predictor.parts))
+        family = "" if self.family == "gaussian" else f", {self.family} family"
+        size = f"n = {self.n:,}, sketch size {self.sketch_size}"
+        return f"{size}, {kernel} kernel, {self.errors} errors{family}"
 
     def __repr__(self) -> str:
         return self._summary().text()

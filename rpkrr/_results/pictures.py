@@ -6,9 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpkrr._input.encoding import Code
+from rpkrr._input.encoding import Code, Encoding
+from rpkrr._model.families import IDENTITY
+from rpkrr._results import bands
 from rpkrr._results.curve import Curve
 from rpkrr._results.digest import DataDigest
+from rpkrr._results.prediction import Fitted
 from rpkrr._runtime import checks
 from rpkrr._runtime.threads import serial_blas
 from rpkrr._runtime.types import Array
@@ -28,7 +31,10 @@ class Line:
 
 @dataclass(frozen=True)
 class CurvePicture:
-    """A fit with its band, the null fit if it is to be shown, and binned means of the data."""
+    """A fit with its band, the null fit if it is to be shown, and binned means of the data.
+
+    With `levels`, x is categorical and counts them.
+    """
 
     x_label: str
     y_label: str
@@ -39,6 +45,7 @@ class CurvePicture:
     band_label: str
     null: Line | None
     means: Line | None
+    levels: tuple[str, ...] = ()
 
 
 def index(argument: str, value: int | str, names: Sequence[str]) -> int:
@@ -48,14 +55,17 @@ def index(argument: str, value: int | str, names: Sequence[str]) -> int:
     return checks.integer(argument, value, 0, len(names) - 1)
 
 
-def _shown(values: Array, code: Code) -> Array:
+def shown(values: Array, code: Code) -> Array:
     """Back from the fit's coordinates to the caller's."""
     if code.kind != "datetime":
         return values + float(code.origin)
     return np.datetime64(code.origin, "s") + (values * 1e6).astype("timedelta64[us]")
 
 
-def _grid(quantiles: Array, trim: bool) -> Array:
+def grid_of(quantiles: Array, code: Code, trim: bool) -> Array:
+    """Where to draw a column, in the fit's coordinates."""
+    if code.labelled:
+        return np.arange(len(code.levels), dtype=float)
     least, low, _, high, most = quantiles
     spare = _TRIMMED * (most - least) if trim and high > low else math.inf
     start = low if low - least > spare else least
@@ -71,9 +81,12 @@ def _null_values(curve: Curve, data: DataDigest, j: int, k: int, grid: Array) ->
     return None if np.isnan(known).any() else values + np.interp(grid, data.known[:, 0], known)
 
 
+def x_label(x: Encoding, j: int) -> str:
+    return x.labels[j] + " (s)" * (x.codes[j].kind == "timedelta")
+
+
 def curve_picture(
-    curve: Curve,
-    data: DataDigest,
+    fitted: Fitted,
     j: int,
     k: int,
     *,
@@ -82,32 +95,42 @@ def curve_picture(
     title: str = "",
     level: float = 0.95,
     trim: bool = True,
+    kind: str = "pointwise",
+    scale: str = "response",
 ) -> CurvePicture:
-    """Response k along column j. `null` names the null model, if it is to be shown."""
-    level = checks.fraction("level", level)
-    grid = _grid(data.quantiles[:, j], checks.flag("trim", trim))
-    x, rows = curve.inputs["x"], data.along(j, grid)
-    along = _shown(grid, x.codes[j])
+    """The part's k-th response along column j. `null` names the null model, to show it too."""
+    curve, data, level = fitted.curve, fitted.digest, checks.fraction("level", level)
+    simultaneous = checks.choice("kind", kind, ["pointwise", "simultaneous"]) == "simultaneous"
+    on_link = checks.choice("scale", scale, ["response", "link"]) == "link"
+    link, x = IDENTITY if on_link else curve.family.link, curve.inputs["x"]
+    grid = grid_of(data.quantiles[:, j], x.codes[j], checks.flag("trim", trim))
+    rows, along = data.along(j, grid), shown(grid, x.codes[j])
     bins = data.means[(data.means[:, 0] >= grid[0]) & (data.means[:, 0] <= grid[-1])]
     null_line = means = None
-    with serial_blas():
-        centre = curve.values(rows, curve.coef)[:, k]
-        reach = curve.standard_errors(rows)[:, k] * curve.uncertainty.critical_value(level)[k]
+    with serial_blas(), np.errstate(over="ignore"):
+        centre, matrix = curve.values(rows, curve.coef)[:, k], curve.matrix(rows)
+        reach = curve.standard_errors(matrix) * curve.critical_values(matrix, level)
+        reach = (reach * bands.widening(curve, data, level) if simultaneous else reach)[:, k]
+        lower, upper = link.mean(centre - reach), link.mean(centre + reach)
         if null is not None and (values := _null_values(curve, data, j, k, grid)) is not None:
-            null_line = Line(f"null ({null})", along, values)
+            null_line = Line(f"null ({null})", along, link.mean(values))
         if len(bins):
-            dots = curve.values(data.along(j, bins[:, 0]), curve.coef)[:, k] + bins[:, 1 + k]
+            # A working residual times dμ/dη is a residual of y.
+            mean = link.mean(curve.values(data.along(j, bins[:, 0]), curve.coef)[:, k])
+            label = "binned means" + " (sample)" * sampled
             means = Line(
-                "binned means" + " (sample)" * sampled, _shown(bins[:, 0], x.codes[j]), dots
+                label, shown(bins[:, 0], x.codes[j]), mean + link.slope(mean) * bins[:, 1 + k]
             )
+    name = curve.inputs["y"].labels[fitted.responses[k]]
     return CurvePicture(
-        x_label=x.labels[j] + " (s)" * (x.codes[j].kind == "timedelta"),
-        y_label=curve.inputs["y"].labels[k],
+        x_label=x_label(x, j),
+        y_label=name if link is curve.family.link else f"{curve.family.link.name} of {name}",
         title=title,
-        fit=Line("fit", along, centre),
-        lower=centre - reach,
-        upper=centre + reach,
-        band_label=f"{100 * level:g}% band",
+        fit=Line("fit", along, link.mean(centre)),
+        lower=lower,
+        upper=upper,
+        band_label=f"{100 * level:g}% {'simultaneous ' * simultaneous}band",
         null=null_line,
         means=means,
+        levels=tuple(map(str, x.codes[j].levels)),
     )

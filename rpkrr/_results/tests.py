@@ -1,6 +1,6 @@
 """What the tests return."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -31,8 +31,12 @@ class DistanceResult(Stored, tag="distance"):
     fit : KernelRidgeFit
         The curve at REML's λ, or GCV's under lam="gcv", with the null model's terms and the
         covariates unpenalised.
-    lams, log_pvalues : *
-        Every λ that was tried, and the log p-value that each would have alone.
+    component : *
+        What carried the evidence: a column's name, "ranks of" a column, "products of 2 columns"
+        (or 3), or "all columns".
+    components, lams, log_pvalues : *
+        Every component and λ that was tried, and the log p-value that each would have alone. Where
+        responses tried different numbers of them, the rest are NaN.
     """
 
     __module__ = "rpkrr"
@@ -51,6 +55,23 @@ class DistanceResult(Stored, tag="distance"):
     fit: KernelRidgeFit
     lams: Array
     log_pvalues: Array
+    component: Any = field(kw_only=True)
+    components: Array = field(kw_only=True)
+
+    @classmethod
+    def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        # Format 1 tried one kernel, or one for each order.
+        names = fields["fit"].x_names
+        components = np.full(
+            np.shape(fields["lams"]), names[0] if len(names) == 1 else "all columns"
+        )
+        component = components[0]
+        if "orders" in fields:
+            component = np.char.add("order ", np.asarray(fields["order"]).astype(str))
+            labels = [f"order {order}" for order in fields["orders"]]
+            components = np.broadcast_to(labels, components.shape[::-1]).T
+        component = component if np.ndim(component) else str(component)
+        return fields | {"component": component, "components": components}
 
     @property
     def x_names(self) -> tuple[str, ...]:
@@ -67,7 +88,9 @@ class DistanceResult(Stored, tag="distance"):
         return self.fit._draw(column, k, null=self.null, title=title, **options)
 
     def _columns(self) -> dict[str, list[str]]:
-        pvalues = [display.probability(value) for value in np.atleast_1d(self.log_pvalue)]
+        pvalues = [
+            display.probability(value) for value in np.atleast_1d(self.log_pvalue)[: display.ROWS]
+        ]
         fields = {"statistic": self.statistic, "zscore": self.zscore, "lam": self.lam}
         return {"pvalue": pvalues} | display.numbers(fields | {"df": self.df})
 
@@ -77,7 +100,10 @@ class DistanceResult(Stored, tag="distance"):
 
     def _summary(self) -> display.Summary:
         notes = [f"{self.fit._setting()}, {self.method} p-value"]
-        return display.Summary(self._title("Distance"), self.y_names, self._columns(), notes)
+        columns = self._columns()
+        if len(set(np.ravel(self.components)) - {""}) > 1:
+            columns["component"] = np.atleast_1d(self.component).tolist()
+        return display.Summary(self._title("Distance"), self.y_names, columns, notes)
 
     def __repr__(self) -> str:
         return self._summary().text()

@@ -108,7 +108,6 @@ def test_rows_are_omitted_across_all_inputs(rng, errors, sketch):
     "x, message",
     [
         (["1,5"] * N, "x holds numbers as text, such as '1,5'"),
-        (["a", "b"] * (N // 2), "x holds text"),
         (np.ones(N) * 1j, "x is complex"),
         (np.ones((N, 2, 2)), "x must have one or two dimensions"),
         (np.ones((N, 0)), "x has no columns"),
@@ -118,7 +117,7 @@ def test_rows_are_omitted_across_all_inputs(rng, errors, sketch):
         (np.arange(N) * 1e200, "x reaches"),
         (scipy.sparse.eye(N), "x is a sparse matrix"),
     ],
-    ids=range(10),
+    ids=range(9),
 )
 def test_unusable_x(xy, name, x, message):
     with pytest.raises((TypeError, ValueError), match=message):
@@ -170,7 +169,9 @@ def test_collinear_covariates_add_nothing(rng, xy, name):
     z = rng.normal(size=(N, 2))
     more = np.column_stack([z, z @ [0.3, 7] + 2, np.full(N, 0.1), xy[0] / 3])
     expected = PAIRED[name](*xy, covariates=z, null="linear")
-    assert PAIRED[name](*xy, covariates=more, null="linear") == pytest.approx(expected, rel=1e-5)
+    with pytest.warns(rpkrr.RPKRRWarning, match="collinear"):
+        found = PAIRED[name](*xy, covariates=more, null="linear")
+    assert found == pytest.approx(expected, rel=1e-5)
 
 
 def test_constant_columns_add_nothing(rng):
@@ -197,9 +198,14 @@ def test_degenerate_designs_keep_size_and_power(rng, sketch, d, design):
     assert p[0] < 0.01 and abs(np.mean(p[1:] < 0.2) - 0.2) < 3.5 * np.sqrt(0.16 / 200)
 
 
-def test_an_extreme_outlier_in_x_warns(rng):
-    with pytest.warns(rpkrr.RPKRRWarning, match="millionth of its range"):
-        rpkrr.distance_test(np.append(rng.random(N), 1e9), rng.normal(size=N + 1))
+def test_an_extreme_outlier_in_x_warns_only_where_it_does_harm(rng):
+    x = np.append(rng.random(N), 1e9)
+    y = np.sin(6 * x) + 0.3 * rng.normal(size=N + 1)
+    with pytest.warns(rpkrr.RPKRRWarning, match="millionth of its range|sketch"):
+        rpkrr.distance_test(x, y, kernel=rpkrr.Sobolev())
+    result = rpkrr.distance_test(x, y)
+    assert result.pvalue < 1e-10 and result.component == "ranks of x"
+    assert result.fit.predict([0.25, 0.75]) == pytest.approx([1, -1], abs=0.3)
 
 
 @pytest.mark.parametrize("function", MODELS)

@@ -26,17 +26,22 @@ def test_screen(frame, table):
     assert type(out) is type(table)
     out = (out if isinstance(out, pd.DataFrame) else out.to_pandas()).set_index("column")
     assert list(out.index) == list(frame.columns[1:])
-    assert list(out["n"]) == [N, N, N - 1, N - 1, N, N, 0, 0, 0]
+    assert list(out["n"]) == [N, N, N - 1, N - 1, N, N, N, N, 0]
     direct = rpkrr.distance_test(frame["a"], frame["y"], null="linear")
     assert out["linearity_pvalue"]["a"] == pytest.approx(direct.pvalue)
     assert out["effect_adjusted"]["b"] == pytest.approx(
-        6 * out["effect_pvalue"]["b"], rel=1e-6, abs=0
+        8 * out["effect_pvalue"]["b"], rel=1e-6, abs=0
     )
     assert out["effect_size"]["b"] == pytest.approx(0.5, abs=0.15)
-    reasons = {"flag": "linearity: nothing", "site": "holds", "label": "text", "one": "constant"}
+    reasons = {
+        "flag": "linearity: nothing",
+        "site": "linearity: nothing",
+        "label": "linearity",
+        "one": "constant",
+    }
     assert list(out["note"].dropna().index) == list(reasons)
     assert all(reason in out["note"][name] for name, reason in reasons.items())
-    assert list(out["effect_pvalue"].isna()) == [False] * 6 + [True] * 3
+    assert list(out["effect_pvalue"].isna()) == [False] * 8 + [True]
 
 
 def test_screen_takes_options_by_column_name(frame):

@@ -35,7 +35,7 @@ def test_fast_routes_agree_with_the_general_one(rng, monkeypatch, design, kind, 
         return (
             rpkrr.distance_test(x, y, **options).statistic,
             fit.predict(new),
-            fit._curve.design.basis,
+            fit._predictor.parts[0].curve.design.basis,
         )
 
     *fast, basis = run()

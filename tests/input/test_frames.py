@@ -66,7 +66,7 @@ def test_mismatches_are_refused(frame):
     with pytest.raises(ValueError, match=r"x has columns \['b', 'a'\], but the fit has"):
         rpkrr.kernel_ridge(frame[["a", "b"]], frame["y"]).predict(frame[["b", "a"]])
     with pytest.raises(TypeError, match="x column 'site' holds categories"):
-        rpkrr.distance_test(frame[["a", "site"]], frame["y"])
+        rpkrr.sketch_gram(frame[["a", "site"]])
 
 
 def test_prediction_at_times(frame):

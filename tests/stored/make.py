@@ -24,6 +24,9 @@ def examples():
         yield rpkrr.kernel_ridge(x, y, sketch=sketch, **small), (x,)
     yield rpkrr.kernel_ridge(one, y, kernel=np.inner, **small), (one,)
     yield rpkrr.kernel_ridge(long, rng.normal(size=4100), sketch=every_row), (one,)
+    mixed, events = np.array([one, site], object).T, rng.poisson(3, (60, 2))
+    yield rpkrr.distance_test(mixed, events, family="poisson", null="additive", **small), (mixed,)
+    yield rpkrr.distance_test(one, y, given=rng.random((60, 2)), **small), None
     yield rpkrr.sketch_gram(x, y, **small), None
     yield rpkrr.theory.polynomial_rates(100, 2), None
     yield rpkrr.theory.eigen_tail(one, 1e-3), None

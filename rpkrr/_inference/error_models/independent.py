@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rpkrr._inference import diagnostics, evidence, guard
+from rpkrr._inference import evidence, guard
 from rpkrr._inference.candidates import Candidates
 from rpkrr._inference.error_models.interface import Analysis, FitRequest, Noise
 from rpkrr._inference.evidence import Evidence, Question
@@ -67,12 +67,8 @@ def analyse(
     regression: Regression, noise: Noise, question: Question | None, fit: FitRequest
 ) -> Analysis:
     ridge = fit.ridge(regression, noise.variance)
-
-    # A given λ may leave signal in the residuals, which would pass for a fault of the noise.
-    best = ridge if isinstance(fit.lam, str) else FitRequest(fit.term).ridge(regression)
-    residuals = regression.pilot.less(best.on_data)
-    diagnostics.check_independent(regression, best, residuals)
-
-    misfit = Misfit(residuals, best.rss / regression.null.n)
-    found = [] if question is None else _evidence(regression, noise, question, misfit)
+    found = []
+    if question is not None:
+        misfit = Misfit(regression.pilot.less(ridge.on_data), ridge.rss / regression.null.n)
+        found = _evidence(regression, noise, question, misfit)
     return Analysis(found, ridge, _uncertainty(ridge, noise.variance))

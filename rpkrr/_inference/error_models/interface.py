@@ -30,7 +30,7 @@ class FitRequest:
 
     def ridge(self, regression: Regression, variance: Array | float | None = None) -> Ridge:
         """The fit. REML uses the noise's `variance` if that is given, and else estimates it."""
-        copies = copies_in(regression.survey)[regression.residuals.responses]
+        copies = copies_in(regression.survey, regression.responses)
         return fit_ridge(regression.spectra[self.term], regression.null, self.lam, variance, copies)
 
 

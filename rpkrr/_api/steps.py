@@ -1,0 +1,215 @@
+"""The steps that the tests and `kernel_ridge` share, once they have a model."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from rpkrr._inference import diagnostics
+from rpkrr._inference.diagnostics import Fault
+from rpkrr._inference.error_models import analyse
+from rpkrr._inference.error_models.interface import Analysis, FitRequest, Noise
+from rpkrr._inference.evidence import Question
+from rpkrr._inference.resolution import resolution
+from rpkrr._model import choice
+from rpkrr._model.builders import Smoother, kernel_model
+from rpkrr._model.hypotheses import Hypothesis
+from rpkrr._model.likelihood import Likelihood, Unfit
+from rpkrr._model.regression import Problem, Regression
+from rpkrr._model.ridge import require_in_scale
+from rpkrr._model.terms import Model
+from rpkrr._results.assembly import FitPiece, assemble_fit, evidence_piece, fit_piece
+from rpkrr._results.fit import KernelRidgeFit
+from rpkrr._results.pieces import Piece
+from rpkrr._runtime.errors import DataValueError
+from rpkrr._runtime.types import Array
+from rpkrr._runtime.warnings import listed, warn
+
+#: Residuals within this many roundings of y's size are no noise at all.
+_ROUNDINGS = 8
+#: The share of a test's level that is kept for finer sketches, by Bonferroni's inequality. Each
+#: one takes half of what is left.
+REFINEMENT_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class Task:
+    """What a call asks: the fit's λ or its rule, and for a test, its `question` of a regression."""
+
+    likelihood: Likelihood
+    noise: Noise
+    lam: float | str = "reml"
+    question: Callable[[Regression], Question] | None = None
+    shown: int | None = None
+    scale_free: bool = True
+
+
+@dataclass(frozen=True)
+class Answer:
+    """Pieces of the result, each for some responses. Where fits overlap, the last one holds.
+
+    `wanting` lists the responses that a finer sketch would serve better.
+    """
+
+    tests: list[Piece] = field(default_factory=list)
+    fits: list[FitPiece] = field(default_factory=list)
+    unfit: list[Unfit] = field(default_factory=list)
+    faults: dict[int, list[Fault]] = field(default_factory=dict)
+    wanting: list[int] = field(default_factory=list)
+
+    def extend(self, other: "Answer") -> None:
+        self.tests.extend(other.tests)
+        self.fits.extend(other.fits)
+        self.unfit.extend(other.unfit)
+        self.faults.update(other.faults)
+        self.wanting.extend(other.wanting)
+
+    def paid(self, share: float) -> "Answer":
+        """The same answer, from tests that were allowed only this share of the level."""
+        return replace(self, tests=[piece.paid(math.log(share)) for piece in self.tests])
+
+
+def require_testable(regression: Regression) -> None:
+    """Refuse an x that leaves nothing to test."""
+    if choice.determined_by_given(regression):
+        raise DataValueError(
+            "x",
+            "given determines x: x is a smooth function of those columns, so nothing is left to "
+            "tell an effect of x from theirs",
+        )
+    if not regression.spectra[0].rank:
+        raise DataValueError(
+            "x",
+            "nothing is left to test: the null model and covariates already fit every function "
+            "of x in the sketch (x has too few distinct values, or sketch_size is too small)",
+        )
+
+
+def noiseless(regression: Regression) -> list[Unfit]:
+    """The responses that leave no noise to judge a departure by."""
+    bounds, null = regression.survey.ranges["y"][:, regression.responses], regression.null
+    size = np.abs(bounds).max(axis=0) if regression.residuals.family.gaussian else 1.0
+    exact = np.sqrt(null.rss / null.weight) <= _ROUNDINGS * np.finfo(float).eps * size
+    found = []
+    for j in np.flatnonzero(exact) if regression.variance is None else ():
+        response = int(regression.responses[j])
+        state = "is constant" if not np.ptp(bounds[:, j]) else "fits the null"
+        message = (
+            f"{regression.rows.encodings['y'].where(response)} {state} exactly, so there is no "
+            "noise to judge a departure by; give noise_var if it is known"
+        )
+        found.append(Unfit(response, DataValueError("y", message)))
+    return found
+
+
+def analysed(
+    regression: Regression, noise: Noise, question: Question | None, fit: FitRequest
+) -> Analysis:
+    """A family may know the variance, though the caller did not give it."""
+    if not isinstance(fit.lam, str):
+        require_in_scale(regression.spectra[fit.term], fit.lam)
+    known = replace(noise, variance=regression.variance) if noise.errors == "iid" else noise
+    return analyse(regression, known, question, fit)
+
+
+def _fit(
+    task: Task, null: Regression, regression: Regression, shown: int, analysis: Analysis
+) -> Answer:
+    """Keep a fit, and look for faults in its residuals."""
+    noise, responses = task.noise, regression.responses
+    # A given λ may leave signal in the residuals, which would pass for a fault.
+    ridge = analysis.ridge if isinstance(task.lam, str) else FitRequest(shown).ridge(regression)
+    residuals = regression.pilot.less(ridge.on_data)
+    detail = resolution(regression, shown, ridge, residuals, noise.errors in ("iid", "robust"))
+
+    faults = {}
+    if noise.errors == "iid":
+        faults = diagnostics.noise_faults(regression, ridge, residuals, detail.wanting)
+    # Serial correlation can pass for detail, and missed detail for any other fault of the noise.
+    serial = faults.pop(Fault.SERIAL, np.zeros(len(responses), bool))
+    limited = detail.limited & ~serial
+    faults = {fault: found & ~limited for fault, found in faults.items()}
+    faults |= {Fault.SERIAL: serial, Fault.SKETCH: limited}
+    return Answer(
+        fits=[fit_piece(regression, shown, analysis, null)],
+        faults={
+            response: [fault for fault, found in faults.items() if found[j]]
+            for j, response in enumerate(responses.tolist())
+        },
+        wanting=responses[detail.wanting & ~serial].tolist(),
+    )
+
+
+def _test_and_fit(task: Task, null: Regression, shown: int) -> Answer:
+    found, likelihood = Answer(), task.likelihood
+    question = None if task.question is None else task.question(null)
+    if question is not None or likelihood.fits_as_it_tests:
+        analysis = analysed(null, task.noise, question, FitRequest(shown, task.lam))
+        if question is not None:
+            found.tests.append(evidence_piece(null, analysis.evidence))
+        if likelihood.fits_as_it_tests:
+            found.extend(_fit(task, null, null, shown, analysis))
+            return found
+    for regression in likelihood.fitted_regressions(null, shown, task.lam):
+        analysis = analysed(regression, task.noise, None, FitRequest(0, task.lam))
+        found.extend(_fit(task, null, regression, 0, analysis))
+    return found
+
+
+def answer(task: Task, model: Model, responses: Array | None = None) -> Answer:
+    """Fit the null model, test against it if asked, and fit the curve. By default, for all of y."""
+    survey, found = task.likelihood.survey, Answer()
+    if responses is None:
+        responses = np.arange(len(survey.rows.encodings["y"].codes))
+    for null in task.likelihood.null_regressions(
+        Problem(survey, model), responses, task.scale_free
+    ):
+        if isinstance(null, Unfit):
+            found.unfit.append(null)
+            continue
+        unfit = []
+        if task.question is not None:
+            require_testable(null)
+            unfit = noiseless(null)
+            found.unfit.extend(unfit)
+        usable = ~np.isin(null.responses, [one.response for one in unfit])
+        shown = choice.shown_terms(null) if task.shown is None else np.full(len(usable), task.shown)
+        for term in sorted(set(shown[usable].tolist())):
+            part = null.select(np.flatnonzero(usable & (shown == term)))
+            found.extend(_test_and_fit(task, part, term))
+    return found
+
+
+def refined_answer(task: Task, null: Hypothesis, smoother: Smoother, refine: bool) -> Answer:
+    """`answer`, again on finer sketches for any response that wants one, if it may `refine`."""
+    survey = task.likelihood.survey
+    model = kernel_model(survey, null, smoother)
+    found = answer(task, model)
+    finer = smoother.finer(model, survey) if refine and smoother.size is None else None
+    if finer is None:
+        return found
+    found, share = found.paid(1 - REFINEMENT_SHARE), REFINEMENT_SHARE
+    while finer is not None and found.wanting:
+        model, share = kernel_model(survey, null, finer), share / 2
+        again = answer(task, model, np.array(sorted(found.wanting))).paid(share)
+        found = replace(found, wanting=[])
+        found.extend(replace(again, unfit=[]))
+        finer = finer.finer(model, survey)
+    return found
+
+
+def conclude(task: Task, found: Answer) -> KernelRidgeFit:
+    """Refuse a y that gave nothing, give one warning for each kind of fault, and make the fit."""
+    survey = task.likelihood.survey
+    names = survey.rows.encodings["y"].labels
+    unfit = sorted(found.unfit, key=lambda one: one.response)
+    if not found.fits:
+        raise unfit[0].error
+    if unfit:
+        which = listed([names[one.response] for one in unfit])
+        warn(f"the results for {which} are NaN: {unfit[0].error}")
+    for fault in Fault:
+        if showing := [names[j] for j, faults in sorted(found.faults.items()) if fault in faults]:
+            warn(fault.value.format(listed(showing)))
+    return assemble_fit(survey, found.fits, task.noise.errors, task.likelihood.family.name)

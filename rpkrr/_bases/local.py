@@ -1,0 +1,131 @@
+"""Local bases: B-splines and factors, of which a row touches at most four functions each.
+
+Their cross products cost a few vector additions a row, however many functions there are.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from rpkrr._bases.basis import Basis
+from rpkrr._ext import local
+from rpkrr._input.table import Block
+from rpkrr._runtime.types import Array
+from rpkrr._storage import Stored
+
+#: The compiled loops touch four columns from a factor's level on, so the last needs spare ones.
+_SPARE = 3
+#: Terms times rows in a block: a megabyte of values.
+_CELLS = 2**15
+
+
+@dataclass(frozen=True, eq=False)
+class BSplines(Stored, tag="b-splines"):
+    """The cubic B-splines of one column, continued as lines beyond the end knots."""
+
+    argument: str
+    column: int
+    knots: Array
+
+    @property
+    def width(self) -> int:
+        return len(self.knots) + 2
+
+    @cached_property
+    def greville(self) -> Array:
+        """The coefficients that give x itself. Those of a smooth f are near f(greville)."""
+        padded = np.pad(self.knots, 2, mode="edge")
+        middle = padded[1:-1]
+        return middle + ((padded[:-2] - middle) + (padded[2:] - middle)) / 3
+
+    @cached_property
+    def _pieces(self) -> Array:
+        return local.spline_pieces(self.knots)
+
+    def write(self, block: Block, start: int, first: Array, values: Array) -> None:
+        x = block.values[self.argument][:, self.column]
+        local.bsplines(x, self.knots, self._pieces, start, first, values)
+
+
+@dataclass(frozen=True, eq=False)
+class Indicators(Stored, tag="indicators"):
+    """One function for each level of a categorical column."""
+
+    argument: str
+    column: int
+    width: int
+
+    def write(self, block: Block, start: int, first: Array, values: Array) -> None:
+        np.add(block.values[self.argument][:, self.column], start, out=first, casting="unsafe")
+        values.fill(0.0)
+        values[:, 0] = 1.0
+
+
+class LocalRows(NamedTuple):
+    """For each term and row, the first function that is not zero, and four values from it on."""
+
+    first: Array
+    values: Array
+
+
+@dataclass(frozen=True, eq=False)
+class LocalBasis(Basis, Stored, tag="local"):
+    """Several columns' functions, side by side. Each column's functions sum to one."""
+
+    parts: tuple[BSplines | Indicators, ...]
+
+    @cached_property
+    def _starts(self) -> list[int]:
+        return np.cumsum([0, *(part.width for part in self.parts)]).tolist()
+
+    @property
+    def width(self) -> int:
+        return self._starts[-1]
+
+    @property
+    def step(self) -> int:
+        return max(_CELLS // max(len(self.parts), 1), 1024)
+
+    def locate(self, block: Block) -> LocalRows:
+        shape = len(self.parts), len(block)
+        rows = LocalRows(np.empty(shape, np.int32), np.empty((*shape, 4)))
+        for j, part in enumerate(self.parts):
+            part.write(block, self._starts[j], rows.first[j], rows.values[j])
+        return rows
+
+    def matrix(self, located: LocalRows) -> Array:
+        count, width = located.first.shape[1], self.width + _SPARE
+        matrix = np.zeros(count * width)
+        places = np.arange(count)[:, None] * width + np.arange(4)
+        for first, values in zip(*located, strict=True):
+            matrix[places + first[:, None]] = values
+        return matrix.reshape(count, width)[:, : self.width]
+
+    def prepare(self, coef: Array) -> Array:
+        return np.vstack([coef, np.zeros((_SPARE, coef.shape[1]))])
+
+    def apply(self, located: LocalRows, prepared: Array) -> Array:
+        return local.times(*located, prepared)
+
+    def zeros(self, columns: int) -> Array:
+        width = self.width + _SPARE
+        return np.zeros(width * (width + columns))
+
+    def _gram_and_cross(self, sums: Array) -> tuple[Array, Array]:
+        width = self.width + _SPARE
+        gram, cross = sums[: width**2], sums[width**2 :]
+        return gram.reshape(width, width), cross.reshape(width, len(cross) // width)
+
+    def add(self, sums: Array, located: LocalRows, weight: Array | None, others: Array) -> None:
+        if self.parts:
+            weight = None if weight is None else np.ascontiguousarray(weight)
+            local.add_gram(*located, weight, others, *self._gram_and_cross(sums))
+
+    def finish(self, sums: Array) -> Array:
+        upper, cross = self._gram_and_cross(sums)
+        upper = upper[: self.width, : self.width]
+        gram = np.triu(upper) + np.triu(upper, 1).T
+        with_one = gram[:, : self.parts[0].width if self.parts else 0].sum(axis=1, keepdims=True)
+        return np.hstack([gram, with_one, cross[: self.width]])

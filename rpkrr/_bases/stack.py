@@ -1,0 +1,103 @@
+"""Several bases side by side."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rpkrr._bases import splines
+from rpkrr._bases.basis import Basis
+from rpkrr._bases.local import LocalBasis
+from rpkrr._input.table import Block
+from rpkrr._runtime.types import Array
+from rpkrr._storage import Stored
+
+
+def _ranges(bases: Sequence[Basis]) -> list[slice]:
+    ends = np.cumsum([basis.width for basis in bases]).tolist()
+    return [slice(start, stop) for start, stop in zip([0, *ends], ends, strict=False)]
+
+
+@dataclass(frozen=True, eq=False)
+class Stack(Basis, Stored, tag="stack"):
+    """Each part sums its products with itself and with the later parts, by its own loops.
+
+    So the first part is never made dense. Sums and prepared coefficients are arrays of the parts'.
+    """
+
+    parts: tuple[Basis, ...]
+
+    @cached_property
+    def _columns(self) -> list[slice]:
+        return _ranges(self.parts)
+
+    @property
+    def width(self) -> int:
+        return self._columns[-1].stop
+
+    @property
+    def positional(self) -> bool:
+        return any(part.positional for part in self.parts)
+
+    @property
+    def step(self) -> int:
+        return min(self.parts[0].step, *(min(p.step, p.matrix_step) for p in self.parts[1:]))
+
+    def require_inside(self, block: Block) -> None:
+        for part in self.parts:
+            part.require_inside(block)
+
+    def locate(self, block: Block) -> list[Any]:
+        return [part.locate(block) for part in self.parts]
+
+    def at_rows(self, block: Block, positions: Array) -> Array:
+        return np.hstack([part.at_rows(block, positions) for part in self.parts])
+
+    def matrix(self, located: list[Any]) -> Array:
+        return np.hstack([part.matrix(one) for part, one in zip(self.parts, located, strict=True)])
+
+    def prepare(self, coef: Array) -> Array:
+        prepared = np.empty(len(self.parts), object)
+        for j, columns in enumerate(self._columns):
+            prepared[j] = self.parts[j].prepare(coef[columns]) if coef[columns].any() else None
+        return prepared
+
+    def apply(self, located: list[Any], prepared: Array) -> Array:
+        used = [j for j, coef in enumerate(prepared) if coef is not None]
+        return sum((self.parts[j].apply(located[j], prepared[j]) for j in used), np.zeros(1))
+
+    def zeros(self, columns: int) -> Array:
+        sums = np.empty(len(self.parts), object)
+        for j, own in enumerate(self._columns):
+            sums[j] = self.parts[j].zeros(self.width - own.stop + columns)
+        return sums
+
+    def add(self, sums: Array, located: list[Any], weight: Array | None, others: Array) -> None:
+        for j in reversed(range(len(self.parts))):
+            self.parts[j].add(sums[j], located[j], weight, others)
+            if j:
+                others = np.hstack([self.parts[j].matrix(located[j]), others])
+
+    def finish(self, sums: Array) -> Array:
+        upper, beyond = np.zeros((self.width, self.width)), []
+        for part, own, total in zip(self.parts, self._columns, sums, strict=True):
+            edges = np.cumsum([part.width, 1, self.width - own.stop])
+            square, with_one, later, others = np.split(part.finish(total), edges, axis=1)
+            upper[own, own.start :] = np.hstack([square, later])
+            beyond.append(np.hstack([with_one, others]))
+        return np.hstack([np.triu(upper) + np.triu(upper, 1).T, np.vstack(beyond)])
+
+
+def join(bases: Sequence[Basis]) -> tuple[Basis, list[slice]]:
+    """One basis that holds each of these once, and the columns at which it holds them."""
+    distinct = list({id(basis): basis for basis in bases}.values())
+    local = [basis for basis in distinct if isinstance(basis, LocalBasis)]
+    others = [basis for basis in distinct if not isinstance(basis, LocalBasis)]
+    columns = dict(zip(map(id, local + others), _ranges(local + others), strict=True))
+    parts = splines.merged(others)
+    if local or not others:
+        parts = [LocalBasis(tuple(part for basis in local for part in basis.parts)), *parts]
+    joined = parts[0] if len(parts) == 1 else Stack(tuple(parts))
+    return joined, [columns[id(basis)] for basis in bases]

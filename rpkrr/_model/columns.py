@@ -1,0 +1,215 @@
+"""The terms that can be made from columns of the data. None of them sees y."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from rpkrr._bases import kernels, routes, sketches
+from rpkrr._bases.coordinates import Composed, Coordinates, Monomials, embedding
+from rpkrr._bases.kernel_functions import KernelFunction, SobolevKernel
+from rpkrr._bases.local import BSplines, Indicators, LocalBasis
+from rpkrr._bases.scales import Scales, scales, sobolev_features
+from rpkrr._input.encoding import Encoding
+from rpkrr._model.terms import Term
+from rpkrr._passes.kernel_products import read_x
+from rpkrr._passes.survey import Survey
+from rpkrr._runtime import limits
+from rpkrr._runtime.errors import DataValueError
+from rpkrr._runtime.types import Array, Seed, Sketch
+
+#: A factor with fewer rows than this to a level, on average, mostly names the rows.
+_ROWS_PER_LEVEL = 2
+#: The most products of one order. Beyond it they would cost more than the joint kernel does.
+MOST_PRODUCTS = 256
+
+
+@dataclass(frozen=True)
+class Column:
+    """Column `index` of the argument "x" or "given"."""
+
+    survey: Survey
+    argument: str
+    index: int
+
+    @property
+    def encoding(self) -> Encoding:
+        return self.survey.rows.encodings[self.argument]
+
+    @property
+    def name(self) -> str:
+        return self.encoding.labels[self.index]
+
+    @property
+    def levels(self) -> int:
+        """The number of levels, or 0 for numbers."""
+        return len(self.encoding.codes[self.index].levels)
+
+    @property
+    def bounds(self) -> Array:
+        return self.survey.ranges[self.argument][:, self.index]
+
+    @cached_property
+    def scales(self) -> Scales:
+        pilot = self.survey.pilot
+        whole = len(pilot) == self.survey.n
+        return scales(pilot.values[self.argument][:, self.index], self.bounds, whole)
+
+    def bsplines(self, size: int) -> BSplines:
+        return BSplines(self.argument, self.index, self.scales.knots(size))
+
+
+def varying(survey: Survey, argument: str) -> list[Column]:
+    """An argument's columns, less those that are constant."""
+    if argument not in survey.ranges:
+        return []
+    low, high = survey.ranges[argument]
+    return [Column(survey, argument, j) for j in np.flatnonzero(low < high).tolist()]
+
+
+def spline_term(
+    column: Column, basis: LocalBasis, places: Array, name: str, scale: str = ""
+) -> Term:
+    """The cubic spline kernel on the scale that gives the column's points these `places`."""
+    (bsplines,) = basis.parts
+    assert isinstance(bsplines, BSplines)
+    low, high = column.bounds
+    return Term(
+        name=name,
+        description="Sobolev of order 2" + scale,
+        basis=basis,
+        whitener=sobolev_features(np.interp(bsplines.greville, column.scales.points, places)),
+        sketch_size=len(bsplines.knots),
+        kernel=SobolevKernel(2, False, float(low), float(1 / (high - low)), False),
+        single=True,
+        complete=len(bsplines.knots) == len(column.scales.points),
+    )
+
+
+def factor_term(column: Column) -> Term:
+    """An effect for each level. In a null model they are not penalised."""
+    levels, n, where = column.levels, column.survey.n, column.encoding.where(column.index)
+    if levels * _ROWS_PER_LEVEL > n:
+        message = f"{where} is nearly an identifier: it has {levels:,} levels in {n:,} rows"
+        raise DataValueError(column.argument, message)
+    if levels > limits.NULL_TERMS:
+        raise DataValueError(
+            column.argument,
+            f"{where} has {levels:,} levels, above the limit of {limits.NULL_TERMS:,}; merge the "
+            "rare ones, or adjust for it as one of the covariates",
+        )
+    basis = LocalBasis((Indicators(column.argument, column.index, levels),))
+    identity = np.eye(levels)
+    return Term(
+        column.name,
+        "factor",
+        basis,
+        identity,
+        levels,
+        identity[:, 1:],
+        classical=True,
+        single=True,
+        complete=True,
+    )
+
+
+def main_effect(column: Column, size: int) -> Term:
+    """A factor, or a penalised curve about a line that is not penalised."""
+    if column.levels:
+        return factor_term(column)
+    bsplines = column.bsplines(size)
+    term = spline_term(column, LocalBasis((bsplines,)), column.scales.blended, column.name)
+    line = (bsplines.greville - column.bounds.mean()) / np.ptp(column.bounds)
+    return replace(term, whitener=term.whitener[:, 1:], fixed=line[:, None])
+
+
+def coordinates(columns: Sequence[Column]) -> Coordinates:
+    tables = tuple(embedding(one.levels) if one.levels else None for one in columns)
+    return Coordinates(columns[0].argument, tuple(one.index for one in columns), tables)
+
+
+def support(survey: Survey, points: Coordinates) -> kernels.Support:
+    argument = points.argument
+    origins = survey.rows.encodings[argument].origins[list(points.columns)][points.owners]
+    return kernels.Support(points.of(survey.ranges[argument]), points.locate(survey.pilot), origins)
+
+
+def spreads(x: kernels.Support, points: Coordinates) -> Array:
+    """Two levels lie as far apart as two draws of a number do, on average."""
+    return np.where(points.numeric, kernels.spreads(x), 1.0)
+
+
+def _read_coordinates(survey: Survey, points: Coordinates) -> Array:
+    return points.of(read_x(survey.rows))
+
+
+def all_of_x(survey: Survey) -> list[Column]:
+    return [Column(survey, "x", j) for j in range(survey.pilot.x.shape[1])]
+
+
+def sketch_source(columns: Sequence[Column], rng: Seed) -> sketches.Source:
+    survey, points = columns[0].survey, coordinates(columns)
+    return sketches.Source(
+        rows=survey.rows,
+        n=survey.n,
+        support=support(survey, points),
+        read_x=partial(_read_coordinates, survey, points),
+        rng=sketches.stream(rng),
+        workers=survey.rows.workers,
+    )
+
+
+def sketched_term(name: str, columns: Sequence[Column], features: routes.Features) -> Term:
+    """A sketched kernel of these columns' coordinates."""
+    kernel, size, first = features.sketch.kernel, features.sketch.sketch_matrix.size, columns[0]
+    term = Term(name, kernel.describe(), features.basis, features.whitener, size, kernel=kernel)
+    plain_x = first.argument == "x" and not first.encoding.labelled
+    if plain_x and [one.index for one in columns] == list(range(len(first.encoding.codes))):
+        return replace(term, on_data=features.on_data)
+    on_data = features.on_data if features.on_data.positional else None
+    return replace(term, basis=Composed(features.basis, coordinates(columns)), on_data=on_data)
+
+
+def joint_gaussian(
+    columns: Sequence[Column], x: kernels.Support, width: float = 1.0
+) -> KernelFunction:
+    spread = width * spreads(x, coordinates(columns))
+    return kernels.automatic_gaussian(x, spread, sum(np.ptp(one.bounds) > 0 for one in columns))
+
+
+def kernel_term(
+    name: str,
+    columns: Sequence[Column],
+    kernel: KernelFunction,
+    sketch: Sketch,
+    size: int | None,
+    source: sketches.Source,
+) -> Term:
+    (features,) = routes.span([sketches.draw(sketch, size, kernel, source)], source.workers)
+    term = sketched_term(name, columns, features)
+    # Fewer landmarks than were asked for already span the kernel's range.
+    short = isinstance(sketch, str) and term.sketch_size < (size or kernel.default_size(source.n))
+    return replace(term, complete=short)
+
+
+def products_term(columns: Sequence[Column], order: int, bound: float = math.inf) -> Term | None:
+    """Every product of `order` different columns, in spreads from their means, if they are few."""
+    points = coordinates(columns)
+    if not 0 < math.comb(len(columns), order) <= MOST_PRODUCTS:
+        return None
+    owned = [np.flatnonzero(points.owners == j).tolist() for j in range(len(columns))]
+    choices = (itertools.product(*chosen) for chosen in itertools.combinations(owned, order))
+    factors = list(itertools.islice(itertools.chain.from_iterable(choices), MOST_PRODUCTS + 1))
+    if len(factors) > MOST_PRODUCTS:
+        return None
+    x = support(columns[0].survey, points)
+    spread = spreads(x, points)
+    centre = np.where(points.numeric, np.median(x.sample, axis=0), x.sample.mean(axis=0))
+    basis = Monomials(points, np.diag(1 / spread), centre / spread, bound, np.array(factors))
+    name = f"products of {order} columns"
+    return Term(
+        name, "product", basis, np.eye(basis.width), basis.width, classical=True, whole=False
+    )

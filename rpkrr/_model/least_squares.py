@@ -1,0 +1,52 @@
+"""The Gaussian family: one pass serves every response."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rpkrr._model.null_fit import NullSpace, null_space
+from rpkrr._model.penalties import Penalties
+from rpkrr._model.regression import Problem, Regression, regression_of
+from rpkrr._model.residuals import Offset, Residuals, rough_residuals
+from rpkrr._passes.cross_products import cross_products
+from rpkrr._runtime.types import Array
+
+#: If the rough fit left the residual sum of squares below this share of what the pass summed,
+#: six digits cancelled, and the pass is run again about the better fit.
+_CANCELLATION = 1e-6
+
+
+def summarise(problem: Problem, offset: Offset, responses: Array) -> tuple[Residuals, NullSpace]:
+    """Pass over the rows. Return the residuals that were read, and their sums."""
+    survey, model = problem.survey, problem.model
+    residuals = rough_residuals(model.design, offset, responses, survey.pilot)
+    space = null_space(model, cross_products(survey.rows, model.design, residuals), survey.n)
+
+    to_fixed = space.features[:, : space.fixed] @ space.to_fixed
+    coordinates = to_fixed.T @ space.sums.cross
+    left = space.sums.squares - np.sum(coordinates**2, axis=0)
+    if (left >= _CANCELLATION * space.sums.squares).all():
+        return residuals, space
+    residuals = residuals.less(to_fixed @ coordinates)
+    return residuals, replace(space, sums=cross_products(survey.rows, model.design, residuals))
+
+
+def regressions(
+    problem: Problem, offset: Offset, responses: Array, variance: float | None
+) -> list[Regression]:
+    """One regression for each set of responses whose null models have the same penalties."""
+    residuals, space = summarise(problem, offset, responses)
+    if not len(space.sizes):
+        return [regression_of(problem, residuals, space, np.empty(0), variance)]
+    rule, sharing = Penalties(space, variance), dict[tuple[float, ...], list[int]]()
+    for j in range(len(responses)):
+        problem.survey.rows.workers.check()
+        sharing.setdefault(tuple(rule.for_test(rule.for_fit(j), rounded=True)), []).append(j)
+    found = []
+    for penalties, places in sharing.items():
+        which = np.array(places)
+        own = replace(space, sums=space.sums.select(which))
+        found.append(
+            regression_of(problem, residuals.select(which), own, np.array(penalties), variance)
+        )
+    return found
