@@ -117,11 +117,12 @@ typedef struct {
     /* out[i, c] = sum_p coef[cell_i, p, c] t_i^p. */
     void (*evaluate)(const int32_t *cell, const double *t, ptrdiff_t n, const double *coef,
                      ptrdiff_t degree, ptrdiff_t columns, double *out);
-    /* out[i, :] = sum_p poly[p, :] t_i^p + jump * sum_{v_j < t_i} (t_i - v_j)^(degree - 1)
-     * values[j, :], for ascending t and v. poly is overwritten. */
-    void (*sweep)(const double *v, const double *values, ptrdiff_t nv, const double *t,
-                  ptrdiff_t nt, ptrdiff_t degree, double jump, ptrdiff_t columns, double *poly,
-                  double *out);
+    /* out[i, :] = jump * sum_{v_j < t_i} (t_i - v_j)^(degree - 1) values[j, :], for ascending t
+     * and v. poly, of degree rows, starts at zero and carries the sum to a call for later t.
+     * Return the number of v that it has taken in. */
+    ptrdiff_t (*sweep)(const double *v, const double *values, ptrdiff_t nv, const double *t,
+                       ptrdiff_t nt, ptrdiff_t degree, double jump, ptrdiff_t columns, double *poly,
+                       double *out);
 
     /* Random rows, each a function of the key and its own index alone. */
     void (*draw)(const uint64_t key[2], const int64_t *index, ptrdiff_t n, ptrdiff_t columns,

@@ -127,24 +127,39 @@ static void evaluate(const int32_t *cell, const double *t, ptrdiff_t n, const do
     else evaluate_rows(cell, t, n, coef, degree, columns, out);
 }
 
-static void sweep(const double *v, const double *values, ptrdiff_t nv, const double *t,
-                  ptrdiff_t nt, ptrdiff_t degree, double jump, ptrdiff_t columns, double *poly,
-                  double *out) {
+INLINE ptrdiff_t sweep_rows(const double *v, const double *values, ptrdiff_t nv, const double *t,
+                            ptrdiff_t nt, ptrdiff_t degree, double jump, ptrdiff_t columns,
+                            double *restrict poly, double *restrict out) {
     double binomial[RP_MAX_DEGREE];
     binomial[0] = jump;
     for (ptrdiff_t p = 1; p < degree; p++)
         binomial[p] = binomial[p - 1] * (double)(degree - p) / (double)p;
-    for (ptrdiff_t i = 0, j = 0; i < nt; i++) {
+    ptrdiff_t j = 0;
+    for (ptrdiff_t i = 0; i < nt; i++) {
         for (; j < nv && v[j] < t[i]; j++) {
             const double *restrict source = values + j * columns;
-            double power = 1.0;
-            for (ptrdiff_t p = degree - 1; p >= 0; p--, power *= -v[j]) {
-                double *restrict row = poly + p * columns;
-                double factor = binomial[p] * power;
-                for (ptrdiff_t c = 0; c < columns; c++) row[c] += factor * source[c];
+            /* Add the coefficients of jump (t - v_j)^(degree - 1) values[j], by powers of t. */
+            double factor[RP_MAX_DEGREE], power = 1.0;
+            for (ptrdiff_t p = degree - 1; p >= 0; p--, power *= -v[j])
+                factor[p] = binomial[p] * power;
+            ptrdiff_t c = 0;
+            for (; c + LANES <= columns; c += LANES) {
+                const vec value = load(source + c);
+                for (ptrdiff_t p = 0; p < degree; p++)
+                    *(vec *)(poly + p * columns + c) += factor[p] * value;
             }
+            for (; c < columns; c++)
+                for (ptrdiff_t p = 0; p < degree; p++)
+                    poly[p * columns + c] += factor[p] * source[c];
         }
-        if (degree == 4) polynomials(poly, 4, columns, t[i], out + i * columns);
-        else polynomials(poly, degree, columns, t[i], out + i * columns);
+        polynomials(poly, degree - 1, columns, t[i], out + i * columns);
     }
+    return j;
+}
+
+static ptrdiff_t sweep(const double *v, const double *values, ptrdiff_t nv, const double *t,
+                       ptrdiff_t nt, ptrdiff_t degree, double jump, ptrdiff_t columns, double *poly,
+                       double *out) {
+    if (degree == 4) return sweep_rows(v, values, nv, t, nt, 4, jump, columns, poly, out);
+    return sweep_rows(v, values, nv, t, nt, degree, jump, columns, poly, out);
 }

@@ -24,7 +24,9 @@ def leading(
     image = rng.standard_normal((len(points), block_size(len(points), count)))
     for _ in range(ITERATIONS):
         vectors = np.ascontiguousarray(linalg.qr(image)[0])
-        image = own_product(kernel, points, DenseMatrix(vectors.shape[1], vectors), workers)[0]
+        image = own_product(kernel, points, DenseMatrix(vectors.shape[1], vectors), workers).table[
+            :
+        ]
         image = image + polynomial @ (polynomial.T @ vectors)
         values, rotation = linalg.eigh(vectors.T @ image)
         values, rotation = values[::-1][:count], rotation[:, ::-1].copy()

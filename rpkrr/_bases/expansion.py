@@ -11,6 +11,7 @@ from rpkrr._bases.basis import Basis
 from rpkrr._bases.kernel_functions import CompiledKernel, KernelFunction, SobolevKernel
 from rpkrr._bases.products import against, product, sweeps
 from rpkrr._bases.sketch_matrices import SketchMatrix, SparseMatrix
+from rpkrr._bases.sweep import SweptRows
 from rpkrr._ext import linalg, loops
 from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
@@ -110,7 +111,7 @@ class Tabulated(Basis):
     """An expansion over every row, whose kernel product at those rows is already in `table`."""
 
     expansion: Expansion
-    table: Array
+    table: Array | SweptRows
 
     @property
     def positional(self) -> bool:

@@ -6,13 +6,14 @@ import numpy as np
 
 from rpkrr._bases.kernel_functions import CompiledKernel, KernelFunction, SobolevKernel
 from rpkrr._bases.sketch_matrices import SketchMatrix
-from rpkrr._bases.sweep import sweep
+from rpkrr._bases.sweep import Product, sweep
 from rpkrr._ext import loops
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.workers import Workers
 
 #: Rows in a panel: whole tiles, and few enough that a pair of panels takes milliseconds.
 PANEL = 12 * 96
+#: From this many points on, a Sobolev kernel's sweep is faster than its tiles.
 SWEEP_FROM = 512
 
 
@@ -46,11 +47,8 @@ def _round_robin(count: int) -> list[list[tuple[int, int]]]:
 
 def own_product(
     kernel: KernelFunction, points: Array, sketch_matrix: SketchMatrix, workers: Workers
-) -> tuple[Array, Array, Array]:
-    """Return B = block(points, points) @ Sᵀ, S B, and polynomial(points)ᵀ sketch_matrix.
-
-    Each tile serves both triangles.
-    """
+) -> Product:
+    """The product at the points themselves, where each tile serves both triangles."""
     n, s = len(points), sketch_matrix.size
     if isinstance(kernel, SobolevKernel) and sweeps(kernel, n):
         return sweep(kernel, points, sketch_matrix, None, workers)
@@ -79,7 +77,7 @@ def own_product(
         workers.run_in_turn(add, [pair for one in rounds[start : start + 16] for pair in one])
     inner = workers.map(lambda i: sketch[i].T @ out[cuts[i]], range(count))
     loadings = against(kernel.polynomial(points), sketch_matrix, workers)
-    return out[:, :s], sum(inner, np.zeros(1))[:s, :s], loadings
+    return Product(out[:, :s], sum(inner, np.zeros(1))[:s, :s], loadings)
 
 
 def product(
@@ -87,7 +85,7 @@ def product(
 ) -> Array:
     """Return block(targets, points) @ Sᵀ, on the calling thread."""
     if isinstance(kernel, SobolevKernel) and sweeps(kernel, len(points)):
-        return sweep(kernel, points, sketch_matrix, targets, Workers())[0]
+        return sweep(kernel, points, sketch_matrix, targets, Workers()).table[:]
     out = loops.aligned(len(targets), loops.padded(sketch_matrix.size))
     for cut in panels(len(points)):
         if isinstance(kernel, CompiledKernel):

@@ -6,6 +6,8 @@ polynomial, and its own through running moments. Every power is of a distance wi
 """
 
 import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +17,10 @@ from rpkrr._bases.sketch_matrices import SketchMatrix
 from rpkrr._ext import loops
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.workers import Workers
+
+#: Points in a chunk, whose rows of the sketch then stay in the cache. The fewest chunks keep the
+#: powers of distances small, and the most keep the work between pairs of chunks small.
+_CHUNK, _FEWEST_CHUNKS, _MOST_CHUNKS = 4096, 16, 256
 
 
 def _far_field(kernel: SobolevKernel, centres: Array, moments: Array) -> Array:
@@ -30,19 +36,57 @@ def _far_field(kernel: SobolevKernel, centres: Array, moments: Array) -> Array:
     return far
 
 
+@dataclass(frozen=True)
+class SweptRows:
+    """The rows of a product, each the sum of its own chunk's part and a polynomial.
+
+    The polynomials are known only when every chunk has been drawn. Adding them as rows are read
+    spares a second drawing of the sketch, or another pass over the table.
+    """
+
+    near: Array
+    chunk: Array
+    offset: Array
+    far: Array
+
+    def __getitem__(self, rows: slice | Array) -> Array:
+        out = loops.evaluate(self.chunk[rows], self.offset[rows], self.far)
+        out += self.near[rows]
+        return out
+
+
+class Product(NamedTuple):
+    """B = block(targets, points) @ Sᵀ, S B, and polynomial(points)ᵀ Sᵀ.
+
+    S B is zero unless the targets are the points themselves.
+    """
+
+    table: Array | SweptRows
+    inner: Array
+    loadings: Array
+
+
+def _loadings(kernel: SobolevKernel, centres: Array, moments: Array) -> Array:
+    """polynomial(points)ᵀ Sᵀ, by Taylor's expansion about each chunk's centre: bₖ′ = bₖ₋₁."""
+    at_centres = kernel.polynomial(centres[:, None])
+    count = at_centres.shape[1]
+    loadings = np.zeros((count, moments.shape[2]))
+    for q in range(count):
+        loadings[q:] += (-1) ** q * at_centres[:, : count - q].T @ moments[:, q]
+    return loadings
+
+
 def sweep(
     kernel: SobolevKernel,
     points: Array,
     sketch_matrix: SketchMatrix,
     targets: Array | None,
     workers: Workers,
-) -> tuple[Array, Array, Array]:
-    """Return B = block(targets, points) @ Sᵀ, S B, and polynomial(points)ᵀ sketch_matrix.
-
-    With `targets` None they are the points; otherwise S B is remaining zero.
-    """
-    degree, v = 2 * kernel.order, points[:, 0]
-    chunks = np.array_split(np.argsort(v), min(max(len(v) // 4096, 16), 256))
+) -> Product:
+    """The product at the `targets`, or if they are None, at the points."""
+    degree, size, v = 2 * kernel.order, sketch_matrix.size, points[:, 0]
+    count = min(max(len(v) // _CHUNK, _FEWEST_CHUNKS), _MOST_CHUNKS)
+    chunks = np.array_split(np.argsort(v), count)
     centres = np.array([v[chunk[len(chunk) // 2]] for chunk in chunks])
     u, served = v, chunks
     if targets is not None:
@@ -50,33 +94,25 @@ def sweep(
         order = np.argsort(u)
         served = np.split(order, np.searchsorted(u[order], [v[chunk[0]] for chunk in chunks[1:]]))
 
-    offsets: dict[int, Array] = {}
-
-    def moments(i: int) -> Array:
-        offsets[i] = v[chunks[i]] - centres[i]
-        return bernoulli.taylor(degree + 1, -offsets[i]) @ sketch_matrix.rows(chunks[i])
-
-    items = range(len(chunks))
-    sums = np.array(list(workers.map(moments, items, "sketching")))
-    far = _far_field(kernel, centres, sums)
-    at_centres = kernel.polynomial(centres[:, None])
-    loadings = np.zeros((at_centres.shape[1], sketch_matrix.size))
-    for q in range(len(loadings)):
-        loadings[q:] += (-1) ** q * at_centres[:, : len(loadings) - q].T @ sums[:, q]
     jump = -kernel.sign / math.factorial(degree - 1)
-    out, nothing = (
-        np.empty((len(u), sketch_matrix.size)),
-        np.zeros((sketch_matrix.size, sketch_matrix.size)),
-    )
+    near, chunk_of = np.empty((len(u), size)), np.empty(len(u), np.int32)
+    moments = np.empty((count, degree + 1, size))
 
-    def evaluate(i: int) -> Array:
-        if not len(served[i]):
-            return nothing
-        values, near = sketch_matrix.rows(chunks[i]), np.empty((len(served[i]), sketch_matrix.size))
-        at = offsets[i] if targets is None else u[served[i]] - centres[i]
-        loops.sweep(offsets[i], values, at, jump, far[i], near)
-        loops.place(near, served[i].astype(np.int64, copy=False), out)
-        return values.T @ near if targets is None else nothing
+    def visit(i: int) -> Array:
+        """Fill in the chunk's moments and its targets' rows, and return its own part of S B."""
+        values, offsets = sketch_matrix.rows(chunks[i]), v[chunks[i]] - centres[i]
+        moments[i] = bernoulli.taylor(degree + 1, -offsets) @ values
+        chunk_of[served[i]] = i
+        at = None if targets is None else u[served[i]] - centres[i]
+        return loops.sweep(offsets, values, at, jump, degree, served[i].astype(np.int64), near)
 
-    inner = sum(workers.map(evaluate, items, "kernel product"), nothing)
-    return out, inner, loadings
+    inner = sum(workers.map(visit, range(count), "kernel product"), np.zeros((size, size)))
+    far = _far_field(kernel, centres, moments)
+    if targets is None:
+        # A moment holds (−t)ᵖ / p!, and a polynomial's coefficients multiply tᵖ.
+        factors = (-1.0) ** np.arange(degree + 1) * bernoulli.factorials(degree + 1)
+        inner += (moments * factors[:, None]).reshape(-1, size).T @ far.reshape(-1, size)
+        # Only the lower triangle has the chunks' own parts.
+        inner = np.tril(inner) + np.tril(inner, -1).T
+    table = SweptRows(near, chunk_of, u - centres[chunk_of], far)
+    return Product(table, inner, _loadings(kernel, centres, moments))

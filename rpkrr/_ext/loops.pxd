@@ -94,8 +94,8 @@ cdef extern from "rpkrr.h" nogil:
                         const double *, ptrdiff_t, ptrdiff_t, double *) noexcept nogil
         void (*evaluate)(const int32_t *, const double *, ptrdiff_t, const double *,
                          ptrdiff_t, ptrdiff_t, double *) noexcept nogil
-        void (*sweep)(const double *, const double *, ptrdiff_t, const double *, ptrdiff_t,
-                      ptrdiff_t, double, ptrdiff_t, double *, double *) noexcept nogil
+        ptrdiff_t (*sweep)(const double *, const double *, ptrdiff_t, const double *, ptrdiff_t,
+                           ptrdiff_t, double, ptrdiff_t, double *, double *) noexcept nogil
         void (*draw)(const uint64_t *, const int64_t *, ptrdiff_t, ptrdiff_t, int, double,
                      double *, ptrdiff_t) noexcept nogil
         int (*extremes)(const double *, ptrdiff_t, ptrdiff_t, double *, double *) noexcept nogil

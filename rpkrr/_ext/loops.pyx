@@ -12,6 +12,8 @@ cdef enum:
     DEPTH = 96
     # Rows per step of the fused moment pass, whose temporaries stay in the L1 cache.
     RUN = 256
+    # Rows between asking for a scattered target and writing it.
+    AHEAD = 8
 
 #: When this share of the rows find an edge in their bucket, ranking them among the edges is faster.
 cdef double CROWDED = 0.2
@@ -289,28 +291,41 @@ def evaluate(const int32_t[::1] cell, const double[::1] t, const double[:, :, ::
 
 
 def sweep(const double[::1] v, const double[:, ::1] values, const double[::1] t, double jump,
-          double[:, ::1] poly, double[:, ::1] out):
-    """Evaluate poly plus running truncated powers at ascending t; poly is overwritten."""
-    cdef Py_ssize_t degree = poly.shape[0] - 1, columns = poly.shape[1]
-    require(values.shape[0] == v.shape[0] and values.shape[1] == columns)
-    require(out.shape[0] == t.shape[0] and out.shape[1] == columns and degree <= RP_MAX_DEGREE)
-    with nogil:
-        active.sweep(&v[0], &values[0, 0], v.shape[0], &t[0], t.shape[0], degree, jump, columns,
-                     &poly[0, 0], &out[0, 0])
+          Py_ssize_t degree, const int64_t[::1] index, double[:, ::1] out):
+    """Set out[index[i]] = jump * sum_{v_j < t_i} (t_i - v_j)^(degree - 1) values[j].
 
-
-def place(const double[:, ::1] rows, const int64_t[::1] index, double[:, ::1] out):
-    """Set out[index] = rows, fetching the scattered targets ahead of time."""
-    cdef Py_ssize_t i, c, n = index.shape[0], width = rows.shape[1]
-    require(rows.shape[0] == n and out.shape[1] == width)
+    v and t ascend. If t is None it is v, and the result is values.T @ out[index], on and below its
+    diagonal; otherwise it is zero.
+    """
+    cdef bint own = t is None
+    if own:
+        t = v
+    cdef Py_ssize_t n = t.shape[0], s = values.shape[1], width = padded(s), step = 3 * active.lanes
+    cdef Py_ssize_t run, start, rows, i, c, panel, used = 0
+    require(values.shape[0] == v.shape[0] and 0 < degree <= RP_MAX_DEGREE)
+    require(index.shape[0] == n and out.shape[1] == s)
     for i in range(n):
         require(0 <= index[i] < out.shape[0])
+    result = aligned(s, width)
+    # The product reads whole vectors, and so runs into the next row, or into the spare ones.
+    cdef double[:, ::1] inner = result, poly = aligned(degree, s), near = aligned(DEPTH + RP_PAD, s)
     with nogil:
-        for i in range(n):
-            if i + 4 < n:
-                for c in range(0, width, 8):
-                    __builtin_prefetch(&out[index[i + 4], c])
-            memcpy(&out[index[i], 0], &rows[i, 0], width * sizeof(double))
+        for run in range(round_up(n, DEPTH) // DEPTH):
+            start = run * DEPTH
+            rows = min(<Py_ssize_t>DEPTH, n - start)
+            used += active.sweep(&v[used], &values[used, 0], v.shape[0] - used, &t[start], rows,
+                                 degree, jump, s, &poly[0, 0], &near[0, 0])
+            for i in range(rows):
+                # The targets are scattered, so they are fetched ahead of time.
+                if start + i + AHEAD < n:
+                    for c in range(0, s, 8):
+                        __builtin_prefetch(&out[index[start + i + AHEAD], c])
+                memcpy(&out[index[start + i], 0], &near[i, 0], s * sizeof(double))
+            for panel in range(round_up(s, step) // step if own else 0):
+                c = panel * step
+                active.multiply(s - c, rows, min(step, width - c), &values[start, c], 1, s,
+                                &near[0, c], s, &inner[c, c], width)
+    return np.tril(result[:, :s])
 
 
 def draw(key, const int64_t[::1] index, Py_ssize_t columns, bint signs=False, double scale=1.0):

@@ -45,6 +45,18 @@ def test_locate_and_moments_however_the_edges_crowd(isa, rng, count, crowding):
     assert_allclose(sums, expected, atol=1e-10)
 
 
+@pytest.mark.parametrize("n, s, degree", [(1, 1, 2), (97, 13, 4), (300, 44, 4), (200, 3, 8)])
+def test_sweep(isa, rng, n, s, degree):
+    v, values = np.sort(rng.random(n).round(2)), rng.normal(size=(n, s))
+    for t in None, np.linspace(-0.5, 1.5, 250), np.empty(0):
+        targets = v if t is None else t
+        index, out = rng.permutation(len(targets)), np.empty((len(targets), s))
+        inner = loops.sweep(v, values, t, 0.5, degree, index, out)
+        expected = 0.5 * np.maximum(targets[:, None] - v, 0) ** (degree - 1) @ values
+        assert_allclose(out[index], expected, atol=1e-10)
+        assert_allclose(inner, np.tril(values.T @ expected) if t is None else 0, atol=1e-9)
+
+
 def test_exponential_is_accurate_and_never_subnormal(isa):
     r = np.append(np.linspace(0, 19, 5000), [21, 1e3, 1e200])[:, None]
     origin = loops.transposed(np.zeros((1, 1)))
