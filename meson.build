@@ -46,7 +46,7 @@ configure_file(
 )
 
 cython_sources = ['_ext/lapack_types.pxd.in', '_ext/loops.pxd']
-foreach name : ['loops', 'local', 'glm', 'reading', 'linalg', 'tail', 'search']
+foreach name : ['loops', 'local', 'glm', 'reading', 'linalg', 'tail', 'search', 'pooling']
   cython_sources += '_ext' / name + '.pyx'
   py.extension_module(
     name,

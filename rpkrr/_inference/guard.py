@@ -123,7 +123,7 @@ def exponent_ratios(
         coefficients = (gradients[:, some] / spread[some]).T @ rows.T
         shares = multiplicity * coefficients**2
         by_row = Jumps(coefficients, shares / shares.sum(axis=1, keepdims=True)).pooled()
-        exponents[some] = by_row.times(noise[some].compact()).exponent(levels[some])
+        exponents[some] = by_row.times(noise[some].compact()).pooled().exponent(levels[some])
     return exponents / (levels**2 / 2)
 
 

@@ -12,11 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rpkrr._ext import pooling
 from rpkrr._runtime.types import Array
 
-#: Sizes of each sign are pooled in this many classes, each 1/√2 of the last. The final one
-#: takes all that are under 1/45 of the largest.
-_CLASSES = 12
 #: A jump below this is normal to six digits, and its formula would lose more than those.
 _SMALLEST = 1e-7
 #: Halvings of the range of log t. The exponent is flat at its maximum, so its error is squared.
@@ -42,20 +40,8 @@ class Jumps:
 
     def pooled(self) -> "Jumps":
         """Jumps of like size as one, of their mean size: the variance and the skewness stay."""
-        count = len(self.sizes)
-        squares = np.square(self.sizes) + np.finfo(float).tiny
-        steps = np.minimum(-np.log2(squares / squares.max(axis=1, keepdims=True)), _CLASSES - 1)
-        cells = 2 * (steps.astype(np.intp) + _CLASSES * np.arange(count)[:, None])
-        cells += self.sizes < 0
-
-        def summed(values: Array) -> Array:
-            return np.bincount(cells.ravel(), values.ravel(), 2 * _CLASSES * count).reshape(
-                count, -1
-            )
-
-        shares = summed(self.shares)
-        sizes = summed(self.shares * self.sizes) / np.where(shares > 0, shares, 1.0)
-        return Jumps(sizes, shares).compact()
+        sizes, shares = np.ascontiguousarray(self.sizes), np.ascontiguousarray(self.shares)
+        return Jumps(*pooling.pool(sizes, shares)).compact()
 
     def times(self, other: "Jumps") -> "Jumps":
         """Each size from here times each from there, with the product of their shares."""

@@ -1,0 +1,3 @@
+from rpkrr._runtime.types import Array
+
+def pool(values: Array, weights: Array) -> tuple[Array, Array]: ...
