@@ -18,8 +18,9 @@ from rpkrr._inference.joint_law import JointLaw
 from rpkrr._inference.jumps import Jumps
 from rpkrr._inference.search import Search
 from rpkrr._model.regression import Regression
+from rpkrr._model.residuals import Residuals, WorkingResiduals
 from rpkrr._model.spectrum import Scores
-from rpkrr._passes.influence import Influence, influence
+from rpkrr._passes.influence import Influence, NoiseScales, Outliers, RowSample, influence
 from rpkrr._runtime.types import Array
 
 # studies/calibration.py checks the first three.
@@ -34,8 +35,10 @@ MATERIAL = 0.15
 #: sample, whose weights make up for the error.
 _PROBES = 8
 _PROBE_KEY = (0x452821E638D01377, 0xBE5466CF34E90C6C)
-#: Directions times rows that are weighed at once: half a megabyte, which stays in the cache.
-_BATCH = 2**16
+#: Responses times rows that are weighed at once: 4 MB.
+_BATCH = 2**19
+#: A row whose weight has a smaller root carries nothing, and its reciprocal must not overflow.
+_LEAST_ROOT = 1e-50
 
 
 @dataclass(frozen=True)
@@ -71,14 +74,14 @@ def _largest_leverage(regression: Regression) -> float:
     return max(float(np.einsum("ij,ij->i", one, one).max()) for one in shares)
 
 
-def _doubted(regression: Regression, misfit: Misfit, responses: Array) -> Array:
-    """Those of the responses whose noise is far enough from normal to matter."""
+def _shape(misfit: Misfit, responses: Array, n: int) -> tuple[Array, Array]:
+    """The residuals' absolute skewness and excess kurtosis, or zeros if neither is significant."""
     residuals = misfit.residuals[:, responses]
     count, tiny = len(residuals), np.finfo(float).tiny
     # The share of the variance that lies in rows which the pilot missed, as it may rare events.
     seen = np.einsum("ij,ij->j", residuals, residuals) / count
     missed = 1 - seen / np.maximum(misfit.mean_square[responses], tiny)
-    missed *= (missed > SIGNIFICANT * math.sqrt(2 / count)) & (count < regression.survey.n)
+    missed *= (missed > SIGNIFICANT * math.sqrt(2 / count)) & (count < n)
 
     centred = residuals - residuals.mean(axis=0)
     centred /= np.maximum(np.abs(centred).max(axis=0), tiny)
@@ -91,23 +94,79 @@ def _doubted(regression: Regression, misfit: Misfit, responses: Array) -> Array:
 
     doubtful = skew > SIGNIFICANT * math.sqrt(6 / count)
     doubtful |= kurtosis > SIGNIFICANT * math.sqrt(24 / count)
-    if doubtful.any():
-        leverage = _largest_leverage(regression)
-        doubtful &= skew * math.sqrt(leverage) + kurtosis * leverage > MATERIAL
-    return responses[doubtful]
+    return skew * doubtful, kurtosis * doubtful
 
 
-def _influence(regression: Regression, responses: Array, deviations: Array) -> Influence:
+def _doubted(
+    regression: Regression, scales: NoiseScales, misfit: Misfit, responses: Array
+) -> Array:
+    """Those of the responses whose noise is far enough from normal to matter."""
+    skew, kurtosis = _shape(misfit, responses, regression.survey.n)
+    mean_reciprocal_weight = np.mean(np.maximum(regression.pilot.root, _LEAST_ROOT) ** -2.0)
+    skew = np.maximum(skew, scales.grains[responses] * math.sqrt(mean_reciprocal_weight))
+    if not (skew.any() or kurtosis.any()):
+        return responses[:0]
+    leverage = _largest_leverage(regression)
+    return responses[skew * math.sqrt(leverage) + np.maximum(kurtosis, 0) * leverage > MATERIAL]
+
+
+def _influence(regression: Regression, responses: Array, scales: NoiseScales) -> Influence:
     scores = regression.scores
     directions = loops.draw(_PROBE_KEY, np.arange(len(scores.z), dtype=np.int64), _PROBES)
     total = np.sum(directions * (scores.covariance @ directions))
     probes = scores.to_z @ directions / math.sqrt(total)
     residuals, n = regression.residuals.select(responses), regression.survey.n
-    return influence(regression.rows, n, regression.design, residuals, deviations, probes)
+    return influence(regression.rows, n, regression.design, residuals, scales, probes)
+
+
+@dataclass(frozen=True)
+class RowNoise:
+    """The noise of the sampled rows, with a row in each array for each response.
+
+    The `outliers` have their sizes in each row's `units`. The rest of the variance is in jumps of
+    the size `skewness`. Gaussian noise has neither array.
+    """
+
+    outliers: Jumps
+    units: Array | None = None
+    skewness: Array | None = None
+
+    def __getitem__(self, responses: Array) -> "RowNoise":
+        if self.units is None or self.skewness is None:
+            return RowNoise(self.outliers[responses])
+        return RowNoise(self.outliers[responses], self.units[responses], self.skewness[responses])
+
+    def of_sum(self, coefficients: Array, multiplicity: Array) -> Jumps:
+        """The jumps of Σ cᵢ eᵢ, for one row of coefficients c for each response."""
+        shares = multiplicity * coefficients**2
+        shares /= shares.sum(axis=1, keepdims=True)
+        sizes = coefficients if self.units is None else coefficients * self.units
+        jumps = Jumps(sizes, shares).pooled().times(self.outliers.compact())
+        if self.skewness is not None:
+            rest = np.maximum(1 - self.outliers.shares.sum(axis=1, keepdims=True), 0.0)
+            jumps += Jumps(coefficients * self.skewness, shares * rest).pooled()
+        return jumps.pooled()
+
+
+def _row_noise(
+    residuals: Residuals, sample: RowSample, design: Array, outliers: Outliers, grains: Array
+) -> RowNoise:
+    """`design` is X at the sample. The other arguments are for the same responses."""
+    flat = residuals.count, -1
+    sizes, squares = outliers.sizes.reshape(flat), outliers.squares.reshape(flat)
+    units = skewness = None
+    total = sample.multiplicity.sum()
+    if isinstance(residuals, WorkingResiduals):
+        row_grains = grains[:, None] / np.maximum(sample.root, _LEAST_ROOT)
+        skewness = residuals.variance_slopes(sample.block, design).T * row_grains
+        units = np.maximum(row_grains, 1.0)
+        total = units**-2.0 @ sample.multiplicity
+    shares = squares / np.maximum(total, squares.sum(axis=1))[:, None]
+    return RowNoise(Jumps(sizes, shares), units, skewness)
 
 
 def exponent_ratios(
-    rows: Array, multiplicity: Array, covariance: Array, weights: Array, z: Array, noise: Jumps
+    rows: Array, multiplicity: Array, covariance: Array, weights: Array, z: Array, noise: RowNoise
 ) -> Array:
     """For each column of z, how surprising it is under its `noise`, beside under normal noise.
 
@@ -117,14 +176,8 @@ def exponent_ratios(
     gradients = weights[:, None] * z
     spread = np.sqrt(np.einsum("ij,ij->j", gradients, covariance @ gradients))
     levels = np.einsum("ij,ij->j", gradients, z) / spread
-    exponents, step = np.empty_like(levels), max(_BATCH // len(rows), 1)
-    for start in range(0, len(levels), step):
-        some = slice(start, start + step)
-        coefficients = (gradients[:, some] / spread[some]).T @ rows.T
-        shares = multiplicity * coefficients**2
-        by_row = Jumps(coefficients, shares / shares.sum(axis=1, keepdims=True)).pooled()
-        exponents[some] = by_row.times(noise[some].compact()).pooled().exponent(levels[some])
-    return exponents / (levels**2 / 2)
+    coefficients = (gradients / spread).T @ rows.T
+    return noise.of_sum(coefficients, multiplicity).exponent(levels) / (levels**2 / 2)
 
 
 def guarded(
@@ -139,9 +192,13 @@ def guarded(
 
     `deviations` are the noise's standard deviations, as the laws take them.
     """
-    scores = regression.scores
-    responses = _doubted(regression, misfit, np.flatnonzero(log_pvalues.min(axis=1) < GUARDED))
-    if not len(responses):
+    scores, residuals = regression.scores, regression.residuals
+    grains = deviations / np.sqrt(residuals.weight_factors) * (not residuals.family.gaussian)
+    scales = NoiseScales(deviations, grains)
+
+    # Most calls stop at one of these tests, each of which costs more than the one before.
+    responses = np.flatnonzero(log_pvalues.min(axis=1) < GUARDED)
+    if not len(responses) or not len(responses := _doubted(regression, scales, misfit, responses)):
         return log_pvalues
     priors = np.array([one.prior for one in cases[0].law.candidates])
     crossings = search.inverse(GUARDED) + np.log(priors)
@@ -149,31 +206,40 @@ def guarded(
     if not len(responses):
         return log_pvalues
 
-    found = _influence(regression, responses, deviations[responses])
-    sample, outliers, flat = found.sample, found.outliers, (len(responses), -1)
-    total = regression.null.rss[responses] / deviations[responses] ** 2
-    noise = Jumps(outliers.sizes.reshape(flat), outliers.squares.reshape(flat) / total[:, None])
-    rows = {block.start: _shares_in_z(sample.design, scores, block) for block in scores.blocks}
+    found = _influence(regression, responses, scales[responses])
+    sample = found.sample
+    design = regression.design.at_rows(sample.block, sample.positions)
+    rows = {b.start: _shares_in_z(design, scores, b) * sample.root[:, None] for b in scores.blocks}
 
-    raised = log_pvalues.copy()
-    for case in cases:
-        judged = np.intersect1d(case.responses, responses)
-        if not len(judged):
-            continue
-        z = scores.z[:, judged] / deviations[judged]
-        values, pivots = case.law.coefficients @ z**2, case.law.quantiles(crossings)
-        beyond = values > pivots[:, None]
-        for j, one in enumerate(case.law.candidates):
+    def ratios(law: JointLaw, batch: Array, beyond: Array) -> Array:
+        """ρ for each candidate and each response of the batch, or 1 where it is not `beyond`."""
+        outliers = found.outliers[np.searchsorted(responses, batch)]
+        noise = _row_noise(residuals.select(batch), sample, design, outliers, grains[batch])
+        z, table = scores.z[:, batch] / deviations[batch], np.ones(beyond.shape)
+        for j in np.flatnonzero(beyond.any(axis=1)).tolist():
             regression.workers.check()
-            block, which = one.block, beyond[j]
-            ratios = exponent_ratios(
+            block, weights, which = law.candidates[j].block, law.candidates[j].d ** 2, beyond[j]
+            table[j, which] = exponent_ratios(
                 rows[block.start],
                 sample.multiplicity,
                 scores.covariance[block, block],
-                one.d**2,
-                z[block][:, which],
-                noise[np.searchsorted(responses, judged[which])],
+                weights,
+                z[block, which],
+                noise[which],
             )
-            values[j, which] = pivots[j] + (values[j, which] - pivots[j]) * ratios
-        raised[judged] = np.maximum(raised[judged], case.law.log_tails(values).T)
+        return table
+
+    raised, step = log_pvalues.copy(), max(_BATCH // len(design), 1)
+    for case in cases:
+        law, judged = case.law, np.intersect1d(case.responses, responses)
+        if not len(judged):
+            continue
+        values = law.coefficients @ (scores.z[:, judged] / deviations[judged]) ** 2
+        excess = np.maximum(values - law.quantiles(crossings)[:, None], 0.0)
+        for start in range(0, len(judged), step):
+            some = slice(start, start + step)
+            values[:, some] -= excess[:, some] * (
+                1 - ratios(law, judged[some], excess[:, some] > 0)
+            )
+        raised[judged] = np.maximum(raised[judged], law.log_tails(values).T)
     return raised

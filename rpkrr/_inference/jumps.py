@@ -43,6 +43,10 @@ class Jumps:
         sizes, shares = np.ascontiguousarray(self.sizes), np.ascontiguousarray(self.shares)
         return Jumps(*pooling.pool(sizes, shares)).compact()
 
+    def __add__(self, other: "Jumps") -> "Jumps":
+        """Both sets of jumps."""
+        return Jumps(np.hstack([self.sizes, other.sizes]), np.hstack([self.shares, other.shares]))
+
     def times(self, other: "Jumps") -> "Jumps":
         """Each size from here times each from there, with the product of their shares."""
         sizes = self.sizes[:, :, None] * other.sizes[:, None]

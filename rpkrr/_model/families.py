@@ -33,24 +33,32 @@ LOG = Link("log", np.log, np.exp, lambda mu: mu)
 
 
 class _Law(NamedTuple):
-    """y lies from `least` to `most`, as `support` says in words."""
+    """y lies from `least` to `most`, as `support` says in words.
+
+    `variance_slope` is d log V / dη, for the variance function V, as a function of μ and θ.
+    """
 
     link: Link
     least: float
     most: float
     support: str
+    variance_slope: Callable[[Array, float], Array | float]
 
 
 _PROPORTIONS = (
     "between 0 and 1; for counts of successes, give proportions, with the trials as weights"
 )
 _LAWS = {
-    "gaussian": _Law(IDENTITY, -math.inf, math.inf, "finite"),
-    "binomial": _Law(LOGIT, 0.0, 1.0, _PROPORTIONS),
-    "poisson": _Law(LOG, 0.0, math.inf, "0 or more"),
-    "negative_binomial": _Law(LOG, 0.0, math.inf, "0 or more"),
-    "gamma": _Law(LOG, math.ulp(0.0), math.inf, "positive"),
+    "gaussian": _Law(IDENTITY, -math.inf, math.inf, "finite", lambda mu, theta: 0.0),
+    "binomial": _Law(LOGIT, 0.0, 1.0, _PROPORTIONS, lambda mu, theta: 1 - 2 * mu),
+    "poisson": _Law(LOG, 0.0, math.inf, "0 or more", lambda mu, theta: 1.0),
+    "negative_binomial": _Law(
+        LOG, 0.0, math.inf, "0 or more", lambda mu, theta: 1 + mu / (mu + theta)
+    ),
+    "gamma": _Law(LOG, math.ulp(0.0), math.inf, "positive", lambda mu, theta: 2.0),
 }
+#: η is held within this, as in src/glm.h, so that μ² does not overflow.
+_LARGEST_PREDICTOR = 345.0
 
 
 @dataclass(frozen=True)
@@ -71,6 +79,11 @@ class Family(Stored, tag="family"):
     @property
     def has_theta(self) -> bool:
         return self.name == "negative_binomial"
+
+    def variance_slope(self, eta: Array) -> Array:
+        """d log V / dη. Times √(φ / working weight), it is the skewness of y."""
+        mu = self.link.mean(np.clip(eta, -_LARGEST_PREDICTOR, _LARGEST_PREDICTOR))
+        return np.broadcast_to(_LAWS[self.name].variance_slope(mu, self.theta), eta.shape)
 
     def require_support(self, y: Encoding, bounds: Array) -> None:
         """`bounds` are the least and greatest values of each response."""

@@ -8,6 +8,7 @@ import numpy as np
 from rpkrr._ext import glm
 from rpkrr._input.table import Block
 from rpkrr._model import irls
+from rpkrr._model.copies import copies_in
 from rpkrr._model.families import LOG, Family
 from rpkrr._model.irls import Iterated, Solver, Step
 from rpkrr._model.null_fit import NullSpace, null_space
@@ -167,8 +168,10 @@ def null_regression(problem: Problem, begin: Start, response: int) -> Regression
     return regression_of(problem, residuals, null_space(model, sums, survey.n), penalties, variance)
 
 
-def _ridge_solver(problem: Problem, lam: float | str, variance: float | None) -> Solver:
-    (term,) = problem.model.tested
+def _ridge_solver(
+    problem: Problem, response: int, lam: float | str, variance: float | None
+) -> Solver:
+    (term,), copies = problem.model.tested, copies_in(problem.survey, np.array([response]))
 
     def solve(space: NullSpace, before: Step | None, hold: bool) -> Step:
         # The penalties are the null model's, and last the ridge's λ.
@@ -179,7 +182,7 @@ def _ridge_solver(problem: Problem, lam: float | str, variance: float | None) ->
         if not isinstance(lam, str):
             require_in_scale(spectrum, lam)
         ridge = fit_ridge(
-            spectrum, null, before.penalties[-1] if before and hold else lam, variance
+            spectrum, null, before.penalties[-1] if before and hold else lam, variance, copies
         )
         return Step(null.coef + ridge.on_data, np.append(fitted, ridge.lam), ridge.dof[0])
 
@@ -195,7 +198,12 @@ def fitted_regression(
     estimated = isinstance(lam, str) or any(one.whitener.size for one in model.adjusting)
     tolerance = irls.ESTIMATED if estimated else irls.EXACT
     fit = irls.irls(
-        survey, problem.model, at, _ridge_solver(problem, lam, variance), tolerance, variance
+        survey,
+        problem.model,
+        at,
+        _ridge_solver(problem, response, lam, variance),
+        tolerance,
+        variance,
     )
     checked(survey, fit, "x and the covariates")
     penalties = Penalties(fit.space, variance).for_test(fit.step.penalties[:-1])

@@ -152,6 +152,10 @@ class WorkingResiduals(Residuals):
     def predictor_at_matrix(self, block: Block, matrix: Array) -> Array:
         return self._with_offset(block, matrix @ self.about)
 
+    def variance_slopes(self, block: Block, matrix: Array) -> Array:
+        """d log V / dη, with a column for each response."""
+        return self.family.variance_slope(self.predictor_at_matrix(block, matrix))
+
     def _working(self, block: Block, eta: Array) -> WeightedResiduals:
         name, theta, y = self.family.name, self.family.theta, block.values["y"]
         each = [

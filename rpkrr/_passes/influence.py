@@ -8,7 +8,7 @@ import numpy as np
 
 from rpkrr._bases.design import Design
 from rpkrr._input.rows import Rows
-from rpkrr._input.table import Part
+from rpkrr._input.table import Block, Part, join
 from rpkrr._passes.cross_products import Residuals
 from rpkrr._passes.survey import PILOT_ROWS
 from rpkrr._runtime.types import Array
@@ -16,7 +16,7 @@ from rpkrr._runtime.types import Array
 #: A residual beyond this many standard deviations is an outlier. Normal noise has 3% of its
 #: variance there. In studies/calibration.py, 2.5 gives the same sizes.
 OUTLYING = 3.0
-#: Outliers of each sign are tallied in this many classes, each √2 times the last: up to 12,000σ.
+#: Outliers of each sign fall in this many classes, each √2 times the last: up to 4,096 units.
 CLASSES = 24
 #: If the rows are more than the pilot's, about this many are drawn by their leverage, and as
 #: many again at random. The guard's exponent is then within a few percent of that from all rows.
@@ -26,32 +26,46 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclass(frozen=True)
-class RowSample:
-    """Rows of X, each times the root of its weight, and the number of rows that each stands for."""
+class NoiseScales:
+    """Each response's standard deviation σ, and its `grain`: 0, or under a family √(φ / factor).
 
-    design: Array
-    multiplicity: Array
+    A row of weight w has the unit h = max(1, grain / √w), in standard deviations.
+    """
+
+    deviations: Array
+    grains: Array
+
+    def __getitem__(self, responses: Array) -> "NoiseScales":
+        return NoiseScales(self.deviations[responses], self.grains[responses])
 
 
 @dataclass(frozen=True)
 class Outliers:
-    """The `counts` and sums of `squares` of standardised residuals, by response, sign and class."""
+    """The outliers' `counts`, and sums of `squares` in units, by response, sign and class."""
 
     counts: Array
     squares: Array
 
     @classmethod
-    def among(cls, residuals: Array, deviations: Array) -> "Outliers":
-        """Tally a column for each response, in units of its standard deviation."""
-        k = len(deviations)
-        places = np.flatnonzero(np.abs(residuals) > OUTLYING * deviations)
-        response = places % k
-        sizes = residuals.ravel()[places] / deviations[response]
-        steps = np.clip(2 * np.log2(np.abs(sizes) / OUTLYING), 0, CLASSES - 1).astype(np.intp)
+    def among(cls, residuals: Array, root: Array, scales: NoiseScales) -> "Outliers":
+        """Tally weighted residuals, a column for each response. `root` is √w for each row."""
+        k = residuals.shape[1]
+        row, response = np.divmod(
+            np.flatnonzero(np.abs(residuals) > OUTLYING * scales.deviations), k
+        )
+        units = np.maximum(scales.grains[response] / root[row], 1.0)
+        sizes = residuals[row, response] / scales.deviations[response] / units
+        beyond = np.abs(sizes) > 1
+        response, sizes = response[beyond], sizes[beyond]
+
+        steps = np.minimum(np.log2(sizes**2), CLASSES - 1).astype(np.intp)
         cells, shape = (2 * response + (sizes < 0)) * CLASSES + steps, (k, 2, CLASSES)
         counts = np.bincount(cells, minlength=2 * CLASSES * k)
         squares = np.bincount(cells, sizes**2, minlength=2 * CLASSES * k)
         return cls(counts.reshape(shape), squares.reshape(shape))
+
+    def __getitem__(self, responses: Array) -> "Outliers":
+        return Outliers(self.counts[responses], self.squares[responses])
 
     def __add__(self, other: "Outliers") -> "Outliers":
         return Outliers(self.counts + other.counts, self.squares + other.squares)
@@ -60,6 +74,16 @@ class Outliers:
     def sizes(self) -> Array:
         """Each class's root mean square, with its sign."""
         return np.sqrt(self.squares / np.maximum(self.counts, 1)) * [[1], [-1]]
+
+
+@dataclass(frozen=True)
+class RowSample:
+    """Some rows, the `root` of each one's weight, and the number of rows that each stands for."""
+
+    block: Block
+    positions: Array
+    root: Array
+    multiplicity: Array
 
 
 @dataclass(frozen=True)
@@ -72,21 +96,25 @@ class Influence:
 
     @property
     def sample(self) -> RowSample:
-        design = np.vstack([one.design for one in self.samples])
-        return RowSample(design, np.concatenate([one.multiplicity for one in self.samples]))
+        return RowSample(
+            join([one.block for one in self.samples]),
+            np.concatenate([one.positions for one in self.samples]),
+            np.concatenate([one.root for one in self.samples]),
+            np.concatenate([one.multiplicity for one in self.samples]),
+        )
 
 
 def _influence(
-    design: Design, residuals: Residuals, deviations: Array, probes: Array, n: int, part: Part
+    design: Design, residuals: Residuals, scales: NoiseScales, probes: Array, n: int, part: Part
 ) -> Influence:
-    samples, outliers = [], Outliers.among(np.empty((0, len(deviations))), deviations)
+    samples, outliers = [], Outliers.among(np.empty((0, residuals.count)), np.empty(0), scales)
     prepared = design.prepare(probes)
     for block in part.blocks(design.step):
         rows = design.rows(block)
         found = residuals.at(block, rows)
         root = np.ones(len(block)) if found.weights is None else np.sqrt(found.weights)
         weighted = found.values if found.weights is None else found.values * root[:, None]
-        outliers += Outliers.among(weighted, deviations)
+        outliers += Outliers.among(weighted, root, scales)
 
         chance = np.ones(len(block))
         if n > PILOT_ROWS:
@@ -96,17 +124,18 @@ def _influence(
         positions = block.position + np.arange(len(block), dtype=np.int64)
         drawn = np.flatnonzero(positions.view(np.uint64) * _GOLDEN * 2.0**-64 <= chance)
         if len(drawn):
-            matrix = design.at_rows(block[drawn], positions[drawn])
-            samples.append(RowSample(matrix * root[drawn, None], 1 / chance[drawn]))
+            samples.append(
+                RowSample(block[drawn], positions[drawn], root[drawn], 1 / chance[drawn])
+            )
     return Influence(samples, outliers)
 
 
 def influence(
-    rows: Rows, n: int, design: Design, residuals: Residuals, deviations: Array, probes: Array
+    rows: Rows, n: int, design: Design, residuals: Residuals, scales: NoiseScales, probes: Array
 ) -> Influence:
-    """Sample the n rows, and tally the residuals that are large beside their `deviations`.
+    """Sample the n rows, and tally the outliers.
 
     A row's share of the leverage is taken to be wᵢ ‖Xᵢ @ probes‖², which must sum to 1.
     """
-    job = partial(_influence, design, residuals, deviations, probes, n)
+    job = partial(_influence, design, residuals, scales, probes, n)
     return rows.reduce(job, operator.add, "weighing outliers")

@@ -56,7 +56,7 @@ def test_pooled_exponents_agree_with_a_sum_over_every_row(rng):
         c, level = rows @ direction, direction @ one
         exponent = dense_exponent(np.outer(c, sizes).ravel(), np.outer(c**2, shares).ravel(), level)
         expected.append(exponent / (level**2 / 2))
-    found = guard.exponent_ratios(rows, np.ones(500), np.eye(6), weights, z, noise)
+    found = guard.exponent_ratios(rows, np.ones(500), np.eye(6), weights, z, guard.RowNoise(noise))
     assert_allclose(found, expected, rtol=0.04)
     assert min(expected) < 0.5
 
