@@ -9,6 +9,7 @@ import numpy as np
 from rpkrr._inference import diagnostics
 from rpkrr._inference.diagnostics import Fault
 from rpkrr._inference.error_models import analyse
+from rpkrr._inference.error_models.cluster import warn_of_lone_clusters
 from rpkrr._inference.error_models.interface import Analysis, FitRequest, Noise
 from rpkrr._inference.evidence import Question
 from rpkrr._inference.resolution import resolution
@@ -122,6 +123,9 @@ def _fit(
     ridge = analysis.ridge if isinstance(task.lam, str) else FitRequest(shown).ridge(regression)
     residuals = regression.pilot.less(ridge.on_data)
     detail = resolution(regression, shown, ridge, residuals, noise.errors in ("iid", "robust"))
+
+    if noise.errors == "cluster" and task.question is None:
+        warn_of_lone_clusters(regression, analysis)
 
     faults = {}
     if noise.errors == "iid":

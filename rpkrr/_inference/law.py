@@ -14,6 +14,8 @@ from rpkrr._runtime.types import Array
 _ROUNDING = 1e-15
 #: Removing the self terms leaves at least this share of the variance, however few the clusters.
 _LEAST_VARIANCE = 0.1
+#: On more degrees of freedom than this, a scale is as good as known.
+_CERTAIN = 1e7
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,7 @@ class Law:
     With `dof` above 0 the noise variance is estimated on that many degrees of freedom, by a sum
     of squares that includes z's. `self_terms` is the part of tr(matrix²) that comes from pairing
     an estimated covariance's terms with themselves, which adds nothing to the true variance.
+    Such a covariance may also be in doubt by a factor, taken to be χ²_ν/ν for ν = `scale_dof`.
     Each method takes the candidate's value at z over the noise's standard deviation.
     """
 
@@ -30,6 +33,7 @@ class Law:
     covariance: Array
     dof: int = 0
     self_terms: float = 0.0
+    scale_dof: float = math.inf
 
     @cached_property
     def matrix(self) -> Array:
@@ -69,4 +73,10 @@ class Law:
             value = min(value / self.dof, self.weights[0] * (1 - _ROUNDING))
         elif value > self.mean:
             value = self.mean + (value - self.mean) * self._stretch
+        if self.scale_dof < _CERTAIN:
+            # The form exceeds value × χ²_ν/ν when their difference, another form, is positive.
+            weights = np.append(self.weights, -value / self.scale_dof)
+            return tail.log_tail(
+                0.0, weights, np.append(np.ones(len(self.weights)), self.scale_dof)
+            )
         return tail.form_log_tail(value, self.weights, self.dof)

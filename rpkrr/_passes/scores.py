@@ -8,6 +8,7 @@ import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -82,46 +83,121 @@ def meats(
 
 
 @dataclass(frozen=True)
+class _Largest:
+    """At most `count` rows wᵢ rᵢ Xᵢ, and their `sizes`."""
+
+    count: int
+    scores: Array
+    sizes: Array
+
+    def __add__(self, other: "_Largest") -> "_Largest":
+        sizes = np.append(self.sizes, other.sizes)
+        kept = np.argsort(-sizes, kind="stable")[: self.count]
+        return _Largest(self.count, np.vstack([self.scores, other.scores])[kept], sizes[kept])
+
+    def rivals(self, sizes: Array) -> Array:
+        """The places of those sizes that may belong among the largest."""
+        found = np.flatnonzero(sizes > (self.sizes[-1] if len(self.sizes) == self.count else -1.0))
+        if len(found) > self.count:
+            return found[np.argpartition(-sizes[found], self.count)[: self.count]]
+        return found
+
+
+def _largest_scores(
+    design: Design, source: Residuals, leading: Array, count: int, part: Part
+) -> list[_Largest]:
+    found = [_Largest(count, np.empty((0, design.width)), np.empty(0))] * source.count
+    prepared = design.prepare(leading)
+    for block in part.blocks(design.step):
+        rows = design.rows(block)
+        functions, residuals = design.times(rows, prepared), source.at(block, rows)
+        lengths = np.sqrt(np.einsum("ij,ij->i", functions, functions))
+        for j, r in enumerate(residuals.values.T):
+            factors = r if residuals.weights is None else r * residuals.weights
+            sizes = np.abs(factors) * lengths
+            if len(places := found[j].rivals(sizes)):
+                matrix = design.at_rows(block[places], block.position + places)
+                found[j] += _Largest(count, matrix * factors[places, None], sizes[places])
+    return found
+
+
+def _merge_largest(first: list[_Largest], second: list[_Largest]) -> list[_Largest]:
+    return list(map(operator.add, first, second))
+
+
+def largest_scores(
+    rows: Rows, design: Design, residuals: Residuals, leading: Array, count: int
+) -> list[Array]:
+    """For each response, the `count` rows wᵢ rᵢ Xᵢ whose products with `leading` are longest."""
+    job = partial(_largest_scores, design, residuals, leading, count)
+    return [one.scores for one in rows.reduce(job, _merge_largest, "finding influential rows")]
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """The `count` clusters that the argument "groups" names."""
+
+    count: int
+
+    def at(self, block: Block) -> Array:
+        return block.values["groups"][:, 0].astype(np.int64)
+
+    def at_rows(self, block: Block, positions: Array) -> Array:
+        return self.at(block)
+
+
+@dataclass(frozen=True)
+class Runs:
+    """`count` runs of `length` neighbouring rows; the last may be shorter."""
+
+    count: int
+    length: int
+
+    def at(self, block: Block) -> Array:
+        return self.at_rows(block, block.position + np.arange(len(block), dtype=np.int64))
+
+    def at_rows(self, block: Block, positions: Array) -> Array:
+        return positions // self.length
+
+
+Grouping: TypeAlias = Labelled | Runs
+
+
+@dataclass(frozen=True)
 class GroupSums:
-    """For each name, Σ wᵢ rᵢ Xᵢ indexed by group, response and column; and each group's Σ wᵢ."""
+    """For each name, Σ wᵢ rᵢ Xᵢ indexed by group, response and column; and each group's Σ wᵢ Xᵢ."""
 
     scores: dict[str, Array]
-    weights: Array
+    design: Array
 
     def __add__(self, other: "GroupSums") -> "GroupSums":
         scores = {name: sums + other.scores[name] for name, sums in self.scores.items()}
-        return GroupSums(scores, self.weights + other.weights)
+        return GroupSums(scores, self.design + other.design)
 
 
 def _group_sums(
-    design: Design,
-    asked: Mapping[str, Residuals],
-    groups: int,
-    group_of: Callable[[Block], Array],
-    part: Part,
+    design: Design, asked: Mapping[str, Residuals], grouping: Grouping, part: Part
 ) -> GroupSums:
+    groups = grouping.count
     scores = {name: np.zeros((groups, one.count, design.width)) for name, one in asked.items()}
-    weights = np.zeros(groups)
+    totals = np.zeros((groups, 1, design.width))
     for block in part.blocks(design.matrix_step):
-        rows, group = design.rows(block), group_of(block)
+        rows, group = design.rows(block), grouping.at(block)
         matrix = design.matrix(rows)
         for name, source in asked.items():
             residuals = source.at(block, rows)
-            w = residuals.weights
-            weighted = residuals.values if w is None else residuals.values * w[:, None]
-            loops.scatter(group, np.ascontiguousarray(weighted), matrix, scores[name])
-        weights += np.bincount(group, w, groups)
-    return GroupSums(scores, weights)
+            w = np.ones(len(block)) if residuals.weights is None else residuals.weights
+            loops.scatter(
+                group, np.ascontiguousarray(residuals.values * w[:, None]), matrix, scores[name]
+            )
+        loops.scatter(group, np.ascontiguousarray(w[:, None]), matrix, totals)
+    return GroupSums(scores, totals[:, 0])
 
 
 def group_sums(
-    rows: Rows,
-    design: Design,
-    asked: Mapping[str, Residuals],
-    groups: int,
-    group_of: Callable[[Block], Array],
-    ordered: bool = False,
+    rows: Rows, design: Design, asked: Mapping[str, Residuals], grouping: Grouping
 ) -> GroupSums:
-    """Say `ordered` if a row's group depends on its position."""
-    job = partial(_group_sums, design, asked, groups, group_of)
+    """All the residuals must have the same weights."""
+    job = partial(_group_sums, design, asked, grouping)
+    ordered = isinstance(grouping, Runs)
     return rows.reduce(job, operator.add, "estimating covariances", ordered=ordered)

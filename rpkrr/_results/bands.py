@@ -3,6 +3,7 @@
 import numpy as np
 
 from rpkrr._ext import linalg
+from rpkrr._inference.uncertainty import critical_value
 from rpkrr._results.curve import Curve
 from rpkrr._results.digest import DataDigest
 from rpkrr._runtime.types import Array
@@ -47,4 +48,4 @@ def widening(curve: Curve, data: DataDigest, level: float) -> Array:
         critical.append(
             np.quantile(largest / np.sqrt(rng.chisquare(dof, len(largest)) / dof), level)
         )
-    return np.maximum(np.array(critical) / uncertainty.critical_value(level), 1.0)
+    return np.maximum(np.array(critical) / critical_value(uncertainty.dof, level), 1.0)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rpkrr._bases.design import Design
-from rpkrr._inference.uncertainty import Uncertainty
+from rpkrr._inference.uncertainty import Uncertainty, critical_value
 from rpkrr._input.encoding import Encoding
 from rpkrr._input.table import Block
 from rpkrr._model.families import GAUSSIAN, Family
@@ -63,4 +63,4 @@ class Curve(Stored, tag="curve"):
 
     def critical_values(self, matrix: Array, level: float) -> Array:
         """The multiples of those standard errors that give pointwise intervals."""
-        return self.uncertainty.critical_value(level)
+        return critical_value(self.uncertainty.dof_at(matrix @ self.to_coordinates), level)

@@ -13,16 +13,19 @@ N = 240
 def dense_zscore(errors, delta, rest, y, groups, weights):
     r, form = rest @ y, rest @ delta @ delta @ rest
     if errors == "robust":
-        members, factors = np.eye(N), 1 / rest.diagonal()
+        terms = np.diag(r / np.sqrt(rest.diagonal()))
     elif errors == "cluster":
         members = 1.0 * (groups == np.unique(groups)[:, None])
-        factors = 1 / (1 - members @ weights / weights.sum())
+        means = members * np.sqrt(weights / (members @ weights)[:, None])
+        between = means * (means @ r)[:, None]
+        within = members * r - between
+        terms = between / np.sqrt(np.diag(means @ rest @ means.T))[:, None]
+        terms += within / np.sqrt(1 - members @ weights / weights.sum())[:, None]
     else:
         lag = np.arange(N + 4)[:, None] - np.arange(N)
-        members, factors = 1.0 * ((lag >= 0) & (lag < 5)), np.full(N + 4, 1 / 5)
-    terms = members * r * np.sqrt(factors)[:, None]
+        terms = ((lag >= 0) & (lag < 5)) * r / np.sqrt(5)
     inner = terms @ form @ terms.T
-    own = np.sum((inner.diagonal() / (factors if errors == "robust" else 1)) ** 2)
+    own = np.sum(inner.diagonal() ** 2)
     own *= 51 / 15 if errors == "hac" else 1
     return (r @ form @ r - np.trace(inner)) / np.sqrt(2 * (np.sum(inner**2) - own))
 

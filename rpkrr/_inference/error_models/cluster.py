@@ -1,48 +1,124 @@
-"""errors="cluster": any dependence within groups, and none between them."""
+"""errors="cluster": any dependence within groups, and none between them.
+
+The working model gives each cluster a random intercept.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
-from rpkrr._inference.error_models.sandwich import (
-    FEW_CLUSTERS,
-    LEAST_UNFITTED,
-    Batch,
-    Estimate,
-    ScoreCovariance,
-)
-from rpkrr._input.table import Block
-from rpkrr._passes.scores import group_sums
+from rpkrr._inference.error_models import grouped
+from rpkrr._inference.error_models.grouped import Dependence, GroupScores, Sandwich
+from rpkrr._inference.error_models.interface import Analysis
+from rpkrr._inference.error_models.robust import WALD_WEIGHT
+from rpkrr._inference.error_models.sandwich import FEW_CLUSTERS, LEAST_UNFITTED, Estimate, Setting
+from rpkrr._inference.error_models.terms import ScoreCovariance, concentration
+from rpkrr._inference.error_models.working import Family, Posterior
+from rpkrr._model.regression import Regression
+from rpkrr._passes.scores import Labelled
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
-from rpkrr._runtime.warnings import warn
+from rpkrr._runtime.warnings import listed, warn
+
+#: Clusters of unequal size are too few if they are worth fewer than this many of equal size.
+_FEW_EFFECTIVE = FEW_CLUSTERS / 3
+#: A cluster that carries this share of a variance leaves it about 2 degrees of freedom at most.
+_LONE_SHARE = 0.5
+#: A stretch of the curve is this share of the rows; the few most extreme rows always stand alone.
+_STRETCH = 0.01
+#: The intercept's possible shares in the variance of the mean of a cluster of average size.
+_INTERCEPT_SHARES = np.array([0.0, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99])
 
 
-def _cluster_of(block: Block) -> Array:
-    return block.values["groups"][:, 0].astype(np.int64)
+def random_intercepts(weights: Array) -> Family:
+    """A cluster's mean residual, times the root of its weight W, has the variance σ² + τ²W."""
+    shares = _INTERCEPT_SHARES[:, None]
+    return Family(1 - shares + shares * weights / weights.mean(), np.zeros(len(shares)))
 
 
-def _score_covariance(sums: Array, shares: Array) -> ScoreCovariance:
-    """From each cluster's share in z. The mean's fit took about `shares` of each one's variance."""
-    terms = sums / np.sqrt(np.maximum(1 - shares, LEAST_UNFITTED))[:, None]
-    return ScoreCovariance(terms.T @ terms, terms**2)
+@dataclass(frozen=True)
+class ClusterSandwich(Sandwich):
+    """Liang and Zeger's (1986) estimate, for clusters with these `shares` of the total weight."""
+
+    shares: Array
+    variances: Array
+
+    def terms(self, fit: GroupScores) -> Array:
+        return fit.scores
+
+    def score_covariance(self, null: GroupScores, null_leverage: Array) -> ScoreCovariance:
+        """CR2 for the null model, whose leverage within a cluster is taken to be its share."""
+        between = null.between / np.sqrt(np.maximum(1 - null_leverage, LEAST_UNFITTED))[:, None]
+        within = null.within / np.sqrt(np.maximum(1 - self.shares, LEAST_UNFITTED))[:, None]
+        terms = between + within
+        return ScoreCovariance(terms.T @ terms, terms**2)
+
+    def inverse_dof(self, fit: GroupScores) -> Array:
+        return np.zeros(fit.scores.shape[1])
+
+    def group_variances(self) -> Array:
+        return self.variances
 
 
-def estimates(batch: Batch) -> list[Estimate]:
-    regression, count = batch.regression, batch.regression.survey.clusters
+class Clusters(Dependence):
+    wald_weight = WALD_WEIGHT
+    independent = True
+
+    def __init__(self, setting: Setting, weights: Array) -> None:
+        super().__init__(setting, weights)
+        self._effective = 1 / float(concentration(weights))
+        if len(weights) < FEW_CLUSTERS or self._effective < _FEW_EFFECTIVE:
+            warn(
+                f"groups has too few clusters ({len(weights)}, worth {self._effective:.0f} of "
+                f"equal size) for reliable p-values and intervals; about {FEW_CLUSTERS} are needed"
+            )
+
+    @cached_property
+    def family(self) -> Family:
+        return random_intercepts(self.weights)
+
+    def power(self, means: Array) -> Array:
+        return means**2
+
+    @property
+    def band_sizes(self) -> Array:
+        return np.ones(len(self.weights))
+
+    def sandwich(self, posterior: Posterior, fit: GroupScores) -> Sandwich:
+        return ClusterSandwich(self.weights / self.weights.sum(), posterior.typical)
+
+    def dof(self, sandwich: Sandwich, fit: GroupScores, shrinkage: Array) -> float:
+        return max(self._effective - 1, 1.0)
+
+
+def warn_of_lone_clusters(regression: Regression, analysis: Analysis) -> None:
+    """Name the coefficients, and count the rows of the curve, that rest on one cluster."""
+    uncertainty, ridge, design = analysis.uncertainty, analysis.ridge, regression.design
+    if not any(uncertainty.influence):
+        return
+    to_coordinates = ridge.to_coordinates(on_data=True)
+    names, slopes = design.linear.slopes(regression.rows.encodings.get("covariates"))
+    lone = uncertainty.largest_shares(slopes @ to_coordinates[design.constant + 1 :]) > _LONE_SHARE
+    subjects = [f"the coefficient of {listed(list(compress(names, lone)))}"] if lone.any() else []
+
+    # The curve is judged at the covariates' means: the null model's first function is constant.
+    to_shape = to_coordinates.copy()
+    to_shape[:, 1 : ridge.to_null.shape[1]] = 0.0
+    rows = np.mean(uncertainty.largest_shares(regression.pilot.design @ to_shape) > _LONE_SHARE)
+    if rows >= _STRETCH:
+        subjects.append(f"the curve at {rows:.0%} of the rows")
+    if subjects:
+        warn(
+            f"one cluster in groups carries most of {' and of '.join(subjects)}; too few "
+            "clusters inform the standard errors there, so do not rely on them"
+        )
+
+
+def estimates(setting: Setting) -> Iterator[Estimate]:
+    count = setting.regression.survey.clusters
     if count < 2:
         raise DataValueError("groups", "groups has one distinct value; clustering needs many")
-    sums = group_sums(regression.rows, regression.design, batch.residuals, count, _cluster_of)
-    shares = sums.weights / sums.weights.sum()
-    effective = 1 / np.sum(shares**2)
-    if count < FEW_CLUSTERS or effective < FEW_CLUSTERS / 3:
-        warn(
-            f"groups has too few clusters ({count}, worth {effective:.0f} of equal size) for "
-            f"reliable p-values and intervals; about {FEW_CLUSTERS} are needed"
-        )
-    found = []
-    for j in range(len(batch.responses)):
-        fit, scores = sums.scores["fit"][:, j], None
-        if batch.tested:
-            scores = _score_covariance(sums.scores["null"][:, j] @ regression.scores.to_z, shares)
-        meat = fit.T @ fit * (batch.inflation(j) * count / (count - 1))
-        found.append(Estimate(scores, meat, max(effective - 1, 1.0)))
-    return found
+    return grouped.estimates(setting, Labelled(count), Clusters)

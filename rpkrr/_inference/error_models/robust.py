@@ -1,38 +1,123 @@
-"""errors="robust": independent rows of unequal variance, by HC2 for tests and HC1 for fits."""
+"""errors="robust": independent rows of unequal variance.
+
+While all the rows are at hand, each is a group of its own: HC2 for tests and intervals, and HC3
+for the Wald test. More rows take a pass, with HC2 for tests and HC1 for intervals.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from rpkrr._inference.error_models.sandwich import LEAST_UNFITTED, Batch, Estimate, ScoreCovariance
-from rpkrr._passes.scores import Meat, meats
+from rpkrr._inference.error_models import leverage
+from rpkrr._inference.error_models.leverage import GroupedRows
+from rpkrr._inference.error_models.sandwich import LEAST_UNFITTED, Estimate, FitCovariance, Setting
+from rpkrr._inference.error_models.terms import (
+    ScoreCovariance,
+    Wald,
+    asymmetry,
+    concentration,
+)
+from rpkrr._passes.scores import Meat, largest_scores, meats, response_batches
 from rpkrr._runtime.types import Array
+
+#: The Wald test's Bonferroni weight. Skewed noise at isolated x makes that test far too bold
+#: (studies/dependence.py), and it is needed only for signals that dwarf the noise.
+WALD_WEIGHT = 1e-3
+#: Less asymmetry than this leaves over 50 degrees of freedom, and is not worth a pass.
+_SLIGHT_ASYMMETRY = 0.02
+#: That pass keeps this many terms. If the rest matter, there are hundreds of degrees of freedom.
+_LARGEST = 256
+#: It ranks the rows by their leverage on the null model and on this many of the fit's functions.
+_LEADING = 2
 
 
 def _squares(_response: int, residual: Array, _leverage: Array) -> Array:
     return residual * residual
 
 
-def _hc2(_response: int, residual: Array, leverage: Array) -> Array:
-    return residual * residual / np.maximum(1 - leverage, LEAST_UNFITTED)
+def _hc2(_response: int, residual: Array, null_leverage: Array) -> Array:
+    return residual * residual / np.maximum(1 - null_leverage, LEAST_UNFITTED)
 
 
-def _score_covariance(batch: Batch, j: int, meat: Array) -> ScoreCovariance:
-    regression, to_z = batch.regression, batch.regression.scores.to_z
-    squares = None
-    if len(regression.survey.pilot) == regression.null.n:
-        pilot = regression.pilot
-        squares = (pilot.design @ to_z * pilot.residuals[:, batch.responses[j], None]) ** 2
-    return ScoreCovariance(to_z.T @ meat @ to_z, squares)
+def score_covariance(rows: Array, null: Array, null_leverage: Array, fit: Array) -> ScoreCovariance:
+    """HC2 for z = rowsᵀ `null`, from the residuals of the null model and of the fit."""
+    terms = rows * (null / np.sqrt(np.maximum(1 - null_leverage, LEAST_UNFITTED)))[:, None]
+    return ScoreCovariance(terms.T @ terms, terms**2, asymmetry(fit))
 
 
-def estimates(batch: Batch) -> list[Estimate]:
-    regression, variances = batch.regression, {"fit": _squares, "null": _hc2}
-    asked = {name: Meat(one, variances[name]) for name, one in batch.residuals.items()}
-    found = meats(regression.rows, regression.design, regression.null.to_null, asked)
-    return [
-        Estimate(
-            scores=_score_covariance(batch, j, found["null"][j]) if batch.tested else None,
-            meat=found["fit"][j] * batch.inflation(j),
-            dof=batch.ridge.dof[response],
+def _terms(restored: leverage.Restored, variance: float) -> Array:
+    variances = np.full(len(restored.scores), variance)
+    return np.vstack([restored.scores, leverage.borrowed_terms(restored.directions, variances)])
+
+
+def _wald(setting: Setting, rows: GroupedRows, i: int, null: Array, fit: Array) -> float:
+    shrinkage, curved = setting.shrinkage(setting.ridge.lam[i]), setting.curved
+    restored = leverage.restore(rows, rows.values * fit[:, None], shrinkage, leverage.JACKKNIFE)
+    terms = _terms(restored, setting.noise_variance[i])[:, curved]
+    squares = rows.squares[:, curved]
+    skewed = asymmetry(fit) * concentration(squares * null[:, None] ** 2)
+    test = Wald(setting.coordinates[i, curved], np.sum(terms**2, axis=0), squares, skewed)
+    return test.log_pvalue() - math.log(WALD_WEIGHT)
+
+
+def _from_rows(setting: Setting) -> Iterator[Estimate]:
+    regression, ridge, n = setting.regression, setting.ridge, setting.regression.null.n
+    pilot = regression.pilot
+    rows = GroupedRows(pilot.design @ setting.to_coordinates, np.arange(n), n, np.ones(n))
+    null_leverage = rows.squares[:, : setting.curved.start].sum(axis=1)
+    score_rows = pilot.design @ regression.scores.to_z if setting.tested else None
+    for i, lam in enumerate(ridge.lam):
+        shrinkage, variance = setting.shrinkage(lam), setting.noise_variance[i]
+        null = pilot.residuals[:, i] / setting.unit[i]
+        fit = null - rows.values @ (shrinkage * setting.coordinates[i])
+        restored = leverage.restore(rows, rows.values * fit[:, None], shrinkage, leverage.CR2)
+        terms = _terms(restored, variance)
+        dof = max(ridge.dof[i], 1.0)
+        yield Estimate(
+            FitCovariance(lam, variance / lam, terms.T @ terms, dof, restored.directions),
+            None if score_rows is None else score_covariance(score_rows, null, null_leverage, fit),
+            partial(_wald, setting, rows, i, null, fit),
         )
-        for j, response in enumerate(batch.responses)
-    ]
+
+
+def _largest_squares(setting: Setting, responses: Array, asymmetries: Array) -> dict[int, Array]:
+    """For each response whose noise is skewed, the squares of the largest terms of z."""
+    regression, skewed = setting.regression, responses[asymmetries > _SLIGHT_ASYMMETRY]
+    if not setting.tested or not len(skewed):
+        return {}
+    leading = setting.to_coordinates[:, : setting.curved.start + _LEADING]
+    residuals = regression.residuals.select(skewed)
+    found = largest_scores(regression.rows, regression.design, residuals, leading, _LARGEST)
+    return {
+        i: (rows @ regression.scores.to_z / setting.unit[i]) ** 2
+        for i, rows in zip(skewed, found, strict=True)
+    }
+
+
+def _from_pass(setting: Setting) -> Iterator[Estimate]:
+    regression, ridge, to_fit = setting.regression, setting.ridge, setting.to_coordinates
+    variances = {"fit": _squares, "null": _hc2}
+    for responses in response_batches(np.arange(len(ridge.lam)), regression.design.width):
+        residuals = setting.residuals(responses)
+        asked = {name: Meat(one, variances[name]) for name, one in residuals.items()}
+        found = meats(regression.rows, regression.design, regression.null.to_null, asked)
+        pilot = regression.pilot
+        fitted = pilot.residuals[:, responses] - pilot.design @ ridge.on_data[:, responses]
+        asymmetries = np.array(list(map(asymmetry, fitted.T)))
+        squares = _largest_squares(setting, responses, asymmetries)
+        for j, i in enumerate(responses):
+            lam, dof, unit = ridge.lam[i], max(ridge.dof[i], 1.0), setting.unit[i]
+            meat = to_fit.T @ (found["fit"][j] / unit**2) @ to_fit * (regression.null.n / dof)
+            scores = None
+            if setting.tested:
+                to_z = regression.scores.to_z
+                matrix = to_z.T @ (found["null"][j] / unit**2) @ to_z
+                scores = ScoreCovariance(matrix, squares.get(i), asymmetries[j])
+            yield Estimate(FitCovariance(lam, setting.noise_variance[i] / lam, meat, dof), scores)
+
+
+def estimates(setting: Setting) -> Iterator[Estimate]:
+    at_hand = len(setting.regression.survey.pilot) == setting.regression.null.n
+    return _from_rows(setting) if at_hand else _from_pass(setting)

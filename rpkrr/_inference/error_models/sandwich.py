@@ -1,108 +1,186 @@
 """What the error models with an estimated covariance share.
 
-Tests use the null model's residuals, as score tests do, which keeps their size. Intervals use the
-fit's. One pass serves both.
+The test is a score test: its covariance comes from the null model's residuals, which keeps its
+size. Those residuals hold any signal too, so its evidence has a ceiling. A Wald test from the
+fit's residuals carries on from there. Intervals use the fit's residuals. One pass serves all.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
 from rpkrr._inference import evidence
-from rpkrr._inference.candidates import Candidate
 from rpkrr._inference.error_models.interface import Analysis, FitRequest, Noise
+from rpkrr._inference.error_models.leverage import Directions
+from rpkrr._inference.error_models.terms import ScoreCovariance
 from rpkrr._inference.evidence import Evidence, Question
 from rpkrr._inference.joint_law import JointLaw
 from rpkrr._inference.law import Law
 from rpkrr._inference.search import Search, gcv_selection
-from rpkrr._inference.uncertainty import Uncertainty, posterior_covariance
+from rpkrr._inference.uncertainty import Influence, Uncertainty
 from rpkrr._model.regression import Regression
 from rpkrr._model.residuals import Residuals
-from rpkrr._model.ridge import Ridge
-from rpkrr._passes.scores import response_batches
+from rpkrr._model.ridge import Ridge, fit_ridge
 from rpkrr._runtime.types import Array
 
 #: With fewer independent groups a sandwich is unreliable (Cameron and Miller, 2015).
 FEW_CLUSTERS = 30
-#: 1 − leverage is kept above this, where a row or a cluster is fitted exactly.
+#: 1 − leverage is kept above this, where the null model fits a row or a cluster exactly.
 LEAST_UNFITTED = 1e-3
+#: The Wald test is heard only when the score test's p-value is below this. One wild row can fool
+#: the first, but takes the second no lower than 0.32, the tail of |z| = 1.
+_WALD_GATE = 0.25
 
 
 @dataclass(frozen=True)
-class ScoreCovariance:
-    """The estimated covariance of z.
+class Setting:
+    """What an error model is given. `ridge` is the fit that independent noise would call for.
 
-    `squares` holds the squares of the terms that it was summed from, a row each, if they are few
-    enough to matter.
+    The fit's coordinates are those of `Ridge.to_coordinates`, scaled to unit length on the data:
+    first the null model's, then the `curved` ones. Each response is measured in its `unit`.
     """
-
-    matrix: Array
-    squares: Array | None
-
-    def self_terms(self, candidate: Candidate, variance: float) -> float:
-        """See `Law`, for z in units of this noise variance."""
-        if self.squares is None:
-            return 0.0
-        return float(np.sum((self.squares[:, candidate.block] @ (candidate.d**2 / variance)) ** 2))
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """One response's covariances: of z if it is tested, and the `meat` of the fit's XᵀWr.
-
-    `dof` is that of the intervals' t law.
-    """
-
-    scores: ScoreCovariance | None
-    meat: Array
-    dof: float
-    max_lag: int | None = None
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Some of the responses. `residuals` has the "fit"'s, and the "null"'s if there is a test."""
 
     regression: Regression
     noise: Noise
     ridge: Ridge
-    responses: Array
-    residuals: dict[str, Residuals]
+    tested: bool
+    free_lam: bool
+
+    @cached_property
+    def unit(self) -> Array:
+        null = self.regression.null
+        return np.where(null.rss > 0, np.sqrt(null.rss / null.dof), 1.0)
 
     @property
-    def tested(self) -> bool:
-        return "null" in self.residuals
+    def curved(self) -> slice:
+        """Those of the kernel's functions that the null model does not absorb."""
+        start = self.ridge.to_null.shape[1]
+        return slice(start, start + self.ridge.spectrum.rank)
 
-    def inflation(self, j: int) -> float:
-        """n / (n − df) for the batch's j-th response, as in HC1."""
-        return self.regression.null.n / max(self.ridge.dof[self.responses[j]], 1.0)
+    @property
+    def nu(self) -> Array:
+        return self.ridge.nu[: self.ridge.spectrum.rank]
+
+    @cached_property
+    def squared_lengths(self) -> Array:
+        """Of the functions of `Ridge.to_coordinates`."""
+        return np.append(np.ones(self.curved.start), self.ridge.nu)
+
+    @cached_property
+    def to_coordinates(self) -> Array:
+        to_coordinates = self.ridge.to_coordinates(on_data=True) / np.sqrt(self.squared_lengths)
+        to_coordinates[:, self.curved.stop :] = 0.0
+        return to_coordinates
+
+    @cached_property
+    def coordinates(self) -> Array:
+        """The null residuals' coordinates, before shrinkage, in a row for each response."""
+        ridge, nu = self.ridge, self.nu
+        found = np.zeros((len(ridge.lam), len(self.squared_lengths)))
+        found[:, self.curved] = ridge.coef[: len(nu)].T * (nu + ridge.lam[:, None]) / np.sqrt(nu)
+        return found / self.unit[:, None]
+
+    @cached_property
+    def noise_variance(self) -> Array:
+        return self.ridge.noise_variance / self.unit**2
+
+    def penalty(self, lam: float) -> Array:
+        return np.where(np.arange(len(self.squared_lengths)) < self.curved.start, 0.0, lam)
+
+    def shrinkage(self, lam: float) -> Array:
+        return self.squared_lengths / (self.squared_lengths + self.penalty(lam))
+
+    def residuals(self, responses: Array) -> dict[str, Residuals]:
+        """The "fit"'s residuals, and the "null" model's if there is a test."""
+        null = self.regression.residuals
+        fit = null.less(self.ridge.on_data).select(responses)
+        return {"fit": fit, "null": null.select(responses)} if self.tested else {"fit": fit}
 
 
-Estimator: TypeAlias = Callable[[Batch], list[Estimate]]
+@dataclass(frozen=True)
+class FitCovariance:
+    """For the fit at `lam`: the `meat`, or covariance of its coordinates before shrinkage.
+
+    `prior_variance` is that of the penalised coefficients. `dof` holds for contrasts that many
+    groups inform, and `directions` tell of the others.
+    """
+
+    lam: float
+    prior_variance: float
+    meat: Array
+    dof: float
+    directions: Directions | None = None
 
 
-def _evidence(
-    regression: Regression, question: Question, response: int, estimate: ScoreCovariance
+@dataclass(frozen=True)
+class Estimate:
+    """One response. `wald` finds the Wald test's log p-value over its Bonferroni weight."""
+
+    fit: FitCovariance
+    scores: ScoreCovariance | None = None
+    wald: Callable[[], float] | None = None
+    max_lag: int | None = None
+
+
+#: Yields an estimate for each response, in order.
+Estimator: TypeAlias = Callable[[Setting], Iterator[Estimate]]
+
+
+def _score_test(
+    regression: Regression, question: Question, z: Array, response: int, estimate: ScoreCovariance
 ) -> Evidence:
-    null, candidates = regression.null, question.candidates
-    variance = null.rss[response] / null.dof
-    z = regression.scores.z[:, response] / math.sqrt(variance)
-    covariance = estimate.matrix / variance
-
+    candidates = question.candidates
     tried = candidates.of(response)
-    laws = [Law(one, covariance, 0, estimate.self_terms(one, variance)) for one in tried]
+    laws = [estimate.law(one) for one in tried]
     values = [float(one.value(z)) for one in tried]
     zscores = np.array(list(map(Law.zscore, laws, values)))
     if question.limit_law is not None:
         return evidence.asymptotic(tried, zscores, question.limit_law)
 
     logs = np.array(list(map(Law.log_tail, laws, values)))
-    selection = gcv_selection(candidates, null.dof - float(z @ z))
-    search = Search(JointLaw(candidates.searched, covariance), regression.workers, selection)
+    selection = gcv_selection(candidates, regression.null.dof - float(z @ z))
+    search = Search(JointLaw(candidates.searched, estimate.matrix), regression.workers, selection)
     return evidence.searched(tried, logs, zscores, search)
+
+
+def _evidence(setting: Setting, question: Question, response: int, estimate: Estimate) -> Evidence:
+    assert estimate.scores is not None
+    z = setting.regression.scores.z[:, response] / setting.unit[response]
+    found = _score_test(setting.regression, question, z, response, estimate.scores)
+    has_wald = question.limit_law is None and setting.ridge.spectrum.rank
+    if has_wald and estimate.wald is not None and found.log_pvalue < math.log(_WALD_GATE):
+        # The fitted term was chosen by y from among these.
+        choices = max(sum(term.whole for term in setting.regression.tested), 1)
+        return replace(found, log_pvalue=min(found.log_pvalue, estimate.wald() + math.log(choices)))
+    return found
+
+
+def _covariance(setting: Setting, fit: FitCovariance) -> Array:
+    """Wahba's (1983) covariance of the coefficients, with a sandwich for its sampling part."""
+    penalty = setting.penalty(fit.lam)
+    precision = setting.squared_lengths + penalty
+    gain = np.sqrt(setting.squared_lengths) / precision
+    squared_bias = fit.prior_variance * (penalty / precision) ** 2
+    return fit.meat * np.outer(gain, gain) + np.diag(squared_bias)
+
+
+def _influence(setting: Setting, fit: FitCovariance) -> Influence | None:
+    directions = fit.directions
+    if directions is None or not len(directions.leverage):
+        return None
+    # No more are kept than take twice the covariance's memory.
+    kept = np.argsort(-directions.leverage, kind="stable")[: 2 * len(fit.meat)]
+    precision = setting.squared_lengths + setting.penalty(fit.lam)
+    return Influence(
+        directions=directions.values[kept] * (np.sqrt(setting.squared_lengths) / precision),
+        unfitted=np.where(directions.exact, 0.0, 1 - directions.leverage)[kept],
+        group=np.unique(directions.group[kept], return_inverse=True)[1],
+        precision=precision,
+    )
 
 
 def analyse(
@@ -112,25 +190,23 @@ def analyse(
     question: Question | None,
     fit: FitRequest,
 ) -> Analysis:
-    ridge = fit.ridge(regression)
-    residuals = {"fit": regression.residuals.less(ridge.on_data)}
-    if question is not None:
-        residuals["null"] = regression.residuals
-    to_coordinates, precision = ridge.to_coordinates(on_data=True), ridge.precision
-    bias = ridge.noise_variance[:, None] * ridge.penalty
+    free_lam = fit.lam == "reml"
+    setting = Setting(regression, noise, fit.ridge(regression), question is not None, free_lam)
+    found, fits, lags = [], [], []
+    for response, estimate in enumerate(estimator(setting)):
+        regression.workers.check()
+        if question is not None:
+            found.append(_evidence(setting, question, response, estimate))
+        fits.append(estimate.fit)
+        lags.append(estimate.max_lag)
 
-    found, covariances, dofs, lags = [], [], [], []
-    groups = 4096 if noise.errors == "hac" else regression.survey.clusters
-    for responses in response_batches(np.arange(len(ridge.lam)), regression.design.width, groups):
-        selected = {name: one.select(responses) for name, one in residuals.items()}
-        estimates = estimator(Batch(regression, noise, ridge, responses, selected))
-        for i, estimate in zip(responses, estimates, strict=True):
-            regression.workers.check()
-            if question is not None and estimate.scores is not None:
-                found.append(_evidence(regression, question, i, estimate.scores))
-            meat = to_coordinates.T @ estimate.meat @ to_coordinates
-            covariances.append(posterior_covariance(meat, precision[i], bias[i]))
-            dofs.append(estimate.dof)
-            lags.append(estimate.max_lag)
-    uncertainty = Uncertainty(np.array(covariances), np.array(dofs))
+    ridge, lams = setting.ridge, np.array([one.lam for one in fits])
+    if (lams != ridge.lam).any():
+        ridge = fit_ridge(ridge.spectrum, regression.null, lams)
+    covariances = np.array([_covariance(setting, one) for one in fits])
+    uncertainty = Uncertainty(
+        covariance=covariances * setting.unit[:, None, None] ** 2,
+        dof=np.array([one.dof for one in fits]),
+        influence=tuple(_influence(setting, one) for one in fits),
+    )
     return Analysis(found, ridge, uncertainty, None if lags[0] is None else np.array(lags))

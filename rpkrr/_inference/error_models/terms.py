@@ -1,0 +1,104 @@
+"""A covariance that is estimated as a sum of squared terms, and how far it can be trusted.
+
+See "The score test" and "The Wald test" in docs/derivations/sandwich.md.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rpkrr._ext import tail
+from rpkrr._inference.candidates import Candidate
+from rpkrr._inference.error_models.working import Posterior
+from rpkrr._inference.law import Law
+from rpkrr._runtime.types import Array
+
+#: The score test's sandwich grows with z, which makes up for all but this share of the doubt
+#: about the working model. Tuned on a time trend in AR and ARMA noise (studies/dependence.py).
+_WORKING_DOUBT = 0.25
+#: A fit's residuals are never known to better than this share of the null model's variance.
+_LEAST_VARIANCE = 1e-28
+_TINY = np.finfo(float).tiny
+
+
+def asymmetry(residuals: Array) -> float:
+    """The squared correlation of r with r², about zero: skewness² over kurtosis, from 0 to 1."""
+    r = residuals / max(np.abs(residuals).max(), _TINY)
+    squares = r * r
+    return float((squares @ r) ** 2 / max(squares.sum() * (squares @ squares), _TINY))
+
+
+def concentration(squares: Array) -> Array:
+    """Σa² / (Σa)² down each column: one over the number of equal terms that they are worth."""
+    shares = squares / np.maximum(squares.sum(axis=0), _TINY)
+    return np.asarray(np.sum(shares**2, axis=0))
+
+
+@dataclass(frozen=True)
+class WorkingVariances:
+    """The scores' variances under each member of a working model's posterior, a row each."""
+
+    posterior: Posterior
+    variances: Array
+
+
+@dataclass(frozen=True)
+class ScoreCovariance:
+    """The estimated covariance of z, in units of the null model's residual variance.
+
+    `squares` holds the squares of the terms that it was summed from, a row each, or of the largest
+    of them. `overlap` of them count as one independent term. `asymmetry` is that of the noise.
+    """
+
+    matrix: Array
+    squares: Array | None = None
+    asymmetry: float = 0.0
+    overlap: float = 1.0
+    working: WorkingVariances | None = None
+
+    def law(self, candidate: Candidate) -> Law:
+        weights, self_terms, inverse_dof = candidate.d**2, 0.0, 0.0
+        if self.squares is not None:
+            own = self.squares[:, candidate.block] @ weights
+            self_terms = self.overlap * float(own @ own)
+            mean = self.matrix.diagonal()[candidate.block] @ weights
+            inverse_dof += self.asymmetry * self_terms / max(mean**2, _TINY)
+        if self.working is not None:
+            means = self.working.variances[:, candidate.block] @ weights
+            inverse_dof += _WORKING_DOUBT * float(self.working.posterior.inverse_dof(means))
+        scale_dof = 1 / inverse_dof if inverse_dof else math.inf
+        return Law(candidate, self.matrix, self_terms=self_terms, scale_dof=scale_dof)
+
+
+@dataclass(frozen=True)
+class Wald:
+    """A t test of each of the fit's `coordinates`, with the jackknife's `variances`.
+
+    Under independent noise of one variance, group g would add `information`[g, j] χ²₁ to the j-th
+    variance. Each group is worth 1/`overlap` of a term, and `doubt` is added to 1/ν besides.
+    """
+
+    coordinates: Array
+    variances: Array
+    information: Array
+    doubt: Array
+    overlap: float = 1.0
+
+    def log_pvalue(self) -> float:
+        """The best test's, with a Bonferroni weight. Half of the weight favours the smoothest."""
+        place = np.arange(1.0, len(self.coordinates) + 1)
+        log_weights = np.log(1 / len(place) + 1 / (place * (place + 1))) - math.log(2)
+        squares = self.coordinates**2 / np.maximum(self.variances, _LEAST_VARIANCE)
+        even = concentration(self.information)
+        dof = 1 / np.maximum(self.overlap * even + self.doubt, _TINY)
+        j = int(np.argmin(-dof / 2 * np.log1p(squares / dof) - log_weights))
+
+        # Satterthwaite's t law is far too heavy deep in its tail, so each group keeps its own χ².
+        shares = self.information[:, j] / max(self.information[:, j].sum(), _TINY)
+        if not (shares.any() and squares[j]):
+            return 0.0
+        each = dof[j] * even[j]
+        weights = np.append(1.0, -squares[j] * shares / each)
+        found = tail.log_tail(0.0, weights, np.append(1.0, np.full(len(shares), each)))
+        return found - float(log_weights[j])
