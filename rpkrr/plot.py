@@ -6,7 +6,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from rpkrr._api import screen as screening
+from rpkrr._api import screening
+from rpkrr._input.dataframe import DataTable
 from rpkrr._results import display, drawing, pictures
 from rpkrr._results.drawing import CURVE, DATA, LITERAL, Axes, Figure
 from rpkrr._results.fit import KernelRidgeFit
@@ -47,7 +48,7 @@ def evidence(result: DistanceResult, response: int | str = 0, *, ax: Axes | None
     """Draw −log₁₀ p at each λ that was tried, and the GCV criterion on a second axis."""
     if not isinstance(result, DistanceResult):
         raise TypeError(f"result must be a test's result; got {type(result).__name__}")
-    fit = result.fit
+    fit = result._drawable_fit()
     k = pictures.index("response", response, fit.y_names)
     lams, logs = _pick(result.lams, k, fit), _pick(result.log_pvalues, k, fit) / -math.log(10)
     ax = ax or drawing.new_axes()
@@ -92,7 +93,7 @@ def screen(
 
     Titles give the p-values before adjustment. Columns that cannot be tested are named below.
     """
-    found = screening.findings(screening.Table(data), response, columns, progress, options)
+    found = screening.findings(DataTable(data), response, columns, progress, options, drawn=True)
     tested = [one for one in found if one.effect is not None]
     if not tested:
         raise ValueError(f"no column of data can be tested: {found[0].note}")

@@ -163,7 +163,9 @@ def adaptive_test(
         )
         found = steps.answer(task, model)
         fit, sizes = steps.conclude(task, found), tuple(term.sketch_size for term in model.tested)
-        return adaptive_result(data, found.tests, fit, hypothesised.name, method, tried, sizes)
+        return adaptive_result(
+            data, found.tests, fit, hypothesised.name, method, errors, tried, sizes
+        )
 
     with start_workers(n_threads, progress) as workers:
         data = calls.read(

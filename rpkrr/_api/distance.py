@@ -1,14 +1,15 @@
 """The sketched distance test."""
 
+from dataclasses import dataclass
 from typing import Literal
 
 from rpkrr._api import calls, steps
 from rpkrr._bases.kernels import Kernel
 from rpkrr._inference import evidence, lam_rules
-from rpkrr._inference.error_models.interface import checked_noise
+from rpkrr._inference.error_models.interface import Noise, checked_noise
 from rpkrr._model.builders import Smoother
-from rpkrr._model.families import checked_family
-from rpkrr._model.hypotheses import Null, hypothesis
+from rpkrr._model.families import Family, checked_family
+from rpkrr._model.hypotheses import Hypothesis, Null, hypothesis
 from rpkrr._model.likelihood import likelihood
 from rpkrr._model.regression import Regression
 from rpkrr._passes.survey import Survey
@@ -119,7 +120,68 @@ def distance_test(
     >>> rpkrr.distance_test(x, y, null=rpkrr.Polynomial(2)).pvalue > 0.05
     True
     """
-    hypothesised, distribution = hypothesis(null), checked_family(family)
+    hypothesised = hypothesis(null)
+    test = checked_test(
+        family, kernel, sketch, sketch_size, lam, method, noise_var, errors, groups, max_lag, rng
+    )
+
+    def work(data: Survey) -> DistanceResult:
+        task = test.task(data, hypothesised)
+        found = steps.refined_answer(task, hypothesised, test.smoother, test.refines)
+        fit = steps.conclude(task, found)
+        return distance_result(data, found.tests, fit, hypothesised.name, method, errors)
+
+    with start_workers(n_threads, progress) as workers:
+        data = calls.read(
+            workers, nan_policy, hypothesised.degree >= 0, {"x": x, "y": y}, family=test.family,
+            null=hypothesised.values, covariates=covariates, given=given, offset=offset,
+            groups=groups, weights=weights,
+        )  # fmt: skip
+        return calls.run(data, work)
+
+
+@dataclass(frozen=True)
+class DistanceTest:
+    """The options that do not depend on the data or the null. `rule` is λ, or how to choose it."""
+
+    family: Family
+    noise: Noise
+    smoother: Smoother
+    rule: float | str
+    limit_law: evidence.LimitLaw | None
+
+    @property
+    def refines(self) -> bool:
+        return self.rule == "scan"
+
+    def _question(self, regression: Regression) -> evidence.Question:
+        return evidence.Question(lam_rules.candidates(regression, self.rule), self.limit_law)
+
+    def task(self, data: Survey, null: Hypothesis) -> steps.Task:
+        calls.check_link(data, null, self.family)
+        return steps.Task(
+            likelihood(data, self.family, null, self.noise.variance),
+            self.noise,
+            lam="gcv" if self.rule == "gcv" else "reml",
+            question=self._question,
+            scale_free=isinstance(self.rule, str),
+        )
+
+
+def checked_test(
+    family: str,
+    kernel: Kernel,
+    sketch: Sketch,
+    sketch_size: int | None,
+    lam: float | str,
+    method: str,
+    noise_var: float | None,
+    errors: str,
+    groups: Data,
+    max_lag: int | None,
+    rng: Seed,
+) -> DistanceTest:
+    distribution = checked_family(family)
     noise = checked_noise(errors, noise_var, groups, max_lag)
     rule = checks.penalty(lam, ["scan", "gcv", "rate"])
     limit_law = None
@@ -127,27 +189,4 @@ def distance_test(
         limit_law, rule = evidence.two_sided, "rate" if rule == "scan" else rule
     scan = rule == "scan"
     smoother = Smoother(kernel, sketch, sketch_size, rng, ranks=scan, scan=scan, tests=True)
-
-    def question(regression: Regression) -> evidence.Question:
-        return evidence.Question(lam_rules.candidates(regression, rule), limit_law)
-
-    def work(data: Survey) -> DistanceResult:
-        calls.check_link(data, hypothesised, distribution)
-        task = steps.Task(
-            likelihood(data, distribution, hypothesised, noise.variance),
-            noise,
-            lam="gcv" if rule == "gcv" else "reml",
-            question=question,
-            scale_free=isinstance(rule, str),
-        )
-        found = steps.refined_answer(task, hypothesised, smoother, refine=scan)
-        fit = steps.conclude(task, found)
-        return distance_result(data, found.tests, fit, hypothesised.name, method)
-
-    with start_workers(n_threads, progress) as workers:
-        data = calls.read(
-            workers, nan_policy, hypothesised.degree >= 0, {"x": x, "y": y}, family=distribution,
-            null=hypothesised.values, covariates=covariates, given=given, offset=offset,
-            groups=groups, weights=weights,
-        )  # fmt: skip
-        return calls.run(data, work)
+    return DistanceTest(distribution, noise, smoother, rule, limit_law)

@@ -78,7 +78,9 @@ def kernel_ridge(
     def work(data: Survey) -> KernelRidgeFit:
         task = steps.Task(likelihood(data, distribution, hypothesised, noise.variance), noise, rule)
         found = steps.refined_answer(task, hypothesised, smoother, refine=isinstance(rule, str))
-        return steps.conclude(task, found)
+        fit = steps.conclude(task, found)
+        assert fit is not None
+        return fit
 
     with start_workers(n_threads, progress) as workers:
         data = calls.read(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 
 import numpy as np
 
@@ -34,6 +35,14 @@ _ROUNDINGS = 8
 REFINEMENT_SHARE = 0.01
 
 
+class FitUse(Enum):
+    """Whether a test's fit is kept, or made only to check the noise and the sketch, or not made."""
+
+    KEEP = auto()
+    CHECK = auto()
+    SKIP = auto()
+
+
 @dataclass(frozen=True)
 class Task:
     """What a call asks: the fit's λ or its rule, and for a test, its `question` of a regression."""
@@ -44,6 +53,7 @@ class Task:
     question: Callable[[Regression], Question] | None = None
     shown: int | None = None
     scale_free: bool = True
+    fit: FitUse = FitUse.KEEP
 
 
 @dataclass(frozen=True)
@@ -136,7 +146,7 @@ def _fit(
     faults = {fault: found & ~limited for fault, found in faults.items()}
     faults |= {Fault.SERIAL: serial, Fault.SKETCH: limited}
     return Answer(
-        fits=[fit_piece(regression, shown, analysis, null)],
+        fits=[fit_piece(regression, shown, analysis, null)] if task.fit is FitUse.KEEP else [],
         faults={
             response: [fault for fault, found in faults.items() if found[j]]
             for j, response in enumerate(responses.tolist())
@@ -152,6 +162,8 @@ def _test_and_fit(task: Task, null: Regression, shown: int) -> Answer:
         analysis = analysed(null, task.noise, question, FitRequest(shown, task.lam))
         if question is not None:
             found.tests.append(evidence_piece(null, analysis.evidence))
+        if task.fit is FitUse.SKIP:
+            return found
         if likelihood.fits_as_it_tests:
             found.extend(_fit(task, null, null, shown, analysis))
             return found
@@ -185,10 +197,15 @@ def answer(task: Task, model: Model, responses: Array | None = None) -> Answer:
     return found
 
 
-def refined_answer(task: Task, null: Hypothesis, smoother: Smoother, refine: bool) -> Answer:
-    """`answer`, again on finer sketches for any response that wants one, if it may `refine`."""
+def refined_answer(
+    task: Task, null: Hypothesis, smoother: Smoother, refine: bool, model: Model | None = None
+) -> Answer:
+    """`answer`, again on finer sketches for any response that wants one, if it may `refine`.
+
+    `model` is the smoother's own, if that is at hand.
+    """
     survey = task.likelihood.survey
-    model = kernel_model(survey, null, smoother)
+    model = model or kernel_model(survey, null, smoother)
     found = answer(task, model)
     finer = smoother.finer(model, survey) if refine and smoother.size is None else None
     if finer is None:
@@ -203,12 +220,12 @@ def refined_answer(task: Task, null: Hypothesis, smoother: Smoother, refine: boo
     return found
 
 
-def conclude(task: Task, found: Answer) -> KernelRidgeFit:
-    """Refuse a y that gave nothing, give one warning for each kind of fault, and make the fit."""
+def conclude(task: Task, found: Answer) -> KernelRidgeFit | None:
+    """Refuse a y that gave nothing, give one warning for each kind of fault, and join the fits."""
     survey = task.likelihood.survey
     names = survey.rows.encodings["y"].labels
     unfit = sorted(found.unfit, key=lambda one: one.response)
-    if not found.fits:
+    if not found.fits and not found.tests:
         raise unfit[0].error
     if unfit:
         which = listed([names[one.response] for one in unfit])
@@ -216,4 +233,6 @@ def conclude(task: Task, found: Answer) -> KernelRidgeFit:
     for fault in Fault:
         if showing := [names[j] for j, faults in sorted(found.faults.items()) if fault in faults]:
             warn(fault.value.format(listed(showing)))
+    if task.fit is not FitUse.KEEP:
+        return None
     return assemble_fit(survey, found.fits, task.noise.errors, task.likelihood.family.name)

@@ -40,3 +40,9 @@ def open_rows(
                 raise DataTypeError(argument, f"{rules.name(argument)} {message}")
         return DaskRows(arguments, workers, replace(rules, sparse=()))
     return LocalRows(arguments, workers, rules)
+
+
+def parsed_once(arguments: dict[str, Data]) -> dict[str, Data]:
+    """Arguments in memory, taken apart, so that many calls of `open_rows` can share that work."""
+    rules = Rules((), None, (), (), {})
+    return {argument: rules.parse(argument, value) for argument, value in arguments.items()}

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask
@@ -11,7 +11,7 @@ from dask.callbacks import Callback
 from dask.delayed import delayed
 
 from rpkrr._input import graphs
-from rpkrr._input.columns import is_dask
+from rpkrr._input.columns import Frame, is_dask
 from rpkrr._runtime.errors import DataError
 from rpkrr._runtime.threads import serial_blas
 from rpkrr._runtime.types import Data
@@ -66,6 +66,9 @@ def _lengths(i: int, values: dict[str, Data]) -> list[dict[str, int]]:
 
 
 def _cut(value: Data, start: int, stop: int) -> Data:
+    if isinstance(value, Frame):
+        index = None if value.index is None else value.index[start:stop]
+        return replace(value, series=[_cut(one, start, stop) for one in value.series], index=index)
     return (value.iloc if hasattr(value, "iloc") else value)[start:stop]
 
 

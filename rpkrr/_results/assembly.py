@@ -178,12 +178,18 @@ def evidence_piece(regression: Regression, evidence: Sequence[Evidence]) -> Piec
         if regression.variance is None
         else np.full(len(each), regression.variance),
         "best": best,
+        "sketch_size": np.full(len(each), regression.tested[0].sketch_size),
     }
     return Piece(regression.responses, tables | chosen | others)
 
 
 def _test_fields(
-    survey: Survey, tests: Sequence[Piece], fit: KernelRidgeFit, null: str, method: str
+    survey: Survey,
+    tests: Sequence[Piece],
+    fit: KernelRidgeFit | None,
+    null: str,
+    method: str,
+    errors: str,
 ) -> dict[str, Any]:
     """Where a response was tested on several sketches, its least p-value holds."""
     count = len(survey.rows.encodings["y"].codes)
@@ -194,28 +200,37 @@ def _test_fields(
     fields.pop("best")
     return fields | {
         "pvalue": pvalue,
-        "n": fit.n,
+        "n": survey.n,
         "null": null,
         "method": method,
-        "errors": fit.errors,
+        "errors": errors,
         "fit": fit,
+        "_x_names": () if fit else survey.rows.encodings["x"].labels,
+        "_y_names": () if fit else survey.rows.encodings["y"].labels,
     }
 
 
 def distance_result(
-    survey: Survey, tests: Sequence[Piece], fit: KernelRidgeFit, null: str, method: str
+    survey: Survey,
+    tests: Sequence[Piece],
+    fit: KernelRidgeFit | None,
+    null: str,
+    method: str,
+    errors: str,
 ) -> DistanceResult:
-    fields = _test_fields(survey, tests, fit, null, method)
+    fields = _test_fields(survey, tests, fit, null, method, errors)
     del fields["statistics"], fields["zscores"]
-    return DistanceResult(**fields, sketch_size=fit.sketch_size)
+    fields["sketch_size"] = fit.sketch_size if fit else int(np.nanmax(fields["sketch_size"]))
+    return DistanceResult(**fields)
 
 
 def adaptive_result(
     survey: Survey,
     tests: Sequence[Piece],
-    fit: KernelRidgeFit,
+    fit: KernelRidgeFit | None,
     null: str,
     method: str,
+    errors: str,
     orders: tuple[int, ...],
     sizes: tuple[int, ...],
 ) -> AdaptiveResult:
@@ -224,5 +239,5 @@ def adaptive_result(
         more = {"order": np.array(orders)[best], "sketch_size": np.array(sizes)[best]}
         return replace(piece, fields=piece.fields | more)
 
-    fields = _test_fields(survey, list(map(with_order, tests)), fit, null, method)
+    fields = _test_fields(survey, list(map(with_order, tests)), fit, null, method, errors)
     return AdaptiveResult(**fields, orders=orders, sketch_sizes=sizes)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rpkrr._results import display, pictures
+from rpkrr._results import display, multiplicity, pictures
 from rpkrr._results.fit import KernelRidgeFit
 from rpkrr._runtime.types import Array, PerResponse
 from rpkrr._storage import Stored
@@ -28,9 +28,9 @@ class DistanceResult(Stored, tag="distance"):
         The λ that was used, and the trace of Δ there.
     noise_var : *
         As given, or else the null model's residual sum of squares over its degrees of freedom.
-    fit : KernelRidgeFit
+    fit : KernelRidgeFit or None
         The curve at REML's λ, or GCV's under lam="gcv", with the null model's terms and the
-        covariates unpenalised.
+        covariates unpenalised. It is None for a sparse y.
     component : *
         What carried the evidence: a column's name, "ranks of" a column, "products of 2 columns"
         (or 3), or "all columns".
@@ -52,11 +52,14 @@ class DistanceResult(Stored, tag="distance"):
     null: str
     method: str
     errors: str
-    fit: KernelRidgeFit
+    fit: KernelRidgeFit | None
     lams: Array
     log_pvalues: Array
     component: Any = field(kw_only=True)
     components: Array = field(kw_only=True)
+    #: The names, if there is no fit to hold them.
+    _x_names: tuple[str, ...] = field(default=(), kw_only=True)
+    _y_names: tuple[str, ...] = field(default=(), kw_only=True)
 
     @classmethod
     def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
@@ -75,17 +78,50 @@ class DistanceResult(Stored, tag="distance"):
 
     @property
     def x_names(self) -> tuple[str, ...]:
-        return self.fit.x_names
+        return self.fit.x_names if self.fit else self._x_names
 
     @property
     def y_names(self) -> tuple[str, ...]:
-        return self.fit.y_names
+        return self.fit.y_names if self.fit else self._y_names
+
+    def _drawable_fit(self) -> KernelRidgeFit:
+        if self.fit is None:
+            raise ValueError(
+                "the test of a sparse y keeps no fit to draw; test one response as a dense array"
+            )
+        return self.fit
+
+    def to_frame(self, adjust: multiplicity.Adjustment = "holm") -> Any:
+        """Return a pandas table with a row for each response.
+
+        Its columns are `response`, `pvalue`, `adjusted`, `log_pvalue`, `statistic`, `zscore`,
+        `lam`, `df`, `noise_var` and `component`. `adjusted` controls the chance of any false alarm
+        ("holm") or the false discovery rate ("fdr"), among the responses that could be tested.
+
+        Examples
+        --------
+        >>> rng = np.random.default_rng(1)
+        >>> x, y = rng.random(500), rng.standard_normal((500, 3))
+        >>> y[:, 1] += np.sin(6 * x)
+        >>> table = rpkrr.distance_test(x, y).to_frame(adjust="fdr")
+        >>> table.query("adjusted < 0.01")["response"].tolist()
+        ['y[1]']
+        """
+        multiplicity.check_adjustment(adjust)
+        try:
+            import pandas
+        except ImportError:
+            raise ImportError("to_frame needs pandas: pip install pandas") from None
+        adjusted = multiplicity.adjusted(np.atleast_1d(self.log_pvalue), adjust)
+        others = ("log_pvalue", "statistic", "zscore", "lam", "df", "noise_var", "component")
+        columns = {"response": self.y_names, "pvalue": self.pvalue, "adjusted": adjusted}
+        return pandas.DataFrame(columns | {name: getattr(self, name) for name in others})
 
     def plot(self, column: int | str = 0, response: int | str = 0, **options: Any) -> Any:
         """Draw the curve with its band against the null fit; see `rpkrr.plot.curve`."""
         k = pictures.index("response", response, self.y_names)
         title = f"p = {display.probability(np.atleast_1d(self.log_pvalue)[k])}, n = {self.n:,}"
-        return self.fit._draw(column, k, null=self.null, title=title, **options)
+        return self._drawable_fit()._draw(column, k, null=self.null, title=title, **options)
 
     def _columns(self) -> dict[str, list[str]]:
         pvalues = [
@@ -99,7 +135,8 @@ class DistanceResult(Stored, tag="distance"):
         return f"{kind} test of {y} on {x} (null: {self.null})"
 
     def _summary(self) -> display.Summary:
-        notes = [f"{self.fit._setting()}, {self.method} p-value"]
+        setting = f"n = {self.n:,}, sketch size {self.sketch_size}, {self.errors} errors"
+        notes = [f"{self.fit._setting() if self.fit else setting}, {self.method} p-value"]
         columns = self._columns()
         if len(set(np.ravel(self.components)) - {""}) > 1:
             columns["component"] = np.atleast_1d(self.component).tolist()

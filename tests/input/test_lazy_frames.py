@@ -129,6 +129,13 @@ def test_screen_of_a_shuffled_frame(scheduler):
     assert "constant" in result.note[1]
 
 
+def test_screen_of_a_table_in_memory_with_a_lazy_option():
+    data = table()[["x", "z", "y"]]
+    lazy = dd.from_pandas(table(), PARTITIONS)
+    result, expected = (rpkrr.screen(data, "y", weights=w) for w in (lazy.w, lazy.w.compute()))
+    pd.testing.assert_frame_equal(result, expected, rtol=1e-6)
+
+
 def test_a_label_is_one_cluster_in_partitions_of_different_types():
     data = table().assign(g=np.arange(N) % 40)
     data.loc[[0, N - 1], "g"] = -1
@@ -161,7 +168,7 @@ class Counted:
 def test_a_partition_is_read_once_a_pass():
     source = Counted()
     assert source.passes(lambda t: rpkrr.distance_test(t.x, t.y)) == 4
-    assert source.passes(lambda t: rpkrr.screen(t, "y", columns=["x", "z", "w", "key"])) == 4
+    assert source.passes(lambda t: rpkrr.screen(t, "y", columns=["x", "z", "w", "key"])) == 5
     assert source.passes(five_arguments) == 5
 
 

@@ -1,0 +1,201 @@
+"""The two tests of each column, for `screen` and its picture.
+
+They are `distance_test`'s, but share one survey of the rows and one sketch. Columns in memory are
+tested side by side, a thread to each. Those of a Dask table share each read of its partitions.
+"""
+
+import inspect
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rpkrr._api import calls, steps
+from rpkrr._api.distance import DistanceTest, checked_test, distance_test
+from rpkrr._input.columns import is_dask
+from rpkrr._input.dataframe import DataTable
+from rpkrr._input.lockstep import Call, run_together
+from rpkrr._input.opening import parsed_once
+from rpkrr._model.builders import kernel_model, with_null
+from rpkrr._model.hypotheses import Hypothesis, hypothesis
+from rpkrr._model.terms import Model
+from rpkrr._passes.survey import MissingValuesError, Survey
+from rpkrr._results.assembly import distance_result
+from rpkrr._results.tests import DistanceResult
+from rpkrr._runtime import checks
+from rpkrr._runtime.errors import DataError, DataValueError
+from rpkrr._runtime.types import Data, Progress
+from rpkrr._runtime.warnings import collected, warn
+from rpkrr._runtime.workers import Workers, start_workers
+
+#: The options that have a value for each row, and so may name columns instead.
+ROW_OPTIONS = ("covariates", "given", "offset", "groups", "weights")
+#: Columns of a Dask table that share each read. Their tests all hold a few megabytes at once.
+COLUMNS_TOGETHER = 128
+
+_CONSTANT, _LINEAR = hypothesis("constant"), hypothesis("linear")
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One column's two tests, the `fault` that ruled out any of them, and their warnings."""
+
+    column: str
+    effect: DistanceResult | None = None
+    linearity: DistanceResult | None = None
+    fault: DataError | None = None
+    warnings: Sequence[str] = ()
+
+    @property
+    def note(self) -> str | None:
+        if self.fault is None:
+            return None
+        return f"linearity: {self.fault}" if self.effect else str(self.fault)
+
+
+def _is_about_the_column(error: DataError) -> bool:
+    """y may have no noise left beside this column, or on the rows where it is present."""
+    return error.argument == "x" or (error.argument == "y" and isinstance(error, DataValueError))
+
+
+@dataclass(frozen=True)
+class _Screen:
+    """What the columns share. The test of linearity keeps its fit only if that will be `drawn`."""
+
+    test: DistanceTest
+    method: str
+    nan_policy: str
+    drawn: bool
+
+    def _answer(self, task: steps.Task, null: Hypothesis, model: Model) -> steps.Answer:
+        return steps.refined_answer(task, null, self.test.smoother, self.test.refines, model)
+
+    def _result(self, task: steps.Task, null: Hypothesis, found: steps.Answer) -> DistanceResult:
+        data, fit = task.likelihood.survey, steps.conclude(task, found)
+        return distance_result(data, found.tests, fit, null.name, self.method, task.noise.errors)
+
+    def _linearity(self, data: Survey, model: Model, was_refined: bool) -> DistanceResult:
+        if data.rows.encodings["x"].labelled:
+            raise DataValueError("x", "x is categorical, so there is no line to depart from")
+        task = self.test.task(data, _LINEAR)
+        if not self.drawn:
+            # Its fit is all but the effect's, which has shown whether the sketch is fine enough.
+            task = replace(task, fit=steps.FitUse.CHECK if was_refined else steps.FitUse.SKIP)
+        linear = with_null(data, _LINEAR, model.tested, self.test.smoother.rng)
+        found = self._answer(task, _LINEAR, replace(linear, projected=model.projected))
+        return self._result(task, _LINEAR, found)
+
+    def find(self, column: str, workers: Workers, x: Data, y: Data, **others: Data) -> Finding:
+        """A column that cannot be tested gives a fault; a fault of the call itself is raised."""
+        found = Finding(column)
+        with collected() as warnings:
+            try:
+                rows, family = {"x": x, "y": y}, self.test.family
+                data = calls.read(workers, self.nan_policy, True, rows, family=family, **others)
+                task = self.test.task(data, _CONSTANT)
+                model = kernel_model(data, _CONSTANT, self.test.smoother)
+                answer = self._answer(task, _CONSTANT, model)
+                found = replace(found, effect=self._result(task, _CONSTANT, answer))
+                linearity = self._linearity(data, model, was_refined=len(answer.tests) > 1)
+                found = replace(found, linearity=linearity)
+            except MissingValuesError as error:
+                raise ValueError(f"in testing column {column!r} as x, {error}") from None
+            except DataError as error:
+                if not _is_about_the_column(error):
+                    raise
+                found = replace(found, fault=error.with_traceback(None))
+        return replace(found, warnings=warnings if found.effect else ())
+
+
+def _in_memory(
+    screen: _Screen, table: DataTable, positions: list[int], shared: dict[str, Data], pool: Workers
+) -> Iterator[Finding]:
+    shared = parsed_once(shared)
+    with closing(Workers(pool.threads if len(positions) == 1 else 1)) as workers:
+
+        def find(j: int) -> Finding:
+            return screen.find(table.names[j], workers, table.column(j), **shared)
+
+        yield from pool.interruptible(lambda: list(pool.map(find, positions, "screening")))
+
+
+def _in_lockstep(
+    screen: _Screen, table: DataTable, positions: list[int], shared: dict[str, Data], pool: Workers
+) -> Iterator[Finding]:
+    with closing(Workers(pool.threads)) as workers:
+        for start in range(0, len(positions), COLUMNS_TOGETHER):
+            together = {
+                j: Call(
+                    partial(screen.find, table.names[j], workers), {"x": table.column(j)} | shared
+                )
+                for j in positions[start : start + COLUMNS_TOGETHER]
+            }
+            yield from run_together(together, pool).values()
+
+
+def _report(found: list[Finding]) -> None:
+    """Refuse a response that no column could be tested on, and give each warning once."""
+    if not any(one.effect for one in found):
+        for one in found:
+            if one.fault and one.fault.argument == "y":
+                raise ValueError(f"response cannot be tested: {one.fault}")
+    affected: dict[str, list[str]] = {}
+    for one in found:
+        for message in dict.fromkeys(one.warnings):
+            affected.setdefault(message, []).append(one.column)
+    for message, columns in affected.items():
+        warn(f"{message} (testing {', '.join(columns)})")
+
+
+def _with_defaults(options: dict[str, Any]) -> dict[str, Any]:
+    """All of `distance_test`'s options."""
+    if "null" in options:
+        raise TypeError("null cannot be given: screen tests the constant and the linear null")
+    bound = inspect.signature(distance_test).bind(None, None, **options)
+    bound.apply_defaults()
+    return bound.arguments
+
+
+def findings(
+    table: DataTable,
+    response: Any,
+    columns: Sequence[Any] | None,
+    progress: Progress,
+    options: dict[str, Any],
+    drawn: bool = False,
+) -> list[Finding]:
+    options = _with_defaults(options)
+    response_position = table.position("response", response)
+    shared, used = {"y": table.column(response_position)}, {response_position}
+    for option in ROW_OPTIONS:
+        named = table.named(option, options[option])
+        if named:
+            shared[option] = table.select(named)
+            used.update(named)
+        elif named is None and options[option] is not None:
+            shared[option] = options[option]
+    if columns is None:
+        positions = [j for j in range(len(table.labels)) if j not in used]
+    else:
+        positions = table.positions("columns", columns)
+    if not positions or len(set(positions)) < len(positions):
+        raise ValueError("columns must hold at least one column besides response, and none twice")
+
+    options["groups"] = shared.get("groups")
+    if isinstance(
+        options["rng"], np.random.Generator | np.random.BitGenerator | np.random.RandomState
+    ):
+        # It gives one seed for all, so that it does not matter which thread comes first.
+        options["rng"] = int(checks.generator(options["rng"]).integers(2**63))
+    test = checked_test(*(options[name] for name in inspect.signature(checked_test).parameters))
+    screen = _Screen(test, options["method"], options["nan_policy"], drawn)
+    is_lazy = table.is_lazy or any(map(is_dask, shared.values()))
+    with start_workers(options["n_threads"], progress) as pool:
+        found = list(
+            (_in_lockstep if is_lazy else _in_memory)(screen, table, positions, shared, pool)
+        )
+    _report(found)
+    return found
