@@ -57,6 +57,37 @@ static int extremes(const double *a, ptrdiff_t n, ptrdiff_t columns, double *low
     return bad;
 }
 
+/* Rows are short, so these two end a row with a vector that overlaps the one before it. */
+static void standardise(const double *a, ptrdiff_t lda, ptrdiff_t n, ptrdiff_t columns,
+                        const double *centre, const double *scale, const double *shift, double *out,
+                        ptrdiff_t ldo) {
+    for (ptrdiff_t i = 0; i < n; i++, a += lda, out += ldo) {
+        for (ptrdiff_t c = 0; columns < LANES && c < columns; c++)
+            out[c] = (a[c] - centre[c]) * scale[c] - shift[c];
+        for (ptrdiff_t start = 0; columns >= LANES && start < columns; start += LANES) {
+            const ptrdiff_t c = start < columns - LANES ? start : columns - LANES;
+            store(out + c, (load(a + c) - load(centre + c)) * load(scale + c) - load(shift + c));
+        }
+    }
+}
+
+static void scale_rows(const double *a, ptrdiff_t lda, ptrdiff_t n, ptrdiff_t columns,
+                       const double *factor, double *out, ptrdiff_t ldo) {
+    if (columns < LANES) {
+        for (ptrdiff_t c = 0; c < columns; c++)
+            for (ptrdiff_t i = 0; i < n; i++)
+                out[i * ldo + c] = (factor ? factor[i] : 1.0) * a[i * lda + c];
+        return;
+    }
+    for (ptrdiff_t i = 0; i < n; i++, a += lda, out += ldo) {
+        const double own = factor ? factor[i] : 1.0;
+        for (ptrdiff_t start = 0; start < columns; start += LANES) {
+            const ptrdiff_t c = start < columns - LANES ? start : columns - LANES;
+            store(out + c, own * load(a + c));
+        }
+    }
+}
+
 static void centre(const double *y, ptrdiff_t n, double origin, double *out, double totals[2]) {
     vec sum = {0}, square = {0};
     ptrdiff_t i = 0;

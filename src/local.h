@@ -155,10 +155,53 @@ INLINE void add_wide(term a, const double *weight, ptrdiff_t n, const double *de
         for (ptrdiff_t c = 0; c < columns; c++) cross[r * ld + c] += work[r * columns + c];
 }
 
+/* Sums over some rows, of `width` vectors of dense columns, held in registers. */
+INLINE void add_rows_of_slot(int width, const quad *left, const int32_t *rows, ptrdiff_t count,
+                             const double *dense, ptrdiff_t ldd, double *out, ptrdiff_t ld) {
+    vec sum[4][3] = {{{0}}};
+    for (ptrdiff_t i = 0; i < count; i++) {
+        vec right[3];
+        UNROLL for (int v = 0; v < width; v++) right[v] = load(dense + rows[i] * ldd + v * LANES);
+        UNROLL for (int r = 0; r < 4; r++) {
+            const vec value = splat(((const double *)left)[4 * i + r]);
+            UNROLL for (int v = 0; v < width; v++) sum[r][v] += value * right[v];
+        }
+    }
+    UNROLL for (int r = 0; r < 4; r++)
+        UNROLL for (int v = 0; v < width; v++) *(vec *)(out + r * ld + v * LANES) += sum[r][v];
+}
+
+/* With this many rows to a slot and vectors to a row, it pays to sort a band's rows by slot. */
+enum { SORTED_ROWS = 8, SORTED_VECTORS = 6 };
+
+/* `add_wide`, one slot at a time, so that a product costs no store. */
+static void add_sorted(term a, const double *weight, ptrdiff_t n, const double *dense,
+                       ptrdiff_t ldd, ptrdiff_t columns, double *cross, ptrdiff_t ld,
+                       double *work) {
+    int32_t next[LOCAL_BAND / SORTED_ROWS + 1] = {0}, rows[LOCAL_BAND];
+    quad *left = (quad *)work;
+    for (ptrdiff_t i = 0; i < n; i++) next[a.first[i] - a.low + 1]++;
+    for (ptrdiff_t slot = 1; slot < a.slots; slot++) next[slot] += next[slot - 1];
+    for (ptrdiff_t i = 0; i < n; i++) {
+        const int32_t place = next[a.first[i] - a.low]++;
+        rows[place] = (int32_t)i;
+        left[place] = ((const quad *)a.values)[i] * (weight ? weight[i] : 1.0);
+    }
+    for (ptrdiff_t slot = 0, start = 0; slot < a.slots; start = next[slot++]) {
+        const ptrdiff_t count = next[slot] - start;
+        double *out = cross + slot * ld;
+        ptrdiff_t c = 0;
+        for (; c + 3 * LANES <= columns; c += 3 * LANES)
+            add_rows_of_slot(3, left + start, rows + start, count, dense + c, ldd, out + c, ld);
+        for (; c < columns; c += LANES)
+            add_rows_of_slot(1, left + start, rows + start, count, dense + c, ldd, out + c, ld);
+    }
+}
+
 static void local_cross(const rp_local *block, const double *weight, const double *dense,
                         ptrdiff_t ldd, ptrdiff_t columns, double *cross, double *work) {
     /* A strip of twenty functions' sums stays in the L1 cache, and a band of dense in L2. */
-    enum { STRIP = 128, BAND_ENTRIES = 1 << 16 };
+    enum { STRIP = 144, BAND_ENTRIES = 1 << 16 };
     const ptrdiff_t wide = columns / LANES * LANES, rest = columns - wide;
     const ptrdiff_t band = smaller(LOCAL_BAND, BAND_ENTRIES / smaller(columns + 1, STRIP));
     for (ptrdiff_t row = 0; row < block->rows; row += band) {
@@ -170,7 +213,9 @@ static void local_cross(const rp_local *block, const double *weight, const doubl
                 const double *d = dense + row * ldd + c;
                 double *out = cross + a.low * columns + c;
                 const ptrdiff_t strip = smaller(STRIP, wide - c);
-                if (c < wide) add_wide(a, w, n, d, ldd, strip, out, columns, work);
+                if (strip >= SORTED_VECTORS * LANES && n >= SORTED_ROWS * a.slots)
+                    add_sorted(a, w, n, d, ldd, strip, out, columns, work);
+                else if (c < wide) add_wide(a, w, n, d, ldd, strip, out, columns, work);
                 else if (rest == 1) add_narrow(a, w, n, d, ldd, 1, out, columns, work);
                 else if (rest == 2) add_narrow(a, w, n, d, ldd, 2, out, columns, work);
                 else add_narrow(a, w, n, d, ldd, rest, out, columns, work);

@@ -99,8 +99,7 @@ typedef struct {
     /* out[i, j] = k(a_i, b_j). b is given transposed; ldb and ldo are padded. */
     void (*tile)(const rp_kernel *kernel, const double *a, ptrdiff_t na, const double *bt,
                  ptrdiff_t ldb, ptrdiff_t nb, double *out, ptrdiff_t ldo);
-    /* c[i, j] += sum_k a[i * a_row + k * a_step] b[k, j]. a_row is 1 or RP_TILE, and cols is
-     * a multiple of lanes. */
+    /* c[i, j] += sum_k a[i * a_row + k * a_step] b[k, j]. cols is a multiple of lanes. */
     void (*multiply)(ptrdiff_t rows, ptrdiff_t depth, ptrdiff_t cols, const double *a,
                      ptrdiff_t a_row, ptrdiff_t a_step, const double *b, ptrdiff_t ldb,
                      double *c, ptrdiff_t ldc);
@@ -129,6 +128,13 @@ typedef struct {
                  int signs, double scale, double *out, ptrdiff_t ldo);
     /* Widen each column's range; return nonzero if any entry is not finite. */
     int (*extremes)(const double *a, ptrdiff_t n, ptrdiff_t columns, double *low, double *high);
+    /* out[i, c] = (a[i, c] - centre[c]) scale[c] - shift[c]. */
+    void (*standardise)(const double *a, ptrdiff_t lda, ptrdiff_t n, ptrdiff_t columns,
+                        const double *centre, const double *scale, const double *shift, double *out,
+                        ptrdiff_t ldo);
+    /* out[i, c] = factor[i] a[i, c]. factor may be NULL. */
+    void (*scale_rows)(const double *a, ptrdiff_t lda, ptrdiff_t n, ptrdiff_t columns,
+                       const double *factor, double *out, ptrdiff_t ldo);
     /* out = y - origin; add its sum and its sum of squares to totals. */
     void (*centre)(const double *y, ptrdiff_t n, double origin, double *out, double totals[2]);
     /* sums[group_i, c, :] += factor[i, c] rows[i, :]. */

@@ -113,7 +113,9 @@ static void multiply(ptrdiff_t rows, ptrdiff_t depth, ptrdiff_t cols, const doub
                      ptrdiff_t ldc) {
     /* A constant stride between rows frees the registers that would hold their addresses. */
     if (a_row == 1) panels((layout){depth, 1, a_step, ldb, ldc}, rows, cols, a, b, c);
-    else panels((layout){depth, RP_TILE, a_step, ldb, ldc}, rows, cols, a, b, c);
+    else if (a_row == RP_TILE)
+        panels((layout){depth, RP_TILE, a_step, ldb, ldc}, rows, cols, a, b, c);
+    else panels((layout){depth, a_row, a_step, ldb, ldc}, rows, cols, a, b, c);
 }
 
 static void fold(const double *values, ptrdiff_t rows, ptrdiff_t layers, ptrdiff_t width,

@@ -68,7 +68,7 @@ class Basis(ABC):
         return loops.aligned(self.width + 1 + columns, loops.padded(self.width))
 
     def add(self, sums: Array, located: Any, weight: Array | None, others: Array) -> None:
-        loops.add_gram(located, weight, np.ascontiguousarray(others), sums)
+        loops.add_gram(located, weight, others, sums)
 
     def add_centred(self, sums: Array, block: Block, y: Array, origin: float) -> Totals:
         """`add` for the one unweighted column y - origin, which a basis may do faster."""

@@ -6,12 +6,13 @@ conditioned. The constant is not among them: every pass carries it as a column o
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from rpkrr._ext import linalg
+from rpkrr._ext import linalg, loops
 from rpkrr._input.encoding import Encoding
 from rpkrr._input.table import Block
 from rpkrr._runtime import limits
@@ -20,6 +21,8 @@ from rpkrr._storage import Stored, renamed
 
 #: What the pilot barely shows may be large elsewhere, so whitening stretches it only so far.
 _LEAST_SPREAD = 1e-4
+#: Up to this many columns, the compiled product is faster than BLAS's.
+_NARROW = 256
 
 
 def times(left: Array, right: Array) -> Array:
@@ -54,22 +57,35 @@ class LinearTerms(Stored, tag="side"):
 
     def step(self, rows: int) -> int:
         """Cut a block length so that Z stays small, however many terms a column expands to."""
-        return min(rows, max(2**19 // (self.width + 1), 256))
+        return min(rows, max(2**17 // (self.width + 1), 512))
 
-    def _raw(self, block: Block) -> Array:
-        parts = []
-        if len(self.powers):
-            x = (block.x - self.x_scaling[0]) * self.x_scaling[1]
-            plain = len(self.powers) == x.shape[1] and self.powers.sum(axis=1).max() == 1
-            parts.append(x if plain else self._chebyshev(x))
+    def _parts(self, block: Block) -> Iterator[tuple[Array, Array]]:
+        """Each run of raw columns before it is scaled, and its scaling."""
+        if len(self.powers) == block.x.shape[1] and self.powers.sum(axis=1).max() == 1:
+            yield block.x, self.x_scaling
+        elif len(self.powers):
+            terms = self._chebyshev((block.x - self.x_scaling[0]) * self.x_scaling[1])
+            yield terms, _unscaled(len(self.powers))
         if self.levels:
             values = block.values["covariates"]
             numeric = np.equal(self.levels, 0)
-            centre, scale = self.covariate_scaling[:, numeric]
-            parts.append(((values if numeric.all() else values[:, numeric]) - centre) * scale)
+            yield (
+                values if numeric.all() else values[:, numeric],
+                self.covariate_scaling[:, numeric],
+            )
             for j in np.flatnonzero(~numeric):
-                parts.append(values[:, j, None] == np.arange(self.intercept, self.levels[j]))
-        return parts[0] if len(parts) == 1 else np.hstack(parts)
+                levels = np.arange(self.intercept, self.levels[j])
+                yield (values[:, j, None] == levels).astype(float), _unscaled(len(levels))
+
+    def _centred(self, block: Block, mean: Array) -> Array:
+        """raw − mean."""
+        out, start = np.empty((len(block), len(mean))), 0
+        for values, scaling in self._parts(block):
+            own = slice(start, start + values.shape[1])
+            centre, scale = np.ascontiguousarray(scaling, float)
+            loops.standardise(np.asarray(values, float), centre, scale, mean[own], out[:, own])
+            start = own.stop
+        return out
 
     def _chebyshev(self, x: Array) -> Array:
         terms = np.ones((len(x), len(self.powers)))
@@ -80,7 +96,10 @@ class LinearTerms(Stored, tag="side"):
     def columns(self, block: Block) -> Array:
         if not self.width:
             return np.empty((len(block), 0))
-        return times(self._raw(block) - self.mean, self.whitener)
+        centred = self._centred(block, self.mean)
+        if 1 < self.width <= _NARROW:
+            return loops.times(centred, self.whitener)
+        return times(centred, self.whitener)
 
     def slopes(self, encoding: Encoding | None) -> tuple[tuple[str, ...], Array]:
         """Name the covariates' coefficients, and give the change in Z for one unit of each."""
@@ -93,6 +112,10 @@ class LinearTerms(Stored, tag="side"):
         units = np.ones(len(names))
         units[: len(numeric)] = self.covariate_scaling[1, numeric]
         return tuple(names), self.whitener[len(self.powers) :] * units[:, None]
+
+
+def _unscaled(columns: int) -> Array:
+    return np.array([np.zeros(columns), np.ones(columns)])
 
 
 def _scaling(bounds: Array, centred: bool) -> Array:
@@ -133,7 +156,7 @@ def linear_terms(
     )
     if not count:
         return terms
-    raw = terms._raw(pilot)
+    raw = terms._centred(pilot, np.zeros(count))
     mean = raw.mean(axis=0) * intercept
     centred = (raw - mean) / math.sqrt(len(raw))
     if len(raw) < count:

@@ -10,6 +10,7 @@ import numpy as np
 from rpkrr._bases import splines
 from rpkrr._bases.basis import Basis
 from rpkrr._bases.local import LocalBasis
+from rpkrr._ext import loops
 from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
 from rpkrr._storage import Stored
@@ -78,7 +79,7 @@ class Stack(Basis, Stored, tag="stack"):
         for j in reversed(range(len(self.parts))):
             self.parts[j].add(sums[j], located[j], weight, others)
             if j:
-                others = np.hstack([self.parts[j].matrix(located[j]), others])
+                others = loops.side_by_side([self.parts[j].matrix(located[j]), others])
 
     def finish(self, sums: Array) -> Array:
         upper, beyond = np.zeros((self.width, self.width)), []

@@ -12,7 +12,7 @@ from rpkrr._ext.loops import aligned
 
 from libc.stdint cimport INT32_MAX, int32_t, int64_t
 
-from rpkrr._ext.loops cimport RP_LOCAL_WORK, active, require, rp_local, rp_piece, rp_range
+from rpkrr._ext.loops cimport RP_LOCAL_WORK, active, by_rows, require, rp_local, rp_piece, rp_range
 
 
 cdef enum:
@@ -58,13 +58,6 @@ cdef class Block:
                 ranges[j] = active.index_range(&first[j, 0], n)
         for j in range(m if n else 0):
             require_inside(ranges[j].low >= 0 and ranges[j].high < columns - 3)
-
-
-cdef const double[:, :] by_rows(const double[:, :] matrix):
-    """Return the matrix, or a copy if its rows are not contiguous."""
-    if (matrix.shape[1] <= 1 or matrix.strides[1] == DOUBLE) and matrix.strides[0] % DOUBLE == 0:
-        return matrix
-    return np.array(matrix, order="C")
 
 
 cdef const double *weight_of(const double[::1] weight, Py_ssize_t n) except? NULL:

@@ -99,6 +99,10 @@ cdef extern from "rpkrr.h" nogil:
         void (*draw)(const uint64_t *, const int64_t *, ptrdiff_t, ptrdiff_t, int, double,
                      double *, ptrdiff_t) noexcept nogil
         int (*extremes)(const double *, ptrdiff_t, ptrdiff_t, double *, double *) noexcept nogil
+        void (*standardise)(const double *, ptrdiff_t, ptrdiff_t, ptrdiff_t, const double *,
+                            const double *, const double *, double *, ptrdiff_t) noexcept nogil
+        void (*scale_rows)(const double *, ptrdiff_t, ptrdiff_t, ptrdiff_t, const double *,
+                           double *, ptrdiff_t) noexcept nogil
         void (*centre)(const double *, ptrdiff_t, double, double *, double *) noexcept nogil
         void (*scatter)(const int64_t *, ptrdiff_t, const double *, ptrdiff_t, const double *,
                         ptrdiff_t, double *) noexcept nogil
@@ -127,3 +131,4 @@ cdef extern from "rpkrr.h" nogil:
 
 cdef const rp_loops *active
 cdef int require(bint condition) except -1
+cdef const double[:, :] by_rows(const double[:, :] matrix)

@@ -12,6 +12,7 @@ cdef enum:
     DEPTH = 96
     # Rows per step of the fused moment pass, whose temporaries stay in the L1 cache.
     RUN = 256
+    DOUBLE = 8
     # Rows between asking for a scattered target and writing it.
     AHEAD = 8
 
@@ -61,6 +62,13 @@ cdef int require(bint condition) except -1:
     if not condition:
         raise ValueError("arrays of mismatched shapes reached the compiled core")
     return 0
+
+
+cdef const double[:, :] by_rows(const double[:, :] matrix):
+    """Return the matrix, or a copy if its rows are not contiguous."""
+    if (matrix.shape[1] <= 1 or matrix.strides[1] == DOUBLE) and matrix.strides[0] % DOUBLE == 0:
+        return matrix
+    return np.array(matrix, order="C")
 
 
 def aligned(Py_ssize_t rows, Py_ssize_t columns, bint zero=True):
@@ -152,11 +160,12 @@ def add_product(int kind, const double[::1] poly, const double[:, ::1] a,
 def times(const double[:, :] a, matrix):
     """Return a @ matrix for a tall a, which BLAS would spend most of its time packing."""
     cdef Py_ssize_t n = a.shape[0], depth = a.shape[1], width = padded(matrix.shape[1])
-    cdef Py_ssize_t band, strip, i, row, start, rows, run
-    require(matrix.shape[0] == depth and (depth == 1 or a.strides[1] == sizeof(double)))
+    cdef Py_ssize_t band, strip, i, start, rows
+    require(matrix.shape[0] == depth)
+    a = by_rows(a)
     right, result = aligned(depth, width), aligned(n, width, False)
     right[:, :matrix.shape[1]] = matrix
-    cdef double[:, ::1] b = right, out = result, tile = aligned(TILE, TILE, False)
+    cdef double[:, ::1] b = right, out = result
     with nogil:
         for band in range(round_up(n, TILE) // TILE):
             i = band * TILE
@@ -164,30 +173,55 @@ def times(const double[:, :] a, matrix):
             memset(&out[i, 0], 0, rows * width * sizeof(double))
             for strip in range(round_up(depth, TILE) // TILE):
                 start = strip * TILE
-                run = min(<Py_ssize_t>TILE, depth - start)
-                for row in range(rows):
-                    memcpy(&tile[row, 0], &a[i + row, start], run * sizeof(double))
-                active.multiply(rows, run, width, &tile[0, 0], TILE, 1, &b[start, 0], width,
-                                &out[i, 0], width)
+                active.multiply(rows, min(<Py_ssize_t>TILE, depth - start), width, &a[i, start],
+                                a.strides[0] // DOUBLE, 1, &b[start, 0], width, &out[i, 0], width)
     return result[:, :matrix.shape[1]]
 
 
-cdef void pack(const double *row, Py_ssize_t count, double factor, Py_ssize_t first,
-               Py_ssize_t step, double *out) noexcept nogil:
-    """Spread a scaled row over panels of `step` columns, starting at column `first`."""
-    cdef Py_ssize_t c, run, offset = first % step
-    out += first // step * step * DEPTH
-    while count > 0:
-        run = min(step - offset, count)
-        for c in range(run):
-            out[offset + c] = factor * row[c]
-        row += run
-        out += step * DEPTH
-        count -= run
+def standardise(const double[:, :] a, const double[::1] centre, const double[::1] scale,
+                const double[::1] shift, double[:, :] out):
+    """Set out = (a - centre) * scale - shift. out is another array, whose rows are contiguous."""
+    cdef Py_ssize_t n = a.shape[0], columns = a.shape[1]
+    require(centre.shape[0] == scale.shape[0] == shift.shape[0] == out.shape[1] == columns)
+    require(out.shape[0] == n and out.strides[0] % DOUBLE == 0)
+    require(n == 0 or columns <= 1 or out.strides[1] == DOUBLE)
+    a = by_rows(a)
+    with nogil:
+        active.standardise(&a[0, 0], a.strides[0] // DOUBLE, n, columns, &centre[0], &scale[0],
+                           &shift[0], &out[0, 0], out.strides[0] // DOUBLE)
+
+
+def side_by_side(matrices):
+    """np.hstack, which is slow on short rows."""
+    result = np.empty((len(matrices[0]), sum([matrix.shape[1] for matrix in matrices])))
+    cdef double[:, ::1] out = result
+    cdef const double[:, :] a
+    cdef Py_ssize_t first = 0
+    for matrix in matrices:
+        a = by_rows(matrix)
+        require(a.shape[0] == out.shape[0])
+        with nogil:
+            active.scale_rows(&a[0, 0], a.strides[0] // DOUBLE, a.shape[0], a.shape[1], NULL,
+                              &out[0, first], out.shape[1])
+        first += a.shape[1]
+    return result
+
+
+cdef void pack(const double *a, Py_ssize_t lda, Py_ssize_t rows, Py_ssize_t columns,
+               const double *factor, Py_ssize_t first, double *panels) noexcept nogil:
+    """Spread scaled rows over panels of three vectors, starting at column `first`."""
+    cdef Py_ssize_t run, step = 3 * active.lanes, offset = first % step
+    panels += first // step * step * DEPTH
+    while columns > 0:
+        run = min(step - offset, columns)
+        active.scale_rows(a, lda, rows, run, factor, panels + offset, step)
+        a += run
+        panels += step * DEPTH
+        columns -= run
         offset = 0
 
 
-def add_gram(const double[:, :] a, const double[::1] weight, const double[:, ::1] side,
+def add_gram(const double[:, :] a, const double[::1] weight, const double[:, :] side,
              double[:, ::1] out):
     """Add [a, 1, side].T @ diag(weight) @ a to out, on and below its diagonal.
 
@@ -197,19 +231,22 @@ def add_gram(const double[:, :] a, const double[::1] weight, const double[:, ::1
     cdef Py_ssize_t step = 3 * active.lanes, width = round_up(s, active.lanes)
     cdef Py_ssize_t panels = round_up(total, step) // step, chunk, start, depth, i, j
     require(out.shape[0] == total and out.shape[1] == width and side.shape[0] == n)
-    require((s == 1 or a.strides[1] == sizeof(double)) and (weight is None or len(weight) == n))
+    require(weight is None or len(weight) == n)
+    a, side = by_rows(a), by_rows(side)
     cdef double[:, ::1] packed = aligned(panels, DEPTH * step)
-    cdef double one = 1.0, root = 1.0
+    cdef double one = 1.0
+    cdef double[DEPTH] roots
+    cdef const double *factor = NULL if weight is None else &roots[0]
     with nogil:
         for chunk in range(round_up(n, DEPTH) // DEPTH):
             start = chunk * DEPTH
             depth = min(<Py_ssize_t>DEPTH, n - start)
-            for i in range(depth):
-                if weight is not None:
-                    root = sqrt(weight[start + i])
-                pack(&a[start + i, 0], s, root, 0, step, &packed[0, i * step])
-                pack(&one, 1, root, s, step, &packed[0, i * step])
-                pack(&side[start + i, 0], side.shape[1], root, s + 1, step, &packed[0, i * step])
+            for i in range(depth if factor else 0):
+                roots[i] = sqrt(weight[start + i])
+            pack(&a[start, 0], a.strides[0] // DOUBLE, depth, s, factor, 0, &packed[0, 0])
+            pack(&one, 0, depth, 1, factor, s, &packed[0, 0])
+            pack(&side[start, 0], side.strides[0] // DOUBLE, depth, side.shape[1], factor, s + 1,
+                 &packed[0, 0])
             for j in range(round_up(s, step) // step):
                 for i in range(j, panels):
                     active.multiply(min(step, total - i * step), depth, min(step, width - j * step),

@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from rpkrr._bases.design import Design, DesignRows
+from rpkrr._ext import loops
 from rpkrr._input.rows import Rows
 from rpkrr._input.table import Block, Part
 from rpkrr._runtime.types import Array
@@ -86,14 +87,18 @@ class RunningSums:
         """Add a block's products to these sums."""
         z, r, w = rows.linear, residuals.values, residuals.weights
         p = z.shape[1]
-        dense = np.hstack([z, r]) if p else r
-        design.basis.add(self.curved, rows.located, w, dense)
-        weighted = dense if w is None else dense * w[:, None]
+        design.basis.add(self.curved, rows.located, w, loops.side_by_side([z, r]) if p else r)
+        weighted = r if w is None else r * w[:, None]
         self.linear[0, 0] += len(r) if w is None else np.einsum("i->", w)
-        self.linear[0, 1:] += np.einsum("ij->j", weighted)
+        self.linear[0, 1 + p :] += np.einsum("ij->j", weighted)
+        self.squares[:] += np.einsum("ij,ij->j", r, weighted)
         if p:
-            self.linear[1:, 1:] += z.T @ weighted
-        self.squares[:] += np.einsum("ij,ij->j", r, weighted[:, p:])
+            # [Z, 1, r]ᵀ W Z, on and below its diagonal.
+            with_z = loops.aligned(p + 1 + r.shape[1], loops.padded(p))
+            loops.add_gram(z, w, r, with_z)
+            self.linear[1:, 1 : 1 + p] += np.tril(with_z[:p, :p]) + np.tril(with_z[:p, :p], -1).T
+            self.linear[0, 1 : 1 + p] += with_z[p, :p]
+            self.linear[1:, 1 + p :] += with_z[p + 1 :, :p].T
         self.deviance[0] += residuals.deviance
 
     def finish(self, design: Design) -> CrossProducts:

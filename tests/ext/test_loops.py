@@ -57,6 +57,19 @@ def test_sweep(isa, rng, n, s, degree):
         assert_allclose(inner, np.tril(values.T @ expected) if t is None else 0, atol=1e-9)
 
 
+@pytest.mark.parametrize("n, columns", [(0, 3), (1, 1), (97, 3), (5, 10), (200, 101)])
+@pytest.mark.parametrize("order", "CF")
+def test_tall_matrices_of_any_layout(isa, rng, n, columns, order):
+    a = np.asarray(rng.normal(size=(n, columns + 2)), order=order)[:, 1:-1]
+    centre, scale, shift = rng.normal(size=(3, columns))
+    out = np.zeros((n, columns + 2))
+    loops.standardise(a, centre, scale, shift, out[:, 1:-1])
+    assert_allclose(out, np.pad((a - centre) * scale - shift, ((0, 0), (1, 1))), atol=1e-14)
+    assert_array_equal(loops.side_by_side([a, out[:, :0], out]), np.hstack([a, out]))
+    matrix = rng.normal(size=(columns, 13))
+    assert_allclose(loops.times(a, matrix), a @ matrix, atol=1e-12)
+
+
 def test_exponential_is_accurate_and_never_subnormal(isa):
     r = np.append(np.linspace(0, 19, 5000), [21, 1e3, 1e200])[:, None]
     origin = loops.transposed(np.zeros((1, 1)))
