@@ -160,6 +160,7 @@ def adaptive_test(
             ),
             # The fit shown is the cubic spline's, or the nearest to it; a tie goes to the smoother.
             shown=tried.index(min(tried, key=lambda m: (abs(m - 2), -m))),
+            fit=steps.fit_use(data, distribution),
         )
         found = steps.answer(task, model)
         fit, sizes = steps.conclude(task, found), tuple(term.sketch_size for term in model.tested)
@@ -171,6 +172,6 @@ def adaptive_test(
         data = calls.read(
             workers, nan_policy, hypothesised.degree >= 0, {"x": x, "y": y}, family=distribution,
             null=hypothesised.values, covariates=covariates, given=given, offset=offset,
-            groups=groups, weights=weights,
+            groups=groups, weights=weights, sparse=["y"],
         )  # fmt: skip
         return calls.run(data, work)

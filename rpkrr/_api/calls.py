@@ -24,6 +24,7 @@ def read(
     aliases: Mapping[str, str] | None = None,
     family: Family = GAUSSIAN,
     categorical: Sequence[str] = ("x", "given", "covariates"),
+    sparse: Sequence[str] = (),
     **optional: Data,
 ) -> Survey:
     """Open the arguments and check every row.
@@ -34,7 +35,9 @@ def read(
     shiftable = ["x", "given", "groups"]
     if intercept:
         shiftable += ["covariates", "y"] if family.gaussian else ["covariates"]
-    rows = open_rows(arguments, workers, shiftable, categorical=categorical, aliases=aliases)
+    rows = open_rows(
+        arguments, workers, shiftable, categorical=categorical, sparse=sparse, aliases=aliases
+    )
     return survey(rows, nan_policy)
 
 
@@ -44,7 +47,11 @@ def check_link(data: Survey, null: Hypothesis, family: Family) -> None:
         return
     low, high = data.ranges["y"]
     suspects = np.flatnonzero((low == 0) & (high == 1))
-    binary = suspects[np.isin(data.pilot.values["y"][:, suspects], [0, 1]).all(axis=0)]
+    binary = [
+        response
+        for some in data.batches(suspects)
+        for response in some[np.isin(data.pilot.responses(some), [0, 1]).all(axis=0)]
+    ]
     if len(binary):
         names = listed([data.rows.encodings["y"].labels[j] for j in binary])
         warn(

@@ -55,7 +55,8 @@ def distance_test(
         An array, a list, or a pandas, Polars, PyArrow or Dask column or table. One categorical
         column alone gives the classical F or χ² test.
     y : shape (n,) or (n, k)
-        k responses are tested separately, from one pass over x.
+        k responses are tested separately, from one pass over x. A SciPy sparse y is never made
+        dense, and its result has no `fit`.
     null : "zero", "constant", "linear", "additive", Polynomial, callable or array
         "constant" asks whether y depends on x, and "linear" whether it does so linearly.
         "additive" leaves each column its own curve, and so tests for interaction. A callable of
@@ -135,7 +136,7 @@ def distance_test(
         data = calls.read(
             workers, nan_policy, hypothesised.degree >= 0, {"x": x, "y": y}, family=test.family,
             null=hypothesised.values, covariates=covariates, given=given, offset=offset,
-            groups=groups, weights=weights,
+            groups=groups, weights=weights, sparse=["y"],
         )  # fmt: skip
         return calls.run(data, work)
 
@@ -165,6 +166,7 @@ class DistanceTest:
             lam="gcv" if self.rule == "gcv" else "reml",
             question=self._question,
             scale_free=isinstance(self.rule, str),
+            fit=steps.fit_use(data, self.family),
         )
 
 

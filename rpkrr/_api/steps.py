@@ -1,7 +1,7 @@
 """The steps that the tests and `kernel_ridge` share, once they have a model."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 
@@ -16,11 +16,13 @@ from rpkrr._inference.evidence import Question
 from rpkrr._inference.resolution import resolution
 from rpkrr._model import choice
 from rpkrr._model.builders import Smoother, kernel_model
+from rpkrr._model.families import Family
 from rpkrr._model.hypotheses import Hypothesis
 from rpkrr._model.likelihood import Likelihood, Unfit
 from rpkrr._model.regression import Problem, Regression
 from rpkrr._model.ridge import require_in_scale
 from rpkrr._model.terms import Model
+from rpkrr._passes.survey import Survey
 from rpkrr._results.assembly import FitPiece, assemble_fit, evidence_piece, fit_piece
 from rpkrr._results.fit import KernelRidgeFit
 from rpkrr._results.pieces import Piece
@@ -33,6 +35,8 @@ _ROUNDINGS = 8
 #: The share of a test's level that is kept for finer sketches, by Bonferroni's inequality. Each
 #: one takes half of what is left.
 REFINEMENT_SHARE = 0.01
+#: Responses of a sparse y to a pass. Each holds some tens of numbers for every column of X.
+SPARSE_RESPONSES = 2048
 
 
 class FitUse(Enum):
@@ -41,6 +45,13 @@ class FitUse(Enum):
     KEEP = auto()
     CHECK = auto()
     SKIP = auto()
+
+
+def fit_use(survey: Survey, family: Family) -> FitUse:
+    """A sparse y has too many responses to keep a curve for each, or to iterate a family's fit."""
+    if not survey.has_sparse_y:
+        return FitUse.KEEP
+    return FitUse.CHECK if family.gaussian else FitUse.SKIP
 
 
 @dataclass(frozen=True)
@@ -173,14 +184,33 @@ def _test_and_fit(task: Task, null: Regression, shown: int) -> Answer:
     return found
 
 
+def _null_regressions(task: Task, model: Model, responses: Array) -> Iterator[Regression | Unfit]:
+    """A sparse y is taken a few thousand responses at a time, or fewer if they are made dense."""
+    likelihood, survey = task.likelihood, task.likelihood.survey
+    if not survey.has_sparse_y:
+        yield from likelihood.null_regressions(Problem(survey, model), responses, task.scale_free)
+        return
+    batches = survey.batches(responses)
+    if likelihood.keeps_zeros(model):
+        batches = np.array_split(responses, -(-len(responses) // SPARSE_RESPONSES))
+    for batch in batches:
+        problem = Problem(survey.narrowed(batch), model)
+        yield from likelihood.null_regressions(problem, batch, task.scale_free)
+
+
+def _batches(task: Task, places: Array) -> list[Array]:
+    """The responses to analyse together. Only the plain test needs no residuals of them all."""
+    if task.fit is FitUse.SKIP and task.noise.errors == "iid":
+        return [places]
+    return task.likelihood.survey.batches(places)
+
+
 def answer(task: Task, model: Model, responses: Array | None = None) -> Answer:
     """Fit the null model, test against it if asked, and fit the curve. By default, for all of y."""
     survey, found = task.likelihood.survey, Answer()
     if responses is None:
         responses = np.arange(len(survey.rows.encodings["y"].codes))
-    for null in task.likelihood.null_regressions(
-        Problem(survey, model), responses, task.scale_free
-    ):
+    for null in _null_regressions(task, model, responses):
         if isinstance(null, Unfit):
             found.unfit.append(null)
             continue
@@ -192,8 +222,8 @@ def answer(task: Task, model: Model, responses: Array | None = None) -> Answer:
         usable = ~np.isin(null.responses, [one.response for one in unfit])
         shown = choice.shown_terms(null) if task.shown is None else np.full(len(usable), task.shown)
         for term in sorted(set(shown[usable].tolist())):
-            part = null.select(np.flatnonzero(usable & (shown == term)))
-            found.extend(_test_and_fit(task, part, term))
+            for places in _batches(task, np.flatnonzero(usable & (shown == term))):
+                found.extend(_test_and_fit(task, null.select(places), term))
     return found
 
 

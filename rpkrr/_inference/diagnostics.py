@@ -141,7 +141,7 @@ def _family_faults(regression: Regression, pearson: Array, level: float) -> dict
     """For one response's regression about its fit. The variance of 0/1 data cannot be wrong."""
     residuals, pilot = regression.residuals, regression.survey.pilot
     assert isinstance(residuals, WorkingResiduals)
-    name, y = residuals.family.name, pilot.values["y"][:, residuals.responses]
+    name, y = residuals.family.name, pilot.responses(residuals.responses)
     if name == "binomial" and np.isin(y, [0, 1]).all():
         return {}
     predictor = residuals.predictor_at_matrix(pilot, regression.problem.pilot_design)

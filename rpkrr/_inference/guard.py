@@ -10,6 +10,7 @@ docs/derivations/guard.md derives it, and says what each constant is for.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
@@ -51,9 +52,9 @@ class Case:
 
 @dataclass(frozen=True)
 class Misfit:
-    """A good fit's weighted `residuals` at the pilot rows, and their `mean_square` in all rows."""
+    """A good fit adds X @ `coef` to the null's, and leaves residuals of this `mean_square`."""
 
-    residuals: Array
+    coef: Array
     mean_square: Array
 
 
@@ -63,20 +64,22 @@ def _shares_in_z(design: Array, scores: Scores, block: slice) -> Array:
     return design[:, used] @ scores.to_z[used, block]
 
 
-def _largest_leverage(regression: Regression) -> float:
+def _largest_leverage(regression: Regression, design: Array) -> float:
+    """`design` is the weighted X at the pilot rows."""
     survey, scores = regression.survey, regression.scores
     if len(survey.pilot) < survey.n:
         # Where a column's range reaches a tenth beyond its bulk, the pilot lacks the farthest rows.
         low, high = np.quantile(survey.pilot.x, [0.001, 0.999], axis=0)
         if (np.ptp(survey.ranges["x"], axis=0) > 1.1 * (high - low)).any():
             return 1.0
-    shares = (_shares_in_z(regression.pilot.design, scores, block) for block in scores.blocks)
+    shares = (_shares_in_z(design, scores, block) for block in scores.blocks)
     return max(float(np.einsum("ij,ij->i", one, one).max()) for one in shares)
 
 
-def _shape(misfit: Misfit, responses: Array, n: int) -> tuple[Array, Array]:
+def _shape(regression: Regression, misfit: Misfit, responses: Array) -> tuple[Array, Array]:
     """The residuals' absolute skewness and excess kurtosis, or zeros if neither is significant."""
-    residuals = misfit.residuals[:, responses]
+    residuals = regression.select(responses).pilot.less(misfit.coef[:, responses])
+    n = regression.survey.n
     count, tiny = len(residuals), np.finfo(float).tiny
     # The share of the variance that lies in rows which the pilot missed, as it may rare events.
     seen = np.einsum("ij,ij->j", residuals, residuals) / count
@@ -101,13 +104,20 @@ def _doubted(
     regression: Regression, scales: NoiseScales, misfit: Misfit, responses: Array
 ) -> Array:
     """Those of the responses whose noise is far enough from normal to matter."""
-    skew, kurtosis = _shape(misfit, responses, regression.survey.n)
-    mean_reciprocal_weight = np.mean(np.maximum(regression.pilot.root, _LEAST_ROOT) ** -2.0)
-    skew = np.maximum(skew, scales.grains[responses] * math.sqrt(mean_reciprocal_weight))
+    pilot = regression.select(responses[:1]).pilot  # All the responses have the same weights.
+    mean_reciprocal_weight = np.mean(np.maximum(pilot.root, _LEAST_ROOT) ** -2.0)
+    skew = scales.grains[responses] * math.sqrt(mean_reciprocal_weight)
+    kurtosis = np.zeros(len(responses))
+    leverage = cache(partial(_largest_leverage, regression, pilot.design))
+
+    # Where the family's own skewness is reason enough, the residuals need not be looked at.
+    open_cases = skew * math.sqrt(leverage()) <= MATERIAL if skew.any() else skew == 0
+    for places in regression.survey.batches(np.flatnonzero(open_cases)) if open_cases.any() else ():
+        shown, kurtosis[places] = _shape(regression, misfit, responses[places])
+        skew[places] = np.maximum(skew[places], shown)
     if not (skew.any() or kurtosis.any()):
         return responses[:0]
-    leverage = _largest_leverage(regression)
-    return responses[skew * math.sqrt(leverage) + np.maximum(kurtosis, 0) * leverage > MATERIAL]
+    return responses[skew * math.sqrt(leverage()) + np.maximum(kurtosis, 0) * leverage() > MATERIAL]
 
 
 def _influence(regression: Regression, responses: Array, scales: NoiseScales) -> Influence:

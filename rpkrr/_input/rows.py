@@ -14,7 +14,7 @@ import scipy.sparse
 from rpkrr._input.columns import Columns, parse, parse_sparse
 from rpkrr._input.encoding import Description, Encoding, describe, match, settle
 from rpkrr._input.reader import Reader
-from rpkrr._input.sparse import BLOCK_ENTRIES
+from rpkrr._input.sparse import BLOCK_ENTRIES, SparseRows
 from rpkrr._input.table import Block, Numbering, Part, Span, join
 from rpkrr._runtime.types import Array, Data
 from rpkrr._runtime.workers import Workers
@@ -25,6 +25,8 @@ Value = TypeVar("Value")
 BLOCK_VALUES = 2**18
 #: Rows in a block however wide it is, so that matrix products stay efficient.
 MIN_BLOCK_ROWS = 256
+#: Rows in a sparse block, of which a pass may make some columns dense.
+MAX_SPARSE_ROWS = 2**13
 #: Rows in memory are cut into this many parts, whatever the number of threads,
 PARTS = 32
 #: unless a part would be too short to repay its overhead, or too long for a progress bar.
@@ -146,6 +148,10 @@ class Rows(ABC):
         rows.spans, rows.encodings, rows.numbering = spans, encodings, numbering
         return rows
 
+    def narrowed(self, argument: str, wanted: Array) -> Self:
+        """Rows of which only the marked columns of a sparse argument need be read aright."""
+        return self
+
     @property
     def clean(self) -> bool:
         return all(span.clean for span in self.spans)
@@ -182,12 +188,20 @@ class LocalRows(Rows):
         if fault := rules.different_indexes(parsed):
             raise ValueError(f"{fault}; align them, or pass their values to match rows by position")
         self._readers = {k: sparse.get(k) or Reader(parsed[k], self.encodings[k]) for k in parsed}
-        if stored := sum(matrix.fullest for matrix in sparse.values()):
-            self.block_rows = min(self.block_rows, max(BLOCK_ENTRIES // stored, 1))
+        for matrix in sparse.values():
+            affordable = max(BLOCK_ENTRIES // max(matrix.fullest, 1), 1)
+            self.block_rows = min(self.block_rows, affordable, MAX_SPARSE_ROWS)
         self.workers = workers
         size = min(max(-(-self.length // PARTS), MIN_PART_ROWS), MAX_PART_ROWS)
         edges = [*range(0, self.length or 1, size), self.length]
         self.spans = [Span(a, b, a, b - a) for a, b in itertools.pairwise(edges)]
+
+    def narrowed(self, argument: str, wanted: Array) -> Self:
+        matrix = self._readers[argument]
+        assert isinstance(matrix, SparseRows)
+        rows = copy.copy(self)
+        rows._readers = self._readers | {argument: matrix.only(wanted)}
+        return rows
 
     def _part(self, spans: Sequence[Span]) -> Part:
         check = self.workers.check

@@ -4,6 +4,7 @@ The matrix is not copied whole if it is CSR, CSC with sorted indices, or COO sor
 column. Any other is converted to CSR first.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -14,6 +15,16 @@ from rpkrr._runtime.types import Array
 
 #: Stored values that are handled at once. The work for each column must be small beside them.
 BLOCK_ENTRIES = 2**20
+#: Some of the columns are copied out, to be read faster, if they store at most this: 25 MB.
+HELD_ENTRIES = 2**21
+
+
+def only_columns(matrix: Any, wanted: Array) -> Any:
+    """A CSR array of the same shape, with nothing stored but in the columns marked as wanted."""
+    entries = np.flatnonzero(wanted.take(matrix.indices))
+    edges = np.searchsorted(entries, matrix.indptr).astype(matrix.indptr.dtype)
+    arrays = matrix.data.take(entries), matrix.indices.take(entries), edges
+    return scipy.sparse.csr_array(arrays, matrix.shape)
 
 
 class SparseRows(ABC):
@@ -22,6 +33,7 @@ class SparseRows(ABC):
     def __init__(self, shape: tuple[int, int], row_counts: Array) -> None:
         self.shape = shape
         self.fullest = int(row_counts.max(initial=0))
+        self._step = max(BLOCK_ENTRIES // max(self.fullest, 1), 1)
 
     @abstractmethod
     def _between(self, start: int, stop: int) -> Any: ...
@@ -36,6 +48,18 @@ class SparseRows(ABC):
         start, stop, _ = rows.indices(self.shape[0])
         return self._between(start, stop)
 
+    @abstractmethod
+    def _only(self, wanted: Array) -> "SparseRows": ...
+
+    def only(self, wanted: Array) -> "SparseRows":
+        """The same matrix, in which the columns not marked as wanted read as zeros."""
+        narrow, pieces = self._only(wanted), list[Any]()
+        for start in range(0, self.shape[0], self._step):
+            pieces.append(narrow.read(slice(start, start + self._step)))
+            if sum(piece.nnz for piece in pieces) > HELD_ENTRIES:
+                return narrow
+        return _ByRow(scipy.sparse.vstack(pieces, "csr"))
+
 
 def _canonical(matrix: Any) -> Any:
     """In float64, with duplicates summed. The arrays of `matrix` are not written to."""
@@ -49,18 +73,24 @@ def _canonical(matrix: Any) -> Any:
 
 
 class _ByRow(SparseRows):
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: Any, wanted: Array | None = None) -> None:
         super().__init__(matrix.shape, np.diff(matrix.indptr))
-        self._matrix = matrix
+        self._matrix, self._wanted = matrix, wanted
+
+    def _only(self, wanted: Array) -> SparseRows:
+        return _ByRow(self._matrix, wanted)
+
+    def _finished(self, rows: Any) -> Any:
+        return _canonical(rows if self._wanted is None else only_columns(rows, self._wanted))
 
     def _between(self, start: int, stop: int) -> Any:
         edges = self._matrix.indptr[start : stop + 1]
         entries = slice(edges[0], edges[-1])
         arrays = self._matrix.data[entries], self._matrix.indices[entries], edges - edges[0]
-        return _canonical(scipy.sparse.csr_array(arrays, (stop - start, self.shape[1])))
+        return self._finished(scipy.sparse.csr_array(arrays, (stop - start, self.shape[1])))
 
     def _at(self, rows: Array) -> Any:
-        return _canonical(self._matrix[rows])
+        return self._finished(self._matrix[rows])
 
 
 class _ByRun(SparseRows):
@@ -76,10 +106,20 @@ class _ByRun(SparseRows):
         super().__init__(matrix.shape, counts)
         self._values, self._rows, self._columns = matrix.data, rows, columns
         self._edges = edges.astype(np.int64)
+        self._runs = np.arange(len(edges) - 1, dtype=rows.dtype)
+        self._wanted: Array | None = None
+
+    def _only(self, wanted: Array) -> SparseRows:
+        narrow = copy.copy(self)
+        if self._columns is None:
+            narrow._runs = np.flatnonzero(wanted).astype(self._rows.dtype)
+        else:
+            narrow._wanted = wanted
+        return narrow
 
     def _first_entries(self, row: int) -> Array:
         """In each run, the first entry at or below a row: a bisection of all the runs at once."""
-        low, high = self._edges[:-1], self._edges[1:]
+        low, high = self._edges[self._runs], self._edges[self._runs + 1]
         for _ in range(int((high - low).max(initial=0)).bit_length()):
             middle = (low + high) // 2
             is_above = (self._rows[np.minimum(middle, len(self._rows) - 1)] < row) & (low < high)
@@ -92,18 +132,19 @@ class _ByRun(SparseRows):
         entries = np.repeat(first - (np.cumsum(counts) - counts), counts)
         entries += np.arange(len(entries))
         if self._columns is None:
-            columns = np.repeat(np.arange(len(counts), dtype=self._rows.dtype), counts)
+            columns = np.repeat(self._runs, counts)
         else:
+            if self._wanted is not None:
+                entries = entries[self._wanted[self._columns[entries]]]
             columns = self._columns[entries]
         values = self._values[entries].astype(np.float64, copy=False)
         cells = self._rows[entries] - start, columns
         return scipy.sparse.csr_array((values, cells), (stop - start, self.shape[1]))
 
     def _at(self, rows: Array) -> Any:
-        step = max(BLOCK_ENTRIES // max(self.fullest, 1), 1)
         pieces = [
             self._between(int(some[0]), int(some[-1]) + 1)[some - some[0]]
-            for some in np.split(rows, np.flatnonzero(np.diff(rows // step)) + 1)
+            for some in np.split(rows, np.flatnonzero(np.diff(rows // self._step)) + 1)
             if len(some)
         ]
         return scipy.sparse.vstack(pieces or [self._between(0, 0)], "csr")

@@ -59,6 +59,19 @@ class Block:
     def weights(self) -> Array | None:
         return self.values["weights"][:, 0] if "weights" in self.values else None
 
+    @property
+    def has_sparse_y(self) -> bool:
+        return scipy.sparse.issparse(self.values.get("y"))
+
+    def without_y(self) -> "Block":
+        """To be sliced cheaply, since a slice of a sparse matrix is a copy."""
+        return Block({k: v for k, v in self.values.items() if k != "y"}, self.position)
+
+    def responses(self, columns: slice | Array) -> Array:
+        """Some columns of y, which are dense even if y is sparse."""
+        y: Any = self.values["y"][:, columns]
+        return y if isinstance(y, np.ndarray) else y.toarray()
+
     def split(self, size: int) -> Iterator["Block"]:
         for start in range(0, len(self), size):
             yield self if len(self) <= size else self[start : start + size]

@@ -67,5 +67,8 @@ def count_copies(x: Array, y: Array) -> Array:
 
 def copies_in(survey: Survey, responses: Array) -> Array:
     """`count_copies`, if the pilot is all the rows. No sketch can interpolate more than those."""
-    y = survey.pilot.values["y"][:, responses]
-    return count_copies(survey.pilot.x, y) if len(y) == survey.n else np.zeros(y.shape[1])
+    pilot = survey.pilot
+    if len(pilot) < survey.n or np.diff(np.sort(pilot.x[:, 0])).all():
+        return np.zeros(len(responses))
+    batches = survey.batches(responses)
+    return np.concatenate([count_copies(pilot.x, pilot.responses(some)) for some in batches])

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -54,12 +55,15 @@ class Start:
 
 def _totals(offset: Offset, shift: Array, exponential: bool, block: Block) -> Array:
     """Σw, Σwy, Σy(1 − y), and Σw·offset or Σw·exp(offset), with the offset less `shift`."""
-    y = block.values["y"]
+    y: Any = block.values["y"]
     w = np.ones(len(block)) if block.weights is None else block.weights
     known = offset.at(block, slice(None)) - shift
     known = np.exp(known) if exponential else known
     known_total = w @ known if len(known) == len(w) else w.sum() * known[0]
-    mixed = np.einsum("ij,ij->j", y, 1 - y)
+    if block.has_sparse_y:
+        mixed = np.bincount(y.indices, y.data * (1 - y.data), y.shape[1])
+    else:
+        mixed = np.einsum("ij,ij->j", y, 1 - y)
     return np.array(np.broadcast_arrays(w.sum(), w @ y, mixed, known_total))
 
 
@@ -113,7 +117,7 @@ def shared_regression(problem: Problem, begin: Start, responses: Array) -> Regre
     row = survey.pilot[:1]
     eta = residuals.predictor(row, model.design.rows(row))[0]
     weights = glm.working(begin.family.name, eta, np.full(len(eta), 0.5)).weight
-    residuals = replace(residuals, factors=weights / weights[0])
+    residuals = replace(residuals, factors=weights / weights[0], shared=True)
     space = null_space(model, irls.products(survey, residuals), survey.n)
     return regression_of(problem, residuals, space, np.empty(0), begin.variance(responses[0]))
 

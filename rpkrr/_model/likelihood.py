@@ -11,6 +11,7 @@ from rpkrr._model.families import Family
 from rpkrr._model.hypotheses import Hypothesis
 from rpkrr._model.regression import Problem, Regression
 from rpkrr._model.residuals import KnownMean, Offset
+from rpkrr._model.terms import Model
 from rpkrr._passes.survey import Survey
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
@@ -68,6 +69,10 @@ class Likelihood:
                 yield Unfit(response, error)
         for shared in sharing.values():
             yield generalised.shared_regression(problem, self.start, np.array(shared))
+
+    def keeps_zeros(self, model: Model) -> bool:
+        """Whether the null regression of a sparse y costs only its stored values."""
+        return not self.offset if self.family.gaussian else generalised.can_share(model, self.start)
 
     @property
     def fits_as_it_tests(self) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from rpkrr._bases.design import Coefficients, Design, DesignRows
 from rpkrr._ext import glm
 from rpkrr._input.table import Block
 from rpkrr._model.families import GAUSSIAN, Family
-from rpkrr._passes.cross_products import WeightedResiduals
+from rpkrr._passes.cross_products import SparseResiduals, WeightedResiduals
 from rpkrr._runtime.types import Array
 
 
@@ -98,7 +98,7 @@ class Residuals:
         return slice(first, last + 1) if last - first < self.count else self.responses
 
     def _response(self, block: Block) -> Array:
-        y = block.values["y"][:, self._columns]
+        y = block.responses(self._columns)
         return y - self.offset.at(block, self._columns) if self.offset else y
 
     def at(self, block: Block, rows: DesignRows) -> WeightedResiduals:
@@ -108,6 +108,18 @@ class Residuals:
     def at_matrix(self, block: Block, matrix: Array) -> WeightedResiduals:
         """`at`, for rows whose X is at hand in full."""
         return WeightedResiduals(self._response(block) - matrix @ self.coef, block.weights)
+
+    def _is_constant(self, coef: Array) -> bool:
+        one = self.design.constant
+        return not (coef[:one].any() or coef[one + 1 :].any())
+
+    @property
+    def scales_y(self) -> bool:
+        return not self.offset and self._is_constant(self.coef)
+
+    def sparse_at(self, block: Block) -> SparseResiduals:
+        y = block.values["y"][:, self._columns]
+        return SparseResiduals(y, self.coef[self.design.constant], block.weights)
 
     def less(self, coef: Array) -> Self:
         """These residuals less X @ coef."""
@@ -128,6 +140,8 @@ class WorkingResiduals(Residuals):
 
     about: Array
     factors: Array
+    #: Whether η is the offset plus a constant, and will not be moved.
+    shared: bool = False
 
     @property
     def weight_factors(self) -> Array:
@@ -157,10 +171,9 @@ class WorkingResiduals(Residuals):
         return self.family.variance_slope(self.predictor_at_matrix(block, matrix))
 
     def _working(self, block: Block, eta: Array) -> WeightedResiduals:
-        name, theta, y = self.family.name, self.family.theta, block.values["y"]
+        name, theta, y = self.family.name, self.family.theta, block.responses(self._columns)
         each = [
-            glm.working(name, eta[:, j], y[:, response], block.weights, theta)
-            for j, response in enumerate(self.responses)
+            glm.working(name, eta[:, j], y[:, j], block.weights, theta) for j in range(self.count)
         ]
         first = each[0]
         if self.factors.tolist() == [1.0]:
@@ -177,6 +190,24 @@ class WorkingResiduals(Residuals):
     def at_matrix(self, block: Block, matrix: Array) -> WeightedResiduals:
         working = self._working(block, self.predictor_at_matrix(block, matrix))
         return replace(working, values=working.values - matrix @ (self.coef - self.about))
+
+    @property
+    def scales_y(self) -> bool:
+        return self.shared and self._is_constant(self.coef)
+
+    def sparse_at(self, block: Block) -> SparseResiduals:
+        """Every response's dμ/dη is the first's times a number, which any one row gives."""
+        link, one = self.family.link, self.design.constant
+        y: Any = block.values["y"][:, self._columns]
+        offset = np.broadcast_to(self.offset.at(block, self._columns)[:, 0], len(block))
+        eta = offset + self.about[one, 0]
+        first = glm.working(self.family.name, eta, np.ones(len(eta)), block.weights)
+        slopes, means = link.slope(link.mean(eta)), link.mean(offset[0] + self.about[one])
+        column_scales = np.sqrt(self.factors) / link.slope(means)
+        constant = column_scales * means + self.coef[one] - self.about[one]
+        found = SparseResiduals(y.copy(), constant, first.weight / self.factors[0])
+        found.stored.data *= (slopes[0] / slopes)[found.entry_rows] * column_scales[y.indices]
+        return found
 
     def select(self, which: Array) -> Self:
         selected = super().select(which)
@@ -195,6 +226,8 @@ def rough_residuals(design: Design, offset: Offset, responses: Array, pilot: Blo
     Sums of squares of y itself would lose the noise under a large offset or trend.
     """
     coef = np.zeros((design.width, len(responses)))
+    if pilot.has_sparse_y:  # It has neither, being mostly zeros.
+        return Residuals(design, offset, responses, coef, GAUSSIAN)
     y = Residuals(design, offset, responses, coef, GAUSSIAN)._response(pilot)
     mean = y.mean(axis=0) * design.linear.intercept
     coef[design.constant] = mean

@@ -4,7 +4,7 @@ import operator
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from rpkrr._ext import loops
 from rpkrr._input.rows import Rows
 from rpkrr._input.table import Block, Part
 from rpkrr._runtime.types import Array
+
+#: Cells of X that multiply a sparse y at once: 4 MB, about what each product adds to.
+_SPARSE_CELLS = 2**19
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,19 @@ class WeightedResiduals:
     deviance: float = 0.0
 
 
+@dataclass(frozen=True)
+class SparseResiduals:
+    """A block's residuals as S − b: a sparse matrix `stored`, less a `constant` in each column."""
+
+    stored: Any
+    constant: Array
+    weights: Array | None
+
+    @property
+    def entry_rows(self) -> Array:
+        return np.repeat(np.arange(self.stored.shape[0]), np.diff(self.stored.indptr))
+
+
 class Residuals(Protocol):
     """How the passes read the responses. It must pickle, since Dask ships it."""
 
@@ -38,7 +54,14 @@ class Residuals(Protocol):
     def centre(self) -> float | None:
         """c, if there is one unweighted residual and it is simply y − c."""
 
+    @property
+    def scales_y(self) -> bool:
+        """Whether the residuals are y with its rows and columns scaled, less a constant each."""
+
     def at(self, block: Block, rows: DesignRows) -> WeightedResiduals: ...
+
+    def sparse_at(self, block: Block) -> SparseResiduals:
+        """`at` for a sparse y, at the cost of its stored values. It needs `scales_y`."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +72,14 @@ class CrossProducts:
     cross: Array
     squares: Array
     deviance: float = 0.0
+
+    def __add__(self, other: "CrossProducts") -> "CrossProducts":
+        return CrossProducts(
+            self.gram + other.gram,
+            self.cross + other.cross,
+            self.squares + other.squares,
+            self.deviance + other.deviance,
+        )
 
     def select(self, which: Array) -> "CrossProducts":
         return replace(self, cross=self.cross[:, which], squares=self.squares[which])
@@ -131,13 +162,50 @@ def _centred_sums(design: Design, centre: float, part: Part) -> RunningSums:
     return sums
 
 
+def _sparse_products(
+    design: Design, residuals: Residuals, blocks: Iterable[Block]
+) -> CrossProducts:
+    """For r = S − b, XᵀWr = XᵀWS − XᵀW1 bᵀ, and rᵀWr = SᵀWS − 2b 1ᵀWS + b² 1ᵀW1."""
+    k, sums = residuals.count, RunningSums.zeros(design, 0)
+    with_stored, squares, b = np.zeros((k, design.width)), np.zeros(k), np.zeros(k)
+    for block in blocks:
+        found, matrices = residuals.sparse_at(block), []
+        stored, b, w = found.stored, found.constant, found.weights
+        for start in range(0, len(block), design.step):
+            some = slice(start, start + design.step)
+            rows = design.rows(block.without_y()[some])
+            no_residuals = WeightedResiduals(block.x[some, :0], None if w is None else w[some])
+            sums.include(design, rows, no_residuals)
+            matrices.append(design.matrix(rows))
+        weighted = stored.copy()
+        if w is not None:
+            weighted.data *= w[found.entry_rows]
+        with_stored += weighted.T @ np.vstack(matrices)
+        squares += np.bincount(stored.indices, weighted.data * stored.data, k)
+    gram, one = sums.finish(design).gram, design.constant
+    squares += b * (b * gram[one, one] - 2 * with_stored[:, one])
+    return CrossProducts(gram, with_stored.T - np.outer(gram[one], b), squares)
+
+
+def _sparse_step(design: Design) -> int:
+    return max(_SPARSE_CELLS // design.width, 1)
+
+
+def _sparse_part(design: Design, residuals: Residuals, part: Part) -> CrossProducts:
+    return _sparse_products(design, residuals, part.blocks(_sparse_step(design)))
+
+
 def cross_products(rows: Rows, design: Design, residuals: Residuals) -> CrossProducts:
+    if "y" in rows.sparse and residuals.scales_y:
+        return rows.reduce(partial(_sparse_part, design, residuals), operator.add, "summarising")
     job = partial(_sums, design, residuals)
-    if residuals.centre is not None and "weights" not in rows.encodings:
+    if residuals.centre is not None and not rows.sparse and "weights" not in rows.encodings:
         job = partial(_centred_sums, design, residuals.centre)
     return rows.reduce(job, operator.add, "summarising").finish(design)
 
 
 def block_products(block: Block, design: Design, residuals: Residuals) -> CrossProducts:
     """The same, for rows that are at hand."""
+    if block.has_sparse_y and residuals.scales_y:
+        return _sparse_products(design, residuals, block.split(_sparse_step(design)))
     return _block_sums(design, residuals, block.split(design.step)).finish(design)

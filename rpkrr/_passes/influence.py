@@ -9,8 +9,8 @@ import numpy as np
 from rpkrr._bases.design import Design
 from rpkrr._input.rows import Rows
 from rpkrr._input.table import Block, Part, join
-from rpkrr._passes.cross_products import Residuals
-from rpkrr._passes.survey import PILOT_ROWS
+from rpkrr._passes.cross_products import Residuals, SparseResiduals
+from rpkrr._passes.survey import DENSE_CELLS, PILOT_ROWS
 from rpkrr._runtime.types import Array
 
 #: A residual beyond this many standard deviations is an outlier. Normal noise has 3% of its
@@ -49,12 +49,34 @@ class Outliers:
     @classmethod
     def among(cls, residuals: Array, root: Array, scales: NoiseScales) -> "Outliers":
         """Tally weighted residuals, a column for each response. `root` is √w for each row."""
-        k = residuals.shape[1]
-        row, response = np.divmod(
-            np.flatnonzero(np.abs(residuals) > OUTLYING * scales.deviations), k
-        )
-        units = np.maximum(scales.grains[response] / root[row], 1.0)
-        sizes = residuals[row, response] / scales.deviations[response] / units
+        outlying = np.flatnonzero(np.abs(residuals) > OUTLYING * scales.deviations)
+        row, response = np.divmod(outlying, residuals.shape[1])
+        return cls._tally(residuals[row, response], root[row], response, scales)
+
+    @classmethod
+    def among_sparse(cls, found: SparseResiduals, root: Array, scales: NoiseScales) -> "Outliers":
+        """`among`, for residuals not yet weighted. A zero of y is an outlier in few columns."""
+        bounds, stored, b = OUTLYING * scales.deviations, found.stored, found.constant
+        is_dense = np.abs(b) * root.max() > bounds
+        row, response = found.entry_rows, stored.indices
+        weighted = (stored.data - b[response]) * root[row]
+        outlying = np.abs(weighted) > np.where(is_dense, np.inf, bounds)[response]
+        total = cls._tally(weighted[outlying], root[row[outlying]], response[outlying], scales)
+        if is_dense.any():
+            dense = np.flatnonzero(is_dense)
+            weighted = (stored[:, dense].toarray() - b[dense]) * root[:, None]
+            more = cls.among(weighted, root, scales[dense])
+            total.counts[dense], total.squares[dense] = more.counts, more.squares
+        return total
+
+    @classmethod
+    def _tally(
+        cls, weighted: Array, root: Array, response: Array, scales: NoiseScales
+    ) -> "Outliers":
+        """Each array has an entry for each outlying residual."""
+        k = len(scales.deviations)
+        units = np.maximum(scales.grains[response] / root, 1.0)
+        sizes = weighted / scales.deviations[response] / units
         beyond = np.abs(sizes) > 1
         response, sizes = response[beyond], sizes[beyond]
 
@@ -62,7 +84,7 @@ class Outliers:
         cells, shape = (2 * response + (sizes < 0)) * CLASSES + steps, (k, 2, CLASSES)
         counts = np.bincount(cells, minlength=2 * CLASSES * k)
         squares = np.bincount(cells, sizes**2, minlength=2 * CLASSES * k)
-        return cls(counts.reshape(shape), squares.reshape(shape))
+        return cls(counts.reshape(shape), squares.reshape(shape).astype(float, copy=False))
 
     def __getitem__(self, responses: Array) -> "Outliers":
         return Outliers(self.counts[responses], self.squares[responses])
@@ -109,12 +131,16 @@ def _influence(
 ) -> Influence:
     samples, outliers = [], Outliers.among(np.empty((0, residuals.count)), np.empty(0), scales)
     prepared = design.prepare(probes)
-    for block in part.blocks(design.step):
+    for block in part.blocks(min(design.step, max(DENSE_CELLS // residuals.count, 1))):
         rows = design.rows(block)
-        found = residuals.at(block, rows)
+        keeps_zeros = block.has_sparse_y and residuals.scales_y
+        found = residuals.sparse_at(block) if keeps_zeros else residuals.at(block, rows)
         root = np.ones(len(block)) if found.weights is None else np.sqrt(found.weights)
-        weighted = found.values if found.weights is None else found.values * root[:, None]
-        outliers += Outliers.among(weighted, root, scales)
+        if isinstance(found, SparseResiduals):
+            outliers += Outliers.among_sparse(found, root, scales)
+        else:
+            weighted = found.values if found.weights is None else found.values * root[:, None]
+            outliers += Outliers.among(weighted, root, scales)
 
         chance = np.ones(len(block))
         if n > PILOT_ROWS:
@@ -125,7 +151,9 @@ def _influence(
         drawn = np.flatnonzero(positions.view(np.uint64) * _GOLDEN * 2.0**-64 <= chance)
         if len(drawn):
             samples.append(
-                RowSample(block[drawn], positions[drawn], root[drawn], 1 / chance[drawn])
+                RowSample(
+                    block.without_y()[drawn], positions[drawn], root[drawn], 1 / chance[drawn]
+                )
             )
     return Influence(samples, outliers)
 

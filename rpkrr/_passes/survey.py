@@ -14,6 +14,7 @@ from rpkrr._input.encoding import Encoding, require_few_levels
 from rpkrr._input.groups import MAX_GROUPS as MAX_GROUPS
 from rpkrr._input.groups import Clusters
 from rpkrr._input.rows import Rows
+from rpkrr._input.sparse import only_columns
 from rpkrr._input.table import Block, Numbering, Part, Span
 from rpkrr._runtime import checks, limits
 from rpkrr._runtime.errors import DataValueError
@@ -25,6 +26,8 @@ PILOT_ROWS = 8192
 RUN = 4
 #: The pilot's places depend on n alone, not on the caller's seed.
 PILOT_SEED = 0x5EED
+#: Cells of a sparse y that may be made dense at once: 8 MB.
+DENSE_CELLS = 2**20
 
 
 class MissingValuesError(ValueError):
@@ -38,7 +41,7 @@ class Survey:
     `rows` are the surveyed rows, which later passes must use. `ranges` holds each argument's
     minima and maxima. `clusters` counts the groups, after any merging. `level_counts[argument][j]`
     counts the rows at each level of a labelled column. `pilot` holds the rows at `positions`: all
-    rows, if they are few.
+    rows, if they are few. `with_gaps` names the arguments that had missing values.
     """
 
     rows: Rows
@@ -48,6 +51,27 @@ class Survey:
     level_counts: dict[str, dict[int, Array]]
     pilot: Block
     positions: Array
+    with_gaps: tuple[str, ...]
+
+    @property
+    def has_sparse_y(self) -> bool:
+        return "y" in self.rows.sparse
+
+    def batches(self, responses: Array) -> list[Array]:
+        """The responses, in sets so small that their pilot rows can be held as a dense array."""
+        if not self.has_sparse_y:
+            return [responses]
+        return np.array_split(responses, -(-len(responses) * len(self.pilot) // DENSE_CELLS) or 1)
+
+    def narrowed(self, responses: Array) -> "Survey":
+        """For work on only some columns of a sparse y: the others may read as zeros."""
+        wanted = np.zeros(len(self.rows.encodings["y"].codes), bool)
+        wanted[responses] = True
+        # A gap in any column drops its row, and so must still be seen.
+        if wanted.all() or "y" in self.with_gaps:
+            return self
+        pilot = Block(self.pilot.values | {"y": only_columns(self.pilot.values["y"], wanted)})
+        return replace(self, rows=self.rows.narrowed("y", wanted), pilot=pilot)
 
     @property
     def groups(self) -> Array:
@@ -218,4 +242,6 @@ def survey(rows: Rows, nan_policy: str) -> Survey:
     for (argument, j), counts in tally.level_counts.items():
         level_counts[argument][j] = counts[counts > 0]
     pilot, positions = surveyed.sample(pilot_positions(n))
-    return Survey(surveyed, n, ranges, len(tally.clusters), level_counts, pilot, positions)
+    return Survey(
+        surveyed, n, ranges, len(tally.clusters), level_counts, pilot, positions, tuple(tally.bad)
+    )

@@ -69,6 +69,6 @@ def analyse(
     ridge = fit.ridge(regression, noise.variance)
     found = []
     if question is not None:
-        misfit = Misfit(regression.pilot.less(ridge.on_data), ridge.rss / regression.null.n)
+        misfit = Misfit(ridge.on_data, ridge.rss / regression.null.n)
         found = _evidence(regression, noise, question, misfit)
     return Analysis(found, ridge, _uncertainty(ridge, noise.variance))
