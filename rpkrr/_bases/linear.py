@@ -22,7 +22,7 @@ from rpkrr._storage import Stored, renamed
 #: What the pilot barely shows may be large elsewhere, so whitening stretches it only so far.
 _LEAST_SPREAD = 1e-4
 #: Up to this many columns, the compiled product is faster than BLAS's.
-_NARROW = 256
+NARROW = 256
 
 
 def times(left: Array, right: Array) -> Array:
@@ -68,16 +68,19 @@ class LinearTerms(Stored, tag="side"):
             yield terms, _unscaled(len(self.powers))
         if self.levels:
             values = block.values["covariates"]
+            if not any(self.levels):
+                yield values, self.covariate_scaling
+                return
             numeric = np.equal(self.levels, 0)
             yield (
-                values if numeric.all() else values[:, numeric],
+                values[:, numeric],
                 self.covariate_scaling[:, numeric],
             )
             for j in np.flatnonzero(~numeric):
                 levels = np.arange(self.intercept, self.levels[j])
                 yield (values[:, j, None] == levels).astype(float), _unscaled(len(levels))
 
-    def _centred(self, block: Block, mean: Array) -> Array:
+    def centred(self, block: Block, mean: Array) -> Array:
         """raw − mean."""
         out, start = np.empty((len(block), len(mean))), 0
         for values, scaling in self._parts(block):
@@ -96,8 +99,8 @@ class LinearTerms(Stored, tag="side"):
     def columns(self, block: Block) -> Array:
         if not self.width:
             return np.empty((len(block), 0))
-        centred = self._centred(block, self.mean)
-        if 1 < self.width <= _NARROW:
+        centred = self.centred(block, self.mean)
+        if 1 < self.width <= NARROW:
             return loops.times(centred, self.whitener)
         return times(centred, self.whitener)
 
@@ -156,7 +159,7 @@ def linear_terms(
     )
     if not count:
         return terms
-    raw = terms._centred(pilot, np.zeros(count))
+    raw = terms.centred(pilot, np.zeros(count))
     mean = raw.mean(axis=0) * intercept
     centred = (raw - mean) / math.sqrt(len(raw))
     if len(raw) < count:

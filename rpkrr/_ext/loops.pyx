@@ -178,6 +178,39 @@ def times(const double[:, :] a, matrix):
     return result[:, :matrix.shape[1]]
 
 
+def linear_residuals(const double[:, :] a, whitener, coef, const double[:] y, double origin):
+    """Return [Z, r] and the Gram matrix of [1, Z, r], in one pass.
+
+    Z is a @ whitener, and r is y - origin - Z @ coef.
+    """
+    cdef Py_ssize_t n = a.shape[0], p = a.shape[1], width = padded(p + 2), step = 3 * active.lanes
+    cdef Py_ssize_t run, start, rows, i, panel, c
+    require(whitener.shape == (p, p) and coef.shape == (p,) and y.shape[0] == n)
+    a = by_rows(a)
+    factors, products, result = aligned(p, width), aligned(p + 2, width), np.empty((n, p + 1))
+    factors[:, 1:p + 1] = whitener
+    factors[:, p + 1] = -(whitener @ coef)
+    cdef double[:, ::1] right = factors, gram = products, out = result, tile = aligned(DEPTH, width)
+    with nogil:
+        for run in range(round_up(n, DEPTH) // DEPTH):
+            start = run * DEPTH
+            rows = min(<Py_ssize_t>DEPTH, n - start)
+            memset(&tile[0, 0], 0, rows * width * sizeof(double))
+            for i in range(rows):
+                tile[i, 0], tile[i, p + 1] = 1.0, y[start + i] - origin
+            active.multiply(rows, p, width, &a[start, 0], a.strides[0] // DOUBLE, 1, &right[0, 0],
+                            width, &tile[0, 0], width)
+            for panel in range(round_up(p + 2, step) // step):
+                c = panel * step
+                active.multiply(p + 2 - c, rows, min(step, width - c), &tile[0, c], 1, width,
+                                &tile[0, c], width, &gram[c, c], width)
+            active.scale_rows(&tile[0, 1], width, rows, p + 1, NULL, &out[start, 0], p + 1)
+    for i in range(p + 2):
+        for c in range(i):
+            gram[c, i] = gram[i, c]
+    return result, products[:, :p + 2]
+
+
 def standardise(const double[:, :] a, const double[::1] centre, const double[::1] scale,
                 const double[::1] shift, double[:, :] out):
     """Set out = (a - centre) * scale - shift. out is another array, whose rows are contiguous."""

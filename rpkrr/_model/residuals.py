@@ -76,11 +76,14 @@ class Residuals:
         return len(self.responses)
 
     @property
+    def linear_fit(self) -> Coefficients | None:
+        simple = self.family.gaussian and not self.offset and self.responses.tolist() == [0]
+        return self._prepared if simple and self._prepared.curved is None else None
+
+    @property
     def centre(self) -> float | None:
-        simple = self.family.gaussian and not self.offset and not self.design.linear.width
-        if simple and self.responses.tolist() == [0] and self._prepared.curved is None:
-            return float(self._prepared.constant[0])
-        return None
+        fit = None if self.design.linear.width else self.linear_fit
+        return None if fit is None else float(fit.constant[0])
 
     @property
     def weight_factors(self) -> Array:

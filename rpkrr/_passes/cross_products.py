@@ -8,7 +8,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from rpkrr._bases.design import Design, DesignRows
+from rpkrr._bases.design import Coefficients, Design, DesignRows
+from rpkrr._bases.linear import NARROW
 from rpkrr._ext import loops
 from rpkrr._input.rows import Rows
 from rpkrr._input.table import Block, Part
@@ -45,6 +46,10 @@ class SparseResiduals:
 
 class Residuals(Protocol):
     """How the passes read the responses. It must pickle, since Dask ships it."""
+
+    @property
+    def linear_fit(self) -> Coefficients | None:
+        """The fit, if there is one residual and it is simply y less a fit of [1, Z]."""
 
     @property
     def count(self) -> int:
@@ -132,6 +137,20 @@ class RunningSums:
             self.linear[1:, 1 + p :] += with_z[p + 1 :, :p].T
         self.deviance[0] += residuals.deviance
 
+    def include_linear(self, design: Design, block: Block, fit: Coefficients) -> None:
+        """`include` with one compiled loop for Z and the unweighted residual from this fit."""
+        linear, y = design.linear, block.values["y"][:, 0]
+        dense, gram = loops.linear_residuals(
+            linear.centred(block, linear.mean),
+            linear.whitener,
+            fit.linear[:, 0],
+            y,
+            fit.constant[0],
+        )
+        design.basis.add(self.curved, design.basis.locate(block), None, dense)
+        self.linear[:] += gram[:-1]
+        self.squares[0] += gram[-1, -1]
+
     def finish(self, design: Design) -> CrossProducts:
         top = design.basis.finish(self.curved)
         bottom = np.hstack([top[:, design.constant : design.width].T, self.linear])
@@ -142,7 +161,11 @@ class RunningSums:
 
 def _block_sums(design: Design, residuals: Residuals, blocks: Iterable[Block]) -> RunningSums:
     sums = RunningSums.zeros(design, residuals.count)
+    fit = residuals.linear_fit if 0 < design.linear.width <= NARROW else None
     for block in blocks:
+        if fit is not None and block.weights is None and isinstance(block.values["y"], np.ndarray):
+            sums.include_linear(design, block, fit)
+            continue
         rows = design.rows(block)
         sums.include(design, rows, residuals.at(block, rows))
     return sums

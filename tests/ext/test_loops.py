@@ -70,6 +70,16 @@ def test_tall_matrices_of_any_layout(isa, rng, n, columns, order):
     assert_allclose(loops.times(a, matrix), a @ matrix, atol=1e-12)
 
 
+@pytest.mark.parametrize("n, p", [(0, 2), (1, 1), (97, 10), (200, 37)])
+def test_linear_residuals(isa, rng, n, p):
+    a, whitener, coef = rng.normal(size=(n, p)), rng.normal(size=(p, p)), rng.normal(size=p)
+    y = rng.normal(size=(n, 2))[:, 0]
+    dense, gram = loops.linear_residuals(a, whitener, coef, y, 0.5)
+    expected = np.column_stack([np.ones(n), a @ whitener, y - 0.5 - a @ whitener @ coef])
+    assert_allclose(dense, expected[:, 1:], atol=1e-11)
+    assert_allclose(gram, expected.T @ expected, rtol=1e-12, atol=1e-9)
+
+
 def test_exponential_is_accurate_and_never_subnormal(isa):
     r = np.append(np.linspace(0, 19, 5000), [21, 1e3, 1e200])[:, None]
     origin = loops.transposed(np.zeros((1, 1)))
