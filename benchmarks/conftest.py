@@ -60,19 +60,28 @@ def record(request):
     return add
 
 
+def both(own, peer):
+    return f"{own:.3g} s, {peer:.3g} s"
+
+
 @pytest.fixture
 def race(benchmark):
-    """Time our call and its peers in turn, and return the best time of each, ours first."""
+    """Time our call and its peers in turn, and return the best time of each, ours first.
 
-    def run(ours, *peers, rounds=5):
+    Before every call, and outside its time, `draw` makes its arguments anew.
+    """
+
+    def run(draw, ours, *peers, rounds=5):
         times = [[] for _ in peers]
 
         def others():
             for peer, seconds in zip(peers, times, strict=True):
+                arguments = draw()
                 start = time.perf_counter()
-                peer()
+                peer(*arguments)
                 seconds.append(time.perf_counter() - start)
             time.sleep(0.3)  # Idle BLAS threads spin for a moment.
+            return tuple(draw()), {}
 
         benchmark.pedantic(ours, setup=others, rounds=rounds, warmup_rounds=1)
         return [benchmark.stats["min"], *map(min, times)]

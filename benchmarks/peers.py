@@ -3,11 +3,13 @@
 import shutil
 import subprocess
 import tempfile
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse
 from threadpoolctl import threadpool_limits
 
 
@@ -57,25 +59,66 @@ def keops(x, y, s):
     return _products(sketch, (-squares / 2).exp() @ sketch, y)
 
 
-_MGCV = """
+_READ = """
 suppressMessages(library(mgcv))
 args <- commandArgs(TRUE)
-m <- matrix(readBin(args[1], "double", file.size(args[1]) / 8), nrow = as.numeric(args[2]))
-data <- setNames(as.data.frame(m), c("y", "a", "b", "c")[1:ncol(m)])
-run <- function(rows) summary(bam(as.formula(args[3]), data = rows, discrete = TRUE, nthreads = 2))
-invisible(run(data[1:5000, ]))
-cat(min(replicate(as.integer(args[4]), system.time(run(data))[["elapsed"]])))
+names <- strsplit(args[2], ",")[[1]]
+values <- matrix(readBin(args[1], "double", file.size(args[1]) / 8), ncol = length(names))
+data <- setNames(as.data.frame(values), names)
+seconds <- function(work) { start <- Sys.time(); work; as.numeric(Sys.time() - start, "secs") }
+"""
+_BAM = """
+run <- function(formula, rows)
+  summary(bam(as.formula(formula), family = args[3], data = rows, discrete = TRUE, nthreads = 2))
+formulas <- args[-(1:4)]
+invisible(run(formulas[1], data[1:5000, ]))
+cat(min(replicate(as.integer(args[4]), seconds(for (one in formulas) run(one, data)))))
+"""
+_GAM = """
+run <- function(rows) seconds(summary(gam(as.formula(args[3]), data = rows)))
+cat(median(sapply(split(data, data$set), run)))
 """
 
 
-def mgcv_seconds(x, y, term, rounds):
-    """bam(discrete = TRUE, nthreads = 2) and summary, timed within R on loaded data."""
+def _run_r(script, columns, *arguments):
+    """Run a script on a table, which it has loaded before it starts to time."""
     if not shutil.which("Rscript"):
         pytest.skip("R with mgcv is not installed")
     with tempfile.TemporaryDirectory() as folder:
-        data, script = Path(folder, "data"), Path(folder, "time.R")
-        np.vstack([y, x.T]).tofile(data)
-        script.write_text(_MGCV)
+        data, program = Path(folder, "data"), Path(folder, "time.R")
+        np.array([columns[name] for name in columns], float).tofile(data)
+        program.write_text(_READ + script)
         # As mgcv's manual advises, BLAS is single-threaded under bam's own threads.
-        command = ["env", "OPENBLAS_NUM_THREADS=1", "Rscript", script, data, str(len(y))]
-        return float(subprocess.check_output([*command, f"y ~ {term}", str(rounds)]))
+        command = ["env", "OPENBLAS_NUM_THREADS=1", "Rscript", program, data, ",".join(columns)]
+        return float(subprocess.check_output([*command, *arguments]))
+
+
+def bam_seconds(columns, formulas, family="gaussian", rounds=1):
+    """The best time of bam(discrete = TRUE, nthreads = 2) and summary, for all the formulas."""
+    return _run_r(_BAM, columns, family, str(rounds), *formulas)
+
+
+def gam_seconds(sets, formula):
+    """The median time of gam and summary, over several sets of x and y."""
+    x, y = np.hstack(sets)
+    number = np.repeat(np.arange(len(sets)), len(x) // len(sets))
+    return _run_r(_GAM, {"x": x, "y": y, "set": number}, formula)
+
+
+def feols(data):
+    """A line in x with the factor g absorbed, and its p-value."""
+    import pyfixest
+
+    options = {"vcov": "iid", "copy_data": False, "store_data": False, "lean": True}
+    return pyfixest.feols("y ~ x | g", data, **options).pvalue()
+
+
+def flashs_seconds(coordinates, counts):
+    """FlashS's defaults, once compiled, on counts that are already stored by gene."""
+    from flashs import FlashS
+
+    counts = scipy.sparse.csc_matrix(counts)
+    FlashS().fit_test(coordinates[:2000], counts[:2000, :10])
+    start = time.perf_counter()
+    FlashS().fit_test(coordinates, counts)
+    return time.perf_counter() - start

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import inputs
 import numpy as np
 import peers
 import pytest
@@ -9,19 +10,17 @@ import pytest
 import rpkrr
 
 N = 16_384
-X, Y = rpkrr.datasets.make_polynomial(N, rng=1)
+DRAW = partial(inputs.curve, N, 3)
 
 
 def ours(s):
-    return partial(
-        rpkrr.sketch_gram, X, Y, kernel=rpkrr.Gaussian(), sketch="gaussian", sketch_size=s
-    )
+    return partial(rpkrr.sketch_gram, kernel=rpkrr.Gaussian(), sketch="gaussian", sketch_size=s)
 
 
 @pytest.mark.parametrize("s, target", [(12, 5), (36, 3), (112, 2.2)])
 def test_against_numpy(race, record, s, target):
-    strips = [partial(peers.blocked_numpy, X, Y, s, rows) for rows in (64, 512)]
-    own, pooled, *blocked = race(ours(s), partial(peers.pooled_numpy, X, Y, s), *strips, rounds=4)
+    strips = [partial(peers.blocked_numpy, s=s, rows=rows) for rows in (64, 512)]
+    own, pooled, *blocked = race(DRAW, ours(s), partial(peers.pooled_numpy, s=s), *strips, rounds=4)
     best = min(blocked)
     record(
         f"dense, s = {s}: times blocked NumPy",
@@ -34,13 +33,13 @@ def test_against_numpy(race, record, s, target):
 
 def test_against_keops(race, record):
     pytest.importorskip("pykeops")
-    own, peer = race(ours(36), partial(peers.keops, X, Y, 36), rounds=2)
+    own, peer = race(DRAW, ours(36), partial(peers.keops, s=36), rounds=2)
     record("dense, s = 36: times PyKeOps", peer / own, f"{own:.3f} s, {peer:.2f} s", least=10)
 
 
 def test_against_dgemm(race, record):
     a, out = np.random.default_rng(0).random((3000, 3000)), np.empty((3000, 3000))
-    own, peer = race(ours(112), partial(np.matmul, a, a, out=out), rounds=8)
+    own, peer = race(DRAW, ours(112), lambda *_: np.matmul(a, a, out=out), rounds=8)
     rate, peak = 2 * N**2 * 112 / own / 1e9, 2 * 3000**3 / peer / 1e9
     detail = f"{rate:.1f} and {peak:.1f} Gflop/s"
     record("dense, s = 112: share of the dgemm rate", rate / peak, detail, least=0.8)

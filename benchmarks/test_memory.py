@@ -5,8 +5,10 @@ import re
 import sys
 import threading
 import time
+from functools import partial
 from pathlib import Path
 
+import inputs
 import numpy as np
 import pytest
 
@@ -22,9 +24,26 @@ def anonymous_megabytes():
     )
 
 
-def measure(function, n, d, options, path=None):
-    rng = np.random.default_rng(1)
-    x, y = np.load(path, mmap_mode="r") if path else (rng.normal(size=(n, d)), rng.normal(size=n))
+def on_normals(function, n, d, options):
+    rng = inputs.generator()
+    return partial(function, rng.normal(size=(n, d)), rng.normal(size=n), **options)
+
+
+def on_a_map(path):
+    return partial(rpkrr.distance_test, *np.load(path, mmap_mode="r"))
+
+
+def on_a_table(family):
+    return partial(rpkrr.additive_model, inputs.table(10**7, 8, family), "y", family=family)
+
+
+def on_spots(genes):
+    x, y, offset = inputs.spots(10**5, genes)
+    return partial(rpkrr.distance_test, x, y, family="poisson", offset=offset)
+
+
+def measure(prepare, *arguments):
+    call = prepare(*arguments)
     readings, done = [anonymous_megabytes()], threading.Event()
 
     def watch():
@@ -34,7 +53,7 @@ def measure(function, n, d, options, path=None):
     threading.Thread(target=watch).start()
     start = time.perf_counter()
     try:
-        function(x, y, n_threads=2, **options)
+        call(n_threads=2)
     finally:
         done.set()
     return max(readings) - readings[0], f"{time.perf_counter() - start:.1f} s"
@@ -49,14 +68,28 @@ def test_dense(record):
     options = {"kernel": rpkrr.Gaussian(), "sketch": "gaussian", "sketch_size": 100}
     record(
         "MB: dense, n = 1e5, s = 100",
-        *in_new_process(rpkrr.sketch_gram, 10**5, 3, options),
+        *in_new_process(on_normals, rpkrr.sketch_gram, 10**5, 3, options),
         most=400,
     )
 
 
 @pytest.mark.parametrize("d", [1, 3])
 def test_linear(record, d):
-    record(f"MB: n = 1e7, d = {d}", *in_new_process(rpkrr.distance_test, 10**7, d, {}), most=200)
+    record(
+        f"MB: n = 1e7, d = {d}",
+        *in_new_process(on_normals, rpkrr.distance_test, 10**7, d, {}),
+        most=200,
+    )
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_additive_model(record, family):
+    record(f"MB: additive_model, {family}, n = 1e7", *in_new_process(on_a_table, family), most=300)
+
+
+@pytest.mark.parametrize("genes", [2000, 20_000])
+def test_sparse_counts(record, genes):
+    record(f"MB: 1e5 spots, {genes:,} genes", *in_new_process(on_spots, genes), most=300)
 
 
 def test_memory_map(record, tmp_path):
@@ -65,6 +98,6 @@ def test_memory_map(record, tmp_path):
     rng.random(out=rows[0])
     rng.standard_normal(out=rows[1])
     rows.flush()
-    figure = in_new_process(rpkrr.distance_test, 10**8, 1, {}, path)
+    figure = in_new_process(on_a_map, path)
     path.unlink()
     record("MB: n = 1e8 from a memory map", *figure, most=300)

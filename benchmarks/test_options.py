@@ -1,0 +1,49 @@
+"""What each option costs beside the default call, at one column of ten million rows."""
+
+import inputs
+import numpy as np
+import peers
+import pytest
+from conftest import both
+
+import rpkrr
+
+N = 10**7
+
+
+def with_groups():
+    return *inputs.curve(N), inputs.generator().integers(1000, size=N)
+
+
+@pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
+def test_error_models_and_orders(race, record):
+    calls = {
+        "robust": lambda x, y, _: rpkrr.distance_test(x, y, errors="robust"),
+        "cluster": lambda x, y, g: rpkrr.distance_test(x, y, errors="cluster", groups=g),
+        "hac": lambda x, y, _: rpkrr.distance_test(x, y, errors="hac"),
+        "adaptive_test": lambda x, y, _: rpkrr.adaptive_test(x, y),
+    }
+    default, *times = race(with_groups, lambda x, y, _: rpkrr.distance_test(x, y), *calls.values())
+    for name, own in zip(calls, times, strict=True):
+        most = 2.5 if name == "robust" else 4
+        record(f"n = 1e7: {name} over default", own / default, both(own, default), most=most)
+
+
+def test_ten_covariates(race, record):
+    own, peer = race(
+        lambda: (*inputs.curve(N), inputs.generator().random((N, 10))),
+        lambda x, y, z: rpkrr.distance_test(x, y, covariates=z),
+        lambda x, y, z: np.matmul(z.T, z),
+    )
+    record("n = 1e7, 10 covariates: time over Z.T @ Z", own / peer, both(own, peer), most=3)
+
+
+@pytest.mark.parametrize("levels, target", [(1000, 2), (100_000, 1)])
+def test_a_factor_against_pyfixest(race, record, levels, target):
+    pytest.importorskip("pyfixest")
+    own, peer = race(
+        lambda: [inputs.with_factor(10**6, levels)],
+        lambda data: rpkrr.distance_test(data["x"], data["y"], covariates=data["g"]),
+        peers.feols,
+    )
+    record(f"n = 1e6, {levels:,} levels: times feols", peer / own, both(own, peer), least=target)

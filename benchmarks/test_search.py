@@ -1,0 +1,39 @@
+"""The calibrated search alone, near p = 0.05: eigenvalues, each candidate's tail, and the price."""
+
+import timeit
+from unittest import mock
+
+import inputs
+import numpy as np
+import pytest
+
+import rpkrr
+from rpkrr._inference.joint_law import JointLaw
+from rpkrr._inference.search import Search
+from rpkrr._runtime.workers import start_workers
+
+
+@pytest.mark.parametrize(
+    "name, columns, kernel",
+    [
+        ("one kernel", 1, rpkrr.Sobolev()),
+        ("x and its ranks", 1, "auto"),
+        ("20 columns", 20, "auto"),
+    ],
+)
+def test_search(record, name, columns, kernel):
+    rng = inputs.generator()
+    with mock.patch.object(Search, "adjust", autospec=True, side_effect=Search.adjust) as adjust:
+        rpkrr.distance_test(rng.normal(size=(1000, columns)), rng.normal(size=1000), kernel=kernel)
+    found = adjust.call_args.args[0]
+    log_p = found.inverse(np.log(0.05))
+
+    def run():
+        law = JointLaw(found.law.candidates, found.law.covariance, found.law.dof)
+        law.log_tails(2 * law.means)
+        Search(law, workers).adjust(log_p)
+
+    with start_workers(2) as workers:
+        seconds = min(timeit.repeat(run, number=1, repeat=30))
+    detail = f"{len(found.law.candidates)} candidates, {len(found.law.covariance)} scores"
+    record(f"ms: the search, {name}", 1000 * seconds, detail)
