@@ -1,7 +1,7 @@
 """Does y depend on x, and is that dependence linear? Tests by sketched kernel ridge regression.
 
-Start with `distance_test`, or with `screen` for a whole table. `rpkrr.plot` and `rpkrr.sklearn`
-need optional extras, and are imported on first use.
+Start with `distance_test`, or for a whole table with `screen` or `additive_model`. `rpkrr.plot` and
+`rpkrr.sklearn` need optional extras, and are imported on first use.
 """
 
 import importlib
@@ -18,6 +18,7 @@ if importlib.util.find_spec("rpkrr._ext.loops") is None:
 
 from rpkrr import datasets, theory
 from rpkrr._api.adaptive import adaptive_test
+from rpkrr._api.additive import additive_model
 from rpkrr._api.distance import distance_test
 from rpkrr._api.gram import SketchGram, sketch_gram
 from rpkrr._api.quadratic import quadratic_form_sf
@@ -25,6 +26,7 @@ from rpkrr._api.ridge import kernel_ridge
 from rpkrr._api.screen import screen
 from rpkrr._bases.kernels import Gaussian, Matern, PeriodicSobolev, Sobolev
 from rpkrr._model.hypotheses import Polynomial
+from rpkrr._results.additive import AdditiveFit
 from rpkrr._results.fit import KernelRidgeFit
 from rpkrr._results.tests import AdaptiveResult, DistanceResult
 from rpkrr._runtime import config
@@ -33,6 +35,7 @@ from rpkrr._runtime.warnings import RPKRRWarning
 
 __all__ = [
     "AdaptiveResult",
+    "AdditiveFit",
     "DistanceResult",
     "Gaussian",
     "KernelRidgeFit",
@@ -43,6 +46,7 @@ __all__ = [
     "SketchGram",
     "Sobolev",
     "adaptive_test",
+    "additive_model",
     "datasets",
     "distance_test",
     "kernel_ridge",

@@ -53,3 +53,14 @@ def test_screen_panel(data):
 def test_html_escapes_names(data):
     fit = rpkrr.kernel_ridge(data["a"].rename("<b>"), data["y"])
     assert "&lt;b&gt;" in fit._repr_html_()
+
+
+def test_names_are_drawn_literally(rng):
+    data = pd.DataFrame({"cost_$_per_$": rng.random(200), "_$a$": rng.choice(["$_$", "b"], 200)})
+    data["y_$_$"] = rng.normal(size=200)
+    for name in data.columns[:2]:
+        ax = rpkrr.distance_test(data[name], data["y_$_$"]).plot()
+        ax.figure.canvas.draw()
+        assert ax.get_xlabel() == name
+    rpkrr.plot.screen(data.assign(**{"one_$_$": 1}), "y_$_$").canvas.draw()
+    rpkrr.additive_model(data, "y_$_$").plot().canvas.draw()

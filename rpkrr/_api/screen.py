@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from rpkrr._api.screening import findings
 from rpkrr._input.dataframe import DataTable
-from rpkrr._results import multiplicity
+from rpkrr._results import multiplicity, tables
 from rpkrr._runtime.types import Data, NanPolicy, Progress
 
 
@@ -59,16 +57,4 @@ def screen(
     multiplicity.check_adjustment(adjust)
     table = DataTable(data)
     found = findings(table, response, columns, progress, options | {"nan_policy": nan_policy})
-    effects = [one.effect for one in found]
-    out: dict[str, list[Any]] = {
-        "column": [one.column for one in found],
-        "n": [int(result.n) if result else 0 for result in effects],
-        "effect_size": [float(r.fit.explained) if r and r.fit else np.nan for r in effects],
-    }
-    logs = {}
-    for kind, results in ("effect", effects), ("linearity", [one.linearity for one in found]):
-        log_p = np.array([result.log_pvalue if result else np.nan for result in results])
-        out[f"{kind}_pvalue"] = np.exp(log_p).tolist()
-        out[f"{kind}_adjusted"] = multiplicity.adjusted(log_p, adjust).tolist()
-        logs[f"{kind}_log_pvalue"] = log_p.tolist()
-    return table.like(out | logs | {"note": [one.note for one in found]})
+    return tables.table_of(table.library, tables.columns_of([one.row() for one in found], adjust))

@@ -15,6 +15,7 @@ import numpy as np
 
 from rpkrr._api import calls, steps
 from rpkrr._api.distance import DistanceTest, checked_test, distance_test
+from rpkrr._api.roles import roles
 from rpkrr._input.columns import is_dask
 from rpkrr._input.dataframe import DataTable
 from rpkrr._input.lockstep import Call, run_together
@@ -23,6 +24,7 @@ from rpkrr._model.builders import kernel_model, with_null
 from rpkrr._model.hypotheses import Hypothesis, hypothesis
 from rpkrr._model.terms import Model
 from rpkrr._passes.survey import MissingValuesError, Survey
+from rpkrr._results import tables
 from rpkrr._results.assembly import distance_result
 from rpkrr._results.tests import DistanceResult
 from rpkrr._runtime import checks
@@ -31,8 +33,6 @@ from rpkrr._runtime.types import Data, Progress
 from rpkrr._runtime.warnings import collected, warn
 from rpkrr._runtime.workers import Workers, start_workers
 
-#: The options that have a value for each row, and so may name columns instead.
-ROW_OPTIONS = ("covariates", "given", "offset", "groups", "weights")
 #: Columns of a Dask table that share each read. Their tests all hold a few megabytes at once.
 COLUMNS_TOGETHER = 128
 
@@ -54,6 +54,14 @@ class Finding:
         if self.fault is None:
             return None
         return f"linearity: {self.fault}" if self.effect else str(self.fault)
+
+    def row(self) -> tables.Row:
+        effect, linearity = self.effect, self.linearity
+        if effect is None:
+            return tables.Row(self.column, note=self.note)
+        size = effect.fit.explained if effect.fit else np.nan
+        curved = linearity.log_pvalue if linearity else np.nan
+        return tables.Row(self.column, effect.n, size, effect.log_pvalue, curved, self.note)
 
 
 def _is_about_the_column(error: DataError) -> bool:
@@ -168,21 +176,8 @@ def findings(
     drawn: bool = False,
 ) -> list[Finding]:
     options = _with_defaults(options)
-    response_position = table.position("response", response)
-    shared, used = {"y": table.column(response_position)}, {response_position}
-    for option in ROW_OPTIONS:
-        named = table.named(option, options[option])
-        if named:
-            shared[option] = table.select(named)
-            used.update(named)
-        elif named is None and options[option] is not None:
-            shared[option] = options[option]
-    if columns is None:
-        positions = [j for j in range(len(table.labels)) if j not in used]
-    else:
-        positions = table.positions("columns", columns)
-    if not positions or len(set(positions)) < len(positions):
-        raise ValueError("columns must hold at least one column besides response, and none twice")
+    parts = roles(table, response, columns, options)
+    positions, shared = parts.tested, parts.arguments
 
     options["groups"] = shared.get("groups")
     if isinstance(

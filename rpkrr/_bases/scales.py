@@ -11,6 +11,9 @@ from rpkrr._runtime.types import Array
 _UNSEEN = 8
 #: Keeps the knots from falling exactly between two points of an evenly spaced design.
 _OFFSET = 0.137
+#: A scale's slope is averaged over this share of its steps. No step changes by more than the second
+#: figure in logs, so that a true gap in the data does not swallow the rest.
+_WINDOW, _LARGEST_CHANGE = 0.08, 1.0
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,11 @@ class Scales:
     def unevenness(self) -> float:
         """Kolmogorov's distance between the column and an even spread over its range."""
         return float(np.abs(self.own - self.rank).max())
+
+    def places(self, scale: Array, points: Array) -> Array:
+        """Where these ascending points, from end to end of the column, lie on one of its scales."""
+        own = np.interp(points, self.points, self.own)
+        return own if scale is self.own else smoothed(np.interp(points, self.points, scale), own)
 
     def knots(self, size: int) -> Array:
         chosen = spaced(np.diff(self.blended), max(size, 2), _OFFSET)
@@ -52,6 +60,22 @@ def scales(sample: Array, bounds: Array, whole: bool) -> Scales:
     tails = np.linspace(bounds, [sample.min(), sample.max()], _UNSEEN)
     finer = np.union1d(points, tails.clip(*bounds))
     return Scales(finer, *(np.interp(finer, points, one) for one in (own, rank, blended)))
+
+
+def smoothed(places: Array, own: Array) -> Array:
+    """Ascending places on some scale, made a smooth function of their places on the `own` scale.
+
+    A sample's ranks are rough, and a curve that is smooth in them would be rough in x. So the log
+    of the slope between the two scales is averaged over neighbouring steps.
+    """
+    steps, own_steps = np.diff(places), np.diff(own)
+    usable = (steps > 0) & (own_steps > 0)
+    slopes = np.log(steps[usable] / own_steps[usable])
+    index = np.arange(len(slopes))
+    window = np.exp(-0.5 * ((index[:, None] - index) / (_WINDOW * len(places))) ** 2)
+    change = window @ slopes / window.sum(axis=1) - slopes
+    steps[usable] *= np.exp(np.clip(change, -_LARGEST_CHANGE, _LARGEST_CHANGE))
+    return _unit(steps)
 
 
 def sobolev_features(places: Array) -> Array:

@@ -72,7 +72,7 @@ def _term_scan(regression: Regression, j: int) -> list[Candidate]:
     return [candidate(regression, j, smoothest, term.prior), *rough]
 
 
-def _scan(regression: Regression) -> Candidates:
+def scan(regression: Regression) -> Candidates:
     live = [j for j, spectrum in enumerate(regression.spectra) if spectrum.rank]
     found = [one for j in live for one in _term_scan(regression, j)]
     greatest = max(one.prior for one in found)
@@ -91,7 +91,7 @@ def _gcv(regression: Regression) -> Candidates:
 
 def candidates(regression: Regression, lam: float | str) -> Candidates:
     if lam == "scan" or regression.tested[0].classical:
-        return _scan(regression)
+        return scan(regression)
     if lam == "gcv":
         return _gcv(regression)
     value = rate(regression, 0) if lam == "rate" else float(lam)

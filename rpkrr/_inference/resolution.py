@@ -59,7 +59,7 @@ def within_bins(bins: Array) -> tuple[Array, Array]:
     return correlation, products / np.sqrt(np.maximum(variance, tiny))
 
 
-def _along_one_column(ordered: Array, size: int) -> Array:
+def along_one_column(ordered: Array, size: int) -> Array:
     """The largest significant correlation within bins of x, or 0."""
     found = np.zeros(ordered.shape[1])
     for rows in {max(len(ordered) // (factor * size), 2) for factor in FINER}:
@@ -103,7 +103,7 @@ def resolution(
         return Resolution(limited, limited)
 
     ordered = capped(residuals[regression.problem.pilot_order])
-    missed = _along_one_column(ordered, term.sketch_size) * material
+    missed = along_one_column(ordered, term.sketch_size) * material
     if not independent:
         return Resolution(saturated, saturated & (missed > LIMITING))
     return Resolution(saturated | (missed > 0), missed > LIMITING)

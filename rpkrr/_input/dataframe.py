@@ -86,19 +86,14 @@ class DataTable:
         """Some columns, as an argument of two dimensions."""
         return self._part(positions, flat=False)
 
-    def like(self, columns: dict[str, list[Any]]) -> Any:
-        """A new table of the same library, or of pandas for Dask.
-
-        A column holds integers, or floats with NaN for gaps, or text with None for gaps.
-        """
+    @property
+    def library(self) -> str:
+        """The module whose tables a result should use: the data's own, or pandas for Dask."""
         import narwhals as nw
 
         pandas, arrow = sys.modules.get("pandas"), sys.modules.get("pyarrow")
         if pandas and (self.is_lazy or isinstance(self._data, pandas.DataFrame)):
-            return pandas.DataFrame(columns)
-        is_arrow = arrow and isinstance(self._data, arrow.Table | arrow.RecordBatch)
-        backend = arrow if is_arrow else nw.get_native_namespace(self._data)
-        types: dict[type, Any] = {int: nw.Int64, float: nw.Float64}
-        schema = {name: types.get(type(values[0]), nw.String)() for name, values in columns.items()}
-        plain = {k: [None if v != v else v for v in values] for k, values in columns.items()}
-        return nw.from_dict(plain, schema, backend=backend).to_native()
+            return "pandas"
+        if arrow and isinstance(self._data, arrow.Table | arrow.RecordBatch):
+            return "pyarrow"
+        return nw.get_native_namespace(self._data).__name__

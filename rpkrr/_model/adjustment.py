@@ -32,7 +32,8 @@ def knots_for(n: int, curves: int) -> int:
     return max(round(min(wanted, n / ROWS_PER_KNOT / curves)), FEWEST_KNOTS)
 
 
-def _main_effect(column: Column, size: int) -> Term:
+def main_effect(column: Column, size: int) -> Term:
+    """A column's term in a null model, where a factor has no penalised part."""
     term = columns.main_effect(column, size)
     return replace(term, whitener=term.whitener[:, :0]) if column.levels else term
 
@@ -57,8 +58,8 @@ def adjusting_terms(survey: Survey, null: Hypothesis, rng: Seed) -> list[Term]:
     # A factor is its own linear term.
     own = [column for column in x if null.additive or (column.levels and null.degree > 0)]
     size = knots_for(survey.n, sum(not column.levels for column in own + given))
-    of_given = [_main_effect(column, size) for column in given]
+    of_given = [main_effect(column, size) for column in given]
     if len(given) > 1:
         of_given += _joint_effect(given, rng)
-    of_x = [_main_effect(column, size) for column in own]
+    of_x = [main_effect(column, size) for column in own]
     return of_x + [replace(term, argument="given") for term in of_given]

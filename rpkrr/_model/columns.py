@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+import scipy.linalg
 
 from rpkrr._bases import kernels, routes, sketches
 from rpkrr._bases.coordinates import Composed, Coordinates, Monomials, embedding
@@ -81,7 +82,7 @@ def spline_term(
         name=name,
         description="Sobolev of order 2" + scale,
         basis=basis,
-        whitener=sobolev_features(np.interp(bsplines.greville, column.scales.points, places)),
+        whitener=sobolev_features(column.scales.places(places, bsplines.greville)),
         sketch_size=len(bsplines.knots),
         kernel=SobolevKernel(2, False, float(low), float(1 / (high - low)), False),
         single=True,
@@ -89,8 +90,7 @@ def spline_term(
     )
 
 
-def factor_term(column: Column) -> Term:
-    """An effect for each level. In a null model they are not penalised."""
+def factor_basis(column: Column) -> LocalBasis:
     levels, n, where = column.levels, column.survey.n, column.encoding.where(column.index)
     if levels * _ROWS_PER_LEVEL > n:
         message = f"{where} is nearly an identifier: it has {levels:,} levels in {n:,} rows"
@@ -101,7 +101,12 @@ def factor_term(column: Column) -> Term:
             f"{where} has {levels:,} levels, above the limit of {limits.NULL_TERMS:,}; merge the "
             "rare ones, or adjust for it as one of the covariates",
         )
-    basis = LocalBasis((Indicators(column.argument, column.index, levels),))
+    return LocalBasis((Indicators(column.argument, column.index, levels),))
+
+
+def factor_term(column: Column) -> Term:
+    """An effect for each level. In a null model they are not penalised."""
+    basis, levels = factor_basis(column), column.levels
     identity = np.eye(levels)
     return Term(
         column.name,
@@ -123,7 +128,9 @@ def main_effect(column: Column, size: int) -> Term:
     bsplines = column.bsplines(size)
     term = spline_term(column, LocalBasis((bsplines,)), column.scales.blended, column.name)
     line = (bsplines.greville - column.bounds.mean()) / np.ptp(column.bounds)
-    return replace(term, whitener=term.whitener[:, 1:], fixed=line[:, None])
+    # The constant is the model's own, and a line fits two values.
+    curved = term.whitener[:, 1:] if len(column.scales.points) > 2 else term.whitener[:, :0]
+    return replace(term, whitener=curved, fixed=line[:, None])
 
 
 def coordinates(columns: Sequence[Column]) -> Coordinates:
@@ -193,6 +200,40 @@ def kernel_term(
     # Fewer landmarks than were asked for already span the kernel's range.
     short = isinstance(sketch, str) and term.sketch_size < (size or kernel.default_size(source.n))
     return replace(term, complete=short)
+
+
+def _margin(column: Column, size: int) -> tuple[BSplines | Indicators, Array, Array]:
+    """A column's basis, the coefficients of its smoothest functions, and their frequencies."""
+    if column.levels:
+        (indicators,) = factor_basis(column).parts
+        return indicators, np.eye(column.levels), np.ones(column.levels)
+    bsplines = column.bsplines(3 * size)
+    places = column.scales.places(column.scales.blended, bsplines.greville)
+    waves = np.arange(1, min(size, len(bsplines.knots) - 1))
+    line = (bsplines.greville - column.bounds.mean()) / np.ptp(column.bounds)
+    functions = np.column_stack([line, np.cos(np.pi * np.outer(places, waves))])
+    return bsplines, functions, np.append(1, waves + 1)
+
+
+def interaction_term(first: Column, second: Column, size: int) -> Term:
+    """A tensor product of two columns' centred functions, which leaves out their own curves.
+
+    The penalty on frequencies j and k is j⁴ + k⁴: the sum of the two cubic spline penalties.
+    """
+    parts, functions, frequencies = zip(
+        *(_margin(one, size) for one in (first, second)), strict=True
+    )
+    basis, loadings = LocalBasis(parts), scipy.linalg.block_diag(*functions)
+    margins = basis.apply(basis.locate(first.survey.pilot), basis.prepare(loadings))
+    j, k = (grid.ravel() for grid in np.meshgrid(*(np.arange(len(one)) for one in frequencies)))
+    name = f"{first.name}:{second.name}"
+    limits.require_within(
+        len(j), limits.NULL_TERMS, f"the interaction {name}", "terms", "merge rare levels"
+    )
+    factors = np.column_stack([j, k + len(frequencies[0])])
+    products = Monomials(basis, loadings, margins.mean(axis=0), math.inf, factors)
+    whitener = np.diag((frequencies[0][j] ** 4 + frequencies[1][k] ** 4) ** -0.5)
+    return Term(name, "tensor product", products, whitener, len(j))
 
 
 def products_term(columns: Sequence[Column], order: int, bound: float = math.inf) -> Term | None:

@@ -66,7 +66,8 @@ def orthonormaliser(gram: Array, fixed: int, intercept: bool) -> Array:
 class NullSpace:
     """The null model's functions X @ `features`: the `fixed` ones, then blocks of these `sizes`.
 
-    Each block has a penalty of its own. `gram` is that of the functions.
+    Each block has a penalty of its own. `gram` is that of the functions, and `owners` says which
+    term each belongs to, or −1 for the constant and the linear terms.
     """
 
     sums: CrossProducts
@@ -76,21 +77,31 @@ class NullSpace:
     gram: Array
     fixed: int
     sizes: Array
+    owners: Array
 
     @cached_property
     def to_fixed(self) -> Array:
         """The fixed functions times this matrix are orthonormal."""
         return orthonormaliser(self.gram[: self.fixed, : self.fixed], self.fixed, self.intercept)
 
+    @property
+    def penalised(self) -> Array:
+        """Mark the functions that have a penalty."""
+        return np.arange(len(self.gram)) >= self.fixed
+
+    def blocks_in(self, functions: Array) -> Array:
+        """Mark the blocks of the marked functions."""
+        return functions[self.fixed + np.cumsum(self.sizes) - 1]
+
     def keeping(self, functions: Array) -> "NullSpace":
         """The space of the marked functions. A block is kept whole or not at all."""
-        ends = self.fixed + np.cumsum(self.sizes)
         return replace(
             self,
             features=self.features[:, functions],
             gram=self.gram[np.ix_(functions, functions)],
             fixed=int(functions[: self.fixed].sum()),
-            sizes=self.sizes[functions[ends - 1]],
+            sizes=self.sizes[self.blocks_in(functions)],
+            owners=self.owners[functions],
         )
 
     def fit(self, penalties: Array) -> NullFit:
@@ -128,16 +139,22 @@ def null_space(
     """
     design, terms = model.design, model.adjusting if only is None else only
     linear = design.width - design.constant if only is None else 1
-    fixed = [np.eye(design.width, linear, -design.constant)]
-    fixed += [model.spread(term, term.fixed) for term in terms if term.fixed is not None]
-    curved = [model.spread(term, term.whitener) for term in terms if term.whitener.size]
-    features = np.hstack(fixed + curved)
-    if model.adjusting:
+    fixed = {-1: np.eye(design.width, linear, -design.constant)}
+    fixed |= {j: model.spread(t, t.fixed) for j, t in enumerate(terms) if t.fixed is not None}
+    curved = {j: model.spread(t, t.whitener) for j, t in enumerate(terms) if t.whitener.size}
+    blocks = [*fixed.values(), *curved.values()]
+    features, widths = np.hstack(blocks), np.array([block.shape[1] for block in blocks])
+    if terms:
         gram = features.T @ sums.gram @ features
     else:
-        gram = sums.gram[design.constant :, design.constant :]
-    sizes = np.array([block.shape[1] for block in curved], np.intp)
-    fixed_count = len(gram) - int(sizes.sum())
+        gram = sums.gram[design.constant :, design.constant :][:linear, :linear]
     return NullSpace(
-        sums, n, design.linear.intercept or only is not None, features, gram, fixed_count, sizes
+        sums=sums,
+        n=n,
+        intercept=design.linear.intercept or only is not None,
+        features=features,
+        gram=gram,
+        fixed=int(widths[: len(fixed)].sum()),
+        sizes=widths[len(fixed) :],
+        owners=np.repeat([*fixed, *curved], widths),
     )

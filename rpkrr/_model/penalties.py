@@ -70,7 +70,7 @@ class Penalties:
             scale = max(space.gram.diagonal()[space.fixed :][block].sum(), np.finfo(float).tiny)
             # A negative eigenvalue is rounding error, and shows how large that is.
             least = max(_LEAST * scale, -100 * eigenvalues[0])
-            lower, upper = np.log(least), np.log(max(_MOST * eigenvalues[-1], least))
+            lower, upper = np.log(least), np.log(max(_MOST * eigenvalues[-1], scale))
             found.append((lower, upper, _at_df(np.maximum(eigenvalues, 0.0), df, lower, upper)))
         return _Ranges(*np.array(found).T)
 

@@ -137,6 +137,15 @@ class Regression:
         )
 
 
+def require_dof(null: NullFit) -> None:
+    if null.dof < 2:
+        raise DataValueError(
+            "x",
+            f"x has too few rows: the null model and covariates take {null.n - null.dof} of "
+            f"its {null.n}, and at least 2 more are needed",
+        )
+
+
 def regression_of(
     problem: Problem,
     residuals: Residuals,
@@ -146,12 +155,7 @@ def regression_of(
 ) -> Regression:
     """Fit the null model to the sums of these residuals, and decompose each tested kernel."""
     null, model = space.fit(penalties), problem.model
-    if null.dof < 2:
-        raise DataValueError(
-            "x",
-            f"x has too few rows: the null model and covariates take {null.n - null.dof} of "
-            f"its {null.n}, and at least 2 more are needed",
-        )
+    require_dof(null)
     spectra = [problem.spectrum(null, term, model.projected) for term in model.tested]
     fitted = residuals.less(null.coef)
     return Regression(problem, model.tested, fitted, null, spectra, variance)

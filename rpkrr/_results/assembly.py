@@ -8,10 +8,14 @@ import numpy as np
 
 from rpkrr._inference.error_models.interface import Analysis
 from rpkrr._inference.evidence import Evidence
+from rpkrr._model.additive import Effect
 from rpkrr._model.aliasing import estimable
 from rpkrr._model.regression import Regression
+from rpkrr._model.ridge import Ridge
 from rpkrr._model.terms import Model
 from rpkrr._passes.survey import Survey
+from rpkrr._results import tables
+from rpkrr._results.additive import AdditiveFit, Source, StoredTerm
 from rpkrr._results.curve import Curve
 from rpkrr._results.digest import digest
 from rpkrr._results.fit import KernelRidgeFit
@@ -241,3 +245,56 @@ def adaptive_result(
 
     fields = _test_fields(survey, list(map(with_order, tests)), fit, null, method, errors)
     return AdaptiveResult(**fields, orders=orders, sketch_sizes=sizes)
+
+
+def degrees_of_freedom(whole: Regression, ridge: Ridge, effects: Sequence[Effect]) -> Array:
+    """Each effect's share in the trace of the smoother, (XᵀWX + penalty)⁻¹ XᵀWX."""
+    model, to_coordinates = whole.model, ridge.to_coordinates(on_data=False)
+    diagonal = np.sum(to_coordinates / ridge.precision * (whole.null.gram @ to_coordinates), axis=1)
+    return np.array([diagonal[model.columns(model.adjusting[one.fitted])].sum() for one in effects])
+
+
+def additive_fit(
+    whole: Regression,
+    analysis: Analysis,
+    effects: Sequence[Effect],
+    tested: Sequence[tables.Row],
+    dfs: Array,
+    adjust: str,
+    errors: str,
+    source: Source,
+) -> AdditiveFit:
+    """`tested` and `dfs` have an entry for each effect. A constant column has no effect."""
+    survey, model, null = whole.survey, whole.model, whole.null
+    curve = make_curve(whole, model, analysis, whole.residuals.coef, "additive")
+    names, fields = covariate_fields(whole, curve)
+    data = digest(whole, whole.pilot.less(analysis.ridge.on_data), None)
+
+    labels = curve.inputs["x"].labels
+    rows = {(j,): (tables.Row(name, note="it is constant"), 0.0) for j, name in enumerate(labels)}
+    found = {
+        one.columns: pair for one, pair in zip(effects, zip(tested, dfs, strict=True), strict=True)
+    }
+    ordered = list((rows | found).values())
+    columns = tables.columns_of([row for row, _ in ordered], adjust)
+    note = columns.pop("note")
+
+    portable, means = model.off_data(), null.gram[whole.design.constant] / null.weight
+    places = [portable.columns(portable.adjusting[one.fitted]) for one in effects]
+    centres = means[model.places(portable, model.terms)]
+    summary = Piece(whole.responses, fields | summary_fields(whole, analysis))
+    figures: dict[str, Any] = {"max_lag": None} | joined(survey, [summary])
+    return AdditiveFit(
+        **figures,
+        n=survey.n,
+        family=curve.family.name,
+        errors=errors,
+        coef_names=names,
+        _table=tuple((columns | {"df": [float(df) for _, df in ordered], "note": note}).items()),
+        _terms=tuple(
+            StoredTerm(one.tested.name, one.columns, place.start, centres[place])
+            for one, place in zip(effects, places, strict=True)
+        ),
+        _source=source,
+        _predictor=Predictor((Fitted(whole.responses, curve, data),)),
+    )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpkrr._runtime.types import PerResponse
+from rpkrr._runtime.types import Array, PerResponse
 
 ROWS = 10
 
@@ -18,6 +18,11 @@ def names(labels: Sequence[str]) -> str:
 
 def numbers(fields: dict[str, PerResponse]) -> dict[str, list[str]]:
     return {k: [f"{x:.4g}" for x in np.atleast_1d(v)[:ROWS]] for k, v in fields.items()}
+
+
+def coefficients(names: Sequence[str], values: Array, errors: Array) -> list[str]:
+    terms = zip(names[:8], values, errors, strict=False)
+    return [f"{name}: {value:.4g} ± {error:.2g}" for name, value, error in terms]
 
 
 def probability(log_p: float) -> str:
@@ -35,9 +40,10 @@ class Summary:
     responses: Sequence[str]
     columns: dict[str, list[str]]
     notes: list[str]
+    rows: int = ROWS
 
     def _table(self) -> list[list[str]]:
-        columns = {k: v[:ROWS] for k, v in self.columns.items()}
+        columns = {k: v[: self.rows] for k, v in self.columns.items()}
         if len(self.responses) > 1:
             columns = {"response": list(self.responses[:ROWS])} | columns
         return [list(columns), *map(list, zip(*columns.values(), strict=True))]

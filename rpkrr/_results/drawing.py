@@ -1,10 +1,11 @@
 """Put pictures on matplotlib's axes. It is optional, so this module is imported on first use."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from rpkrr._results.pictures import CurvePicture
+from rpkrr._results.pictures import CurvePicture, SurfacePicture
 
 try:
     import matplotlib.dates
@@ -33,12 +34,18 @@ def panels(count: int) -> tuple[Figure, list[Axes]]:
     return figure, [figure.add_subplot(height, width, i + 1) for i in range(count)]
 
 
+def _name_levels(axis: Any, levels: Sequence[str]) -> None:
+    step = -(-len(levels) // _NAMED_LEVELS)
+    crowded = axis.axis_name == "x" and sum(map(len, levels[::step])) > _NAMED_LEVELS
+    places = range(0, len(levels), step)
+    axis.set_ticks(places, levels[::step], rotation=90 * crowded, fontsize="small", **LITERAL)
+
+
 def _levels(picture: CurvePicture, ax: Axes) -> None:
-    fit, step = picture.fit, -(-len(picture.levels) // _NAMED_LEVELS)
+    fit = picture.fit
     ax.plot(fit.x, fit.y, "o", color=CURVE, ms=4, label=fit.label)
     ax.vlines(fit.x, picture.lower, picture.upper, CURVE, alpha=0.4, lw=3, label=picture.band_label)
-    crowded = sum(map(len, picture.levels[::step])) > _NAMED_LEVELS
-    ax.set_xticks(fit.x[::step], picture.levels[::step], rotation=90 * crowded, **LITERAL)
+    _name_levels(ax.xaxis, picture.levels)
     ax.set_xlim(-0.5, len(picture.levels) - 0.5)
 
 
@@ -73,3 +80,36 @@ def curve(picture: CurvePicture, ax: Axes | None) -> Axes:
     ax.set_ylabel(picture.y_label, LITERAL)
     ax.legend(frameon=False, fontsize="small")
     return ax
+
+
+def surface(picture: SurfacePicture, ax: Axes) -> None:
+    reach = float(np.abs(picture.values).max()) or 1.0
+    x, y = picture.x, picture.y
+    mesh = ax.pcolormesh(x.places, y.places, picture.values, cmap="RdBu_r", vmin=-reach, vmax=reach)
+    ax.figure.colorbar(mesh, ax=ax)
+    for axis, column in (ax.xaxis, x), (ax.yaxis, y):
+        axis.set_label_text(column.label, **LITERAL)
+        if column.levels:
+            _name_levels(axis, column.levels)
+
+
+def effect(picture: CurvePicture | SurfacePicture, ax: Axes | None) -> Axes:
+    ax = ax or new_axes()
+    if isinstance(picture, SurfacePicture):
+        surface(picture, ax)
+    else:
+        curve(picture, ax).legend().remove()
+        ax.axhline(0, color=DATA, lw=0.5, zorder=0)
+    ax.set_title(picture.title, fontsize="medium")
+    return ax
+
+
+def effects(pictures: Sequence[CurvePicture | SurfacePicture]) -> Figure:
+    """A panel for each. The curves share one label for what they affect."""
+    figure, axes = panels(len(pictures))
+    for picture, ax in zip(pictures, axes, strict=True):
+        effect(picture, ax)
+        if isinstance(picture, CurvePicture):
+            ax.set_ylabel("")
+            figure.supylabel(picture.y_label, fontsize="medium", **LITERAL)
+    return figure

@@ -156,8 +156,7 @@ class KernelRidgeFit(Stored, tag="fit"):
         fields = {"lam": self.lam, "df": self.df, "noise_var": self.noise_var}
         notes = [self._setting()]
         if np.ndim(self.lam) == 0:
-            terms = zip(self.coef_names[:8], self.coef, self.coef_stderr, strict=False)
-            notes += [f"{name}: {value:.4g} ± {error:.2g}" for name, value, error in terms]
+            notes += display.coefficients(self.coef_names, self.coef, self.coef_stderr)
         title += f" on {display.names(self.x_names)}"
         return display.Summary(title, self.y_names, display.numbers(fields), notes)
 

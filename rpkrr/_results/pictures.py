@@ -18,6 +18,8 @@ from rpkrr._runtime.types import Array
 
 #: Points along a curve: more than a screen resolves.
 _POINTS = 400
+#: Every so many of them make a side of a surface.
+_SURFACE_STEP = 7
 #: The outer 0.5% of x are trimmed at an end where they take more than this share of the axis.
 _TRIMMED = 0.1
 
@@ -46,6 +48,25 @@ class CurvePicture:
     null: Line | None
     means: Line | None
     levels: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Where a column is drawn. With `levels` it is categorical, and `places` counts them."""
+
+    label: str
+    places: Array
+    levels: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class SurfacePicture:
+    """`values` has a row for each place of `y`."""
+
+    title: str
+    x: Axis
+    y: Axis
+    values: Array
 
 
 def index(argument: str, value: int | str, names: Sequence[str]) -> int:
@@ -134,3 +155,56 @@ def curve_picture(
         means=means,
         levels=tuple(map(str, x.codes[j].levels)),
     )
+
+
+@dataclass(frozen=True)
+class PartialEffect:
+    """One term of an additive fit, in these `columns` of x: X's columns from `start`, centred."""
+
+    fitted: Fitted
+    columns: tuple[int, ...]
+    start: int
+    centre: Array
+
+    def _matrix(self, grids: Sequence[Array]) -> Array:
+        """X at every combination of the columns' values, with the other terms set to zero."""
+        data, own = self.fitted.digest, slice(self.start, self.start + len(self.centre))
+        points = np.column_stack([one.ravel() for one in np.meshgrid(*grids)])
+        x = np.tile(data.quantiles[2], (len(points), 1))
+        x[:, self.columns] = points
+        full = self.fitted.curve.matrix(data.at(x))
+        matrix = np.zeros_like(full)
+        matrix[:, own] = full[:, own] - self.centre
+        return matrix
+
+    def picture(self, title: str, level: float, trim: bool) -> CurvePicture | SurfacePicture:
+        curve, level, trim = (
+            self.fitted.curve,
+            checks.fraction("level", level),
+            checks.flag("trim", trim),
+        )
+        x, grids, axes = curve.inputs["x"], [], []
+        for j in self.columns:
+            code = x.codes[j]
+            grid = grid_of(self.fitted.digest.quantiles[:, j], code, trim)
+            grids.append(grid if code.labelled or len(self.columns) == 1 else grid[::_SURFACE_STEP])
+            axes.append(Axis(x_label(x, j), shown(grids[-1], code), tuple(map(str, code.levels))))
+        with serial_blas():
+            matrix = self._matrix(grids)
+            values = (matrix @ curve.coef)[:, 0]
+            if len(axes) == 2:
+                return SurfacePicture(title, axes[0], axes[1], values.reshape(len(grids[1]), -1))
+            reach = (curve.standard_errors(matrix) * curve.critical_values(matrix, level))[:, 0]
+        name, link = curve.inputs["y"].labels[0], curve.family.link
+        return CurvePicture(
+            x_label=axes[0].label,
+            y_label=f"effect on {name}" if link is IDENTITY else f"effect on {link.name} of {name}",
+            title=title,
+            fit=Line("partial effect", axes[0].places, values),
+            lower=values - reach,
+            upper=values + reach,
+            band_label=f"{100 * level:g}% band",
+            null=None,
+            means=None,
+            levels=axes[0].levels,
+        )

@@ -1,5 +1,6 @@
 """Predictions, standard errors, intervals and slopes at the caller's rows, for any fit."""
 
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -46,6 +47,12 @@ class NewRows:
 
 def _predictor(curve: Curve, block: Block) -> Array:
     return curve.values(block, curve.coef) + block.values.get("offset", 0.0)
+
+
+def _at_offset(
+    offset: float, function: Callable[[Fitted, Block], list[Array]], fitted: Fitted, block: Block
+) -> list[Array]:
+    return function(fitted, Block(block.values | {"offset": np.full((len(block), 1), offset)}))
 
 
 def _means(link: Link, fitted: Fitted, block: Block) -> list[Array]:
@@ -130,6 +137,8 @@ class Predictor(Stored, tag="predictor"):
                 state = "must be given, as" if name in self.inputs else "cannot be used, as none"
                 raise ValueError(f"{name} {state} were given to the fit")
         arguments = {name: value for name, value in new.arguments.items() if value is not None}
+        if isinstance(arguments.get("offset"), numbers.Real):
+            function = partial(_at_offset, checks.real("offset", arguments.pop("offset")), function)
         encodings, y = self.inputs | {"offset": _OFFSET}, self.inputs["y"]
         designs = [part.curve.design for part in self.parts]
         step = min(design.matrix_step if dense else design.step for design in designs)

@@ -5,6 +5,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 
 import rpkrr
@@ -27,6 +28,8 @@ def examples():
     mixed, events = np.array([one, site], object).T, rng.poisson(3, (60, 2))
     yield rpkrr.distance_test(mixed, events, family="poisson", null="additive", **small), (mixed,)
     yield rpkrr.distance_test(one, y, given=rng.random((60, 2)), **small), None
+    table = pd.DataFrame({"dose": one, "site": site, "y": y})
+    yield rpkrr.additive_model(table, "y", interactions=[("dose", "site")], **small), None
     yield rpkrr.sketch_gram(x, y, **small), None
     yield rpkrr.theory.polynomial_rates(100, 2), None
     yield rpkrr.theory.eigen_tail(one, 1e-3), None

@@ -1,0 +1,45 @@
+"""The part that each column of a table plays, for the functions whose options may name columns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from rpkrr._input.dataframe import DataTable
+from rpkrr._runtime.types import Data
+
+#: The options that have a value for each row, and so may name columns instead.
+ROW_OPTIONS = ("covariates", "given", "offset", "groups", "weights")
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The positions of the `tested` columns, and "y" and the row options as `arguments`.
+
+    `named` has the positions of the columns that each of those options named.
+    """
+
+    tested: list[int]
+    arguments: dict[str, Data]
+    named: dict[str, list[int]]
+
+
+def roles(
+    table: DataTable, response: Any, columns: Sequence[Any] | None, options: dict[str, Any]
+) -> Roles:
+    """By default, the columns that are not otherwise used are tested."""
+    response_position = table.position("response", response)
+    arguments, named = {"y": table.column(response_position)}, {}
+    for option in ROW_OPTIONS:
+        positions = table.named(option, options.get(option))
+        if positions:
+            arguments[option], named[option] = table.select(positions), positions
+        elif positions is None and options.get(option) is not None:
+            arguments[option] = options[option]
+    if columns is None:
+        used = {response_position}.union(*named.values())
+        tested = [j for j in range(len(table.labels)) if j not in used]
+    else:
+        tested = table.positions("columns", columns)
+    if not tested or len(set(tested)) < len(tested):
+        raise ValueError("columns must hold at least one column besides response, and none twice")
+    return Roles(tested, arguments, named)
