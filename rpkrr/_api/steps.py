@@ -135,6 +135,23 @@ def analysed(
     return analyse(regression, known, question, fit)
 
 
+def _confirmed(regression: Regression, faults: dict[Fault, Array]) -> dict[Fault, Array]:
+    """The faults that remain beside the likeliest component, which the joint kernel may miss."""
+    doubted = np.flatnonzero(np.any(list(faults.values()), axis=0))
+    if not len(doubted):
+        return faults
+    confirmed = {fault: found.copy() for fault, found in faults.items()}
+    terms = choice.likeliest(regression.select(doubted), choice.live_terms(regression))
+    for term in set(terms.tolist()):
+        places = doubted[terms == term]
+        part = regression.select(places)
+        ridge = FitRequest(term).ridge(part)
+        residuals, resolved = part.pilot.less(ridge.on_data), np.zeros(len(places), bool)
+        for fault, found in diagnostics.noise_faults(part, ridge, residuals, resolved).items():
+            confirmed[fault][places] &= found
+    return confirmed
+
+
 def _fit(
     task: Task, null: Regression, regression: Regression, shown: int, analysis: Analysis
 ) -> Answer:
@@ -151,6 +168,8 @@ def _fit(
     faults = {}
     if noise.errors == "iid":
         faults = diagnostics.noise_faults(regression, ridge, residuals, detail.wanting)
+        if not all(term.whole for term in regression.tested):
+            faults = _confirmed(regression, faults)
     # Serial correlation can pass for detail, and missed detail for any other fault of the noise.
     serial = faults.pop(Fault.SERIAL, np.zeros(len(responses), bool))
     limited = detail.limited & ~serial

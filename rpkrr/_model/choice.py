@@ -18,16 +18,14 @@ DECISIVE = 6.0
 DETERMINED = 1e-3
 
 
-def shown_terms(regression: Regression) -> Array:
-    """For each response, the tested term whose fit is kept."""
+def likeliest(regression: Regression, among: list[int]) -> Array:
+    """For each response, the likeliest of these tested terms. The first is favoured."""
     null, terms = regression.null, regression.tested
-    live = [j for j, spectrum in enumerate(regression.spectra) if spectrum.rank]
-    whole = [j for j in live if terms[j].whole] or [0]
-    if len(whole) == 1:
-        return np.full(len(null.rss), whole[0])
+    if len(among) == 1:
+        return np.full(len(null.rss), among[0])
     copies = copies_in(regression.survey, regression.responses)
-    criteria = np.empty((len(whole), len(null.rss)))
-    for row, j in zip(criteria, whole, strict=True):
+    criteria = np.empty((len(among), len(null.rss)))
+    for row, j in zip(criteria, among, strict=True):
         spectrum = regression.spectra[j]
         if not regression.model.projected:
             spectrum = regression.problem.spectrum(null, terms[j], projected=True)
@@ -36,7 +34,19 @@ def shown_terms(regression: Regression) -> Array:
         grid = lam_range(mu, variances, null.dof)
         row[:] = path.reml(grid[None], regression.variance, copies).min(axis=1)
     criteria[0] -= DECISIVE
-    return np.array(whole)[criteria.argmin(axis=0)]
+    return np.array(among)[criteria.argmin(axis=0)]
+
+
+def live_terms(regression: Regression) -> list[int]:
+    """The tested terms of which the null model leaves something."""
+    return [j for j, spectrum in enumerate(regression.spectra) if spectrum.rank]
+
+
+def shown_terms(regression: Regression) -> Array:
+    """For each response, the tested term whose fit is kept."""
+    return likeliest(
+        regression, [j for j in live_terms(regression) if regression.tested[j].whole] or [0]
+    )
 
 
 def determined_by_given(regression: Regression) -> bool:
