@@ -7,7 +7,17 @@ from pathlib import Path
 
 from .common import Settings
 
-NAMES = ["paper", "calibration", "families", "size", "power", "coverage", "stability", "search", "dependence"]
+NAMES = [
+    "paper",
+    "calibration",
+    "families",
+    "size",
+    "power",
+    "coverage",
+    "stability",
+    "search",
+    "dependence",
+]
 
 parser = argparse.ArgumentParser(prog="python -m studies", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(NAMES))

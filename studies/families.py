@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from unittest import mock
 
 import numpy as np
+import scipy.sparse
 import scipy.special
 
 import rpkrr
@@ -118,9 +119,8 @@ def genes(task):
     x, totals = rng.random((spots, 2)), rng.lognormal(sigma=0.8, size=spots)
     rates = totals * (1 + 2 * signal * (np.linalg.norm(x - [0.3, 0.6], axis=1) < 0.2))
     y = LAWS[law](rng, np.log(np.outer(rates / rates.sum(), np.geomspace(10, 1000, k))))
-    with first_fit_only():
-        seen = y[:, np.count_nonzero(y, axis=0) >= 10]
-        return rpkrr.distance_test(x, seen, family="poisson", offset=np.log(totals)).pvalue
+    seen = scipy.sparse.csr_array(y[:, np.count_nonzero(y, axis=0) >= 10])
+    return rpkrr.distance_test(x, seen, family="poisson", offset=np.log(totals)).pvalue
 
 
 def _genes_line(settings, spots, law):

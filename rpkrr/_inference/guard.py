@@ -8,15 +8,15 @@ docs/derivations/guard.md derives it, and says what each constant is for.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
 
 import numpy as np
 
 from rpkrr._ext import loops
+from rpkrr._inference.candidates import Candidate
 from rpkrr._inference.joint_law import JointLaw
-from rpkrr._inference.jumps import Jumps
+from rpkrr._inference.jumps import Jumps, RowNoise
 from rpkrr._inference.search import Search
 from rpkrr._model.regression import Regression
 from rpkrr._model.residuals import Residuals, WorkingResiduals
@@ -30,8 +30,8 @@ from rpkrr._runtime.types import Array
 GUARDED = math.log(0.2)
 #: A departure from normal noise counts once it is this many of a normal sample's standard errors.
 SIGNIFICANT = 3.0
-#: The guard acts when a score's skewness and kurtosis may sum to this.
-MATERIAL = 0.15
+#: The guard acts when the weighted sum's skewness and kurtosis may add up to this.
+MATERIAL = 0.1
 #: Leverage is estimated from this many random directions, with an error of 50%. It only guides a
 #: sample, whose weights make up for the error.
 _PROBES = 8
@@ -58,22 +58,64 @@ class Misfit:
     mean_square: Array
 
 
+@dataclass(frozen=True)
+class Directions:
+    """Where one candidate found its signal, with a column of `gradients` for each response.
+
+    The statistic Σ d² z² is g·z for g = d² z. Each g is scaled so that g·z, with g held fixed, has
+    unit variance. `levels` are then its observed values.
+    """
+
+    gradients: Array
+    levels: Array
+
+    @classmethod
+    def of(cls, candidate: Candidate, covariance: Array, z: Array) -> "Directions":
+        block = candidate.block
+        gradients = candidate.d[:, None] ** 2 * z[block]
+        spread = np.sqrt(np.einsum("ij,ij->j", gradients, covariance[block, block] @ gradients))
+        return cls(gradients / spread, np.einsum("ij,ij->j", gradients, z[block]) / spread)
+
+    def exponent_ratios(self, rows: Array, multiplicity: Array, noise: RowNoise) -> Array:
+        """How surprising each level is under its `noise`, beside under normal noise.
+
+        `rows` are some rows' coefficients in the candidate's block of z.
+        """
+        jumps = noise.of_sum(self.gradients.T @ rows.T, multiplicity)
+        return jumps.exponent(self.levels) / (self.levels**2 / 2)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The standardised scores z. `beyond` marks each response's candidates past their crossing."""
+
+    regression: Regression
+    cases: Sequence[Case]
+    z: Array
+    beyond: Array
+
+    def batches(self, responses: Array, rows: int) -> Iterator[Case]:
+        """The responses by their laws, in batches that can be weighed at so many rows."""
+        step = max(_BATCH // rows, 1)
+        for case in self.cases:
+            judged = np.intersect1d(case.responses, responses)
+            for start in range(0, len(judged), step):
+                yield Case(case.law, judged[start : start + step])
+
+    def directions(self, batch: Case) -> Iterator[tuple[int, Array, Directions]]:
+        """Each candidate's number, the places in the batch where it is beyond, and its finds."""
+        for j, candidate in enumerate(batch.law.candidates):
+            self.regression.workers.check()
+            places = np.flatnonzero(self.beyond[batch.responses, j])
+            if len(places):
+                z = self.z[:, batch.responses[places]]
+                yield j, places, Directions.of(candidate, batch.law.covariance, z)
+
+
 def _shares_in_z(design: Array, scores: Scores, block: slice) -> Array:
     """Each row's coefficients in a block of z, which involves only some of X's columns."""
     used = scores.to_z[:, block].any(axis=1)
     return design[:, used] @ scores.to_z[used, block]
-
-
-def _largest_leverage(regression: Regression, design: Array) -> float:
-    """`design` is the weighted X at the pilot rows."""
-    survey, scores = regression.survey, regression.scores
-    if len(survey.pilot) < survey.n:
-        # Where a column's range reaches a tenth beyond its bulk, the pilot lacks the farthest rows.
-        low, high = np.quantile(survey.pilot.x, [0.001, 0.999], axis=0)
-        if (np.ptp(survey.ranges["x"], axis=0) > 1.1 * (high - low)).any():
-            return 1.0
-    shares = (_shares_in_z(design, scores, block) for block in scores.blocks)
-    return max(float(np.einsum("ij,ij->i", one, one).max()) for one in shares)
 
 
 def _shape(regression: Regression, misfit: Misfit, responses: Array) -> tuple[Array, Array]:
@@ -100,24 +142,43 @@ def _shape(regression: Regression, misfit: Misfit, responses: Array) -> tuple[Ar
     return skew * doubtful, kurtosis * doubtful
 
 
-def _doubted(
-    regression: Regression, scales: NoiseScales, misfit: Misfit, responses: Array
-) -> Array:
-    """Those of the responses whose noise is far enough from normal to matter."""
-    pilot = regression.select(responses[:1]).pilot  # All the responses have the same weights.
-    mean_reciprocal_weight = np.mean(np.maximum(pilot.root, _LEAST_ROOT) ** -2.0)
-    skew = scales.grains[responses] * math.sqrt(mean_reciprocal_weight)
-    kurtosis = np.zeros(len(responses))
-    leverage = cache(partial(_largest_leverage, regression, pilot.design))
+def _material(findings: Findings, responses: Array, skew: Array, kurtosis: Array) -> Array:
+    """Those responses for which, by the pilot rows, some candidate's sum is far from normal.
 
-    # Where the family's own skewness is reason enough, the residuals need not be looked at.
-    open_cases = skew * math.sqrt(leverage()) <= MATERIAL if skew.any() else skew == 0
-    for places in regression.survey.batches(np.flatnonzero(open_cases)) if open_cases.any() else ():
-        shown, kurtosis[places] = _shape(regression, misfit, responses[places])
-        skew[places] = np.maximum(skew[places], shown)
-    if not (skew.any() or kurtosis.any()):
-        return responses[:0]
-    return responses[skew * math.sqrt(leverage()) + np.maximum(kurtosis, 0) * leverage() > MATERIAL]
+    Σ cᵢ eᵢ has at most the noise's `skew` times Σ |cᵢ|³, and its `kurtosis` times Σ cᵢ⁴.
+    """
+    regression = findings.regression
+    design = regression.select(responses[:1]).pilot.design  # They all have the same weights.
+    multiplicity, material = regression.survey.n / len(design), np.zeros(len(skew), bool)
+    for batch in findings.batches(responses, len(design)):
+        for j, places, found in findings.directions(batch):
+            undecided = ~material[batch.responses[places]]
+            which = batch.responses[places[undecided]]
+            to_z = regression.scores.to_z[:, batch.law.candidates[j].block]
+            used = np.flatnonzero(to_z.any(axis=1))
+            span = slice(used[0], used[-1] + 1)
+            c = np.abs(design[:, span] @ (to_z[span] @ found.gradients[:, undecided]))
+            squares = c * c
+            # Σ cᵢ² is 1. At worst, what the pilot lacks of that is in one row.
+            hidden = np.maximum(1 - multiplicity * squares.sum(axis=0), 0.0)
+            third = multiplicity * np.einsum("ij,ij->j", squares, c) + hidden**1.5
+            fourth = multiplicity * np.einsum("ij,ij->j", squares, squares) + hidden**2
+            material[which] = skew[which] * third + kurtosis[which] * fourth > MATERIAL
+    return np.flatnonzero(material)
+
+
+def _cumulants(
+    regression: Regression, scales: NoiseScales, misfit: Misfit, responses: Array
+) -> tuple[Array, Array]:
+    """Every response's absolute skewness and positive kurtosis; 0 but for the ones named."""
+    skew, kurtosis = np.zeros((2, len(scales.grains)))
+    for batch in regression.survey.batches(responses):
+        skew[batch], kurtosis[batch] = _shape(regression, misfit, batch)
+    if scales.grains.any():
+        root = np.maximum(regression.select(responses[:1]).pilot.root, _LEAST_ROOT)
+        of_family = scales.grains[responses] * math.sqrt(np.mean(root**-2.0))
+        skew[responses] = np.maximum(skew[responses], of_family)
+    return skew, np.maximum(kurtosis, 0.0)
 
 
 def _influence(regression: Regression, responses: Array, scales: NoiseScales) -> Influence:
@@ -127,35 +188,6 @@ def _influence(regression: Regression, responses: Array, scales: NoiseScales) ->
     probes = scores.to_z @ directions / math.sqrt(total)
     residuals, n = regression.residuals.select(responses), regression.survey.n
     return influence(regression.rows, n, regression.design, residuals, scales, probes)
-
-
-@dataclass(frozen=True)
-class RowNoise:
-    """The noise of the sampled rows, with a row in each array for each response.
-
-    The `outliers` have their sizes in each row's `units`. The rest of the variance is in jumps of
-    the size `skewness`. Gaussian noise has neither array.
-    """
-
-    outliers: Jumps
-    units: Array | None = None
-    skewness: Array | None = None
-
-    def __getitem__(self, responses: Array) -> "RowNoise":
-        if self.units is None or self.skewness is None:
-            return RowNoise(self.outliers[responses])
-        return RowNoise(self.outliers[responses], self.units[responses], self.skewness[responses])
-
-    def of_sum(self, coefficients: Array, multiplicity: Array) -> Jumps:
-        """The jumps of Σ cᵢ eᵢ, for one row of coefficients c for each response."""
-        shares = multiplicity * coefficients**2
-        shares /= shares.sum(axis=1, keepdims=True)
-        sizes = coefficients if self.units is None else coefficients * self.units
-        jumps = Jumps(sizes, shares).pooled().times(self.outliers.compact())
-        if self.skewness is not None:
-            rest = np.maximum(1 - self.outliers.shares.sum(axis=1, keepdims=True), 0.0)
-            jumps += Jumps(coefficients * self.skewness, shares * rest).pooled()
-        return jumps.pooled()
 
 
 def _row_noise(
@@ -175,19 +207,26 @@ def _row_noise(
     return RowNoise(Jumps(sizes, shares), units, skewness)
 
 
-def exponent_ratios(
-    rows: Array, multiplicity: Array, covariance: Array, weights: Array, z: Array, noise: RowNoise
-) -> Array:
-    """For each column of z, how surprising it is under its `noise`, beside under normal noise.
+def _ratios(findings: Findings, responses: Array, scales: NoiseScales) -> Array:
+    """ρ for every response and candidate: 1, unless it is one of these responses and beyond."""
+    regression, scores = findings.regression, findings.regression.scores
+    found = _influence(regression, responses, scales[responses])
+    sample = found.sample
+    design = regression.design.at_rows(sample.block, sample.positions)
+    rows = {b.start: _shares_in_z(design, scores, b) * sample.root[:, None] for b in scores.blocks}
 
-    The statistic Σ weights · z² is g·z for g = weights · z. With g held fixed, that is a sum of
-    the residuals times `rows` @ g, whose variance is gᵀ covariance g.
-    """
-    gradients = weights[:, None] * z
-    spread = np.sqrt(np.einsum("ij,ij->j", gradients, covariance @ gradients))
-    levels = np.einsum("ij,ij->j", gradients, z) / spread
-    coefficients = (gradients / spread).T @ rows.T
-    return noise.of_sum(coefficients, multiplicity).exponent(levels) / (levels**2 / 2)
+    ratios = np.ones(findings.beyond.shape)
+    for batch in findings.batches(responses, len(design)):
+        which = batch.responses
+        outliers = found.outliers[np.searchsorted(responses, which)]
+        residuals = regression.residuals.select(which)
+        noise = _row_noise(residuals, sample, design, outliers, scales.grains[which])
+        for j, places, directions in findings.directions(batch):
+            in_block = rows[batch.law.candidates[j].block.start]
+            ratios[which[places], j] = directions.exponent_ratios(
+                in_block, sample.multiplicity, noise[places]
+            )
+    return ratios
 
 
 def guarded(
@@ -202,54 +241,30 @@ def guarded(
 
     `deviations` are the noise's standard deviations, as the laws take them.
     """
-    scores, residuals = regression.scores, regression.residuals
+    residuals, z = regression.residuals, regression.scores.z / deviations
     grains = deviations / np.sqrt(residuals.weight_factors) * (not residuals.family.gaussian)
     scales = NoiseScales(deviations, grains)
 
-    # Most calls stop at one of these tests, each of which costs more than the one before.
-    responses = np.flatnonzero(log_pvalues.min(axis=1) < GUARDED)
-    if not len(responses) or not len(responses := _doubted(regression, scales, misfit, responses)):
+    # Most calls stop at one of three tests, each of which costs more than the one before.
+    small = np.flatnonzero(log_pvalues.min(axis=1) < GUARDED)
+    if not len(small):
         return log_pvalues
-    priors = np.array([one.prior for one in cases[0].law.candidates])
-    crossings = search.inverse(GUARDED) + np.log(priors)
-    responses = responses[(log_pvalues[responses] < crossings).any(axis=1)]
+    skew, kurtosis = _cumulants(regression, scales, misfit, small)
+    doubted = np.flatnonzero(skew + kurtosis)
+    if not len(doubted):
+        return log_pvalues
+    crossings = search.inverse(GUARDED) + np.log([one.prior for one in cases[0].law.candidates])
+    findings = Findings(regression, cases, z, log_pvalues < crossings)
+    responses = _material(findings, doubted, skew, kurtosis)
     if not len(responses):
         return log_pvalues
 
-    found = _influence(regression, responses, scales[responses])
-    sample = found.sample
-    design = regression.design.at_rows(sample.block, sample.positions)
-    rows = {b.start: _shares_in_z(design, scores, b) * sample.root[:, None] for b in scores.blocks}
-
-    def ratios(law: JointLaw, batch: Array, beyond: Array) -> Array:
-        """ρ for each candidate and each response of the batch, or 1 where it is not `beyond`."""
-        outliers = found.outliers[np.searchsorted(responses, batch)]
-        noise = _row_noise(residuals.select(batch), sample, design, outliers, grains[batch])
-        z, table = scores.z[:, batch] / deviations[batch], np.ones(beyond.shape)
-        for j in np.flatnonzero(beyond.any(axis=1)).tolist():
-            regression.workers.check()
-            block, weights, which = law.candidates[j].block, law.candidates[j].d ** 2, beyond[j]
-            table[j, which] = exponent_ratios(
-                rows[block.start],
-                sample.multiplicity,
-                scores.covariance[block, block],
-                weights,
-                z[block, which],
-                noise[which],
-            )
-        return table
-
-    raised, step = log_pvalues.copy(), max(_BATCH // len(design), 1)
+    ratios, raised = _ratios(findings, responses, scales), log_pvalues.copy()
     for case in cases:
         law, judged = case.law, np.intersect1d(case.responses, responses)
-        if not len(judged):
-            continue
-        values = law.coefficients @ (scores.z[:, judged] / deviations[judged]) ** 2
-        excess = np.maximum(values - law.quantiles(crossings)[:, None], 0.0)
-        for start in range(0, len(judged), step):
-            some = slice(start, start + step)
-            values[:, some] -= excess[:, some] * (
-                1 - ratios(law, judged[some], excess[:, some] > 0)
-            )
-        raised[judged] = np.maximum(raised[judged], law.log_tails(values).T)
+        if len(judged):
+            values = law.coefficients @ z[:, judged] ** 2
+            excess = np.maximum(values - law.quantiles(crossings)[:, None], 0.0)
+            shrunk = values - excess * (1 - ratios[judged].T)
+            raised[judged] = np.maximum(raised[judged], law.log_tails(shrunk).T)
     return raised

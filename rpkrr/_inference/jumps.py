@@ -75,3 +75,32 @@ class Jumps:
             low, high = np.where(beyond, low, t), np.where(beyond, t, high)
         jumps = np.einsum("ij,ij->i", rates, np.expm1(low * sizes) - low * sizes)[:, None]
         return np.minimum(low * level - normal * low**2 / 2 - jumps, level**2 / 2)[:, 0]
+
+
+@dataclass(frozen=True)
+class RowNoise:
+    """The noise of some rows of the data, with a row in each array for each response.
+
+    The `outliers` have their sizes in each row's `units`. The rest of the variance is in jumps of
+    the size `skewness`. Gaussian noise has neither array.
+    """
+
+    outliers: Jumps
+    units: Array | None = None
+    skewness: Array | None = None
+
+    def __getitem__(self, responses: Array) -> "RowNoise":
+        if self.units is None or self.skewness is None:
+            return RowNoise(self.outliers[responses])
+        return RowNoise(self.outliers[responses], self.units[responses], self.skewness[responses])
+
+    def of_sum(self, coefficients: Array, multiplicity: Array) -> Jumps:
+        """The jumps of Σ cᵢ eᵢ, for one row of coefficients c for each response."""
+        shares = multiplicity * coefficients**2
+        shares /= shares.sum(axis=1, keepdims=True)
+        sizes = coefficients if self.units is None else coefficients * self.units
+        jumps = Jumps(sizes, shares).pooled().times(self.outliers.compact())
+        if self.skewness is not None:
+            rest = np.maximum(1 - self.outliers.shares.sum(axis=1, keepdims=True), 0.0)
+            jumps += Jumps(coefficients * self.skewness, shares * rest).pooled()
+        return jumps.pooled()

@@ -9,7 +9,8 @@ from reference import sampling_error
 
 import rpkrr
 from rpkrr._inference import guard
-from rpkrr._inference.jumps import Jumps
+from rpkrr._inference.candidates import Candidate
+from rpkrr._inference.jumps import Jumps, RowNoise
 from rpkrr._passes import influence
 
 pytestmark = pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
@@ -56,7 +57,8 @@ def test_pooled_exponents_agree_with_a_sum_over_every_row(rng):
         c, level = rows @ direction, direction @ one
         exponent = dense_exponent(np.outer(c, sizes).ravel(), np.outer(c**2, shares).ravel(), level)
         expected.append(exponent / (level**2 / 2))
-    found = guard.exponent_ratios(rows, np.ones(500), np.eye(6), weights, z, guard.RowNoise(noise))
+    directions = guard.Directions.of(Candidate(1.0, slice(0, 6), weights**0.5), np.eye(6), z)
+    found = directions.exponent_ratios(rows, np.ones(500), RowNoise(noise))
     assert_allclose(found, expected, rtol=0.04)
     assert min(expected) < 0.5
 
@@ -115,3 +117,10 @@ def test_a_response_has_the_same_pvalue_alone(rng):
     y = rng.random((1000, 40)) < 0.01 * np.exp(x[:, :1] / 2)
     alone = [rpkrr.distance_test(x, one).log_pvalue for one in y.T[:6]]
     assert_allclose(rpkrr.distance_test(x, y).log_pvalue[:6], alone, rtol=1e-6)
+
+
+def test_a_smooth_signal_among_many_events_needs_no_pass(rng, monkeypatch):
+    x = rng.normal(size=200_000)
+    y = rng.random(200_000) < 0.2 + 0.1 * np.sin(x)
+    monkeypatch.delattr(guard, "influence")
+    assert rpkrr.distance_test(x, y, family="binomial").log_pvalue < -1000

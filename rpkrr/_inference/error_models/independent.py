@@ -10,6 +10,7 @@ from rpkrr._inference.guard import Case, Misfit
 from rpkrr._inference.joint_law import JointLaw
 from rpkrr._inference.search import Search, gcv_selection
 from rpkrr._inference.uncertainty import KNOWN, Uncertainty
+from rpkrr._model.dispersion import score_dispersion
 from rpkrr._model.regression import Regression
 from rpkrr._model.ridge import Ridge
 from rpkrr._runtime.types import Array
@@ -34,7 +35,10 @@ def _evidence(
 ) -> list[Evidence]:
     candidates, scores, null = question.candidates, regression.scores, regression.null
     dof = 0 if noise.variance else null.dof
-    variances = np.full(len(null.rss), noise.variance or null.rss / dof)
+    if noise.variance:
+        variances = np.full(len(null.rss), noise.variance)
+    else:
+        variances = score_dispersion(regression, misfit.mean_square * null.n)
     squares = scores.z**2 / variances
     shared = JointLaw(candidates.searched, scores.covariance, dof)
     cases = _cases(candidates, shared, len(variances))
