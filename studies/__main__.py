@@ -11,6 +11,7 @@ NAMES = [
     "paper",
     "calibration",
     "families",
+    "genes",
     "size",
     "power",
     "coverage",

@@ -56,6 +56,13 @@ def test_beijing_example(public_data, tmp_path):
     assert "16,123" in output and "Ir: -" in output and "nan" not in output
 
 
+def test_genes_example(public_data, tmp_path):
+    folder = public_data("bulb_counts.csv.gz").resolve().parent
+    output = run(ROOT / "examples/genes.py", folder, folder=tmp_path).stdout
+    assert "12,382 genes at 262 spots" in output and "Apoe" in output
+    assert (tmp_path / "genes.png").exists()
+
+
 def test_import_brings_in_no_extra(tmp_path):
     code = (
         "import rpkrr, sys; print({'dask', 'matplotlib', 'sklearn', 'pandas'} & set(sys.modules))"

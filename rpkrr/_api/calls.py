@@ -47,11 +47,10 @@ def check_link(data: Survey, null: Hypothesis, family: Family) -> None:
         return
     low, high = data.ranges["y"]
     suspects = np.flatnonzero((low == 0) & (high == 1))
-    binary = [
-        response
-        for some in data.batches(suspects)
-        for response in some[np.isin(data.pilot.responses(some), [0, 1]).all(axis=0)]
-    ]
+    binary: list[int] = []
+    for some in data.batches(suspects) if len(suspects) else ():
+        pilot = data.narrowed(some).pilot if data.has_sparse_y else data.pilot
+        binary += some[np.isin(pilot.responses(some), [0, 1]).all(axis=0)].tolist()
     if len(binary):
         names = listed([data.rows.encodings["y"].labels[j] for j in binary])
         warn(

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
+from types import MappingProxyType
 from typing import Self, TypeVar
 
 import numpy as np
@@ -106,7 +107,7 @@ class Rows(ABC):
     """
 
     distributed = False
-    sparse: Collection[str] = ()
+    sparse: Mapping[str, SparseRows] = MappingProxyType({})
     spans: list[Span]
     workers: Workers
 
@@ -183,7 +184,7 @@ class LocalRows(Rows):
     def __init__(self, arguments: dict[str, Data], workers: Workers, rules: Rules) -> None:
         parsed = {name: rules.parse(name, value) for name, value in arguments.items()}
         sparse = {name: columns.sparse for name, columns in parsed.items() if columns.sparse}
-        self.sparse = list(sparse)
+        self.sparse = sparse
         super().__init__({name: [rules.describe(name, parsed[name])] for name in parsed}, rules)
         if fault := rules.different_indexes(parsed):
             raise ValueError(f"{fault}; align them, or pass their values to match rows by position")
@@ -197,10 +198,8 @@ class LocalRows(Rows):
         self.spans = [Span(a, b, a, b - a) for a, b in itertools.pairwise(edges)]
 
     def narrowed(self, argument: str, wanted: Array) -> Self:
-        matrix = self._readers[argument]
-        assert isinstance(matrix, SparseRows)
         rows = copy.copy(self)
-        rows._readers = self._readers | {argument: matrix.only(wanted)}
+        rows._readers = self._readers | {argument: self.sparse[argument].only(wanted)}
         return rows
 
     def _part(self, spans: Sequence[Span]) -> Part:

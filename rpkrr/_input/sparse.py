@@ -53,6 +53,8 @@ class SparseRows(ABC):
 
     def only(self, wanted: Array) -> "SparseRows":
         """The same matrix, in which the columns not marked as wanted read as zeros."""
+        if not wanted.any():
+            return _ByRow(scipy.sparse.csr_array(self.shape))
         narrow, pieces = self._only(wanted), list[Any]()
         for start in range(0, self.shape[0], self._step):
             pieces.append(narrow.read(slice(start, start + self._step)))

@@ -14,7 +14,7 @@ from rpkrr._input.encoding import Encoding, require_few_levels
 from rpkrr._input.groups import MAX_GROUPS as MAX_GROUPS
 from rpkrr._input.groups import Clusters
 from rpkrr._input.rows import Rows
-from rpkrr._input.sparse import only_columns
+from rpkrr._input.sparse import HELD_ENTRIES, only_columns
 from rpkrr._input.table import Block, Numbering, Part, Span
 from rpkrr._runtime import checks, limits
 from rpkrr._runtime.errors import DataValueError
@@ -41,7 +41,8 @@ class Survey:
     `rows` are the surveyed rows, which later passes must use. `ranges` holds each argument's
     minima and maxima. `clusters` counts the groups, after any merging. `level_counts[argument][j]`
     counts the rows at each level of a labelled column. `pilot` holds the rows at `positions`: all
-    rows, if they are few. `with_gaps` names the arguments that had missing values.
+    rows, if they are few. A large sparse y is left out of it until the survey is `narrowed`.
+    `with_gaps` names the arguments that had missing values.
     """
 
     rows: Rows
@@ -68,10 +69,12 @@ class Survey:
         wanted = np.zeros(len(self.rows.encodings["y"].codes), bool)
         wanted[responses] = True
         # A gap in any column drops its row, and so must still be seen.
-        if wanted.all() or "y" in self.with_gaps:
-            return self
-        pilot = Block(self.pilot.values | {"y": only_columns(self.pilot.values["y"], wanted)})
-        return replace(self, rows=self.rows.narrowed("y", wanted), pilot=pilot)
+        is_whole = wanted.all() or "y" in self.with_gaps
+        rows = self.rows if is_whole else self.rows.narrowed("y", wanted)
+        if "y" not in self.pilot.values:
+            return replace(self, rows=rows, pilot=rows.take(self.positions))
+        y = self.pilot.values["y"] if is_whole else only_columns(self.pilot.values["y"], wanted)
+        return replace(self, rows=rows, pilot=Block(self.pilot.values | {"y": y}))
 
     @property
     def groups(self) -> Array:
@@ -215,6 +218,14 @@ def pilot_positions(n: int) -> Array:
     return (starts[:, None] + np.arange(RUN)).ravel()
 
 
+def _pilot(rows: Rows, n: int, bad: Counter[str]) -> tuple[Block, Array]:
+    y = rows.sparse.get("y")
+    if y is None or n <= PILOT_ROWS or y.fullest * PILOT_ROWS <= HELD_ENTRIES or bad["y"]:
+        return rows.sample(pilot_positions(n))
+    pilot, positions = rows.narrowed("y", np.zeros(y.shape[1], bool)).sample(pilot_positions(n))
+    return pilot.without_y(), positions
+
+
 def survey(rows: Rows, nan_policy: str) -> Survey:
     """Look at every row once, then draw the pilot."""
     checks.choice("nan_policy", nan_policy, ["raise", "omit"])
@@ -241,7 +252,7 @@ def survey(rows: Rows, nan_policy: str) -> Survey:
     level_counts: dict[str, dict[int, Array]] = {argument: {} for argument in rows.encodings}
     for (argument, j), counts in tally.level_counts.items():
         level_counts[argument][j] = counts[counts > 0]
-    pilot, positions = surveyed.sample(pilot_positions(n))
+    pilot, positions = _pilot(surveyed, n, tally.bad)
     return Survey(
         surveyed, n, ranges, len(tally.clusters), level_counts, pilot, positions, tuple(tally.bad)
     )

@@ -72,7 +72,8 @@ def test_batches_and_gaps(rng, monkeypatch, family, layout, held, y_gap):
     expected = rpkrr.adaptive_test(x, y, family=family, nan_policy="omit")
     monkeypatch.setattr(steps, "SPARSE_RESPONSES", 3)
     monkeypatch.setattr(survey, "DENSE_CELLS", 2 * survey.PILOT_ROWS)
-    monkeypatch.setattr(sparse, "HELD_ENTRIES", held)
+    for module in sparse, survey:
+        monkeypatch.setattr(module, "HELD_ENTRIES", held)
     matrix = scipy.sparse.coo_matrix(y).asformat(layout)
     result = rpkrr.adaptive_test(x, matrix, family=family, nan_policy="omit")
     assert_same(result, expected)
