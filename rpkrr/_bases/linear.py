@@ -23,6 +23,8 @@ from rpkrr._storage import Stored, renamed
 _LEAST_SPREAD = 1e-4
 #: Up to this many columns, the compiled product is faster than BLAS's.
 NARROW = 256
+#: A covariate with more levels is absorbed, which is faster than a column for each.
+MOST_DUMMIES = 64
 
 
 def times(left: Array, right: Array) -> Array:
@@ -35,7 +37,8 @@ class LinearTerms(Stored, tag="side"):
     """Columns Z = (raw - mean) @ whitener.
 
     `powers` has a row of exponents for each polynomial term. A scaling is a centre and a scale
-    for each column. `levels` counts each covariate's categories, and is 0 for numbers.
+    for each column. `levels` counts each covariate's categories, and is 0 for numbers. The
+    covariate that is `absorbed`, if any, has no columns: see `_passes/levels.py`.
     """
 
     intercept: bool
@@ -45,6 +48,7 @@ class LinearTerms(Stored, tag="side"):
     levels: tuple[int, ...]
     mean: Array
     whitener: Array
+    absorbed: int | None = None
 
     @classmethod
     def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
@@ -54,6 +58,11 @@ class LinearTerms(Stored, tag="side"):
     @property
     def width(self) -> int:
         return self.whitener.shape[1]
+
+    @property
+    def _dummies(self) -> list[int]:
+        """The categorical covariates that have a column for each level."""
+        return [j for j, count in enumerate(self.levels) if count and j != self.absorbed]
 
     def step(self, rows: int) -> int:
         """Cut a block length so that Z stays small, however many terms a column expands to."""
@@ -76,7 +85,7 @@ class LinearTerms(Stored, tag="side"):
                 values[:, numeric],
                 self.covariate_scaling[:, numeric],
             )
-            for j in np.flatnonzero(~numeric):
+            for j in self._dummies:
                 levels = np.arange(self.intercept, self.levels[j])
                 yield (values[:, j, None] == levels).astype(float), _unscaled(len(levels))
 
@@ -104,14 +113,18 @@ class LinearTerms(Stored, tag="side"):
             return loops.times(centred, self.whitener)
         return times(centred, self.whitener)
 
+    def level_names(self, encoding: Encoding, j: int) -> list[str]:
+        label = encoding.labels[j]
+        return [f"{label}={level}" for level in encoding.codes[j].levels[self.intercept :]]
+
     def slopes(self, encoding: Encoding | None) -> tuple[tuple[str, ...], Array]:
         """Name the covariates' coefficients, and give the change in Z for one unit of each."""
         if encoding is None:
             return (), np.empty((0, self.width))
         numeric = np.flatnonzero(np.equal(self.levels, 0))
         names = [encoding.labels[j] for j in numeric]
-        for label, code in zip(encoding.labels, encoding.codes, strict=True):
-            names += [f"{label}={level}" for level in code.levels[self.intercept :]]
+        for j in self._dummies:
+            names += self.level_names(encoding, j)
         units = np.ones(len(names))
         units[: len(numeric)] = self.covariate_scaling[1, numeric]
         return tuple(names), self.whitener[len(self.powers) :] * units[:, None]
@@ -135,6 +148,11 @@ def _powers(numeric: list[int], d: int, degree: int) -> Array:
     return np.array(terms, np.intp).reshape(-1, d)
 
 
+def absorbs(level_counts: dict[str, dict[int, Array]]) -> bool:
+    """Whether a model with a constant would absorb one of the covariates."""
+    return any(len(one) > MOST_DUMMIES for one in level_counts.get("covariates", {}).values())
+
+
 def linear_terms(
     degree: int, encodings: dict[str, Encoding], ranges: dict[str, Array], pilot: Block
 ) -> LinearTerms:
@@ -145,8 +163,16 @@ def linear_terms(
     intercept = degree >= 0
     levels = tuple(len(code.levels) for code in covariates.codes) if covariates else ()
     count = math.comb(d + min(degree, 10**9), d) - 1 if intercept else 0
-    count += sum(level - intercept if level else 1 for level in levels)
-    way_out = "lower the degree of null, or use fewer covariates"
+    # Absorbed levels include a constant. A model without one keeps its columns while it can.
+    absorbed = None
+    if max(levels, default=0) > (MOST_DUMMIES if intercept else limits.NULL_TERMS):
+        absorbed, intercept = int(np.argmax(levels)), True
+    count += sum(
+        level - intercept if level else 1 for j, level in enumerate(levels) if j != absorbed
+    )
+    way_out = (
+        "lower the degree of null, or use fewer covariates; only one may have thousands of levels"
+    )
     limits.require_within(count, limits.NULL_TERMS, "the null model", "terms", way_out)
     terms = LinearTerms(
         intercept=intercept,
@@ -156,6 +182,7 @@ def linear_terms(
         levels=levels,
         mean=np.empty(0),
         whitener=np.empty((0, 0)),
+        absorbed=absorbed,
     )
     if not count:
         return terms

@@ -123,6 +123,10 @@ class LocalBasis(Basis, Stored, tag="local"):
             weight = None if weight is None else np.ascontiguousarray(weight)
             local.add_gram(*located, weight, others, *self._gram_and_cross(sums))
 
+    def add_by_level(self, sums: Array, located: LocalRows, level: Array, weight: Array) -> None:
+        if self.parts:
+            local.scatter(level, *located, weight[:, None], sums)
+
     def finish(self, sums: Array) -> Array:
         upper, cross = self._gram_and_cross(sums)
         upper = upper[: self.width, : self.width]

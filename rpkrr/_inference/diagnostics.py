@@ -36,6 +36,9 @@ MOSTLY_NOISE, MOSTLY_NOISE_IF_SATURATED = 0.4, 0.7
 OVERDISPERSED, VARYING_DISPERSION = 1.5, 0.25
 #: Where something is amiss for certain, this z-score says that it is the noise and not the sketch.
 LIKELIER_SERIAL = 2.0
+#: With more absorbed levels to a row, their fit itself makes the residuals unequal and correlated
+#: negatively.
+MANY_LEVELS = 0.02
 #: The variance is modelled by cubics in at most this many columns of x.
 _COLUMNS = 16
 
@@ -100,7 +103,7 @@ def _unequal(x: Array, order: Array, residuals: Array, level: float) -> Array:
     return significant & (explained - rank * spread > count * (UNEQUAL * mean) ** 2)
 
 
-def _serial(positions: Array, residuals: Array, unsafe: Array, level: float) -> Array:
+def _variogram(residuals: Array, level: float) -> Array:
     """Within each run of four rows, compare the gap at lag 3 with that at lag 1: a variogram."""
     critical = -scipy.special.ndtri(level / 4)
     runs = residuals[: len(residuals) // 4 * 4].reshape(-1, 4, residuals.shape[1])
@@ -108,15 +111,18 @@ def _serial(positions: Array, residuals: Array, unsafe: Array, level: float) -> 
     far, near = np.split(_capped_squares(gaps), 2)
     rise = far - near
     significant = np.abs(rise.mean(axis=0)) > critical * rise.std(axis=0) / np.sqrt(len(rise))
-    found = significant & (np.abs(rise.mean(axis=0)) > SERIAL * far.mean(axis=0))
-    # Plain autocorrelation sees slow drifts too, but also a remainder, on rows sorted by x.
-    clipped = capped(residuals)
+    return significant & (np.abs(rise.mean(axis=0)) > SERIAL * far.mean(axis=0))
+
+
+def _autocorrelated(positions: Array, residuals: Array, level: float) -> Array:
+    """Positive correlation at lag 1. It sees slow drifts too, but also a remainder in sorted x."""
+    critical, clipped = -scipy.special.ndtri(level / 4), capped(residuals)
     adjacent = np.diff(positions) == 1
     products = (clipped[1:] * clipped[:-1])[adjacent]
     total = products.sum(axis=0)
     significant = total > critical * np.sqrt(np.einsum("ij,ij->j", products, products))
     large = total > SERIAL * adjacent.mean() * np.einsum("ij,ij->j", clipped, clipped)
-    return found | (significant & large & ~unsafe)
+    return significant & large
 
 
 def _variance_function(x: Array, predictor: Array, pearson: Array, level: float) -> bool:
@@ -189,6 +195,11 @@ def noise_faults(
     legible = ~(saturated & (ridge.rss < MOSTLY_SIGNAL * null.rss)) & (ridge.rss > 1e-12 * null.rss)
     level = LEVEL / len(regression.rows.encodings["y"].codes)
 
+    ordered = _in_order_of_x(x)
+    serial = _autocorrelated(regression.pilot.positions, residuals, level) & ~(saturated | ordered)
+    if null.absorbed > MANY_LEVELS * null.n:
+        return {Fault.SERIAL: serial & legible}
+
     if regression.residuals.family.gaussian:
         unequal = _unequal(x, regression.problem.pilot_order, residuals, level)
         if x.shape[1] > 1:
@@ -200,8 +211,7 @@ def noise_faults(
         faults = _family_faults(regression, residuals, level)
     faults = {fault: found & legible for fault, found in faults.items()}
 
-    ordered = _in_order_of_x(x)
-    serial = _serial(regression.pilot.positions, residuals, saturated | ordered, level) & legible
+    serial = (serial | _variogram(residuals, level)) & legible
     if ordered and len(x) == null.n and unresolved.any():
         # Neighbours in x are neighbours in time, so either the sketch or the noise is at fault.
         serial = np.where(unresolved, _falling_spectrum(residuals) > LIKELIER_SERIAL, serial)

@@ -157,6 +157,7 @@ def fit(problem: Problem, effects: Sequence[Effect], likelihood: Likelihood) -> 
 
     if likelihood.family.gaussian:
         residuals, space = least_squares.summarise(problem, likelihood.offset, first)
+        problem, residuals = problem.absorbing(residuals, space.sums)
         penalties = Penalties(space.keeping(in_fit(space)), likelihood.variance).for_fit()
         return Additive(problem, residuals, space, in_fit(space), penalties, likelihood.variance)
 
@@ -180,6 +181,7 @@ def fit(problem: Problem, effects: Sequence[Effect], likelihood: Likelihood) -> 
     )
     found = irls.irls(survey, problem.model, start, solve, tolerance, variance)
     generalised.checked(survey, found, "the columns and covariates")
+    problem, residuals = problem.absorbing(found.residuals, found.space.sums)
     return Additive(
-        problem, found.residuals, found.space, in_fit(found.space), found.step.penalties, variance
+        problem, residuals, found.space, in_fit(found.space), found.step.penalties, variance
     )

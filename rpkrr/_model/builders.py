@@ -11,7 +11,7 @@ import numpy as np
 
 from rpkrr._bases import kernels, routes, sketches, splines
 from rpkrr._bases.kernel_functions import LARGEST_DEFAULT, SobolevKernel
-from rpkrr._bases.linear import linear_terms
+from rpkrr._bases.linear import absorbs, linear_terms
 from rpkrr._bases.local import LocalBasis
 from rpkrr._model import columns
 from rpkrr._model.adjustment import adjusting_terms
@@ -103,6 +103,7 @@ def _single_column(column: Column, size: int, ranks: bool) -> list[Term]:
 
     # On many rows of x alone, sums of powers between the knots are the faster pass.
     alone = survey.pilot.x.shape[1] == 1 and "given" not in survey.ranges
+    alone &= not absorbs(survey.level_counts)
     resolvable = np.diff(bsplines.knots).min() > _RESOLVABLE * np.ptp(column.bounds)
     if alone and resolvable and survey.n > len(survey.pilot):
         on_data = splines.from_bsplines(bsplines)

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from rpkrr._bases.linear import absorbs
+from rpkrr._bases.within import level_of
 from rpkrr._ext import glm
 from rpkrr._input.table import Block
 from rpkrr._model import irls
@@ -15,7 +17,7 @@ from rpkrr._model.irls import Iterated, Solver, Step
 from rpkrr._model.null_fit import NullSpace, null_space
 from rpkrr._model.penalties import Penalties
 from rpkrr._model.regression import Problem, Regression, regression_of
-from rpkrr._model.residuals import Offset, WorkingResiduals
+from rpkrr._model.residuals import LevelEffects, Offset, WorkingResiduals
 from rpkrr._model.ridge import fit_ridge, require_in_scale
 from rpkrr._model.terms import Model, Term
 from rpkrr._passes.survey import Survey
@@ -28,6 +30,10 @@ from rpkrr._runtime.warnings import warn
 _WIDEST_OFFSET = 200.0
 #: A separated fit whose deviance is below this has nothing left that it does not predict.
 _NO_DEVIANCE = 0.1
+#: An effect of this size stands for an infinite one: it leaves a row a weight of 1e-26.
+_CERTAIN = 60.0
+#: With T trials to a level, a logit's slopes are too large by about 1 / (T − 1) (Greene, 2004).
+FEW_TRIALS = 10
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,7 @@ class Start:
     intercepts: Array
     binary: Array
     given_variance: float | None
+    survey: Survey
 
     def variance(self, response: int) -> float | None:
         """The dispersion, if it is known."""
@@ -47,10 +54,10 @@ class Start:
     def residuals(self, model: Model, responses: Array) -> WorkingResiduals:
         about = np.zeros((model.design.width, len(responses)))
         about[model.design.constant] = self.intercepts[responses] * model.linear.intercept
-        factors = np.ones(len(responses))
-        return WorkingResiduals(
-            model.design, self.offset, responses, about, self.family, about, factors
-        )
+        factors, offset = np.ones(len(responses)), self.offset
+        if (column := model.linear.absorbed) is not None:
+            offset = replace(offset, levels=_level_effects(self, column, responses))
+        return WorkingResiduals(model.design, offset, responses, about, self.family, about, factors)
 
 
 def _totals(offset: Offset, shift: Array, exponential: bool, block: Block) -> Array:
@@ -90,7 +97,54 @@ def start(survey: Survey, family: Family, offset: Offset, variance: float | None
     # A constant y fits exactly, whatever rounding made of its total.
     intercepts[(survey.ranges["y"][0] == 1) & (family.name == "binomial")] = np.inf
     binary = (mixed == 0) & (family.name == "binomial") & ("weights" not in survey.ranges)
-    return Start(family, offset, intercepts, binary, variance)
+    # Effects fitted to a few rows each take more variance than a known dispersion allows for.
+    binary &= not absorbs(survey.level_counts)
+    return Start(family, offset, intercepts, binary, variance, survey)
+
+
+def _level_totals(
+    family: Family,
+    offset: Offset,
+    intercept: Array,
+    column: int,
+    count: int,
+    responses: Array,
+    block: Block,
+) -> Array:
+    """For each level: Σwy, Σwμ at the start, and Σw(1 − y)."""
+    level, y = level_of(block, column), block.responses(responses)[:, 0]
+    w = np.ones(len(block)) if block.weights is None else block.weights
+    mean = family.link.mean(offset.at(block, responses)[:, 0] + intercept)
+    return np.array([np.bincount(level, w * one, count) for one in (y, mean, 1 - y)])
+
+
+def _level_effects(begin: Start, column: int, responses: Array) -> LevelEffects:
+    """For one response, effects that about fit each absorbed level's total."""
+    survey, binomial = begin.survey, begin.family.name == "binomial"
+    counts, name = (
+        survey.level_counts["covariates"][column],
+        survey.rows.encodings["covariates"].where(column),
+    )
+    model = begin.family, begin.offset, begin.intercepts[responses]
+    events, expected, failures = total(
+        survey, partial(_level_totals, *model, column, len(counts), responses)
+    )
+    with np.errstate(divide="ignore"):
+        effects = np.log(events / expected)
+        if binomial:
+            effects -= np.log(
+                failures / np.maximum(events + failures - expected, np.finfo(float).tiny)
+            )
+    live = np.isfinite(effects)
+    if not live.any():
+        where = survey.rows.encodings["y"].where(responses[0])
+        raise DataValueError("y", f"separation: {name} predicts {where} perfectly in every row")
+    if binomial and np.median((events + failures)[live]) < FEW_TRIALS:
+        warn(
+            f"most levels of {name} have under {FEW_TRIALS} trials, which biases a logistic "
+            "model's other coefficients away from zero, and its tests with them"
+        )
+    return LevelEffects(column, responses, np.clip(effects, -_CERTAIN, _CERTAIN)[:, None], live)
 
 
 def require_events(survey: Survey, begin: Start, response: int) -> None:
@@ -105,6 +159,7 @@ def can_share(model: Model, begin: Start) -> bool:
     """Whether `begin` is the null fit, and gives all the same weights but for a factor."""
     linear, family, offset = model.linear, begin.family, begin.offset
     constant = linear.intercept and not linear.width and not model.adjusting
+    constant &= linear.absorbed is None
     proportional = not offset or (family.name == "poisson" and offset.known is None)
     return constant and proportional and not family.has_theta
 
@@ -166,10 +221,10 @@ def null_regression(problem: Problem, begin: Start, response: int) -> Regression
 
     about = np.zeros((model.design.width, 1))
     about[model.places(null_model)] = fit.coef
-    at = fit.residuals.moved(about, model.design)
+    at = fit.at_fit.moved(about, model.design)
     residuals, sums = irls.with_curves(at, irls.products(survey, at))
     penalties = Penalties(fit.space, variance).for_test(fit.step.penalties)
-    return regression_of(problem, residuals, null_space(model, sums, survey.n), penalties, variance)
+    return regression_of(problem, residuals, problem.space(residuals, sums), penalties, variance)
 
 
 def _ridge_solver(

@@ -14,10 +14,12 @@ import numpy as np
 
 from rpkrr._ext import linalg
 from rpkrr._input.table import Block
-from rpkrr._model.null_fit import NullSpace, null_space
+from rpkrr._model.null_fit import NullSpace
+from rpkrr._model.regression import Problem
 from rpkrr._model.residuals import WorkingResiduals
 from rpkrr._model.terms import Model
-from rpkrr._passes.cross_products import CrossProducts, block_products, cross_products
+from rpkrr._passes.cross_products import CrossProducts
+from rpkrr._passes.levels import main_pass
 from rpkrr._passes.survey import Survey
 from rpkrr._passes.totals import total
 from rpkrr._runtime.types import Array
@@ -62,11 +64,17 @@ class Iterated:
     def coef(self) -> Array:
         return self.residuals.coef + self.step.coef
 
+    @property
+    def at_fit(self) -> WorkingResiduals:
+        """The working residuals about the fit itself."""
+        residuals, levels = self.residuals, self.space.sums.levels
+        if levels is not None:
+            residuals = residuals.with_levels(levels.residuals - levels.design @ self.step.coef)
+        return residuals.moved(self.coef)
+
 
 def products(survey: Survey, residuals: WorkingResiduals) -> CrossProducts:
-    if len(survey.pilot) == survey.n:
-        return block_products(survey.pilot, residuals.design, residuals)
-    return cross_products(survey.rows, residuals.design, residuals)
+    return main_pass(survey, residuals.design, residuals, at_hand=len(survey.pilot) == survey.n)
 
 
 def with_curves(
@@ -84,14 +92,21 @@ def _least_information(first: NullSpace, now: NullSpace) -> float:
     return float(linalg.eigh(ratios, False)[0][0]) if len(ratios) else 1.0
 
 
+def _between_levels(sums: CrossProducts) -> float:
+    """The weighted sum of squares of a full step in the absorbed levels' means."""
+    return float(sums.levels.weights @ sums.levels.residuals[:, 0] ** 2) if sums.levels else 0.0
+
+
 def _descends(before: CrossProducts, after: CrossProducts, move: Array, share: float) -> bool:
     """Whether this `share` of a full step lowered the penalised deviance.
 
     For the move m, a quadratic deviance would fall by 2mᵀXᵀWr − mᵀGm, and the penalised one by at
     least (2 / share − 1) mᵀGm. So the true deviance may exceed the quadratic by that much.
     """
-    curvature = float(move @ before.gram @ move)
-    quadratic = before.deviance - 2 * float(move @ before.cross[:, 0]) + curvature
+    between = _between_levels(before)
+    curvature = float(move @ before.gram @ move) + share**2 * between
+    slope = float(move @ before.cross[:, 0]) + share * between
+    quadratic = before.deviance - 2 * slope + curvature
     rounding = 1e-10 * (abs(before.deviance) + before.gram.diagonal().max())
     return after.deviance <= quadratic + (2 / share - 1) * curvature + rounding
 
@@ -104,17 +119,18 @@ def _iterate(
     tolerance: float,
     step: Step | None,
 ) -> Iterated:
-    sums = products(survey, at)
-    first, information, passes = null_space(model, sums, survey.n), 1.0, 1
+    sums, problem = products(survey, at), Problem(survey, model)
+    first, information, passes = problem.space(at, sums), 1.0, 1
     while True:
         survey.rows.workers.check()
         residuals, working = with_curves(at, sums)
-        space = null_space(model, working, survey.n)
+        space = problem.space(residuals, working)
         step = solve(space, step, passes > _FREE_STEPS)
         move = residuals.coef + step.coef - at.about
 
         before, information = information, _least_information(first, space)
-        small = move[:, 0] @ sums.gram @ move[:, 0] <= tolerance**2 * first.gram[0, 0]
+        squares = move[:, 0] @ sums.gram @ move[:, 0] + _between_levels(sums)
+        small = squares <= tolerance**2 * first.gram[0, 0]
         converged, separated = small and information > before / 2, information < _VANISHED
         if converged or separated or passes >= _MOST_PASSES:
             return Iterated(residuals, space, step, bool(converged), separated)
@@ -122,6 +138,8 @@ def _iterate(
         share = 1.0
         while passes < _MOST_PASSES:
             trial = at.moved(at.about + share * move)
+            if (levels := sums.levels) is not None:
+                trial = trial.with_levels(share * (levels.residuals - levels.design @ move))
             found, passes = products(survey, trial), passes + 1
             if _descends(sums, found, share * move[:, 0], share):
                 at, sums = trial, found
@@ -152,7 +170,7 @@ def _with_theta(
         fit = _iterate(survey, model, at, solve, tolerance, step)
         if not (at.family.has_theta and fit.converged):
             return fit
-        at, step = at.moved(fit.coef), fit.step
+        at, step = fit.at_fit, fit.step
         statistic, slope = total(survey, partial(_pearson, at), model.design.step)
         excess = statistic / (max(step.dof, 1.0) * (variance or 1.0)) - 1
         if abs(excess) < _THETA_TOLERANCE or (excess < 0 and at.family.theta == math.inf):
@@ -172,10 +190,11 @@ def irls(
     variance: float | None,
 ) -> Iterated:
     """Fit one response. `variance` is the dispersion, if it is known."""
-    if len(survey.pilot) < survey.n and not model.design.basis.positional:
+    pilot_serves = not model.design.basis.positional and model.linear.absorbed is None
+    if len(survey.pilot) < survey.n and pilot_serves:
         pilot = replace(survey, n=len(survey.pilot))
         rough = _with_theta(pilot, model, start, solve, ESTIMATED, variance)
         # The pilot may hold too few events to say anything.
         if rough.converged:
-            start = rough.residuals.moved(rough.coef)
+            start = rough.at_fit
     return _with_theta(survey, model, start, solve, tolerance, variance)

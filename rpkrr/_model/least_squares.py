@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from rpkrr._model.null_fit import NullSpace, null_space
+from rpkrr._model.null_fit import NullSpace
 from rpkrr._model.penalties import Penalties
 from rpkrr._model.regression import Problem, Regression, regression_of
 from rpkrr._model.residuals import Offset, Residuals, rough_residuals
-from rpkrr._passes.cross_products import cross_products
+from rpkrr._passes.levels import main_pass
 from rpkrr._runtime.types import Array
 
 #: If the rough fit left the residual sum of squares below this share of what the pass summed,
@@ -20,15 +20,21 @@ def summarise(problem: Problem, offset: Offset, responses: Array) -> tuple[Resid
     """Pass over the rows. Return the residuals that were read, and their sums."""
     survey, model = problem.survey, problem.model
     residuals = rough_residuals(model.design, offset, responses, survey.pilot)
-    space = null_space(model, cross_products(survey.rows, model.design, residuals), survey.n)
+    space = problem.space(residuals, main_pass(survey, model.design, residuals))
 
     to_fixed = space.features[:, : space.fixed] @ space.to_fixed
     coordinates = to_fixed.T @ space.sums.cross
     left = space.sums.squares - np.sum(coordinates**2, axis=0)
-    if (left >= _CANCELLATION * space.sums.squares).all():
+    levels, summed = space.sums.levels, space.sums.squares
+    if levels is not None:
+        summed = summed + levels.weights @ levels.residuals**2
+    if (left >= _CANCELLATION * summed).all():
         return residuals, space
-    residuals = residuals.less(to_fixed @ coordinates)
-    return residuals, replace(space, sums=cross_products(survey.rows, model.design, residuals))
+    coef = to_fixed @ coordinates
+    residuals = residuals.less(coef)
+    if levels is not None:
+        residuals = residuals.with_levels(levels.residuals - levels.design @ coef)
+    return residuals, replace(space, sums=main_pass(survey, model.design, residuals))
 
 
 def regressions(
@@ -38,6 +44,7 @@ def regressions(
     residuals, space = summarise(problem, offset, responses)
     if not len(space.sizes):
         return [regression_of(problem, residuals, space, np.empty(0), variance)]
+    problem, residuals = problem.absorbing(residuals, space.sums)
     rule, sharing = Penalties(space, variance), dict[tuple[float, ...], list[int]]()
     for j in range(len(responses)):
         problem.survey.rows.workers.check()

@@ -72,6 +72,8 @@ class Likelihood:
 
     def keeps_zeros(self, model: Model) -> bool:
         """Whether the null regression of a sparse y costs only its stored values."""
+        if model.linear.absorbed is not None:
+            return False
         return not self.offset if self.family.gaussian else generalised.can_share(model, self.start)
 
     @property

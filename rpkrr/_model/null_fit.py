@@ -23,6 +23,9 @@ class NullFit:
     leaves r. `gram` is XᵀWX and `cross` is XᵀWr. `rss` is rᵀWr plus any penalty, on `dof` = n − tr
     H degrees of freedom. `weight` is the sum of the weights. X @ `aliases` is zero: the data cannot
     tell such coefficients from none.
+
+    Absorbed levels take `absorbed` degrees of freedom beyond the constant, and the part `between`
+    of X's own Gram matrix. X is then what they leave.
     """
 
     n: int
@@ -34,6 +37,12 @@ class NullFit:
     rss: Array
     dof: int
     aliases: Array
+    between: Array | None = None
+    absorbed: int = 0
+
+    @property
+    def free_rows(self) -> int:
+        return self.n - self.absorbed
 
     def select(self, which: Array) -> "NullFit":
         """The fit of some of the responses."""
@@ -78,6 +87,7 @@ class NullSpace:
     fixed: int
     sizes: Array
     owners: Array
+    absorbed: int = 0
 
     @cached_property
     def to_fixed(self) -> Array:
@@ -125,13 +135,15 @@ class NullSpace:
             coef=coef,
             cross=sums.cross - sums.gram @ coef,
             rss=np.maximum(sums.squares - np.sum(coordinates**2, axis=0), 0.0),
-            dof=self.n - round(trace),
+            dof=self.n - self.absorbed - round(trace),
             aliases=aliases,
+            between=sums.levels.between if sums.levels else None,
+            absorbed=self.absorbed,
         )
 
 
 def null_space(
-    model: Model, sums: CrossProducts, n: int, only: list[Term] | None = None
+    model: Model, sums: CrossProducts, n: int, only: list[Term] | None = None, absorbed: int = 0
 ) -> NullSpace:
     """The constant, the linear terms, and the adjusting terms' fixed and penalised functions.
 
@@ -157,4 +169,5 @@ def null_space(
         fixed=int(widths[: len(fixed)].sum()),
         sizes=widths[len(fixed) :],
         owners=np.repeat([*fixed, *curved], widths),
+        absorbed=absorbed,
     )

@@ -85,7 +85,7 @@ class Penalties:
             gram=self._gram,
             cross=cross[space.fixed :] - self._overlap @ explained,
             rss=max(space.sums.squares[response] - explained @ explained, 0.0),
-            dof=max(space.n - len(explained), 1),
+            dof=max(space.n - space.absorbed - len(explained), 1),
             variance=self.variance,
             sizes=space.sizes,
         )

@@ -6,11 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from rpkrr._bases.design import Design
+from rpkrr._bases.within import within
 from rpkrr._input.rows import Rows
-from rpkrr._model.null_fit import NullFit, NullSpace
+from rpkrr._model.null_fit import NullFit, NullSpace, null_space
 from rpkrr._model.residuals import Residuals
 from rpkrr._model.spectrum import Scores, Spectrum, decompose, joint_scores
 from rpkrr._model.terms import Model, Term
+from rpkrr._passes.cross_products import CrossProducts, LevelMeans
 from rpkrr._passes.survey import Survey
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
@@ -22,14 +24,40 @@ _PROBE_ROWS = 16
 
 @dataclass(frozen=True)
 class Problem:
-    """A model and its data, with what all the regressions of its responses share."""
+    """A model and its data, with what all the regressions of its responses share.
+
+    Once the means within absorbed `levels` are known, the design is taken less those.
+    """
 
     survey: Survey
     model: Model
+    levels: LevelMeans | None = None
+
+    @cached_property
+    def design(self) -> Design:
+        design = self.model.design
+        return design if self.levels is None else within(design, self.levels.design)
+
+    def space(self, residuals: Residuals, sums: CrossProducts) -> NullSpace:
+        """The null model's functions, with the sums of these residuals."""
+        column, absorbed = self.model.linear.absorbed, 0
+        if column is not None:
+            # A level with an infinite effect takes all its rows.
+            counts, levels = self.survey.level_counts["covariates"][column], residuals.offset.levels
+            absorbed = int(np.where(levels.live, 1, counts).sum() if levels else len(counts)) - 1
+        return null_space(self.model, sums, self.survey.n, absorbed=absorbed)
+
+    def absorbing(self, residuals: Residuals, sums: CrossProducts) -> tuple["Problem", Residuals]:
+        """The problem and residuals whose plain cross products are these sums within levels."""
+        if sums.levels is None or self.levels is not None:
+            return self, residuals
+        problem, means = replace(self, levels=sums.levels), sums.levels
+        centred = residuals.with_levels(means.design @ residuals.coef + means.residuals)
+        return problem, replace(centred, design=problem.design)
 
     @cached_property
     def pilot_design(self) -> Array:
-        return self.model.design.at_rows(self.survey.pilot, self.survey.positions)
+        return self.design.at_rows(self.survey.pilot, self.survey.positions)
 
     @cached_property
     def pilot_order(self) -> Array:
@@ -155,6 +183,7 @@ def regression_of(
 ) -> Regression:
     """Fit the null model to the sums of these residuals, and decompose each tested kernel."""
     null, model = space.fit(penalties), problem.model
+    problem, residuals = problem.absorbing(residuals, space.sums)
     require_dof(null)
     spectra = [problem.spectrum(null, term, model.projected) for term in model.tested]
     fitted = residuals.less(null.coef)

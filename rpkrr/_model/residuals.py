@@ -8,11 +8,15 @@ from typing import Any, Self
 import numpy as np
 
 from rpkrr._bases.design import Coefficients, Design, DesignRows
+from rpkrr._bases.within import level_of
 from rpkrr._ext import glm
 from rpkrr._input.table import Block
 from rpkrr._model.families import GAUSSIAN, Family
 from rpkrr._passes.cross_products import SparseResiduals, WeightedResiduals
 from rpkrr._runtime.types import Array
+
+#: A leverage within this of 1 is 1 but for rounding.
+_ALONE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -43,22 +47,56 @@ class KnownMean:
 
 
 @dataclass(frozen=True)
+class LevelEffects:
+    """The effects of the absorbed covariate `column`: a row a level, for each of the `responses`.
+
+    A level that is not `live` has no events, or nothing else, so its effect is infinite and its
+    rows say nothing. `inverse_weights` are for a sandwich: see `absorbing.for_sandwich`.
+    """
+
+    column: int
+    responses: Array
+    effects: Array
+    live: Array
+    inverse_weights: Array | None = None
+
+    def at(self, block: Block, responses: slice | Array) -> Array:
+        effects = self.effects[level_of(block, self.column)]
+        if len(self.responses) == 1:
+            return effects
+        return effects[:, np.searchsorted(self.responses, np.r_[responses])]
+
+
+@dataclass(frozen=True)
 class Offset:
-    """The part of the linear predictor that is not estimated: the `argument` "offset", and f₀."""
+    """The linear predictor outside X: the `argument` "offset", f₀, and absorbed levels."""
 
     argument: bool = False
     known: KnownMean | None = None
+    levels: LevelEffects | None = None
 
     def __bool__(self) -> bool:
-        return self.argument or self.known is not None
+        return self.argument or self.known is not None or self.levels is not None
 
     def at(self, block: Block, responses: slice | Array) -> Array:
         """A column for each of the responses, or one for all."""
         total = block.values["offset"] if self.argument else np.zeros((1, 1))
+        if self.levels is not None:
+            total = total + self.levels.at(block, responses)
         if self.known is None:
             return total
         known = self.known.at(block)
         return total + (known if known.shape[1] == 1 else known[:, responses])
+
+    def weights(self, block: Block, weights: Array | None) -> Array | None:
+        """The rows' weights, over √(1 − their leverage in their level) if a sandwich needs that."""
+        levels = self.levels
+        if levels is None or levels.inverse_weights is None:
+            return weights
+        own = np.ones(len(block)) if weights is None else weights
+        unfitted = 1 - own * levels.inverse_weights[level_of(block, levels.column)]
+        # A row that is alone in its level has no residual, whatever its weight.
+        return own / np.sqrt(np.where(unfitted > _ALONE, unfitted, 1.0))
 
 
 @dataclass(frozen=True)
@@ -106,11 +144,15 @@ class Residuals:
 
     def at(self, block: Block, rows: DesignRows) -> WeightedResiduals:
         fitted = self.design.times(rows, self._prepared)
-        return WeightedResiduals(self._response(block) - fitted, block.weights)
+        return WeightedResiduals(
+            self._response(block) - fitted, self.offset.weights(block, block.weights)
+        )
 
     def at_matrix(self, block: Block, matrix: Array) -> WeightedResiduals:
         """`at`, for rows whose X is at hand in full."""
-        return WeightedResiduals(self._response(block) - matrix @ self.coef, block.weights)
+        return WeightedResiduals(
+            self._response(block) - matrix @ self.coef, self.offset.weights(block, block.weights)
+        )
 
     def _is_constant(self, coef: Array) -> bool:
         one = self.design.constant
@@ -127,6 +169,16 @@ class Residuals:
     def less(self, coef: Array) -> Self:
         """These residuals less X @ coef."""
         return replace(self, coef=self.coef + coef)
+
+    def with_levels(self, change: Array) -> Self:
+        """These residuals less a further effect of each absorbed level."""
+        column, levels = self.design.linear.absorbed, self.offset.levels
+        assert column is not None
+        if levels is None:
+            levels = LevelEffects(column, self.responses, change, np.ones(len(change), bool))
+        else:
+            levels = replace(levels, effects=levels.effects + change * levels.live[:, None])
+        return replace(self, offset=replace(self.offset, levels=levels))
 
     def select(self, which: Array) -> Self:
         return replace(self, responses=self.responses[which], coef=self.coef[:, which])
@@ -180,7 +232,8 @@ class WorkingResiduals(Residuals):
         ]
         first = each[0]
         if self.factors.tolist() == [1.0]:
-            return WeightedResiduals(first.residual[:, None], first.weight, first.deviance)
+            weights = self.offset.weights(block, first.weight)
+            return WeightedResiduals(first.residual[:, None], weights, first.deviance)
         values = np.column_stack([one.residual for one in each]) * np.sqrt(self.factors)
         return WeightedResiduals(values, first.weight / self.factors[0], first.deviance)
 

@@ -68,15 +68,19 @@ def decompose(
     to a unit diagonal, keeps the small ones' digits, and its SVD needs only the root of the
     condition.
     """
-    gram = whitener.T @ null.gram[columns, columns] @ whitener
-    top = gram.diagonal().max()
+    # The Gram matrices of what absorbed levels leave of the features, and of them as they are.
+    left = whole = whitener.T @ null.gram[columns, columns] @ whitener
+    if null.between is not None:
+        whole = left + whitener.T @ null.between[columns, columns] @ whitener
+    top = whole.diagonal().max()
     if not top > 0 and not projected:
         raise ValueError("kernel is zero on every row of x; check its scale")
-    scale = np.sqrt(np.maximum(gram.diagonal(), _NEGLIGIBLE * (top or 1.0)))
+    scale = np.sqrt(np.maximum(whole.diagonal(), _NEGLIGIBLE * (top or 1.0)))
     with_null = null.gram[columns] @ null.to_null
+    gram = whole
     if projected:
         in_null = whitener.T @ with_null
-        gram = gram - in_null @ in_null.T
+        gram = left - in_null @ in_null.T
     scaled = gram / np.outer(scale, scale)
     if scaled.diagonal().max() <= _DEPENDENT:
         none = np.empty((len(null.gram), 0))
@@ -100,7 +104,13 @@ def decompose(
     # The singular values of UᵀWQ are the cosines of the angles between U and the null model.
     overlap = to_u[columns].T @ with_null
     axes, unexplained = np.empty((rank, 0)), np.empty(0)
-    if overlap.size and not projected:
+    if null.between is not None and not projected:
+        covariance = to_u.T @ null.gram @ to_u - overlap @ overlap.T
+        unexplained, axes = linalg.eigh(covariance)
+        unexplained[: max(rank - null.dof, 0)] = 0.0
+        nothing_left = (left.diagonal() <= _DEPENDENT * scale**2).all()
+        unexplained[(unexplained < ABSORBED) | nothing_left] = 0.0
+    elif overlap.size and not projected:
         axes, cosines, _ = linalg.svd(overlap)
         unexplained = (1 - cosines) * (1 + cosines)
         # No more directions can be free than the null model leaves, whatever rounding says.

@@ -70,13 +70,30 @@ class Residuals(Protocol):
 
 
 @dataclass(frozen=True)
+class LevelMeans:
+    """Each absorbed level's total weight, and its weighted means of X (but 1) and of the residuals.
+
+    `between` is the part of XᵀWX that the levels explain.
+    """
+
+    weights: Array
+    design: Array
+    residuals: Array
+    between: Array
+
+
+@dataclass(frozen=True)
 class CrossProducts:
-    """XᵀWX, XᵀWr and the diagonal of rᵀWr; and a family's deviance."""
+    """XᵀWX, XᵀWr and the diagonal of rᵀWr; and a family's deviance.
+
+    With `levels`, X and r are less their means within each level.
+    """
 
     gram: Array
     cross: Array
     squares: Array
     deviance: float = 0.0
+    levels: LevelMeans | None = None
 
     def __add__(self, other: "CrossProducts") -> "CrossProducts":
         return CrossProducts(
@@ -87,13 +104,17 @@ class CrossProducts:
         )
 
     def select(self, which: Array) -> "CrossProducts":
-        return replace(self, cross=self.cross[:, which], squares=self.squares[which])
+        levels = self.levels and replace(self.levels, residuals=self.levels.residuals[:, which])
+        return replace(self, cross=self.cross[:, which], squares=self.squares[which], levels=levels)
 
     def plus(self, coef: Array) -> "CrossProducts":
         """The cross products of r + X @ coef."""
         cross = self.cross + self.gram @ coef
         squares = self.squares + np.sum(coef * (self.cross + cross), axis=0)
-        return replace(self, cross=cross, squares=squares)
+        levels = self.levels
+        if levels is not None:
+            levels = replace(levels, residuals=levels.residuals + levels.design @ coef)
+        return replace(self, cross=cross, squares=squares, levels=levels)
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ import numpy as np
 from rpkrr._inference.error_models.interface import Analysis
 from rpkrr._inference.evidence import Evidence
 from rpkrr._model.additive import Effect
-from rpkrr._model.aliasing import estimable
 from rpkrr._model.regression import Regression
 from rpkrr._model.ridge import Ridge
 from rpkrr._model.terms import Model
 from rpkrr._passes.survey import Survey
 from rpkrr._results import tables
 from rpkrr._results.additive import AdditiveFit, Source, StoredTerm
+from rpkrr._results.coefficients import absorbed_levels, coefficients
 from rpkrr._results.curve import Curve
 from rpkrr._results.digest import digest
 from rpkrr._results.fit import KernelRidgeFit
@@ -23,7 +23,6 @@ from rpkrr._results.pieces import Piece, best_for_each, joined, per_response
 from rpkrr._results.prediction import Fitted, Predictor
 from rpkrr._results.tests import AdaptiveResult, DistanceResult
 from rpkrr._runtime.types import Array
-from rpkrr._runtime.warnings import listed, warn
 
 
 @dataclass(frozen=True)
@@ -46,42 +45,42 @@ def _null_coef(null: Regression, model: Model, responses: Array) -> Array:
     return coef
 
 
+def _variance(regression: Regression, ridge: Ridge) -> Array:
+    estimated, known = ridge.noise_variance, regression.variance
+    return estimated if known is None else np.full_like(estimated, known)
+
+
 def make_curve(
-    regression: Regression, model: Model, analysis: Analysis, null_coef: Array, description: str
+    regression: Regression, model: Model, analysis: Analysis, null: Regression, description: str
 ) -> Curve:
     """The fit of some of the regression's terms, which make up `model`, for use at any rows."""
     encodings, portable = regression.rows.encodings, model.off_data()
-    places = regression.model.places(portable, model.terms)
+    places, ridge = regression.model.places(portable, model.terms), analysis.ridge
+    coef, to_coordinates = (
+        regression.residuals.coef + ridge.on_curve,
+        ridge.to_coordinates(on_data=False),
+    )
     return Curve(
         encodings=tuple(encodings[k] for k in ("x", "y", "covariates", "given") if k in encodings),
         kernel=description,
         design=portable.design,
         origin=encodings["y"].origins[regression.responses],
-        coef=(regression.residuals.coef + analysis.ridge.on_curve)[places],
-        null_coef=null_coef[places],
-        to_coordinates=analysis.ridge.to_coordinates(on_data=False)[places],
+        coef=coef[places],
+        null_coef=_null_coef(null, regression.model, regression.responses)[places],
+        to_coordinates=to_coordinates[places],
         uncertainty=analysis.uncertainty,
         family=regression.residuals.family,
+        absorbed=absorbed_levels(
+            regression, null, coef, to_coordinates, _variance(regression, ridge)
+        ),
     )
 
 
 def covariate_fields(
-    regression: Regression, curve: Curve
+    regression: Regression, curve: Curve, ridge: Ridge
 ) -> tuple[tuple[str, ...], dict[str, Array]]:
-    """The covariates' names, and their coefficients and standard errors."""
-    names, slopes = curve.design.linear.slopes(curve.inputs.get("covariates"))
-    slopes, aliased = estimable(slopes, regression.null.aliases[regression.design.constant + 1 :])
-    linear = slice(curve.design.constant + 1, None)
-    coef = slopes @ curve.coef[linear]
-    stderr = curve.uncertainty.standard_errors(slopes @ curve.to_coordinates[linear])
-    if aliased.any():
-        coef[aliased] = stderr[aliased] = np.nan
-        which = listed(np.array(names)[aliased].tolist())
-        warn(
-            f"covariates are collinear: the coefficient of {which} is aliased with other terms, "
-            "and so is NaN"
-        )
-    return names, {"coef": coef, "coef_stderr": stderr}
+    found = coefficients(regression, curve, _variance(regression, ridge))
+    return tuple(found.names), {"coef": found.values, "coef_stderr": found.errors}
 
 
 def summary_fields(regression: Regression, analysis: Analysis) -> dict[str, Array]:
@@ -89,9 +88,7 @@ def summary_fields(regression: Regression, analysis: Analysis) -> dict[str, Arra
     before, after = null.rss / null.dof, ridge.noise_variance
     fields = {
         "df": null.n - ridge.dof,
-        "noise_var": after
-        if regression.variance is None
-        else np.full_like(after, regression.variance),
+        "noise_var": _variance(regression, ridge),
         "explained": np.maximum(before - after, 0.0) / np.where(before > 0, before, 1),
     }
     if family.has_theta:
@@ -104,11 +101,8 @@ def summary_fields(regression: Regression, analysis: Analysis) -> dict[str, Arra
 def fit_piece(regression: Regression, shown: int, analysis: Analysis, null: Regression) -> FitPiece:
     """The fit of the tested term `shown`. `null` is the regression about the null model's fit."""
     term, ridge, responses = regression.tested[shown], analysis.ridge, regression.responses
-    null_coef = _null_coef(null, regression.model, responses)
-    curve = make_curve(
-        regression, regression.model.testing(term), analysis, null_coef, term.description
-    )
-    names, fields = covariate_fields(regression, curve)
+    curve = make_curve(regression, regression.model.testing(term), analysis, null, term.description)
+    names, fields = covariate_fields(regression, curve, ridge)
     fields |= summary_fields(regression, analysis) | {
         "lam": ridge.lam,
         "gcv_scores": ridge.gcv_scores,
@@ -266,8 +260,8 @@ def additive_fit(
 ) -> AdditiveFit:
     """`tested` and `dfs` have an entry for each effect. A constant column has no effect."""
     survey, model, null = whole.survey, whole.model, whole.null
-    curve = make_curve(whole, model, analysis, whole.residuals.coef, "additive")
-    names, fields = covariate_fields(whole, curve)
+    curve = make_curve(whole, model, analysis, whole, "additive")
+    names, fields = covariate_fields(whole, curve, analysis.ridge)
     data = digest(whole, whole.pilot.less(analysis.ridge.on_data), None)
 
     labels = curve.inputs["x"].labels
@@ -279,7 +273,11 @@ def additive_fit(
     columns = tables.columns_of([row for row, _ in ordered], adjust)
     note = columns.pop("note")
 
-    portable, means = model.off_data(), null.gram[whole.design.constant] / null.weight
+    portable, gram = (
+        model.off_data(),
+        null.gram if null.between is None else null.gram + null.between,
+    )
+    means = gram[whole.design.constant] / null.weight
     places = [portable.columns(portable.adjusting[one.fitted]) for one in effects]
     centres = means[model.places(portable, model.terms)]
     summary = Piece(whole.responses, fields | summary_fields(whole, analysis))

@@ -31,7 +31,7 @@ def _over_range(curve: Curve, data: DataDigest, rng: np.random.Generator) -> Arr
 def widening(curve: Curve, data: DataDigest, level: float) -> Array:
     """For each response, how many times wider than a pointwise interval a band must be."""
     rng, uncertainty = np.random.default_rng(_SEED), curve.uncertainty
-    contrasts = curve.matrix(data.at(_over_range(curve, data, rng))) @ curve.to_coordinates
+    contrasts = curve.contrasts(data.at(_over_range(curve, data, rng)))
     critical = []
     for covariance, dof in zip(uncertainty.covariance, uncertainty.dof, strict=True):
         if covariance.ndim == 1:

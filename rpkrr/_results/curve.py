@@ -6,12 +6,28 @@ from typing import Any
 import numpy as np
 
 from rpkrr._bases.design import Design
+from rpkrr._bases.within import level_of
 from rpkrr._inference.uncertainty import Uncertainty, critical_value
 from rpkrr._input.encoding import Encoding
 from rpkrr._input.table import Block
 from rpkrr._model.families import GAUSSIAN, Family
 from rpkrr._runtime.types import Array
 from rpkrr._storage import Stored
+
+
+@dataclass(frozen=True, eq=False)
+class Absorbed(Stored, tag="absorbed"):
+    """The levels of the covariate `column`, with a row for each and a column for each response.
+
+    A level's mean of X has these `coordinates`. Its mean of y is independent of the fit's own
+    coordinates, and adds these `variances`. An infinite effect is stored as a large one.
+    """
+
+    column: int
+    effects: Array
+    null_effects: Array
+    coordinates: Array
+    variances: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +47,7 @@ class Curve(Stored, tag="curve"):
     to_coordinates: Array
     uncertainty: Uncertainty
     family: Family = GAUSSIAN
+    absorbed: Absorbed | None = None
 
     @classmethod
     def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
@@ -50,17 +67,32 @@ class Curve(Stored, tag="curve"):
     def inputs(self) -> dict[str, Encoding]:
         return {encoding.argument: encoding for encoding in self.encodings}
 
-    def values(self, block: Block, coef: Array) -> Array:
+    def values(self, block: Block, null: bool = False) -> Array:
+        """The linear predictor less any offset: the fit's, or the `null` model's."""
+        coef, absorbed = self.null_coef if null else self.coef, self.absorbed
         fitted = self.design.times(self.design.rows(block), self.design.prepare(coef))
+        if absorbed is not None:
+            effects = absorbed.null_effects if null else absorbed.effects
+            fitted = fitted + effects[level_of(block, absorbed.column)]
         return np.broadcast_to(fitted, (len(block), len(self.origin))) + self.origin
 
     def matrix(self, block: Block) -> Array:
         return self.design.matrix(self.design.rows(block))
 
-    def standard_errors(self, matrix: Array) -> Array:
-        """Of `matrix` @ coef."""
-        return self.uncertainty.standard_errors(matrix @ self.to_coordinates)
+    def contrasts(self, block: Block) -> Array:
+        """The coordinates of `values`."""
+        contrasts, absorbed = self.matrix(block) @ self.to_coordinates, self.absorbed
+        if absorbed is not None:
+            contrasts -= absorbed.coordinates[level_of(block, absorbed.column)]
+        return contrasts
 
-    def critical_values(self, matrix: Array, level: float) -> Array:
-        """The multiples of those standard errors that give pointwise intervals."""
-        return critical_value(self.uncertainty.dof_at(matrix @ self.to_coordinates), level)
+    def standard_errors(self, block: Block, contrasts: Array) -> Array:
+        """Of `values`, at rows with these contrasts."""
+        errors, absorbed = self.uncertainty.standard_errors(contrasts), self.absorbed
+        if absorbed is None:
+            return errors
+        return np.sqrt(errors**2 + absorbed.variances[level_of(block, absorbed.column)])
+
+    def critical_values(self, contrasts: Array, level: float) -> Array:
+        """The multiples of the standard errors that give pointwise intervals."""
+        return critical_value(self.uncertainty.dof_at(contrasts), level)

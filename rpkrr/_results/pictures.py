@@ -95,7 +95,7 @@ def grid_of(quantiles: Array, code: Code, trim: bool) -> Array:
 
 
 def _null_values(curve: Curve, data: DataDigest, j: int, k: int, grid: Array) -> Array | None:
-    values = curve.values(data.along(j, grid), curve.null_coef)[:, k]
+    values = curve.values(data.along(j, grid), null=True)[:, k]
     if not len(data.known):
         return values
     known = data.known[:, min(1 + k, data.known.shape[1] - 1)]
@@ -129,15 +129,15 @@ def curve_picture(
     bins = data.means[(data.means[:, 0] >= grid[0]) & (data.means[:, 0] <= grid[-1])]
     null_line = means = None
     with serial_blas(), np.errstate(over="ignore"):
-        centre, matrix = curve.values(rows, curve.coef)[:, k], curve.matrix(rows)
-        reach = curve.standard_errors(matrix) * curve.critical_values(matrix, level)
+        centre, contrasts = curve.values(rows)[:, k], curve.contrasts(rows)
+        reach = curve.standard_errors(rows, contrasts) * curve.critical_values(contrasts, level)
         reach = (reach * bands.widening(curve, data, level) if simultaneous else reach)[:, k]
         lower, upper = link.mean(centre - reach), link.mean(centre + reach)
         if null is not None and (values := _null_values(curve, data, j, k, grid)) is not None:
             null_line = Line(f"null ({null})", along, link.mean(values))
         if len(bins):
             # A working residual times dμ/dη is a residual of y.
-            mean = link.mean(curve.values(data.along(j, bins[:, 0]), curve.coef)[:, k])
+            mean = link.mean(curve.values(data.along(j, bins[:, 0]))[:, k])
             label = "binned means" + " (sample)" * sampled
             means = Line(
                 label, shown(bins[:, 0], x.codes[j]), mean + link.slope(mean) * bins[:, 1 + k]
@@ -194,7 +194,9 @@ class PartialEffect:
             values = (matrix @ curve.coef)[:, 0]
             if len(axes) == 2:
                 return SurfacePicture(title, axes[0], axes[1], values.reshape(len(grids[1]), -1))
-            reach = (curve.standard_errors(matrix) * curve.critical_values(matrix, level))[:, 0]
+            contrasts = matrix @ curve.to_coordinates
+            errors = curve.uncertainty.standard_errors(contrasts)
+            reach = (errors * curve.critical_values(contrasts, level))[:, 0]
         name, link = curve.inputs["y"].labels[0], curve.family.link
         return CurvePicture(
             x_label=axes[0].label,

@@ -46,7 +46,7 @@ class NewRows:
 
 
 def _predictor(curve: Curve, block: Block) -> Array:
-    return curve.values(block, curve.coef) + block.values.get("offset", 0.0)
+    return curve.values(block) + block.values.get("offset", 0.0)
 
 
 def _at_offset(
@@ -61,7 +61,7 @@ def _means(link: Link, fitted: Fitted, block: Block) -> list[Array]:
 
 def _standard_errors(link: Link, fitted: Fitted, block: Block) -> list[Array]:
     """By the delta method."""
-    errors = fitted.curve.standard_errors(fitted.curve.matrix(block))
+    errors = fitted.curve.standard_errors(block, fitted.curve.contrasts(block))
     return [errors * link.slope(link.mean(_predictor(fitted.curve, block)))]
 
 
@@ -69,9 +69,9 @@ def _bounds(
     link: Link, level: float, widening: Array, noise: Array, fitted: Fitted, block: Block
 ) -> list[Array]:
     curve, which = fitted.curve, fitted.responses
-    matrix, centre = curve.matrix(block), _predictor(curve, block)
-    errors = np.hypot(curve.standard_errors(matrix), np.sqrt(noise[which]))
-    reach = errors * curve.critical_values(matrix, level) * widening[which]
+    contrasts, centre = curve.contrasts(block), _predictor(curve, block)
+    errors = np.hypot(curve.standard_errors(block, contrasts), np.sqrt(noise[which]))
+    reach = errors * curve.critical_values(contrasts, level) * widening[which]
     return [link.mean(centre - reach), link.mean(centre + reach)]
 
 
@@ -84,7 +84,7 @@ def _slopes(fitted: Fitted, block: Block) -> list[Array]:
     step = np.maximum(step, 4 * np.spacing(np.abs(block.x)))
     above, below = block.x + step, block.x - step
     matrix = (curve.matrix(data.at(above)) - curve.matrix(data.at(below))) / (above - below)
-    return [matrix @ curve.coef, curve.standard_errors(matrix)]
+    return [matrix @ curve.coef, curve.uncertainty.standard_errors(matrix @ curve.to_coordinates)]
 
 
 @dataclass(frozen=True, eq=False)

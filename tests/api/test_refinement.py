@@ -30,7 +30,8 @@ def test_the_result_says_what_carried_the_evidence(rng, mean, component):
     y = mean(x) + rng.normal(size=2000)
     result = rpkrr.distance_test(x, y)
     assert result.pvalue < 1e-6 and result.component.endswith(component)
-    assert set(rpkrr.distance_test(x, y, kernel=rpkrr.Gaussian(2)).components) == {"all columns"}
+    named = rpkrr.distance_test(x, y - mean(x), kernel=rpkrr.Gaussian(2))
+    assert set(named.components) == {"all columns"}
 
 
 @pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")

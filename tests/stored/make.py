@@ -30,6 +30,8 @@ def examples():
     yield rpkrr.distance_test(one, y, given=rng.random((60, 2)), **small), None
     table = pd.DataFrame({"dose": one, "site": site, "y": y})
     yield rpkrr.additive_model(table, "y", interactions=[("dose", "site")], **small), None
+    firm = [f"firm {i % 70}" for i in range(210)]
+    yield rpkrr.kernel_ridge(*rng.random((2, 210)), covariates=firm, **small), (one, firm[:60])
     yield rpkrr.sketch_gram(x, y, **small), None
     yield rpkrr.theory.polynomial_rates(100, 2), None
     yield rpkrr.theory.eigen_tail(one, 1e-3), None

@@ -109,7 +109,9 @@ def _from_pass(setting: Setting) -> Iterator[Estimate]:
         squares = _largest_squares(setting, responses, asymmetries)
         for j, i in enumerate(responses):
             lam, dof, unit = ridge.lam[i], max(ridge.dof[i], 1.0), setting.unit[i]
-            meat = to_fit.T @ (found["fit"][j] / unit**2) @ to_fit * (regression.null.n / dof)
+            meat = (
+                to_fit.T @ (found["fit"][j] / unit**2) @ to_fit * (regression.null.free_rows / dof)
+            )
             scores = None
             if setting.tested:
                 to_z = regression.scores.to_z

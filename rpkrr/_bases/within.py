@@ -1,0 +1,76 @@
+"""A design less its means within the levels of an absorbed covariate, for the later passes."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from rpkrr._bases.basis import Basis
+from rpkrr._bases.design import Design
+from rpkrr._bases.linear import LinearTerms
+from rpkrr._input.table import Block
+from rpkrr._runtime.types import Array
+
+
+def level_of(block: Block, column: int) -> Array:
+    return block.values["covariates"][:, column].astype(np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class _WithinBasis(Basis):
+    basis: Basis
+    column: int
+    means: Array
+
+    @property
+    def width(self) -> int:
+        return self.basis.width
+
+    @property
+    def positional(self) -> bool:
+        return self.basis.positional
+
+    @property
+    def step(self) -> int:
+        return min(self.basis.step, self.matrix_step)
+
+    def locate(self, block: Block) -> Array:
+        matrix = self.basis.matrix(self.basis.locate(block))
+        return matrix - self.means[level_of(block, self.column)]
+
+    def at_rows(self, block: Block, positions: Array) -> Array:
+        return self.basis.at_rows(block, positions) - self.means[level_of(block, self.column)]
+
+
+@dataclass(frozen=True, eq=False)
+class _WithinTerms(LinearTerms):
+    level_means: Array = field(kw_only=True)
+
+    def columns(self, block: Block) -> Array:
+        assert self.absorbed is not None
+        return super().columns(block) - self.level_means[level_of(block, self.absorbed)]
+
+    def __reduce__(self) -> tuple[object, ...]:
+        # It is shipped to Dask's workers, but never stored.
+        return _within_terms, (LinearTerms(**_fields_of(self)), self.level_means)
+
+
+def _fields_of(linear: LinearTerms) -> dict[str, Any]:
+    return {one.name: getattr(linear, one.name) for one in fields(LinearTerms)}
+
+
+def _within_terms(linear: LinearTerms, means: Array) -> _WithinTerms:
+    return _WithinTerms(**_fields_of(linear), level_means=means)
+
+
+def within(design: Design, means: Array) -> Design:
+    """X − means[level]. The constant stays, and is orthogonal to every other column."""
+    linear, constant = design.linear, design.constant
+    assert linear.absorbed is not None
+    basis = _WithinBasis(design.basis, linear.absorbed, means[:, :constant])
+    return _WithinDesign(basis, _within_terms(linear, means[:, constant + 1 :]))
+
+
+class _WithinDesign(Design):
+    def __reduce__(self) -> tuple[object, ...]:
+        return _WithinDesign, (self.basis, self.linear)
