@@ -3,6 +3,8 @@
 import contextlib
 import itertools
 import math
+import subprocess
+import tempfile
 import warnings
 import zlib
 from concurrent.futures import ProcessPoolExecutor
@@ -14,6 +16,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import rpkrr
+from rpkrr._api import steps
 from rpkrr._inference.search import Search
 
 
@@ -76,6 +79,31 @@ def deciding(*levels: float):
 
     with mock.patch.object(Search, "adjust", lazily):
         yield
+
+
+@contextlib.contextmanager
+def without_fits():
+    """Skip the curves of a study that reads p-values alone. Their sketches are then not refined."""
+    with mock.patch.object(steps, "fit_use", lambda *_: steps.FitUse.SKIP):
+        yield
+
+
+def mgcv(script: str, table: dict[str, np.ndarray], *arguments) -> np.ndarray:
+    """Run R code on the numeric table `data` and the strings `args`; return what it prints."""
+    preamble = """
+        suppressMessages(library(mgcv))
+        given <- commandArgs(TRUE)
+        names <- strsplit(given[2], ",")[[1]]
+        values <- readBin(given[1], "double", file.size(given[1]) / 8)
+        data <- setNames(as.data.frame(matrix(values, ncol = length(names))), names)
+        args <- given[-(1:2)]
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        values, code = Path(folder, "data"), Path(folder, "study.R")
+        np.array(list(table.values()), float).tofile(values)
+        code.write_text(preamble + script)
+        command = ["env", "OPENBLAS_NUM_THREADS=1", "Rscript", code, values, ",".join(table)]
+        return np.array(subprocess.check_output([*command, *map(str, arguments)]).split(), float)
 
 
 def read_beijing(path: Path) -> dict[str, np.ndarray]:

@@ -45,6 +45,23 @@ def _covered(task):
     return np.array(shares)
 
 
+def _whole_curve(task):
+    n, c, batch, k = task
+    x, noise, _ = designs.independent(generator("bands", n, c, batch), n, k, "uniform", "Gaussian")
+    grid = np.linspace(x.min(), x.max(), 300)
+    fit = rpkrr.kernel_ridge(x, c * datasets.beta_mixture(x)[:, None] + noise)
+    lower, upper = fit.interval(grid, kind="simultaneous")
+    truth = c * datasets.beta_mixture(grid)[:, None]
+    return ((lower <= truth) & (truth <= upper)).all(axis=0)
+
+
+def bands(settings):
+    """How often a simultaneous 95% band holds all of the paper's first curve."""
+    for n, c in (500, 1.0), (N, 0.1), (N, 0.3), (N, 1.0):
+        tasks = [(n, c, *one) for one in enumerate(batches(settings.replications(500), 100))]
+        yield [f"{n:,}", str(c), np.hstack(list(settings.map(_whole_curve, tasks))).mean()]
+
+
 def run(settings):
     def rows():
         for name, (_, _, errors) in CASES.items():
@@ -52,3 +69,4 @@ def run(settings):
             yield [name, errors, *np.hstack(list(settings.map(_covered, tasks))).mean(axis=1)]
 
     settings.report("coverage", ["Mean and noise", "`errors`", "Coverage", "With `iid`"], rows())
+    settings.report("bands", ["n", "c", "Whole curve covered"], bands(settings))

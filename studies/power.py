@@ -1,16 +1,13 @@
 """The default call's power: beside mgcv on the same data, and beside other sketches."""
 
 import shutil
-import subprocess
-import tempfile
-from pathlib import Path
 
 import numpy as np
 
 import rpkrr
 from rpkrr.datasets import beta_mixture, polynomial
 
-from .common import batches, deciding, generator
+from .common import batches, deciding, generator, mgcv
 
 SHAPES = {
     "the paper's first, c = 0.02": lambda x: 0.02 * beta_mixture(x),
@@ -23,27 +20,19 @@ SHAPES = {
 }
 
 _MGCV = """
-suppressMessages(library(mgcv))
-args <- commandArgs(TRUE)
-d <- as.integer(args[2])
-m <- matrix(readBin(args[1], "double", file.size(args[1]) / 8), nrow = 2048)
-data <- setNames(as.data.frame(m[, 1:d, drop = FALSE]), c("a", "b", "c")[1:d])
-forms <- if (d == 1) c(y ~ s(a, bs = "cr"), y ~ s(a, bs = "cr", k = 40)) else
+forms <- if (args[1] == "1") c(y ~ s(a, bs = "cr"), y ~ s(a, bs = "cr", k = 40)) else
   c(y ~ s(a, b, c), y ~ te(a, b, c, k = 5))
-for (form in forms) for (j in (d + 1):ncol(m)) {
-  data$y <- m[, j]
+for (form in forms) for (name in grep("^y.", names, value = TRUE)) {
+  data$y <- data[[name]]
   cat(summary(bam(form, data = data))$s.table[1, "p-value"], "\\n")
 }
 """
 
 
 def _mgcv(x, y):
-    with tempfile.TemporaryDirectory() as folder:
-        data, script = Path(folder, "data"), Path(folder, "test.R")
-        np.column_stack([x, y]).T.tofile(data)
-        script.write_text(_MGCV)
-        command = ["env", "OPENBLAS_NUM_THREADS=1", "Rscript", script, data, str(x[0].size)]
-        return np.array(subprocess.check_output(command).split(), float).reshape(2, -1)
+    table = dict(zip("abc", np.atleast_2d(x.T), strict=False))
+    table |= {f"y{j}": column for j, column in enumerate(y.T)}
+    return mgcv(_MGCV, table, x[0].size).reshape(2, -1)
 
 
 def _beside_mgcv(task):
