@@ -15,6 +15,10 @@ from rpkrr._runtime.workers import Workers
 
 Value = TypeVar("Value")
 
+#: With no more rows than this LAPACK returns within a second, so Ctrl-C needs no other thread,
+#: which would add a sixth to the time of the default test.
+_BRIEF_ROWS = 1024
+
 
 def read(
     workers: Workers,
@@ -67,7 +71,8 @@ def run(data: Survey, steps: Callable[[Survey], Value]) -> Value:
             return steps(data), messages
 
     rows = data.rows
-    result, messages = quietly() if rows.distributed else rows.workers.interruptible(quietly)
+    on_this_thread = rows.distributed or data.n <= _BRIEF_ROWS
+    result, messages = quietly() if on_this_thread else rows.workers.interruptible(quietly)
     for message in dict.fromkeys(messages):
         warn(message)
     return result

@@ -5,6 +5,7 @@ Their cross products cost a few vector additions a row, however many functions t
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +37,7 @@ class BSplines(Stored, tag="b-splines"):
     @cached_property
     def greville(self) -> Array:
         """The coefficients that give x itself. Those of a smooth f are near f(greville)."""
-        padded = np.pad(self.knots, 2, mode="edge")
+        padded = self.knots.take(np.arange(-2, len(self.knots) + 2), mode="clip")
         middle = padded[1:-1]
         return middle + ((padded[:-2] - middle) + (padded[2:] - middle)) / 3
 
@@ -78,7 +79,7 @@ class LocalBasis(Basis, Stored, tag="local"):
 
     @cached_property
     def _starts(self) -> list[int]:
-        return np.cumsum([0, *(part.width for part in self.parts)]).tolist()
+        return list(accumulate((part.width for part in self.parts), initial=0))
 
     @property
     def width(self) -> int:
@@ -130,6 +131,6 @@ class LocalBasis(Basis, Stored, tag="local"):
     def finish(self, sums: Array) -> Array:
         upper, cross = self._gram_and_cross(sums)
         upper = upper[: self.width, : self.width]
-        gram = np.triu(upper) + np.triu(upper, 1).T
+        gram = np.where(np.tri(self.width, dtype=bool), upper.T, upper)
         with_one = gram[:, : self.parts[0].width if self.parts else 0].sum(axis=1, keepdims=True)
         return np.hstack([gram, with_one, cross[: self.width]])

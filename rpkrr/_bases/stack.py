@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from rpkrr._storage import Stored
 
 
 def _ranges(bases: Sequence[Basis]) -> list[slice]:
-    ends = np.cumsum([basis.width for basis in bases]).tolist()
+    ends = list(accumulate(basis.width for basis in bases))
     return [slice(start, stop) for start, stop in zip([0, *ends], ends, strict=False)]
 
 

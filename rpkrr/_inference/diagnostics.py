@@ -77,8 +77,10 @@ def _ranks(x: Array) -> Array:
     """Each column's mid-ranks, from −1 to 1."""
     ranks = np.empty(x.shape)
     for j, column in enumerate(x.T):
-        _, place, ties = np.unique(column, return_inverse=True, return_counts=True)
-        ranks[:, j] = (2 * np.cumsum(ties) - ties)[place] / len(x) - 1
+        order = np.argsort(column, kind="stable")  # Fast if the column is in order already.
+        ordered = column[order]
+        below, up_to = (ordered.searchsorted(ordered, side) for side in ("left", "right"))
+        ranks[order, j] = (below + up_to) / len(x) - 1
     return ranks
 
 
@@ -88,7 +90,7 @@ def _unequal(x: Array, order: Array, residuals: Array, level: float) -> Array:
         order = order[: len(x) // 2 * 2]
         x, residuals = x[order[::2]], residuals[order[::2]] - residuals[order[1::2]]
     ranks, count = _ranks(x[:, :_COLUMNS]), len(x)
-    terms = np.hstack([ranks, ranks**2, ranks**3])
+    terms = np.hstack([ranks, ranks * ranks, ranks * ranks * ranks])
     terms -= terms.mean(axis=0)
     values, vectors = linalg.eigh(terms.T @ terms)
     live = values > 1e-9 * count

@@ -8,7 +8,7 @@ import numpy as np
 from rpkrr._inference.candidates import Candidate, Candidates, GcvChoice
 from rpkrr._model.regression import Regression
 from rpkrr._model.ridge import require_in_scale
-from rpkrr._model.smoothing import RidgePath, lam_range, minimiser, shrinkage
+from rpkrr._model.smoothing import RidgePath, lam_range, log_spaced, minimiser, shrinkage
 from rpkrr._model.spectrum import Spectrum
 from rpkrr._runtime.types import Array
 
@@ -45,7 +45,7 @@ def scan_grid(spectrum: Spectrum, dof: int, ratio: float = SCAN_RATIO) -> Array:
     mu, variances = spectrum.mu, spectrum.variances
     smoothest, roughest = lam_range(mu, variances, dof, 2)
     smoothest /= 10  # Above this λ the statistic changes only in scale.
-    grid = np.geomspace(smoothest, min(roughest, smoothest), 96)
+    grid = log_spaced(smoothest, min(roughest, smoothest), 96)
 
     # Satterthwaite's degrees of freedom, tr(DC)² / tr((DC)²), for D = d² and z's covariance C.
     squares = shrinkage(mu, grid) ** 2
@@ -67,16 +67,19 @@ def _term_scan(regression: Regression, j: int) -> list[Candidate]:
         # At λ = 0 the statistic is the sum of squares that the term explains.
         return [Candidate(0.0, regression.scores.blocks[j], np.ones(spectrum.rank), term.prior, j)]
     ratio = SCAN_RATIO if term.whole else PART_RATIO
-    smoothest, *others = scan_grid(spectrum, regression.null.dof, ratio)
-    rough = [candidate(regression, j, lam, ROUGH_PRIOR * term.prior) for lam in others]
-    return [candidate(regression, j, smoothest, term.prior), *rough]
+    lams, block = scan_grid(spectrum, regression.null.dof, ratio), regression.scores.blocks[j]
+    priors = [term.prior] + [ROUGH_PRIOR * term.prior] * (len(lams) - 1)
+    each = zip(lams.tolist(), shrinkage(spectrum.mu, lams), priors, strict=True)
+    return [Candidate(lam, block, d, prior, j) for lam, d, prior in each]
 
 
 def scan(regression: Regression) -> Candidates:
     live = [j for j, spectrum in enumerate(regression.spectra) if spectrum.rank]
     found = [one for j in live for one in _term_scan(regression, j)]
     greatest = max(one.prior for one in found)
-    return Candidates([replace(one, prior=one.prior / greatest) for one in found])
+    if greatest != 1:
+        found = [replace(one, prior=one.prior / greatest) for one in found]
+    return Candidates(found)
 
 
 def _gcv(regression: Regression) -> Candidates:

@@ -83,7 +83,10 @@ def fit_ridge(
     """
     # The features (I − H)U√μ have the singular values √ν.
     root = np.sqrt(spectrum.mu)
-    vectors, singular, right = linalg.svd(spectrum.power(0.5, np.diag(root)))
+    if len(spectrum.unexplained):
+        vectors, singular, right = linalg.svd(spectrum.power(0.5, np.diag(root)))
+    else:  # The null model takes nothing from U.
+        vectors, singular, right = np.eye(len(root)), root, np.eye(len(root))
     live = np.arange(len(root)) < spectrum.rank
     singular = singular * live
     nu = singular**2

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -18,6 +19,9 @@ _LEAST_VARIANCE = 0.01
 _MOST_FITTED = 0.9
 #: Each round of the search is four times finer: four give λ to about 0.1%.
 _REFINEMENTS = 4
+#: Each round tries these multiples of its step, about the best log λ so far.
+_NEAR = np.linspace(1, -1, 9)
+_TINY = np.finfo(float).tiny
 
 #: From a row of λ for each response, or one row for all, to a row of scores for each response.
 Criterion: TypeAlias = Callable[[Array], Array]
@@ -28,12 +32,20 @@ def shrinkage(mu: Array, lam: Array) -> Array:
     return mu / (mu + lam[..., None])
 
 
+def log_spaced(first: float, last: float, count: int) -> Array:
+    """`numpy.geomspace` for positive ends, at a tenth of its cost."""
+    return first * np.exp(np.arange(count) * (math.log(last / first) / (count - 1)))
+
+
 def lam_range(mu: Array, variances: Array, dof: float, count: int = 64) -> Array:
     """Descending λ, from almost no fit to almost all that the sketch or the data allow."""
     live = mu[variances > min(_LEAST_VARIANCE, variances.max() / 2)]
-    grid = np.geomspace(_MARGIN * live[0], live[-1] / _MARGIN, 256)
-    allowed = grid[shrinkage(mu, grid) @ variances <= _MOST_FITTED * dof]
-    return np.geomspace(grid[0], allowed[-1] if len(allowed) else grid[0], count)
+    smoothest, roughest = _MARGIN * live[0], live[-1] / _MARGIN
+    if variances.sum() > _MOST_FITTED * dof:
+        grid = log_spaced(smoothest, roughest, 256)
+        allowed = grid[shrinkage(mu, grid) @ variances <= _MOST_FITTED * dof]
+        roughest = allowed[-1] if len(allowed) else smoothest
+    return log_spaced(smoothest, roughest, count)
 
 
 class Remainder(NamedTuple):
@@ -57,11 +69,17 @@ class RidgePath:
     n: int
     dof: float
 
+    @cached_property
+    def _squares(self) -> Array:
+        return (self.coordinates**2)[:, :, None]
+
+    @cached_property
+    def _outside(self) -> Array:
+        return np.maximum(self.rss[:, None] - self._squares.sum(axis=1), 0.0)
+
     def _squares_left(self, shares: Array) -> Array:
         """The squares outside the sketch, plus these shares of those in each of its directions."""
-        squares = self.coordinates**2
-        outside = np.maximum(self.rss - squares.sum(axis=1), 0.0)
-        return outside[:, None] + (shares @ squares[:, :, None])[:, :, 0]
+        return self._outside + (shares @ self._squares)[:, :, 0]
 
     def remainder(self, lam: Array) -> Remainder:
         d = shrinkage(self.mu, lam)
@@ -90,9 +108,9 @@ class RidgePath:
         log_determinant = np.log1p(ratios).sum(axis=-1)
         penalised = self._squares_left(1 / (1 + ratios))
         if variance is not None:
-            return log_determinant + penalised / np.reshape(variance, (-1, 1))
-        dof = np.maximum(self.dof - np.reshape(copies, (-1, 1)), 1.0)
-        return log_determinant + dof * np.log(np.maximum(penalised, np.finfo(float).tiny))
+            return log_determinant + penalised / np.asarray(variance).reshape(-1, 1)
+        dof = np.maximum(self.dof - np.asarray(copies).reshape(-1, 1), 1.0)
+        return log_determinant + dof * np.log(np.maximum(penalised, _TINY))
 
 
 def minimiser(criterion: Criterion, grid: Array) -> Array:
@@ -101,7 +119,7 @@ def minimiser(criterion: Criterion, grid: Array) -> Array:
     best = logs[criterion(grid[None]).argmin(axis=1)]
     step = math.log(grid[0] / grid[1])
     for _ in range(_REFINEMENTS):
-        near = np.clip(best[:, None] + step * np.linspace(1, -1, 9), logs[-1], logs[0])
+        near = np.minimum(np.maximum(best[:, None] + step * _NEAR, logs[-1]), logs[0])
         best = near[np.arange(len(best)), criterion(np.exp(near)).argmin(axis=1)]
         step /= 4
     return np.exp(best)

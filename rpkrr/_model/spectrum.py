@@ -37,6 +37,8 @@ class Spectrum:
 
     def power(self, exponent: float, matrix: Array) -> Array:
         """A power of z's covariance, times a matrix. Absorbed directions always give zero."""
+        if not len(self.unexplained):
+            return matrix
         live = self.unexplained > 0
         factors = np.where(live, self.unexplained, 1.0) ** exponent * live
         return matrix + self.axes @ ((factors - 1)[:, None] * (self.axes.T @ matrix))
@@ -45,12 +47,12 @@ class Spectrum:
     def covariance(self) -> Array:
         return self.power(1, np.eye(len(self.mu)))
 
-    @property
+    @cached_property
     def variances(self) -> Array:
         """The diagonal of z's covariance."""
         return np.maximum(1 - self.axes**2 @ (1 - self.unexplained), 0.0)
 
-    @property
+    @cached_property
     def rank(self) -> int:
         return len(self.mu) - int(np.count_nonzero(self.unexplained == 0))
 

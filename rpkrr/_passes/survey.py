@@ -4,7 +4,7 @@ import itertools
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -207,6 +207,11 @@ def _surveyed(rows: Rows, tally: _Tally) -> Rows:
     return rows.surveyed(spans, encodings, Numbering(renumbered, clusters))
 
 
+@cache
+def _places_in_strata() -> Array:
+    return np.random.default_rng(PILOT_SEED).random(PILOT_ROWS // RUN)
+
+
 def pilot_positions(n: int) -> Array:
     """One run in each stratum, placed at random so as not to keep step with a periodic design."""
     if n <= PILOT_ROWS:
@@ -214,7 +219,7 @@ def pilot_positions(n: int) -> Array:
     runs = PILOT_ROWS // RUN
     edges = np.arange(runs + 1, dtype=np.int64) * n // runs
     slack = np.diff(edges) - RUN + 1
-    starts = edges[:-1] + (np.random.default_rng(PILOT_SEED).random(runs) * slack).astype(np.int64)
+    starts = edges[:-1] + (_places_in_strata() * slack).astype(np.int64)
     return (starts[:, None] + np.arange(RUN)).ravel()
 
 

@@ -15,6 +15,8 @@ from rpkrr._storage import Stored
 _BINS, _BIN_ROWS = 50, 5
 #: A known f₀ is drawn through this many points.
 _KNOWN_POINTS = 256
+#: The quantiles between which a picture may be trimmed, and the median.
+_SHARES = np.array([0.005, 0.5, 0.995])
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,12 @@ def _typical(survey: Survey, argument: str) -> Array:
     return typical
 
 
+def _quantiles(x: Array) -> Array:
+    """`numpy.quantile` of each column, without its overhead."""
+    ranks = np.arange(len(x))
+    return np.array([np.interp(_SHARES * ranks[-1], ranks, column) for column in np.sort(x.T)]).T
+
+
 def _binned_means(x: Array, residuals: Array, root: Array) -> Array:
     """For ascending x, and residuals that are multiplied by the `root` of their weights."""
     bins = min(_BINS, max(len(x) // _BIN_ROWS, 1))
@@ -67,7 +75,7 @@ def digest(regression: Regression, residuals: Array, known: KnownMean | None) ->
     """`residuals` are the fit's, weighted, at the pilot rows."""
     survey = regression.survey
     pilot, (low, high) = survey.pilot, survey.ranges["x"]
-    quantiles = np.vstack([low, np.quantile(pilot.x, [0.005, 0.5, 0.995], axis=0), high])
+    quantiles = np.vstack([low, _quantiles(pilot.x), high])
     for j, counts in survey.level_counts["x"].items():
         quantiles[2, j] = counts.argmax()
     means = known_values = np.empty((0, 1 + residuals.shape[1]))

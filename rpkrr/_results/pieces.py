@@ -27,6 +27,8 @@ class Piece:
         return replace(self, fields=self.fields | {"log_pvalue": log_pvalue})
 
     def where(self, kept: Array) -> "Piece":
+        if kept.all():
+            return self
         return Piece(self.responses[kept], {k: v[..., kept] for k, v in self.fields.items()})
 
 
@@ -39,6 +41,8 @@ def per_response(survey: Survey, values: Array) -> PerResponse:
 
 def best_for_each(pieces: Sequence[Piece], ranks: Sequence[Array], count: int) -> list[Piece]:
     """The pieces, less each response that another piece serves at a lower rank."""
+    if len(pieces) == 1 and (ranks[0] < np.inf).all():
+        return list(pieces)
     least, owner = np.full(count, np.inf), np.full(count, -1)
     for j, (piece, rank) in enumerate(zip(pieces, ranks, strict=True)):
         better = rank < least[piece.responses]
