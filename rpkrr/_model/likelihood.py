@@ -105,5 +105,5 @@ def likelihood(
     if null.function is not None and x.labelled:
         raise DataValueError("x", "null cannot be a function of a categorical x; give its values")
     if null.function is not None or null.values is not None:
-        known = KnownMean(null.function, x.origins, x.flat)
+        known = KnownMean(null.function, x.origins, x.flat, len(survey.rows.encodings["y"].codes))
     return Likelihood(survey, family, Offset("offset" in survey.ranges, known), variance)

@@ -26,9 +26,10 @@ class KnownMean:
     function: Callable[[Array], Array] | None
     origin: Array
     flat: bool
+    responses: int
 
     def at(self, block: Block) -> Array:
-        k = block.values["y"].shape[1]
+        k = self.responses
         if self.function is None:
             values = block.values["null"]
         else:

@@ -4,6 +4,7 @@ import pickle
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
@@ -40,6 +41,8 @@ CASES = {
     "gaussian, offset": {"offset": True},
     "gaussian, given": {"given": True},
     "gaussian, cluster": {"errors": "cluster", "groups": True},
+    "gaussian, many levels": {"covariates": "levels"},
+    "poisson, many levels": {"family": "poisson", "offset": True, "covariates": "levels"},
     "binomial": {"family": "binomial"},
     "poisson": {"family": "poisson", "offset": True},
     "poisson, weights": {"family": "poisson", "offset": True, "weights": True},
@@ -58,6 +61,8 @@ def test_every_option(rng, case, n, d):
     rows = {"offset": offset, "weights": rng.uniform(0.5, 2, n), "groups": np.arange(n) % 60}
     rows |= {"covariates": rng.normal(size=n), "given": rng.normal(size=n)}
     options = {k: rows[k] if value is True else value for k, value in CASES[case].items()}
+    if case.endswith("many levels"):
+        options["covariates"] = pd.Categorical(rng.integers(n // 5, size=n) % 400)
     y = y > np.floor(MEANS) if case == "binomial" else y
     result = rpkrr.distance_test(x, scipy.sparse.csr_array(y), sketch_size=20, **options)
     assert_same(result, rpkrr.distance_test(x, y, sketch_size=20, **options))
@@ -78,6 +83,15 @@ def test_batches_and_gaps(rng, monkeypatch, family, layout, held, y_gap):
     result = rpkrr.adaptive_test(x, matrix, family=family, nan_policy="omit")
     assert_same(result, expected)
     assert np.isnan(result.pvalue[0])
+
+
+@pytest.mark.parametrize("family, null", [("poisson", np.sin), ("gaussian", "linear")])
+def test_other_nulls_when_the_pilot_is_read_by_batches(rng, monkeypatch, family, null):
+    x, _, y = counts(rng, 9000, 1)
+    monkeypatch.setattr(survey, "HELD_ENTRIES", 0)
+    options = {"family": family, "null": null}
+    result = rpkrr.distance_test(x, scipy.sparse.csr_array(y), **options)
+    assert_same(result, rpkrr.distance_test(x, y, **options))
 
 
 def test_the_result_prints_and_pickles_but_has_no_curve(rng):
