@@ -1,5 +1,6 @@
 """`kernel_ridge` as a scikit-learn regressor. Needs scikit-learn."""
 
+from contextlib import nullcontext
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from rpkrr._api.ridge import kernel_ridge
 from rpkrr._bases.kernels import Kernel
 from rpkrr._passes.survey import PILOT_ROWS
-from rpkrr._runtime.types import Array, Data, Seed, Sketch
+from rpkrr._runtime.types import Array, Data, FamilyName, Seed, Sketch
 from rpkrr._runtime.warnings import collected
 
 try:
@@ -28,16 +29,21 @@ def _seed(random_state: Seed | np.random.RandomState) -> Seed:
     return random_state
 
 
+def _checked_column(name: str, values: Data, n: int) -> Array:
+    given = np.full(n, values) if np.isscalar(values) else values
+    column = check_array(given, ensure_2d=False, dtype=np.float64, input_name=name)
+    if column.shape != (n,):
+        raise ValueError(f"{name} must have shape ({n},); got {column.shape}")
+    return np.asarray(column)
+
+
 def _checked_weights(sample_weight: Data, n: int) -> Array:
-    given = np.full(n, sample_weight) if np.isscalar(sample_weight) else sample_weight
-    weights = check_array(given, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
-    if weights.shape != (n,):
-        raise ValueError(f"sample_weight must have shape ({n},); got {weights.shape}")
+    weights = _checked_column("sample_weight", sample_weight, n)
     if weights.min() < 0:
         raise ValueError(f"sample_weight must not be negative; the least is {weights.min():g}")
     if not weights.any():
         raise ValueError("sample_weight is zero for every row")
-    return np.asarray(weights)
+    return weights
 
 
 def _weighted(rows: dict[str, Array], weights: Array) -> dict[str, Array]:
@@ -56,7 +62,8 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # t
     """Sketched kernel ridge regression, with λ chosen by REML unless it is given.
 
     The parameters are those of `rpkrr.kernel_ridge`, with `random_state` for its `rng`. As
-    elsewhere in scikit-learn, None draws from NumPy's global generator.
+    elsewhere in scikit-learn, None draws from NumPy's global generator. Under any `family` it is
+    a regressor of the mean: for "binomial", `predict` gives probabilities.
 
     Attributes
     ----------
@@ -75,6 +82,7 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # t
         self,
         lam: float | Literal["reml", "gcv"] = "reml",
         *,
+        family: FamilyName = "gaussian",
         kernel: Kernel = "auto",
         sketch: Sketch = "auto",
         sketch_size: int | None = None,
@@ -83,6 +91,7 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # t
         n_threads: int | None = None,
     ) -> None:
         self.lam = lam
+        self.family = family
         self.kernel = kernel
         self.sketch = sketch
         self.sketch_size = sketch_size
@@ -90,23 +99,35 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # t
         self.random_state = random_state
         self.n_threads = n_threads
 
-    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.family != "gaussian"
+        return tags
+
+    def fit(self, X: Data, y: Data, sample_weight: Data = None, *, offset: Data = None) -> Self:
         """Fit to X of shape (n, d) and y of shape (n,) or (n, k).
 
-        With `sample_weight` w, the objective is Σ w (y − fit)² / Σ w + λ‖f‖².
+        With `sample_weight` w, the objective is Σ w (y − fit)² / Σ w + λ‖f‖². `offset`, of
+        shape (n,), is added to the linear predictor.
         """
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, ensure_min_samples=3)
         data = {"x": X, "y": y}
+        if offset is not None:
+            data["offset"] = _checked_column("offset", offset, len(X))
         if sample_weight is not None:
             data = _weighted(data, _checked_weights(sample_weight, len(X)))
         options: dict[str, Any] = self.get_params(deep=False)
         options["rng"] = _seed(options.pop("random_state"))
-        # Doubts about the noise concern intervals, and this estimator only predicts.
-        with collected():
+        # Doubts about Gaussian noise concern intervals, and this estimator only predicts. A
+        # family's, such as separation, concern the fit.
+        with collected() if self.family == "gaussian" else nullcontext():
             self.fit_ = kernel_ridge(**(data | options), progress=False)
         return self
 
-    def predict(self, X: Data) -> Array:
+    def predict(self, X: Data, *, offset: Data = None) -> Array:
+        """Return the fitted mean. Without `offset`, as in `score`, that is taken as 0."""
         check_is_fitted(self)
         X = validate_data(self, X, reset=False)
-        return self.fit_.predict(X, n_threads=self.n_threads, progress=False)
+        if offset is not None:
+            offset = _checked_column("offset", offset, len(X))
+        return self.fit_.predict(X, offset=offset, n_threads=self.n_threads, progress=False)

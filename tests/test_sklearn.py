@@ -67,3 +67,23 @@ def test_random_state_follows_the_convention(rng):
     assert first != predicted(shared) and predicted(7) == predicted(7)
     with mock.patch.object(np.random.mtrand, "_rand", np.random.RandomState(1)):
         assert predicted(None) == first
+
+
+@pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
+@parametrize_with_checks(
+    [SketchedKernelRidge(family="poisson")],
+    expected_failed_checks=lambda _: {"check_regressor_multioutput": "its y is negative"},
+)
+def test_estimator_checks_under_a_family(estimator, check):
+    check(estimator)
+
+
+def test_family_and_offset(rng):
+    x, offset = rng.random((500, 1)), rng.normal(size=500)
+    y = rng.poisson(np.exp(np.sin(5 * x[:, 0]) + offset))
+    model = SketchedKernelRidge(family="poisson").fit(x, y, offset=offset)
+    fit = rpkrr.kernel_ridge(x, y, family="poisson", offset=offset)
+    assert_allclose(model.predict(x, offset=offset), fit.predict(x, offset=offset))
+    assert_allclose(model.predict(x, offset=offset), model.predict(x) * np.exp(offset))
+    with pytest.raises(ValueError, match="offset must have shape"):
+        model.predict(x, offset=offset[:9])
