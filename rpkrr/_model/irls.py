@@ -33,8 +33,9 @@ _FREE_STEPS = 15
 #: Under separation the information in some direction falls by a factor e at each step. It is
 #: falling while it more than halves, and gone at this share of what it was.
 _VANISHED = 1e-7
-#: θ is settled when Pearson's statistic is within this share of its degrees of freedom.
-_THETA_TOLERANCE, _THETA_ROUNDS = 1e-3, 20
+#: θ is settled when Pearson's statistic is within the same share of its degrees of freedom. That
+#: takes two to five rounds.
+_THETA_ROUNDS = 20
 
 
 @dataclass(frozen=True)
@@ -173,7 +174,7 @@ def _with_theta(
         at, step = fit.at_fit, fit.step
         statistic, slope = total(survey, partial(_pearson, at), model.design.step)
         excess = statistic / (max(step.dof, 1.0) * (variance or 1.0)) - 1
-        if abs(excess) < _THETA_TOLERANCE or (excess < 0 and at.family.theta == math.inf):
+        if abs(excess) < tolerance or (excess < 0 and at.family.theta == math.inf):
             return fit
         # Newton's step for 1 / X², which is linear in α if the means are equal.
         alpha = 1 / at.family.theta + excess * statistic / max(slope, np.finfo(float).tiny)
