@@ -25,6 +25,9 @@ UNEQUAL = 0.15
 SERIAL = 0.1
 #: Fewer residuals than this show neither fault.
 LEAST_ROWS = 40
+#: Koenker's χ² law needs the squares to be spread over this many rows for each term, counted as
+#: (Σ squares)² / Σ squares². Rare events put them all in a few.
+ROWS_PER_TERM = 5
 #: A fit that uses over this share of the sketch's dimensions may be limited by the sketch.
 SATURATED = 0.5
 #: Such a fit's residuals are mostly missed signal if they are below this share of the null's.
@@ -102,6 +105,7 @@ def _unequal(x: Array, order: Array, residuals: Array, level: float) -> Array:
     spread = np.einsum("ij,ij->j", squares, squares) / count - mean**2
     explained = np.sum(((vectors[:, live] / np.sqrt(values[live])).T @ (terms.T @ squares)) ** 2, 0)
     significant = explained > spread * scipy.special.chdtri(rank, level / 2)
+    significant &= count * mean**2 > ROWS_PER_TERM * rank * (spread + mean**2)
     return significant & (explained - rank * spread > count * (UNEQUAL * mean) ** 2)
 
 

@@ -124,3 +124,10 @@ def test_a_smooth_signal_among_many_events_needs_no_pass(rng, monkeypatch):
     y = rng.random(200_000) < 0.2 + 0.1 * np.sin(x)
     monkeypatch.delattr(guard, "influence")
     assert rpkrr.distance_test(x, y, family="binomial").log_pvalue < -1000
+
+
+@pytest.mark.filterwarnings("error::rpkrr.RPKRRWarning")
+@pytest.mark.parametrize("columns", [1, 2])
+def test_rare_events_are_not_taken_for_unequal_variance(rng, columns):
+    y = rng.random((3000, 400)) < np.geomspace(0.001, 0.02, 400)
+    rpkrr.kernel_ridge(rng.random((3000, columns)), y[:, y.any(axis=0)])
