@@ -10,6 +10,7 @@ from .common import Settings
 NAMES = [
     "paper",
     "calibration",
+    "rare",
     "families",
     "genes",
     "questions",

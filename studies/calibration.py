@@ -11,8 +11,6 @@ from . import designs
 from .common import batches, deciding, generator, read_beijing
 
 N = 2000
-#: For each number of events, how much likelier the alternative makes one in a corner of x.
-RARE = {5: 30.0, 15: 8.0, 50: 3.5}
 CASES = list(itertools.product([rpkrr.distance_test, rpkrr.adaptive_test], ["constant", "linear"]))
 
 
@@ -75,26 +73,6 @@ def _line(settings, row):
     return [row.noise, row.design, row.errors, *rate_cells(null, power)]
 
 
-def _rare_pvalues(task):
-    case, batch, k, ratio = task
-    x, y = designs.rare_events(generator("rare", *task), N, k, *case, ratio)
-    tests = [rpkrr.distance_test(x, y, null=null, rng=batch) for null in ("constant", "linear")]
-    return np.array([one.pvalue for one in tests])
-
-
-def _rare_line(settings, case):
-    design, columns, events, counts = case
-    found = []
-    for ratio, replications in ((1.0, 10_000), (RARE[events], 500)):
-        sizes = batches(settings.replications(replications), 500)
-        tasks = [(case, i, k, ratio) for i, k in enumerate(sizes)]
-        found.append(np.hstack(list(settings.map(_rare_pvalues, tasks))))
-    return ["counts" if counts else "0/1", events, f"{columns} {design}", *rate_cells(*found)]
-
-
 def run(settings):
-    cases = itertools.product(["uniform", "normal"], [2, 3], RARE, [False, True])
-    header = ["y", "Events", "Columns", "At 0.05", "At 0.001", "Power"]
-    settings.report("rare", header, (_rare_line(settings, case) for case in cases))
     header = ["Noise", "x", "`errors`", "At 0.05", "At 0.001", "Power"]
     settings.report("calibration", header, (_line(settings, row) for row in rows(settings.beijing)))

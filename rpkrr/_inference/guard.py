@@ -24,10 +24,12 @@ from rpkrr._model.spectrum import Scores
 from rpkrr._passes.influence import Influence, NoiseScales, Outliers, RowSample, influence
 from rpkrr._runtime.types import Array
 
-# studies/calibration.py checks the first three.
-#: The log p-value of the search below which the guard acts. The normal law's tail and the true
-#: one cross near here: at 0.1 rare events are rejected too often, and at 0.3 too seldom.
-GUARDED = math.log(0.2)
+# studies/calibration.py and studies/families.py check the first four.
+#: The log p-value of the search below which the guard acts. For noise that is nearly normal, the
+#: normal law's tail and the true one cross near here. A smaller value rejects more often.
+GUARDED = math.log(0.12)
+#: For the heaviest tails they cross sooner: this share of the way from there to the mean.
+RETREAT = 0.35
 #: A departure from normal noise counts once it is this many of a normal sample's standard errors.
 SIGNIFICANT = 3.0
 #: The guard acts when the weighted sum's skewness and kurtosis may add up to this.
@@ -229,6 +231,13 @@ def _ratios(findings: Findings, responses: Array, scales: NoiseScales) -> Array:
     return ratios
 
 
+def _shrunk(values: Array, ratios: Array, crossings: Array, means: Array) -> Array:
+    """Shrink the values beyond their crossings, but not past them. Each row is a candidate's."""
+    crossings, means = crossings[:, None], means[:, None]
+    pivots = crossings - RETREAT * (1 - ratios) ** 2 * (crossings - means)
+    return np.clip(pivots + ratios * (values - pivots), np.minimum(crossings, values), values)
+
+
 def guarded(
     regression: Regression,
     search: Search,
@@ -264,7 +273,6 @@ def guarded(
         law, judged = case.law, np.intersect1d(case.responses, responses)
         if len(judged):
             values = law.coefficients @ z[:, judged] ** 2
-            excess = np.maximum(values - law.quantiles(crossings)[:, None], 0.0)
-            shrunk = values - excess * (1 - ratios[judged].T)
+            shrunk = _shrunk(values, ratios[judged].T, law.quantiles(crossings), law.means)
             raised[judged] = np.maximum(raised[judged], law.log_tails(shrunk).T)
     return raised
