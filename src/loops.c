@@ -21,6 +21,7 @@ const rp_loops JOIN(rp_loops_, RP_ISA) = {
     .locate = locate,
     .moments = moments,
     .evaluate = evaluate,
+    .band_scores = band_scores,
     .sweep = sweep,
     .draw = draw,
     .extremes = extremes,

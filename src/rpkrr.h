@@ -116,6 +116,10 @@ typedef struct {
     /* out[i, c] = sum_p coef[cell_i, p, c] t_i^p. */
     void (*evaluate)(const int32_t *cell, const double *t, ptrdiff_t n, const double *coef,
                      ptrdiff_t degree, ptrdiff_t columns, double *out);
+    /* sums[place_i + j, :] += b_j (1, r_i, r_i - fitted_i, 0) for j < 4, where the B-splines are
+     * b_j = sum_p band[cell_i, p, j] t_i^p. */
+    void (*band_scores)(const int32_t *cell, const double *t, ptrdiff_t n, const double *band,
+                        const int64_t *place, const double *r, const double *fitted, double *sums);
     /* out[i, :] = jump * sum_{v_j < t_i} (t_i - v_j)^(degree - 1) values[j, :], for ascending t
      * and v. poly, of degree rows, starts at zero and carries the sum to a call for later t.
      * Return the number of v that it has taken in. */

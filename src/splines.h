@@ -127,6 +127,25 @@ static void evaluate(const int32_t *cell, const double *t, ptrdiff_t n, const do
     else evaluate_rows(cell, t, n, coef, degree, columns, out);
 }
 
+static void band_scores(const int32_t *restrict cell, const double *restrict t, ptrdiff_t n,
+                        const double *restrict band, const int64_t *restrict place,
+                        const double *restrict r, const double *restrict fitted,
+                        double *restrict sums) {
+    /* How many rows ahead a target is fetched: enough to cover a miss to the last cache. */
+    enum { AHEAD = 12 };
+    for (ptrdiff_t i = 0; i < n; i++) {
+        const double *next = sums + 4 * place[i + AHEAD < n ? i + AHEAD : i];
+        prefetch(next, 0);
+        prefetch(next, 8);
+        prefetch(next, 15);
+        const quad *coef = (const quad *)band + 4 * cell[i];
+        const quad b = ((coef[3] * t[i] + coef[2]) * t[i] + coef[1]) * t[i] + coef[0];
+        const quad factors = {1.0, r[i], r[i] - fitted[i], 0.0};
+        quad *target = (quad *)sums + place[i];
+        UNROLL for (int j = 0; j < 4; j++) target[j] += b[j] * factors;
+    }
+}
+
 INLINE ptrdiff_t sweep_rows(const double *v, const double *values, ptrdiff_t nv, const double *t,
                             ptrdiff_t nt, ptrdiff_t degree, double jump, ptrdiff_t columns,
                             double *restrict poly, double *restrict out) {

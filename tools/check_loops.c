@@ -64,6 +64,19 @@ static void check_splines(const rp_loops *loops, const double *x, const double *
         near("sweep", swept[i], running, 1e-12);
     }
     for (int k = 0; k < 40; k++) near("moments", sums[k], want[k], 1e-12);
+
+    int64_t place[N];
+    double scores[6 * 4] = {0}, wanted[6 * 4] = {0};
+    for (int i = 0; i < N; i++) {
+        const double factors[] = {1, y[i], y[i] - x[i], 0};
+        place[i] = i % 3;
+        for (int k = 0; k < 16; k++)
+            for (int p = 0; p < 4; p++)
+                wanted[4 * place[i] + k] +=
+                    y[16 * cell[i] + 4 * p + k / 4] * pow(t[i], p) * factors[k % 4];
+    }
+    loops->band_scores(cell, t, N, y, place, y, x, scores);
+    for (int k = 0; k < 6 * 4; k++) near("band scores", scores[k], wanted[k], 1e-12);
 }
 
 int main(void) {

@@ -81,6 +81,28 @@ class Basis(ABC):
         matrix = np.pad(self.matrix(located), ((0, 0), (0, 3)))
         loops.scatter(level, weight[:, None], matrix, sums)
 
+    @property
+    def group_step(self) -> int:
+        """Rows at a time for `add_by_group`."""
+        return min(self.step, self.matrix_step)
+
+    @property
+    def sum_to_one(self) -> slice | None:
+        """Functions whose sum is the constant, if any are known."""
+        return None
+
+    def group_zeros(self, groups: int, columns: int) -> Array:
+        """Empty sums for `add_by_group`. Sums of parts add."""
+        return np.zeros((groups, columns, self.width))
+
+    def add_by_group(self, sums: Array, located: Any, group: Array, factors: Array) -> None:
+        """Add factors[i, c] F[i] to the sum for group[i] and c."""
+        loops.scatter(group, factors, np.ascontiguousarray(self.matrix(located)), sums)
+
+    def finish_groups(self, sums: Array) -> Array:
+        """Return those sums, indexed by group, column of the factors and function."""
+        return sums[:, :, : self.width]
+
     def finish(self, sums: Array) -> Array:
         """Return Fᵀ W [F, 1, others]."""
         lower, cross = np.split(sums[:, : self.width], [self.width])

@@ -128,6 +128,20 @@ class LocalBasis(Basis, Stored, tag="local"):
         if self.parts:
             local.scatter(level, *located, weight[:, None], sums)
 
+    @property
+    def group_step(self) -> int:
+        return self.step
+
+    @property
+    def sum_to_one(self) -> slice | None:
+        return slice(self.parts[0].width) if self.parts else None
+
+    def group_zeros(self, groups: int, columns: int) -> Array:
+        return np.zeros((groups, columns, self.width + _SPARE))
+
+    def add_by_group(self, sums: Array, located: LocalRows, group: Array, factors: Array) -> None:
+        local.scatter(group, *located, factors, sums)
+
     def finish(self, sums: Array) -> Array:
         upper, cross = self._gram_and_cross(sums)
         upper = upper[: self.width, : self.width]

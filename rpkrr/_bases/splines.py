@@ -7,6 +7,7 @@ that crowd a knot of a long interval keep their digits. Two outer cells extrapol
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,13 +16,26 @@ from rpkrr._bases.basis import Basis, Totals
 from rpkrr._bases.kernel_functions import SobolevKernel
 from rpkrr._bases.local import BSplines, LocalBasis
 from rpkrr._bases.sketch_matrices import SparseMatrix
-from rpkrr._ext import linalg, loops
+from rpkrr._ext import linalg, local, loops
 from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
 from rpkrr._storage import Stored
 
 _BUCKETS = 4096
+#: A row touches this many cubic B-splines.
+_TOUCHED = 4
+#: Rows whose B-splines, residuals and groups stay in the cache together.
+_BAND_STEP = 2**15
+#: B-splines' polynomials sum to one to within this.
+_ROUNDING = 1e-12
 _Located = tuple[Array, Array]
+
+
+class _Band(NamedTuple):
+    """For each cell, the first of the four functions that are not zero, and their polynomials."""
+
+    first: Array
+    coef: Array
 
 
 def _halves(knots: Array) -> tuple[Array, Array, Array]:
@@ -88,6 +102,48 @@ class Spline(Basis, Stored, tag="spline"):
 
     def add(self, sums: Array, located: _Located, weight: Array | None, others: Array) -> None:
         loops.add_moments(*located, weight, np.ascontiguousarray(others), self._degree, sums)
+
+    @cached_property
+    def _band(self) -> "_Band | None":
+        """The functions' local form, if they are B-splines."""
+        used = self.coef.any(axis=1)
+        first = np.minimum(used.argmax(axis=1), self.width - _TOUCHED)
+        if self.width < _TOUCHED or self._degree != _TOUCHED - 1:
+            return None
+        columns = first[:, None] + np.arange(_TOUCHED)
+        if np.take_along_axis(used, columns, axis=1).sum() < used.sum():
+            return None
+        coef = np.take_along_axis(self.coef, columns[:, None], axis=2)
+        return _Band(first.astype(np.int32), np.ascontiguousarray(coef))
+
+    @property
+    def is_bsplines(self) -> bool:
+        return self._band is not None and self.sum_to_one is not None
+
+    def add_group_scores(
+        self, sums: Array, block: Block, origin: float, fit: Array, group: Array | None
+    ) -> None:
+        """If `is_bsplines`: see `loops.add_group_scores`. `fit` is from `prepare`."""
+        assert self._band is not None
+        y = block.values["y"][:, 0]
+        loops.add_group_scores(*self._where(block), *self._band, fit, y, origin, group, sums)
+
+    @property
+    def group_step(self) -> int:
+        return self.matrix_step if self._band is None else _BAND_STEP
+
+    @cached_property
+    def sum_to_one(self) -> slice | None:
+        total = self.coef.sum(axis=2)
+        total[:, 0] -= 1.0
+        return slice(self.width) if np.abs(total).max() < _ROUNDING else None
+
+    def add_by_group(self, sums: Array, located: _Located, group: Array, factors: Array) -> None:
+        if self._band is None:
+            super().add_by_group(sums, located, group, factors)
+            return
+        first, values = self._band.first.take(located[0]), loops.evaluate(*located, self._band.coef)
+        local.scatter(group, first[None], values[None], factors, sums)
 
     def finish(self, sums: Array) -> Array:
         degree, cells = self._degree, len(sums)

@@ -82,6 +82,28 @@ class Stack(Basis, Stored, tag="stack"):
             if j:
                 others = loops.side_by_side([self.parts[j].matrix(located[j]), others])
 
+    @property
+    def group_step(self) -> int:
+        return min(part.group_step for part in self.parts)
+
+    @property
+    def sum_to_one(self) -> slice | None:
+        return self.parts[0].sum_to_one
+
+    def group_zeros(self, groups: int, columns: int) -> Array:
+        sums = np.empty(len(self.parts), object)
+        for j, part in enumerate(self.parts):
+            sums[j] = part.group_zeros(groups, columns)
+        return sums
+
+    def add_by_group(self, sums: Array, located: list[Any], group: Array, factors: Array) -> None:
+        for part, total, own in zip(self.parts, sums, located, strict=True):
+            part.add_by_group(total, own, group, factors)
+
+    def finish_groups(self, sums: Array) -> Array:
+        parts = [part.finish_groups(total) for part, total in zip(self.parts, sums, strict=True)]
+        return np.concatenate(parts, axis=2)
+
     def finish(self, sums: Array) -> Array:
         upper, beyond = np.zeros((self.width, self.width)), []
         for part, own, total in zip(self.parts, self._columns, sums, strict=True):

@@ -94,6 +94,9 @@ cdef extern from "rpkrr.h" nogil:
                         const double *, ptrdiff_t, ptrdiff_t, double *) noexcept nogil
         void (*evaluate)(const int32_t *, const double *, ptrdiff_t, const double *,
                          ptrdiff_t, ptrdiff_t, double *) noexcept nogil
+        void (*band_scores)(const int32_t *, const double *, ptrdiff_t, const double *,
+                            const int64_t *, const double *, const double *,
+                            double *) noexcept nogil
         ptrdiff_t (*sweep)(const double *, const double *, ptrdiff_t, const double *, ptrdiff_t,
                            ptrdiff_t, double, ptrdiff_t, double *, double *) noexcept nogil
         void (*draw)(const uint64_t *, const int64_t *, ptrdiff_t, ptrdiff_t, int, double,

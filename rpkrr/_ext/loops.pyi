@@ -46,6 +46,22 @@ def add_rows(
     degree: int,
     sums: Array,
 ) -> tuple[float, float]: ...
+def add_group_scores(
+    x: Array,
+    shift: float,
+    scale: float,
+    periodic: bool,
+    edges: Array,
+    frames: Array,
+    lookup: Array,
+    first: Array,
+    band: Array,
+    fit: Array,
+    y: Array,
+    origin: float,
+    group: Array | None,
+    sums: Array,
+) -> None: ...
 def evaluate(cell: Array, t: Array, coef: Array) -> Array: ...
 def sweep(
     v: Array, values: Array, t: Array | None, jump: float, degree: int, index: Array, out: Array

@@ -349,6 +349,51 @@ def add_rows(const double[::1] x, double shift, double scale, bint periodic,
     return totals[0], totals[1]
 
 
+def add_group_scores(const double[::1] x, double shift, double scale, bint periodic,
+                     const double[::1] edges, const double[:, ::1] frames,
+                     const int32_t[::1] lookup, const int32_t[::1] first,
+                     const double[:, :, ::1] band, const double[:, :, ::1] fit,
+                     const double[::1] y, double origin, const double[::1] group,
+                     double[:, :, ::1] sums):
+    """Add each row's cubic B-splines, times (1, r, r - fit, 0) for r = y - origin, to its group.
+
+    In each cell `band` holds the four functions from `first` on, and `fit` one more cubic. sums
+    is indexed by group, function and factor. Without `group` there is one.
+    """
+    cdef Py_ssize_t i = 0, j, rows, n = x.shape[0], count = frames.shape[0]
+    cdef Py_ssize_t groups = sums.shape[0], width = sums.shape[1]
+    require(y.shape[0] == n and (group is None or group.shape[0] == n) and sums.shape[2] == 4)
+    require(first.shape[0] == band.shape[0] == fit.shape[0] == count and groups > 0)
+    require(band.shape[1] == band.shape[2] == fit.shape[1] == 4 and fit.shape[2] == 1)
+    for j in range(count):
+        require(0 <= first[j] <= width - 4)
+    cdef rp_cells cells = describe_cells(shift, scale, periodic, edges, frames, lookup)
+    cdef int32_t[RUN] cell
+    cdef int64_t[RUN] place
+    cdef double[RUN] t, centred, fitted
+    cdef double[2] totals = [0.0, 0.0]
+    cdef double label = 0.0
+    cdef bint labelled = group is not None, inside = True
+    with nogil:
+        while i < n and inside:
+            rows = min(<Py_ssize_t>RUN, n - i)
+            active.centre(&y[i], rows, origin, centred, totals)
+            active.locate(&cells, &x[i], rows, cell, t)
+            active.evaluate(cell, t, rows, &fit[0, 0, 0], 3, 1, fitted)
+            for j in range(rows):
+                if labelled:
+                    label = group[i + j]
+                if not 0 <= label < groups:
+                    inside = False
+                    break
+                place[j] = <int64_t>label * width + first[cell[j]]
+            else:
+                active.band_scores(cell, t, rows, &band[0, 0, 0], place, centred, fitted,
+                                   &sums[0, 0, 0])
+            i += rows
+    require(inside)
+
+
 def evaluate(const int32_t[::1] cell, const double[::1] t, const double[:, :, ::1] coef):
     """Evaluate piecewise polynomials whose coef is indexed by cell, power and column."""
     require(cell.shape[0] == t.shape[0])

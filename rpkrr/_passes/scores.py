@@ -1,21 +1,15 @@
-"""The second pass, for sandwich covariances: sums of the scores wᵢ rᵢ Xᵢ, or of their squares.
-
-Each function takes several sets of residuals by name, such as the null model's and the fit's,
-and serves them all from one reading of the rows.
-"""
+"""The second pass, for sandwich covariances: sums of the squares of the scores wᵢ rᵢ Xᵢ."""
 
 import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeAlias
 
 import numpy as np
 
 from rpkrr._bases.design import Design
-from rpkrr._ext import loops
 from rpkrr._input.rows import Rows
-from rpkrr._input.table import Block, Part
+from rpkrr._input.table import Part
 from rpkrr._passes.cross_products import Residuals, RunningSums, WeightedResiduals
 from rpkrr._runtime.types import Array
 
@@ -131,73 +125,3 @@ def largest_scores(
     """For each response, the `count` rows wᵢ rᵢ Xᵢ whose products with `leading` are longest."""
     job = partial(_largest_scores, design, residuals, leading, count)
     return [one.scores for one in rows.reduce(job, _merge_largest, "finding influential rows")]
-
-
-@dataclass(frozen=True)
-class Labelled:
-    """The `count` clusters that the argument "groups" names."""
-
-    count: int
-
-    def at(self, block: Block) -> Array:
-        return block.values["groups"][:, 0].astype(np.int64)
-
-    def at_rows(self, block: Block, positions: Array) -> Array:
-        return self.at(block)
-
-
-@dataclass(frozen=True)
-class Runs:
-    """`count` runs of `length` neighbouring rows; the last may be shorter."""
-
-    count: int
-    length: int
-
-    def at(self, block: Block) -> Array:
-        return self.at_rows(block, block.position + np.arange(len(block), dtype=np.int64))
-
-    def at_rows(self, block: Block, positions: Array) -> Array:
-        return positions // self.length
-
-
-Grouping: TypeAlias = Labelled | Runs
-
-
-@dataclass(frozen=True)
-class GroupSums:
-    """For each name, Σ wᵢ rᵢ Xᵢ indexed by group, response and column; and each group's Σ wᵢ Xᵢ."""
-
-    scores: dict[str, Array]
-    design: Array
-
-    def __add__(self, other: "GroupSums") -> "GroupSums":
-        scores = {name: sums + other.scores[name] for name, sums in self.scores.items()}
-        return GroupSums(scores, self.design + other.design)
-
-
-def _group_sums(
-    design: Design, asked: Mapping[str, Residuals], grouping: Grouping, part: Part
-) -> GroupSums:
-    groups = grouping.count
-    scores = {name: np.zeros((groups, one.count, design.width)) for name, one in asked.items()}
-    totals = np.zeros((groups, 1, design.width))
-    for block in part.blocks(design.matrix_step):
-        rows, group = design.rows(block), grouping.at(block)
-        matrix = design.matrix(rows)
-        for name, source in asked.items():
-            residuals = source.at(block, rows)
-            w = np.ones(len(block)) if residuals.weights is None else residuals.weights
-            loops.scatter(
-                group, np.ascontiguousarray(residuals.values * w[:, None]), matrix, scores[name]
-            )
-        loops.scatter(group, np.ascontiguousarray(w[:, None]), matrix, totals)
-    return GroupSums(scores, totals[:, 0])
-
-
-def group_sums(
-    rows: Rows, design: Design, asked: Mapping[str, Residuals], grouping: Grouping
-) -> GroupSums:
-    """All the residuals must have the same weights."""
-    job = partial(_group_sums, design, asked, grouping)
-    ordered = isinstance(grouping, Runs)
-    return rows.reduce(job, operator.add, "estimating covariances", ordered=ordered)

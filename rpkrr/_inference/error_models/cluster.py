@@ -18,7 +18,7 @@ from rpkrr._inference.error_models.sandwich import FEW_CLUSTERS, LEAST_UNFITTED,
 from rpkrr._inference.error_models.terms import ScoreCovariance, concentration
 from rpkrr._inference.error_models.working import Family, Posterior
 from rpkrr._model.regression import Regression
-from rpkrr._passes.scores import Labelled
+from rpkrr._passes.group_sums import Labelled
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import listed, warn

@@ -23,7 +23,8 @@ from rpkrr._inference.error_models.terms import (
 )
 from rpkrr._inference.error_models.working import Coordinates, Family, Posterior
 from rpkrr._model.smoothing import lam_range
-from rpkrr._passes.scores import Grouping, GroupSums, group_sums, response_batches
+from rpkrr._passes.group_sums import Grouping, GroupSums, group_sums
+from rpkrr._passes.scores import response_batches
 from rpkrr._runtime.types import Array
 
 #: The working model's residuals keep at least this share of the groups' degrees of freedom.
@@ -293,14 +294,14 @@ def _estimate(design: _Design, sums: GroupSums, j: int, response: int) -> Estima
     """For the j-th response in the sums."""
     setting, root = design.setting, np.sqrt(design.weights)
     constant = setting.regression.design.constant
-    fit = sums.scores["fit"][:, j] / setting.unit[response]
+    fit = sums.fit[:, j] / setting.unit[response]
     first = GroupScores(fit @ setting.to_coordinates, design.fit_means, fit[:, constant] / root)
     one = _Response(design, response, first)
     estimate = Estimate(one.fit_covariance(), max_lag=one.sandwich.max_lag)
     if not setting.tested:
         return estimate
 
-    null = sums.scores["null"][:, j] / setting.unit[response]
+    null = sums.null[:, j] / setting.unit[response]
     residuals = null[:, constant] / root
     scores = GroupScores(null @ setting.regression.scores.to_z, design.score_means, residuals)
     covariance = one.sandwich.score_covariance(scores, design.null_leverage)
@@ -312,8 +313,8 @@ def estimates(setting: Setting, grouping: Grouping, model: type[Dependence]) -> 
     regression, design = setting.regression, None
     every = np.arange(len(setting.unit))
     for responses in response_batches(every, regression.design.width, grouping.count):
-        residuals = setting.residuals(responses)
-        sums = group_sums(regression.rows, regression.design, residuals, grouping)
+        null, coef = regression.residuals.select(responses), setting.ridge.on_data[:, responses]
+        sums = group_sums(regression.rows, regression.design, null, coef, grouping)
         if design is None:
             weights, survey = sums.design[:, regression.design.constant], regression.survey
             means = sums.design / np.sqrt(weights)[:, None]

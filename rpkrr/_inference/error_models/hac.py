@@ -18,7 +18,7 @@ from rpkrr._inference.error_models.grouped import Dependence, GroupScores, Sandw
 from rpkrr._inference.error_models.sandwich import FEW_CLUSTERS, Estimate, Setting
 from rpkrr._inference.error_models.terms import ScoreCovariance, WorkingVariances
 from rpkrr._inference.error_models.working import Family, Posterior
-from rpkrr._passes.scores import Runs
+from rpkrr._passes.group_sums import Runs
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import warn
 

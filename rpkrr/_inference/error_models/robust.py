@@ -98,13 +98,14 @@ def _largest_squares(setting: Setting, responses: Array, asymmetries: Array) -> 
 
 def _from_pass(setting: Setting) -> Iterator[Estimate]:
     regression, ridge, to_fit = setting.regression, setting.ridge, setting.to_coordinates
-    variances = {"fit": _squares, "null": _hc2}
     for responses in response_batches(np.arange(len(ridge.lam)), regression.design.width):
-        residuals = setting.residuals(responses)
-        asked = {name: Meat(one, variances[name]) for name, one in residuals.items()}
+        null, coef = regression.residuals.select(responses), ridge.on_data[:, responses]
+        asked = {"fit": Meat(null.less(coef), _squares)}
+        if setting.tested:
+            asked["null"] = Meat(null, _hc2)
         found = meats(regression.rows, regression.design, regression.null.to_null, asked)
         pilot = regression.pilot
-        fitted = pilot.residuals[:, responses] - pilot.design @ ridge.on_data[:, responses]
+        fitted = pilot.residuals[:, responses] - pilot.design @ coef
         asymmetries = np.array(list(map(asymmetry, fitted.T)))
         squares = _largest_squares(setting, responses, asymmetries)
         for j, i in enumerate(responses):

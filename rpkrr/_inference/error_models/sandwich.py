@@ -23,7 +23,6 @@ from rpkrr._inference.law import Law
 from rpkrr._inference.search import Search, gcv_selection
 from rpkrr._inference.uncertainty import Influence, Uncertainty
 from rpkrr._model.regression import Regression
-from rpkrr._model.residuals import Residuals
 from rpkrr._model.ridge import Ridge, fit_ridge
 from rpkrr._runtime.types import Array
 
@@ -93,12 +92,6 @@ class Setting:
 
     def shrinkage(self, lam: float) -> Array:
         return self.squared_lengths / (self.squared_lengths + self.penalty(lam))
-
-    def residuals(self, responses: Array) -> dict[str, Residuals]:
-        """The "fit"'s residuals, and the "null" model's if there is a test."""
-        null = self.regression.residuals
-        fit = null.less(self.ridge.on_data).select(responses)
-        return {"fit": fit, "null": null.select(responses)} if self.tested else {"fit": fit}
 
 
 @dataclass(frozen=True)
