@@ -70,6 +70,7 @@ NULLS = {
     "x is time; AR(0.5)": partial(in_time, 0.5, ()),
     "x is time; AR(0.9)": partial(in_time, 0.9, ()),
     "x is time; AR(0.97)": partial(in_time, 0.97, ()),
+    "x is time; AR(0.995)": partial(in_time, 0.995, ()),
     "x is time; ARMA(0.8, 0.5)": partial(in_time, 0.8, 0.5),
     "x is time; ARMA(0.9, −0.5)": partial(in_time, 0.9, -0.5),
     "x is time; AR(0.5, 0.3)": partial(in_time, (0.5, 0.3), ()),

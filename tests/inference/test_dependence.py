@@ -1,6 +1,7 @@
 """Whole calls under "robust", "cluster" and "hac": a seeded subset of studies/dependence.py."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -78,6 +79,11 @@ def test_wild_rows_at_isolated_x_are_not_overwhelming(rng, n, errors):
     assert rpkrr.distance_test(x, y, errors=errors, groups=groups).pvalue > 1e-3
 
 
+def test_noise_like_a_random_walk_warns(rng):
+    with pytest.warns(rpkrr.RPKRRWarning, match="too few stretches"):
+        rpkrr.distance_test(TIME, rng.normal(size=(1000, 5)).cumsum(axis=0), errors="hac")
+
+
 def growing(test, amplitudes):
     logs = [np.median(test(amplitude).log_pvalue) / np.log(10) for amplitude in amplitudes]
     assert np.all(np.diff(logs) < -3), logs
@@ -91,7 +97,7 @@ def test_evidence_keeps_growing_under_hac(rng):
     def test(amplitude):
         return rpkrr.distance_test(TIME, amplitude * CYCLES[:, None] + noise, errors="hac")
 
-    assert growing(test, [2, 20, 200])[1] < -10
+    assert growing(test, [2, 20, 200, 2000])[1] < -10
 
 
 @quiet
@@ -140,8 +146,8 @@ def test_the_default_lam_allows_for_dependence(rng, errors):
     best = min(error(rpkrr.kernel_ridge(x, y, lam=lam)) for lam in fit.gcv_lams[::3])
     assert error(fit) < 1.5 * best < error(rpkrr.kernel_ridge(x, y))
     for lam in "gcv", 1e-4:
-        given = rpkrr.kernel_ridge(x, y[:, 0], lam=lam, **options)
-        assert given.lam == pytest.approx(rpkrr.kernel_ridge(x, y[:, 0], lam=lam).lam)
+        given = partial(rpkrr.kernel_ridge, x, y[:, 0], lam=lam, sketch_size=40)
+        assert given(**options).lam == pytest.approx(given().lam)
 
 
 @pytest.mark.parametrize("errors", ["robust", "cluster"])

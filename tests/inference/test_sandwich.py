@@ -10,17 +10,15 @@ import rpkrr
 N = 240
 
 
-def dense_zscore(errors, delta, rest, y, groups, weights):
+def dense_zscore(errors, delta, rest, y, groups):
     r, form = rest @ y, rest @ delta @ delta @ rest
     if errors == "robust":
         terms = np.diag(r / np.sqrt(rest.diagonal()))
     elif errors == "cluster":
-        members = 1.0 * (groups == np.unique(groups)[:, None])
-        means = members * np.sqrt(weights / (members @ weights)[:, None])
-        between = means * (means @ r)[:, None]
-        within = members * r - between
-        terms = between / np.sqrt(np.diag(means @ rest @ means.T))[:, None]
-        terms += within / np.sqrt(1 - members @ weights / weights.sum())[:, None]
+        terms = np.zeros((groups.max() + 1, N))
+        for g in np.unique(groups):
+            values, vectors = np.linalg.eigh(rest[np.ix_(groups == g, groups == g)])
+            terms[g, groups == g] = (vectors / np.sqrt(values)) @ vectors.T @ r[groups == g]
     else:
         lag = np.arange(N + 4)[:, None] - np.arange(N)
         terms = ((lag >= 0) & (lag < 5)) * r / np.sqrt(5)
@@ -43,7 +41,7 @@ def test_against_dense(isa, rng, errors, kernel):
     )  # fmt: skip
     rest = reference.annihilator(reference.null_columns(x, 1, covariates), weights)
     delta = reference.smoother(kernel, x, sketch, 1e-4, weights)
-    expected = dense_zscore(errors, delta, rest, y * np.sqrt(weights), groups, weights)
+    expected = dense_zscore(errors, delta, rest, y * np.sqrt(weights), groups)
     assert result.zscore == pytest.approx(expected, rel=1e-6)
 
 

@@ -75,7 +75,9 @@ def test_a_doubtful_scale_gives_the_f_law(value):
 def test_skewed_noise_costs_degrees_of_freedom():
     candidate = Candidate(1.0, slice(1), np.ones(1))
     matrix, squares = np.array([[30.0]]), np.ones((30, 1))
-    assert ScoreCovariance(matrix, squares, 0.5).law(candidate).scale_dof == pytest.approx(60)
+    assert ScoreCovariance(matrix, squares, 0.5).law(candidate).scale_dof == pytest.approx(
+        60 / 1.75
+    )
     assert ScoreCovariance(matrix, squares, 0.0).law(candidate).scale_dof == np.inf
 
 

@@ -14,7 +14,7 @@ from rpkrr._inference.error_models import grouped
 from rpkrr._inference.error_models.grouped import Dependence, GroupScores, Sandwich
 from rpkrr._inference.error_models.interface import Analysis
 from rpkrr._inference.error_models.robust import WALD_WEIGHT
-from rpkrr._inference.error_models.sandwich import FEW_CLUSTERS, LEAST_UNFITTED, Estimate, Setting
+from rpkrr._inference.error_models.sandwich import FEW_CLUSTERS, Estimate, Setting
 from rpkrr._inference.error_models.terms import ScoreCovariance, concentration
 from rpkrr._inference.error_models.working import Family, Posterior
 from rpkrr._model.regression import Regression
@@ -41,23 +41,18 @@ def random_intercepts(weights: Array) -> Family:
 
 @dataclass(frozen=True)
 class ClusterSandwich(Sandwich):
-    """Liang and Zeger's (1986) estimate, for clusters with these `shares` of the total weight."""
+    """Liang and Zeger's (1986) estimate."""
 
-    shares: Array
     variances: Array
 
     def terms(self, fit: GroupScores) -> Array:
         return fit.scores
 
-    def score_covariance(self, null: GroupScores, null_leverage: Array) -> ScoreCovariance:
-        """CR2 for the null model, whose leverage within a cluster is taken to be its share."""
-        between = null.between / np.sqrt(np.maximum(1 - null_leverage, LEAST_UNFITTED))[:, None]
-        within = null.within / np.sqrt(np.maximum(1 - self.shares, LEAST_UNFITTED))[:, None]
-        terms = between + within
-        return ScoreCovariance(terms.T @ terms, terms**2)
+    def score_covariance(self, null: GroupScores) -> ScoreCovariance:
+        return ScoreCovariance(null.scores.T @ null.scores, null.scores**2)
 
-    def inverse_dof(self, fit: GroupScores) -> Array:
-        return np.zeros(fit.scores.shape[1])
+    def working(self, scores: GroupScores) -> None:
+        return None
 
     def group_variances(self) -> Array:
         return self.variances
@@ -88,7 +83,7 @@ class Clusters(Dependence):
         return np.ones(len(self.weights))
 
     def sandwich(self, posterior: Posterior, fit: GroupScores) -> Sandwich:
-        return ClusterSandwich(self.weights / self.weights.sum(), posterior.typical)
+        return ClusterSandwich(posterior.typical)
 
     def dof(self, sandwich: Sandwich, fit: GroupScores, shrinkage: Array) -> float:
         return max(self._effective - 1, 1.0)

@@ -18,6 +18,7 @@ from rpkrr._inference.error_models.sandwich import Estimate, FitCovariance, Sett
 from rpkrr._inference.error_models.terms import (
     ScoreCovariance,
     Wald,
+    WorkingVariances,
     asymmetry,
     concentration,
 )
@@ -69,12 +70,12 @@ class Sandwich(ABC):
         """Rows whose Gram matrix is the covariance of the sum of the scores."""
 
     @abstractmethod
-    def score_covariance(self, null: GroupScores, null_leverage: Array) -> ScoreCovariance:
-        """The same from the null residuals, whose group means have this leverage."""
+    def score_covariance(self, null: GroupScores) -> ScoreCovariance:
+        """The covariance of z, from its scores at the null residuals."""
 
     @abstractmethod
-    def inverse_dof(self, fit: GroupScores) -> Array:
-        """What doubt about the working model adds to 1/ν, for each column's variance."""
+    def working(self, scores: GroupScores) -> WorkingVariances | None:
+        """The working model's variances of the scores' sums, if the terms rest on that model."""
 
     @abstractmethod
     def group_variances(self) -> Array:
@@ -155,6 +156,22 @@ class _Design:
     @property
     def weights(self) -> Array:
         return self.dependence.weights
+
+    @cached_property
+    def _null_rows(self) -> GroupedRows:
+        return replace(self.rows, values=self.rows.values[:, : self.setting.curved.start].copy())
+
+    def null_cr2(self, sums: Array) -> Array:
+        """The groups' Σ w r X for the null residuals r, with CR2's correction of r."""
+        rows, pilot, count = self._null_rows, self.setting.regression.pilot, len(sums)
+        scores, unshrunk = sums @ self.setting.ridge.to_null, np.ones(rows.values.shape[1])
+        change = leverage.restore(rows, scores, unshrunk, leverage.CR2).change
+        of_means, of_pilot = np.split(change * rows.scales(unshrunk), [count])
+        # The pilot rows stand there as their deviations from the means.
+        group, root = self.pilot_groups, np.sqrt(self.weights)
+        of_means = of_means - np.bincount(group, of_pilot * pilot.root[:, 0], count) / root
+        whole = GroupedRows(pilot.design, group, count, np.ones(len(group)))
+        return sums + whole.cross(of_pilot) + of_means[:, None] * self.means
 
 
 @dataclass(frozen=True)
@@ -284,8 +301,9 @@ class _Response:
             coordinates=self.coordinates[curved],
             variances=np.sum(self._terms(restored)[:, curved] ** 2, axis=0),
             information=rows.sum(rows.squares[:, curved] * rows.multiplicity[:, None]),
-            doubt=sandwich.overlap * skewed + sandwich.inverse_dof(self.fit.columns(curved)),
+            doubt=sandwich.overlap * skewed,
             overlap=sandwich.overlap,
+            working=sandwich.working(self.fit.columns(curved)),
         )
         return test.log_pvalue() - math.log(self.design.dependence.wald_weight)
 
@@ -303,8 +321,10 @@ def _estimate(design: _Design, sums: GroupSums, j: int, response: int) -> Estima
 
     null = sums.null[:, j] / setting.unit[response]
     residuals = null[:, constant] / root
-    scores = GroupScores(null @ setting.regression.scores.to_z, design.score_means, residuals)
-    covariance = one.sandwich.score_covariance(scores, design.null_leverage)
+    restored = design.null_cr2(null) if design.dependence.independent else null
+    to_z = setting.regression.scores.to_z
+    scores = GroupScores(restored @ to_z, design.score_means, restored[:, constant] / root)
+    covariance = one.sandwich.score_covariance(scores)
     covariance = replace(covariance, asymmetry=one.asymmetry)
     return replace(estimate, scores=covariance, wald=partial(one.wald, null, residuals))
 

@@ -55,6 +55,9 @@ _LEAST_WINDOWS = 8
 _STARTS = 16
 #: Fewer independent windows than this draw a warning.
 _FEW_WINDOWS = FEW_CLUSTERS / 3
+#: So does a working model that gives so few this probability. A strong signal in time leaves the
+#: question open, and should draw none.
+_LIKELY = 0.75
 
 
 def _cosines(values: Array) -> Array:
@@ -169,21 +172,17 @@ class NeweyWest(Sandwich):
         terms = prewhitened(fit, self._spectrum) if self.prewhitening else fit.scores
         return windows(terms, self.width)
 
-    def _working_variances(self, runs: GroupScores) -> Array:
-        between = self.posterior.variances @ self.bands.power(runs.means)
-        return between + np.sum(runs.within**2, axis=0)
-
-    def score_covariance(self, null: GroupScores, null_leverage: Array) -> ScoreCovariance:
-        terms, working = self.terms(null), None
-        if self.prewhitening:
-            working = WorkingVariances(self.posterior, self._working_variances(null))
-        overlap = _overlap(self.width // _stride(self.width))
-        return ScoreCovariance(terms.T @ terms, terms**2, overlap=overlap, working=working)
-
-    def inverse_dof(self, fit: GroupScores) -> Array:
+    def working(self, scores: GroupScores) -> WorkingVariances | None:
         if not self.prewhitening:
-            return np.zeros(fit.scores.shape[1])
-        return self.posterior.inverse_dof(self._working_variances(fit))
+            return None
+        between = self.posterior.variances @ self.bands.power(scores.means)
+        return WorkingVariances(self.posterior, between + np.sum(scores.within**2, axis=0))
+
+    def score_covariance(self, null: GroupScores) -> ScoreCovariance:
+        terms, overlap = self.terms(null), _overlap(self.width // _stride(self.width))
+        return ScoreCovariance(
+            terms.T @ terms, terms**2, overlap=overlap, working=self.working(null)
+        )
 
     def group_variances(self) -> Array:
         return np.full(self.bands.count, self._spectrum.mean())
@@ -222,7 +221,10 @@ class SerialCorrelation(Dependence):
             width = bandwidth(sandwich.terms(leading))
         else:
             width = -(-(max_lag + 1) // length)
-        if self._bands.count / width < _FEW_WINDOWS:
+        # The series is worth its length times its variance over its long-run variance.
+        worth = posterior.variances @ self._bands.sizes / posterior.variances[:, 0]
+        persistent = posterior.weights @ (worth < _FEW_WINDOWS) > _LIKELY
+        if persistent or self._bands.count / width < _FEW_WINDOWS:
             warn(
                 "the rows span too few stretches as long as the serial correlation (max_lag) "
                 "for reliable p-values and intervals"
@@ -230,7 +232,9 @@ class SerialCorrelation(Dependence):
         return replace(sandwich, width=width)
 
     def dof(self, sandwich: Sandwich, fit: GroupScores, shrinkage: Array) -> float:
-        doubt = sandwich.inverse_dof(fit) @ shrinkage / shrinkage.sum()
+        working, doubt = sandwich.working(fit), 0.0
+        if working is not None:
+            doubt = working.posterior.inverse_dof(working.variances) @ shrinkage / shrinkage.sum()
         return max(1 / (sandwich.overlap / self._bands.count + doubt), 1.0)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from rpkrr._inference.error_models import leverage
 from rpkrr._inference.error_models.leverage import GroupedRows
-from rpkrr._inference.error_models.sandwich import LEAST_UNFITTED, Estimate, FitCovariance, Setting
+from rpkrr._inference.error_models.sandwich import Estimate, FitCovariance, Setting
 from rpkrr._inference.error_models.terms import (
     ScoreCovariance,
     Wald,
@@ -22,6 +22,8 @@ from rpkrr._inference.error_models.terms import (
 from rpkrr._passes.scores import Meat, largest_scores, meats, response_batches
 from rpkrr._runtime.types import Array
 
+#: 1 − leverage is kept above this, where the null model fits a row exactly.
+LEAST_UNFITTED = 1e-3
 #: The Wald test's Bonferroni weight. Skewed noise at isolated x makes that test far too bold
 #: (studies/dependence.py), and it is needed only for signals that dwarf the noise.
 WALD_WEIGHT = 1e-3

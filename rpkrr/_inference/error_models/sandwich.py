@@ -28,8 +28,6 @@ from rpkrr._runtime.types import Array
 
 #: With fewer independent groups a sandwich is unreliable (Cameron and Miller, 2015).
 FEW_CLUSTERS = 30
-#: 1 − leverage is kept above this, where the null model fits a row or a cluster exactly.
-LEAST_UNFITTED = 1e-3
 #: The Wald test is heard only when the score test's p-value is below this. One wild row can fool
 #: the first, but takes the second no lower than 0.32, the tail of |z| = 1.
 _WALD_GATE = 0.25

@@ -5,8 +5,10 @@ See "The score test" and "The Wald test" in docs/derivations/sandwich.md.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import scipy.special
 
 from rpkrr._ext import tail
 from rpkrr._inference.candidates import Candidate
@@ -17,6 +19,9 @@ from rpkrr._runtime.types import Array
 #: The score test's sandwich grows with z, which makes up for all but this share of the doubt
 #: about the working model. Tuned on a time trend in AR and ARMA noise (studies/dependence.py).
 _WORKING_DOUBT = 0.25
+#: Edgeworth's expansion gives 0.9 here, but a false alarm comes with a sample that lacks the
+#: noise's long tail, and so understates it. Tuned on y = x exp(normal) (studies/dependence.py).
+_SKEW_DOUBT = 1.75
 #: A fit's residuals are never known to better than this share of the null model's variance.
 _LEAST_VARIANCE = 1e-28
 _TINY = np.finfo(float).tiny
@@ -63,7 +68,7 @@ class ScoreCovariance:
             own = self.squares[:, candidate.block] @ weights
             self_terms = self.overlap * float(own @ own)
             mean = self.matrix.diagonal()[candidate.block] @ weights
-            inverse_dof += self.asymmetry * self_terms / max(mean**2, _TINY)
+            inverse_dof += _SKEW_DOUBT * self.asymmetry * self_terms / max(mean**2, _TINY)
         if self.working is not None:
             means = self.working.variances[:, candidate.block] @ weights
             inverse_dof += _WORKING_DOUBT * float(self.working.posterior.inverse_dof(means))
@@ -71,12 +76,18 @@ class ScoreCovariance:
         return Law(candidate, self.matrix, self_terms=self_terms, scale_dof=scale_dof)
 
 
+def _log_student_bound(squares: Array, dof: Array) -> Array:
+    """The first term of log P(t² > squares), which does not underflow."""
+    return -dof / 2 * np.log1p(squares / dof)
+
+
 @dataclass(frozen=True)
 class Wald:
     """A t test of each of the fit's `coordinates`, with the jackknife's `variances`.
 
     Under independent noise of one variance, group g would add `information`[g, j] χ²₁ to the j-th
-    variance. Each group is worth 1/`overlap` of a term, and `doubt` is added to 1/ν besides.
+    variance. Each group is worth 1/`overlap` of a term, and `doubt` is added to 1/ν besides. If
+    the variances rest on a `working` model, the p-value is averaged over its posterior.
     """
 
     coordinates: Array
@@ -84,21 +95,43 @@ class Wald:
     information: Array
     doubt: Array
     overlap: float = 1.0
+    working: WorkingVariances | None = None
+
+    @cached_property
+    def _squares(self) -> Array:
+        return self.coordinates**2 / np.maximum(self.variances, _LEAST_VARIANCE)
+
+    @cached_property
+    def _dof(self) -> Array:
+        """Satterthwaite's."""
+        return 1 / np.maximum(self.overlap * concentration(self.information) + self.doubt, _TINY)
+
+    @cached_property
+    def _log_weights(self) -> Array:
+        """Bonferroni's. Half of the weight is shared evenly, and half favours the smoothest."""
+        place = np.arange(1.0, len(self.coordinates) + 1)
+        return np.log(1 / len(place) + 1 / (place * (place + 1))) - math.log(2)
+
+    def _by_groups(self) -> float:
+        """Satterthwaite's t law is far too heavy deep in its tail, so each group keeps its χ²."""
+        j = int(np.argmin(_log_student_bound(self._squares, self._dof) - self._log_weights))
+        shares = self.information[:, j] / max(self.information[:, j].sum(), _TINY)
+        if not (shares.any() and self._squares[j]):
+            return 0.0
+        each = self._dof[j] * (shares @ shares)
+        weights = np.append(1.0, -self._squares[j] * shares / each)
+        found = tail.log_tail(0.0, weights, np.append(1.0, np.full(len(shares), each)))
+        return found - float(self._log_weights[j])
+
+    def _averaged(self, working: WorkingVariances) -> float:
+        log_weights = working.posterior.log_weights
+        squares = self._squares * np.exp(-working.posterior.log_ratios(working.variances))
+        bounds = _log_student_bound(squares, self._dof)
+        j = int(np.argmin(np.max(log_weights[:, None] + bounds, axis=0) - self._log_weights))
+        tails = 2 * scipy.special.stdtr(self._dof[j], -np.sqrt(squares[:, j]))
+        logs = np.where(tails > _TINY, np.log(np.maximum(tails, _TINY)), bounds[:, j])
+        return float(np.logaddexp.reduce(log_weights + logs) - self._log_weights[j])
 
     def log_pvalue(self) -> float:
-        """The best test's, with a Bonferroni weight. Half of the weight favours the smoothest."""
-        place = np.arange(1.0, len(self.coordinates) + 1)
-        log_weights = np.log(1 / len(place) + 1 / (place * (place + 1))) - math.log(2)
-        squares = self.coordinates**2 / np.maximum(self.variances, _LEAST_VARIANCE)
-        even = concentration(self.information)
-        dof = 1 / np.maximum(self.overlap * even + self.doubt, _TINY)
-        j = int(np.argmin(-dof / 2 * np.log1p(squares / dof) - log_weights))
-
-        # Satterthwaite's t law is far too heavy deep in its tail, so each group keeps its own χ².
-        shares = self.information[:, j] / max(self.information[:, j].sum(), _TINY)
-        if not (shares.any() and squares[j]):
-            return 0.0
-        each = dof[j] * even[j]
-        weights = np.append(1.0, -squares[j] * shares / each)
-        found = tail.log_tail(0.0, weights, np.append(1.0, np.full(len(shares), each)))
-        return found - float(log_weights[j])
+        """The best test's, over its weight."""
+        return self._by_groups() if self.working is None else self._averaged(self.working)

@@ -7,6 +7,7 @@ when the fit has absorbed that noise. See "The working model" in docs/derivation
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -19,8 +20,6 @@ _SIGNAL = 0.03
 #: Mallows's criterion counts the variance this many times, since too small a λ costs more than
 #: too large a one. 1.4 is usual for GCV, but loses weak signals here (studies/dependence.py).
 _CAUTION = 1.2
-#: Members of the family whose posterior weight is below this share of the greatest are dropped.
-_NEGLIGIBLE = 1e-5
 #: Variances are kept above this share of the null model's, which is the rounding of their sums.
 _LEAST_VARIANCE = 1e-32
 
@@ -35,20 +34,28 @@ class Family:
 
 @dataclass(frozen=True)
 class Posterior:
-    """Members' `weights`, and their `variances` in each band."""
+    """The members' probabilities, and their `variances` in each band."""
 
-    weights: Array
+    log_weights: Array
     variances: Array
 
-    @property
+    @cached_property
+    def weights(self) -> Array:
+        return np.exp(self.log_weights)
+
+    @cached_property
     def typical(self) -> Array:
         """The geometric mean of each band's variance."""
         return np.exp(self.weights @ np.log(self.variances))
 
-    def inverse_dof(self, estimates: Array) -> Array:
-        """1/ν for variances with a row for each member, since log χ²_ν has a variance near 2/ν."""
+    def log_ratios(self, estimates: Array) -> Array:
+        """Of variances with a row for each member, to their geometric mean."""
         logs = np.log(np.maximum(estimates, np.finfo(float).tiny))
-        return self.weights @ (logs - self.weights @ logs) ** 2 / 2
+        return logs - self.weights @ logs
+
+    def inverse_dof(self, estimates: Array) -> Array:
+        """1/ν for such variances, since log χ²_ν has a variance near 2/ν."""
+        return self.weights @ self.log_ratios(estimates) ** 2 / 2
 
 
 @dataclass(frozen=True)
@@ -82,9 +89,7 @@ def posterior(family: Family, squares: Array, counts: Array, fitted: Coordinates
     as_signal = _SIGNAL / np.sqrt(observed + spread)
     logs += np.log(as_noise + as_signal).sum(axis=1)
 
-    weights = np.exp(logs - logs.max())
-    kept = weights > _NEGLIGIBLE
-    return Posterior(weights[kept] / weights[kept].sum(), variances[kept])
+    return Posterior(logs - np.logaddexp.reduce(logs), variances)
 
 
 def mallows_lam(nu: Array, coordinates: Array, variances: Array, grid: Array) -> float:
