@@ -5,12 +5,19 @@ is reported; only a regression against a baseline fails the run.
 """
 
 import json
+import os
+import platform
+import re
 import time
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pytest
+import scipy
 from threadpoolctl import threadpool_limits
+
+from rpkrr._ext import loops
 
 #: How much worse than its baseline a figure may be.
 TOLERANCE = 1.3
@@ -29,10 +36,18 @@ class Figure:
             self.value * tolerance < mark if self.more_is_better else self.value > mark * tolerance
         )
 
+    @property
+    def verdict(self):
+        if not self.target:
+            return ""
+        met = "MISSED" if self.falls_short_of(self.target) else "met"
+        return f"{'>=' if self.more_is_better else '<='} {self.target:g}, {met}"
+
 
 def pytest_addoption(parser):
     parser.addoption("--save-baseline", type=Path, help="write the figures to this file")
     parser.addoption("--check-baseline", type=Path, help="fail on a regression against this file")
+    parser.addoption("--write-docs", action="store_true", help="rewrite the pages' tables")
 
 
 def pytest_configure(config):
@@ -89,14 +104,38 @@ def race(benchmark):
     return run
 
 
+def machine():
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return (
+        f"Measured by `make bench` on two threads of {model[1] if model else platform.machine()} "
+        f"({os.cpu_count()} cores, {loops.selected()}),\nwith NumPy {np.__version__} and SciPy "
+        f"{scipy.__version__}. Two times are those of the call and of what it is compared with."
+    )
+
+
+def write_table(page, targets):
+    """Replace what lies between the page's two markers."""
+    width = 4 if targets else 3
+    rows = [["Work", "Figure", "Detail", "Target"], ["---"] * 4]
+    rows += [[name, f"{one.value:.3g}", one.detail, one.verdict] for name, one in FIGURES.items()]
+    table = "\n".join("| " + " | ".join(row[:width]) + " |" for row in rows)
+    start, end = "<!-- figures -->", "<!-- end of figures -->"
+    text = page.read_text(encoding="utf-8")
+    text = (
+        f"{text.partition(start)[0]}{start}\n{machine()}\n\n{table}\n{end}{text.partition(end)[2]}"
+    )
+    page.write_text(text, encoding="utf-8")
+
+
 def pytest_terminal_summary(terminalreporter, config):
     terminalreporter.section("figures beside targets")
     for name, figure in FIGURES.items():
-        verdict = "no target"
-        if figure.target:
-            met = "MISSED" if figure.falls_short_of(figure.target) else "met"
-            verdict = f"{'>=' if figure.more_is_better else '<='} {figure.target:g}, {met}"
-        terminalreporter.line(f"{name:62}{figure.value:8.2f}  {verdict:16}{figure.detail}")
+        terminalreporter.line(f"{name:62}{figure.value:8.2f}  {figure.verdict:16}{figure.detail}")
+    if config.getoption("--write-docs"):
+        folder = Path(__file__).parent
+        write_table(folder / "README.md", targets=True)
+        write_table(folder.parent / "docs/performance.md", targets=False)
     if path := config.getoption("--save-baseline"):
         path.parent.mkdir(parents=True, exist_ok=True)
         saved = json.loads(path.read_text()) if path.exists() else {}

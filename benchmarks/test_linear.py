@@ -98,7 +98,7 @@ def test_growth(race, record, d):
 
 
 @pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
-def test_draw_time_against_n(record):
+def test_draw_time_against_n(record, request):
     import matplotlib.pyplot as plt
 
     figure, ax = plt.subplots(figsize=(6.4, 4), layout="constrained")
@@ -120,5 +120,7 @@ def test_draw_time_against_n(record):
         record(f"{label}: million rows a second", sizes[-1] / times[-1] / 1e6, f"n = {sizes[-1]:,}")
     ax.set(xlabel="rows", ylabel="seconds for a whole call, two threads")
     ax.legend(frameon=False)
-    Path("build").mkdir(exist_ok=True)
-    figure.savefig("build/scaling.png", dpi=90)
+    root = Path(__file__).parents[1]
+    folder = root / ("docs/figures" if request.config.getoption("--write-docs") else "build")
+    folder.mkdir(exist_ok=True)
+    figure.savefig(folder / "scaling.png", dpi=90)

@@ -26,7 +26,6 @@ def test_search(record, name, columns, kernel):
     with mock.patch.object(Search, "adjust", autospec=True, side_effect=Search.adjust) as adjust:
         rpkrr.distance_test(rng.normal(size=(1000, columns)), rng.normal(size=1000), kernel=kernel)
     found = adjust.call_args.args[0]
-    log_p = found.inverse(np.log(0.05))
 
     def run():
         law = JointLaw(found.law.candidates, found.law.covariance, found.law.dof)
@@ -34,6 +33,7 @@ def test_search(record, name, columns, kernel):
         Search(law, workers).adjust(log_p)
 
     with start_workers(2) as workers:
+        log_p = Search(found.law, workers).inverse(np.log(0.05))
         seconds = min(timeit.repeat(run, number=1, repeat=30))
     detail = f"{len(found.law.candidates)} candidates, {len(found.law.covariance)} scores"
     record(f"ms: the search, {name}", 1000 * seconds, detail)
