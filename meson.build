@@ -26,6 +26,9 @@ foreach name, flags : instruction_sets
   foreach flag : flags + ['-ffp-contract=fast', '-fno-math-errno', '-fno-trapping-math']
     args += prefix + flag
   endforeach
+  if name == 'baseline' and get_option('emulate_lanes') > 0
+    args += ['-DRP_EMULATE_LANES=@0@'.format(get_option('emulate_lanes')), '-Wno-psabi']
+  endif
   loops += static_library(
     'loops_' + name, 'src/loops.c', c_args: args, gnu_symbol_visibility: 'hidden',
   )

@@ -34,7 +34,7 @@ INLINE vec remainder_of_minus(vec x) { return (ROUNDER - (ROUNDER - x)) - x; }
 /* value times 2^round(-x), or zero beyond the cutoff. */
 INLINE vec times_whole_power(vec value, vec x) {
     bits shift = (bits)(ROUNDER - x) << 52;
-#if LANES == 8
+#if X86_LANES == 8
     __mmask8 small = _mm512_cmp_pd_mask(x, splat(CUTOFF), _CMP_LT_OQ);
     return (vec)_mm512_maskz_add_epi64(small, (__m512i)value, (__m512i)shift);
 #else

@@ -16,10 +16,10 @@ INLINE fvec fchoose(fbits mask, fvec yes, fvec no) {
     return (fvec)((mask & (fbits)yes) | (~mask & (fbits)no));
 }
 
-#if LANES == 8
+#if X86_LANES == 8
 INLINE fvec flesser(fvec a, fvec b) { return _mm512_min_ps(a, b); }
 INLINE fvec fgreater(fvec a, fvec b) { return _mm512_max_ps(a, b); }
-#elif LANES == 4
+#elif X86_LANES == 4
 INLINE fvec flesser(fvec a, fvec b) { return _mm256_min_ps(a, b); }
 INLINE fvec fgreater(fvec a, fvec b) { return _mm256_max_ps(a, b); }
 #else
