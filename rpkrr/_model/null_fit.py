@@ -22,7 +22,7 @@ class NullFit:
     orthonormal; with them, H shrinks. `coef` is the fit to the residuals that the pass read, and
     leaves r. `gram` is XᵀWX and `cross` is XᵀWr. `rss` is rᵀWr plus any penalty, on `dof` = n − tr
     H degrees of freedom. `weight` is the sum of the weights. X @ `aliases` is zero: the data cannot
-    tell such coefficients from none.
+    tell such coefficients from none. The penalty on Q's coefficients c is ‖`penalty_root` c‖².
 
     Absorbed levels take `absorbed` degrees of freedom beyond the constant, and the part `between`
     of X's own Gram matrix. X is then what they leave.
@@ -37,6 +37,7 @@ class NullFit:
     rss: Array
     dof: int
     aliases: Array
+    penalty_root: Array
     between: Array | None = None
     absorbed: int = 0
 
@@ -137,6 +138,7 @@ class NullSpace:
             rss=np.maximum(sums.squares - np.sum(coordinates**2, axis=0), 0.0),
             dof=self.n - self.absorbed - round(trace),
             aliases=aliases,
+            penalty_root=np.sqrt(ridge[self.fixed :, None]) * transform[self.fixed :],
             between=sums.levels.between if sums.levels else None,
             absorbed=self.absorbed,
         )

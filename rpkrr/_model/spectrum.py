@@ -16,6 +16,10 @@ ABSORBED = 1e-10
 _DEPENDENT = 1e-10
 #: A feature this small beside the largest is rounding error, which scaling must not magnify.
 _NEGLIGIBLE = 1e-18
+#: A null's curves are smoother than their light penalties suppose, by a factor of 16 if REML is
+#: right. Their squared bias is taken at this share of what the penalties imply, which leaves a
+#: margin for kinks and steps. studies/questions.py checks it.
+BIAS_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -151,11 +155,15 @@ def joint_scores(spectra: Sequence[Spectrum], null: NullFit) -> Scores:
     blocks = [slice(start, stop) for start, stop in zip([0, *ends], ends, strict=False)]
     z = np.vstack([one.power(0, one.z) for one in spectra])
     to_z = np.hstack([one.power(0, one.to_scores.T).T for one in spectra])
-    if len(spectra) == 1:
+    if len(spectra) == 1 and not len(null.penalty_root):
         return Scores(z, blocks, to_z, spectra[0].covariance)
     to_u = np.hstack([one.power(0, one.to_u.T).T for one in spectra])
-    covariance = to_u.T @ null.gram @ to_z
+    with_x = to_u.T @ null.gram
+    covariance = with_x @ to_z
     covariance = (covariance + covariance.T) / 2
     for block, one in zip(blocks, spectra, strict=True):
         covariance[block, block] = one.covariance
-    return Scores(z, blocks, to_z, covariance)
+
+    # Under penalties Uᵀ(I − H)U is the noise's Uᵀ(I − H)²U, plus UᵀH(I − H)U for the null's bias.
+    bias = with_x @ null.to_null @ null.penalty_root.T
+    return Scores(z, blocks, to_z, covariance - (1 - BIAS_SHARE) * bias @ bias.T)
