@@ -57,10 +57,11 @@ def evidence(result: DistanceResult, response: int | str = 0, *, ax: Axes | None
     if adaptive:
         ax.semilogx(lams, logs, "o", color=CURVE, label="each λ alone")
     else:
-        # λ is on another scale for each component, so only the one that won is drawn.
-        won = components == np.atleast_1d(result.component)[k]
-        if not (lams[won] > 0).any():
-            raise ValueError("the evidence came from a classical test, which has no λ to draw")
+        # λ is on another scale for each component, so one is drawn: the best that has a λ.
+        scanned = lams > 0
+        if not scanned.any():
+            raise ValueError("result is the classical test of a factor, which has no λ to draw")
+        won = components == components[np.where(scanned, logs, -1).argmax()]
         lams, logs = lams[won], logs[won]
         ax.semilogx(lams, logs, "o-", color=CURVE, label="each λ alone")
     if isinstance(result, AdaptiveResult):
