@@ -23,6 +23,8 @@ from rpkrr._runtime.types import Array
 
 #: More clusters than this are merged at random, which leaves them independent and the sums small.
 MAX_GROUPS = 4096
+#: So many rows in random order are likely to show every one of a thousand clusters.
+_FIRST_ROWS = 12_000
 #: The integers up to this size are exact in float64.
 EXACT_INTEGER = 2**53
 #: 2⁶⁴ over the golden ratio, the multiplier of Fibonacci hashing (Knuth, TAOCP vol. 3, §6.4).
@@ -161,8 +163,15 @@ class Clusters:
     def _table(self) -> reading.KeyTable:
         return reading.KeyTable(self.keys.view(np.uint64))
 
+    @cached_property
+    def _consecutive(self) -> bool:
+        """Whether the keys are whole numbers with none missing, as codes often are."""
+        return len(self) > 0 and np.array_equal(self.keys, self.keys[0] // 1 + np.arange(len(self)))
+
     def index(self, keys: Array) -> Array:
         """The index of each row's cluster, as a float."""
+        if self._consecutive and not self.merged:
+            return keys - self.keys[0] if self.keys[0] else keys
         keys, ranks = _bucket(keys) if self.merged else keys, np.empty(len(keys))
         self._table.find(keys.view(np.uint64), ranks)
         return ranks
@@ -171,9 +180,9 @@ class Clusters:
         """These clusters and those of some more rows."""
         if self.merged and len(self) == MAX_GROUPS:
             return self
-        if not len(self) and len(keys) > MAX_GROUPS:
-            # Only new keys are sorted, and the first rows often show nearly all of them.
-            return self.including(keys[:MAX_GROUPS]).including(keys[MAX_GROUPS:])
+        if not len(self) and len(keys) > _FIRST_ROWS:
+            # Only new keys are sorted, and the first rows often show all of them.
+            return self.including(keys[:_FIRST_ROWS]).including(keys[_FIRST_ROWS:])
         keys, ranks = _bucket(keys) if self.merged else keys, np.empty(len(keys))
         if not self._table.find(keys.view(np.uint64), ranks):
             return self

@@ -144,14 +144,17 @@ class _Design:
         """Each group's mean, and then the pilot rows' deviations from their group's mean."""
         pilot, group, weights = self.setting.regression.pilot, self.pilot_groups, self.weights
         means, count = self.fit_means, len(weights)
-        deviations = pilot.design @ self.setting.to_coordinates
-        deviations -= means[group] * (pilot.root / np.sqrt(weights)[group, None])
+        values = np.empty((count + len(group), means.shape[1]))
+        values[:count] = means
+        np.matmul(pilot.design, self.setting.to_coordinates, out=values[count:])
+        own_means = (means / np.sqrt(weights)[:, None])[group]
+        values[count:] -= np.multiply(own_means, pilot.root, out=own_means)
         multiplicity = np.ones(count + len(group))
         if len(group) < self.setting.regression.null.n:
             seen = np.bincount(group, pilot.root[:, 0] ** 2, count)
             multiplicity[count:] = np.maximum(weights[group] / seen[group], 1.0)
         groups = np.append(np.arange(count), group)
-        return GroupedRows(np.vstack([means, deviations]), groups, count, multiplicity)
+        return GroupedRows(values, groups, count, multiplicity)
 
     @property
     def weights(self) -> Array:
