@@ -76,11 +76,6 @@ class Basis(ABC):
         self.add(sums, self.locate(block), None, centred[:, None])
         return Totals(float(centred.sum()), float(centred @ centred))
 
-    def add_by_level(self, sums: Array, located: Any, level: Array, weight: Array) -> None:
-        """Add each weighted row of F to sums[level, 0], which has three spare columns."""
-        matrix = np.pad(self.matrix(located), ((0, 0), (0, 3)))
-        loops.scatter(level, weight[:, None], matrix, sums)
-
     @property
     def group_step(self) -> int:
         """Rows at a time for `add_by_group`."""

@@ -124,10 +124,6 @@ class LocalBasis(Basis, Stored, tag="local"):
             weight = None if weight is None else np.ascontiguousarray(weight)
             local.add_gram(*located, weight, others, *self._gram_and_cross(sums))
 
-    def add_by_level(self, sums: Array, located: LocalRows, level: Array, weight: Array) -> None:
-        if self.parts:
-            local.scatter(level, *located, weight[:, None], sums)
-
     @property
     def group_step(self) -> int:
         return self.step

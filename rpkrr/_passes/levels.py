@@ -27,6 +27,9 @@ from rpkrr._passes.cross_products import (
 from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Array
 
+#: Levels whose products are formed at once, so that they stay in the cache.
+_LEVELS = 1024
+
 
 @dataclass(frozen=True)
 class _Sums:
@@ -48,7 +51,7 @@ def _block_sums(
     count, others = design.linear.levels[column], 1 + design.linear.width + residuals.count
     sums = _Sums(
         RunningSums.zeros(design, residuals.count),
-        np.zeros((count, 1, design.basis.width + 3)),
+        design.basis.group_zeros(count, 1),
         np.zeros((count, 1, others)),
     )
     for block in blocks:
@@ -56,7 +59,7 @@ def _block_sums(
         found = residuals.at(block, rows)
         sums.overall.include(design, rows, found)
         weights = ones[:, 0] if found.weights is None else np.ascontiguousarray(found.weights)
-        design.basis.add_by_level(sums.curved, rows.located, level, weights)
+        design.basis.add_by_group(sums.curved, rows.located, level, weights[:, None])
         loops.scatter(
             level,
             weights[:, None],
@@ -74,20 +77,24 @@ def _within(design: Design, sums: _Sums) -> CrossProducts:
     overall, one, width = sums.overall.finish(design), design.constant, design.width
     weights = sums.others[:, 0, 0].copy()
     root = np.sqrt(np.maximum(weights, np.finfo(float).tiny))[:, None]
-    scaled = np.hstack([sums.curved[:, 0, :one], sums.others[:, 0]])
-    scaled /= root
-    between = scaled[:, :width].T @ scaled[:, :width]
-    cross = overall.cross - scaled[:, :width].T @ scaled[:, width:]
-    squares = overall.squares - np.einsum("ij,ij->j", scaled[:, width:], scaled[:, width:])
+    totals = np.hstack([design.basis.finish_groups(sums.curved)[:, 0], sums.others[:, 0]])
+    between, cross = np.zeros((width, width)), overall.cross.copy()
+    squares = overall.squares.copy()
+    for start in range(0, len(totals), _LEVELS):
+        run = slice(start, start + _LEVELS)
+        x, r = np.split(totals[run] / root[run], [width], axis=1)
+        between += x.T @ x
+        cross -= x.T @ r
+        squares -= np.einsum("ij,ij->j", r, r)
 
     # The constant stays in the design, where it is now orthogonal to all else.
     between[one, one] = 0.0
     gram = overall.gram - between
     gram[one] = gram[:, one] = cross[one] = 0.0
     gram[one, one] = overall.gram[one, one]
-    scaled /= root
-    scaled[:, one] = 0.0
-    levels = LevelMeans(weights, scaled[:, :width], scaled[:, width:], between)
+    means = np.divide(totals, root**2, out=totals)
+    means[:, one] = 0.0
+    levels = LevelMeans(weights, means[:, :width], means[:, width:], between)
     return CrossProducts(gram, cross, np.maximum(squares, 0.0), overall.deviance, levels)
 
 

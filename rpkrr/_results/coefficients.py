@@ -10,6 +10,9 @@ from rpkrr._results.curve import Absorbed, Curve
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import listed, warn
 
+#: Levels whose contrasts are formed at once, so that they stay in the cache.
+_LEVELS = 1024
+
 
 @dataclass(frozen=True)
 class Coefficients:
@@ -64,7 +67,9 @@ def _of_levels(regression: Regression, curve: Curve, variance: Array, shift: Arr
         coordinates = coordinates - moved @ curve.to_coordinates[linear]
     inverse = 1 / np.where(levels.live, means.weights, np.nan)
     own = np.outer(inverse[1:] + inverse[0], variance)
-    errors = np.sqrt(curve.uncertainty.standard_errors(coordinates[1:] - coordinates[0]) ** 2 + own)
+    runs = (coordinates[start : start + _LEVELS] for start in range(1, len(inverse), _LEVELS))
+    shared = np.vstack([curve.uncertainty.standard_errors(run - coordinates[0]) for run in runs])
+    errors = np.sqrt(shared**2 + own)
     effects = np.where(levels.live[:, None], effects, np.copysign(np.inf, effects))
     with np.errstate(invalid="ignore"):
         values = effects[1:] - effects[0]
