@@ -33,7 +33,13 @@ def main(path, picture="flights.png"):
     )
     # One day's flights share its weather, so they are not independent.
     fit = rpkrr.additive_model(
-        flights, "late", family="binomial", errors="cluster", groups="date", nan_policy="omit"
+        flights,
+        "late",
+        family="binomial",
+        errors="cluster",
+        groups="date",
+        nan_policy="omit",
+        sketch_size=16,  # Broad shapes. The default would follow each route and each half hour.
     )
     print(fit)
     fit.plot().savefig(picture, dpi=110)

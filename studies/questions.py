@@ -118,13 +118,13 @@ def _terms(rng, row):
 
 def only_rows(*names):
     """Skip the tests of an additive model's other terms."""
-    row = additive._row
+    test = additive._test
 
     def chosen(fit, effect, noise):
         name = effect.tested.name
-        return row(fit, effect, noise) if name in names else tables.Row(name)
+        return test(fit, effect, noise) if name in names else additive._Tested(tables.Row(name))
 
-    return mock.patch.object(additive, "_row", chosen)
+    return mock.patch.object(additive, "_test", chosen)
 
 
 def lines(settings, chosen):

@@ -72,3 +72,11 @@ def test_import_brings_in_no_extra(tmp_path):
 
 def test_an_unbuilt_checkout_explains_itself():
     assert "compiled core is not in" in run("-S", "-c", "import rpkrr", folder=ROOT).stderr
+
+
+def test_flights_example(public_data, tmp_path):
+    done = run(
+        ROOT / "examples/flights.py", public_data("flights.csv.zip").resolve(), folder=tmp_path
+    )
+    assert "departure hour" in done.stdout and not done.stderr
+    assert (tmp_path / "flights.png").stat().st_size > 10_000

@@ -1,7 +1,7 @@
 """Additive models: a curve for each column, each tested given the others."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ from rpkrr._passes.survey import Survey
 from rpkrr._results import multiplicity, tables
 from rpkrr._results.additive import AdditiveFit, Source
 from rpkrr._results.assembly import additive_fit, degrees_of_freedom, summary_fields
+from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array, Data, Errors, FamilyName, NanPolicy, Progress, Seed
 from rpkrr._runtime.warnings import listed, warn
 from rpkrr._runtime.workers import start_workers
@@ -57,33 +58,41 @@ def _pairs(table: DataTable, tested: list[int], interactions: Any) -> list[tuple
     return pairs
 
 
-def _row(fit: Additive, effect: Effect, noise: Noise) -> tables.Row:
+@dataclass(frozen=True)
+class _Tested:
+    """A row of the table, and the λ that the error model chose for the term's penalised part."""
+
+    row: tables.Row
+    lam: float | None = None
+
+
+def _test(fit: Additive, effect: Effect, noise: Noise) -> _Tested:
     """Test an effect given the others, and then what it has beyond a line."""
-    row = tables.Row(effect.tested.name, fit.space.n)
+    found = _Tested(tables.Row(effect.tested.name, fit.space.n))
     for keep_line in (False, True):
         if keep_line and effect.line is None:
             kind = "a factor" if effect.tested.classical else "an interaction"
-            return replace(row, note=f"linearity: {kind} has no line")
+            return replace(found, row=replace(found.row, note=f"linearity: {kind} has no line"))
         regression = fit.against_others(effect, keep_line)
-        if not regression.spectra[0].rank:
-            reason = (
-                "linearity: a line fits its few values"
-                if keep_line
-                else "the other terms determine it"
-            )
-            return replace(row, note=reason)
-        if unfit := steps.noiseless(regression):
-            return replace(row, note="linearity: " * keep_line + str(unfit[0].error))
-        analysis = steps.analysed(
-            regression, noise, Question(lam_rules.scan(regression)), FitRequest()
-        )
+        if reason := _untestable(regression, keep_line):
+            return replace(found, row=replace(found.row, note="linearity: " * keep_line + reason))
+        question = Question(lam_rules.scan(regression))
+        analysis = steps.analysed(regression, noise, question, FitRequest())
         log_pvalue = analysis.evidence[0].log_pvalue
         if keep_line:
-            row = replace(row, linearity_log_pvalue=log_pvalue)
+            row = replace(found.row, linearity_log_pvalue=log_pvalue)
         else:
             size = float(summary_fields(regression, analysis)["explained"][0])
-            row = replace(row, effect_log_pvalue=log_pvalue, effect_size=size)
-    return row
+            row = replace(found.row, effect_log_pvalue=log_pvalue, effect_size=size)
+        found = _Tested(row, float(analysis.ridge.lam[0]))
+    return found
+
+
+def _untestable(regression: Regression, keep_line: bool) -> str | None:
+    if not regression.spectra[0].rank:
+        return "a line fits its few values" if keep_line else "the other terms determine it"
+    unfit = steps.noiseless(regression)
+    return str(unfit[0].error) if unfit else None
 
 
 def _diagnose(
@@ -193,14 +202,22 @@ def additive_model(
         fit = additive.fit(
             Problem(rows, model), effects, likelihood(rows, distribution, null, noise.variance)
         )
+        if not np.ptp(rows.ranges["y"]):
+            raise DataValueError("y", "response is constant, so nothing can explain it")
+        tested = calls.each(
+            rows, lambda effect: _test(fit, effect, noise), effects, "testing terms"
+        )
+        request = FitRequest()
+        if noise.errors in ("cluster", "hac"):
+            # REML takes the rows for independent, and dependence bears on each curve differently.
+            lams = {one.fitted: found.lam for one, found in zip(effects, tested, strict=True)}
+            fit, request = fit.at_lams(lams), FitRequest(lam=1.0)
         whole = fit.whole()
-        if unfit := steps.noiseless(whole) if not np.ptp(rows.ranges["y"]) else []:
-            raise unfit[0].error
-        analysis = steps.analysed(whole, noise, None, FitRequest())
+        analysis = steps.analysed(whole, noise, None, request)
         dfs = degrees_of_freedom(whole, analysis.ridge, effects)
         _diagnose(whole, analysis.ridge, effects, dfs, noise)
-        tested = [_row(fit, effect, noise) for effect in effects]
-        return additive_fit(whole, analysis, effects, tested, dfs, adjust, errors, source)
+        table_rows = [one.row for one in tested]
+        return additive_fit(whole, analysis, effects, table_rows, dfs, adjust, errors, source)
 
     with start_workers(n_threads, progress) as workers:
         arguments = {"x": table.select(parts.tested)} | parts.arguments

@@ -13,6 +13,7 @@ from rpkrr._runtime.types import Data
 from rpkrr._runtime.warnings import collected, listed, warn
 from rpkrr._runtime.workers import Workers
 
+Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 #: With no more rows than this LAPACK returns within a second, so Ctrl-C needs no other thread,
@@ -61,6 +62,24 @@ def check_link(data: Survey, null: Hypothesis, family: Family) -> None:
             f"{names} is 0 or 1, and this null is a polynomial in the probability itself, which a "
             'true logistic model fails; use family="binomial" to test on the scale of the logit'
         )
+
+
+def each(
+    data: Survey, step: Callable[[Item], Value], items: Sequence[Item], label: str
+) -> list[Value]:
+    """Do a step for each item, side by side unless Dask schedules the passes."""
+
+    def quietly(item: Item) -> tuple[Value, list[str]]:
+        with collected() as messages:
+            return step(item), messages
+
+    rows = data.rows
+    found = list(
+        map(quietly, items) if rows.distributed else rows.workers.map(quietly, items, label)
+    )
+    for message in (message for _, messages in found for message in messages):
+        warn(message)
+    return [value for value, _ in found]
 
 
 def run(data: Survey, steps: Callable[[Survey], Value]) -> Value:

@@ -113,6 +113,17 @@ class Additive:
         residuals = self.residuals.less(null.coef)
         return Regression(self.problem, [term], residuals, null, [spectrum], self.variance)
 
+    def at_lams(self, lams: Mapping[int, float | None]) -> "Additive":
+        """The same, with these λ for those of the terms that have one."""
+        space = self.space
+        owners = space.owners[space.fixed + np.cumsum(space.sizes) - 1].tolist()
+        given = [lams.get(owner) for owner in owners]
+        penalties = [
+            old if lam is None else space.n * lam
+            for old, lam in zip(self.penalties, given, strict=True)
+        ]
+        return replace(self, penalties=np.array(penalties))
+
     def whole(self) -> Regression:
         """All the penalised terms as one kernel, scaled so that REML's fit is that at λ = 1."""
         space, design = self.space, self.problem.model.design

@@ -28,6 +28,11 @@ def _result(future: Future[Value]) -> Value:
     return future.result()
 
 
+def _join_pool(thread: threading.local) -> None:
+    thread.in_pool = True
+    limit_this_thread()
+
+
 class Workers:
     """Runs items of work on a fixed number of threads until cancelled."""
 
@@ -36,6 +41,7 @@ class Workers:
         self.bar = Bar(progress)
         self._cancelled = False
         self._pool: ThreadPoolExecutor | None = None
+        self._thread = threading.local()
 
     def check(self) -> None:
         """Long items call this between blocks, so that Ctrl-C takes effect promptly."""
@@ -45,17 +51,22 @@ class Workers:
     def map(
         self, function: Callable[[Item], Value], items: Sequence[Item], label: str = ""
     ) -> Iterator[Value]:
-        """Yield results in order, holding only a few at a time."""
-        serial = self.threads == 1 or len(items) == 1
+        """Yield results in order, holding only a few at a time.
+
+        An item's own items run on its thread, since they would otherwise wait for it.
+        """
+        nested = getattr(self._thread, "in_pool", False)
+        serial = self.threads == 1 or len(items) == 1 or nested
         pending: deque[Future[Value]] = deque()
         for done, item in enumerate(items):
             self.check()
-            self.bar.show(label, done, len(items))
+            if not nested:
+                self.bar.show(label, done, len(items))
             if serial:
                 yield function(item)
                 continue
             if self._pool is None:
-                self._pool = ThreadPoolExecutor(self.threads, "rpkrr", limit_this_thread)
+                self._pool = ThreadPoolExecutor(self.threads, "rpkrr", _join_pool, (self._thread,))
             for ahead in items[done + len(pending) : done + 3 * self.threads]:
                 pending.append(self._pool.submit(function, ahead))
             yield _result(pending.popleft())

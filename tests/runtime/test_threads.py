@@ -3,13 +3,14 @@
 import math
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import pytest
 from threadpoolctl import threadpool_limits
 
 from rpkrr._runtime import processors
 from rpkrr._runtime.threads import libraries, serial_blas
-from rpkrr._runtime.workers import start_workers
+from rpkrr._runtime.workers import Workers, start_workers
 
 
 def limits():
@@ -95,3 +96,9 @@ def test_the_default_obeys_the_quota(monkeypatch, quota, expected):
     assert processors.default_threads() == expected
     with start_workers(None) as workers:
         assert workers.threads <= expected
+
+
+def test_an_items_own_items_do_not_wait_for_it():
+    with closing(Workers(2)) as workers:
+        sums = workers.map(lambda n: sum(workers.map(abs, range(n))), [3, 4, 5, 6])
+        assert list(sums) == [3, 6, 10, 15]
