@@ -28,6 +28,8 @@ from rpkrr._runtime.warnings import warn
 _RESOLVABLE = 1e-6
 #: A column this near to an even spread is its own ranks, as far as a smooth kernel can tell.
 EVEN = 0.1
+#: The ranks' prior grows with that distance, and from here on is that of the column's own scale.
+SKEWED = 0.5
 #: Among several columns each has this many knots, or fewer if all would have over `ALL_KNOTS`.
 COLUMN_KNOTS, FEWEST_KNOTS, ALL_KNOTS = 20, 4, 800
 #: With more columns, the cross products of their splines would be most of the work.
@@ -99,7 +101,8 @@ def _single_column(column: Column, size: int, ranks: bool) -> list[Term]:
     terms = [columns.spline_term(column, basis, scales.own, column.name)]
     if ranks and scales.unevenness > EVEN:
         name = f"ranks of {column.name}"
-        terms.append(columns.spline_term(column, basis, scales.rank, name, " (on ranks)"))
+        term = columns.spline_term(column, basis, scales.rank, name, " (on ranks)")
+        terms.append(replace(term, prior=min(scales.unevenness / SKEWED, 1.0)))
 
     # On many rows of x alone, sums of powers between the knots are the faster pass.
     alone = survey.pilot.x.shape[1] == 1 and "given" not in survey.ranges
@@ -119,7 +122,8 @@ def _components(varying: Sequence[Column], single: bool) -> list[Term]:
         size = min(max(ALL_KNOTS // (2 * len(varying)), FEWEST_KNOTS), COLUMN_KNOTS)
         singles = [term for column in varying for term in _single_column(column, size, True)]
         terms += [
-            replace(term, prior=COLUMNS_PRIOR / len(varying), whole=False) for term in singles
+            replace(term, prior=term.prior * COLUMNS_PRIOR / len(varying), whole=False)
+            for term in singles
         ]
     return terms
 
