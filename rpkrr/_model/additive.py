@@ -191,6 +191,7 @@ def fit(problem: Problem, effects: Sequence[Effect], likelihood: Likelihood) -> 
         irls.ESTIMATED if curved else irls.EXACT,
     )
     found = irls.irls(survey, problem.model, start, solve, tolerance, variance)
+    generalised.require_unseparated(survey, found, "the columns and covariates")
     generalised.checked(survey, found, "the columns and covariates")
     problem, residuals = problem.absorbing(found.residuals, found.space.sums)
     return Additive(

@@ -30,6 +30,8 @@ from rpkrr._runtime.warnings import warn
 _WIDEST_OFFSET = 200.0
 #: A separated fit whose deviance is below this has nothing left that it does not predict.
 _NO_DEVIANCE = 0.1
+#: Above this deviance a row, a fit is too far from separating y to be worth a look.
+_NEARLY_SEPARATED = 0.5
 #: An effect of this size stands for an infinite one: it leaves a row a weight of 1e-26.
 _CERTAIN = 60.0
 #: With T trials to a level, a logit's slopes are too large by about 1 / (T − 1) (Greene, 2004).
@@ -177,6 +179,25 @@ def shared_regression(problem: Problem, begin: Start, responses: Array) -> Regre
     return regression_of(problem, residuals, space, np.empty(0), begin.variance(responses[0]))
 
 
+def _classifies(survey: Survey, fit: Iterated) -> bool:
+    """Whether the sign of η tells every 0 in the pilot from every 1."""
+    at, pilot = fit.at_fit, survey.pilot
+    if at.family.name != "binomial":
+        return False
+    y = pilot.responses(at.responses)
+    if not np.ptp(y) or not np.isin(y, [0, 1]).all():
+        return False
+    eta = at.predictor_at_matrix(pilot, at.design.at_rows(pilot, survey.positions))
+    return bool(((eta > 0) == y).all())
+
+
+def require_unseparated(survey: Survey, fit: Iterated, terms: str) -> None:
+    """Refuse a model that leaves nothing to test against. `terms` names what may separate y."""
+    if fit.separated and (fit.space.sums.deviance < _NO_DEVIANCE or _classifies(survey, fit)):
+        where = survey.rows.encodings["y"].where(fit.residuals.responses[0])
+        raise DataValueError("y", f"separation: {terms} predict {where} perfectly in every row")
+
+
 def checked(survey: Survey, fit: Iterated, terms: str) -> Iterated:
     """Warn of a fit that did not converge. `terms` names what may separate y."""
     where = survey.rows.encodings["y"].where(fit.residuals.responses[0])
@@ -184,6 +205,11 @@ def checked(survey: Survey, fit: Iterated, terms: str) -> Iterated:
         warn(
             f"separation: {terms} predict {where} perfectly in some rows, such as a level with no "
             "events. The coefficients concerned are infinite, and those rows carry no information"
+        )
+    elif fit.space.sums.deviance < _NEARLY_SEPARATED * fit.space.n and _classifies(survey, fit):
+        warn(
+            f"separation: {terms} tell every 0 in {where} from every 1, so only the penalty keeps "
+            "the fit finite"
         )
     elif not fit.converged:
         warn(f"the fit of {where} did not converge; look for outliers, or try another family")
@@ -212,11 +238,7 @@ def null_regression(problem: Problem, begin: Start, response: int) -> Regression
     fit = irls.irls(
         survey, null_model, begin.residuals(null_model, responses), solve, tolerance, variance
     )
-    if fit.separated and fit.space.sums.deviance < _NO_DEVIANCE:
-        where = survey.rows.encodings["y"].where(response)
-        raise DataValueError(
-            "y", f"separation: the null model and covariates predict {where} perfectly in every row"
-        )
+    require_unseparated(survey, fit, "the null model and covariates")
     checked(survey, fit, "the null model and covariates")
 
     about = np.zeros((model.design.width, 1))
