@@ -40,6 +40,11 @@ def one_confounder(shape, rho, rng, n, scale=1.0):
     return x, scale * CONFOUNDERS[shape](z), {"given": z}
 
 
+def skewed_confounder(sigma, rng, n):
+    x, eta, options = one_confounder("sine", 0.95, rng, n)
+    return x, eta, {"given": np.exp(sigma * options["given"])}
+
+
 def three_confounders(rng, n):
     z = rng.standard_normal((n, 3))
     product = z[:, 0] * z[:, 1]
@@ -86,6 +91,9 @@ def rows():
             for rho in 0.6, 0.95:
                 draw = partial(one_confounder, shape, rho)
                 yield Row("x given z", f"{shape}, correlation {rho}", draw, n, count, batch)
+    for sigma, n in (1, 500), (3, 500), (3, 20_000):
+        draw = partial(skewed_confounder, sigma)
+        yield Row("x given z", f"sine, correlation 0.95; given exp({sigma}z)", draw, n, 2000)
     for n in 1000, 20_000:
         yield Row("x given z", "three columns and a product", three_confounders, n, 2000, 250)
     draw = partial(one_confounder, "sine", 0.95, scale=0.5)

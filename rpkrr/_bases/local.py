@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rpkrr._bases.basis import Basis
+from rpkrr._bases.warps import Warp
 from rpkrr._ext import local
 from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
@@ -24,11 +25,15 @@ _CELLS = 2**15
 
 @dataclass(frozen=True, eq=False)
 class BSplines(Stored, tag="b-splines"):
-    """The cubic B-splines of one column, continued as lines beyond the end knots."""
+    """The cubic B-splines of one column, continued as lines beyond the end knots.
+
+    With a `warp`, they and their knots are of the warped column.
+    """
 
     argument: str
     column: int
     knots: Array
+    warp: Warp | None = None
 
     @property
     def width(self) -> int:
@@ -47,6 +52,8 @@ class BSplines(Stored, tag="b-splines"):
 
     def write(self, block: Block, start: int, first: Array, values: Array) -> None:
         x = block.values[self.argument][:, self.column]
+        if self.warp is not None:
+            x = self.warp(x)
         local.bsplines(x, self.knots, self._pieces, start, first, values)
 
 

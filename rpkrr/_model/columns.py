@@ -14,6 +14,7 @@ from rpkrr._bases.coordinates import Composed, Coordinates, Monomials, embedding
 from rpkrr._bases.kernel_functions import KernelFunction, SobolevKernel
 from rpkrr._bases.local import BSplines, Indicators, LocalBasis
 from rpkrr._bases.scales import Scales, scales, sobolev_features
+from rpkrr._bases.warps import Warp, normalising_warp
 from rpkrr._input.encoding import Encoding
 from rpkrr._model.terms import Term
 from rpkrr._passes.kernel_products import read_x
@@ -30,11 +31,12 @@ MOST_PRODUCTS = 256
 
 @dataclass(frozen=True)
 class Column:
-    """Column `index` of the argument "x" or "given"."""
+    """Column `index` of the argument "x" or "given", whose scales are those after any `warp`."""
 
     survey: Survey
     argument: str
     index: int
+    warp: Warp | None = None
 
     @property
     def encoding(self) -> Encoding:
@@ -57,10 +59,13 @@ class Column:
     def scales(self) -> Scales:
         pilot = self.survey.pilot
         whole = len(pilot) == self.survey.n
-        return scales(pilot.values[self.argument][:, self.index], self.bounds, whole)
+        sample, bounds = pilot.values[self.argument][:, self.index], self.bounds
+        if self.warp is not None:
+            sample, bounds = self.warp(sample), self.warp(bounds)
+        return scales(sample, bounds, whole)
 
     def bsplines(self, size: int) -> BSplines:
-        return BSplines(self.argument, self.index, self.scales.knots(size))
+        return BSplines(self.argument, self.index, self.scales.knots(size), self.warp)
 
 
 def varying(survey: Survey, argument: str) -> list[Column]:
@@ -121,16 +126,33 @@ def factor_term(column: Column) -> Term:
     )
 
 
+def _line(column: Column, bsplines: BSplines) -> Array:
+    """The coefficients of the column itself, laid from −1/2 to 1/2."""
+    return (bsplines.greville[:, None] - column.bounds.mean()) / np.ptp(column.bounds)
+
+
 def main_effect(column: Column, size: int) -> Term:
     """A factor, or a penalised curve about a line that is not penalised."""
     if column.levels:
         return factor_term(column)
+    if len(column.scales.points) > size > 2:
+        sample = column.survey.pilot.values[column.argument][:, column.index]
+        column = replace(column, warp=normalising_warp(sample))
     bsplines = column.bsplines(size)
     term = spline_term(column, LocalBasis((bsplines,)), column.scales.blended, column.name)
-    line = (bsplines.greville - column.bounds.mean()) / np.ptp(column.bounds)
     # The constant is the model's own, and a line fits two values.
     curved = term.whitener[:, 1:] if len(column.scales.points) > 2 else term.whitener[:, :0]
-    return replace(term, whitener=curved, fixed=line[:, None])
+    if column.warp is None:
+        return replace(term, whitener=curved, fixed=_line(column, bsplines))
+
+    # Warped splines do not hold the line, so it has splines of its own.
+    straight = BSplines(column.argument, column.index, column.bounds.copy())
+    return replace(
+        term,
+        basis=LocalBasis((bsplines, straight)),
+        whitener=np.pad(curved, ((0, straight.width), (0, 0))),
+        fixed=np.pad(_line(column, straight), ((bsplines.width, 0), (0, 0))),
+    )
 
 
 def coordinates(columns: Sequence[Column]) -> Coordinates:
@@ -210,8 +232,7 @@ def _margin(column: Column, size: int) -> tuple[BSplines | Indicators, Array, Ar
     bsplines = column.bsplines(3 * size)
     places = column.scales.places(column.scales.blended, bsplines.greville)
     waves = np.arange(1, min(size, len(bsplines.knots) - 1))
-    line = (bsplines.greville - column.bounds.mean()) / np.ptp(column.bounds)
-    functions = np.column_stack([line, np.cos(np.pi * np.outer(places, waves))])
+    functions = np.hstack([_line(column, bsplines), np.cos(np.pi * np.outer(places, waves))])
     return bsplines, functions, np.append(1, waves + 1)
 
 

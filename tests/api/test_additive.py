@@ -155,3 +155,20 @@ def test_an_identifier_and_a_constant_response_are_refused(data):
         rpkrr.additive_model(data.assign(id=[f"row {i}" for i in range(N)]), "y")
     with pytest.raises(ValueError, match=r"response.* is constant"):
         rpkrr.additive_model(data.assign(y=2.0), "y")
+
+
+def test_a_skewed_column_keeps_an_exact_line_and_follows_its_logarithm(rng):
+    z = rng.normal(size=(N, 2))
+    data = pd.DataFrame(np.exp(2 * z), columns=["line", "log"])
+    truth = 100 * data["line"] + np.sin(2 * z[:, 1])
+    fit = rpkrr.additive_model(data.assign(y=truth + rng.normal(size=N)), "y")
+    assert list(fit.table["linearity_pvalue"] < 1e-3) == [False, True]
+    assert np.mean((fit.predict(data) - truth) ** 2) < 0.02
+
+
+def test_separation(rng):
+    data = pd.DataFrame({"a": rng.normal(size=400), "b": rng.normal(size=400)})
+    with pytest.raises(ValueError, match="separation"):
+        rpkrr.additive_model(data.assign(y=data["a"] > 0), "y", family="binomial")
+    with pytest.warns(rpkrr.RPKRRWarning, match="separation"):
+        rpkrr.kernel_ridge(data["a"], data["a"].abs() > 1, family="binomial")

@@ -51,6 +51,16 @@ def test_given_leaves_an_effect_of_x(rng, test, errors):
 
 
 @many
+@pytest.mark.parametrize(
+    "shown", [lambda z: np.exp(3 * z), lambda z: -np.exp(z), lambda z: np.sinh(3 * z)]
+)
+def test_given_follows_an_effect_that_is_smooth_in_a_logarithm(rng, shown):
+    x, z = correlated(rng, 500, 0.9)
+    y = 3 * np.sin(2 * z)[:, None] + rng.normal(size=(500, 300))
+    assert_size(rpkrr.distance_test(x, y, given=shown(z)).pvalue)
+
+
+@many
 def test_given_holds_the_joint_effect(rng):
     z = rng.normal(size=(1000, 3))
     joint = z[:, 0] * z[:, 1] + 2 * np.sin(z[:, 0] + z[:, 2])

@@ -28,7 +28,7 @@ def examples():
     mixed, events = np.array([one, site], object).T, rng.poisson(3, (60, 2))
     yield rpkrr.distance_test(mixed, events, family="poisson", null="additive", **small), (mixed,)
     yield rpkrr.distance_test(one, y, given=rng.random((60, 2)), **small), None
-    table = pd.DataFrame({"dose": one, "site": site, "y": y})
+    table = pd.DataFrame({"dose": np.exp(9 * one**3), "site": site, "y": y})
     yield rpkrr.additive_model(table, "y", interactions=[("dose", "site")], **small), None
     firm = [f"firm {i % 70}" for i in range(210)]
     yield rpkrr.kernel_ridge(*rng.random((2, 210)), covariates=firm, **small), (one, firm[:60])
