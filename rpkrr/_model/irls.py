@@ -33,6 +33,8 @@ _FREE_STEPS = 15
 #: Under separation the information in some direction falls by a factor e at each step. It is
 #: falling while it more than halves, and gone at this share of what it was.
 _VANISHED = 1e-7
+#: The most that one step may raise η, where an overshoot would cost as many steps to undo.
+_LARGEST_RISE = 4.0
 #: θ is settled when Pearson's statistic is within the same share of its degrees of freedom. That
 #: takes two to five rounds.
 _THETA_ROUNDS = 20
@@ -112,6 +114,20 @@ def _descends(before: CrossProducts, after: CrossProducts, move: Array, share: f
     return after.deviance <= quadratic + (2 / share - 1) * curvature + rounding
 
 
+def _first_share(problem: Problem, at: WorkingResiduals, sums: CrossProducts, move: Array) -> float:
+    """The share of the step to try first.
+
+    Far above y, the gamma's and the negative binomial's deviance is linear in η. So it does not
+    refuse a step that overshoots, and each later step comes back by only 1.
+    """
+    if at.family.name not in ("gamma", "negative_binomial"):
+        return 1.0
+    rise = float((problem.pilot_design @ move).max())
+    if (levels := sums.levels) is not None:
+        rise += float((levels.residuals - levels.design @ move).max())
+    return _LARGEST_RISE / max(rise, _LARGEST_RISE)
+
+
 def _iterate(
     survey: Survey,
     model: Model,
@@ -136,7 +152,7 @@ def _iterate(
         if converged or separated or passes >= _MOST_PASSES:
             return Iterated(residuals, space, step, bool(converged), separated)
 
-        share = 1.0
+        share = _first_share(problem, at, sums, move)
         while passes < _MOST_PASSES:
             trial = at.moved(at.about + share * move)
             if (levels := sums.levels) is not None:
