@@ -37,6 +37,9 @@ MOSTLY_SIGNAL = 0.1
 MOSTLY_NOISE, MOSTLY_NOISE_IF_SATURATED = 0.4, 0.7
 #: A family is belied by a dispersion above this, or by one that varies by this share of its mean.
 OVERDISPERSED, VARYING_DISPERSION = 1.5, 0.25
+#: A row's squared residual is nearly always far below its mean if the row's working weight, over
+#: the dispersion, is less than this: a count that is expected one time in ten.
+LEAST_INFORMATION = 0.1
 #: Where something is amiss for certain, this z-score says that it is the noise and not the sketch.
 LIKELIER_SERIAL = 2.0
 #: With more absorbed levels to a row, their fit itself makes the residuals unequal and correlated
@@ -157,7 +160,11 @@ def _family_faults(regression: Regression, pearson: Array, level: float) -> dict
     if name == "binomial" and np.isin(y, [0, 1]).all():
         return {}
     predictor = residuals.predictor_at_matrix(pilot, regression.problem.pilot_design)
-    if _variance_function(pilot.x, predictor, pearson[:, 0], level):
+    weights = regression.pilot.root[:, 0] ** 2
+    telling = weights >= LEAST_INFORMATION * np.average(pearson[:, 0] ** 2, weights=weights)
+    if telling.sum() >= LEAST_ROWS and _variance_function(
+        pilot.x[telling], predictor[telling], pearson[telling, 0], level
+    ):
         return {Fault.VARIANCE_FUNCTION: np.ones(1, bool)}
     if name not in ("binomial", "poisson") or regression.variance is not None:
         return {}
