@@ -29,7 +29,7 @@ from rpkrr._runtime.types import Array
 #: normal law's tail and the true one cross near here. A smaller value rejects more often.
 GUARDED = math.log(0.12)
 #: For the heaviest tails they cross sooner: this share of the way from there to the mean.
-RETREAT = 0.35
+RETREAT = 0.3
 #: A departure from normal noise counts once it is this many of a normal sample's standard errors.
 SIGNIFICANT = 3.0
 #: The guard acts when the weighted sum's skewness and kurtosis may add up to this.
@@ -234,7 +234,7 @@ def _ratios(findings: Findings, responses: Array, scales: NoiseScales) -> Array:
 def _shrunk(values: Array, ratios: Array, crossings: Array, means: Array) -> Array:
     """Shrink the values beyond their crossings, but not past them. Each row is a candidate's."""
     crossings, means = crossings[:, None], means[:, None]
-    pivots = crossings - RETREAT * (1 - ratios) ** 2 * (crossings - means)
+    pivots = crossings - RETREAT * (1 - ratios) * (crossings - means)
     return np.clip(pivots + ratios * (values - pivots), np.minimum(crossings, values), values)
 
 

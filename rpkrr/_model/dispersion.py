@@ -18,7 +18,7 @@ from rpkrr._runtime.types import Array
 
 #: Weights count only up to this quantile, so that the estimate never rests on a few heavy rows.
 #: studies/families.py checks it.
-_CAP_QUANTILE = 0.95
+_CAP_QUANTILE = 0.9
 
 
 def _squares(residuals: Residuals, cap: float, block: Block) -> Array:

@@ -185,6 +185,12 @@ class Residuals:
         return replace(self, responses=self.responses[which], coef=self.coef[:, which])
 
 
+def _times(matrix: Array, coef: Array) -> Array:
+    """matrix @ coef, without the leading columns that a null model leaves out."""
+    first = int(coef.any(axis=1).argmax()) if coef.any() else len(coef)
+    return matrix[:, first:] @ coef[first:]
+
+
 @dataclass(frozen=True)
 class WorkingResiduals(Residuals):
     """A family's model, made linear about η = offset + X @ `about`, less X @ (`coef` − `about`).
@@ -220,7 +226,7 @@ class WorkingResiduals(Residuals):
         return self._with_offset(block, self.design.times(rows, self._prepared_about))
 
     def predictor_at_matrix(self, block: Block, matrix: Array) -> Array:
-        return self._with_offset(block, matrix @ self.about)
+        return self._with_offset(block, _times(matrix, self.about))
 
     def variance_slopes(self, block: Block, matrix: Array) -> Array:
         """d log V / dη, with a column for each response."""
@@ -246,7 +252,7 @@ class WorkingResiduals(Residuals):
 
     def at_matrix(self, block: Block, matrix: Array) -> WeightedResiduals:
         working = self._working(block, self.predictor_at_matrix(block, matrix))
-        return replace(working, values=working.values - matrix @ (self.coef - self.about))
+        return replace(working, values=working.values - _times(matrix, self.coef - self.about))
 
     @property
     def scales_y(self) -> bool:

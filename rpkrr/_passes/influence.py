@@ -14,8 +14,9 @@ from rpkrr._passes.survey import DENSE_CELLS, PILOT_ROWS
 from rpkrr._runtime.types import Array
 
 #: A residual beyond this many standard deviations is an outlier. Normal noise has 3% of its
-#: variance there. In studies/calibration.py, 2.5 gives the same sizes.
-OUTLYING = 3.0
+#: variance there. A family's own skewness accounts for more of the tail, so it has the second
+#: figure. studies/calibration.py and studies/families.py check them.
+OUTLYING, OUTLYING_IN_FAMILY = 3.0, 5.0
 #: Outliers of each sign fall in this many classes, each √2 times the last: up to 4,096 units.
 CLASSES = 24
 #: If the rows are more than the pilot's, about this many are drawn by their leverage, and as
@@ -35,6 +36,11 @@ class NoiseScales:
     deviations: Array
     grains: Array
 
+    @property
+    def bounds(self) -> Array:
+        """Weighted residuals within these are no outliers."""
+        return np.where(self.grains > 0, OUTLYING_IN_FAMILY, OUTLYING) * self.deviations
+
     def __getitem__(self, responses: Array) -> "NoiseScales":
         return NoiseScales(self.deviations[responses], self.grains[responses])
 
@@ -49,14 +55,14 @@ class Outliers:
     @classmethod
     def among(cls, residuals: Array, root: Array, scales: NoiseScales) -> "Outliers":
         """Tally weighted residuals, a column for each response. `root` is √w for each row."""
-        outlying = np.flatnonzero(np.abs(residuals) > OUTLYING * scales.deviations)
+        outlying = np.flatnonzero(np.abs(residuals) > scales.bounds)
         row, response = np.divmod(outlying, residuals.shape[1])
         return cls._tally(residuals[row, response], root[row], response, scales)
 
     @classmethod
     def among_sparse(cls, found: SparseResiduals, root: Array, scales: NoiseScales) -> "Outliers":
         """`among`, for residuals not yet weighted. A zero of y is an outlier in few columns."""
-        bounds, stored, b = OUTLYING * scales.deviations, found.stored, found.constant
+        bounds, stored, b = scales.bounds, found.stored, found.constant
         is_dense = np.abs(b) * root.max() > bounds
         row, response = found.entry_rows, stored.indices
         weighted = (stored.data - b[response]) * root[row]

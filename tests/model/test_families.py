@@ -103,7 +103,7 @@ def test_an_unknown_dispersion_is_weighed_as_the_scores_are(rng, container, monk
     x, exposure = rng.random(4000), rng.lognormal(size=4000)
     y = draw(rng, "negative_binomial", np.log(exposure))
     mu = exposure * y.sum() / exposure.sum()
-    dispersion = np.average((y - mu) ** 2 / mu, weights=np.minimum(mu, np.quantile(mu, 0.95)))
+    dispersion = np.average((y - mu) ** 2 / mu, weights=np.minimum(mu, np.quantile(mu, 0.9)))
     options = {"family": "poisson", "offset": np.log(exposure), "lam": 1e-4}
     estimated = rpkrr.distance_test(x, container(y[:, None]), **options)
     known = rpkrr.distance_test(x, y, noise_var=dispersion, **options)
@@ -261,3 +261,10 @@ def test_the_true_family_gives_no_warning(rng, family):
         x = rng.normal(size=n)
         y = draw(rng, family, np.repeat((np.sin(2 * x) + intercept)[:, None], 4, axis=1))
         assert np.isfinite(rpkrr.distance_test(x, y, family=family).fit.predict(x)).all()
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial", "gamma"])
+def test_a_mean_that_spans_eight_decades_is_fitted(rng, family):
+    x = rng.normal(size=500)
+    fit = rpkrr.kernel_ridge(x, draw(rng, family, 3 * x + 2), family=family)
+    assert_allclose(fit.predict([-1, 0, 2], scale="link"), [-1, 2, 8], atol=0.5)
