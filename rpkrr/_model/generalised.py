@@ -180,15 +180,16 @@ def shared_regression(problem: Problem, begin: Start, responses: Array) -> Regre
 
 
 def _classifies(survey: Survey, fit: Iterated) -> bool:
-    """Whether the sign of η tells every 0 in the pilot from every 1."""
+    """Whether η is greater at every 1 in the pilot than at any 0."""
     at, pilot = fit.at_fit, survey.pilot
     if at.family.name != "binomial":
         return False
     y = pilot.responses(at.responses)
-    if not np.ptp(y) or not np.isin(y, [0, 1]).all():
+    # A few events may lie beyond the other rows by chance.
+    if min(y.sum(), len(y) - y.sum()) < FEW_TRIALS or not np.isin(y, [0, 1]).all():
         return False
     eta = at.predictor_at_matrix(pilot, at.design.at_rows(pilot, survey.positions))
-    return bool(((eta > 0) == y).all())
+    return bool(eta[y == 1].min() > eta[y == 0].max())
 
 
 def require_unseparated(survey: Survey, fit: Iterated, terms: str) -> None:

@@ -171,4 +171,4 @@ def test_separation(rng):
     with pytest.raises(ValueError, match="separation"):
         rpkrr.additive_model(data.assign(y=data["a"] > 0), "y", family="binomial")
     with pytest.warns(rpkrr.RPKRRWarning, match="separation"):
-        rpkrr.kernel_ridge(data["a"], data["a"].abs() > 1, family="binomial")
+        rpkrr.kernel_ridge(data["a"], data["a"] > 1, family="binomial")
