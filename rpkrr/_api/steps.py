@@ -243,6 +243,7 @@ def answer(task: Task, model: Model, responses: Array | None = None) -> Answer:
         for term in sorted(set(shown[usable].tolist())):
             for places in _batches(task, np.flatnonzero(usable & (shown == term))):
                 found.extend(_test_and_fit(task, null.select(places), term))
+        del null  # Or it would be held while the next one is made.
     return found
 
 

@@ -10,6 +10,7 @@ docs/derivations/guard.md derives it, and says what each constant is for.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -152,7 +153,8 @@ def _material(findings: Findings, responses: Array, skew: Array, kurtosis: Array
     regression = findings.regression
     design = regression.select(responses[:1]).pilot.design  # They all have the same weights.
     multiplicity, material = regression.survey.n / len(design), np.zeros(len(skew), bool)
-    for batch in findings.batches(responses, len(design)):
+
+    def decide(batch: Case) -> None:
         for j, places, found in findings.directions(batch):
             undecided = ~material[batch.responses[places]]
             which = batch.responses[places[undecided]]
@@ -166,6 +168,8 @@ def _material(findings: Findings, responses: Array, skew: Array, kurtosis: Array
             third = multiplicity * np.einsum("ij,ij->j", squares, c) + hidden**1.5
             fourth = multiplicity * np.einsum("ij,ij->j", squares, squares) + hidden**2
             material[which] = skew[which] * third + kurtosis[which] * fourth > MATERIAL
+
+    regression.workers.run(decide, list(findings.batches(responses, len(design))), "")
     return np.flatnonzero(material)
 
 
@@ -174,8 +178,10 @@ def _cumulants(
 ) -> tuple[Array, Array]:
     """Every response's absolute skewness and positive kurtosis; 0 but for the ones named."""
     skew, kurtosis = np.zeros((2, len(scales.grains)))
-    for batch in regression.survey.batches(responses):
-        skew[batch], kurtosis[batch] = _shape(regression, misfit, batch)
+    batches = regression.survey.batches(responses)
+    shapes = regression.workers.map(partial(_shape, regression, misfit), batches)
+    for batch, shape in zip(batches, shapes, strict=True):
+        skew[batch], kurtosis[batch] = shape
     if scales.grains.any():
         root = np.maximum(regression.select(responses[:1]).pilot.root, _LEAST_ROOT)
         of_family = scales.grains[responses] * math.sqrt(np.mean(root**-2.0))

@@ -14,7 +14,7 @@ import scipy.sparse
 from rpkrr._runtime.types import Array
 
 #: Stored values that are handled at once. The work for each column must be small beside them.
-BLOCK_ENTRIES = 2**20
+BLOCK_ENTRIES = 2**19
 #: Some of the columns are copied out, to be read faster, if they store at most this: 25 MB.
 HELD_ENTRIES = 2**21
 

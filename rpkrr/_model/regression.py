@@ -82,17 +82,24 @@ class Problem:
 
 @dataclass(frozen=True)
 class PilotRows:
-    """The pilot rows' X and null residuals, each times the `root` of the row's weight."""
+    """The pilot rows' null residuals, each times the `root` of the row's weight. `matrix` is X."""
 
     x: Array
     positions: Array
     root: Array
-    design: Array
+    matrix: Array
     residuals: Array
+
+    @cached_property
+    def design(self) -> Array:
+        """X, weighted like the residuals."""
+        return self.matrix if (self.root == 1).all() else self.matrix * self.root
 
     def less(self, coef: Array) -> Array:
         """The weighted residuals, once X @ coef is fitted too."""
-        return self.residuals - self.design @ coef
+        fitted = self.matrix @ coef
+        fitted *= self.root
+        return np.subtract(self.residuals, fitted, out=fitted)
 
 
 @dataclass(frozen=True)
@@ -147,11 +154,14 @@ class Regression:
     def pilot(self) -> PilotRows:
         block, positions = self.survey.pilot, self.survey.positions
         design = self.problem.pilot_design
-        residuals = self.residuals.at_matrix(block, design)
+        if block.has_sparse_y and self.residuals.scales_y:
+            residuals = self.residuals.sparse_at(block).dense()
+        else:
+            residuals = self.residuals.at_matrix(block, design)
         if residuals.weights is None:
             return PilotRows(block.x, positions, np.ones((len(block), 1)), design, residuals.values)
         root = np.sqrt(residuals.weights)[:, None]
-        return PilotRows(block.x, positions, root, design * root, residuals.values * root)
+        return PilotRows(block.x, positions, root, design, residuals.values * root)
 
     def select(self, which: Array) -> "Regression":
         """The regression of the responses at these places."""

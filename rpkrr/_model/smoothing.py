@@ -106,7 +106,8 @@ class RidgePath:
         """
         ratios = self.mu / lam[..., None]
         log_determinant = np.log1p(ratios).sum(axis=-1)
-        penalised = self._squares_left(1 / (1 + ratios))
+        ratios += 1
+        penalised = self._squares_left(np.reciprocal(ratios, out=ratios))
         if variance is not None:
             return log_determinant + penalised / np.asarray(variance).reshape(-1, 1)
         dof = np.maximum(self.dof - np.asarray(copies).reshape(-1, 1), 1.0)

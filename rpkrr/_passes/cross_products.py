@@ -39,6 +39,11 @@ class SparseResiduals:
     constant: Array
     weights: Array | None
 
+    def dense(self) -> WeightedResiduals:
+        values = self.stored.toarray()
+        values -= self.constant
+        return WeightedResiduals(values, self.weights)
+
     @property
     def entry_rows(self) -> Array:
         return np.repeat(np.arange(self.stored.shape[0]), np.diff(self.stored.indptr))

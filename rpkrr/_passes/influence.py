@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from rpkrr._bases.design import Design
-from rpkrr._input.rows import Rows
+from rpkrr._input.rows import MIN_BLOCK_ROWS, Rows
 from rpkrr._input.table import Block, Part, join
 from rpkrr._passes.cross_products import Residuals, SparseResiduals
 from rpkrr._passes.survey import DENSE_CELLS, PILOT_ROWS
@@ -137,7 +137,7 @@ def _influence(
 ) -> Influence:
     samples, outliers = [], Outliers.among(np.empty((0, residuals.count)), np.empty(0), scales)
     prepared = design.prepare(probes)
-    for block in part.blocks(min(design.step, max(DENSE_CELLS // residuals.count, 1))):
+    for block in part.blocks(min(design.step, max(DENSE_CELLS // residuals.count, MIN_BLOCK_ROWS))):
         rows = design.rows(block)
         keeps_zeros = block.has_sparse_y and residuals.scales_y
         found = residuals.sparse_at(block) if keeps_zeros else residuals.at(block, rows)

@@ -26,8 +26,8 @@ PILOT_ROWS = 8192
 RUN = 4
 #: The pilot's places depend on n alone, not on the caller's seed.
 PILOT_SEED = 0x5EED
-#: Cells of a sparse y that may be made dense at once: 8 MB.
-DENSE_CELLS = 2**20
+#: Cells of a sparse y that may be made dense at once: 4 MB.
+DENSE_CELLS = 2**19
 
 
 class MissingValuesError(ValueError):

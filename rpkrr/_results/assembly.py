@@ -155,7 +155,7 @@ def evidence_piece(regression: Regression, evidence: Sequence[Evidence]) -> Piec
         statistics = np.array([[c.value(z[:, i]) for c in one] for i, one in enumerate(lists)]).T
 
     def table(rows: list[list[Any]]) -> Array:
-        return np.repeat(np.array(rows).T, len(evidence) // len(rows), axis=1)
+        return np.broadcast_to(np.array(rows).T, (len(rows[0]), len(evidence)))
 
     tables = {
         "statistics": statistics / null.n,

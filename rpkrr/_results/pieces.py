@@ -53,7 +53,7 @@ def best_for_each(pieces: Sequence[Piece], ranks: Sequence[Array], count: int) -
 def _joined(pieces: Sequence[Piece], name: str, count: int) -> Array:
     values = [piece.fields[name] for piece in pieces]
     if len(values) == 1 and len(pieces[0].responses) == count:
-        return values[0]
+        return np.require(values[0], requirements="W")
     shape = (*np.max([one.shape[:-1] for one in values], axis=0).astype(int), count)
     dtype = np.result_type(*(one.dtype for one in values))
     if dtype.kind == "U":
