@@ -154,8 +154,8 @@ def evidence_piece(regression: Regression, evidence: Sequence[Evidence]) -> Piec
     else:
         statistics = np.array([[c.value(z[:, i]) for c in one] for i, one in enumerate(lists)]).T
 
-    def table(rows: list[list[Any]]) -> Array:
-        return np.broadcast_to(np.array(rows).T, (len(rows[0]), len(evidence)))
+    def table(rows: list[list[Any]], dtype: type = float) -> Array:
+        return np.broadcast_to(np.array(rows, dtype).T, (len(rows[0]), len(evidence)))
 
     tables = {
         "statistics": statistics / null.n,
@@ -163,11 +163,15 @@ def evidence_piece(regression: Regression, evidence: Sequence[Evidence]) -> Piec
         "lams": table([[c.lam for c in one] for one in lists])
         * regression.residuals.weight_factors,
         "log_pvalues": np.array([one.log_pvalues for one in evidence]).T,
-        "components": table([[regression.tested[c.term].name for c in one] for one in lists]),
+        # As objects, since NumPy's text would copy each name for every response.
+        "components": table(
+            [[regression.tested[c.term].name for c in one] for one in lists], object
+        ),
     }
     chosen = {
         name: tables[name + "s"][best, each] for name in ("statistic", "zscore", "lam", "component")
     }
+    chosen["component"] = chosen["component"].astype(str)
     variance = null.rss / null.dof
     others = {
         "log_pvalue": np.array([one.log_pvalue for one in evidence]),

@@ -56,7 +56,7 @@ def _joined(pieces: Sequence[Piece], name: str, count: int) -> Array:
         return np.require(values[0], requirements="W")
     shape = (*np.max([one.shape[:-1] for one in values], axis=0).astype(int), count)
     dtype = np.result_type(*(one.dtype for one in values))
-    if dtype.kind == "U":
+    if dtype.kind in "UO":
         joined = np.full(shape, "", dtype)
     elif dtype.kind == "i" and sum(one.size for one in values) == np.prod(shape):
         joined = np.empty(shape, dtype)
