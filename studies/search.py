@@ -102,5 +102,6 @@ def run(settings):
     header = ["Search", "Candidates", "Scores"]
     for level in LEVELS:
         header += [f"Error at {level}", "Other normals: mean, sd"]
-    tasks = [(name, settings.replications(2048)) for name in CASES]
+    # The search in ten columns has hundreds of scores, which makes plain draws costly.
+    tasks = [(name, settings.replications(256 if CASES[name][1] > 3 else 1024)) for name in CASES]
     settings.report("search", header, settings.map(_row, tasks))

@@ -23,7 +23,7 @@ from rpkrr._runtime.workers import Workers
 SPACING = 1.5
 #: These powers of it run from p = 0.46 to p = 5e-39. The last window takes Bonferroni's bound.
 POWERS = range(-2, 12)
-#: The draws that serve all the usual levels, for a standard error of about 0.7% near p = 0.05.
+#: The draws that serve all the usual levels, for a standard error of about 0.8% near p = 0.05.
 DRAWS = 12_288
 #: The low windows share this many, and each far one has as many, for an error of a few percent.
 FEW_DRAWS = 3_072
