@@ -37,6 +37,8 @@ MOST_COLUMNS = 100
 #: Priors in the search: all the single columns together, and each order of products. The joint
 #: kernel's is 1 in up to `JOINT_COLUMNS` columns, and falls beyond as the kernel goes blind.
 COLUMNS_PRIOR, PRODUCTS_PRIOR, JOINT_COLUMNS = 0.5, 0.15, 3
+#: That of the products of two columns under null="additive".
+INTERACTION_PRIOR = 2.0
 #: In a tested product a column counts for at most this many spreads, so that no outlier decides.
 PRODUCT_BOUND = 3.5
 #: Each refinement of the sketch is this many times larger. One column gets at most `FINEST` knots,
@@ -114,11 +116,17 @@ def _single_column(column: Column, size: int, ranks: bool) -> list[Term]:
     return terms
 
 
-def _components(varying: Sequence[Column], single: bool) -> list[Term]:
-    """What a search tries beside the joint kernel: low-order products, and each `single` column."""
+def _components(varying: Sequence[Column], interaction: bool) -> list[Term]:
+    """What a search tries beside the joint kernel: low-order products, and each column.
+
+    A test for `interaction` tries no single column, and there a product is the likeliest signal.
+    """
     products = [columns.products_term(varying, order, PRODUCT_BOUND) for order in (2, 3)]
-    terms = [replace(term, prior=PRODUCTS_PRIOR) for term in products if term is not None]
-    if single and len(varying) <= MOST_COLUMNS:
+    priors = INTERACTION_PRIOR if interaction else PRODUCTS_PRIOR, PRODUCTS_PRIOR
+    terms = [
+        replace(term, prior=prior) for term, prior in zip(products, priors, strict=True) if term
+    ]
+    if not interaction and len(varying) <= MOST_COLUMNS:
         size = min(max(ALL_KNOTS // (2 * len(varying)), FEWEST_KNOTS), COLUMN_KNOTS)
         singles = [term for column in varying for term in _single_column(column, size, True)]
         terms += [
@@ -151,7 +159,7 @@ def _tested_terms(survey: Survey, null: Hypothesis, smoother: Smoother) -> list[
     if not (smoother.automatic and smoother.scan):
         return [joint]
     prior = min(JOINT_COLUMNS / len(varying), 1.0)
-    return [replace(joint, prior=prior), *_components(varying, single=not null.additive)]
+    return [replace(joint, prior=prior), *_components(varying, null.additive)]
 
 
 def with_null(survey: Survey, null: Hypothesis, tested: list[Term], rng: Seed) -> Model:
