@@ -11,7 +11,7 @@ trap 'rm -rf "$work"' EXIT
 cd "$work"
 for source in "$root"/dist/*.whl "$root"/dist/*.tar.gz "git+file://$root"; do
     python -m venv --clear env
-    env/bin/python -m pip install -q --disable-pip-version-check "$source"
+    env/bin/python -m pip install -q --disable-pip-version-check "$source" pandas statsmodels
     env/bin/python "$root/tools/check_installed.py" "$root/README.md"
     echo "passed: $source"
 done

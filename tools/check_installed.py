@@ -6,6 +6,8 @@ from pathlib import Path
 
 import rpkrr
 
+rpkrr.distance_test(*rpkrr.datasets.make_beta_mixture(100))
+assert not {"dask", "matplotlib", "sklearn", "pandas"} & set(sys.modules)
 failed, attempted = doctest.testfile(
     sys.argv[1],
     module_relative=False,
@@ -15,4 +17,3 @@ failed, attempted = doctest.testfile(
 assert attempted and not failed
 package = Path(rpkrr.__file__).parent
 assert (package / "py.typed").exists() and (package / "_ext" / "loops.pyi").exists()
-assert not {"dask", "matplotlib", "sklearn", "pandas"} & set(sys.modules)

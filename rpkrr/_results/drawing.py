@@ -72,8 +72,10 @@ def curve(picture: CurvePicture, ax: Axes | None) -> Axes:
         if np.ptp(means.y) <= 3 * (top - bottom):
             ax.plot(means.x, means.y, ".", color=DATA, ms=4, label=means.label, zorder=1)
     if fit.x.dtype.kind == "M":
-        formatter = matplotlib.dates.ConciseDateFormatter(ax.xaxis.get_major_locator())
-        ax.xaxis.set_major_formatter(formatter)
+        # Few enough dates to fit side by side in a small panel.
+        locator = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=7)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
     if picture.title:
         ax.set_title(picture.title)
     ax.set_xlabel(picture.x_label, LITERAL)
