@@ -21,6 +21,8 @@ _MOST_FITTED = 0.9
 _REFINEMENTS = 4
 #: Each round tries these multiples of its step, about the best log λ so far.
 _NEAR = np.linspace(1, -1, 9)
+#: More responses than this try those one at a time, which takes a ninth of the memory.
+_MANY_RESPONSES = 256
 _TINY = np.finfo(float).tiny
 
 #: From a row of λ for each response, or one row for all, to a row of scores for each response.
@@ -121,6 +123,10 @@ def minimiser(criterion: Criterion, grid: Array) -> Array:
     step = math.log(grid[0] / grid[1])
     for _ in range(_REFINEMENTS):
         near = np.minimum(np.maximum(best[:, None] + step * _NEAR, logs[-1]), logs[0])
-        best = near[np.arange(len(best)), criterion(np.exp(near)).argmin(axis=1)]
+        if len(best) <= _MANY_RESPONSES:
+            scores = criterion(np.exp(near))
+        else:
+            scores = np.hstack([criterion(lam[:, None]) for lam in np.exp(near).T])
+        best = near[np.arange(len(best)), scores.argmin(axis=1)]
         step /= 4
     return np.exp(best)
