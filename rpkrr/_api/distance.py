@@ -190,5 +190,7 @@ def checked_test(
     if checks.choice("method", method, ["exact", "asymptotic"]) == "asymptotic":
         limit_law, rule = evidence.two_sided, "rate" if rule == "scan" else rule
     scan = rule == "scan"
-    smoother = Smoother(kernel, sketch, sketch_size, rng, ranks=scan, scan=scan, tests=True)
+    smoother = Smoother(
+        kernel, sketch, sketch_size, rng, ranks=scan, scan=scan, tests=True, serial=errors == "hac"
+    )
     return DistanceTest(distribution, noise, smoother, rule, limit_law)

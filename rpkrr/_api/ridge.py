@@ -72,7 +72,9 @@ def kernel_ridge(
     hypothesised = hypothesis("constant" if checks.flag("fit_intercept", fit_intercept) else "zero")
     noise = checked_noise(errors, noise_var, groups, max_lag)
     rule = checks.penalty(lam, ["reml", "gcv"])
-    smoother = Smoother(kernel, sketch, sketch_size, rng, ranks=rule == "reml")
+    smoother = Smoother(
+        kernel, sketch, sketch_size, rng, ranks=rule == "reml", serial=errors == "hac"
+    )
     distribution = checked_family(family)
 
     def work(data: Survey) -> KernelRidgeFit:

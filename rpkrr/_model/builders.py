@@ -4,6 +4,7 @@ The constants trade power among shapes, or time against detail, and never affect
 studies/power.py checks them.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -41,6 +42,8 @@ COLUMNS_PRIOR, PRODUCTS_PRIOR, JOINT_COLUMNS = 0.5, 0.15, 3
 INTERACTION_PRIOR = 2.0
 #: In a tested product a column counts for at most this many spreads, so that no outlier decides.
 PRODUCT_BOUND = 3.5
+#: A series in time starts with √n knots, up to this many. studies/dependence.py checks its size.
+SERIES_KNOTS = 100
 #: Each refinement of the sketch is this many times larger. One column gets at most `FINEST` knots,
 #: with `ROWS_PER_KNOT` rows to each.
 GROWTH, FINEST, ROWS_PER_KNOT = 4, 640, 3
@@ -51,7 +54,8 @@ class Smoother:
     """The options that say which functions of x to try.
 
     With `ranks` the automatic kernel may take one column on the scale of its ranks, and with `scan`
-    it may also be many kernels. `tests` says that the model is for a test.
+    it may also be many kernels. `tests` says that the model is for a test, and `serial` that the
+    noise may be serially correlated.
     """
 
     kernel: kernels.Kernel
@@ -61,6 +65,7 @@ class Smoother:
     ranks: bool = False
     scan: bool = False
     tests: bool = False
+    serial: bool = False
 
     @property
     def automatic(self) -> bool:
@@ -92,6 +97,19 @@ def check_resolvable(survey: Survey) -> None:
                 "nine tenths of x lie within a millionth of its range, where this kernel resolves "
                 "little; use the defaults, or the logarithm or ranks of x"
             )
+
+
+def _default_knots(column: Column, serial: bool) -> int:
+    """If x is time and the noise is serial, residuals cannot ask for more knots: they look alike.
+
+    So such a series starts with more, since a longer one holds more of any cycle.
+    """
+    survey = column.survey
+    usual = SobolevKernel(2, False, 0.0, 1.0, False).default_size(survey.n)
+    steps = np.diff(survey.pilot.x[:, column.index]) if serial else None
+    if steps is None or not ((steps >= 0).all() or (steps <= 0).all()):
+        return usual
+    return max(usual, min(math.isqrt(survey.n), SERIES_KNOTS))
 
 
 def _single_column(column: Column, size: int, ranks: bool) -> list[Term]:
@@ -145,7 +163,7 @@ def _tested_terms(survey: Survey, null: Hypothesis, smoother: Smoother) -> list[
         checks.generator(smoother.rng)
         if not smoother.ranks:
             check_resolvable(survey)
-        size = size or SobolevKernel(2, False, 0.0, 1.0, False).default_size(survey.n)
+        size = size or _default_knots(varying[0], smoother.serial)
         return _single_column(varying[0], min(size, survey.n), smoother.ranks)
 
     check_resolvable(survey)

@@ -125,7 +125,7 @@ def test_evidence_keeps_growing_under_robust(rng):
 def test_the_seasons_in_chicago(public_data):
     table = np.genfromtxt(public_data("chicago.csv"), delimiter=",", names=True, deletechars='"')
     result = rpkrr.distance_test(table["time"], table["death"], errors="hac")
-    assert result.pvalue < 1e-4
+    assert result.pvalue < 1e-6
     assert result.fit.explained > 0.2
 
 
