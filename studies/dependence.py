@@ -75,6 +75,7 @@ NULLS = {
     "x is time; ARMA(0.9, −0.5)": partial(in_time, 0.9, -0.5),
     "x is time; AR(0.5, 0.3)": partial(in_time, (0.5, 0.3), ()),
     "x is time; AR(0.5), n = 100": partial(in_time, 0.5, (), n=100),
+    "x is time; AR(0.9), n = 10,000": partial(in_time, 0.9, (), n=10_000),
     "x is y's lag; AR(0.5)": partial(own_lag, 0.5),
     "x is y's lag; AR(0.9)": partial(own_lag, 0.9),
     "x is AR(0.5); AR(0.9) times 1 + abs(x)": partial(serial_and_unequal, 0.5),
