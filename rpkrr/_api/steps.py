@@ -36,7 +36,7 @@ _ROUNDINGS = 8
 #: one takes half of what is left.
 REFINEMENT_SHARE = 0.01
 #: Responses of a sparse y to a pass. Each holds some tens of numbers for every column of X.
-SPARSE_RESPONSES = 2048
+SPARSE_RESPONSES = 1024
 
 
 class FitUse(Enum):
