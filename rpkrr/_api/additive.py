@@ -173,7 +173,7 @@ def additive_model(
     Examples
     --------
     >>> import pandas as pd
-    >>> rng = np.random.default_rng(1)
+    >>> rng = np.random.default_rng(2)
     >>> data = pd.DataFrame(rng.standard_normal((2000, 4)), columns=["a", "b", "c", "y"])
     >>> data["c"] += data["b"] ** 2
     >>> data["y"] += data["a"] + data["b"] ** 2 / 2

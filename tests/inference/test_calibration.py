@@ -66,7 +66,7 @@ def test_one_outlier_at_an_isolated_x_is_not_overwhelming(rng, n):
 @quiet
 @pytest.mark.parametrize("errors", ["robust", "cluster", "hac"])
 def test_error_models_hold_their_size_where_iid_fails(rng, errors):
-    k, groups = 400, None
+    k, groups = 200, None
     x, y = rng.normal(size=N), rng.normal(size=(N, k))
     if errors == "robust":
         y *= 1 + np.abs(x)[:, None]

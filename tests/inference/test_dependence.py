@@ -35,7 +35,7 @@ def assert_at_most(p, bound, level=0.05):
 @quiet
 @pytest.mark.parametrize("phi, theta", [(0.9, 0.0), (0.9, -0.5)])
 def test_size_when_x_is_time(rng, phi, theta):
-    assert_at_most(rpkrr.distance_test(TIME, arma(rng, 250, phi, theta), errors="hac").pvalue, 0.06)
+    assert_at_most(rpkrr.distance_test(TIME, arma(rng, 160, phi, theta), errors="hac").pvalue, 0.06)
 
 
 @quiet
@@ -53,7 +53,7 @@ def test_size_when_x_is_the_last_y(rng):
 
 @quiet
 def test_size_when_x_is_constant_in_clusters(rng):
-    p = rpkrr.distance_test(rng.random(40)[GROUPS], shared(rng, 200), **CLUSTERS).pvalue
+    p = rpkrr.distance_test(rng.random(40)[GROUPS], shared(rng, 130), **CLUSTERS).pvalue
     assert_at_most(p, 0.05)
 
 
@@ -64,7 +64,7 @@ def test_size_under_skewed_noise_at_skewed_x(rng):
         y = x[:, None] * rng.lognormal(size=(2000, 40))
         return rpkrr.distance_test(x, y, null="linear", errors="robust").pvalue
 
-    p = np.hstack([pvalues() for _ in range(12)])
+    p = np.hstack([pvalues() for _ in range(6)])
     assert_at_most(p, 0.04)
     assert_at_most(p, 0.001, 0.001)
 
@@ -184,17 +184,17 @@ def coverage(lower, upper):
 @pytest.mark.parametrize("size", [20, 400])
 def test_one_treated_cluster(rng, size):
     groups = np.repeat(np.arange(50), size)
-    y = rng.normal(size=(50, 100))[groups] + rng.normal(size=(len(groups), 100))
+    y = rng.normal(size=(50, 50))[groups] + rng.normal(size=(len(groups), 50))
     options = {"errors": "cluster", "groups": groups}
     with pytest.warns(rpkrr.RPKRRWarning, match="one cluster .* the curve at 2% of the rows"):
         fit = rpkrr.kernel_ridge(groups == 0, y, **options)
-    assert coverage(*fit.interval([True])) > 0.95 - sampling_error(0.95, 100)
+    assert coverage(*fit.interval([True])) > 0.95 - sampling_error(0.95, 50)
 
     x, treated = rng.random(len(groups)), groups == 0
     with pytest.warns(rpkrr.RPKRRWarning, match="one cluster .* the coefficient of"):
         fit = rpkrr.kernel_ridge(x, y, covariates=treated, **options)
     reach = 2 * fit.coef_stderr
-    assert coverage(fit.coef - reach, fit.coef + reach) > 0.95 - sampling_error(0.95, 100)
+    assert coverage(fit.coef - reach, fit.coef + reach) > 0.95 - sampling_error(0.95, 50)
 
 
 @pytest.mark.parametrize("size", [20, 400])

@@ -224,10 +224,9 @@ def test_bad_families_and_offsets_are_refused(rng):
 @quiet
 def test_separation(rng):
     x, level = rng.normal(size=300), np.arange(300) < 30
-    with pytest.raises(ValueError, match="separation"):
-        rpkrr.distance_test(x + np.sign(x), x > 0, null="linear", family="binomial")
-    with pytest.warns(rpkrr.RPKRRWarning, match="separation"):
-        assert rpkrr.distance_test(x, x > 0, null="linear", family="binomial").pvalue > 0.1
+    for separating in x, x + np.sign(x):
+        with pytest.raises(ValueError, match="separation"):
+            rpkrr.distance_test(separating, x > 0, null="linear", family="binomial")
     y = draw(rng, "binomial", np.sin(2 * x)) * ~level
     with pytest.warns(rpkrr.RPKRRWarning, match="separation"):
         result = rpkrr.distance_test(x, y, covariates=level, family="binomial")
