@@ -15,12 +15,12 @@ export RPKRR_DATA := $(DATA)
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install -q "pip>=25.1"
-	$(BIN)/python -m pip install -q --group build
+	$(BIN)/python -m pip install -q --no-compile --group build
 	$(BIN)/python -m pip install -q --no-build-isolation -e . -Cbuild-dir=$(VENV)/build $(SETUP)
 	touch $@
 
 $(VENV)/.group-%: $(VENV)/.core
-	$(BIN)/python -m pip install -q --group $*
+	$(BIN)/python -m pip install -q --no-compile --group $*
 	touch $@
 
 .PRECIOUS: $(VENV)/.group-%
