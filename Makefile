@@ -34,12 +34,13 @@ test: $(VENV)/.group-test
 	$(BIN)/python -c "import rpkrr; rpkrr.show_config()"
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 $(ARGS)
 
+# import-linter must find the source folder, which the editable install's loader would hide.
 lint: $(VENV)/.group-test $(VENV)/.group-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/cython-lint rpkrr
 	$(BIN)/mypy
-	$(BIN)/lint-imports --no-cache
+	MESONPY_EDITABLE_SKIP=$(abspath $(VENV))/build $(BIN)/lint-imports --no-cache
 
 bench: $(VENV)/.group-test $(VENV)/.group-bench
 	$(BIN)/python -m pytest benchmarks $(ARGS)
