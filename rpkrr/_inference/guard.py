@@ -14,7 +14,6 @@ from functools import partial
 
 import numpy as np
 
-from rpkrr._ext import loops
 from rpkrr._inference.candidates import Candidate
 from rpkrr._inference.joint_law import JointLaw
 from rpkrr._inference.jumps import Jumps, RowNoise
@@ -22,7 +21,7 @@ from rpkrr._inference.search import Search
 from rpkrr._model.regression import Regression
 from rpkrr._model.residuals import Residuals, WorkingResiduals
 from rpkrr._model.spectrum import Scores
-from rpkrr._passes.influence import Influence, NoiseScales, Outliers, RowSample, influence
+from rpkrr._passes.influence import Influence, Leverage, NoiseScales, Outliers, RowSample, influence
 from rpkrr._runtime.types import Array
 
 # studies/calibration.py and studies/families.py check the first four.
@@ -35,10 +34,6 @@ RETREAT = 0.3
 SIGNIFICANT = 3.0
 #: The guard acts when the weighted sum's skewness and kurtosis may add up to this.
 MATERIAL = 0.1
-#: Leverage is estimated from this many random directions, with an error of 50%. It only guides a
-#: sample, whose weights make up for the error.
-_PROBES = 8
-_PROBE_KEY = (0x452821E638D01377, 0xBE5466CF34E90C6C)
 #: Responses times rows that are weighed at once: 4 MB.
 _BATCH = 2**19
 #: A row whose weight has a smaller root carries nothing, and its reciprocal must not overflow.
@@ -190,12 +185,9 @@ def _cumulants(
 
 
 def _influence(regression: Regression, responses: Array, scales: NoiseScales) -> Influence:
-    scores = regression.scores
-    directions = loops.draw(_PROBE_KEY, np.arange(len(scores.z), dtype=np.int64), _PROBES)
-    total = np.sum(directions * (scores.covariance @ directions))
-    probes = scores.to_z @ directions / math.sqrt(total)
-    residuals, n = regression.residuals.select(responses), regression.survey.n
-    return influence(regression.rows, n, regression.design, residuals, scales, probes)
+    scores, n = regression.scores, regression.survey.n
+    leverage = Leverage.on(regression.design, scores.to_z, scores.covariance, n)
+    return influence(regression.rows, leverage, regression.residuals.select(responses), scales)
 
 
 def _row_noise(

@@ -1,4 +1,4 @@
-"""The guard's pass: a sample of the rows that can sway a test, and a tally of the outliers."""
+"""A sample of the rows that can sway a test, with their residuals or a tally of the outliers."""
 
 import operator
 from dataclasses import dataclass
@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from rpkrr._bases.design import Design
-from rpkrr._input.rows import MIN_BLOCK_ROWS, Rows
+from rpkrr._bases.design import Coefficients, Design, DesignRows
+from rpkrr._ext import loops
+from rpkrr._input.rows import MIN_BLOCK_ROWS, Rows, concatenate
 from rpkrr._input.table import Block, Part, join
 from rpkrr._passes.cross_products import Residuals, SparseResiduals
 from rpkrr._passes.survey import DENSE_CELLS, PILOT_ROWS
@@ -24,6 +25,10 @@ CLASSES = 24
 SAMPLED = 1024
 #: 2⁶⁴ over the golden ratio. Its multiples, modulo 2⁶⁴, are evenly spread (Knuth, TAOCP 3, §6.4).
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+#: Leverage is estimated from this many random directions, with an error of 50%. It only guides a
+#: sample, whose weights make up for the error.
+_PROBES = 8
+_PROBE_KEY = (0x452821E638D01377, 0xBE5466CF34E90C6C)
 
 
 @dataclass(frozen=True)
@@ -113,6 +118,41 @@ class RowSample:
     root: Array
     multiplicity: Array
 
+    @classmethod
+    def joined(cls, samples: list["RowSample"]) -> "RowSample":
+        return cls(
+            join([one.block for one in samples]),
+            np.concatenate([one.positions for one in samples]),
+            np.concatenate([one.root for one in samples]),
+            np.concatenate([one.multiplicity for one in samples]),
+        )
+
+
+@dataclass(frozen=True)
+class Leverage:
+    """Draws from n rows, taking row i's share of the leverage to be wᵢ ‖Xᵢ @ probes‖²."""
+
+    design: Design
+    probes: Coefficients
+    n: int
+
+    @classmethod
+    def on(cls, design: Design, functions: Array, gram: Array, n: int) -> "Leverage":
+        """Leverage on X @ `functions`, whose weighted Gram matrix is `gram`."""
+        directions = loops.draw(_PROBE_KEY, np.arange(len(gram), dtype=np.int64), _PROBES)
+        total = np.sum(directions * (gram @ directions))
+        return cls(design, design.prepare(functions @ directions / np.sqrt(total)), n)
+
+    def draw(self, block: Block, rows: DesignRows, root: Array) -> RowSample:
+        chance = np.ones(len(block))
+        if self.n > PILOT_ROWS:
+            probed = self.design.times(rows, self.probes)
+            share = np.einsum("ij,ij->i", probed, probed) * root**2
+            chance = np.minimum(SAMPLED * (share + 1 / self.n), 1.0)
+        positions = block.position + np.arange(len(block), dtype=np.int64)
+        drawn = np.flatnonzero(positions.view(np.uint64) * _GOLDEN * 2.0**-64 <= chance)
+        return RowSample(block.without_y()[drawn], positions[drawn], root[drawn], 1 / chance[drawn])
+
 
 @dataclass(frozen=True)
 class Influence:
@@ -124,21 +164,19 @@ class Influence:
 
     @property
     def sample(self) -> RowSample:
-        return RowSample(
-            join([one.block for one in self.samples]),
-            np.concatenate([one.positions for one in self.samples]),
-            np.concatenate([one.root for one in self.samples]),
-            np.concatenate([one.multiplicity for one in self.samples]),
-        )
+        return RowSample.joined(self.samples)
+
+
+def _step(design: Design, residuals: Residuals) -> int:
+    return min(design.step, max(DENSE_CELLS // residuals.count, MIN_BLOCK_ROWS))
 
 
 def _influence(
-    design: Design, residuals: Residuals, scales: NoiseScales, probes: Array, n: int, part: Part
+    leverage: Leverage, residuals: Residuals, scales: NoiseScales, part: Part
 ) -> Influence:
     samples, outliers = [], Outliers.among(np.empty((0, residuals.count)), np.empty(0), scales)
-    prepared = design.prepare(probes)
-    for block in part.blocks(min(design.step, max(DENSE_CELLS // residuals.count, MIN_BLOCK_ROWS))):
-        rows = design.rows(block)
+    for block in part.blocks(_step(leverage.design, residuals)):
+        rows = leverage.design.rows(block)
         keeps_zeros = block.has_sparse_y and residuals.scales_y
         found = residuals.sparse_at(block) if keeps_zeros else residuals.at(block, rows)
         root = np.ones(len(block)) if found.weights is None else np.sqrt(found.weights)
@@ -147,29 +185,39 @@ def _influence(
         else:
             weighted = found.values if found.weights is None else found.values * root[:, None]
             outliers += Outliers.among(weighted, root, scales)
-
-        chance = np.ones(len(block))
-        if n > PILOT_ROWS:
-            probed = design.times(rows, prepared)
-            share_of_leverage = np.einsum("ij,ij->i", probed, probed) * root**2
-            chance = np.minimum(SAMPLED * (share_of_leverage + 1 / n), 1.0)
-        positions = block.position + np.arange(len(block), dtype=np.int64)
-        drawn = np.flatnonzero(positions.view(np.uint64) * _GOLDEN * 2.0**-64 <= chance)
-        if len(drawn):
-            samples.append(
-                RowSample(
-                    block.without_y()[drawn], positions[drawn], root[drawn], 1 / chance[drawn]
-                )
-            )
+        sample = leverage.draw(block, rows, root)
+        if len(sample.block):
+            samples.append(sample)
     return Influence(samples, outliers)
 
 
 def influence(
-    rows: Rows, n: int, design: Design, residuals: Residuals, scales: NoiseScales, probes: Array
+    rows: Rows, leverage: Leverage, residuals: Residuals, scales: NoiseScales
 ) -> Influence:
-    """Sample the n rows, and tally the outliers.
-
-    A row's share of the leverage is taken to be wᵢ ‖Xᵢ @ probes‖², which must sum to 1.
-    """
-    job = partial(_influence, design, residuals, scales, probes, n)
+    """Sample the rows, and tally the outliers."""
+    job = partial(_influence, leverage, residuals, scales)
     return rows.reduce(job, operator.add, "weighing outliers")
+
+
+def _sampled_residuals(
+    leverage: Leverage, residuals: Residuals, part: Part
+) -> list[tuple[RowSample, Array]]:
+    samples = []
+    for block in part.blocks(_step(leverage.design, residuals)):
+        rows = leverage.design.rows(block)
+        found = residuals.at(block, rows)
+        root = np.ones(len(block)) if found.weights is None else np.sqrt(found.weights)
+        sample = leverage.draw(block, rows, root)
+        if len(sample.block):
+            values = found.values[sample.positions - block.position]
+            samples.append((sample, values * sample.root[:, None]))
+    return samples
+
+
+def sampled_residuals(
+    rows: Rows, leverage: Leverage, residuals: Residuals
+) -> tuple[RowSample, Array]:
+    """Sample the rows. Also return their residuals, each times the root of its weight."""
+    job = partial(_sampled_residuals, leverage, residuals)
+    samples, values = zip(*rows.reduce(job, concatenate, "finding isolated rows"), strict=True)
+    return RowSample.joined(list(samples)), np.vstack(values)

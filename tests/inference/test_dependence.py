@@ -10,6 +10,7 @@ import scipy.stats
 from reference import sampling_error
 
 import rpkrr
+from rpkrr._passes import survey
 
 quiet = pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
 TIME = np.arange(1000.0)
@@ -120,6 +121,38 @@ def test_evidence_keeps_growing_under_robust(rng):
         return rpkrr.distance_test(x, np.sin(8 * x)[:, None] + scale * noise, errors="robust")
 
     assert growing(test, [1, 0.1, 0.01])[2] < -10
+
+
+@quiet
+@pytest.mark.parametrize("weighted", [False, True])
+def test_robust_evidence_from_a_pass_is_that_from_all_the_rows(rng, monkeypatch, weighted):
+    """A dozen isolated rows hold the signal, so the score test can give no less than 1e-4."""
+    x = np.append(rng.random(9988), 3 + rng.random(12) / 100)
+    y = np.outer(x > 2, [30, 100, 300]) + ((1 + x) * rng.normal(size=len(x)))[:, None]
+    options = {"errors": "robust", "kernel": rpkrr.Sobolev(), "sketch": "gaussian", "lam": 1e-5}
+    options["weights"] = 1 / (1 + x) if weighted else None
+    from_pass = rpkrr.distance_test(x, y, **options).log_pvalue
+    assert from_pass[-1] < 3 * from_pass[0] < 3 * np.log(1e-6)
+    monkeypatch.setattr(survey, "PILOT_ROWS", len(x))
+    assert from_pass == pytest.approx(rpkrr.distance_test(x, y, **options).log_pvalue, rel=0.15)
+
+
+@quiet
+def test_evidence_keeps_growing_under_robust_on_many_rows(rng):
+    x, noise = rng.random(10_000), rng.normal(size=(10_000, 3))
+
+    def test(amplitude):
+        return rpkrr.distance_test(x, amplitude * np.sin(6 * x)[:, None] + noise, errors="robust")
+
+    logs = growing(test, [10, 100, 1000])
+    assert logs[2] < 1.5 * logs[1]
+
+
+@quiet
+def test_one_wild_isolated_row_is_no_evidence_under_robust_on_many_rows(rng):
+    x, y = np.append(rng.random(9999), 5.0), rng.normal(size=(10_000, 20))
+    y[-1] = 1e4
+    assert rpkrr.distance_test(x, y, errors="robust").pvalue.min() > 0.001
 
 
 def test_the_seasons_in_chicago(public_data):

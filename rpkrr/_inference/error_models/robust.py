@@ -1,12 +1,14 @@
 """errors="robust": independent rows of unequal variance.
 
 While all the rows are at hand, each is a group of its own: HC2 for tests and intervals, and HC3
-for the Wald test. More rows take a pass, with HC2 for tests and HC1 for intervals.
+for the Wald test. More rows take a pass, with HC2 for tests and HC1 for intervals; HC3 then
+corrects a sample of the rows, which holds all those of high leverage.
 """
 
 import math
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
@@ -18,7 +20,9 @@ from rpkrr._inference.error_models.terms import (
     Wald,
     asymmetry,
     concentration,
+    wald_floor,
 )
+from rpkrr._passes.influence import Leverage, sampled_residuals
 from rpkrr._passes.scores import Meat, largest_scores, meats, response_batches
 from rpkrr._runtime.types import Array
 
@@ -49,39 +53,89 @@ def score_covariance(rows: Array, null: Array, null_leverage: Array, fit: Array)
     return ScoreCovariance(terms.T @ terms, terms**2, asymmetry(fit))
 
 
-def _terms(restored: leverage.Restored, variance: float) -> Array:
-    variances = np.full(len(restored.scores), variance)
-    return np.vstack([restored.scores, leverage.borrowed_terms(restored.directions, variances)])
+@dataclass(frozen=True)
+class _Sample:
+    """Weighted rows in the fit's coordinates, and null residuals for some responses, by index.
 
+    Each row stands for its `multiplicity`.
+    """
 
-def _wald(setting: Setting, rows: GroupedRows, i: int, null: Array, fit: Array) -> float:
-    shrinkage, curved = setting.shrinkage(setting.ridge.lam[i]), setting.curved
-    restored = leverage.restore(rows, rows.values * fit[:, None], shrinkage, leverage.JACKKNIFE)
-    terms = _terms(restored, setting.noise_variance[i])[:, curved]
-    squares = rows.squares[:, curved]
-    skewed = asymmetry(fit) * concentration(squares * null[:, None] ** 2)
-    test = Wald(setting.coordinates[i, curved], np.sum(terms**2, axis=0), squares, skewed)
-    return test.log_pvalue() - math.log(WALD_WEIGHT)
+    setting: Setting
+    rows: GroupedRows
+    null: dict[int, Array]
+    multiplicity: Array
+
+    @classmethod
+    def of(
+        cls, setting: Setting, design: Array, null: Array, responses: Array, multiplicity: Array
+    ) -> "_Sample":
+        count = len(design)
+        rows = GroupedRows(design @ setting.to_coordinates, np.arange(count), count, np.ones(count))
+        scaled = (null / setting.unit[responses]).T
+        return cls(setting, rows, dict(zip(responses.tolist(), scaled, strict=True)), multiplicity)
+
+    def _shrinkage(self, i: int) -> Array:
+        return self.setting.shrinkage(self.setting.ridge.lam[i])
+
+    def fit(self, i: int) -> Array:
+        """The fit's residuals."""
+        return self.null[i] - self.rows.values @ (self._shrinkage(i) * self.setting.coordinates[i])
+
+    def restored(self, i: int, power: float) -> leverage.Restored:
+        scores = self.rows.values * self.fit(i)[:, None]
+        return leverage.restore(self.rows, scores, self._shrinkage(i), power)
+
+    def borrowed(self, i: int, restored: leverage.Restored) -> Array:
+        variances = np.full(len(restored.scores), self.setting.noise_variance[i])
+        return leverage.borrowed_terms(restored.directions, variances)
+
+    def wald(self, i: int, uncorrected: Array | None = None) -> float:
+        """`uncorrected` are the coordinates' HC0 variances, if the rows are not all here."""
+        curved, counts, fit = self.setting.curved, self.multiplicity, self.fit(i)
+        restored, squares = self.restored(i, leverage.JACKKNIFE), self.rows.squares[:, curved]
+        variances = counts @ restored.scores[:, curved] ** 2
+        variances += np.sum(self.borrowed(i, restored)[:, curved] ** 2, axis=0)
+        if uncorrected is not None:
+            # The sample tells only what the jackknife adds.
+            variances = uncorrected + np.maximum(variances - (counts * fit**2) @ squares, 0.0)
+        skewed = asymmetry(fit) * concentration(squares * self.null[i][:, None] ** 2, counts)
+        coordinates = self.setting.coordinates[i, curved]
+        test = Wald(coordinates, variances, squares, skewed, multiplicity=counts)
+        return test.log_pvalue() - math.log(WALD_WEIGHT)
 
 
 def _from_rows(setting: Setting) -> Iterator[Estimate]:
-    regression, ridge, n = setting.regression, setting.ridge, setting.regression.null.n
-    pilot = regression.pilot
-    rows = GroupedRows(pilot.design @ setting.to_coordinates, np.arange(n), n, np.ones(n))
-    null_leverage = rows.squares[:, : setting.curved.start].sum(axis=1)
+    regression, ridge, pilot = setting.regression, setting.ridge, setting.regression.pilot
+    every, ones = np.arange(len(ridge.lam)), np.ones(regression.null.n)
+    sample = _Sample.of(setting, pilot.design, pilot.residuals, every, ones)
+    null_leverage = sample.rows.squares[:, : setting.curved.start].sum(axis=1)
     score_rows = pilot.design @ regression.scores.to_z if setting.tested else None
     for i, lam in enumerate(ridge.lam):
-        shrinkage, variance = setting.shrinkage(lam), setting.noise_variance[i]
-        null = pilot.residuals[:, i] / setting.unit[i]
-        fit = null - rows.values @ (shrinkage * setting.coordinates[i])
-        restored = leverage.restore(rows, rows.values * fit[:, None], shrinkage, leverage.CR2)
-        terms = _terms(restored, variance)
-        dof = max(ridge.dof[i], 1.0)
-        yield Estimate(
-            FitCovariance(lam, variance / lam, terms.T @ terms, dof, restored.directions),
-            None if score_rows is None else score_covariance(score_rows, null, null_leverage, fit),
-            partial(_wald, setting, rows, i, null, fit),
-        )
+        restored = sample.restored(i, leverage.CR2)
+        terms = np.vstack([restored.scores, sample.borrowed(i, restored)])
+        prior_variance, dof = setting.noise_variance[i] / lam, max(ridge.dof[i], 1.0)
+        scores = None
+        if score_rows is not None:
+            scores = score_covariance(score_rows, sample.null[i], null_leverage, sample.fit(i))
+        fit = FitCovariance(lam, prior_variance, terms.T @ terms, dof, restored.directions)
+        yield Estimate(fit, scores, partial(sample.wald, i))
+
+
+def _drawn_by_leverage(setting: Setting, responses: Array) -> _Sample:
+    """By their leverage on the roughest of these responses' fits."""
+    regression, shrinkage = (
+        setting.regression,
+        setting.shrinkage(setting.ridge.lam[responses].min()),
+    )
+    functions = setting.to_coordinates * np.sqrt(shrinkage)
+    by = Leverage.on(regression.design, functions, np.diag(shrinkage), regression.null.n)
+    drawn, null = sampled_residuals(regression.rows, by, regression.residuals.select(responses))
+    design = regression.design.at_rows(drawn.block, drawn.positions) * drawn.root[:, None]
+    return _Sample.of(setting, design, null, responses, drawn.multiplicity)
+
+
+def _sampled_wald(sample: Callable[[], _Sample], i: int, uncorrected: Array) -> float:
+    return sample().wald(i, uncorrected)
 
 
 def _largest_squares(setting: Setting, responses: Array, asymmetries: Array) -> dict[int, Array]:
@@ -110,17 +164,24 @@ def _from_pass(setting: Setting) -> Iterator[Estimate]:
         fitted = pilot.residuals[:, responses] - pilot.design @ coef
         asymmetries = np.array(list(map(asymmetry, fitted.T)))
         squares = _largest_squares(setting, responses, asymmetries)
-        for j, i in enumerate(responses):
+        sample = cache(partial(_drawn_by_leverage, setting, responses))
+        for j, i in enumerate(responses.tolist()):
             lam, dof, unit = ridge.lam[i], max(ridge.dof[i], 1.0), setting.unit[i]
-            meat = (
-                to_fit.T @ (found["fit"][j] / unit**2) @ to_fit * (regression.null.free_rows / dof)
+            hc0 = to_fit.T @ (found["fit"][j] / unit**2) @ to_fit
+            hc1 = hc0 * (regression.null.free_rows / dof)
+            fit = FitCovariance(lam, setting.noise_variance[i] / lam, hc1, dof)
+            if not setting.tested:
+                yield Estimate(fit)
+                continue
+            to_z, variances = regression.scores.to_z, hc0.diagonal()[setting.curved]
+            matrix = to_z.T @ (found["null"][j] / unit**2) @ to_z
+            floor = wald_floor(setting.coordinates[i, setting.curved], variances)
+            yield Estimate(
+                fit,
+                ScoreCovariance(matrix, squares.get(i), asymmetries[j]),
+                partial(_sampled_wald, sample, i, variances),
+                wald_floor=floor - math.log(WALD_WEIGHT),
             )
-            scores = None
-            if setting.tested:
-                to_z = regression.scores.to_z
-                matrix = to_z.T @ (found["null"][j] / unit**2) @ to_z
-                scores = ScoreCovariance(matrix, squares.get(i), asymmetries[j])
-            yield Estimate(FitCovariance(lam, setting.noise_variance[i] / lam, meat, dof), scores)
 
 
 def estimates(setting: Setting) -> Iterator[Estimate]:

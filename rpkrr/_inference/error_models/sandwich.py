@@ -109,12 +109,16 @@ class FitCovariance:
 
 @dataclass(frozen=True)
 class Estimate:
-    """One response. `wald` finds the Wald test's log p-value over its Bonferroni weight."""
+    """One response. `wald` finds the Wald test's log p-value over its Bonferroni weight.
+
+    That is never below `wald_floor`, so it is not sought if the score test's already is.
+    """
 
     fit: FitCovariance
     scores: ScoreCovariance | None = None
     wald: Callable[[], float] | None = None
     max_lag: int | None = None
+    wald_floor: float = -math.inf
 
 
 #: Yields an estimate for each response, in order.
@@ -143,7 +147,8 @@ def _evidence(setting: Setting, question: Question, response: int, estimate: Est
     z = setting.regression.scores.z[:, response] / setting.unit[response]
     found = _score_test(setting.regression, question, z, response, estimate.scores)
     has_wald = question.limit_law is None and setting.ridge.spectrum.rank
-    if has_wald and estimate.wald is not None and found.log_pvalue < math.log(_WALD_GATE):
+    may_gain = estimate.wald_floor < found.log_pvalue < math.log(_WALD_GATE)
+    if has_wald and estimate.wald is not None and may_gain:
         # The fitted term was chosen by y from among these.
         choices = max(sum(term.whole for term in setting.regression.tested), 1)
         return replace(found, log_pvalue=min(found.log_pvalue, estimate.wald() + math.log(choices)))

@@ -34,10 +34,14 @@ def asymmetry(residuals: Array) -> float:
     return float((squares @ r) ** 2 / max(squares.sum() * (squares @ squares), _TINY))
 
 
-def concentration(squares: Array) -> Array:
-    """Σa² / (Σa)² down each column: one over the number of equal terms that they are worth."""
-    shares = squares / np.maximum(squares.sum(axis=0), _TINY)
-    return np.asarray(np.sum(shares**2, axis=0))
+def concentration(squares: Array, multiplicity: Array | None = None) -> Array:
+    """Σa² / (Σa)² down each column: one over the number of equal terms that they are worth.
+
+    A row counts as often as its `multiplicity`.
+    """
+    counts = np.ones(len(squares)) if multiplicity is None else multiplicity
+    shares = squares / np.maximum(counts @ squares, _TINY)
+    return np.asarray(counts @ shares**2)
 
 
 @dataclass(frozen=True)
@@ -81,13 +85,26 @@ def _log_student_bound(squares: Array, dof: Array) -> Array:
     return -dof / 2 * np.log1p(squares / dof)
 
 
+def _log_weights(count: int) -> Array:
+    """Bonferroni's. Half of the weight is shared evenly, and half favours the smoothest."""
+    place = np.arange(1.0, count + 1)
+    return np.log(1 / max(count, 1) + 1 / (place * (place + 1))) - math.log(2)
+
+
+def wald_floor(coordinates: Array, variances: Array) -> float:
+    """A bound below `Wald.log_pvalue`, for any greater variances: the normal law's tail."""
+    t = np.abs(coordinates) / np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
+    return float(np.min(scipy.special.log_ndtr(-t) - _log_weights(len(t)), initial=0.0))
+
+
 @dataclass(frozen=True)
 class Wald:
     """A t test of each of the fit's `coordinates`, with the jackknife's `variances`.
 
     Under independent noise of one variance, group g would add `information`[g, j] χ²₁ to the j-th
     variance. Each group is worth 1/`overlap` of a term, and `doubt` is added to 1/ν besides. If
-    the variances rest on a `working` model, the p-value is averaged over its posterior.
+    the variances rest on a `working` model, the p-value is averaged over its posterior. If the
+    groups are a sample, each stands for its `multiplicity`.
     """
 
     coordinates: Array
@@ -96,6 +113,7 @@ class Wald:
     doubt: Array
     overlap: float = 1.0
     working: WorkingVariances | None = None
+    multiplicity: Array | None = None
 
     @cached_property
     def _squares(self) -> Array:
@@ -104,23 +122,23 @@ class Wald:
     @cached_property
     def _dof(self) -> Array:
         """Satterthwaite's."""
-        return 1 / np.maximum(self.overlap * concentration(self.information) + self.doubt, _TINY)
+        inverse = self.overlap * concentration(self.information, self.multiplicity)
+        return 1 / np.maximum(inverse + self.doubt, _TINY)
 
     @cached_property
     def _log_weights(self) -> Array:
-        """Bonferroni's. Half of the weight is shared evenly, and half favours the smoothest."""
-        place = np.arange(1.0, len(self.coordinates) + 1)
-        return np.log(1 / len(place) + 1 / (place * (place + 1))) - math.log(2)
+        return _log_weights(len(self.coordinates))
 
     def _by_groups(self) -> float:
         """Satterthwaite's t law is far too heavy deep in its tail, so each group keeps its χ²."""
         j = int(np.argmin(_log_student_bound(self._squares, self._dof) - self._log_weights))
-        shares = self.information[:, j] / max(self.information[:, j].sum(), _TINY)
+        counts = np.ones(len(self.information)) if self.multiplicity is None else self.multiplicity
+        shares = self.information[:, j] / max(counts @ self.information[:, j], _TINY)
         if not (shares.any() and self._squares[j]):
             return 0.0
-        each = self._dof[j] * (shares @ shares)
+        each = self._dof[j] * (counts @ shares**2)
         weights = np.append(1.0, -self._squares[j] * shares / each)
-        found = tail.log_tail(0.0, weights, np.append(1.0, np.full(len(shares), each)))
+        found = tail.log_tail(0.0, weights, np.append(1.0, each * counts))
         return found - float(self._log_weights[j])
 
     def _averaged(self, working: WorkingVariances) -> float:
