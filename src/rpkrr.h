@@ -87,9 +87,10 @@ typedef struct {
 
 /* One candidate's tilt, which takes `width` normals h and moves the scores by shift h. */
 typedef struct {
-    ptrdiff_t first, width;
+    ptrdiff_t width;
     const float *shift; /* the covariance times root; scores by width */
-    const float *root;  /* scores by width; upper triangular from row `first`, and zero elsewhere */
+    const float *root;  /* scores by width; zero but in the rows of the scores that move */
+    const rp_range *shift_used, *root_used; /* for each group of rows, the columns that are not 0 */
 } rp_tilt;
 
 typedef struct {
@@ -168,10 +169,12 @@ typedef struct {
     rp_fit (*working)(int family, double theta, const double *eta, const double *y,
                       const double *prior, ptrdiff_t n, double *weight, double *residual);
 
-    /* null[order, :] = lower normals, for a lower trapezoidal matrix of scores by rank; and the
-     * normals' sums of squares. The last three arrays have rows of RP_BATCH draws. */
-    void (*null_batch)(const float *lower, const int64_t *order, ptrdiff_t scores, ptrdiff_t rank,
-                       const float *normals, float *null, float *total);
+    /* null[order, :] = lower normals, for a matrix of scores by rank, which is 0 outside the
+     * columns `used` by each group of rows; and the normals' sums of squares. The last three arrays
+     * have rows of RP_BATCH draws. */
+    void (*null_batch)(const float *lower, const rp_range *used, const int64_t *order,
+                       ptrdiff_t scores, ptrdiff_t rank, const float *normals, float *null,
+                       float *total);
     /* Add RP_BATCH tilted draws to each window's two sums. null (by score), null_total and normals
      * have rows of RP_BATCH, and work has scores + forms + windows such rows. */
     void (*search_batch)(const rp_search *search, const rp_tilt *tilt, const float *null,

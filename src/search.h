@@ -10,8 +10,9 @@
 /* Likelihood ratios are held within e^+-this, so that no sum overflows or turns subnormal. */
 #define LARGEST_LOG_RATIO 60.0f
 
-/* RP_GROUP rows of out = start + a b, or their squares. start may be NULL. */
-INLINE void group_product(const float *a, ptrdiff_t a_row, ptrdiff_t depth, const float *b,
+/* RP_GROUP rows of out = start + a b, or their squares. a is 0 outside the columns `used`, and
+ * start may be NULL. */
+INLINE void group_product(const float *a, ptrdiff_t a_row, rp_range used, const float *b,
                           ptrdiff_t b_row, const float *start, int squared, float *out) {
     fvec sum[RP_GROUP][3];
     UNROLL for (int i = 0; i < RP_GROUP; i++)
@@ -19,7 +20,7 @@ INLINE void group_product(const float *a, ptrdiff_t a_row, ptrdiff_t depth, cons
             sum[i][v] = (fvec){0};
             if (start) sum[i][v] = fload(start + i * RP_BATCH + v * FLANES);
         }
-    for (ptrdiff_t k = 0; k < depth; k++) {
+    for (ptrdiff_t k = used.low; k < used.high; k++) {
         fvec right[3];
         UNROLL for (int v = 0; v < 3; v++) right[v] = fload(b + k * b_row + v * FLANES);
         UNROLL for (int i = 0; i < RP_GROUP; i++) {
@@ -34,13 +35,14 @@ INLINE void group_product(const float *a, ptrdiff_t a_row, ptrdiff_t depth, cons
         }
 }
 
-static void null_batch(const float *lower, const int64_t *order, ptrdiff_t scores, ptrdiff_t rank,
-                       const float *normals, float *null, float *total) {
+static void null_batch(const float *lower, const rp_range *used, const int64_t *order,
+                       ptrdiff_t scores, ptrdiff_t rank, const float *normals, float *null,
+                       float *total) {
     for (ptrdiff_t i = 0; i < scores; i += RP_GROUP) {
-        ptrdiff_t depth = i + RP_GROUP < rank ? i + RP_GROUP : rank;
         for (ptrdiff_t draw = 0; draw < RP_BATCH; draw += STEP) {
             float z[RP_GROUP * STEP];
-            group_product(lower + i * rank, rank, depth, normals + draw, RP_BATCH, NULL, 0, z);
+            group_product(lower + i * rank, rank, used[i / RP_GROUP], normals + draw, RP_BATCH,
+                          NULL, 0, z);
             for (int row = 0; row < RP_GROUP; row++)
                 memcpy(null + order[i + row] * RP_BATCH + draw, z + row * STEP, STEP * sizeof *z);
         }
@@ -61,16 +63,14 @@ INLINE void tilted_squares(const rp_search *search, const rp_tilt *tilt, const f
     const ptrdiff_t m = tilt->width;
     for (ptrdiff_t i = 0; i < search->scores; i += RP_GROUP) {
         const float *shift = tilt->shift + i * m, *z0 = null + i * RP_BATCH;
-        if (!search->needs_total || i + RP_GROUP <= tilt->first || i >= tilt->first + m) {
-            group_product(shift, m, m, normals, RP_BATCH, z0, 1, squares + i * STEP);
+        rp_range used = tilt->shift_used[i / RP_GROUP], root_used = tilt->root_used[i / RP_GROUP];
+        if (!search->needs_total || root_used.low == root_used.high) {
+            group_product(shift, m, used, normals, RP_BATCH, z0, 1, squares + i * STEP);
             continue;
         }
         float z[RP_GROUP * STEP], a[RP_GROUP * STEP];
-        /* G is upper triangular. */
-        ptrdiff_t zeros = i > tilt->first ? i - tilt->first : 0;
-        group_product(shift, m, m, normals, RP_BATCH, z0, 0, z);
-        group_product(tilt->root + i * m + zeros, m, m - zeros, normals + zeros * RP_BATCH,
-                      RP_BATCH, NULL, 0, a);
+        group_product(shift, m, used, normals, RP_BATCH, z0, 0, z);
+        group_product(tilt->root + i * m, m, root_used, normals, RP_BATCH, NULL, 0, a);
         UNROLL for (int row = 0; row < RP_GROUP; row++)
             UNROLL for (int v = 0; v < 3; v++) {
                 ptrdiff_t at = row * STEP + v * FLANES;
@@ -140,12 +140,9 @@ static void search_batch(const rp_search *search, const rp_tilt *tilt, const flo
         fvec total[3];
         UNROLL for (int v = 0; v < 3; v++) total[v] = fload(null_total + draw + v * FLANES);
         tilted_squares(search, tilt, null + draw, normals + draw, squares, total);
-        for (ptrdiff_t j = 0; j < search->forms; j += RP_GROUP) {
-            rp_range used = search->used[j / RP_GROUP];
-            group_product(search->coefficients + j * search->scores + used.low, search->scores,
-                          used.high - used.low, squares + used.low * STEP, STEP, NULL, 0,
-                          values + j * STEP);
-        }
+        for (ptrdiff_t j = 0; j < search->forms; j += RP_GROUP)
+            group_product(search->coefficients + j * search->scores, search->scores,
+                          search->used[j / RP_GROUP], squares, STEP, NULL, 0, values + j * STEP);
         for (int v = 0; v < 3; v++)
             add_rejections(search, total[v], values + v * FLANES, lane_sums);
     }

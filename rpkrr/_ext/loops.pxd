@@ -74,10 +74,11 @@ cdef extern from "rpkrr.h" nogil:
         const float *ramps
 
     ctypedef struct rp_tilt:
-        ptrdiff_t first
         ptrdiff_t width
         const float *shift
         const float *root
+        const rp_range *shift_used
+        const rp_range *root_used
 
     ctypedef struct rp_loops:
         const char *name
@@ -123,8 +124,8 @@ cdef extern from "rpkrr.h" nogil:
                               ptrdiff_t, ptrdiff_t, double *) noexcept nogil
         rp_fit (*working)(int, double, const double *, const double *, const double *, ptrdiff_t,
                           double *, double *) noexcept nogil
-        void (*null_batch)(const float *, const int64_t *, ptrdiff_t, ptrdiff_t, const float *,
-                           float *, float *) noexcept nogil
+        void (*null_batch)(const float *, const rp_range *, const int64_t *, ptrdiff_t, ptrdiff_t,
+                           const float *, float *, float *) noexcept nogil
         void (*search_batch)(const rp_search *, const rp_tilt *, const float *, const float *,
                              const float *, float *, double *) noexcept nogil
 

@@ -32,6 +32,22 @@ cdef inline Py_ssize_t in_groups(Py_ssize_t size) noexcept nogil:
     return (size + RP_GROUP - 1) // RP_GROUP * RP_GROUP
 
 
+cdef void find_used(const float *matrix, Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t together,
+                    rp_range *used) noexcept nogil:
+    """For each group of rows, the half-open range of columns outside which it is zero.
+
+    Independent scores make diagonal matrices, whose products then cost next to nothing.
+    """
+    cdef Py_ssize_t group, i, k, low, high
+    for group in range(rows // together):
+        low, high = columns, 0
+        for i in range(group * together, (group + 1) * together):
+            for k in range(columns):
+                if matrix[i * columns + k]:
+                    low, high = min(low, k), max(high, k + 1)
+        used[group] = rp_range(<int32_t>min(low, high), <int32_t>high)
+
+
 cdef class NullDraws:
     """Room for batches of untilted scores, where covariance[order][:, order] = lower @ lower.T.
 
@@ -41,6 +57,7 @@ cdef class NullDraws:
     cdef readonly object scores, totals
     cdef float[:, ::1] lower
     cdef int64_t[::1] order
+    cdef int32_t[:, ::1] used
 
     def __cinit__(self, const double[:, :] lower not None, order, Py_ssize_t batches):
         cdef Py_ssize_t i, k, size = lower.shape[0], rank = lower.shape[1]
@@ -53,6 +70,8 @@ cdef class NullDraws:
             self.order[i] = given[i]
             for k in range(min(i + 1, rank)):
                 self.lower[i, k] = single(lower[i, k])
+        self.used = np.empty((in_groups(size) // RP_GROUP, 2), np.int32)
+        find_used(&self.lower[0, 0], in_groups(size), rank, RP_GROUP, <rp_range *>&self.used[0, 0])
         shape = batches, in_groups(size), RP_BATCH
         self.scores = aligned(batches, in_groups(size) * RP_BATCH // 2, False)
         self.scores = self.scores.view(np.float32).reshape(shape)
@@ -67,8 +86,9 @@ cdef class NullDraws:
         require(normals.shape[0] >= stop * rank and normals.shape[1] == RP_BATCH)
         with nogil:
             for b in range(start, stop):
-                active.null_batch(&self.lower[0, 0], &self.order[0], scores.shape[1], rank,
-                                  &normals[b * rank, 0], &scores[b, 0, 0], &totals[b, 0])
+                active.null_batch(&self.lower[0, 0], <rp_range *>&self.used[0, 0], &self.order[0],
+                                  scores.shape[1], rank, &normals[b * rank, 0],
+                                  &scores[b, 0, 0], &totals[b, 0])
 
 
 cdef class Forms:
@@ -104,9 +124,9 @@ cdef class Forms:
             for i in range(size):
                 value = coefficients[j, i] if j < count else criteria[j - count, i]
                 self.padded[j, i] = single(value)
-                if self.padded[j, i]:
-                    widen(&self.support[j, 0], i)
-                    widen(&self.used[j // RP_GROUP, 0], i)
+        find_used(&self.padded[0, 0], forms, scores, 1, <rp_range *>&self.support[0, 0])
+        find_used(&self.padded[0, 0], groups * RP_GROUP, scores, RP_GROUP,
+                  <rp_range *>&self.used[0, 0])
         self.layout.scores, self.layout.forms = scores, groups * RP_GROUP
         self.layout.candidates, self.layout.dof = count, dof
         self.layout.needs_total = dof > 0 or criteria is not None
@@ -205,6 +225,9 @@ cdef class Forms:
         cdef float[::1] factors = np.empty(2 * search.scores * widest, np.float32)
         cdef Py_ssize_t work_rows = search.scores + search.forms + search.windows
         cdef double[:, ::1] work = aligned(work_rows, RP_BATCH // 2, False)
+        cdef Py_ssize_t groups = search.scores // RP_GROUP
+        cdef int32_t[:, ::1] ranges = np.empty((2 * groups, 2), np.int32)
+        cdef rp_range *used = <rp_range *>&ranges[0, 0]
         cdef rp_tilt tilt
         cdef blas_int info = 0
         row = 0
@@ -217,8 +240,9 @@ cdef class Forms:
                                    &factors[0])
                 if info:
                     break
-                tilt = rp_tilt(self.support[j, 0], widths[j], &factors[0],
-                               &factors[search.scores * widths[j]])
+                find_used(&factors[0], 2 * search.scores, widths[j], RP_GROUP, used)
+                tilt = rp_tilt(widths[j], &factors[0], &factors[search.scores * widths[j]], used,
+                               used + groups)
                 for _batch in range(batches[j]):
                     active.search_batch(&search, &tilt, &null[drawn % null.shape[0], 0, 0],
                                         &totals[drawn % null.shape[0], 0], &normals[row, 0],
@@ -228,9 +252,3 @@ cdef class Forms:
         if info:
             raise ValueError("a tilt is too steep for its candidate's largest weight")
         return result
-
-
-cdef inline void widen(int32_t *span, Py_ssize_t i) noexcept:
-    """Widen a half-open range, which may be empty, to hold i."""
-    span[0] = <int32_t>(min(span[0], i) if span[1] else i)
-    span[1] = <int32_t>max(span[1], i + 1)
