@@ -69,9 +69,9 @@ def _by_sketch(task):
     """The power on one draw of the design, from `theory.power`."""
     name, seed = task
     x, f = DESIGNS[name](generator("sketches", name, seed), 4096)
-    size = rpkrr.kernel_ridge(x, f).sketch_size
-    variants = [("auto", size), ("gaussian", size), ("sparse", size)]
-    variants += [("auto", size // 2), ("auto", 2 * size)]
+    size = rpkrr.kernel_ridge(x, f, sketch="nystrom").sketch_size
+    variants = [(sketch, size) for sketch in ("auto", "nystrom", "gaussian", "sparse")]
+    variants += [("nystrom", size // 2), ("nystrom", 2 * size)]
     return [
         size,
         *(rpkrr.theory.power(x, f, sketch=k, sketch_size=s, rng=seed) for k, s in variants),
@@ -93,7 +93,7 @@ def beside_mgcv(settings):
 
 
 def run(settings):
-    header = ["Design", "s", "Default", "Gaussian", "Sparse", "Default, s/2", "Default, 2s"]
+    header = ["Design", "s", "Default", "Nyström", "Gaussian", "Sparse", "Nyström, s/2", "2s"]
     settings.report("sketches", header, beside_sketches(settings))
     if not shutil.which("Rscript"):
         print("Rscript was not found, so the comparison with mgcv is skipped.")

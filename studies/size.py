@@ -39,6 +39,7 @@ def sizes(settings):
 
 
 def _warns(seed):
+    """Whether a call on i.i.d. noise warns of the noise, and whether of the sketch."""
     rng = generator("warnings", seed)
     n, d = rng.choice([100, 500, 2000, 20_000]), rng.choice([1, 1, 3])
     design, noise = rng.choice(list(designs.DESIGNS)), rng.choice(list(designs.NOISES))
@@ -49,12 +50,14 @@ def _warns(seed):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         if np.ptp(y):
-            rpkrr.distance_test(x, y, lam="rate")
-    return len(caught) > 0
+            rpkrr.distance_test(x, y)
+    of_sketch = ["sketch_size" in str(one.message) for one in caught]
+    return not all(of_sketch), any(of_sketch)
 
 
 def run(settings):
     header = ["Design", "n", "Replications", "Default", '`lam="gcv"`', "GCV, then the normal rule"]
     settings.report("size", header, sizes(settings))
     warned = list(settings.map(_warns, range(settings.replications(1000))))
-    settings.report("warnings", ["Clean data sets", "Warned"], [[len(warned), sum(warned)]])
+    header = ["Clean data sets", "Warned of the noise", "Warned of the sketch"]
+    settings.report("warnings", header, [[len(warned), *np.sum(warned, axis=0)]])
