@@ -49,7 +49,11 @@ configure_file(
 )
 
 cython_sources = ['_ext/lapack_types.pxd.in', '_ext/loops.pxd']
-foreach name : ['loops', 'local', 'glm', 'reading', 'linalg', 'tail', 'search', 'pooling']
+extensions = [
+  'loops', 'local', 'glm', 'reading', 'linalg', 'tail', 'search', 'pooling', 'diagnostics', 'paths',
+  'spacing',
+]
+foreach name : extensions
   cython_sources += '_ext' / name + '.pyx'
   py.extension_module(
     name,

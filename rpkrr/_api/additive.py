@@ -104,8 +104,8 @@ def _diagnose(
     for effect, df in zip(effects, dfs, strict=True):
         term = effect.tested
         if term.single and not term.complete and df > resolution.SATURATED * term.sketch_size:
-            ordered = resolution.capped(residuals[np.argsort(x[:, effect.columns[0]])])
-            missed = resolution.along_one_column(ordered, term.sketch_size)
+            order = np.argsort(x[:, effect.columns[0]])
+            missed = resolution.along_one_column(residuals, order, term.sketch_size)
             material = ridge.rss > resolution.NEGLIGIBLE * whole.null.rss
             limited += [term.name] if (missed * material > resolution.LIMITING).any() else []
     if limited:

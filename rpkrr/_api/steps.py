@@ -23,7 +23,13 @@ from rpkrr._model.regression import Problem, Regression
 from rpkrr._model.ridge import require_in_scale
 from rpkrr._model.terms import Model
 from rpkrr._passes.survey import Survey
-from rpkrr._results.assembly import FitPiece, assemble_fit, evidence_piece, fit_piece
+from rpkrr._results.assembly import (
+    FitPiece,
+    assemble_fit,
+    evidence_piece,
+    explained_share,
+    fit_piece,
+)
 from rpkrr._results.fit import KernelRidgeFit
 from rpkrr._results.pieces import Piece
 from rpkrr._runtime.errors import DataValueError
@@ -71,6 +77,7 @@ class Task:
 class Answer:
     """Pieces of the result, each for some responses. Where fits overlap, the last one holds.
 
+    `explained` has each fitted response's share of variance, whether or not its fit is kept.
     `wanting` lists the responses that a finer sketch would serve better.
     """
 
@@ -78,6 +85,7 @@ class Answer:
     fits: list[FitPiece] = field(default_factory=list)
     unfit: list[Unfit] = field(default_factory=list)
     faults: dict[int, list[Fault]] = field(default_factory=dict)
+    explained: dict[int, float] = field(default_factory=dict)
     wanting: list[int] = field(default_factory=list)
 
     def extend(self, other: "Answer") -> None:
@@ -85,6 +93,7 @@ class Answer:
         self.fits.extend(other.fits)
         self.unfit.extend(other.unfit)
         self.faults.update(other.faults)
+        self.explained.update(other.explained)
         self.wanting.extend(other.wanting)
 
     def paid(self, share: float) -> "Answer":
@@ -131,8 +140,9 @@ def analysed(
     """A family may know the variance, though the caller did not give it."""
     if not isinstance(fit.lam, str):
         require_in_scale(regression.spectra[fit.term], fit.lam)
-    known = replace(noise, variance=regression.variance) if noise.errors == "iid" else noise
-    return analyse(regression, known, question, fit)
+    if noise.errors == "iid":
+        noise = Noise("iid", regression.variance)
+    return analyse(regression, noise, question, fit)
 
 
 def _confirmed(regression: Regression, faults: dict[Fault, Array]) -> dict[Fault, Array]:
@@ -173,14 +183,23 @@ def _fit(
     # Serial correlation can pass for detail, and missed detail for any other fault of the noise.
     serial = faults.pop(Fault.SERIAL, np.zeros(len(responses), bool))
     limited = detail.limited & ~serial
-    faults = {fault: found & ~limited for fault, found in faults.items()}
-    faults |= {Fault.SERIAL: serial, Fault.SKETCH: limited}
+    found: dict[int, list[Fault]] = {response: [] for response in responses.tolist()}
+    for fault, marks in (faults | {Fault.SERIAL: serial, Fault.SKETCH: limited}).items():
+        for j in marks.nonzero()[0]:
+            if fault is Fault.SKETCH or not limited[j]:
+                found[responses[j]].append(fault)
+    fits = []
+    if task.fit is FitUse.KEEP:
+        left = (
+            residuals if ridge is analysis.ridge else regression.pilot.less(analysis.ridge.on_data)
+        )
+        fits.append(fit_piece(regression, shown, analysis, null, left))
     return Answer(
-        fits=[fit_piece(regression, shown, analysis, null)] if task.fit is FitUse.KEEP else [],
-        faults={
-            response: [fault for fault, found in faults.items() if found[j]]
-            for j, response in enumerate(responses.tolist())
-        },
+        fits=fits,
+        faults=found,
+        explained=dict(
+            zip(found, explained_share(regression.null, analysis.ridge).tolist(), strict=True)
+        ),
         wanting=responses[detail.wanting & ~serial].tolist(),
     )
 
@@ -238,7 +257,8 @@ def answer(task: Task, model: Model, responses: Array | None = None) -> Answer:
             require_testable(null)
             unfit = noiseless(null)
             found.unfit.extend(unfit)
-        usable = ~np.isin(null.responses, [one.response for one in unfit])
+        usable = np.ones(len(null.responses), bool)
+        usable[null.responses.searchsorted([one.response for one in unfit])] = False
         shown = choice.shown_terms(null) if task.shown is None else np.full(len(usable), task.shown)
         for term in sorted(set(shown[usable].tolist())):
             for places in _batches(task, np.flatnonzero(usable & (shown == term))):

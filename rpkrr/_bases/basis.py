@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rpkrr._ext import loops
+from rpkrr._ext import linalg, loops
 from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
 
@@ -23,6 +23,11 @@ class Basis(ABC):
     @property
     def positional(self) -> bool:
         """Whether `locate` finds rows by their position, and so takes only runs of the data."""
+        return False
+
+    @property
+    def local(self) -> bool:
+        """Whether located rows, which may be any rows, are far smaller than their `matrix`."""
         return False
 
     @property
@@ -100,5 +105,6 @@ class Basis(ABC):
 
     def finish(self, sums: Array) -> Array:
         """Return Fᵀ W [F, 1, others]."""
-        lower, cross = np.split(sums[:, : self.width], [self.width])
-        return np.hstack([np.tril(lower) + np.tril(lower, -1).T, cross.T])
+        products = sums[:, : self.width].T.copy()
+        linalg.mirror(products[:, : self.width])
+        return products

@@ -1,12 +1,12 @@
 """Bases of several columns at once, of which some may be categorical."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from rpkrr._bases.basis import Basis
 from rpkrr._input.table import Block
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._storage import Stored
 

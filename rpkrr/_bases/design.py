@@ -67,11 +67,13 @@ class Design(Stored, tag="design"):
     def at_rows(self, block: Block, positions: Array) -> Array:
         """X at rows of the data that need not be neighbours."""
         ones = np.ones((len(block), 1))
-        return np.hstack([self.basis.at_rows(block, positions), ones, self.linear.columns(block)])
+        return np.concatenate(
+            [self.basis.at_rows(block, positions), ones, self.linear.columns(block)], 1
+        )
 
     def prepare(self, coef: Array) -> Coefficients:
         curved = coef[: self.constant]
-        prepared = self.basis.prepare(curved) if curved.any() else None
+        prepared = self.basis.prepare(curved) if np.count_nonzero(curved) else None
         return Coefficients(prepared, coef[self.constant], coef[self.constant + 1 :])
 
     def times(self, rows: DesignRows, coef: Coefficients) -> Array:

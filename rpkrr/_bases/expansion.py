@@ -1,7 +1,6 @@
 """The general basis: kernel values at the sketch's points, sketched and whitened."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from rpkrr._bases.sketch_matrices import SketchMatrix, SparseMatrix
 from rpkrr._bases.sweep import SweptRows
 from rpkrr._ext import linalg, loops
 from rpkrr._input.table import Block
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.workers import Workers
 from rpkrr._storage import Stored, renamed

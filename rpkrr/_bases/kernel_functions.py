@@ -8,12 +8,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from rpkrr._bases import bernoulli
 from rpkrr._ext import loops
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._storage import Stored
@@ -112,6 +112,11 @@ class RadialKernel(CompiledKernel, tag="radial"):
         return trace * n ** (-4 * self._order / (4 * self._order + 1))
 
 
+def sobolev_size(order: int, n: int) -> int:
+    """Twice Table 1's size for testing, above a floor that the power study found ample."""
+    return min(max(40, 2 * math.ceil(n ** (2 / (4 * order + 1)))), LARGEST_DEFAULT)
+
+
 @dataclass(frozen=True, eq=False)
 class SobolevKernel(CompiledKernel, tag="bernoulli"):
     """The Sobolev kernels, on u = (x - shift) * scale. `strict` forbids u outside [0, 1]."""
@@ -151,7 +156,7 @@ class SobolevKernel(CompiledKernel, tag="bernoulli"):
         return f"{'periodic ' * self.periodic}Sobolev of order {self.order}"
 
     def default_size(self, n: int) -> int:
-        return min(max(40, 2 * math.ceil(n ** (2 / (4 * self.order + 1)))), LARGEST_DEFAULT)
+        return sobolev_size(self.order, n)
 
     def rate(self, n: int, trace: float, mean_weight: float) -> float:
         m = self.order

@@ -3,29 +3,9 @@
 import numpy as np
 
 from rpkrr._bases.kernel_functions import KernelFunction, SobolevKernel
+from rpkrr._ext.spacing import spaced
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.workers import Workers
-
-
-def spaced(lengths: Array, size: int, offset: float) -> Array:
-    """The indices of `size` points, evenly spaced among those with these `lengths` between them.
-
-    Both ends are chosen, no point is chosen twice, and the rule reads the same from either end.
-    `offset`, between −1/4 and 1/4, moves the points towards the middle.
-    """
-    if len(lengths) < size:
-        return np.arange(len(lengths) + 1)
-    mass = np.append(lengths, 0.0) + np.append(0.0, lengths)
-    full = np.zeros(len(mass), bool)
-    full[[0, -1]] = size > 2
-    while True:
-        share = np.where(full, 1.0, mass * (size - full.sum()) / mass[~full].sum())
-        if share.max() <= 1.0:
-            break
-        full |= share > 1.0
-    places = np.arange(size) + 0.5
-    places += offset * np.sign(size / 2 - places)
-    return np.unique(np.searchsorted(np.cumsum(share), places))
 
 
 def _knots(values: Array, size: int, rng: np.random.Generator) -> Array:

@@ -135,8 +135,9 @@ def _unscaled(columns: int) -> Array:
 
 
 def _scaling(bounds: Array, centred: bool) -> Array:
-    centre = bounds.mean(axis=0) * centred
-    reach = np.abs(bounds - centre).max(axis=0)
+    low, high = bounds
+    centre = (low + high) * (centred / 2)
+    reach = np.maximum(high - centre, centre - low)
     return np.array([centre, 1 / np.where(reach > 0, reach, 1.0)])
 
 

@@ -4,7 +4,6 @@ Their cross products cost a few vector additions a row, however many functions t
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -12,8 +11,9 @@ import numpy as np
 
 from rpkrr._bases.basis import Basis
 from rpkrr._bases.warps import Warp
-from rpkrr._ext import local
+from rpkrr._ext import linalg, local
 from rpkrr._input.table import Block
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._storage import Stored
 
@@ -88,9 +88,13 @@ class LocalBasis(Basis, Stored, tag="local"):
     def _starts(self) -> list[int]:
         return list(accumulate((part.width for part in self.parts), initial=0))
 
-    @property
+    @cached_property
     def width(self) -> int:
         return self._starts[-1]
+
+    @property
+    def local(self) -> bool:
+        return True
 
     @property
     def step(self) -> int:
@@ -104,15 +108,10 @@ class LocalBasis(Basis, Stored, tag="local"):
         return rows
 
     def matrix(self, located: LocalRows) -> Array:
-        count, width = located.first.shape[1], self.width + _SPARE
-        matrix = np.zeros(count * width)
-        places = np.arange(count)[:, None] * width + np.arange(4)
-        for first, values in zip(*located, strict=True):
-            matrix[places + first[:, None]] = values
-        return matrix.reshape(count, width)[:, : self.width]
+        return local.dense(*located, self.width + _SPARE)[:, : self.width]
 
     def prepare(self, coef: Array) -> Array:
-        return np.vstack([coef, np.zeros((_SPARE, coef.shape[1]))])
+        return np.concatenate([coef, np.zeros((_SPARE, coef.shape[1]))])
 
     def apply(self, located: LocalRows, prepared: Array) -> Array:
         return local.times(*located, prepared)
@@ -147,7 +146,9 @@ class LocalBasis(Basis, Stored, tag="local"):
 
     def finish(self, sums: Array) -> Array:
         upper, cross = self._gram_and_cross(sums)
-        upper = upper[: self.width, : self.width]
-        gram = np.where(np.tri(self.width, dtype=bool), upper.T, upper)
-        with_one = gram[:, : self.parts[0].width if self.parts else 0].sum(axis=1, keepdims=True)
-        return np.hstack([gram, with_one, cross[: self.width]])
+        width = self.width
+        products = np.empty((width, width + 1 + cross.shape[1]))
+        products[:, :width], products[:, width + 1 :] = upper[:width, :width], cross[:width]
+        linalg.mirror(products[:, :width])
+        products[:, width] = products[:, self.sum_to_one or slice(0)].sum(axis=1)
+        return products

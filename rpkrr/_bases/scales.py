@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpkrr._bases.landmarks import spaced
+from rpkrr._ext import spacing
 from rpkrr._runtime.types import Array
 
 #: Possible knots between the pilot's extremes and the data's, where rows lie that it did not see.
-_UNSEEN = 8
+_UNSEEN = 6
 #: Keeps the knots from falling exactly between two points of an evenly spaced design.
 _OFFSET = 0.137
 #: A scale's slope is averaged over this share of its steps. No step changes by more than the second
@@ -40,8 +40,8 @@ class Scales:
         return own if scale is self.own else smoothed(np.interp(points, self.points, scale), own)
 
     def knots(self, size: int) -> Array:
-        chosen = spaced(np.diff(self.blended), max(size, 2), _OFFSET)
-        return self.points[np.union1d(chosen, [0, len(self.points) - 1])]
+        chosen = spacing.spaced(self.blended[1:] - self.blended[:-1], max(size, 2), _OFFSET)
+        return self.points[sorted({0, *chosen.tolist(), len(self.points) - 1})]
 
 
 def _unit(lengths: Array) -> Array:
@@ -51,15 +51,13 @@ def _unit(lengths: Array) -> Array:
 
 def scales(sample: Array, bounds: Array, whole: bool) -> Scales:
     """From the pilot's values of a column that is not constant. They may be the `whole` of it."""
-    points, counts = np.unique(np.append(sample, bounds), return_counts=True)
-    gaps, rows = np.diff(points), counts[1:] + counts[:-1]
-    own, rank = _unit(gaps), _unit(rows)
-    blended = (own + rank + _unit(np.sqrt(gaps * rows))) / 3
-    if whole:
-        return Scales(points, own, rank, blended)
-    tails = np.linspace(bounds, [sample.min(), sample.max()], _UNSEEN)
-    finer = np.union1d(points, tails.clip(*bounds))
-    return Scales(finer, *(np.interp(finer, points, one) for one in (own, rank, blended)))
+    ordered = np.concatenate([bounds[:1], sample, bounds[1:]])
+    ordered.sort()
+    unseen = np.empty(0)
+    if not whole:
+        shares = np.arange(1, _UNSEEN + 1) / (_UNSEEN + 1)
+        unseen = np.concatenate([a + (b - a) * shares for a, b in (ordered[:2], ordered[-2:])])
+    return Scales(*spacing.places(ordered, unseen))
 
 
 def smoothed(places: Array, own: Array) -> Array:
@@ -86,6 +84,9 @@ def sobolev_features(places: Array) -> Array:
     t, so it is scaled by the root of that stretch's length.
     """
     u, t = places[:, None], places[1:-1]
-    hinges = np.maximum(u - t, 0.0) - (1 - t) ** 2 / 2 - (1 - t) * (u - 0.5)
+    features = np.ones((len(u), len(u)))
+    features[:, 1:2] = line = u - 0.5
+    hinges = np.maximum(u - t, 0.0) - (1 - t) * ((1 - t) / 2 + line)
     stretches = np.maximum(places[2:] - places[:-2], 0.0) / 2
-    return np.hstack([np.ones_like(u), u - 0.5, hinges * np.sqrt(stretches)])
+    features[:, 2:] = hinges * np.sqrt(stretches)
+    return features

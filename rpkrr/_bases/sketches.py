@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from rpkrr._bases.sketch_matrices import (
 )
 from rpkrr._input.rows import Rows
 from rpkrr._runtime import checks, limits
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array, Seed
 from rpkrr._runtime.workers import Workers
 

@@ -6,7 +6,6 @@ that crowd a knot of a long interval keep their digits. Two outer cells extrapol
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from rpkrr._bases.local import BSplines, LocalBasis
 from rpkrr._bases.sketch_matrices import SparseMatrix
 from rpkrr._ext import linalg, local, loops
 from rpkrr._input.table import Block
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._storage import Stored
 
@@ -55,6 +55,10 @@ class Spline(Basis, Stored, tag="spline"):
     @property
     def width(self) -> int:
         return self.coef.shape[2]
+
+    @property
+    def local(self) -> bool:
+        return True
 
     @property
     def step(self) -> int:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
@@ -11,8 +10,9 @@ import numpy as np
 from rpkrr._bases import splines
 from rpkrr._bases.basis import Basis
 from rpkrr._bases.local import LocalBasis
-from rpkrr._ext import loops
+from rpkrr._ext import linalg, loops
 from rpkrr._input.table import Block
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._storage import Stored
 
@@ -111,7 +111,8 @@ class Stack(Basis, Stored, tag="stack"):
             square, with_one, later, others = np.split(part.finish(total), edges, axis=1)
             upper[own, own.start :] = np.hstack([square, later])
             beyond.append(np.hstack([with_one, others]))
-        return np.hstack([np.triu(upper) + np.triu(upper, 1).T, np.vstack(beyond)])
+        linalg.mirror(upper)
+        return np.hstack([upper, np.vstack(beyond)])
 
 
 def join(bases: Sequence[Basis]) -> tuple[Basis, list[slice]]:

@@ -1,4 +1,4 @@
-"""The one shim over SciPy's LAPACK: NumPy matrices in and out, inputs left unchanged."""
+"""The one shim over SciPy's LAPACK: NumPy matrices in and out. Only `mirror` changes one."""
 
 import numpy as np
 
@@ -25,11 +25,16 @@ cdef int succeeded(blas_int info, str routine) except -1:
     return 0
 
 
-cdef working_copy(matrix):
+cdef double[::1, :] working_copy(matrix):
     """Copy to column-major order. Some routines never return on NaN, so refuse it."""
-    copy = np.array(matrix, dtype=np.float64, order="F")
-    as_int(copy.size)
-    if not np.isfinite(copy).all():
+    cdef double[::1, :] copy = np.array(matrix, dtype=np.float64, order="F")
+    cdef Py_ssize_t i, j
+    cdef bint finite = True
+    as_int(<double>copy.shape[0] * copy.shape[1])
+    for j in range(copy.shape[1]):
+        for i in range(copy.shape[0]):
+            finite &= copy[i, j] * 0.0 == 0.0
+    if not finite:
         raise np.linalg.LinAlgError("the matrix to decompose is not finite")
     return copy
 
@@ -47,7 +52,7 @@ def eigh(matrix, bint vectors=True):
             lapack.dsyevd(&job, &half, &n, &a[0, 0], &n, &values[0], &work[0], &lwork,
                           &iwork[0], &liwork, &info)
     succeeded(info, "dsyevd")
-    return np.asarray(values), np.asarray(a)
+    return values.base, a.base
 
 
 def svd(matrix):
@@ -69,7 +74,7 @@ def svd(matrix):
             lapack.dgesvd(&job, &job, &m, &n, &a[0, 0], &m, &s[0], &u[0, 0], &m, &vt[0, 0], &k,
                           &work[0], &lwork, &info)
     succeeded(info, "dgesvd")
-    return np.asarray(u), np.asarray(s), np.asarray(vt)
+    return u.base, s.base, vt.base
 
 
 def qr(matrix, bint complete=False):
@@ -78,8 +83,8 @@ def qr(matrix, bint complete=False):
     cdef blas_int width = m if complete else k, lwork = as_int(<double>BLOCK * max(n, width))
     if width > n:
         matrix = np.hstack([matrix, np.zeros((m, width - n))])
-    result = working_copy(matrix)
-    cdef double[::1, :] a = result
+    cdef double[::1, :] a = working_copy(matrix)
+    result = a.base
     cdef double[::1] tau = np.empty(k), work = np.empty(lwork)
     with nogil:
         lapack.dgeqrf(&m, &n, &a[0, 0], &m, &tau[0], &work[0], &lwork, &info)
@@ -98,17 +103,24 @@ def pivoted_cholesky(matrix, double tolerance):
 
     lower has one column for each pivot above the tolerance.
     """
-    result = working_copy(matrix)
-    cdef double[::1, :] a = result
+    cdef double[::1, :] a = working_copy(matrix)
     cdef blas_int n = as_int(a.shape[0]), info = 0, rank = 0
     cdef blas_int[::1] order = np.arange(1, n + 1, dtype=INTEGER)
     cdef double[::1] work = np.empty(2 * n)
     cdef char half = b"L"
-    if n and result.diagonal().max() > tolerance:
+    cdef Py_ssize_t i, j
+    cdef bint has_pivot = False
+    for i in range(n):
+        has_pivot |= a[i, i] > tolerance
+    if has_pivot:
         with nogil:
             lapack.dpstrf(&half, &n, &a[0, 0], &n, &order[0], &rank, &tolerance, &work[0], &info)
     succeeded(min(info, 0), "dpstrf")
-    return np.tril(result[:, :rank]), np.asarray(order) - 1
+    for j in range(n):
+        order[j] -= 1
+        for i in range(j):
+            a[i, j] = 0.0
+    return a.base[:, :rank], order.base
 
 
 def invert_lower(matrix):
@@ -120,7 +132,7 @@ def invert_lower(matrix):
         with nogil:
             lapack.dtrtri(&half, &diagonal, &n, &a[0, 0], &n, &info)
     succeeded(info, "dtrtri")
-    return np.asarray(a)
+    return a.base
 
 
 def scaled_eigenvalues(const double[:, :] matrix not None, const double[:, ::1] scales not None):
@@ -151,3 +163,13 @@ def scaled_eigenvalues(const double[:, :] matrix not None, const double[:, ::1] 
         raise np.linalg.LinAlgError("the matrix to decompose is not finite")
     succeeded(info, "dsyev")
     return np.negative(result, out=result)
+
+
+def mirror(double[:, :] matrix not None):
+    """Copy a square matrix's upper triangle onto its lower one, in place."""
+    cdef Py_ssize_t i, j
+    if matrix.shape[0] != matrix.shape[1]:
+        raise ValueError("the matrix is not square")
+    for i in range(matrix.shape[0]):
+        for j in range(i):
+            matrix[i, j] = matrix[j, i]

@@ -10,6 +10,8 @@ import numpy as np
 
 from rpkrr._ext.loops import aligned
 
+from libc.float cimport DBL_MIN
+from libc.math cimport INFINITY, isfinite
 from libc.stdint cimport INT32_MAX, int32_t, int64_t
 
 from rpkrr._ext.loops cimport RP_LOCAL_WORK, active, by_rows, require, rp_local, rp_piece, rp_range
@@ -75,12 +77,16 @@ def spline_pieces(knots, bint derivative=False):
     knots = np.asarray(knots, dtype=np.float64)
     if knots.ndim != 1 or len(knots) < 2:
         raise ValueError("knots must be a list of two or more numbers")
-    with np.errstate(all="ignore"):
-        usable = np.isfinite(np.ptp(knots)) and np.diff(knots).min() >= np.finfo(float).tiny
+    cdef const double[:] given = knots
+    cdef Py_ssize_t j, p, r, degree, count = given.shape[0]
+    cdef bint usable = isfinite(given[count - 1] - given[0])
+    for j in range(count - 1):
+        usable &= given[j + 1] - given[j] >= DBL_MIN
     if not usable:
         raise ValueError("knots must be finite and strictly increasing")
-    cdef Py_ssize_t j, p, r, degree, count = len(knots)
-    cdef const double[::1] k = np.concatenate([[knots.min()] * 3, knots, [knots.max()] * 3])
+    cdef double[::1] k = np.empty(count + 6)
+    for j in range(count + 6):
+        k[j] = given[min(max(j - 3, 0), count - 1)]
     result = aligned(count + 1, PIECE)
     cdef double[:, ::1] pieces = result
     cdef double left, width, low, high, carried, share, slope
@@ -109,12 +115,13 @@ def spline_pieces(knots, bint derivative=False):
                 for p in range(4):
                     coef[4 * p + r + 1] += rising[p][r]
     # At an end of multiplicity four, the outermost function is 1 and has slope 3 in t, outwards.
-    result[0, :8] = 1, 0, 0, 0, -3, 3, 0, 0
-    result[0, ANCHOR:] = result[1, ANCHOR:]
-    result[count, :8] = 0, 0, 0, 1, 0, 0, -3, 3
-    result[count, ANCHOR:] = result[count - 1, ANCHOR:]
-    result[count, ANCHOR] = knots[count - 1]
-    result[0, START], result[1:, START] = -np.inf, knots
+    pieces[0, 0], pieces[0, 4], pieces[0, 5] = 1, -3, 3
+    pieces[count, 3], pieces[count, 6], pieces[count, 7] = 1, -3, 3
+    for p in range(ANCHOR, START):
+        pieces[0, p], pieces[count, p] = pieces[1, p], pieces[count - 1, p]
+    pieces[count, ANCHOR], pieces[0, START] = given[count - 1], -INFINITY
+    for j in range(count):
+        pieces[j + 1, START] = given[j]
     if derivative:
         powers = np.repeat([1.0, 2.0, 3.0], 4)
         result[:, :12] = result[:, 4:16] * powers * result[:, SCALE, None]
@@ -186,6 +193,20 @@ def times(first, values, coef):
     cdef double[:, ::1] out = result
     with nogil:
         active.local_times(&block.rows, &right[0, 0], right.shape[1], &out[0, 0])
+    return result
+
+
+def dense(first, values, Py_ssize_t columns):
+    """Return L itself."""
+    cdef Block block = Block(first, values, columns)
+    result = np.zeros((block.rows.rows, columns))
+    cdef double[:, ::1] out = result
+    cdef Py_ssize_t i, j, k
+    with nogil:
+        for i in range(block.rows.rows):
+            for j in range(block.first.shape[0]):
+                for k in range(4):
+                    out[i, block.first[j, i] + k] += block.values[j, i, k]
     return result
 
 

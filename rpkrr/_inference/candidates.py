@@ -1,10 +1,12 @@
 """The statistics that a test may try: each is one quadratic form in the scores z."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
 
@@ -26,8 +28,21 @@ class Candidate:
         """What a search adds to the candidate's log p-value."""
         return -math.log(self.prior)
 
+    @cached_property
+    def df(self) -> float:
+        """The trace of Δ."""
+        return float(self.d.sum())
+
     def value(self, z: Array) -> Array:
         return self.d**2 @ z[self.block] ** 2
+
+
+def coefficients_of(candidates: Sequence[Candidate], scores: int) -> Array:
+    """d² among all the scores, in a row for each candidate: the values are this times z²."""
+    d = np.zeros((len(candidates), scores))
+    for j, one in enumerate(candidates):
+        d[j, one.block] = one.d
+    return d * d
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,7 @@ from enum import Enum
 import numpy as np
 import scipy.special
 
-from rpkrr._ext import linalg
-from rpkrr._inference.resolution import CAP, capped
+from rpkrr._ext import diagnostics, linalg
 from rpkrr._model.regression import Regression
 from rpkrr._model.residuals import WorkingResiduals
 from rpkrr._model.ridge import Ridge
@@ -72,66 +71,37 @@ class Fault(Enum):
     SKETCH = "the sketch is too small for the detail in {}, and limits the fit; raise sketch_size"
 
 
-def _capped_squares(values: Array) -> Array:
-    """Squares over their mean."""
-    squares = values * values
-    squares /= np.maximum(squares.mean(axis=0), np.finfo(float).tiny)
-    return np.minimum(squares, CAP**2, out=squares)
-
-
-def _ranks(x: Array) -> Array:
-    """Each column's mid-ranks, from −1 to 1."""
-    ranks = np.empty(x.shape)
-    for j, column in enumerate(x.T):
-        order = np.argsort(column, kind="stable")  # Fast if the column is in order already.
-        ordered = column[order]
-        below, up_to = (ordered.searchsorted(ordered, side) for side in ("left", "right"))
-        ranks[order, j] = (below + up_to) / len(x) - 1
-    return ranks
-
-
 def _unequal(x: Array, order: Array, residuals: Array, level: float) -> Array:
     """Koenker's (1981) test: regress the squared residuals on cubics in the ranks of x."""
     if x.shape[1] == 1:
-        order = order[: len(x) // 2 * 2]
-        x, residuals = x[order[::2]], residuals[order[::2]] - residuals[order[1::2]]
-    ranks, count = _ranks(x[:, :_COLUMNS]), len(x)
-    terms = np.hstack([ranks, ranks * ranks, ranks * ranks * ranks])
-    terms -= terms.mean(axis=0)
-    values, vectors = linalg.eigh(terms.T @ terms)
-    live = values > 1e-9 * count
-    rank = int(live.sum())
+        first, second = order[:-1:2], order[1::2]
+        x, residuals = x.take(first, 0), residuals.take(first, 0) - residuals.take(second, 0)
+    terms, count = diagnostics.rank_powers(x[:, :_COLUMNS], 3), len(x)
+    lower, kept = linalg.pivoted_cholesky(terms @ terms.T, 1e-9 * count)
+    rank = lower.shape[1]
     if not 0 < rank < count / 5:
         return np.zeros(residuals.shape[1], bool)
-    squares = _capped_squares(residuals)
-    mean = squares.mean(axis=0)
+    squares = diagnostics.capped_squares(residuals)
+    coordinates = linalg.invert_lower(lower[:rank]) @ (terms @ squares)[kept[:rank]]
+    explained, mean = (coordinates**2).sum(axis=0), squares.sum(axis=0) / count
     spread = np.einsum("ij,ij->j", squares, squares) / count - mean**2
-    explained = np.sum(((vectors[:, live] / np.sqrt(values[live])).T @ (terms.T @ squares)) ** 2, 0)
     significant = explained > spread * scipy.special.chdtri(rank, level / 2)
+    if not significant.any():
+        return significant
     significant &= count * mean**2 > ROWS_PER_TERM * rank * (spread + mean**2)
     return significant & (explained - rank * spread > count * (UNEQUAL * mean) ** 2)
 
 
 def _variogram(residuals: Array, level: float) -> Array:
-    """Within each run of four rows, compare the gap at lag 3 with that at lag 1: a variogram."""
-    critical = -scipy.special.ndtri(level / 4)
-    runs = residuals[: len(residuals) // 4 * 4].reshape(-1, 4, residuals.shape[1])
-    gaps = np.vstack([runs[:, 0] - runs[:, 3], runs[:, 1] - runs[:, 2]])
-    far, near = np.split(_capped_squares(gaps), 2)
-    rise = far - near
-    significant = np.abs(rise.mean(axis=0)) > critical * rise.std(axis=0) / np.sqrt(len(rise))
-    return significant & (np.abs(rise.mean(axis=0)) > SERIAL * far.mean(axis=0))
+    """Correlation of either sign that fades within three rows. A smooth remainder cancels."""
+    rise = diagnostics.variogram(residuals)
+    return (abs(rise.zscore) > -scipy.special.ndtri(level / 4)) & (abs(rise.size) > SERIAL)
 
 
 def _autocorrelated(positions: Array, residuals: Array, level: float) -> Array:
     """Positive correlation at lag 1. It sees slow drifts too, but also a remainder in sorted x."""
-    critical, clipped = -scipy.special.ndtri(level / 4), capped(residuals)
-    adjacent = np.diff(positions) == 1
-    products = (clipped[1:] * clipped[:-1])[adjacent]
-    total = products.sum(axis=0)
-    significant = total > critical * np.sqrt(np.einsum("ij,ij->j", products, products))
-    large = total > SERIAL * adjacent.mean() * np.einsum("ij,ij->j", clipped, clipped)
-    return significant & large
+    found = diagnostics.at_lag_one(residuals, positions)
+    return (found.zscore > -scipy.special.ndtri(level / 4)) & (found.size > SERIAL)
 
 
 def _variance_function(x: Array, predictor: Array, pearson: Array, level: float) -> bool:
@@ -140,9 +110,7 @@ def _variance_function(x: Array, predictor: Array, pearson: Array, level: float)
     Their law differs from row to row though their mean does not, so they are not capped, and each
     slope has a robust standard error.
     """
-    ranks = _ranks(np.column_stack([predictor, x[:, :_COLUMNS]]))
-    terms = np.hstack([ranks, ranks**2])
-    terms -= terms.mean(axis=0)
+    terms = diagnostics.rank_powers(np.column_stack([predictor, x[:, :_COLUMNS]]), 2).T
     squares = pearson**2
     products = terms * (squares - squares.mean())[:, None]
     total = np.abs(products.sum(axis=0))
@@ -179,18 +147,14 @@ def _falling_spectrum(residuals: Array) -> Array:
     Detail that a sketch could follow has no power at either. Serial correlation has more at the
     longer periods.
     """
-    tapered = capped(residuals) * np.sin(np.linspace(0, np.pi, len(residuals)))[:, None]
+    taper = np.sin(np.linspace(0, np.pi, len(residuals)))
+    tapered = diagnostics.capped(residuals) * taper[:, None]
     power = np.abs(np.fft.rfft(tapered, axis=0)) ** 2 + np.finfo(float).tiny
     frequency = np.fft.rfftfreq(len(residuals))
     slower, faster = power[(frequency >= 1 / 6) & (frequency < 1 / 4)], power[frequency >= 1 / 3]
     # The taper makes neighbouring ordinates dependent, which raises a mean's variance by half.
     deviation = np.sqrt(1.5 * (1 / len(slower) + 1 / len(faster)))
     return np.log(slower.mean(axis=0) / faster.mean(axis=0)) / deviation
-
-
-def _in_order_of_x(x: Array) -> bool:
-    steps = np.diff(x, axis=0)
-    return bool(((steps >= 0).all(axis=0) ^ (steps <= 0).all(axis=0)).any())
 
 
 def noise_faults(
@@ -208,13 +172,13 @@ def noise_faults(
     legible = ~(saturated & (ridge.rss < MOSTLY_SIGNAL * null.rss)) & (ridge.rss > 1e-12 * null.rss)
     level = LEVEL / len(regression.rows.encodings["y"].codes)
 
-    ordered = _in_order_of_x(x)
+    ordered = regression.survey.in_order_of_x
     serial = _autocorrelated(regression.pilot.positions, residuals, level) & ~(saturated | ordered)
     if null.absorbed > MANY_LEVELS * null.n:
         return {Fault.SERIAL: serial & legible}
 
     if regression.residuals.family.gaussian:
-        unequal = _unequal(x, regression.problem.pilot_order, residuals, level)
+        unequal = _unequal(x, regression.survey.pilot_order, residuals, level)
         if x.shape[1] > 1:
             # Here no difference cancels the remainder, which gathers where rows are sparse.
             share = np.where(saturated, MOSTLY_NOISE_IF_SATURATED, MOSTLY_NOISE)

@@ -14,6 +14,7 @@ from functools import partial
 
 import numpy as np
 
+from rpkrr._ext import diagnostics
 from rpkrr._inference.candidates import Candidate
 from rpkrr._inference.joint_law import JointLaw
 from rpkrr._inference.jumps import Jumps, RowNoise
@@ -119,21 +120,15 @@ def _shares_in_z(design: Array, scores: Scores, block: slice) -> Array:
 def _shape(regression: Regression, misfit: Misfit, responses: Array) -> tuple[Array, Array]:
     """The residuals' absolute skewness and excess kurtosis, or zeros if neither is significant."""
     residuals = regression.select(responses).pilot.less(misfit.coef[:, responses])
-    n = regression.survey.n
-    count, tiny = len(residuals), np.finfo(float).tiny
-    # The share of the variance that lies in rows which the pilot missed, as it may rare events.
-    seen = np.einsum("ij,ij->j", residuals, residuals) / count
-    missed = 1 - seen / np.maximum(misfit.mean_square[responses], tiny)
-    missed *= (missed > SIGNIFICANT * math.sqrt(2 / count)) & (count < n)
-
-    centred = residuals - residuals.mean(axis=0)
-    centred /= np.maximum(np.abs(centred).max(axis=0), tiny)
-    squares = centred * centred
-    variance = np.maximum(squares.mean(axis=0), 1e-100)
-    skew = np.abs(np.einsum("ij,ij->j", squares, centred)) / count / variance**1.5
-    kurtosis = np.einsum("ij,ij->j", squares, squares) / count / variance**2 - 3
-    # Fewer than one row in `count` holds the missed share, which implies this much kurtosis.
-    kurtosis = np.maximum(kurtosis, count * missed**2)
+    count, shape = len(residuals), diagnostics.shape(residuals)
+    skew, kurtosis = np.abs(shape.skewness), shape.kurtosis
+    if count < regression.survey.n:
+        # The share of the variance that lies in rows which the pilot missed, as it may rare events.
+        whole = np.maximum(misfit.mean_square[responses], np.finfo(float).tiny)
+        missed = 1 - shape.mean_square / whole
+        missed *= missed > SIGNIFICANT * math.sqrt(2 / count)
+        # Fewer than one row in `count` holds that share, which implies this much kurtosis.
+        kurtosis = np.maximum(kurtosis, count * missed**2)
 
     doubtful = skew > SIGNIFICANT * math.sqrt(6 / count)
     doubtful |= kurtosis > SIGNIFICANT * math.sqrt(24 / count)

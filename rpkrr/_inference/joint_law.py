@@ -3,13 +3,14 @@
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from rpkrr._ext import linalg, tail
-from rpkrr._inference.candidates import Candidate
+from rpkrr._inference.candidates import Candidate, coefficients_of
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
 #: A weight below this share of the largest is rounding error.
@@ -37,11 +38,7 @@ class JointLaw:
 
     @cached_property
     def coefficients(self) -> Array:
-        """d², among all the scores: the values are `coefficients @ z**2`."""
-        d = np.zeros((len(self.candidates), len(self.covariance)))
-        for row, one in zip(d, self.candidates, strict=True):
-            row[one.block] = one.d
-        return d * d
+        return coefficients_of(self.candidates, len(self.covariance))
 
     @cached_property
     def means(self) -> Array:
@@ -64,8 +61,8 @@ class JointLaw:
     def zscores(self, values: Array) -> Array:
         """The values less their means, over their standard deviations √(2 Σ w²)."""
         top = np.where(self.weights[:, 0] > 0, self.weights[:, 0], np.inf)
-        spread = np.sqrt(2 * np.maximum(np.sum((self.weights / top[:, None]) ** 2, axis=1), 1.0))
-        return ((np.transpose(values) - self.means) / top / spread).T
+        spread = np.sqrt(2 * np.maximum(((self.weights / top[:, None]) ** 2).sum(axis=1), 1.0))
+        return ((values.T - self.means) / top / spread).T
 
     def log_tails(self, values: Array) -> Array:
         """Each candidate's own log p-value, for one value each or a column for each response."""
@@ -81,7 +78,7 @@ class JointLaw:
             logs = np.zeros_like(statistics)
             for j, used in enumerate(informative):
                 logs[j, used] = _interpolated(partial(self._log_tail, j), statistics[j, used])
-        return np.where(informative, np.minimum(logs, 0.0), 0.0).reshape(np.shape(values))
+        return np.where(informative, np.minimum(logs, 0.0), 0.0).reshape(values.shape)
 
     def _log_tail(self, j: int, statistics: Array) -> Array:
         return tail.form_log_tails(statistics[None], self.weights[j : j + 1], self.dof)[0]

@@ -57,8 +57,11 @@ def scan_grid(spectrum: Spectrum, dof: int, ratio: float = SCAN_RATIO) -> Array:
     most = min(math.log(min(SCAN_SHARE * spectrum.rank, SCAN_DIMENSION)), log_dof[-1] - 0.01)
     if most < least + 0.1:  # Every λ gives much the same statistic.
         return grid[:1]
-    targets = np.linspace(least, most, math.ceil((most - least) / math.log(ratio)) + 1)
-    return np.append(grid[0], np.exp(np.interp(targets[1:], log_dof, np.log(grid))))
+    steps = math.ceil((most - least) / math.log(ratio))
+    targets = least + np.arange(steps + 1) * ((most - least) / steps)
+    lams = np.exp(np.interp(targets, log_dof, np.log(grid)))
+    lams[0] = grid[0]
+    return lams
 
 
 def _term_scan(regression: Regression, j: int) -> list[Candidate]:

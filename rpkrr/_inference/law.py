@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from rpkrr._ext import linalg, tail
 from rpkrr._inference.candidates import Candidate
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
 #: A weight below this share of the largest is rounding error.

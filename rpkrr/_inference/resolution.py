@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rpkrr._ext.diagnostics import within_bins
 from rpkrr._model.regression import Regression
 from rpkrr._model.ridge import Ridge
 from rpkrr._runtime.types import Array
@@ -23,8 +24,6 @@ SIGNIFICANT = 5.0
 LIMITING, LIMITING_JOINTLY = 0.1, 0.2
 #: A fit that leaves less than this share of the null's residuals has missed nothing that matters.
 NEGLIGIBLE = 1e-4
-#: Residuals are capped at this many standard deviations, so that a few rows do not decide.
-CAP = 3.0
 #: In several columns, nearest neighbours are sought among this many rows.
 _NEIGHBOUR_ROWS = 2048
 
@@ -37,36 +36,16 @@ class Resolution:
     limited: Array
 
 
-def capped(residuals: Array) -> Array:
-    """Residuals in standard deviations, capped and centred."""
-    scale = np.sqrt(np.einsum("ij,ij->j", residuals, residuals) / len(residuals))
-    clipped = np.clip(residuals / np.maximum(scale, np.finfo(float).tiny), -CAP, CAP)
-    return clipped - clipped.mean(axis=0)
+def _shared_in_bins(residuals: Array, rows: Array, size: int) -> Array:
+    """The correlation within each `size` of these rows, if it is significant, or 0."""
+    found = within_bins(residuals, rows.astype(np.int64, copy=False), size)
+    return found.size * (found.zscore > SIGNIFICANT)
 
 
-def within_bins(bins: Array) -> tuple[Array, Array]:
-    """The correlation of residuals in one bin, and its z-score. The axes are bin, row, response.
-
-    The sum of products over distinct pairs in a bin has mean zero under independence, and twice
-    the sum of the products' squares estimates its variance, whatever the rows' own variances.
-    """
-    squares = bins * bins
-    total = squares.sum(axis=1)
-    products = np.sum(bins.sum(axis=1) ** 2 - total, axis=0)
-    variance = 2 * (np.sum(total**2, axis=0) - np.einsum("ijk,ijk->k", squares, squares))
-    tiny = np.finfo(float).tiny
-    correlation = products / np.maximum((bins.shape[1] - 1) * total.sum(axis=0), tiny)
-    return correlation, products / np.sqrt(np.maximum(variance, tiny))
-
-
-def along_one_column(ordered: Array, size: int) -> Array:
-    """The largest significant correlation within bins of x, or 0."""
-    found = np.zeros(ordered.shape[1])
-    for rows in {max(len(ordered) // (factor * size), 2) for factor in FINER}:
-        bins = ordered[: len(ordered) // rows * rows].reshape(-1, rows, ordered.shape[1])
-        correlation, zscore = within_bins(bins)
-        found = np.maximum(found, correlation * (zscore > SIGNIFICANT))
-    return found
+def along_one_column(residuals: Array, order: Array, knots: int) -> Array:
+    """The largest significant correlation within bins of x, or 0. `order` sorts the rows by x."""
+    coarse, fine = (max(len(order) // (factor * knots), 2) for factor in FINER)
+    return np.maximum(*(_shared_in_bins(residuals, order, size) for size in (coarse, fine)))
 
 
 def _between_neighbours(x: Array, residuals: Array) -> Array:
@@ -78,8 +57,7 @@ def _between_neighbours(x: Array, residuals: Array) -> Array:
     points = x[rows] / np.maximum(x.std(axis=0), np.finfo(float).tiny)
     nearest = KDTree(points).query(points, 2)[1][:, 1]
     pairs = np.unique(np.sort(np.column_stack([np.arange(len(rows)), nearest]), axis=1), axis=0)
-    correlation, zscore = within_bins(residuals[rows[pairs]])
-    return correlation * (zscore > SIGNIFICANT)
+    return _shared_in_bins(residuals, rows[pairs].ravel(), 2)
 
 
 def resolution(
@@ -99,11 +77,11 @@ def resolution(
     if x.shape[1] > 1:
         if not saturated.any():
             return Resolution(none, none)
-        limited = saturated & (_between_neighbours(x, capped(residuals)) > LIMITING_JOINTLY)
+        limited = saturated & (_between_neighbours(x, residuals) > LIMITING_JOINTLY)
         return Resolution(limited, limited)
 
-    ordered = capped(residuals[regression.problem.pilot_order])
-    missed = along_one_column(ordered, term.sketch_size) * material
+    missed = along_one_column(residuals, regression.survey.pilot_order, term.sketch_size)
+    missed *= material
     if not independent:
         return Resolution(saturated, saturated & (missed > LIMITING))
     return Resolution(saturated | (missed > 0), missed > LIMITING)

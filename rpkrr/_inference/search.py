@@ -7,7 +7,6 @@ numbers its equations, and the study `search` checks the constants.
 """
 
 import math
-from functools import cached_property
 from typing import overload
 
 import numpy as np
@@ -16,6 +15,7 @@ from rpkrr._inference.candidates import Candidates
 from rpkrr._inference.joint_law import JointLaw
 from rpkrr._inference.overlap import Sampler, Selection
 from rpkrr._inference.window import Window
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.workers import Workers
 

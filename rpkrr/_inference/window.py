@@ -6,10 +6,10 @@ docs/derivations/search.md numbers the equations.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
 #: A wider window lowers the variance. Beyond these widths its bias passes half a percent.

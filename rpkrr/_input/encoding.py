@@ -4,7 +4,6 @@ import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import numpy as np
 from rpkrr._input import labels
 from rpkrr._input.columns import Columns, where
 from rpkrr._input.labels import Labels
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.errors import DataTypeError, DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._storage import Stored

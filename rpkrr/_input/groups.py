@@ -13,12 +13,12 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from rpkrr._ext import reading
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
 #: More clusters than this are merged at random, which leaves them independent and the sums small.

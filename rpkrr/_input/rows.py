@@ -193,7 +193,8 @@ class LocalRows(Rows):
             affordable = max(BLOCK_ENTRIES // max(matrix.fullest, 1), 1)
             self.block_rows = min(self.block_rows, affordable, MAX_SPARSE_ROWS)
         self.workers = workers
-        size = min(max(-(-self.length // PARTS), MIN_PART_ROWS), MAX_PART_ROWS)
+        parts = 1 if workers.one_of_many else PARTS
+        size = min(max(-(-self.length // parts), MIN_PART_ROWS), MAX_PART_ROWS)
         edges = [*range(0, self.length or 1, size), self.length]
         self.spans = [Span(a, b, a, b - a) for a, b in itertools.pairwise(edges)]
 

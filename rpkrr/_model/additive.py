@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from rpkrr._model.residuals import Residuals
 from rpkrr._model.spectrum import decompose
 from rpkrr._model.terms import Model, Term
 from rpkrr._passes.survey import Survey
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array, Seed
 
 #: Each margin of an interaction has the fifth root of n functions, within these bounds: the rate

@@ -51,6 +51,8 @@ def _joint_effect(given: Sequence[Column], rng: Seed) -> list[Term]:
 
 
 def adjusting_terms(survey: Survey, null: Hypothesis, rng: Seed) -> list[Term]:
+    if not (null.additive or "given" in survey.ranges or survey.level_counts["x"]):
+        return []
     x, given = columns.varying(survey, "x"), columns.varying(survey, "given")
     if null.additive and len(x) < 2:
         message = 'null="additive" tests for interaction, so x needs two columns that vary'

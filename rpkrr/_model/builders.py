@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rpkrr._bases import kernels, routes, sketches, splines
-from rpkrr._bases.kernel_functions import LARGEST_DEFAULT, SobolevKernel
+from rpkrr._bases.kernel_functions import LARGEST_DEFAULT, sobolev_size
 from rpkrr._bases.linear import absorbs, linear_terms
 from rpkrr._bases.local import LocalBasis
 from rpkrr._model import columns
@@ -99,15 +99,13 @@ def check_resolvable(survey: Survey) -> None:
             )
 
 
-def _default_knots(column: Column, serial: bool) -> int:
+def _default_knots(survey: Survey, serial: bool) -> int:
     """If x is time and the noise is serial, residuals cannot ask for more knots: they look alike.
 
     So such a series starts with more, since a longer one holds more of any cycle.
     """
-    survey = column.survey
-    usual = SobolevKernel(2, False, 0.0, 1.0, False).default_size(survey.n)
-    steps = np.diff(survey.pilot.x[:, column.index]) if serial else None
-    if steps is None or not ((steps >= 0).all() or (steps <= 0).all()):
+    usual = sobolev_size(2, survey.n)
+    if not (serial and survey.in_order_of_x):
         return usual
     return max(usual, min(math.isqrt(survey.n), SERIES_KNOTS))
 
@@ -160,10 +158,10 @@ def _tested_terms(survey: Survey, null: Hypothesis, smoother: Smoother) -> list[
     if len(every) == 1 and every[0].levels and not smoother.automatic:
         raise DataValueError("x", 'x is categorical, so kernel and sketch must be left at "auto"')
     if len(varying) == 1 and smoother.automatic:
-        checks.generator(smoother.rng)
+        checks.seed(smoother.rng)
         if not smoother.ranks:
             check_resolvable(survey)
-        size = size or _default_knots(varying[0], smoother.serial)
+        size = size or _default_knots(survey, smoother.serial)
         return _single_column(varying[0], min(size, survey.n), smoother.ranks)
 
     check_resolvable(survey)
@@ -180,17 +178,19 @@ def _tested_terms(survey: Survey, null: Hypothesis, smoother: Smoother) -> list[
     return [replace(joint, prior=prior), *_components(varying, null.additive)]
 
 
-def with_null(survey: Survey, null: Hypothesis, tested: list[Term], rng: Seed) -> Model:
+def with_null(
+    survey: Survey, null: Hypothesis, tested: list[Term], rng: Seed, projected: bool = False
+) -> Model:
     """A model that tests these terms against the null, the covariates and any `given` columns."""
     linear = linear_terms(null.degree, survey.rows.encodings, survey.ranges, survey.pilot)
-    return Model(linear, tested, adjusting_terms(survey, null, rng))
+    return Model(linear, tested, adjusting_terms(survey, null, rng), projected)
 
 
 def kernel_model(survey: Survey, null: Hypothesis, smoother: Smoother) -> Model:
     require_variation(survey)
-    model = with_null(survey, null, _tested_terms(survey, null, smoother), smoother.rng)
-    classical = smoother.tests and model.tested[0].classical
-    return replace(model, projected=classical or (smoother.automatic and smoother.scan))
+    tested = _tested_terms(survey, null, smoother)
+    projected = (smoother.tests and tested[0].classical) or (smoother.automatic and smoother.scan)
+    return with_null(survey, null, tested, smoother.rng, projected)
 
 
 def sketched_model(

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -20,6 +20,7 @@ from rpkrr._model.terms import Term
 from rpkrr._passes.kernel_products import read_x
 from rpkrr._passes.survey import Survey
 from rpkrr._runtime import limits
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array, Seed, Sketch
 
@@ -72,8 +73,8 @@ def varying(survey: Survey, argument: str) -> list[Column]:
     """An argument's columns, less those that are constant."""
     if argument not in survey.ranges:
         return []
-    low, high = survey.ranges[argument]
-    return [Column(survey, argument, j) for j in np.flatnonzero(low < high).tolist()]
+    bounds = enumerate(survey.ranges[argument].T.tolist())
+    return [Column(survey, argument, j) for j, (low, high) in bounds if low < high]
 
 
 def spline_term(

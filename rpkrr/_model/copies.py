@@ -52,8 +52,6 @@ def count_copies(x: Array, y: Array) -> Array:
     copy only if equal x always have equal y, or if its value of y occurs at no other x.
     """
     copies = np.zeros(y.shape[1])
-    if np.diff(np.sort(x[:, 0])).all():
-        return copies
     places = _distinct_rows(x)
     originals = np.unique(places, return_index=True)[1]
     if not _LEAST_DISTINCT <= len(originals) < len(x):
@@ -68,7 +66,7 @@ def count_copies(x: Array, y: Array) -> Array:
 def copies_in(survey: Survey, responses: Array) -> Array:
     """`count_copies`, if the pilot is all the rows. No sketch can interpolate more than those."""
     pilot = survey.pilot
-    if len(pilot) < survey.n or np.diff(np.sort(pilot.x[:, 0])).all():
+    if len(pilot) < survey.n or not survey.has_ties:
         return np.zeros(len(responses))
     batches = survey.batches(responses)
     return np.concatenate([count_copies(pilot.x, pilot.responses(some)) for some in batches])

@@ -122,7 +122,7 @@ def _first_share(problem: Problem, at: WorkingResiduals, sums: CrossProducts, mo
     """
     if at.family.name not in ("gamma", "negative_binomial"):
         return 1.0
-    rise = float((problem.pilot_design @ move).max())
+    rise = float(problem.at_pilot(move).max())
     if (levels := sums.levels) is not None:
         rise += float((levels.residuals - levels.design @ move).max())
     return _LARGEST_RISE / max(rise, _LARGEST_RISE)

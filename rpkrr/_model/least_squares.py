@@ -24,7 +24,7 @@ def summarise(problem: Problem, offset: Offset, responses: Array) -> tuple[Resid
 
     to_fixed = space.features[:, : space.fixed] @ space.to_fixed
     coordinates = to_fixed.T @ space.sums.cross
-    left = space.sums.squares - np.sum(coordinates**2, axis=0)
+    left = space.sums.squares - (coordinates**2).sum(axis=0)
     levels, summed = space.sums.levels, space.sums.squares
     if levels is not None:
         summed = summed + levels.weights @ levels.residuals**2

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from rpkrr._model.regression import Problem, Regression
 from rpkrr._model.residuals import KnownMean, Offset
 from rpkrr._model.terms import Model
 from rpkrr._passes.survey import Survey
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 

@@ -1,13 +1,13 @@
 """The null model's fit by penalised weighted least squares, from cross products alone."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from rpkrr._ext import linalg
 from rpkrr._model.terms import Model, Term
 from rpkrr._passes.cross_products import CrossProducts
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
 #: A column is collinear if what the others leave of its squared length is below this share.
@@ -62,7 +62,7 @@ def orthonormaliser(gram: Array, fixed: int, intercept: bool) -> Array:
     scale = np.sqrt(squares)
     if intercept:
         scale[0] /= 2.0  # The constant is the first pivot, so it is never the one dropped.
-    scaled = gram / np.outer(scale, scale)
+    scaled = gram / (scale[:, None] * scale)
     if not intercept:
         scaled[0] = scaled[:, 0] = 0.0
     lower, order = linalg.pivoted_cholesky(scaled, _COLLINEAR)
@@ -117,17 +117,23 @@ class NullSpace:
 
     def fit(self, penalties: Array) -> NullFit:
         """Minimise the weighted squares plus, for each block, its penalty times ‖coefficients‖²."""
-        sums, ridge = self.sums, np.append(np.zeros(self.fixed), np.repeat(penalties, self.sizes))
-        penalised = self.gram + np.diag(ridge)
-        transform = orthonormaliser(penalised, self.fixed, self.intercept)
+        sums, ridge = self.sums, penalties.repeat(self.sizes)
+        if len(ridge):
+            penalised = self.gram + np.diag(np.append(np.zeros(self.fixed), ridge))
+            transform = orthonormaliser(penalised, self.fixed, self.intercept)
+        else:
+            penalised, transform = self.gram, self.to_fixed
         to_null = self.features @ transform
         coordinates = to_null.T @ sums.cross
         coef = to_null @ coordinates
-        trace = transform.shape[1] - ridge @ np.sum(transform**2, axis=1)
+        penalty_root = np.sqrt(ridge[:, None]) * transform[self.fixed :]
+        trace = transform.shape[1] - np.vdot(penalty_root, penalty_root)
 
         # Each function that was dropped is a combination of those that were kept.
-        dropped = np.flatnonzero(~transform[1 : self.fixed].any(axis=1)) + 1
-        aliases = self.features[:, dropped] - to_null @ (transform.T @ penalised[:, dropped])
+        aliases = self.features[:, :0]
+        if transform.shape[1] < len(transform):
+            dropped = np.flatnonzero(~transform[1 : self.fixed].any(axis=1)) + 1
+            aliases = self.features[:, dropped] - to_null @ (transform.T @ penalised[:, dropped])
         return NullFit(
             n=self.n,
             weight=float(self.gram[0, 0]),
@@ -135,10 +141,10 @@ class NullSpace:
             to_null=to_null,
             coef=coef,
             cross=sums.cross - sums.gram @ coef,
-            rss=np.maximum(sums.squares - np.sum(coordinates**2, axis=0), 0.0),
+            rss=np.maximum(sums.squares - (coordinates**2).sum(axis=0), 0.0),
             dof=self.n - self.absorbed - round(trace),
             aliases=aliases,
-            penalty_root=np.sqrt(ridge[self.fixed :, None]) * transform[self.fixed :],
+            penalty_root=penalty_root,
             between=sums.levels.between if sums.levels else None,
             absorbed=self.absorbed,
         )
@@ -157,7 +163,7 @@ def null_space(
     fixed |= {j: model.spread(t, t.fixed) for j, t in enumerate(terms) if t.fixed is not None}
     curved = {j: model.spread(t, t.whitener) for j, t in enumerate(terms) if t.whitener.size}
     blocks = [*fixed.values(), *curved.values()]
-    features, widths = np.hstack(blocks), np.array([block.shape[1] for block in blocks])
+    features, widths = np.concatenate(blocks, 1), np.array([block.shape[1] for block in blocks])
     if terms:
         gram = features.T @ sums.gram @ features
     else:
@@ -168,8 +174,8 @@ def null_space(
         intercept=design.linear.intercept or only is not None,
         features=features,
         gram=gram,
-        fixed=int(widths[: len(fixed)].sum()),
+        fixed=sum(block.shape[1] for block in fixed.values()),
         sizes=widths[len(fixed) :],
-        owners=np.repeat([*fixed, *curved], widths),
+        owners=np.array([*fixed, *curved]).repeat(widths),
         absorbed=absorbed,
     )

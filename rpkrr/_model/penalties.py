@@ -5,13 +5,13 @@ null is undersmoothed. studies/questions.py checks these constants for size and 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from rpkrr._ext import linalg
 from rpkrr._model.null_fit import NullSpace
 from rpkrr._model.reml import Reml
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
 #: A test's penalty is REML's over this, which doubles a cubic spline's degrees of freedom.

@@ -1,25 +1,26 @@
 """A model met with the data: the null fit, and each tested kernel's spectrum."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from rpkrr._bases.design import Design
+from rpkrr._bases.design import Design, DesignRows
 from rpkrr._bases.within import within
 from rpkrr._input.rows import Rows
 from rpkrr._model.null_fit import NullFit, NullSpace, null_space
 from rpkrr._model.residuals import Residuals
 from rpkrr._model.spectrum import Scores, Spectrum, decompose, joint_scores
 from rpkrr._model.terms import Model, Term
-from rpkrr._passes.cross_products import CrossProducts, LevelMeans
+from rpkrr._passes.cross_products import CrossProducts, LevelMeans, WeightedResiduals
 from rpkrr._passes.survey import Survey
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.workers import Workers
 
 #: A generic combination of this many rows is zero on no eigenvector, and so can fix its sign.
 _PROBE_ROWS = 16
+_PROBE_WEIGHTS = np.cos(np.arange(_PROBE_ROWS) ** 2.0)
 
 
 @dataclass(frozen=True)
@@ -60,21 +61,30 @@ class Problem:
         return self.design.at_rows(self.survey.pilot, self.survey.positions)
 
     @cached_property
-    def pilot_order(self) -> Array:
-        """The pilot rows by x's first column. Ties are shuffled, so as not to be in time order."""
-        x = self.survey.pilot.x[:, 0]
-        order = np.argsort(x)
-        if np.diff(x[order]).all():
-            return order
-        shuffled = np.random.default_rng(0).permutation(len(x))
-        return shuffled[np.argsort(x[shuffled], kind="stable")]
+    def _pilot_rows(self) -> DesignRows | None:
+        """X at the pilot in its local form, if it has one. That spares making it in full."""
+        return self.design.rows(self.survey.pilot) if self.design.basis.local else None
+
+    def at_pilot(self, coef: Array) -> Array:
+        """X @ coef."""
+        if self._pilot_rows is None:
+            return self.pilot_design @ coef
+        return self.design.times(self._pilot_rows, self.design.prepare(coef))
+
+    def pilot_residuals(self, residuals: Residuals) -> WeightedResiduals:
+        pilot = self.survey.pilot
+        if pilot.has_sparse_y and residuals.scales_y:
+            return residuals.sparse_at(pilot).dense()
+        if self._pilot_rows is None:
+            return residuals.at_matrix(pilot, self.pilot_design)
+        return residuals.at(pilot, self._pilot_rows)
 
     @cached_property
     def probe(self) -> Array:
         survey = self.survey
-        rows = np.linspace(0, len(survey.pilot) - 1, _PROBE_ROWS).astype(np.intp)
+        rows = np.arange(_PROBE_ROWS) * (len(survey.pilot) - 1) // (_PROBE_ROWS - 1)
         matrix = self.model.design.at_rows(survey.pilot[rows], survey.positions[rows])
-        return np.cos(np.arange(_PROBE_ROWS) ** 2.0) @ matrix
+        return _PROBE_WEIGHTS @ matrix
 
     def spectrum(self, null: NullFit, term: Term, projected: bool) -> Spectrum:
         return decompose(null, self.model.columns(term), term.whitener, self.probe, projected)
@@ -82,24 +92,31 @@ class Problem:
 
 @dataclass(frozen=True)
 class PilotRows:
-    """The pilot rows' null residuals, each times the `root` of the row's weight. `matrix` is X."""
+    """The pilot rows' null residuals, each times the `root` of the row's weight."""
 
-    x: Array
-    positions: Array
+    problem: Problem
     root: Array
-    matrix: Array
     residuals: Array
+    weighted: bool
+
+    @property
+    def x(self) -> Array:
+        return self.problem.survey.pilot.x
+
+    @property
+    def positions(self) -> Array:
+        return self.problem.survey.positions
 
     @cached_property
     def design(self) -> Array:
         """X, weighted like the residuals."""
-        return self.matrix if (self.root == 1).all() else self.matrix * self.root
+        matrix = self.problem.pilot_design
+        return matrix * self.root if self.weighted else matrix
 
     def less(self, coef: Array) -> Array:
         """The weighted residuals, once X @ coef is fitted too."""
-        fitted = self.matrix @ coef
-        fitted *= self.root
-        return np.subtract(self.residuals, fitted, out=fitted)
+        fitted = self.problem.at_pilot(coef)
+        return self.residuals - (fitted * self.root if self.weighted else fitted)
 
 
 @dataclass(frozen=True)
@@ -152,16 +169,11 @@ class Regression:
 
     @cached_property
     def pilot(self) -> PilotRows:
-        block, positions = self.survey.pilot, self.survey.positions
-        design = self.problem.pilot_design
-        if block.has_sparse_y and self.residuals.scales_y:
-            residuals = self.residuals.sparse_at(block).dense()
-        else:
-            residuals = self.residuals.at_matrix(block, design)
-        if residuals.weights is None:
-            return PilotRows(block.x, positions, np.ones((len(block), 1)), design, residuals.values)
-        root = np.sqrt(residuals.weights)[:, None]
-        return PilotRows(block.x, positions, root, design, residuals.values * root)
+        found = self.problem.pilot_residuals(self.residuals)
+        if found.weights is None:
+            return PilotRows(self.problem, np.ones((len(found.values), 1)), found.values, False)
+        root = np.sqrt(found.weights)[:, None]
+        return PilotRows(self.problem, root, found.values * root, True)
 
     def select(self, which: Array) -> "Regression":
         """The regression of the responses at these places."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +12,7 @@ from rpkrr._ext import glm
 from rpkrr._input.table import Block
 from rpkrr._model.families import GAUSSIAN, Family
 from rpkrr._passes.cross_products import SparseResiduals, WeightedResiduals
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
 #: A leverage within this of 1 is 1 but for rounding.
@@ -136,7 +136,7 @@ class Residuals:
     @cached_property
     def _columns(self) -> slice | Array:
         """`responses` as a slice if they are neighbours, since a slice copies nothing."""
-        first, last = self.responses[[0, -1]]
+        first, last = int(self.responses[0]), int(self.responses[-1])
         return slice(first, last + 1) if last - first < self.count else self.responses
 
     def _response(self, block: Block) -> Array:
@@ -292,8 +292,9 @@ def rough_residuals(design: Design, offset: Offset, responses: Array, pilot: Blo
     if pilot.has_sparse_y:  # It has neither, being mostly zeros.
         return Residuals(design, offset, responses, coef, GAUSSIAN)
     y = Residuals(design, offset, responses, coef, GAUSSIAN)._response(pilot)
-    mean = y.mean(axis=0) * design.linear.intercept
+    mean = y.sum(axis=0) / len(y) * design.linear.intercept
     coef[design.constant] = mean
-    # Z is orthonormal on the pilot, but for directions that it leaves to the full pass.
-    coef[design.constant + 1 :] = design.linear.columns(pilot).T @ (y - mean) / len(y)
+    if design.linear.width:
+        # Z is orthonormal on the pilot, but for directions that it leaves to the full pass.
+        coef[design.constant + 1 :] = design.linear.columns(pilot).T @ (y - mean) / len(y)
     return Residuals(design, offset, responses, coef, GAUSSIAN)

@@ -9,6 +9,7 @@ from rpkrr._ext import linalg
 from rpkrr._model.null_fit import NullFit
 from rpkrr._model.smoothing import Criterion, RidgePath, lam_range, minimiser, shrinkage
 from rpkrr._model.spectrum import ABSORBED, Spectrum
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
 #: Below this shrinkage, its square underflows in the statistic.
@@ -35,7 +36,7 @@ class Ridge:
     gcv_lams: Array
     gcv_scores: Array
 
-    @property
+    @cached_property
     def on_data(self) -> Array:
         """What the fit adds to the null fit, as coefficients of X."""
         return self.spectrum.to_scores @ (self.rotation @ self.coef)
@@ -48,19 +49,16 @@ class Ridge:
     def to_coordinates(self, on_data: bool) -> Array:
         """The map from a row of X to the fit's functions: the null model's Q, and then h."""
         to_scores = self.spectrum.to_scores if on_data else self.spectrum.to_curve
-        return np.hstack([self.to_null, to_scores @ self.rotation])
+        return np.concatenate([self.to_null, to_scores @ self.rotation], axis=1)
 
-    @property
-    def penalty(self) -> Array:
-        """The penalty on each of those coordinates, in a row for each response."""
-        return np.outer(self.lam, np.repeat([0.0, 1.0], [self.to_null.shape[1], len(self.nu)]))
-
-    @property
+    @cached_property
     def precision(self) -> Array:
-        """Each coordinate's squared length on the data, plus its penalty."""
-        return np.append(np.ones(self.to_null.shape[1]), self.nu) + self.penalty
+        """Each coordinate's squared length on the data plus its penalty, in a row a response."""
+        precision = np.ones((len(self.lam), self.to_null.shape[1] + len(self.nu)))
+        precision[:, self.to_null.shape[1] :] = self.nu + self.lam[:, None]
+        return precision
 
-    @property
+    @cached_property
     def noise_variance(self) -> Array:
         return self.rss / np.maximum(self.dof, 1.0)
 
@@ -86,7 +84,8 @@ def fit_ridge(
     if len(spectrum.unexplained):
         vectors, singular, right = linalg.svd(spectrum.power(0.5, np.diag(root)))
     else:  # The null model takes nothing from U.
-        vectors, singular, right = np.eye(len(root)), root, np.eye(len(root))
+        vectors = right = np.eye(len(root))
+        singular = root
     live = np.arange(len(root)) < spectrum.rank
     singular = singular * live
     nu = singular**2
@@ -109,7 +108,7 @@ def fit_ridge(
         to_null=null.to_null,
         rotation=rotation,
         # An absorbed direction may keep a trace on the data, which a tiny λ must not magnify.
-        nu=np.where(live, nu, ABSORBED * np.sum(rotation**2, axis=0)),
+        nu=np.where(live, nu, ABSORBED * (rotation**2).sum(axis=0)),
         coef=coordinates * shrinkage(nu, lams).T / np.where(singular > 0, singular, 1.0)[:, None],
         lam=lams,
         rss=remainder.rss[:, 0],

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from rpkrr._ext import paths
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
 #: λ runs from this factor above the largest eigenvalue to as far below the smallest, where
@@ -17,12 +18,10 @@ _MARGIN = 100
 _LEAST_VARIANCE = 0.01
 #: No λ is tried that leaves the residuals under a tenth of their degrees of freedom.
 _MOST_FITTED = 0.9
-#: Each round of the search is four times finer: four give λ to about 0.1%.
-_REFINEMENTS = 4
+#: Each round of the search is sixteen times finer: two give λ to about 0.1%.
+_REFINEMENTS, _FINER = 2, 16
 #: Each round tries these multiples of its step, about the best log λ so far.
-_NEAR = np.linspace(1, -1, 9)
-#: More responses than this try those one at a time, which takes a ninth of the memory.
-_MANY_RESPONSES = 256
+_NEAR = np.linspace(1, -1, 2 * _FINER + 1)
 _TINY = np.finfo(float).tiny
 
 #: From a row of λ for each response, or one row for all, to a row of scores for each response.
@@ -73,19 +72,16 @@ class RidgePath:
 
     @cached_property
     def _squares(self) -> Array:
-        return (self.coordinates**2)[:, :, None]
+        return np.square(self.coordinates, order="C")
 
     @cached_property
     def _outside(self) -> Array:
-        return np.maximum(self.rss[:, None] - self._squares.sum(axis=1), 0.0)
-
-    def _squares_left(self, shares: Array) -> Array:
-        """The squares outside the sketch, plus these shares of those in each of its directions."""
-        return self._outside + (shares @ self._squares)[:, :, 0]
+        """The squares that lie outside the sketch."""
+        return np.maximum(self.rss - self._squares.sum(axis=1), 0.0)[:, None]
 
     def remainder(self, lam: Array) -> Remainder:
-        d = shrinkage(self.mu, lam)
-        return Remainder(self._squares_left((1 - d) ** 2), self.dof - d @ self.variances)
+        inside, trace = paths.residual(self.mu, self._squares, lam, self.variances)
+        return Remainder(self._outside + inside, self.dof - trace)
 
     def gcv(self, lam: Array) -> Array:
         """n ‖(I − Δ) r‖² / (dof − tr Δ)², after Craven and Wahba (1979)."""
@@ -106,10 +102,8 @@ class RidgePath:
         This needs the Demmler-Reinsch basis. `variance`, and the number of rows that are `copies`
         and so add nothing to dof, may differ among the responses.
         """
-        ratios = self.mu / lam[..., None]
-        log_determinant = np.log1p(ratios).sum(axis=-1)
-        ratios += 1
-        penalised = self._squares_left(np.reciprocal(ratios, out=ratios))
+        inside, log_determinant = paths.penalised(self.mu, self._squares, lam)
+        penalised = self._outside + inside
         if variance is not None:
             return log_determinant + penalised / np.asarray(variance).reshape(-1, 1)
         dof = np.maximum(self.dof - np.asarray(copies).reshape(-1, 1), 1.0)
@@ -118,15 +112,8 @@ class RidgePath:
 
 def minimiser(criterion: Criterion, grid: Array) -> Array:
     """Each response's best λ: the best on a descending grid, then on finer grids about it."""
-    logs = np.log(grid)
-    best = logs[criterion(grid[None]).argmin(axis=1)]
-    step = math.log(grid[0] / grid[1])
+    best, step = grid[criterion(grid[None]).argmin(axis=1)], math.log(grid[0] / grid[1])
     for _ in range(_REFINEMENTS):
-        near = np.minimum(np.maximum(best[:, None] + step * _NEAR, logs[-1]), logs[0])
-        if len(best) <= _MANY_RESPONSES:
-            scores = criterion(np.exp(near))
-        else:
-            scores = np.hstack([criterion(lam[:, None]) for lam in np.exp(near).T])
-        best = near[np.arange(len(best)), scores.argmin(axis=1)]
-        step /= 4
-    return np.exp(best)
+        near = np.minimum(np.maximum(best[:, None] * np.exp(step * _NEAR), grid[-1]), grid[0])
+        best, step = near[np.arange(len(best)), criterion(near).argmin(axis=1)], step / _FINER
+    return best

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 
 from rpkrr._ext import linalg
 from rpkrr._model.null_fit import NullFit
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
 #: A direction with less than this share outside the null model counts as inside it.
@@ -64,6 +65,22 @@ class Spectrum:
         return replace(self, z=self.z[:, which])
 
 
+def _unexplained(null: NullFit, to_u: Array, overlap: Array) -> tuple[Array, Array]:
+    """The axes and ascending eigenvalues of Uᵀ(I − H)U that may be below 1. `overlap` is UᵀWQ."""
+    if null.between is not None:
+        unexplained, axes = linalg.eigh(to_u.T @ null.gram @ to_u - overlap @ overlap.T)
+    elif overlap.size:
+        # Its singular values are the cosines of the angles between U and the null model.
+        axes, cosines, _ = linalg.svd(overlap)
+        unexplained = (1 - cosines) * (1 + cosines)
+    else:
+        return overlap, np.empty(0)
+    # No more directions can be free than the null model leaves, whatever rounding says.
+    unexplained[: max(len(overlap) - null.dof, 0)] = 0.0
+    unexplained[unexplained < ABSORBED] = 0.0
+    return axes, unexplained
+
+
 def decompose(
     null: NullFit, columns: slice, whitener: Array, probe: Array, projected: bool = False
 ) -> Spectrum:
@@ -87,7 +104,7 @@ def decompose(
     if projected:
         in_null = whitener.T @ with_null
         gram = left - in_null @ in_null.T
-    scaled = gram / np.outer(scale, scale)
+    scaled = gram / (scale[:, None] * scale)
     if scaled.diagonal().max() <= _DEPENDENT:
         none = np.empty((len(null.gram), 0))
         return Spectrum(none[0], none, none, none, null.cross[:0], none[:0], none[0])
@@ -107,33 +124,19 @@ def decompose(
     to_u *= signs
     least_norm *= signs
 
-    # The singular values of UᵀWQ are the cosines of the angles between U and the null model.
     overlap = to_u[columns].T @ with_null
-    axes, unexplained = np.empty((rank, 0)), np.empty(0)
-    if null.between is not None and not projected:
-        covariance = to_u.T @ null.gram @ to_u - overlap @ overlap.T
-        unexplained, axes = linalg.eigh(covariance)
-        unexplained[: max(rank - null.dof, 0)] = 0.0
-        nothing_left = (left.diagonal() <= _DEPENDENT * scale**2).all()
-        unexplained[(unexplained < ABSORBED) | nothing_left] = 0.0
-    elif overlap.size and not projected:
-        axes, cosines, _ = linalg.svd(overlap)
-        unexplained = (1 - cosines) * (1 + cosines)
-        # No more directions can be free than the null model leaves, whatever rounding says.
-        unexplained[: max(rank - null.dof, 0)] = 0.0
-        unexplained[unexplained < ABSORBED] = 0.0
     explained = null.to_null @ overlap.T
-    return Spectrum(
-        mu=singular**2 / null.n,
-        to_u=to_u,
-        to_scores=to_u - explained,
-        to_curve=least_norm - null.to_null @ (with_null.T @ least_norm[columns])
-        if projected
-        else least_norm - explained,
-        z=to_u.T @ null.cross,
-        axes=axes,
-        unexplained=unexplained,
-    )
+    if projected:
+        # The two forms of U differ by a function of the null model, so each loses its own share.
+        to_curve = least_norm - null.to_null @ (with_null.T @ least_norm[columns])
+        axes, unexplained = np.empty((rank, 0)), np.empty(0)
+    else:
+        to_curve = least_norm - explained
+        axes, unexplained = _unexplained(null, to_u, overlap)
+        if null.between is not None and (left.diagonal() <= _DEPENDENT * scale**2).all():
+            unexplained[:] = 0.0
+    mu, z = singular**2 / null.n, to_u.T @ null.cross
+    return Spectrum(mu, to_u, to_u - explained, to_curve, z, axes, unexplained)
 
 
 @dataclass(frozen=True)
@@ -151,10 +154,10 @@ class Scores:
 
 
 def joint_scores(spectra: Sequence[Spectrum], null: NullFit) -> Scores:
-    ends = np.cumsum([len(one.mu) for one in spectra]).tolist()
+    ends = list(accumulate(len(one.mu) for one in spectra))
     blocks = [slice(start, stop) for start, stop in zip([0, *ends], ends, strict=False)]
-    z = np.vstack([one.power(0, one.z) for one in spectra])
-    to_z = np.hstack([one.power(0, one.to_scores.T).T for one in spectra])
+    z = np.concatenate([one.power(0, one.z) for one in spectra])
+    to_z = np.concatenate([one.power(0, one.to_scores.T).T for one in spectra], axis=1)
     if len(spectra) == 1 and not len(null.penalty_root):
         return Scores(z, blocks, to_z, spectra[0].covariance)
     to_u = np.hstack([one.power(0, one.to_u.T).T for one in spectra])

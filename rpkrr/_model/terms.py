@@ -1,7 +1,6 @@
 """A model: its terms, and the design matrix that holds their columns."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from rpkrr._bases.design import Design
 from rpkrr._bases.kernel_functions import KernelFunction
 from rpkrr._bases.linear import LinearTerms
 from rpkrr._bases.stack import join
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
 
@@ -79,10 +79,12 @@ class Model:
         return coef
 
     def testing(self, *tested: Term) -> "Model":
-        return replace(self, tested=list(tested))
+        return self if list(tested) == self.tested else replace(self, tested=list(tested))
 
     def off_data(self) -> "Model":
         """The same terms, in the same order, by bases that serve any rows."""
+        if not any(term.on_data for term in self.terms):
+            return self
         tested, adjusting = (
             [replace(t, on_data=None) for t in ts] for ts in (self.tested, self.adjusting)
         )
@@ -90,8 +92,8 @@ class Model:
 
     def places(self, part: "Model", terms: list[Term] | None = None) -> Array:
         """Where each column of a smaller model lies in this one, whose `terms` match its own."""
-        places = np.empty(part.design.width, np.intp)
-        places[part.design.constant :] = np.arange(self.design.constant, self.design.width)
+        places = np.arange(part.design.width) + (self.design.constant - part.design.constant)
         for theirs, ours in zip(part.terms, terms or part.terms, strict=True):
-            places[part.columns(theirs)] = np.r_[self.columns(ours)]
+            own = self.columns(ours)
+            places[part.columns(theirs)] = np.arange(own.start, own.stop)
         return places

@@ -10,7 +10,7 @@ import numpy as np
 
 from rpkrr._bases.design import Coefficients, Design, DesignRows
 from rpkrr._bases.linear import NARROW
-from rpkrr._ext import loops
+from rpkrr._ext import linalg, loops
 from rpkrr._input.rows import Rows
 from rpkrr._input.table import Block, Part
 from rpkrr._runtime.types import Array
@@ -158,7 +158,8 @@ class RunningSums:
             # [Z, 1, r]ᵀ W Z, on and below its diagonal.
             with_z = loops.aligned(p + 1 + r.shape[1], loops.padded(p))
             loops.add_gram(z, w, r, with_z)
-            self.linear[1:, 1 : 1 + p] += np.tril(with_z[:p, :p]) + np.tril(with_z[:p, :p], -1).T
+            linalg.mirror(with_z[:p, :p].T)
+            self.linear[1:, 1 : 1 + p] += with_z[:p, :p]
             self.linear[0, 1 : 1 + p] += with_z[p, :p]
             self.linear[1:, 1 + p :] += with_z[p + 1 :, :p].T
         self.deviance[0] += residuals.deviance
@@ -178,11 +179,12 @@ class RunningSums:
         self.squares[0] += gram[-1, -1]
 
     def finish(self, design: Design) -> CrossProducts:
-        top = design.basis.finish(self.curved)
-        bottom = np.hstack([top[:, design.constant : design.width].T, self.linear])
-        bottom[1:, design.constant] = self.linear[0, 1 : len(self.linear)]
-        gram, cross = np.split(np.vstack([top, bottom]), [design.width], axis=1)
-        return CrossProducts((gram + gram.T) / 2, cross, self.squares, float(self.deviance[0]))
+        one, width = design.constant, design.width
+        products = np.empty((width, width + len(self.squares)))
+        products[:one], products[one:, one:] = design.basis.finish(self.curved), self.linear
+        linalg.mirror(products[:, :width])
+        gram, cross = products[:, :width].copy(), products[:, width:]
+        return CrossProducts(gram, cross, self.squares, float(self.deviance[0]))
 
 
 def _block_sums(design: Design, residuals: Residuals, blocks: Iterable[Block]) -> RunningSums:

@@ -17,6 +17,7 @@ from rpkrr._input.rows import Rows
 from rpkrr._input.sparse import HELD_ENTRIES, only_columns
 from rpkrr._input.table import Block, Numbering, Part, Span
 from rpkrr._runtime import checks, limits
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 
@@ -57,6 +58,31 @@ class Survey:
     @property
     def has_sparse_y(self) -> bool:
         return "y" in self.rows.sparse
+
+    @cached_property
+    def _sorted_by_x(self) -> tuple[Array, bool]:
+        order = self.pilot.x[:, 0].argsort()
+        ordered = self.pilot.x[:, 0].take(order)
+        return order, bool((ordered[1:] == ordered[:-1]).any())
+
+    @property
+    def has_ties(self) -> bool:
+        """Whether the pilot repeats any value of x's first column."""
+        return self._sorted_by_x[1]
+
+    @cached_property
+    def pilot_order(self) -> Array:
+        """The pilot rows by that column. Ties are shuffled, so as not to be in time order."""
+        if not self.has_ties:
+            return self._sorted_by_x[0]
+        shuffled = np.random.default_rng(0).permutation(len(self.pilot))
+        return shuffled[np.argsort(self.pilot.x[shuffled, 0], kind="stable")]
+
+    @cached_property
+    def in_order_of_x(self) -> bool:
+        """Whether some column of x never falls, or never rises, as a time would not."""
+        later, earlier = self.pilot.x[1:], self.pilot.x[:-1]
+        return bool(((later < earlier).any(axis=0) ^ (later > earlier).any(axis=0)).any())
 
     def batches(self, responses: Array) -> list[Array]:
         """The responses, in sets so small that their pilot rows can be held as a dense array."""
@@ -176,7 +202,7 @@ def _check_weights(low: float, high: float) -> None:
 
 
 def _check_magnitude(encoding: Encoding, bounds: Array) -> None:
-    size = np.abs(bounds).max(axis=0)
+    size = np.maximum(-bounds[0], bounds[1])
     wild = (size > limits.MAGNITUDE) | ((size > 0) & (size < 1 / limits.MAGNITUDE))
     if wild.any():
         raise DataValueError(

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from rpkrr._inference.candidates import coefficients_of
 from rpkrr._inference.error_models.interface import Analysis
 from rpkrr._inference.evidence import Evidence
 from rpkrr._model.additive import Effect
+from rpkrr._model.null_fit import NullFit
 from rpkrr._model.regression import Regression
 from rpkrr._model.ridge import Ridge
 from rpkrr._model.terms import Model
@@ -39,9 +41,10 @@ class FitPiece:
 def _null_coef(null: Regression, model: Model, responses: Array) -> Array:
     """The null model's own fit, as coefficients of a model that holds it."""
     coef = np.zeros((model.design.width, len(responses)))
-    shared = model.testing()
-    columns = np.searchsorted(null.responses, responses)
-    coef[model.places(shared)] = null.residuals.coef[:, columns][null.model.places(shared)]
+    own = null.residuals.coef[:, null.responses.searchsorted(responses)]
+    coef[model.design.constant :] = own[null.model.design.constant :]
+    for term in null.model.adjusting:
+        coef[model.columns(term)] = own[null.model.columns(term)]
     return coef
 
 
@@ -83,13 +86,18 @@ def covariate_fields(
     return tuple(found.names), {"coef": found.values, "coef_stderr": found.errors}
 
 
+def explained_share(null: NullFit, ridge: Ridge) -> Array:
+    """Of the null model's residual variance, adjusted for the degrees of freedom."""
+    before, after = null.rss / null.dof, ridge.noise_variance
+    return np.maximum(before - after, 0.0) / np.where(before > 0, before, 1)
+
+
 def summary_fields(regression: Regression, analysis: Analysis) -> dict[str, Array]:
     null, ridge, family = regression.null, analysis.ridge, regression.residuals.family
-    before, after = null.rss / null.dof, ridge.noise_variance
     fields = {
         "df": null.n - ridge.dof,
         "noise_var": _variance(regression, ridge),
-        "explained": np.maximum(before - after, 0.0) / np.where(before > 0, before, 1),
+        "explained": explained_share(null, ridge),
     }
     if family.has_theta:
         fields["theta"] = np.array([family.theta])
@@ -98,8 +106,13 @@ def summary_fields(regression: Regression, analysis: Analysis) -> dict[str, Arra
     return fields
 
 
-def fit_piece(regression: Regression, shown: int, analysis: Analysis, null: Regression) -> FitPiece:
-    """The fit of the tested term `shown`. `null` is the regression about the null model's fit."""
+def fit_piece(
+    regression: Regression, shown: int, analysis: Analysis, null: Regression, residuals: Array
+) -> FitPiece:
+    """The fit of the tested term `shown`, which leaves these weighted `residuals` at the pilot.
+
+    `null` is the regression about the null model's fit.
+    """
     term, ridge, responses = regression.tested[shown], analysis.ridge, regression.responses
     curve = make_curve(regression, regression.model.testing(term), analysis, null, term.description)
     names, fields = covariate_fields(regression, curve, ridge)
@@ -107,7 +120,7 @@ def fit_piece(regression: Regression, shown: int, analysis: Analysis, null: Regr
         "lam": ridge.lam,
         "gcv_scores": ridge.gcv_scores,
     }
-    data = digest(regression, regression.pilot.less(ridge.on_data), null.residuals.offset.known)
+    data = digest(regression, residuals, null.residuals.offset.known)
     fitted = Fitted(responses, curve, data)
     return FitPiece(Piece(responses, fields), fitted, names, term.sketch_size, ridge.gcv_lams)
 
@@ -144,38 +157,33 @@ def assemble_fit(
 
 def evidence_piece(regression: Regression, evidence: Sequence[Evidence]) -> Piece:
     """The tests of some responses. Tables have a row for each candidate."""
-    null, z = regression.null, np.vstack([one.z for one in regression.spectra])
+    null, z = regression.null, np.concatenate([one.z for one in regression.spectra])
     best, each = np.array([one.best for one in evidence]), np.arange(len(evidence))
     # Only GCV gives each response candidates of its own.
     shared = all(one.candidates is evidence[0].candidates for one in evidence)
     lists = [evidence[0].candidates] if shared else [one.candidates for one in evidence]
     if shared:
-        statistics = np.array([candidate.value(z) for candidate in lists[0]])
+        statistics = coefficients_of(lists[0], len(z)) @ z**2
     else:
         statistics = np.array([[c.value(z[:, i]) for c in one] for i, one in enumerate(lists)]).T
-
-    def table(rows: list[list[Any]], dtype: type = float) -> Array:
-        return np.broadcast_to(np.array(rows, dtype).T, (len(rows[0]), len(evidence)))
+    winners = [one.candidates[one.best] for one in evidence]
+    names, factors = [term.name for term in regression.tested], regression.residuals.weight_factors
+    # As objects, since NumPy's text would copy each name for every response.
+    components = np.array([[names[c.term] for c in one] for one in lists], object)
 
     tables = {
         "statistics": statistics / null.n,
         "zscores": np.array([one.zscores for one in evidence]).T,
-        "lams": table([[c.lam for c in one] for one in lists])
-        * regression.residuals.weight_factors,
+        "lams": np.array([[c.lam for c in one] for one in lists]).T * factors,
         "log_pvalues": np.array([one.log_pvalues for one in evidence]).T,
-        # As objects, since NumPy's text would copy each name for every response.
-        "components": table(
-            [[regression.tested[c.term].name for c in one] for one in lists], object
-        ),
+        "components": components.T.repeat(len(each) // len(lists), axis=1),
     }
-    chosen = {
-        name: tables[name + "s"][best, each] for name in ("statistic", "zscore", "lam", "component")
-    }
-    chosen["component"] = chosen["component"].astype(str)
+    chosen = {name: tables[name + "s"][best, each] for name in ("statistic", "zscore", "lam")}
+    chosen["component"] = np.array([names[c.term] for c in winners])
     variance = null.rss / null.dof
     others = {
         "log_pvalue": np.array([one.log_pvalue for one in evidence]),
-        "df": table([[c.d.sum() for c in one] for one in lists])[best, each],
+        "df": np.array([c.df for c in winners]),
         "noise_var": variance
         if regression.variance is None
         else np.full(len(each), regression.variance),

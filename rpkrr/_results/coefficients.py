@@ -80,8 +80,10 @@ def _of_levels(regression: Regression, curve: Curve, variance: Array, shift: Arr
 
 def coefficients(regression: Regression, curve: Curve, variance: Array) -> Coefficients:
     """Numbers come first, and then each categorical covariate's levels."""
+    if "covariates" not in curve.inputs:
+        return Coefficients([], curve.coef[:0], curve.coef[:0])
     terms, aliases = curve.design.linear, regression.null.aliases[regression.design.constant + 1 :]
-    names, plain = terms.slopes(curve.inputs.get("covariates"))
+    names, plain = terms.slopes(curve.inputs["covariates"])
     slopes, aliased = estimable(plain, aliases)
     linear = slice(curve.design.constant + 1, None)
     values = slopes @ curve.coef[linear]

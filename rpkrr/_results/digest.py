@@ -17,6 +17,7 @@ _BINS, _BIN_ROWS = 50, 5
 _KNOWN_POINTS = 256
 #: The quantiles between which a picture may be trimmed, and the median.
 _SHARES = np.array([0.005, 0.5, 0.995])
+_TINY = np.finfo(float).tiny
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,32 +57,39 @@ def _typical(survey: Survey, argument: str) -> Array:
     return typical
 
 
-def _quantiles(x: Array) -> Array:
-    """`numpy.quantile` of each column, without its overhead."""
-    ranks = np.arange(len(x))
-    return np.array([np.interp(_SHARES * ranks[-1], ranks, column) for column in np.sort(x.T)]).T
+def _quantiles(ordered: Array) -> Array:
+    """`numpy.quantile` of each ascending column, without its overhead."""
+    places = _SHARES * (len(ordered) - 1)
+    below = places.astype(np.intp)
+    return ordered[below] + (places - below)[:, None] * (ordered[below + 1] - ordered[below])
 
 
 def _binned_means(x: Array, residuals: Array, root: Array) -> Array:
     """For ascending x, and residuals that are multiplied by the `root` of their weights."""
     bins = min(_BINS, max(len(x) // _BIN_ROWS, 1))
-    starts = np.unique(np.searchsorted(x, x[np.arange(bins) * len(x) // bins]))
-    centres = np.add.reduceat(x, starts) / np.diff(starts, append=len(x))
-    weights = np.maximum(np.add.reduceat(root**2, starts), np.finfo(float).tiny)
-    return np.column_stack([centres, np.add.reduceat(residuals * root, starts) / weights])
+    edges = np.array(
+        sorted({*x.searchsorted(x[np.arange(bins) * len(x) // bins]).tolist(), len(x)})
+    )
+    sums = np.add.reduceat(np.concatenate([x[:, None], residuals * root], 1), edges[:-1])
+    sums[:, 0] /= edges[1:] - edges[:-1]
+    sums[:, 1:] /= np.maximum(np.add.reduceat(root**2, edges[:-1]), _TINY)
+    return sums
 
 
 def digest(regression: Regression, residuals: Array, known: KnownMean | None) -> DataDigest:
     """`residuals` are the fit's, weighted, at the pilot rows."""
     survey = regression.survey
-    pilot, (low, high) = survey.pilot, survey.ranges["x"]
-    quantiles = np.vstack([low, _quantiles(pilot.x), high])
+    pilot, bounds = survey.pilot, survey.ranges["x"]
+    ordered = np.sort(pilot.x, axis=0)
+    quantiles = np.concatenate([bounds[:1], _quantiles(ordered), bounds[1:]])
     for j, counts in survey.level_counts["x"].items():
         quantiles[2, j] = counts.argmax()
     means = known_values = np.empty((0, 1 + residuals.shape[1]))
-    if len(low) == 1 and not survey.level_counts["x"]:
-        order = regression.problem.pilot_order
-        means = _binned_means(pilot.x[order, 0], residuals[order], regression.pilot.root[order])
+    if pilot.x.shape[1] == 1 and not survey.level_counts["x"]:
+        order = regression.survey.pilot_order
+        means = _binned_means(
+            ordered[:, 0], residuals.take(order, 0), regression.pilot.root.take(order, 0)
+        )
         if known is not None:
             thinned = pilot[order[np.linspace(0, len(order) - 1, _KNOWN_POINTS).astype(np.intp)]]
             values = known.at(thinned)

@@ -5,7 +5,7 @@ several. A response in no piece gets NaN.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ class Piece:
     def paid(self, log_share: float) -> "Piece":
         """A test that was allowed only a share of the level has a p-value that much larger."""
         log_pvalue = np.minimum(self.fields["log_pvalue"] - log_share, 0.0)
-        return replace(self, fields=self.fields | {"log_pvalue": log_pvalue})
+        return Piece(self.responses, self.fields | {"log_pvalue": log_pvalue})
 
     def where(self, kept: Array) -> "Piece":
         if kept.all():
@@ -52,8 +52,6 @@ def best_for_each(pieces: Sequence[Piece], ranks: Sequence[Array], count: int) -
 
 def _joined(pieces: Sequence[Piece], name: str, count: int) -> Array:
     values = [piece.fields[name] for piece in pieces]
-    if len(values) == 1 and len(pieces[0].responses) == count:
-        return np.require(values[0], requirements="W")
     shape = (*np.max([one.shape[:-1] for one in values], axis=0).astype(int), count)
     dtype = np.result_type(*(one.dtype for one in values))
     if dtype.kind in "UO":
@@ -71,4 +69,7 @@ def joined(survey: Survey, pieces: Sequence[Piece]) -> dict[str, Any]:
     """Every field for all the responses. Where pieces differ in a field's length, NaN fills it."""
     count = len(survey.rows.encodings["y"].codes)
     pieces = [piece for piece in pieces if len(piece.responses)]
-    return {name: per_response(survey, _joined(pieces, name, count)) for name in pieces[0].fields}
+    fields = pieces[0].fields
+    if len(pieces) > 1 or len(pieces[0].responses) < count:
+        fields = {name: _joined(pieces, name, count) for name in fields}
+    return {name: per_response(survey, values) for name, values in fields.items()}

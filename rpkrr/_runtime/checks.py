@@ -61,6 +61,12 @@ def flag(name: str, value: object) -> bool:
     return bool(value)
 
 
+def seed(rng: object) -> None:
+    """For a call that draws nothing, but should still refuse what could not be a seed."""
+    if not (type(rng) is int and rng >= 0):
+        generator(rng)
+
+
 def generator(rng: object) -> np.random.Generator:
     try:
         return np.random.default_rng(rng)  # type: ignore[arg-type]

@@ -26,6 +26,11 @@ def _controller() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+@functools.cache
+def _no_libraries() -> Any:
+    return _controller().select(user_api=[])
+
+
 def libraries() -> list[Any]:
     """NumPy's and SciPy's BLAS."""
     return _controller().lib_controllers
@@ -42,7 +47,7 @@ def _set_limits(limits: dict[Any, int]) -> None:
     ignores other threads until that one leaves its outermost `with` block. A block over no
     libraries gives up that control and restores nothing.
     """
-    with _controller().select(user_api=[]).limit():
+    with _no_libraries().limit():
         for library, threads in limits.items():
             library.set_num_threads(threads)
 

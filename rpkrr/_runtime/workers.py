@@ -34,10 +34,16 @@ def _join_pool(thread: threading.local) -> None:
 
 
 class Workers:
-    """Runs items of work on a fixed number of threads until cancelled."""
+    """Runs items of work on a fixed number of threads until cancelled.
 
-    def __init__(self, threads: int = 1, progress: Progress = False) -> None:
-        self.threads = threads
+    Workers for `one_of_many` calls that run side by side have one thread, whatever the machine,
+    so their work need not be cut up.
+    """
+
+    def __init__(
+        self, threads: int = 1, progress: Progress = False, one_of_many: bool = False
+    ) -> None:
+        self.threads, self.one_of_many = 1 if one_of_many else threads, one_of_many
         self.bar = Bar(progress)
         self._cancelled = False
         self._pool: ThreadPoolExecutor | None = None

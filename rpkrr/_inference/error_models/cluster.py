@@ -5,7 +5,6 @@ The working model gives each cluster a random intercept.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import compress
 
 import numpy as np
@@ -19,6 +18,7 @@ from rpkrr._inference.error_models.terms import ScoreCovariance, concentration
 from rpkrr._inference.error_models.working import Family, Posterior
 from rpkrr._model.regression import Regression
 from rpkrr._passes.group_sums import Labelled
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import listed, warn

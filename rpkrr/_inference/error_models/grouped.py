@@ -8,7 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from rpkrr._inference.error_models.working import Coordinates, Family, Posterior
 from rpkrr._model.smoothing import lam_range
 from rpkrr._passes.group_sums import Grouping, GroupSums, group_sums
 from rpkrr._passes.scores import response_batches
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
 #: The working model's residuals keep at least this share of the groups' degrees of freedom.

@@ -8,7 +8,6 @@ was. See "Serial correlation" in docs/derivations/sandwich.md.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import scipy.fft
@@ -19,6 +18,7 @@ from rpkrr._inference.error_models.sandwich import FEW_CLUSTERS, Estimate, Setti
 from rpkrr._inference.error_models.terms import ScoreCovariance, WorkingVariances
 from rpkrr._inference.error_models.working import Family, Posterior
 from rpkrr._passes.group_sums import Runs
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import warn
 

@@ -7,12 +7,12 @@ that leaves the group out. See "Leverage" in docs/derivations/sandwich.md.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse
 
 from rpkrr._ext import linalg
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
 CR2, JACKKNIFE = 0.5, 1.0

@@ -160,8 +160,7 @@ def _from_pass(setting: Setting) -> Iterator[Estimate]:
         if setting.tested:
             asked["null"] = Meat(null, _hc2)
         found = meats(regression.rows, regression.design, regression.null.to_null, asked)
-        pilot = regression.pilot
-        fitted = pilot.residuals[:, responses] - pilot.design @ coef
+        fitted = regression.select(responses).pilot.less(coef)
         asymmetries = np.array(list(map(asymmetry, fitted.T)))
         squares = _largest_squares(setting, responses, asymmetries)
         sample = cache(partial(_drawn_by_leverage, setting, responses))

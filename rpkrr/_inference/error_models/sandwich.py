@@ -8,7 +8,6 @@ fit's residuals carries on from there. Intervals use the fit's residuals. One pa
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -24,6 +23,7 @@ from rpkrr._inference.search import Search, gcv_selection
 from rpkrr._inference.uncertainty import Influence, Uncertainty
 from rpkrr._model.regression import Regression
 from rpkrr._model.ridge import Ridge, fit_ridge
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
 #: With fewer independent groups a sandwich is unreliable (Cameron and Miller, 2015).

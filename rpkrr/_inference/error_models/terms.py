@@ -5,7 +5,6 @@ See "The score test" and "The Wald test" in docs/derivations/sandwich.md.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.special
@@ -14,6 +13,7 @@ from rpkrr._ext import tail
 from rpkrr._inference.candidates import Candidate
 from rpkrr._inference.error_models.working import Posterior
 from rpkrr._inference.law import Law
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
 #: The score test's sandwich grows with z, which makes up for all but this share of the doubt

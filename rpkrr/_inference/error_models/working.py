@@ -7,11 +7,11 @@ when the fit has absorbed that noise. See "The working model" in docs/derivation
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from rpkrr._model.smoothing import minimiser, shrinkage
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
 #: The density of a coordinate that holds signal, beside the normal's. Past 2.7 standard

@@ -1,0 +1,232 @@
+"""Statistics that describe residuals. Each is found for every column, which is one response.
+
+`rpkrr/_inference/diagnostics.py` and `resolution.py` decide what they mean.
+"""
+
+from collections import namedtuple
+
+import numpy as np
+
+from libc.float cimport DBL_MIN
+from libc.math cimport sqrt
+from libc.stdint cimport int64_t
+
+from rpkrr._ext.loops cimport require
+
+#: A correlation, and that over its standard error under independence.
+Correlation = namedtuple("Correlation", ["size", "zscore"], module=__name__)
+Shape = namedtuple("Shape", ["mean_square", "skewness", "kurtosis"], module=__name__)
+
+#: Residuals are capped at this many standard deviations, so that a few rows do not decide.
+cdef double CAP = 3.0
+
+
+cdef inline double ratio(double top, double bottom) noexcept nogil:
+    """0 if there is nothing to compare."""
+    return top / bottom if bottom > DBL_MIN else 0.0
+
+
+cdef double copy_column(const double[:, :] residuals, Py_ssize_t j, double *out) noexcept nogil:
+    """Return its mean square."""
+    cdef Py_ssize_t i
+    cdef double total = 0.0
+    for i in range(residuals.shape[0]):
+        out[i] = residuals[i, j]
+        total += out[i] * out[i]
+    return ratio(total, residuals.shape[0])
+
+
+cdef void cap_column(const double[:, :] residuals, Py_ssize_t j, double *out) noexcept nogil:
+    """In standard deviations, capped and centred."""
+    cdef Py_ssize_t i, n = residuals.shape[0]
+    cdef double scale = ratio(1.0, sqrt(copy_column(residuals, j, out))), total = 0.0
+    for i in range(n):
+        out[i] = min(max(out[i] * scale, -CAP), CAP)
+        total += out[i]
+    total = ratio(total, n)
+    for i in range(n):
+        out[i] -= total
+
+
+cdef void cap_squares(double *values, Py_ssize_t n) noexcept nogil:
+    """Replace the values by their squares over the mean square, capped."""
+    cdef Py_ssize_t i
+    cdef double total = 0.0
+    for i in range(n):
+        total += values[i] * values[i]
+    cdef double scale = ratio(n, total)
+    for i in range(n):
+        values[i] = min(values[i] * values[i] * scale, CAP * CAP)
+
+
+cdef int require_rows(const int64_t[::1] rows, Py_ssize_t n) except -1:
+    cdef Py_ssize_t i
+    for i in range(rows.shape[0]):
+        require(0 <= rows[i] < n)
+    return 0
+
+
+def capped(const double[:, :] residuals not None):
+    """Return the residuals in standard deviations, capped and centred."""
+    result = np.empty((residuals.shape[1], residuals.shape[0]))
+    cdef double[:, ::1] out = result
+    cdef Py_ssize_t j
+    with nogil:
+        for j in range(residuals.shape[1]):
+            cap_column(residuals, j, &out[j, 0])
+    return result.T
+
+
+def capped_squares(const double[:, :] residuals not None):
+    """Return the squares over their mean, capped."""
+    result = np.empty((residuals.shape[1], residuals.shape[0]))
+    cdef double[:, ::1] out = result
+    cdef Py_ssize_t j
+    with nogil:
+        for j in range(residuals.shape[1]):
+            copy_column(residuals, j, &out[j, 0])
+            cap_squares(&out[j, 0], residuals.shape[0])
+    return result.T
+
+
+def shape(const double[:, :] residuals not None):
+    """Return the mean square, and the skewness and excess kurtosis about the mean."""
+    result = np.empty((3, residuals.shape[1]))
+    cdef double[:, ::1] out = result
+    cdef Py_ssize_t i, j, n = residuals.shape[0]
+    cdef double[::1] r = np.empty(n + 1)
+    cdef double mean, scale, e, second, third, fourth
+    with nogil:
+        for j in range(residuals.shape[1]):
+            out[0, j] = copy_column(residuals, j, &r[0])
+            # In units of the root mean square, no fourth power overflows.
+            scale, mean, second, third, fourth = ratio(1.0, sqrt(out[0, j])), 0.0, 0.0, 0.0, 0.0
+            for i in range(n):
+                mean += r[i]
+            mean = ratio(mean, n)
+            for i in range(n):
+                e = (r[i] - mean) * scale
+                second += e * e
+                third += e * e * e
+                fourth += e * e * e * e
+            out[1, j] = ratio(sqrt(n) * third, second * sqrt(second))
+            out[2, j] = ratio(n * fourth, second * second) - 3.0
+    return Shape(*result)
+
+
+def within_bins(const double[:, :] residuals not None, const int64_t[::1] rows not None,
+                Py_ssize_t size):
+    """Return the correlation of capped residuals in one bin. Each `size` of the rows make a bin.
+
+    The sum of products over distinct pairs in a bin has mean zero under independence, and twice
+    the sum of the products' squares estimates its variance, whatever the rows' own variances.
+    """
+    require(size > 1)
+    require_rows(rows, residuals.shape[0])
+    result = np.empty((2, residuals.shape[1]))
+    cdef double[:, ::1] out = result
+    cdef double[::1] r = np.empty(residuals.shape[0] + 1)
+    cdef Py_ssize_t i, j, b
+    cdef double e, first, second, fourth, products, squares, variance
+    with nogil:
+        for j in range(residuals.shape[1]):
+            cap_column(residuals, j, &r[0])
+            products = squares = variance = 0.0
+            for b in range(rows.shape[0] // size):
+                first = second = fourth = 0.0
+                for i in range(b * size, (b + 1) * size):
+                    e = r[rows[i]]
+                    first += e
+                    second += e * e
+                    fourth += e * e * e * e
+                products += first * first - second
+                squares += second
+                variance += 2.0 * (second * second - fourth)
+            out[0, j] = ratio(products, (size - 1) * squares)
+            out[1, j] = ratio(products, sqrt(max(variance, 0.0)))
+    return Correlation(*result)
+
+
+def at_lag_one(const double[:, :] residuals not None, const int64_t[::1] positions not None):
+    """Return the correlation of capped residuals whose positions are neighbours."""
+    cdef Py_ssize_t i, j, pairs, n = residuals.shape[0]
+    require(positions.shape[0] == n)
+    result = np.empty((2, residuals.shape[1]))
+    cdef double[:, ::1] out = result
+    cdef double[::1] r = np.zeros(n + 1)
+    cdef double product, products, squares, variance
+    with nogil:
+        for j in range(residuals.shape[1]):
+            cap_column(residuals, j, &r[0])
+            pairs, products, squares, variance = 0, 0.0, r[0] * r[0], 0.0
+            for i in range(1, n):
+                squares += r[i] * r[i]
+                if positions[i] == positions[i - 1] + 1:
+                    product = r[i] * r[i - 1]
+                    pairs += 1
+                    products += product
+                    variance += product * product
+            out[0, j] = ratio(products * (n - 1), pairs * squares)
+            out[1, j] = ratio(products, sqrt(variance))
+    return Correlation(*result)
+
+
+def variogram(const double[:, :] residuals not None):
+    """Return the share by which the variogram is lower at lag 1 than at lag 3.
+
+    In each run of four rows, the outer two give a capped square at lag 3, and the inner at lag 1.
+    """
+    cdef Py_ssize_t i, j, runs = residuals.shape[0] // 4
+    result = np.empty((2, residuals.shape[1]))
+    cdef double[:, ::1] out = result
+    cdef double[::1] gaps = np.empty(2 * runs + 1)
+    cdef double rise, rises, squares, far
+    with nogil:
+        for j in range(residuals.shape[1]):
+            for i in range(runs):
+                gaps[2 * i] = residuals[4 * i, j] - residuals[4 * i + 3, j]
+                gaps[2 * i + 1] = residuals[4 * i + 1, j] - residuals[4 * i + 2, j]
+            cap_squares(&gaps[0], 2 * runs)
+            rises = squares = far = 0.0
+            for i in range(runs):
+                rise = gaps[2 * i] - gaps[2 * i + 1]
+                rises += rise
+                squares += rise * rise
+                far += gaps[2 * i]
+            out[0, j] = ratio(rises, far)
+            # A rise that never varies is certain.
+            squares = max(squares - ratio(rises * rises, runs), 1e-16 * squares)
+            out[1, j] = ratio(rises, sqrt(squares))
+    return Correlation(*result)
+
+
+def rank_powers(const double[:, :] x not None, Py_ssize_t degree):
+    """Return the powers from 1 to `degree` of each column's mid-ranks on [−1, 1], less their means.
+
+    The result has a row for each power of each column.
+    """
+    cdef Py_ssize_t i, j, p, start, stop, n = x.shape[0]
+    cdef const int64_t[:, :] order = np.argsort(x, axis=0, kind="stable").astype(np.int64)
+    result = np.empty((degree * x.shape[1], n))
+    cdef double[:, ::1] out = result
+    cdef double mean
+    require(degree > 0)
+    with nogil:
+        for j in range(x.shape[1]):
+            start = 0
+            for stop in range(1, n + 1):
+                if stop == n or x[order[stop, j], j] != x[order[start, j], j]:
+                    for i in range(start, stop):
+                        out[degree * j, order[i, j]] = <double>(start + stop) / n - 1.0
+                    start = stop
+            for p in range(degree * j + 1, degree * (j + 1)):
+                for i in range(n):
+                    out[p, i] = out[p - 1, i] * out[degree * j, i]
+        for p in range(out.shape[0]):
+            mean = 0.0
+            for i in range(n):
+                mean += out[p, i]
+            mean = ratio(mean, n)
+            for i in range(n):
+                out[p, i] -= mean
+    return result

@@ -1,0 +1,25 @@
+"""`functools.cached_property`, without the lock that it has before Python 3.12.
+
+That lock is shared by all the instances of a class, so threads wait for each other's objects.
+"""
+
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING or sys.version_info >= (3, 12):
+    from functools import cached_property
+else:
+
+    class cached_property:
+        def __init__(self, method: Callable[[Any], Any]) -> None:
+            self.method, self.__doc__ = method, method.__doc__
+
+        def __get__(self, instance: Any, owner: type | None = None) -> Any:
+            if instance is None:
+                return self
+            value = instance.__dict__[self.method.__name__] = self.method(instance)
+            return value
+
+
+__all__ = ["cached_property"]

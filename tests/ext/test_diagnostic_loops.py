@@ -1,0 +1,86 @@
+"""The compiled statistics of residuals, against their definitions."""
+
+import numpy as np
+import pytest
+import scipy.stats
+from numpy.testing import assert_allclose
+
+from rpkrr._ext import diagnostics
+
+
+@pytest.fixture(params=[41, 1000])
+def residuals(rng, request):
+    """Heavy tails, so that the cap acts; in columns that are not contiguous."""
+    return (rng.standard_t(3, (request.param, 6)) * [1e-60, 1, 1, 1, 1e60, 1] + [0, 0, 2, 0, 0, 0])[
+        :, ::2
+    ]
+
+
+def capped(r):
+    clipped = np.clip(r / np.sqrt(np.mean(r**2, axis=0)), -3, 3)
+    return clipped - clipped.mean(axis=0)
+
+
+def capped_squares(r):
+    return np.minimum(r**2 / np.mean(r**2, axis=0), 9)
+
+
+def test_capping(residuals):
+    assert_allclose(diagnostics.capped(residuals), capped(residuals), atol=1e-12)
+    assert_allclose(diagnostics.capped_squares(residuals), capped_squares(residuals))
+
+
+def test_shape(residuals):
+    found, scaled = diagnostics.shape(residuals), residuals / residuals.std(axis=0)
+    assert_allclose(found.mean_square, np.mean(residuals**2, axis=0))
+    assert_allclose(found.skewness, scipy.stats.skew(scaled))
+    assert_allclose(found.kurtosis, scipy.stats.kurtosis(scaled))
+
+
+@pytest.mark.parametrize("size", [2, 7])
+def test_within_bins(rng, residuals, size):
+    rows = rng.permutation(len(residuals)).astype(np.int64)
+    bins = capped(residuals)[rows[: len(rows) // size * size]].reshape(-1, size, 3)
+    products = (bins[:, :, None] * bins[:, None])[:, ~np.eye(size, dtype=bool)].reshape(-1, 3)
+    found = diagnostics.within_bins(residuals, rows, size)
+    assert_allclose(found.size, products.mean(axis=0) / np.mean(bins**2, axis=(0, 1)))
+    assert_allclose(found.zscore, products.sum(axis=0) / np.sqrt(2 * np.sum(products**2, axis=0)))
+
+
+def test_lag_one(rng, residuals):
+    positions, r = np.cumsum(rng.integers(1, 3, len(residuals)), dtype=np.int64), capped(residuals)
+    adjacent = np.diff(positions) == 1
+    products = (r[1:] * r[:-1])[adjacent]
+    found = diagnostics.at_lag_one(residuals, positions)
+    assert_allclose(found.size, products.sum(axis=0) / adjacent.mean() / np.sum(r**2, axis=0))
+    assert_allclose(found.zscore, products.sum(axis=0) / np.linalg.norm(products, axis=0))
+
+
+def test_variogram(residuals):
+    runs = residuals[: len(residuals) // 4 * 4].reshape(-1, 4, 3)
+    gaps = np.vstack([runs[:, 0] - runs[:, 3], runs[:, 1] - runs[:, 2]])
+    far, near = np.split(capped_squares(gaps), 2)
+    found, rise = diagnostics.variogram(residuals), far - near
+    assert_allclose(found.size, rise.mean(axis=0) / far.mean(axis=0))
+    assert_allclose(found.zscore, rise.mean(axis=0) / rise.std(axis=0) * np.sqrt(len(rise)))
+
+
+def test_rank_powers(rng):
+    x = np.column_stack([rng.random(50), rng.integers(4, size=50), np.ones(50)])
+    ranks = (2 * scipy.stats.rankdata(x, axis=0) - 1) / 50 - 1
+    powers = (ranks[:, :, None] ** [1, 2, 3]).reshape(50, 9)
+    assert_allclose(diagnostics.rank_powers(x, 3).T, powers - powers.mean(axis=0), atol=1e-14)
+
+
+@pytest.mark.parametrize("n", [0, 1, 8])
+def test_no_residuals_show_nothing(n):
+    zeros, rows = np.zeros((n, 2)), np.arange(n, dtype=np.int64)
+    assert not np.any(diagnostics.within_bins(zeros, rows, 2))
+    assert not np.any(diagnostics.at_lag_one(zeros, rows))
+    assert not np.any(diagnostics.variogram(zeros))
+    assert not diagnostics.shape(zeros).skewness.any()
+
+
+def test_rows_out_of_range_are_refused():
+    with pytest.raises(ValueError, match="compiled core"):
+        diagnostics.within_bins(np.ones((4, 1)), np.array([0, 4], np.int64), 2)
