@@ -101,7 +101,9 @@ def screen(
     figure, axes = drawing.panels(len(tested))
     for ax, one in zip(axes, tested, strict=True):
         assert one.effect is not None
-        curve(one.linearity or one.effect, ax=ax)
+        shown = (one.linearity or one.effect).result
+        assert shown is not None
+        curve(shown, ax=ax)
         title = f"effect p = {display.probability(one.effect.log_pvalue)}"
         if one.linearity is not None:
             title += f"\nlinearity p = {display.probability(one.linearity.log_pvalue)}"

@@ -40,12 +40,22 @@ _CONSTANT, _LINEAR = hypothesis("constant"), hypothesis("linear")
 
 
 @dataclass(frozen=True)
+class Outcome:
+    """What a table needs of one test. The whole `result` is made only if it will be drawn."""
+
+    n: int
+    log_pvalue: float
+    explained: float
+    result: DistanceResult | None
+
+
+@dataclass(frozen=True)
 class Finding:
     """One column's two tests, the `fault` that ruled out any of them, and their warnings."""
 
     column: str
-    effect: DistanceResult | None = None
-    linearity: DistanceResult | None = None
+    effect: Outcome | None = None
+    linearity: Outcome | None = None
     fault: DataError | None = None
     warnings: Sequence[str] = ()
 
@@ -59,9 +69,10 @@ class Finding:
         effect, linearity = self.effect, self.linearity
         if effect is None:
             return tables.Row(self.column, note=self.note)
-        size = effect.fit.explained if effect.fit else np.nan
         curved = linearity.log_pvalue if linearity else np.nan
-        return tables.Row(self.column, effect.n, size, effect.log_pvalue, curved, self.note)
+        return tables.Row(
+            self.column, effect.n, effect.explained, effect.log_pvalue, curved, self.note
+        )
 
 
 def _is_about_the_column(error: DataError) -> bool:
@@ -71,7 +82,7 @@ def _is_about_the_column(error: DataError) -> bool:
 
 @dataclass(frozen=True)
 class _Screen:
-    """What the columns share. The test of linearity keeps its fit only if that will be `drawn`."""
+    """What the columns share. Fits are kept only if they will be `drawn`."""
 
     test: DistanceTest
     method: str
@@ -81,20 +92,25 @@ class _Screen:
     def _answer(self, task: steps.Task, null: Hypothesis, model: Model) -> steps.Answer:
         return steps.refined_answer(task, null, self.test.smoother, self.test.refines, model)
 
-    def _result(self, task: steps.Task, null: Hypothesis, found: steps.Answer) -> DistanceResult:
-        data, fit = task.likelihood.survey, steps.conclude(task, found)
-        return distance_result(data, found.tests, fit, null.name, self.method, task.noise.errors)
+    def _outcome(self, task: steps.Task, null: Hypothesis, found: steps.Answer) -> Outcome:
+        data, fit, result = task.likelihood.survey, steps.conclude(task, found), None
+        if self.drawn:
+            errors = task.noise.errors
+            result = distance_result(data, found.tests, fit, null.name, self.method, errors)
+        log_pvalue = min(one.fields["log_pvalue"][0] for one in found.tests)
+        return Outcome(data.n, log_pvalue, found.explained.get(0, np.nan), result)
 
-    def _linearity(self, data: Survey, model: Model, was_refined: bool) -> DistanceResult:
+    def _task(self, data: Survey, null: Hypothesis, unless_drawn: steps.FitUse) -> steps.Task:
+        task = self.test.task(data, null)
+        return task if self.drawn else replace(task, fit=unless_drawn)
+
+    def _linearity(self, data: Survey, model: Model, was_refined: bool) -> Outcome:
         if data.rows.encodings["x"].labelled:
             raise DataValueError("x", "x is categorical, so there is no line to depart from")
-        task = self.test.task(data, _LINEAR)
-        if not self.drawn:
-            # Its fit is all but the effect's, which has shown whether the sketch is fine enough.
-            task = replace(task, fit=steps.FitUse.CHECK if was_refined else steps.FitUse.SKIP)
-        linear = with_null(data, _LINEAR, model.tested, self.test.smoother.rng)
-        found = self._answer(task, _LINEAR, replace(linear, projected=model.projected))
-        return self._result(task, _LINEAR, found)
+        # Its fit is all but the effect's, which has shown whether the sketch is fine enough.
+        task = self._task(data, _LINEAR, steps.FitUse.CHECK if was_refined else steps.FitUse.SKIP)
+        linear = with_null(data, _LINEAR, model.tested, self.test.smoother.rng, model.projected)
+        return self._outcome(task, _LINEAR, self._answer(task, _LINEAR, linear))
 
     def find(self, column: str, workers: Workers, x: Data, y: Data, **others: Data) -> Finding:
         """A column that cannot be tested gives a fault; a fault of the call itself is raised."""
@@ -103,10 +119,10 @@ class _Screen:
             try:
                 rows, family = {"x": x, "y": y}, self.test.family
                 data = calls.read(workers, self.nan_policy, True, rows, family=family, **others)
-                task = self.test.task(data, _CONSTANT)
+                task = self._task(data, _CONSTANT, steps.FitUse.CHECK)
                 model = kernel_model(data, _CONSTANT, self.test.smoother)
                 answer = self._answer(task, _CONSTANT, model)
-                found = replace(found, effect=self._result(task, _CONSTANT, answer))
+                found = replace(found, effect=self._outcome(task, _CONSTANT, answer))
                 linearity = self._linearity(data, model, was_refined=len(answer.tests) > 1)
                 found = replace(found, linearity=linearity)
             except MissingValuesError as error:
@@ -122,7 +138,7 @@ def _in_memory(
     screen: _Screen, table: DataTable, positions: list[int], shared: dict[str, Data], pool: Workers
 ) -> Iterator[Finding]:
     shared = parsed_once(shared)
-    with closing(Workers(pool.threads if len(positions) == 1 else 1)) as workers:
+    with closing(Workers(pool.threads, one_of_many=len(positions) > 1)) as workers:
 
         def find(j: int) -> Finding:
             return screen.find(table.names[j], workers, table.column(j), **shared)
