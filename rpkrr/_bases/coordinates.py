@@ -35,7 +35,7 @@ class Coordinates(Basis, Stored, tag="coordinates"):
         widths = [1 if table is None else table.shape[1] for table in self.embeddings]
         return np.repeat(np.arange(len(widths)), widths)
 
-    @property
+    @cached_property
     def numeric(self) -> Array:
         """Mark the coordinates that are numbers of the data."""
         return np.array([table is None for table in self.embeddings])[self.owners]

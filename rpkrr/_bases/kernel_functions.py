@@ -90,10 +90,10 @@ class RadialKernel(CompiledKernel, tag="radial"):
 
     def points(self, x: Array) -> Array:
         unit = math.sqrt(math.log2(math.e) / 2 if self.nu == math.inf else 2 * self.nu)
-        # Column by column: NumPy is slow to broadcast along a short last axis.
-        columns = np.subtract(x.T, self.centre[:, None], order="C")
-        columns *= (unit / self.length_scale)[:, None]
-        return np.ascontiguousarray(columns.T)
+        points = np.empty(x.shape)
+        scale, shift = np.full(x.shape[1], unit) / self.length_scale, np.zeros(x.shape[1])
+        loops.standardise(np.asarray(x, float), self.centre, scale, shift, points)
+        return points
 
     def describe(self) -> str:
         return "Gaussian" if self.nu == math.inf else f"Matérn {self.nu}"
