@@ -1,6 +1,8 @@
 """What the passes over the rows ask of a set of functions."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,8 +44,8 @@ class Basis(ABC):
     @property
     def matrix_step(self) -> int:
         """Rows at a time for which `matrix` stays in the cache."""
-        # A megabyte, in whole tiles of the compiled product.
-        return max(2**17 // max(self.width, 1) // 96, 4) * 96
+        # Two megabytes, in whole tiles of the compiled product.
+        return max(2**18 // max(self.width, 1) // 96, 4) * 96
 
     @abstractmethod
     def locate(self, block: Block) -> Any:
@@ -108,3 +110,9 @@ class Basis(ABC):
         products = sums[:, : self.width].T.copy()
         linalg.mirror(products[:, : self.width])
         return products
+
+
+def column_ranges(bases: Sequence[Basis]) -> list[slice]:
+    """The columns of each, when they stand side by side."""
+    ends = list(accumulate(basis.width for basis in bases))
+    return [slice(start, stop) for start, stop in zip([0, *ends], ends, strict=False)]

@@ -1,7 +1,9 @@
 """Choose how to compute with each sketch."""
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -74,23 +76,23 @@ def _general(sketch: Sketch, workers: Workers) -> Features:
     return Features(sketch, curve, np.eye(curve.width), basis)
 
 
-def _as_splines(sketches: Sequence[Sketch]) -> list[Features] | None:
+def _as_splines(sketches: Sequence[Sketch], workers: Workers) -> list[Features] | None:
     if any(one.tabulated or not isinstance(one.kernel, SobolevKernel) for one in sketches):
         return None
     knots = np.concatenate([[0.0, 1.0], *(one.points[:, 0] for one in sketches)])
     knots = np.unique(np.clip(knots, 0.0, 1.0))
-    curves = []
+    builders = []
     for one in sketches:
         assert isinstance(one.kernel, SobolevKernel) and isinstance(one.sketch_matrix, SparseMatrix)
         entries = 2 * len(knots) * (one.kernel.order + 1) * len(one.points)
         if entries > SPLINE_ENTRIES or one.sketch_matrix.size > 512:
             return None
-        curves.append(
-            splines.orthonormal(one.kernel, np.clip(one.points, 0, 1), one.sketch_matrix, knots)
-        )
+        points = np.clip(one.points, 0, 1)
+        builders.append(partial(splines.orthonormal, one.kernel, points, one.sketch_matrix, knots))
+    curves = workers.map(operator.call, builders)
     return [Features(s, c, np.eye(c.width), c) for s, c in zip(sketches, curves, strict=True)]
 
 
 def span(sketches: Sequence[Sketch], workers: Workers) -> list[Features]:
     """The sketches' functions, by the fastest route that is open."""
-    return _as_splines(sketches) or [_general(one, workers) for one in sketches]
+    return _as_splines(sketches, workers) or [_general(one, workers) for one in sketches]

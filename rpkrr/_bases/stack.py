@@ -2,24 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
-from rpkrr._bases import splines
-from rpkrr._bases.basis import Basis
+from rpkrr._bases import shared_knots
+from rpkrr._bases.basis import Basis, column_ranges
 from rpkrr._bases.local import LocalBasis
 from rpkrr._ext import linalg, loops
 from rpkrr._input.table import Block
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._storage import Stored
-
-
-def _ranges(bases: Sequence[Basis]) -> list[slice]:
-    ends = list(accumulate(basis.width for basis in bases))
-    return [slice(start, stop) for start, stop in zip([0, *ends], ends, strict=False)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +27,7 @@ class Stack(Basis, Stored, tag="stack"):
 
     @cached_property
     def _columns(self) -> list[slice]:
-        return _ranges(self.parts)
+        return column_ranges(self.parts)
 
     @property
     def width(self) -> int:
@@ -120,8 +114,8 @@ def join(bases: Sequence[Basis]) -> tuple[Basis, list[slice]]:
     distinct = list({id(basis): basis for basis in bases}.values())
     local = [basis for basis in distinct if isinstance(basis, LocalBasis)]
     others = [basis for basis in distinct if not isinstance(basis, LocalBasis)]
-    columns = dict(zip(map(id, local + others), _ranges(local + others), strict=True))
-    parts = splines.merged(others)
+    columns = dict(zip(map(id, local + others), column_ranges(local + others), strict=True))
+    parts = shared_knots.merged(others)
     if local or not others:
         parts = [LocalBasis(tuple(part for basis in local for part in basis.parts)), *parts]
     joined = parts[0] if len(parts) == 1 else Stack(tuple(parts))
