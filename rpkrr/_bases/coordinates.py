@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpkrr._bases.basis import Basis
+from rpkrr._ext import loops
 from rpkrr._input.table import Block
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
@@ -108,10 +109,4 @@ class Monomials(Basis, Stored, tag="monomials"):
 
     def locate(self, block: Block) -> Array:
         margins = self.basis.apply(self.basis.locate(block), self.basis.prepare(self.loadings))
-        # With a row for each margin, each product reads and writes contiguous memory.
-        margins = np.subtract(margins.T, self.centre[:, None], order="C")
-        np.clip(margins, -self.bound, self.bound, out=margins)
-        products = margins[self.factors[:, 0]]
-        for factor in self.factors.T[1:]:
-            products *= margins[factor]
-        return np.ascontiguousarray(products.T)
+        return loops.monomials(margins, self.centre, self.bound, self.factors)

@@ -240,6 +240,33 @@ def side_by_side(matrices):
     return result
 
 
+def monomials(const double[:, :] margins not None, const double[:] centre not None, double bound,
+              const Py_ssize_t[:, ::1] factors not None):
+    """Return products of the columns of margins - centre, each held within the bound.
+
+    Row j of factors lists the columns of product j.
+    """
+    cdef Py_ssize_t i, j, k, n = margins.shape[0], columns = margins.shape[1]
+    require(centre.shape[0] == columns)
+    for j in range(factors.shape[0]):
+        for k in range(factors.shape[1]):
+            require(0 <= factors[j, k] < columns)
+    result = np.empty((n, factors.shape[0]))
+    cdef double[:, ::1] out = result
+    cdef double[::1] held = np.empty(columns)
+    cdef double product
+    with nogil:
+        for i in range(n):
+            for k in range(columns):
+                held[k] = min(max(margins[i, k] - centre[k], -bound), bound)
+            for j in range(factors.shape[0]):
+                product = 1.0
+                for k in range(factors.shape[1]):
+                    product *= held[factors[j, k]]
+                out[i, j] = product
+    return result
+
+
 cdef void pack(const double *a, Py_ssize_t lda, Py_ssize_t rows, Py_ssize_t columns,
                const double *factor, Py_ssize_t first, double *panels) noexcept nogil:
     """Spread scaled rows over panels of three vectors, starting at column `first`."""

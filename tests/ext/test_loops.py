@@ -70,6 +70,16 @@ def test_tall_matrices_of_any_layout(isa, rng, n, columns, order):
     assert_allclose(loops.times(a, matrix), a @ matrix, atol=1e-12)
 
 
+@pytest.mark.parametrize("n, bound", [(0, 1.0), (50, 1.0), (50, np.inf)])
+def test_monomials(rng, n, bound):
+    margins, centre = rng.normal(size=(4, n)).T, rng.normal(size=4)
+    factors = np.array([[0, 1, 2], [3, 0, 0]])
+    expected = np.clip(margins - centre, -bound, bound)[:, factors].prod(axis=2)
+    assert_allclose(loops.monomials(margins, centre, bound, factors), expected)
+    with pytest.raises(ValueError, match="mismatched"):
+        loops.monomials(margins, centre, bound, factors + 1)
+
+
 @pytest.mark.parametrize("n, p", [(0, 2), (1, 1), (97, 10), (200, 37)])
 def test_linear_residuals(isa, rng, n, p):
     a, whitener, coef = rng.normal(size=(n, p)), rng.normal(size=(p, p)), rng.normal(size=p)
