@@ -1,4 +1,4 @@
-"""What the later steps need when a covariate's levels are absorbed. See `_passes/levels.py`."""
+"""Absorbed levels: the start of a family, and the scores of a sandwich. See `_passes/levels.py`."""
 
 from dataclasses import replace
 from functools import partial
@@ -7,9 +7,60 @@ import numpy as np
 
 from rpkrr._bases.within import level_of
 from rpkrr._input.table import Block
+from rpkrr._model.families import Family
 from rpkrr._model.regression import Regression
+from rpkrr._model.residuals import LevelEffects, Offset
+from rpkrr._passes.survey import Survey
 from rpkrr._passes.totals import total
+from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
+from rpkrr._runtime.warnings import warn
+
+#: An effect of this size stands for an infinite one: it leaves a row a weight of 1e-26.
+_CERTAIN = 60.0
+#: With T trials to a level, a logit's slopes are too large by about 1 / (T − 1) (Greene, 2004).
+FEW_TRIALS = 10
+
+
+def starting_effects(
+    survey: Survey, family: Family, offset: Offset, intercept: Array, column: int, responses: Array
+) -> LevelEffects:
+    """For one response of a family, effects that about fit each absorbed level's total."""
+    count = len(survey.level_counts["covariates"][column])
+    name, binomial = survey.rows.encodings["covariates"].where(column), family.name == "binomial"
+    job = partial(_level_totals, family, offset, intercept, column, count, responses)
+    events, expected, failures = total(survey, job)
+    with np.errstate(divide="ignore"):
+        effects = np.log(events / expected)
+        if binomial:
+            expected_failures = np.maximum(events + failures - expected, np.finfo(float).tiny)
+            effects -= np.log(failures / expected_failures)
+    live = np.isfinite(effects)
+    if not live.any():
+        where = survey.rows.encodings["y"].where(responses[0])
+        raise DataValueError("y", f"separation: {name} predicts {where} perfectly in every row")
+    if binomial and np.median((events + failures)[live]) < FEW_TRIALS:
+        warn(
+            f"most levels of {name} have under {FEW_TRIALS} trials, which biases a logistic "
+            "model's other coefficients away from zero, and its tests with them"
+        )
+    return LevelEffects(column, responses, np.clip(effects, -_CERTAIN, _CERTAIN)[:, None], live)
+
+
+def _level_totals(
+    family: Family,
+    offset: Offset,
+    intercept: Array,
+    column: int,
+    count: int,
+    responses: Array,
+    block: Block,
+) -> Array:
+    """For each level: Σwy, Σwμ at the start, and Σw(1 − y)."""
+    level, y = level_of(block, column), block.responses(responses)[:, 0]
+    w = np.ones(len(block)) if block.weights is None else block.weights
+    mean = family.link.mean(offset.at(block, responses)[:, 0] + intercept)
+    return np.array([np.bincount(level, w * one, count) for one in (y, mean, 1 - y)])
 
 
 def _cluster_moments(column: int, count: int, block: Block) -> Array:

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from rpkrr._bases.linear import absorbs
-from rpkrr._bases.within import level_of
 from rpkrr._ext import glm
 from rpkrr._input.table import Block
 from rpkrr._model import irls
+from rpkrr._model.absorbing import starting_effects
 from rpkrr._model.copies import copies_in
 from rpkrr._model.families import LOG, Family
 from rpkrr._model.irls import Iterated, Solver, Step
 from rpkrr._model.null_fit import NullSpace, null_space
 from rpkrr._model.penalties import Penalties
 from rpkrr._model.regression import Problem, Regression, regression_of
-from rpkrr._model.residuals import LevelEffects, Offset, WorkingResiduals
+from rpkrr._model.residuals import Offset, WorkingResiduals
 from rpkrr._model.ridge import fit_ridge, require_in_scale
 from rpkrr._model.terms import Model, Term
 from rpkrr._passes.survey import Survey
@@ -32,10 +32,8 @@ _WIDEST_OFFSET = 200.0
 _NO_DEVIANCE = 0.1
 #: Above this deviance a row, a fit is too far from separating y to be worth a look.
 _NEARLY_SEPARATED = 0.5
-#: An effect of this size stands for an infinite one: it leaves a row a weight of 1e-26.
-_CERTAIN = 60.0
-#: With T trials to a level, a logit's slopes are too large by about 1 / (T − 1) (Greene, 2004).
-FEW_TRIALS = 10
+#: Fewer events than this may lie beyond the other rows by chance.
+_FEW_EVENTS = 10
 
 
 @dataclass(frozen=True)
@@ -58,7 +56,11 @@ class Start:
         about[model.design.constant] = self.intercepts[responses] * model.linear.intercept
         factors, offset = np.ones(len(responses)), self.offset
         if (column := model.linear.absorbed) is not None:
-            offset = replace(offset, levels=_level_effects(self, column, responses))
+            intercept = self.intercepts[responses]
+            levels = starting_effects(
+                self.survey, self.family, offset, intercept, column, responses
+            )
+            offset = replace(offset, levels=levels)
         return WorkingResiduals(model.design, offset, responses, about, self.family, about, factors)
 
 
@@ -104,51 +106,6 @@ def start(survey: Survey, family: Family, offset: Offset, variance: float | None
     return Start(family, offset, intercepts, binary, variance, survey)
 
 
-def _level_totals(
-    family: Family,
-    offset: Offset,
-    intercept: Array,
-    column: int,
-    count: int,
-    responses: Array,
-    block: Block,
-) -> Array:
-    """For each level: Σwy, Σwμ at the start, and Σw(1 − y)."""
-    level, y = level_of(block, column), block.responses(responses)[:, 0]
-    w = np.ones(len(block)) if block.weights is None else block.weights
-    mean = family.link.mean(offset.at(block, responses)[:, 0] + intercept)
-    return np.array([np.bincount(level, w * one, count) for one in (y, mean, 1 - y)])
-
-
-def _level_effects(begin: Start, column: int, responses: Array) -> LevelEffects:
-    """For one response, effects that about fit each absorbed level's total."""
-    survey, binomial = begin.survey, begin.family.name == "binomial"
-    counts, name = (
-        survey.level_counts["covariates"][column],
-        survey.rows.encodings["covariates"].where(column),
-    )
-    model = begin.family, begin.offset, begin.intercepts[responses]
-    events, expected, failures = total(
-        survey, partial(_level_totals, *model, column, len(counts), responses)
-    )
-    with np.errstate(divide="ignore"):
-        effects = np.log(events / expected)
-        if binomial:
-            effects -= np.log(
-                failures / np.maximum(events + failures - expected, np.finfo(float).tiny)
-            )
-    live = np.isfinite(effects)
-    if not live.any():
-        where = survey.rows.encodings["y"].where(responses[0])
-        raise DataValueError("y", f"separation: {name} predicts {where} perfectly in every row")
-    if binomial and np.median((events + failures)[live]) < FEW_TRIALS:
-        warn(
-            f"most levels of {name} have under {FEW_TRIALS} trials, which biases a logistic "
-            "model's other coefficients away from zero, and its tests with them"
-        )
-    return LevelEffects(column, responses, np.clip(effects, -_CERTAIN, _CERTAIN)[:, None], live)
-
-
 def require_events(survey: Survey, begin: Start, response: int) -> None:
     if not np.isfinite(begin.intercepts[response]):
         where, value = survey.rows.encodings["y"].where(response), survey.ranges["y"][0, response]
@@ -185,8 +142,7 @@ def _classifies(survey: Survey, fit: Iterated) -> bool:
     if at.family.name != "binomial":
         return False
     y = pilot.responses(at.responses)
-    # A few events may lie beyond the other rows by chance.
-    if min(y.sum(), len(y) - y.sum()) < FEW_TRIALS or not np.isin(y, [0, 1]).all():
+    if min(y.sum(), len(y) - y.sum()) < _FEW_EVENTS or not np.isin(y, [0, 1]).all():
         return False
     eta = at.predictor_at_matrix(pilot, at.design.at_rows(pilot, survey.positions))
     return bool(eta[y == 1].min() > eta[y == 0].max())
