@@ -19,8 +19,8 @@ from rpkrr._model.hypotheses import Null, hypothesis
 from rpkrr._model.likelihood import likelihood
 from rpkrr._model.regression import Regression
 from rpkrr._passes.survey import Survey
-from rpkrr._results.assembly import adaptive_result
 from rpkrr._results.tests import AdaptiveResult
+from rpkrr._results.verdicts import Asked, adaptive_result
 from rpkrr._runtime import checks
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Data, Errors, FamilyName, Method, NanPolicy, Progress, Seed, Sketch
@@ -164,9 +164,8 @@ def adaptive_test(
         )
         found = steps.answer(task, model)
         fit, sizes = steps.conclude(task, found), tuple(term.sketch_size for term in model.tested)
-        return adaptive_result(
-            data, found.tests, fit, hypothesised.name, method, errors, tried, sizes
-        )
+        asked = Asked(hypothesised.name, method, errors)
+        return adaptive_result(data, found.tests, fit, asked, tried, sizes)
 
     with start_workers(n_threads, progress) as workers:
         data = calls.read(

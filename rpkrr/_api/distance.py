@@ -13,8 +13,8 @@ from rpkrr._model.hypotheses import Hypothesis, Null, hypothesis
 from rpkrr._model.likelihood import likelihood
 from rpkrr._model.regression import Regression
 from rpkrr._passes.survey import Survey
-from rpkrr._results.assembly import distance_result
 from rpkrr._results.tests import DistanceResult
+from rpkrr._results.verdicts import Asked, distance_result
 from rpkrr._runtime import checks
 from rpkrr._runtime.types import Data, Errors, FamilyName, Method, NanPolicy, Progress, Seed, Sketch
 from rpkrr._runtime.workers import start_workers
@@ -130,7 +130,7 @@ def distance_test(
         task = test.task(data, hypothesised)
         found = steps.refined_answer(task, hypothesised, test.smoother, test.refines)
         fit = steps.conclude(task, found)
-        return distance_result(data, found.tests, fit, hypothesised.name, method, errors)
+        return distance_result(data, found.tests, fit, Asked(hypothesised.name, method, errors))
 
     with start_workers(n_threads, progress) as workers:
         data = calls.read(

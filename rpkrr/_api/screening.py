@@ -25,8 +25,8 @@ from rpkrr._model.hypotheses import Hypothesis, hypothesis
 from rpkrr._model.terms import Model
 from rpkrr._passes.survey import MissingValuesError, Survey
 from rpkrr._results import tables
-from rpkrr._results.assembly import distance_result
 from rpkrr._results.tests import DistanceResult
+from rpkrr._results.verdicts import Asked, distance_result
 from rpkrr._runtime import checks
 from rpkrr._runtime.errors import DataError, DataValueError
 from rpkrr._runtime.types import Data, Progress
@@ -95,8 +95,8 @@ class _Screen:
     def _outcome(self, task: steps.Task, null: Hypothesis, found: steps.Answer) -> Outcome:
         data, fit, result = task.likelihood.survey, steps.conclude(task, found), None
         if self.drawn:
-            errors = task.noise.errors
-            result = distance_result(data, found.tests, fit, null.name, self.method, errors)
+            asked = Asked(null.name, self.method, task.noise.errors)
+            result = distance_result(data, found.tests, fit, asked)
         log_pvalue = min(one.fields["log_pvalue"][0] for one in found.tests)
         return Outcome(data.n, log_pvalue, found.explained.get(0, np.nan), result)
 

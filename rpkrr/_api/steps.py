@@ -23,15 +23,10 @@ from rpkrr._model.regression import Problem, Regression
 from rpkrr._model.ridge import require_in_scale
 from rpkrr._model.terms import Model
 from rpkrr._passes.survey import Survey
-from rpkrr._results.assembly import (
-    FitPiece,
-    assemble_fit,
-    evidence_piece,
-    explained_share,
-    fit_piece,
-)
+from rpkrr._results.assembly import FitPiece, assemble_fit, explained_share, fit_piece
 from rpkrr._results.fit import KernelRidgeFit
 from rpkrr._results.pieces import Piece
+from rpkrr._results.verdicts import evidence_piece
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import listed, warn
