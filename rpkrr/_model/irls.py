@@ -38,6 +38,8 @@ _LARGEST_RISE = 4.0
 #: θ is settled when Pearson's statistic is within the same share of its degrees of freedom. That
 #: takes two to five rounds.
 _THETA_ROUNDS = 20
+#: After this many the penalties and the dof are held. The dof is rounded, so it and θ may cycle.
+_FREE_ROUNDS = 5
 
 
 @dataclass(frozen=True)
@@ -135,6 +137,7 @@ def _iterate(
     solve: Solver,
     tolerance: float,
     step: Step | None,
+    hold: bool,
 ) -> Iterated:
     sums, problem = products(survey, at), Problem(survey, model)
     first, information, passes = problem.space(at, sums), 1.0, 1
@@ -142,7 +145,7 @@ def _iterate(
         survey.rows.workers.check()
         residuals, working = with_curves(at, sums)
         space = problem.space(residuals, working)
-        step = solve(space, step, passes > _FREE_STEPS)
+        step = solve(space, step, hold or passes > _FREE_STEPS)
         move = residuals.coef + step.coef - at.about
 
         before, information = information, _least_information(first, space)
@@ -180,16 +183,18 @@ def _with_theta(
     solve: Solver,
     tolerance: float,
     variance: float | None,
-    step: Step | None = None,
 ) -> Iterated:
     """Alternate the fit with Breslow's (1984) estimate: the θ at which Pearson's X² is the dof."""
-    for _ in range(_THETA_ROUNDS):
-        fit = _iterate(survey, model, at, solve, tolerance, step)
+    step, dof = None, 1.0
+    for turn in range(_THETA_ROUNDS):
+        hold = turn >= _FREE_ROUNDS
+        fit = _iterate(survey, model, at, solve, tolerance, step, hold)
         if not (at.family.has_theta and fit.converged):
             return fit
         at, step = fit.at_fit, fit.step
+        dof = dof if hold else max(step.dof, 1.0)
         statistic, slope = total(survey, partial(_pearson, at), model.design.step)
-        excess = statistic / (max(step.dof, 1.0) * (variance or 1.0)) - 1
+        excess = statistic / (dof * (variance or 1.0)) - 1
         if abs(excess) < tolerance or (excess < 0 and at.family.theta == math.inf):
             return fit
         # Newton's step for 1 / X², which is linear in α if the means are equal.

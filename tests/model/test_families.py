@@ -262,6 +262,16 @@ def test_the_true_family_gives_no_warning(rng, family):
         assert np.isfinite(rpkrr.distance_test(x, y, family=family).fit.predict(x)).all()
 
 
+def test_theta_settles_where_it_and_the_rounded_dof_would_cycle():
+    rng = np.random.default_rng(0)
+    z, x = rng.normal(size=(2, 100))
+    y = rng.poisson(rng.gamma(2, np.exp(1 + np.sin(2 * z)) / 2))
+    fit = rpkrr.distance_test(x, y, given=z, family="negative_binomial").fit  # It must not warn.
+    mean = fit.predict(x, given=z)
+    pearson = np.sum((y - mean) ** 2 / (mean + mean**2 / fit.theta))
+    assert pearson == pytest.approx(len(y) - fit.df, abs=1.5)
+
+
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial", "gamma"])
 def test_a_mean_that_spans_eight_decades_is_fitted(rng, family):
     x = rng.normal(size=500)
