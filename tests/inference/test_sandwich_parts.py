@@ -29,7 +29,9 @@ def dense_restored(rows, residuals, shrinkage, power):
 
 
 @pytest.mark.parametrize("power", [leverage.CR2, leverage.JACKKNIFE])
-@pytest.mark.parametrize("groups, size, error", [(12, 9, 1e-9), (300, 1, 1e-9), (300, 5, 1e-3)])
+@pytest.mark.parametrize(
+    "groups, size, error", [(12, 9, 1e-9), (20, 4, 1e-9), (300, 1, 1e-9), (300, 5, 1e-3)]
+)
 def test_restored_scores_against_dense(rng, power, groups, size, error):
     group = rng.permutation(np.arange(groups * size) % groups)
     rows = grouped_rows(rng.standard_t(4, (len(group), 6)), group)

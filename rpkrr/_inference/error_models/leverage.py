@@ -27,6 +27,8 @@ _SLIGHT = 0.02
 _ROUNDING = 1e-7
 #: The same for a leverage that is estimated from a sample of some 40 or more of a group's rows.
 _SAMPLING = 0.15
+#: Below this leverage a direction changes nothing, and rounding spoils its eigenvector.
+_NONE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,15 @@ def _decomposed(traces: Array) -> Array:
     return order[: min(count, np.count_nonzero(traces > _SLIGHT))]
 
 
+def _eigenpairs(root: Array) -> tuple[Array, Array]:
+    """Of H_gg = AAᵀ. If A is tall they come from the smaller AᵀA = VhVᵀ, as h and AV/√h."""
+    if len(root) <= root.shape[1]:
+        return linalg.eigh(root @ root.T)
+    leverage, vectors = linalg.eigh(root.T @ root)
+    kept = leverage > _NONE
+    return leverage[kept], root @ (vectors[:, kept] / np.sqrt(leverage[kept]))
+
+
 def restore(rows: GroupedRows, scores: Array, shrinkage: Array, power: float) -> Restored:
     """Correct the `scores` X_gᵀe_g, a row for each group."""
     scales = rows.scales(shrinkage)
@@ -119,8 +130,7 @@ def restore(rows: GroupedRows, scores: Array, shrinkage: Array, power: float) ->
     for group in _decomposed(rows.sum(scales**2 * (rows.squares @ shrinkage))):
         members = rows.members(group)
         own = rows.values[members] * scales[members, None]
-        vectors, singular, _ = linalg.svd(own * np.sqrt(shrinkage))
-        leverage = singular**2
+        leverage, vectors = _eigenpairs(own * np.sqrt(shrinkage))
         sampled = (scales[members] > 1) @ vectors**2
         exact = leverage > 1 - _ROUNDING - _SAMPLING * sampled
         gain = np.where(exact, 0.0, _gain(leverage, power))
