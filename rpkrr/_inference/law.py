@@ -74,9 +74,34 @@ class Law:
         elif value > self.mean:
             value = self.mean + (value - self.mean) * self._stretch
         if self.scale_dof < _CERTAIN:
-            # The form exceeds value × χ²_ν/ν when their difference, another form, is positive.
-            weights = np.append(self.weights, -value / self.scale_dof)
-            return tail.log_tail(
-                0.0, weights, np.append(np.ones(len(self.weights)), self.scale_dof)
-            )
+            return self._log_tail_in_doubt(value, 0.0, self.weights)
         return tail.form_log_tail(value, self.weights, self.dof)
+
+    def _log_tail_in_doubt(self, value: float, shift: float, weights: Array) -> float:
+        """P(shift + Σ w χ²₁ > value × χ²_ν/ν), in which the difference is another form."""
+        dof = min(self.scale_dof, _CERTAIN)
+        dfs = np.append(np.ones(len(weights)), dof)
+        return tail.log_tail(-shift, np.append(weights, -value / dof), dfs)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LawOfTerms(Law):
+    """The same for a covariance Σ t tᵀ of a few independent `terms` t, a row each.
+
+    The value less its mean is then sᵀAs, for random signs s and the terms' Gram matrix A without
+    its diagonal. With normal s, that form keeps its skewness as well as its variance.
+    """
+
+    terms: Array
+
+    def log_tail(self, value: float) -> float:
+        if not self.mean > 0 or value <= 0:
+            return 0.0
+        scaled = self.terms[:, self.candidate.block] * (self.candidate.d / math.sqrt(self.mean))
+        gram = scaled @ scaled.T
+        own = gram.diagonal().copy()
+        # Where the other entries give less than the least variance, part of the diagonal stays.
+        removable = (1 - _LEAST_VARIANCE) * self._relative_square / float(own @ own)
+        kept = math.sqrt(max(1 - removable, 0.0))
+        np.fill_diagonal(gram, kept * own)
+        return self._log_tail_in_doubt(value / self.mean, 1 - kept, linalg.eigh(gram, False)[0])

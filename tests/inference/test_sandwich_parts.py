@@ -83,12 +83,35 @@ def test_skewed_noise_costs_degrees_of_freedom():
     assert ScoreCovariance(matrix, squares, 0.0).law(candidate).scale_dof == np.inf
 
 
+def law_of(terms):
+    candidate = Candidate(1.0, slice(None), np.ones(terms.shape[1]))
+    return ScoreCovariance(terms.T @ terms, terms**2, terms=terms).law(candidate)
+
+
+@pytest.mark.parametrize("columns", [8, 30])
+def test_the_law_of_few_terms_against_random_signs(rng, columns):
+    terms = rng.normal(size=(40, columns)) * rng.lognormal(sigma=0.3, size=(40, 1))
+    values = np.sum((rng.choice([-1, 1], (100_000, 40)) @ terms) ** 2, axis=1)
+    usual, far = np.exp([law_of(terms).log_tail(q) for q in np.quantile(values, [0.95, 0.999])])
+    # Normal signs have the greater kurtosis, which moves some of the tail further out.
+    assert usual == pytest.approx(0.05, rel=0.1)
+    assert 0.001 < far < 0.003
+
+
+def test_one_term_alone_is_no_evidence():
+    terms = np.array([[3.0, 4.0], [0.0, 0.0]])
+    for value in 25.0, 30.0:
+        expected = scipy.stats.chi2.logsf(1 + (value / 25 - 1) / 0.1**0.5, 1)
+        assert law_of(terms).log_tail(value) == pytest.approx(expected, rel=1e-5)
+
+
 def test_asymmetry_and_concentration(rng):
     r = rng.exponential(size=500)
     r -= r.mean()
-    expected = scipy.stats.skew(r) ** 2 / scipy.stats.kurtosis(r, fisher=False)
+    expected = scipy.stats.skew(r) ** 2 / scipy.stats.kurtosis(r, fisher=False) - 4 / 500
     assert [asymmetry(r), asymmetry(1e120 * r)] == pytest.approx([expected] * 2)
     assert asymmetry(np.append(r, -r)) == pytest.approx(0) == asymmetry(np.zeros(3))
+    assert np.mean([asymmetry(one - one.mean()) > 0 for one in rng.normal(size=(400, 50))]) < 0.2
     assert concentration(np.array([[1.0, 0], [1, 5], [1, 0]])) == pytest.approx([1 / 3, 1])
 
 

@@ -25,6 +25,9 @@ from rpkrr._runtime.warnings import listed, warn
 
 #: Clusters of unequal size are too few if they are worth fewer than this many of equal size.
 _FEW_EFFECTIVE = FEW_CLUSTERS / 3
+#: Up to this many clusters, a candidate's law takes the product of every pair. It costs their cube,
+#: and with more it gains little.
+_PAIRED = 128
 #: A cluster that carries this share of a variance leaves it about 2 degrees of freedom at most.
 _LONE_SHARE = 0.5
 #: A stretch of the curve is this share of the rows; the few most extreme rows always stand alone.
@@ -49,7 +52,9 @@ class ClusterSandwich(Sandwich):
         return fit.scores
 
     def score_covariance(self, null: GroupScores) -> ScoreCovariance:
-        return ScoreCovariance(null.scores.T @ null.scores, null.scores**2)
+        scores = null.scores
+        terms = scores if len(scores) <= _PAIRED else None
+        return ScoreCovariance(scores.T @ scores, scores**2, terms=terms)
 
     def working(self, scores: GroupScores) -> None:
         return None

@@ -5,6 +5,7 @@ See "The score test" and "The Wald test" in docs/derivations/sandwich.md.
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.special
@@ -12,7 +13,7 @@ import scipy.special
 from rpkrr._ext import tail
 from rpkrr._inference.candidates import Candidate
 from rpkrr._inference.error_models.working import Posterior
-from rpkrr._inference.law import Law
+from rpkrr._inference.law import Law, LawOfTerms
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
@@ -22,16 +23,22 @@ _WORKING_DOUBT = 0.25
 #: Edgeworth's expansion gives 0.9 here, but a false alarm comes with a sample that lacks the
 #: noise's long tail, and so understates it. Tuned on y = x exp(normal) (studies/dependence.py).
 _SKEW_DOUBT = 1.75
+#: G normal residuals have an asymmetry of about 2/G by chance, and seldom over twice that.
+_CHANCE_ASYMMETRY = 4.0
 #: A fit's residuals are never known to better than this share of the null model's variance.
 _LEAST_VARIANCE = 1e-28
 _TINY = np.finfo(float).tiny
 
 
 def asymmetry(residuals: Array) -> float:
-    """The squared correlation of r with r², about zero: skewness² over kurtosis, from 0 to 1."""
+    """The squared correlation of r with r², about zero, beyond what chance gives.
+
+    It estimates skewness² over kurtosis, which lies from 0 to 1.
+    """
     r = residuals / max(np.abs(residuals).max(), _TINY)
     squares = r * r
-    return float((squares @ r) ** 2 / max(squares.sum() * (squares @ squares), _TINY))
+    found = (squares @ r) ** 2 / max(squares.sum() * (squares @ squares), _TINY)
+    return max(float(found) - _CHANCE_ASYMMETRY / len(r), 0.0)
 
 
 def concentration(squares: Array, multiplicity: Array | None = None) -> Array:
@@ -58,6 +65,7 @@ class ScoreCovariance:
 
     `squares` holds the squares of the terms that it was summed from, a row each, or of the largest
     of them. `overlap` of them count as one independent term. `asymmetry` is that of the noise.
+    `terms` are the terms themselves, if they are few and independent.
     """
 
     matrix: Array
@@ -65,6 +73,7 @@ class ScoreCovariance:
     asymmetry: float = 0.0
     overlap: float = 1.0
     working: WorkingVariances | None = None
+    terms: Array | None = None
 
     def law(self, candidate: Candidate) -> Law:
         weights, self_terms, inverse_dof = candidate.d**2, 0.0, 0.0
@@ -77,7 +86,8 @@ class ScoreCovariance:
             means = self.working.variances[:, candidate.block] @ weights
             inverse_dof += _WORKING_DOUBT * float(self.working.posterior.inverse_dof(means))
         scale_dof = 1 / inverse_dof if inverse_dof else math.inf
-        return Law(candidate, self.matrix, self_terms=self_terms, scale_dof=scale_dof)
+        law = Law if self.terms is None else partial(LawOfTerms, terms=self.terms)
+        return law(candidate, self.matrix, self_terms=self_terms, scale_dof=scale_dof)
 
 
 def _log_student_bound(squares: Array, dof: Array) -> Array:
