@@ -141,17 +141,16 @@ def _material(findings: Findings, responses: Array, skew: Array, kurtosis: Array
     Σ cᵢ eᵢ has at most the noise's `skew` times Σ |cᵢ|³, and its `kurtosis` times Σ cᵢ⁴.
     """
     regression = findings.regression
-    design = regression.select(responses[:1]).pilot.design  # They all have the same weights.
-    multiplicity, material = regression.survey.n / len(design), np.zeros(len(skew), bool)
+    pilot = regression.select(responses[:1]).pilot  # They all have the same weights.
+    rows, material = len(pilot.residuals), np.zeros(len(skew), bool)
+    multiplicity = regression.survey.n / rows
 
     def decide(batch: Case) -> None:
         for j, places, found in findings.directions(batch):
             undecided = ~material[batch.responses[places]]
             which = batch.responses[places[undecided]]
             to_z = regression.scores.to_z[:, batch.law.candidates[j].block]
-            used = np.flatnonzero(to_z.any(axis=1))
-            span = slice(used[0], used[-1] + 1)
-            c = np.abs(design[:, span] @ (to_z[span] @ found.gradients[:, undecided]))
+            c = np.abs(pilot.times(to_z @ found.gradients[:, undecided]))
             squares = c * c
             # Σ cᵢ² is 1. At worst, what the pilot lacks of that is in one row.
             hidden = np.maximum(1 - multiplicity * squares.sum(axis=0), 0.0)
@@ -159,7 +158,7 @@ def _material(findings: Findings, responses: Array, skew: Array, kurtosis: Array
             fourth = multiplicity * np.einsum("ij,ij->j", squares, squares) + hidden**2
             material[which] = skew[which] * third + kurtosis[which] * fourth > MATERIAL
 
-    regression.workers.run(decide, list(findings.batches(responses, len(design))), "")
+    regression.workers.run(decide, list(findings.batches(responses, rows)), "")
     return np.flatnonzero(material)
 
 

@@ -67,9 +67,10 @@ class Problem:
 
     def at_pilot(self, coef: Array) -> Array:
         """X @ coef."""
-        if self._pilot_rows is None:
-            return self.pilot_design @ coef
-        return self.design.times(self._pilot_rows, self.design.prepare(coef))
+        if self._pilot_rows is not None:
+            return self.design.times(self._pilot_rows, self.design.prepare(coef))
+        first = coef.any(axis=1).argmax()  # One term's fit has zeros for the terms before it.
+        return self.pilot_design[:, first:] @ coef[first:]
 
     def pilot_residuals(self, residuals: Residuals) -> WeightedResiduals:
         pilot = self.survey.pilot
@@ -113,10 +114,14 @@ class PilotRows:
         matrix = self.problem.pilot_design
         return matrix * self.root if self.weighted else matrix
 
+    def times(self, coef: Array) -> Array:
+        """`design` @ coef, without making `design`."""
+        fitted = self.problem.at_pilot(coef)
+        return fitted * self.root if self.weighted else fitted
+
     def less(self, coef: Array) -> Array:
         """The weighted residuals, once X @ coef is fitted too."""
-        fitted = self.problem.at_pilot(coef)
-        return self.residuals - (fitted * self.root if self.weighted else fitted)
+        return self.residuals - self.times(coef)
 
 
 @dataclass(frozen=True)
