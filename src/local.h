@@ -9,7 +9,7 @@
 #include "knots.h"
 
 /* Rows per step: one step's temporaries stay in the L1 cache, and a band's values in L2. */
-enum { LOCAL_RUN = 256, LOCAL_BAND = 2048 };
+enum { LOCAL_RUN = 256, LOCAL_BAND = 4096 };
 
 INLINE ptrdiff_t smaller(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
 

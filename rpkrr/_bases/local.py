@@ -19,8 +19,8 @@ from rpkrr._storage import Stored
 
 #: The compiled loops touch four columns from a factor's level on, so the last needs spare ones.
 _SPARE = 3
-#: Terms times rows in a block: a megabyte of values.
-_CELLS = 2**15
+#: Terms times rows in a block: 2 MB of values, so that threads seldom wait for the GIL.
+_CELLS = 2**16
 
 
 @dataclass(frozen=True, eq=False)
