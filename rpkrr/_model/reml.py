@@ -66,8 +66,9 @@ class Reml:
     def _derivatives(self, point: _Point) -> tuple[Array, Array]:
         # C = κ^½ A⁻¹ κ^½ and c = κ^½ γ, whose sums over blocks give every derivative.
         root = np.repeat(np.exp(point.rho / 2), self.sizes)
-        lower, _ = scipy.linalg.lapack.dpotri(point.factor, lower=True)
-        inverse = (lower + np.tril(lower, -1).T) * np.outer(root, root)
+        scaled_factor = point.factor / root[:, None]  # The Cholesky factor of C⁻¹.
+        inverse, _ = scipy.linalg.lapack.dpotri(scaled_factor, lower=True, overwrite_c=True)
+        linalg.mirror(inverse.T)
         member = np.repeat(np.eye(len(self.sizes)), self.sizes, axis=0)
         coef = member * (root * point.coef)[:, None]
 
