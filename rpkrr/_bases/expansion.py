@@ -1,5 +1,6 @@
 """The general basis: kernel values at the sketch's points, sketched and whitened."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -121,9 +122,13 @@ class Tabulated(Basis):
     def width(self) -> int:
         return self.expansion.width
 
-    def _at(self, rows: slice | Array) -> Array:
-        polynomial = self.expansion.kernel.polynomial(self.expansion.points[rows])
-        return self.expansion.columns(polynomial, self.table[rows])
+    @cached_property
+    def _at(self) -> Callable[[slice | Array], Array]:
+        expansion, table = self.expansion, self.table
+        if isinstance(table, SweptRows) and expansion.whitener is not None:
+            return table.times(expansion.whitener)
+        polynomial = expansion.kernel.polynomial
+        return lambda rows: expansion.columns(polynomial(expansion.points[rows]), table[rows])
 
     def locate(self, block: Block) -> Array:
         return self._at(slice(block.position, block.position + len(block)))

@@ -157,20 +157,26 @@ def add_product(int kind, const double[::1] poly, const double[:, ::1] a,
                 active.multiply(cols, rows, s, k, 1, TILE, &at_a[i, 0], s, &out_b[j, 0], s)
 
 
-def times(const double[:, :] a, matrix):
-    """Return a @ matrix for a tall a, which BLAS would spend most of its time packing."""
+def times(const double[:, :] a, matrix, onto=None):
+    """Return a @ matrix for a tall a, which BLAS would spend most of its time packing.
+
+    With `onto`, whose rows are padded, the product is added to that in place.
+    """
     cdef Py_ssize_t n = a.shape[0], depth = a.shape[1], width = padded(matrix.shape[1])
     cdef Py_ssize_t band, strip, i, start, rows
     require(matrix.shape[0] == depth)
     a = by_rows(a)
-    right, result = aligned(depth, width), aligned(n, width, False)
+    cdef bint fresh = onto is None
+    right, result = aligned(depth, width), aligned(n, width, False) if fresh else onto
+    require(result.shape == (n, width))
     right[:, :matrix.shape[1]] = matrix
     cdef double[:, ::1] b = right, out = result
     with nogil:
         for band in range(round_up(n, TILE) // TILE):
             i = band * TILE
             rows = min(<Py_ssize_t>TILE, n - i)
-            memset(&out[i, 0], 0, rows * width * sizeof(double))
+            if fresh:
+                memset(&out[i, 0], 0, rows * width * sizeof(double))
             for strip in range(round_up(depth, TILE) // TILE):
                 start = strip * TILE
                 active.multiply(rows, min(<Py_ssize_t>TILE, depth - start), width, &a[i, start],

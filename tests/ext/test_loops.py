@@ -68,6 +68,8 @@ def test_tall_matrices_of_any_layout(isa, rng, n, columns, order):
     assert_array_equal(loops.side_by_side([a, out[:, :0], out]), np.hstack([a, out]))
     matrix = rng.normal(size=(columns, 13))
     assert_allclose(loops.times(a, matrix), a @ matrix, atol=1e-12)
+    onto = np.ones((len(a), loops.padded(matrix.shape[1])))
+    assert_allclose(loops.times(a, matrix, onto), 1 + a @ matrix, atol=1e-12)
 
 
 @pytest.mark.parametrize("n, bound", [(0, 1.0), (50, 1.0), (50, np.inf)])
