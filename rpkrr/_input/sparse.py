@@ -92,7 +92,9 @@ class _ByRow(SparseRows):
         return self._finished(scipy.sparse.csr_array(arrays, (stop - start, self.shape[1])))
 
     def _at(self, rows: Array) -> Any:
-        return self._finished(self._matrix[rows])
+        # In steps, since whole rows are copied before the unwanted columns are dropped.
+        steps = np.split(rows, range(self._step, len(rows), self._step))
+        return scipy.sparse.vstack([self._finished(self._matrix[some]) for some in steps], "csr")
 
 
 class _ByRun(SparseRows):

@@ -119,3 +119,16 @@ def test_the_matrix_is_not_copied(rng, monkeypatch, layout):
         assert tracemalloc.get_traced_memory()[1] < y.data.nbytes / 2
     finally:
         tracemalloc.stop()
+
+
+def test_some_columns_of_some_rows_are_taken_without_holding_the_others(monkeypatch):
+    monkeypatch.setattr(sparse, "BLOCK_ENTRIES", 10_000)
+    monkeypatch.setattr(sparse, "HELD_ENTRIES", 0)
+    dense, wanted = np.arange(1.0, 1e6 + 1).reshape(1000, 1000), np.arange(1000) < 10
+    narrow = sparse.sparse_rows(scipy.sparse.csr_array(dense)).only(wanted)
+    tracemalloc.start()
+    taken = narrow.read(np.arange(0, 1000, 2))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert_array_equal(taken.toarray(), dense[::2] * wanted)
+    assert peak < 1e6  # The whole rows take 6 MB.
