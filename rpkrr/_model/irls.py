@@ -27,6 +27,8 @@ from rpkrr._runtime.types import Array
 #: The last step's root mean square in η. Its error is about the square of that. An estimated λ is
 #: known to no better than the second figure, so more passes would add nothing.
 EXACT, ESTIMATED = 1e-7, 1e-3
+#: The same for a start, which need be no closer to its sample's fit than that is to the whole's.
+_ROUGH = 3e-2
 _MOST_PASSES = 60
 #: After this many steps the penalties are held, in case they and the weights chase each other.
 _FREE_STEPS = 15
@@ -40,6 +42,10 @@ _LARGEST_RISE = 4.0
 _THETA_ROUNDS = 20
 #: After this many the penalties and the dof are held. The dof is rounded, so it and θ may cycle.
 _FREE_ROUNDS = 5
+#: From a start that was fitted to this many rows for each coefficient, two passes usually converge,
+_ROWS_PER_COEFFICIENT = 100
+#: and its own three or four steps cost less than the pass saved if it has this share of the rows.
+_START_SHARE = 1 / 16
 
 
 @dataclass(frozen=True)
@@ -140,11 +146,12 @@ def _iterate(
     hold: bool,
 ) -> Iterated:
     sums, problem = products(survey, at), Problem(survey, model)
-    first, information, passes = problem.space(at, sums), 1.0, 1
+    first, information, passes = None, 1.0, 1
     while True:
         survey.rows.workers.check()
         residuals, working = with_curves(at, sums)
         space = problem.space(residuals, working)
+        first = first or space
         step = solve(space, step, hold or passes > _FREE_STEPS)
         move = residuals.coef + step.coef - at.about
 
@@ -203,6 +210,14 @@ def _with_theta(
     return replace(fit, converged=False)
 
 
+def _sample(survey: Survey, model: Model) -> Survey:
+    """The rows to start from, as if they were all. Many responses share the pilot as it is."""
+    if len(survey.rows.encodings["y"].codes) == 1:
+        rows = min(_ROWS_PER_COEFFICIENT * model.design.width, int(_START_SHARE * survey.n))
+        survey = survey.enlarged(rows)
+    return replace(survey, n=len(survey.pilot))
+
+
 def irls(
     survey: Survey,
     model: Model,
@@ -214,8 +229,7 @@ def irls(
     """Fit one response. `variance` is the dispersion, if it is known."""
     pilot_serves = not model.design.basis.positional and model.linear.absorbed is None
     if len(survey.pilot) < survey.n and pilot_serves:
-        pilot = replace(survey, n=len(survey.pilot))
-        rough = _with_theta(pilot, model, start, solve, ESTIMATED, variance)
+        rough = _with_theta(_sample(survey, model), model, start, solve, _ROUGH, variance)
         # The pilot may hold too few events to say anything.
         if rough.converged:
             start = rough.at_fit

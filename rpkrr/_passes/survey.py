@@ -4,7 +4,7 @@ import itertools
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -101,6 +101,13 @@ class Survey:
             return replace(self, rows=rows, pilot=rows.take(self.positions))
         y = self.pilot.values["y"] if is_whole else only_columns(self.pilot.values["y"], wanted)
         return replace(self, rows=rows, pilot=Block(self.pilot.values | {"y": y}))
+
+    def enlarged(self, rows: int) -> "Survey":
+        """The same survey, with a pilot of at least about so many rows."""
+        if rows <= len(self.pilot):
+            return self
+        pilot, positions = self.rows.sample(pilot_positions(self.n, rows))
+        return replace(self, pilot=pilot, positions=positions)
 
     @property
     def groups(self) -> Array:
@@ -233,19 +240,20 @@ def _surveyed(rows: Rows, tally: _Tally) -> Rows:
     return rows.surveyed(spans, encodings, Numbering(renumbered, clusters))
 
 
-@cache
-def _places_in_strata() -> Array:
-    return np.random.default_rng(PILOT_SEED).random(PILOT_ROWS // RUN)
+@lru_cache(maxsize=4)
+def _places_in_strata(runs: int) -> Array:
+    return np.random.default_rng(PILOT_SEED).random(runs)
 
 
-def pilot_positions(n: int) -> Array:
+def pilot_positions(n: int, rows: int | None = None) -> Array:
     """One run in each stratum, placed at random so as not to keep step with a periodic design."""
-    if n <= PILOT_ROWS:
+    rows = rows or PILOT_ROWS
+    if n <= rows:
         return np.arange(n, dtype=np.int64)
-    runs = PILOT_ROWS // RUN
+    runs = rows // RUN
     edges = np.arange(runs + 1, dtype=np.int64) * n // runs
     slack = np.diff(edges) - RUN + 1
-    starts = edges[:-1] + (_places_in_strata() * slack).astype(np.int64)
+    starts = edges[:-1] + (_places_in_strata(runs) * slack).astype(np.int64)
     return (starts[:, None] + np.arange(RUN)).ravel()
 
 

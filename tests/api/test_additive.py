@@ -12,6 +12,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import rpkrr
+from rpkrr._model import irls
 
 N = 1500
 
@@ -109,6 +110,23 @@ def test_size_for_an_idle_and_a_linear_term(rng):
         found += [table["linearity_pvalue"][1], table["effect_pvalue"][2]]
     # Three standard errors of 120 p-values.
     assert np.mean(np.array(found) < 0.2) == pytest.approx(0.2, abs=0.11)
+
+
+@pytest.mark.parametrize("library", [pd.DataFrame, lambda data: dd.from_pandas(data, 3)])
+def test_a_start_from_more_rows_than_the_pilot_leaves_the_fit_alone(rng, monkeypatch, library):
+    x = rng.random((200_000, 3))
+    y = rng.random(len(x)) < scipy.special.expit(np.sin(5 * x[:, 0]) + x[:, 1] - 1)
+    data, starts, sample = pd.DataFrame(np.c_[x, y], columns=list("abcy")), [], irls._sample
+    monkeypatch.setattr(irls, "_sample", lambda *given: starts.append(sample(*given)) or starts[-1])
+    fit = rpkrr.additive_model(library(data), "y", family="binomial")
+    monkeypatch.setattr(irls, "_ROWS_PER_COEFFICIENT", 0)
+    monkeypatch.setattr(irls, "ESTIMATED", 1e-6)
+    expected = rpkrr.additive_model(data, "y", family="binomial")
+    assert [one.n for one in starts] == [12_500, 8192]
+    # A twentieth of a prediction's standard error.
+    assert fit.predict(data[:500]) == pytest.approx(expected.predict(data[:500]), abs=2e-4)
+    logs = fit.table["effect_log_pvalue"].to_numpy()
+    assert logs == pytest.approx(expected.table["effect_log_pvalue"].to_numpy(), rel=0.01)
 
 
 def test_every_library_gives_the_same_fit_and_it_pickles(data):
