@@ -103,6 +103,13 @@ class Spline(Basis, Stored, tag="spline"):
     def add_centred(self, sums: Array, block: Block, y: Array, origin: float) -> Totals:
         return Totals(*loops.add_rows(*self._where(block), y, origin, self._degree, sums))
 
+    def add_squared_scores(
+        self, null_sums: Array, fit_sums: Array, block: Block, origin: float, fit: Array
+    ) -> None:
+        """See `loops.add_squared_scores`. `fit` is from `prepare`."""
+        y = block.values["y"][:, 0]
+        loops.add_squared_scores(*self._where(block), fit, y, origin, null_sums, fit_sums)
+
     def matrix(self, located: Located) -> Array:
         return loops.evaluate(*located, self.coef)
 

@@ -47,6 +47,20 @@ def add_rows(
     degree: int,
     sums: Array,
 ) -> tuple[float, float]: ...
+def add_squared_scores(
+    x: Array,
+    shift: float,
+    scale: float,
+    periodic: bool,
+    edges: Array,
+    frames: Array,
+    lookup: Array,
+    fit: Array,
+    y: Array,
+    origin: float,
+    null_sums: Array,
+    fit_sums: Array,
+) -> None: ...
 def add_group_scores(
     x: Array,
     shift: float,

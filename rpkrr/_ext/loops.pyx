@@ -382,6 +382,37 @@ def add_rows(const double[::1] x, double shift, double scale, bint periodic,
     return totals[0], totals[1]
 
 
+def add_squared_scores(const double[::1] x, double shift, double scale, bint periodic,
+                       const double[::1] edges, const double[:, ::1] frames,
+                       const int32_t[::1] lookup, const double[:, :, ::1] fit,
+                       const double[::1] y, double origin, double[:, ::1] null_sums,
+                       double[:, ::1] fit_sums):
+    """`locate`, and `add_moments` with the weights r^2 and (r - fit)^2, for r = y - origin.
+
+    `fit` is one piecewise polynomial, as `evaluate` takes it.
+    """
+    cdef Py_ssize_t i = 0, j, rows, n = x.shape[0], degree = fit.shape[1] - 1
+    require(y.shape[0] == n and 0 <= degree <= RP_MAX_DEGREE and fit.shape[2] == 1)
+    require(null_sums.shape[0] == fit_sums.shape[0] == fit.shape[0] == frames.shape[0])
+    require(null_sums.shape[1] == fit_sums.shape[1] == 4 * (degree // 2 + 1))
+    cdef rp_cells cells = describe_cells(shift, scale, periodic, edges, frames, lookup)
+    cdef int32_t[RUN] cell
+    cdef double[RUN] t, centred, fitted, null_squares, fit_squares
+    cdef double[2] totals = [0.0, 0.0]
+    with nogil:
+        while i < n:
+            rows = min(<Py_ssize_t>RUN, n - i)
+            active.centre(&y[i], rows, origin, centred, totals)
+            active.locate(&cells, &x[i], rows, cell, t)
+            active.evaluate(cell, t, rows, &fit[0, 0, 0], degree, 1, fitted)
+            for j in range(rows):
+                null_squares[j] = centred[j] * centred[j]
+                fit_squares[j] = (centred[j] - fitted[j]) * (centred[j] - fitted[j])
+            active.moments(cell, t, rows, null_squares, NULL, 0, degree, &null_sums[0, 0])
+            active.moments(cell, t, rows, fit_squares, NULL, 0, degree, &fit_sums[0, 0])
+            i += rows
+
+
 def add_group_scores(const double[::1] x, double shift, double scale, bint periodic,
                      const double[::1] edges, const double[:, ::1] frames,
                      const int32_t[::1] lookup, const int32_t[::1] first,

@@ -14,6 +14,7 @@ from rpkrr._ext import loops
 from rpkrr._input.rows import Rows
 from rpkrr._input.table import Block, Part
 from rpkrr._passes.cross_products import Residuals
+from rpkrr._passes.scores import is_centred
 from rpkrr._runtime.types import Array
 
 #: These sums are written at random, so a part pays for each of their pages. They are counted at
@@ -120,8 +121,8 @@ def group_sums(
         sum_bytes=_SCARCE * np.dtype(float).itemsize * grouping.count * (1 + 2 * k) * design.width,
         ordered=isinstance(grouping, Runs),
     )
-    plain = rows.encodings["y"].flat and "weights" not in rows.encodings
-    if plain and null.centre is not None and isinstance(basis, Spline) and basis.is_bsplines:
+    if is_centred(rows, design, null) and isinstance(basis, Spline) and basis.is_bsplines:
+        assert null.centre is not None
         curved = total(partial(_centred_sums, basis, null.centre, coef, grouping)).swapaxes(1, 2)
         sums = np.concatenate([curved, curved.sum(axis=2, keepdims=True)], axis=2)
     else:

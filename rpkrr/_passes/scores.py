@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from rpkrr._bases.design import Design
+from rpkrr._bases.splines import Spline
 from rpkrr._input.rows import Rows
 from rpkrr._input.table import Part
 from rpkrr._passes.cross_products import Residuals, RunningSums, WeightedResiduals
@@ -74,6 +75,36 @@ def meats(
         name: [sums[name, j].finish(design).gram for j in range(meat.residuals.count)]
         for name, meat in asked.items()
     }
+
+
+def is_centred(rows: Rows, design: Design, null: Residuals) -> bool:
+    """Whether this is the commonest case: one spline, no Z or weights, and r = y − a constant."""
+    plain = rows.encodings["y"].flat and "weights" not in rows.encodings
+    return plain and null.centre is not None and isinstance(design.basis, Spline)
+
+
+def _centred_meat_sums(design: Design, centre: float, coef: Array, part: Part) -> _MeatSums:
+    basis = design.basis
+    assert isinstance(basis, Spline)
+    null, fit = RunningSums.zeros(design, 0), RunningSums.zeros(design, 0)
+    polynomials = basis.prepare(coef[: design.constant])
+    polynomials[:, 0] += coef[design.constant]
+    for block in part.blocks():
+        basis.add_squared_scores(null.curved, fit.curved, block, centre, polynomials)
+    for sums in null, fit:
+        sums.linear[0, 0] = sums.curved[:, 0].sum()  # Σ r², from each cell's moment of order 0.
+    return {("null", 0): null, ("fit", 0): fit}
+
+
+def centred_meats(rows: Rows, design: Design, null: Residuals, coef: Array) -> tuple[Array, Array]:
+    """Σ rᵢ² XᵢXᵢᵀ for the `null` residuals, and for those less X @ `coef`, in one compiled loop.
+
+    It needs `is_centred`.
+    """
+    assert null.centre is not None
+    job = partial(_centred_meat_sums, design, null.centre, coef)
+    sums = rows.reduce(job, _add_meat_sums, "estimating variances")
+    return sums["null", 0].finish(design).gram, sums["fit", 0].finish(design).gram
 
 
 @dataclass(frozen=True)

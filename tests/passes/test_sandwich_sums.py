@@ -1,4 +1,4 @@
-"""The sums by group, for every kind of basis, against the dense design matrix."""
+"""The sandwiches' sums, for every kind of basis, against the dense design matrix."""
 
 import numpy as np
 import pytest
@@ -80,6 +80,38 @@ def test_the_compiled_loop_refuses_a_group_out_of_range(label):
     sums, fit = np.zeros((3, basis.width, 4)), basis.prepare(np.ones((basis.width, 1)))
     with pytest.raises(ValueError, match="compiled core"):
         basis.add_group_scores(sums, block, 0.0, fit, np.array([0.0, label]))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"null": "zero"},
+        {"kernel": rpkrr.Sobolev(1)},
+        {"kernel": rpkrr.Sobolev(4)},
+        {"kernel": rpkrr.PeriodicSobolev()},
+    ],
+)
+def test_the_compiled_meats_against_dense(isa, monkeypatch, rng, options):
+    calls, x = recorded(monkeypatch, robust, "centred_meats"), rng.beta(1, 3, N)
+    y = 50 + np.sin(6 * x) + x * rng.normal(size=N)
+    rpkrr.distance_test(x, y, errors="robust", **options)
+    block, design, null, coef, found = calls[0]
+    matrix = design.at_rows(block, np.arange(N))
+    residuals = null.at_matrix(block, matrix).values
+    for meat, r in zip(found, [residuals, residuals - matrix @ coef], strict=True):
+        expected = (matrix * r**2).T @ matrix
+        np.testing.assert_allclose(meat, expected, atol=1e-9 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("null", ["constant", "zero"])
+def test_the_compiled_meats_change_no_result(monkeypatch, rng, null):
+    x = rng.lognormal(size=N)
+    y = 0.03 * np.sin(x) + np.sqrt(x) * rng.normal(size=N)
+    compiled = rpkrr.distance_test(x, y, errors="robust", null=null)
+    monkeypatch.setattr(robust, "is_centred", lambda *_: False)
+    general = rpkrr.distance_test(x, y, errors="robust", null=null)
+    assert compiled.log_pvalue == pytest.approx(general.log_pvalue, rel=1e-7)
 
 
 def test_the_largest_scores_against_dense(monkeypatch, rng):
