@@ -246,12 +246,18 @@ def _sparse_part(design: Design, residuals: Residuals, part: Part) -> CrossProdu
     return _sparse_products(design, residuals, part.blocks(_sparse_step(design)))
 
 
+def plain_centre(rows: Rows, residuals: Residuals) -> float | None:
+    """c in the commonest case: y is one dense column, r = y − c, and there is no Z or weight."""
+    one_dense = len(rows.encodings["y"].codes) == 1 and not rows.sparse
+    return residuals.centre if one_dense and "weights" not in rows.encodings else None
+
+
 def cross_products(rows: Rows, design: Design, residuals: Residuals) -> CrossProducts:
     if "y" in rows.sparse and residuals.scales_y:
         return rows.reduce(partial(_sparse_part, design, residuals), operator.add, "summarising")
     job = partial(_sums, design, residuals)
-    if residuals.centre is not None and not rows.sparse and "weights" not in rows.encodings:
-        job = partial(_centred_sums, design, residuals.centre)
+    if (centre := plain_centre(rows, residuals)) is not None:
+        job = partial(_centred_sums, design, centre)
     return rows.reduce(job, operator.add, "summarising").finish(design)
 
 

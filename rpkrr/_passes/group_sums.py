@@ -13,8 +13,7 @@ from rpkrr._bases.splines import Spline
 from rpkrr._ext import loops
 from rpkrr._input.rows import Rows
 from rpkrr._input.table import Block, Part
-from rpkrr._passes.cross_products import Residuals
-from rpkrr._passes.scores import is_centred
+from rpkrr._passes.cross_products import Residuals, plain_centre
 from rpkrr._runtime.types import Array
 
 #: These sums are written at random, so a part pays for each of their pages. They are counted at
@@ -121,9 +120,9 @@ def group_sums(
         sum_bytes=_SCARCE * np.dtype(float).itemsize * grouping.count * (1 + 2 * k) * design.width,
         ordered=isinstance(grouping, Runs),
     )
-    if is_centred(rows, design, null) and isinstance(basis, Spline) and basis.is_bsplines:
-        assert null.centre is not None
-        curved = total(partial(_centred_sums, basis, null.centre, coef, grouping)).swapaxes(1, 2)
+    centre = plain_centre(rows, null)
+    if centre is not None and isinstance(basis, Spline) and basis.is_bsplines:
+        curved = total(partial(_centred_sums, basis, centre, coef, grouping)).swapaxes(1, 2)
         sums = np.concatenate([curved, curved.sum(axis=2, keepdims=True)], axis=2)
     else:
         sums = total(partial(_sums, design, null, coef, grouping))

@@ -77,12 +77,6 @@ def meats(
     }
 
 
-def is_centred(rows: Rows, design: Design, null: Residuals) -> bool:
-    """Whether this is the commonest case: one spline, no Z or weights, and r = y − a constant."""
-    plain = rows.encodings["y"].flat and "weights" not in rows.encodings
-    return plain and null.centre is not None and isinstance(design.basis, Spline)
-
-
 def _centred_meat_sums(design: Design, centre: float, coef: Array, part: Part) -> _MeatSums:
     basis = design.basis
     assert isinstance(basis, Spline)
@@ -96,13 +90,12 @@ def _centred_meat_sums(design: Design, centre: float, coef: Array, part: Part) -
     return {("null", 0): null, ("fit", 0): fit}
 
 
-def centred_meats(rows: Rows, design: Design, null: Residuals, coef: Array) -> tuple[Array, Array]:
-    """Σ rᵢ² XᵢXᵢᵀ for the `null` residuals, and for those less X @ `coef`, in one compiled loop.
+def centred_meats(rows: Rows, design: Design, centre: float, coef: Array) -> tuple[Array, Array]:
+    """Σ rᵢ² XᵢXᵢᵀ for r = y − `centre`, and for r less X @ `coef`, in one compiled loop.
 
-    It needs `is_centred`.
+    The basis is one spline, and `centre` is from `plain_centre`.
     """
-    assert null.centre is not None
-    job = partial(_centred_meat_sums, design, null.centre, coef)
+    job = partial(_centred_meat_sums, design, centre, coef)
     sums = rows.reduce(job, _add_meat_sums, "estimating variances")
     return sums["null", 0].finish(design).gram, sums["fit", 0].finish(design).gram
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import rpkrr
 from rpkrr._bases import splines
@@ -96,9 +97,8 @@ def test_the_compiled_meats_against_dense(isa, monkeypatch, rng, options):
     calls, x = recorded(monkeypatch, robust, "centred_meats"), rng.beta(1, 3, N)
     y = 50 + np.sin(6 * x) + x * rng.normal(size=N)
     rpkrr.distance_test(x, y, errors="robust", **options)
-    block, design, null, coef, found = calls[0]
-    matrix = design.at_rows(block, np.arange(N))
-    residuals = null.at_matrix(block, matrix).values
+    block, design, centre, coef, found = calls[0]
+    matrix, residuals = design.at_rows(block, np.arange(N)), block.values["y"] - centre
     for meat, r in zip(found, [residuals, residuals - matrix @ coef], strict=True):
         expected = (matrix * r**2).T @ matrix
         np.testing.assert_allclose(meat, expected, atol=1e-9 * np.abs(expected).max())
@@ -109,9 +109,32 @@ def test_the_compiled_meats_change_no_result(monkeypatch, rng, null):
     x = rng.lognormal(size=N)
     y = 0.03 * np.sin(x) + np.sqrt(x) * rng.normal(size=N)
     compiled = rpkrr.distance_test(x, y, errors="robust", null=null)
-    monkeypatch.setattr(robust, "is_centred", lambda *_: False)
+    monkeypatch.setattr(robust, "plain_centre", lambda *_: None)
     general = rpkrr.distance_test(x, y, errors="robust", null=null)
     assert compiled.log_pvalue == pytest.approx(general.log_pvalue, rel=1e-7)
+
+
+@pytest.mark.parametrize("errors", ["iid", "robust", "cluster", "hac"])
+@pytest.mark.parametrize(
+    "held",
+    [
+        lambda y: scipy.sparse.coo_array(y[:, 0]),
+        lambda y: scipy.sparse.csr_array(y[:, :1]),
+        lambda y: y[:, :1],
+        lambda y: y,
+    ],
+    ids=["flat sparse", "sparse column", "column", "first of several"],
+)
+def test_one_response_gives_the_same_however_it_is_held(monkeypatch, rng, errors, held):
+    monkeypatch.setattr("rpkrr._passes.scores._BUDGET", 1)  # A pass for each response.
+    x, y = rng.random(N), rng.poisson(0.3, (N, 2)).astype(float)
+    options = {
+        "errors": errors,
+        "groups": rng.integers(70, size=N) if errors == "cluster" else None,
+    }
+    expected = rpkrr.distance_test(x, y[:, 0], **options).pvalue
+    found = rpkrr.distance_test(x, held(y), **options).pvalue
+    assert np.ravel(found)[0] == pytest.approx(expected, rel=1e-7)
 
 
 def test_the_largest_scores_against_dense(monkeypatch, rng):

@@ -12,6 +12,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from rpkrr._bases.splines import Spline
 from rpkrr._inference.error_models import leverage
 from rpkrr._inference.error_models.leverage import GroupedRows
 from rpkrr._inference.error_models.sandwich import Estimate, FitCovariance, Setting
@@ -22,15 +23,9 @@ from rpkrr._inference.error_models.terms import (
     concentration,
     wald_floor,
 )
+from rpkrr._passes.cross_products import plain_centre
 from rpkrr._passes.influence import Leverage, sampled_residuals
-from rpkrr._passes.scores import (
-    Meat,
-    centred_meats,
-    is_centred,
-    largest_scores,
-    meats,
-    response_batches,
-)
+from rpkrr._passes.scores import Meat, centred_meats, largest_scores, meats, response_batches
 from rpkrr._runtime.types import Array
 
 #: 1 − leverage is kept above this, where the null model fits a row exactly.
@@ -159,15 +154,16 @@ def _largest_squares(setting: Setting, responses: Array, asymmetries: Array) -> 
     }
 
 
-def _meats(setting: Setting, responses: Array) -> dict[str, list[Array]]:
+def _meats(setting: Setting, responses: Array, coef: Array) -> dict[str, list[Array]]:
     """For each response, the middle of HC0 for the "fit", and of HC2 for a tested "null"."""
-    regression, coef = setting.regression, setting.ridge.on_data[:, responses]
+    regression = setting.regression
     rows, design, to_null = regression.rows, regression.design, regression.null.to_null
     null = regression.residuals.select(responses)
-    if is_centred(rows, design, null):
+    centre = plain_centre(rows, null)
+    if centre is not None and isinstance(design.basis, Spline):
         # The null model is at most a constant, so every row has the same leverage.
         null_leverage = np.sum(to_null[design.constant] ** 2)
-        of_null, of_fit = centred_meats(rows, design, null, coef)
+        of_null, of_fit = centred_meats(rows, design, centre, coef)
         return {"fit": [of_fit], "null": [of_null / (1 - null_leverage)]}
     asked = {"fit": Meat(null.less(coef), _squares)}
     if setting.tested:
@@ -178,7 +174,8 @@ def _meats(setting: Setting, responses: Array) -> dict[str, list[Array]]:
 def _from_pass(setting: Setting) -> Iterator[Estimate]:
     regression, ridge, to_fit = setting.regression, setting.ridge, setting.to_coordinates
     for responses in response_batches(np.arange(len(ridge.lam)), regression.design.width):
-        found, coef = _meats(setting, responses), ridge.on_data[:, responses]
+        coef = ridge.on_data[:, responses]
+        found = _meats(setting, responses, coef)
         fitted = regression.select(responses).pilot.less(coef)
         asymmetries = np.array(list(map(asymmetry, fitted.T)))
         squares = _largest_squares(setting, responses, asymmetries)
