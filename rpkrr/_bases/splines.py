@@ -79,7 +79,7 @@ class Spline(Basis, Stored, tag="spline"):
         return self.coef.shape[1] - 1
 
     @cached_property
-    def _cells(self) -> tuple[Array, Array, Array]:
+    def _cells(self) -> loops.Cells:
         anchor, width, sign = _halves(self.knots)
         starts = np.maximum.accumulate(np.where(sign > 0, anchor, anchor - width))
         edges = np.concatenate([[-np.inf], starts, [np.nextafter(1.0, 2.0), np.inf]])
@@ -88,27 +88,24 @@ class Spline(Basis, Stored, tag="spline"):
         buckets = 1 << (_BUCKETS_PER_CELL * len(frames)).bit_length()
         lookup = np.searchsorted(edges, np.arange(buckets + 2) / buckets, "right") - 1
         lookup[0] = 0
-        return edges, frames, lookup.astype(np.int32)
-
-    def _where(self, block: Block) -> tuple[Array, float, float, bool, Array, Array, Array]:
-        kernel = self.kernel
-        return block.x[:, 0], kernel.shift, kernel.scale, kernel.periodic, *self._cells
+        shift, scale, periodic = self.kernel.shift, self.kernel.scale, self.kernel.periodic
+        return loops.Cells(shift, scale, periodic, edges, frames, lookup.astype(np.int32))
 
     def require_inside(self, block: Block) -> None:
         self.kernel.require_inside(block.x)
 
     def locate(self, block: Block) -> Located:
-        return loops.locate(*self._where(block))
+        return loops.locate(block.x[:, 0], self._cells)
 
     def add_centred(self, sums: Array, block: Block, y: Array, origin: float) -> Totals:
-        return Totals(*loops.add_rows(*self._where(block), y, origin, self._degree, sums))
+        return Totals(*loops.add_rows(block.x[:, 0], self._cells, y, origin, self._degree, sums))
 
     def add_squared_scores(
         self, null_sums: Array, fit_sums: Array, block: Block, origin: float, fit: Array
     ) -> None:
         """See `loops.add_squared_scores`. `fit` is from `prepare`."""
         y = block.values["y"][:, 0]
-        loops.add_squared_scores(*self._where(block), fit, y, origin, null_sums, fit_sums)
+        loops.add_squared_scores(block.x[:, 0], self._cells, fit, y, origin, null_sums, fit_sums)
 
     def matrix(self, located: Located) -> Array:
         return loops.evaluate(*located, self.coef)
@@ -149,7 +146,7 @@ class Spline(Basis, Stored, tag="spline"):
         """If `is_bsplines`: see `loops.add_group_scores`. `fit` is from `prepare`."""
         assert self._band is not None
         y = block.values["y"][:, 0]
-        loops.add_group_scores(*self._where(block), *self._band, fit, y, origin, group, sums)
+        loops.add_group_scores(block.x[:, 0], self._cells, *self._band, fit, y, origin, group, sums)
 
     @property
     def group_step(self) -> int:

@@ -28,47 +28,25 @@ def standardise(a: Array, centre: Array, scale: Array, shift: Array, out: Array)
 def side_by_side(matrices: list[Array]) -> Array: ...
 def monomials(margins: Array, centre: Array, bound: float, factors: Array) -> Array: ...
 def add_gram(a: Array, weight: Array | None, side: Array, out: Array) -> None: ...
-def locate(
-    x: Array, shift: float, scale: float, periodic: bool, edges: Array, frames: Array, lookup: Array
-) -> tuple[Array, Array]: ...
+
+class Cells:
+    def __init__(
+        self, shift: float, scale: float, periodic: bool, edges: Array, frames: Array, lookup: Array
+    ) -> None: ...
+
+def locate(x: Array, cells: Cells) -> tuple[Array, Array]: ...
 def add_moments(
     cell: Array, t: Array, weight: Array | None, side: Array, degree: int, sums: Array
 ) -> None: ...
 def add_rows(
-    x: Array,
-    shift: float,
-    scale: float,
-    periodic: bool,
-    edges: Array,
-    frames: Array,
-    lookup: Array,
-    y: Array,
-    origin: float,
-    degree: int,
-    sums: Array,
+    x: Array, cells: Cells, y: Array, origin: float, degree: int, sums: Array
 ) -> tuple[float, float]: ...
 def add_squared_scores(
-    x: Array,
-    shift: float,
-    scale: float,
-    periodic: bool,
-    edges: Array,
-    frames: Array,
-    lookup: Array,
-    fit: Array,
-    y: Array,
-    origin: float,
-    null_sums: Array,
-    fit_sums: Array,
+    x: Array, cells: Cells, fit: Array, y: Array, origin: float, null_sums: Array, fit_sums: Array
 ) -> None: ...
 def add_group_scores(
     x: Array,
-    shift: float,
-    scale: float,
-    periodic: bool,
-    edges: Array,
-    frames: Array,
-    lookup: Array,
+    cells: Cells,
     first: Array,
     band: Array,
     fit: Array,

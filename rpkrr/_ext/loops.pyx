@@ -320,27 +320,38 @@ def add_gram(const double[:, :] a, const double[::1] weight, const double[:, :] 
                                     &out[i * step, j * step], width)
 
 
-cdef rp_cells describe_cells(double shift, double scale, bint periodic, const double[::1] edges,
-                             const double[:, ::1] frames, const int32_t[::1] lookup) except *:
-    cdef Py_ssize_t c, count = frames.shape[0], buckets = lookup.shape[0] - 2
-    require(edges.shape[0] == count + 1 and frames.shape[1] == 2 and buckets > 0)
-    # Cells hold about as many rows each. Count in cells the rows that share a bucket with an edge.
-    cdef double sharing = 0.0
-    for c in range(count):
-        sharing += 1.0 / max((edges[c + 1] - edges[c]) * buckets, 1.0)
-    return rp_cells(shift, scale, periodic, &edges[0], &frames[0, 0], &lookup[0], buckets, count,
-                    sharing > CROWDED * count)
+cdef class Cells:
+    """A spline's cells, which lie between `edges` on the scale (x - shift) * scale.
+
+    `frames` has each cell's anchor and inverse width, and `lookup` the first cell of each bucket.
+    """
+
+    cdef rp_cells at
+    # Views that keep the arrays behind `at` alive.
+    cdef const double[::1] edges
+    cdef const double[:, ::1] frames
+    cdef const int32_t[::1] lookup
+
+    def __cinit__(self, double shift, double scale, bint periodic, const double[::1] edges,
+                  const double[:, ::1] frames, const int32_t[::1] lookup):
+        cdef Py_ssize_t c, count = frames.shape[0], buckets = lookup.shape[0] - 2
+        require(edges.shape[0] == count + 1 and frames.shape[1] == 2 and buckets > 0)
+        # Cells hold about as many rows each. Count in cells the rows whose bucket holds an edge.
+        cdef double sharing = 0.0
+        for c in range(count):
+            sharing += 1.0 / max((edges[c + 1] - edges[c]) * buckets, 1.0)
+        self.edges, self.frames, self.lookup = edges, frames, lookup
+        self.at = rp_cells(shift, scale, periodic, &edges[0], &frames[0, 0], &lookup[0], buckets,
+                           count, sharing > CROWDED * count)
 
 
-def locate(const double[::1] x, double shift, double scale, bint periodic,
-           const double[::1] edges, const double[:, ::1] frames, const int32_t[::1] lookup):
+def locate(const double[::1] x, Cells cells not None):
     """Return the cell of each x and its coordinate within the cell."""
-    cdef rp_cells cells = describe_cells(shift, scale, periodic, edges, frames, lookup)
     result = np.empty(x.shape[0], np.int32), np.empty(x.shape[0])
     cdef int32_t[::1] cell = result[0]
     cdef double[::1] t = result[1]
     with nogil:
-        active.locate(&cells, &x[0], x.shape[0], &cell[0], &t[0])
+        active.locate(&cells.at, &x[0], x.shape[0], &cell[0], &t[0])
     return result
 
 
@@ -358,17 +369,15 @@ def add_moments(const int32_t[::1] cell, const double[::1] t, const double[::1] 
         active.moments(&cell[0], &t[0], n, w, &side[0, 0], columns, degree, &sums[0, 0])
 
 
-def add_rows(const double[::1] x, double shift, double scale, bint periodic,
-             const double[::1] edges, const double[:, ::1] frames, const int32_t[::1] lookup,
-             const double[::1] y, double origin, Py_ssize_t degree, double[:, ::1] sums):
+def add_rows(const double[::1] x, Cells cells not None, const double[::1] y, double origin,
+             Py_ssize_t degree, double[:, ::1] sums):
     """`locate` and `add_moments` at once, for the one unweighted column y - origin.
 
     Return that column's sum and sum of squares.
     """
     cdef Py_ssize_t i = 0, rows, n = x.shape[0]
-    require(y.shape[0] == n and degree <= RP_MAX_DEGREE and sums.shape[0] == frames.shape[0])
+    require(y.shape[0] == n and degree <= RP_MAX_DEGREE and sums.shape[0] == cells.at.count)
     require(sums.shape[1] == 4 * (degree // 2 + degree // 4 + 2))
-    cdef rp_cells cells = describe_cells(shift, scale, periodic, edges, frames, lookup)
     cdef int32_t[RUN] cell
     cdef double[RUN] t, centred
     cdef double[2] totals = [0.0, 0.0]
@@ -376,15 +385,13 @@ def add_rows(const double[::1] x, double shift, double scale, bint periodic,
         while i < n:
             rows = min(<Py_ssize_t>RUN, n - i)
             active.centre(&y[i], rows, origin, centred, totals)
-            active.locate(&cells, &x[i], rows, cell, t)
+            active.locate(&cells.at, &x[i], rows, cell, t)
             active.moments(cell, t, rows, NULL, centred, 1, degree, &sums[0, 0])
             i += rows
     return totals[0], totals[1]
 
 
-def add_squared_scores(const double[::1] x, double shift, double scale, bint periodic,
-                       const double[::1] edges, const double[:, ::1] frames,
-                       const int32_t[::1] lookup, const double[:, :, ::1] fit,
+def add_squared_scores(const double[::1] x, Cells cells not None, const double[:, :, ::1] fit,
                        const double[::1] y, double origin, double[:, ::1] null_sums,
                        double[:, ::1] fit_sums):
     """`locate`, and `add_moments` with the weights r^2 and (r - fit)^2, for r = y - origin.
@@ -393,9 +400,8 @@ def add_squared_scores(const double[::1] x, double shift, double scale, bint per
     """
     cdef Py_ssize_t i = 0, j, rows, n = x.shape[0], degree = fit.shape[1] - 1
     require(y.shape[0] == n and 0 <= degree <= RP_MAX_DEGREE and fit.shape[2] == 1)
-    require(null_sums.shape[0] == fit_sums.shape[0] == fit.shape[0] == frames.shape[0])
+    require(null_sums.shape[0] == fit_sums.shape[0] == fit.shape[0] == cells.at.count)
     require(null_sums.shape[1] == fit_sums.shape[1] == 4 * (degree // 2 + 1))
-    cdef rp_cells cells = describe_cells(shift, scale, periodic, edges, frames, lookup)
     cdef int32_t[RUN] cell
     cdef double[RUN] t, centred, fitted, null_squares, fit_squares
     cdef double[2] totals = [0.0, 0.0]
@@ -403,7 +409,7 @@ def add_squared_scores(const double[::1] x, double shift, double scale, bint per
         while i < n:
             rows = min(<Py_ssize_t>RUN, n - i)
             active.centre(&y[i], rows, origin, centred, totals)
-            active.locate(&cells, &x[i], rows, cell, t)
+            active.locate(&cells.at, &x[i], rows, cell, t)
             active.evaluate(cell, t, rows, &fit[0, 0, 0], degree, 1, fitted)
             for j in range(rows):
                 null_squares[j] = centred[j] * centred[j]
@@ -413,9 +419,7 @@ def add_squared_scores(const double[::1] x, double shift, double scale, bint per
             i += rows
 
 
-def add_group_scores(const double[::1] x, double shift, double scale, bint periodic,
-                     const double[::1] edges, const double[:, ::1] frames,
-                     const int32_t[::1] lookup, const int32_t[::1] first,
+def add_group_scores(const double[::1] x, Cells cells not None, const int32_t[::1] first,
                      const double[:, :, ::1] band, const double[:, :, ::1] fit,
                      const double[::1] y, double origin, const double[::1] group,
                      double[:, :, ::1] sums):
@@ -424,14 +428,13 @@ def add_group_scores(const double[::1] x, double shift, double scale, bint perio
     In each cell `band` holds the four functions from `first` on, and `fit` one more cubic. sums
     is indexed by group, function and factor. Without `group` there is one.
     """
-    cdef Py_ssize_t i = 0, j, rows, n = x.shape[0], count = frames.shape[0]
+    cdef Py_ssize_t i = 0, j, rows, n = x.shape[0], count = cells.at.count
     cdef Py_ssize_t groups = sums.shape[0], width = sums.shape[1]
     require(y.shape[0] == n and (group is None or group.shape[0] == n) and sums.shape[2] == 4)
     require(first.shape[0] == band.shape[0] == fit.shape[0] == count and groups > 0)
     require(band.shape[1] == band.shape[2] == fit.shape[1] == 4 and fit.shape[2] == 1)
     for j in range(count):
         require(0 <= first[j] <= width - 4)
-    cdef rp_cells cells = describe_cells(shift, scale, periodic, edges, frames, lookup)
     cdef int32_t[RUN] cell
     cdef int64_t[RUN] place
     cdef double[RUN] t, centred, fitted
@@ -442,7 +445,7 @@ def add_group_scores(const double[::1] x, double shift, double scale, bint perio
         while i < n and inside:
             rows = min(<Py_ssize_t>RUN, n - i)
             active.centre(&y[i], rows, origin, centred, totals)
-            active.locate(&cells, &x[i], rows, cell, t)
+            active.locate(&cells.at, &x[i], rows, cell, t)
             active.evaluate(cell, t, rows, &fit[0, 0, 0], 3, 1, fitted)
             for j in range(rows):
                 if labelled:

@@ -34,12 +34,13 @@ def test_locate_and_moments_however_the_edges_crowd(isa, rng, count, crowding):
     lookup[0], lookup[-1] = 0, count
     near = [np.nextafter(inner, end) for end in (-1, 2)]
     x = rng.permutation(np.concatenate([inner, *near, rng.uniform(-1, 2, 301)]))
-    cell, t = loops.locate(x, 0.0, 1.0, False, edges, frames, lookup)
+    cells = loops.Cells(0.0, 1.0, False, edges, frames, lookup)
+    cell, t = loops.locate(x, cells)
     assert_array_equal(cell, np.searchsorted(inner, x, "right"))
     assert_allclose(t, (x - frames[cell, 0]) * frames[cell, 1], atol=1e-15)
 
     y, sums, expected = rng.normal(size=len(x)), *np.zeros((2, count + 1, 12))
-    loops.add_rows(x, 0.0, 1.0, False, edges, frames, lookup, y, 0.5, 3, sums)
+    loops.add_rows(x, cells, y, 0.5, 3, sums)
     powers = t[:, None] ** np.arange(8)
     np.add.at(expected, cell, np.hstack([powers, (y[:, None] - 0.5) * powers[:, :4]]))
     assert_allclose(sums, expected, atol=1e-10)
