@@ -77,7 +77,7 @@ def _test(x, y, z, **options):
 
 def _fit(x, y, z, **options):
     fit = rpkrr.kernel_ridge(x, y, covariates=z, **options)
-    fields = fit.lam, fit.df, fit.noise_var, fit.explained, *fit.coef, *fit.coef_stderr
+    fields = fit.lam, fit.df, fit.noise_var, fit.explained, *fit.coef[:3], *fit.coef_stderr[:3]
     return [*fields, *np.ravel(fit.interval(x[:2], z[:2]))]
 
 
@@ -140,6 +140,48 @@ def calls():
         found[f"fit, {kernel}, no intercept"] = _fit, x, y, z, base | {"fit_intercept": False}
     _, x, y, z = _data(300, 1)
     found["adaptive"] = _adaptive, x, y, z, {"orders": (1, 2, 3), "sketch": "gaussian"}
+    return found | _calls_since_5feebc9()
+
+
+def _first_response(x, y, z, **options):
+    result = rpkrr.distance_test(x, y, **options)
+    return [result.statistic[0], result.log_pvalue[0], result.zscore[0], result.df[0]]
+
+
+def _calls_since_5feebc9():
+    """Families, offsets, absorbed levels, skewed noise and sparse responses."""
+    found = {}
+    base = {"kernel": rpkrr.Sobolev(), "sketch": "nystrom", "sketch_size": 12, "lam": 1e-5}
+    for n in 400, 20_000:
+        rng, x, y, z = _data(n, 1)
+        eta = 6 * np.sin(6 * x[:, 0]) / n**0.5 + z[:, 0] / 2
+        offset, trials = rng.random_sample(n) - 1, 1.0 + rng.randint(5, size=n)
+        levels = np.array([z[:, 0], [f"firm {j}" for j in rng.randint(80, size=n)]], object).T
+        cases = {
+            "binomial": (1.0 * (rng.logistic(size=n) < eta), z, {"family": "binomial"}),
+            "trials": (
+                rng.binomial(trials.astype(int), 1 / (1 + np.exp(-eta))) / trials,
+                z,
+                {"family": "binomial", "weights": trials, "noise_var": 1},
+            ),
+            "poisson": (
+                rng.poisson(np.exp(eta + offset + 1)),
+                z,
+                {"family": "poisson", "offset": offset, "noise_var": 1},
+            ),
+            "gamma": (rng.gamma(3, np.exp(eta)), z, {"family": "gamma"}),
+            "offset": (y, z, {"offset": offset}),
+            "absorbed": (y, levels, {}),
+            "skewed": (eta + rng.standard_exponential(n), z, {}),
+        }
+        for name, (response, covariates, extra) in cases.items():
+            for function in _test, _fit:
+                key = f"{function.__name__[1:]}, {name}, {n}"
+                found[key] = function, x, response, covariates, base | extra
+        counts = scipy.sparse.csr_array(rng.poisson(np.exp(eta - 1)[:, None], (n, 3)))
+        for extra in {}, {"family": "poisson", "offset": offset, "noise_var": 1}:
+            key = f"sparse y, {extra.get('family', 'gaussian')}, {n}"
+            found[key] = _first_response, x, counts, None, base | extra
     return found
 
 
