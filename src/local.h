@@ -100,13 +100,13 @@ INLINE void add_pair(term a, term b, const double *weight, ptrdiff_t n, double *
     }
 }
 
-static void local_gram(const rp_local *left, const rp_local *right, const double *weight,
-                       double *gram, ptrdiff_t ld, double *work) {
-    for (ptrdiff_t row = 0; row < left->rows; row += LOCAL_BAND) {
-        const ptrdiff_t n = smaller(LOCAL_BAND, left->rows - row);
-        for (ptrdiff_t j = 0; j < left->terms; j++)
-            for (ptrdiff_t k = left == right ? j : 0; k < right->terms; k++) {
-                const term a = term_of(left, j, row), b = term_of(right, k, row);
+static void local_gram(const rp_local *block, const double *weight, double *gram, ptrdiff_t ld,
+                       double *work) {
+    for (ptrdiff_t row = 0; row < block->rows; row += LOCAL_BAND) {
+        const ptrdiff_t n = smaller(LOCAL_BAND, block->rows - row);
+        for (ptrdiff_t j = 0; j < block->terms; j++)
+            for (ptrdiff_t k = j; k < block->terms; k++) {
+                const term a = term_of(block, j, row), b = term_of(block, k, row);
                 double *corner = gram + a.low * ld + b.low;
                 if (weight) add_pair(a, b, weight + row, n, corner, ld, work);
                 else add_pair(a, b, NULL, n, corner, ld, work);
@@ -264,28 +264,6 @@ static void local_times(const rp_local *block, const double *coef, ptrdiff_t col
         if (columns == 1) times_column(block, row, n, coef, 1, out + row);
         else for (ptrdiff_t c = wide; c < columns; c++)
             times_column(block, row, n, coef + c, columns, out + row * columns + c);
-    }
-}
-
-static void local_quadratic(const rp_local *block, const double *matrix, ptrdiff_t ld,
-                            double *out) {
-    quad parts[LOCAL_RUN];
-    for (ptrdiff_t row = 0; row < block->rows; row += LOCAL_RUN) {
-        const ptrdiff_t n = smaller(LOCAL_RUN, block->rows - row);
-        memset(parts, 0, (size_t)n * sizeof(quad));
-        for (ptrdiff_t j = 0; j < block->terms; j++)
-            for (ptrdiff_t k = j; k < block->terms; k++) {
-                const term a = term_of(block, j, row), b = term_of(block, k, row);
-                const double copies = j == k ? 1.0 : 2.0;
-                for (ptrdiff_t i = 0; i < n; i++) {
-                    const double *at = matrix + a.first[i] * ld + b.first[i];
-                    quad sum = a.values[4 * i] * *(const quad *)at;
-                    UNROLL for (int r = 1; r < 4; r++)
-                        sum += a.values[4 * i + r] * *(const quad *)(at + r * ld);
-                    parts[i] += copies * ((const quad *)b.values)[i] * sum;
-                }
-            }
-        add_up(parts, n, out + row, 1);
     }
 }
 

@@ -34,7 +34,6 @@ const rp_loops JOIN(rp_loops_, RP_ISA) = {
     .local_gram = local_gram,
     .local_cross = local_cross,
     .local_times = local_times,
-    .local_quadratic = local_quadratic,
     .local_scatter = local_scatter,
     .working = working,
     .null_batch = null_batch,

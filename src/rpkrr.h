@@ -151,16 +151,14 @@ typedef struct {
                      ptrdiff_t count, const rp_piece *pieces, int32_t first_column, int32_t *first,
                      double *values);
     rp_range (*index_range)(const int32_t *index, ptrdiff_t n);
-    /* gram += left' W right; if they are one block, on and above the diagonal. weight may be NULL. */
-    void (*local_gram)(const rp_local *left, const rp_local *right, const double *weight,
-                       double *gram, ptrdiff_t ld, double *work);
+    /* gram += L' W L, on and above the diagonal. weight may be NULL. */
+    void (*local_gram)(const rp_local *block, const double *weight, double *gram, ptrdiff_t ld,
+                       double *work);
     /* cross += L' W dense. */
     void (*local_cross)(const rp_local *block, const double *weight, const double *dense,
                         ptrdiff_t ldd, ptrdiff_t columns, double *cross, double *work);
     /* out = L coef. */
     void (*local_times)(const rp_local *block, const double *coef, ptrdiff_t columns, double *out);
-    /* out = diag(L matrix L'), for a symmetric matrix. */
-    void (*local_quadratic)(const rp_local *block, const double *matrix, ptrdiff_t ld, double *out);
     /* sums[group_i, c, :] += factor[i, c] L[i, :]. */
     void (*local_scatter)(const rp_local *block, const int64_t *group, const double *factor,
                           ptrdiff_t ldf, ptrdiff_t factors, ptrdiff_t ld, double *sums);

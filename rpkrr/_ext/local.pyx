@@ -69,11 +69,8 @@ cdef const double *weight_of(const double[::1] weight, Py_ssize_t n) except? NUL
     return &weight[0]
 
 
-def spline_pieces(knots, bint derivative=False):
-    """Tabulate for `bsplines` the polynomial pieces between the knots, and the line at each end.
-
-    With `derivative`, tabulate their slopes in x instead.
-    """
+def spline_pieces(knots):
+    """Tabulate for `bsplines` the polynomial pieces between the knots, and the line at each end."""
     knots = np.asarray(knots, dtype=np.float64)
     if knots.ndim != 1 or len(knots) < 2:
         raise ValueError("knots must be a list of two or more numbers")
@@ -122,10 +119,6 @@ def spline_pieces(knots, bint derivative=False):
     pieces[count, ANCHOR], pieces[0, START] = given[count - 1], -INFINITY
     for j in range(count):
         pieces[j + 1, START] = given[j]
-    if derivative:
-        powers = np.repeat([1.0, 2.0, 3.0], 4)
-        result[:, :12] = result[:, 4:16] * powers * result[:, SCALE, None]
-        result[:, 12:16] = 0.0
     return result
 
 
@@ -150,39 +143,21 @@ def bsplines(const double[:] x not None, const double[::1] knots not None,
 
 
 def add_gram(first, values, const double[::1] weight, const double[:, :] dense not None,
-             double[:, ::1] gram, double[:, ::1] cross not None):
+             double[:, ::1] gram not None, double[:, ::1] cross not None):
     """Add LᵀWL to the upper triangle of gram, and LᵀW dense to cross.
 
-    What lies below gram's diagonal is scratch. weight may be None, and so may gram.
+    What lies below gram's diagonal is scratch. weight may be None.
     """
     cdef Block block = Block(first, values, cross.shape[0])
     cdef const double *w = weight_of(weight, block.rows.rows)
     require(dense.shape[0] == block.rows.rows and cross.shape[1] == dense.shape[1])
-    require(gram is None or gram.shape[0] == gram.shape[1] == cross.shape[0])
+    require(gram.shape[0] == gram.shape[1] == cross.shape[0])
     dense = by_rows(dense)
     cdef double[:, ::1] work = aligned(1, RP_LOCAL_WORK, False)
     with nogil:
-        if gram is not None:
-            active.local_gram(&block.rows, &block.rows, w, &gram[0, 0], gram.shape[1], &work[0, 0])
+        active.local_gram(&block.rows, w, &gram[0, 0], gram.shape[1], &work[0, 0])
         active.local_cross(&block.rows, w, &dense[0, 0], dense.strides[0] // DOUBLE,
                            dense.shape[1], &cross[0, 0], &work[0, 0])
-
-
-def add_cross(first, values, weight, dense, cross):
-    """Add LᵀW dense to cross."""
-    add_gram(first, values, weight, dense, None, cross)
-
-
-def add_between(first, values, other_first, other_values, const double[::1] weight,
-                double[:, ::1] out not None):
-    """Add LᵀWM to out, for a second block M on the same rows, with its own numbering of columns."""
-    cdef Block left = Block(first, values, out.shape[0])
-    cdef Block right = Block(other_first, other_values, out.shape[1])
-    cdef const double *w = weight_of(weight, left.rows.rows)
-    require(right.rows.rows == left.rows.rows)
-    cdef double[:, ::1] work = aligned(1, RP_LOCAL_WORK, False)
-    with nogil:
-        active.local_gram(&left.rows, &right.rows, w, &out[0, 0], out.shape[1], &work[0, 0])
 
 
 def times(first, values, coef):
@@ -207,18 +182,6 @@ def dense(first, values, Py_ssize_t columns):
             for j in range(block.first.shape[0]):
                 for k in range(4):
                     out[i, block.first[j, i] + k] += block.values[j, i, k]
-    return result
-
-
-def quadratic(first, values, const double[:, :] matrix not None):
-    """Return lᵀ matrix l for each row l of L. The matrix must be symmetric."""
-    require(matrix.shape[0] == matrix.shape[1])
-    cdef Block block = Block(first, values, matrix.shape[0])
-    matrix = by_rows(matrix)
-    result = np.empty(block.rows.rows)
-    cdef double[::1] out = result
-    with nogil:
-        active.local_quadratic(&block.rows, &matrix[0, 0], matrix.strides[0] // DOUBLE, &out[0])
     return result
 
 

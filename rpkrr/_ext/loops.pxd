@@ -113,13 +113,11 @@ cdef extern from "rpkrr.h" nogil:
         void (*bsplines)(const double *, ptrdiff_t, ptrdiff_t, const double *, ptrdiff_t,
                          const rp_piece *, int32_t, int32_t *, double *) noexcept nogil
         rp_range (*index_range)(const int32_t *, ptrdiff_t) noexcept nogil
-        void (*local_gram)(const rp_local *, const rp_local *, const double *, double *, ptrdiff_t,
+        void (*local_gram)(const rp_local *, const double *, double *, ptrdiff_t,
                            double *) noexcept nogil
         void (*local_cross)(const rp_local *, const double *, const double *, ptrdiff_t,
                             ptrdiff_t, double *, double *) noexcept nogil
         void (*local_times)(const rp_local *, const double *, ptrdiff_t, double *) noexcept nogil
-        void (*local_quadratic)(const rp_local *, const double *, ptrdiff_t,
-                                double *) noexcept nogil
         void (*local_scatter)(const rp_local *, const int64_t *, const double *, ptrdiff_t,
                               ptrdiff_t, ptrdiff_t, double *) noexcept nogil
         rp_fit (*working)(int, double, const double *, const double *, const double *, ptrdiff_t,

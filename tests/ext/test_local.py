@@ -51,9 +51,6 @@ def test_bsplines_are_scipys_and_continue_as_lines(isa, rng, count, shape):
     inside = np.clip(x, knots[0], knots[-1])
     expected = spline(inside) + (x - inside)[:, None] * spline(inside, 1)
     assert np.allclose(expand(first - 7, values, count + 2), expected, rtol=1e-12, atol=1e-14)
-    local.bsplines(x, knots, local.spline_pieces(knots, derivative=True), 0, first[0], values[0])
-    slopes = spline(inside, 1)
-    assert np.allclose(expand(first, values, count + 2), slopes, atol=1e-12 * np.abs(slopes).max())
 
 
 def test_bsplines_stay_in_range_where_x_is_not_finite(isa):
@@ -79,19 +76,8 @@ def test_gram_and_cross_products(isa, rng, n, sizes, q):
         gram, cross = np.ones((size, size)), np.ones((size, q))
         local.add_gram(first, values, weight, dense, gram, cross)
         assert_allclose(np.triu(gram), np.triu(1 + weighted @ rows), atol=1e-10)
-        local.add_cross(first, values, weight, np.asfortranarray(dense), cross)
+        local.add_gram(first, values, weight, np.asfortranarray(dense), gram, cross)
         assert_allclose(cross, 1 + 2 * weighted @ dense, atol=1e-10)
-
-
-@pytest.mark.parametrize("n, sizes", BLOCKS)
-def test_products_between_blocks(isa, rng, n, sizes):
-    first, values, rows = make_block(rng, n, sizes)
-    weight, size = rng.random(n), rows.shape[1]
-    same_columns = first, 1 + values, expand(first, 1 + values, size)
-    for other_first, other_values, other in (make_block(rng, n, [7, -4]), same_columns):
-        out = np.ones((size, other.shape[1]))
-        local.add_between(first, values, other_first, other_values, weight, out)
-        assert_allclose(out, 1 + rows.T * weight @ other, atol=1e-10)
 
 
 @pytest.mark.parametrize("n, sizes", BLOCKS)
@@ -100,9 +86,6 @@ def test_products_by_row(isa, rng, n, sizes):
     for k in (0, 1, 3, 8, 21):
         coef = rng.normal(size=(k, rows.shape[1])).T
         assert_allclose(local.times(first, values, coef), rows @ coef, atol=1e-12)
-    matrix = coef @ coef.T
-    expected = np.sum(rows @ matrix * rows, axis=1)
-    assert_allclose(local.quadratic(first, values, matrix), expected, atol=1e-10)
 
 
 @pytest.mark.parametrize("n, sizes", BLOCKS)
@@ -122,7 +105,6 @@ def test_columns_out_of_range_are_refused(isa, column):
     for call in (
         lambda: local.add_gram(first, values, None, ones, np.ones((6, 6)), np.ones((6, 1))),
         lambda: local.times(first, values, np.ones((6, 1))),
-        lambda: local.quadratic(first, values, np.eye(6)),
         lambda: local.scatter(np.zeros(2, np.int64), first, values, ones, np.ones((1, 1, 6))),
         lambda: local.scatter(
             first[0].astype(np.int64), 0 * first, values, ones, np.ones((3, 1, 6))
@@ -138,7 +120,7 @@ def test_mismatched_blocks_are_refused():
     for call in (
         lambda: local.times(first, values[:, :1], np.ones((6, 1))),
         lambda: local.times(first, np.asfortranarray(values), np.ones((6, 1))),
-        lambda: local.add_cross(first, values, np.ones(3), ones, np.ones((6, 1))),
+        lambda: local.add_gram(first, values, np.ones(3), ones, np.ones((6, 6)), np.ones((6, 1))),
         lambda: local.add_gram(first, values, None, ones, np.ones((5, 5)), np.ones((6, 1))),
         lambda: local.bsplines(knots, knots, local.spline_pieces(knots), 0, first[0], values[0]),
     ):
