@@ -9,7 +9,7 @@ import numpy as np
 from rpkrr._bases import shared_knots
 from rpkrr._bases.basis import Basis, column_ranges
 from rpkrr._bases.local import LocalBasis
-from rpkrr._ext import linalg, loops
+from rpkrr._ext import linalg, reading
 from rpkrr._input.table import Block
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
@@ -74,7 +74,7 @@ class Stack(Basis, Stored, tag="stack"):
         for j in reversed(range(len(self.parts))):
             self.parts[j].add(sums[j], located[j], weight, others)
             if j:
-                others = loops.side_by_side([self.parts[j].matrix(located[j]), others])
+                others = reading.side_by_side([self.parts[j].matrix(located[j]), others])
 
     @property
     def group_step(self) -> int:

@@ -230,22 +230,6 @@ def standardise(const double[:, :] a, const double[::1] centre, const double[::1
                            &shift[0], &out[0, 0], out.strides[0] // DOUBLE)
 
 
-def side_by_side(matrices):
-    """np.hstack, which is slow on short rows."""
-    result = np.empty((len(matrices[0]), sum([matrix.shape[1] for matrix in matrices])))
-    cdef double[:, ::1] out = result
-    cdef const double[:, :] a
-    cdef Py_ssize_t first = 0
-    for matrix in matrices:
-        a = by_rows(matrix)
-        require(a.shape[0] == out.shape[0])
-        with nogil:
-            active.scale_rows(&a[0, 0], a.strides[0] // DOUBLE, a.shape[0], a.shape[1], NULL,
-                              &out[0, first], out.shape[1])
-        first += a.shape[1]
-    return result
-
-
 def monomials(const double[:, :] margins not None, const double[:] centre not None, double bound,
               const Py_ssize_t[:, ::1] factors not None):
     """Return products of the columns of margins - centre, each held within the bound.

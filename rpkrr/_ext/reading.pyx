@@ -5,7 +5,7 @@ import numpy as np
 from libc.math cimport NAN, isfinite
 from libc.stdint cimport int8_t, int16_t, int32_t, int64_t, uint64_t
 
-from rpkrr._ext.loops cimport require
+from rpkrr._ext.loops cimport active, require
 
 
 ctypedef fused code_t:
@@ -25,6 +25,7 @@ cdef enum:
     # The hash table has 2⁶ slots for each key, so that under 2% of look-ups need a second step.
     SPARE_BITS = 6
     EMPTY = -1
+    DOUBLE = 8
 
 # 2⁶⁴ over the golden ratio, the multiplier of Fibonacci hashing (Knuth, TAOCP vol. 3, §6.4).
 cdef uint64_t GOLDEN = 0x9E3779B97F4A7C15
@@ -44,24 +45,31 @@ def side_by_side(list matrices):
         return result
     cdef double[:, ::1] out = result
     cdef const double[:, :] view
-    # Each column's address, and the bytes from one of its rows to the next.
-    cdef Py_ssize_t[:, ::1] layout = np.empty((width, 2), np.intp)
-    cdef Py_ssize_t i, j = 0, k, top = 0, left, step
+    # For each loose column: its address, the bytes from one of its rows to the next, and its place.
+    cdef Py_ssize_t[:, ::1] layout = np.empty((width, 3), np.intp)
+    cdef Py_ssize_t i, j, k, loose = 0, place = 0, top = 0, left, step
     cdef const char *column
     for view in matrices:
         require(view.shape[0] == n)
-        for k in range(view.shape[1]):
-            layout[j, 0] = <Py_ssize_t>&view[0, k]
-            layout[j, 1] = view.strides[0]
-            j += 1
+        if view.shape[1] > 1 and view.strides[1] == DOUBLE and view.strides[0] % DOUBLE == 0:
+            with nogil:
+                active.scale_rows(&view[0, 0], view.strides[0] // DOUBLE, n, view.shape[1], NULL,
+                                  &out[0, place], width)
+        else:
+            for k in range(view.shape[1]):
+                layout[loose, 0] = <Py_ssize_t>&view[0, k]
+                layout[loose, 1], layout[loose, 2] = view.strides[0], place + k
+                loose += 1
+        place += view.shape[1]
     with nogil:
         while top < n:
             left = 0
-            while left < width:
-                for j in range(left, min(left + TILE_COLUMNS, width)):
+            while left < loose:
+                for j in range(left, min(left + TILE_COLUMNS, loose)):
                     column, step = <const char *>layout[j, 0], layout[j, 1]
+                    place = layout[j, 2]
                     for i in range(top, min(top + TILE_ROWS, n)):
-                        out[i, j] = (<const double *>(column + i * step))[0]
+                        out[i, place] = (<const double *>(column + i * step))[0]
                 left += TILE_COLUMNS
             top += TILE_ROWS
     return result

@@ -10,7 +10,7 @@ import numpy as np
 
 from rpkrr._bases.design import Coefficients, Design, DesignRows
 from rpkrr._bases.linear import NARROW
-from rpkrr._ext import linalg, loops
+from rpkrr._ext import linalg, loops, reading
 from rpkrr._input.rows import Rows
 from rpkrr._input.table import Block, Part
 from rpkrr._runtime.types import Array
@@ -149,7 +149,7 @@ class RunningSums:
         """Add a block's products to these sums."""
         z, r, w = rows.linear, residuals.values, residuals.weights
         p = z.shape[1]
-        design.basis.add(self.curved, rows.located, w, loops.side_by_side([z, r]) if p else r)
+        design.basis.add(self.curved, rows.located, w, reading.side_by_side([z, r]) if p else r)
         weighted = r if w is None else r * w[:, None]
         self.linear[0, 0] += len(r) if w is None else np.einsum("i->", w)
         self.linear[0, 1 + p :] += np.einsum("ij->j", weighted)

@@ -14,7 +14,7 @@ import numpy as np
 
 from rpkrr._bases.design import Design
 from rpkrr._bases.within import level_of
-from rpkrr._ext import loops
+from rpkrr._ext import loops, reading
 from rpkrr._input.table import Block, Part
 from rpkrr._passes.cross_products import (
     CrossProducts,
@@ -63,7 +63,7 @@ def _block_sums(
         loops.scatter(
             level,
             weights[:, None],
-            loops.side_by_side([ones, rows.linear, found.values]),
+            reading.side_by_side([ones, rows.linear, found.values]),
             sums.others,
         )
     return sums

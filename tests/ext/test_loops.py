@@ -66,7 +66,6 @@ def test_tall_matrices_of_any_layout(isa, rng, n, columns, order):
     out = np.zeros((n, columns + 2))
     loops.standardise(a, centre, scale, shift, out[:, 1:-1])
     assert_allclose(out, np.pad((a - centre) * scale - shift, ((0, 0), (1, 1))), atol=1e-14)
-    assert_array_equal(loops.side_by_side([a, out[:, :0], out]), np.hstack([a, out]))
     matrix = rng.normal(size=(columns, 13))
     assert_allclose(loops.times(a, matrix), a @ matrix, atol=1e-12)
     onto = np.ones((len(a), loops.padded(matrix.shape[1])))
