@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import rpkrr
-from rpkrr._inference.joint_law import JointLaw
+from rpkrr._inference.law import NullLaw
 from rpkrr._inference.search import Search
 from rpkrr._runtime.workers import start_workers
 
@@ -28,7 +28,7 @@ def test_search(record, name, columns, kernel):
     found = adjust.call_args.args[0]
 
     def run():
-        law = JointLaw(found.law.candidates, found.law.covariance, found.law.dof)
+        law = NullLaw(found.law.candidates, found.law.covariance, found.law.dof)
         law.log_tails(2 * law.means)
         Search(law, workers).adjust(log_p)
 

@@ -9,7 +9,7 @@ tests/stored/.
 import dataclasses
 from typing import Any, ClassVar
 
-FORMAT = 2
+FORMAT = 3
 
 _CLASSES: dict[str, type["Stored"]] = {}
 
@@ -27,7 +27,11 @@ class Stored:
 
     @classmethod
     def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        """Today's fields from those that format 1 held, which are already unpacked."""
+        """Format 2's fields from those that format 1 held, which are already unpacked."""
+        return fields
+
+    @classmethod
+    def _from_format_2(cls, fields: dict[str, Any]) -> dict[str, Any]:
         return fields
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -53,7 +57,9 @@ def _unpack(value: Any, version: int) -> Any:
         return value
     cls = _CLASSES[value["tag"]]
     fields = {name: _unpack(item, version) for name, item in value["fields"].items()}
-    return cls(**(cls._from_format_1(fields) if version == 1 else fields))
+    for older in range(version, FORMAT):
+        fields = getattr(cls, f"_from_format_{older}")(fields)
+    return cls(**fields)
 
 
 def load(version: int, tree: Any) -> Any:

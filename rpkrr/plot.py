@@ -6,13 +6,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from rpkrr._api import screening
+from rpkrr._api.column_tests import test_columns
 from rpkrr._input.dataframe import DataTable
 from rpkrr._results import display, drawing, pictures
 from rpkrr._results.drawing import CURVE, DATA, LITERAL, Axes, Figure
 from rpkrr._results.fit import KernelRidgeFit
 from rpkrr._results.tests import AdaptiveResult, DistanceResult
 from rpkrr._runtime.types import Data, Progress, Scale
+from rpkrr._runtime.warnings import collected
 
 __all__ = ["curve", "evidence", "screen"]
 
@@ -94,7 +95,7 @@ def screen(
 
     Titles give the p-values before adjustment. Columns that cannot be tested are named below.
     """
-    found = screening.findings(DataTable(data), response, columns, progress, options, drawn=True)
+    found = test_columns(DataTable(data), response, columns, progress, options, drawn=True)
     tested = [one for one in found if one.effect is not None]
     if not tested:
         raise ValueError(f"no column of data can be tested: {found[0].note}")
@@ -103,7 +104,8 @@ def screen(
         assert one.effect is not None
         shown = (one.linearity or one.effect).result
         assert shown is not None
-        curve(shown, ax=ax)
+        with collected():  # The tests have given their warnings.
+            curve(shown, ax=ax)
         title = f"effect p = {display.probability(one.effect.log_pvalue)}"
         if one.linearity is not None:
             title += f"\nlinearity p = {display.probability(one.linearity.log_pvalue)}"

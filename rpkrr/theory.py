@@ -11,22 +11,22 @@ from typing import Literal
 
 import numpy as np
 
-from rpkrr._api import calls, steps
+from rpkrr._api import calls, engine
 from rpkrr._bases import eigen, kernels, products, routes, sketches
 from rpkrr._bases.kernel_functions import KernelFunction
 from rpkrr._bases.kernels import Kernel
 from rpkrr._ext import linalg
 from rpkrr._inference import lam_rules
+from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.power import power as simulated_power
-from rpkrr._model import builders, columns
-from rpkrr._model.builders import Smoother
+from rpkrr._inference.score_test import alternative_of
+from rpkrr._model import columns, nulls, term_lists
 from rpkrr._model.families import GAUSSIAN
 from rpkrr._model.hypotheses import Hypothesis, Null, hypothesis
-from rpkrr._model.least_squares import regressions
-from rpkrr._model.likelihood import likelihood
-from rpkrr._model.regression import Problem, Regression
+from rpkrr._model.outcome import outcome
+from rpkrr._model.term_lists import KernelOptions
 from rpkrr._passes.survey import Survey
-from rpkrr._results.pieces import per_response
+from rpkrr._results.responses import per_response
 from rpkrr._runtime import checks
 from rpkrr._runtime.types import Array, Data, NanPolicy, PerResponse, Seed, Sketch
 from rpkrr._runtime.workers import start_workers
@@ -96,7 +96,9 @@ class EigenTail(Stored, tag="eigen tail"):
     eigenvalues: Array
 
 
-def _above(kernel: KernelFunction, lam: float, source: sketches.Source) -> tuple[Array, Array]:
+def _above(
+    kernel: KernelFunction, lam: float, source: sketches.SketchSource
+) -> tuple[Array, Array]:
     """The eigenvalues of K above λ and their vectors, doubling the number sought until enough."""
     n, count = source.n, 16
     while True:
@@ -205,19 +207,19 @@ def satisfiability(
         return calls.run(data, work)
 
 
-def _regression(
-    data: Survey, null: Hypothesis, smoother: Smoother, variance: float | None
-) -> Regression:
-    """The one regression that all the responses share."""
-    model = builders.kernel_model(data, null, smoother)
-    if any(term.whitener.size for term in model.adjusting):
+def _alternative(
+    survey: Survey, null: Hypothesis, of_x: KernelOptions, variance: float | None
+) -> Alternative:
+    """The one that all the responses share."""
+    tested = term_lists.tested_terms(survey, null, of_x)
+    terms = term_lists.null_terms(survey, null, of_x.rng)
+    if any(term.functions.penalised.size for term in terms):
         raise ValueError(
             'null="additive" has no power formula: its curves are smoothed by the noise'
         )
-    offset = likelihood(data, GAUSSIAN, null).offset
-    responses = np.arange(len(data.rows.encodings["y"].codes))
-    (regression,) = regressions(Problem(data, model), offset, responses, variance)
-    return regression
+    y, linear = outcome(survey, GAUSSIAN, null, variance), engine.linear_terms_of(survey, null)
+    (fitted,) = nulls.adequate_nulls(y, linear, terms, tested, survey.responses)
+    return alternative_of(fitted, tested, of_x.automatic)
 
 
 def separation(
@@ -239,9 +241,9 @@ def separation(
     rule = checks.penalty(lam, ["rate"])
 
     def work(data: Survey) -> float:
-        smoother = Smoother(kernel, sketch, sketch_size, rng)
-        regression = _regression(data, hypothesis("zero"), smoother, None)
-        (candidate,) = lam_rules.candidates(regression, rule).searched
+        of_x = KernelOptions(kernel, sketch, sketch_size, rng, default_lam=False, grows=False)
+        alternative = _alternative(data, hypothesis("zero"), of_x, None)
+        (candidate,) = lam_rules.candidates(rule, alternative).searched
         return math.sqrt(candidate.lam + math.sqrt(2 * np.sum(candidate.d**4)) / data.n)
 
     with start_workers(n_threads, "auto") as workers:
@@ -292,12 +294,10 @@ def power(
     mean = f(x) if callable(f) else f
 
     def work(data: Survey) -> PerResponse:
-        scan = rule == "scan"
-        smoother = Smoother(kernel, sketch, sketch_size, rng, ranks=scan, scan=scan, tests=True)
-        regression = _regression(data, hypothesised, smoother, noise_var)
-        steps.require_testable(regression)
-        candidates = lam_rules.candidates(regression, rule)
-        return per_response(data, simulated_power(regression, candidates, noise_var, known, level))
+        of_x = KernelOptions(kernel, sketch, sketch_size, rng, rule == "scan", grows=False)
+        alternative = _alternative(data, hypothesised, of_x, noise_var)
+        candidates = lam_rules.candidates(rule, alternative)
+        return per_response(data, simulated_power(alternative, candidates, noise_var, known, level))
 
     with start_workers(n_threads, "auto") as workers:
         data = calls.read(

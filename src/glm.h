@@ -38,25 +38,20 @@ INLINE working_row log_link_row(int family, double theta, vec eta, vec y) {
     return (working_row){mu * (theta / (mu + theta)), residual, loss};
 }
 
-typedef struct {
-    vec half_deviance, pearson;
-} running_fit;
-
 INLINE void working_vector(int family, double theta, vec eta, vec y, vec prior, double *weight,
-                           double *residual, running_fit *sums) {
+                           double *residual, vec *half_deviance) {
     /* In this order of arguments, a NaN passes through. */
     eta = lesser(splat(LARGEST_ETA), greater(splat(-LARGEST_ETA), eta));
     working_row row =
         family == RP_BINOMIAL ? binomial_row(eta, y) : log_link_row(family, theta, eta, y);
     store(weight, prior * row.weight);
     store(residual, row.residual);
-    sums->half_deviance += prior * row.half_deviance;
-    sums->pearson += prior * row.weight * row.residual * row.residual;
+    *half_deviance += prior * row.half_deviance;
 }
 
-INLINE rp_fit working_rows(int family, double theta, const double *eta, const double *y,
+INLINE double working_rows(int family, double theta, const double *eta, const double *y,
                            const double *prior, ptrdiff_t n, double *weight, double *residual) {
-    running_fit sums = {{0}, {0}};
+    vec sums = {0};
     ptrdiff_t i = 0;
     for (; i + LANES <= n; i += LANES)
         working_vector(family, theta, load(eta + i), load(y + i),
@@ -77,10 +72,10 @@ INLINE rp_fit working_rows(int family, double theta, const double *eta, const do
             residual[i + l] = last_residual[l];
         }
     }
-    return (rp_fit){2.0 * total(sums.half_deviance), total(sums.pearson)};
+    return 2.0 * total(sums);
 }
 
-static rp_fit working(int family, double theta, const double *eta, const double *y,
+static double working(int family, double theta, const double *eta, const double *y,
                       const double *prior, ptrdiff_t n, double *weight, double *residual) {
     switch (family) {
     case RP_BINOMIAL: return working_rows(RP_BINOMIAL, theta, eta, y, prior, n, weight, residual);

@@ -68,11 +68,6 @@ typedef struct {
 
 enum { RP_BINOMIAL, RP_POISSON, RP_NEGATIVE_BINOMIAL, RP_GAMMA };
 
-/* Two measures of how badly means fit their responses. */
-typedef struct {
-    double deviance, pearson;
-} rp_fit;
-
 /* The candidates of a search, as rpkrr/_ext/search.pyx describes them. */
 typedef struct {
     ptrdiff_t scores, forms, candidates, windows;
@@ -163,8 +158,9 @@ typedef struct {
     void (*local_scatter)(const rp_local *block, const int64_t *group, const double *factor,
                           ptrdiff_t ldf, ptrdiff_t factors, ptrdiff_t ld, double *sums);
 
-    /* A family's working weights and residuals at the linear predictor eta. prior may be NULL. */
-    rp_fit (*working)(int family, double theta, const double *eta, const double *y,
+    /* A family's working weights and residuals at the linear predictor eta. prior may be NULL.
+     * Return the deviance. */
+    double (*working)(int family, double theta, const double *eta, const double *y,
                       const double *prior, ptrdiff_t n, double *weight, double *residual);
 
     /* null[order, :] = lower normals, for a matrix of scores by rank, which is 0 outside the

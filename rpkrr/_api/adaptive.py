@@ -6,24 +6,36 @@ from functools import partial
 
 import numpy as np
 
-from rpkrr._api import calls, steps
-from rpkrr._bases import kernels, sketches
+from rpkrr._api import calls, engine
+from rpkrr._bases import kernels, routes, sketches
 from rpkrr._bases.kernel_functions import LARGEST_DEFAULT
 from rpkrr._bases.kernels import Kernel
 from rpkrr._inference import evidence, lam_rules
+from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.candidates import Candidates
-from rpkrr._inference.error_models.interface import checked_noise
-from rpkrr._model import builders, columns
+from rpkrr._inference.error_models import checked_errors, checked_noise_var
+from rpkrr._inference.score_test import TestOptions
+from rpkrr._model import columns, term_lists
 from rpkrr._model.families import checked_family
 from rpkrr._model.hypotheses import Null, hypothesis
-from rpkrr._model.likelihood import likelihood
-from rpkrr._model.regression import Regression
+from rpkrr._model.outcome import outcome
+from rpkrr._model.terms import SketchedKernel
 from rpkrr._passes.survey import Survey
+from rpkrr._results.assembly import test_fields
 from rpkrr._results.tests import AdaptiveResult
-from rpkrr._results.verdicts import Asked, adaptive_result
 from rpkrr._runtime import checks
 from rpkrr._runtime.errors import DataValueError
-from rpkrr._runtime.types import Data, Errors, FamilyName, Method, NanPolicy, Progress, Seed, Sketch
+from rpkrr._runtime.types import (
+    Data,
+    Errors,
+    FamilyName,
+    Method,
+    NanPolicy,
+    PerResponse,
+    Progress,
+    Seed,
+    Sketch,
+)
 from rpkrr._runtime.workers import start_workers
 
 
@@ -59,15 +71,26 @@ def _default_size(order: int, n: int) -> int:
     return min(max(40 if order < 3 else 24, 2 * math.ceil(rate / 2)), LARGEST_DEFAULT)
 
 
-def _candidates(regression: Regression, orders: Sequence[int]) -> Candidates:
+def _candidates(orders: Sequence[int], alternative: Alternative) -> Candidates:
     """One for each order m, at the rate for testing times (log log n)^(2m / (4m + 1))."""
     found = []
-    for term, m in enumerate(orders):
-        factor = _log_log(regression.null.n) ** (2 * m / (4 * m + 1))
-        found.append(
-            lam_rules.candidate(regression, term, factor * lam_rules.rate(regression, term))
+    for j, m in enumerate(orders):
+        lam = _log_log(alternative.null.fit.n) ** (2 * m / (4 * m + 1)) * lam_rules.rate(
+            alternative, j
         )
+        found.append(lam_rules.candidate(alternative, j, lam))
     return Candidates(found)
+
+
+def _of_best(values: Sequence[int], best: PerResponse) -> PerResponse:
+    """The value of each response's winning order, or NaN where it has none."""
+    if not np.ndim(best):
+        return values[best]
+    return (
+        np.take(values, best)
+        if best.dtype.kind == "i"
+        else np.interp(best, range(len(values)), values)
+    )
 
 
 def adaptive_test(
@@ -128,7 +151,8 @@ def adaptive_test(
     ((1, 2, 3, 4), True)
     """
     hypothesised, distribution = hypothesis(null), checked_family(family)
-    noise = checked_noise(errors, noise_var, groups, max_lag)
+    error_model = checked_errors(errors, groups, max_lag)
+    variance = checked_noise_var(noise_var, error_model)
     checks.choice("method", method, ["exact", "asymptotic"])
     checks.flag("periodic", periodic)
 
@@ -140,32 +164,40 @@ def adaptive_test(
     def work(data: Survey) -> AdaptiveResult:
         if data.rows.encodings["x"].labelled:
             raise DataValueError("x", "x is categorical, and has no smoothness; use distance_test")
-        builders.require_variation(data)
-        builders.check_resolvable(data)
+        term_lists.require_variation(data)
+        term_lists.check_resolvable(data)
         calls.check_link(data, hypothesised, distribution)
-        source = columns.sketch_source(columns.all_of_x(data), rng)
-        tried = _orders(orders, method, data.n)
-        bound = [kernels.bind(kernel(m), source.support) for m in tried]
-        drawn = {
-            f"order {m}": sketches.draw(sketch, size, one, source, _default_size(m, data.n))
-            for m, one, size in zip(tried, bound, _sizes(sketch_size, len(tried)), strict=True)
-        }
-        model = builders.sketched_model(data, hypothesised, drawn, rng)
+        x = tuple(columns.all_of_x(data))
+        source, tried = columns.sketch_source(x, rng), _orders(orders, method, data.n)
+        drawn = [
+            sketches.draw(
+                sketch,
+                size,
+                kernels.bind(kernel(m), source.support),
+                source,
+                _default_size(m, data.n),
+            )
+            for m, size in zip(tried, _sizes(sketch_size, len(tried)), strict=True)
+        ]
+        features = zip(tried, routes.span(drawn, source.workers), strict=True)
+        tested = [SketchedKernel(x, f"order {m}", one) for m, one in features]
+        # The fit is the cubic spline's, or the nearest to it; a tie goes to the smoother.
+        fitted = tested[tried.index(min(tried, key=lambda m: (abs(m - 2), -m)))]
+
         limit_law = partial(evidence.gumbel, max(tried)) if method == "asymptotic" else None
-        task = steps.Task(
-            likelihood(data, distribution, hypothesised, noise.variance),
-            noise,
-            question=lambda regression: evidence.Question(
-                _candidates(regression, tried), limit_law
-            ),
-            # The fit shown is the cubic spline's, or the nearest to it; a tie goes to the smoother.
-            shown=tried.index(min(tried, key=lambda m: (abs(m - 2), -m))),
-            fit=steps.fit_use(data, distribution),
+        options = TestOptions(error_model, partial(_candidates, tried), limit_law=limit_law)
+        y = outcome(data, distribution, hypothesised, variance)
+        linear, adjusting = (
+            engine.linear_terms_of(data, hypothesised),
+            term_lists.null_terms(data, hypothesised, rng),
         )
-        found = steps.answer(task, model)
-        fit, sizes = steps.conclude(task, found), tuple(term.sketch_size for term in model.tested)
-        asked = Asked(hypothesised.name, method, errors)
-        return adaptive_result(data, found.tests, fit, asked, tried, sizes)
+        found = engine.test(y, linear, adjusting, tested, options, (fitted, "reml"))
+
+        fields = test_fields(data, found.results.evidence, fitted, found.fit, family)
+        sizes, best = tuple(term.sketch_size for term in tested), fields.pop("best")
+        fields |= {"order": _of_best(tried, best), "sketch_size": _of_best(sizes, best)}
+        fields |= {"null": hypothesised.name, "method": method, "errors": errors}
+        return AdaptiveResult(**fields, orders=tried, sketch_sizes=sizes)
 
     with start_workers(n_threads, progress) as workers:
         data = calls.read(

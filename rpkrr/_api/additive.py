@@ -1,34 +1,34 @@
 """Additive models: a curve for each column, each tested given the others."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from rpkrr._api import calls, steps
-from rpkrr._api.roles import roles
+from rpkrr._api import calls, engine
+from rpkrr._api.table_arguments import table_arguments
 from rpkrr._bases import sketches
 from rpkrr._bases.kernels import Kernel
-from rpkrr._inference import diagnostics, lam_rules, resolution
-from rpkrr._inference.diagnostics import Fault
-from rpkrr._inference.error_models.interface import FitRequest, Noise, checked_noise
-from rpkrr._inference.evidence import Question
+from rpkrr._inference import lam_rules
+from rpkrr._inference.error_models import checked_errors, checked_noise_var
+from rpkrr._inference.evidence import Evidence
+from rpkrr._inference.score_test import NothingLeftError, TestOptions, score_test, with_noise
 from rpkrr._input.dataframe import DataTable
-from rpkrr._model import additive, builders
-from rpkrr._model.additive import Additive, Effect
+from rpkrr._model import estimation, nulls, term_lists
 from rpkrr._model.families import checked_family
+from rpkrr._model.fits import adequate_fits
 from rpkrr._model.hypotheses import hypothesis
-from rpkrr._model.likelihood import likelihood
-from rpkrr._model.regression import Problem, Regression
-from rpkrr._model.ridge import Ridge
+from rpkrr._model.outcome import outcome
+from rpkrr._model.terms import Term
+from rpkrr._model.working_model import WorkingModel
 from rpkrr._passes.survey import Survey
 from rpkrr._results import multiplicity, tables
-from rpkrr._results.additive import AdditiveFit, Source
-from rpkrr._results.assembly import additive_fit, degrees_of_freedom, summary_fields
+from rpkrr._results.additive import AdditiveFit, TableSource
+from rpkrr._results.assembly import additive_fit
 from rpkrr._runtime.errors import DataValueError
-from rpkrr._runtime.types import Array, Data, Errors, FamilyName, NanPolicy, Progress, Seed
-from rpkrr._runtime.warnings import listed, warn
+from rpkrr._runtime.types import Data, Errors, FamilyName, NanPolicy, Progress, Seed
 from rpkrr._runtime.workers import start_workers
 
 
@@ -58,64 +58,38 @@ def _pairs(table: DataTable, tested: list[int], interactions: Any) -> list[tuple
     return pairs
 
 
-@dataclass(frozen=True)
-class _Tested:
-    """A row of the table, and the λ that the error model chose for the term's penalised part."""
-
-    row: tables.Row
-    lam: float | None = None
-
-
-def _test(fit: Additive, effect: Effect, noise: Noise) -> _Tested:
-    """Test an effect given the others, and then what it has beyond a line."""
-    found = _Tested(tables.Row(effect.tested.name, fit.space.n))
-    for keep_line in (False, True):
-        if keep_line and effect.line is None:
-            kind = "a factor" if effect.tested.classical else "an interaction"
-            return replace(found, row=replace(found.row, note=f"linearity: {kind} has no line"))
-        regression = fit.against_others(effect, keep_line)
-        if reason := _untestable(regression, keep_line):
-            return replace(found, row=replace(found.row, note="linearity: " * keep_line + reason))
-        question = Question(lam_rules.scan(regression))
-        analysis = steps.analysed(regression, noise, question, FitRequest())
-        log_pvalue = analysis.evidence[0].log_pvalue
-        if keep_line:
-            row = replace(found.row, linearity_log_pvalue=log_pvalue)
-        else:
-            size = float(summary_fields(regression, analysis)["explained"][0])
-            row = replace(found.row, effect_log_pvalue=log_pvalue, effect_size=size)
-        found = _Tested(row, float(analysis.ridge.lam[0]))
-    return found
+def _evidence(
+    whole: WorkingModel, kept: Sequence[Term], term: Term, options: TestOptions
+) -> Evidence:
+    """The test of a term, at the fit of the null that has the terms that are `kept`."""
+    (null,) = nulls.refitted(whole, kept, [term], whole.penalties)
+    with_noise(null)
+    return score_test(null, [term], options).evidence[-1]
 
 
-def _untestable(regression: Regression, keep_line: bool) -> str | None:
-    if not regression.spectra[0].rank:
-        return "a line fits its few values" if keep_line else "the other terms determine it"
-    unfit = steps.noiseless(regression)
-    return str(unfit[0].error) if unfit else None
-
-
-def _diagnose(
-    whole: Regression, ridge: Ridge, effects: Sequence[Effect], dfs: Array, noise: Noise
-) -> None:
-    """Warn of curves that have too few knots, or else of faults in the noise."""
-    residuals, x = whole.pilot.less(ridge.on_data), whole.pilot.x
-    limited = []
-    for effect, df in zip(effects, dfs, strict=True):
-        term = effect.tested
-        if term.single and not term.complete and df > resolution.SATURATED * term.sketch_size:
-            order = np.argsort(x[:, effect.columns[0]])
-            missed = resolution.along_one_column(residuals, order, term.sketch_size)
-            material = ridge.rss > resolution.NEGLIGIBLE * whole.null.rss
-            limited += [term.name] if (missed * material > resolution.LIMITING).any() else []
-    if limited:
-        warn(Fault.SKETCH.value.format(listed(limited)))
-    elif noise.errors == "iid":
-        for fault, found in diagnostics.noise_faults(
-            whole, ridge, residuals, np.zeros(1, bool)
-        ).items():
-            if found.any():
-                warn(fault.value.format(whole.response_names[0]))
+def _row(whole: WorkingModel, terms: Sequence[Term], options: TestOptions, j: int) -> tables.Row:
+    """Test the j-th term given the whole model's others, and then what it has beyond a line."""
+    term, others = terms[j], [one for k, one in enumerate(whole.model.terms) if k != j]
+    row, prefix = tables.Row(term.name, whole.survey.n), ""
+    try:
+        if nulls.determined(whole, [term], others):
+            return replace(row, note="the other terms determine it")
+        effect = _evidence(whole, others, term, options)
+        row = replace(row, effect_log_pvalue=effect.log_pvalue[0], effect_size=effect.explained[0])
+        prefix = "linearity: "
+        if term.line is None:
+            kind = "a factor" if len(term.columns) == 1 else "an interaction"
+            return replace(row, note=f"{prefix}{kind} has no line")
+        calls.check_link(whole.survey, hypothesis("linear"), whole.outcome.family)
+        linearity = _evidence(whole, [*others, term.line], term, options)
+        return replace(row, linearity_log_pvalue=linearity.log_pvalue[0])
+    except NothingLeftError:
+        reason = "a line fits its few values" if prefix else "the other terms determine it"
+        return replace(row, note=prefix + reason)
+    except DataValueError as error:
+        if error.argument not in ("x", "y"):
+            raise
+        return replace(row, note=f"{prefix}{error}")
 
 
 def additive_model(
@@ -161,7 +135,7 @@ def additive_model(
     adjust : "holm" or "fdr"
         As in `screen`.
     sketch_size : int, optional
-        Knots for each curve. By default they grow with n.
+        Knots for each curve. By default there are as many as the detail in y calls for.
 
     The other parameters are those of `distance_test`. `offset`, `groups` and `weights` may name
     columns. With nan_policy="omit", a row is dropped if it lacks any column that the model uses.
@@ -185,39 +159,38 @@ def additive_model(
     distribution, null = checked_family(family), hypothesis("constant")
     table, size = DataTable(data), sketches.checked_size(sketch_size)
     options = {"covariates": covariates, "offset": offset, "groups": groups, "weights": weights}
-    parts = roles(table, response, columns, options)
+    parts = table_arguments(table, response, columns, options)
     if table.position("response", response) in parts.tested:
         raise ValueError("columns must not hold the response")
-    noise = checked_noise(errors, noise_var, parts.arguments.get("groups"), max_lag)
+    error_model = checked_errors(errors, parts.arguments.get("groups"), max_lag)
+    variance = checked_noise_var(noise_var, error_model)
     pairs = _pairs(table, parts.tested, interactions)
     if not isinstance(kernels, Mapping | None):
         raise TypeError(f"kernels must map columns to kernels; got {type(kernels).__name__}")
     named = {_place(table, parts.tested, "kernels", k): one for k, one in (kernels or {}).items()}
     names = {option: tuple(table.names[j] for j in used) for option, used in parts.named.items()}
-    source = Source(table.library, names.get("covariates", ()), names.get("offset", ()))
+    source = TableSource(table.library, names.get("covariates", ()), names.get("offset", ()))
 
-    def work(rows: Survey) -> AdditiveFit:
-        builders.require_variation(rows)
-        model, effects = additive.build(rows, pairs, named, size, rng)
-        fit = additive.fit(
-            Problem(rows, model), effects, likelihood(rows, distribution, null, noise.variance)
+    def work(survey: Survey) -> AdditiveFit:
+        terms = term_lists.additive_terms(survey, pairs, named, size, rng)
+        y, linear = (
+            outcome(survey, distribution, noise_var=variance),
+            engine.linear_terms_of(survey, null),
         )
-        if not np.ptp(rows.ranges["y"]):
+        # The design holds what the rows of the table need, so that they can share its sums.
+        beside = [*terms, *(term.line for term in terms if term.line)]
+        (fit,) = adequate_fits(y, linear, terms, survey.responses, beside=beside)
+        if not np.ptp(survey.ranges["y"]):
             raise DataValueError("y", "response is constant, so nothing can explain it")
-        tested = calls.each(
-            rows, lambda effect: _test(fit, effect, noise), effects, "testing terms"
-        )
-        request = FitRequest()
-        if noise.errors in ("cluster", "hac"):
-            # REML takes the rows for independent, and dependence bears on each curve differently.
-            lams = {one.fitted: found.lam for one, found in zip(effects, tested, strict=True)}
-            fit, request = fit.at_lams(lams), FitRequest(lam=1.0)
-        whole = fit.whole()
-        analysis = steps.analysed(whole, noise, None, request)
-        dfs = degrees_of_freedom(whole, analysis.ridge, effects)
-        _diagnose(whole, analysis.ridge, effects, dfs, noise)
-        table_rows = [one.row for one in tested]
-        return additive_fit(whole, analysis, effects, table_rows, dfs, adjust, errors, source)
+        estimation.require_unseparated(fit.working)
+        fit.working.with_terms([term.fixed_part for term in fit.terms]).fitted().require_dof()
+
+        test = TestOptions(error_model, partial(lam_rules.candidates, "scan"), projected=True)
+        row = partial(_row, nulls.undersmoothed(fit.working), terms, test)
+        rows = calls.each(survey, row, range(len(terms)), "testing terms")
+        found, faults = engine.with_errors(fit, terms, error_model, "reml")
+        engine.report(y, faults)
+        return additive_fit(found, rows, adjust, errors, source)
 
     with start_workers(n_threads, progress) as workers:
         arguments = {"x": table.select(parts.tested)} | parts.arguments

@@ -39,7 +39,7 @@ def read(
     arguments = required | {name: value for name, value in optional.items() if value is not None}
     shiftable = ["x", "given", "groups"]
     if intercept:
-        shiftable += ["covariates", "y"] if family.gaussian else ["covariates"]
+        shiftable += ["covariates", "y"] if family.linear else ["covariates"]
     rows = open_rows(
         arguments, workers, shiftable, categorical=categorical, sparse=sparse, aliases=aliases
     )
@@ -48,7 +48,7 @@ def read(
 
 def check_link(data: Survey, null: Hypothesis, family: Family) -> None:
     """A straight line cannot be the mean of 0/1 data for long, so its test asks the wrong thing."""
-    if not family.gaussian or null.degree < 1:
+    if not family.linear or null.degree < 1:
         return
     low, high = data.ranges["y"]
     suspects = np.flatnonzero((low == 0) & (high == 1))

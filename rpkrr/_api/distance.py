@@ -1,20 +1,24 @@
 """The sketched distance test."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
-from rpkrr._api import calls, steps
+from rpkrr._api import calls, engine
 from rpkrr._bases.kernels import Kernel
 from rpkrr._inference import evidence, lam_rules
-from rpkrr._inference.error_models.interface import Noise, checked_noise
-from rpkrr._model.builders import Smoother
+from rpkrr._inference.error_models import checked_errors, checked_noise_var
+from rpkrr._inference.score_test import TestOptions
+from rpkrr._model import term_lists
 from rpkrr._model.families import Family, checked_family
-from rpkrr._model.hypotheses import Hypothesis, Null, hypothesis
-from rpkrr._model.likelihood import likelihood
-from rpkrr._model.regression import Regression
+from rpkrr._model.hypotheses import Null, hypothesis
+from rpkrr._model.outcome import outcome
+from rpkrr._model.term_lists import KernelOptions
+from rpkrr._model.terms import Term
 from rpkrr._passes.survey import Survey
+from rpkrr._results.assembly import test_fields
 from rpkrr._results.tests import DistanceResult
-from rpkrr._results.verdicts import Asked, distance_result
 from rpkrr._runtime import checks
 from rpkrr._runtime.types import Data, Errors, FamilyName, Method, NanPolicy, Progress, Seed, Sketch
 from rpkrr._runtime.workers import start_workers
@@ -122,19 +126,24 @@ def distance_test(
     True
     """
     hypothesised = hypothesis(null)
-    test = checked_test(
+    options = checked_options(
         family, kernel, sketch, sketch_size, lam, method, noise_var, errors, groups, max_lag, rng
     )
 
-    def work(data: Survey) -> DistanceResult:
-        task = test.task(data, hypothesised)
-        found = steps.refined_answer(task, hypothesised, test.smoother, test.refines)
-        fit = steps.conclude(task, found)
-        return distance_result(data, found.tests, fit, Asked(hypothesised.name, method, errors))
+    def work(survey: Survey) -> DistanceResult:
+        calls.check_link(survey, hypothesised, options.family)
+        y = outcome(survey, options.family, hypothesised, options.noise_var)
+        tested = term_lists.tested_terms(survey, hypothesised, options.kernel)
+        linear = engine.linear_terms_of(survey, hypothesised)
+        adjusting = term_lists.null_terms(survey, hypothesised, rng)
+        found = engine.test(
+            y, linear, adjusting, tested, options.test, (tested[0], options.fit_lam)
+        )
+        return options.result(survey, found, tested, hypothesised.name)
 
     with start_workers(n_threads, progress) as workers:
         data = calls.read(
-            workers, nan_policy, hypothesised.degree >= 0, {"x": x, "y": y}, family=test.family,
+            workers, nan_policy, hypothesised.degree >= 0, {"x": x, "y": y}, family=options.family,
             null=hypothesised.values, covariates=covariates, given=given, offset=offset,
             groups=groups, weights=weights, sparse=["y"],
         )  # fmt: skip
@@ -142,35 +151,25 @@ def distance_test(
 
 
 @dataclass(frozen=True)
-class DistanceTest:
-    """The options that do not depend on the data or the null. `rule` is λ, or how to choose it."""
+class DistanceOptions:
+    """The options that do not depend on the data or the null. `fit_lam` is the fit's rule."""
 
     family: Family
-    noise: Noise
-    smoother: Smoother
-    rule: float | str
-    limit_law: evidence.LimitLaw | None
+    noise_var: float | None
+    kernel: KernelOptions
+    test: TestOptions
+    fit_lam: str
+    method: str
 
-    @property
-    def refines(self) -> bool:
-        return self.rule == "scan"
-
-    def _question(self, regression: Regression) -> evidence.Question:
-        return evidence.Question(lam_rules.candidates(regression, self.rule), self.limit_law)
-
-    def task(self, data: Survey, null: Hypothesis) -> steps.Task:
-        calls.check_link(data, null, self.family)
-        return steps.Task(
-            likelihood(data, self.family, null, self.noise.variance),
-            self.noise,
-            lam="gcv" if self.rule == "gcv" else "reml",
-            question=self._question,
-            scale_free=isinstance(self.rule, str),
-            fit=steps.fit_use(data, self.family),
-        )
+    def result(
+        self, survey: Survey, found: engine.Tested, tested: Sequence[Term], null: str
+    ) -> DistanceResult:
+        fields = test_fields(survey, found.results.evidence, tested[0], found.fit, self.family.name)
+        del fields["statistics"], fields["zscores"], fields["best"]
+        return DistanceResult(**fields, null=null, method=self.method, errors=self.test.errors.name)
 
 
-def checked_test(
+def checked_options(
     family: str,
     kernel: Kernel,
     sketch: Sketch,
@@ -182,15 +181,13 @@ def checked_test(
     groups: Data,
     max_lag: int | None,
     rng: Seed,
-) -> DistanceTest:
-    distribution = checked_family(family)
-    noise = checked_noise(errors, noise_var, groups, max_lag)
-    rule = checks.penalty(lam, ["scan", "gcv", "rate"])
-    limit_law = None
+) -> DistanceOptions:
+    distribution, error_model = checked_family(family), checked_errors(errors, groups, max_lag)
+    variance = checked_noise_var(noise_var, error_model)
+    rule, limit_law = checks.penalty(lam, ["scan", "gcv", "rate"]), None
     if checks.choice("method", method, ["exact", "asymptotic"]) == "asymptotic":
         limit_law, rule = evidence.two_sided, "rate" if rule == "scan" else rule
-    scan = rule == "scan"
-    smoother = Smoother(
-        kernel, sketch, sketch_size, rng, ranks=scan, scan=scan, tests=True, serial=errors == "hac"
-    )
-    return DistanceTest(distribution, noise, smoother, rule, limit_law)
+    of_x = KernelOptions(kernel, sketch, sketch_size, rng, rule == "scan", grows=rule == "scan")
+    test = TestOptions(error_model, partial(lam_rules.candidates, rule), of_x.automatic, limit_law)
+    fit_lam = "gcv" if rule == "gcv" else "reml"
+    return DistanceOptions(distribution, variance, of_x, test, fit_lam, method)

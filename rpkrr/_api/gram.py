@@ -10,7 +10,7 @@ from rpkrr._bases.kernels import Kernel
 from rpkrr._model import columns
 from rpkrr._passes.kernel_products import basis_products
 from rpkrr._passes.survey import Survey
-from rpkrr._results.pieces import per_response
+from rpkrr._results.responses import per_response
 from rpkrr._runtime.types import Array, Data, NanPolicy, Progress, Seed, Sketch
 from rpkrr._runtime.workers import start_workers
 from rpkrr._storage import Stored

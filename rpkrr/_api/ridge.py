@@ -2,18 +2,34 @@
 
 from typing import Literal
 
-from rpkrr._api import calls, steps
+from rpkrr._api import calls, engine
 from rpkrr._bases.kernels import Kernel
-from rpkrr._inference.error_models.interface import checked_noise
-from rpkrr._model.builders import Smoother
+from rpkrr._inference.error_models import checked_errors, checked_noise_var
+from rpkrr._model import term_lists
 from rpkrr._model.families import checked_family
+from rpkrr._model.fits import Fit
 from rpkrr._model.hypotheses import hypothesis
-from rpkrr._model.likelihood import likelihood
+from rpkrr._model.outcome import outcome
+from rpkrr._model.spectrum import decompose
 from rpkrr._passes.survey import Survey
 from rpkrr._results.fit import KernelRidgeFit
 from rpkrr._runtime import checks
+from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Data, Errors, FamilyName, NanPolicy, Progress, Seed, Sketch
 from rpkrr._runtime.workers import start_workers
+
+
+def _with_x_undetermined(fit: Fit) -> Fit:
+    term = fit.terms[0]
+    if "covariates" in fit.working.survey.ranges:
+        covariates = fit.working.with_terms([]).fitted()
+        if not decompose(covariates, term, term.components[0].features, projected=True).rank:
+            raise DataValueError(
+                "x",
+                "the covariates determine x, as a factor does a column that is constant within "
+                "its levels, so nothing is left to fit",
+            )
+    return fit
 
 
 def kernel_ridge(
@@ -50,7 +66,8 @@ def kernel_ridge(
     fit_intercept : bool
         Add an unpenalised constant. The covariates are never penalised.
     errors : "iid", "robust", "cluster" or "hac"
-        The noise that intervals and standard errors allow for. It does not change the fit.
+        The noise that intervals and standard errors allow for. Without covariates, the last two
+        also raise the default λ, so that the curve does not follow dependent noise.
 
     The other parameters are those of `distance_test`.
 
@@ -70,19 +87,21 @@ def kernel_ridge(
     True
     """
     hypothesised = hypothesis("constant" if checks.flag("fit_intercept", fit_intercept) else "zero")
-    noise = checked_noise(errors, noise_var, groups, max_lag)
-    rule = checks.penalty(lam, ["reml", "gcv"])
-    smoother = Smoother(
-        kernel, sketch, sketch_size, rng, ranks=rule == "reml", serial=errors == "hac"
+    distribution, error_model = checked_family(family), checked_errors(errors, groups, max_lag)
+    variance, rule = checked_noise_var(noise_var, error_model), checks.penalty(lam, ["reml", "gcv"])
+    of_x = term_lists.KernelOptions(
+        kernel, sketch, sketch_size, rng, rule == "reml", grows=isinstance(rule, str)
     )
-    distribution = checked_family(family)
 
-    def work(data: Survey) -> KernelRidgeFit:
-        task = steps.Task(likelihood(data, distribution, hypothesised, noise.variance), noise, rule)
-        found = steps.refined_answer(task, hypothesised, smoother, refine=isinstance(rule, str))
-        fit = steps.conclude(task, found)
-        assert fit is not None
-        return fit
+    def work(survey: Survey) -> KernelRidgeFit:
+        y = outcome(survey, distribution, noise_var=variance)
+        term = term_lists.term_of_x(survey, hypothesised, of_x)
+        linear = engine.linear_terms_of(survey, hypothesised)
+        request = engine.FitRequest(linear, (term,), survey.responses, rule)
+        parts = [
+            request.finished(_with_x_undetermined(fit), error_model) for fit in request.fits(y)
+        ]
+        return engine.kernel_ridge_fit(y, error_model, parts)
 
     with start_workers(n_threads, progress) as workers:
         data = calls.read(

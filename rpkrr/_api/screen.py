@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from rpkrr._api.screening import findings
+from rpkrr._api.column_tests import test_columns
 from rpkrr._input.dataframe import DataTable
 from rpkrr._results import multiplicity, tables
 from rpkrr._runtime.types import Data, NanPolicy, Progress
@@ -56,5 +56,5 @@ def screen(
     """
     multiplicity.check_adjustment(adjust)
     table = DataTable(data)
-    found = findings(table, response, columns, progress, options | {"nan_policy": nan_policy})
+    found = test_columns(table, response, columns, progress, options | {"nan_policy": nan_policy})
     return tables.table_of(table.library, tables.columns_of([one.row() for one in found], adjust))

@@ -23,16 +23,6 @@ class Basis(ABC):
     """`width` functions F of x. By default a located block is simply their values."""
 
     @property
-    def positional(self) -> bool:
-        """Whether `locate` finds rows by their position, and so takes only runs of the data."""
-        return False
-
-    @property
-    def local(self) -> bool:
-        """Whether located rows, which may be any rows, are far smaller than their `matrix`."""
-        return False
-
-    @property
     @abstractmethod
     def width(self) -> int: ...
 
@@ -53,11 +43,6 @@ class Basis(ABC):
 
     def require_inside(self, block: Block) -> None:  # noqa: B027
         """Refuse rows at which the functions are not defined."""
-
-    def at_rows(self, block: Block, positions: Array) -> Array:
-        """F at rows that need not be neighbours."""
-        parts = [self.matrix(self.locate(part)) for part in block.split(self.step)]
-        return parts[0] if len(parts) == 1 else np.vstack(parts)
 
     def matrix(self, located: Any) -> Array:
         return located

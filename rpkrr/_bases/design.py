@@ -25,7 +25,7 @@ class DesignRows:
 
 
 @dataclass(frozen=True)
-class Coefficients:
+class PreparedCoef:
     """Coefficients of X, a column for each response, ready to multiply many blocks."""
 
     curved: Array | None
@@ -64,19 +64,12 @@ class Design(Stored, tag="design"):
         ones = np.ones((len(rows.linear), 1))
         return np.hstack([self.basis.matrix(rows.located), ones, rows.linear])
 
-    def at_rows(self, block: Block, positions: Array) -> Array:
-        """X at rows of the data that need not be neighbours."""
-        ones = np.ones((len(block), 1))
-        return np.concatenate(
-            [self.basis.at_rows(block, positions), ones, self.linear.columns(block)], 1
-        )
-
-    def prepare(self, coef: Array) -> Coefficients:
+    def prepare(self, coef: Array) -> PreparedCoef:
         curved = coef[: self.constant]
         prepared = self.basis.prepare(curved) if np.count_nonzero(curved) else None
-        return Coefficients(prepared, coef[self.constant], coef[self.constant + 1 :])
+        return PreparedCoef(prepared, coef[self.constant], coef[self.constant + 1 :])
 
-    def times(self, rows: DesignRows, coef: Coefficients) -> Array:
+    def times(self, rows: DesignRows, coef: PreparedCoef) -> Array:
         """X @ coef. If that is the same in every row, one row is returned."""
         total = coef.constant[None]
         if len(coef.linear):

@@ -115,10 +115,6 @@ class Tabulated(Basis):
     table: Array | SweptRows
 
     @property
-    def positional(self) -> bool:
-        return True
-
-    @property
     def width(self) -> int:
         return self.expansion.width
 
@@ -131,10 +127,9 @@ class Tabulated(Basis):
         return lambda rows: expansion.columns(polynomial(expansion.points[rows]), table[rows])
 
     def locate(self, block: Block) -> Array:
+        if isinstance(block.position, np.ndarray):
+            return self._at(block.position)
         return self._at(slice(block.position, block.position + len(block)))
-
-    def at_rows(self, block: Block, positions: Array) -> Array:
-        return self._at(positions)
 
 
 def _require_covariance(inner: Array) -> None:

@@ -149,11 +149,6 @@ def _powers(numeric: list[int], d: int, degree: int) -> Array:
     return np.array(terms, np.intp).reshape(-1, d)
 
 
-def absorbs(level_counts: dict[str, dict[int, Array]]) -> bool:
-    """Whether a model with a constant would absorb one of the covariates."""
-    return any(len(one) > MOST_DUMMIES for one in level_counts.get("covariates", {}).values())
-
-
 def linear_terms(
     degree: int, encodings: dict[str, Encoding], ranges: dict[str, Array], pilot: Block
 ) -> LinearTerms:

@@ -93,10 +93,6 @@ class LocalBasis(Basis, Stored, tag="local"):
         return self._starts[-1]
 
     @property
-    def local(self) -> bool:
-        return True
-
-    @property
     def step(self) -> int:
         return max(_CELLS // max(len(self.parts), 1), 1024)
 

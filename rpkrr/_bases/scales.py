@@ -7,7 +7,7 @@ import numpy as np
 from rpkrr._ext import spacing
 from rpkrr._runtime.types import Array
 
-#: Possible knots between the pilot's extremes and the data's, where rows lie that it did not see.
+#: The most knots that may lie beyond the pilot's values at each end.
 _UNSEEN = 6
 #: Keeps the knots from falling exactly between two points of an evenly spaced design.
 _OFFSET = 0.137
@@ -49,14 +49,14 @@ def _unit(lengths: Array) -> Array:
     return places / places[-1]
 
 
-def scales(sample: Array, bounds: Array, whole: bool) -> Scales:
-    """From the pilot's values of a column that is not constant. They may be the `whole` of it."""
+def scales(sample: Array, bounds: Array, multiplicity: float) -> Scales:
+    """From the pilot's values of a column that is not constant, each standing for so many rows."""
     ordered = np.concatenate([bounds[:1], sample, bounds[1:]])
     ordered.sort()
-    unseen = np.empty(0)
-    if not whole:
-        shares = np.arange(1, _UNSEEN + 1) / (_UNSEEN + 1)
-        unseen = np.concatenate([a + (b - a) * shares for a, b in (ordered[:2], ordered[-2:])])
+    # Rows that the pilot did not see lie between its extremes and the data's, and may need knots.
+    count = min(int(multiplicity) - 1, _UNSEEN)
+    shares = np.arange(1, count + 1) / (count + 1)
+    unseen = np.concatenate([a + (b - a) * shares for a, b in (ordered[:2], ordered[-2:])])
     return Scales(*spacing.places(ordered, unseen))
 
 

@@ -30,10 +30,6 @@ class SharedKnots(Basis):
         return self._columns[-1].stop
 
     @property
-    def local(self) -> bool:
-        return True
-
-    @property
     def step(self) -> int:
         return self._highest.step
 

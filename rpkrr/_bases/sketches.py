@@ -49,7 +49,7 @@ class Sketch:
 
 
 @dataclass(frozen=True)
-class Source:
+class SketchSource:
     """What a sketch may look at. `read_x` gives all n complete rows, which dense sketches need."""
 
     rows: Rows
@@ -70,13 +70,13 @@ def stream(rng: Seed) -> np.random.Generator:
     return np.random.default_rng([0x72706B72, *entropy])
 
 
-def _require_local(subject: str, source: Source) -> None:
+def _require_local(subject: str, source: SketchSource) -> None:
     if source.rows.distributed:
         raise ValueError(f"{subject} cannot be distributed with Dask; {limits.LINEAR}")
 
 
 def _require_dense(
-    name: str, kernel: KernelFunction, size: int, source: Source, passes: int = 1
+    name: str, kernel: KernelFunction, size: int, source: SketchSource, passes: int = 1
 ) -> None:
     n = source.n
     subject = "a dense sketch matrix" if name == "given" else f'sketch="{name}"'
@@ -87,38 +87,38 @@ def _require_dense(
     limits.require_within(n * size, limits.DENSE_ENTRIES, subject, "entries", limits.LINEAR)
 
 
-def _random(name: str, kernel: KernelFunction, size: int, source: Source) -> Sketch:
+def _random(name: str, kernel: KernelFunction, size: int, source: SketchSource) -> Sketch:
     _require_dense(name, kernel, size, source)
     sketch_matrix = RandomMatrix(size, new_key(source.rng), name == "rademacher")
     return Sketch(kernel, kernel.points(source.x), sketch_matrix, tabulated=True)
 
 
-def require_eigen(kernel: KernelFunction, size: int, source: Source) -> None:
+def require_eigen(kernel: KernelFunction, size: int, source: SketchSource) -> None:
     _require_dense("eigen", kernel, 4 * eigen.block_size(source.n, size), source, 10)
 
 
-def _eigen(kernel: KernelFunction, size: int, source: Source) -> Sketch:
+def _eigen(kernel: KernelFunction, size: int, source: SketchSource) -> Sketch:
     require_eigen(kernel, size, source)
     points = kernel.points(source.x)
     _, vectors = eigen.leading(kernel, points, size, source.rng, source.workers)
     return Sketch(kernel, points, DenseMatrix(size, vectors), tabulated=True)
 
 
-def _exact(kernel: KernelFunction, size: int, source: Source) -> Sketch:
+def _exact(kernel: KernelFunction, size: int, source: SketchSource) -> Sketch:
     n, subject = source.n, 'sketch="exact"'
     _require_local(subject, source)
     limits.require_within(n, limits.SKETCH_SIZE, subject, "sketch rows", limits.LINEAR)
     return Sketch(kernel, kernel.points(source.x), SparseMatrix(n, np.ones((1, n))))
 
 
-def _nystrom(kernel: KernelFunction, size: int, source: Source) -> Sketch:
+def _nystrom(kernel: KernelFunction, size: int, source: SketchSource) -> Sketch:
     x = source.support
     points = landmarks(kernel, x.sample, x.bounds, size, source.rng, source.workers)
     sketch_matrix = SparseMatrix(len(points), np.ones((1, len(points))))
     return Sketch(kernel, points, sketch_matrix, large=source.n > LARGE_N)
 
 
-def _sparse(kernel: KernelFunction, size: int, source: Source) -> Sketch:
+def _sparse(kernel: KernelFunction, size: int, source: SketchSource) -> Sketch:
     """One landmark in each row, so that rare regions are covered, and the rest at random."""
     first, sample = _nystrom(kernel, size, source).points, source.support.sample
     size = len(first)
@@ -130,7 +130,7 @@ def _sparse(kernel: KernelFunction, size: int, source: Source) -> Sketch:
     return Sketch(kernel, points, SparseMatrix(size, signs))
 
 
-_KINDS: dict[str, Callable[[KernelFunction, int, Source], Sketch]] = {
+_KINDS: dict[str, Callable[[KernelFunction, int, SketchSource], Sketch]] = {
     "auto": _nystrom,
     "nystrom": _nystrom,
     "sparse": _sparse,
@@ -150,7 +150,7 @@ def _check_entries(values: Array) -> None:
         raise ValueError(f"sketch is zero or badly scaled: its largest entry is {largest:g}")
 
 
-def _given_sparse(matrix: Any, kernel: KernelFunction, source: Source) -> Sketch:
+def _given_sparse(matrix: Any, kernel: KernelFunction, source: SketchSource) -> Sketch:
     entries = scipy.sparse.coo_array(matrix, dtype=np.float64, copy=True)
     entries.sum_duplicates()
     omitted, n, size = source.rows.omitted(), source.n, matrix.shape[0]
@@ -175,7 +175,7 @@ def _given_sparse(matrix: Any, kernel: KernelFunction, source: Source) -> Sketch
     return Sketch(kernel, points, SparseMatrix(size, scale), rows=support[index.ravel()])
 
 
-def _given(matrix: Any, kernel: KernelFunction, size: int | None, source: Source) -> Sketch:
+def _given(matrix: Any, kernel: KernelFunction, size: int | None, source: SketchSource) -> Sketch:
     sparse = scipy.sparse.issparse(matrix)
     if np.ma.is_masked(matrix):
         raise ValueError("sketch has masked entries")
@@ -214,7 +214,7 @@ def draw(
     sketch: Any,
     size: int | None,
     kernel: KernelFunction,
-    source: Source,
+    source: SketchSource,
     default: int | None = None,
 ) -> Sketch:
     """Make the sketch that the caller asked for. A size above n is cut to n."""

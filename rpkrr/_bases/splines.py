@@ -67,10 +67,6 @@ class Spline(Basis, Stored, tag="spline"):
         return self.coef.shape[2]
 
     @property
-    def local(self) -> bool:
-        return True
-
-    @property
     def step(self) -> int:
         return 2**17
 

@@ -34,10 +34,6 @@ class Stack(Basis, Stored, tag="stack"):
         return self._columns[-1].stop
 
     @property
-    def positional(self) -> bool:
-        return any(part.positional for part in self.parts)
-
-    @property
     def step(self) -> int:
         return min(self.parts[0].step, *(min(p.step, p.matrix_step) for p in self.parts[1:]))
 
@@ -47,9 +43,6 @@ class Stack(Basis, Stored, tag="stack"):
 
     def locate(self, block: Block) -> list[Any]:
         return [part.locate(block) for part in self.parts]
-
-    def at_rows(self, block: Block, positions: Array) -> Array:
-        return np.hstack([part.at_rows(block, positions) for part in self.parts])
 
     def matrix(self, located: list[Any]) -> Array:
         return np.hstack([part.matrix(one) for part, one in zip(self.parts, located, strict=True)])

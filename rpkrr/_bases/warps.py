@@ -28,6 +28,9 @@ class Warp(Stored, tag="warp"):
     def __call__(self, x: Array) -> Array:
         return np.arcsinh((x - self.centre) / self.width)
 
+    def inverse(self, warped: Array) -> Array:
+        return self.centre + self.width * np.sinh(warped)
+
 
 def _correlations(values: Array, scores: Array) -> Array:
     centred = values - values.mean(axis=-1, keepdims=True)

@@ -27,19 +27,12 @@ class _WithinBasis(Basis):
         return self.basis.width
 
     @property
-    def positional(self) -> bool:
-        return self.basis.positional
-
-    @property
     def step(self) -> int:
         return min(self.basis.step, self.matrix_step)
 
     def locate(self, block: Block) -> Array:
         matrix = self.basis.matrix(self.basis.locate(block))
         return matrix - self.means[level_of(block, self.column)]
-
-    def at_rows(self, block: Block, positions: Array) -> Array:
-        return self.basis.at_rows(block, positions) - self.means[level_of(block, self.column)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +57,7 @@ def _within_terms(linear: LinearTerms, means: Array) -> _WithinTerms:
 
 
 def within(design: Design, means: Array) -> Design:
-    """X − means[level]. The constant stays, and is orthogonal to every other column."""
+    """X − means[level]. The column of ones stays as it is, though no model then uses it."""
     linear, constant = design.linear, design.constant
     assert linear.absorbed is not None
     basis = _WithinBasis(design.basis, linear.absorbed, means[:, :constant])

@@ -1,6 +1,6 @@
 """Statistics that describe residuals. Each is found for every column, which is one response.
 
-`rpkrr/_inference/diagnostics.py` and `resolution.py` decide what they mean.
+`rpkrr/_inference/diagnostics.py` and `guard.py` decide what they mean.
 """
 
 from collections import namedtuple
@@ -59,13 +59,6 @@ cdef void cap_squares(double *values, Py_ssize_t n) noexcept nogil:
         values[i] = min(values[i] * values[i] * scale, CAP * CAP)
 
 
-cdef int require_rows(const int64_t[::1] rows, Py_ssize_t n) except -1:
-    cdef Py_ssize_t i
-    for i in range(rows.shape[0]):
-        require(0 <= rows[i] < n)
-    return 0
-
-
 def capped(const double[:, :] residuals not None):
     """Return the residuals in standard deviations, capped and centred."""
     result = np.empty((residuals.shape[1], residuals.shape[0]))
@@ -112,39 +105,6 @@ def shape(const double[:, :] residuals not None):
             out[1, j] = ratio(sqrt(n) * third, second * sqrt(second))
             out[2, j] = ratio(n * fourth, second * second) - 3.0
     return Shape(*result)
-
-
-def within_bins(const double[:, :] residuals not None, const int64_t[::1] rows not None,
-                Py_ssize_t size):
-    """Return the correlation of capped residuals in one bin. Each `size` of the rows make a bin.
-
-    The sum of products over distinct pairs in a bin has mean zero under independence, and twice
-    the sum of the products' squares estimates its variance, whatever the rows' own variances.
-    """
-    require(size > 1)
-    require_rows(rows, residuals.shape[0])
-    result = np.empty((2, residuals.shape[1]))
-    cdef double[:, ::1] out = result
-    cdef double[::1] r = np.empty(residuals.shape[0] + 1)
-    cdef Py_ssize_t i, j, b
-    cdef double e, first, second, fourth, products, squares, variance
-    with nogil:
-        for j in range(residuals.shape[1]):
-            cap_column(residuals, j, &r[0])
-            products = squares = variance = 0.0
-            for b in range(rows.shape[0] // size):
-                first = second = fourth = 0.0
-                for i in range(b * size, (b + 1) * size):
-                    e = r[rows[i]]
-                    first += e
-                    second += e * e
-                    fourth += e * e * e * e
-                products += first * first - second
-                squares += second
-                variance += 2.0 * (second * second - fourth)
-            out[0, j] = ratio(products, (size - 1) * squares)
-            out[1, j] = ratio(products, sqrt(max(variance, 0.0)))
-    return Correlation(*result)
 
 
 def at_lag_one(const double[:, :] residuals not None, const int64_t[::1] positions not None):

@@ -8,7 +8,6 @@ class Working(NamedTuple):
     weight: Array
     residual: Array
     deviance: float
-    pearson: float
 
 def working(
     family: str, eta: Array, y: Array, prior_weight: Array | None = None, theta: float = ...

@@ -13,7 +13,6 @@ from rpkrr._ext.loops cimport (
     RP_POISSON,
     active,
     require,
-    rp_fit,
 )
 
 FAMILIES = {
@@ -23,14 +22,14 @@ FAMILIES = {
     "gamma": RP_GAMMA,
 }
 
-Working = namedtuple("Working", ["weight", "residual", "deviance", "pearson"], module=__name__)
+Working = namedtuple("Working", ["weight", "residual", "deviance"], module=__name__)
 
 
 def working(str family, eta, y, prior_weight=None, double theta=INFINITY):
-    """Return the working weights and residuals at the linear predictor eta, and two sums.
+    """Return the working weights and residuals at the linear predictor eta, and the deviance.
 
     The link is the logit for "binomial" and the log otherwise. The working response is
-    eta + residual. The weights, the deviance and Pearson's statistic include the prior weights.
+    eta + residual. The weights and the deviance include the prior weights.
     theta is the negative binomial's size, with variance mu + mu^2 / theta. The arrays have one
     dimension, and y must lie in the family's range.
     """
@@ -50,8 +49,8 @@ def working(str family, eta, y, prior_weight=None, double theta=INFINITY):
         prior_or_null = &prior[0]
     weights, residuals = np.empty(n), np.empty(n)
     cdef double[::1] weight = weights, residual = residuals
-    cdef rp_fit fit
+    cdef double deviance
     with nogil:
-        fit = active.working(code, theta, &predictor[0], &response[0], prior_or_null, n,
-                             &weight[0], &residual[0])
-    return Working(weights, residuals, fit.deviance, fit.pearson)
+        deviance = active.working(code, theta, &predictor[0], &response[0], prior_or_null, n,
+                                  &weight[0], &residual[0])
+    return Working(weights, residuals, deviance)

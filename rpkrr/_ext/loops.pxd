@@ -55,10 +55,6 @@ cdef extern from "rpkrr.h" nogil:
         ptrdiff_t values_stride
         const rp_range *ranges
 
-    ctypedef struct rp_fit:
-        double deviance
-        double pearson
-
     ctypedef struct rp_search:
         ptrdiff_t scores
         ptrdiff_t forms
@@ -120,7 +116,7 @@ cdef extern from "rpkrr.h" nogil:
         void (*local_times)(const rp_local *, const double *, ptrdiff_t, double *) noexcept nogil
         void (*local_scatter)(const rp_local *, const int64_t *, const double *, ptrdiff_t,
                               ptrdiff_t, ptrdiff_t, double *) noexcept nogil
-        rp_fit (*working)(int, double, const double *, const double *, const double *, ptrdiff_t,
+        double (*working)(int, double, const double *, const double *, const double *, ptrdiff_t,
                           double *, double *) noexcept nogil
         void (*null_batch)(const float *, const rp_range *, const int64_t *, ptrdiff_t, ptrdiff_t,
                            const float *, float *, float *) noexcept nogil

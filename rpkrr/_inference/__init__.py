@@ -1,5 +1,5 @@
-"""From a fitted model to p-values and covariances.
+"""From fitted models to p-values and covariances.
 
-`law`, `search` and `evidence` take small matrices alone. Each of the `error_models` supplies the
-covariance of the scores that they need.
+`score_test` is the one test. `law`, `search` and `evidence` take small matrices alone, and each of
+the `error_models` supplies the covariance that they need.
 """

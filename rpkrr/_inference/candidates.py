@@ -12,7 +12,7 @@ from rpkrr._runtime.types import Array
 
 @dataclass(frozen=True)
 class Candidate:
-    """nT = ‖d z‖² at one λ, over the `block` of z that belongs to one tested `term`.
+    """nT = ‖d z‖² at one λ, over the `block` of z that belongs to one `component`.
 
     A search looks for the least p-value over `prior`, so a greater prior favours the candidate.
     """
@@ -21,7 +21,7 @@ class Candidate:
     block: slice
     d: Array
     prior: float = 1.0
-    term: int = 0
+    component: int = 0
 
     @property
     def handicap(self) -> float:
@@ -33,9 +33,6 @@ class Candidate:
         """The trace of Δ."""
         return float(self.d.sum())
 
-    def value(self, z: Array) -> Array:
-        return self.d**2 @ z[self.block] ** 2
-
 
 def coefficients_of(candidates: Sequence[Candidate], scores: int) -> Array:
     """d² among all the scores, in a row for each candidate: the values are this times z²."""
@@ -46,29 +43,19 @@ def coefficients_of(candidates: Sequence[Candidate], scores: int) -> Array:
 
 
 @dataclass(frozen=True)
-class GcvChoice:
-    """GCV's candidate for each response, and what a simulation needs to repeat that choice.
+class Candidates:
+    """Those that are `searched`; or if each response has `chosen` one, those it chose among.
 
-    `variances` are those of the scores under unit noise, and `dof` is the null model's residual
-    degrees of freedom.
+    A simulation can repeat GCV's choice from `gcv`: the scores' variances under unit noise, and the
+    null model's residual degrees of freedom.
     """
 
-    chosen: list[Candidate]
-    variances: Array
-    dof: int
-
-
-@dataclass(frozen=True)
-class Candidates:
-    """The candidates that are `searched`. With `gcv`, they are the grid from which it chose."""
-
     searched: list[Candidate]
-    gcv: GcvChoice | None = None
+    chosen: list[Candidate] | None = None
+    gcv: tuple[Array, int] | None = None
 
-    def of(self, response: int) -> list[Candidate]:
-        """The candidates whose p-values count for this response."""
-        return self.searched if self.gcv is None else [self.gcv.chosen[response]]
-
-    @property
-    def shrinkages(self) -> Array:
-        return np.array([one.d for one in self.searched])
+    def by_response(self, count: int) -> list[tuple[list[Candidate], Array]]:
+        """The candidates whose p-values count, and the places of the responses that they serve."""
+        if self.chosen is None:
+            return [(self.searched, np.arange(count))]
+        return [([one], np.array([j])) for j, one in enumerate(self.chosen)]

@@ -4,19 +4,21 @@ A finding must be both significant and large. What the fit missed of a strong si
 pass for either fault, so each check uses differences in which a smooth remainder cancels.
 """
 
+from collections.abc import Mapping, Sequence
 from enum import Enum
 
 import numpy as np
 import scipy.special
 
 from rpkrr._ext import diagnostics, linalg
-from rpkrr._model.regression import Regression
+from rpkrr._inference.alternative import Smooth
 from rpkrr._model.residuals import WorkingResiduals
-from rpkrr._model.ridge import Ridge
+from rpkrr._model.working_model import Regression
 from rpkrr._runtime.types import Array
+from rpkrr._runtime.warnings import listed, warn
 
-# These constants decide a warning, never a p-value. tests/inference/test_diagnostics.py checks
-# how often each warning is raised, with and without its fault.
+# Nothing reads these findings but the warnings. tests/inference/test_diagnostics.py checks how
+# often each is raised, with and without its fault.
 #: Each check's chance of a false warning, shared among the responses.
 LEVEL = 0.001
 #: The variance must vary by this share of its mean, or neighbours correlate by this much.
@@ -29,11 +31,11 @@ LEAST_ROWS = 40
 ROWS_PER_TERM = 5
 #: A fit that uses over this share of the sketch's dimensions may be limited by the sketch.
 SATURATED = 0.5
-#: Such a fit's residuals are mostly missed signal if they are below this share of the null's.
-MOSTLY_SIGNAL = 0.1
-#: In several columns, missed signal passes for unequal variance unless the fit leaves this share
-#: of the null's residuals; or the second share, if it is saturated.
-MOSTLY_NOISE, MOSTLY_NOISE_IF_SATURATED = 0.4, 0.7
+#: A term that misses this share of the residual variance limits the fit, unless the fit leaves
+#: under the second share of the variance that it started from.
+LIMITING, NEGLIGIBLE = 0.1, 1e-4
+#: In several columns, missed signal passes for unequal variance unless the fit leaves this share.
+MOSTLY_NOISE = 0.5
 #: A family is belied by a dispersion above this, or by one that varies by this share of its mean.
 OVERDISPERSED, VARYING_DISPERSION = 1.5, 0.25
 #: A row's squared residual is nearly always far below its mean if the row's working weight, over
@@ -41,9 +43,11 @@ OVERDISPERSED, VARYING_DISPERSION = 1.5, 0.25
 LEAST_INFORMATION = 0.1
 #: Where something is amiss for certain, this z-score says that it is the noise and not the sketch.
 LIKELIER_SERIAL = 2.0
-#: With more absorbed levels to a row, their fit itself makes the residuals unequal and correlated
-#: negatively.
-MANY_LEVELS = 0.02
+#: With more fixed effects to a row, and over the second number, their fit itself makes the
+#: residuals unequal and correlated negatively.
+MANY_LEVELS, FEW_LEVELS = 0.02, 20
+#: A smooth that moves η by more than this has means too rough to judge a family's variance by.
+LARGEST_STEP = 1.0
 #: The variance is modelled by cubics in at most this many columns of x.
 _COLUMNS = 16
 
@@ -69,6 +73,13 @@ class Fault(Enum):
         'counts family="negative_binomial"'
     )
     SKETCH = "the sketch is too small for the detail in {}, and limits the fit; raise sketch_size"
+
+
+def warn_of(faults: Mapping[int, Sequence[Fault]], names: Sequence[str]) -> None:
+    """One warning for each kind of fault, which names the responses that show it."""
+    for fault in Fault:
+        if showing := [names[j] for j, found in sorted(faults.items()) if fault in found]:
+            warn(fault.value.format(listed(showing)))
 
 
 def _unequal(x: Array, order: Array, residuals: Array, level: float) -> Array:
@@ -104,41 +115,47 @@ def _autocorrelated(positions: Array, residuals: Array, level: float) -> Array:
     return (found.zscore > -scipy.special.ndtri(level / 4)) & (found.size > SERIAL)
 
 
-def _variance_function(x: Array, predictor: Array, pearson: Array, level: float) -> bool:
-    """Regress the squared Pearson residuals on the ranks of η and of x, one term at a time.
+def _variance_function(covariates: Array, squares: Array, telling: Array, level: float) -> Array:
+    """Regress the `telling` squared Pearson residuals on the covariates' ranks, a term at a time.
 
     Their law differs from row to row though their mean does not, so they are not capped, and each
     slope has a robust standard error.
     """
-    terms = diagnostics.rank_powers(np.column_stack([predictor, x[:, :_COLUMNS]]), 2).T
-    squares = pearson**2
-    products = terms * (squares - squares.mean())[:, None]
-    total = np.abs(products.sum(axis=0))
-    critical = -scipy.special.ndtri(level / 4 / terms.shape[1])
-    significant = total > critical * np.linalg.norm(products, axis=0)
-    large = total > VARYING_DISPERSION * squares.sum() * terms.std(axis=0)
-    return bool((significant & large).any())
+    terms, count = diagnostics.rank_powers(covariates, 2), telling.sum(axis=0)
+    total = np.einsum("ij,ij->j", squares, telling)
+    centred = (squares - total / np.maximum(count, 1)) * telling
+    slopes, critical = np.abs(terms @ centred), -scipy.special.ndtri(level / 4 / len(terms))
+    significant = slopes > critical * np.sqrt(terms**2 @ centred**2)
+    large = slopes > VARYING_DISPERSION * total * terms.std(axis=1)[:, None]
+    return (significant & large).any(axis=0) & (count >= LEAST_ROWS)
 
 
-def _family_faults(regression: Regression, pearson: Array, level: float) -> dict[Fault, Array]:
-    """For one response's regression about its fit. The variance of 0/1 data cannot be wrong."""
-    residuals, pilot = regression.residuals, regression.survey.pilot
-    assert isinstance(residuals, WorkingResiduals)
-    name, y = residuals.family.name, pilot.responses(residuals.responses)
-    if name == "binomial" and np.isin(y, [0, 1]).all():
+def _family_faults(
+    regression: Regression, smooth: Smooth, root: Array, residuals: Array, level: float
+) -> dict[Fault, Array]:
+    """The variance of 0/1 data cannot be wrong."""
+    at, pilot, binary = regression.residuals, regression.pilot, regression.working.outcome.binary
+    assert isinstance(at, WorkingResiduals)
+    weights = root**2 * at.weight_factors
+    dispersions = (root**2).T @ residuals**2 / np.sum(root**2)
+    telling = (weights >= LEAST_INFORMATION * dispersions) & ~binary[at.responses]
+    if telling.sum(axis=0).max() < LEAST_ROWS:
         return {}
-    predictor = residuals.predictor_at_matrix(pilot, regression.problem.pilot_design)
-    weights = regression.pilot.root[:, 0] ** 2
-    telling = weights >= LEAST_INFORMATION * np.average(pearson[:, 0] ** 2, weights=weights)
-    if telling.sum() >= LEAST_ROWS and _variance_function(
-        pilot.x[telling], predictor[telling], pearson[telling, 0], level
-    ):
-        return {Fault.VARIANCE_FUNCTION: np.ones(1, bool)}
-    if name not in ("binomial", "poisson") or regression.variance is not None:
-        return {}
-    squares = pearson**2
+    # The residuals are standardised at the η of the weights, from which the smooth is a step.
+    eta = at.with_offset(pilot.block, pilot.times(at.about))
+    step = pilot.times(at.coef + smooth.coef - at.about) / np.sqrt(at.weight_factors)
+    near = np.abs(step * telling).max(axis=0) < LARGEST_STEP
+    step = np.clip(step, -LARGEST_STEP, LARGEST_STEP)
+    squares = residuals**2 * np.exp(-at.family.variance_slope(eta) * step)
+
+    covariates = np.column_stack([eta[:, 0], pilot.block.x[:, :_COLUMNS]])
+    varying = near & _variance_function(covariates, squares, telling, level)
+    law = at.family.distribution
+    if not law.counts or law.has_theta or regression.working.variance is not None:
+        return {Fault.VARIANCE_FUNCTION: varying}
     margin = -scipy.special.ndtri(level / 2) * squares.std(axis=0) / np.sqrt(len(squares))
-    return {Fault.OVERDISPERSION: squares.mean(axis=0) > np.maximum(OVERDISPERSED, 1 + margin)}
+    too_large = squares.mean(axis=0) > np.maximum(OVERDISPERSED, 1 + margin)
+    return {Fault.VARIANCE_FUNCTION: varying, Fault.OVERDISPERSION: near & too_large & ~varying}
 
 
 def _falling_spectrum(residuals: Array) -> Array:
@@ -157,39 +174,51 @@ def _falling_spectrum(residuals: Array) -> Array:
     return np.log(slower.mean(axis=0) / faster.mean(axis=0)) / deviation
 
 
-def noise_faults(
-    regression: Regression, ridge: Ridge, residuals: Array, unresolved: Array
+def _noise_faults(
+    regression: Regression, smooth: Smooth, at_pilot: tuple[Array, Array], detailed: Array
 ) -> dict[Fault, Array]:
-    """Mark the responses that show each fault.
+    survey, problem, (root, residuals) = regression.survey, regression.working.problem, at_pilot
+    x, level = survey.pilot.x, LEVEL / len(survey.responses)
+    serial = _autocorrelated(survey.pilot.positions, residuals, level)
+    serial &= (smooth.saturation < SATURATED) & (not survey.in_order_of_x)
+    if problem.spent + problem.to_fixed.shape[1] > max(MANY_LEVELS * survey.n, FEW_LEVELS):
+        return {Fault.SERIAL: serial}
 
-    `residuals` are the fit's, on the pilot. Those that are `unresolved` still vary with x.
+    serial |= _variogram(residuals, level)
+    if detailed.any() and survey.in_order_of_x and survey.in_pilot:
+        # Neighbours in x are neighbours in time, so either the mean or the noise had that detail.
+        serial = np.where(detailed, _falling_spectrum(residuals) > LIKELIER_SERIAL, serial)
+    if not regression.residuals.family.linear:
+        return _family_faults(regression, smooth, root, residuals, level) | {Fault.SERIAL: serial}
+    unequal = _unequal(x, survey.pilot_order, residuals, level)
+    if x.shape[1] > 1:
+        # Here no difference cancels the remainder, which gathers where rows are sparse.
+        unequal &= smooth.rss > MOSTLY_NOISE * regression.fit.rss
+    return {Fault.UNEQUAL: unequal, Fault.SERIAL: serial}
+
+
+def faults(
+    regression: Regression,
+    smooth: Smooth,
+    at_pilot: tuple[Array, Array],
+    missed: Array,
+    refined: bool,
+    assumes_iid: bool,
+) -> dict[int, list[Fault]]:
+    """Each response's faults, from what a `smooth` of the regression's residuals leaves.
+
+    `at_pilot` has the roots of the pilot's weights and those weighted residuals. They still hold
+    detail with the share `missed` of their variance, though the terms may have been `refined`.
     """
-    if len(residuals) < LEAST_ROWS:
-        return {}
-    x, null = regression.pilot.x, regression.null
-    saturated = null.dof - ridge.dof > SATURATED * ridge.spectrum.rank
     # When the sketch, or rounding, limits the fit, the residuals say nothing of the noise.
-    legible = ~(saturated & (ridge.rss < MOSTLY_SIGNAL * null.rss)) & (ridge.rss > 1e-12 * null.rss)
-    level = LEVEL / len(regression.rows.encodings["y"].codes)
-
-    ordered = regression.survey.in_order_of_x
-    serial = _autocorrelated(regression.pilot.positions, residuals, level) & ~(saturated | ordered)
-    if null.absorbed > MANY_LEVELS * null.n:
-        return {Fault.SERIAL: serial & legible}
-
-    if regression.residuals.family.gaussian:
-        unequal = _unequal(x, regression.survey.pilot_order, residuals, level)
-        if x.shape[1] > 1:
-            # Here no difference cancels the remainder, which gathers where rows are sparse.
-            share = np.where(saturated, MOSTLY_NOISE_IF_SATURATED, MOSTLY_NOISE)
-            unequal &= ridge.rss > share * null.rss
-        faults = {Fault.UNEQUAL: unequal}
-    else:
-        faults = _family_faults(regression, residuals, level)
-    faults = {fault: found & legible for fault, found in faults.items()}
-
-    serial = (serial | _variogram(residuals, level)) & legible
-    if ordered and len(x) == null.n and unresolved.any():
-        # Neighbours in x are neighbours in time, so either the sketch or the noise is at fault.
-        serial = np.where(unresolved, _falling_spectrum(residuals) > LIKELIER_SERIAL, serial)
-    return faults | {Fault.SERIAL: serial}
+    left = smooth.rss / np.maximum(regression.working.sums.squares, np.finfo(float).tiny)
+    limited, found = (missed > LIMITING) & (left > NEGLIGIBLE), {}
+    if assumes_iid and len(at_pilot[1]) >= LEAST_ROWS:
+        found = _noise_faults(regression, smooth, at_pilot, refined | (missed > 0))
+        # Serial correlation can pass for detail, and missed detail for any other fault.
+        serial = found[Fault.SERIAL]
+        legible = (serial | (missed <= LIMITING)) & (left > NEGLIGIBLE**3)
+        found, limited = {k: marks & legible for k, marks in found.items()}, limited & ~serial
+    found[Fault.SKETCH] = limited & (assumes_iid | (smooth.saturation > SATURATED))
+    each = enumerate(regression.responses.tolist())
+    return {j: [fault for fault, marks in found.items() if marks[place]] for place, j in each}

@@ -1,14 +1,15 @@
 """From each candidate's own evidence to one p-value: by the search, or by a limit law."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TypeAlias
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.special
 
-from rpkrr._inference.candidates import Candidate, Candidates
+from rpkrr._inference.alternative import Alternative
+from rpkrr._inference.candidates import Candidate, coefficients_of
 from rpkrr._inference.search import Search
 from rpkrr._runtime.types import Array
 
@@ -17,50 +18,95 @@ LimitLaw: TypeAlias = Callable[[float], float]
 
 
 @dataclass(frozen=True)
-class Question:
-    """What to test. Without a `limit_law` the p-value is the finite-sample one."""
-
-    candidates: Candidates
-    limit_law: LimitLaw | None = None
-
-
-@dataclass(frozen=True)
 class Evidence:
-    """One response's p-value, the candidate that was `best`, and each candidate's own evidence."""
+    """The tests of some responses, over which every array has its last axis.
 
-    log_pvalue: float
-    best: int
-    candidates: list[Candidate]
+    `best` is the candidate that gave `log_pvalue`. The tables, from `log_pvalues` to `lams`, have a
+    row for each candidate. `explained` is the share of the variance that a smooth removes.
+    """
+
+    responses: Array
+    log_pvalue: Array
+    best: Array
     log_pvalues: Array
     zscores: Array
+    statistics: Array
+    lams: Array
+    dfs: Array
+    components: list[str]
+    noise_var: Array
+    explained: Array
+    sketch_size: int
+
+    def select(self, which: Array) -> "Evidence":
+        arrays: dict[str, Any] = {
+            k: v[..., which] for k, v in vars(self).items() if isinstance(v, np.ndarray)
+        }
+        return replace(self, **arrays)
+
+    def paid(self, share: float) -> "Evidence":
+        """A test that was allowed only a share of the level has a p-value that much larger."""
+        return replace(self, log_pvalue=np.minimum(self.log_pvalue - math.log(share), 0.0))
+
+
+def explained_share(before: Array, after: Array) -> Array:
+    """The share of a residual variance that a fit removes."""
+    return np.maximum(before - after, 0.0) / np.where(before > 0, before, 1)
+
+
+def _evidence(
+    alternative: Alternative,
+    places: Array,
+    candidates: Sequence[Candidate],
+    log_pvalue: Array,
+    best: Array,
+    log_pvalues: Array,
+    zscores: Array,
+) -> Evidence:
+    null, smooth = alternative.null, alternative.smooth.select(places)
+    z = np.concatenate([one.z[:, places] for one in alternative.spectra])
+    variance, known = null.fit.rss[places] / null.fit.dof, null.working.variance
+    return Evidence(
+        responses=null.responses[places],
+        log_pvalue=log_pvalue,
+        best=best,
+        log_pvalues=log_pvalues,
+        zscores=zscores,
+        statistics=coefficients_of(candidates, len(z)) @ z**2 / null.fit.n,
+        lams=np.outer([one.lam for one in candidates], null.residuals.weight_factors[places]),
+        dfs=np.outer([one.df for one in candidates], np.ones(len(places))),
+        components=[alternative.components[one.component].name for one in candidates],
+        noise_var=variance if known is None else np.full(len(places), known),
+        explained=explained_share(variance, smooth.rss / np.maximum(smooth.dof, 1.0)),
+        sketch_size=alternative.components[0].term.sketch_size,
+    )
 
 
 def searched(
-    candidates: list[Candidate], log_pvalues: Array, zscores: Array, search: Search
+    alternative: Alternative,
+    places: Array,
+    candidates: Sequence[Candidate],
+    log_pvalues: Array,
+    zscores: Array,
+    search: Search,
 ) -> Evidence:
-    """Take the least p-value over its prior, and pay for the search."""
-    ranked = log_pvalues + [one.handicap for one in candidates]
-    best = int(ranked.argmin())
-    return Evidence(search.adjust(float(ranked[best])), best, candidates, log_pvalues, zscores)
+    """For the responses at these places, the least p-value over its prior, with its search paid."""
+    ranked = log_pvalues + np.array([[one.handicap] for one in candidates])
+    log_pvalue, best = search.adjust(ranked.min(axis=0)), ranked.argmin(axis=0)
+    return _evidence(alternative, places, candidates, log_pvalue, best, log_pvalues, zscores)
 
 
-def all_searched(
-    candidates: Candidates, log_pvalues: Array, zscores: Array, search: Search
-) -> list[Evidence]:
-    """`searched` for responses that share a search. The arrays have a row for each."""
-    ranked = log_pvalues + [one.handicap for one in candidates.of(0)]
-    adjusted, best = search.adjust(ranked.min(axis=1)).tolist(), ranked.argmin(axis=1).tolist()
-    return [
-        Evidence(adjusted[i], best[i], candidates.of(i), log_pvalues[i], zscores[i])
-        for i in range(len(ranked))
-    ]
-
-
-def asymptotic(candidates: list[Candidate], zscores: Array, limit_law: LimitLaw) -> Evidence:
+def asymptotic(
+    alternative: Alternative,
+    places: Array,
+    candidates: Sequence[Candidate],
+    zscores: Array,
+    limit_law: LimitLaw,
+) -> Evidence:
     """The paper's rules: a limit law of the largest standardised statistic."""
-    log_pvalues = np.array([two_sided(score) for score in zscores])
-    best = int(zscores.argmax())
-    return Evidence(limit_law(float(zscores[best])), best, candidates, log_pvalues, zscores)
+    log_pvalue = np.array([limit_law(score) for score in zscores.max(axis=0).tolist()])
+    best, each = zscores.argmax(axis=0), np.vectorize(two_sided)(zscores)
+    return _evidence(alternative, places, candidates, log_pvalue, best, each, zscores)
 
 
 def two_sided(zscore: float) -> float:

@@ -8,21 +8,22 @@ docs/derivations/guard.md derives it, and says what each constant is for.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from rpkrr._ext import diagnostics
+from rpkrr._inference.alternative import Alternative, Smooth
 from rpkrr._inference.candidates import Candidate
-from rpkrr._inference.joint_law import JointLaw
 from rpkrr._inference.jumps import Jumps, RowNoise
+from rpkrr._inference.law import NullLaw
 from rpkrr._inference.search import Search
-from rpkrr._model.regression import Regression
 from rpkrr._model.residuals import Residuals, WorkingResiduals
-from rpkrr._model.spectrum import Scores
-from rpkrr._passes.influence import Influence, Leverage, NoiseScales, Outliers, RowSample, influence
+from rpkrr._model.working_model import Regression
+from rpkrr._passes.outliers import NoiseScales, Outliers, count_outliers
+from rpkrr._passes.sample import Sample, with_influential_rows
+from rpkrr._passes.survey import DENSE_CELLS
 from rpkrr._runtime.types import Array
 
 # studies/calibration.py and studies/families.py check the first four.
@@ -35,30 +36,12 @@ RETREAT = 0.3
 SIGNIFICANT = 3.0
 #: The guard acts when the weighted sum's skewness and kurtosis may add up to this.
 MATERIAL = 0.1
-#: Responses times rows that are weighed at once: 4 MB.
-_BATCH = 2**19
 #: A row whose weight has a smaller root carries nothing, and its reciprocal must not overflow.
 _LEAST_ROOT = 1e-50
 
 
 @dataclass(frozen=True)
-class Case:
-    """A law, and the responses whose candidates it judges."""
-
-    law: JointLaw
-    responses: Array
-
-
-@dataclass(frozen=True)
-class Misfit:
-    """A good fit adds X @ `coef` to the null's, and leaves residuals of this `mean_square`."""
-
-    coef: Array
-    mean_square: Array
-
-
-@dataclass(frozen=True)
-class Directions:
+class SignalDirections:
     """Where one candidate found its signal, with a column of `gradients` for each response.
 
     The statistic Σ d² z² is g·z for g = d² z. Each g is scaled so that g·z, with g held fixed, has
@@ -69,7 +52,7 @@ class Directions:
     levels: Array
 
     @classmethod
-    def of(cls, candidate: Candidate, covariance: Array, z: Array) -> "Directions":
+    def of(cls, candidate: Candidate, covariance: Array, z: Array) -> "SignalDirections":
         block = candidate.block
         gradients = candidate.d[:, None] ** 2 * z[block]
         spread = np.sqrt(np.einsum("ij,ij->j", gradients, covariance[block, block] @ gradients))
@@ -85,72 +68,58 @@ class Directions:
 
 
 @dataclass(frozen=True)
-class Findings:
+class _Signals:
     """The standardised scores z. `beyond` marks each response's candidates past their crossing."""
 
-    regression: Regression
-    cases: Sequence[Case]
+    alternative: Alternative
+    law: NullLaw
     z: Array
     beyond: Array
 
-    def batches(self, responses: Array, rows: int) -> Iterator[Case]:
-        """The responses by their laws, in batches that can be weighed at so many rows."""
-        step = max(_BATCH // rows, 1)
-        for case in self.cases:
-            judged = np.intersect1d(case.responses, responses)
-            for start in range(0, len(judged), step):
-                yield Case(case.law, judged[start : start + step])
-
-    def directions(self, batch: Case) -> Iterator[tuple[int, Array, Directions]]:
-        """Each candidate's number, the places in the batch where it is beyond, and its finds."""
-        for j, candidate in enumerate(batch.law.candidates):
-            self.regression.workers.check()
-            places = np.flatnonzero(self.beyond[batch.responses, j])
+    def directions(self, responses: Array) -> Iterator[tuple[int, Array, SignalDirections]]:
+        """Each candidate's number, the places in `responses` where it is beyond, and its finds."""
+        for j, candidate in enumerate(self.law.candidates):
+            self.alternative.null.survey.rows.workers.check()
+            places = np.flatnonzero(self.beyond[j, responses])
             if len(places):
-                z = self.z[:, batch.responses[places]]
-                yield j, places, Directions.of(candidate, batch.law.covariance, z)
+                z = self.z[:, responses[places]]
+                yield j, places, SignalDirections.of(candidate, self.law.covariance, z)
 
 
-def _shares_in_z(design: Array, scores: Scores, block: slice) -> Array:
-    """Each row's coefficients in a block of z, which involves only some of X's columns."""
-    used = scores.to_z[:, block].any(axis=1)
-    return design[:, used] @ scores.to_z[used, block]
+def _batches(responses: Array, rows: int) -> list[Array]:
+    """Sets of responses that can be weighed together at so many rows."""
+    return np.array_split(responses, min(-(-len(responses) * rows // DENSE_CELLS), len(responses)))
 
 
-def _shape(regression: Regression, misfit: Misfit, responses: Array) -> tuple[Array, Array]:
-    """The residuals' absolute skewness and excess kurtosis, or zeros if neither is significant."""
-    residuals = regression.select(responses).pilot.less(misfit.coef[:, responses])
+def _shape(null: Regression, smooth: Smooth) -> Array:
+    """The noise's absolute skewness and excess kurtosis, or zeros if neither is significant."""
+    residuals = null.pilot.read(null.residuals.less(smooth.coef))[1]
     count, shape = len(residuals), diagnostics.shape(residuals)
-    skew, kurtosis = np.abs(shape.skewness), shape.kurtosis
-    if count < regression.survey.n:
-        # The share of the variance that lies in rows which the pilot missed, as it may rare events.
-        whole = np.maximum(misfit.mean_square[responses], np.finfo(float).tiny)
-        missed = 1 - shape.mean_square / whole
-        missed *= missed > SIGNIFICANT * math.sqrt(2 / count)
-        # Fewer than one row in `count` holds that share, which implies this much kurtosis.
-        kurtosis = np.maximum(kurtosis, count * missed**2)
+    skew = np.abs(shape.skewness)
+    # The share of the variance that lies in rows which the pilot missed, as it may rare events.
+    missed = 1 - shape.mean_square / np.maximum(smooth.rss / null.fit.n, np.finfo(float).tiny)
+    missed *= (missed > SIGNIFICANT * math.sqrt(2 / count)) & (count < null.fit.n)
+    # Fewer than one row in `count` holds that share, which implies this much kurtosis.
+    kurtosis = np.maximum(shape.kurtosis, count * missed**2)
 
     doubtful = skew > SIGNIFICANT * math.sqrt(6 / count)
     doubtful |= kurtosis > SIGNIFICANT * math.sqrt(24 / count)
-    return skew * doubtful, kurtosis * doubtful
+    return np.array([skew, kurtosis]) * doubtful
 
 
-def _material(findings: Findings, responses: Array, skew: Array, kurtosis: Array) -> Array:
-    """Those responses for which, by the pilot rows, some candidate's sum is far from normal.
+def _material(signals: _Signals, root: Array, skew: Array, kurtosis: Array) -> Array:
+    """The responses for which, by the pilot rows, some candidate's sum is far from normal.
 
     Σ cᵢ eᵢ has at most the noise's `skew` times Σ |cᵢ|³, and its `kurtosis` times Σ cᵢ⁴.
     """
-    regression = findings.regression
-    pilot = regression.select(responses[:1]).pilot  # They all have the same weights.
-    rows, material = len(pilot.residuals), np.zeros(len(skew), bool)
-    multiplicity = regression.survey.n / rows
+    null, to_z = signals.alternative.null, signals.alternative.scores.to_z
+    material, multiplicity = np.zeros(len(skew), bool), null.fit.n / len(root)
 
-    def decide(batch: Case) -> None:
-        for j, places, found in findings.directions(batch):
-            undecided = ~material[batch.responses[places]]
-            which = batch.responses[places[undecided]]
-            to_z = regression.scores.to_z[:, batch.law.candidates[j].block]
-            c = np.abs(pilot.times(to_z @ found.gradients[:, undecided]))
+    def decide(batch: Array) -> None:
+        for j, places, found in signals.directions(batch):
+            undecided = ~material[batch[places]]
+            which, block = batch[places[undecided]], signals.law.candidates[j].block
+            c = np.abs(null.pilot.times(to_z[:, block] @ found.gradients[:, undecided])) * root
             squares = c * c
             # Σ cᵢ² is 1. At worst, what the pilot lacks of that is in one row.
             hidden = np.maximum(1 - multiplicity * squares.sum(axis=0), 0.0)
@@ -158,68 +127,44 @@ def _material(findings: Findings, responses: Array, skew: Array, kurtosis: Array
             fourth = multiplicity * np.einsum("ij,ij->j", squares, squares) + hidden**2
             material[which] = skew[which] * third + kurtosis[which] * fourth > MATERIAL
 
-    regression.workers.run(decide, list(findings.batches(responses, rows)), "")
+    null.survey.rows.workers.run(decide, _batches(np.flatnonzero(skew + kurtosis), len(root)), "")
     return np.flatnonzero(material)
 
 
-def _cumulants(
-    regression: Regression, scales: NoiseScales, misfit: Misfit, responses: Array
-) -> tuple[Array, Array]:
-    """Every response's absolute skewness and positive kurtosis; 0 but for the ones named."""
-    skew, kurtosis = np.zeros((2, len(scales.grains)))
-    batches = regression.survey.batches(responses)
-    shapes = regression.workers.map(partial(_shape, regression, misfit), batches)
-    for batch, shape in zip(batches, shapes, strict=True):
-        skew[batch], kurtosis[batch] = shape
-    if scales.grains.any():
-        root = np.maximum(regression.select(responses[:1]).pilot.root, _LEAST_ROOT)
-        of_family = scales.grains[responses] * math.sqrt(np.mean(root**-2.0))
-        skew[responses] = np.maximum(skew[responses], of_family)
-    return skew, np.maximum(kurtosis, 0.0)
-
-
-def _influence(regression: Regression, responses: Array, scales: NoiseScales) -> Influence:
-    scores, n = regression.scores, regression.survey.n
-    leverage = Leverage.on(regression.design, scores.to_z, scores.covariance, n)
-    return influence(regression.rows, leverage, regression.residuals.select(responses), scales)
-
-
 def _row_noise(
-    residuals: Residuals, sample: RowSample, design: Array, outliers: Outliers, grains: Array
+    residuals: Residuals, sample: Sample, root: Array, outliers: Outliers, count_sizes: Array
 ) -> RowNoise:
-    """`design` is X at the sample. The other arguments are for the same responses."""
+    """`root` is that of the sample's weights. The other arguments are for the same responses."""
     flat = residuals.count, -1
     sizes, squares = outliers.sizes.reshape(flat), outliers.squares.reshape(flat)
     units = skewness = None
     total = sample.multiplicity.sum()
     if isinstance(residuals, WorkingResiduals):
-        row_grains = grains[:, None] / np.maximum(sample.root, _LEAST_ROOT)
-        skewness = residuals.variance_slopes(sample.block, design).T * row_grains
-        units = np.maximum(row_grains, 1.0)
+        in_rows = count_sizes[:, None] / np.maximum(root.T, _LEAST_ROOT)
+        eta = residuals.with_offset(sample.block, sample.times(residuals.about))
+        skewness, units = residuals.family.variance_slope(eta).T * in_rows, np.maximum(in_rows, 1.0)
         total = units**-2.0 @ sample.multiplicity
     shares = squares / np.maximum(total, squares.sum(axis=1))[:, None]
     return RowNoise(Jumps(sizes, shares), units, skewness)
 
 
-def _ratios(findings: Findings, responses: Array, scales: NoiseScales) -> Array:
-    """ρ for every response and candidate: 1, unless it is one of these responses and beyond."""
-    regression, scores = findings.regression, findings.regression.scores
-    found = _influence(regression, responses, scales[responses])
-    sample = found.sample
-    design = regression.design.at_rows(sample.block, sample.positions)
-    rows = {b.start: _shares_in_z(design, scores, b) * sample.root[:, None] for b in scores.blocks}
+def _ratios(signals: _Signals, responses: Array, scales: NoiseScales) -> Array:
+    """ρ for each candidate and each of these responses: 1, unless it is beyond its crossing."""
+    null, scores = signals.alternative.null, signals.alternative.scores
+    residuals, first = null.residuals.select(responses), null.residuals.select(responses[:1])
+    outliers = count_outliers(null.survey, residuals, scales)
+    sample = with_influential_rows(null.survey, null.pilot, first, scores.to_z, null.fit.gram)
+    root = sample.read(first)[0]
+    rows = {block.start: sample.times(scores.to_z[:, block]) * root for block in scores.blocks}
 
-    ratios = np.ones(findings.beyond.shape)
-    for batch in findings.batches(responses, len(design)):
-        which = batch.responses
-        outliers = found.outliers[np.searchsorted(responses, which)]
-        residuals = regression.residuals.select(which)
-        noise = _row_noise(residuals, sample, design, outliers, scales.grains[which])
-        for j, places, directions in findings.directions(batch):
-            in_block = rows[batch.law.candidates[j].block.start]
-            ratios[which[places], j] = directions.exponent_ratios(
-                in_block, sample.multiplicity, noise[places]
-            )
+    ratios = np.ones((len(signals.beyond), len(responses)))
+    for batch in _batches(np.arange(len(responses)), len(root)):
+        own = residuals.select(batch), sample, root, outliers[batch], scales.count_sizes[batch]
+        noise = _row_noise(*own)
+        for j, places, found in signals.directions(responses[batch]):
+            in_block = rows[signals.law.candidates[j].block.start]
+            ratio = found.exponent_ratios(in_block, sample.multiplicity, noise[places])
+            ratios[j, batch[places]] = ratio
     return ratios
 
 
@@ -231,40 +176,36 @@ def _shrunk(values: Array, ratios: Array, crossings: Array, means: Array) -> Arr
 
 
 def guarded(
-    regression: Regression,
-    search: Search,
-    cases: Sequence[Case],
-    deviations: Array,
-    log_pvalues: Array,
-    misfit: Misfit,
+    alternative: Alternative, law: NullLaw, search: Search, deviations: Array, log_pvalues: Array
 ) -> Array:
-    """The candidates' log p-values, a row for each response, raised as its noise requires.
+    """The candidates' log p-values, a column for each response, raised as its noise requires.
 
-    `deviations` are the noise's standard deviations, as the laws take them.
+    `deviations` are the noise's standard deviations, as the law takes them.
     """
-    residuals, z = regression.residuals, regression.scores.z / deviations
-    grains = deviations / np.sqrt(residuals.weight_factors) * (not residuals.family.gaussian)
-    scales = NoiseScales(deviations, grains)
-
     # Most calls stop at one of three tests, each of which costs more than the one before.
-    small = np.flatnonzero(log_pvalues.min(axis=1) < GUARDED)
+    null, small = alternative.null, np.flatnonzero(log_pvalues.min(axis=0) < GUARDED)
     if not len(small):
         return log_pvalues
-    skew, kurtosis = _cumulants(regression, scales, misfit, small)
-    doubted = np.flatnonzero(skew + kurtosis)
-    if not len(doubted):
+    skew, kurtosis = cumulants = np.zeros((2, len(deviations)))
+    for batch in null.survey.batches(small):
+        cumulants[:, batch] = _shape(null.select(batch), alternative.smooth.select(batch))
+    residuals = null.residuals
+    count_sizes = deviations / np.sqrt(residuals.weight_factors) * (not residuals.family.linear)
+    if not (cumulants.any() or count_sizes.any()):
         return log_pvalues
-    crossings = search.inverse(GUARDED) + np.log([one.prior for one in cases[0].law.candidates])
-    findings = Findings(regression, cases, z, log_pvalues < crossings)
-    responses = _material(findings, doubted, skew, kurtosis)
+
+    root = null.pilot.read(residuals.select(small[:1]))[0]  # They all have the same weights.
+    of_family = count_sizes[small] * math.sqrt(np.mean(np.maximum(root, _LEAST_ROOT) ** -2.0))
+    skew[small] = np.maximum(skew[small], of_family)
+    crossings = search.inverse(GUARDED) + np.log([one.prior for one in law.candidates])
+    z = alternative.scores.z / deviations
+    signals = _Signals(alternative, law, z, log_pvalues < crossings[:, None])
+    responses = _material(signals, root, skew, kurtosis)
     if not len(responses):
         return log_pvalues
 
-    ratios, raised = _ratios(findings, responses, scales), log_pvalues.copy()
-    for case in cases:
-        law, judged = case.law, np.intersect1d(case.responses, responses)
-        if len(judged):
-            values = law.coefficients @ z[:, judged] ** 2
-            shrunk = _shrunk(values, ratios[judged].T, law.quantiles(crossings), law.means)
-            raised[judged] = np.maximum(raised[judged], law.log_tails(shrunk).T)
+    ratios = _ratios(signals, responses, NoiseScales(deviations, count_sizes)[responses])
+    values, raised = law.coefficients @ z[:, responses] ** 2, log_pvalues.copy()
+    shrunk = _shrunk(values, ratios, law.quantiles(crossings), law.means)
+    raised[:, responses] = np.maximum(raised[:, responses], law.log_tails(shrunk))
     return raised

@@ -5,42 +5,41 @@ from dataclasses import replace
 
 import numpy as np
 
-from rpkrr._inference.candidates import Candidate, Candidates, GcvChoice
-from rpkrr._model.regression import Regression
+from rpkrr._inference.alternative import Alternative
+from rpkrr._inference.candidates import Candidate, Candidates
 from rpkrr._model.ridge import require_in_scale
-from rpkrr._model.smoothing import RidgePath, lam_range, log_spaced, minimiser, shrinkage
+from rpkrr._model.smoothing import RidgePath, lam_range, log_spaced, shrinkage
 from rpkrr._model.spectrum import Spectrum
+from rpkrr._model.terms import SketchedKernel
 from rpkrr._runtime.types import Array
 
 # The scan's constants trade power among shapes, never size. studies/power.py checks them.
 #: Each λ of the scan has this many times the degrees of freedom of the one before.
-SCAN_RATIO = 1.7
-#: The same for one column among several, where more λ would cost more time than they gain power.
-PART_RATIO = 2.3
-#: The scan ends at this many degrees of freedom, or at this share of the sketch's.
-SCAN_DIMENSION, SCAN_SHARE = 256, 0.75
+SCAN_RATIO = 2.0
+#: The scan ends at this share of the sketch's degrees of freedom.
+SCAN_SHARE = 0.75
 #: The smoothest λ has prior 1 and the others this, since a plain trend is the commonest signal.
 ROUGH_PRIOR = 0.5
 #: A simulation repeats GCV's choice on this many λ. studies/calibration.py checks its size.
 GCV_GRID = 32
 
 
-def candidate(regression: Regression, term: int, lam: float, prior: float = 1.0) -> Candidate:
-    spectrum = regression.spectra[term]
+def candidate(alternative: Alternative, j: int, lam: float) -> Candidate:
+    """Of the j-th component."""
+    spectrum = alternative.spectra[j]
     require_in_scale(spectrum, lam)
     d = shrinkage(spectrum.mu, np.array(lam))
-    return Candidate(float(lam), regression.scores.blocks[term], d, prior, term)
+    return Candidate(float(lam), alternative.scores.blocks[j], d, component=j)
 
 
-def rate(regression: Regression, term: int) -> float:
-    """The paper's rate for testing, in this kernel's units."""
-    null, trace = regression.null, float(regression.spectra[term].mu.sum())
-    kernel = regression.tested[term].kernel
-    assert kernel is not None  # A term without one is classical, and has no λ.
-    return kernel.rate(null.n, trace, null.weight / null.n)
+def rate(alternative: Alternative, j: int) -> float:
+    """The paper's rate for testing, in the units of the j-th component's kernel."""
+    fit, term = alternative.null.fit, alternative.components[j].term
+    assert isinstance(term, SketchedKernel)
+    return term.kernel.rate(fit.n, float(alternative.spectra[j].mu.sum()), fit.weight / fit.n)
 
 
-def scan_grid(spectrum: Spectrum, dof: int, ratio: float = SCAN_RATIO) -> Array:
+def scan_grid(spectrum: Spectrum, dof: int) -> Array:
     """λ whose statistics have evenly spaced log degrees of freedom, so that none is wasted."""
     mu, variances = spectrum.mu, spectrum.variances
     smoothest, roughest = lam_range(mu, variances, dof, 2)
@@ -54,51 +53,59 @@ def scan_grid(spectrum: Spectrum, dof: int, ratio: float = SCAN_RATIO) -> Array:
 
     # Stop just short of where they level off, so that they can be inverted.
     least = log_dof[0]
-    most = min(math.log(min(SCAN_SHARE * spectrum.rank, SCAN_DIMENSION)), log_dof[-1] - 0.01)
+    most = min(math.log(SCAN_SHARE * spectrum.rank), log_dof[-1] - 0.01)
     if most < least + 0.1:  # Every λ gives much the same statistic.
         return grid[:1]
-    steps = math.ceil((most - least) / math.log(ratio))
+    steps = math.ceil((most - least) / math.log(SCAN_RATIO))
     targets = least + np.arange(steps + 1) * ((most - least) / steps)
     lams = np.exp(np.interp(targets, log_dof, np.log(grid)))
     lams[0] = grid[0]
     return lams
 
 
-def _term_scan(regression: Regression, j: int) -> list[Candidate]:
-    term, spectrum = regression.tested[j], regression.spectra[j]
-    if term.classical:
+def _scan_of(alternative: Alternative, j: int) -> list[Candidate]:
+    component, spectrum = alternative.components[j], alternative.spectra[j]
+    block, prior = alternative.scores.blocks[j], component.prior
+    if component.classical:
         # At λ = 0 the statistic is the sum of squares that the term explains.
-        return [Candidate(0.0, regression.scores.blocks[j], np.ones(spectrum.rank), term.prior, j)]
-    ratio = SCAN_RATIO if term.whole else PART_RATIO
-    lams, block = scan_grid(spectrum, regression.null.dof, ratio), regression.scores.blocks[j]
-    priors = [term.prior] + [ROUGH_PRIOR * term.prior] * (len(lams) - 1)
+        return [Candidate(0.0, block, np.ones(spectrum.rank), prior, j)]
+    lams = scan_grid(spectrum, alternative.null.fit.dof)
+    priors = [prior] + [ROUGH_PRIOR * prior] * (len(lams) - 1)
     each = zip(lams.tolist(), shrinkage(spectrum.mu, lams), priors, strict=True)
     return [Candidate(lam, block, d, prior, j) for lam, d, prior in each]
 
 
-def scan(regression: Regression) -> Candidates:
-    live = [j for j, spectrum in enumerate(regression.spectra) if spectrum.rank]
-    found = [one for j in live for one in _term_scan(regression, j)]
+def _scan(alternative: Alternative) -> Candidates:
+    live = [j for j, spectrum in enumerate(alternative.spectra) if spectrum.rank]
+    found = [one for j in live for one in _scan_of(alternative, j)]
     greatest = max(one.prior for one in found)
     if greatest != 1:
         found = [replace(one, prior=one.prior / greatest) for one in found]
     return Candidates(found)
 
 
-def _gcv(regression: Regression) -> Candidates:
-    null, mu = regression.null, regression.spectra[0].mu
-    variances = regression.spectra[0].variances
-    path = RidgePath(mu, variances, regression.scores.z.T, null.rss, null.n, null.dof)
-    best = minimiser(path.gcv, lam_range(mu, variances, null.dof))
-    grid = lam_range(mu, variances, null.dof, GCV_GRID)
-    choice = GcvChoice([candidate(regression, 0, lam) for lam in best], variances, null.dof)
-    return Candidates([candidate(regression, 0, lam) for lam in grid], choice)
+def _gcv(alternative: Alternative) -> Candidates:
+    fit, mu, variances = (
+        alternative.null.fit,
+        alternative.spectra[0].mu,
+        alternative.spectra[0].variances,
+    )
+    best = RidgePath(mu, variances, alternative.scores.z.T, fit.rss, fit.n, fit.dof).best("gcv")
+    grid = lam_range(mu, variances, fit.dof, GCV_GRID)
+    searched, chosen = ([candidate(alternative, 0, lam) for lam in lams] for lams in (grid, best))
+    return Candidates(searched, chosen, (variances, fit.dof))
 
 
-def candidates(regression: Regression, lam: float | str) -> Candidates:
-    if lam == "scan" or regression.tested[0].classical:
-        return scan(regression)
+def candidates(lam: float | str, alternative: Alternative) -> Candidates:
+    if lam == "scan" or alternative.components[0].classical:
+        return _scan(alternative)
     if lam == "gcv":
-        return _gcv(regression)
-    value = rate(regression, 0) if lam == "rate" else float(lam)
-    return Candidates([candidate(regression, 0, value)])
+        return _gcv(alternative)
+    if lam == "rate":
+        return Candidates([candidate(alternative, 0, rate(alternative, 0))])
+    # Responses may share weights that are their own but for a factor, which scales λ too.
+    factors = alternative.null.residuals.weight_factors
+    if (factors == 1).all():
+        return Candidates([candidate(alternative, 0, float(lam))])
+    chosen = [candidate(alternative, 0, float(lam) / factor) for factor in factors]
+    return Candidates(chosen[:1], chosen)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpkrr._ext import linalg, loops, search, tail
-from rpkrr._inference.joint_law import JointLaw
+from rpkrr._inference.law import NullLaw
 from rpkrr._inference.window import Window
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.workers import Workers
@@ -83,7 +83,7 @@ class Sampler:
     """
 
     def __init__(
-        self, law: JointLaw, priors: Array, selection: Selection | None, workers: Workers
+        self, law: NullLaw, priors: Array, selection: Selection | None, workers: Workers
     ) -> None:
         # A candidate without variance never rejects.
         live = law.weights[:, 0] > 0

@@ -5,34 +5,31 @@ import math
 import numpy as np
 
 from rpkrr._ext import linalg
+from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.candidates import Candidates
-from rpkrr._inference.joint_law import JointLaw
+from rpkrr._inference.law import NullLaw
 from rpkrr._inference.search import Search, gcv_selection
-from rpkrr._model.regression import Regression
 from rpkrr._model.spectrum import ABSORBED
 from rpkrr._runtime.types import Array
 
 #: 32,768 draws in all hold the standard error to 0.003.
 _BATCHES, _DRAWS = 8, 4096
-#: The search's price changes slowly with the level, so a few fixed-point steps invert it.
-_STEPS = 6
 
 
 def power(
-    regression: Regression, candidates: Candidates, variance: float, known: bool, level: float
+    alternative: Alternative, candidates: Candidates, variance: float, known: bool, level: float
 ) -> Array:
-    """The regression's responses are the means, without noise."""
-    null, workers = regression.null, regression.workers
-    covariance, dof = regression.scores.covariance, 0 if known else null.dof
+    """The null's responses are the means, without noise."""
+    null, workers = alternative.null.fit, alternative.null.survey.rows.workers
+    covariance, dof = alternative.scores.covariance, 0 if known else null.dof
     selection = gcv_selection(candidates)
 
     # The test rejects if a candidate's own p-value is below the level that the search makes α.
-    law = JointLaw(candidates.searched, covariance, dof)
+    law = NullLaw(candidates.searched, covariance, dof)
     search = Search(law, workers, selection)
-    log_p = math.log(level)
-    for _ in range(_STEPS):
-        log_p = min(log_p + math.log(level) - search.adjust(log_p), -1e-6)
-    own_log_p = log_p - np.array([one.handicap for one in candidates.searched])
+    own_log_p = search.inverse(math.log(level)) - np.array(
+        [one.handicap for one in candidates.searched]
+    )
     thresholds = law.quantiles(own_log_p)[:, None]
 
     # z is `root` times independent coordinates. Each mean has a part among those, and a squared
@@ -40,7 +37,7 @@ def power(
     values, vectors = linalg.eigh(covariance)
     live = np.flatnonzero(values > ABSORBED * values[-1])[-null.dof :]
     root = vectors[:, live] * np.sqrt(values[live])
-    means = (root / values[live]).T @ regression.scores.z / math.sqrt(variance)
+    means = (root / values[live]).T @ alternative.scores.z / math.sqrt(variance)
     beyond = np.maximum(null.rss / variance - np.sum(means**2, axis=0), 0.0)
     spare = null.dof - len(live)
 

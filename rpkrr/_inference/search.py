@@ -7,12 +7,11 @@ numbers its equations, and the study `search` checks the constants.
 """
 
 import math
-from typing import overload
 
 import numpy as np
 
 from rpkrr._inference.candidates import Candidates
-from rpkrr._inference.joint_law import JointLaw
+from rpkrr._inference.law import NullLaw
 from rpkrr._inference.overlap import Sampler, Selection
 from rpkrr._inference.window import Window
 from rpkrr._runtime.caching import cached_property
@@ -45,8 +44,8 @@ def gcv_selection(candidates: Candidates, rest: float | None = None) -> Selectio
     """GCV's rule, if it chose among these candidates. `rest` is as in `Selection`."""
     if candidates.gcv is None:
         return None
-    d, dof = candidates.shrinkages, candidates.gcv.dof
-    return Selection(d * (2 - d), (dof - d @ candidates.gcv.variances) ** 2, dof, rest)
+    d, (variances, dof) = np.array([one.d for one in candidates.searched]), candidates.gcv
+    return Selection(d * (2 - d), (dof - d @ variances) ** 2, dof, rest)
 
 
 class Search:
@@ -56,7 +55,7 @@ class Search:
     on the others that it is given.
     """
 
-    def __init__(self, law: JointLaw, workers: Workers, selection: Selection | None = None) -> None:
+    def __init__(self, law: NullLaw, workers: Workers, selection: Selection | None = None) -> None:
         self.law, self._workers, self._selection = law, workers, selection
         priors = np.array([one.prior for one in law.candidates])
         self._log_largest_prior = math.log(priors.max())
@@ -93,16 +92,12 @@ class Search:
             # The least p-value over prior is no greater than the likeliest candidate's.
             self._log_tries[k] = math.log(tries if self._selection else max(tries, 1.0))
 
-    @overload
-    def adjust(self, log_p: float) -> float: ...
-    @overload
-    def adjust(self, log_p: Array) -> Array: ...
-    def adjust(self, log_p: float | Array) -> float | Array:
+    def adjust(self, log_p: Array) -> Array:
         """Turn the log of the p-value over prior that was found into the search's log p-value."""
         log_p = np.minimum(log_p + self._log_largest_prior, 0.0)
         if len(self._priors) > 1 and self.law.weights.any():
             log_p = _sidak(log_p, self._log_tries_at(-log_p))
-        return log_p if np.ndim(log_p) else float(log_p)
+        return log_p
 
     def inverse(self, log_p: float) -> float:
         """What `adjust` turns into this log p-value. τ changes so slowly that two steps suffice."""

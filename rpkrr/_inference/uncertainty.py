@@ -13,7 +13,7 @@ KNOWN = 1e12
 
 
 @dataclass(frozen=True, eq=False)
-class Influence(Stored, tag="influence"):
+class GroupInfluence(Stored, tag="influence"):
     """The directions in which single groups have leverage on one response's fit, a row each.
 
     Under independent noise a contrast c has the variance Σ c² / `precision`, of which
@@ -56,7 +56,7 @@ class Uncertainty(Stored, tag="uncertainty"):
 
     covariance: Array
     dof: Array
-    influence: tuple[Influence | None, ...] = ()
+    influence: tuple[GroupInfluence | None, ...] = ()
 
     def standard_errors(self, contrasts: Array) -> Array:
         """√(cᵀ covariance c) for each row c, with a column for each response."""

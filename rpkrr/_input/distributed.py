@@ -206,7 +206,7 @@ class DaskRows(Rows):
         self._passes.order_varies |= not first.same_order(checked.fingerprint)
         return checked.result
 
-    def _require_fixed_order(self, label: str) -> None:
+    def require_fixed_order(self, label: str) -> None:
         if self._passes.order_varies:
             raise ValueError(
                 f"{self._reader.rules.name('x')} gives its rows in another order at each read, but "
@@ -227,9 +227,9 @@ class DaskRows(Rows):
             return self._pass(function, combine, label)
         if self._passes.first is None:
             self._pass(_nothing, _nothing, "checking the order of the rows")
-        self._require_fixed_order(label)
+        self.require_fixed_order(label)
         result = self._pass(function, combine, label)
-        self._require_fixed_order(label)
+        self.require_fixed_order(label)
         return result
 
     def sample(self, positions: Array) -> tuple[Block, Array]:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from types import MappingProxyType
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -36,7 +36,7 @@ MIN_PART_ROWS, MAX_PART_ROWS = 2**14, 2**20
 SUMS_BYTES = 2**26
 
 
-def add(total: list[Array], more: list[Array]) -> list[Array]:
+def add(total: list[Any], more: list[Any]) -> list[Any]:
     """Combine the sums of two parts. Neither changes, since a scheduler may retry."""
     return [a + b for a, b in zip(total, more, strict=True)]
 
@@ -140,6 +140,9 @@ class Rows(ABC):
         `sum_bytes` is about the size of one result. A pass whose result depends on the order of
         the rows must say `ordered`, and is refused if they have no fixed order.
         """
+
+    def require_fixed_order(self, label: str) -> None:  # noqa: B027
+        """Refuse the step of this name if the passes so far gave the rows in different orders."""
 
     def surveyed(
         self, spans: list[Span], encodings: dict[str, Encoding], numbering: Numbering

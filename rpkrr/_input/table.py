@@ -38,18 +38,28 @@ class Block:
     """Complete rows: one float64 matrix for each argument, which is a CSR array if that is sparse.
 
     `position` counts the complete rows before this block, so that nothing depends on where
-    the omitted rows were or on how the data are partitioned.
+    the omitted rows were or on how the data are partitioned. Rows that are not neighbours have
+    a position each.
     """
 
     values: dict[str, Array]
-    position: int = 0
+    position: Any = 0
 
     def __len__(self) -> int:
         return len(self.x)
 
     def __getitem__(self, rows: slice | Array) -> "Block":
-        start = (rows.start or 0) if isinstance(rows, slice) else 0
-        return Block({name: v[rows] for name, v in self.values.items()}, self.position + start)
+        if isinstance(rows, slice) and isinstance(self.position, int):
+            position: Any = self.position + (rows.start or 0)
+        else:
+            position = self.positions[rows]
+        return Block({name: v[rows] for name, v in self.values.items()}, position)
+
+    @property
+    def positions(self) -> Array:
+        if isinstance(self.position, np.ndarray):
+            return self.position
+        return self.position + np.arange(len(self), dtype=np.int64)
 
     @property
     def x(self) -> Array:

@@ -1,6 +1,6 @@
-"""From the caller's question to a fitted weighted regression, held as small matrices.
+"""From lists of terms to fitted weighted regressions, held as small matrices.
 
-`hypotheses` and `terms` say which columns the null model has and which are tested. `regression`
-runs the pass and fits the null (`null_fit`), `spectrum` diagonalises each tested kernel, and
-`ridge` fits the curve with λ from `smoothing`.
+`terms` says what a term is, and `term_lists` which terms a call asks for. A `model` lays them out
+as a design matrix. `working_model` makes the passes and `irls` repeats them for a family. `nulls`
+and `fits` choose the penalties, and grow the terms until `adequacy` finds nothing missed.
 """

@@ -64,9 +64,9 @@ def count_copies(x: Array, y: Array) -> Array:
 
 
 def copies_in(survey: Survey, responses: Array) -> Array:
-    """`count_copies`, if the pilot is all the rows. No sketch can interpolate more than those."""
+    """`count_copies` in the pilot. No sketch can interpolate many more rows than that holds."""
     pilot = survey.pilot
-    if len(pilot) < survey.n or not survey.has_ties:
+    if not survey.has_ties:
         return np.zeros(len(responses))
     batches = survey.batches(responses)
     return np.concatenate([count_copies(pilot.x, pilot.responses(some)) for some in batches])

@@ -1,24 +1,82 @@
-"""The dispersion by which a family's test judges its scores.
+"""How much the noise varies: a family's dispersion φ, and the negative binomial's θ."""
 
-Pearson's estimate counts every row alike, though a score weighs each by its working weight. With
-sparse counts it then hangs on the rare event in a row of tiny mean, and is usually too small. It is
-too small also where the rows of large mean are the more overdispersed. So the test weighs the
-squared Pearson residuals as the scores do: for Poisson counts, Σ (y − μ)² / Σ μ.
-"""
-
+import math
 from functools import partial
 
 import numpy as np
+import scipy.special
 
 from rpkrr._input.table import Block
-from rpkrr._model.regression import Regression
-from rpkrr._model.residuals import Residuals
-from rpkrr._passes.totals import total
+from rpkrr._model.residuals import Residuals, WorkingResiduals
+from rpkrr._model.working_model import Regression
+from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Array
+from rpkrr._runtime.warnings import warn
 
-#: Weights count only up to this quantile, so that the estimate never rests on a few heavy rows.
-#: studies/families.py checks it.
+#: In a test's dispersion, weights count only up to this quantile, so that it never rests on a few
+#: heavy rows.
 _CAP_QUANTILE = 0.9
+#: On fewer degrees of freedom, a signal in counts cannot be told from overdispersion.
+_FEW_DOF = 10
+#: Fixed effects that take a share s of the rows make a logit's scores vary 1 / (1 − s) times as much
+#: as the likelihood says. Below this share that is left alone, and the test is the textbook's.
+_SLIGHT_SHARE = 0.05
+#: Counts whose variance exceeds their mean by a smaller share are Poisson, and θ is infinite.
+_POISSON = 1e-4
+
+
+def _theta_sums(at: WorkingResiduals, block: Block) -> Array:
+    """Σw((y − μ)² − y), Σwμ², Σwμ, and the log likelihood's two derivatives in θ."""
+    mu = at.family.mean(at.predictor(block, at.design.rows(block))[:, 0])
+    y, theta = block.responses(at.responses)[:, 0], at.family.theta
+    w = np.ones(len(y)) if block.weights is None else block.weights
+    moments = [w @ ((y - mu) ** 2 - y), w @ mu**2, w @ mu]
+    if theta == math.inf:
+        return np.array([*moments, 0.0, 0.0])
+    some, excess = y > 0, (mu - y) / (mu + theta)
+    psi, zeta = scipy.special.psi, partial(scipy.special.zeta, 2)  # ζ(2, x) is ψ′(x).
+    slope = w[some] @ (psi(y[some] + theta) - psi(theta)) + w @ (excess - np.log1p(mu / theta))
+    curvature = w[some] @ (zeta(y[some] + theta) - zeta(theta))
+    curvature += w @ ((mu / theta - excess) / (mu + theta))
+    return np.array([*moments, slope, curvature])
+
+
+def next_theta(survey: Survey, at: WorkingResiduals) -> float:
+    """Newton's step in log θ for the likelihood at these means (Lawless, 1987).
+
+    From θ = ∞ it is the moment estimate, whose numerator is the likelihood's slope in 1/θ there.
+    """
+    excess, squares, means, slope, curvature = survey.total(
+        partial(_theta_sums, at), at.design.step
+    )
+    theta = at.family.theta
+    if theta == math.inf:
+        theta = squares / excess if excess > 0 else math.inf
+    else:
+        slope, curvature = theta * slope, theta * slope + theta**2 * curvature
+        # Far from its maximum the likelihood is not concave, so no step is longer than 1.
+        theta *= math.exp(slope / max(-curvature, abs(slope), np.finfo(float).tiny))
+    return float(theta) if squares / theta > _POISSON * means else math.inf
+
+
+def _skew_sum(at: WorkingResiduals, block: Block) -> Array:
+    rows = at.design.rows(block)
+    slopes = at.family.variance_slope(at.predictor(block, rows))
+    return np.einsum("ij,ij->j", slopes, at.at(block, rows).values)
+
+
+def fletcher(regression: Regression, residuals: Residuals, pearson: Array) -> Array:
+    """Pearson's estimate over 1 + the mean of V′(μ)(y − μ)/V(μ), after Fletcher (2012).
+
+    An event where the mean is tiny would rule Pearson's estimate, and swells the divisor alike.
+    `residuals` are the fit's. Families that are not of counts keep Pearson's.
+    """
+    if not (isinstance(residuals, WorkingResiduals) and residuals.family.distribution.counts):
+        return pearson
+    survey, certain = regression.survey, regression.working.sums.certain
+    # A row whose y is certain adds −1 to the sum, and is not among those counted.
+    total = survey.total(partial(_skew_sum, residuals), residuals.design.step) + certain
+    return pearson / np.maximum(1 + total / max(survey.n - certain, 1), 0.1)
 
 
 def _squares(residuals: Residuals, cap: float, block: Block) -> Array:
@@ -39,19 +97,48 @@ def _squares(residuals: Residuals, cap: float, block: Block) -> Array:
     return np.array([squares, np.full(residuals.count, v.sum())])
 
 
-def score_dispersion(regression: Regression, unexplained: Array) -> Array:
-    """Each response's estimate. `unexplained` is the part of its squares that a fit leaves.
+def of_scores(null: Regression, unexplained: Array) -> tuple[Array, int]:
+    """The dispersion by which a test judges each response's scores, and its dof; 0 if it is known.
 
-    Only that part is weighed anew, since the test's law needs the signal's squares in the total.
+    `unexplained` is the part of each one's squares that a smooth leaves.
     """
-    null, residuals, survey = regression.null, regression.residuals, regression.survey
-    if residuals.family.gaussian:
-        return null.rss / null.dof
-    weights = regression.select(np.arange(1)).pilot.root ** 2
+    working, fit, ones = null.working, null.fit, np.ones(len(unexplained))
+    outcome, problem = working.outcome, working.problem
+    if outcome.noise_var is None and working.variance is not None and outcome.family.bounded:
+        free = fit.n - problem.spent - problem.to_fixed.shape[1]
+        return ones * max((1 - _SLIGHT_SHARE) * (fit.n - working.sums.certain) / free, 1.0), 0
+    if working.variance is not None:
+        return ones * working.variance, 0
+    if outcome.family.distribution.counts and fit.dof < _FEW_DOF and _whole_numbers(null):
+        warn(
+            f"the null model leaves {fit.dof} degrees of freedom, too few to estimate the "
+            "dispersion, so the test takes it as 1; give noise_var if it is greater"
+        )
+        return ones, 0
+    return _weighted_pearson(null, unexplained), fit.dof
+
+
+def _whole_numbers(null: Regression) -> bool:
+    pilot = null.survey.pilot
+    counts = pilot.responses(null.responses) * pilot.values.get("weights", 1.0)
+    return np.allclose(counts, counts.round(), rtol=0, atol=1e-6)
+
+
+def _weighted_pearson(null: Regression, unexplained: Array) -> Array:
+    """A score weighs each row by its working weight, and so does this estimate.
+
+    For Poisson counts it is Σ (y − μ)² / Σ μ. Only the unexplained squares are weighed anew, since
+    the test's law needs the signal's squares in the total.
+    """
+    fit, residuals, survey = null.fit, null.residuals, null.survey
+    if residuals.family.linear:
+        return fit.rss / fit.dof
+    weights = null.pilot.read(residuals.select(np.arange(1)))[0] ** 2
     if weights.min() == weights.max():
-        return null.rss / null.dof
-    cap = float(np.quantile(weights, _CAP_QUANTILE))
-    step = None if survey.pilot.has_sparse_y and residuals.scales_y else residuals.design.step
-    squares, weight = total(survey, partial(_squares, residuals, cap), step)
-    ratio = (squares / weight) / (null.rss / null.n)
-    return (null.rss + (ratio - 1) * np.minimum(unexplained, null.rss)) / null.dof
+        return fit.rss / fit.dof
+    live = 1 - null.working.sums.certain / fit.n
+    cap = float(np.quantile(weights, 1 - live * (1 - _CAP_QUANTILE)))
+    step = None if survey.has_sparse_y and residuals.scales_y else residuals.design.step
+    squares, weight = survey.total(partial(_squares, residuals, cap), step)
+    ratio = (squares / weight) / (fit.rss / (live * fit.n))
+    return (fit.rss + (ratio - 1) * np.minimum(unexplained, fit.rss)) / fit.dof

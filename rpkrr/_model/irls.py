@@ -1,236 +1,230 @@
-"""Fit a family's model by iteratively reweighted least squares: first the pilot, then every row.
+"""Fit a family's model to one response, by iteratively reweighted least squares.
 
-Each pass gives the cross products of the working response, on which the step and any λ are found.
-This is the performance iteration of Gu (1992), as in Wood, Goude and Shaw (2015).
+Each pass gives a working model, on which the step and any λ are found. This is the performance
+iteration of Gu (1992), as in Wood, Goude and Shaw (2015).
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import TypeAlias
+from dataclasses import replace
 
 import numpy as np
 
 from rpkrr._ext import linalg
-from rpkrr._input.table import Block
-from rpkrr._model.null_fit import NullSpace
-from rpkrr._model.regression import Problem
+from rpkrr._model import dispersion, penalties
+from rpkrr._model.copies import copies_in
+from rpkrr._model.least_squares import LeastSquares, Penalties
+from rpkrr._model.model import Model
+from rpkrr._model.outcome import Outcome
+from rpkrr._model.penalties import Smoothing
 from rpkrr._model.residuals import WorkingResiduals
-from rpkrr._model.terms import Model
+from rpkrr._model.working_model import WorkingModel
 from rpkrr._passes.cross_products import CrossProducts
 from rpkrr._passes.levels import main_pass
-from rpkrr._passes.survey import Survey
-from rpkrr._passes.totals import total
 from rpkrr._runtime.types import Array
 
-#: The last step's root mean square in η. Its error is about the square of that. An estimated λ is
-#: known to no better than the second figure, so more passes would add nothing.
-EXACT, ESTIMATED = 1e-7, 1e-3
-#: The same for a start, which need be no closer to its sample's fit than that is to the whole's.
-_ROUGH = 3e-2
+#: A fit has converged when its next step has this root mean square in η. The step is still taken,
+#: and its error is about the square of that. An estimated λ is known to no better than the second
+#: figure. The third serves an undersmoothed null, and a start.
+EXACT, ESTIMATED, ROUGH = 1e-7, 1e-3, 1e-2
 _MOST_PASSES = 60
-#: After this many steps the penalties are held, in case they and the weights chase each other.
-_FREE_STEPS = 15
+#: After this many the penalties are held, in case they and the weights chase each other.
+_FREE_PASSES = 15
 #: Under separation the information in some direction falls by a factor e at each step. It is
 #: falling while it more than halves, and gone at this share of what it was.
 _VANISHED = 1e-7
 #: The most that one step may raise η, where an overshoot would cost as many steps to undo.
 _LARGEST_RISE = 4.0
-#: θ is settled when Pearson's statistic is within the same share of its degrees of freedom. That
-#: takes two to five rounds.
-_THETA_ROUNDS = 20
-#: After this many the penalties and the dof are held. The dof is rounded, so it and θ may cycle.
-_FREE_ROUNDS = 5
 #: From a start that was fitted to this many rows for each coefficient, two passes usually converge,
 _ROWS_PER_COEFFICIENT = 100
 #: and its own three or four steps cost less than the pass saved if it has this share of the rows.
 _START_SHARE = 1 / 16
 
 
-@dataclass(frozen=True)
-class Step:
-    """The fit to a working response: coefficients of X, the penalties used, and the dof left."""
-
-    coef: Array
-    penalties: Array
-    dof: float
+def linearised(outcome: Outcome, model: Model, at: WorkingResiduals) -> WorkingModel:
+    """Make a pass. The terms go back into the response, since a penalty is on the whole of each."""
+    sums, curves = main_pass(outcome.survey, at), at.about.copy()
+    curves[model.design.constant :] = 0.0
+    return WorkingModel.of(outcome, model, at.less(-curves), sums.plus(curves))
 
 
-#: Fits the sums of a null space. It is given the step before, and whether to keep its penalties.
-Solver: TypeAlias = Callable[[NullSpace, Step | None, bool], Step]
+class _Step:
+    """From the point about which a model was made linear to that working model's fit.
 
+    X's coefficients change by `move`, and the absorbed levels' effects by `of_levels`.
+    """
 
-@dataclass(frozen=True)
-class Iterated:
-    """The last pass. `residuals` are those whose sums `space` holds, with the curves left in."""
+    def __init__(self, working: WorkingModel) -> None:
+        residuals, levels = working.residuals, working.sums.levels
+        assert isinstance(residuals, WorkingResiduals)
+        coef = working.problem.fit(working.penalties).coef
+        self.working, self.origin = working, residuals.moved(residuals.about)
+        self.move = residuals.coef + coef - residuals.about
+        self.sums = working.sums.plus(residuals.coef - residuals.about)
+        self.of_levels = None if levels is None else levels.residuals - levels.design @ coef
 
-    residuals: WorkingResiduals
-    space: NullSpace
-    step: Step
-    converged: bool
-    separated: bool
+    def taken(self, share: float = 1.0) -> WorkingResiduals:
+        at = self.origin.moved(self.origin.about + share * self.move)
+        return at if self.of_levels is None else at.with_levels(share * self.of_levels)
 
     @property
-    def coef(self) -> Array:
-        return self.residuals.coef + self.step.coef
+    def _between(self) -> float:
+        """The weighted sum of squares of the change in the levels' means of η."""
+        levels = self.sums.levels
+        return float(levels.weights @ levels.residuals[:, 0] ** 2) if levels else 0.0
 
     @property
-    def at_fit(self) -> WorkingResiduals:
-        """The working residuals about the fit itself."""
-        residuals, levels = self.residuals, self.space.sums.levels
-        if levels is not None:
-            residuals = residuals.with_levels(levels.residuals - levels.design @ self.step.coef)
-        return residuals.moved(self.coef)
+    def squares(self) -> float:
+        """The weighted sum of squares of the change in η."""
+        return float(self.move[:, 0] @ self.sums.gram @ self.move[:, 0]) + self._between
+
+    def at_pilot(self) -> Array:
+        """The change in η at the pilot rows, less its mean within any absorbed level."""
+        return self.working.pilot.times(self.move)
+
+    def first_share(self) -> float:
+        """Without a canonical link the deviance is linear far above y, and allows an overshoot."""
+        if self.origin.family.distribution.canonical:
+            return 1.0
+        levels = self.sums.levels
+        rise = self.at_pilot().max() + (levels.residuals.max() if levels else 0.0)
+        return _LARGEST_RISE / max(float(rise), _LARGEST_RISE)
+
+    def descends(self, share: float, after: CrossProducts) -> bool:
+        """Whether this share of the step lowered the penalised deviance.
+
+        For the move m, a quadratic deviance would fall by 2mᵀXᵀWr − mᵀGm, and the penalised one by
+        at least (2 / share − 1) mᵀGm. So the true deviance may exceed the quadratic by that much.
+        """
+        before, curvature = self.sums, share**2 * self.squares
+        slope = share * (float(self.move[:, 0] @ before.cross[:, 0]) + self._between)
+        quadratic = before.deviance - 2 * slope + curvature
+        rounding = 1e-10 * (abs(before.deviance) + before.gram.diagonal().max())
+        return after.deviance <= quadratic + (2 / share - 1) * curvature + rounding
 
 
-def products(survey: Survey, residuals: WorkingResiduals) -> CrossProducts:
-    return main_pass(survey, residuals.design, residuals, at_hand=len(survey.pilot) == survey.n)
+def at_fit(working: WorkingModel) -> WorkingResiduals:
+    """The working residuals about the fit itself."""
+    return _Step(working).taken()
 
 
-def with_curves(
-    residuals: WorkingResiduals, sums: CrossProducts
-) -> tuple[WorkingResiduals, CrossProducts]:
-    """Put the curves back into the working response, since a penalty is on the whole of each."""
-    curves = residuals.about.copy()
-    curves[residuals.design.constant :] = 0.0
-    return residuals.less(-curves), sums.plus(curves)
+def _tolerance(problem: LeastSquares, smoothing: Smoothing) -> float:
+    if not smoothing.estimates(problem):
+        return EXACT
+    return ROUGH if smoothing.null else ESTIMATED
 
 
-def _least_information(first: NullSpace, now: NullSpace) -> float:
-    """The least ratio of information on an unpenalised direction, between now and the start."""
-    ratios = first.to_fixed.T @ now.gram[: now.fixed, : now.fixed] @ first.to_fixed
-    return float(linalg.eigh(ratios, False)[0][0]) if len(ratios) else 1.0
-
-
-def _between_levels(sums: CrossProducts) -> float:
-    """The weighted sum of squares of a full step in the absorbed levels' means."""
-    return float(sums.levels.weights @ sums.levels.residuals[:, 0] ** 2) if sums.levels else 0.0
-
-
-def _descends(before: CrossProducts, after: CrossProducts, move: Array, share: float) -> bool:
-    """Whether this `share` of a full step lowered the penalised deviance.
-
-    For the move m, a quadratic deviance would fall by 2mᵀXᵀWr − mᵀGm, and the penalised one by at
-    least (2 / share − 1) mᵀGm. So the true deviance may exceed the quadratic by that much.
-    """
-    between = _between_levels(before)
-    curvature = float(move @ before.gram @ move) + share**2 * between
-    slope = float(move @ before.cross[:, 0]) + share * between
-    quadratic = before.deviance - 2 * slope + curvature
-    rounding = 1e-10 * (abs(before.deviance) + before.gram.diagonal().max())
-    return after.deviance <= quadratic + (2 / share - 1) * curvature + rounding
-
-
-def _first_share(problem: Problem, at: WorkingResiduals, sums: CrossProducts, move: Array) -> float:
-    """The share of the step to try first.
-
-    Far above y, the gamma's and the negative binomial's deviance is linear in η. So it does not
-    refuse a step that overshoots, and each later step comes back by only 1.
-    """
-    if at.family.name not in ("gamma", "negative_binomial"):
-        return 1.0
-    rise = float(problem.at_pilot(move).max())
-    if (levels := sums.levels) is not None:
-        rise += float((levels.residuals - levels.design @ move).max())
-    return _LARGEST_RISE / max(rise, _LARGEST_RISE)
-
-
-def _iterate(
-    survey: Survey,
-    model: Model,
-    at: WorkingResiduals,
-    solve: Solver,
-    tolerance: float,
-    step: Step | None,
-    hold: bool,
-) -> Iterated:
-    sums, problem = products(survey, at), Problem(survey, model)
-    first, information, passes = None, 1.0, 1
+def _iterate(working: WorkingModel, smoothing: Smoothing, tolerance: float) -> WorkingModel:
+    outcome, model, first = working.outcome, working.model, working.problem
+    copies = 0.0 if smoothing.null else copies_in(outcome.survey, working.responses)[0]
+    chosen: Penalties | None = working.penalties or None
+    used, passes, information = smoothing.held, 1, np.ones(first.to_fixed.shape[1])
     while True:
-        survey.rows.workers.check()
-        residuals, working = with_curves(at, sums)
-        space = problem.space(residuals, working)
-        first = first or space
-        step = solve(space, step, hold or passes > _FREE_STEPS)
-        move = residuals.coef + step.coef - at.about
+        problem = working.problem
+        if used is None or (smoothing.held is None and passes <= _FREE_PASSES):
+            used = chosen = penalties.reml(
+                problem, 0, working.variance, copies, smoothing.lam, chosen
+            )
+            if smoothing.null:
+                used = penalties.Undersmoothing.of(problem).lighter(chosen, rounded=False)
+        working = working.with_penalties(used)
+        step = _Step(working)
 
-        before, information = information, _least_information(first, space)
-        squares = move[:, 0] @ sums.gram @ move[:, 0] + _between_levels(sums)
-        small = squares <= tolerance**2 * first.gram[0, 0]
-        converged, separated = small and information > before / 2, information < _VANISHED
-        if converged or separated or passes >= _MOST_PASSES:
-            return Iterated(residuals, space, step, bool(converged), separated)
+        # The information on the unpenalised directions, over what it was at the start.
+        ratios = first.to_fixed.T @ problem.gram[: first.fixed, : first.fixed] @ first.to_fixed
+        before, (information, axes) = information, linalg.eigh(ratios)
+        vanished = information < _VANISHED
+        settled = not ((information < before / 2) & ~vanished).any()
+        small = step.squares <= tolerance**2 * min(first.weight, problem.weight)
+        separated = vanished.any() and (settled or information[0] < _VANISHED**1.5)
+        if separated or (settled and small) or passes >= _MOST_PASSES:
+            if separated:
+                working = replace(
+                    working, diverged=first.to_columns(first.to_fixed @ axes[:, vanished])
+                )
+            return working if passes < _MOST_PASSES else replace(working, converged=False)
 
-        share = _first_share(problem, at, sums, move)
+        share = step.first_share()
         while passes < _MOST_PASSES:
-            trial = at.moved(at.about + share * move)
-            if (levels := sums.levels) is not None:
-                trial = trial.with_levels(share * (levels.residuals - levels.design @ move))
-            found, passes = products(survey, trial), passes + 1
-            if _descends(sums, found, share * move[:, 0], share):
-                at, sums = trial, found
+            trial, passes = linearised(outcome, model, step.taken(share)), passes + 1
+            if step.descends(share, trial.sums):
+                working = trial
                 break
             share /= 2
 
 
-def _pearson(residuals: WorkingResiduals, block: Block) -> Array:
-    """Pearson's statistic, and how fast it falls as α = 1/θ grows."""
-    working = residuals.at(block, residuals.design.rows(block))
-    assert working.weights is not None
-    terms = working.weights * working.values[:, 0] ** 2
-    per_trial = working.weights if block.weights is None else working.weights / block.weights
-    return np.array([terms.sum(), terms @ per_trial])
+def _with_theta(working: WorkingModel, smoothing: Smoothing, tolerance: float) -> WorkingModel:
+    """Alternate the fit with steps towards the negative binomial's likeliest θ."""
+    for _ in range(_MOST_PASSES):
+        working = _iterate(working, smoothing, tolerance)
+        if not (working.residuals.family.distribution.has_theta and working.converged):
+            return working
+        # Under separation, each round would go further; the point of the last pass serves as well.
+        step = _Step(working)
+        at = step.taken(0.0 if working.diverged.size else 1.0)
+        theta = dispersion.next_theta(working.survey, at)
+        if (
+            theta == at.family.theta
+            or abs(math.log(theta / at.family.theta or 1e-9)) < 10 * tolerance
+        ):
+            return working
+        if working.diverged.size:
+            at = working.outcome.start(at.design, at.responses)
+        at = replace(at, family=replace(at.family, theta=theta))
+        working = linearised(working.outcome, working.model, at)
+    return replace(working, converged=False)
 
 
-def _with_theta(
-    survey: Survey,
-    model: Model,
-    at: WorkingResiduals,
-    solve: Solver,
-    tolerance: float,
-    variance: float | None,
-) -> Iterated:
-    """Alternate the fit with Breslow's (1984) estimate: the θ at which Pearson's X² is the dof."""
-    step, dof = None, 1.0
-    for turn in range(_THETA_ROUNDS):
-        hold = turn >= _FREE_ROUNDS
-        fit = _iterate(survey, model, at, solve, tolerance, step, hold)
-        if not (at.family.has_theta and fit.converged):
-            return fit
-        at, step = fit.at_fit, fit.step
-        dof = dof if hold else max(step.dof, 1.0)
-        statistic, slope = total(survey, partial(_pearson, at), model.design.step)
-        excess = statistic / (dof * (variance or 1.0)) - 1
-        if abs(excess) < tolerance or (excess < 0 and at.family.theta == math.inf):
-            return fit
-        # Newton's step for 1 / X², which is linear in α if the means are equal.
-        alpha = 1 / at.family.theta + excess * statistic / max(slope, np.finfo(float).tiny)
-        at = replace(at, family=replace(at.family, theta=1 / alpha if alpha > 0 else math.inf))
-    return replace(fit, converged=False)
-
-
-def _sample(survey: Survey, model: Model) -> Survey:
-    """The rows to start from, as if they were all. Many responses share the pilot as it is."""
-    if len(survey.rows.encodings["y"].codes) == 1:
-        rows = min(_ROWS_PER_COEFFICIENT * model.design.width, int(_START_SHARE * survey.n))
-        survey = survey.enlarged(rows)
-    return replace(survey, n=len(survey.pilot))
+def _start(outcome: Outcome, model: Model, response: int, smoothing: Smoothing) -> WorkingResiduals:
+    """The fit to a sample of the rows, if that can be had; and else a constant."""
+    survey, at = outcome.survey, outcome.start(model.design, np.array([response]))
+    if survey.in_pilot or model.design.linear.absorbed is not None:
+        return at
+    rows = min(_ROWS_PER_COEFFICIENT * model.design.width, int(_START_SHARE * survey.n))
+    # Many responses share the pilot, since a larger sample would hold them all for each.
+    sample = replace(outcome, survey=survey.subsample(rows if len(survey.responses) == 1 else 0))
+    if smoothing.held is not None:
+        share = sample.survey.n / survey.n
+        smoothing = replace(smoothing, held={t: share * one for t, one in smoothing.held.items()})
+    rough = _with_theta(linearised(sample, model, at), smoothing, ROUGH)
+    # The sample may hold too few events to say anything.
+    return at_fit(rough) if rough.converged and not rough.diverged.size else at
 
 
 def irls(
-    survey: Survey,
+    outcome: Outcome,
     model: Model,
-    start: WorkingResiduals,
-    solve: Solver,
-    tolerance: float,
-    variance: float | None,
-) -> Iterated:
-    """Fit one response. `variance` is the dispersion, if it is known."""
-    pilot_serves = not model.design.basis.positional and model.linear.absorbed is None
-    if len(survey.pilot) < survey.n and pilot_serves:
-        rough = _with_theta(_sample(survey, model), model, start, solve, _ROUGH, variance)
-        # The pilot may hold too few events to say anything.
-        if rough.converged:
-            start = rough.at_fit
-    return _with_theta(survey, model, start, solve, tolerance, variance)
+    response: int,
+    smoothing: Smoothing,
+    neighbour: WorkingModel | None = None,
+) -> WorkingModel:
+    """The working model about the fit. A `neighbour` is that of other terms in the same design.
+
+    The step from a neighbour's fit is one like any other, and needs a pass only if it is large.
+    """
+    if neighbour is not None and smoothing.held is not None and not neighbour.diverged.size:
+        working = replace(neighbour, model=model, penalties=smoothing.held)
+        step, tolerance = _Step(working), _tolerance(working.problem, smoothing)
+        # Rows that the neighbour predicts well have little weight, but they may move the most.
+        if (
+            max(step.squares / working.problem.weight, np.mean(step.at_pilot() ** 2))
+            <= tolerance**2
+        ):
+            return working
+        working = _with_theta(linearised(outcome, model, step.taken()), smoothing, tolerance)
+        if working.converged and not working.diverged.size:
+            return working
+
+    # The passes leave out the design's other terms, until the last.
+    alone = model
+    if len(model.places) > len({term.functions.basis for term in model.terms}):
+        alone = Model.of(model.design.linear, model.terms)
+    working = linearised(outcome, alone, _start(outcome, alone, response, smoothing))
+    working = _with_theta(working, smoothing, _tolerance(working.problem, smoothing))
+    if alone is model:
+        return working
+    at = at_fit(working)
+    last = linearised(outcome, model, at.moved(model.taken_from(alone, at.about), model.design))
+    diverged = model.taken_from(alone, working.diverged) if working.diverged.size else last.diverged
+    return replace(
+        last, penalties=working.penalties, diverged=diverged, converged=working.converged
+    )

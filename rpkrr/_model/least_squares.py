@@ -1,59 +1,184 @@
-"""The Gaussian family: one pass serves every response."""
+"""A model's fit by penalised weighted least squares, from cross products alone."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
-from rpkrr._model.null_fit import NullSpace
-from rpkrr._model.penalties import Penalties
-from rpkrr._model.regression import Problem, Regression, regression_of
-from rpkrr._model.residuals import Offset, Residuals, rough_residuals
-from rpkrr._passes.levels import main_pass
+from rpkrr._ext import linalg
+from rpkrr._model.model import Model
+from rpkrr._model.terms import Term
+from rpkrr._passes.cross_products import CrossProducts
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
-#: If the rough fit left the residual sum of squares below this share of what the pass summed,
-#: six digits cancelled, and the pass is run again about the better fit.
-_CANCELLATION = 1e-6
+#: A column is collinear if what the others leave of its squared length is below this share.
+_COLLINEAR = 1e-12
+
+#: For each penalised term, the multiplier κ = nλ of its coefficients' sum of squares.
+Penalties: TypeAlias = Mapping[Term, float]
 
 
-def summarise(problem: Problem, offset: Offset, responses: Array) -> tuple[Residuals, NullSpace]:
-    """Pass over the rows. Return the residuals that were read, and their sums."""
-    survey, model = problem.survey, problem.model
-    residuals = rough_residuals(model.design, offset, responses, survey.pilot)
-    space = problem.space(residuals, main_pass(survey, model.design, residuals))
+@dataclass(frozen=True)
+class PenalisedFit:
+    """All that the statistics know of the rows, for the design X and the weights W.
 
-    to_fixed = space.features[:, : space.fixed] @ space.to_fixed
-    coordinates = to_fixed.T @ space.sums.cross
-    left = space.sums.squares - (coordinates**2).sum(axis=0)
-    levels, summed = space.sums.levels, space.sums.squares
-    if levels is not None:
-        summed = summed + levels.weights @ levels.residuals**2
-    if (left >= _CANCELLATION * summed).all():
-        return residuals, space
-    coef = to_fixed @ coordinates
-    residuals = residuals.less(coef)
-    if levels is not None:
-        residuals = residuals.with_levels(levels.residuals - levels.design @ coef)
-    return residuals, replace(space, sums=main_pass(survey, model.design, residuals))
+    With Q = X @ `to_basis` the hat matrix is H = QQᵀW. Without penalties Q is orthonormal; with
+    them, H shrinks, and the penalty on Q's coefficients c is ‖`penalty_root` c‖². `coef` is the
+    fit to the residuals that the pass read, and leaves r. `gram` is XᵀWX and `cross` is XᵀWr. `rss`
+    is rᵀWr plus the penalty, on `dof` degrees of freedom. `weight` is the sum of the weights.
+    X @ `aliases` is zero: the data cannot tell such coefficients from none.
+
+    Absorbed levels take the part `between` of X's own Gram matrix, and X is then what they leave.
+    """
+
+    n: int
+    weight: float
+    gram: Array
+    to_basis: Array
+    coef: Array
+    cross: Array
+    rss: Array
+    dof: int
+    aliases: Array
+    penalty_root: Array
+    between: Array | None
+
+    def select(self, which: Array) -> "PenalisedFit":
+        """The fit of some of the responses."""
+        coef, cross = self.coef[:, which], self.cross[:, which]
+        return replace(self, coef=coef, cross=cross, rss=self.rss[which])
 
 
-def regressions(
-    problem: Problem, offset: Offset, responses: Array, variance: float | None
-) -> list[Regression]:
-    """One regression for each set of responses whose null models have the same penalties."""
-    residuals, space = summarise(problem, offset, responses)
-    if not len(space.sizes):
-        return [regression_of(problem, residuals, space, np.empty(0), variance)]
-    problem, residuals = problem.absorbing(residuals, space.sums)
-    rule, sharing = Penalties(space, variance), dict[tuple[float, ...], list[int]]()
-    for j in range(len(responses)):
-        problem.survey.rows.workers.check()
-        sharing.setdefault(tuple(rule.for_test(rule.for_fit(j), rounded=True)), []).append(j)
-    found = []
-    for penalties, places in sharing.items():
-        which = np.array(places)
-        own = replace(space, sums=space.sums.select(which))
-        found.append(
-            regression_of(problem, residuals.select(which), own, np.array(penalties), variance)
+@dataclass(frozen=True)
+class LeastSquares:
+    """The problem of fitting a `model` to some `sums` over n rows.
+
+    `spent` degrees of freedom have gone on absorbed levels, and on rows whose y is certain. The
+    model's functions are the constant, the linear terms and each term's fixed functions; and after
+    those `fixed` ones, each penalised term's `blocks`.
+    """
+
+    model: Model
+    sums: CrossProducts
+    n: int
+    spent: int
+
+    @cached_property
+    def _parts(self) -> list[tuple[slice, Array]]:
+        """For each run of functions, the columns of X that it combines, and how."""
+        model, design = self.model, self.model.design
+        return [
+            (slice(design.constant, None), np.eye(design.width - design.constant)),
+            *((model.columns(term), term.functions.fixed) for term in model.terms),
+            *((model.columns(term), term.functions.penalised) for term in model.penalised),
+        ]
+
+    @cached_property
+    def blocks(self) -> dict[Term, slice]:
+        """Each penalised term's place among the penalised functions."""
+        ends = np.cumsum([0, *(term.functions.penalised.shape[1] for term in self.model.penalised)])
+        return dict(zip(self.model.penalised, map(slice, ends, ends[1:]), strict=False))
+
+    @cached_property
+    def fixed(self) -> int:
+        return sum(matrix.shape[1] for _, matrix in self._parts[: 1 + len(self.model.terms)])
+
+    def of_functions(self, of_columns: Array) -> Array:
+        """From products with X's columns, a row each, to products with the model's functions."""
+        return np.concatenate([matrix.T @ of_columns[rows] for rows, matrix in self._parts])
+
+    def to_columns(self, coef: Array) -> Array:
+        """From coefficients of the leading functions to coefficients of X."""
+        found, start = np.zeros((self.model.design.width, coef.shape[1])), 0
+        for rows, matrix in self._parts:
+            if start < len(coef):
+                found[rows] += matrix @ coef[start : start + matrix.shape[1]]
+            start += matrix.shape[1]
+        return found
+
+    @cached_property
+    def gram(self) -> Array:
+        return self.of_functions(self.of_functions(self.sums.gram).T)
+
+    @cached_property
+    def weight(self) -> float:
+        one = self.model.design.constant
+        return float(self.sums.whole_gram[one, one])
+
+    @cached_property
+    def lengths(self) -> Array:
+        """The functions' squared lengths before any absorbing, which set the scale of rounding."""
+        gram = self.sums.whole_gram
+        found = np.concatenate([np.sum(m * (gram[c, c] @ m), axis=0) for c, m in self._parts])
+        # A fixed function's values are of order one, so far less than that is rounding too.
+        found[: self.fixed] = np.maximum(found[: self.fixed], self.weight)
+        return found
+
+    def _orthonormaliser(self, gram: Array, lengths: Array) -> Array:
+        """T with Tᵀ gram T = I. Collinear functions get rows of zeros."""
+        scale = np.sqrt(lengths)
+        scale[0] /= 2.0  # The constant is the first pivot, so it is never the one dropped.
+        scaled = gram / (scale[:, None] * scale)
+        if not self.model.design.linear.intercept:
+            scaled[0] = scaled[:, 0] = 0.0
+        if scaled.diagonal().max() <= _COLLINEAR:
+            return np.zeros((len(gram), 0))
+        lower, order = linalg.pivoted_cholesky(scaled, _COLLINEAR)
+        kept = order[: lower.shape[1]]
+        transform = np.zeros((len(gram), len(kept)))
+        transform[kept] = linalg.invert_lower(lower[: len(kept)]).T / scale[kept, None]
+        return transform
+
+    @cached_property
+    def to_fixed(self) -> Array:
+        """The fixed functions times this matrix are orthonormal."""
+        fixed = slice(self.fixed)
+        return self._orthonormaliser(self.gram[fixed, fixed], self.lengths[fixed])
+
+    @cached_property
+    def overlap(self) -> Array:
+        """The penalised functions' products with an orthonormal basis of the fixed ones."""
+        return self.gram[self.fixed :, : self.fixed] @ self.to_fixed
+
+    @cached_property
+    def penalised_gram(self) -> Array:
+        """That of what the fixed functions leave of the penalised ones."""
+        return self.gram[self.fixed :, self.fixed :] - self.overlap @ self.overlap.T
+
+    def diagonal(self, penalties: Penalties) -> Array:
+        """The penalty of each penalised function."""
+        sizes = [block.stop - block.start for block in self.blocks.values()]
+        return np.repeat([float(penalties[term]) for term in self.blocks], sizes)
+
+    def fit(self, penalties: Penalties) -> PenalisedFit:
+        """Minimise the weighted squares plus, for each term, its penalty times ‖coefficients‖²."""
+        sums, ridge, gram, transform = self.sums, np.zeros(len(self.gram)), self.gram, self.to_fixed
+        if self.blocks:
+            ridge[self.fixed :] = self.diagonal(penalties)
+            gram = gram + np.diag(ridge)
+            transform = self._orthonormaliser(gram, self.lengths + ridge)
+        to_basis = self.to_columns(transform)
+        coordinates = to_basis.T @ sums.cross
+        coef = to_basis @ coordinates
+        penalty_root = np.sqrt(ridge[self.fixed :, None]) * transform[self.fixed :]
+        trace = transform.shape[1] - np.vdot(penalty_root, penalty_root)
+
+        # Each function that was dropped, but for the constant, is a combination of those kept.
+        dropped = np.flatnonzero(~transform[1 : self.fixed].any(axis=1)) + 1
+        aliases = -transform @ (transform.T @ gram[:, dropped])
+        aliases[dropped, np.arange(len(dropped))] = 1.0
+        return PenalisedFit(
+            n=self.n,
+            weight=self.weight,
+            gram=sums.gram,
+            to_basis=to_basis,
+            coef=coef,
+            cross=sums.cross - sums.gram @ coef,
+            rss=np.maximum(sums.squares - (coordinates**2).sum(axis=0), 0.0),
+            dof=self.n - self.spent - round(trace),
+            aliases=self.to_columns(aliases),
+            penalty_root=penalty_root,
+            between=sums.levels.between if sums.levels else None,
         )
-    return found

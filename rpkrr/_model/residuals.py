@@ -6,17 +6,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from rpkrr._bases.design import Coefficients, Design, DesignRows
+from rpkrr._bases.design import Design, DesignRows, PreparedCoef
 from rpkrr._bases.within import level_of
-from rpkrr._ext import glm
 from rpkrr._input.table import Block
 from rpkrr._model.families import GAUSSIAN, Family
 from rpkrr._passes.cross_products import SparseResiduals, WeightedResiduals
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
-#: A leverage within this of 1 is 1 but for rounding.
-_ALONE = 1e-9
+#: A row's y is as good as certain once its working weight is below this share of a typical one.
+_CERTAIN = 1e-6
 
 
 @dataclass(frozen=True)
@@ -52,14 +51,13 @@ class LevelEffects:
     """The effects of the absorbed covariate `column`: a row a level, for each of the `responses`.
 
     A level that is not `live` has no events, or nothing else, so its effect is infinite and its
-    rows say nothing. `inverse_weights` are for a sandwich: see `absorbing.for_sandwich`.
+    rows say nothing.
     """
 
     column: int
     responses: Array
     effects: Array
     live: Array
-    inverse_weights: Array | None = None
 
     def at(self, block: Block, responses: slice | Array) -> Array:
         effects = self.effects[level_of(block, self.column)]
@@ -89,16 +87,6 @@ class Offset:
         known = self.known.at(block)
         return total + (known if known.shape[1] == 1 else known[:, responses])
 
-    def weights(self, block: Block, weights: Array | None) -> Array | None:
-        """The rows' weights, over √(1 − their leverage in their level) if a sandwich needs that."""
-        levels = self.levels
-        if levels is None or levels.inverse_weights is None:
-            return weights
-        own = np.ones(len(block)) if weights is None else weights
-        unfitted = 1 - own * levels.inverse_weights[level_of(block, levels.column)]
-        # A row that is alone in its level has no residual, whatever its weight.
-        return own / np.sqrt(np.where(unfitted > _ALONE, unfitted, 1.0))
-
 
 @dataclass(frozen=True)
 class Residuals:
@@ -115,14 +103,8 @@ class Residuals:
         return len(self.responses)
 
     @property
-    def linear_fit(self) -> Coefficients | None:
-        simple = self.family.gaussian and not self.offset and self.responses.tolist() == [0]
-        return self._prepared if simple and self._prepared.curved is None else None
-
-    @property
-    def centre(self) -> float | None:
-        fit = None if self.design.linear.width else self.linear_fit
-        return None if fit is None else float(fit.constant[0])
+    def plain(self) -> bool:
+        return self.family.linear and not self.offset and self.responses.tolist() == [0]
 
     @property
     def weight_factors(self) -> Array:
@@ -130,7 +112,7 @@ class Residuals:
         return np.ones(self.count)
 
     @cached_property
-    def _prepared(self) -> Coefficients:
+    def _prepared(self) -> PreparedCoef:
         return self.design.prepare(self.coef)
 
     @cached_property
@@ -145,15 +127,7 @@ class Residuals:
 
     def at(self, block: Block, rows: DesignRows) -> WeightedResiduals:
         fitted = self.design.times(rows, self._prepared)
-        return WeightedResiduals(
-            self._response(block) - fitted, self.offset.weights(block, block.weights)
-        )
-
-    def at_matrix(self, block: Block, matrix: Array) -> WeightedResiduals:
-        """`at`, for rows whose X is at hand in full."""
-        return WeightedResiduals(
-            self._response(block) - matrix @ self.coef, self.offset.weights(block, block.weights)
-        )
+        return WeightedResiduals(self._response(block) - fitted, block.weights)
 
     def _is_constant(self, coef: Array) -> bool:
         one = self.design.constant
@@ -182,13 +156,9 @@ class Residuals:
         return replace(self, offset=replace(self.offset, levels=levels))
 
     def select(self, which: Array) -> Self:
+        if len(which) == self.count:
+            return self
         return replace(self, responses=self.responses[which], coef=self.coef[:, which])
-
-
-def _times(matrix: Array, coef: Array) -> Array:
-    """matrix @ coef, without the leading columns that a null model leaves out."""
-    first = int(coef.any(axis=1).argmax()) if coef.any() else len(coef)
-    return matrix[:, first:] @ coef[first:]
 
 
 @dataclass(frozen=True)
@@ -198,10 +168,12 @@ class WorkingResiduals(Residuals):
     At η the residuals are (y − μ) / (dμ/dη), and the weights are w (dμ/dη)² / V(μ). Responses can
     be read together if their weights differ only by the `factors`. Each one's residuals are then
     multiplied by the root of its factor, which makes the same Pearson residuals.
+    `typical_weight` is the working weight at the mean of y.
     """
 
     about: Array
     factors: Array
+    typical_weight: float
     #: Whether η is the offset plus a constant, and will not be moved.
     shared: bool = False
 
@@ -210,49 +182,34 @@ class WorkingResiduals(Residuals):
         return self.factors
 
     @cached_property
-    def _prepared(self) -> Coefficients:
+    def _prepared(self) -> PreparedCoef:
         return self.design.prepare(self.coef - self.about)
 
     @cached_property
-    def _prepared_about(self) -> Coefficients:
+    def _prepared_about(self) -> PreparedCoef:
         return self.design.prepare(self.about)
-
-    def _with_offset(self, block: Block, fitted: Array) -> Array:
-        eta = fitted + self.offset.at(block, self._columns) if self.offset else fitted
-        return np.broadcast_to(eta, (len(block), self.count))
 
     def predictor(self, block: Block, rows: DesignRows) -> Array:
         """η, with a column for each response."""
-        return self._with_offset(block, self.design.times(rows, self._prepared_about))
+        return self.with_offset(block, self.design.times(rows, self._prepared_about))
 
-    def predictor_at_matrix(self, block: Block, matrix: Array) -> Array:
-        return self._with_offset(block, _times(matrix, self.about))
-
-    def variance_slopes(self, block: Block, matrix: Array) -> Array:
-        """d log V / dη, with a column for each response."""
-        return self.family.variance_slope(self.predictor_at_matrix(block, matrix))
-
-    def _working(self, block: Block, eta: Array) -> WeightedResiduals:
-        name, theta, y = self.family.name, self.family.theta, block.responses(self._columns)
-        each = [
-            glm.working(name, eta[:, j], y[:, j], block.weights, theta) for j in range(self.count)
-        ]
-        first = each[0]
-        if self.factors.tolist() == [1.0]:
-            weights = self.offset.weights(block, first.weight)
-            return WeightedResiduals(first.residual[:, None], weights, first.deviance)
-        values = np.column_stack([one.residual for one in each]) * np.sqrt(self.factors)
-        return WeightedResiduals(values, first.weight / self.factors[0], first.deviance)
+    def with_offset(self, block: Block, fitted: Array) -> Array:
+        eta = fitted + self.offset.at(block, self._columns) if self.offset else fitted
+        return np.broadcast_to(eta, (len(block), self.count))
 
     def at(self, block: Block, rows: DesignRows) -> WeightedResiduals:
-        working = self._working(block, self.predictor(block, rows))
-        if self.coef is self.about:
-            return working
-        return replace(working, values=working.values - self.design.times(rows, self._prepared))
-
-    def at_matrix(self, block: Block, matrix: Array) -> WeightedResiduals:
-        working = self._working(block, self.predictor_at_matrix(block, matrix))
-        return replace(working, values=working.values - _times(matrix, self.coef - self.about))
+        eta, y, w = self.predictor(block, rows), block.responses(self._columns), block.weights
+        first, *others = (self.family.working(eta[:, j], y[:, j], w) for j in range(self.count))
+        values, weights, certain = first.residual[:, None], first.weight, 0
+        if self.shared:
+            values = np.column_stack([one.residual for one in (first, *others)])
+            values, weights = values * np.sqrt(self.factors), weights / self.factors[0]
+        else:
+            least = _CERTAIN * self.typical_weight
+            certain = int(np.count_nonzero(weights < (least if w is None else least * w)))
+        if self.coef is not self.about:
+            values = values - self.design.times(rows, self._prepared)
+        return WeightedResiduals(values, weights, first.deviance, certain)
 
     @property
     def scales_y(self) -> bool:
@@ -264,7 +221,7 @@ class WorkingResiduals(Residuals):
         y: Any = block.values["y"][:, self._columns]
         offset = np.broadcast_to(self.offset.at(block, self._columns)[:, 0], len(block))
         eta = offset + self.about[one, 0]
-        first = glm.working(self.family.name, eta, np.ones(len(eta)), block.weights)
+        first = self.family.working(eta, np.ones(len(eta)), block.weights)
         slopes, means = link.slope(link.mean(eta)), link.mean(offset[0] + self.about[one])
         column_scales = np.sqrt(self.factors) / link.slope(means)
         constant = column_scales * means + self.coef[one] - self.about[one]
@@ -273,14 +230,14 @@ class WorkingResiduals(Residuals):
         return found
 
     def select(self, which: Array) -> Self:
+        if len(which) == self.count:
+            return self
         selected = super().select(which)
         return replace(selected, about=self.about[:, which], factors=self.factors[which])
 
     def moved(self, about: Array, design: Design | None = None) -> Self:
         """One response's working residuals about another η, which may be of another design."""
-        return replace(
-            self, design=design or self.design, coef=about, about=about, factors=np.ones(1)
-        )
+        return replace(self, design=design or self.design, coef=about, about=about)
 
 
 def rough_residuals(design: Design, offset: Offset, responses: Array, pilot: Block) -> Residuals:

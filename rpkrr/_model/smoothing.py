@@ -1,8 +1,9 @@
-"""Choosing λ for a fit: the range worth trying, and the criterion to minimise over it."""
+"""Choosing one λ: the range worth trying, and the criteria to minimise over it."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -88,9 +89,7 @@ class RidgePath:
         rss, dof = self.remainder(lam)
         return self.n * rss / dof**2
 
-    def reml(
-        self, lam: Array, variance: Array | float | None = None, copies: Array | float = 0.0
-    ) -> Array:
+    def reml(self, lam: Array, variance: float | None = None, copies: Array | float = 0.0) -> Array:
         """−2 log restricted likelihood, less a constant (Wahba, 1985; Wood, 2011).
 
         Under the prior of `Ridge`, the coordinates cⱼ are independent N(0, σ²(1 + μⱼ/λ)), and the
@@ -99,15 +98,24 @@ class RidgePath:
             Σ log(1 + μⱼ/λ) + P / σ²        for a given `variance` σ²,
             Σ log(1 + μⱼ/λ) + dof · log P   with σ² at its best value, P / dof.
 
-        This needs the Demmler-Reinsch basis. `variance`, and the number of rows that are `copies`
-        and so add nothing to dof, may differ among the responses.
+        This needs the Demmler-Reinsch basis. The number of rows that are `copies`, and so add
+        nothing to dof, may differ among the responses.
         """
         inside, log_determinant = paths.penalised(self.mu, self._squares, lam)
         penalised = self._outside + inside
         if variance is not None:
-            return log_determinant + penalised / np.asarray(variance).reshape(-1, 1)
+            return log_determinant + penalised / variance
         dof = np.maximum(self.dof - np.asarray(copies).reshape(-1, 1), 1.0)
         return log_determinant + dof * np.log(np.maximum(penalised, _TINY))
+
+    @cached_property
+    def grid(self) -> Array:
+        return lam_range(self.mu, self.variances, self.dof) if self.variances.any() else np.ones(2)
+
+    def best(self, rule: str, variance: float | None = None, copies: Array | float = 0.0) -> Array:
+        """Each response's λ by "reml" or "gcv"."""
+        reml = partial(self.reml, variance=variance, copies=copies)
+        return minimiser(self.gcv if rule == "gcv" else reml, self.grid)
 
 
 def minimiser(criterion: Criterion, grid: Array) -> Array:

@@ -7,7 +7,9 @@ from itertools import accumulate
 import numpy as np
 
 from rpkrr._ext import linalg
-from rpkrr._model.null_fit import NullFit
+from rpkrr._model.least_squares import PenalisedFit
+from rpkrr._model.terms import Term
+from rpkrr._model.working_model import Regression
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
@@ -65,7 +67,7 @@ class Spectrum:
         return replace(self, z=self.z[:, which])
 
 
-def _unexplained(null: NullFit, to_u: Array, overlap: Array) -> tuple[Array, Array]:
+def _unexplained(null: PenalisedFit, to_u: Array, overlap: Array) -> tuple[Array, Array]:
     """The axes and ascending eigenvalues of Uᵀ(I − H)U that may be below 1. `overlap` is UᵀWQ."""
     if null.between is not None:
         unexplained, axes = linalg.eigh(to_u.T @ null.gram @ to_u - overlap @ overlap.T)
@@ -81,31 +83,30 @@ def _unexplained(null: NullFit, to_u: Array, overlap: Array) -> tuple[Array, Arr
     return axes, unexplained
 
 
-def decompose(
-    null: NullFit, columns: slice, whitener: Array, probe: Array, projected: bool = False
-) -> Spectrum:
-    """Diagonalise the features X[:, columns] @ whitener. `probe`, a row of X, fixes U's signs.
+def decompose(regression: Regression, term: Term, whitener: Array, projected: bool) -> Spectrum:
+    """Diagonalise the features: the term's basis times `whitener`. H is the regression's.
 
     U is orthonormal; or if `projected`, what the null model leaves of it is, so that the scores
     are independent. The features are graded in size. A Cholesky factor of their Gram matrix, scaled
     to a unit diagonal, keeps the small ones' digits, and its SVD needs only the root of the
     condition.
     """
+    null, columns = regression.fit, regression.model.columns(term)
     # The Gram matrices of what absorbed levels leave of the features, and of them as they are.
     left = whole = whitener.T @ null.gram[columns, columns] @ whitener
     if null.between is not None:
         whole = left + whitener.T @ null.between[columns, columns] @ whitener
-    top = whole.diagonal().max()
-    if not top > 0 and not projected:
+    top = whole.diagonal().max(initial=0.0)
+    if len(whole) and not top > 0 and not projected:
         raise ValueError("kernel is zero on every row of x; check its scale")
     scale = np.sqrt(np.maximum(whole.diagonal(), _NEGLIGIBLE * (top or 1.0)))
-    with_null = null.gram[columns] @ null.to_null
+    with_null = null.gram[columns] @ null.to_basis
     gram = whole
     if projected:
         in_null = whitener.T @ with_null
         gram = left - in_null @ in_null.T
     scaled = gram / (scale[:, None] * scale)
-    if scaled.diagonal().max() <= _DEPENDENT:
+    if scaled.diagonal().max(initial=0.0) <= _DEPENDENT:
         none = np.empty((len(null.gram), 0))
         return Spectrum(none[0], none, none, none, null.cross[:0], none[:0], none[0])
     lower, order = linalg.pivoted_cholesky(scaled, _DEPENDENT)
@@ -120,15 +121,15 @@ def decompose(
     orthonormaliser = linalg.invert_lower(lower[:rank]).T / scale[kept, None]
     to_u[columns] = whitener[:, kept] @ orthonormaliser @ rotation.T
     least_norm[columns] = whitener @ (vectors / singular)
-    signs = np.copysign(1.0, probe @ to_u)
+    signs = np.copysign(1.0, regression.working.probe @ to_u)
     to_u *= signs
     least_norm *= signs
 
     overlap = to_u[columns].T @ with_null
-    explained = null.to_null @ overlap.T
+    explained = null.to_basis @ overlap.T
     if projected:
         # The two forms of U differ by a function of the null model, so each loses its own share.
-        to_curve = least_norm - null.to_null @ (with_null.T @ least_norm[columns])
+        to_curve = least_norm - null.to_basis @ (with_null.T @ least_norm[columns])
         axes, unexplained = np.empty((rank, 0)), np.empty(0)
     else:
         to_curve = least_norm - explained
@@ -153,7 +154,7 @@ class Scores:
     covariance: Array
 
 
-def joint_scores(spectra: Sequence[Spectrum], null: NullFit) -> Scores:
+def joint_scores(spectra: Sequence[Spectrum], null: PenalisedFit) -> Scores:
     ends = list(accumulate(len(one.mu) for one in spectra))
     blocks = [slice(start, stop) for start, stop in zip([0, *ends], ends, strict=False)]
     z = np.concatenate([one.power(0, one.z) for one in spectra])
@@ -168,5 +169,5 @@ def joint_scores(spectra: Sequence[Spectrum], null: NullFit) -> Scores:
         covariance[block, block] = one.covariance
 
     # Under penalties Uᵀ(I − H)U is the noise's Uᵀ(I − H)²U, plus UᵀH(I − H)U for the null's bias.
-    bias = with_x @ null.to_null @ null.penalty_root.T
+    bias = with_x @ null.to_basis @ null.penalty_root.T
     return Scores(z, blocks, to_z, covariance - (1 - BIAS_SHARE) * bias @ bias.T)

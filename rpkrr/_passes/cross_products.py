@@ -1,6 +1,5 @@
 """The main pass: XᵀWX, XᵀWr and rᵀWr, for the design X, weights W and residuals r."""
 
-import operator
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,11 +7,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from rpkrr._bases.design import Coefficients, Design, DesignRows
+from rpkrr._bases.design import Design, DesignRows, PreparedCoef
 from rpkrr._bases.linear import NARROW
 from rpkrr._ext import linalg, loops, reading
-from rpkrr._input.rows import Rows
-from rpkrr._input.table import Block, Part
+from rpkrr._input.table import Block
+from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Array
 
 #: Cells of X that multiply a sparse y at once: 4 MB, about what each product adds to.
@@ -23,12 +22,13 @@ _SPARSE_CELLS = 2**19
 class WeightedResiduals:
     """A block's residuals, a column for each response, and their weights if those are unequal.
 
-    A family gives the block's `deviance` too.
+    A family gives the block's `deviance` too, and counts the rows that it predicts for `certain`.
     """
 
     values: Array
     weights: Array | None
     deviance: float = 0.0
+    certain: int = 0
 
 
 @dataclass(frozen=True)
@@ -49,20 +49,23 @@ class SparseResiduals:
         return np.repeat(np.arange(self.stored.shape[0]), np.diff(self.stored.indptr))
 
 
-class Residuals(Protocol):
+class ResidualReader(Protocol):
     """How the passes read the responses. It must pickle, since Dask ships it."""
 
     @property
-    def linear_fit(self) -> Coefficients | None:
-        """The fit, if there is one residual and it is simply y less a fit of [1, Z]."""
+    def design(self) -> Design: ...
+
+    @property
+    def coef(self) -> Array:
+        """The coefficients of X in the fit that is subtracted."""
+
+    @property
+    def plain(self) -> bool:
+        """Whether there is one residual, which is simply y's first column less X @ `coef`."""
 
     @property
     def count(self) -> int:
         """The number of responses."""
-
-    @property
-    def centre(self) -> float | None:
-        """c, if there is one unweighted residual and it is simply y − c."""
 
     @property
     def scales_y(self) -> bool:
@@ -76,7 +79,7 @@ class Residuals(Protocol):
 
 @dataclass(frozen=True)
 class LevelMeans:
-    """Each absorbed level's total weight, and its weighted means of X (but 1) and of the residuals.
+    """Each absorbed level's total weight, and its weighted means of X and of the residuals.
 
     `between` is the part of XᵀWX that the levels explain.
     """
@@ -89,7 +92,7 @@ class LevelMeans:
 
 @dataclass(frozen=True)
 class CrossProducts:
-    """XᵀWX, XᵀWr and the diagonal of rᵀWr; and a family's deviance.
+    """XᵀWX, XᵀWr and the diagonal of rᵀWr; and a family's deviance and its rows that are certain.
 
     With `levels`, X and r are less their means within each level.
     """
@@ -98,15 +101,17 @@ class CrossProducts:
     cross: Array
     squares: Array
     deviance: float = 0.0
+    certain: int = 0
     levels: LevelMeans | None = None
 
     def __add__(self, other: "CrossProducts") -> "CrossProducts":
-        return CrossProducts(
-            self.gram + other.gram,
-            self.cross + other.cross,
-            self.squares + other.squares,
-            self.deviance + other.deviance,
-        )
+        sums = self.gram + other.gram, self.cross + other.cross, self.squares + other.squares
+        return CrossProducts(*sums)
+
+    @property
+    def whole_gram(self) -> Array:
+        """XᵀWX for X as it is, with the part that absorbed levels explain."""
+        return self.gram if self.levels is None else self.gram + self.levels.between
 
     def select(self, which: Array) -> "CrossProducts":
         levels = self.levels and replace(self.levels, residuals=self.levels.residuals[:, which])
@@ -124,25 +129,28 @@ class CrossProducts:
 
 @dataclass(frozen=True)
 class RunningSums:
-    """Cross products so far: Fᵀ W [F, 1, Z, r] as the basis keeps it, and [1, Z]ᵀ W [1, Z, r]."""
+    """Cross products so far: Fᵀ W [F, 1, Z, r] as the basis keeps it, and [1, Z]ᵀ W [1, Z, r].
+
+    `counts` are the deviance and the rows that are certain.
+    """
 
     curved: Array
     linear: Array
     squares: Array
-    deviance: Array
+    counts: Array
 
     @classmethod
     def zeros(cls, design: Design, responses: int) -> "RunningSums":
         p = design.linear.width
         linear = np.zeros((1 + p, 1 + p + responses))
-        return cls(design.basis.zeros(p + responses), linear, np.zeros(responses), np.zeros(1))
+        return cls(design.basis.zeros(p + responses), linear, np.zeros(responses), np.zeros(2))
 
     def __add__(self, other: "RunningSums") -> "RunningSums":
         return RunningSums(
             self.curved + other.curved,
             self.linear + other.linear,
             self.squares + other.squares,
-            self.deviance + other.deviance,
+            self.counts + other.counts,
         )
 
     def include(self, design: Design, rows: DesignRows, residuals: WeightedResiduals) -> None:
@@ -162,9 +170,9 @@ class RunningSums:
             self.linear[1:, 1 : 1 + p] += with_z[:p, :p]
             self.linear[0, 1 : 1 + p] += with_z[p, :p]
             self.linear[1:, 1 + p :] += with_z[p + 1 :, :p].T
-        self.deviance[0] += residuals.deviance
+        self.counts[:] += residuals.deviance, residuals.certain
 
-    def include_linear(self, design: Design, block: Block, fit: Coefficients) -> None:
+    def include_linear(self, design: Design, block: Block, fit: PreparedCoef) -> None:
         """`include` with one compiled loop for Z and the unweighted residual from this fit."""
         linear, y = design.linear, block.values["y"][:, 0]
         dense, gram = loops.linear_residuals(
@@ -184,40 +192,36 @@ class RunningSums:
         products[:one], products[one:, one:] = design.basis.finish(self.curved), self.linear
         linalg.mirror(products[:, :width])
         gram, cross = products[:, :width].copy(), products[:, width:]
-        return CrossProducts(gram, cross, self.squares, float(self.deviance[0]))
+        return CrossProducts(gram, cross, self.squares, float(self.counts[0]), int(self.counts[1]))
 
 
-def _block_sums(design: Design, residuals: Residuals, blocks: Iterable[Block]) -> RunningSums:
+def _sums(residuals: ResidualReader, blocks: Iterable[Block]) -> RunningSums:
+    design = residuals.design
     sums = RunningSums.zeros(design, residuals.count)
-    fit = residuals.linear_fit if 0 < design.linear.width <= NARROW else None
     for block in blocks:
-        if fit is not None and block.weights is None and isinstance(block.values["y"], np.ndarray):
-            sums.include_linear(design, block, fit)
-            continue
         rows = design.rows(block)
         sums.include(design, rows, residuals.at(block, rows))
     return sums
 
 
-def _sums(design: Design, residuals: Residuals, part: Part) -> RunningSums:
-    return _block_sums(design, residuals, part.blocks(design.step))
-
-
-def _centred_sums(design: Design, centre: float, part: Part) -> RunningSums:
-    """`_sums` in one compiled loop, for the commonest case: r = y − centre, and no Z."""
+def _plain_sums(design: Design, fit: PreparedCoef, blocks: Iterable[Block]) -> RunningSums:
+    """`_sums` in compiled loops, for the commonest case: r is y less a fit of [1, Z]."""
     sums = RunningSums.zeros(design, 1)
-    for block in part.blocks(design.step):
-        totals = design.basis.add_centred(sums.curved, block, block.values["y"][:, 0], centre)
+    for block in blocks:
+        if design.linear.width:
+            sums.include_linear(design, block, fit)
+            continue
+        y, centre = block.values["y"][:, 0], float(fit.constant[0])
+        totals = design.basis.add_centred(sums.curved, block, y, centre)
         sums.linear[0] += len(block), totals.sum
         sums.squares[0] += totals.squares
     return sums
 
 
-def _sparse_products(
-    design: Design, residuals: Residuals, blocks: Iterable[Block]
-) -> CrossProducts:
+def _sparse_products(residuals: ResidualReader, blocks: Iterable[Block]) -> CrossProducts:
     """For r = S − b, XᵀWr = XᵀWS − XᵀW1 bᵀ, and rᵀWr = SᵀWS − 2b 1ᵀWS + b² 1ᵀW1."""
-    k, sums = residuals.count, RunningSums.zeros(design, 0)
+    design, k = residuals.design, residuals.count
+    sums = RunningSums.zeros(design, 0)
     with_stored, squares, b = np.zeros((k, design.width)), np.zeros(k), np.zeros(k)
     for block in blocks:
         found, matrices = residuals.sparse_at(block), []
@@ -238,31 +242,19 @@ def _sparse_products(
     return CrossProducts(gram, with_stored.T - np.outer(gram[one], b), squares)
 
 
-def _sparse_step(design: Design) -> int:
-    return max(_SPARSE_CELLS // design.width, 1)
+def is_plain(survey: Survey, residuals: ResidualReader) -> bool:
+    """Whether the compiled loops can form the residual: y is one dense column, without weights."""
+    one_dense = len(survey.responses) == 1 and not survey.has_sparse_y
+    return one_dense and residuals.plain and "weights" not in survey.ranges
 
 
-def _sparse_part(design: Design, residuals: Residuals, part: Part) -> CrossProducts:
-    return _sparse_products(design, residuals, part.blocks(_sparse_step(design)))
-
-
-def plain_centre(rows: Rows, residuals: Residuals) -> float | None:
-    """c in the commonest case: y is one dense column, r = y − c, and there is no Z or weight."""
-    one_dense = len(rows.encodings["y"].codes) == 1 and not rows.sparse
-    return residuals.centre if one_dense and "weights" not in rows.encodings else None
-
-
-def cross_products(rows: Rows, design: Design, residuals: Residuals) -> CrossProducts:
-    if "y" in rows.sparse and residuals.scales_y:
-        return rows.reduce(partial(_sparse_part, design, residuals), operator.add, "summarising")
-    job = partial(_sums, design, residuals)
-    if (centre := plain_centre(rows, residuals)) is not None:
-        job = partial(_centred_sums, design, centre)
-    return rows.reduce(job, operator.add, "summarising").finish(design)
-
-
-def block_products(block: Block, design: Design, residuals: Residuals) -> CrossProducts:
-    """The same, for rows that are at hand."""
-    if block.has_sparse_y and residuals.scales_y:
-        return _sparse_products(design, residuals, block.split(_sparse_step(design)))
-    return _block_sums(design, residuals, block.split(design.step)).finish(design)
+def cross_products(survey: Survey, residuals: ResidualReader) -> CrossProducts:
+    design = residuals.design
+    if survey.has_sparse_y and residuals.scales_y:
+        step = max(_SPARSE_CELLS // design.width, 1)
+        return survey.reduce(partial(_sparse_products, residuals), step, "summarising")
+    job = partial(_sums, residuals)
+    if is_plain(survey, residuals) and design.linear.width <= NARROW:
+        fit = design.prepare(residuals.coef)
+        job = partial(_plain_sums, design, fit) if fit.curved is None else job
+    return survey.reduce(job, design.step, "summarising").finish(design)

@@ -5,9 +5,8 @@ once both have lost their means M within the levels. With the levels' total weig
 products are XᵀWX − MᵀDM, and likewise for r.
 """
 
-import operator
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -15,13 +14,12 @@ import numpy as np
 from rpkrr._bases.design import Design
 from rpkrr._bases.within import level_of
 from rpkrr._ext import loops, reading
-from rpkrr._input.table import Block, Part
+from rpkrr._input.table import Block
 from rpkrr._passes.cross_products import (
     CrossProducts,
     LevelMeans,
-    Residuals,
+    ResidualReader,
     RunningSums,
-    block_products,
     cross_products,
 )
 from rpkrr._passes.survey import Survey
@@ -45,9 +43,8 @@ class _Sums:
         )
 
 
-def _block_sums(
-    design: Design, residuals: Residuals, column: int, blocks: Iterable[Block]
-) -> _Sums:
+def _sums(residuals: ResidualReader, column: int, blocks: Iterable[Block]) -> _Sums:
+    design = residuals.design
     count, others = design.linear.levels[column], 1 + design.linear.width + residuals.count
     sums = _Sums(
         RunningSums.zeros(design, residuals.count),
@@ -69,10 +66,6 @@ def _block_sums(
     return sums
 
 
-def _part_sums(design: Design, residuals: Residuals, column: int, part: Part) -> _Sums:
-    return _block_sums(design, residuals, column, part.blocks(design.step))
-
-
 def _within(design: Design, sums: _Sums) -> CrossProducts:
     overall, one, width = sums.overall.finish(design), design.constant, design.width
     weights = sums.others[:, 0, 0].copy()
@@ -87,32 +80,20 @@ def _within(design: Design, sums: _Sums) -> CrossProducts:
         cross -= x.T @ r
         squares -= np.einsum("ij,ij->j", r, r)
 
-    # The constant stays in the design, where it is now orthogonal to all else.
-    between[one, one] = 0.0
+    # The levels hold the constant, of which nothing is left but rounding.
     gram = overall.gram - between
     gram[one] = gram[:, one] = cross[one] = 0.0
-    gram[one, one] = overall.gram[one, one]
     means = np.divide(totals, root**2, out=totals)
-    means[:, one] = 0.0
     levels = LevelMeans(weights, means[:, :width], means[:, width:], between)
-    return CrossProducts(gram, cross, np.maximum(squares, 0.0), overall.deviance, levels)
+    return replace(overall, gram=gram, cross=cross, squares=np.maximum(squares, 0.0), levels=levels)
 
 
-def main_pass(
-    survey: Survey, design: Design, residuals: Residuals, at_hand: bool = False
-) -> CrossProducts:
-    """The cross products of any design. If `at_hand`, the pilot is all the rows, and stands in."""
+def main_pass(survey: Survey, residuals: ResidualReader) -> CrossProducts:
+    """The cross products of any design, within the levels if it absorbs a covariate."""
+    design = residuals.design
     column = design.linear.absorbed
     if column is None:
-        if at_hand:
-            return block_products(survey.pilot, design, residuals)
-        return cross_products(survey.rows, design, residuals)
-    if at_hand:
-        return _within(
-            design, _block_sums(design, residuals, column, survey.pilot.split(design.step))
-        )
-    job, size = partial(_part_sums, design, residuals, column), design.width + residuals.count
-    sum_bytes = np.dtype(float).itemsize * design.linear.levels[column] * size
-    return _within(
-        design, survey.rows.reduce(job, operator.add, "summarising", sum_bytes=sum_bytes)
-    )
+        return cross_products(survey, residuals)
+    numbers = design.linear.levels[column] * (design.width + residuals.count)
+    job, sum_bytes = partial(_sums, residuals, column), np.dtype(float).itemsize * numbers
+    return _within(design, survey.reduce(job, design.step, "summarising", sum_bytes=sum_bytes))

@@ -1,151 +1,151 @@
-"""The second pass, for sandwich covariances: sums of the squares of the scores wᵢ rᵢ Xᵢ."""
+"""The second pass, for sandwich covariances: sums of the scores wᵢ rᵢ Xᵢ, or of their squares.
 
-import operator
-from collections.abc import Callable, Mapping
+Several sets of residuals of one design share a pass. Each of their responses gets its own sums.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
 from rpkrr._bases.design import Design
 from rpkrr._bases.splines import Spline
-from rpkrr._input.rows import Rows
-from rpkrr._input.table import Part
-from rpkrr._passes.cross_products import Residuals, RunningSums, WeightedResiduals
+from rpkrr._ext import loops, reading
+from rpkrr._input.rows import add
+from rpkrr._input.table import Block
+from rpkrr._passes.cross_products import ResidualReader, RunningSums, WeightedResiduals, is_plain
+from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Array
 
-#: The most numbers that the sums of one part may hold: 16 MB.
-_BUDGET = 2**21
-
-#: The rows' variances, from a response's index, its weighted residuals and the null's leverages.
-Variances = Callable[[int, Array, Array], Array]
+#: Sums by group are written at random, so a part pays for each of their pages. They are counted at
+#: this many times their size, which makes the parts fewer.
+_SCARCE = 4
+_LABEL = "estimating covariances"
 
 
 @dataclass(frozen=True)
-class Meat:
-    """Asks for Σ vᵢ wᵢ XᵢXᵢᵀ, with vᵢ from these residuals: the middle of a sandwich."""
+class Labelled:
+    """The `count` clusters that the argument "groups" names."""
 
-    residuals: Residuals
-    variances: Variances
+    count: int
 
-
-def response_batches(responses: Array, width: int, groups: int = 0) -> list[Array]:
-    """Sets of responses whose sums fit in memory together; each set takes one pass."""
-    size = max(_BUDGET // (width * max(groups, width)), 1)
-    return [responses[start : start + size] for start in range(0, len(responses), size)]
+    def at(self, block: Block) -> Array:
+        return block.values["groups"][:, 0].astype(np.int64)
 
 
-_MeatSums = dict[tuple[str, int], RunningSums]
+@dataclass(frozen=True)
+class Runs:
+    """`count` runs of `length` neighbouring rows; the last may be shorter."""
+
+    count: int
+    length: int
+
+    def at(self, block: Block) -> Array:
+        return block.positions // self.length
+
+    def pieces(self, block: Block) -> Iterator[tuple[int, Block]]:
+        """Each run that meets the block, and its rows there."""
+        start, stop = block.position, block.position + len(block)
+        for run in range(start // self.length, (stop - 1) // self.length + 1):
+            yield run, block[max(run * self.length - start, 0) : (run + 1) * self.length - start]
 
 
-def _add_meat_sums(first: _MeatSums, second: _MeatSums) -> _MeatSums:
-    return {key: first[key] + second[key] for key in first}
+Grouping: TypeAlias = Labelled | Runs
 
 
-def _meat_sums(design: Design, to_null: Array, asked: Mapping[str, Meat], part: Part) -> _MeatSums:
-    sums = {
-        (name, j): RunningSums.zeros(design, 0)
-        for name, meat in asked.items()
-        for j in range(meat.residuals.count)
-    }
-    null_basis = design.prepare(to_null)
-    for block in part.blocks(design.step):
-        rows = design.rows(block)
-        orthonormal = design.times(rows, null_basis)
-        unweighted_leverage = np.einsum("ij,ij->i", orthonormal, orthonormal)
-        for name, meat in asked.items():
-            residuals = meat.residuals.at(block, rows)
-            w = residuals.weights
-            for j, r in enumerate(residuals.values.T):
-                if w is None:
-                    weight = meat.variances(j, r, unweighted_leverage)
-                else:
-                    weight = meat.variances(j, r * np.sqrt(w), unweighted_leverage * w) * w
-                sums[name, j].include(design, rows, WeightedResiduals(block.x[:, :0], weight))
+def _plain_pair(survey: Survey, sets: Sequence[ResidualReader]) -> tuple[float, Array] | None:
+    """c and β, if the compiled loops serve: the residuals are y − c, y − c − Xβ, or both in turn."""
+    design, first, last = sets[0].design, sets[0].coef[:, 0], sets[-1].coef
+    if design.linear.width or not isinstance(design.basis, Spline) or len(sets) > 2:
+        return None
+    if not all(is_plain(survey, one) for one in sets) or (len(sets) == 2 and first[:-1].any()):
+        return None
+    return float(first[-1]), np.vstack([last[:-1], last[-1] - first[-1]])
+
+
+def _squares(sets: Sequence[ResidualReader], blocks: Iterable[Block]) -> list[RunningSums]:
+    design = sets[0].design
+    sums = [RunningSums.zeros(design, 0) for one in sets for _ in range(one.count)]
+    for block in blocks:
+        rows, totals = design.rows(block), iter(sums)
+        for found in (one.at(block, rows) for one in sets):
+            for r in found.values.T:
+                factors = r if found.weights is None else r * found.weights
+                next(totals).include(design, rows, WeightedResiduals(block.x[:, :0], factors**2))
     return sums
 
 
-def meats(
-    rows: Rows, design: Design, to_null: Array, asked: Mapping[str, Meat]
-) -> dict[str, list[Array]]:
-    """For each name, a matrix for each response. X @ `to_null` is the null's orthonormal basis."""
-    job = partial(_meat_sums, design, to_null, asked)
-    sums = rows.reduce(job, _add_meat_sums, "estimating variances")
-    return {
-        name: [sums[name, j].finish(design).gram for j in range(meat.residuals.count)]
-        for name, meat in asked.items()
-    }
-
-
-def _centred_meat_sums(design: Design, centre: float, coef: Array, part: Part) -> _MeatSums:
+def _plain_squares(
+    design: Design, centre: float, coef: Array, blocks: Iterable[Block]
+) -> list[RunningSums]:
     basis = design.basis
     assert isinstance(basis, Spline)
-    null, fit = RunningSums.zeros(design, 0), RunningSums.zeros(design, 0)
-    polynomials = basis.prepare(coef[: design.constant])
-    polynomials[:, 0] += coef[design.constant]
-    for block in part.blocks():
-        basis.add_squared_scores(null.curved, fit.curved, block, centre, polynomials)
-    for sums in null, fit:
+    centred, fitted = RunningSums.zeros(design, 0), RunningSums.zeros(design, 0)
+    polynomials = basis.prepare(coef[:-1])
+    polynomials[:, 0] += coef[-1]
+    for block in blocks:
+        basis.add_squared_scores(centred.curved, fitted.curved, block, centre, polynomials)
+    for sums in centred, fitted:
         sums.linear[0, 0] = sums.curved[:, 0].sum()  # Σ r², from each cell's moment of order 0.
-    return {("null", 0): null, ("fit", 0): fit}
+    return [centred, fitted]
 
 
-def centred_meats(rows: Rows, design: Design, centre: float, coef: Array) -> tuple[Array, Array]:
-    """Σ rᵢ² XᵢXᵢᵀ for r = y − `centre`, and for r less X @ `coef`, in one compiled loop.
-
-    The basis is one spline, and `centre` is from `plain_centre`.
-    """
-    job = partial(_centred_meat_sums, design, centre, coef)
-    sums = rows.reduce(job, _add_meat_sums, "estimating variances")
-    return sums["null", 0].finish(design).gram, sums["fit", 0].finish(design).gram
-
-
-@dataclass(frozen=True)
-class _Largest:
-    """At most `count` rows wᵢ rᵢ Xᵢ, and their `sizes`."""
-
-    count: int
-    scores: Array
-    sizes: Array
-
-    def __add__(self, other: "_Largest") -> "_Largest":
-        sizes = np.append(self.sizes, other.sizes)
-        kept = np.argsort(-sizes, kind="stable")[: self.count]
-        return _Largest(self.count, np.vstack([self.scores, other.scores])[kept], sizes[kept])
-
-    def rivals(self, sizes: Array) -> Array:
-        """The places of those sizes that may belong among the largest."""
-        found = np.flatnonzero(sizes > (self.sizes[-1] if len(self.sizes) == self.count else -1.0))
-        if len(found) > self.count:
-            return found[np.argpartition(-sizes[found], self.count)[: self.count]]
-        return found
+def squared_scores(survey: Survey, sets: Sequence[ResidualReader]) -> list[Array]:
+    """Σ wᵢ² rᵢ² XᵢXᵢᵀ for each response: the middle of White's (1980) sandwich."""
+    design, job = sets[0].design, partial(_squares, sets)
+    if pair := _plain_pair(survey, sets):
+        job = partial(_plain_squares, design, *pair)
+    sums = survey.reduce(job, design.step, _LABEL, add)
+    return [one.finish(design).gram for one in sums[-sum(one.count for one in sets) :]]
 
 
-def _largest_scores(
-    design: Design, source: Residuals, leading: Array, count: int, part: Part
-) -> list[_Largest]:
-    found = [_Largest(count, np.empty((0, design.width)), np.empty(0))] * source.count
-    prepared = design.prepare(leading)
-    for block in part.blocks(design.step):
-        rows = design.rows(block)
-        functions, residuals = design.times(rows, prepared), source.at(block, rows)
-        lengths = np.sqrt(np.einsum("ij,ij->i", functions, functions))
-        for j, r in enumerate(residuals.values.T):
-            factors = r if residuals.weights is None else r * residuals.weights
-            sizes = np.abs(factors) * lengths
-            if len(places := found[j].rivals(sizes)):
-                matrix = design.at_rows(block[places], block.position + places)
-                found[j] += _Largest(count, matrix * factors[places, None], sizes[places])
-    return found
+def _by_group(sets: Sequence[ResidualReader], grouping: Grouping, blocks: Iterable[Block]) -> Array:
+    """Sums of X times these factors for each set: w, and then w r for each of its responses."""
+    design, count = sets[0].design, sum(1 + one.count for one in sets)
+    basis, p = design.basis, design.linear.width
+    curved = basis.group_zeros(grouping.count, count)
+    linear = np.zeros((grouping.count, count, 1 + p))
+    for block in blocks:
+        rows, group, ones = design.rows(block), grouping.at(block), np.ones((len(block), 1))
+        parts = []
+        for found in (one.at(block, rows) for one in sets):
+            w = None if found.weights is None else found.weights[:, None]
+            parts += [ones, found.values] if w is None else [w, w * found.values]
+        factors = reading.side_by_side(parts)
+        basis.add_by_group(curved, rows.located, group, factors)
+        loops.scatter(group, factors, reading.side_by_side([ones, rows.linear]), linear)
+    return np.concatenate([basis.finish_groups(curved), linear], axis=2)
 
 
-def _merge_largest(first: list[_Largest], second: list[_Largest]) -> list[_Largest]:
-    return list(map(operator.add, first, second))
+def _plain_by_group(
+    basis: Spline, centre: float, coef: Array, grouping: Grouping, blocks: Iterable[Block]
+) -> Array:
+    """By group, B-spline and factor: 1, y − c, y − c − Xβ, and a spare one."""
+    sums = np.zeros((grouping.count, basis.width, 4))
+    fit = basis.prepare(coef[:-1] + coef[-1])  # The B-splines sum to the constant.
+    for block in blocks:
+        if isinstance(grouping, Labelled):
+            basis.add_group_scores(sums, block, centre, fit, block.values["groups"][:, 0])
+        else:
+            for run, piece in grouping.pieces(block):
+                basis.add_group_scores(sums[run : run + 1], piece, centre, fit, None)
+    return sums
 
 
-def largest_scores(
-    rows: Rows, design: Design, residuals: Residuals, leading: Array, count: int
-) -> list[Array]:
-    """For each response, the `count` rows wᵢ rᵢ Xᵢ whose products with `leading` are longest."""
-    job = partial(_largest_scores, design, residuals, leading, count)
-    return [one.scores for one in rows.reduce(job, _merge_largest, "finding influential rows")]
+def group_scores(survey: Survey, sets: Sequence[ResidualReader], grouping: Grouping) -> list[Array]:
+    """For each response two matrices, with a row for each group: Σ w X, and Σ w r X."""
+    design, counts = sets[0].design, [1 + one.count for one in sets]
+    basis, pair = design.basis, _plain_pair(survey, sets)
+    sum_bytes = _SCARCE * np.dtype(float).itemsize * grouping.count * sum(counts) * design.width
+    total = partial(
+        survey.reduce, label=_LABEL, sum_bytes=sum_bytes, ordered=isinstance(grouping, Runs)
+    )
+    if pair and isinstance(basis, Spline) and basis.is_bsplines:
+        curved = total(partial(_plain_by_group, basis, *pair, grouping), None)
+        sums = np.concatenate([curved, curved.sum(axis=1, keepdims=True)], axis=1)
+        return [np.array([sums[:, :, 0], sums[:, :, j]]) for j in (1, 2)[-len(sets) :]]
+    sums = total(partial(_by_group, sets, grouping), design.linear.step(basis.group_step))
+    each = np.split(sums.swapaxes(0, 1), np.cumsum(counts)[:-1])
+    return [np.array([one[0], scores]) for one in each for scores in one[1:]]

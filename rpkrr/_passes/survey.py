@@ -1,17 +1,17 @@
 """The first pass: refuse or count bad rows, find ranges, levels and clusters; draw the pilot."""
 
 import itertools
+import operator
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from rpkrr._ext import loops, reading
 from rpkrr._input.encoding import Encoding, require_few_levels
-from rpkrr._input.groups import MAX_GROUPS as MAX_GROUPS
 from rpkrr._input.groups import Clusters
 from rpkrr._input.rows import Rows
 from rpkrr._input.sparse import HELD_ENTRIES, only_columns
@@ -20,6 +20,8 @@ from rpkrr._runtime import checks, limits
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
+
+Value = TypeVar("Value")
 
 #: Rows in the pilot: enough to place some hundreds of landmarks, few enough to cost little.
 PILOT_ROWS = 8192
@@ -41,8 +43,8 @@ class Survey:
 
     `rows` are the surveyed rows, which later passes must use. `ranges` holds each argument's
     minima and maxima. `clusters` counts the groups, after any merging. `level_counts[argument][j]`
-    counts the rows at each level of a labelled column. `pilot` holds the rows at `positions`: all
-    rows, if they are few. A large sparse y is left out of it until the survey is `narrowed`.
+    counts the rows at each level of a labelled column. `pilot` holds rows spread over the data,
+    or all of them if they are few. A large sparse y is left out of it until the survey is `narrowed`.
     `with_gaps` names the arguments that had missing values.
     """
 
@@ -52,12 +54,44 @@ class Survey:
     clusters: int
     level_counts: dict[str, dict[int, Array]]
     pilot: Block
-    positions: Array
     with_gaps: tuple[str, ...]
 
     @property
     def has_sparse_y(self) -> bool:
         return "y" in self.rows.sparse
+
+    @property
+    def in_pilot(self) -> bool:
+        """Whether the pilot is all the rows. That may change a cost, and never a quantity."""
+        return len(self.pilot) == self.n
+
+    @property
+    def response_names(self) -> tuple[str, ...]:
+        return self.rows.encodings["y"].labels
+
+    @property
+    def responses(self) -> Array:
+        return np.arange(len(self.rows.encodings["y"].codes))
+
+    def reduce(
+        self,
+        function: Callable[[Iterable[Block]], Value],
+        step: int | None,
+        label: str,
+        combine: Callable[[Value, Value], Value] = operator.add,
+        **options: Any,
+    ) -> Value:
+        """Make a pass over blocks of at most `step` rows. See `Rows.reduce` for the rest."""
+        if self.in_pilot:
+            if options.get("ordered"):
+                self.rows.require_fixed_order(label)
+            self.rows.workers.check()
+            return function(self.pilot.split(min(step or self.n, self.rows.block_rows)))
+        return self.rows.reduce(partial(_of_blocks, function, step), combine, label, **options)
+
+    def total(self, function: Callable[[Block], Array], step: int | None = None) -> Array:
+        """Σ function(block). The function must pickle."""
+        return self.reduce(partial(_total, function), step, "summarising")
 
     @cached_property
     def _sorted_by_x(self) -> tuple[Array, bool]:
@@ -98,21 +132,32 @@ class Survey:
         is_whole = wanted.all() or "y" in self.with_gaps
         rows = self.rows if is_whole else self.rows.narrowed("y", wanted)
         if "y" not in self.pilot.values:
-            return replace(self, rows=rows, pilot=rows.take(self.positions))
+            positions = self.pilot.positions
+            return replace(self, rows=rows, pilot=_with_positions(rows.take(positions), positions))
         y = self.pilot.values["y"] if is_whole else only_columns(self.pilot.values["y"], wanted)
-        return replace(self, rows=rows, pilot=Block(self.pilot.values | {"y": y}))
+        return replace(
+            self, rows=rows, pilot=replace(self.pilot, values=self.pilot.values | {"y": y})
+        )
 
-    def enlarged(self, rows: int) -> "Survey":
-        """The same survey, with a pilot of at least about so many rows."""
-        if rows <= len(self.pilot):
-            return self
-        pilot, positions = self.rows.sample(pilot_positions(self.n, rows))
-        return replace(self, pilot=pilot, positions=positions)
+    def subsample(self, rows: int) -> "Survey":
+        """The pilot, or more rows up to about so many, as if they were all the data."""
+        pilot = self.pilot
+        if rows > len(pilot):
+            pilot = _with_positions(*self.rows.sample(pilot_positions(self.n, rows)))
+        return replace(self, pilot=pilot, n=len(pilot))
 
-    @property
-    def groups(self) -> Array:
-        """The clusters' indices."""
-        return np.arange(self.clusters)
+
+def _of_blocks(function: Callable[[Iterable[Block]], Value], step: int | None, part: Part) -> Value:
+    return function(part.blocks(step))
+
+
+def _total(function: Callable[[Block], Array], blocks: Iterable[Block]) -> Array:
+    return sum(map(function, blocks), np.zeros(1))
+
+
+def _with_positions(rows: Block, positions: Array) -> Block:
+    """The first rows of the data are neighbours, and so need only one position."""
+    return replace(rows, position=positions if positions[-1] >= len(positions) else 0)
 
 
 @dataclass(frozen=True)
@@ -257,12 +302,12 @@ def pilot_positions(n: int, rows: int | None = None) -> Array:
     return (starts[:, None] + np.arange(RUN)).ravel()
 
 
-def _pilot(rows: Rows, n: int, bad: Counter[str]) -> tuple[Block, Array]:
+def _pilot(rows: Rows, n: int, bad: Counter[str]) -> Block:
     y = rows.sparse.get("y")
     if y is None or n <= PILOT_ROWS or y.fullest * PILOT_ROWS <= HELD_ENTRIES or bad["y"]:
-        return rows.sample(pilot_positions(n))
-    pilot, positions = rows.narrowed("y", np.zeros(y.shape[1], bool)).sample(pilot_positions(n))
-    return pilot.without_y(), positions
+        return _with_positions(*rows.sample(pilot_positions(n)))
+    without_y = rows.narrowed("y", np.zeros(y.shape[1], bool))
+    return _with_positions(*without_y.sample(pilot_positions(n))).without_y()
 
 
 def survey(rows: Rows, nan_policy: str) -> Survey:
@@ -291,7 +336,5 @@ def survey(rows: Rows, nan_policy: str) -> Survey:
     level_counts: dict[str, dict[int, Array]] = {argument: {} for argument in rows.encodings}
     for (argument, j), counts in tally.level_counts.items():
         level_counts[argument][j] = counts[counts > 0]
-    pilot, positions = _pilot(surveyed, n, tally.bad)
-    return Survey(
-        surveyed, n, ranges, len(tally.clusters), level_counts, pilot, positions, tuple(tally.bad)
-    )
+    pilot = _pilot(surveyed, n, tally.bad)
+    return Survey(surveyed, n, ranges, len(tally.clusters), level_counts, pilot, tuple(tally.bad))

@@ -14,7 +14,7 @@ from rpkrr._storage import Stored
 
 
 @dataclass(frozen=True)
-class Source(Stored, tag="source"):
+class TableSource(Stored, tag="source"):
     """The `library` of the fitted table, and the names of the columns that options named."""
 
     library: str
@@ -72,7 +72,7 @@ class AdditiveFit(Stored, tag="additive"):
     coef_names: tuple[str, ...]
     _table: tuple[tuple[str, list[Any]], ...]
     _terms: tuple[StoredTerm, ...]
-    _source: Source
+    _source: TableSource
     _predictor: Predictor
     theta: float | None = None
 

@@ -1,209 +1,195 @@
-"""Assemble the public fits from regressions and their analyses."""
+"""Assemble the public results from fits and evidence."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from rpkrr._inference.error_models.interface import Analysis
-from rpkrr._model.additive import Effect
-from rpkrr._model.null_fit import NullFit
-from rpkrr._model.regression import Regression
-from rpkrr._model.ridge import Ridge
-from rpkrr._model.terms import Model
+from rpkrr._inference.error_models import FitWithErrors
+from rpkrr._inference.evidence import Evidence, explained_share
+from rpkrr._model.model import Model
+from rpkrr._model.outcome import Outcome
+from rpkrr._model.residuals import KnownMean
+from rpkrr._model.terms import Term
+from rpkrr._model.working_model import Regression
 from rpkrr._passes.survey import Survey
 from rpkrr._results import tables
-from rpkrr._results.additive import AdditiveFit, Source, StoredTerm
-from rpkrr._results.coefficients import absorbed_levels, coefficients
-from rpkrr._results.curve import Curve
+from rpkrr._results.additive import AdditiveFit, StoredTerm, TableSource
+from rpkrr._results.coefficients import absorbed_levels, coefficients, level_effects
 from rpkrr._results.digest import digest
 from rpkrr._results.fit import KernelRidgeFit
-from rpkrr._results.pieces import Piece, best_for_each, joined
+from rpkrr._results.fitted_function import FittedFunction
 from rpkrr._results.prediction import Fitted, Predictor
+from rpkrr._results.responses import Fields, joined, per_response
 from rpkrr._runtime.types import Array
 
 
 @dataclass(frozen=True)
-class FitPiece:
-    """The fit of some responses: its figures, and what predicts from it."""
+class NullCurve:
+    """What a picture needs of a null's fit to some `responses`: X @ `coef`, `effects` and f₀."""
 
-    piece: Piece
+    responses: Array
+    model: Model
+    coef: Array
+    effects: Array | None
+    known: KnownMean | None
+
+
+def null_curve(null: Regression) -> NullCurve:
+    coef, known = null.residuals.coef, null.residuals.offset.known
+    return NullCurve(null.responses, null.model, coef, level_effects(null, coef), known)
+
+
+@dataclass(frozen=True)
+class FitOfSome:
+    """The fit of some responses: its figures, and what predicts from it, laid out as `model`."""
+
+    fields: dict[str, Array]
     fitted: Fitted
+    model: Model
     coef_names: tuple[str, ...]
-    sketch_size: int
     gcv_lams: Array
 
 
-def _null_coef(null: Regression, model: Model, responses: Array) -> Array:
-    """The null model's own fit, as coefficients of a model that holds it."""
-    coef = np.zeros((model.design.width, len(responses)))
-    own = null.residuals.coef[:, null.responses.searchsorted(responses)]
-    coef[model.design.constant :] = own[null.model.design.constant :]
-    for term in null.model.adjusting:
-        coef[model.columns(term)] = own[null.model.columns(term)]
-    return coef
-
-
-def _variance(regression: Regression, ridge: Ridge) -> Array:
-    estimated, known = ridge.noise_variance, regression.variance
-    return estimated if known is None else np.full_like(estimated, known)
-
-
-def make_curve(
-    regression: Regression, model: Model, analysis: Analysis, null: Regression, description: str
-) -> Curve:
-    """The fit of some of the regression's terms, which make up `model`, for use at any rows."""
-    encodings, portable = regression.rows.encodings, model.off_data()
-    places, ridge = regression.model.places(portable, model.terms), analysis.ridge
-    coef, to_coordinates = (
-        regression.residuals.coef + ridge.on_curve,
-        ridge.to_coordinates(on_data=False),
-    )
-    return Curve(
+def fit_of_some(
+    found: FitWithErrors, null: NullCurve | None = None, before: Sequence[Term] | None = None
+) -> FitOfSome:
+    """`explained` is of the variance that the terms `before` leave: by default, all but the first."""
+    fit = found.fit
+    rest, ridge, survey, responses = fit.rest, fit.ridge, fit.working.survey, fit.working.responses
+    baseline = fit.working.with_terms(fit.terms[1:] if before is None else before).fitted()
+    null = null or null_curve(baseline)
+    places, encodings = null.responses.searchsorted(responses), survey.rows.encodings
+    model = Model.of(rest.model.design.linear, fit.terms, null.model.terms, for_any_rows=True)
+    coef, to_coordinates = rest.residuals.coef + ridge.on_curve, ridge.to_coordinates(on_data=False)
+    null_effects = None if null.effects is None else null.effects[:, places]
+    function = FittedFunction(
         encodings=tuple(encodings[k] for k in ("x", "y", "covariates", "given") if k in encodings),
-        kernel=description,
-        design=portable.design,
-        origin=encodings["y"].origins[regression.responses],
-        coef=coef[places],
-        null_coef=_null_coef(null, regression.model, regression.responses)[places],
-        to_coordinates=to_coordinates[places],
-        uncertainty=analysis.uncertainty,
-        family=regression.residuals.family,
-        absorbed=absorbed_levels(
-            regression, null, coef, to_coordinates, _variance(regression, ridge)
-        ),
+        kernel=fit.terms[0].description,
+        design=model.design,
+        origin=encodings["y"].origins[responses],
+        coef=model.taken_from(rest.model, coef),
+        null_coef=model.taken_from(null.model, null.coef[:, places]),
+        to_coordinates=model.taken_from(rest.model, to_coordinates),
+        uncertainty=found.uncertainty,
+        family=rest.residuals.family,
+        absorbed=absorbed_levels(rest, coef, null_effects, to_coordinates, fit.dispersion),
     )
-
-
-def covariate_fields(
-    regression: Regression, curve: Curve, ridge: Ridge
-) -> tuple[tuple[str, ...], dict[str, Array]]:
-    found = coefficients(regression, curve, _variance(regression, ridge))
-    return tuple(found.names), {"coef": found.values, "coef_stderr": found.errors}
-
-
-def explained_share(null: NullFit, ridge: Ridge) -> Array:
-    """Of the null model's residual variance, adjusted for the degrees of freedom."""
-    before, after = null.rss / null.dof, ridge.noise_variance
-    return np.maximum(before - after, 0.0) / np.where(before > 0, before, 1)
-
-
-def summary_fields(regression: Regression, analysis: Analysis) -> dict[str, Array]:
-    null, ridge, family = regression.null, analysis.ridge, regression.residuals.family
+    table = coefficients(rest, function, fit.dispersion)
+    # A penalised baseline's squares hold its penalties, and so do the ridge's.
+    after = ridge.rss / np.maximum(ridge.dof, 1) if len(baseline.fit.penalty_root) else fit.pearson
     fields = {
-        "df": null.n - ridge.dof,
-        "noise_var": _variance(regression, ridge),
-        "explained": explained_share(null, ridge),
+        "coef": table.values,
+        "coef_stderr": table.errors,
+        "df": survey.n - fit.rss_and_dof[1] - fit.working.certain_dof,
+        "noise_var": fit.dispersion,
+        "explained": explained_share(baseline.fit.rss / max(baseline.fit.dof, 1), after),
+        "lam": ridge.lam * bool(fit.working.model.penalised),
+        "gcv_scores": ridge.path.gcv(ridge.path.grid[None]).T,
     }
-    if family.has_theta:
-        fields["theta"] = np.array([family.theta])
-    if analysis.max_lag is not None:
-        fields["max_lag"] = analysis.max_lag
-    return fields
+    if function.family.distribution.has_theta:
+        fields["theta"] = np.array([function.family.theta])
+    if found.max_lag is not None:
+        fields["max_lag"] = found.max_lag
+    fitted = Fitted(responses, function, digest(survey, responses, *fit.at_pilot, null.known))
+    return FitOfSome(fields, fitted, model, tuple(table.names), ridge.path.grid)
 
 
-def fit_piece(
-    regression: Regression, shown: int, analysis: Analysis, null: Regression, residuals: Array
-) -> FitPiece:
-    """The fit of the tested term `shown`, which leaves these weighted `residuals` at the pilot.
-
-    `null` is the regression about the null model's fit.
-    """
-    term, ridge, responses = regression.tested[shown], analysis.ridge, regression.responses
-    curve = make_curve(regression, regression.model.testing(term), analysis, null, term.description)
-    names, fields = covariate_fields(regression, curve, ridge)
-    fields |= summary_fields(regression, analysis) | {
-        "lam": ridge.lam,
-        "gcv_scores": ridge.gcv_scores,
-    }
-    data = digest(regression, residuals, null.residuals.offset.known)
-    fitted = Fitted(responses, curve, data)
-    return FitPiece(Piece(responses, fields), fitted, names, term.sketch_size, ridge.gcv_lams)
+def _on_grid(part: FitOfSome, grid: Array) -> Fields:
+    """Its fields, with the GCV scores along a grid of λ that all the parts share."""
+    fields, wanted, own = part.fields, -np.log(grid), -np.log(part.gcv_lams)
+    if part.gcv_lams is not grid:
+        scores = [np.interp(wanted, own, one) for one in fields["gcv_scores"].T]
+        fields = fields | {"gcv_scores": np.array(scores).T}
+    return part.fitted.responses, fields
 
 
-def _on_grid(fit: FitPiece, grid: Array) -> Piece:
-    """The piece, with its GCV scores along a grid of λ that all the pieces share."""
-    if fit.gcv_lams is grid:
-        return fit.piece
-    wanted, own = -np.log(grid), -np.log(fit.gcv_lams)
-    scores = [np.interp(wanted, own, one) for one in fit.piece.fields["gcv_scores"].T]
-    return replace(fit.piece, fields=fit.piece.fields | {"gcv_scores": np.array(scores).T})
-
-
-def assemble_fit(
-    survey: Survey, fits: Sequence[FitPiece], errors: str, family: str
-) -> KernelRidgeFit:
-    """Where fits overlap, the last holds."""
-    count, grid = len(survey.rows.encodings["y"].codes), fits[-1].gcv_lams
-    ranks = [np.full(len(fit.piece.responses), -j) for j, fit in enumerate(fits)]
-    pieces = best_for_each([_on_grid(fit, grid) for fit in fits], ranks, count)
-    kept = [fit for fit, piece in zip(fits, pieces, strict=True) if len(piece.responses)]
-    fields: dict[str, Any] = {"max_lag": None} | joined(survey, pieces)
+def kernel_ridge_fit(outcome: Outcome, errors: str, parts: Sequence[FitOfSome]) -> KernelRidgeFit:
+    grid = parts[-1].gcv_lams
+    fields: dict[str, Any] = {"max_lag": None} | joined(
+        outcome.survey, [_on_grid(part, grid) for part in parts]
+    )
     return KernelRidgeFit(
         **fields,
-        n=survey.n,
-        sketch_size=max(fit.sketch_size for fit in kept),
+        n=outcome.survey.n,
+        sketch_size=max(part.model.terms[0].sketch_size for part in parts),
         errors=errors,
-        family=family,
-        coef_names=kept[0].coef_names,
+        family=outcome.family.name,
+        coef_names=parts[0].coef_names,
         gcv_lams=grid,
-        _predictor=Predictor(tuple(fit.fitted for fit in kept)),
+        _predictor=Predictor(tuple(part.fitted for part in parts)),
     )
-
-
-def degrees_of_freedom(whole: Regression, ridge: Ridge, effects: Sequence[Effect]) -> Array:
-    """Each effect's share in the trace of the smoother, (XᵀWX + penalty)⁻¹ XᵀWX."""
-    model, to_coordinates = whole.model, ridge.to_coordinates(on_data=False)
-    diagonal = np.sum(to_coordinates / ridge.precision * (whole.null.gram @ to_coordinates), axis=1)
-    return np.array([diagonal[model.columns(model.adjusting[one.fitted])].sum() for one in effects])
 
 
 def additive_fit(
-    whole: Regression,
-    analysis: Analysis,
-    effects: Sequence[Effect],
-    tested: Sequence[tables.Row],
-    dfs: Array,
-    adjust: str,
-    errors: str,
-    source: Source,
+    found: FitWithErrors, rows: Sequence[tables.Row], adjust: str, errors: str, source: TableSource
 ) -> AdditiveFit:
-    """`tested` and `dfs` have an entry for each effect. A constant column has no effect."""
-    survey, model, null = whole.survey, whole.model, whole.null
-    curve = make_curve(whole, model, analysis, whole, "additive")
-    names, fields = covariate_fields(whole, curve, analysis.ridge)
-    data = digest(whole, whole.pilot.less(analysis.ridge.on_data), None)
-
-    labels = curve.inputs["x"].labels
-    rows = {(j,): (tables.Row(name, note="it is constant"), 0.0) for j, name in enumerate(labels)}
-    found = {
-        one.columns: pair for one, pair in zip(effects, zip(tested, dfs, strict=True), strict=True)
+    """`rows` has one for each of the fit's terms. A constant column has no term."""
+    fit, survey, sums = found.fit, found.fit.working.survey, found.fit.working.sums
+    part = fit_of_some(found, before=[term.fixed_part for term in fit.terms])
+    indices = [tuple(column.index for column in term.columns) for term in fit.terms]
+    labels = survey.rows.encodings["x"].labels
+    listed: dict[tuple[int, ...], tuple[tables.Row, float]] = {
+        (j,): (tables.Row(name, note="it is constant"), 0.0) for j, name in enumerate(labels)
     }
-    ordered = list((rows | found).values())
-    columns = tables.columns_of([row for row, _ in ordered], adjust)
-    note = columns.pop("note")
+    listed |= zip(indices, zip(rows, fit.term_dfs[:, 0].tolist(), strict=True), strict=True)
+    columns = tables.columns_of([row for row, _ in listed.values()], adjust)
+    columns |= {"df": [df for _, df in listed.values()], "note": columns.pop("note")}
 
-    portable, gram = (
-        model.off_data(),
-        null.gram if null.between is None else null.gram + null.between,
+    means = sums.whole_gram[fit.rest.design.constant] / fit.rest.fit.weight
+    terms = (
+        StoredTerm(
+            term.name, own, part.model.columns(term).start, means[fit.rest.model.columns(term)]
+        )
+        for term, own in zip(fit.terms, indices, strict=True)
     )
-    means = gram[whole.design.constant] / null.weight
-    places = [portable.columns(portable.adjusting[one.fitted]) for one in effects]
-    centres = means[model.places(portable, model.terms)]
-    summary = Piece(whole.responses, fields | summary_fields(whole, analysis))
-    figures: dict[str, Any] = {"max_lag": None} | joined(survey, [summary])
+    fields = {k: v for k, v in part.fields.items() if k not in ("lam", "gcv_scores")}
+    figures: dict[str, Any] = {"max_lag": None} | joined(survey, [(survey.responses, fields)])
     return AdditiveFit(
         **figures,
         n=survey.n,
-        family=curve.family.name,
+        family=fit.working.outcome.family.name,
         errors=errors,
-        coef_names=names,
-        _table=tuple((columns | {"df": [float(df) for _, df in ordered], "note": note}).items()),
-        _terms=tuple(
-            StoredTerm(one.tested.name, one.columns, place.start, centres[place])
-            for one, place in zip(effects, places, strict=True)
-        ),
+        coef_names=part.coef_names,
+        _table=tuple(columns.items()),
+        _terms=tuple(terms),
         _source=source,
-        _predictor=Predictor((Fitted(whole.responses, curve, data),)),
+        _predictor=Predictor((part.fitted,)),
     )
+
+
+def _fields_of(evidence: Evidence) -> Fields:
+    count, best = len(evidence.responses), evidence.best
+    # As objects, since NumPy's text would copy each name for every response.
+    components = np.array(evidence.components, object)[:, None].repeat(count, axis=1)
+    names = "statistics", "zscores", "lams", "dfs"
+    fields = {name[:-1]: getattr(evidence, name)[best, np.arange(count)] for name in names}
+    fields |= {name: getattr(evidence, name) for name in (*names[:3], "log_pvalues", "log_pvalue")}
+    return evidence.responses, fields | {
+        "components": components,
+        "component": np.array(evidence.components)[best],
+        "noise_var": evidence.noise_var,
+        "best": best,
+    }
+
+
+def test_fields(
+    survey: Survey,
+    evidence: Sequence[Evidence],
+    term: Term,
+    fit: Callable[[], KernelRidgeFit] | None,
+    family: str,
+) -> dict[str, Any]:
+    """What the results of both tests hold; and the place of each response's `best` candidate."""
+    fields = joined(survey, list(map(_fields_of, evidence)))
+    return fields | {
+        "pvalue": per_response(survey, np.exp(np.atleast_1d(fields["log_pvalue"]))),
+        "n": survey.n,
+        "sketch_size": max(one.sketch_size for one in evidence),
+        "_fit": fit,
+        "_x_names": survey.rows.encodings["x"].labels,
+        "_y_names": survey.response_names,
+        "_kernel": term.description,
+        "_family": family,
+    }

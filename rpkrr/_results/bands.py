@@ -4,8 +4,8 @@ import numpy as np
 
 from rpkrr._ext import linalg
 from rpkrr._inference.uncertainty import critical_value
-from rpkrr._results.curve import Curve
 from rpkrr._results.digest import DataDigest
+from rpkrr._results.fitted_function import FittedFunction
 from rpkrr._runtime.types import Array
 
 #: Rows at which the error is looked at: far more than the curve has degrees of freedom.
@@ -15,7 +15,7 @@ _BATCHES, _DRAWS = 10, 1000
 _SEED = 0xBA2D
 
 
-def _over_range(curve: Curve, data: DataDigest, rng: np.random.Generator) -> Array:
+def _over_range(curve: FittedFunction, data: DataDigest, rng: np.random.Generator) -> Array:
     """Rows of x that fill its range, half of them where most of the data lie."""
     least, low, _, high, most = data.quantiles
     if len(least) == 1:
@@ -28,7 +28,7 @@ def _over_range(curve: Curve, data: DataDigest, rng: np.random.Generator) -> Arr
     return x
 
 
-def widening(curve: Curve, data: DataDigest, level: float) -> Array:
+def widening(curve: FittedFunction, data: DataDigest, level: float) -> Array:
     """For each response, how many times wider than a pointwise interval a band must be."""
     rng, uncertainty = np.random.default_rng(_SEED), curve.uncertainty
     contrasts = curve.contrasts(data.at(_over_range(curve, data, rng)))

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpkrr._model.aliasing import estimable
-from rpkrr._model.regression import Regression
-from rpkrr._results.curve import Absorbed, Curve
+from rpkrr._model.working_model import Regression
+from rpkrr._results.fitted_function import Absorbed, FittedFunction
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import listed, warn
 
@@ -15,7 +15,7 @@ _LEVELS = 1024
 
 
 @dataclass(frozen=True)
-class Coefficients:
+class CoefficientTable:
     """A row for each name, and a column for each response."""
 
     names: list[str]
@@ -23,39 +23,38 @@ class Coefficients:
     errors: Array
 
 
-def level_effects(regression: Regression, coef: Array, responses: Array) -> Array:
+def level_effects(regression: Regression, coef: Array) -> Array | None:
     """The absorbed levels' effects beside X @ `coef`, for X as it is and not within levels."""
-    means, levels = regression.problem.levels, regression.residuals.offset.levels
-    assert means is not None and levels is not None
-    return levels.effects[:, np.searchsorted(levels.responses, responses)] - means.design @ coef
+    means, levels = regression.working.sums.levels, regression.residuals.offset.levels
+    if means is None or levels is None:
+        return None
+    effects = levels.effects[:, np.searchsorted(levels.responses, regression.responses)]
+    return effects - means.design @ coef + coef[regression.design.constant]
 
 
 def absorbed_levels(
-    regression: Regression, null: Regression, coef: Array, to_coordinates: Array, variance: Array
+    regression: Regression,
+    coef: Array,
+    null_effects: Array | None,
+    to_coordinates: Array,
+    variance: Array,
 ) -> Absorbed | None:
     """For the fit with these coefficients of the regression's X, under noise of this variance."""
-    means, levels = regression.problem.levels, regression.residuals.offset.levels
-    if means is None or levels is None:
+    means, column = regression.working.sums.levels, regression.design.linear.absorbed
+    effects = level_effects(regression, coef)
+    if means is None or column is None or effects is None or null_effects is None:
         return None
-    responses = regression.responses
-    null_coef = null.residuals.coef[:, np.searchsorted(null.responses, responses)]
-    # The variance of the mean of all the rows is already the constant's.
-    beyond = np.where(levels.live, 1 / np.where(levels.live, means.weights, 1.0), 0.0)
-    beyond = np.maximum(beyond - 1 / regression.null.weight, 0.0)
-    return Absorbed(
-        column=levels.column,
-        effects=level_effects(regression, coef, responses),
-        null_effects=level_effects(null, null_coef, responses),
-        coordinates=means.design @ to_coordinates,
-        variances=np.outer(beyond, variance),
-    )
+    variances = np.outer(1 / np.maximum(means.weights, np.finfo(float).tiny ** 0.25), variance)
+    return Absorbed(column, effects, null_effects, means.design @ to_coordinates, variances)
 
 
-def _of_levels(regression: Regression, curve: Curve, variance: Array, shift: Array) -> Coefficients:
+def _of_levels(
+    regression: Regression, curve: FittedFunction, variance: Array, shift: Array
+) -> CoefficientTable:
     """Each absorbed level against the first. `shift` takes the aliased terms' share out of X's."""
     absorbed, means, levels = (
         curve.absorbed,
-        regression.problem.levels,
+        regression.working.sums.levels,
         regression.residuals.offset.levels,
     )
     assert absorbed is not None and means is not None and levels is not None
@@ -73,18 +72,22 @@ def _of_levels(regression: Regression, curve: Curve, variance: Array, shift: Arr
     effects = np.where(levels.live[:, None], effects, np.copysign(np.inf, effects))
     with np.errstate(invalid="ignore"):
         values = effects[1:] - effects[0]
-    return Coefficients(
+    return CoefficientTable(
         curve.design.linear.level_names(curve.inputs["covariates"], absorbed.column), values, errors
     )
 
 
-def coefficients(regression: Regression, curve: Curve, variance: Array) -> Coefficients:
+def coefficients(
+    regression: Regression, curve: FittedFunction, variance: Array
+) -> CoefficientTable:
     """Numbers come first, and then each categorical covariate's levels."""
     if "covariates" not in curve.inputs:
-        return Coefficients([], curve.coef[:0], curve.coef[:0])
-    terms, aliases = curve.design.linear, regression.null.aliases[regression.design.constant + 1 :]
+        return CoefficientTable([], curve.coef[:0], curve.coef[:0])
+    terms, aliases = curve.design.linear, regression.fit.aliases[regression.design.constant + 1 :]
     names, plain = terms.slopes(curve.inputs["covariates"])
-    slopes, aliased = estimable(plain, aliases)
+    # A number that the levels determine is the one that is aliased, as it is if they are absorbed.
+    order = np.roll(np.arange(len(names)), -terms.levels.count(0))
+    slopes, aliased = (one[np.argsort(order)] for one in estimable(plain[order], aliases))
     linear = slice(curve.design.constant + 1, None)
     values = slopes @ curve.coef[linear]
     errors = curve.uncertainty.standard_errors(slopes @ curve.to_coordinates[linear])
@@ -98,10 +101,10 @@ def coefficients(regression: Regression, curve: Curve, variance: Array) -> Coeff
             "and so is NaN"
         )
     if terms.absorbed is None:
-        return Coefficients(list(names), values, errors)
+        return CoefficientTable(list(names), values, errors)
     levels = _of_levels(regression, curve, variance, shift)
     at = len(names) - sum(count - 1 for count in terms.levels[terms.absorbed + 1 :] if count)
-    return Coefficients(
+    return CoefficientTable(
         [*names[:at], *levels.names, *names[at:]],
         np.vstack([values[:at], levels.values, values[at:]]),
         np.vstack([errors[:at], levels.errors, errors[at:]]),

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rpkrr._input.table import Block
-from rpkrr._model.regression import Regression
 from rpkrr._model.residuals import KnownMean
 from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Array
@@ -76,9 +75,10 @@ def _binned_means(x: Array, residuals: Array, root: Array) -> Array:
     return sums
 
 
-def digest(regression: Regression, residuals: Array, known: KnownMean | None) -> DataDigest:
-    """`residuals` are the fit's, weighted, at the pilot rows."""
-    survey = regression.survey
+def digest(
+    survey: Survey, responses: Array, root: Array, residuals: Array, known: KnownMean | None
+) -> DataDigest:
+    """`residuals` are the fit's at the pilot rows, times the `root` of their weights."""
     pilot, bounds = survey.pilot, survey.ranges["x"]
     ordered = np.sort(pilot.x, axis=0)
     quantiles = np.concatenate([bounds[:1], _quantiles(ordered), bounds[1:]])
@@ -86,14 +86,12 @@ def digest(regression: Regression, residuals: Array, known: KnownMean | None) ->
         quantiles[2, j] = counts.argmax()
     means = known_values = np.empty((0, 1 + residuals.shape[1]))
     if pilot.x.shape[1] == 1 and not survey.level_counts["x"]:
-        order = regression.survey.pilot_order
-        means = _binned_means(
-            ordered[:, 0], residuals.take(order, 0), regression.pilot.root.take(order, 0)
-        )
+        order = survey.pilot_order
+        means = _binned_means(ordered[:, 0], residuals.take(order, 0), root.take(order, 0))
         if known is not None:
             thinned = pilot[order[np.linspace(0, len(order) - 1, _KNOWN_POINTS).astype(np.intp)]]
             values = known.at(thinned)
-            values = values if values.shape[1] == 1 else values[:, regression.responses]
+            values = values if values.shape[1] == 1 else values[:, responses]
             known_values = np.column_stack([thinned.x, values])
     elif known is not None:
         known_values = np.full((1, 2), np.nan)

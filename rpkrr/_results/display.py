@@ -25,6 +25,12 @@ def coefficients(names: Sequence[str], values: Array, errors: Array) -> list[str
     return [f"{name}: {value:.4g} ± {error:.2g}" for name, value, error in terms]
 
 
+def setting(n: int, sketch_size: int, kernel: str, errors: str, family: str) -> str:
+    parts = [f"n = {n:,}", f"sketch size {sketch_size}", kernel and f"{kernel} kernel"]
+    parts += [f"{errors} errors", "" if family in ("", "gaussian") else f"{family} family"]
+    return ", ".join(filter(None, parts))
+
+
 def probability(log_p: float) -> str:
     """A p-value from its logarithm, so that one too small for a float still prints."""
     if not log_p <= -700:

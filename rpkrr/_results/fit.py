@@ -19,7 +19,7 @@ class KernelRidgeFit(Stored, tag="fit"):
     Attributes
     ----------
     lam : *
-        The penalty λ; scikit-learn's alpha is nλ.
+        The penalty λ, or 0 if nothing is penalised. scikit-learn's alpha is nλ.
     df : *
         The trace of the smoother, counting the unpenalised terms.
     noise_var : *
@@ -154,17 +154,15 @@ class KernelRidgeFit(Stored, tag="fit"):
     def _summary(self) -> display.Summary:
         title = f"Kernel ridge fit of {display.names(self.y_names)}"
         fields = {"lam": self.lam, "df": self.df, "noise_var": self.noise_var}
-        notes = [self._setting()]
+        notes = [display.setting(self.n, self.sketch_size, self._kernel, self.errors, self.family)]
         if np.ndim(self.lam) == 0:
             notes += display.coefficients(self.coef_names, self.coef, self.coef_stderr)
         title += f" on {display.names(self.x_names)}"
         return display.Summary(title, self.y_names, display.numbers(fields), notes)
 
-    def _setting(self) -> str:
-        kernel = " or ".join(dict.fromkeys(part.curve.kernel for part in self._predictor.parts))
-        family = "" if self.family == "gaussian" else f", {self.family} family"
-        size = f"n = {self.n:,}, sketch size {self.sketch_size}"
-        return f"{size}, {kernel} kernel, {self.errors} errors{family}"
+    @property
+    def _kernel(self) -> str:
+        return " or ".join(dict.fromkeys(part.curve.kernel for part in self._predictor.parts))
 
     def __repr__(self) -> str:
         return self._summary().text()

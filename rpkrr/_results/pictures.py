@@ -9,8 +9,8 @@ import numpy as np
 from rpkrr._input.encoding import Code, Encoding
 from rpkrr._model.families import IDENTITY
 from rpkrr._results import bands
-from rpkrr._results.curve import Curve
 from rpkrr._results.digest import DataDigest
+from rpkrr._results.fitted_function import FittedFunction
 from rpkrr._results.prediction import Fitted
 from rpkrr._runtime import checks
 from rpkrr._runtime.threads import serial_blas
@@ -94,7 +94,9 @@ def grid_of(quantiles: Array, code: Code, trim: bool) -> Array:
     return np.linspace(start, stop, _POINTS)
 
 
-def _null_values(curve: Curve, data: DataDigest, j: int, k: int, grid: Array) -> Array | None:
+def _null_values(
+    curve: FittedFunction, data: DataDigest, j: int, k: int, grid: Array
+) -> Array | None:
     values = curve.values(data.along(j, grid), null=True)[:, k]
     if not len(data.known):
         return values

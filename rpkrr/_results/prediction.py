@@ -13,8 +13,8 @@ from rpkrr._input.table import Block
 from rpkrr._model.families import IDENTITY, Link
 from rpkrr._passes.predictions import evaluate
 from rpkrr._results import bands
-from rpkrr._results.curve import Curve
 from rpkrr._results.digest import DataDigest
+from rpkrr._results.fitted_function import FittedFunction
 from rpkrr._runtime import checks, limits
 from rpkrr._runtime.threads import serial_blas
 from rpkrr._runtime.types import Array, Data, PerResponse, Progress
@@ -32,7 +32,7 @@ class Fitted(Stored, tag="fitted"):
     """The curves of some of the responses, and what is kept of their data."""
 
     responses: Array
-    curve: Curve
+    curve: FittedFunction
     digest: DataDigest
 
 
@@ -45,7 +45,7 @@ class NewRows:
     progress: Progress
 
 
-def _predictor(curve: Curve, block: Block) -> Array:
+def _predictor(curve: FittedFunction, block: Block) -> Array:
     return curve.values(block) + block.values.get("offset", 0.0)
 
 
@@ -170,7 +170,7 @@ class Predictor(Stored, tag="predictor"):
                     widening[part.responses] = bands.widening(part.curve, part.digest, level)
         elif kind == "prediction":
             family = self.parts[0].curve.family
-            if not family.gaussian:
+            if not family.linear:
                 raise ValueError(
                     f'kind="prediction" is for a Gaussian y; this fit is {family.name}'
                 )

@@ -1,6 +1,7 @@
 """What the tests return."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ import numpy as np
 from rpkrr._results import display, multiplicity, pictures
 from rpkrr._results.fit import KernelRidgeFit
 from rpkrr._runtime.types import Array, PerResponse
-from rpkrr._storage import Stored
+from rpkrr._runtime.warnings import collected, warn
+from rpkrr._storage import Stored, renamed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,7 +32,7 @@ class DistanceResult(Stored, tag="distance"):
         As given, or else the null model's residual sum of squares over its degrees of freedom.
     fit : KernelRidgeFit or None
         The curve at REML's λ, or GCV's under lam="gcv", with the null model's terms and the
-        covariates unpenalised. It is None for a sparse y.
+        covariates unpenalised. It is None for a sparse y. Its own warnings come when it is read.
     component : *
         What carried the evidence: a column's name, "ranks of" a column, "products of 2 columns"
         (or 3), or "all columns".
@@ -52,14 +54,15 @@ class DistanceResult(Stored, tag="distance"):
     null: str
     method: str
     errors: str
-    fit: KernelRidgeFit | None
+    _fit: KernelRidgeFit | Callable[[], KernelRidgeFit] | None
     lams: Array
     log_pvalues: Array
     component: Any = field(kw_only=True)
     components: Array = field(kw_only=True)
-    #: The names, if there is no fit to hold them.
-    _x_names: tuple[str, ...] = field(default=(), kw_only=True)
-    _y_names: tuple[str, ...] = field(default=(), kw_only=True)
+    _x_names: tuple[str, ...] = field(kw_only=True)
+    _y_names: tuple[str, ...] = field(kw_only=True)
+    _kernel: str = field(kw_only=True)
+    _family: str = field(kw_only=True)
 
     @classmethod
     def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
@@ -76,13 +79,38 @@ class DistanceResult(Stored, tag="distance"):
         component = component if np.ndim(component) else str(component)
         return fields | {"component": component, "components": components}
 
+    @classmethod
+    def _from_format_2(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        # It kept the names, the kernel and the family in the fit, if there was one.
+        fields, fit = renamed(fields, fit="_fit") | {"_kernel": "", "_family": ""}, fields["fit"]
+        if fit is None:
+            return fields
+        names = {"_x_names": fit.x_names, "_y_names": fit.y_names}
+        return fields | names | {"_kernel": fit._kernel, "_family": fit.family}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        with collected():  # A pickle holds the fit itself, and so makes it.
+            fit = self._fit() if callable(self._fit) else self._fit
+        return Stored.__reduce__(replace(self, _fit=fit))
+
+    @property
+    def fit(self) -> KernelRidgeFit | None:
+        if not callable(make := self._fit):
+            return make
+        with collected() as messages:
+            fit = make()
+        object.__setattr__(self, "_fit", fit)
+        for message in dict.fromkeys(messages):
+            warn(message)
+        return fit
+
     @property
     def x_names(self) -> tuple[str, ...]:
-        return self.fit.x_names if self.fit else self._x_names
+        return self._x_names
 
     @property
     def y_names(self) -> tuple[str, ...]:
-        return self.fit.y_names if self.fit else self._y_names
+        return self._y_names
 
     def _drawable_fit(self) -> KernelRidgeFit:
         if self.fit is None:
@@ -135,8 +163,8 @@ class DistanceResult(Stored, tag="distance"):
         return f"{kind} test of {y} on {x} (null: {self.null})"
 
     def _summary(self) -> display.Summary:
-        setting = f"n = {self.n:,}, sketch size {self.sketch_size}, {self.errors} errors"
-        notes = [f"{self.fit._setting() if self.fit else setting}, {self.method} p-value"]
+        setting = display.setting(self.n, self.sketch_size, self._kernel, self.errors, self._family)
+        notes = [f"{setting}, {self.method} p-value"]
         columns = self._columns()
         if len(set(np.ravel(self.components)) - {""}) > 1:
             columns["component"] = np.atleast_1d(self.component).tolist()

@@ -118,9 +118,14 @@ class Workers:
         threading.Thread(target=work, name="rpkrr").start()
         return _result(future)
 
-    def close(self) -> None:
-        self._cancelled = True
+    def __enter__(self) -> "Workers":
+        return self
+
+    def __exit__(self, failure: type | None, *details: object) -> None:
+        """Unless the work has failed, more may follow on one thread, as a deferred fit does."""
+        self._cancelled, self.threads = failure is not None, 1
         self.bar.close()
+        self.bar = Bar(False)
         if self._pool is not None:
             self._pool.shutdown(wait=False, cancel_futures=True)
 
@@ -132,9 +137,8 @@ def start_workers(n_threads: int | None, progress: Progress = False) -> Iterator
         checks.integer("n_threads", n_threads, 1)
     if not isinstance(progress, bool):
         checks.choice("progress", progress, ["auto"], "True or False")
-    with serial_blas() as allowed:
-        workers = Workers(min(n_threads, processors()) if n_threads else allowed, progress)
-        try:
-            yield workers
-        finally:
-            workers.close()
+    with (
+        serial_blas() as allowed,
+        Workers(min(n_threads, processors()) if n_threads else allowed, progress) as workers,
+    ):
+        yield workers

@@ -10,7 +10,7 @@ from scipy.stats import chi2
 from rpkrr._ext import loops
 from rpkrr._inference import overlap
 from rpkrr._inference.candidates import Candidate, Candidates, GcvChoice
-from rpkrr._inference.joint_law import JointLaw
+from rpkrr._inference.law import NullLaw
 from rpkrr._inference.search import Search, gcv_selection
 from rpkrr._runtime.workers import Workers
 
@@ -34,7 +34,7 @@ def two_kernels(dof, size=7):
 
 
 def search_of(candidates, covariance, dof=0, threads=1):
-    return Search(JointLaw(candidates, covariance, dof), Workers(threads))
+    return Search(NullLaw(candidates, covariance, dof), Workers(threads))
 
 
 def assert_within_two_percent(found, rejections):
@@ -59,7 +59,7 @@ def test_two_kernels_against_plain_simulation(rng, dof, known):
 def test_gcv_against_plain_simulation(rng, rest):
     variances = np.array([0.4, 1.3, 1.0, 0.8, 1.0, 1.0]) if rest else np.ones(6)
     grid = [Candidate(1.0, one.block, one.d) for one in scan(0, 6, 10)]
-    law, dof = JointLaw(grid, np.diag(variances)), 30
+    law, dof = NullLaw(grid, np.diag(variances)), 30
     selection = gcv_selection(Candidates(grid, GcvChoice([], np.ones(6), dof)), rest)
     squares = variances[:, None] * rng.standard_normal((6, 2**19)) ** 2
     total = squares.sum(axis=0) + rng.chisquare(dof - 6, 2**19)

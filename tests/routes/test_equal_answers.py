@@ -171,4 +171,3 @@ def test_one_row_beyond_the_pilot_changes_little(family, errors, draws):
     assert doubts == other_doubts
 
 
-pytestmark = [pytestmark, pytest.mark.xfail(reason="the routes are not yet one engine")]

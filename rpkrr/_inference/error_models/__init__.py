@@ -1,32 +1,40 @@
-"""The values of `errors`. Each finds the tests' p-values and the fit's covariance.
+"""The values of `errors`. Each gives the covariance of a test's scores and of a fit."""
 
-To add one whose covariance is a sandwich, write a module with an `estimates` function, as in
-`robust`, and name it in `_SANDWICHES` and in `Errors`.
-"""
+from typing import get_args
 
-import math
+from rpkrr._inference.error_models.base import ErrorModel, FitWithErrors
+from rpkrr._inference.error_models.cluster import Clustered
+from rpkrr._inference.error_models.hac import SeriallyCorrelated
+from rpkrr._inference.error_models.independent import Independent
+from rpkrr._inference.error_models.robust import Robust
+from rpkrr._runtime import checks, limits
+from rpkrr._runtime.types import Data, Errors
 
-from rpkrr._inference.error_models import cluster, hac, independent, robust, sandwich
-from rpkrr._inference.error_models.interface import Analysis, FitRequest, Noise
-from rpkrr._inference.evidence import Question
-from rpkrr._model.absorbing import for_sandwich
-from rpkrr._model.regression import Regression
-
-_SANDWICHES: dict[str, sandwich.Estimator] = {
-    "robust": robust.estimates,
-    "cluster": cluster.estimates,
-    "hac": hac.estimates,
-}
+__all__ = ["ErrorModel", "FitWithErrors", "checked_errors", "checked_noise_var"]
 
 
-def analyse(
-    regression: Regression, noise: Noise, question: Question | None, fit: FitRequest
-) -> Analysis:
-    """Make the fit and find its covariance, and answer the question if there is one."""
-    if noise.errors == "iid":
-        return independent.analyse(regression, noise, question, fit)
-    # A bandwidth that is chosen from the data grows to cover such runs.
-    lags = 0 if noise.errors != "hac" else math.inf if noise.max_lag is None else noise.max_lag
-    return sandwich.analyse(
-        _SANDWICHES[noise.errors], for_sandwich(regression, lags), noise, question, fit
-    )
+def checked_errors(errors: str, groups: Data, max_lag: int | None) -> ErrorModel:
+    checks.choice("errors", errors, get_args(Errors))
+    if (groups is None) == (errors == "cluster"):
+        raise ValueError(
+            f'groups and errors="cluster" must be given together; got errors={errors!r}'
+        )
+    if max_lag is not None:
+        max_lag = checks.integer("max_lag", max_lag, 0)
+        if errors != "hac":
+            raise ValueError(f'max_lag applies only to errors="hac"; got errors={errors!r}')
+    models = Independent(), Robust(), Clustered(), SeriallyCorrelated(max_lag=max_lag)
+    return next(model for model in models if model.name == errors)
+
+
+def checked_noise_var(noise_var: float | None, errors: ErrorModel) -> float | None:
+    if noise_var is None:
+        return None
+    noise_var = checks.positive("noise_var", noise_var)
+    if not limits.MAGNITUDE**-2 <= noise_var <= limits.MAGNITUDE**2:
+        raise ValueError(f"noise_var is {noise_var:g}, which is out of range; rescale y")
+    if not errors.assumes_iid:
+        raise ValueError(
+            f"noise_var cannot be used with errors={errors.name!r}, which estimates the variances"
+        )
+    return noise_var

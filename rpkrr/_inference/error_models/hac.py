@@ -6,18 +6,23 @@ was. See "Serial correlation" in docs/derivations/sandwich.md.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.fft
 
-from rpkrr._inference.error_models import grouped
-from rpkrr._inference.error_models.grouped import Dependence, GroupScores, Sandwich
-from rpkrr._inference.error_models.sandwich import FEW_CLUSTERS, Estimate, Setting
-from rpkrr._inference.error_models.terms import ScoreCovariance, WorkingVariances
-from rpkrr._inference.error_models.working import Family, Posterior
-from rpkrr._passes.group_sums import Runs
+from rpkrr._inference.error_models.grouped import FEW_GROUPS, Grouped
+from rpkrr._inference.error_models.groups import GroupScores
+from rpkrr._inference.error_models.meat import Meat
+from rpkrr._inference.error_models.working_covariance import (
+    NoiseProfiles,
+    Posterior,
+    RidgeOfResponse,
+    WorkingCovariance,
+    WorkingVariances,
+)
+from rpkrr._passes.scores import Runs
+from rpkrr._passes.survey import Survey
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import warn
@@ -26,9 +31,6 @@ from rpkrr._runtime.warnings import warn
 _RUNS = 4096
 #: Without it fewer serve as well: four for each of the 256 functions of the largest default sketch.
 _AUTOMATIC_RUNS = 1024
-#: The Wald test's Bonferroni weight. It finds a narrow peak, such as the seasons, that the score
-#: test's candidates dilute (studies/dependence.py).
-_WALD_WEIGHT = 0.05
 
 #: The spectrum is taken as constant over bands of frequencies whose ends are in this ratio.
 _BAND_RATIO = 1.15
@@ -51,11 +53,9 @@ _LEADING = 6
 _CORRELATIONS = -0.9, 0.995
 #: and at least this many windows fit in the series.
 _LEAST_WINDOWS = 8
-#: Windows that start this many times in a width are as good as windows that start at every run.
-_STARTS = 16
 #: Fewer independent windows than this draw a warning.
-_FEW_WINDOWS = FEW_CLUSTERS / 3
-#: So does a working model that gives so few this probability. A strong signal in time leaves the
+_FEW_WINDOWS = FEW_GROUPS / 3
+#: So does a working covariance that gives so few this probability. A strong signal in time leaves the
 #: question open, and should draw none.
 _LIKELY = 0.75
 
@@ -96,40 +96,28 @@ class Bands:
         return np.exp(np.interp(np.arange(self.count), self.centres, np.log(variances)))
 
 
-def arma_family(frequencies: Array) -> Family:
+def arma_spectra(bands: Bands) -> NoiseProfiles:
     """The spectra |1 + θe^{iω}|² / |1 − φe^{iω}|², with a uniform prior on φ."""
     phi, theta = (grid.ravel() for grid in np.meshgrid(_AR, np.append(0.0, _MA)))
     kept = (theta == 0) | (phi + theta > -_DEEPEST_DIP)
-    phi, theta, cosines = phi[kept, None], theta[kept, None], np.cos(frequencies)
+    phi, theta, cosines = (
+        phi[kept, None],
+        theta[kept, None],
+        np.cos(np.pi * bands.centres / bands.count),
+    )
     spectra = (1 + theta**2 + 2 * theta * cosines) / (1 + phi**2 - 2 * phi * cosines)
     prior = np.where(theta == 0, _PLAIN_AR, (1 - _PLAIN_AR) / len(_MA)) * (1 - phi**2)
-    return Family(spectra, np.log(prior[:, 0]))
-
-
-def prewhitened(runs: GroupScores, spectrum: Array) -> Array:
-    """Terms with the same sum as the scores, and no serial correlation if `spectrum` is right."""
-    root = np.sqrt(spectrum)
-    return runs.within + _filtered(runs.means, root) * _filtered(runs.residuals, 1 / root)[:, None]
-
-
-def _stride(width: int) -> int:
-    return max(k for k in range(1, max(width // _STARTS, 1) + 1) if width % k == 0)
+    return NoiseProfiles(spectra, np.log(prior[:, 0]), bands.power, bands.sizes)
 
 
 def windows(terms: Array, width: int) -> Array:
-    """Moving sums whose Gram matrix is Bartlett's estimate, thinned if that loses little."""
+    """Moving sums, whose Gram matrix is the estimate with Bartlett's weights 1 − lag / width."""
     if width == 1:
         return terms
     running = np.vstack([np.zeros((1, terms.shape[1])), np.cumsum(terms, axis=0)])
-    stride = _stride(width)
-    ends = np.arange(stride, len(terms) + width, stride)
+    ends = np.arange(1, len(terms) + width)
     moving = running[np.minimum(ends, len(terms))] - running[np.maximum(ends - width, 0)]
-    return moving * math.sqrt(stride / width)
-
-
-def _overlap(windows_in_width: int) -> float:
-    """Σₕ (1 − |h|/m)² over the lags |h| < m: how many windows count as one independent term."""
-    return (2 * windows_in_width**2 + 1) / (3 * windows_in_width)
+    return moving / math.sqrt(width)
 
 
 def bandwidth(terms: Array) -> int:
@@ -142,12 +130,11 @@ def bandwidth(terms: Array) -> int:
     # White terms have ρ² near 1/count, and should not get a window by chance.
     squares = np.maximum(rho**2 - 2 / count, 0.0)
     alpha = importance @ (4 * squares / (1 - squares) ** 2) / max(importance.sum(), tiny)
-    width = int(min(_BANDWIDTH * (alpha * count) ** (1 / 3), count / _LEAST_WINDOWS)) + 1
-    return width - width % max(width // _STARTS, 1)
+    return int(min(_BANDWIDTH * (alpha * count) ** (1 / 3), count / _LEAST_WINDOWS)) + 1
 
 
-@dataclass(frozen=True)
-class NeweyWest(Sandwich):
+@dataclass(frozen=True, kw_only=True)
+class NeweyWest(Meat):
     """Bartlett's window over `width` runs of `length` rows, after any `prewhitening`."""
 
     bands: Bands
@@ -162,84 +149,83 @@ class NeweyWest(Sandwich):
 
     @property
     def overlap(self) -> float:
-        return _overlap(self.width)
+        """Σₕ (1 − |h|/m)² over the lags |h| < m, for the width m."""
+        return (2 * self.width**2 + 1) / (3 * self.width)
 
     @cached_property
     def _spectrum(self) -> Array:
         return self.bands.spread(self.posterior.typical)
 
-    def terms(self, fit: GroupScores) -> Array:
-        terms = prewhitened(fit, self._spectrum) if self.prewhitening else fit.scores
-        return windows(terms, self.width)
+    def terms(self, groups: GroupScores, functions: Array) -> tuple[Array, Array]:
+        terms = groups.scores @ functions
+        if self.prewhitening:
+            # The sum stays as it is, and the terms are uncorrelated if the spectrum is right.
+            means, r, root = (
+                groups.rows.means @ functions,
+                groups.residuals,
+                np.sqrt(self._spectrum),
+            )
+            terms += _filtered(means, root) * _filtered(r, 1 / root)[:, None] - means * r[:, None]
+        terms = windows(terms, self.width)
+        return terms, np.ones(len(terms))
 
-    def working(self, scores: GroupScores) -> WorkingVariances | None:
+    def working(self, groups: GroupScores, functions: Array) -> WorkingVariances | None:
         if not self.prewhitening:
             return None
-        between = self.posterior.variances @ self.bands.power(scores.means)
-        return WorkingVariances(self.posterior, between + np.sum(scores.within**2, axis=0))
+        means = groups.rows.means @ functions
+        within = groups.scores @ functions - means * groups.residuals[:, None]
+        between = self.posterior.variances @ self.bands.power(means)
+        return WorkingVariances(self.posterior, between + np.sum(within**2, axis=0))
 
-    def score_covariance(self, null: GroupScores) -> ScoreCovariance:
-        terms, overlap = self.terms(null), _overlap(self.width // _stride(self.width))
-        return ScoreCovariance(
-            terms.T @ terms, terms**2, overlap=overlap, working=self.working(null)
+    def group_variances(self, count: int) -> Array:
+        return np.full(count, self._spectrum.mean())
+
+
+@dataclass(frozen=True)
+class SeriallyCorrelated(Grouped):
+    name = "hac"
+    # It finds a narrow peak, such as the seasons, that the score test's candidates dilute.
+    wald_weight = 0.05
+
+    max_lag: int | None = None
+
+    def grouping(self, survey: Survey) -> Runs:
+        n, max_lag = survey.n, self.max_lag
+        if max_lag is not None and max_lag >= n:
+            raise ValueError(f"max_lag must be below the number of rows, {n:,}; got {max_lag:,}")
+        length = -(-n // (_AUTOMATIC_RUNS if max_lag is None else _RUNS))
+        return Runs(-(-n // length), length)
+
+    def meat(self, survey: Survey, groups: GroupScores, ridge: RidgeOfResponse) -> Meat:
+        runs = self.grouping(survey)
+        bands = Bands(runs.count)
+        covariance = WorkingCovariance(arma_spectra(bands), groups, ridge, survey.n)
+        posterior, automatic = covariance.posterior, self.max_lag is None
+        meat = NeweyWest(
+            1.0,
+            covariance,
+            bands=bands,
+            posterior=posterior,
+            prewhitening=automatic,
+            length=runs.length,
         )
-
-    def group_variances(self) -> Array:
-        return np.full(self.bands.count, self._spectrum.mean())
-
-
-def _runs(setting: Setting) -> Runs:
-    n = setting.regression.null.n
-    length = -(-n // (_AUTOMATIC_RUNS if setting.noise.max_lag is None else _RUNS))
-    return Runs(-(-n // length), length)
-
-
-class SerialCorrelation(Dependence):
-    wald_weight = _WALD_WEIGHT
-    independent = False
-
-    @cached_property
-    def _bands(self) -> Bands:
-        return Bands(len(self.weights))
-
-    @cached_property
-    def family(self) -> Family:
-        return arma_family(np.pi * self._bands.centres / self._bands.count)
-
-    def power(self, means: Array) -> Array:
-        return self._bands.power(means)
-
-    @property
-    def band_sizes(self) -> Array:
-        return self._bands.sizes
-
-    def sandwich(self, posterior: Posterior, fit: GroupScores) -> Sandwich:
-        max_lag, length = self.setting.noise.max_lag, _runs(self.setting).length
-        sandwich = NeweyWest(self._bands, posterior, max_lag is None, length)
-        if max_lag is None:
-            leading = fit.columns(self.setting.curved).columns(slice(_LEADING))
-            width = bandwidth(sandwich.terms(leading))
+        root = ridge.ridge.hat_root(ridge.lam)
+        if self.max_lag is None:
+            smoothest = np.concatenate([ridge.ridge.to_curved[:, :_LEADING], root[:, :_LEADING]], 1)
+            meat = replace(meat, width=bandwidth(meat.terms(groups, smoothest[:, :_LEADING])[0]))
         else:
-            width = -(-(max_lag + 1) // length)
+            meat = replace(meat, width=-(-(self.max_lag + 1) // runs.length))
+
         # The series is worth its length times its variance over its long-run variance.
-        worth = posterior.variances @ self._bands.sizes / posterior.variances[:, 0]
+        worth = posterior.variances @ bands.sizes / posterior.variances[:, 0]
         persistent = posterior.weights @ (worth < _FEW_WINDOWS) > _LIKELY
-        if persistent or self._bands.count / width < _FEW_WINDOWS:
+        if persistent or runs.count / meat.width < _FEW_WINDOWS:
             warn(
                 "the rows span too few stretches as long as the serial correlation (max_lag) "
                 "for reliable p-values and intervals"
             )
-        return replace(sandwich, width=width)
-
-    def dof(self, sandwich: Sandwich, fit: GroupScores, shrinkage: Array) -> float:
-        working, doubt = sandwich.working(fit), 0.0
-        if working is not None:
-            doubt = working.posterior.inverse_dof(working.variances) @ shrinkage / shrinkage.sum()
-        return max(1 / (sandwich.overlap / self._bands.count + doubt), 1.0)
-
-
-def estimates(setting: Setting) -> Iterator[Estimate]:
-    n, max_lag = setting.regression.null.n, setting.noise.max_lag
-    if max_lag is not None and max_lag >= n:
-        raise ValueError(f"max_lag must be below the number of rows, {n:,}; got {max_lag:,}")
-    return grouped.estimates(setting, _runs(setting), SerialCorrelation)
+        inverse_dof = meat.overlap / runs.count
+        if (working := meat.working(groups, root)) is not None:
+            shares = np.append(np.ones(ridge.others.shape[1]), ridge.nu / (ridge.nu + ridge.lam))
+            inverse_dof += posterior.inverse_dof(working.variances) @ shares / shares.sum()
+        return replace(meat, dof=max(1 / inverse_dof, 1.0))

@@ -1,208 +1,300 @@
 """What the error models with an estimated covariance share.
 
 The test is a score test: its covariance comes from the null model's residuals, which keeps its
-size. Those residuals hold any signal too, so its evidence has a ceiling. A Wald test from the
-fit's residuals carries on from there. Intervals use the fit's residuals. One pass serves all.
+size. Those residuals hold any signal too, so its evidence has a ceiling, and a Wald test carries on
+from there. A fit's covariance comes from its own residuals. docs/derivations/sandwich.md has more.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import TypeAlias
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
 from rpkrr._inference import evidence
-from rpkrr._inference.error_models.interface import Analysis, FitRequest, Noise
-from rpkrr._inference.error_models.leverage import Directions
-from rpkrr._inference.error_models.terms import ScoreCovariance
-from rpkrr._inference.evidence import Evidence, Question
-from rpkrr._inference.joint_law import JointLaw
-from rpkrr._inference.law import Law
+from rpkrr._inference.alternative import Alternative
+from rpkrr._inference.candidates import Candidate, Candidates, coefficients_of
+from rpkrr._inference.error_models.base import ErrorModel, FitWithErrors
+from rpkrr._inference.error_models.groups import CR2, JACKKNIFE, GroupScores, LeverageDirections
+from rpkrr._inference.error_models.meat import Meat, covariance_of
+from rpkrr._inference.error_models.wald import Wald, concentration
+from rpkrr._inference.error_models.working_covariance import RidgeOfResponse
+from rpkrr._inference.evidence import Evidence, LimitLaw
+from rpkrr._inference.law import NullLaw, SandwichLaw
 from rpkrr._inference.search import Search, gcv_selection
-from rpkrr._inference.uncertainty import Influence, Uncertainty
-from rpkrr._model.regression import Regression
-from rpkrr._model.ridge import Ridge, fit_ridge
-from rpkrr._runtime.caching import cached_property
+from rpkrr._inference.uncertainty import GroupInfluence, Uncertainty
+from rpkrr._model import absorption
+from rpkrr._model.absorption import RestoredResiduals
+from rpkrr._model.fits import Fit
+from rpkrr._model.residuals import Residuals
+from rpkrr._model.working_model import Regression
+from rpkrr._passes.cross_products import ResidualReader
+from rpkrr._passes.sample import Sample, with_influential_rows
+from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Array
 
-#: With fewer independent groups a sandwich is unreliable (Cameron and Miller, 2015).
-FEW_CLUSTERS = 30
 #: The Wald test is heard only when the score test's p-value is below this. One wild row can fool
 #: the first, but takes the second no lower than 0.32, the tail of |z| = 1.
 _WALD_GATE = 0.25
+#: Edgeworth's expansion gives 0.9 here, but a false alarm comes with a sample that lacks the
+#: noise's long tail, and so understates it.
+_SKEW_FACTOR = 1.75
+#: The score test's sandwich grows with z, which makes up for all but this share of the uncertainty
+#: of a working covariance.
+_WORKING_SHARE = 0.25
+#: Up to this many independent groups, a candidate's law takes the product of every pair. It costs
+#: their cube, and with more it gains little.
+_PAIRED = 128
+#: The most numbers that the sums of one pass may hold: 16 MB.
+_BUDGET = 2**21
+
+
+def asymmetry(groups: GroupScores) -> float:
+    """The squared correlation of r with r², less twice the 2/G that chance gives G normal values.
+
+    It estimates skewness² over kurtosis, which lies from 0 to 1.
+    """
+    r, counts = groups.residuals, groups.multiplicity
+    # Levels within clusters leave the clusters' means nothing but rounding, which has no shape.
+    second, third, fourth = (counts @ r**power for power in (2, 3, 4))
+    return max(third**2 / (second * fourth + 1e-48) - 4 / counts.sum(), 0.0)
+
+
+def _residual_root(root: Array, gram: Array) -> Array:
+    """Residuals have the covariance (I − H)² = I − (2H − H²). This is the root of that hat matrix."""
+    return root @ np.linalg.cholesky(2 * np.eye(root.shape[1]) - root.T @ gram @ root)
 
 
 @dataclass(frozen=True)
-class Setting:
-    """What an error model is given. `ridge` is the fit that independent noise would call for.
+class Sandwich(ErrorModel):
+    """A subclass says how to sum the scores, and how to turn them into a covariance.
 
-    The fit's coordinates are those of `Ridge.to_coordinates`, scaled to unit length on the data:
-    first the null model's, then the `curved` ones. Each response is measured in its `unit`.
+    `ready` holds the sums of some residuals, each beside those residuals, from a shared pass.
     """
 
-    regression: Regression
-    noise: Noise
-    ridge: Ridge
-    tested: bool
-    free_lam: bool
+    ready: tuple[tuple[Residuals, Array], ...] = field(default=(), kw_only=True)
+    #: The Wald test's Bonferroni weight. Skewed noise at isolated x makes that test far too bold,
+    #: and it is needed only for signals that dwarf the noise.
+    wald_weight: ClassVar[float] = 1e-3
 
-    @cached_property
-    def unit(self) -> Array:
-        null = self.regression.null
-        return np.where(null.rss > 0, np.sqrt(null.rss / null.dof), 1.0)
+    @abstractmethod
+    def count_groups(self, survey: Survey) -> int:
+        """The rows in each matrix of sums, if they are not those of X's own Gram matrix."""
 
-    @property
-    def curved(self) -> slice:
-        """Those of the kernel's functions that the null model does not absorb."""
-        start = self.ridge.to_null.shape[1]
-        return slice(start, start + self.ridge.spectrum.rank)
+    @abstractmethod
+    def make_pass(self, survey: Survey, sets: Sequence[ResidualReader]) -> list[Array]:
+        """The sums for each response of each set of residuals."""
 
-    @property
-    def nu(self) -> Array:
-        return self.ridge.nu[: self.ridge.spectrum.rank]
+    @abstractmethod
+    def group_scores(
+        self, survey: Survey, sums: Array, sample: Sample, rows: "SampleRows", functions: Array
+    ) -> GroupScores:
+        """From one response's sums and its sample. Leverage is on X @ `functions`."""
 
-    @cached_property
-    def squared_lengths(self) -> Array:
-        """Of the functions of `Ridge.to_coordinates`."""
-        return np.append(np.ones(self.curved.start), self.ridge.nu)
+    @abstractmethod
+    def meat(self, survey: Survey, groups: GroupScores, ridge: RidgeOfResponse) -> Meat:
+        """For the response whose `ridge` fit leaves these scores."""
 
-    @cached_property
-    def to_coordinates(self) -> Array:
-        to_coordinates = self.ridge.to_coordinates(on_data=True) / np.sqrt(self.squared_lengths)
-        to_coordinates[:, self.curved.stop :] = 0.0
-        return to_coordinates
+    def sharing_a_pass(self, null: Regression, fits: Sequence[Fit]) -> Self:
+        sets = [null.residuals, *(fit.residuals for fit in fits)]
+        if len(null.responses) > 1 or any(one.design is not null.design for one in sets):
+            return self
+        levels = null.working.sums.levels
+        sums = self.make_pass(
+            null.survey, [absorption.restored(null.survey, r, levels) for r in sets]
+        )
+        return replace(self, ready=tuple(zip(sets, sums, strict=True)))
 
-    @cached_property
-    def coordinates(self) -> Array:
-        """The null residuals' coordinates, before shrinkage, in a row for each response."""
-        ridge, nu = self.ridge, self.nu
-        found = np.zeros((len(ridge.lam), len(self.squared_lengths)))
-        found[:, self.curved] = ridge.coef[: len(nu)].T * (nu + ridge.lam[:, None]) / np.sqrt(nu)
-        return found / self.unit[:, None]
+    def _scores(
+        self, regression: Regression, residuals: Residuals, functions: Array, units: Array
+    ) -> Iterator[GroupScores]:
+        """Each response's scores, for residuals in these `units`."""
+        survey, width, levels = (
+            regression.survey,
+            regression.design.width,
+            regression.working.sums.levels,
+        )
+        restored = absorption.restored(survey, residuals, levels)
+        sums = [one for known, one in self.ready if known is residuals]
+        size = max(_BUDGET // (width * max(self.count_groups(survey), width)), 1)
+        for j, unit in enumerate(units):
+            survey.rows.workers.check()
+            if not sums:
+                batch = np.arange(j, min(j + size, len(units)))
+                sums = self.make_pass(survey, [restored.select(batch)])
+            own, variance = restored.select(np.array([j])), unit**2
+            sample = with_influential_rows(
+                survey, regression.pilot, own, functions, regression.fit.gram, variance
+            )
+            root, values = sample.read(own)
+            inflation = np.ones(len(root))
+            if isinstance(own, RestoredResiduals):
+                inflation = own.inflation(sample.block, root[:, 0] ** 2)
+            rows = SampleRows(root, values / unit, inflation, unit)
+            yield self.group_scores(survey, sums.pop(0), sample, rows, functions)
 
-    @cached_property
-    def noise_variance(self) -> Array:
-        return self.ridge.noise_variance / self.unit**2
+    def test(
+        self, alternative: Alternative, candidates: Candidates, limit_law: LimitLaw | None
+    ) -> list[Evidence]:
+        null, scores, found = alternative.null, alternative.scores, []
+        units, workers = _units(null), null.survey.rows.workers
+        functions = np.concatenate([null.fit.to_basis, scores.to_z], axis=1)
+        root = _residual_root(null.fit.to_basis, null.fit.gram)
+        for j, groups in enumerate(self._scores(null, null.residuals, functions, units)):
+            ridge = RidgeOfResponse(alternative.ridges[alternative.likeliest[j]], j, units[j], root)
+            places, smoothed = np.array([j]), groups.less(ridge.coef(ridge.lam))
+            meat, lam = self.meat(null.survey, smoothed, ridge), ridge.lam
+            if meat.covariance is not None:  # A smooth that followed the noise would hide it.
+                lam = meat.covariance.smoothing(free=True)[0]
+                smoothed = groups.less(ridge.coef(lam))
+            skew = asymmetry(smoothed)
+            tried = candidates.searched if candidates.chosen is None else [candidates.chosen[j]]
+            law = _law(tried, groups.corrected(root, CR2)[0], scores.to_z, meat, skew)
+            z = scores.z[:, places] / units[j]
+            values = law.coefficients @ z**2
+            zscores = law.zscores(values)
+            if limit_law is not None:
+                found.append(evidence.asymptotic(alternative, places, tried, zscores, limit_law))
+                continue
 
-    def penalty(self, lam: float) -> Array:
-        return np.where(np.arange(len(self.squared_lengths)) < self.curved.start, 0.0, lam)
+            joint = (
+                law if candidates.chosen is None else NullLaw(candidates.searched, law.covariance)
+            )
+            search = Search(joint, workers, gcv_selection(candidates, null.fit.dof - np.sum(z**2)))
+            one = evidence.searched(
+                alternative, places, tried, law.log_tails(values), zscores, search
+            )
+            if one.log_pvalue[0] < math.log(_WALD_GATE):
+                # The smooth was chosen by y from among all the ridges.
+                weight = self.wald_weight / len(alternative.ridges)
+                wald = _wald(groups, smoothed, ridge, lam, meat, skew) - math.log(weight)
+                one = replace(one, log_pvalue=np.minimum(one.log_pvalue, wald))
+            found.append(one)
+        return found
 
-    def shrinkage(self, lam: float) -> Array:
-        return self.squared_lengths / (self.squared_lengths + self.penalty(lam))
+    def with_errors(self, fit: Fit, by_reml: bool) -> FitWithErrors:
+        rest, units, found = fit.rest, _units(fit.rest), []
+        functions = np.concatenate([rest.fit.to_basis, fit.ridge.to_curved], axis=1)
+        root, variances = _residual_root(rest.fit.to_basis, rest.fit.gram), fit.pearson / units**2
+        for j, groups in enumerate(self._scores(rest, fit.residuals, functions, units)):
+            ridge = RidgeOfResponse(fit.ridge, j, units[j], root)
+            meat, lam, prior = self.meat(rest.survey, groups, ridge), ridge.lam, variances[j]
+            if meat.covariance is not None and not fit.adjusts and len(ridge.nu):
+                # A curve that stands alone is smoothed for the noise that it would else follow.
+                lam, prior = meat.covariance.smoothing(by_reml)
+                groups = groups.less(ridge.coef(lam) - ridge.coef(ridge.lam))
+            covariance, influence = _covariance(fit, groups, meat, lam, prior, variances[j])
+            found.append((lam, covariance * units[j] ** 2, meat.dof, influence, meat.max_lag))
+
+        lams, covariances, dofs, influences, lags = zip(*found, strict=True)
+        if (lams != fit.ridge.lam).any():
+            fit = Fit.of(fit.working, np.array(lams))
+        uncertainty = Uncertainty(np.array(covariances), np.array(dofs), influences)
+        return FitWithErrors(fit, uncertainty, None if lags[0] is None else np.array(lags))
 
 
 @dataclass(frozen=True)
-class FitCovariance:
-    """For the fit at `lam`: the `meat`, or covariance of its coordinates before shrinkage.
+class SampleRows:
+    """For a sample's rows: the `root` of the weight, and the weighted `residuals` in their `unit`.
 
-    `prior_variance` is that of the penalised coefficients. `dof` holds for contrasts that many
-    groups inform, and `directions` tell of the others.
+    Those have been multiplied by their `inflation`, for absorbed levels.
     """
 
-    lam: float
-    prior_variance: float
-    meat: Array
-    dof: float
-    directions: Directions | None = None
+    root: Array
+    residuals: Array
+    inflation: Array
+    unit: float
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """One response. `wald` finds the Wald test's log p-value over its Bonferroni weight.
+def _units(regression: Regression) -> Array:
+    """Each response's residual standard deviation, in which its fourth powers cannot overflow."""
+    fit = regression.fit
+    return np.where(fit.rss > 0, np.sqrt(fit.rss / max(fit.dof, 1)), 1.0)
 
-    That is never below `wald_floor`, so it is not sought if the score test's already is.
+
+def _law(
+    candidates: Sequence[Candidate], groups: GroupScores, to_z: Array, meat: Meat, skew: float
+) -> SandwichLaw:
+    terms, counts = meat.terms(groups, to_z)
+    covariance, weights = (
+        covariance_of(groups, to_z, terms, counts),
+        coefficients_of(candidates, terms.shape[1]),
+    )
+    self_terms = meat.overlap * counts @ (terms**2 @ weights.T) ** 2
+    means = np.maximum(weights @ covariance.diagonal(), np.finfo(float).tiny ** 0.5)
+    inverse_dofs = _SKEW_FACTOR * skew * self_terms / means**2
+    if (working := meat.working(groups, to_z)) is not None:
+        inverse_dofs += _WORKING_SHARE * working.posterior.inverse_dof(
+            working.variances @ weights.T
+        )
+    few = terms if meat.max_lag is None and counts.sum() <= _PAIRED else None
+    return SandwichLaw(
+        candidates, covariance, self_terms=self_terms, inverse_dofs=inverse_dofs, terms=few
+    )
+
+
+def _wald(
+    null: GroupScores,
+    smoothed: GroupScores,
+    ridge: RidgeOfResponse,
+    lam: float,
+    meat: Meat,
+    skew: float,
+) -> float:
+    """From the scores of the null's residuals, and of what the `ridge` leaves of them at this λ."""
+    curved, rows = ridge.ridge.to_curved, null.rows
+    jackknife = smoothed.corrected(ridge.ridge.hat_root(lam), JACKKNIFE)[0]
+    terms, counts = meat.terms(jackknife, curved)
+    variances = counts @ terms**2
+    if null.remainder is not None:  # A wild row that the sample lacks stays in the variance.
+        variances += np.maximum(np.sum(curved * (null.remainder @ curved), axis=0), 0.0)
+    terms, counts = meat.terms(null, curved)
+    return Wald(
+        coordinates=ridge.coordinates,
+        variances=variances,
+        information=rows.total(np.ones(len(rows.group)), (rows.values @ curved) ** 2),
+        multiplicity=null.multiplicity,
+        skew_dofs=skew * concentration(terms**2, counts),
+        overlap=meat.overlap,
+        working=meat.working(smoothed, curved),
+    ).log_pvalue()
+
+
+def _covariance(
+    fit: Fit, groups: GroupScores, meat: Meat, lam: float, prior: float, noise: float
+) -> tuple[Array, GroupInfluence | None]:
+    """Wahba's (1983) covariance at this λ, with a sandwich for its sampling part.
+
+    `prior` is the variance σ² in the prior of the bias, and `noise` that of a row.
     """
-
-    fit: FitCovariance
-    scores: ScoreCovariance | None = None
-    wald: Callable[[], float] | None = None
-    max_lag: int | None = None
-    wald_floor: float = -math.inf
-
-
-#: Yields an estimate for each response, in order.
-Estimator: TypeAlias = Callable[[Setting], Iterator[Estimate]]
-
-
-def _score_test(
-    regression: Regression, question: Question, z: Array, response: int, estimate: ScoreCovariance
-) -> Evidence:
-    candidates = question.candidates
-    tried = candidates.of(response)
-    laws = [estimate.law(one) for one in tried]
-    values = [float(one.value(z)) for one in tried]
-    zscores = np.array(list(map(Law.zscore, laws, values)))
-    if question.limit_law is not None:
-        return evidence.asymptotic(tried, zscores, question.limit_law)
-
-    logs = np.array(list(map(Law.log_tail, laws, values)))
-    selection = gcv_selection(candidates, regression.null.dof - float(z @ z))
-    search = Search(JointLaw(candidates.searched, estimate.matrix), regression.workers, selection)
-    return evidence.searched(tried, logs, zscores, search)
+    ridge, gram = fit.ridge, fit.rest.fit.gram
+    precision = np.append(np.ones(ridge.to_basis.shape[1]), ridge.nu + lam)
+    # Functions that the other terms absorb have only their prior.
+    root = np.pad(ridge.hat_root(lam), ((0, 0), (0, len(ridge.nu) - ridge.spectrum.rank)))
+    groups, directions = groups.corrected(_residual_root(root, gram), CR2)
+    sampling = covariance_of(groups, root, *meat.terms(groups, root))
+    # Where the fit is exact, a group's variance is borrowed from the others.
+    variances = np.maximum(meat.group_variances(groups.rows.count), noise)
+    exact = directions.values[directions.exact] @ root
+    sampling += exact.T @ (exact * variances[directions.group[directions.exact], None])
+    bias = prior * (np.eye(len(precision)) - root.T @ gram @ root)
+    scale = np.sqrt(precision)
+    influence = (
+        None if meat.max_lag is not None else _influence(directions, root / scale, precision)
+    )
+    return (sampling + bias) / np.outer(scale, scale), influence
 
 
-def _evidence(setting: Setting, question: Question, response: int, estimate: Estimate) -> Evidence:
-    assert estimate.scores is not None
-    z = setting.regression.scores.z[:, response] / setting.unit[response]
-    found = _score_test(setting.regression, question, z, response, estimate.scores)
-    has_wald = question.limit_law is None and setting.ridge.spectrum.rank
-    may_gain = estimate.wald_floor < found.log_pvalue < math.log(_WALD_GATE)
-    if has_wald and estimate.wald is not None and may_gain:
-        # The fitted term was chosen by y from among these.
-        choices = max(sum(term.whole for term in setting.regression.tested), 1)
-        return replace(found, log_pvalue=min(found.log_pvalue, estimate.wald() + math.log(choices)))
-    return found
-
-
-def _covariance(setting: Setting, fit: FitCovariance) -> Array:
-    """Wahba's (1983) covariance of the coefficients, with a sandwich for its sampling part."""
-    penalty = setting.penalty(fit.lam)
-    precision = setting.squared_lengths + penalty
-    gain = np.sqrt(setting.squared_lengths) / precision
-    squared_bias = fit.prior_variance * (penalty / precision) ** 2
-    return fit.meat * np.outer(gain, gain) + np.diag(squared_bias)
-
-
-def _influence(setting: Setting, fit: FitCovariance) -> Influence | None:
-    directions = fit.directions
-    if directions is None or not len(directions.leverage):
+def _influence(found: LeverageDirections, gains: Array, precision: Array) -> GroupInfluence | None:
+    if not len(found.leverage):
         return None
     # No more are kept than take twice the covariance's memory.
-    kept = np.argsort(-directions.leverage, kind="stable")[: 2 * len(fit.meat)]
-    precision = setting.squared_lengths + setting.penalty(fit.lam)
-    return Influence(
-        directions=directions.values[kept] * (np.sqrt(setting.squared_lengths) / precision),
-        unfitted=np.where(directions.exact, 0.0, 1 - directions.leverage)[kept],
-        group=np.unique(directions.group[kept], return_inverse=True)[1],
+    kept = np.argsort(-found.leverage.round(9), kind="stable")[: 2 * len(precision)]
+    return GroupInfluence(
+        directions=found.values[kept] @ gains,
+        unfitted=np.where(found.exact, 0.0, 1 - found.leverage)[kept],
+        group=np.unique(found.group[kept], return_inverse=True)[1],
         precision=precision,
     )
-
-
-def analyse(
-    estimator: Estimator,
-    regression: Regression,
-    noise: Noise,
-    question: Question | None,
-    fit: FitRequest,
-) -> Analysis:
-    free_lam = fit.lam == "reml"
-    setting = Setting(regression, noise, fit.ridge(regression), question is not None, free_lam)
-    found, fits, lags = [], [], []
-    for response, estimate in enumerate(estimator(setting)):
-        regression.workers.check()
-        if question is not None:
-            found.append(_evidence(setting, question, response, estimate))
-        fits.append(estimate.fit)
-        lags.append(estimate.max_lag)
-
-    ridge, lams = setting.ridge, np.array([one.lam for one in fits])
-    if (lams != ridge.lam).any():
-        ridge = fit_ridge(ridge.spectrum, regression.null, lams)
-    covariances = np.array([_covariance(setting, one) for one in fits])
-    uncertainty = Uncertainty(
-        covariance=covariances * setting.unit[:, None, None] ** 2,
-        dof=np.array([one.dof for one in fits]),
-        influence=tuple(_influence(setting, one) for one in fits),
-    )
-    return Analysis(found, ridge, uncertainty, None if lags[0] is None else np.array(lags))

@@ -6,7 +6,7 @@ import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
 from rpkrr._inference.candidates import Candidate
-from rpkrr._inference.joint_law import JointLaw
+from rpkrr._inference.law import NullLaw
 
 
 @pytest.fixture
@@ -17,7 +17,7 @@ def candidates(rng):
 
 def test_weights_and_zscores(rng, candidates):
     root, values = rng.normal(size=(12, 5)), rng.random(4)
-    law = JointLaw(candidates, root @ root.T)
+    law = NullLaw(candidates, root @ root.T)
     for j, one in enumerate(candidates):
         weights = np.linalg.svd(one.d[:, None] * root[one.block], compute_uv=False) ** 2
         assert_allclose(law.weights[j], np.pad(weights, (0, 9 - len(weights))), atol=1e-13)
@@ -29,7 +29,7 @@ def test_weights_and_zscores(rng, candidates):
 @pytest.mark.parametrize("dof", [0, 7, 500])
 def test_tails_of_projections_are_chi_square_or_beta(rng, responses, dof):
     sizes = np.array([[1], [4]])
-    law = JointLaw([Candidate(1.0, slice(0, k), np.ones(k)) for k in (1, 4)], np.eye(4), dof)
+    law = NullLaw([Candidate(1.0, slice(0, k), np.ones(k)) for k in (1, 4)], np.eye(4), dof)
     exact = scipy.stats.chi2(sizes)
     if dof:
         exact = scipy.stats.beta(sizes / 2, (dof - sizes) / 2, scale=dof)
@@ -41,7 +41,7 @@ def test_tails_of_projections_are_chi_square_or_beta(rng, responses, dof):
 
 @pytest.mark.parametrize("dof", [0, 12, 1000])
 def test_many_responses_get_the_tails_of_one(rng, candidates, dof):
-    law = JointLaw(candidates, np.eye(12), dof)
+    law = NullLaw(candidates, np.eye(12), dof)
     values = law.means[:, None] * np.exp(3 * rng.normal(size=(4, 2000)))
     values[:, :100], values[:, 100:200] = 0.0, values[:, 100, None]
     one_by_one = np.transpose([law.log_tails(column) for column in values.T[::20]])
@@ -49,6 +49,6 @@ def test_many_responses_get_the_tails_of_one(rng, candidates, dof):
 
 
 def test_a_candidate_without_variance_has_no_evidence(candidates):
-    law = JointLaw(candidates, np.zeros((12, 12)))
+    law = NullLaw(candidates, np.zeros((12, 12)))
     assert_array_equal([law.log_tails(np.ones(4)), law.zscores(np.ones(4))], 0)
     assert_array_equal(law.quantiles(-np.ones(4)), np.inf)

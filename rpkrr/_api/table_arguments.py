@@ -12,7 +12,7 @@ ROW_OPTIONS = ("covariates", "given", "offset", "groups", "weights")
 
 
 @dataclass(frozen=True)
-class Roles:
+class TableArguments:
     """The positions of the `tested` columns, and "y" and the row options as `arguments`.
 
     `named` has the positions of the columns that each of those options named.
@@ -23,9 +23,9 @@ class Roles:
     named: dict[str, list[int]]
 
 
-def roles(
+def table_arguments(
     table: DataTable, response: Any, columns: Sequence[Any] | None, options: dict[str, Any]
-) -> Roles:
+) -> TableArguments:
     """By default, the columns that are not otherwise used are tested."""
     response_position = table.position("response", response)
     arguments, named = {"y": table.column(response_position)}, {}
@@ -42,4 +42,4 @@ def roles(
         tested = table.positions("columns", columns)
     if not tested or len(set(tested)) < len(tested):
         raise ValueError("columns must hold at least one column besides response, and none twice")
-    return Roles(tested, arguments, named)
+    return TableArguments(tested, arguments, named)

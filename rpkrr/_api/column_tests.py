@@ -6,27 +6,25 @@ tested side by side, a thread to each. Those of a Dask table share each read of 
 
 import inspect
 from collections.abc import Iterator, Sequence
-from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from rpkrr._api import calls, steps
-from rpkrr._api.distance import DistanceTest, checked_test, distance_test
-from rpkrr._api.roles import roles
+from rpkrr._api import calls, engine
+from rpkrr._api.distance import DistanceOptions, checked_options, distance_test
+from rpkrr._api.table_arguments import table_arguments
 from rpkrr._input.columns import is_dask
 from rpkrr._input.dataframe import DataTable
 from rpkrr._input.lockstep import Call, run_together
 from rpkrr._input.opening import parsed_once
-from rpkrr._model.builders import kernel_model, with_null
-from rpkrr._model.hypotheses import Hypothesis, hypothesis
-from rpkrr._model.terms import Model
+from rpkrr._model import term_lists
+from rpkrr._model.hypotheses import hypothesis
+from rpkrr._model.outcome import outcome
 from rpkrr._passes.survey import MissingValuesError, Survey
 from rpkrr._results import tables
 from rpkrr._results.tests import DistanceResult
-from rpkrr._results.verdicts import Asked, distance_result
 from rpkrr._runtime import checks
 from rpkrr._runtime.errors import DataError, DataValueError
 from rpkrr._runtime.types import Data, Progress
@@ -40,7 +38,7 @@ _CONSTANT, _LINEAR = hypothesis("constant"), hypothesis("linear")
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ColumnTest:
     """What a table needs of one test. The whole `result` is made only if it will be drawn."""
 
     n: int
@@ -50,12 +48,12 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Finding:
+class ColumnTests:
     """One column's two tests, the `fault` that ruled out any of them, and their warnings."""
 
     column: str
-    effect: Outcome | None = None
-    linearity: Outcome | None = None
+    effect: ColumnTest | None = None
+    linearity: ColumnTest | None = None
     fault: DataError | None = None
     warnings: Sequence[str] = ()
 
@@ -84,47 +82,41 @@ def _is_about_the_column(error: DataError) -> bool:
 class _Screen:
     """What the columns share. Fits are kept only if they will be `drawn`."""
 
-    test: DistanceTest
-    method: str
+    options: DistanceOptions
     nan_policy: str
     drawn: bool
 
-    def _answer(self, task: steps.Task, null: Hypothesis, model: Model) -> steps.Answer:
-        return steps.refined_answer(task, null, self.test.smoother, self.test.refines, model)
+    def _tests(self, survey: Survey) -> Iterator[ColumnTest]:
+        """That of the effect, and then that of linearity."""
+        options, neighbour = self.options, None
+        y = outcome(survey, options.family, noise_var=options.noise_var)
+        tested = term_lists.tested_terms(survey, _CONSTANT, options.kernel)
+        terms = term_lists.null_terms(survey, _CONSTANT, options.kernel.rng)
+        linear = engine.linear_terms_of(survey, _CONSTANT)
+        fitted = (tested[0], options.fit_lam) if self.drawn else None
+        for null in _CONSTANT, _LINEAR:
+            if null is _LINEAR:
+                if tested[0].line is None:
+                    raise DataValueError(
+                        "x", "x is categorical, so there is no line to depart from"
+                    )
+                calls.check_link(survey, null, options.family)
+                terms = [*terms, tested[0].line]
+            found = engine.test(y, linear, terms, tested, options.test, fitted, neighbour)
+            evidence, neighbour = found.results.evidence[-1], found.null
+            result = options.result(survey, found, tested, null.name) if self.drawn else None
+            yield ColumnTest(survey.n, evidence.log_pvalue[0], evidence.explained[0], result)
 
-    def _outcome(self, task: steps.Task, null: Hypothesis, found: steps.Answer) -> Outcome:
-        data, fit, result = task.likelihood.survey, steps.conclude(task, found), None
-        if self.drawn:
-            asked = Asked(null.name, self.method, task.noise.errors)
-            result = distance_result(data, found.tests, fit, asked)
-        log_pvalue = min(one.fields["log_pvalue"][0] for one in found.tests)
-        return Outcome(data.n, log_pvalue, found.explained.get(0, np.nan), result)
-
-    def _task(self, data: Survey, null: Hypothesis, unless_drawn: steps.FitUse) -> steps.Task:
-        task = self.test.task(data, null)
-        return task if self.drawn else replace(task, fit=unless_drawn)
-
-    def _linearity(self, data: Survey, model: Model, was_refined: bool) -> Outcome:
-        if data.rows.encodings["x"].labelled:
-            raise DataValueError("x", "x is categorical, so there is no line to depart from")
-        # Its fit is all but the effect's, which has shown whether the sketch is fine enough.
-        task = self._task(data, _LINEAR, steps.FitUse.CHECK if was_refined else steps.FitUse.SKIP)
-        linear = with_null(data, _LINEAR, model.tested, self.test.smoother.rng, model.projected)
-        return self._outcome(task, _LINEAR, self._answer(task, _LINEAR, linear))
-
-    def find(self, column: str, workers: Workers, x: Data, y: Data, **others: Data) -> Finding:
+    def find(self, column: str, workers: Workers, x: Data, y: Data, **others: Data) -> ColumnTests:
         """A column that cannot be tested gives a fault; a fault of the call itself is raised."""
-        found = Finding(column)
+        found = ColumnTests(column)
         with collected() as warnings:
             try:
-                rows, family = {"x": x, "y": y}, self.test.family
-                data = calls.read(workers, self.nan_policy, True, rows, family=family, **others)
-                task = self._task(data, _CONSTANT, steps.FitUse.CHECK)
-                model = kernel_model(data, _CONSTANT, self.test.smoother)
-                answer = self._answer(task, _CONSTANT, model)
-                found = replace(found, effect=self._outcome(task, _CONSTANT, answer))
-                linearity = self._linearity(data, model, was_refined=len(answer.tests) > 1)
-                found = replace(found, linearity=linearity)
+                rows, family = {"x": x, "y": y}, self.options.family
+                survey = calls.read(workers, self.nan_policy, True, rows, family=family, **others)
+                tests = self._tests(survey)
+                found = replace(found, effect=next(tests))
+                found = replace(found, linearity=next(tests))
             except MissingValuesError as error:
                 raise ValueError(f"in testing column {column!r} as x, {error}") from None
             except DataError as error:
@@ -136,11 +128,11 @@ class _Screen:
 
 def _in_memory(
     screen: _Screen, table: DataTable, positions: list[int], shared: dict[str, Data], pool: Workers
-) -> Iterator[Finding]:
+) -> Iterator[ColumnTests]:
     shared = parsed_once(shared)
-    with closing(Workers(pool.threads, one_of_many=len(positions) > 1)) as workers:
+    with Workers(pool.threads, one_of_many=len(positions) > 1) as workers:
 
-        def find(j: int) -> Finding:
+        def find(j: int) -> ColumnTests:
             return screen.find(table.names[j], workers, table.column(j), **shared)
 
         yield from pool.interruptible(lambda: list(pool.map(find, positions, "screening")))
@@ -148,8 +140,8 @@ def _in_memory(
 
 def _in_lockstep(
     screen: _Screen, table: DataTable, positions: list[int], shared: dict[str, Data], pool: Workers
-) -> Iterator[Finding]:
-    with closing(Workers(pool.threads)) as workers:
+) -> Iterator[ColumnTests]:
+    with Workers(pool.threads) as workers:
         for start in range(0, len(positions), COLUMNS_TOGETHER):
             together = {
                 j: Call(
@@ -160,7 +152,7 @@ def _in_lockstep(
             yield from run_together(together, pool).values()
 
 
-def _report(found: list[Finding]) -> None:
+def _report(found: list[ColumnTests]) -> None:
     """Refuse a response that no column could be tested on, and give each warning once."""
     if not any(one.effect for one in found):
         for one in found:
@@ -183,16 +175,16 @@ def _with_defaults(options: dict[str, Any]) -> dict[str, Any]:
     return bound.arguments
 
 
-def findings(
+def test_columns(
     table: DataTable,
     response: Any,
     columns: Sequence[Any] | None,
     progress: Progress,
     options: dict[str, Any],
     drawn: bool = False,
-) -> list[Finding]:
+) -> list[ColumnTests]:
     options = _with_defaults(options)
-    parts = roles(table, response, columns, options)
+    parts = table_arguments(table, response, columns, options)
     positions, shared = parts.tested, parts.arguments
 
     options["groups"] = shared.get("groups")
@@ -201,8 +193,10 @@ def findings(
     ):
         # It gives one seed for all, so that it does not matter which thread comes first.
         options["rng"] = int(checks.generator(options["rng"]).integers(2**63))
-    test = checked_test(*(options[name] for name in inspect.signature(checked_test).parameters))
-    screen = _Screen(test, options["method"], options["nan_policy"], drawn)
+    names = inspect.signature(checked_options).parameters
+    screen = _Screen(
+        checked_options(*(options[name] for name in names)), options["nan_policy"], drawn
+    )
     is_lazy = table.is_lazy or any(map(is_dask, shared.values()))
     with start_workers(options["n_threads"], progress) as pool:
         found = list(

@@ -31,7 +31,7 @@ class Absorbed(Stored, tag="absorbed"):
 
 
 @dataclass(frozen=True, eq=False)
-class Curve(Stored, tag="curve"):
+class FittedFunction(Stored, tag="curve"):
     """The linear predictor is `origin` + X @ `coef`, with a last axis over the responses.
 
     `null_coef` is the null model's own fit. X @ `to_coordinates` are the coordinates whose

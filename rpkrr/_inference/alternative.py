@@ -1,0 +1,90 @@
+"""The tested terms, set against a fitted null model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rpkrr._model.ridge import Ridge, fit_ridge
+from rpkrr._model.spectrum import Scores, Spectrum, decompose, joint_scores
+from rpkrr._model.terms import Component, Term
+from rpkrr._model.working_model import Regression
+from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.types import Array
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """X @ `coef` is a smooth of a regression's residuals, which leaves the squares `rss` on `dof`.
+
+    It uses the share `saturation` of its functions. Each array ends in an axis over the responses.
+    """
+
+    coef: Array
+    rss: Array
+    dof: Array
+    saturation: Array
+
+    def select(self, which: Array) -> "Smooth":
+        return Smooth(self.coef[:, which], self.rss[which], self.dof[which], self.saturation[which])
+
+
+@dataclass(frozen=True)
+class Alternative:
+    """The `components` of the tested terms, and for each the spectrum of its kernel."""
+
+    null: Regression
+    components: list[Component]
+    spectra: list[Spectrum]
+
+    @classmethod
+    def of(cls, null: Regression, tested: Sequence[Term], projected: bool) -> "Alternative":
+        """The paper smooths the null's residuals with each kernel as it is. If it is `projected`,
+        the null model is first taken out of it, as variance component score tests do."""
+        null.require_dof()
+        components = [one for term in tested for one in term.components]
+        spectra = [
+            decompose(null, one.term, one.features, projected or one.classical)
+            for one in components
+        ]
+        return cls(null, components, spectra)
+
+    def select(self, which: Array) -> "Alternative":
+        """For the responses at these places."""
+        if len(which) == len(self.null.responses):
+            return self
+        spectra = [spectrum.select(which) for spectrum in self.spectra]
+        return Alternative(self.null.select(which), self.components, spectra)
+
+    @cached_property
+    def scores(self) -> Scores:
+        return joint_scores(self.spectra, self.null.fit)
+
+    @cached_property
+    def ridges(self) -> list[Ridge]:
+        """Each component's smooth of the null's residuals, by REML, if the null leaves it any."""
+        fit, variance = self.null.fit, self.null.working.variance
+        return [fit_ridge(one, fit, "reml", variance) for one in self.spectra if one.rank]
+
+    @cached_property
+    def likeliest(self) -> Array:
+        """For each response, the place of the ridge that has the greatest restricted likelihood."""
+        if len(self.ridges) == 1:
+            return np.zeros(len(self.null.responses), np.intp)
+        variance = self.null.working.variance
+        return np.argmin(
+            [one.path.reml(one.lam[:, None], variance)[:, 0] for one in self.ridges], 0
+        )
+
+    @cached_property
+    def smooth(self) -> Smooth:
+        """The likeliest ridge. What it leaves shows the noise, with or without a signal."""
+        fit, each = self.null.fit, (self.likeliest, np.arange(len(self.likeliest)))
+        coef = np.zeros_like(fit.coef)
+        for j in set(self.likeliest.tolist()):
+            coef[:, self.likeliest == j] = self.ridges[j].on_data[:, self.likeliest == j]
+        rss, dof = (
+            np.array([getattr(one, k) for one in self.ridges])[each] for k in ("rss", "dof")
+        )
+        ranks = np.array([one.spectrum.rank for one in self.ridges])[self.likeliest]
+        return Smooth(coef, rss, dof, (fit.dof - dof) / ranks)

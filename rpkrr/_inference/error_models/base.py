@@ -1,0 +1,44 @@
+"""What every error model does."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+from rpkrr._inference.alternative import Alternative
+from rpkrr._inference.candidates import Candidates
+from rpkrr._inference.evidence import Evidence, LimitLaw
+from rpkrr._inference.uncertainty import Uncertainty
+from rpkrr._model.fits import Fit
+from rpkrr._model.working_model import Regression
+from rpkrr._runtime.types import Array
+
+
+@dataclass(frozen=True)
+class FitWithErrors:
+    """A fit, the covariance of its coordinates, and each response's last lag if there is one."""
+
+    fit: Fit
+    uncertainty: Uncertainty
+    max_lag: Array | None = None
+
+
+class ErrorModel(ABC):
+    #: The value of `errors`.
+    name: ClassVar[str]
+    #: Whether the noise is taken to be independent, with the family's variance.
+    assumes_iid: ClassVar[bool] = False
+
+    @abstractmethod
+    def test(
+        self, alternative: Alternative, candidates: Candidates, limit_law: LimitLaw | None
+    ) -> list[Evidence]:
+        """The evidence for every response of the alternative's null model."""
+
+    @abstractmethod
+    def with_errors(self, fit: Fit, by_reml: bool) -> FitWithErrors:
+        """The fit's covariance. A λ that was chosen `by_reml` may be raised to suit the noise."""
+
+    def sharing_a_pass(self, null: Regression, fits: Sequence[Fit]) -> Self:
+        """The same model, which may have made one pass for a test and for its fit."""
+        return self

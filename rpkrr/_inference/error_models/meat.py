@@ -1,0 +1,54 @@
+"""The middle of a sandwich: how one response's group scores become a covariance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rpkrr._inference.error_models.groups import GroupScores
+from rpkrr._inference.error_models.working_covariance import WorkingCovariance, WorkingVariances
+from rpkrr._runtime.types import Array
+
+
+@dataclass(frozen=True)
+class Meat:
+    """For independent groups: the sum of their scores' squares (Liang and Zeger, 1986).
+
+    `dof` is that of an estimate to which every group adds. `covariance` is the working one, if the
+    rows of a group may be dependent.
+    """
+
+    dof: float
+    covariance: WorkingCovariance | None = None
+
+    @property
+    def max_lag(self) -> int | None:
+        """The last lag that is allowed for, in rows; or None, if the groups are independent."""
+        return None
+
+    @property
+    def overlap(self) -> float:
+        """The number of groups that count as one independent term."""
+        return 1.0
+
+    def terms(self, groups: GroupScores, functions: Array) -> tuple[Array, Array]:
+        """For the scores of X @ `functions`: rows whose Gram matrix is their covariance.
+
+        Each row counts as often as the second array says.
+        """
+        return groups.scores @ functions, groups.multiplicity
+
+    def working(self, groups: GroupScores, functions: Array) -> WorkingVariances | None:
+        """The working covariance's variances of those scores, if the terms rest on it."""
+        return None
+
+    def group_variances(self, count: int) -> Array:
+        """The working variance of each group's mean residual, or 0 if that is the noise's own."""
+        return np.zeros(count) if self.covariance is None else self.covariance.posterior.typical
+
+
+def covariance_of(groups: GroupScores, functions: Array, terms: Array, counts: Array) -> Array:
+    """The terms' Gram matrix, with what a sample of the groups lacks of the whole."""
+    matrix = terms.T @ (terms * counts[:, None])
+    return (
+        matrix if groups.remainder is None else matrix + functions.T @ groups.remainder @ functions
+    )

@@ -1,0 +1,93 @@
+"""The Wald test, which carries on where a sandwich's score test meets its ceiling.
+
+See "The Wald test" in docs/derivations/sandwich.md.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.special
+
+from rpkrr._ext import tail
+from rpkrr._inference.error_models.working_covariance import WorkingVariances
+from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.types import Array
+
+#: A fit's residuals are never known to better than this share of the null model's variance.
+_LEAST_VARIANCE = 1e-28
+_TINY = np.finfo(float).tiny
+
+
+def concentration(squares: Array, multiplicity: Array) -> Array:
+    """Σa² / (Σa)² down each column: one over the number of equal terms that they are worth.
+
+    A row counts as often as its `multiplicity`.
+    """
+    shares = squares / np.maximum(multiplicity @ squares, _TINY)
+    return np.asarray(multiplicity @ shares**2)
+
+
+def _log_student_bound(squares: Array, dof: Array) -> Array:
+    """The first term of log P(t² > squares), which does not underflow."""
+    return -dof / 2 * np.log1p(squares / dof)
+
+
+@dataclass(frozen=True)
+class Wald:
+    """A t test of each of a smooth's `coordinates`, with the jackknife's `variances`.
+
+    Under independent noise of one variance, group g would add `information`[g, j] χ²₁ to the j-th
+    variance, and it stands for its `multiplicity` of groups. Each is worth 1/`overlap` of a term,
+    and `skew_dofs` are added to 1/ν besides. If the variances rest on a `working` covariance, the
+    p-value is averaged over its posterior.
+    """
+
+    coordinates: Array
+    variances: Array
+    information: Array
+    multiplicity: Array
+    skew_dofs: Array
+    overlap: float = 1.0
+    working: WorkingVariances | None = None
+
+    @cached_property
+    def _squares(self) -> Array:
+        return self.coordinates**2 / np.maximum(self.variances, _LEAST_VARIANCE)
+
+    @cached_property
+    def _dof(self) -> Array:
+        """Satterthwaite's."""
+        inverse = concentration(self.information, self.multiplicity) + self.skew_dofs
+        return 1 / np.maximum(self.overlap * inverse, _TINY)
+
+    @cached_property
+    def _log_weights(self) -> Array:
+        """Bonferroni's. Half of the weight is shared evenly, and half favours the smoothest."""
+        place = np.arange(1.0, len(self.coordinates) + 1)
+        return np.log(1 / len(place) + 1 / (place * (place + 1))) - math.log(2)
+
+    def _by_groups(self) -> float:
+        """Satterthwaite's t law is far too heavy deep in its tail, so each group keeps its χ²."""
+        j = int(np.argmin(_log_student_bound(self._squares, self._dof) - self._log_weights))
+        counts = self.multiplicity
+        shares = self.information[:, j] / max(counts @ self.information[:, j], _TINY)
+        if not (shares.any() and self._squares[j]):
+            return 0.0
+        each = self._dof[j] * (counts @ shares**2)
+        weights = np.append(1.0, -self._squares[j] * shares / each)
+        found = tail.log_tail(0.0, weights, np.append(1.0, each * counts))
+        return found - float(self._log_weights[j])
+
+    def _averaged(self, working: WorkingVariances) -> float:
+        log_weights = working.posterior.log_weights
+        squares = self._squares * np.exp(-working.posterior.log_ratios(working.variances))
+        bounds = _log_student_bound(squares, self._dof)
+        j = int(np.argmin(np.max(log_weights[:, None] + bounds, axis=0) - self._log_weights))
+        tails = 2 * scipy.special.stdtr(self._dof[j], -np.sqrt(squares[:, j]))
+        logs = np.where(tails > _TINY, np.log(np.maximum(tails, _TINY)), bounds[:, j])
+        return float(np.logaddexp.reduce(log_weights + logs) - self._log_weights[j])
+
+    def log_pvalue(self) -> float:
+        """The best test's, over its weight."""
+        return self._by_groups() if self.working is None else self._averaged(self.working)

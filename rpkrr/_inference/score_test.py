@@ -1,0 +1,131 @@
+"""The one test: of some terms, against a fitted null model. Every p-value comes from here."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rpkrr._inference import diagnostics
+from rpkrr._inference.alternative import Alternative
+from rpkrr._inference.candidates import Candidates
+from rpkrr._inference.diagnostics import Fault
+from rpkrr._inference.error_models import ErrorModel
+from rpkrr._inference.evidence import Evidence, LimitLaw
+from rpkrr._model import adequacy, nulls
+from rpkrr._model.terms import Term
+from rpkrr._model.working_model import Regression
+from rpkrr._runtime.errors import DataValueError
+
+#: Residuals within this many roundings of y's size are no noise at all.
+_ROUNDINGS = 8
+#: The share of a test's level that is kept for finer terms, by Bonferroni's inequality. Each one
+#: takes half of what is left.
+REFINEMENT_SHARE = 0.01
+
+
+class NothingLeftError(DataValueError):
+    """The null model holds all of the tested term."""
+
+
+@dataclass(frozen=True)
+class TestOptions:
+    """How to test: the `candidates` to try, and whether their kernels are `projected`.
+
+    Without a `limit_law` the p-value is the finite-sample one.
+    """
+
+    errors: ErrorModel
+    candidates: Callable[[Alternative], Candidates]
+    projected: bool = False
+    limit_law: LimitLaw | None = None
+
+
+@dataclass(frozen=True)
+class TestResults:
+    """Where `evidence` overlaps, the last holds. `faults` are those of each response's noise."""
+
+    evidence: list[Evidence] = field(default_factory=list)
+    faults: dict[int, list[Fault]] = field(default_factory=dict)
+
+    def extend(self, other: "TestResults") -> None:
+        self.evidence.extend(other.evidence)
+        self.faults.update(other.faults)
+
+
+def with_noise(null: Regression) -> Regression | None:
+    """That of the responses which leave noise to judge a departure by. The others are refused."""
+    outcome, fit = null.working.outcome, null.fit
+    bounds = null.survey.ranges["y"][:, null.responses]
+    size = np.abs(bounds).max(axis=0) if outcome.family.linear else 1.0
+    exact = np.sqrt(fit.rss / fit.weight) <= _ROUNDINGS * np.finfo(float).eps * size
+    exact &= null.working.variance is None
+    for j in np.flatnonzero(exact):
+        response, state = (
+            int(null.responses[j]),
+            "fits the null" if np.ptp(bounds[:, j]) else "is constant",
+        )
+        with outcome.refusing(response):
+            raise DataValueError(
+                "y",
+                f"{outcome.where(response)} {state} exactly, so there is no noise to judge a "
+                "departure by; give noise_var if it is known",
+            )
+    return None if exact.all() else null.select(np.flatnonzero(~exact))
+
+
+def alternative_of(null: Regression, tested: Sequence[Term], projected: bool) -> Alternative:
+    """Refuse an x that leaves nothing to test."""
+    alternative = Alternative.of(null, tested, projected)
+    if not alternative.spectra[0].rank:
+        raise NothingLeftError(
+            "x",
+            "nothing is left to test: the null model and covariates already fit every function "
+            "of x in the sketch (x has too few distinct values, or sketch_size is too small)",
+        )
+    return alternative
+
+
+def _stages(
+    null: Regression, tested: Sequence[Term], options: TestOptions, share: float, refined: bool
+) -> Iterator[tuple[list[Evidence], dict[int, list[Fault]]]]:
+    """The test at this `share` of the level; then finer ones, where the residuals call for them."""
+    first, errors = tested[0], options.errors
+    alternative = alternative_of(null, tested, options.projected)
+    evidence = errors.test(alternative, options.candidates(alternative), options.limit_law)
+    evidence = [one.paid(share) for one in evidence]
+    faults: dict[int, list[Fault]] = {}
+    coarse = []
+
+    for batch in null.survey.batches(np.arange(len(null.responses))):
+        some, smooth = null.select(batch), alternative.smooth.select(batch)
+        at_pilot = some.pilot.read(some.residuals.less(smooth.coef))
+        missed = adequacy.lack_of_fit([first], some, smooth.coef, smooth.rss, False, at_pilot)
+        shares = missed.worst(len(batch))
+        faults |= diagnostics.faults(some, smooth, at_pilot, shares, refined, errors.assumes_iid)
+        coarse += batch[shares > 0].tolist()
+    yield evidence, faults
+
+    if coarse and first.finer is not None:
+        finer, working = [first.finer, *tested[1:]], null.working.select(np.array(coarse))
+        for again in nulls.refitted(working, null.model.terms, finer, working.penalties):
+            yield from _stages(
+                again, finer, options, (share if refined else REFINEMENT_SHARE) / 2, True
+            )
+
+
+def score_test(null: Regression, tested: Sequence[Term], options: TestOptions) -> TestResults:
+    """Test each response of the null's regression. Each must be `with_noise`.
+
+    Its design holds the `tested` terms. The first is refined if it can be, and the least p-value
+    holds.
+    """
+    found = TestResults()
+    least = np.full(len(null.survey.responses), np.inf)
+    share = 1 - REFINEMENT_SHARE if tested[0].may_grow else 1.0
+    for evidence, faults in _stages(null, tested, options, share, refined=False):
+        found.faults.update(faults)
+        for one in evidence:
+            better = one.log_pvalue < least[one.responses]
+            least[one.responses[better]] = one.log_pvalue[better]
+            found.evidence.extend([one if better.all() else one.select(better)] * int(better.any()))
+    return found

@@ -1,0 +1,177 @@
+"""Whether a term has enough functions, and the growth of those that have too few.
+
+A term is too coarse if the residuals still agree within cells that are finer than it, by the
+lack-of-fit test of Zheng (1996). With a = w r, and a cell's total weight V,
+
+    T = Σ_cells ((Σ a)² − Σ a²) / V,        Var T = 2 Σ_cells ((Σ a²)² − Σ a⁴) / V²,
+
+which holds whatever each row's own variance is. Dependent noise passes for detail too. That costs
+only time, since a finer term is still smoothed, and a finer test is paid for.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from rpkrr._bases.local import BSplines, Indicators, LocalBasis
+from rpkrr._ext import loops
+from rpkrr._input.rows import MIN_BLOCK_ROWS
+from rpkrr._input.table import Block
+from rpkrr._model.residuals import Residuals
+from rpkrr._model.terms import GROWTH, Term
+from rpkrr._model.working_model import Regression
+from rpkrr._passes.survey import DENSE_CELLS
+from rpkrr._runtime import limits
+from rpkrr._runtime.types import Array
+
+#: T is significant at this many standard errors: about one chance in a thousand, as it is skewed.
+SIGNIFICANT = 3.5
+#: A term that uses this share of its functions would use more if it had them.
+SATURATED = 0.85
+#: Residuals below this share of the variance that the term started from are rounding error.
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class _Grid:
+    """Cells in a term's columns: the `axes`' intervals or levels, GROWTH² to each function."""
+
+    axes: LocalBasis
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, term: Term) -> "_Grid":
+        levels = math.prod(one.levels or 1 for one in term.columns)
+        numeric = sum(not one.levels and np.ptp(one.bounds) > 0 for one in term.columns)
+        cells = GROWTH**2 * term.sketch_size
+        bins = int((cells / levels) ** (1 / max(numeric, 1)) + 1e-9)
+        axes: list[BSplines | Indicators] = [
+            Indicators(one.argument, one.index, one.levels)
+            if one.levels
+            else one.bsplines(bins + 1)
+            for one in term.columns
+            if np.ptp(one.bounds) > 0 and bins > 1
+        ]
+        shape = tuple(one.width - 3 * isinstance(one, BSplines) for one in axes)
+        return cls(LocalBasis(tuple(axes)), shape)
+
+    def sums(self, block: Block, powers: Array) -> Array:
+        """The totals of each column of `powers`, in a row for each cell."""
+        cell, start = np.zeros(len(block), np.int64), 0
+        firsts = self.axes.locate(block).first
+        for first, axis, count in zip(firsts, self.axes.parts, self.shape, strict=True):
+            cell, start = cell * count + (first - start), start + axis.width
+        sums = np.zeros((math.prod(self.shape), 1, powers.shape[1]))
+        loops.scatter(cell, np.ones((len(block), 1)), powers, sums)
+        return sums[:, 0]
+
+    def coarser(self, sums: Array) -> Array:
+        """The same totals in cells that are about GROWTH times larger."""
+        numeric = [j for j, one in enumerate(self.axes.parts) if isinstance(one, BSplines)]
+        table = sums.reshape(*self.shape, -1)
+        for j in numeric:
+            step = max(round(GROWTH ** (1 / len(numeric))), 2)
+            table = np.add.reduceat(table, np.arange(0, self.shape[j], step), axis=j)
+        return table.reshape(-1, sums.shape[1])
+
+
+def _cell_sums(grids: Sequence[_Grid], block: Block, w: Array, a: Array) -> Array:
+    """For every grid's cells in turn: Σ w, and then Σ a, Σ a² and Σ a⁴ for each response."""
+    k = a.shape[1]
+    powers = np.empty((len(a), 1 + 3 * k))
+    powers[:, :1], powers[:, 1 : 1 + k] = w, a
+    squares = np.multiply(a, a, out=powers[:, 1 + k : 1 + 2 * k])
+    np.multiply(squares, squares, out=powers[:, 1 + 2 * k :])
+    return np.concatenate([grid.sums(block, powers) for grid in grids])
+
+
+def _of_block(
+    grids: Sequence[_Grid], residuals: Residuals, weight: float, unit: Array, block: Block
+) -> Array:
+    found = residuals.at(block, residuals.design.rows(block))
+    w = np.ones((1, 1)) if found.weights is None else found.weights[:, None] / weight
+    return _cell_sums(grids, block, w, w * found.values / unit)
+
+
+@dataclass(frozen=True)
+class LackOfFit:
+    """For each term and response, T as a share of the residual squares if significant, or 0."""
+
+    shares: dict[Term, Array]
+
+    def finer_terms(self, terms: Sequence[Term], j: int, saturated: Array) -> tuple[Term, ...]:
+        """The terms for the j-th response, with the worst grown first while the model has room."""
+        found, room = list(terms), limits.NULL_TERMS - sum(term.sketch_size for term in terms)
+        shares = np.array([self.shares[term][j] if term in self.shares else 0.0 for term in terms])
+        for place in np.argsort(-shares, kind="stable"):
+            finer = terms[place].finer if shares[place] or saturated[place] else None
+            if finer is not None and finer.sketch_size - terms[place].sketch_size <= room:
+                found[place], room = finer, room - finer.sketch_size + terms[place].sketch_size
+        return tuple(found)
+
+    def worst(self, count: int) -> Array:
+        """The greatest share for each of the responses."""
+        return np.max([np.zeros(count), *self.shares.values()], axis=0)
+
+
+def _zheng(sums: Array, rows: int) -> Array:
+    weights = np.maximum(sums[:, :1], np.finfo(float).tiny ** 0.25)
+    first, second, fourth = np.split(sums[:, 1:], 3, axis=1)
+    statistic = np.sum((first**2 - second) / weights, axis=0)
+    variance = 2 * np.sum((second**2 - fourth) / weights**2, axis=0)
+    squares = np.maximum(rows * second.sum(axis=0) / weights.sum(), np.finfo(float).tiny)
+    significant = statistic > SIGNIFICANT * np.sqrt(np.maximum(variance, 0.0))
+    return np.where(significant & (variance > 0), statistic / squares, 0.0)
+
+
+def lack_of_fit(
+    terms: Sequence[Term],
+    regression: Regression,
+    coef: Array,
+    rss: Array,
+    everywhere: bool,
+    at_pilot: tuple[Array, Array] | None = None,
+) -> LackOfFit:
+    """Look for detail in the regression's residuals less X @ `coef`, whose squares sum to `rss`.
+
+    What a term misses biases the other terms however slight it is, so then it is sought
+    `everywhere`. Else the pilot serves, whose weighted residuals may be at hand.
+    """
+    terms = [term for term in terms if not term.complete]
+    if not terms:
+        return LackOfFit({})
+    survey, fit, grids = regression.survey, regression.fit, list(map(_Grid.of, terms))
+    residuals, weight = regression.residuals.less(coef), fit.weight / fit.n
+    unit = np.sqrt(np.maximum(rss / fit.weight, np.finfo(float).tiny))
+    if everywhere:
+        step = min(residuals.design.step, max(DENSE_CELLS // residuals.count, MIN_BLOCK_ROWS))
+        sums = survey.total(partial(_of_block, grids, residuals, weight, unit), step)
+    else:
+        root, values = at_pilot or regression.pilot.read(residuals)
+        sums = _cell_sums(grids, survey.pilot, root**2 / weight, values * (root / weight / unit))
+
+    rows, shares = survey.n if everywhere else len(survey.pilot), {}
+    legible = rss > _ROUNDING * regression.working.sums.squares
+    ends = np.cumsum([math.prod(grid.shape) for grid in grids])
+    for term, grid, own in zip(terms, grids, np.split(sums, ends[:-1]), strict=True):
+        found = np.maximum(_zheng(own, rows), _zheng(grid.coarser(own), rows))
+        shares[term] = found * legible * bool(grid.shape)
+    return LackOfFit(shares)
+
+
+def regrouped(
+    terms: Sequence[Term], missed: LackOfFit, dfs: Array
+) -> dict[tuple[Term, ...], Array]:
+    """The places of the responses, by the terms that they call for.
+
+    `dfs` are the terms' degrees of freedom, with a column for each response.
+    """
+    saturated = dfs > SATURATED * np.array([term.sketch_size for term in terms]).reshape(-1, 1)
+    wanting = (missed.worst(dfs.shape[1]) > 0) | saturated.any(axis=0)
+    groups = {tuple(terms): np.flatnonzero(~wanting).tolist()}
+    for j in np.flatnonzero(wanting).tolist():
+        groups.setdefault(missed.finer_terms(terms, j, saturated[:, j]), []).append(j)
+    return {wanted: np.sort(places) for wanted, places in groups.items() if places}

@@ -1,0 +1,133 @@
+"""A fitted model: smoothed by REML, and grown until it is adequate."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rpkrr._bases.linear import LinearTerms
+from rpkrr._model import adequacy, dispersion, estimation
+from rpkrr._model.adequacy import LackOfFit
+from rpkrr._model.copies import copies_in
+from rpkrr._model.outcome import Outcome
+from rpkrr._model.penalties import Smoothing
+from rpkrr._model.residuals import Residuals
+from rpkrr._model.ridge import Ridge, fit_ridge, require_in_scale
+from rpkrr._model.spectrum import decompose
+from rpkrr._model.terms import Term
+from rpkrr._model.working_model import Regression, WorkingModel
+from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.types import Array
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A working model solved by blocks: `rest`, and the `ridge` of its first penalised functions.
+
+    In that form the first term's λ may differ among the responses, and may be chosen anew.
+    """
+
+    working: WorkingModel
+    rest: Regression
+    ridge: Ridge
+
+    @classmethod
+    def of(cls, working: WorkingModel, lam: float | str | Array) -> "Fit":
+        terms, penalised = working.model.terms, working.model.penalised
+        first = penalised[0] if penalised else terms[0]
+        rest = working.with_terms([t.fixed_part if t is first else t for t in terms]).fitted()
+        spectrum = decompose(rest, first, first.functions.penalised, projected=False)
+        if len(penalised) > 1:
+            lam = working.penalties[first] / working.survey.n
+        elif isinstance(lam, float) and penalised:
+            require_in_scale(spectrum, lam)
+        copies = copies_in(working.survey, working.responses)
+        ridge = fit_ridge(spectrum, rest.fit, lam, working.variance, copies)
+        if len(penalised) == 1 and len(ridge.lam) == 1:
+            working = working.with_penalties({first: working.survey.n * ridge.lam[0]})
+        return cls(working, rest, ridge)
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self.working.model.terms
+
+    @property
+    def adjusts(self) -> bool:
+        """Whether the smoothing of one term bears on another, or on a covariate's coefficient."""
+        return len(self.terms) > 1 or "covariates" in self.working.survey.ranges
+
+    def select(self, which: Array) -> "Fit":
+        if len(which) == len(self.ridge.lam):
+            return self
+        return Fit.of(self.working.select(which), self.ridge.lam[which])
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        return self.rest.residuals.less(self.ridge.on_data)
+
+    @cached_property
+    def _traces(self) -> Array:
+        """The diagonal of (XᵀWX + penalty)⁻¹ XᵀWX, with a column for each response."""
+        functions, gram = self.ridge.to_coordinates(on_data=False), self.rest.fit.gram
+        return (functions * (gram @ functions)) @ (1 / self.ridge.precision.T)
+
+    @property
+    def term_dfs(self) -> Array:
+        return self.working.model.term_totals(self._traces)
+
+    @cached_property
+    def rss_and_dof(self) -> tuple[Array, Array]:
+        """The ridge's own count the other terms' penalties, if there are any."""
+        if not len(self.rest.fit.penalty_root):
+            return self.ridge.rss, self.ridge.dof
+        left = self.working.sums.plus(-self.rest.fit.coef - self.ridge.on_data)
+        dof = self.working.survey.n - self.working.problem.spent - self._traces.sum(axis=0)
+        return np.maximum(left.squares, 0.0), dof
+
+    @property
+    def pearson(self) -> Array:
+        rss, dof = self.rss_and_dof
+        return rss / np.maximum(dof, 1.0)
+
+    @cached_property
+    def dispersion(self) -> Array:
+        if (known := self.working.variance) is not None:
+            return np.full(len(self.pearson), known)
+        return dispersion.fletcher(self.rest, self.residuals, self.pearson)
+
+    @cached_property
+    def at_pilot(self) -> tuple[Array, Array]:
+        """The roots of the pilot's weights, and its weighted residuals."""
+        return self.rest.pilot.read(self.residuals)
+
+    @cached_property
+    def lack_of_fit(self) -> LackOfFit:
+        everywhere, rss = len(self.terms) > 1, self.rss_and_dof[0]
+        found = self.terms, self.rest, self.ridge.on_data, rss, everywhere
+        return adequacy.lack_of_fit(*found, None if everywhere else self.at_pilot)
+
+
+def adequate_fits(
+    outcome: Outcome,
+    linear: LinearTerms,
+    terms: Sequence[Term],
+    responses: Array,
+    lam: float | str = "reml",
+    neighbour: WorkingModel | None = None,
+    beside: Sequence[Term] = (),
+) -> Iterator[Fit]:
+    """The fits of these terms, or of finer ones, in a design that also holds those `beside`.
+
+    `lam` is the first penalised term's. A linear family's `neighbour` may have the sums already.
+    """
+    neighbour = neighbour if outcome.family.linear else None
+    model, neighbour = estimation.model_near(neighbour, linear, terms, beside)
+    for working in estimation.working_models(outcome, model, responses, Smoothing(lam), neighbour):
+        fit = Fit.of(working, lam)
+        for wanted, places in adequacy.regrouped(terms, fit.lack_of_fit, fit.term_dfs).items():
+            if wanted == model.terms:
+                estimation.warn_if_unconverged(working)
+                yield fit.select(places)
+            else:
+                which = working.responses[places]
+                yield from adequate_fits(outcome, linear, wanted, which, lam, None, beside)

@@ -1,0 +1,92 @@
+"""A test's null model: undersmoothed, and grown until it is adequate."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from rpkrr._bases.linear import LinearTerms
+from rpkrr._model import adequacy, estimation, penalties
+from rpkrr._model.least_squares import Penalties
+from rpkrr._model.outcome import Outcome
+from rpkrr._model.penalties import Smoothing
+from rpkrr._model.terms import Term
+from rpkrr._model.working_model import Regression, WorkingModel
+from rpkrr._runtime.types import Array
+
+#: Other terms determine x if they leave less than this share of its kernel's variance. That is a
+#: correlation of 0.9995, beyond which no basis could tell an effect of x from one of theirs.
+DETERMINED = 1e-3
+
+
+def adequate_nulls(
+    outcome: Outcome,
+    linear: LinearTerms,
+    terms: Sequence[Term],
+    tested: Sequence[Term],
+    responses: Array,
+    neighbour: WorkingModel | None = None,
+) -> Iterator[Regression]:
+    """The fits of these terms, or of finer ones, in a design that also holds the `tested` terms."""
+    model, neighbour = estimation.model_near(neighbour, linear, terms, tested)
+    smoothing = Smoothing(null=True)
+    for working in estimation.working_models(outcome, model, responses, smoothing, neighbour):
+        null = working.fitted()
+        fit, none = null.fit, np.zeros_like(null.fit.coef)
+        missed = adequacy.lack_of_fit(terms, null, none, fit.rss, everywhere=True)
+        traces = np.sum(fit.to_basis * (fit.gram @ fit.to_basis), axis=1, keepdims=True)
+        dfs = model.term_totals(traces).repeat(len(null.responses), axis=1)
+        for wanted, places in adequacy.regrouped(terms, missed, dfs).items():
+            if wanted == model.terms:
+                estimation.warn_if_unconverged(working)
+                yield null.select(places)
+            else:
+                own, which = working.outcome, null.responses[places]
+                yield from adequate_nulls(own, linear, wanted, tested, which)
+
+
+def refitted(
+    working: WorkingModel, terms: Sequence[Term], tested: Sequence[Term], held: Penalties
+) -> Iterator[Regression]:
+    """Other nulls of a working model's responses, at penalties that are already undersmoothed."""
+    model, neighbour = estimation.model_near(working, working.model.design.linear, terms, tested)
+    outcome, smoothing = working.outcome, Smoothing(null=True, held=held)
+    for one in estimation.working_models(outcome, model, working.responses, smoothing, neighbour):
+        yield one.fitted()
+
+
+def undersmoothed(whole: WorkingModel) -> WorkingModel:
+    """A fitted model at a null's penalties, from which the null of each of its terms is a step."""
+    lighter = penalties.Undersmoothing.of(whole.problem).lighter(
+        whole.penalties, rounded=whole.outcome.family.linear
+    )
+    if len(whole.model.terms) == 1:  # Its nulls have no penalties.
+        return whole.with_penalties(lighter)
+    (null,) = refitted(whole, whole.model.terms, (), lighter)
+    return null.working
+
+
+def determined(working: WorkingModel, tested: Sequence[Term], by: Sequence[Term]) -> bool:
+    """Whether every tested column is, all but exactly, a function that the terms `by` can fit."""
+    if not by:
+        return False
+    design = working.model.design
+    covariates = np.arange(design.width) > design.constant
+    gram = working.sums.gram * ~covariates * ~covariates[:, None]
+    problem = replace(working.problem, sums=replace(working.sums, gram=gram))
+    others = replace(problem, model=working.model.with_terms(by))
+    fit = others.fit(penalties.least_penalties(others))
+    constant = replace(problem, model=working.model.with_terms(())).fit({})
+
+    for term in [one for one in tested if len(one.columns) == 1] or tested[:1]:
+        for component in term.components:
+            features, rows = component.features, working.model.columns(term)
+            total = np.sum(features * (gram[rows, rows] @ features))
+            varying, left = (
+                total - np.sum((features.T @ gram[rows] @ one.to_basis) ** 2)
+                for one in (constant, fit)
+            )
+            # As variances, since many functions fit much of anything on few rows.
+            if fit.dof < 2 or left / fit.dof > DETERMINED * varying / constant.dof:
+                return False
+    return True

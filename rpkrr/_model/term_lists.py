@@ -1,0 +1,234 @@
+"""From a call's options to its lists of terms: those that are tested, and those of the null.
+
+Nothing here sees y. The priors and the bound trade power among shapes, and never affect a test's
+size. A term that proves too small grows; see `adequacy.py`.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rpkrr._bases import kernels, routes, sketches
+from rpkrr._bases.kernel_functions import LARGEST_DEFAULT, KernelFunction, sobolev_size
+from rpkrr._model import columns
+from rpkrr._model.columns import Column
+from rpkrr._model.hypotheses import Hypothesis
+from rpkrr._model.terms import Curve, Factor, SketchedKernel, Surface, Term, products
+from rpkrr._passes.survey import Survey
+from rpkrr._runtime import checks
+from rpkrr._runtime.errors import DataValueError
+from rpkrr._runtime.types import Seed, Sketch
+from rpkrr._runtime.warnings import warn
+
+#: Knots cannot be told apart in float64 products when they lie closer, as a share of the range.
+RESOLVABLE = 1e-6
+#: A model's terms together have at most one function to so many rows, or clusters.
+ROWS_PER_FUNCTION = 4
+#: A curve has at least the knots of a cubic, and grows to at most so many, whose algebra takes a
+#: tenth of a second.
+FEWEST_KNOTS, MOST_KNOTS = 4, 640
+#: A curve among many starts with this many knots, which hold five cycles.
+FEW_KNOTS = 20
+#: The most functions that many curves, or products, start with. That bounds their cost.
+MANY_FUNCTIONS = 320
+#: Each margin of a surface starts with this many functions.
+MARGIN = 6
+#: Priors in the search: all the single columns together, and each order of products. Under
+#: null="additive" the products of two columns are the likeliest signal.
+COLUMNS_PRIOR, PRODUCTS_PRIOR, INTERACTION_PRIOR = 0.5, 0.15, 2.0
+#: In a tested product a column counts for at most this many spreads, so that no outlier decides.
+PRODUCT_BOUND = 3.5
+
+
+@dataclass(frozen=True)
+class KernelOptions:
+    """The caller's options for the term in x. With `default_lam`, λ is by a scan or by REML."""
+
+    kernel: kernels.Kernel
+    sketch: Sketch
+    size: int | None
+    rng: Seed
+    default_lam: bool
+    grows: bool
+
+    @property
+    def unnamed(self) -> bool:
+        return all(isinstance(one, str) and one == "auto" for one in (self.kernel, self.sketch))
+
+    @property
+    def automatic(self) -> bool:
+        """Otherwise the term is the paper's: one sketched kernel, under which λ has its meaning."""
+        return self.unnamed and self.default_lam
+
+
+def main_effects(of: Sequence[Column], size: int | None = None) -> list[Term]:
+    """A factor or a curve for each of these columns, which stand in one model."""
+    numeric = [column for column in of if not column.levels]
+    found: list[Term] = []
+    for column in of:
+        if column.levels:
+            found.append(Factor((column,)))
+            continue
+        n, most = (
+            column.survey.n,
+            min(column.survey.n // len(numeric), MOST_KNOTS * ROWS_PER_FUNCTION),
+        )
+        if column.constant_in_clusters:
+            sharing = sum(one.constant_in_clusters for one in numeric)
+            most = min(most, column.survey.clusters // sharing)
+        most = max(most // ROWS_PER_FUNCTION, FEWEST_KNOTS)
+        usual = min(sobolev_size(2, n), max(MANY_FUNCTIONS // len(numeric), FEW_KNOTS), most)
+        found.append(Curve((column,), size or usual, size or most))
+    return found
+
+
+def _joint_gaussian(of: Sequence[Column], x: kernels.Support) -> KernelFunction:
+    spread = columns.spreads(x, columns.coordinates(of))
+    return kernels.automatic_gaussian(x, spread, sum(np.ptp(one.bounds) > 0 for one in of))
+
+
+def kernel_term(
+    name: str,
+    of: Sequence[Column],
+    kernel: KernelFunction,
+    sketch: Sketch,
+    source: sketches.SketchSource,
+    size: int | None,
+    most: int = 0,
+) -> SketchedKernel:
+    """A sketch of the given or the default size, which may grow to `most`."""
+    (features,) = routes.span([sketches.draw(sketch, size, kernel, source)], source.workers)
+    drawn = features.sketch.sketch_matrix.size
+    # Fewer landmarks than were asked for already span the kernel's range.
+    spans = isinstance(sketch, str) and drawn < (size or kernel.default_size(source.n))
+
+    def redrawn(larger: int) -> SketchedKernel:
+        return kernel_term(name, of, kernel, sketch, source, min(larger, most), most)
+
+    spans |= drawn >= source.n
+    return SketchedKernel(tuple(of), name, features, spans, redrawn if drawn < most else None)
+
+
+def require_variation(survey: Survey) -> None:
+    if survey.n < 3:
+        message = f"x has too few rows: {survey.n} complete, and at least 3 are needed"
+        raise DataValueError("x", message)
+    if not columns.varying(survey, "x"):
+        raise DataValueError("x", "x is constant, so nothing can depend on it")
+
+
+def check_resolvable(survey: Survey) -> None:
+    """For a kernel on x's own scale alone."""
+    if survey.pilot.x.shape[1] == 1:
+        lower, upper = np.quantile(survey.pilot.x, [0.05, 0.95])
+        if 0 < upper - lower < RESOLVABLE * np.ptp(survey.ranges["x"]):
+            warn(
+                "nine tenths of x lie within a millionth of its range, where this kernel resolves "
+                "little; use the defaults, or the logarithm or ranks of x"
+            )
+
+
+def term_of_x(survey: Survey, null: Hypothesis, options: KernelOptions) -> Term:
+    """The function of all of x that is fitted, and that a test looks at first."""
+    require_variation(survey)
+    every, varying = columns.all_of_x(survey), columns.varying(survey, "x")
+    size, constant = sketches.checked_size(options.size), null.degree < 0
+    checks.seed(options.rng)
+    if len(every) == 1 and every[0].levels and not options.unnamed:
+        raise DataValueError("x", 'x is categorical, so kernel and sketch must be left at "auto"')
+    if len(varying) == 1 and varying[0].levels and options.unnamed:
+        return Factor((varying[0],), shrunk=not options.default_lam, constant=constant)
+    if len(varying) == 1 and options.automatic:
+        curve = main_effects([*varying, *columns.varying(survey, "given")], size)[0]
+        return replace(curve, constant=constant)  # type: ignore[call-arg]
+
+    check_resolvable(survey)
+    source = columns.sketch_source(every, options.rng)
+    if isinstance(options.kernel, str) and options.kernel == "auto" and len(every) > 1:
+        kernel = _joint_gaussian(every, source.support)
+    else:
+        kernel = kernels.bind(options.kernel, source.support)
+    grows = options.unnamed and options.grows and size is None
+    most = min(LARGEST_DEFAULT, survey.n // ROWS_PER_FUNCTION) if grows else 0
+    name = "all columns" if len(every) > 1 else every[0].name
+    return kernel_term(name, every, kernel, options.sketch, source, size, most)
+
+
+def tested_terms(survey: Survey, null: Hypothesis, options: KernelOptions) -> list[Term]:
+    """In several columns the automatic kernel also tries low-order products, and each column."""
+    first, varying = term_of_x(survey, null, options), columns.varying(survey, "x")
+    if len(varying) == 1 or not options.automatic:
+        return [first]
+    # A Gaussian kernel goes blind as the columns grow many, so its prior falls beyond three.
+    found = [replace(first, prior=min(3 / len(varying), 1.0))]
+    for order in 2, 3:
+        prior = INTERACTION_PRIOR if null.additive and order == 2 else PRODUCTS_PRIOR
+        terms = products(varying, order, MANY_FUNCTIONS, PRODUCT_BOUND)
+        found += [replace(term, prior=prior) for term in terms]
+    size = min(MANY_FUNCTIONS // len(varying), FEW_KNOTS)
+    if null.additive or size < FEWEST_KNOTS - 1:
+        return found
+    prior = COLUMNS_PRIOR / len(varying)
+    return found + [
+        Factor((one,), prior=prior)
+        if one.levels
+        else Curve((one,), size, size, may_warp=False, prior=prior)
+        for one in varying
+    ]
+
+
+def _joint_effect(given: Sequence[Column], rng: Seed) -> list[Term]:
+    """A Gaussian kernel, and the plain products, which it cannot follow into the tails."""
+    source = columns.sketch_source(given, rng)
+    kernel = _joint_gaussian(given, source.support)
+    by_cluster = all(one.constant_in_clusters for one in given)
+    units = given[0].survey.clusters if by_cluster else source.n
+    most = max(min(units // ROWS_PER_FUNCTION, LARGEST_DEFAULT), 1)
+    size = min(kernel.default_size(source.n), most)
+    # Its least directions count here, so they are not traded for speed as on many rows.
+    source = replace(source, n=len(source.support.sample))
+    joint = kernel_term("given jointly", given, kernel, "nystrom", source, size, most)
+    return [joint, *products(given, 2, MANY_FUNCTIONS, math.inf)]
+
+
+def null_terms(survey: Survey, null: Hypothesis, rng: Seed) -> list[Term]:
+    """Those beside the polynomial and the covariates, which are `LinearTerms`."""
+    x, given = columns.varying(survey, "x"), columns.varying(survey, "given")
+    if null.additive and len(x) < 2:
+        message = 'null="additive" tests for interaction, so x needs two columns that vary'
+        raise DataValueError("x", message)
+    # A factor is its own linear term.
+    own = [column for column in x if null.additive or (column.levels and null.degree > 0)]
+    # One tested column shares the knots with the others, as it would in an additive model.
+    beside = x if len(x) == 1 and not own else []
+    found = main_effects([*own, *given, *beside])[: len(own) + len(given)]
+    return found + (_joint_effect(given, rng) if len(given) > 1 else [])
+
+
+def additive_terms(
+    survey: Survey,
+    pairs: Sequence[tuple[int, int]],
+    named_kernels: Mapping[int, kernels.Kernel],
+    size: int | None,
+    rng: Seed,
+) -> list[Term]:
+    """A term for each column of x that varies, and one for each pair of such columns."""
+    require_variation(survey)
+    varying = {column.index: column for column in columns.varying(survey, "x")}
+    found = dict(zip(varying, main_effects(list(varying.values()), size), strict=True))
+    for j, kernel in named_kernels.items():
+        if j not in varying or (isinstance(kernel, str) and kernel == "auto"):
+            continue
+        column, curve = varying[j], found[j]
+        if not isinstance(curve, Curve):
+            raise ValueError(
+                f"kernels names {column.name!r}, which is categorical and takes no kernel"
+            )
+        source = columns.sketch_source([column], rng)
+        bound, most = kernels.bind(kernel, source.support), min(curve.most, LARGEST_DEFAULT)
+        found[j] = kernel_term(column.name, [column], bound, "nystrom", source, curve.size, most)
+    most = min(survey.n // ROWS_PER_FUNCTION, MOST_KNOTS)
+    both = [(varying[j], varying[k]) for j, k in pairs if j in varying and k in varying]
+    return [*found.values(), *(Surface(pair, MARGIN, most) for pair in both)]
