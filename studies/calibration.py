@@ -8,7 +8,7 @@ import numpy as np
 import rpkrr
 
 from . import designs
-from .common import batches, deciding, generator, read_beijing
+from .common import batches, generator, read_beijing
 
 N = 2000
 CASES = list(itertools.product([rpkrr.distance_test, rpkrr.adaptive_test], ["constant", "linear"]))
@@ -51,9 +51,8 @@ def _pvalues(task):
     row, batch, k, signal = task
     x, y, extra = row.draw(generator(row.noise, row.design, batch, signal), k)
     y = y + signal * row.amplitude * designs.wave(x)[:, None]
-    with deciding(0.05, *([] if signal else [0.001])):
-        options = {"errors": row.errors, "rng": batch, **extra}
-        return np.array([test(x, y, null=null, **options).pvalue for test, null in CASES])
+    options = {"errors": row.errors, "rng": batch, **extra}
+    return np.array([test(x, y, null=null, **options).pvalue for test, null in CASES])
 
 
 def rate_cells(null, alternative):

@@ -1,8 +1,6 @@
 """What the studies share: seeds, worker processes, tables and data."""
 
-import contextlib
 import itertools
-import math
 import subprocess
 import tempfile
 import warnings
@@ -10,14 +8,11 @@ import zlib
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import rpkrr
-from rpkrr._api import steps
-from rpkrr._inference.search import Search
 
 
 @dataclass(frozen=True)
@@ -59,33 +54,6 @@ def generator(*key) -> np.random.Generator:
 def batches(count: int, size: int) -> list[int]:
     """Replications share a design in batches, as responses of one call."""
     return [min(size, count - start) for start in range(0, count, size)]
-
-
-@contextlib.contextmanager
-def deciding(*levels: float):
-    """Skip the search's simulation wherever it cannot change a decision at these levels.
-
-    A search's p-value lies between that of its likeliest candidate and Bonferroni's bound, so it
-    matters only where a level lies between them. Not for lam="gcv", whose price may be below 1.
-    """
-    adjust = Search.adjust
-
-    def lazily(self, log_p):
-        priors = [one.prior for one in self.law.candidates]
-        least, most = log_p + math.log(max(priors)), log_p + math.log(sum(priors))
-        if any(np.any((least <= cut) & (cut <= most)) for cut in np.log(levels)):
-            return adjust(self, log_p)
-        return np.minimum(least, 0.0)
-
-    with mock.patch.object(Search, "adjust", lazily):
-        yield
-
-
-@contextlib.contextmanager
-def without_fits():
-    """Skip the curves of a study that reads p-values alone. Their sketches are then not refined."""
-    with mock.patch.object(steps, "fit_use", lambda *_: steps.FitUse.SKIP):
-        yield
 
 
 def mgcv(script: str, table: dict[str, np.ndarray], *arguments) -> np.ndarray:

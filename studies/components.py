@@ -5,7 +5,7 @@ import numpy as np
 import rpkrr
 from rpkrr.datasets import polynomial
 
-from .common import batches, deciding, generator, without_fits
+from .common import batches, generator
 
 
 def _skewed(sigma):
@@ -49,10 +49,7 @@ def _pvalues(task):
     rng = generator("components", name, batch)
     x, mean = CASES[name](rng)
     y = mean[:, None] + rng.standard_normal((len(x), k))
-    with deciding(0.05), without_fits():
-        return np.array(
-            [rpkrr.distance_test(x, y, sketch=one).pvalue for one in ("auto", "nystrom")]
-        )
+    return np.array([rpkrr.distance_test(x, y, sketch=one).pvalue for one in ("auto", "nystrom")])
 
 
 def run(settings):

@@ -1,4 +1,4 @@
-"""The error models where they are hardest pressed: size, evidence, the fit's λ, and intervals."""
+"""The error models where they are hardest pressed: size, evidence, the fit, and intervals."""
 
 from functools import partial
 
@@ -8,7 +8,7 @@ import scipy.signal
 import rpkrr
 
 from . import designs
-from .common import batches, deciding, generator
+from .common import batches, generator
 
 #: Steps of a series that are run off before it is used.
 BURN_IN = 500
@@ -101,8 +101,7 @@ SIGNALS = {
 def _log_pvalues(task):
     name, batch, k = task
     x, y, options = (NULLS | SIGNALS)[name](generator("dependence", name, batch), k)
-    with deciding(0.05, 0.001):
-        return rpkrr.distance_test(x, y, rng=batch, **options).log_pvalue
+    return rpkrr.distance_test(x, y, rng=batch, **options).log_pvalue
 
 
 def _tested(settings, name, count):
@@ -154,25 +153,23 @@ FITS = {
 
 
 def fit_errors(task):
-    """Mean squared errors of the default fit, the one for "iid", and the best λ; and coverage."""
+    """Mean squared errors of the default fit and of the one for "iid"; and the first's coverage."""
     name, batch, k = task
     draw, mean = FITS[name]
     x, noise, options = draw(generator("dependence", "fit", name, batch), k)
     truth = mean(x)[:, None]
     y = truth + noise
     fit = rpkrr.kernel_ridge(x, y, **options)
-    fixed = [rpkrr.kernel_ridge(x, y, lam=lam) for lam in fit.gcv_lams[::2]]
-    fits = [fit, rpkrr.kernel_ridge(x, y), *fixed]
-    errors = np.array([np.mean((one.predict(x) - truth) ** 2, axis=0) for one in fits])
+    fits = fit, rpkrr.kernel_ridge(x, y)
+    errors = [np.mean((one.predict(x) - truth) ** 2, axis=0) for one in fits]
     lower, upper = fit.interval(x)
     covered = np.mean((lower <= truth) & (truth <= upper), axis=0)
-    return np.array([errors[0], errors[1], errors[2:].min(axis=0), covered])
+    return np.array([*errors, covered])
 
 
 def fit_line(settings, name):
     tasks = [(name, *one) for one in enumerate(batches(settings.replications(1000), 50))]
-    default, iid, best, covered = np.hstack(list(settings.map(fit_errors, tasks))).mean(axis=1)
-    return [name, default / best, iid / best, covered]
+    return [name, *np.hstack(list(settings.map(fit_errors, tasks))).mean(axis=1)]
 
 
 def run(settings):
@@ -180,5 +177,5 @@ def run(settings):
     settings.report("dependence-size", header, (size_line(settings, name) for name in NULLS))
     header = ["Signal", "Power at 0.05", "Median log₁₀ p"]
     settings.report("dependence-power", header, (evidence_line(settings, n) for n in SIGNALS))
-    header = ["Fit", "Error over the best λ's", 'The same for `"iid"`', "Coverage"]
+    header = ["Fit", "Mean squared error", 'The same for `"iid"`', "Coverage"]
     settings.report("dependence-fit", header, (fit_line(settings, name) for name in FITS))

@@ -1,16 +1,13 @@
 """Size and power under each family: of linearity on the link's scale, and for sparse genes."""
 
-import contextlib
 import itertools
 from dataclasses import dataclass
-from unittest import mock
 
 import numpy as np
 import scipy.sparse
 import scipy.special
 
 import rpkrr
-from rpkrr._model.likelihood import Likelihood
 
 from . import designs
 from .calibration import rate_cells
@@ -25,18 +22,6 @@ LAWS = {
 }
 #: Rows in a cluster.
 CLUSTER = 20
-
-
-@contextlib.contextmanager
-def first_fit_only():
-    """A test fits each response's curve by its own iterations. Here only p-values are read."""
-    fitted, turns = Likelihood.fitted_regressions, itertools.count()
-
-    def first(self, null, *rest):
-        return () if next(turns) else itertools.islice(fitted(self, null, *rest), 1)
-
-    with mock.patch.object(Likelihood, "fitted_regressions", first):
-        yield
 
 
 @dataclass(frozen=True)
@@ -96,8 +81,7 @@ def linearity(task):
     row, batch, k, signal = task
     x, y, options = row.draw(generator("families", *task), k, signal)
     options |= {"family": row.family, "errors": row.errors, "rng": batch}
-    with first_fit_only():
-        return rpkrr.distance_test(x, y, null="linear", **options).pvalue
+    return rpkrr.distance_test(x, y, null="linear", **options).pvalue
 
 
 def _linearity_line(settings, row):

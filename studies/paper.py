@@ -11,7 +11,7 @@ import rpkrr
 from rpkrr import datasets
 
 from . import figures
-from .common import batches, deciding, generator, read_beijing
+from .common import batches, generator, read_beijing
 
 SIZES = [512, 1024, 2048, 4096]
 STRENGTHS = {"first": [0, 0.01, 0.02, 0.03], "second": [0, 0.05, 0.1, 0.15]}
@@ -53,10 +53,8 @@ def _rejections(task):
     y = np.outer(signal, np.repeat(STRENGTHS[design], k)) + rng.standard_normal((n, 4 * k))
     results = [_printed(x, y, design, adaptive, sketch, gamma, batch) for gamma in GAMMAS[design]]
     if sketch == "gaussian":
-        with deciding(0.05):
-            results.append(
-                (rpkrr.adaptive_test if adaptive else rpkrr.distance_test)(x, y, null="zero")
-            )
+        test = rpkrr.adaptive_test if adaptive else rpkrr.distance_test
+        results.append(test(x, y, null="zero"))
     return np.array([(result.pvalue <= 0.05).reshape(4, k).sum(axis=1) for result in results])
 
 

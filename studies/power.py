@@ -7,7 +7,7 @@ import numpy as np
 import rpkrr
 from rpkrr.datasets import beta_mixture, polynomial
 
-from .common import batches, deciding, generator, mgcv
+from .common import batches, generator, mgcv
 
 SHAPES = {
     "the paper's first, c = 0.02": lambda x: 0.02 * beta_mixture(x),
@@ -40,8 +40,7 @@ def _beside_mgcv(task):
     rng = generator("mgcv", name, batch)
     x = rng.standard_normal((2048, 3)) if "second" in name else rng.random(2048)
     y = SHAPES[name](x)[:, None] + rng.standard_normal((2048, k))
-    with deciding(0.05):
-        return np.vstack([rpkrr.distance_test(x, y).pvalue, _mgcv(x, y)])
+    return np.vstack([rpkrr.distance_test(x, y).pvalue, _mgcv(x, y)])
 
 
 def _apart(rng, n):

@@ -3,17 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from unittest import mock
 
 import numpy as np
 import pandas as pd
 import scipy.special
 
 import rpkrr
-from rpkrr._api import additive
-from rpkrr._results import tables
 
-from .common import batches, deciding, generator, without_fits
+from .common import batches, generator
 
 CONFOUNDERS = {
     "sine": lambda z: 3 * np.sin(2 * z),
@@ -112,27 +109,14 @@ def _pvalues(task):
         return np.array([_terms(rng, row) for _ in range(k)]).T
     x, eta, options = row.draw(rng, row.n)
     y = outcomes(rng, eta, k, row.family)
-    with deciding(0.05, 0.001), without_fits():
-        return rpkrr.distance_test(x, y, family=row.family, **options).pvalue[None]
+    return rpkrr.distance_test(x, y, family=row.family, **options).pvalue[None]
 
 
 def _terms(rng, row):
     data, eta = six_columns(rng, row.n)
     data["y"] = outcomes(rng, eta, 1, row.family)
-    with deciding(0.05, 0.001), only_rows("e", "f"):
-        table = rpkrr.additive_model(data, "y", family=row.family).table
+    table = rpkrr.additive_model(data, "y", family=row.family).table
     return table["effect_pvalue"][5], table["linearity_pvalue"][4]
-
-
-def only_rows(*names):
-    """Skip the tests of an additive model's other terms."""
-    test = additive._test
-
-    def chosen(fit, effect, noise):
-        name = effect.tested.name
-        return test(fit, effect, noise) if name in names else additive._Tested(tables.Row(name))
-
-    return mock.patch.object(additive, "_test", chosen)
 
 
 def lines(settings, chosen):

@@ -13,7 +13,7 @@ import pandas as pd
 import rpkrr
 
 from . import questions
-from .common import batches, deciding, generator, mgcv, without_fits
+from .common import batches, generator, mgcv
 
 N = 1000
 
@@ -55,8 +55,7 @@ def _curves(rng):
 
 
 def _term(data, y):
-    with questions.only_rows("f"):
-        fits = [rpkrr.additive_model(data.assign(y=one), "y") for one in y.T]
+    fits = [rpkrr.additive_model(data.assign(y=one), "y") for one in y.T]
     return [fit.table["effect_pvalue"][5] for fit in fits]
 
 
@@ -126,8 +125,7 @@ def _both(task):
     y = questions.outcomes(rng, eta, k, question.family)
     table = {column: data[column] for column in data} | {f"y{j}": one for j, one in enumerate(y.T)}
     theirs = mgcv(_MGCV, table, question.formula, question.family, question.term)
-    with deciding(0.05), without_fits():
-        return np.array([question.test(data, y), theirs])
+    return np.array([question.test(data, y), theirs])
 
 
 def lines(settings, names=QUESTIONS):

@@ -9,7 +9,7 @@ import rpkrr
 from rpkrr import datasets
 
 from . import designs
-from .common import batches, deciding, generator
+from .common import batches, generator
 
 MAKERS = {"first": datasets.make_beta_mixture, "second": datasets.make_polynomial}
 
@@ -20,8 +20,7 @@ def _null(task):
     rng = np.random.default_rng(seed)
     x = MAKERS[design](n, rng=rng)[0]
     y = rng.standard_normal((n, k))
-    with deciding(0.05):
-        scan = rpkrr.distance_test(x, y, rng=seed).pvalue
+    scan = rpkrr.distance_test(x, y, rng=seed).pvalue
     if n > 10_000:
         return scan[None]
     options = [{}, {"method": "asymptotic"}]
