@@ -23,6 +23,7 @@ NAMES = [
     "stability",
     "search",
     "dependence",
+    "decoys",
 ]
 
 parser = argparse.ArgumentParser(prog="python -m studies", description=__doc__)

@@ -1,7 +1,9 @@
 """What the studies share: seeds, worker processes, tables and data."""
 
+import contextlib
 import itertools
 import subprocess
+import sys
 import tempfile
 import warnings
 import zlib
@@ -54,6 +56,21 @@ def generator(*key) -> np.random.Generator:
 def batches(count: int, size: int) -> list[int]:
     """Replications share a design in batches, as responses of one call."""
     return [min(size, count - start) for start in range(0, count, size)]
+
+
+@contextlib.contextmanager
+def refusals_pass(case: str):
+    """Go on after a ValueError, and print it so that a fault cannot pass for a refusal."""
+    try:
+        yield
+    except ValueError as error:
+        print(f"{case}: {error!r}", file=sys.stderr)
+
+
+def shares_below(p: np.ndarray, *levels: float) -> list[str]:
+    """Cells with the share below each level, among the p-values that are not NaN."""
+    p = p[~np.isnan(p)]
+    return [f"{np.mean(p < level):.{3 + (level < 0.01)}f}" if len(p) else "" for level in levels]
 
 
 def mgcv(script: str, table: dict[str, np.ndarray], *arguments) -> np.ndarray:
