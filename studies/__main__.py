@@ -24,6 +24,7 @@ NAMES = [
     "search",
     "dependence",
     "decoys",
+    "adequacy",
 ]
 
 parser = argparse.ArgumentParser(prog="python -m studies", description=__doc__)
