@@ -83,7 +83,9 @@ def coefficients(
     """Numbers come first, and then each categorical covariate's levels."""
     if "covariates" not in curve.inputs:
         return CoefficientTable([], curve.coef[:0], curve.coef[:0])
-    terms, aliases = curve.design.linear, regression.fit.aliases[regression.design.constant + 1 :]
+    # A collinearity may lie among other terms alone, so it is scaled before those are left out.
+    terms, aliases = curve.design.linear, regression.fit.aliases
+    aliases = (aliases / np.abs(aliases).max(axis=0))[regression.design.constant + 1 :]
     names, plain = terms.slopes(curve.inputs["covariates"])
     # A number that the levels determine is the one that is aliased, as it is if they are absorbed.
     order = np.roll(np.arange(len(names)), -terms.levels.count(0))

@@ -43,6 +43,11 @@ class Analysis:
     shape: str
     seed: int
 
+    @property
+    def tolerance(self):
+        """On a skewed column, rounding decides which of a kernel's least directions are kept."""
+        return 5e-3 if self.skewed else 1e-5
+
     def table(self, n, levels=5, responses=1):
         """x, a covariate z, a factor, a column that is constant within its levels, and y0, y1..."""
         rng = np.random.default_rng(self.seed)

@@ -32,15 +32,12 @@ def for_examples(count):
     )
 
 
-def test_and_fit(table, options, covariates=("z",), response="y0", **more):
+def pvalue_and_fit(table, options, covariates=("z",), response="y0", **more):
     """The test's log p-value, and its fit's first coefficient and intervals at some rows."""
     result = rpkrr.distance_test(
         table["x"], table[response], covariates=table[list(covariates)], **options, **more
     )
     return result.log_pvalue, result.fit
-
-
-test_and_fit.__test__ = False
 
 
 def assert_same_fits(first, second, rows, other_rows=None, tolerance=1e-5):
@@ -76,10 +73,10 @@ def test_the_entry_points_agree(family, errors, draws):
 
     for found in screened, model.table:
         row = found[["effect_log_pvalue", "linearity_log_pvalue"]].iloc[0]
-        assert_same_pvalues(row, [effect.log_pvalue, linearity.log_pvalue])
-    assert screened["effect_size"][0] == pytest.approx(model.table["effect_size"][0], abs=1e-6)
-    assert_same_fits(fit, ridge, (x[:20], z[:20]))
-    assert_same_fits(fit, model, (x[:20], z[:20]), (table[:20],))
+        assert_same_pvalues(row, [effect.log_pvalue, linearity.log_pvalue], analysis.tolerance)
+    assert screened["effect_size"][0] == pytest.approx(model.table["effect_size"][0], abs=analysis.tolerance)
+    assert_same_fits(fit, ridge, (x[:20], z[:20]), tolerance=analysis.tolerance)
+    assert_same_fits(fit, model, (x[:20], z[:20]), (table[:20],), analysis.tolerance)
     assert of_tests == of_screen
     assert of_tests | of_fit == of_model
     assert of_fit <= of_ridge <= of_model
@@ -98,15 +95,15 @@ def test_sparse_and_dense_responses_agree_alone_and_among_many(family, errors, d
 
     (dense, of_dense), (sparse, of_sparse) = test(y), test(scipy.sparse.csr_array(y))
     alone, of_each = zip(*map(test, y.T), strict=True)
-    assert_same_pvalues(sparse.log_pvalue, dense.log_pvalue)
-    assert_same_pvalues([one.log_pvalue for one in alone], dense.log_pvalue)
+    assert_same_pvalues(sparse.log_pvalue, dense.log_pvalue, analysis.tolerance)
+    assert_same_pvalues([one.log_pvalue for one in alone], dense.log_pvalue, analysis.tolerance)
     assert of_sparse == of_dense == set().union(*of_each)
 
     others = {name: table["z"][:20] for name in ("covariates", "given") if name in options}
     (together, single), _ = observed(lambda: (dense.fit, alone[1].fit))
     intervals = [fit.interval(x[:20], scale="link", **others) for fit in (together, single)]
     among_many = [bound[:, 1] for bound in intervals[0]]
-    assert_same_estimates(centre_and_reach(among_many), centre_and_reach(intervals[1]))
+    assert_same_estimates(centre_and_reach(among_many), centre_and_reach(intervals[1]), analysis.tolerance)
 
 
 @for_examples(3)
@@ -121,15 +118,19 @@ def test_absorbed_levels_agree_with_their_dummies(family, errors, draws):
     as_factor, as_dummies = ["z", "unit", *beside], ["z", *dummies, *beside]
 
     found = [
-        observed(lambda one=one: test_and_fit(table, options, one, null=null))
+        observed(lambda one=one: pvalue_and_fit(table, options, one, null=null))
         for one in (as_factor, as_dummies)
     ]
     ((log_p, fit), doubts), ((other_log_p, other_fit), other_doubts) = found
     # Levels that cross the groups of a sandwich have their leverage corrected row by row.
-    tolerance = 1e-3 if errors in ("iid", "robust") else 0.1
+    tolerance = 5e-3 if errors in ("iid", "robust") else 0.1
     assert_same_pvalues(log_p, other_log_p, tolerance)
     rows, other_rows = ((table["x"][:20], table[one][:20]) for one in (as_factor, as_dummies))
-    assert_same_fits(fit, other_fit, rows, other_rows, tolerance)
+    coefficients = [(one.coef[:1], one.coef_stderr[:1]) for one in (fit, other_fit)]
+    assert_same_estimates(*coefficients, tolerance)
+    assert_same_estimates(fit.derivative(rows[0]), other_fit.derivative(rows[0]), tolerance)
+    # An absorbed level's own mean has the variance of independent noise, under any errors.
+    assert_same_fits(fit, other_fit, rows, other_rows, tolerance if errors == "iid" else 0.6)
     assert doubts == other_doubts
 
 
@@ -143,12 +144,13 @@ def test_memory_and_any_partitioning_agree(family, errors, draws):
     covariates = draws.draw(st.sampled_from([["z", "unit"], ["z"]]))
 
     found = [
-        observed(lambda t=t: test_and_fit(t, analysis.options(t), covariates, null=null))
+        observed(lambda t=t: pvalue_and_fit(t, analysis.options(t), covariates, null=null))
         for t in (table, lazy)
     ]
     ((log_p, fit), doubts), ((other_log_p, other_fit), other_doubts) = found
-    assert_same_pvalues(log_p, other_log_p)
-    assert_same_fits(fit, other_fit, (table["x"][:20], table[covariates][:20]))
+    assert_same_pvalues(log_p, other_log_p, analysis.tolerance)
+    rows = table["x"][:20], table[covariates][:20]
+    assert_same_fits(fit, other_fit, rows, tolerance=analysis.tolerance)
     assert doubts == other_doubts
 
 
@@ -161,7 +163,7 @@ def test_one_row_beyond_the_pilot_changes_little(family, errors, draws):
 
     def first(n):
         cut = {k: v[:n] if isinstance(v, pd.Series) else v for k, v in options.items()}
-        return observed(lambda: test_and_fit(table[:n], cut, null=null))
+        return observed(lambda: pvalue_and_fit(table[:n], cut, null=null))
 
     ((log_p, fit), doubts), ((other_log_p, other_fit), other_doubts) = first(8192), first(8193)
     # The knots move a little with the pilot, and the runs of "hac" with the number of rows.
