@@ -123,7 +123,9 @@ def adequate_fits(
     neighbour = neighbour if outcome.family.linear else None
     model, neighbour = estimation.model_near(neighbour, linear, terms, beside)
     for working in estimation.working_models(outcome, model, responses, Smoothing(lam), neighbour):
-        fit = Fit.of(working, lam)
+        # A family's weights are those of the λ at which it converged.
+        chosen = [one / working.survey.n for one in working.penalties.values()]
+        fit = Fit.of(working, np.array(chosen[:1]) if chosen and isinstance(lam, str) else lam)
         for wanted, places in adequacy.regrouped(terms, fit.lack_of_fit, fit.term_dfs).items():
             if wanted == model.terms:
                 estimation.warn_if_unconverged(working)

@@ -6,6 +6,7 @@ from itertools import accumulate
 
 import numpy as np
 
+from rpkrr._bases.local import LocalBasis
 from rpkrr._ext import linalg
 from rpkrr._model.least_squares import PenalisedFit
 from rpkrr._model.terms import Term
@@ -89,9 +90,13 @@ def decompose(regression: Regression, term: Term, whitener: Array, projected: bo
     U is orthonormal; or if `projected`, what the null model leaves of it is, so that the scores
     are independent. The features are graded in size. A Cholesky factor of their Gram matrix, scaled
     to a unit diagonal, keeps the small ones' digits, and its SVD needs only the root of the
-    condition.
+    condition. Local functions are far better conditioned than their features, so there it is their
+    own Gram matrix that is factored, and rounding then decides no rank.
     """
     null, columns = regression.fit, regression.model.columns(term)
+    to_features = None
+    if isinstance(term.functions.basis, LocalBasis) and whitener.size:
+        to_features, whitener = whitener, np.eye(len(whitener))
     # The Gram matrices of what absorbed levels leave of the features, and of them as they are.
     left = whole = whitener.T @ null.gram[columns, columns] @ whitener
     if null.between is not None:
@@ -114,13 +119,19 @@ def decompose(regression: Regression, term: Term, whitener: Array, projected: bo
     lower, kept = lower[:, :rank], order[:rank]
     root = np.empty_like(lower)
     root[order] = lower * scale[order, None]
-    vectors, singular, rotation = linalg.svd(root)
+    vectors, singular, rotation = linalg.svd(root if to_features is None else to_features.T @ root)
+    rank = (
+        int(np.count_nonzero(singular**2 > _NEGLIGIBLE * singular[0] ** 2))
+        if to_features is not None
+        else rank
+    )
+    vectors, singular, rotation = vectors[:, :rank], singular[:rank], rotation[:rank]
 
     # U from the independent features alone, and U from all of them with the least norm.
     to_u, least_norm = np.zeros((2, len(null.gram), rank))
-    orthonormaliser = linalg.invert_lower(lower[:rank]).T / scale[kept, None]
+    orthonormaliser = linalg.invert_lower(lower[: len(kept)]).T / scale[kept, None]
     to_u[columns] = whitener[:, kept] @ orthonormaliser @ rotation.T
-    least_norm[columns] = whitener @ (vectors / singular)
+    least_norm[columns] = (whitener if to_features is None else to_features) @ (vectors / singular)
     signs = np.copysign(1.0, regression.working.probe @ to_u)
     to_u *= signs
     least_norm *= signs
