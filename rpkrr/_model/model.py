@@ -13,6 +13,7 @@ from rpkrr._bases.local import BSplines, LocalBasis
 from rpkrr._bases.stack import join
 from rpkrr._model.term_lists import RESOLVABLE
 from rpkrr._model.terms import Term
+from rpkrr._runtime import limits
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
@@ -50,6 +51,9 @@ class Model:
         for_any_rows: bool = False,
     ) -> "Model":
         """Unless it is `for_any_rows`, the design may serve only the data's own."""
+        size = linear.width + sum(term.sketch_size for term in {*terms, *beside})
+        way_out = "lower sketch_size, use fewer columns, or make the largest factor a covariate"
+        limits.require_within(size, limits.MODEL_TERMS, "the model", "coefficients", way_out)
         held = {term.functions.basis: term for term in [*beside, *terms]}
         bases = list(held)
         if not for_any_rows:

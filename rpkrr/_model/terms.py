@@ -121,6 +121,10 @@ class FixedPart(Term):
 
     whole: Term
 
+    @property
+    def sketch_size(self) -> int:
+        return self.columns[0].levels or 2
+
     def build(self) -> Functions:
         return replace(self.whole.functions, penalised=self.whole.functions.penalised[:, :0])
 
@@ -131,6 +135,10 @@ class Factor(Term):
 
     shrunk: bool = False
     constant: bool = False
+
+    @property
+    def sketch_size(self) -> int:
+        return self.columns[0].indicators().width
 
     def build(self) -> Functions:
         (column,) = self.columns
