@@ -51,7 +51,7 @@ def with_errors(
     found = errors.with_errors(fit, by_reml=lam == "reml")
     # A given λ may leave signal in the residuals, which would pass for a fault.
     fit = fit if isinstance(lam, str) else Fit.of(fit.working, "reml")
-    sizes = np.array([[term.sketch_size] for term in fit.terms])
+    sizes = np.array([[term.sketch_size or 1] for term in fit.terms])
     smooth = Smooth(fit.ridge.on_data, *fit.rss_and_dof, (fit.term_dfs / sizes).max(axis=0))
     missed, refined = fit.lack_of_fit.worst(len(smooth.rss)), fit.terms != tuple(first)
     return found, diagnostics.faults(

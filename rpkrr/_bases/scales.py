@@ -8,7 +8,7 @@ from rpkrr._ext import spacing
 from rpkrr._runtime.types import Array
 
 #: The most knots that may lie beyond the pilot's values at each end.
-_UNSEEN = 6
+_UNSEEN = 20
 #: Keeps the knots from falling exactly between two points of an evenly spaced design.
 _OFFSET = 0.137
 #: A scale's slope is averaged over this share of its steps. No step changes by more than the second

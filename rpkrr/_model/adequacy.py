@@ -46,14 +46,14 @@ class _Grid:
     def of(cls, term: Term) -> "_Grid":
         levels = math.prod(one.levels or 1 for one in term.columns)
         numeric = sum(not one.levels and np.ptp(one.bounds) > 0 for one in term.columns)
-        cells = GROWTH**2 * term.sketch_size
+        cells = GROWTH**2 * term.resolution
         bins = int((cells / levels) ** (1 / max(numeric, 1)) + 1e-9)
         axes: list[BSplines | Indicators] = [
             Indicators(one.argument, one.index, one.levels)
             if one.levels
             else one.bsplines(bins + 1)
             for one in term.columns
-            if np.ptp(one.bounds) > 0 and bins > 1
+            if np.ptp(one.bounds) > 0 and (bins > 1 or not numeric)
         ]
         shape = tuple(one.width - 3 * isinstance(one, BSplines) for one in axes)
         return cls(LocalBasis(tuple(axes)), shape)
@@ -103,14 +103,23 @@ class LackOfFit:
     shares: dict[Term, Array]
 
     def finer_terms(self, terms: Sequence[Term], j: int, saturated: Array) -> tuple[Term, ...]:
-        """The terms for the j-th response, with the worst grown first while the model has room."""
+        """The terms for the j-th response, with the worst grown first while the model has room.
+
+        What a curve misses shows in its pairs too, so terms of more columns wait their turn.
+        """
         found, room = list(terms), limits.NULL_TERMS - sum(term.sketch_size for term in terms)
-        shares = np.array([self.shares[term][j] if term in self.shares else 0.0 for term in terms])
-        for place in np.argsort(-shares, kind="stable"):
-            finer = terms[place].finer if shares[place] or saturated[place] else None
-            if finer is not None and finer.sketch_size - terms[place].sketch_size <= room:
-                found[place], room = finer, room - finer.sketch_size + terms[place].sketch_size
+        shares = [self.shares[term][j] if term in self.shares else 0.0 for term in terms]
+        wanting = [k for k, share in enumerate(shares) if share or saturated[k]]
+        columns = math.inf
+        for k in sorted(wanting, key=lambda k: (len(terms[k].columns), -shares[k])):
+            finer = terms[k].finer if len(terms[k].columns) <= columns else None
+            if finer is not None and (more := finer.sketch_size - terms[k].sketch_size) <= room:
+                found[k], room, columns = finer, room - more, len(finer.columns)
         return tuple(found)
+
+    def coarse_terms(self, which: Array) -> list[Term]:
+        """Those that are too coarse for any of the responses at these places."""
+        return [term for term, shares in self.shares.items() if shares[which].any()]
 
     def worst(self, count: int) -> Array:
         """The greatest share for each of the responses."""

@@ -4,6 +4,7 @@ Nothing here sees y. The priors and the bound trade power among shapes, and neve
 size. A term that proves too small grows; see `adequacy.py`.
 """
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +16,7 @@ from rpkrr._bases.kernel_functions import LARGEST_DEFAULT, KernelFunction, sobol
 from rpkrr._model import columns
 from rpkrr._model.columns import Column
 from rpkrr._model.hypotheses import Hypothesis
-from rpkrr._model.terms import Curve, Factor, SketchedKernel, Surface, Term, products
+from rpkrr._model.terms import Curve, Factor, Omitted, SketchedKernel, Surface, Term, products
 from rpkrr._passes.survey import Survey
 from rpkrr._runtime import checks
 from rpkrr._runtime.errors import DataValueError
@@ -179,18 +180,35 @@ def tested_terms(survey: Survey, null: Hypothesis, options: KernelOptions) -> li
     ]
 
 
-def _joint_effect(given: Sequence[Column], rng: Seed) -> list[Term]:
-    """A Gaussian kernel, and the plain products, which it cannot follow into the tails."""
+def _surface(first: Term, second: Term) -> Surface:
+    both = first.columns + second.columns
+    return Surface(
+        both, (first, second), MARGIN, min(_units(both) // ROWS_PER_FUNCTION, MOST_KNOTS)
+    )
+
+
+def _units(of: Sequence[Column]) -> int:
+    """The size of these columns' sample: the clusters if they are constant in them, or the rows."""
+    survey = of[0].survey
+    return survey.clusters if all(one.constant_in_clusters for one in of) else survey.n
+
+
+def _joint_effect(main: Sequence[Term], rng: Seed) -> list[Term]:
+    """A Gaussian kernel; the products, which it cannot follow into the tails; and any surfaces."""
+    given = [term.columns[0] for term in main]
     source = columns.sketch_source(given, rng)
     kernel = _joint_gaussian(given, source.support)
-    by_cluster = all(one.constant_in_clusters for one in given)
-    units = given[0].survey.clusters if by_cluster else source.n
-    most = max(min(units // ROWS_PER_FUNCTION, LARGEST_DEFAULT), 1)
+    most = max(min(_units(given) // ROWS_PER_FUNCTION, LARGEST_DEFAULT), 1)
     size = min(kernel.default_size(source.n), most)
     # Its least directions count here, so they are not traded for speed as on many rows.
     source = replace(source, n=len(source.support.sample))
     joint = kernel_term("given jointly", given, kernel, "nystrom", source, size, most)
-    return [joint, *products(given, 2, MANY_FUNCTIONS, math.inf)]
+    omitted = [
+        Omitted(one.columns, one, fits=one.sketch_size <= _units(one.columns) / 2)
+        for one in itertools.starmap(_surface, itertools.combinations(main, 2))
+        if one.sketch_size < given[0].survey.n  # Else few cells hold two rows.
+    ]
+    return [joint, *products(given, 2, MANY_FUNCTIONS, math.inf), *omitted]
 
 
 def null_terms(survey: Survey, null: Hypothesis, rng: Seed) -> list[Term]:
@@ -204,7 +222,7 @@ def null_terms(survey: Survey, null: Hypothesis, rng: Seed) -> list[Term]:
     # One tested column shares the knots with the others, as it would in an additive model.
     beside = x if len(x) == 1 and not own else []
     found = main_effects([*own, *given, *beside])[: len(own) + len(given)]
-    return found + (_joint_effect(given, rng) if len(given) > 1 else [])
+    return found + (_joint_effect(found[len(own) :], rng) if len(given) > 1 else [])
 
 
 def additive_terms(
@@ -229,6 +247,5 @@ def additive_terms(
         source = columns.sketch_source([column], rng)
         bound, most = kernels.bind(kernel, source.support), min(curve.most, LARGEST_DEFAULT)
         found[j] = kernel_term(column.name, [column], bound, "nystrom", source, curve.size, most)
-    most = min(survey.n // ROWS_PER_FUNCTION, MOST_KNOTS)
-    both = [(varying[j], varying[k]) for j, k in pairs if j in varying and k in varying]
-    return [*found.values(), *(Surface(pair, MARGIN, most) for pair in both)]
+    surfaces = [_surface(found[j], found[k]) for j, k in pairs if j in found and k in found]
+    return [*found.values(), *surfaces]

@@ -10,14 +10,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import scipy.linalg
 
 from rpkrr._bases import routes
 from rpkrr._bases.basis import Basis
 from rpkrr._bases.coordinates import Composed, Monomials
 from rpkrr._bases.kernel_functions import KernelFunction
-from rpkrr._bases.local import BSplines, Indicators, LocalBasis
+from rpkrr._bases.local import BSplines, LocalBasis
 from rpkrr._bases.scales import sobolev_features
+from rpkrr._bases.stack import join
 from rpkrr._model import columns
 from rpkrr._model.columns import Column
 from rpkrr._runtime import limits
@@ -43,6 +43,9 @@ class Functions:
     fixed: Array
     penalised: Array
     on_data: Basis | None = None
+
+
+_NO_FUNCTIONS = Functions(LocalBasis(()), np.empty((0, 0)), np.empty((0, 0)))
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,11 @@ class Term(ABC):
         return [Component(self.name, self, self.functions.penalised, self.prior)]
 
     @property
+    def resolution(self) -> int:
+        """The number of functions beyond which detail is sought."""
+        return self.sketch_size
+
+    @property
     def complete(self) -> bool:
         """Whether more functions would add nothing."""
         return True
@@ -127,6 +135,27 @@ class FixedPart(Term):
 
     def build(self) -> Functions:
         return replace(self.whole.functions, penalised=self.whole.functions.penalised[:, :0])
+
+
+@dataclass(frozen=True, eq=False)
+class Omitted(Term):
+    """Stands for a term that a model takes in only if its residuals call for it, and it `fits`."""
+
+    wanted: Term
+    fits: bool
+    sketch_size = 0
+    complete = False
+
+    def build(self) -> Functions:
+        return _NO_FUNCTIONS
+
+    @property
+    def resolution(self) -> int:
+        return self.wanted.sketch_size // GROWTH
+
+    @cached_property
+    def finer(self) -> Term | None:
+        return self.wanted if self.fits else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -286,25 +315,34 @@ class SketchedKernel(Term):
         return self.redrawn(GROWTH * self.sketch_size) if self.may_grow and self.redrawn else None
 
 
-def _margin(column: Column, size: int) -> tuple[BSplines | Indicators, Array, Array]:
-    """A column's basis, the coefficients of its smoothest functions, and their frequencies."""
+def _margin(term: Term, size: int) -> tuple[Basis, Array, Array]:
+    """A basis for a term's column, the coefficients of its smoothest functions, and their orders."""
+    (column,) = term.columns
     if column.levels:
-        return column.indicators(), np.eye(column.levels), np.ones(column.levels)
+        return LocalBasis((column.indicators(),)), np.eye(column.levels), np.ones(column.levels)
+    if isinstance(term, SketchedKernel) and getattr(term.kernel, "periodic", False):
+        basis, waves = term.functions.basis, np.arange(1, size // 2 + 1)
+        angles = 2 * np.pi * term.kernel.points(column.sample[:, None]) * waves
+        values = basis.matrix(basis.locate(column.survey.pilot))
+        functions = np.linalg.lstsq(values, np.hstack([np.sin(angles), np.cos(angles)]), 1e-8)[0]
+        return basis, functions, np.tile(2 * waves, 2)
     bsplines = column.bsplines(3 * size)
     places = column.scales.places(column.scales.blended, bsplines.greville)
     waves = np.arange(1, min(size, len(bsplines.knots) - 1))
     functions = np.hstack([_line(column, bsplines), np.cos(np.pi * np.outer(places, waves))])
-    return bsplines, functions, np.append(1, waves + 1)
+    return LocalBasis((bsplines,)), functions, np.append(1, waves + 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Surface(Term):
     """A tensor product of two columns' centred functions, which leaves out their own curves.
 
-    A numeric column has `size` of them, and the product may grow to `most`. The penalty on
-    frequencies j and k is j⁴ + k⁴: the sum of the two cubic spline penalties.
+    Those are the `margins`, whose periods it keeps. A numeric column has `size` functions, and the
+    product may grow to `most`. The penalty on frequencies j and k is j⁴ + k⁴: the sum of the two
+    cubic spline penalties.
     """
 
+    margins: tuple[Term, ...]
     size: int
     most: int
 
@@ -318,12 +356,15 @@ class Surface(Term):
     def build(self) -> Functions:
         way_out, subject = "merge rare levels", f"the interaction {self.name}"
         limits.require_within(self.sketch_size, limits.NULL_TERMS, subject, "terms", way_out)
-        margins = (_margin(one, self.size) for one in self.columns)
-        parts, functions, frequencies = zip(*margins, strict=True)
-        basis, loadings = LocalBasis(parts), scipy.linalg.block_diag(*functions)
+        parts, functions, frequencies = zip(
+            *(_margin(one, self.size) for one in self.margins), strict=True
+        )
+        (basis, places), split = join(parts), len(frequencies[0])
+        loadings = np.zeros((basis.width, split + len(frequencies[1])))
+        loadings[places[0], :split], loadings[places[1], split:] = functions
         values = basis.apply(basis.locate(self.columns[0].survey.pilot), basis.prepare(loadings))
         j, k = (grid.ravel() for grid in np.meshgrid(*(np.arange(len(one)) for one in frequencies)))
-        factors = np.column_stack([j, k + len(frequencies[0])])
+        factors = np.column_stack([j, k + split])
         products = Monomials(basis, loadings, values.mean(axis=0), math.inf, factors)
         penalised = np.diag((frequencies[0][j] ** 4 + frequencies[1][k] ** 4) ** -0.5)
         return Functions(products, penalised[:, :0], penalised)
