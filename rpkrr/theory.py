@@ -218,7 +218,7 @@ def _alternative(
             'null="additive" has no power formula: its curves are smoothed by the noise'
         )
     y, linear = outcome(survey, GAUSSIAN, null, variance), engine.linear_terms_of(survey, null)
-    (fitted,) = nulls.adequate_nulls(y, linear, terms, tested, survey.responses)
+    ((fitted, _),) = nulls.adequate_nulls(y, linear, terms, tested, survey.responses)
     return alternative_of(fitted, tested, of_x.automatic)
 
 

@@ -11,7 +11,7 @@ from rpkrr._api import calls, engine
 from rpkrr._api.table_arguments import table_arguments
 from rpkrr._bases import sketches
 from rpkrr._bases.kernels import Kernel
-from rpkrr._inference import lam_rules
+from rpkrr._inference import diagnostics, lam_rules
 from rpkrr._inference.error_models import checked_errors, checked_noise_var
 from rpkrr._inference.evidence import Evidence
 from rpkrr._inference.score_test import NothingLeftError, TestOptions, score_test, with_noise
@@ -59,29 +59,39 @@ def _pairs(table: DataTable, tested: list[int], interactions: Any) -> list[tuple
 
 
 def _evidence(
-    whole: WorkingModel, kept: Sequence[Term], term: Term, options: TestOptions
+    whole: WorkingModel,
+    kept: Sequence[Term],
+    coarse: Sequence[Term],
+    term: Term,
+    options: TestOptions,
 ) -> Evidence:
     """The test of a term, at the fit of the null that has the terms that are `kept`."""
     (null,) = nulls.refitted(whole, kept, [term], whole.penalties)
     with_noise(null)
+    diagnostics.warn_if_confounded(null, term, [one for one in coarse if one in kept])
     return score_test(null, [term], options).evidence[-1]
 
 
-def _row(whole: WorkingModel, terms: Sequence[Term], options: TestOptions, j: int) -> tables.Row:
-    """Test the j-th term given the whole model's others, and then what it has beyond a line."""
+def _row(
+    whole: WorkingModel, terms: Sequence[Term], coarse: Sequence[Term], options: TestOptions, j: int
+) -> tables.Row:
+    """Test the j-th term given the whole model's others, and then what it has beyond a line.
+
+    `terms` are as they started, and `coarse` are those of the whole model that could not grow enough.
+    """
     term, others = terms[j], [one for k, one in enumerate(whole.model.terms) if k != j]
     row, prefix = tables.Row(term.name, whole.survey.n), ""
     try:
         if nulls.determined(whole, [term], others):
             return replace(row, note="the other terms determine it")
-        effect = _evidence(whole, others, term, options)
+        effect = _evidence(whole, others, coarse, term, options)
         row = replace(row, effect_log_pvalue=effect.log_pvalue[0], effect_size=effect.explained[0])
         prefix = "linearity: "
         if term.line is None:
             kind = "a factor" if len(term.columns) == 1 else "an interaction"
             return replace(row, note=f"{prefix}{kind} has no line")
         calls.check_link(whole.survey, hypothesis("linear"), whole.outcome.family)
-        linearity = _evidence(whole, [*others, term.line], term, options)
+        linearity = _evidence(whole, [*others, term.line], coarse, term, options)
         return replace(row, linearity_log_pvalue=linearity.log_pvalue[0])
     except NothingLeftError:
         reason = "a line fits its few values" if prefix else "the other terms determine it"
@@ -186,7 +196,8 @@ def additive_model(
         fit.working.with_terms([term.fixed_part for term in fit.terms]).fitted().require_dof()
 
         test = TestOptions(error_model, partial(lam_rules.candidates, "scan"), projected=True)
-        row = partial(_row, nulls.undersmoothed(fit.working), terms, test)
+        coarse = fit.lack_of_fit.coarse_terms(survey.responses) * error_model.independent
+        row = partial(_row, nulls.undersmoothed(fit.working), terms, coarse, test)
         rows = calls.each(survey, row, range(len(terms)), "testing terms")
         found, faults = engine.with_errors(fit, terms, error_model, "reml")
         engine.report(y, faults)

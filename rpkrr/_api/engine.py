@@ -126,12 +126,13 @@ def test(
     fitted = None if survey.has_sparse_y else fitted
     of_fit = replace(outcome.without_known_mean(), refusals={}) if fitted else outcome
     waiting, parts, of_fits = [], [], list[str]()
-    for adequate in nulls.adequate_nulls(
+    for adequate, coarse in nulls.adequate_nulls(
         outcome, linear, null_terms, tested, survey.responses, neighbour
     ):
         if (null := with_noise(adequate)) is None:
             continue
         _require_undetermined(null, tested)
+        diagnostics.warn_if_confounded(null, tested[0], coarse * options.errors.independent)
         errors, fits = options.errors, list[Fit]()
         if fitted is not None:
             terms, curve = (fitted[0], *null.model.terms), assembly.null_curve(null)

@@ -12,7 +12,10 @@ import scipy.special
 
 from rpkrr._ext import diagnostics, linalg
 from rpkrr._inference.alternative import Smooth
+from rpkrr._model import adequacy
 from rpkrr._model.residuals import WorkingResiduals
+from rpkrr._model.spectrum import decompose
+from rpkrr._model.terms import Term
 from rpkrr._model.working_model import Regression
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import listed, warn
@@ -82,7 +85,26 @@ def warn_of(faults: Mapping[int, Sequence[Fault]], names: Sequence[str]) -> None
             warn(fault.value.format(listed(showing)))
 
 
-def _unequal(x: Array, order: Array, residuals: Array, level: float) -> Array:
+def warn_if_confounded(null: Regression, tested: Term, coarse: Sequence[Term]) -> None:
+    """What a null's `coarse` terms miss of y is bias, as far as they miss the same of x."""
+    if not coarse:
+        return
+    spectrum = decompose(null, tested, tested.components[0].features, projected=True)
+    root, leading = (
+        null.pilot.read(null.residuals.select(np.arange(1)))[0],
+        spectrum.to_scores[:, :3],
+    )
+    of_x = root, root * null.pilot.times(leading)
+    shared = adequacy.in_residuals(coarse, null, of_x).coarse_terms(np.arange(leading.shape[1]))
+    if shared:
+        warn(
+            f"the model is too coarse in {listed([term.name for term in shared])}, and can grow no "
+            f"more. {tested.name} shares what it misses, so its p-value is not to be trusted; add "
+            "that structure as a column, such as the season or the cell, or leave sketch_size at None"
+        )
+
+
+def unequal(x: Array, order: Array, residuals: Array, level: float) -> Array:
     """Koenker's (1981) test: regress the squared residuals on cubics in the ranks of x."""
     if x.shape[1] == 1:
         first, second = order[:-1:2], order[1::2]
@@ -190,11 +212,11 @@ def _noise_faults(
         serial = np.where(detailed, _falling_spectrum(residuals) > LIKELIER_SERIAL, serial)
     if not regression.residuals.family.linear:
         return _family_faults(regression, smooth, root, residuals, level) | {Fault.SERIAL: serial}
-    unequal = _unequal(x, survey.pilot_order, residuals, level)
+    varying = unequal(x, survey.pilot_order, residuals, level)
     if x.shape[1] > 1:
         # Here no difference cancels the remainder, which gathers where rows are sparse.
-        unequal &= smooth.rss > MOSTLY_NOISE * regression.fit.rss
-    return {Fault.UNEQUAL: unequal, Fault.SERIAL: serial}
+        varying &= smooth.rss > MOSTLY_NOISE * regression.fit.rss
+    return {Fault.UNEQUAL: varying, Fault.SERIAL: serial}
 
 
 def faults(

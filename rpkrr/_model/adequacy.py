@@ -136,6 +136,28 @@ def _zheng(sums: Array, rows: int) -> Array:
     return np.where(significant & (variance > 0), statistic / squares, 0.0)
 
 
+def _judged(terms: Sequence[Term], grids: Sequence[_Grid], sums: Array, rows: int) -> LackOfFit:
+    ends, shares = np.cumsum([math.prod(grid.shape) for grid in grids]), {}
+    for term, grid, own in zip(terms, grids, np.split(sums, ends[:-1]), strict=True):
+        shares[term] = np.maximum(_zheng(own, rows), _zheng(grid.coarser(own), rows)) * bool(
+            grid.shape
+        )
+    return LackOfFit(shares)
+
+
+def in_residuals(
+    terms: Sequence[Term], regression: Regression, at_pilot: tuple[Array, Array]
+) -> LackOfFit:
+    """Look for detail at the pilot, given the roots of its weights and the weighted residuals."""
+    (root, values), pilot = at_pilot, regression.survey.pilot
+    root = root / math.sqrt(regression.fit.weight / regression.fit.n)
+    unit = np.maximum(np.abs(values).max(axis=0), np.finfo(float).tiny)
+    grids = list(map(_Grid.of, terms))
+    return _judged(
+        terms, grids, _cell_sums(grids, pilot, root**2, values * root / unit), len(pilot)
+    )
+
+
 def lack_of_fit(
     terms: Sequence[Term],
     regression: Regression,
@@ -152,23 +174,17 @@ def lack_of_fit(
     terms = [term for term in terms if not term.complete]
     if not terms:
         return LackOfFit({})
-    survey, fit, grids = regression.survey, regression.fit, list(map(_Grid.of, terms))
-    residuals, weight = regression.residuals.less(coef), fit.weight / fit.n
-    unit = np.sqrt(np.maximum(rss / fit.weight, np.finfo(float).tiny))
+    survey, fit, residuals = regression.survey, regression.fit, regression.residuals.less(coef)
     if everywhere:
+        grids, weight = list(map(_Grid.of, terms)), fit.weight / fit.n
+        unit = np.sqrt(np.maximum(rss / fit.weight, np.finfo(float).tiny))
         step = min(residuals.design.step, max(DENSE_CELLS // residuals.count, MIN_BLOCK_ROWS))
         sums = survey.total(partial(_of_block, grids, residuals, weight, unit), step)
+        found = _judged(terms, grids, sums, survey.n)
     else:
-        root, values = at_pilot or regression.pilot.read(residuals)
-        sums = _cell_sums(grids, survey.pilot, root**2 / weight, values * (root / weight / unit))
-
-    rows, shares = survey.n if everywhere else len(survey.pilot), {}
+        found = in_residuals(terms, regression, at_pilot or regression.pilot.read(residuals))
     legible = rss > _ROUNDING * regression.working.sums.squares
-    ends = np.cumsum([math.prod(grid.shape) for grid in grids])
-    for term, grid, own in zip(terms, grids, np.split(sums, ends[:-1]), strict=True):
-        found = np.maximum(_zheng(own, rows), _zheng(grid.coarser(own), rows))
-        shares[term] = found * legible * bool(grid.shape)
-    return LackOfFit(shares)
+    return LackOfFit({term: shares * legible for term, shares in found.shares.items()})
 
 
 def regrouped(

@@ -26,8 +26,11 @@ def adequate_nulls(
     tested: Sequence[Term],
     responses: Array,
     neighbour: WorkingModel | None = None,
-) -> Iterator[Regression]:
-    """The fits of these terms, or of finer ones, in a design that also holds the `tested` terms."""
+) -> Iterator[tuple[Regression, list[Term]]]:
+    """The fits of these terms, or of finer ones, in a design that also holds the `tested` terms.
+
+    Each comes with those of its terms that are still too coarse, and can grow no more.
+    """
     model, neighbour = estimation.model_near(neighbour, linear, terms, tested)
     smoothing = Smoothing(null=True)
     for working in estimation.working_models(outcome, model, responses, smoothing, neighbour):
@@ -39,7 +42,7 @@ def adequate_nulls(
         for wanted, places in adequacy.regrouped(terms, missed, dfs).items():
             if wanted == model.terms:
                 estimation.warn_if_unconverged(working)
-                yield null.select(places)
+                yield null.select(places), missed.coarse_terms(places)
             else:
                 own, which = working.outcome, null.responses[places]
                 yield from adequate_nulls(own, linear, wanted, tested, which)

@@ -28,6 +28,8 @@ class ErrorModel(ABC):
     name: ClassVar[str]
     #: Whether the noise is taken to be independent, with the family's variance.
     assumes_iid: ClassVar[bool] = False
+    #: Whether the rows are independent, so that detail in the residuals is not noise.
+    independent: ClassVar[bool] = True
 
     @abstractmethod
     def test(

@@ -20,6 +20,8 @@ FEW_GROUPS = 30
 
 @dataclass(frozen=True)
 class Grouped(Sandwich):
+    independent = False
+
     @abstractmethod
     def grouping(self, survey: Survey) -> Grouping: ...
 
