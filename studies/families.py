@@ -102,7 +102,9 @@ def genes(task):
     rng = generator("genes", *task)
     x, totals = rng.random((spots, 2)), rng.lognormal(sigma=0.8, size=spots)
     rates = totals * (1 + 2 * signal * (np.linalg.norm(x - [0.3, 0.6], axis=1) < 0.2))
-    y = LAWS[law](rng, np.log(np.outer(rates / rates.sum(), np.geomspace(10, 1000, k))))
+    # A batch of one gene gets the most counts, so that it is not left out as unseen.
+    counts = np.geomspace(10, 1000, k) if k > 1 else [1000]
+    y = LAWS[law](rng, np.log(np.outer(rates / rates.sum(), counts)))
     seen = scipy.sparse.csr_array(y[:, np.count_nonzero(y, axis=0) >= 10])
     return rpkrr.distance_test(x, seen, family="poisson", offset=np.log(totals)).pvalue
 
