@@ -37,9 +37,15 @@ core = static_library(
   'core', 'src/dispatch.c', 'src/tail.c', link_with: loops, gnu_symbol_visibility: 'hidden',
 )
 
+# The `cython` on the PATH may belong to another Python, with another SciPy. So the probe and the
+# modules that call LAPACK are both sent to the SciPy of the Python that they are built for.
+find_scipy = 'import pathlib, scipy; print(pathlib.Path(scipy.__file__).parents[1])'
+scipy_args = ['-I', run_command(py, '-c', find_scipy, check: true).stdout().strip()]
+lapack_callers = ['linalg', 'search']
+
 # SciPy names LAPACK's integer from version 1.18, where it may have 64 bits. Before that it is int.
 blas_int = 'from scipy.linalg.cython_lapack cimport blas_int'
-if not meson.get_compiler('cython').compiles(blas_int, name: 'blas_int in SciPy')
+if not meson.get_compiler('cython').compiles(blas_int, args: scipy_args, name: 'blas_int in SciPy')
   blas_int = 'ctypedef int blas_int'
 endif
 configure_file(
@@ -61,7 +67,7 @@ foreach name : extensions
     cython_args: [
       '-Xboundscheck=False', '-Xwraparound=False', '-Xcdivision=True', '-Xinitializedcheck=False',
       '-I', meson.current_build_dir(),
-    ],
+    ] + (name in lapack_callers ? scipy_args : []),
     include_directories: headers,
     link_with: core,
     dependencies: libm,
