@@ -64,13 +64,17 @@ class SparseRows(ABC):
 
 
 def _canonical(matrix: Any) -> Any:
-    """In float64, with duplicates summed. The arrays of `matrix` are not written to."""
-    values = np.require(matrix.data, np.float64, ["C", "A"])
+    """In float64, with no cell stored twice. The arrays of `matrix` are not written to.
+
+    Duplicates are summed in the matrix's own type, as by `toarray`: True and True make True.
+    """
+    values = np.require(matrix.data, None, ["C", "A"])
     columns = np.require(matrix.indices, None, ["C", "A"])
     result = scipy.sparse.csr_array((values, columns, matrix.indptr), matrix.shape)
     if not result.has_canonical_format:
         result = result.copy()
         result.sum_duplicates()
+    result.data = result.data.astype(np.float64, copy=False)
     return result
 
 
@@ -141,9 +145,8 @@ class _ByRun(SparseRows):
             if self._wanted is not None:
                 entries = entries[self._wanted[self._columns[entries]]]
             columns = self._columns[entries]
-        values = self._values[entries].astype(np.float64, copy=False)
-        cells = self._rows[entries] - start, columns
-        return scipy.sparse.csr_array((values, cells), (stop - start, self.shape[1]))
+        cells, shape = (self._rows[entries] - start, columns), (stop - start, self.shape[1])
+        return _canonical(scipy.sparse.csr_array((self._values[entries], cells), shape))
 
     def _at(self, rows: Array) -> Any:
         pieces = [
