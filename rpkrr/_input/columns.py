@@ -1,5 +1,6 @@
 """Take an array, a list or a dataframe apart into typed NumPy columns."""
 
+import itertools
 import sys
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -127,9 +128,28 @@ def _from_frame(frame: Frame, argument: str, name: str, as_labels: Collection[in
     return Columns(cells, len(frame.series[0]), frame.flat, names, frame.index)
 
 
+def _unwrapped(items: Any) -> Any:
+    """A list without what NumPy misreads: it drops masks, and takes Arrow's text for bytes."""
+    arrow, types = sys.modules.get("pyarrow"), set(map(type, items))
+    if types <= {list, tuple}:
+        types = set(map(type, itertools.chain.from_iterable(items)))
+    scalar: Any = arrow.Scalar if arrow else ()
+    if not any(issubclass(found, (np.ma.MaskedArray, scalar)) for found in types):
+        return items
+
+    def plain(item: Any) -> Any:
+        if isinstance(item, list | tuple) or (np.ma.isMaskedArray(item) and item.ndim):
+            return list(map(plain, item))
+        return item.as_py() if isinstance(item, scalar) else None if np.ma.is_masked(item) else item
+
+    return list(map(plain, items))
+
+
 def _as_array(value: Data, argument: str, name: str, exact: bool) -> Any:
     if np.ma.isMaskedArray(value):
         return value
+    if isinstance(value, list | tuple):
+        value = _unwrapped(value)
     try:
         array = np.asarray(value)
     except ValueError:

@@ -102,9 +102,25 @@ def normalised(labels: Labels) -> Labels:
     return Labels(codes, levels, labels.categorical, labels.declared)
 
 
+def _has_zone(item: Any) -> bool:
+    if isinstance(item, tuple):
+        return any(map(_has_zone, item))
+    return isinstance(item, datetime.datetime) and item.tzinfo not in (None, datetime.UTC)
+
+
+def _in_utc(item: Any) -> Any:
+    if not _has_zone(item):
+        return item
+    return tuple(map(_in_utc, item)) if isinstance(item, tuple) else item.astimezone(datetime.UTC)
+
+
 def from_objects(items: list[Any]) -> Labels:
     """Encode Python objects. One that cannot be hashed raises TypeError."""
     levels = [level for level in dict.fromkeys(items) if level is not None]
+    if not all_plain(levels) and any(map(_has_zone, levels)):
+        # Python compares times of one zone by the clock, which shows an hour twice each autumn.
+        items = list(map(_in_utc, items))
+        levels = [level for level in dict.fromkeys(items) if level is not None]
     return normalised(Labels(_number(items, levels), levels))
 
 

@@ -80,7 +80,11 @@ def _typed(present: list[Any], column: Column) -> Array | None:
 
 def from_objects(items: list[Any], column: Column) -> Cells:
     """Read a list by all of its values, so that gaps at its start do not hide its type."""
-    if not column.as_labels and str not in set(map(type, items)):
+    types, arrow = set(map(type, items)), sys.modules.get("pyarrow")
+    if arrow and any(issubclass(found, arrow.Scalar) for found in types):
+        items = [item.as_py() if isinstance(item, arrow.Scalar) else item for item in items]
+        types = set(map(type, items))
+    if not column.as_labels and str not in types:
         missing = np.fromiter(map(labels.is_missing, items), bool, len(items))
         present = _typed(
             [item for item, gap in zip(items, missing, strict=True) if not gap], column

@@ -20,10 +20,11 @@ _SECOND = np.timedelta64(1, "s")
 
 def _seconds(times: Array, origins: list[int]) -> Array:
     origin = np.array(origins, "M8[s]")
-    if np.datetime_data(times.dtype)[0] != "ns":
+    unit, multiple = np.datetime_data(times.dtype)
+    if unit != "ns":
         return (times - origin) / _SECOND
     # Two times can lie further apart than the 292 years that a count of nanoseconds can hold.
-    seconds, nanoseconds = np.divmod(times.astype(np.int64), 10**9)
+    seconds, nanoseconds = (multiple * part for part in np.divmod(times.astype(np.int64), 10**9))
     return np.where(np.isnat(times), np.nan, seconds - origin.astype(np.int64) + nanoseconds / 1e9)
 
 

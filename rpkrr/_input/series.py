@@ -94,9 +94,19 @@ def from_polars(series: Any, column: Column) -> Cells:
     return from_objects(series.to_list(), column)
 
 
+def _without_null_level(chunk: Any) -> Any:
+    """Move nulls from the dictionary, where Arrow cannot unify them, to the indices."""
+    arrow, is_null = sys.modules["pyarrow"], chunk.dictionary.is_null().to_numpy(False)
+    positions = arrow.array(np.cumsum(~is_null) - 1, arrow.int32(), mask=is_null)
+    indices = positions.take(chunk.indices)
+    return arrow.DictionaryArray.from_arrays(indices, chunk.dictionary.drop_null())
+
+
 def _arrow_labels(chunks: Any, categorical: bool) -> Labels:
     """Read a dictionary-encoded column. Each chunk may have a dictionary of its own."""
     arrow = sys.modules["pyarrow"]
+    if chunks.num_chunks > 1 and any(chunk.dictionary.null_count for chunk in chunks.chunks):
+        chunks = arrow.chunked_array(list(map(_without_null_level, chunks.chunks)))
     wide = arrow.dictionary(arrow.int32(), chunks.type.value_type)
     array = (chunks.cast(wide) if chunks.num_chunks > 1 else chunks).combine_chunks()
     codes = array.indices.cast(arrow.int32()).fill_null(MISSING).to_numpy()
