@@ -31,6 +31,7 @@ class Bar:
             from tqdm.auto import tqdm
 
             self._bar = tqdm(desc=label, total=total, initial=done, unit="part", leave=False)
+            self._shown = not self._bar.disable  # As under TQDM_DISABLE; such a bar has no label.
         elif (self._bar.desc, self._bar.total) != (label, total) or done < self._bar.n:
             self._bar.set_description_str(label, refresh=False)
             self._bar.reset(total)
