@@ -24,7 +24,8 @@ def _control_groups(root: Path) -> Iterator[Path]:
     """The folders of this process's Linux control groups, and of their ancestors.
 
     A line of /proc/self/cgroup is "id:controllers:path", with no controllers in version 2. A
-    container may mount its own group at the top, which is among the ancestors.
+    container may mount its own group at the top, which is among the ancestors. In version 1 the
+    mount may list the controllers in another order, as on CentOS 7, but "cpu" links to it.
     """
     for line in _words(root / "proc/self/cgroup"):
         _, _, rest = line.partition(":")
@@ -32,7 +33,8 @@ def _control_groups(root: Path) -> Iterator[Path]:
         if not controllers or "cpu" in controllers.split(","):
             group = PurePosixPath(path.lstrip("/"))
             for folder in (group, *group.parents):
-                yield root / "sys/fs/cgroup" / controllers / folder
+                for mount in {controllers, "cpu"} if controllers else {""}:
+                    yield root / "sys/fs/cgroup" / mount / folder
 
 
 @functools.cache
