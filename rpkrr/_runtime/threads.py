@@ -45,11 +45,14 @@ def _set_limits(limits: dict[Any, int]) -> None:
 
     From version 3.8, threadpoolctl gives OpenBLAS to the first thread that sets its limit, and
     ignores other threads until that one leaves its outermost `with` block. A block over no
-    libraries gives up that control and restores nothing.
+    libraries gives up that control and restores nothing. If another thread has the control, the
+    limit is set past it, so that the other keeps it and can still restore its own limit.
     """
     with _no_libraries().limit():
         for library, threads in limits.items():
             library.set_num_threads(threads)
+            if library.num_threads != threads and hasattr(library, "_real_set_num_threads"):
+                library._real_set_num_threads(threads)
 
 
 @dataclass
@@ -100,6 +103,8 @@ def serial_blas() -> Iterator[int]:
     finally:
         with calls.lock:
             calls.running -= 1
-            restored = {} if calls.running else dict(calls.found)
+            # A limit that is no longer 1 was set by another thread meanwhile, and stays.
+            held = {k: n for k, n in calls.found.items() if k.num_threads == 1}
+            restored = {} if calls.running else held
             restored |= {library: n for library, n in own.items() if _per_thread(library)}
             _set_limits(restored)
