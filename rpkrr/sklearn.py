@@ -1,18 +1,18 @@
 """`kernel_ridge` as a scikit-learn regressor. Needs scikit-learn."""
 
 from contextlib import nullcontext
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
 from rpkrr._api.ridge import kernel_ridge
 from rpkrr._bases.kernels import Kernel
-from rpkrr._passes.survey import PILOT_ROWS
 from rpkrr._runtime.types import Array, Data, FamilyName, Seed, Sketch
-from rpkrr._runtime.warnings import collected
+from rpkrr._runtime.warnings import collected, warn
 
 try:
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+    from sklearn.metrics import r2_score
     from sklearn.utils import check_array, check_random_state
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
@@ -21,6 +21,11 @@ except ImportError as error:
     ) from error
 
 __all__ = ["SketchedKernelRidge"]
+
+_LOST = (
+    "Cross-validation passes it to `score` only with metadata routing and scoring=None, and never "
+    "to `predict`; for those, fit rates with the exposure as sample_weight"
+)
 
 
 def _seed(random_state: Seed | np.random.RandomState) -> Seed:
@@ -38,24 +43,13 @@ def _checked_column(name: str, values: Data, n: int) -> Array:
 
 
 def _checked_weights(sample_weight: Data, n: int) -> Array:
+    """With a mean of 1 over the rows that count, so that λ does not depend on their scale."""
     weights = _checked_column("sample_weight", sample_weight, n)
     if weights.min() < 0:
         raise ValueError(f"sample_weight must not be negative; the least is {weights.min():g}")
     if not weights.any():
         raise ValueError("sample_weight is zero for every row")
-    return weights
-
-
-def _weighted(rows: dict[str, Array], weights: Array) -> dict[str, Array]:
-    """`kernel_ridge`'s data for these weights, under which λ has the same meaning either way.
-
-    The kernel's default scale and its landmarks ignore weights. So whole numbers repeat their
-    rows, unless that would make more than the pilot's number, of which both see only a sample.
-    """
-    if weights.sum() <= PILOT_ROWS and (weights % 1 == 0).all():
-        counts = weights.astype(np.intp)
-        return {name: np.repeat(values, counts, axis=0) for name, values in rows.items()}
-    return rows | {"weights": weights / weights[weights > 0].mean()}
+    return weights / weights[weights > 0].mean()
 
 
 class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
@@ -77,6 +71,11 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # t
     >>> SketchedKernelRidge().fit(x, y).score(x, y) > 0.85
     True
     """
+
+    # With metadata routing, an offset goes wherever it is taken, without being asked for.
+    __metadata_request__fit: ClassVar = {"offset": True}
+    __metadata_request__predict: ClassVar = {"offset": True}
+    __metadata_request__score: ClassVar = {"offset": True}
 
     def __init__(
         self,
@@ -107,27 +106,37 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # t
     def fit(self, X: Data, y: Data, sample_weight: Data = None, *, offset: Data = None) -> Self:
         """Fit to X of shape (n, d) and y of shape (n,) or (n, k).
 
-        With `sample_weight` w, the objective is Σ w (y − fit)² / Σ w + λ‖f‖². `offset`, of
-        shape (n,), is added to the linear predictor.
+        With `sample_weight` w, the objective is Σ w (y − fit)² / Σ w + λ‖f‖². Only the ratios of
+        the weights matter: a weight of 2 is a row twice as precise, not two rows. `offset`, of
+        shape (n,), is added to the linear predictor; `predict` and `score` then need one too.
         """
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, ensure_min_samples=3)
         data = {"x": X, "y": y}
         if offset is not None:
             data["offset"] = _checked_column("offset", offset, len(X))
         if sample_weight is not None:
-            data = _weighted(data, _checked_weights(sample_weight, len(X)))
+            data["weights"] = _checked_weights(sample_weight, len(X))
         options: dict[str, Any] = self.get_params(deep=False)
         options["rng"] = _seed(options.pop("random_state"))
         # Doubts about Gaussian noise concern intervals, and this estimator only predicts. A
         # family's, such as separation, concern the fit.
         with collected() if self.family == "gaussian" else nullcontext():
             self.fit_ = kernel_ridge(**(data | options), progress=False)
+        self._has_offset = offset is not None
         return self
 
     def predict(self, X: Data, *, offset: Data = None) -> Array:
-        """Return the fitted mean. Without `offset`, as in `score`, that is taken as 0."""
+        """Return the fitted mean. Without `offset`, that is taken as 0."""
         check_is_fitted(self)
         X = validate_data(self, X, reset=False)
         if offset is not None:
             offset = _checked_column("offset", offset, len(X))
+        elif getattr(self, "_has_offset", False):
+            warn(f"offset is taken as 0, though the fit had one; pass offset=0 to mean so. {_LOST}")
         return self.fit_.predict(X, offset=offset, n_threads=self.n_threads, progress=False)
+
+    def score(self, X: Data, y: Data, sample_weight: Data = None, *, offset: Data = None) -> float:
+        """Return R² of the fitted mean. A fit that had an `offset` needs one here."""
+        if offset is None and getattr(self, "_has_offset", False):
+            raise ValueError(f"offset is needed to score a fit that had one. {_LOST}")
+        return float(r2_score(y, self.predict(X, offset=offset), sample_weight=sample_weight))

@@ -3,9 +3,11 @@ from unittest import mock
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn import config_context
 from sklearn.ensemble import BaggingRegressor
 from sklearn.kernel_ridge import KernelRidge
-from sklearn.model_selection import GridSearchCV
+from sklearn.metrics import r2_score
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -13,8 +15,16 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import rpkrr
 from rpkrr.sklearn import SketchedKernelRidge
 
+EXPECTED_FAILURES = {
+    "check_sample_weight_equivalence_on_dense_data": (
+        "weights are precisions; repeated rows would look free of noise, and so be overfitted"
+    )
+}
 
-@parametrize_with_checks([SketchedKernelRidge()])
+
+@parametrize_with_checks(
+    [SketchedKernelRidge()], expected_failed_checks=lambda _: EXPECTED_FAILURES
+)
 def test_estimator_checks(estimator, check):
     check(estimator)
 
@@ -72,7 +82,9 @@ def test_random_state_follows_the_convention(rng):
 @pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
 @parametrize_with_checks(
     [SketchedKernelRidge(family="poisson")],
-    expected_failed_checks=lambda _: {"check_regressor_multioutput": "its y is negative"},
+    expected_failed_checks=lambda _: (
+        EXPECTED_FAILURES | {"check_regressor_multioutput": "its y is negative"}
+    ),
 )
 def test_estimator_checks_under_a_family(estimator, check):
     check(estimator)
@@ -84,6 +96,39 @@ def test_family_and_offset(rng):
     model = SketchedKernelRidge(family="poisson").fit(x, y, offset=offset)
     fit = rpkrr.kernel_ridge(x, y, family="poisson", offset=offset)
     assert_allclose(model.predict(x, offset=offset), fit.predict(x, offset=offset))
-    assert_allclose(model.predict(x, offset=offset), model.predict(x) * np.exp(offset))
+    assert_allclose(model.predict(x, offset=offset), model.predict(x, offset=0) * np.exp(offset))
     with pytest.raises(ValueError, match="offset must have shape"):
         model.predict(x, offset=offset[:9])
+
+
+@pytest.mark.parametrize("options", [{"lam": "gcv"}, {}, {"family": "binomial"}])
+def test_whole_weights_are_like_any_others(rng, options):
+    x, weights = rng.random((200, 1)), rng.integers(1, 6, size=200)
+    y = 1.0 * (rng.random(200) < x[:, 0])
+    whole, other = (SketchedKernelRidge(**options).fit(x, y, w) for w in (weights, 0.3 * weights))
+    assert_allclose(whole.predict(x), other.predict(x), rtol=1e-5)
+    assert whole.fit_.df < 15
+
+
+@pytest.fixture
+def counts(rng):
+    x, offset = rng.random((600, 1)), rng.uniform(-4, -1, 600)
+    return x, rng.poisson(np.exp(4 + np.cos(7 * x[:, 0]) + offset)), offset
+
+
+def test_cross_validation_scores_with_the_offset(counts):
+    (x, y, offset), model = counts, SketchedKernelRidge(family="poisson")
+    with config_context(enable_metadata_routing=True):
+        scores = cross_val_score(model, x, y, cv=3, params={"offset": offset})
+    for score, (train, test) in zip(scores, KFold(3).split(x), strict=True):
+        model.fit(x[train], y[train], offset=offset[train])
+        assert_allclose(score, r2_score(y[test], model.predict(x[test], offset=offset[test])))
+        assert score > 0.8
+
+
+def test_an_offset_is_not_lost_in_silence(counts):
+    (x, y, offset), model = counts, SketchedKernelRidge(family="poisson")
+    with pytest.raises(ValueError, match="offset is needed to score"):
+        cross_val_score(model, x, y, params={"offset": offset}, error_score="raise")
+    with pytest.warns(rpkrr.RPKRRWarning, match="offset is taken as 0"):
+        cross_val_predict(model, x, y, params={"offset": offset})
