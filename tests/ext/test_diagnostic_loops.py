@@ -37,16 +37,6 @@ def test_shape(residuals):
     assert_allclose(found.kurtosis, scipy.stats.kurtosis(scaled))
 
 
-@pytest.mark.parametrize("size", [2, 7])
-def test_within_bins(rng, residuals, size):
-    rows = rng.permutation(len(residuals)).astype(np.int64)
-    bins = capped(residuals)[rows[: len(rows) // size * size]].reshape(-1, size, 3)
-    products = (bins[:, :, None] * bins[:, None])[:, ~np.eye(size, dtype=bool)].reshape(-1, 3)
-    found = diagnostics.within_bins(residuals, rows, size)
-    assert_allclose(found.size, products.mean(axis=0) / np.mean(bins**2, axis=(0, 1)))
-    assert_allclose(found.zscore, products.sum(axis=0) / np.sqrt(2 * np.sum(products**2, axis=0)))
-
-
 def test_lag_one(rng, residuals):
     positions, r = np.cumsum(rng.integers(1, 3, len(residuals)), dtype=np.int64), capped(residuals)
     adjacent = np.diff(positions) == 1
@@ -75,12 +65,6 @@ def test_rank_powers(rng):
 @pytest.mark.parametrize("n", [0, 1, 8])
 def test_no_residuals_show_nothing(n):
     zeros, rows = np.zeros((n, 2)), np.arange(n, dtype=np.int64)
-    assert not np.any(diagnostics.within_bins(zeros, rows, 2))
     assert not np.any(diagnostics.at_lag_one(zeros, rows))
     assert not np.any(diagnostics.variogram(zeros))
     assert not diagnostics.shape(zeros).skewness.any()
-
-
-def test_rows_out_of_range_are_refused():
-    with pytest.raises(ValueError, match="compiled core"):
-        diagnostics.within_bins(np.ones((4, 1)), np.array([0, 4], np.int64), 2)

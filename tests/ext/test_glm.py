@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit, xlogy
 
 from rpkrr._ext import glm
+from rpkrr._model.families import Family
 
 THETA = 2.5
 VARIANCES = {
@@ -40,9 +41,28 @@ def test_against_the_likelihood(isa, rng, family, n, trials):
     variance, log_likelihood = VARIANCES[family](mu), LOG_LIKELIHOODS[family]
     assert_allclose(found.weight, prior * slope**2 / variance, rtol=1e-12)
     assert_allclose(found.residual, (y - mu) / slope, rtol=1e-12, atol=1e-14)
-    assert_allclose(found.pearson, np.sum(prior * (y - mu) ** 2 / variance), rtol=1e-12)
     deviance = 2 * np.sum(prior * (log_likelihood(y, y) - log_likelihood(y, mu)))
     assert_allclose(found.deviance, deviance, rtol=1e-11)
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        *(Family(name) for name in glm.FAMILIES),
+        Family("negative_binomial", THETA),
+    ],
+)
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_familys_own_formulas_give_what_the_loop_does(isa, rng, family, weighted):
+    eta, prior = 2 * rng.normal(size=203), rng.random(203) if weighted else None
+    mu = family.mean(eta)
+    y = rng.binomial(4, mu) / 4 if family.bounded else rng.poisson(mu) * 1.0
+    y = y if family.distribution.counts else rng.exponential(mu)
+    found = family.working_by_numpy(eta, y, prior)
+    expected = glm.working(family.name, eta, y, prior, family.theta)
+    assert_allclose(found.weight, expected.weight, rtol=1e-11)
+    assert_allclose(found.residual, expected.residual, rtol=1e-11, atol=1e-14)
+    assert_allclose(found.deviance, expected.deviance, rtol=1e-11)
 
 
 def test_means_keep_their_digits_at_any_scale(isa):
@@ -65,7 +85,7 @@ def test_negative_binomial_tends_to_poisson(isa, rng, theta):
 @pytest.mark.parametrize("family", glm.FAMILIES)
 def test_wild_predictors_stay_finite_and_nan_is_seen(isa, family):
     found = glm.working(family, [-np.inf, -1e9, 1e9, np.inf], np.ones(4), theta=THETA)
-    assert np.isfinite([*found.weight, *found.residual, found.deviance, found.pearson]).all()
+    assert np.isfinite([*found.weight, *found.residual, found.deviance]).all()
     assert np.isnan(glm.working(family, [0.0, np.nan], np.ones(2), theta=THETA).deviance)
 
 
