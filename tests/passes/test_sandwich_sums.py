@@ -7,8 +7,10 @@ import scipy.sparse
 import rpkrr
 from rpkrr._bases import splines
 from rpkrr._bases.local import BSplines
-from rpkrr._inference.error_models import grouped, robust
+from rpkrr._inference.error_models import grouped, robust, sandwich
 from rpkrr._input.table import Block
+from rpkrr._passes import scores
+from rpkrr._passes.survey import pilot_positions
 
 pytestmark = pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
 N = 17_000  # More than the pilot, and two parts.
@@ -18,13 +20,34 @@ def recorded(monkeypatch, module, name):
     """The arguments and results of the calls of a pass, with the rows that it read."""
     calls, function = [], getattr(module, name)
 
-    def record(rows, *arguments):
-        result = function(rows, *arguments)
-        calls.append((rows.take(np.arange(rows.length)), *arguments, result))
+    def record(survey, *arguments):
+        result, rows = function(survey, *arguments), survey.rows
+        calls.append((rows.take(np.arange(rows.length)), *arguments, list(result)))
         return result
 
     monkeypatch.setattr(module, name, record)
     return calls
+
+
+def spied(monkeypatch, name):
+    """A list that grows with each call of a compiled loop."""
+    used, loop = [], getattr(splines.Spline, name)
+    monkeypatch.setattr(splines.Spline, name, lambda *a: used.append(loop(*a)))
+    return used
+
+
+def dense_scores(block, sets):
+    """For each response of each set of residuals: X, the weights w, and w r."""
+    for one in sets:
+        rows = one.design.rows(block)
+        found = one.at(block, rows)
+        weights = np.ones(len(block)) if found.weights is None else found.weights
+        for r in found.values.T:
+            yield one.design.matrix(rows), weights, weights * r
+
+
+def assert_close(found, expected):
+    np.testing.assert_allclose(found, expected, atol=1e-9 * np.abs(expected).max())
 
 
 CASES = {
@@ -47,31 +70,39 @@ def test_against_dense(monkeypatch, rng, errors, case):
 
 @pytest.mark.parametrize("errors", ["cluster", "hac"])
 def test_the_compiled_loop_on_every_instruction_set(isa, monkeypatch, rng, errors):
-    used = []
-    loop = splines.Spline.add_group_scores
-    monkeypatch.setattr(splines.Spline, "add_group_scores", lambda *a: used.append(loop(*a)))
+    used = spied(monkeypatch, "add_group_scores")
     check(monkeypatch, rng, errors, "compiled")
     assert used
 
 
 def check(monkeypatch, rng, errors, case):
-    calls, x = recorded(monkeypatch, grouped, "group_sums"), rng.normal(size=(N, 2))
+    calls, x = recorded(monkeypatch, grouped, "group_scores"), rng.normal(size=(N, 2))
     x, y, options = CASES[case](x, np.sin(x[:, 0]) + rng.normal(size=N), rng.normal(size=N))
     groups = rng.integers(70, size=len(x)) if errors == "cluster" else None
-    rpkrr.distance_test(x, y, errors=errors, groups=groups, **options)
-    block, design, null, coef, grouping, sums = calls[0]
-    matrix = design.at_rows(block, np.arange(len(x)))
-    residuals = null.at_matrix(block, matrix)
-    weighted = matrix if residuals.weights is None else matrix * residuals.weights[:, None]
-    pairs = [
-        (sums.design, np.ones(len(x))),
-        (sums.null[:, -1], residuals.values[:, -1]),
-        (sums.fit[:, -1], residuals.values[:, -1] - matrix @ coef[:, -1]),
-    ]
-    for found, factor in pairs:
-        expected = np.zeros_like(found)
-        np.add.at(expected, grouping.at(block), weighted * factor[:, None])
-        np.testing.assert_allclose(found, expected, atol=1e-9 * np.abs(expected).max())
+    assert rpkrr.distance_test(x, y, errors=errors, groups=groups, **options).fit.n == len(x)
+    # Each response has the null's residuals and the fit's.
+    assert sum(len(sums) for *_, sums in calls) == 2 * y.size // len(y)
+    for block, sets, grouping, sums in calls:
+        for pair, (matrix, *factors) in zip(sums, dense_scores(block, sets), strict=True):
+            for found, factor in zip(pair, factors, strict=True):
+                expected = np.zeros_like(found)
+                np.add.at(expected, grouping.at(block), matrix * factor[:, None])
+                assert_close(found, expected)
+
+
+def check_squares(calls, responses=1):
+    assert sum(len(sums) for *_, sums in calls) == 2 * responses
+    for block, sets, sums in calls:
+        for found, (matrix, _, factor) in zip(sums, dense_scores(block, sets), strict=True):
+            assert_close(found, (matrix.T * factor**2) @ matrix)
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if case != "few rows"])
+def test_squared_scores_against_dense(monkeypatch, rng, case):
+    calls, x = recorded(monkeypatch, robust, "squared_scores"), rng.normal(size=(N, 2))
+    x, y, options = CASES[case](x, np.sin(x[:, 0]) + rng.normal(size=N), rng.normal(size=N))
+    rpkrr.distance_test(x, y, errors="robust", **options)
+    check_squares(calls, y.size // N)
 
 
 @pytest.mark.parametrize("label", [-1.0, 3.0, np.nan])
@@ -94,14 +125,11 @@ def test_the_compiled_loop_refuses_a_group_out_of_range(label):
     ],
 )
 def test_the_compiled_meats_against_dense(isa, monkeypatch, rng, options):
-    calls, x = recorded(monkeypatch, robust, "centred_meats"), rng.beta(1, 3, N)
-    y = 50 + np.sin(6 * x) + x * rng.normal(size=N)
+    calls, x = recorded(monkeypatch, robust, "squared_scores"), rng.beta(1, 3, N)
+    y, used = 50 + np.sin(6 * x) + x * rng.normal(size=N), spied(monkeypatch, "add_squared_scores")
     rpkrr.distance_test(x, y, errors="robust", **options)
-    block, design, centre, coef, found = calls[0]
-    matrix, residuals = design.at_rows(block, np.arange(N)), block.values["y"] - centre
-    for meat, r in zip(found, [residuals, residuals - matrix @ coef], strict=True):
-        expected = (matrix * r**2).T @ matrix
-        np.testing.assert_allclose(meat, expected, atol=1e-9 * np.abs(expected).max())
+    check_squares(calls)
+    assert used
 
 
 @pytest.mark.parametrize("null", ["constant", "zero"])
@@ -109,7 +137,7 @@ def test_the_compiled_meats_change_no_result(monkeypatch, rng, null):
     x = rng.lognormal(size=N)
     y = 0.03 * np.sin(x) + np.sqrt(x) * rng.normal(size=N)
     compiled = rpkrr.distance_test(x, y, errors="robust", null=null)
-    monkeypatch.setattr(robust, "plain_centre", lambda *_: None)
+    monkeypatch.setattr(scores, "_plain_pair", lambda *_: None)
     general = rpkrr.distance_test(x, y, errors="robust", null=null)
     assert compiled.log_pvalue == pytest.approx(general.log_pvalue, rel=1e-7)
 
@@ -126,7 +154,7 @@ def test_the_compiled_meats_change_no_result(monkeypatch, rng, null):
     ids=["flat sparse", "sparse column", "column", "first of several"],
 )
 def test_one_response_gives_the_same_however_it_is_held(monkeypatch, rng, errors, held):
-    monkeypatch.setattr("rpkrr._passes.scores._BUDGET", 1)  # A pass for each response.
+    monkeypatch.setattr(sandwich, "_BUDGET", 1)  # A pass for each response.
     x, y = rng.random(N), rng.poisson(0.3, (N, 2)).astype(float)
     options = {
         "errors": errors,
@@ -137,14 +165,20 @@ def test_one_response_gives_the_same_however_it_is_held(monkeypatch, rng, errors
     assert np.ravel(found)[0] == pytest.approx(expected, rel=1e-7)
 
 
-def test_the_largest_scores_against_dense(monkeypatch, rng):
-    calls, x = recorded(monkeypatch, robust, "largest_scores"), rng.lognormal(size=N)
-    weights = rng.uniform(0.5, 2, N)
-    rpkrr.distance_test(x, rng.lognormal(size=(N, 2)), errors="robust", weights=weights)
-    block, design, null, leading, count, found = calls[0]
-    matrix = design.at_rows(block, np.arange(N))
-    residuals = null.at_matrix(block, matrix)
-    for r, rows in zip(residuals.values.T, found, strict=True):
-        scores = matrix * (r * residuals.weights)[:, None]
-        order = np.argsort(-np.linalg.norm(scores @ leading, axis=1))
-        np.testing.assert_allclose(rows, scores[order[:count]], atol=1e-8)
+@pytest.mark.parametrize("columns", [1, 2])
+def test_an_isolated_row_that_the_pilot_lacks_is_held(monkeypatch, rng, columns):
+    samples, function = [], sandwich.with_influential_rows
+    monkeypatch.setattr(
+        sandwich, "with_influential_rows", lambda *a: samples.append(function(*a)) or samples[-1]
+    )
+    x, y = rng.random((N, columns)), rng.normal(size=N)
+    isolated = np.setdiff1d(np.arange(N), pilot_positions(N))[4000]
+    x[isolated] = 5.0
+    rpkrr.distance_test(x, y, errors="robust")
+    assert samples
+    for sample in samples:
+        positions = sample.block.positions
+        assert sample.multiplicity[positions == isolated].tolist() == [1.0]
+        assert len(np.unique(positions)) == len(positions) < 0.6 * N
+        assert sample.multiplicity.sum() == pytest.approx(N)
+        np.testing.assert_array_equal(sample.block.x, x[positions])

@@ -43,7 +43,7 @@ def test_survey(rng, n, gaps):
         values = values.reshape(seen.n, -1)
         assert_array_equal(read[name], values)
         assert_array_equal(seen.ranges[name], [values.min(axis=0), values.max(axis=0)])
-        assert_array_equal(seen.pilot.values[name], values[seen.positions])
+        assert_array_equal(seen.pilot.values[name], values[seen.pilot.positions])
 
 
 def test_many_clusters_are_merged_whole(rng):
