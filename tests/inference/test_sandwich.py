@@ -21,7 +21,7 @@ def dense_zscore(errors, delta, rest, y, groups):
             terms[g, groups == g] = (vectors / np.sqrt(values)) @ vectors.T @ r[groups == g]
     else:
         lag = np.arange(N + 4)[:, None] - np.arange(N)
-        terms = ((lag >= 0) & (lag < 5)) * r / np.sqrt(5)
+        terms = ((lag >= 0) & (lag < 5)) * r / np.sqrt(5 * rest.diagonal())
     inner = terms @ form @ terms.T
     own = np.sum(inner.diagonal() ** 2)
     own *= 51 / 15 if errors == "hac" else 1

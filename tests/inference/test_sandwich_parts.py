@@ -1,98 +1,128 @@
 """The error models' mathematics on small matrices, against textbook forms."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+import scipy.fft
 import scipy.linalg
 import scipy.signal
 import scipy.stats
 
+import rpkrr
 from rpkrr._inference.candidates import Candidate
-from rpkrr._inference.error_models import cluster, hac, leverage, working
-from rpkrr._inference.error_models.grouped import GroupScores
-from rpkrr._inference.error_models.leverage import GroupedRows
-from rpkrr._inference.error_models.terms import ScoreCovariance, Wald, asymmetry, concentration
-from rpkrr._inference.law import Law
-from rpkrr._inference.uncertainty import Influence
+from rpkrr._inference.error_models import cluster, hac, sandwich
+from rpkrr._inference.error_models.groups import CR2, JACKKNIFE, GroupRows, GroupScores
+from rpkrr._inference.error_models.meat import Meat
+from rpkrr._inference.error_models.wald import Wald, concentration
+from rpkrr._inference.error_models.working_covariance import (
+    NoiseProfiles,
+    Posterior,
+    RidgeOfResponse,
+    WorkingCovariance,
+)
+from rpkrr._inference.law import SandwichLaw
+from rpkrr._inference.uncertainty import GroupInfluence
 
 
-def grouped_rows(values, group):
-    return GroupedRows(np.linalg.qr(values)[0], group, group.max() + 1, np.ones(len(group)))
+def scores_of(values, group, residuals):
+    """The scores of groups whose rows are held as they are."""
+    count = group.max() + 1
+    rows = GroupRows(values, group, count, np.zeros(len(group)), np.ones(count))
+    return GroupScores(rows, rows.total(residuals, values), 0, np.ones(count))
+
+
+def single_rows(residuals, *columns):
+    """The scores of groups of one row, whose design is the constant and these columns."""
+    values = np.column_stack([np.ones(len(residuals)), *columns])
+    return scores_of(values, np.arange(len(values)), residuals)
 
 
 def dense_restored(rows, residuals, shrinkage, power):
     found = []
-    for g in range(rows.groups):
+    for g in range(rows.count):
         x, e = rows.values[rows.group == g], residuals[rows.group == g]
         values, vectors = np.linalg.eigh(np.eye(len(x)) - x * shrinkage @ x.T)
         found.append(x.T @ (vectors * values**-power) @ vectors.T @ e)
     return np.array(found)
 
 
-@pytest.mark.parametrize("power", [leverage.CR2, leverage.JACKKNIFE])
-@pytest.mark.parametrize(
-    "groups, size, error", [(12, 9, 1e-9), (20, 4, 1e-9), (300, 1, 1e-9), (300, 5, 1e-3)]
-)
-def test_restored_scores_against_dense(rng, power, groups, size, error):
-    group = rng.permutation(np.arange(groups * size) % groups)
-    rows = grouped_rows(rng.standard_t(4, (len(group), 6)), group)
+@pytest.mark.parametrize("power", [CR2, JACKKNIFE])
+@pytest.mark.parametrize("groups, size", [(12, 9), (20, 4), (300, 1), (300, 5), (30, None)])
+def test_corrected_scores_against_dense(rng, power, groups, size):
+    group = np.repeat(np.arange(groups), size or rng.integers(1, 10, groups))
+    group = group if size == 1 else rng.permutation(group)
+    values = np.linalg.qr(rng.standard_t(4, (len(group), 6)))[0]
     residuals, shrinkage = rng.normal(size=len(group)), np.linspace(1, 0.1, 6)
-    found = leverage.restore(rows, rows.cross(residuals), shrinkage, power).scores
-    expected = dense_restored(rows, residuals, shrinkage, power)
-    assert found == pytest.approx(expected, abs=error * np.abs(expected).max())
+    found = scores_of(values, group, residuals).corrected(np.diag(shrinkage**0.5), power)[0]
+    expected = dense_restored(found.rows, residuals, shrinkage, power)
+    assert found.scores == pytest.approx(expected, abs=1e-9 * np.abs(expected).max())
 
 
 def test_the_jackknife_gives_the_scores_of_the_fit_without_each_group(rng):
-    rows, y = grouped_rows(rng.normal(size=(60, 4)), np.arange(60) // 6), rng.normal(size=60)
-    x, penalty = rows.values, np.array([0, 0.1, 1, 5])
-    residuals = y - x @ (x.T @ y / (1 + penalty))
-    found = leverage.restore(rows, rows.cross(residuals), 1 / (1 + penalty), leverage.JACKKNIFE)
-    for g, scores in enumerate(found.scores):
-        out = rows.group == g
+    x, group, y = np.linalg.qr(rng.normal(size=(60, 4)))[0], np.arange(60) // 6, rng.normal(size=60)
+    penalty = np.array([0, 0.1, 1, 5])
+    fitted = scores_of(x, group, y).less(x.T @ y / (1 + penalty))
+    for g, scores in enumerate(
+        fitted.corrected(np.diag((1 + penalty) ** -0.5), JACKKNIFE)[0].scores
+    ):
+        out = group == g
         coef = np.linalg.solve(x[~out].T @ x[~out] + np.diag(penalty), x[~out].T @ y[~out])
         assert scores == pytest.approx(x[out].T @ (y[out] - x[out] @ coef))
 
 
-def test_a_direction_that_one_group_fits_exactly_borrows_its_variance():
+def test_a_direction_that_one_group_fits_exactly_is_marked():
     group = np.arange(40) // 4
-    rows = grouped_rows(np.column_stack([group == 3, group != 3]) * 1.0, group)
-    directions = leverage.restore(rows, np.zeros((10, 2)), np.ones(2), leverage.CR2).directions
-    terms = leverage.borrowed_terms(directions, np.arange(10.0))
-    assert terms.T @ terms == pytest.approx(np.diag([3.0, 0.0]))
+    values = np.column_stack([(group == 3) / 2, (group != 3) / 6])
+    directions = scores_of(values, group, np.zeros(40)).corrected(np.eye(2), CR2)[1]
+    assert directions.group[directions.exact].tolist() == [3]
+    assert np.abs(directions.values[directions.exact]) == pytest.approx(np.array([[1.0, 0.0]]))
+    assert directions.leverage[~directions.exact] == pytest.approx(np.full(9, 1 / 9))
+
+
+def test_a_row_that_is_fitted_exactly_borrows_its_variance(rng):
+    x, y, alone = rng.random(200), 3 * rng.normal(size=200), np.arange(200) == 7
+    fit = rpkrr.kernel_ridge(x, y, covariates=alone, errors="robust", lam=1e9)
+    assert fit.coef_stderr == pytest.approx([y[~alone].std(ddof=1) * (1 + 1 / 199) ** 0.5], 1e-3)
 
 
 @pytest.mark.parametrize("treated", [2, 5, 20])
 def test_a_mean_of_equal_groups_has_one_degree_of_freedom_fewer(treated):
     directions, unfitted = np.full((treated, 1), treated**-0.5), np.full(treated, 1 - 1 / treated)
-    influence = Influence(directions, unfitted, np.arange(treated), np.ones(1))
+    influence = GroupInfluence(directions, unfitted, np.arange(treated), np.ones(1))
     assert influence.dof(np.array([[3.0]]), 100.0) == pytest.approx(treated - 1)
     assert influence.largest_shares(np.array([[3.0]])) == pytest.approx(1 / treated)
 
 
 @pytest.mark.parametrize("value", [0.5, 12.0, 1e4])
 def test_a_doubtful_scale_gives_the_f_law(value):
-    law = Law(Candidate(1.0, slice(4), np.ones(4)), np.eye(4), scale_dof=9.5)
-    assert law.log_tail(value) == pytest.approx(scipy.stats.f.logsf(value / 4, 4, 9.5), rel=1e-6)
+    candidates, doubt = [Candidate(1.0, slice(4), np.ones(4))], np.array([1 / 9.5])
+    law = SandwichLaw(candidates, np.eye(4), self_terms=np.zeros(1), inverse_dofs=doubt)
+    assert log_tail(law, value) == pytest.approx(scipy.stats.f.logsf(value / 4, 4, 9.5), rel=1e-6)
+
+
+def log_tail(law, value):
+    return law.log_tails(np.array([value]))[0]
+
+
+def law_of(terms, skew=0.0):
+    count, columns = terms.shape
+    groups = scores_of(terms, np.arange(count), np.ones(count))
+    candidate = Candidate(1.0, slice(0, columns), np.ones(columns))
+    return sandwich._law([candidate], groups, np.eye(columns), Meat(1.0), skew)
 
 
 def test_skewed_noise_costs_degrees_of_freedom():
-    candidate = Candidate(1.0, slice(1), np.ones(1))
-    matrix, squares = np.array([[30.0]]), np.ones((30, 1))
-    assert ScoreCovariance(matrix, squares, 0.5).law(candidate).scale_dof == pytest.approx(
-        60 / 1.75
-    )
-    assert ScoreCovariance(matrix, squares, 0.0).law(candidate).scale_dof == np.inf
-
-
-def law_of(terms):
-    candidate = Candidate(1.0, slice(None), np.ones(terms.shape[1]))
-    return ScoreCovariance(terms.T @ terms, terms**2, terms=terms).law(candidate)
+    assert 1 / law_of(np.ones((30, 1)), 0.5).inverse_dofs == pytest.approx([60 / 1.75])
+    assert law_of(np.ones((30, 1)), 0.0).inverse_dofs == [0]
 
 
 @pytest.mark.parametrize("columns", [8, 30])
 def test_the_law_of_few_terms_against_random_signs(rng, columns):
     terms = rng.normal(size=(40, columns)) * rng.lognormal(sigma=0.3, size=(40, 1))
     values = np.sum((rng.choice([-1, 1], (100_000, 40)) @ terms) ** 2, axis=1)
-    usual, far = np.exp([law_of(terms).log_tail(q) for q in np.quantile(values, [0.95, 0.999])])
+    usual, far = np.exp([log_tail(law_of(terms), q) for q in np.quantile(values, [0.95, 0.999])])
     # Normal signs have the greater kurtosis, which moves some of the tail further out.
     assert usual == pytest.approx(0.05, rel=0.1)
     assert 0.001 < far < 0.003
@@ -102,23 +132,39 @@ def test_one_term_alone_is_no_evidence():
     terms = np.array([[3.0, 4.0], [0.0, 0.0]])
     for value in 25.0, 30.0:
         expected = scipy.stats.chi2.logsf(1 + (value / 25 - 1) / 0.1**0.5, 1)
-        assert law_of(terms).log_tail(value) == pytest.approx(expected, rel=1e-5)
+        assert log_tail(law_of(terms), value) == pytest.approx(expected, rel=1e-5)
+
+
+def asymmetry(residuals):
+    return sandwich.asymmetry(single_rows(residuals))
 
 
 def test_asymmetry_and_concentration(rng):
     r = rng.exponential(size=500)
     r -= r.mean()
     expected = scipy.stats.skew(r) ** 2 / scipy.stats.kurtosis(r, fisher=False) - 4 / 500
-    assert [asymmetry(r), asymmetry(1e120 * r)] == pytest.approx([expected] * 2)
+    assert [asymmetry(r), asymmetry(1e3 * r)] == pytest.approx([expected] * 2)
     assert asymmetry(np.append(r, -r)) == pytest.approx(0) == asymmetry(np.zeros(3))
     assert np.mean([asymmetry(one - one.mean()) > 0 for one in rng.normal(size=(400, 50))]) < 0.2
-    assert concentration(np.array([[1.0, 0], [1, 5], [1, 0]])) == pytest.approx([1 / 3, 1])
+    squares = np.array([[1.0, 0], [1, 5], [1, 0]])
+    assert concentration(squares, np.ones(3)) == pytest.approx([1 / 3, 1])
+    assert concentration(squares, np.array([1, 2, 3])) == pytest.approx([1 / 6, 1 / 2])
+
+
+@pytest.mark.parametrize("errors", ["robust", "cluster", "hac"])
+def test_the_fourth_powers_of_huge_residuals_do_not_overflow(rng, errors):
+    x, y = rng.random(500), rng.exponential(size=500)
+    options = {"errors": errors, "groups": np.arange(500) % 50 if errors == "cluster" else None}
+    plain, huge = (rpkrr.distance_test(x, scale * y, **options).pvalue for scale in (1, 1e90))
+    assert huge == pytest.approx(plain, rel=1e-6)
 
 
 @pytest.mark.parametrize("t", [1.0, 6.0, 1e4])
 @pytest.mark.parametrize("doubt, overlap, dof", [(0, 1, 20), (1 / 20, 1, 10), (0, 4, 5)])
 def test_wald_with_equal_groups_is_students_test(t, doubt, overlap, dof):
-    test = Wald(np.array([t, 0.1]), np.ones(2), np.ones((20, 2)), np.full(2, doubt), overlap)
+    test = Wald(
+        np.array([t, 0.1]), np.ones(2), np.ones((20, 2)), np.ones(20), np.full(2, doubt), overlap
+    )
     expected = np.log(2) + scipy.stats.t.logsf(t, dof) - np.log(1 / 2)
     assert test.log_pvalue() == pytest.approx(expected, rel=1e-6)
 
@@ -142,36 +188,59 @@ def test_bandwidth_is_one_for_white_terms_and_grows_with_the_correlation(rng):
 def test_prewhitening_keeps_the_sum_and_removes_the_correlation(rng):
     residuals = scipy.signal.lfilter([1], [1, -0.9], rng.normal(size=1000))
     means, within = np.linspace(-1, 1, 1000)[:, None], 1e-3 * rng.normal(size=(1000, 1))
-    runs = GroupScores(means * residuals[:, None] + within, means, residuals)
-    terms = hac.prewhitened(runs, 1 / (1.81 - 1.8 * np.cos(np.pi * np.arange(1000) / 1000)))[:, 0]
-    assert terms.sum() == pytest.approx(runs.scores.sum())
+    runs = single_rows(residuals, means)
+    runs = replace(runs, scores=runs.scores + within * [0, 1])
+    bands = hac.Bands(1000)
+    spectrum = 1 / (1.81 - 1.8 * np.cos(np.pi * bands.centres / 1000))
+    known = Posterior(np.zeros(1), spectrum[None])
+    meat = hac.NeweyWest(1.0, bands=bands, posterior=known, prewhitening=True, length=1)
+    terms = meat.terms(runs, np.eye(2))[0][:, 1]
+    assert terms.sum() == pytest.approx(runs.scores[:, 1].sum())
     assert abs(np.corrcoef(terms[1:], terms[:-1])[0, 1]) < 0.12
+
+
+def working_covariance(profiles, y, functions, lam=1e9):
+    """For groups of one row, and a ridge on orthonormal `functions` whose eigenvalues are 1."""
+    count, width = functions.shape
+    coordinates, to_curved = functions.T @ y, np.eye(1 + width)[:, 1:]
+    residuals = y - functions @ coordinates / (1 + lam)
+    ridge = SimpleNamespace(
+        lam=[lam],
+        nu=np.ones(width),
+        rss=[residuals @ residuals],
+        to_curved=to_curved,
+        spectrum=SimpleNamespace(rank=width),
+        path=SimpleNamespace(coordinates=coordinates[None], grid=np.geomspace(99, 0.01)),
+    )
+    own = RidgeOfResponse(ridge, 0, 1.0, np.empty((1 + width, 0)))
+    return WorkingCovariance(profiles, single_rows(residuals, functions), own, count)
 
 
 @pytest.mark.parametrize("phi, theta", [(0.0, 0.0), (0.9, 0.0), (0.9, -0.5), (0.5, 0.4)])
 @pytest.mark.parametrize("signal", [0.0, 1e3])
 def test_the_working_spectrum_is_found_whatever_the_signal(rng, phi, theta, signal):
-    bands, fitted = hac.Bands(4000), 10
-    noise = scipy.signal.lfilter([1, theta], [1, -phi], rng.normal(size=4000))
-    squares, counts = bands.power(noise), bands.sizes * 1.0
-    values = np.sqrt(squares[:fitted]) + signal * (np.arange(fitted) % 4 == 1)
-    squares[:fitted] = counts[:fitted] = 0
-    coordinates = working.Coordinates(values, np.eye(len(counts), fitted), np.zeros(fitted))
-    family = hac.arma_family(np.pi * bands.centres / 4000)
-    long_run = working.posterior(family, squares, counts, coordinates).typical[0]
+    cosines = scipy.fft.idct(np.eye(4000, 10), axis=0, norm="ortho")
+    y = scipy.signal.lfilter([1, theta], [1, -phi], rng.normal(size=4000))
+    y += signal * cosines[:, 1::4].sum(axis=1)
+    long_run = working_covariance(hac.arma_spectra(hac.Bands(4000)), y, cosines).posterior.typical[
+        0
+    ]
     assert long_run == pytest.approx(((1 + theta) / (1 - phi)) ** 2, rel=0.4)
 
 
 @pytest.mark.parametrize("tau2", [0.0, 1.0])
 def test_the_working_intercepts_variance_is_found(rng, tau2):
     weights = np.resize([2.0, 40.0], 2000)
-    squares = (1 + tau2 * weights) * rng.chisquare(1, 2000)
-    none = working.Coordinates(np.empty(0), np.empty((2000, 0)), np.empty(0))
-    found = working.posterior(cluster.random_intercepts(weights), squares, np.ones(2000), none)
-    assert found.typical[:2] == pytest.approx(1 + tau2 * weights[:2], rel=0.4)
+    y = np.sqrt(1 + tau2 * weights) * rng.normal(size=2000)
+    found = working_covariance(cluster.random_intercepts(weights), y, np.empty((2000, 0)))
+    assert found.posterior.typical[:2] == pytest.approx(1 + tau2 * weights[:2], rel=0.4)
 
 
 def test_mallows_lam_for_one_coordinate():
-    lam = working.mallows_lam(np.ones(1), np.array([3.0]), np.array([2.0]), np.geomspace(99, 0.01))
-    assert 1 / (1 + lam) == pytest.approx(1 - 1.2 * 2 / 9, rel=1e-3)
-    assert working.prior_variance(np.array([4.0, 1]), np.full(2, 3.0), 2.0) == pytest.approx(1.5)
+    """The coordinate is 3, and the other 100 rows have the variance 2."""
+    profiles = NoiseProfiles(np.ones((1, 101)), np.zeros(1), np.square, np.ones(101))
+    y, function = np.append(3.0, np.full(100, 2**0.5)), np.eye(101, 1)
+    lam, variance = working_covariance(profiles, y, function, 0.02).smoothing(free=True)
+    assert (1 / (1 + lam), variance) == pytest.approx((1 - 2 / 9, 2), rel=1e-3)
+    assert working_covariance(profiles, y, function, 0.02).smoothing(free=False)[0] == 0.02
+    assert working_covariance(profiles, y, function, 5.0).smoothing(free=True)[0] == 5.0
