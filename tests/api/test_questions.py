@@ -16,6 +16,7 @@ many = pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
 
 def assert_size(pvalues, level=0.1):
     error = np.sqrt(level * (1 - level) / len(pvalues))
+    assert 3.3 * error < level, "so few p-values would accept a test that never rejects"
     assert np.mean(pvalues < level) == pytest.approx(level, abs=3.3 * error)
 
 

@@ -52,7 +52,7 @@ def test_data_drawn_with_the_sketchs_seed(sketch):
 @pytest.mark.parametrize("test", [rpkrr.distance_test, rpkrr.adaptive_test])
 def test_rare_events_at_rare_x(rng, test):
     p = test(rng.lognormal(size=N), rng.random((N, 1500)) < 0.05).pvalue
-    assert np.mean(p <= 0.05) < 0.05 + sampling_error(0.05, len(p))
+    assert_size(p)
     assert np.mean(p <= 0.001) < 0.002 + sampling_error(0.002, len(p))
 
 
@@ -76,7 +76,9 @@ def test_error_models_hold_their_size_where_iid_fails(rng, errors):
     else:
         x, y = autoregressive(rng, N, 0.8), autoregressive(rng, (N, k), 0.7)
     assert np.mean(rpkrr.distance_test(x, y, null="linear").pvalue < 0.05) > 0.12
-    assert_size(rpkrr.distance_test(x, y, null="linear", errors=errors, groups=groups).pvalue)
+    p = rpkrr.distance_test(x, y, null="linear", errors=errors, groups=groups).pvalue
+    assert_size(p)
+    assert_size(p, 0.3)
 
 
 @pytest.mark.parametrize("d", [1, 3])

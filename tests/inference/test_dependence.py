@@ -33,15 +33,26 @@ def assert_at_most(p, bound, level=0.05):
     assert np.mean(p <= level) < bound + sampling_error(bound, len(p))
 
 
+def assert_size(p, bound):
+    """So few p-values can show a test to be too timid only at a high level."""
+    assert_at_most(p, bound)
+    assert np.mean(p <= 0.5) > 0.5 - sampling_error(0.5, len(p))
+
+
 @quiet
-@pytest.mark.parametrize("phi, theta", [(0.9, 0.0), (0.9, -0.5)])
-def test_size_when_x_is_time(rng, phi, theta):
-    assert_at_most(rpkrr.distance_test(TIME, arma(rng, 160, phi, theta), errors="hac").pvalue, 0.06)
+@pytest.mark.parametrize(
+    "phi, theta, count, sketch_size",
+    [(0.9, 0.0, 160, 40), (0.9, -0.5, 160, 40), (0.9, 0.0, 40, None)],
+)
+def test_size_when_x_is_time(rng, phi, theta, count, sketch_size):
+    y = arma(rng, count, phi, theta)
+    assert_size(rpkrr.distance_test(TIME, y, errors="hac", sketch_size=sketch_size).pvalue, 0.06)
 
 
 @quiet
 def test_power_when_x_is_time(rng):
-    p = rpkrr.distance_test(TIME, CYCLES[:, None] + arma(rng, 150, 0.9), errors="hac").pvalue
+    y = CYCLES[:, None] + arma(rng, 150, 0.9)
+    p = rpkrr.distance_test(TIME, y, errors="hac", sketch_size=40).pvalue
     assert np.mean(p <= 0.05) > 0.75 - sampling_error(0.75, len(p))
 
 
@@ -49,13 +60,13 @@ def test_power_when_x_is_time(rng):
 def test_size_when_x_is_the_last_y(rng):
     options = {"errors": "hac", "null": "linear"}
     p = [rpkrr.distance_test(y[:-1], y[1:], **options).pvalue for y in arma(rng, 60, 0.9).T]
-    assert scipy.stats.kstest(p, "uniform", alternative="greater").pvalue > 0.01
+    assert scipy.stats.kstest(p, "uniform").pvalue > 0.01
 
 
 @quiet
 def test_size_when_x_is_constant_in_clusters(rng):
     p = rpkrr.distance_test(rng.random(40)[GROUPS], shared(rng, 130), **CLUSTERS).pvalue
-    assert_at_most(p, 0.05)
+    assert_size(p, 0.05)
 
 
 @quiet
@@ -66,7 +77,7 @@ def test_size_under_skewed_noise_at_skewed_x(rng):
         return rpkrr.distance_test(x, y, null="linear", errors="robust").pvalue
 
     p = np.hstack([pvalues() for _ in range(6)])
-    assert_at_most(p, 0.04)
+    assert_size(p, 0.04)
     assert_at_most(p, 0.001, 0.001)
 
 

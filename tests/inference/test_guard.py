@@ -11,7 +11,7 @@ import rpkrr
 from rpkrr._inference import guard
 from rpkrr._inference.candidates import Candidate
 from rpkrr._inference.jumps import Jumps, RowNoise
-from rpkrr._passes import influence
+from rpkrr._passes import survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
 
@@ -57,7 +57,7 @@ def test_pooled_exponents_agree_with_a_sum_over_every_row(rng):
         c, level = rows @ direction, direction @ one
         exponent = dense_exponent(np.outer(c, sizes).ravel(), np.outer(c**2, shares).ravel(), level)
         expected.append(exponent / (level**2 / 2))
-    directions = guard.Directions.of(Candidate(1.0, slice(0, 6), weights**0.5), np.eye(6), z)
+    directions = guard.SignalDirections.of(Candidate(1.0, slice(0, 6), weights**0.5), np.eye(6), z)
     found = directions.exponent_ratios(rows, np.ones(500), RowNoise(noise))
     assert_allclose(found, expected, rtol=0.04)
     assert min(expected) < 0.5
@@ -67,7 +67,7 @@ def test_a_sample_of_the_rows_gives_what_they_all_do(rng, monkeypatch):
     x = rng.normal(size=(20_000, 2))
     y = rng.random((20_000, 4)) < 0.001 * (1 + 20 * (x[:, :1] > 1.5))
     sampled = rpkrr.distance_test(x, y).log_pvalue
-    monkeypatch.setattr(influence, "PILOT_ROWS", 20_000)
+    monkeypatch.setattr(survey, "PILOT_ROWS", 20_000)
     assert_allclose(sampled, rpkrr.distance_test(x, y).log_pvalue, rtol=0.1)
     monkeypatch.setattr(guard, "GUARDED", -np.inf)
     assert (rpkrr.distance_test(x, y).log_pvalue < 2 * sampled).all()
@@ -91,6 +91,8 @@ def test_rare_events_raise_no_false_alarms(rng, design, n, columns, events, opti
     p = rpkrr.distance_test(x, y, **options).pvalue
     assert np.mean(p <= 0.05) < 0.05 + sampling_error(0.05, k)
     assert np.mean(p <= 0.001) < 0.001 + sampling_error(0.001, k)
+    # So few events make the test cautious at small levels, but not at all levels.
+    assert np.mean(p <= 0.05) > 0.005 and np.mean(p <= 0.2) > 0.2 - sampling_error(0.2, k)
 
 
 def test_evidence_grows_with_the_events_in_a_corner(rng):
@@ -122,7 +124,8 @@ def test_a_response_has_the_same_pvalue_alone(rng):
 def test_a_smooth_signal_among_many_events_needs_no_pass(rng, monkeypatch):
     x = rng.normal(size=200_000)
     y = rng.random(200_000) < 0.2 + 0.1 * np.sin(x)
-    monkeypatch.delattr(guard, "influence")
+    monkeypatch.delattr(guard, "count_outliers")
+    monkeypatch.delattr(guard, "with_influential_rows")
     assert rpkrr.distance_test(x, y, family="binomial").log_pvalue < -1000
 
 
