@@ -13,6 +13,7 @@ import statsmodels.formula.api as smf
 
 import rpkrr
 from rpkrr._model import irls
+from rpkrr._passes.survey import Survey
 
 N = 1500
 
@@ -58,6 +59,8 @@ def test_factors_and_covariates_alone_give_the_linear_model(rng, data, family):
     law = sm.families.Poisson() if family == "poisson" else sm.families.Gaussian()
     model = smf.glm("y ~ site + b", data, family=law, offset=data["exposure"])
     expected = model.fit(scale="X2", tol=1e-12)
+    if family == "poisson":  # Fletcher's dispersion.
+        expected = model.fit(scale=expected.scale / np.mean(data["y"] / expected.mu), tol=1e-12)
     assert fit.coef == pytest.approx([expected.params["b"]], rel=1e-6)
     assert fit.coef_stderr == pytest.approx([expected.bse["b"]], rel=1e-6)
     assert fit.predict(data) == pytest.approx(expected.fittedvalues.to_numpy(), rel=1e-6)
@@ -116,8 +119,8 @@ def test_size_for_an_idle_and_a_linear_term(rng):
 def test_a_start_from_more_rows_than_the_pilot_leaves_the_fit_alone(rng, monkeypatch, library):
     x = rng.random((200_000, 3))
     y = rng.random(len(x)) < scipy.special.expit(np.sin(5 * x[:, 0]) + x[:, 1] - 1)
-    data, starts, sample = pd.DataFrame(np.c_[x, y], columns=list("abcy")), [], irls._sample
-    monkeypatch.setattr(irls, "_sample", lambda *given: starts.append(sample(*given)) or starts[-1])
+    data, starts, sample = pd.DataFrame(np.c_[x, y], columns=list("abcy")), [], Survey.subsample
+    monkeypatch.setattr(Survey, "subsample", lambda *a: starts.append(sample(*a)) or starts[-1])
     fit = rpkrr.additive_model(library(data), "y", family="binomial")
     monkeypatch.setattr(irls, "_ROWS_PER_COEFFICIENT", 0)
     monkeypatch.setattr(irls, "ESTIMATED", 1e-6)

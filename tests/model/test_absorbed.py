@@ -101,8 +101,12 @@ def test_size_and_power_with_two_rows_to_a_level(rng, errors):
     groups = {"cluster": rng.integers(100, size=n), "nested": firm // 5}.get(errors)
     options = {"errors": "cluster" if errors == "nested" else errors, "groups": groups}
     pvalues = rpkrr.distance_test(x, y, covariates=pd.Categorical(firm), **options).pvalue
-    assert pvalues[0] < 1e-6
-    assert np.mean(pvalues[1:] < 0.2) == pytest.approx(0.2, abs=0.1)
+    if errors == "hac":  # A level's rows are neighbours, so restoring them overstates the variance.
+        assert pvalues[0] < 1e-4
+        assert np.mean(pvalues[1:] < 0.2) < 0.3 and np.mean(pvalues[1:] < 0.5) > 0.06
+    else:
+        assert pvalues[0] < 1e-6
+        assert np.mean(pvalues[1:] < 0.2) == pytest.approx(0.2, abs=0.1)
 
 
 @pytest.mark.parametrize("errors", ["robust", "cluster"])
@@ -115,16 +119,19 @@ def test_sandwich_standard_errors_with_three_rows_to_a_level(rng, errors, n):
     assert fit.coef_stderr[0] == pytest.approx((2 * n / 3) ** -0.5, rel=0.15)
 
 
-def test_levels_without_events_say_nothing(rng):
+def test_levels_without_events_warn_and_carry_no_information(rng):
     data = panel(rng, 1500, 300)
     y = rng.poisson(np.exp(data.eta - 1.5))
     live = (pd.Series(y).groupby(data.firm, observed=True).transform("sum") > 0).to_numpy()
     assert not live.all()
-    fit = rpkrr.kernel_ridge(data.x, y, covariates=data[["z", "firm"]], family="poisson", lam=1e9)
+    options = {"covariates": data[["z", "firm"]], "family": "poisson", "lam": 1e9}
+    with pytest.warns(rpkrr.RPKRRWarning, match="separation"):
+        fit = rpkrr.kernel_ridge(data.x, y, **options)
     dummies = pd.get_dummies(data.firm[live].astype(int)).to_numpy(float)
     expected = sm.GLM(y[live], np.c_[data.z[live], dummies], sm.families.Poisson()).fit(scale="X2")
     assert fit.coef[0] == pytest.approx(expected.params[0], rel=1e-5)
-    assert fit.coef_stderr[0] == pytest.approx(expected.bse[0], rel=1e-5)
+    fletcher = np.mean(y[live] / expected.mu)
+    assert fit.coef_stderr[0] == pytest.approx(expected.bse[0] / np.sqrt(fletcher), rel=1e-5)
     assert fit.predict(data.x, data[["z", "firm"]])[~live].max() < 1e-20
 
 

@@ -7,6 +7,7 @@ import reference
 import scipy.optimize
 import scipy.sparse
 import scipy.special
+import scipy.stats
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from reference import sampling_error
@@ -31,20 +32,32 @@ def draw(rng, family, eta, trials=1):
     return noisy if family == "gamma" else rng.poisson(noisy) * 1.0
 
 
+def likeliest_theta(y, mu, weights=None):
+    def loss(log_theta):
+        theta = np.exp(log_theta)
+        return -np.average(scipy.stats.nbinom.logpmf(y, theta, theta / (theta + mu)), None, weights)
+
+    found = scipy.optimize.minimize_scalar(loss, bounds=(-3, 5), options={"xatol": 1e-9})
+    return np.exp(found.x)
+
+
 def peer(family, y, columns, offset=None, weights=None):
-    """statsmodels' fit, with Pearson's dispersion, and θ where that is 1."""
+    """statsmodels' fit at the likeliest θ, with Fletcher's dispersion for counts."""
 
-    def fit(law):
-        binary = family == "binomial" and weights is None
+    def fit(law, scale="X2"):
         model = sm.GLM(y, columns, law, offset=offset, var_weights=weights)
-        return model.fit(scale=1.0 if binary else "X2", tol=1e-13, tol_criterion="params")
+        return model.fit(scale=scale, tol=1e-12, tol_criterion="params")
 
-    if family == "negative_binomial":
-        law = sm.families.NegativeBinomial
-        return fit(law(alpha=scipy.optimize.brentq(lambda a: fit(law(alpha=a)).scale - 1, 0.05, 9)))
-    log = sm.families.links.Log()
-    laws = {"binomial": sm.families.Binomial(), "poisson": sm.families.Poisson()}
-    return fit(laws.get(family) or sm.families.Gamma(log))
+    if family == "gamma":
+        return fit(sm.families.Gamma(sm.families.links.Log()))
+    law = sm.families.Binomial() if family == "binomial" else sm.families.Poisson()
+    for _ in range(4 if family == "negative_binomial" else 0):
+        law = sm.families.NegativeBinomial(alpha=1 / likeliest_theta(y, fit(law).mu, weights))
+    if np.isin(y, [0, 1]).all():
+        return fit(law, 1.0)
+    found = fit(law)
+    slopes = (law.variance(found.mu + 1e-3) - law.variance(found.mu - 1e-3)) / 2e-3
+    return fit(law, found.scale / (1 + np.mean(slopes * (y - found.mu) / law.variance(found.mu))))
 
 
 @quiet
@@ -169,6 +182,8 @@ def test_size_and_power_of_linearity_on_the_links_scale(rng, family, errors):
     else:
         y = draw(rng, "negative_binomial" if errors == "robust" else family, eta)
     options = {"errors": errors, "groups": np.repeat(groups, 2) if errors == "cluster" else None}
+    if errors in ("cluster", "hac"):  # Copies pass for detail, and each finer test costs time.
+        options["sketch_size"] = 40
     unfitted = scipy.sparse.csr_array(y)  # A sparse y is spared the fit of each curve.
     p = rpkrr.distance_test(x, unfitted, null="linear", family=family, **options).pvalue
     assert abs(np.mean(p[:k] < 0.3) - 0.3) < sampling_error(0.3, k)
@@ -262,14 +277,21 @@ def test_the_true_family_gives_no_warning(rng, family):
         assert np.isfinite(rpkrr.distance_test(x, y, family=family).fit.predict(x)).all()
 
 
-def test_theta_settles_where_it_and_the_rounded_dof_would_cycle():
+def test_theta_is_the_likeliest_at_a_penalised_fit():
     rng = np.random.default_rng(0)
     z, x = rng.normal(size=(2, 100))
     y = rng.poisson(rng.gamma(2, np.exp(1 + np.sin(2 * z)) / 2))
     fit = rpkrr.distance_test(x, y, given=z, family="negative_binomial").fit  # It must not warn.
-    mean = fit.predict(x, given=z)
-    pearson = np.sum((y - mean) ** 2 / (mean + mean**2 / fit.theta))
-    assert pearson == pytest.approx(len(y) - fit.df, abs=1.5)
+    assert fit.theta == pytest.approx(likeliest_theta(y, fit.predict(x, given=z)), rel=0.02)
+
+
+@quiet
+@pytest.mark.parametrize("family", ["binomial", "poisson", "negative_binomial"])
+def test_zeros_and_ones_have_a_dispersion_of_one(rng, family):
+    x, weights = rng.random(400), rng.integers(1, 5, 400)
+    y = draw(rng, "binomial", x - 1)
+    for options in {}, {"weights": weights}:
+        assert rpkrr.kernel_ridge(x, y, family=family, **options).noise_var == 1
 
 
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial", "gamma"])
