@@ -1,24 +1,43 @@
 """Several smoothing parameters, and a penalised null fit, against plain dense formulas."""
 
+from dataclasses import dataclass
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.optimize
 
 from rpkrr._model.aliasing import estimable
-from rpkrr._model.null_fit import NullSpace
-from rpkrr._model.penalties import Penalties
+from rpkrr._model.least_squares import LeastSquares
+from rpkrr._model.model import Model
+from rpkrr._model.penalties import reml
+from rpkrr._model.terms import Functions, Term
 from rpkrr._passes.cross_products import CrossProducts
 
 N, SIZES = 80, np.array([6, 4, 5])
 
 
+@dataclass(frozen=True, eq=False)
+class RandomEffects(Term):
+    """So many columns of X, all penalised alike. The term is its own key among the bases."""
+
+    size: int
+
+    def build(self):
+        return Functions(self, np.empty((self.size, 0)), np.eye(self.size))
+
+
 @pytest.fixture
 def problem(rng):
+    """x holds the constant, a covariate, and then each term's columns."""
     x = np.column_stack([np.ones(N), rng.normal(size=(N, 1 + SIZES.sum()))])
     y = x @ (np.repeat([1, 2, 0.4, 1], [2, *SIZES]) * rng.normal(size=17)) + rng.normal(size=N)
-    sums = CrossProducts(x.T @ x, x.T @ y[:, None], np.array([y @ y]))
-    owners = np.repeat([-1, 0, 1, 2], [2, *SIZES])
-    return x, y, NullSpace(sums, N, True, np.eye(17), sums.gram, 2, SIZES, owners)
+    matrix, ends = np.roll(x, -2, axis=1), np.cumsum([0, *SIZES])
+    sums = CrossProducts(matrix.T @ matrix, matrix.T @ y[:, None], np.array([y @ y]))
+    terms = tuple(RandomEffects((), size) for size in SIZES)
+    design = SimpleNamespace(width=17, constant=15, linear=SimpleNamespace(intercept=True))
+    model = Model(design, dict(zip(terms, map(slice, ends, ends[1:]), strict=True)), terms)
+    return x, y, LeastSquares(model, sums, N, 0)
 
 
 def precision(x, penalties):
@@ -31,28 +50,32 @@ def precision(x, penalties):
     return projected, np.linalg.slogdet(covariance)[1] + np.linalg.slogdet(information)[1]
 
 
+@pytest.mark.parametrize("first_lam", ["reml", 0.5])
 @pytest.mark.parametrize("variance", [None, 1.0])
-def test_the_penalties_maximise_the_restricted_likelihood(problem, variance):
-    x, y, space = problem
+def test_the_penalties_maximise_the_restricted_likelihood(problem, variance, first_lam):
+    x, y, least_squares = problem
 
     def criterion(rho):
         projected, determinants = precision(x, np.exp(rho))
         squares = y @ projected @ y
         return determinants + (squares / variance if variance else (N - 2) * np.log(squares))
 
-    best = scipy.optimize.minimize(criterion, np.zeros(3))
-    found = np.log(Penalties(space, variance).for_fit())
+    first = (None, None) if first_lam == "reml" else (np.log(N * first_lam),) * 2
+    best = scipy.optimize.minimize(criterion, np.zeros(3), bounds=[first, *[(None, None)] * 2])
+    penalties = reml(least_squares, variance=variance, first_lam=first_lam)
+    found = np.log([penalties[term] for term in least_squares.blocks])
     assert criterion(found) == pytest.approx(best.fun, abs=0.01)
     assert found == pytest.approx(best.x, abs=0.15)
 
 
 def test_the_null_fit_is_the_mixed_models(problem):
-    x, y, space = problem
+    x, y, least_squares = problem
     penalties = np.array([0.5, 30.0, 200.0])
-    null, (projected, _) = space.fit(penalties), precision(x, penalties)
-    basis = x @ null.to_null
+    null = least_squares.fit(dict(zip(least_squares.blocks, penalties, strict=True)))
+    projected, matrix = precision(x, penalties)[0], np.roll(x, -2, axis=1)
+    basis = matrix @ null.to_basis
     assert np.eye(N) - basis @ basis.T == pytest.approx(projected, abs=1e-10)
-    assert y - x @ null.coef[:, 0] == pytest.approx(projected @ y)
+    assert y - matrix @ null.coef[:, 0] == pytest.approx(projected @ y)
     assert null.rss == pytest.approx([y @ projected @ y])
     assert null.dof == round(np.trace(projected))
 
