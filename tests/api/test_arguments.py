@@ -169,9 +169,10 @@ def test_collinear_covariates_add_nothing(rng, xy, name):
     z = rng.normal(size=(N, 2))
     more = np.column_stack([z, z @ [0.3, 7] + 2, np.full(N, 0.1), xy[0] / 3])
     expected = PAIRED[name](*xy, covariates=z, null="linear")
+    found = getattr(rpkrr, f"{name}_test")(*xy, covariates=more, null="linear")
+    assert found.pvalue == pytest.approx(expected, rel=1e-5)
     with pytest.warns(rpkrr.RPKRRWarning, match="collinear"):
-        found = PAIRED[name](*xy, covariates=more, null="linear")
-    assert found == pytest.approx(expected, rel=1e-5)
+        assert found.fit.n == N
 
 
 def test_constant_columns_add_nothing(rng):
