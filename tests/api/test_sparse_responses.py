@@ -10,8 +10,8 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import rpkrr
-from rpkrr._api import steps
 from rpkrr._input import sparse
+from rpkrr._model import estimation
 from rpkrr._passes import survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
@@ -75,7 +75,7 @@ def test_batches_and_gaps(rng, monkeypatch, family, layout, held, y_gap):
     x, _, y = counts(rng, 20_000, 1)
     x[::9], y[5, 3], x[17_000:] = np.nan, y_gap, np.nan
     expected = rpkrr.adaptive_test(x, y, family=family, nan_policy="omit")
-    monkeypatch.setattr(steps, "SPARSE_RESPONSES", 3)
+    monkeypatch.setattr(estimation, "SPARSE_RESPONSES", 3)
     monkeypatch.setattr(survey, "DENSE_CELLS", 2 * survey.PILOT_ROWS)
     for module in sparse, survey:
         monkeypatch.setattr(module, "HELD_ENTRIES", held)

@@ -80,7 +80,7 @@ def test_other_functions(rng, frame):
     assert_allclose(*(rpkrr.sketch_gram(v, y, sketch=sketch).SKy for v in (lazy, x)), atol=1e-12)
 
 
-@pytest.mark.parametrize("errors, passes", [("iid", 4), ("hac", 5)])
+@pytest.mark.parametrize("errors, passes", [("iid", 4), ("hac", 7)])
 def test_partitions_are_read_a_fixed_number_of_times(frame, errors, passes):
     reads = []
     x = da.from_array(frame["a"].to_numpy(), N // 8)

@@ -150,8 +150,8 @@ def test_a_label_is_one_cluster_in_partitions_of_different_types():
 class Counted:
     """A frame that counts the reads of its partitions."""
 
-    def __init__(self):
-        self.reads, data = [], table()
+    def __init__(self, n=N):
+        self.reads, data = [], table(n)
         parts = [dask.delayed(self._read)(data[i::PARTITIONS]) for i in range(PARTITIONS)]
         self.frame = dd.from_delayed(parts, meta=data[:0])
 
@@ -165,11 +165,13 @@ class Counted:
         return len(self.reads) / PARTITIONS
 
 
-def test_a_partition_is_read_once_a_pass():
-    source = Counted()
-    assert source.passes(lambda t: rpkrr.distance_test(t.x, t.y)) == 4
-    assert source.passes(lambda t: rpkrr.screen(t, "y", columns=["x", "z", "w", "key"])) == 5
-    assert source.passes(five_arguments) == 5
+@pytest.mark.parametrize("n, plain, clustered", [(N, 3, 3), (9000, 4, 7)])
+def test_a_partition_is_read_once_a_pass(n, plain, clustered):
+    """Once the pilot holds every row, no pass reads them again."""
+    source = Counted(n)
+    assert source.passes(lambda t: rpkrr.distance_test(t.x, t.y)) == plain
+    assert source.passes(lambda t: rpkrr.screen(t, "y", columns=["x", "z", "w", "key"])) == plain
+    assert source.passes(five_arguments) == clustered
 
 
 def test_rows_that_change_between_passes_are_refused():

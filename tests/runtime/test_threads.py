@@ -3,7 +3,6 @@
 import math
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
 
 import pytest
 from threadpoolctl import threadpool_limits
@@ -99,6 +98,6 @@ def test_the_default_obeys_the_quota(monkeypatch, quota, expected):
 
 
 def test_an_items_own_items_do_not_wait_for_it():
-    with closing(Workers(2)) as workers:
+    with Workers(2) as workers:
         sums = workers.map(lambda n: sum(workers.map(abs, range(n))), [3, 4, 5, 6])
         assert list(sums) == [3, 6, 10, 15]
