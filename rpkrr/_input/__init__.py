@@ -8,6 +8,6 @@
     rows         runs a function over all the blocks, on the call's threads
     dataframe    picks a table's columns by their labels
 
-For Dask, `distributed` takes the place of `rows`. `graphs` puts the arguments into one task graph,
-`scan` reads it, `fingerprint` compares the passes, and `lockstep` lets calls share them.
+For Dask, `distributed` takes the place of `rows`. `graphs` finds the arguments' partitions,
+`scan` reads them, `fingerprint` compares the passes, and `lockstep` lets calls share them.
 """

@@ -26,7 +26,10 @@ from rpkrr._runtime.workers import Workers
 
 Value = TypeVar("Value")
 
-_ONE_FRAME = "take them all from one frame (add columns with `assign`, and do not use `.values`)"
+_ONE_FRAME = (
+    "take them all from one frame (add columns with `assign`, and do not use `.values`), or "
+    "persist the frame first"
+)
 
 
 def _changed(rules: Rules, arguments: list[str]) -> ValueError:
@@ -172,8 +175,8 @@ class DaskRows(Rows):
             self._scan = Scan(arguments, workers)
         super().__init__(self._descriptions(sources, rules), rules)
         self.spans = [Span(a, b, a, b - a) for a, b in self._scan.bounds]
-        shuffles = {k: self._scan.shuffles[source] for k, source in sources.items()}
-        apart = next((k for k in sources if shuffles[k] != shuffles["x"]), None)
+        aligned = partial(self._scan.are_aligned, sources["x"])
+        apart = next((k for k, source in sources.items() if not aligned(source)), None)
         self._reader = _PartReader(
             rules, sources, self.encodings, self.block_rows, self._scan.is_cut, apart
         )
@@ -207,10 +210,10 @@ class DaskRows(Rows):
         return checked.result
 
     def require_fixed_order(self, label: str) -> None:
-        if self._passes.order_varies:
+        if self._passes.order_varies or not self._scan.has_fixed_order(self._reader.sources["x"]):
             raise ValueError(
-                f"{self._reader.rules.name('x')} gives its rows in another order at each read, but "
-                f"this step ({label}) depends on their order; sort the Dask frame by a column "
+                f"{self._reader.rules.name('x')} may give its rows in another order at each read, "
+                f"but this step ({label}) depends on their order; sort the Dask frame by a column "
                 "without ties, or persist it, and then take its columns"
             )
 

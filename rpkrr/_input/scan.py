@@ -120,12 +120,19 @@ class Scan:
 
     def __init__(self, sources: Mapping[str, Data], workers: Workers) -> None:
         self.sources, self._workers = sources, workers
-        lazy = graphs.partitions({k: value for k, value in sources.items() if is_dask(value)})
-        self._partitions = lazy.tasks
-        self.shuffles = {source: lazy.shuffles.get(source, frozenset()) for source in sources}
+        self._lazy = graphs.partitions({k: value for k, value in sources.items() if is_dask(value)})
+        self._partitions = {source: lazy.tasks for source, lazy in self._lazy.items()}
         #: The first row of each partition of each lazy source, and last its length.
         self._edges: dict[str, list[int]] = {}
         self._parts: list[dict[str, Any]] = []
+
+    def has_fixed_order(self, source: str) -> bool:
+        return source not in self._lazy or self._lazy[source].has_fixed_order
+
+    def are_aligned(self, *sources: str) -> bool:
+        """Whether the same steps reorder the rows of them all, or else their order is fixed."""
+        steps = {frozenset(self._lazy[k].reorderings if k in self._lazy else ()) for k in sources}
+        return len(steps) == 1 or all(map(self.has_fixed_order, sources))
 
     @property
     def is_cut(self) -> bool:
