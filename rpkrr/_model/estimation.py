@@ -64,11 +64,13 @@ def _with_penalties(working: WorkingModel, smoothing: Smoothing) -> Iterator[Wor
     limits = penalties.Undersmoothing.of(problem) if smoothing.null else None
     count, sharing = len(working.responses), dict[tuple[float, ...], list[int]]()
     copies = np.zeros(count) if limits else copies_in(working.survey, working.responses)
-    for j in range(count):
-        working.survey.rows.workers.check()
-        chosen = penalties.reml(problem, j, working.variance, copies[j], smoothing.lam)
-        chosen = limits.lighter(chosen, rounded=True) if limits else chosen
-        sharing.setdefault(tuple(chosen[term] for term in problem.blocks), []).append(j)
+    found = penalties.reml_of_each(problem, working.variance, copies, smoothing.lam)
+    for j, chosen in enumerate(found):
+        if limits is None:
+            yield working.select(np.array([j])).with_penalties(chosen)
+        else:
+            chosen = limits.lighter(chosen, rounded=True)
+            sharing.setdefault(tuple(chosen[term] for term in problem.blocks), []).append(j)
     for chosen_values, places in sharing.items():
         chosen = dict(zip(problem.blocks, chosen_values, strict=True))
         yield working.select(np.array(places)).with_penalties(chosen)

@@ -12,12 +12,13 @@ import scipy.linalg.lapack
 from rpkrr._ext import linalg
 from rpkrr._model.least_squares import LeastSquares, Penalties
 from rpkrr._model.smoothing import RidgePath, lam_range, shrinkage
+from rpkrr._model.terms import Term
 from rpkrr._runtime.types import Array
 
 #: A null's penalty is REML's over this, which doubles a cubic spline's degrees of freedom.
 UNDERSMOOTHING = 16
 #: REML takes a slight curve for a line, so a null leaves every curve this many degrees of freedom
-#: beyond it, or one for every so many rows if that is fewer.
+#: beyond it, or fewer, so that all the curves have no more than one for every so many rows.
 LEAST_DF, ROWS_PER_DF = 3.0, 40
 #: A penalty is at least this share of its term's squared length, to stand clear of rounding.
 _LEAST = 1e-12
@@ -37,13 +38,56 @@ def least_penalties(problem: LeastSquares) -> Penalties:
     return {term: _LEAST * length for term, length in _lengths(problem).items()}
 
 
-def _inverse(matrix: Array) -> Array | None:
-    factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
-    if failed:
-        return None
-    inverse, _ = scipy.linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)
-    linalg.mirror(inverse.T)
-    return np.asarray(inverse)
+@dataclass(frozen=True)
+class _Reduced:
+    """One response's problem once the fixed functions are fitted: its `cross` products with the
+    penalised ones, and its `rss` on `dof` degrees of freedom."""
+
+    problem: LeastSquares
+    cross: Array
+    rss: float
+    dof: int
+
+    @classmethod
+    def of(cls, problem: LeastSquares, response: int) -> "_Reduced":
+        cross = problem.of_functions(problem.sums.cross[:, response])
+        explained = problem.to_fixed.T @ cross[: problem.fixed]
+        return cls(
+            problem,
+            cross=cross[problem.fixed :] - problem.overlap @ explained,
+            rss=problem.sums.squares[response] - explained @ explained,
+            dof=max(problem.n - problem.spent - len(explained), 1),
+        )
+
+    def inverse(self, penalties: Penalties) -> Array | None:
+        """A⁻¹ for A = G + diag(κ), unless rounding leaves it none."""
+        matrix = self.problem.penalised_gram + np.diag(self.problem.diagonal(penalties))
+        factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+        if failed:
+            return None
+        inverse, _ = scipy.linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)
+        linalg.mirror(inverse.T)
+        return np.asarray(inverse)
+
+    def path(
+        self, inverse: Array, term: Term, penalty: float, least: float
+    ) -> tuple[RidgePath | None, Array, Array]:
+        """The fits at each penalty of one term, given the others'; and its ν and V.
+
+        The term's block of A⁻¹ is V diag(1 / (ν + κ)) Vᵀ, where ν and V are those of what the other
+        terms leave of it.
+        """
+        block, coef = self.problem.blocks[term], inverse @ self.cross
+        variances, vectors = linalg.eigh(inverse[block, block])
+        nu = np.maximum(1 / np.maximum(variances, _LEAST * variances[-1]) - penalty, 0.0)
+        live = nu > max(least / 10, _LEAST**0.75 * penalty)
+        if not live.any():
+            return None, nu, vectors
+        coordinates = (coef[block] @ vectors * (nu + penalty))[live] / np.sqrt(nu[live])
+        its_share = shrinkage(nu[live], np.array(penalty)) @ coordinates**2
+        without, ones = np.array([self.rss - self.cross @ coef + its_share]), np.ones(live.sum())
+        path = RidgePath(nu[live], ones, coordinates[None], without, self.problem.n, self.dof)
+        return path, nu, vectors
 
 
 def reml(
@@ -56,55 +100,73 @@ def reml(
 ) -> Penalties:
     """The penalties that maximise the restricted likelihood, found one term at a time.
 
-    With A = G + diag(κ), a term's block of A⁻¹ is V diag(1 / (ν + κ)) Vᵀ, where ν and V are those
-    of what the other terms leave of it. So given their penalties, its own has a `RidgePath`. The
-    first term's λ may instead be a number, or GCV's.
+    The first term's λ may instead be a number, or GCV's.
     """
     if not problem.blocks:
         return {}
-    n, gram, least = problem.n, problem.penalised_gram, dict(least_penalties(problem))
-    cross = problem.of_functions(problem.sums.cross[:, response])
-    explained = problem.to_fixed.T @ cross[: problem.fixed]
-    cross = cross[problem.fixed :] - problem.overlap @ explained
-    rss = problem.sums.squares[response] - explained @ explained
-    dof = max(n - problem.spent - len(explained), 1)
-
+    reduced, least = _Reduced.of(problem, response), dict(least_penalties(problem))
     penalties = dict(start or {term: _START * one for term, one in _lengths(problem).items()})
     rules = dict.fromkeys(problem.blocks, "reml")
     first = next(iter(rules))
     if isinstance(first_lam, str):
         rules[first] = first_lam
     else:
-        penalties[first] = n * first_lam
+        penalties[first] = problem.n * first_lam
         del rules[first]
 
     for _ in range(_MOST_ROUNDS if rules else 0):
-        inverse = _inverse(gram + np.diag(problem.diagonal(penalties)))
+        inverse = reduced.inverse(penalties)
         if inverse is None:  # Rounding has left G more negative than the least penalty.
             least = {term: 100 * one for term, one in least.items()}
             penalties |= {term: max(penalties[term], least[term]) for term in rules}
             continue
         gain = 0.0
         for term, rule in rules.items():
-            block, before, coef = problem.blocks[term], penalties[term], inverse @ cross
-            variances, vectors = linalg.eigh(inverse[block, block])
-            nu = np.maximum(1 / np.maximum(variances, _LEAST * variances[-1]) - before, 0.0)
-            live = nu > max(least[term] / 10, _LEAST**0.75 * before)
-            if not live.any():
+            before = penalties[term]
+            path, nu, vectors = reduced.path(inverse, term, before, least[term])
+            if path is None:
                 continue
-            coordinates = (coef[block] @ vectors * (nu + before))[live] / np.sqrt(nu[live])
-            without = rss - cross @ coef + shrinkage(nu[live], np.array(before)) @ coordinates**2
-            ones = np.ones(len(coordinates))
-            path = RidgePath(nu[live], ones, coordinates[None], np.array([without]), n, dof)
             after = max(float(path.best(rule, variance, copies)[0]), least[term])
             gain += abs(np.diff(path.reml(np.array([[before, after]]), variance, copies)).item())
             penalties[term] = after
             if len(rules) > 1:  # Woodbury's identity gives A⁻¹ for the new penalty.
-                sides = inverse[:, block] @ vectors
+                sides = inverse[:, problem.blocks[term]] @ vectors
                 inverse -= sides * ((after - before) * (nu + before) / (nu + after)) @ sides.T
         if gain < _TOLERANCE or len(rules) == 1:
             break
     return penalties
+
+
+def reml_of_each(
+    problem: LeastSquares, variance: float | None, copies: Array, first_lam: float | str
+) -> list[Penalties]:
+    """`reml` for every response. One term has one `RidgePath` for them all."""
+    if len(problem.blocks) > 1 or len(copies) == 1:
+        return [reml(problem, j, variance, one, first_lam) for j, one in enumerate(copies)]
+    ((term, least),) = least_penalties(problem).items()
+    reduced = [_Reduced.of(problem, j) for j in range(len(copies))]
+    nu, vectors = linalg.eigh(problem.penalised_gram)
+    live = nu > least / 10
+    if not live.any():
+        return [{term: least}] * len(copies)
+    coordinates = np.array([one.cross for one in reduced]) @ vectors[:, live] / np.sqrt(nu[live])
+    rss, ones = np.array([one.rss for one in reduced]), np.ones(live.sum())
+    path = RidgePath(
+        nu[live][::-1].copy(), ones, coordinates[:, ::-1], rss, problem.n, reduced[0].dof
+    )
+    return [{term: max(float(one), least)} for one in path.best("reml", variance, copies)]
+
+
+def roughest(
+    problem: LeastSquares, penalties: Penalties, variance: float | None, copies: float
+) -> Penalties:
+    """Each term's least plausible penalty, given the others', for the first response."""
+    reduced, least, found = _Reduced.of(problem, 0), least_penalties(problem), dict(penalties)
+    if (inverse := reduced.inverse(penalties)) is not None:
+        for term in problem.blocks:
+            if path := reduced.path(inverse, term, penalties[term], least[term])[0]:
+                found[term] = float(path.roughest(variance, copies)[0])
+    return found
 
 
 @dataclass(frozen=True)

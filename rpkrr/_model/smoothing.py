@@ -23,6 +23,9 @@ _MOST_FITTED = 0.9
 _REFINEMENTS, _FINER = 2, 16
 #: Each round tries these multiples of its step, about the best log λ so far.
 _NEAR = np.linspace(1, -1, 2 * _FINER + 1)
+#: A λ is plausible if its −2 log restricted likelihood is within this of the least. That is the 80%
+#: point of χ²₁, so the true λ is below the roughest plausible one a tenth of the time.
+_PLAUSIBLE = 1.64
 _TINY = np.finfo(float).tiny
 
 #: From a row of λ for each response, or one row for all, to a row of scores for each response.
@@ -116,6 +119,17 @@ class RidgePath:
         """Each response's λ by "reml" or "gcv"."""
         reml = partial(self.reml, variance=variance, copies=copies)
         return minimiser(self.gcv if rule == "gcv" else reml, self.grid)
+
+    def roughest(self, variance: float | None = None, copies: Array | float = 0.0) -> Array:
+        """The lower end of each response's profile likelihood interval for λ."""
+        scores = self.reml(self.grid[None], variance, copies)
+        scores -= scores.min(axis=1, keepdims=True) + _PLAUSIBLE
+        last = len(self.grid) - 1
+        inside = last - (scores[:, ::-1] <= 0).argmax(axis=1)
+        rows, outside = np.arange(len(scores)), np.minimum(inside + 1, last)
+        below, above = scores[rows, inside], scores[rows, outside]
+        share = -below / np.where(above > below, above - below, 1.0)
+        return self.grid[inside] * (self.grid[outside] / self.grid[inside]) ** share
 
 
 def minimiser(criterion: Criterion, grid: Array) -> Array:

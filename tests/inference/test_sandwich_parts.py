@@ -240,7 +240,7 @@ def test_mallows_lam_for_one_coordinate():
     """The coordinate is 3, and the other 100 rows have the variance 2."""
     profiles = NoiseProfiles(np.ones((1, 101)), np.zeros(1), np.square, np.ones(101))
     y, function = np.append(3.0, np.full(100, 2**0.5)), np.eye(101, 1)
-    lam, variance = working_covariance(profiles, y, function, 0.02).smoothing(free=True)
+    lam, _, variance = working_covariance(profiles, y, function, 0.02).smoothing(free=True)
     assert (1 / (1 + lam), variance) == pytest.approx((1 - 2 / 9, 2), rel=1e-3)
     assert working_covariance(profiles, y, function, 0.02).smoothing(free=False)[0] == 0.02
     assert working_covariance(profiles, y, function, 5.0).smoothing(free=True)[0] == 5.0

@@ -69,7 +69,8 @@ def test_intervals_cover(rng, errors):
     lower, upper = fit.interval(x[::20])
     truth = np.sin(6 * x[::20])[:, None]
     covered = ((lower < truth) & (truth < upper)).mean(axis=0)
-    assert abs(covered.mean() - 0.95) < 0.02 + 3.5 * covered.std() / np.sqrt(k)
+    # The allowance for the doubt in λ errs on the side of covering.
+    assert 0.95 - 3.5 * covered.std() / np.sqrt(k) < covered.mean() < 0.995
 
 
 def test_prediction_spans_blocks_and_takes_no_rows(rng):

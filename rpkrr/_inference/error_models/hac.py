@@ -27,7 +27,7 @@ from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import warn
 
-#: With `max_lag` there are at most this many runs, so up to this n the estimate is the textbook's.
+#: With `max_lag` there are at most this many runs, so up to this n each run is one row.
 _RUNS = 4096
 #: Without it fewer serve as well: four for each of the 256 functions of the largest default sketch.
 _AUTOMATIC_RUNS = 1024

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rpkrr._inference import evidence, guard
+from rpkrr._inference import evidence, guard, smoothing_bias
 from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.candidates import Candidates
 from rpkrr._inference.error_models.base import ErrorModel, FitWithErrors
@@ -48,7 +48,13 @@ class Independent(ErrorModel):
         return found
 
     def with_errors(self, fit: Fit, by_reml: bool) -> FitWithErrors:
-        """Wahba's (1983) posterior covariance, σ² over the precision, which is diagonal here."""
+        """Wahba's (1983) posterior covariance: σ² over the precision, which is diagonal here."""
         dof = np.maximum(fit.rss_and_dof[1], 1.0)
         dof = dof if fit.working.variance is None else np.full(len(dof), KNOWN)
-        return FitWithErrors(fit, Uncertainty(fit.dispersion[:, None] / fit.ridge.precision, dof))
+        covariance = 1 / fit.ridge.precision
+        if by_reml and fit.working.model.penalised:
+            roughest = smoothing_bias.roughest_lam(fit)
+            covariance += smoothing_bias.of_first_term(fit, fit.ridge.lam, roughest)
+            if (others := smoothing_bias.of_other_terms(fit)) is not None:
+                covariance = (np.diag(covariance[0]) + others)[None]
+        return FitWithErrors(fit, Uncertainty((covariance.T * fit.dispersion).T, dof))

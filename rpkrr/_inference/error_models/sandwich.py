@@ -13,7 +13,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from rpkrr._inference import evidence
+from rpkrr._ext import linalg
+from rpkrr._inference import evidence, smoothing_bias
 from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.candidates import Candidate, Candidates, coefficients_of
 from rpkrr._inference.error_models.base import ErrorModel, FitWithErrors
@@ -63,8 +64,9 @@ def asymmetry(groups: GroupScores) -> float:
 
 
 def _residual_root(root: Array, gram: Array) -> Array:
-    """Residuals have the covariance (I − H)² = I − (2H − H²). This is the root of that hat matrix."""
-    return root @ np.linalg.cholesky(2 * np.eye(root.shape[1]) - root.T @ gram @ root)
+    """Residuals have the covariance (I − H)² = I − (2H − H²). This is that hat matrix's root."""
+    shrinkages, axes = linalg.eigh(root.T @ gram @ root)
+    return root @ (axes * np.sqrt(2 - np.clip(shrinkages, 0.0, 1.0)))
 
 
 @dataclass(frozen=True)
@@ -178,14 +180,20 @@ class Sandwich(ErrorModel):
         rest, units, found = fit.rest, _units(fit.rest), []
         functions = np.concatenate([rest.fit.to_basis, fit.ridge.to_curved], axis=1)
         root, variances = _residual_root(rest.fit.to_basis, rest.fit.gram), fit.pearson / units**2
+        estimated = by_reml and bool(fit.working.model.penalised)
+        roughest = smoothing_bias.roughest_lam(fit) if estimated else fit.ridge.lam.copy()
+        others = smoothing_bias.of_other_terms(fit) if estimated else None
         for j, groups in enumerate(self._scores(rest, fit.residuals, functions, units)):
             ridge = RidgeOfResponse(fit.ridge, j, units[j], root)
             meat, lam, prior = self.meat(rest.survey, groups, ridge), ridge.lam, variances[j]
             if meat.covariance is not None and not fit.adjusts and len(ridge.nu):
                 # A curve that stands alone is smoothed for the noise that it would else follow.
-                lam, prior = meat.covariance.smoothing(by_reml)
+                lam, roughest[j], prior = meat.covariance.smoothing(by_reml)
                 groups = groups.less(ridge.coef(lam) - ridge.coef(ridge.lam))
             covariance, influence = _covariance(fit, groups, meat, lam, prior, variances[j])
+            if estimated:
+                first = smoothing_bias.of_first_term(fit, np.array([lam]), roughest[j])[0]
+                covariance += prior * (np.diag(first) + (0.0 if others is None else others))
             found.append((lam, covariance * units[j] ** 2, meat.dof, influence, meat.max_lag))
 
         lams, covariances, dofs, influences, lags = zip(*found, strict=True)

@@ -13,7 +13,7 @@ import numpy as np
 
 from rpkrr._inference.error_models.groups import GroupScores
 from rpkrr._model.ridge import Ridge
-from rpkrr._model.smoothing import minimiser, shrinkage
+from rpkrr._model.smoothing import RidgePath, minimiser, shrinkage
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
@@ -160,8 +160,9 @@ class WorkingCovariance:
         logs += np.log(as_noise + _SIGNAL / np.sqrt(observed + spread)).sum(axis=1)
         return Posterior(logs - np.logaddexp.reduce(logs), variances)
 
-    def smoothing(self, free: bool) -> tuple[float, float]:
-        """The λ of least estimated squared error if it is `free`, and the noise's variance there.
+    def smoothing(self, free: bool) -> tuple[float, float, float]:
+        """The λ of least estimated squared error if it is `free`; the least plausible λ; and the
+        noise's variance at the first.
 
         That error is Σ (1 − dⱼ)² cⱼ² + 2 dⱼ vⱼ (Mallows, 1973). λ is never below REML's, which is
         the steadier rule on independent noise, but readily takes dependent noise for signal.
@@ -177,4 +178,10 @@ class WorkingCovariance:
             lam = max(lam, float(minimiser(risk, ridge.ridge.path.grid)[0]))
         # The variance that matters is along the coordinates that the penalty half shrinks.
         halfway = nu / (nu + lam) / (1 + nu / lam)
-        return lam, float(halfway @ variances / max(halfway.sum(), np.finfo(float).tiny))
+        noise = float(halfway @ variances / max(halfway.sum(), np.finfo(float).tiny))
+        # Each coordinate in units of its own noise has the variance 1 + ν noise / (λ vⱼ).
+        order = np.argsort(-nu / variances)
+        scaled = (ridge.coordinates / np.sqrt(variances))[None, order]
+        gains, ones = (nu * noise / variances)[order], np.ones(len(nu))
+        path = RidgePath(gains, ones, scaled, rss=np.zeros(1), n=len(nu), dof=np.inf)
+        return lam, float(path.roughest(variance=1.0)[0]), noise
