@@ -33,7 +33,7 @@ LEAST_ROWS = 40
 #: (Σ squares)² / Σ squares². Rare events put them all in a few.
 ROWS_PER_TERM = 5
 #: A fit that uses over this share of the sketch's dimensions may be limited by the sketch.
-SATURATED = 0.5
+CROWDED = 0.5
 #: A term that misses this share of the residual variance limits the fit, unless the fit leaves
 #: under the second share of the variance that it started from.
 LIMITING, NEGLIGIBLE = 0.1, 1e-4
@@ -52,7 +52,7 @@ MANY_LEVELS, FEW_LEVELS = 0.02, 20
 #: A smooth that moves η by more than this has means too rough to judge a family's variance by.
 LARGEST_STEP = 1.0
 #: The variance is modelled by cubics in at most this many columns of x.
-_COLUMNS = 16
+COLUMNS = 16
 
 
 class Fault(Enum):
@@ -109,7 +109,7 @@ def unequal(x: Array, order: Array, residuals: Array, level: float) -> Array:
     if x.shape[1] == 1:
         first, second = order[:-1:2], order[1::2]
         x, residuals = x.take(first, 0), residuals.take(first, 0) - residuals.take(second, 0)
-    terms, count = diagnostics.rank_powers(x[:, :_COLUMNS], 3), len(x)
+    terms, count = diagnostics.rank_powers(x[:, :COLUMNS], 3), len(x)
     lower, kept = linalg.pivoted_cholesky(terms @ terms.T, 1e-9 * count)
     rank = lower.shape[1]
     if not 0 < rank < count / 5:
@@ -170,7 +170,7 @@ def _family_faults(
     step = np.clip(step, -LARGEST_STEP, LARGEST_STEP)
     squares = residuals**2 * np.exp(-at.family.variance_slope(eta) * step)
 
-    covariates = np.column_stack([eta[:, 0], pilot.block.x[:, :_COLUMNS]])
+    covariates = np.column_stack([eta[:, 0], pilot.block.x[:, :COLUMNS]])
     varying = near & _variance_function(covariates, squares, telling, level)
     law = at.family.distribution
     if not law.counts or law.has_theta or regression.working.variance is not None:
@@ -202,7 +202,7 @@ def _noise_faults(
     survey, problem, (root, residuals) = regression.survey, regression.working.problem, at_pilot
     x, level = survey.pilot.x, LEVEL / len(survey.responses)
     serial = _autocorrelated(survey.pilot.positions, residuals, level)
-    serial &= (smooth.saturation < SATURATED) & (not survey.in_order_of_x)
+    serial &= (smooth.saturation < CROWDED) & (not survey.in_order_of_x)
     if problem.spent + problem.to_fixed.shape[1] > max(MANY_LEVELS * survey.n, FEW_LEVELS):
         return {Fault.SERIAL: serial}
 
@@ -213,9 +213,10 @@ def _noise_faults(
     if not regression.residuals.family.linear:
         return _family_faults(regression, smooth, root, residuals, level) | {Fault.SERIAL: serial}
     varying = unequal(x, survey.pilot_order, residuals, level)
-    if x.shape[1] > 1:
-        # Here no difference cancels the remainder, which gathers where rows are sparse.
-        varying &= smooth.rss > MOSTLY_NOISE * regression.fit.rss
+    # The remainder gathers where rows are sparse. Differences cancel it only in one column, and
+    # only if the smooth had functions to spare.
+    cancels = (x.shape[1] == 1) & (smooth.saturation < adequacy.SATURATED)
+    varying &= cancels | (smooth.rss > MOSTLY_NOISE * regression.fit.rss)
     return {Fault.UNEQUAL: varying, Fault.SERIAL: serial}
 
 
@@ -241,6 +242,6 @@ def faults(
         serial = found[Fault.SERIAL]
         legible = (serial | (missed <= LIMITING)) & (left > NEGLIGIBLE**3)
         found, limited = {k: marks & legible for k, marks in found.items()}, limited & ~serial
-    found[Fault.SKETCH] = limited & (assumes_iid | (smooth.saturation > SATURATED))
+    found[Fault.SKETCH] = limited & (assumes_iid | (smooth.saturation > CROWDED))
     each = enumerate(regression.responses.tolist())
     return {j: [fault for fault, marks in found.items() if marks[place]] for place, j in each}

@@ -28,7 +28,8 @@ class PenalisedFit:
     them, H shrinks, and the penalty on Q's coefficients c is ‖`penalty_root` c‖². `coef` is the
     fit to the residuals that the pass read, and leaves r. `gram` is XᵀWX and `cross` is XᵀWr. `rss`
     is rᵀWr plus the penalty, on `dof` degrees of freedom. `weight` is the sum of the weights.
-    X @ `aliases` is zero: the data cannot tell such coefficients from none.
+    X @ `aliases` is zero: the data cannot tell such coefficients from none. The largest in each
+    column is 1.
 
     Absorbed levels take the part `between` of X's own Gram matrix, and X is then what they leave.
     """
@@ -169,6 +170,7 @@ class LeastSquares:
         dropped = np.flatnonzero(~transform[1 : self.fixed].any(axis=1)) + 1
         aliases = -transform @ (transform.T @ gram[:, dropped])
         aliases[dropped, np.arange(len(dropped))] = 1.0
+        aliases = self.to_columns(aliases)
         return PenalisedFit(
             n=self.n,
             weight=self.weight,
@@ -178,7 +180,7 @@ class LeastSquares:
             cross=sums.cross - sums.gram @ coef,
             rss=np.maximum(sums.squares - (coordinates**2).sum(axis=0), 0.0),
             dof=self.n - self.spent - round(trace),
-            aliases=self.to_columns(aliases),
+            aliases=aliases / np.maximum(np.abs(aliases).max(axis=0), np.finfo(float).tiny),
             penalty_root=penalty_root,
             between=sums.levels.between if sums.levels else None,
         )

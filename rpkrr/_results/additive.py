@@ -138,12 +138,17 @@ class AdditiveFit(Stored, tag="additive"):
         kind: IntervalKind = "pointwise",
         covariates: Data = None,
         offset: Data = None,
+        weights: Data = None,
         scale: Scale = "response",
         n_threads: int | None = None,
         progress: Progress = "auto",
     ) -> tuple[Array, Array]:
         """Return lower and upper bounds, as `KernelRidgeFit.interval` does."""
-        new = NewRows(self._arguments(data, covariates, offset), n_threads, progress)
+        if isinstance(weights, str):
+            table = DataTable(data)
+            weights = table.select([table.position("weights", weights)])
+        arguments = self._arguments(data, covariates, offset) | {"weights": weights}
+        new = NewRows(arguments, n_threads, progress)
         return self._predictor.interval(new, scale, level, kind, self.noise_var)
 
     def plot(

@@ -8,6 +8,7 @@ import numpy as np
 
 from rpkrr._inference.error_models import FitWithErrors
 from rpkrr._inference.evidence import Evidence, explained_share
+from rpkrr._inference.incidental import warn_if_biased
 from rpkrr._model.model import Model
 from rpkrr._model.outcome import Outcome
 from rpkrr._model.residuals import KnownMean
@@ -22,6 +23,7 @@ from rpkrr._results.fit import KernelRidgeFit
 from rpkrr._results.fitted_function import FittedFunction
 from rpkrr._results.prediction import Fitted, Predictor
 from rpkrr._results.responses import Fields, joined, per_response
+from rpkrr._results.spread import spread
 from rpkrr._runtime.types import Array
 
 
@@ -75,6 +77,7 @@ def fit_of_some(
         uncertainty=found.uncertainty,
         family=rest.residuals.family,
         absorbed=absorbed_levels(rest, coef, null_effects, to_coordinates, fit.dispersion),
+        aliases=model.taken_from(rest.model, rest.fit.aliases) if rest.fit.aliases.size else None,
     )
     table = coefficients(rest, function, fit.dispersion)
     # A penalised baseline's squares hold its penalties, and so do the ridge's.
@@ -92,7 +95,14 @@ def fit_of_some(
         fields["theta"] = np.array([function.family.theta])
     if found.max_lag is not None:
         fields["max_lag"] = found.max_lag
-    fitted = Fitted(responses, function, digest(survey, responses, *fit.at_pilot, null.known))
+    warn_if_biased(fit, baseline, table.values, table.errors)
+    fitted = Fitted(
+        responses,
+        function,
+        digest(survey, responses, *fit.at_pilot, null.known),
+        spread(survey, fit.at_pilot[1]) if function.family.linear else None,
+        weighted="weights" in encodings,
+    )
     return FitOfSome(fields, fitted, model, tuple(table.names), ridge.path.grid)
 
 

@@ -45,7 +45,10 @@ def absorbed_levels(
     if means is None or column is None or effects is None or null_effects is None:
         return None
     variances = np.outer(1 / np.maximum(means.weights, np.finfo(float).tiny ** 0.25), variance)
-    return Absorbed(column, effects, null_effects, means.design @ to_coordinates, variances)
+    coordinates, aliases = means.design @ to_coordinates, means.design @ regression.fit.aliases
+    # The constant is swept out with the levels, so it is no part of a level's mean of X.
+    aliases -= regression.fit.aliases[regression.design.constant]
+    return Absorbed(column, effects, null_effects, coordinates, variances, aliases)
 
 
 def _of_levels(
@@ -83,9 +86,7 @@ def coefficients(
     """Numbers come first, and then each categorical covariate's levels."""
     if "covariates" not in curve.inputs:
         return CoefficientTable([], curve.coef[:0], curve.coef[:0])
-    # A collinearity may lie among other terms alone, so it is scaled before those are left out.
-    terms, aliases = curve.design.linear, regression.fit.aliases
-    aliases = (aliases / np.abs(aliases).max(axis=0))[regression.design.constant + 1 :]
+    terms, aliases = curve.design.linear, regression.fit.aliases[regression.design.constant + 1 :]
     names, plain = terms.slopes(curve.inputs["covariates"])
     # A number that the levels determine is the one that is aliased, as it is if they are absorbed.
     order = np.roll(np.arange(len(names)), -terms.levels.count(0))

@@ -116,6 +116,7 @@ class KernelRidgeFit(Stored, tag="fit"):
         kind: IntervalKind = "pointwise",
         given: Data = None,
         offset: Data = None,
+        weights: Data = None,
         scale: Scale = "response",
         n_threads: int | None = None,
         progress: Progress = "auto",
@@ -124,10 +125,11 @@ class KernelRidgeFit(Stored, tag="fit"):
 
         "pointwise" coverage is close to `level` on average over x, and lower at sharp peaks. A
         "simultaneous" band holds the whole curve, over the range of x. A "prediction" interval
-        holds a new Gaussian y of weight 1.
+        holds a new Gaussian y, whose row has these `weights`. Where the fit's residuals showed
+        unequal variance, its width follows that.
         """
         arguments = {"x": x, "covariates": covariates, "given": given, "offset": offset}
-        new = NewRows(arguments, n_threads, progress)
+        new = NewRows(arguments | {"weights": weights}, n_threads, progress)
         return self._predictor.interval(new, scale, level, kind, self.noise_var)
 
     def derivative(

@@ -14,6 +14,9 @@ from rpkrr._model.families import GAUSSIAN, Family
 from rpkrr._runtime.types import Array
 from rpkrr._storage import Stored
 
+#: X's columns are of order 1, and are collinear to about 1e-6. A row departs from that by more.
+_BREACH = 1e-3
+
 
 @dataclass(frozen=True, eq=False)
 class Absorbed(Stored, tag="absorbed"):
@@ -28,6 +31,8 @@ class Absorbed(Stored, tag="absorbed"):
     null_effects: Array
     coordinates: Array
     variances: Array
+    #: A level's mean of X, times the function's `aliases`.
+    aliases: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +40,8 @@ class FittedFunction(Stored, tag="curve"):
     """The linear predictor is `origin` + X @ `coef`, with a last axis over the responses.
 
     `null_coef` is the null model's own fit. X @ `to_coordinates` are the coordinates whose
-    covariance `uncertainty` holds. `kernel` describes the kernel in words.
+    covariance `uncertainty` holds. `kernel` describes the kernel in words. X @ `aliases` is zero
+    at every fitted row, if any terms were collinear.
     """
 
     encodings: tuple[Encoding, ...]
@@ -48,6 +54,7 @@ class FittedFunction(Stored, tag="curve"):
     uncertainty: Uncertainty
     family: Family = GAUSSIAN
     absorbed: Absorbed | None = None
+    aliases: Array | None = None
 
     @classmethod
     def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
@@ -75,6 +82,15 @@ class FittedFunction(Stored, tag="curve"):
             effects = absorbed.null_effects if null else absorbed.effects
             fitted = fitted + effects[level_of(block, absorbed.column)]
         return np.broadcast_to(fitted, (len(block), len(self.origin))) + self.origin
+
+    def unidentified(self, block: Block) -> Array:
+        """The rows whose value depends on which of some collinear terms was left out."""
+        if self.aliases is None:
+            return np.zeros(len(block), bool)
+        breach = self.design.times(self.design.rows(block), self.design.prepare(self.aliases))
+        if self.absorbed is not None and self.absorbed.aliases is not None:
+            breach = breach - self.absorbed.aliases[level_of(block, self.absorbed.column)]
+        return np.broadcast_to(np.abs(breach).max(axis=1) > _BREACH, len(block))
 
     def matrix(self, block: Block) -> Array:
         return self.design.matrix(self.design.rows(block))

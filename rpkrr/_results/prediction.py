@@ -15,13 +15,16 @@ from rpkrr._passes.predictions import evaluate
 from rpkrr._results import bands
 from rpkrr._results.digest import DataDigest
 from rpkrr._results.fitted_function import FittedFunction
+from rpkrr._results.spread import Spread
 from rpkrr._runtime import checks, limits
 from rpkrr._runtime.threads import serial_blas
 from rpkrr._runtime.types import Array, Data, PerResponse, Progress
+from rpkrr._runtime.warnings import warn
 from rpkrr._runtime.workers import start_workers
 from rpkrr._storage import Stored
 
-_OFFSET = Encoding("offset", (Code("number"),), None, True)
+#: The arguments that are a number for each row, or one for all.
+_NUMBERS = {name: Encoding(name, (Code("number"),), None, True) for name in ("offset", "weights")}
 #: A slope is a central difference over this share of x's scale: the cube root of float64's
 #: precision, which balances rounding against curvature.
 _DIFFERENCE = 6e-6
@@ -29,11 +32,16 @@ _DIFFERENCE = 6e-6
 
 @dataclass(frozen=True, eq=False)
 class Fitted(Stored, tag="fitted"):
-    """The curves of some of the responses, and what is kept of their data."""
+    """The curves of some of the responses, and what is kept of their data.
+
+    `spread` is for noise of unequal variance, and `weighted` says whether the rows had weights.
+    """
 
     responses: Array
     curve: FittedFunction
     digest: DataDigest
+    spread: Spread | None = None
+    weighted: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,10 +57,24 @@ def _predictor(curve: FittedFunction, block: Block) -> Array:
     return curve.values(block) + block.values.get("offset", 0.0)
 
 
-def _at_offset(
-    offset: float, function: Callable[[Fitted, Block], list[Array]], fitted: Fitted, block: Block
+def _with_number(
+    name: str,
+    value: float,
+    function: Callable[[Fitted, Block], list[Array]],
+    fitted: Fitted,
+    block: Block,
 ) -> list[Array]:
-    return function(fitted, Block(block.values | {"offset": np.full((len(block), 1), offset)}))
+    return function(fitted, Block(block.values | {name: np.full((len(block), 1), value)}))
+
+
+def _noise_variances(noise_var: Array, fitted: Fitted, block: Block) -> Array:
+    """Those of new responses at these rows."""
+    variances = noise_var[fitted.responses]
+    if fitted.spread is not None and variances.any():
+        variances = variances * fitted.spread.at(block)
+    if block.weights is not None and not (block.weights > 0).all():
+        raise ValueError("weights must be positive, for a new row's noise to have a variance")
+    return variances / block.values.get("weights", 1.0)
 
 
 def _means(link: Link, fitted: Fitted, block: Block) -> list[Array]:
@@ -70,7 +92,9 @@ def _bounds(
 ) -> list[Array]:
     curve, which = fitted.curve, fitted.responses
     contrasts, centre = curve.contrasts(block), _predictor(curve, block)
-    errors = np.hypot(curve.standard_errors(block, contrasts), np.sqrt(noise[which]))
+    errors = np.hypot(
+        curve.standard_errors(block, contrasts), np.sqrt(_noise_variances(noise, fitted, block))
+    )
     reach = errors * curve.critical_values(contrasts, level) * widening[which]
     return [link.mean(centre - reach), link.mean(centre + reach)]
 
@@ -117,8 +141,12 @@ class Predictor(Stored, tag="predictor"):
             part.curve.design.basis.require_inside(block)
             with np.errstate(over="ignore", invalid="ignore"):
                 values = np.stack(function(part, block), axis=1)
-            if not np.isfinite(values).all() or np.abs(block.x).max() > limits.MAGNITUDE:
+            # Only an upper bound may be infinite, as it is for a level that had no events.
+            finite = np.isfinite(values[:, 0]).all() and not np.isnan(values).any()
+            if not finite or np.abs(block.x).max() > limits.MAGNITUDE:
                 raise ValueError("x or covariates lie too far from the fitted rows to predict")
+            if function is not _slopes:
+                values[part.curve.unidentified(block)] = np.nan
             found[:, :, part.responses if len(part.responses) < found.shape[2] else slice(None)] = (
                 values
             )
@@ -137,15 +165,23 @@ class Predictor(Stored, tag="predictor"):
                 state = "must be given, as" if name in self.inputs else "cannot be used, as none"
                 raise ValueError(f"{name} {state} were given to the fit")
         arguments = {name: value for name, value in new.arguments.items() if value is not None}
-        if isinstance(arguments.get("offset"), numbers.Real):
-            function = partial(_at_offset, checks.real("offset", arguments.pop("offset")), function)
-        encodings, y = self.inputs | {"offset": _OFFSET}, self.inputs["y"]
+        for name in _NUMBERS:
+            if isinstance(arguments.get(name), numbers.Real):
+                value = checks.real(name, arguments.pop(name))
+                function = partial(_with_number, name, value, function)
+        encodings, y = self.inputs | _NUMBERS, self.inputs["y"]
         designs = [part.curve.design for part in self.parts]
         step = min(design.matrix_step if dense else design.step for design in designs)
         with start_workers(new.n_threads, new.progress) as workers:
             rows = open_rows(arguments, workers, fitted={k: encodings[k] for k in arguments})
             empty = np.empty((0, count, len(y.codes)))
             found = evaluate(rows, partial(self._block, function, count), step, empty)
+        aliased = [part.responses[0] for part in self.parts if part.curve.aliases is not None]
+        if aliased and (lost := np.isnan(found[:, 0, aliased]).any(axis=1).sum()):
+            warn(
+                f"the data do not identify the mean at {lost:,} of these rows, so it is NaN: some "
+                "terms were collinear in the fitted rows, and these break that relation"
+            )
         return [
             np.ascontiguousarray(found[:, j, 0] if y.flat else found[:, j]) for j in range(count)
         ]
@@ -174,7 +210,11 @@ class Predictor(Stored, tag="predictor"):
                 raise ValueError(
                     f'kind="prediction" is for a Gaussian y; this fit is {family.name}'
                 )
+            if self.parts[0].weighted and new.arguments["weights"] is None:
+                warn("the fit had weights, and these intervals are for weight 1; give weights")
             noise += noise_var
+        if kind != "prediction" and new.arguments["weights"] is not None:
+            raise ValueError('weights are those of new responses, so they need kind="prediction"')
         lower, upper = self._at(new, partial(_bounds, self._link(scale), level, widening, noise), 2)
         return lower, upper
 

@@ -161,11 +161,19 @@ def test_many_levels_large_effects_and_dask(rng, errors):
     assert plain < -20 and others == pytest.approx([plain, plain], rel=1e-2)
 
 
-def test_few_trials_to_a_level_warn(rng):
-    data = panel(rng, 1000, 250)
-    with pytest.warns(rpkrr.RPKRRWarning, match="under 10 trials"):
-        y = response(rng, data, "binomial")
-        rpkrr.distance_test(data.x, y, covariates=data.firm, family="binomial")
+@pytest.mark.filterwarnings("ignore:separation")
+@pytest.mark.parametrize("family", ["binomial", "gamma"])
+def test_fixed_effects_warn_where_their_bias_matters(rng, family):
+    def fit(size):
+        firm, x, u = np.arange(6000) // size, *rng.normal(size=(2, 6000))
+        eta = 0.5 * u + 0.5 * rng.normal(size=6000)[firm]
+        y = rng.exponential(np.exp(eta)) if family == "gamma" else rng.logistic(eta) > 0
+        others = pd.DataFrame({"u": u, "firm": pd.Categorical(firm)})
+        return rpkrr.kernel_ridge(x, y, covariates=others, family=family)
+
+    with pytest.warns(rpkrr.RPKRRWarning, match="cover too seldom"):
+        fit(6)
+    assert fit(60).coef[0] == pytest.approx(0.5, abs=0.1)
 
 
 def test_small_levels_draw_no_false_warning_and_hide_no_serial_correlation(rng):
