@@ -151,8 +151,9 @@ def _check_entries(values: Array) -> None:
 
 
 def _given_sparse(matrix: Any, kernel: KernelFunction, source: SketchSource) -> Sketch:
-    entries = scipy.sparse.coo_array(matrix, dtype=np.float64, copy=True)
-    entries.sum_duplicates()
+    entries = scipy.sparse.coo_array(matrix, copy=True)
+    entries.sum_duplicates()  # In the matrix's own type, where True and True make True.
+    entries = entries.astype(np.float64)
     omitted, n, size = source.rows.omitted(), source.n, matrix.shape[0]
     kept = ~np.isin(entries.col, omitted) & (entries.data != 0)
     values, row, column = entries.data[kept], entries.row[kept], entries.col[kept]
