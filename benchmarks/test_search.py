@@ -30,7 +30,7 @@ def test_search(record, name, columns, kernel):
     def run():
         law = NullLaw(found.law.candidates, found.law.covariance, found.law.dof)
         law.log_tails(2 * law.means)
-        Search(law, workers).adjust(log_p)
+        Search(law, workers).adjust(np.array([log_p]))
 
     with start_workers(2) as workers:
         log_p = Search(found.law, workers).inverse(np.log(0.05))

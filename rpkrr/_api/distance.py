@@ -79,8 +79,8 @@ def distance_test(
         sketch and λ it also tries ranks, each column alone, and products. A callable maps
         arrays of shapes (a, d) and (b, d) to one of shape (a, b).
     sketch : "auto", "nystrom", "sparse", "gaussian", "rademacher", "eigen", "exact" or matrix
-        The first three are linear in n, and "auto" is "nystrom". A dense or SciPy sparse
-        matrix of shape (s, n) is used as given.
+        The first three are linear in n, and "auto" is "nystrom", or B-splines under the automatic
+        kernel of one column. A dense or SciPy sparse matrix of shape (s, n) is used as given.
     sketch_size : int, optional
         By default a size at which power has stopped growing, and more where y shows finer detail.
     lam : "scan", "gcv", "rate" or float

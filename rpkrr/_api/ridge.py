@@ -57,6 +57,8 @@ def kernel_ridge(
     """Fit y = f(x) + covariates @ β by minimising Σ w (y − fit)² / n + λ‖f‖² over the sketch.
 
     Under a `family` that is the linear predictor, and the deviance stands for the sum of squares.
+    With one column and the default kernel and λ, f is a free line plus a penalised curve; a
+    factor's levels are not penalised.
 
     Parameters
     ----------

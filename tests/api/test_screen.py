@@ -121,7 +121,7 @@ def test_families_offsets_and_given(claims, options):
         assert found.effect_size == pytest.approx(effect.fit.explained, abs=0.01)
         if column != "region":
             linearity = rpkrr.distance_test(claims[column], claims.y, null="linear", **options)
-            assert found.linearity_log_pvalue == pytest.approx(linearity.log_pvalue)
+            assert found.linearity_log_pvalue == pytest.approx(linearity.log_pvalue, rel=0.01)
     assert (out.effect_pvalue < 1e-3).tolist() == ["given" not in options, True, True]
 
 

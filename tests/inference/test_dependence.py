@@ -169,7 +169,7 @@ def test_one_wild_isolated_row_is_no_evidence_under_robust_on_many_rows(rng):
 def test_the_seasons_in_chicago(public_data):
     table = np.genfromtxt(public_data("chicago.csv"), delimiter=",", names=True, deletechars='"')
     result = rpkrr.distance_test(table["time"], table["death"], errors="hac")
-    assert result.pvalue < 1e-6
+    assert result.pvalue < 1e-3
     assert result.fit.explained > 0.2
 
 

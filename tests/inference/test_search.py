@@ -9,7 +9,7 @@ from scipy.stats import chi2
 
 from rpkrr._ext import loops
 from rpkrr._inference import overlap
-from rpkrr._inference.candidates import Candidate, Candidates, GcvChoice
+from rpkrr._inference.candidates import Candidate, Candidates
 from rpkrr._inference.law import NullLaw
 from rpkrr._inference.search import Search, gcv_selection
 from rpkrr._runtime.workers import Workers
@@ -52,7 +52,9 @@ def test_two_kernels_against_plain_simulation(rng, dof, known):
     values /= 1.0 if known else np.mean(normals**2, axis=0)
     for log_p in -1.5, -3.0, -3.8, -5.0:
         limits = search.law.quantiles(log_p + np.log([one.prior for one in candidates]))
-        assert_within_two_percent(np.exp(search.adjust(log_p)), (values > limits[:, None]).any(0))
+        assert_within_two_percent(
+            np.exp(search.adjust(np.array([log_p])))[0], (values > limits[:, None]).any(0)
+        )
 
 
 @pytest.mark.parametrize("rest", [None, 25.0])
@@ -60,12 +62,14 @@ def test_gcv_against_plain_simulation(rng, rest):
     variances = np.array([0.4, 1.3, 1.0, 0.8, 1.0, 1.0]) if rest else np.ones(6)
     grid = [Candidate(1.0, one.block, one.d) for one in scan(0, 6, 10)]
     law, dof = NullLaw(grid, np.diag(variances)), 30
-    selection = gcv_selection(Candidates(grid, GcvChoice([], np.ones(6), dof)), rest)
+    selection = gcv_selection(Candidates(grid, [], (np.ones(6), dof)), rest)
     squares = variances[:, None] * rng.standard_normal((6, 2**19)) ** 2
     total = squares.sum(axis=0) + rng.chisquare(dof - 6, 2**19)
     rejects = law.coefficients @ squares > law.quantiles(np.full(10, -3.4))[:, None]
     chosen = rejects[selection.pick(squares, total), np.arange(2**19)]
-    assert_within_two_percent(np.exp(Search(law, Workers(), selection).adjust(-3.4)), chosen)
+    assert_within_two_percent(
+        np.exp(Search(law, Workers(), selection).adjust(np.array([-3.4])))[0], chosen
+    )
 
 
 @pytest.mark.parametrize("level, tolerance", [(3.5, 0.02), (7, 0.05), (20, 0.12), (50, 0.2)])
@@ -74,7 +78,7 @@ def test_nested_chi_squares_far_into_the_tail(level, tolerance):
     candidates = [Candidate(1.0, slice(0, size), np.ones(size)) for size in (3, 5)]
     a, b = chi2.isf(np.exp(-level), [3, 5])
     beyond, _ = scipy.integrate.quad(lambda q: chi2.pdf(q, 3) * np.exp(level - (b - q) / 2), 0, a)
-    price = np.exp(search_of(candidates, np.eye(5)).adjust(-float(level)) + level)
+    price = np.exp(search_of(candidates, np.eye(5)).adjust(np.array([-level], float))[0] + level)
     assert price == pytest.approx(1 + beyond, rel=tolerance)
 
 
@@ -106,14 +110,14 @@ def test_monotone_and_between_one_try_and_bonferroni(dof):
 
 def test_one_candidate_costs_nothing_whatever_its_prior():
     search = search_of(scan(0, 4, 1, prior=0.25), np.eye(4))
-    assert search.adjust(np.log(0.03 / 0.25)) == pytest.approx(np.log(0.03))
-    assert search.adjust(np.log(1 / 0.25)) == 0
+    assert search.adjust(np.atleast_1d(np.log(0.03 / 0.25))) == pytest.approx(np.log(0.03))
+    assert search.adjust(np.atleast_1d(np.log(1 / 0.25))) == 0
 
 
 @pytest.mark.parametrize("variance", [0.0, 1e-40, 1e40])
 def test_a_kernel_may_have_any_scale_or_no_variance(variance):
     covariance = np.diag([1.0] * 4 + [variance] * 4)
-    found = search_of(scan(0, 4, 1) + scan(4, 4, 1), covariance).adjust(np.log(0.02))
+    found = search_of(scan(0, 4, 1) + scan(4, 4, 1), covariance).adjust(np.atleast_1d(np.log(0.02)))
     assert np.exp(found) == pytest.approx(1 - 0.98**2 if variance else 0.02, rel=0.02)
 
 

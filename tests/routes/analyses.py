@@ -18,7 +18,7 @@ SHAPES = {
     "none": lambda u: 0 * u,
     "line": lambda u: u - 0.5,
     "curve": lambda u: np.sin(6 * u),
-    "fifty cycles": lambda u: np.sin(100 * np.pi * u),
+    "twenty cycles": lambda u: np.sin(40 * np.pi * u),
 }
 CLUSTERS = 40
 
@@ -45,14 +45,18 @@ class Analysis:
 
     @property
     def tolerance(self):
-        """On a skewed column, rounding decides which of a kernel's least directions are kept."""
-        return 5e-3 if self.skewed else 1e-5
+        """A family's iteration stops near its limit, at a point that depends on the start.
+
+        On a skewed column, rounding decides whether a kernel's least direction is kept. The search
+        then draws other random numbers, and its price has an error of 2%.
+        """
+        return 0.05 if self.skewed else 1e-5 if self.family == "gaussian" else 5e-3
 
     def table(self, n, levels=5, responses=1):
         """x, a covariate z, a factor, a column that is constant within its levels, and y0, y1..."""
         rng = np.random.default_rng(self.seed)
         u, z, unit = rng.random(n), rng.normal(size=n), rng.permutation(n) % levels
-        signal = SHAPES[self.shape](u) * (1.0 if self.shape == "fifty cycles" else 8 / n**0.5)
+        signal = SHAPES[self.shape](u) * (1.0 if self.shape == "twenty cycles" else 8 / n**0.5)
         eta = signal + 0.3 * z + 0.2 * rng.normal(size=levels)[unit]
         y = respond(rng, self.family, eta[:, None].repeat(responses, axis=1))
         columns = {

@@ -74,7 +74,9 @@ def test_the_entry_points_agree(family, errors, draws):
     for found in screened, model.table:
         row = found[["effect_log_pvalue", "linearity_log_pvalue"]].iloc[0]
         assert_same_pvalues(row, [effect.log_pvalue, linearity.log_pvalue], analysis.tolerance)
-    assert screened["effect_size"][0] == pytest.approx(model.table["effect_size"][0], abs=analysis.tolerance)
+    assert screened["effect_size"][0] == pytest.approx(
+        model.table["effect_size"][0], abs=analysis.tolerance
+    )
     assert_same_fits(fit, ridge, (x[:20], z[:20]), tolerance=analysis.tolerance)
     assert_same_fits(fit, model, (x[:20], z[:20]), (table[:20],), analysis.tolerance)
     assert of_tests == of_screen
@@ -103,7 +105,9 @@ def test_sparse_and_dense_responses_agree_alone_and_among_many(family, errors, d
     (together, single), _ = observed(lambda: (dense.fit, alone[1].fit))
     intervals = [fit.interval(x[:20], scale="link", **others) for fit in (together, single)]
     among_many = [bound[:, 1] for bound in intervals[0]]
-    assert_same_estimates(centre_and_reach(among_many), centre_and_reach(intervals[1]), analysis.tolerance)
+    assert_same_estimates(
+        centre_and_reach(among_many), centre_and_reach(intervals[1]), analysis.tolerance
+    )
 
 
 @for_examples(3)
@@ -123,15 +127,24 @@ def test_absorbed_levels_agree_with_their_dummies(family, errors, draws):
     ]
     ((log_p, fit), doubts), ((other_log_p, other_fit), other_doubts) = found
     # Levels that cross the groups of a sandwich have their leverage corrected row by row.
-    tolerance = 5e-3 if errors in ("iid", "robust") else 0.1
+    tolerance = max(analysis.tolerance, 0.02 if errors in ("iid", "robust") else 0.1)
     assert_same_pvalues(log_p, other_log_p, tolerance)
     rows, other_rows = ((table["x"][:20], table[one][:20]) for one in (as_factor, as_dummies))
     coefficients = [(one.coef[:1], one.coef_stderr[:1]) for one in (fit, other_fit)]
     assert_same_estimates(*coefficients, tolerance)
     assert_same_estimates(fit.derivative(rows[0]), other_fit.derivative(rows[0]), tolerance)
-    # An absorbed level's own mean has the variance of independent noise, under any errors.
-    assert_same_fits(fit, other_fit, rows, other_rows, tolerance if errors == "iid" else 0.6)
-    assert doubts == other_doubts
+    if errors == "iid":
+        assert_same_fits(fit, other_fit, rows, other_rows, tolerance)
+    else:
+        # An absorbed level's own mean has the variance of independent noise, which a dummy's
+        # sandwich estimates from that level's 30 rows. So they agree only on average.
+        reach, other_reach = (
+            centre_and_reach(one.interval(*at, scale="link"))[1].mean()
+            for one, at in ((fit, rows), (other_fit, other_rows))
+        )
+        assert reach == pytest.approx(other_reach, rel=0.25)
+    # Only dummies have coefficients to warn of.
+    assert doubts == {one for one in other_doubts if "coefficient of unit" not in one}
 
 
 @for_examples(2)
@@ -171,5 +184,3 @@ def test_one_row_beyond_the_pilot_changes_little(family, errors, draws):
     assert_same_pvalues(log_p, other_log_p, tolerance)
     assert_same_fits(fit, other_fit, (table["x"][:20], table[["z"]][:20]), tolerance=tolerance)
     assert doubts == other_doubts
-
-
