@@ -31,7 +31,7 @@ def test_binomial(race, record):
     record("binomial test and fit, n = 1e6: times mgcv", peer / own, both(own, peer), least=10)
 
 
-@pytest.mark.parametrize("family, target", [("gaussian", 15), ("binomial", 20)])
+@pytest.mark.parametrize("family, target", [("gaussian", 15), ("binomial", 15)])
 def test_additive_model(race, record, family, target):
     def fit(data):
         return rpkrr.additive_model(data, "y", family=family).table

@@ -26,6 +26,8 @@ from rpkrr._runtime.types import Array
 #: and its error is about the square of that. An estimated λ is known to no better than the second
 #: figure. The third serves an undersmoothed null, and a start.
 EXACT, ESTIMATED, ROUGH = 1e-7, 1e-3, 1e-2
+#: Or the next step is this share of an effect under test, whose evidence it then moves by under 1%.
+_BESIDE_THE_EFFECT = 0.1
 _MOST_PASSES = 60
 #: After this many the penalties are held, in case they and the weights chase each other.
 _FREE_PASSES = 15
@@ -205,11 +207,12 @@ def irls(
         working = replace(neighbour, model=model, penalties=smoothing.held)
         step, tolerance = _Step(working), _tolerance(working.problem, smoothing)
         # Rows that the neighbour predicts well have little weight, but they may move the most.
-        if (
-            max(step.squares / working.problem.weight, np.mean(step.at_pilot() ** 2))
-            <= tolerance**2
-        ):
+        size = math.sqrt(max(step.squares / working.problem.weight, np.mean(step.at_pilot() ** 2)))
+        if size <= tolerance:
             return working
+        if tolerance == ROUGH:
+            # The step's size is that of the effect which was left out, and which will be tested.
+            tolerance = max(ROUGH, min(size, 1.0) * _BESIDE_THE_EFFECT)
         working = _with_theta(linearised(outcome, model, step.taken()), smoothing, tolerance)
         if working.converged and not working.diverged.size:
             return working
