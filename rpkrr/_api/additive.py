@@ -77,7 +77,7 @@ def _row(
 ) -> tables.Row:
     """Test the j-th term given the whole model's others, and then what it has beyond a line.
 
-    `terms` are as they started, and `coarse` are those of the whole model that could not grow enough.
+    `terms` are as they started, and `coarse` are the whole model's that could not grow enough.
     """
     term, others = terms[j], [one for k, one in enumerate(whole.model.terms) if k != j]
     row, prefix = tables.Row(term.name, whole.survey.n), ""

@@ -47,7 +47,7 @@ def report(outcome: Outcome, faults: dict[int, list[Fault]]) -> None:
 def with_errors(
     fit: Fit, first: Sequence[Term], errors: ErrorModel, lam: float | str
 ) -> tuple[FitWithErrors, dict[int, list[Fault]]]:
-    """A fit's covariance, and the faults that its residuals show. Its terms grew from the `first`."""
+    """A fit's covariance, and the faults that its residuals show. It grew from the `first`."""
     found = errors.with_errors(fit, by_reml=lam == "reml")
     # A given λ may leave signal in the residuals, which would pass for a fault.
     fit = fit if isinstance(lam, str) else Fit.of(fit.working, "reml")

@@ -39,7 +39,7 @@ class Features:
     on_data: Basis
 
 
-class Products(NamedTuple):
+class SketchProducts(NamedTuple):
     """The unwhitened basis, S's product with the kernel's polynomial part, and S block Sᵀ."""
 
     basis: Basis
@@ -47,12 +47,12 @@ class Products(NamedTuple):
     inner: Array
 
 
-def products(sketch: Sketch, workers: Workers) -> Products:
+def products(sketch: Sketch, workers: Workers) -> SketchProducts:
     kernel, points, sketch_matrix = sketch.kernel, sketch.points, sketch.sketch_matrix
     expansion = Expansion(kernel, points, sketch_matrix)
     if sketch.tabulated:
         table, inner, loadings = own_product(kernel, points, sketch_matrix, workers)
-        return Products(Tabulated(expansion, table), loadings, inner)
+        return SketchProducts(Tabulated(expansion, table), loadings, inner)
     assert isinstance(sketch_matrix, SparseMatrix)
 
     def layer(i: int) -> Array:
@@ -61,7 +61,9 @@ def products(sketch: Sketch, workers: Workers) -> Products:
         return sketch_matrix.scale[i][:, None] * np.vstack(parts)
 
     inner = sum(workers.map(layer, range(len(sketch_matrix.scale)), "sketching"), np.zeros(1))
-    return Products(expansion, against(kernel.polynomial(points), sketch_matrix, workers), inner)
+    return SketchProducts(
+        expansion, against(kernel.polynomial(points), sketch_matrix, workers), inner
+    )
 
 
 def _general(sketch: Sketch, workers: Workers) -> Features:

@@ -100,7 +100,7 @@ def warn_if_confounded(null: Regression, tested: Term, coarse: Sequence[Term]) -
         warn(
             f"the model is too coarse in {listed([term.name for term in shared])}, and can grow no "
             f"more. {tested.name} shares what it misses, so its p-value is not to be trusted; add "
-            "that structure as a column, such as the season or the cell, or leave sketch_size at None"
+            "that structure as a column, such as the season or the cell, or leave sketch_size out"
         )
 
 

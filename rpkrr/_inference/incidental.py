@@ -39,7 +39,7 @@ def warn_if_biased(fit: Fit, baseline: Regression, coef: Array, errors: Array) -
         return
     rows = max(working.survey.n - certain, 1)
     if family.bounded:
-        trials = rows * max(np.mean(working.survey.pilot.values.get("weights", 1.0)), 1.0)
+        trials = rows * max(float(np.mean(working.survey.pilot.values.get("weights", 1.0))), 1.0)
         share = min(effects / trials, 0.5)
         matters = _largest_zscore(fit, baseline, coef, errors) * share / (1 - share) > _BIAS
         fault = f"effects are too large by about {share / (1 - share):.0%}"

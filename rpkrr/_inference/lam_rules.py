@@ -14,7 +14,7 @@ from rpkrr._model.terms import SketchedKernel
 from rpkrr._runtime.types import Array
 
 # The scan's constants trade power among shapes, never size. studies/power.py checks them.
-#: Each λ of the scan has this many times the degrees of freedom of the one before.
+#: Each λ of the scan has at most this many times the degrees of freedom of the one before.
 SCAN_RATIO = 2.0
 #: The scan ends at this share of the sketch's degrees of freedom.
 SCAN_SHARE = 0.75

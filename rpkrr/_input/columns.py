@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from rpkrr._input import labels, objects, series
-from rpkrr._input.objects import Cells, Column
+from rpkrr._input.objects import Cells, ColumnReading
 from rpkrr._input.sparse import SparseRows, sparse_rows
 from rpkrr._runtime.errors import DataTypeError, DataValueError
 from rpkrr._runtime.types import Data
@@ -103,7 +103,7 @@ def require_distinct(column_labels: Sequence[Any], name: str) -> None:
         seen.add(value)
 
 
-def _from_series(values: Any, column: Column) -> Cells:
+def _from_series(values: Any, column: ColumnReading) -> Cells:
     pandas, arrow = sys.modules.get("pandas"), sys.modules.get("pyarrow")
     if pandas and isinstance(values, pandas.Series):
         return series.from_pandas(values, column)
@@ -122,7 +122,9 @@ def _from_frame(frame: Frame, argument: str, name: str, as_labels: Collection[in
     if all(label is None or text_of(label) == "" for label in frame.labels):
         names = None
     cells = [
-        _from_series(values, Column(argument, where(name, names, frame.flat, j), j in as_labels))
+        _from_series(
+            values, ColumnReading(argument, where(name, names, frame.flat, j), j in as_labels)
+        )
         for j, values in enumerate(frame.series)
     ]
     return Columns(cells, len(frame.series[0]), frame.flat, names, frame.index)
@@ -164,7 +166,7 @@ def parse_sparse(matrix: Any, argument: str, name: str) -> Columns:
         message = f"{name} must have one or two dimensions; got shape {matrix.shape}"
         raise DataValueError(argument, message)
     if matrix.dtype.kind == "c":
-        raise Column(argument, name).refusal(objects.COMPLEX)
+        raise ColumnReading(argument, name).refusal(objects.COMPLEX)
     flat = matrix.ndim == 1
     rows = sparse_rows(matrix.reshape((matrix.shape[0], 1)) if flat else matrix)
     if not rows.shape[1]:
@@ -197,10 +199,12 @@ def parse(value: Data, argument: str, name: str, as_labels: Collection[int] = ()
     if matrix.shape[1] == 0:
         raise DataValueError(argument, f"{name} has no columns")
     if matrix.dtype.kind not in "OSUT":  # Neither objects nor text, so all columns are alike.
-        return Columns([objects.from_array(matrix, Column(argument, name))], len(array), flat)
+        return Columns(
+            [objects.from_array(matrix, ColumnReading(argument, name))], len(array), flat
+        )
     cells = [
         objects.from_objects(
-            values.tolist(), Column(argument, where(name, None, flat, j), j in as_labels)
+            values.tolist(), ColumnReading(argument, where(name, None, flat, j), j in as_labels)
         )
         for j, values in enumerate(matrix.T)
     ]

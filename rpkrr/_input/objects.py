@@ -19,7 +19,7 @@ Cells: TypeAlias = Array | Labels
 
 
 @dataclass(frozen=True)
-class Column:
+class ColumnReading:
     """Which column is being read, and how.
 
     `where` names it in errors. With `as_labels` its values will only be compared, so they are
@@ -44,7 +44,7 @@ def with_gaps(values: Array, missing: Array) -> Array:
     return (np.ma.masked_array(values, missing) if missing.any() else values)[:, None]
 
 
-def _typed(present: list[Any], column: Column) -> Array | None:
+def _typed(present: list[Any], column: ColumnReading) -> Array | None:
     """The objects as numbers or times, or None if they are neither."""
     types = set(map(type, present))
     pandas = sys.modules.get("pandas")
@@ -78,7 +78,7 @@ def _typed(present: list[Any], column: Column) -> Array | None:
     return None
 
 
-def from_objects(items: list[Any], column: Column) -> Cells:
+def from_objects(items: list[Any], column: ColumnReading) -> Cells:
     """Read a list by all of its values, so that gaps at its start do not hide its type."""
     types, arrow = set(map(type, items)), sys.modules.get("pyarrow")
     if arrow and any(issubclass(found, arrow.Scalar) for found in types):
@@ -104,7 +104,7 @@ def is_numeric(dtype: np.dtype[Any]) -> bool:
     return dtype.kind in "biufMm"
 
 
-def from_array(matrix: Array, column: Column) -> Cells:
+def from_array(matrix: Array, column: ColumnReading) -> Cells:
     """Read a matrix of numbers or times as it is, or else its single column by its values."""
     kind = matrix.dtype.kind
     if kind == "m" and np.datetime_data(matrix.dtype)[0] in ("Y", "M"):

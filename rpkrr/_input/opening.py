@@ -8,7 +8,7 @@ import scipy.sparse
 from rpkrr._input.columns import is_dask
 from rpkrr._input.encoding import Encoding
 from rpkrr._input.lockstep import Shared
-from rpkrr._input.rows import LocalRows, Rows, Rules
+from rpkrr._input.rows import Rows, RowsInMemory, Rules
 from rpkrr._runtime.errors import DataTypeError
 from rpkrr._runtime.types import Data
 from rpkrr._runtime.workers import Workers
@@ -39,7 +39,7 @@ def open_rows(
                 message = "is a sparse matrix, which cannot go with Dask; compute the others first"
                 raise DataTypeError(argument, f"{rules.name(argument)} {message}")
         return DaskRows(arguments, workers, replace(rules, sparse=()))
-    return LocalRows(arguments, workers, rules)
+    return RowsInMemory(arguments, workers, rules)
 
 
 def parsed_once(arguments: dict[str, Data]) -> dict[str, Data]:

@@ -181,7 +181,7 @@ def _joined(spans: Sequence[Span]) -> Span:
     return Span(first.start, spans[-1].stop, first.position, count)
 
 
-class LocalRows(Rows):
+class RowsInMemory(Rows):
     """Rows in memory, or in a memory map, read by the call's threads."""
 
     def __init__(self, arguments: dict[str, Data], workers: Workers, rules: Rules) -> None:

@@ -15,7 +15,7 @@ from rpkrr._input.objects import (
     CALENDAR,
     NESTED,
     Cells,
-    Column,
+    ColumnReading,
     from_array,
     from_objects,
     with_gaps,
@@ -28,7 +28,7 @@ def _pandas_labels(codes: Array, levels: Any, categorical: bool) -> Labels:
     return found if labels.all_plain(found.levels) else labels.normalised(found)
 
 
-def from_pandas(series: Any, column: Column) -> Cells:
+def from_pandas(series: Any, column: ColumnReading) -> Cells:
     pandas, dtype = sys.modules["pandas"], series.dtype
     if isinstance(dtype, pandas.CategoricalDtype):
         return _pandas_labels(series.array.codes, dtype.categories, categorical=True)
@@ -69,7 +69,7 @@ def _polars_categorical(series: Any) -> Labels:
     return Labels(position[codes], text.gather(order).to_list(), categorical=True)
 
 
-def from_polars(series: Any, column: Column) -> Cells:
+def from_polars(series: Any, column: ColumnReading) -> Cells:
     polars, dtype = sys.modules["polars"], series.dtype
     if isinstance(dtype, getattr(polars, "BaseExtension", ())):
         return from_polars(series.ext.storage(), column)
@@ -122,7 +122,7 @@ def _arrow_labels(chunks: Any, categorical: bool) -> Labels:
     return labels.normalised(found)
 
 
-def _from_arrow_extension(chunks: Any, column: Column) -> Cells:
+def _from_arrow_extension(chunks: Any, column: ColumnReading) -> Cells:
     if chunks.type.extension_name.startswith("pandas."):
         return from_pandas(chunks.to_pandas(), column)
     storage = [chunk.storage for chunk in chunks.chunks]
@@ -131,7 +131,7 @@ def _from_arrow_extension(chunks: Any, column: Column) -> Cells:
     return from_arrow(stored.cast("bool") if is_boolean else stored, column)
 
 
-def from_arrow(chunks: Any, column: Column) -> Cells:
+def from_arrow(chunks: Any, column: ColumnReading) -> Cells:
     import pyarrow.compute
 
     arrow, dtype = pyarrow, chunks.type

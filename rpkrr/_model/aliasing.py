@@ -11,9 +11,9 @@ _INVOLVED = 1e-6
 def estimable(contrasts: Array, aliases: Array) -> tuple[Array, Array]:
     """Give each coefficient the meaning it has once the aliased ones are left out, and mark those.
 
-    Each row of `contrasts` gives a coefficient from those of X, and X @ `aliases` is zero, for columns
-    of order one. As in R, it is the last coefficient of each collinear set that is aliased. This is
-    Gaussian elimination from the last row up.
+    Each row of `contrasts` gives a coefficient from those of X, and X @ `aliases` is zero, for
+    columns of order one. As in R, it is the last coefficient of each collinear set that is aliased.
+    This is Gaussian elimination from the last row up.
     """
     contrasts, aliased = contrasts.copy(), np.zeros(len(contrasts), bool)
     if not aliases.size or not len(contrasts):

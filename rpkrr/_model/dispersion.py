@@ -18,8 +18,8 @@ from rpkrr._runtime.warnings import warn
 _CAP_QUANTILE = 0.9
 #: On fewer degrees of freedom, a signal in counts cannot be told from overdispersion.
 _FEW_DOF = 10
-#: Fixed effects that take a share s of the rows make a logit's scores vary 1 / (1 − s) times as much
-#: as the likelihood says. Below this share that is left alone, and the test is the textbook's.
+#: Fixed effects that take a share s of the rows make a logit's scores vary 1 / (1 − s) times as
+#: much as the likelihood says. Below this share that is left alone, as in the textbook's test.
 _SLIGHT_SHARE = 0.05
 #: Counts whose variance exceeds their mean by a smaller share are Poisson, and θ is infinite.
 _POISSON = 1e-4

@@ -127,7 +127,7 @@ def warn_if_unconverged(working: WorkingModel) -> None:
     if working.diverged.size or (levels is not None and not levels.live.all()):
         warn(
             f"separation: the model predicts {where} perfectly in some rows, such as a level with "
-            "no events. The coefficients concerned are infinite, and those rows carry no information"
+            "no events. Its coefficients are infinite there, and those rows carry no information"
         )
     elif _classifies(working):
         warn(

@@ -19,7 +19,7 @@ from rpkrr._runtime.types import Array
 
 
 def _fastest(term: Term, linear: LinearTerms) -> Basis:
-    """On many rows of one column's splines, sums of powers between the knots are the faster pass."""
+    """On many rows of one column's splines, sums of powers between knots are the faster pass."""
     basis, survey = term.functions.basis, term.columns[0].survey
     if isinstance(basis, LocalBasis) and not survey.in_pilot and linear.absorbed is None:
         (part, *others) = basis.parts

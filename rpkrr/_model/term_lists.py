@@ -16,7 +16,8 @@ from rpkrr._bases.kernel_functions import LARGEST_DEFAULT, KernelFunction, sobol
 from rpkrr._model import columns
 from rpkrr._model.columns import Column
 from rpkrr._model.hypotheses import Hypothesis
-from rpkrr._model.terms import Curve, Factor, Omitted, SketchedKernel, Surface, Term, products
+from rpkrr._model.interactions import Omitted, Surface, products
+from rpkrr._model.terms import Curve, Factor, SketchedKernel, Term
 from rpkrr._passes.survey import Survey
 from rpkrr._runtime import checks
 from rpkrr._runtime.errors import DataValueError
@@ -25,7 +26,8 @@ from rpkrr._runtime.warnings import warn
 
 #: Knots cannot be told apart in float64 products when they lie closer, as a share of the range.
 RESOLVABLE = 1e-6
-#: A model's terms together have at most one function to so many rows, or clusters.
+#: A model's curves together have at most one function to so many rows, or clusters. So has each
+#: surface, and a kernel that has grown.
 ROWS_PER_FUNCTION = 4
 #: A curve has at least the knots of a cubic, and grows to at most so many, whose algebra takes a
 #: tenth of a second.

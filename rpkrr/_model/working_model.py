@@ -66,7 +66,7 @@ class WorkingModel:
 
     @property
     def certain_dof(self) -> int:
-        """A row that is certain has no residual, and the direction that made it so fits no other."""
+        """A certain row has no residual, and the direction that made it so fits no other."""
         return max(self.sums.certain - self.diverged.shape[1], 0)
 
     @cached_property

@@ -56,7 +56,7 @@ Grouping: TypeAlias = Labelled | Runs
 
 
 def _plain_pair(survey: Survey, sets: Sequence[ResidualReader]) -> tuple[float, Array] | None:
-    """c and β, if the compiled loops serve: the residuals are y − c, y − c − Xβ, or both in turn."""
+    """c and β, if compiled loops serve: the residuals are y − c, y − c − Xβ, or both in turn."""
     design, first, last = sets[0].design, sets[0].coef[:, 0], sets[-1].coef
     if design.linear.width or not isinstance(design.basis, Spline) or len(sets) > 2:
         return None

@@ -44,8 +44,8 @@ class Survey:
     `rows` are the surveyed rows, which later passes must use. `ranges` holds each argument's
     minima and maxima. `clusters` counts the groups, after any merging. `level_counts[argument][j]`
     counts the rows at each level of a labelled column. `pilot` holds rows spread over the data,
-    or all of them if they are few. A large sparse y is left out of it until the survey is `narrowed`.
-    `with_gaps` names the arguments that had missing values.
+    or all of them if they are few. A large sparse y is left out of it until the survey is
+    `narrowed`. `with_gaps` names the arguments that had missing values.
     """
 
     rows: Rows

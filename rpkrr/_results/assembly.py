@@ -57,7 +57,7 @@ class FitOfSome:
 def fit_of_some(
     found: FitWithErrors, null: NullCurve | None = None, before: Sequence[Term] | None = None
 ) -> FitOfSome:
-    """`explained` is of the variance that the terms `before` leave: by default, all but the first."""
+    """`explained` is of the variance that the terms `before` leave, or else all but the first."""
     fit = found.fit
     rest, ridge, survey, responses = fit.rest, fit.ridge, fit.working.survey, fit.working.responses
     baseline = fit.working.with_terms(fit.terms[1:] if before is None else before).fitted()

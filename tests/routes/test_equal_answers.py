@@ -3,7 +3,6 @@
 import itertools
 
 import dask.dataframe as dd
-import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse

@@ -34,7 +34,7 @@ class Grouped(Sandwich):
     def group_scores(
         self, survey: Survey, sums: Array, sample: Sample, rows: SampleRows, functions: Array
     ) -> GroupScores:
-        """X_gᵀWX_g is the square of the group's mean, plus those of its rows' deviations from it."""
+        """X_gᵀWX_g is the square of the group's mean, plus those of its rows' deviations."""
         (totals, scores), constant, tiny = sums, sample.design.constant, np.finfo(float).tiny
         weights, group = (
             np.maximum(totals[:, constant], tiny),

@@ -55,8 +55,8 @@ _CORRELATIONS = -0.9, 0.995
 _LEAST_WINDOWS = 8
 #: Fewer independent windows than this draw a warning.
 _FEW_WINDOWS = FEW_GROUPS / 3
-#: So does a working covariance that gives so few this probability. A strong signal in time leaves the
-#: question open, and should draw none.
+#: So does a working covariance that gives so few this probability. A strong signal in time leaves
+#: the question open, and should draw none.
 _LIKELY = 0.75
 
 

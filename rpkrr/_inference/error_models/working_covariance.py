@@ -76,7 +76,7 @@ class WorkingVariances:
 
 @dataclass(frozen=True)
 class RidgeOfResponse:
-    """One response's part of a ridge, in its `unit`. The other terms' hat matrix has `others`' root."""
+    """One response's part of a ridge, in its `unit`. `others` is the other terms' hat root."""
 
     ridge: Ridge
     response: int
