@@ -1,0 +1,74 @@
+"""Textbook analyses whose right answers are known."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+
+import rpkrr
+
+quiet = pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
+
+
+@quiet
+def test_no_events_against_many_is_overwhelming(rng):
+    data = pd.DataFrame({"arm": np.repeat(["a", "b"], 500), "z": rng.normal(size=1000)})
+    data["y"] = (data.arm == "b") & (rng.random(1000) < 0.3)
+    table = rpkrr.additive_model(data, "y", family="binomial").table
+    assert table.effect_pvalue[0] < 1e-25 and table.effect_pvalue[1] > 1e-3
+
+
+@quiet
+@pytest.mark.parametrize("effect", [0.0, 0.4, 1.0])
+def test_a_factors_row_agrees_with_its_coefficient_under_clusters(rng, effect):
+    site = np.arange(1200) // 12
+    data = pd.DataFrame({"z": rng.normal(size=1200), "arm": np.where(site % 2, "a", "b")})
+    data["y"] = effect * (site % 2) + rng.normal(size=100)[site] + rng.normal(size=1200)
+    options = {"errors": "cluster", "groups": site}
+    row = rpkrr.additive_model(data, "y", **options).table.iloc[1]
+    line = rpkrr.additive_model(data, "y", covariates=["arm"], **options)
+    zscore = scipy.stats.t.isf(row.effect_pvalue / 2, 98)
+    assert zscore == pytest.approx(abs(line.coef[0] / line.coef_stderr[0]), rel=0.15, abs=0.05)
+
+
+@quiet
+def test_a_few_grouped_rows_keep_their_signal():
+    dose, died = np.arange(5.0), np.array([10, 30, 100, 170, 190])
+    result = rpkrr.distance_test(dose, died / 200, weights=np.full(5, 200), family="binomial")
+    assert result.pvalue < 1e-30
+
+
+def test_a_null_grows_to_hold_the_seasons(rng):
+    day = np.arange(15 * 365.0)
+    winter = np.cos(2 * np.pi * day / 365)
+    x = winter + rng.normal(size=len(day))
+    y = winter[:, None] + np.outer(x, np.arange(220) >= 200) / 10 + rng.normal(size=(len(x), 220))
+    p = rpkrr.distance_test(x, y, given=day).pvalue
+    assert np.mean(p[:200] < 0.05) < 0.05 + 3 * (0.05 * 0.95 / 200) ** 0.5
+    assert p[200:].max() < 0.01
+
+
+@quiet
+@pytest.mark.parametrize("errors", ["iid", "hac"])
+def test_the_effect_of_pollution_in_chicago(public_data, errors):
+    """mgcv gives 0.35% for ten units, with the standard error 0.09."""
+    data = pd.read_csv(public_data("chicago.csv"))[["death", "time", "tmpd", "pm10median"]].dropna()
+    options = {"covariates": ["pm10median"], "family": "poisson", "sketch_size": 100}
+    fit = rpkrr.additive_model(data, "death", errors=errors, **options)
+    assert 1000 * fit.coef[0] == pytest.approx(0.35, abs=0.05)
+    assert 0.08 < 1000 * fit.coef_stderr[0] < 0.13
+
+
+@quiet
+def test_theta_of_car_claims(public_data):
+    """Maximum likelihood gives 2.2."""
+    data = pd.read_csv(public_data("car_claims.csv.gz"))
+    options = {"family": "negative_binomial", "offset": np.log(data.exposure)}
+    fit = rpkrr.additive_model(data, "numclaims", columns=["veh_value", "agecat"], **options)
+    assert fit.theta == pytest.approx(2.2, rel=0.05)
+
+
+def test_a_model_too_large_as_a_whole_is_refused(rng):
+    data = pd.DataFrame(rng.normal(size=(20_000, 9))).rename(columns=str)
+    with pytest.raises(ValueError, match="above the limit of 6,500"):
+        rpkrr.additive_model(data, "8", sketch_size=4096)
