@@ -15,7 +15,8 @@ from rpkrr._model.smoothing import RidgePath, lam_range, shrinkage
 from rpkrr._model.terms import Term
 from rpkrr._runtime.types import Array
 
-#: A null's penalty is REML's over this, which doubles a cubic spline's degrees of freedom.
+#: A null's penalty is REML's over this, which doubles a cubic spline's degrees of freedom; and
+#: over the number of penalised terms, since their biases add up where x shares them all.
 UNDERSMOOTHING = 16
 #: REML takes a slight curve for a line, so a null leaves every curve this many degrees of freedom
 #: beyond it, or fewer, so that all the curves have no more than one for every so many rows.
@@ -190,9 +191,9 @@ class Undersmoothing:
 
     def lighter(self, fitted: Penalties, rounded: bool) -> Penalties:
         """If they are `rounded` to powers of 4, many responses can share one null model."""
-        found = {}
+        found, divisor = {}, UNDERSMOOTHING * len(self.most)
         for term, most in self.most.items():
-            steps = max(np.log(most * UNDERSMOOTHING / fitted[term]) / np.log(4), 0.0)
+            steps = max(np.log(most * divisor / fitted[term]) / np.log(4), 0.0)
             found[term] = max(most / 4 ** (round(steps) if rounded else steps), self.least[term])
         return found
 
