@@ -62,7 +62,9 @@ def next_theta(survey: Survey, at: WorkingResiduals) -> float:
 def _skew_sum(at: WorkingResiduals, block: Block) -> Array:
     rows = at.design.rows(block)
     slopes = at.family.variance_slope(at.predictor(block, rows))
-    return np.einsum("ij,ij->j", slopes, at.at(block, rows).values)
+    found = at.at(block, rows)
+    assert found.weights is not None
+    return np.einsum("i,ij,ij->j", ~at.are_certain(block, found.weights), slopes, found.values)
 
 
 def fletcher(regression: Regression, residuals: Residuals, pearson: Array) -> Array:
@@ -74,8 +76,8 @@ def fletcher(regression: Regression, residuals: Residuals, pearson: Array) -> Ar
     if not (isinstance(residuals, WorkingResiduals) and residuals.family.distribution.counts):
         return pearson
     survey, certain = regression.survey, regression.working.sums.certain
-    # A row whose y is certain adds −1 to the sum, and is not among those counted.
-    total = survey.total(partial(_skew_sum, residuals), residuals.design.step) + certain
+    # A row whose y is certain is in neither the sum nor the count.
+    total = survey.total(partial(_skew_sum, residuals), residuals.design.step)
     return pearson / np.maximum(1 + total / max(survey.n - certain, 1), 0.1)
 
 

@@ -197,6 +197,11 @@ class WorkingResiduals(Residuals):
         eta = fitted + self.offset.at(block, self._columns) if self.offset else fitted
         return np.broadcast_to(eta, (len(block), self.count))
 
+    def are_certain(self, block: Block, working_weights: Array) -> Array:
+        return working_weights < _CERTAIN * self.typical_weight * (
+            1.0 if block.weights is None else block.weights
+        )
+
     def at(self, block: Block, rows: DesignRows) -> WeightedResiduals:
         eta, y, w = self.predictor(block, rows), block.responses(self._columns), block.weights
         first, *others = (self.family.working(eta[:, j], y[:, j], w) for j in range(self.count))
@@ -205,8 +210,7 @@ class WorkingResiduals(Residuals):
             values = np.column_stack([one.residual for one in (first, *others)])
             values, weights = values * np.sqrt(self.factors), weights / self.factors[0]
         else:
-            least = _CERTAIN * self.typical_weight
-            certain = int(np.count_nonzero(weights < (least if w is None else least * w)))
+            certain = int(np.count_nonzero(self.are_certain(block, weights)))
         if self.coef is not self.about:
             values = values - self.design.times(rows, self._prepared)
         return WeightedResiduals(values, weights, first.deviance, certain)

@@ -72,3 +72,13 @@ def test_a_model_too_large_as_a_whole_is_refused(rng):
     data = pd.DataFrame(rng.normal(size=(20_000, 9))).rename(columns=str)
     with pytest.raises(ValueError, match="above the limit of 6,500"):
         rpkrr.additive_model(data, "8", sketch_size=4096)
+
+
+@quiet
+@pytest.mark.parametrize("levels", [10, 100])
+def test_levels_without_events_leave_the_dispersion_alone(rng, levels):
+    level, u = np.arange(2000) % levels, rng.normal(size=2000)
+    y = rng.poisson(np.exp(0.3 * u)) * (level >= levels / 2)
+    others = pd.DataFrame({"u": u, "level": pd.Categorical(level)})
+    fit = rpkrr.kernel_ridge(rng.random(2000), y, covariates=others, family="poisson")
+    assert fit.noise_var == pytest.approx(1, abs=0.15)
