@@ -39,11 +39,6 @@ _BAND_RATIO = 1.15
 _AR = np.tanh(np.linspace(-1.0, 3.0, 51))
 #: The MA coefficients tried besides 0: −0.94 to 0.64.
 _MA = np.tanh(np.linspace(-1.75, 0.75, 26))
-#: The prior probability of a plain AR(1). Without it, doubt about the MA part halves the degrees
-#: of freedom of a trend's variance (studies/dependence.py).
-_PLAIN_AR = 0.8
-#: An MA coefficient this far below minus the AR one gives a spectrum with a hole at frequency 0.
-_DEEPEST_DIP = 0.2
 
 #: Andrews's (1991) constant for Bartlett weights, doubled since a test minds bias most.
 _BANDWIDTH = 2 * 1.1447
@@ -98,16 +93,10 @@ class Bands:
 
 def arma_spectra(bands: Bands) -> NoiseProfiles:
     """The spectra |1 + θe^{iω}|² / |1 − φe^{iω}|², with a uniform prior on φ."""
-    phi, theta = (grid.ravel() for grid in np.meshgrid(_AR, np.append(0.0, _MA)))
-    kept = (theta == 0) | (phi + theta > -_DEEPEST_DIP)
-    phi, theta, cosines = (
-        phi[kept, None],
-        theta[kept, None],
-        np.cos(np.pi * bands.centres / bands.count),
-    )
+    phi, theta = (grid.reshape(-1, 1) for grid in np.meshgrid(_AR, np.append(0.0, _MA)))
+    cosines = np.cos(np.pi * bands.centres / bands.count)
     spectra = (1 + theta**2 + 2 * theta * cosines) / (1 + phi**2 - 2 * phi * cosines)
-    prior = np.where(theta == 0, _PLAIN_AR, (1 - _PLAIN_AR) / len(_MA)) * (1 - phi**2)
-    return NoiseProfiles(spectra, np.log(prior[:, 0]), bands.power, bands.sizes)
+    return NoiseProfiles(spectra, np.log(1 - phi[:, 0] ** 2), bands.power, bands.sizes)
 
 
 def windows(terms: Array, width: int) -> Array:
@@ -184,8 +173,6 @@ class NeweyWest(Meat):
 @dataclass(frozen=True)
 class SeriallyCorrelated(Grouped):
     name = "hac"
-    # It finds a narrow peak, such as the seasons, that the score test's candidates dilute.
-    wald_weight = 0.05
 
     max_lag: int | None = None
 

@@ -9,7 +9,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
@@ -39,6 +39,9 @@ from rpkrr._runtime.types import Array
 #: The Wald test is heard only when the score test's p-value is below this. One wild row can fool
 #: the first, but takes the second no lower than 0.32, the tail of |z| = 1.
 _WALD_GATE = 0.25
+#: The Wald test's Bonferroni weight. Skewed noise at isolated x makes that test far too bold, and
+#: it is needed only for signals that dwarf the noise.
+_WALD_WEIGHT = 1e-3
 #: Edgeworth's expansion gives 0.9 here, but a false alarm comes with a sample that lacks the
 #: noise's long tail, and so understates it.
 _SKEW_FACTOR = 1.75
@@ -77,9 +80,6 @@ class Sandwich(ErrorModel):
     """
 
     ready: tuple[tuple[Residuals, Array], ...] = field(default=(), kw_only=True)
-    #: The Wald test's Bonferroni weight. Skewed noise at isolated x makes that test far too bold,
-    #: and it is needed only for signals that dwarf the noise.
-    wald_weight: ClassVar[float] = 1e-3
 
     @abstractmethod
     def count_groups(self, survey: Survey) -> int:
@@ -170,7 +170,7 @@ class Sandwich(ErrorModel):
             )
             if one.log_pvalue[0] < math.log(_WALD_GATE):
                 # The smooth was chosen by y from among all the ridges.
-                weight = self.wald_weight / len(alternative.ridges)
+                weight = _WALD_WEIGHT / len(alternative.ridges)
                 wald = _wald(groups, smoothed, ridge, lam, meat, skew) - math.log(weight)
                 one = replace(one, log_pvalue=np.minimum(one.log_pvalue, wald))
             found.append(one)
