@@ -196,7 +196,7 @@ def additive_model(
         fit.working.with_terms([term.fixed_part for term in fit.terms]).fitted().require_dof()
 
         test = TestOptions(error_model, partial(lam_rules.candidates, "scan"), projected=True)
-        coarse = fit.lack_of_fit.coarse_terms(survey.responses) * error_model.independent
+        coarse = fit.lack_of_fit.coarse_terms(survey.responses) if error_model.independent else []
         row = partial(_row, nulls.undersmoothed(fit.working), terms, coarse, test)
         rows = calls.each(survey, row, range(len(terms)), "testing terms")
         found, faults = engine.with_errors(fit, terms, error_model, "reml")

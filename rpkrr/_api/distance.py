@@ -188,6 +188,11 @@ def checked_options(
     if checks.choice("method", method, ["exact", "asymptotic"]) == "asymptotic":
         limit_law, rule = evidence.two_sided, "rate" if rule == "scan" else rule
     of_x = KernelOptions(kernel, sketch, sketch_size, rng, rule == "scan", grows=rule == "scan")
-    test = TestOptions(error_model, partial(lam_rules.candidates, rule), of_x.automatic, limit_law)
+    test = TestOptions(
+        error_model,
+        partial(lam_rules.candidates, rule),
+        projected=of_x.automatic,
+        limit_law=limit_law,
+    )
     fit_lam = "gcv" if rule == "gcv" else "reml"
     return DistanceOptions(distribution, variance, of_x, test, fit_lam, method)

@@ -132,7 +132,9 @@ def test(
         if (null := with_noise(adequate)) is None:
             continue
         _require_undetermined(null, tested)
-        diagnostics.warn_if_confounded(null, tested[0], coarse * options.errors.independent)
+        diagnostics.warn_if_confounded(
+            null, tested[0], coarse if options.errors.independent else []
+        )
         errors, fits = options.errors, list[Fit]()
         if fitted is not None:
             terms, curve = (fitted[0], *null.model.terms), assembly.null_curve(null)

@@ -21,8 +21,9 @@ LimitLaw: TypeAlias = Callable[[float], float]
 class Evidence:
     """The tests of some responses, over which every array has its last axis.
 
-    `best` is the candidate that gave `log_pvalue`. The tables, from `log_pvalues` to `lams`, have a
-    row for each candidate. `explained` is the share of the variance that a smooth removes.
+    `best` is the candidate that won the search, though a Wald test may have lowered `log_pvalue`
+    further. The tables, from `log_pvalues` to `lams`, have a row for each candidate. `explained` is
+    the share of the variance that a smooth removes.
     """
 
     responses: Array

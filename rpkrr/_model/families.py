@@ -126,8 +126,8 @@ class Family(Stored, tag="family"):
 
     @property
     def linear(self) -> bool:
-        """Whether the model is least squares as it stands, so that one pass fits it."""
-        return self.link is IDENTITY
+        """Whether the model is least squares as it stands, so that it needs no iteration."""
+        return self.distribution is DISTRIBUTIONS["gaussian"]
 
     @property
     def bounded(self) -> bool:

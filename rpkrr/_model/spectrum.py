@@ -156,7 +156,8 @@ class Scores:
     """The scores of all the tested kernels, end to end, less the directions that the null absorbs.
 
     Kernel j has the coordinates `blocks[j]`. A row of X times `to_z` is that row's share in z, so
-    z = to_zᵀ XᵀWr. `covariance` is z's under independent noise of unit variance.
+    z = to_zᵀ XᵀWr. `covariance` is z's under independent noise of unit variance, plus a
+    penalised null's squared bias (see `BIAS_SHARE`).
     """
 
     z: Array

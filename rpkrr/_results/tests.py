@@ -34,7 +34,7 @@ class DistanceResult(Stored, tag="distance"):
         The curve at REML's λ, or GCV's under lam="gcv", with the null model's terms and the
         covariates unpenalised. It is None for a sparse y. Its own warnings come when it is read.
     component : *
-        What carried the evidence: a column's name, "ranks of" a column, "products of 2 columns"
+        What won the search: a column's name, "ranks of" a column, "products of 2 columns"
         (or 3), or "all columns".
     components, lams, log_pvalues : *
         Every component and λ that was tried, and the log p-value that each would have alone. Where

@@ -31,7 +31,7 @@ def respond(rng, family, eta):
     if family == "poisson":
         return 1.0 * rng.poisson(np.exp(eta))
     means = rng.gamma(2, np.exp(eta) / 2)
-    return means if family == "gamma" else 1.0 * rng.poisson(means)
+    return {"gamma": means, "negative_binomial": 1.0 * rng.poisson(means)}[family]
 
 
 @dataclass(frozen=True)
