@@ -1,4 +1,4 @@
-"""Where the engine changes its route with the number of rows, levels or responses, nothing jumps."""
+"""Nothing jumps where the route changes with the number of rows, levels or responses."""
 
 import numpy as np
 import pandas as pd

@@ -125,9 +125,9 @@ class GroupScores:
             change[members] = np.einsum("gik,gk->gi", vectors, along)
             g, k = np.nonzero(leverage > SLIGHT)
             owners = rows.group[members[g, 0]]
-            values = np.empty((len(g), rows.values.shape[1]))
-            for one in np.unique(g):
-                values[g == one] = vectors[one][:, k[g == one]].T @ rows.values[members[one]]
+            starts, shape = np.arange(len(g) + 1) * members.shape[1], (len(g), len(rows.group))
+            entries = vectors[g, :, k].ravel(), members[g].ravel(), starts
+            values = scipy.sparse.csr_array(entries, shape) @ rows.values
             found.append((values, leverage[g, k], owners, exact[g, k]))
         directions = LeverageDirections(*map(np.concatenate, zip(*found, strict=True)))
         return replace(self, scores=self.scores + rows.total(change, rows.values)), directions
