@@ -70,15 +70,6 @@ cdef double form_tail(double t, const double *w, Py_ssize_t n, double dof, bint 
     return rp_log_tail(t - shift, shifted, dfs, n + 1, rough, dfs + n + 1, tilt)
 
 
-def form_log_tail(double t, const double[::1] weights, double dof):
-    """Return the log probability that a form's statistic exceeds t."""
-    cdef double[::1] work = np.empty(6 * weights.shape[0] + 10)
-    cdef double result
-    with nogil:
-        result = form_tail(t, &weights[0], weights.shape[0], dof, False, &work[0], NULL)
-    return checked(result)
-
-
 cdef double rough_deviate(double log_p) noexcept nogil:
     """The standard normal's upper quantile, roughly (Abramowitz and Stegun, 26.2.22)."""
     cdef double root = sqrt(-2.0 * log_p)
@@ -127,9 +118,9 @@ def form_quantile(double log_p, const double[::1] weights, double dof):
 
 def form_log_tails(const double[:, ::1] t not None, const double[:, ::1] weights not None,
                    double dof, bint rough=False):
-    """`form_log_tail` of each row of t under the same row of weights, which descend to zeros.
+    """Return the log probability that a form's statistic exceeds each t.
 
-    A rough tail has about three digits.
+    Each row of t has its row of weights, which descend to zeros. A rough tail has three digits.
     """
     if t.shape[0] != weights.shape[0]:
         raise ValueError("t and weights differ in length")
