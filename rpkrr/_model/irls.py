@@ -31,6 +31,9 @@ _BESIDE_THE_EFFECT = 0.1
 _MOST_PASSES = 60
 #: After this many the penalties are held, in case they and the weights chase each other.
 _FREE_PASSES = 15
+#: Near separation the weights vanish, and REML then sees no signal at all. So no pass raises a
+#: penalty by more than this factor.
+_LARGEST_STIFFENING = 100.0
 #: Under separation the information in some direction falls by a factor e at each step. It is
 #: falling while it more than halves, and gone at this share of what it was.
 _VANISHED = 1e-7
@@ -123,9 +126,10 @@ def _iterate(working: WorkingModel, smoothing: Smoothing, tolerance: float) -> W
     while True:
         problem = working.problem
         if used is None or (smoothing.held is None and passes <= _FREE_PASSES):
-            used = chosen = penalties.reml(
-                problem, 0, working.variance, copies, smoothing.lam, chosen
-            )
+            best = penalties.reml(problem, 0, working.variance, copies, smoothing.lam, chosen)
+            if chosen and passes > 1:
+                best = {t: min(one, _LARGEST_STIFFENING * chosen[t]) for t, one in best.items()}
+            used = chosen = best
             if smoothing.null:
                 used = penalties.Undersmoothing.of(problem).lighter(chosen, rounded=False)
         working = working.with_penalties(used)
