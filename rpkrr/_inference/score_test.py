@@ -18,6 +18,8 @@ from rpkrr._runtime.errors import DataValueError
 
 #: Residuals within this many roundings of y's size are no noise at all.
 _ROUNDINGS = 8
+#: Nor are those whose squares are this share of the penalty: they are what it shrank from a curve.
+_BESIDE_THE_PENALTY = 1e-3
 #: The share of a test's level that is kept for finer terms, by Bonferroni's inequality. Each one
 #: takes half of what is left.
 REFINEMENT_SHARE = 0.01
@@ -58,6 +60,8 @@ def with_noise(null: Regression) -> Regression | None:
     bounds = null.survey.ranges["y"][:, null.responses]
     size = np.abs(bounds).max(axis=0) if outcome.family.linear else 1.0
     exact = np.sqrt(fit.rss / fit.weight) <= _ROUNDINGS * np.finfo(float).eps * size
+    if len(fit.penalty_root):
+        exact |= null.working.sums.plus(-fit.coef).squares < _BESIDE_THE_PENALTY * fit.rss
     exact &= null.working.variance is None
     for j in np.flatnonzero(exact):
         response, state = (

@@ -175,15 +175,16 @@ def lack_of_fit(
     if not terms:
         return LackOfFit({})
     survey, fit, residuals = regression.survey, regression.fit, regression.residuals.less(coef)
+    rounding = _ROUNDING * regression.working.sums.squares
     if everywhere:
         grids, weight = list(map(_Grid.of, terms)), fit.weight / fit.n
-        unit = np.sqrt(np.maximum(rss / fit.weight, np.finfo(float).tiny))
+        unit = np.sqrt(np.maximum(np.maximum(rss, rounding) / fit.weight, np.finfo(float).tiny))
         step = min(residuals.design.step, max(DENSE_CELLS // residuals.count, MIN_BLOCK_ROWS))
         sums = survey.total(partial(_of_block, grids, residuals, weight, unit), step)
         found = _judged(terms, grids, sums, survey.n)
     else:
         found = in_residuals(terms, regression, at_pilot or regression.pilot.read(residuals))
-    legible = rss > _ROUNDING * regression.working.sums.squares
+    legible = rss > rounding
     return LackOfFit({term: shares * legible for term, shares in found.shares.items()})
 
 

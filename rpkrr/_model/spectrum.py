@@ -111,7 +111,7 @@ def decompose(regression: Regression, term: Term, whitener: Array, projected: bo
         in_null = whitener.T @ with_null
         gram = left - in_null @ in_null.T
     scaled = gram / (scale[:, None] * scale)
-    if scaled.diagonal().max(initial=0.0) <= _DEPENDENT:
+    if scaled.diagonal().max(initial=0.0) <= _DEPENDENT or (projected and null.dof < 1):
         none = np.empty((len(null.gram), 0))
         return Spectrum(none[0], none, none, none, null.cross[:0], none[:0], none[0])
     lower, order = linalg.pivoted_cholesky(scaled, _DEPENDENT)

@@ -82,3 +82,23 @@ def test_levels_without_events_leave_the_dispersion_alone(rng, levels):
     others = pd.DataFrame({"u": u, "level": pd.Categorical(level)})
     fit = rpkrr.kernel_ridge(rng.random(2000), y, covariates=others, family="poisson")
     assert fit.noise_var == pytest.approx(1, abs=0.15)
+
+
+def test_a_response_that_a_given_column_determines_has_no_noise(rng):
+    inches = rng.integers(66, 86, 400)
+    metres, decoy = (0.0254 * inches).round(2), inches + 3 * rng.normal(size=400)
+    with pytest.raises(ValueError, match="fits the null exactly"):
+        rpkrr.distance_test(decoy, inches, given=metres, errors="robust")
+
+
+@quiet
+def test_a_curve_that_all_but_separates_is_not_flattened(rng):
+    school = np.arange(1600) % 100
+    data = pd.DataFrame({"school": school, "z": rng.normal(size=1600)})
+    data["y"] = rng.random(1600) < np.where(rng.random(100) < 0.3, 0.999, 0.001)[school]
+    try:
+        fit = rpkrr.additive_model(data, "y", family="binomial")
+    except ValueError as error:
+        assert "separation" in str(error)
+    else:
+        assert np.mean((fit.predict(data) > 0.5) == data.y) > 0.95
