@@ -16,6 +16,9 @@ from rpkrr._runtime.types import Array
 # The scan's constants trade power among shapes, never size. studies/power.py checks them.
 #: Each λ of the scan has at most this many times the degrees of freedom of the one before.
 SCAN_RATIO = 2.0
+#: The scan ends at this share of the sketch's degrees of freedom. That costs no power, and keeps it
+#: from the least directions, which on a skewed column are partly rounding.
+SCAN_SHARE = 0.75
 #: The smoothest λ has prior 1 and the others this, since a plain trend is the commonest signal.
 ROUGH_PRIOR = 0.5
 #: A simulation repeats GCV's choice on this many λ. studies/calibration.py checks its size.
@@ -51,7 +54,7 @@ def scan_grid(spectrum: Spectrum, dof: int) -> Array:
 
     # Stop just short of where they level off, so that they can be inverted.
     least = log_dof[0]
-    most = log_dof[-1] - 0.01
+    most = min(math.log(SCAN_SHARE * spectrum.rank), log_dof[-1] - 0.01)
     if most < least + 0.1:  # Every λ gives much the same statistic.
         return grid[:1]
     steps = math.ceil((most - least) / math.log(SCAN_RATIO))
