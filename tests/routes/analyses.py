@@ -2,12 +2,12 @@
 
 import re
 import warnings
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import scipy.special
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import rpkrr
@@ -78,13 +78,24 @@ class Analysis:
         }
 
 
-def analyses(family, errors, shapes=tuple(SHAPES)):
-    flags, seeds = st.booleans(), st.integers(0, 2**16)
-    fixed = st.just(family), st.just(errors)
-    return st.builds(Analysis, *fixed, flags, flags, st.sampled_from(shapes), seeds)
+class Draws:
+    """Random choices that depend on the key alone, and so not on the order of the tests."""
 
+    def __init__(self, *key):
+        self.rng = np.random.default_rng(zlib.crc32(repr(key).encode()))
 
-nulls = st.sampled_from(["constant", "linear"])
+    def one_of(self, *choices):
+        return choices[self.rng.integers(len(choices))]
+
+    def flag(self):
+        return self.one_of(False, True)
+
+    def null(self):
+        return self.one_of("constant", "linear")
+
+    def analysis(self, family, errors, shapes=tuple(SHAPES)):
+        seed = int(self.rng.integers(2**16))
+        return Analysis(family, errors, self.flag(), self.flag(), self.one_of(*shapes), seed)
 
 
 def observed(call):
@@ -93,7 +104,10 @@ def observed(call):
         warnings.simplefilter("always", rpkrr.RPKRRWarning)
         result = call()
     texts = (str(one.message).split(" (testing")[0] for one in caught)
-    return result, {re.sub(r"y\[?\d*\]?(, y\[?\d*\]?)*(, \.\.\.)?|[\d.,]+", "", t) for t in texts}
+    return result, {
+        re.sub(r"y\[?\d*\]?(, y\[?\d*\]?)*(, \.\.\.)?|[\d.,]+|column ('\w*')?|\s", "", t)
+        for t in texts
+    }
 
 
 def assert_same_pvalues(first, second, tolerance=1e-5):
