@@ -168,7 +168,7 @@ class WorkingResiduals(Residuals):
     At η the residuals are (y − μ) / (dμ/dη), and the weights are w (dμ/dη)² / V(μ). Responses can
     be read together if their weights differ only by the `factors`. Each one's residuals are then
     multiplied by the root of its factor, which makes the same Pearson residuals.
-    `typical_weight` is the working weight at the mean of y.
+    `typical_weight` is the working weight at the mean of y, for an infinite θ.
     """
 
     about: Array
@@ -198,9 +198,9 @@ class WorkingResiduals(Residuals):
         return np.broadcast_to(eta, (len(block), self.count))
 
     def are_certain(self, block: Block, working_weights: Array) -> Array:
-        return working_weights < _CERTAIN * self.typical_weight * (
-            1.0 if block.weights is None else block.weights
-        )
+        # A finite θ lowers a Poisson weight μ to μ / (1 + μ/θ).
+        least = _CERTAIN * self.typical_weight / (1 + self.typical_weight / self.family.theta)
+        return working_weights < (least if block.weights is None else least * block.weights)
 
     def at(self, block: Block, rows: DesignRows) -> WeightedResiduals:
         eta, y, w = self.predictor(block, rows), block.responses(self._columns), block.weights

@@ -102,3 +102,11 @@ def test_a_curve_that_all_but_separates_is_not_flattened(rng):
         assert "separation" in str(error)
     else:
         assert np.mean((fit.predict(data) > 0.5) == data.y) > 0.95
+
+
+def test_huge_overdispersed_counts_are_not_taken_for_certain(rng):
+    x = rng.random(1000)
+    y = rng.poisson(rng.gamma(4, 1e9 * np.exp(x) / 4))
+    result = rpkrr.distance_test(x, y, given=rng.random(1000), family="negative_binomial")
+    assert result.pvalue < 1e-20
+    assert (result.fit.theta, result.fit.noise_var) == pytest.approx((4, 1), rel=0.2)
