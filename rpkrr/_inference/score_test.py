@@ -131,5 +131,6 @@ def score_test(null: Regression, tested: Sequence[Term], options: TestOptions) -
         for one in evidence:
             better = one.log_pvalue < least[one.responses]
             least[one.responses[better]] = one.log_pvalue[better]
-            found.evidence.extend([one if better.all() else one.select(better)] * int(better.any()))
+            if better.any():
+                found.evidence.append(one if better.all() else one.select(better))
     return found
