@@ -3,8 +3,8 @@
 Each candidate has its own tail, which is exact for independent normal noise. The search costs as
 much as τ independent tries would, where τ changes slowly with the level ℓ = −log p. It is estimated
 at a few fixed levels from the overlap of the candidates' rejection regions under normal scores, and
-interpolated. docs/derivations/search.md derives this and
-numbers its equations, and the study `search` checks the constants.
+interpolated. docs/derivations/search.md derives this and numbers its equations, and the study
+`search` checks the constants.
 """
 
 import math

@@ -16,7 +16,7 @@ from rpkrr._runtime.types import Array
 
 
 def roughest_lam(fit: Fit) -> Array:
-    """The first penalised term's least plausible λ, for each response."""
+    """The first penalised term's lowest plausible λ, for each response."""
     working = fit.working
     return fit.ridge.path.roughest(working.variance, copies_in(working.survey, working.responses))
 

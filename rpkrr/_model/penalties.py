@@ -161,7 +161,7 @@ def reml_of_each(
 def roughest(
     problem: LeastSquares, penalties: Penalties, variance: float | None, copies: float
 ) -> Penalties:
-    """Each term's least plausible penalty, given the others', for the first response."""
+    """Each term's lowest plausible penalty, given the others', for the first response."""
     reduced, least, found = _Reduced.of(problem, 0), least_penalties(problem), dict(penalties)
     if (inverse := reduced.inverse(penalties)) is not None:
         for term in problem.blocks:

@@ -161,7 +161,7 @@ class WorkingCovariance:
         return Posterior(logs - np.logaddexp.reduce(logs), variances)
 
     def smoothing(self, free: bool) -> tuple[float, float, float]:
-        """The λ of least estimated squared error if it is `free`; the least plausible λ; and the
+        """The λ of least estimated squared error if it is `free`; the lowest plausible λ; and the
         noise's variance at the first.
 
         That error is Σ (1 − dⱼ)² cⱼ² + 2 dⱼ vⱼ (Mallows, 1973). λ is never below REML's, which is
