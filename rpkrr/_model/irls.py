@@ -176,7 +176,7 @@ def _with_theta(working: WorkingModel, smoothing: Smoothing, tolerance: float) -
         if working.diverged.size:
             at = working.outcome.start(at.design, at.responses)
         at = replace(at, family=replace(at.family, theta=theta))
-        working = linearised(working.outcome, working.model, at)
+        working = linearised(working.outcome, working.model, at).with_penalties(working.penalties)
     return replace(working, converged=False)
 
 
