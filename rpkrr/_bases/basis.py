@@ -55,6 +55,11 @@ class Basis(ABC):
         """F @ coef."""
         return located @ prepared
 
+    def quadratic_forms(self, located: Any, others: Array, matrix: Array) -> Array:
+        """xᵀ `matrix` x for each row x of [F, others]. The matrix is symmetric."""
+        rows = np.hstack([self.matrix(located), others])
+        return np.einsum("ij,ij->i", rows @ matrix, rows)
+
     def zeros(self, columns: int) -> Array:
         """Empty sums for `add`, with this many other columns. Sums of parts add."""
         return loops.aligned(self.width + 1 + columns, loops.padded(self.width))

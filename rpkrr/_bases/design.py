@@ -64,6 +64,11 @@ class Design(Stored, tag="design"):
         ones = np.ones((len(rows.linear), 1))
         return np.hstack([self.basis.matrix(rows.located), ones, rows.linear])
 
+    def quadratic_forms(self, rows: DesignRows, matrix: Array) -> Array:
+        """xᵀ `matrix` x for each row x."""
+        others = np.hstack([np.ones((len(rows.linear), 1)), rows.linear])
+        return self.basis.quadratic_forms(rows.located, others, matrix)
+
     def prepare(self, coef: Array) -> PreparedCoef:
         curved = coef[: self.constant]
         prepared = self.basis.prepare(curved) if np.count_nonzero(curved) else None

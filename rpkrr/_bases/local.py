@@ -112,6 +112,14 @@ class LocalBasis(Basis, Stored, tag="local"):
     def apply(self, located: LocalRows, prepared: Array) -> Array:
         return local.times(*located, prepared)
 
+    def quadratic_forms(self, located: LocalRows, others: Array, matrix: Array) -> Array:
+        own, rest = slice(self.width), slice(self.width, None)
+        sides = (
+            2 * self.apply(located, self.prepare(matrix[own, rest])) + others @ matrix[rest, rest]
+        )
+        forms = local.quadratic_forms(*located, np.pad(matrix[own, own], (0, _SPARE)))
+        return forms + np.einsum("ij,ij->i", sides, others)
+
     def zeros(self, columns: int) -> Array:
         width = self.width + _SPARE
         return np.zeros(width * (width + columns))

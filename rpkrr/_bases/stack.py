@@ -57,6 +57,10 @@ class Stack(Basis, Stored, tag="stack"):
         used = [j for j, coef in enumerate(prepared) if coef is not None]
         return sum((self.parts[j].apply(located[j], prepared[j]) for j in used), np.zeros(1))
 
+    def quadratic_forms(self, located: list[Any], others: Array, matrix: Array) -> Array:
+        later = [part.matrix(one) for part, one in zip(self.parts[1:], located[1:], strict=True)]
+        return self.parts[0].quadratic_forms(located[0], np.hstack([*later, others]), matrix)
+
     def zeros(self, columns: int) -> Array:
         sums = np.empty(len(self.parts), object)
         for j, own in enumerate(self._columns):

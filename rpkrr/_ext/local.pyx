@@ -171,6 +171,30 @@ def times(first, values, coef):
     return result
 
 
+def quadratic_forms(first, values, const double[:, ::1] matrix not None):
+    """Return lᵀ matrix l for each row l of L. The matrix is symmetric."""
+    cdef Block block = Block(first, values, matrix.shape[0])
+    require(matrix.shape[0] == matrix.shape[1])
+    result = np.zeros(block.rows.rows)
+    cdef double[::1] out = result
+    cdef Py_ssize_t i, j, k, r
+    cdef const double *entries
+    cdef const double *a
+    cdef const double *b
+    cdef double total
+    with nogil:
+        for j in range(block.rows.terms):
+            for k in range(j, block.rows.terms):
+                for i in range(block.rows.rows):
+                    a, b, total = &block.values[j, i, 0], &block.values[k, i, 0], 0.0
+                    for r in range(4):
+                        entries = &matrix[block.first[j, i] + r, block.first[k, i]]
+                        total += a[r] * (entries[0] * b[0] + entries[1] * b[1]
+                                         + entries[2] * b[2] + entries[3] * b[3])
+                    out[i] += total if j == k else 2 * total
+    return result
+
+
 def dense(first, values, Py_ssize_t columns):
     """Return L itself."""
     cdef Block block = Block(first, values, columns)

@@ -54,6 +54,11 @@ class Sample:
         products = ((self.design.times(rows, prepared), len(rows.linear)) for rows in self._rows)
         return _stacked([np.broadcast_to(one, (count, k)) for one, count in products])
 
+    def squared_norms(self, coef: Array) -> Array:
+        """Of the rows of X @ coef, without making that."""
+        matrix = coef @ coef.T
+        return _stacked([self.design.quadratic_forms(rows, matrix) for rows in self._rows])
+
     def read(self, residuals: ResidualReader) -> tuple[Array, Array]:
         """The roots of the rows' weights, as a column, and the residuals times those roots."""
         if self.block.has_sparse_y and residuals.scales_y:

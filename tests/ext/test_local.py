@@ -86,6 +86,8 @@ def test_products_by_row(isa, rng, n, sizes):
     for k in (0, 1, 3, 8, 21):
         coef = rng.normal(size=(k, rows.shape[1])).T
         assert_allclose(local.times(first, values, coef), rows @ coef, atol=1e-12)
+        forms = local.quadratic_forms(first, values, coef @ coef.T)
+        assert_allclose(forms, np.sum((rows @ coef) ** 2, axis=1), atol=1e-9)
 
 
 @pytest.mark.parametrize("n, sizes", BLOCKS)

@@ -27,10 +27,17 @@ from rpkrr._inference.uncertainty import GroupInfluence
 
 
 def scores_of(values, group, residuals):
-    """The scores of groups whose rows are held as they are."""
-    count = group.max() + 1
-    rows = GroupRows(values, group, count, np.zeros(len(group)), np.ones(count))
-    return GroupScores(rows, rows.total(residuals, values), 0, np.ones(count))
+    """The scores of groups whose rows are held as they are, after a centre of zero for each."""
+    sample = SimpleNamespace(
+        times=values.__matmul__, squared_norms=lambda coef: np.sum((values @ coef) ** 2, axis=1)
+    )
+    count, centres = group.max() + 1, None
+    if count < len(group):
+        centres = np.zeros((count, values.shape[1]))
+        group, residuals = np.append(np.arange(count), group), np.append(centres[:, 0], residuals)
+    ones = np.ones(len(group))
+    rows = GroupRows(sample, ones, group, count, 0 * ones, np.ones(count), centres)
+    return GroupScores(rows, residuals, np.ones(count))
 
 
 def single_rows(residuals, *columns):
@@ -39,10 +46,10 @@ def single_rows(residuals, *columns):
     return scores_of(values, np.arange(len(values)), residuals)
 
 
-def dense_restored(rows, residuals, shrinkage, power):
+def dense_restored(design, group, residuals, shrinkage, power):
     found = []
-    for g in range(rows.count):
-        x, e = rows.values[rows.group == g], residuals[rows.group == g]
+    for g in range(group.max() + 1):
+        x, e = design[group == g], residuals[group == g]
         values, vectors = np.linalg.eigh(np.eye(len(x)) - x * shrinkage @ x.T)
         found.append(x.T @ (vectors * values**-power) @ vectors.T @ e)
     return np.array(found)
@@ -56,8 +63,8 @@ def test_corrected_scores_against_dense(rng, power, groups, size):
     values = np.linalg.qr(rng.standard_t(4, (len(group), 6)))[0]
     residuals, shrinkage = rng.normal(size=len(group)), np.linspace(1, 0.1, 6)
     found = scores_of(values, group, residuals).corrected(np.diag(shrinkage**0.5), power)[0]
-    expected = dense_restored(found.rows, residuals, shrinkage, power)
-    assert found.scores == pytest.approx(expected, abs=1e-9 * np.abs(expected).max())
+    expected = dense_restored(values, group, residuals, shrinkage, power)
+    assert found.of(np.eye(6)) == pytest.approx(expected, abs=1e-9 * np.abs(expected).max())
 
 
 def test_the_jackknife_gives_the_scores_of_the_fit_without_each_group(rng):
@@ -65,7 +72,7 @@ def test_the_jackknife_gives_the_scores_of_the_fit_without_each_group(rng):
     penalty = np.array([0, 0.1, 1, 5])
     fitted = scores_of(x, group, y).less(x.T @ y / (1 + penalty))
     for g, scores in enumerate(
-        fitted.corrected(np.diag((1 + penalty) ** -0.5), JACKKNIFE)[0].scores
+        fitted.corrected(np.diag((1 + penalty) ** -0.5), JACKKNIFE)[0].of(np.eye(4))
     ):
         out = group == g
         coef = np.linalg.solve(x[~out].T @ x[~out] + np.diag(penalty), x[~out].T @ y[~out])
@@ -75,9 +82,11 @@ def test_the_jackknife_gives_the_scores_of_the_fit_without_each_group(rng):
 def test_a_direction_that_one_group_fits_exactly_is_marked():
     group = np.arange(40) // 4
     values = np.column_stack([(group == 3) / 2, (group != 3) / 6])
-    directions = scores_of(values, group, np.zeros(40)).corrected(np.eye(2), CR2)[1]
+    scores = scores_of(values, group, np.zeros(40))
+    directions = scores.corrected(np.eye(2), CR2)[1]
+    along = directions.vectors @ scores.rows.times(np.eye(2))
     assert directions.group[directions.exact].tolist() == [3]
-    assert np.abs(directions.values[directions.exact]) == pytest.approx(np.array([[1.0, 0.0]]))
+    assert np.abs(along[directions.exact]) == pytest.approx(np.array([[1.0, 0.0]]))
     assert directions.leverage[~directions.exact] == pytest.approx(np.full(9, 1 / 9))
 
 
@@ -189,13 +198,13 @@ def test_prewhitening_keeps_the_sum_and_removes_the_correlation(rng):
     residuals = scipy.signal.lfilter([1], [1, -0.9], rng.normal(size=1000))
     means, within = np.linspace(-1, 1, 1000)[:, None], 1e-3 * rng.normal(size=(1000, 1))
     runs = single_rows(residuals, means)
-    runs = replace(runs, scores=runs.scores + within * [0, 1])
+    runs = replace(runs, within=within * [0, 1])
     bands = hac.Bands(1000)
     spectrum = 1 / (1.81 - 1.8 * np.cos(np.pi * bands.centres / 1000))
     known = Posterior(np.zeros(1), spectrum[None])
     meat = hac.NeweyWest(1.0, bands=bands, posterior=known, prewhitening=True, length=1)
     terms = meat.terms(runs, np.eye(2))[0][:, 1]
-    assert terms.sum() == pytest.approx(runs.scores[:, 1].sum())
+    assert terms.sum() == pytest.approx(runs.of(np.eye(2))[:, 1].sum())
     assert abs(np.corrcoef(terms[1:], terms[:-1])[0, 1]) < 0.12
 
 

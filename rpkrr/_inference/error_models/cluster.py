@@ -66,7 +66,7 @@ class Clustered(Grouped):
         return Labelled(survey.clusters)
 
     def meat(self, survey: Survey, groups: GroupScores, ridge: RidgeOfResponse) -> Meat:
-        weights = groups.rows.means[:, groups.constant] ** 2
+        weights = groups.rows.scale[: groups.rows.count] ** 2
         effective = 1 / np.sum((weights / weights.sum()) ** 2)
         if len(weights) < FEW_GROUPS or effective < FEW_GROUPS / 3:
             warn(

@@ -40,28 +40,30 @@ class Grouped(Sandwich):
             np.maximum(totals[:, constant], tiny),
             self.grouping(survey).at(sample.block),
         )
-        count, w = len(weights), rows.root[:, 0] ** 2
-        values = np.empty((count + len(group), totals.shape[1]))
-        values[:count] = totals / np.sqrt(weights)[:, None]
-        deviations = np.subtract(
-            sample.matrix, (totals / weights[:, None])[group], out=values[count:]
-        )
-        deviations *= rows.root
-
-        sampled = np.append(np.zeros(count), sample.multiplicity > 1)
-        if sampled.any():
+        count, w, centres = len(weights), rows.root[:, 0] ** 2, totals / weights[:, None]
+        light, squares = sample.multiplicity > 1, np.ones(len(w))
+        if light.any():
             # The rows that stand for others make up their group's weight. But one sampled row is
             # no evidence of a high leverage.
-            light = sampled[count:]
             lacking, held = (
                 weights - np.bincount(group, w, count),
                 np.bincount(group, w * light, count),
             )
-            squares = 1 + np.divide(lacking, held, out=np.zeros(count), where=held > 0)[group]
-            leverage = np.maximum(np.sum((deviations @ functions) ** 2, axis=1), tiny**0.5)
-            squares = np.maximum(np.minimum(squares, SLIGHT / leverage), 1.0)
-            deviations *= np.where(light, np.sqrt(squares), 1.0)[:, None]
+            needed = 1 + np.divide(lacking, held, out=np.zeros(count), where=held > 0)[group]
+            deviations = sample.times(functions) - (centres @ functions)[group]
+            leverage = np.maximum(w * np.einsum("ij,ij->i", deviations, deviations), tiny**0.5)
+            squares[light] = np.maximum(np.minimum(needed, SLIGHT / leverage), 1.0)[light]
         seen = np.bincount(group, minlength=count)
-        inflation = 1 + np.bincount(group, rows.inflation - 1, count) / np.maximum(seen, 1)
-        found = GroupRows(values, np.append(np.arange(count), group), count, sampled, inflation)
-        return GroupScores(found, scores / rows.unit, constant, np.ones(count))
+        found = GroupRows(
+            sample,
+            scale=np.sqrt(np.append(weights, w * squares)),
+            group=np.append(np.arange(count), group),
+            count=count,
+            sampled=np.append(np.zeros(count), light),
+            inflation=1 + np.bincount(group, rows.inflation - 1, count) / np.maximum(seen, 1),
+            centres=centres,
+        )
+        scores = scores / rows.unit
+        factors = np.append(scores[:, constant] / np.sqrt(weights), np.zeros(len(w)))
+        within = scores - centres * scores[:, constant, None]
+        return GroupScores(found, factors, np.ones(count), within)

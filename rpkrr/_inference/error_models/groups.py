@@ -6,11 +6,14 @@ McCaffrey's (2002) CR2. The power 1 gives the residuals of the fit that leaves t
 "Leverage" in docs/derivations/sandwich.md.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from rpkrr._passes.sample import Sample
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
@@ -26,22 +29,36 @@ _SAMPLING = 0.15
 
 @dataclass(frozen=True)
 class GroupRows:
-    """Weighted rows of X, or rows with about the same Gram matrix in each group.
+    """Weighted rows of X, or rows with about the same Gram matrix in each group. None is formed.
 
-    The first `count` are the groups' means, each times the root of its total weight. A row that is
-    `sampled` has been scaled to stand for others of its group. Each group's residuals have been
-    multiplied by its `inflation`, for the absorbed levels' share in H.
+    The first `count` are the groups' `centres`, each times the root of its total weight. The rest
+    are a sample's rows less their centres. Without centres, each of the sample's rows is a group.
+    Every row is multiplied by its `scale`, by which one that is `sampled` stands for others of its
+    group too. Each group's residuals have been multiplied by its `inflation`, for the absorbed
+    levels' share in H.
     """
 
-    values: Array
+    sample: Sample
+    scale: Array
     group: Array
     count: int
     sampled: Array
     inflation: Array
+    centres: Array | None = None
 
-    @property
-    def means(self) -> Array:
-        return self.values[: self.count]
+    def means(self, coef: Array) -> Array:
+        """The first `count` rows of `times`."""
+        values = self.sample.times(coef) if self.centres is None else self.centres @ coef
+        return values * self.scale[: self.count, None]
+
+    def times(self, coef: Array) -> Array:
+        if self.centres is None:
+            return self.means(coef)
+        values, count = np.empty((len(self.group), coef.shape[1])), self.count
+        values[:count] = self.centres @ coef
+        np.subtract(self.sample.times(coef), values[self.group[count:]], out=values[count:])
+        values *= self.scale[:, None]
+        return values
 
     @cached_property
     def by_size(self) -> list[Array]:
@@ -60,12 +77,12 @@ class GroupRows:
 
 @dataclass(frozen=True)
 class LeverageDirections:
-    """Eigenvectors of the groups' H_gg, as the combinations of X's rows that they are, a row each.
+    """Eigenvectors of the groups' H_gg, in a sparse row each, with an entry for each of the rows.
 
     Where the fit is `exact`, the group's residuals say nothing of the variance.
     """
 
-    values: Array
+    vectors: Any
     leverage: Array
     group: Array
     exact: Array
@@ -73,8 +90,6 @@ class LeverageDirections:
 
 def _eigenpairs(roots: Array) -> tuple[Array, Array]:
     """Of AAᵀ for a stack of matrices A. For tall ones they are h and AV/√h, where AᵀA = VhVᵀ."""
-    if roots.shape[1] == 1:
-        return np.einsum("gij,gij->gi", roots, roots), np.ones((len(roots), 1, 1))
     if roots.shape[1] <= roots.shape[2]:
         return np.linalg.eigh(roots @ roots.swapaxes(1, 2))
     leverage, vectors = np.linalg.eigh(roots.swapaxes(1, 2) @ roots)
@@ -84,50 +99,79 @@ def _eigenpairs(roots: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class GroupScores:
-    """One response's `scores`, a row for each group, whose column `constant` is Σ w r.
+    """One response's scores: for each group, its `rows` times their `factors`, plus any `within`.
 
-    If the groups are a sample, each stands for its `multiplicity`, and `remainder` is what their
-    squared scores lack of the sum over all the groups.
+    If the groups are a sample, each stands for its `multiplicity`. Then `whole` holds the sum of
+    the squared scores of all the groups, and the sample's factors in that sum.
     """
 
     rows: GroupRows
-    scores: Array
-    constant: int
+    factors: Array
     multiplicity: Array
-    remainder: Array | None = None
+    within: Array | None = None
+    whole: tuple[Array, Array] | None = None
 
     @property
     def residuals(self) -> Array:
         """Each group's mean residual, times the root of its weight."""
-        roots = self.rows.means[:, self.constant]
-        return self.scores[:, self.constant] / np.maximum(roots, np.finfo(float).tiny)
+        return self.factors[: self.rows.count]
+
+    def _of_values(self, functions: Array, values: Array) -> Array:
+        scores = self.rows.total(self.factors, values)
+        return scores if self.within is None else scores + self.within @ functions
+
+    def of(self, functions: Array) -> Array:
+        """The scores of X @ `functions`, in a row for each group."""
+        return self._of_values(functions, self.rows.times(functions))
+
+    def remainder(self, functions: Array) -> Array:
+        """What the sample lacks of the whole sum of those scores' squares."""
+        if self.whole is None:
+            return np.zeros((functions.shape[1],) * 2)
+        squares, factors = self.whole
+        scores = self.rows.times(functions) * (factors * np.sqrt(self.multiplicity))[:, None]
+        return functions.T @ squares @ functions - scores.T @ scores
 
     def less(self, coef: Array) -> "GroupScores":
         """The scores of the residuals less X @ coef."""
+        fitted = self.rows.times(coef[:, None])[:, 0] * self.rows.inflation[self.rows.group]
+        return replace(self, factors=self.factors - fitted)
+
+    def _spectra(self, root: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
+        """For each size of group: its rows' places, H_gg's eigenpairs, and the rows' H_gg e."""
         rows = self.rows
-        fitted = rows.values @ coef * rows.inflation[rows.group]
-        return replace(self, scores=self.scores - rows.total(fitted, rows.values))
+        if rows.centres is None:
+            leverage = rows.sample.squared_norms(root) * (rows.scale * rows.inflation) ** 2
+            pulled, ones = leverage * self.factors, np.ones((rows.count, 1, 1))
+            yield rows.group[:, None], leverage[:, None], ones, pulled[:, None]
+            return
+        roots = rows.times(root)
+        scores = self._of_values(root, roots) * rows.inflation[:, None]
+        roots *= rows.inflation[rows.group, None]
+        for members in rows.by_size:
+            own = roots[members]
+            pulled = np.einsum("gik,gk->gi", own, scores[rows.group[members[:, 0]]])
+            yield members, *_eigenpairs(own), pulled
 
     def corrected(self, root: Array, power: float) -> tuple["GroupScores", LeverageDirections]:
         """With A = X_g R, (I − AAᵀ)⁻ᵖ e is e + f(AAᵀ) A Aᵀe, for f(h) = ((1 − h)⁻ᵖ − 1) / h."""
-        rows, change, found = self.rows, np.zeros(len(self.rows.group)), []
-        inflation = rows.inflation[:, None]
-        roots = rows.values @ root * inflation[rows.group]
-        pulled = np.einsum("ij,ij->i", roots, (self.scores @ root * inflation)[rows.group])
-        for members in rows.by_size:
-            leverage, vectors = _eigenpairs(roots[members])
+        rows, factors, found = self.rows, self.factors.copy(), []
+        for members, leverage, vectors, pulled in self._spectra(root):
             sampled = np.einsum("gi,gik->gk", rows.sampled[members], vectors**2)
             exact = leverage > 1 - _ROUNDING - _SAMPLING * sampled
             h = np.clip(leverage, _ROUNDING, 1 - _ROUNDING)
             # CR2 has nothing to restore where the fit is exact; the jackknife has all the more.
             gain = np.where(exact & (power == CR2), 0.0, np.expm1(-power * np.log1p(-h)) / h)
-            along = gain * np.einsum("gi,gik->gk", pulled[members], vectors)
-            change[members] = np.einsum("gik,gk->gi", vectors, along)
+            along = gain * np.einsum("gi,gik->gk", pulled, vectors)
+            factors[members] += np.einsum("gik,gk->gi", vectors, along)
             g, k = np.nonzero(leverage > SLIGHT)
-            owners = rows.group[members[g, 0]]
             starts, shape = np.arange(len(g) + 1) * members.shape[1], (len(g), len(rows.group))
-            entries = vectors[g, :, k].ravel(), members[g].ravel(), starts
-            values = scipy.sparse.csr_array(entries, shape) @ rows.values
-            found.append((values, leverage[g, k], owners, exact[g, k]))
-        directions = LeverageDirections(*map(np.concatenate, zip(*found, strict=True)))
-        return replace(self, scores=self.scores + rows.total(change, rows.values)), directions
+            high = scipy.sparse.csr_array(
+                (vectors[g, :, k].ravel(), members[g].ravel(), starts), shape
+            )
+            found.append((high, leverage[g, k], rows.group[members[g, 0]], exact[g, k]))
+        matrices, *others = zip(*found, strict=True)
+        directions = LeverageDirections(
+            scipy.sparse.vstack(matrices, "csr"), *map(np.concatenate, others)
+        )
+        return replace(self, factors=factors), directions

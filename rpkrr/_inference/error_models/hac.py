@@ -146,11 +146,11 @@ class NeweyWest(Meat):
         return self.bands.spread(self.posterior.typical)
 
     def terms(self, groups: GroupScores, functions: Array) -> tuple[Array, Array]:
-        terms = groups.scores @ functions
+        terms = groups.of(functions)
         if self.prewhitening:
             # The sum stays as it is, and the terms are uncorrelated if the spectrum is right.
             means, r, root = (
-                groups.rows.means @ functions,
+                groups.rows.means(functions),
                 groups.residuals,
                 np.sqrt(self._spectrum),
             )
@@ -161,8 +161,8 @@ class NeweyWest(Meat):
     def working(self, groups: GroupScores, functions: Array) -> WorkingVariances | None:
         if not self.prewhitening:
             return None
-        means = groups.rows.means @ functions
-        within = groups.scores @ functions - means * groups.residuals[:, None]
+        means = groups.rows.means(functions)
+        within = groups.of(functions) - means * groups.residuals[:, None]
         between = self.posterior.variances @ self.bands.power(means)
         return WorkingVariances(self.posterior, between + np.sum(within**2, axis=0))
 

@@ -35,7 +35,7 @@ class Meat:
 
         Each row counts as often as the second array says.
         """
-        return groups.scores @ functions, groups.multiplicity
+        return groups.of(functions), groups.multiplicity
 
     def working(self, groups: GroupScores, functions: Array) -> WorkingVariances | None:
         """The working covariance's variances of those scores, if the terms rest on it."""
@@ -48,7 +48,4 @@ class Meat:
 
 def covariance_of(groups: GroupScores, functions: Array, terms: Array, counts: Array) -> Array:
     """The terms' Gram matrix, with what a sample of the groups lacks of the whole."""
-    matrix = terms.T @ (terms * counts[:, None])
-    return (
-        matrix if groups.remainder is None else matrix + functions.T @ groups.remainder @ functions
-    )
+    return terms.T @ (terms * counts[:, None]) + groups.remainder(functions)

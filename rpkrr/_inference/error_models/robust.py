@@ -31,12 +31,10 @@ class Robust(Sandwich):
     def group_scores(
         self, survey: Survey, sums: Array, sample: Sample, rows: SampleRows, functions: Array
     ) -> GroupScores:
-        values, counts = sample.matrix * rows.root, sample.multiplicity
-        each, scores, remainder = np.arange(len(values)), values * rows.residuals, None
-        if sums.size:
-            remainder = sums / rows.unit**2 - scores.T @ (scores * counts[:, None])
-        groups = GroupRows(values, each, len(each), np.zeros(len(each)), rows.inflation)
-        return GroupScores(groups, scores, sample.design.constant, counts, remainder)
+        each, residuals = np.arange(len(rows.root)), rows.residuals[:, 0]
+        groups = GroupRows(sample, rows.root[:, 0], each, len(each), 0.0 * each, rows.inflation)
+        whole = (sums / rows.unit**2, residuals) if sums.size else None
+        return GroupScores(groups, residuals, sample.multiplicity, whole=whole)
 
     def meat(self, survey: Survey, groups: GroupScores, ridge: RidgeOfResponse) -> Meat:
         return Meat(dof=max(ridge.ridge.dof[ridge.response], 1.0))

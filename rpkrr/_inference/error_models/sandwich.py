@@ -13,7 +13,6 @@ from typing import Self
 
 import numpy as np
 
-from rpkrr._ext import linalg
 from rpkrr._inference import evidence, smoothing_bias
 from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.candidates import Candidate, Candidates, coefficients_of
@@ -68,8 +67,7 @@ def asymmetry(groups: GroupScores) -> float:
 
 def _residual_root(root: Array, gram: Array) -> Array:
     """Residuals have the covariance (I − H)² = I − (2H − H²). This is that hat matrix's root."""
-    shrinkages, axes = linalg.eigh(root.T @ gram @ root)
-    return root @ (axes * np.sqrt(2 - np.clip(shrinkages, 0.0, 1.0)))
+    return root @ np.linalg.cholesky(2 * np.eye(root.shape[1]) - root.T @ gram @ root)
 
 
 @dataclass(frozen=True)
@@ -255,14 +253,13 @@ def _wald(
     curved, rows = ridge.ridge.to_curved, null.rows
     jackknife = smoothed.corrected(ridge.ridge.hat_root(lam), JACKKNIFE)[0]
     terms, counts = meat.terms(jackknife, curved)
-    variances = counts @ terms**2
-    if null.remainder is not None:  # A wild row that the sample lacks stays in the variance.
-        variances += np.maximum(np.sum(curved * (null.remainder @ curved), axis=0), 0.0)
+    # A wild row that the sample lacks stays in the variance.
+    variances = counts @ terms**2 + np.maximum(null.remainder(curved).diagonal(), 0.0)
     terms, counts = meat.terms(null, curved)
     return Wald(
         coordinates=ridge.coordinates,
         variances=variances,
-        information=rows.total(np.ones(len(rows.group)), (rows.values @ curved) ** 2),
+        information=rows.total(np.ones(len(rows.group)), rows.times(curved) ** 2),
         multiplicity=null.multiplicity,
         skew_dofs=skew * concentration(terms**2, counts),
         overlap=meat.overlap,
@@ -285,23 +282,24 @@ def _covariance(
     sampling = covariance_of(groups, root, *meat.terms(groups, root))
     # Where the fit is exact, a group's variance is borrowed from the others.
     variances = np.maximum(meat.group_variances(groups.rows.count), noise)
-    exact = directions.values[directions.exact] @ root
+    along = directions.vectors @ groups.rows.times(root)
+    exact = along[directions.exact]
     sampling += exact.T @ (exact * variances[directions.group[directions.exact], None])
     bias = prior * (np.eye(len(precision)) - root.T @ gram @ root)
     scale = np.sqrt(precision)
     influence = (
-        None if meat.max_lag is not None else _influence(directions, root / scale, precision)
+        None if meat.max_lag is not None else _influence(directions, along / scale, precision)
     )
     return (sampling + bias) / np.outer(scale, scale), influence
 
 
-def _influence(found: LeverageDirections, gains: Array, precision: Array) -> GroupInfluence | None:
+def _influence(found: LeverageDirections, along: Array, precision: Array) -> GroupInfluence | None:
     if not len(found.leverage):
         return None
     # No more are kept than take twice the covariance's memory.
     kept = np.argsort(-found.leverage.round(9), kind="stable")[: 2 * len(precision)]
     return GroupInfluence(
-        directions=found.values[kept] @ gains,
+        directions=along[kept],
         unfitted=np.where(found.exact, 0.0, 1 - found.leverage)[kept],
         group=np.unique(found.group[kept], return_inverse=True)[1],
         precision=precision,

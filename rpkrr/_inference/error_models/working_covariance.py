@@ -116,7 +116,7 @@ class WorkingCovariance:
 
     @cached_property
     def _means(self) -> Array:
-        return self.groups.rows.means @ self.ridge.ridge.to_curved
+        return self.groups.rows.means(self.ridge.ridge.to_curved)
 
     @cached_property
     def _loadings(self) -> Array:
@@ -126,7 +126,7 @@ class WorkingCovariance:
     @cached_property
     def _within(self) -> Array:
         ridge, residuals = self.ridge, self.groups.residuals
-        within = self.groups.scores @ ridge.ridge.to_curved - self._means * residuals[:, None]
+        within = self.groups.of(ridge.ridge.to_curved) - self._means * residuals[:, None]
         # The ridge may have absorbed an isolated row, so the pooled variance is a floor.
         rss = ridge.ridge.rss[ridge.response] / ridge.unit**2
         pooled = max(rss - residuals @ residuals, 0.0) / max(self.n - len(residuals), 1)
@@ -141,7 +141,7 @@ class WorkingCovariance:
     def posterior(self) -> Posterior:
         """From the residuals of an unpenalised fit of the leading coordinates, and from those."""
         family, ridge, c = self.family, self.ridge, self.ridge.coordinates
-        free = family.sizes - family.power(self.groups.rows.means @ ridge.others).sum(axis=1)
+        free = family.sizes - family.power(self.groups.rows.means(ridge.others)).sum(axis=1)
         # Both sides are often whole or half numbers, and the quarter keeps rounding from deciding.
         leading = np.cumsum(self._loadings.sum(axis=0)) < free.sum() / 2 + 0.25
         leading[_MOST_LEADING:] = False
