@@ -1,6 +1,9 @@
 """Coverage of 95% pointwise intervals, averaged over the rows of x."""
 
+import itertools
+
 import numpy as np
+import scipy.special
 
 import rpkrr
 from rpkrr import datasets
@@ -45,21 +48,38 @@ def _covered(task):
     return np.array(shares)
 
 
-def _whole_curve(task):
-    n, c, batch, k = task
-    x, noise, _ = designs.independent(generator("bands", n, c, batch), n, k, "uniform", "Gaussian")
-    grid = np.linspace(x.min(), x.max(), 300)
-    fit = rpkrr.kernel_ridge(x, c * datasets.beta_mixture(x)[:, None] + noise)
-    lower, upper = fit.interval(grid, kind="simultaneous")
-    truth = c * datasets.beta_mixture(grid)[:, None]
-    return ((lower <= truth) & (truth <= upper)).all(axis=0)
+#: Each family's draw of y about η, and the amplitude that gives a z-score of 1 in 1,000 rows.
+FAMILIES = {
+    "gaussian": (lambda rng, eta: rng.normal(eta), 0.045),
+    "binomial": (lambda rng, eta: rng.logistic(eta) > 0, 0.09),
+    "poisson": (lambda rng, eta: rng.poisson(np.exp(eta)), 0.045),
+    "negative_binomial": (lambda rng, eta: rng.poisson(rng.gamma(2, np.exp(eta) / 2)), 0.055),
+    "gamma": (lambda rng, eta: rng.gamma(2, np.exp(eta) / 2), 0.032),
+}
+#: x as a function of its rank.
+SPREADS = {"uniform": lambda u: u, "lognormal": lambda u: np.exp(scipy.special.ndtri(u))}
+ZSCORES = 0, 2, 4, 12
+
+
+def _bands(task):
+    """The share of a curve that pointwise intervals cover, and whether a band covers all of it."""
+    family, spread, zscore, _batch, k = task
+    rng, (draw, unit) = generator("bands", *task), FAMILIES[family]
+    ranks = rng.random(1000)
+    x, eta = SPREADS[spread](ranks), zscore * unit * np.sin(3 * np.pi * ranks)[:, None]
+    fit = rpkrr.kernel_ridge(x, draw(rng, eta.repeat(k, axis=1)), family=family)
+    bounds = (fit.interval(x, kind=kind, scale="link") for kind in ("pointwise", "simultaneous"))
+    pointwise, whole = ((lower <= eta) & (eta <= upper) for lower, upper in bounds)
+    return np.array([pointwise.mean(axis=0), whole.all(axis=0)])
 
 
 def bands(settings):
-    """How often a simultaneous 95% band holds all of the paper's first curve."""
-    for n, c in (500, 1.0), (N, 0.1), (N, 0.3), (N, 1.0):
-        tasks = [(n, c, *one) for one in enumerate(batches(settings.replications(500), 100))]
-        yield [f"{n:,}", str(c), np.hstack(list(settings.map(_whole_curve, tasks))).mean()]
+    for family, spread in itertools.product(FAMILIES, SPREADS):
+        sizes, found = list(enumerate(batches(settings.replications(400), 50))), []
+        for zscore in ZSCORES:
+            tasks = [(family, spread, zscore, *one) for one in sizes]
+            found.append(np.hstack(list(settings.map(_bands, tasks))).mean(axis=1))
+        yield [family, spread, *(" ".join(f"{c:.2f}" for c in row) for row in np.transpose(found))]
 
 
 def run(settings):
@@ -69,4 +89,4 @@ def run(settings):
             yield [name, errors, *np.hstack(list(settings.map(_covered, tasks))).mean(axis=1)]
 
     settings.report("coverage", ["Mean and noise", "`errors`", "Coverage", "With `iid`"], rows())
-    settings.report("bands", ["n", "c", "Whole curve covered"], bands(settings))
+    settings.report("bands", ["`family`", "x", "Pointwise", "Whole curve"], bands(settings))

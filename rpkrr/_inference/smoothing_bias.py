@@ -1,43 +1,52 @@
 """What a fit's covariance must add because its penalties are estimates.
 
-Wahba's (1983) covariance is a sampling part plus a part for the bias, σ² A⁻¹ S A⁻¹, where S is the
-penalty and A = XᵀWX + S. The second assumes that the truth is as smooth as S says. But REML takes a
-weak curve for a line, and the bias then seems to be zero. So each term's bias is taken under the
-least penalty that the restricted likelihood finds plausible, which multiplies it by the ratio of
-the two penalties.
+Wahba's (1983) covariance σ²A⁻¹, for A = XᵀWX + S, is the posterior's if the truth is as smooth as
+the penalty S says. But REML takes a weak curve for a line, and the bias then seems to be zero. So
+the error is taken under the least penalties S₀ that the restricted likelihood finds plausible.
+There the posterior mean lies δ = A₀⁻¹ (S − S₀) β from the fit β, whose mean squared error is
+
+    σ²A₀⁻¹ + δδᵀ.
 """
 
 import numpy as np
 
 from rpkrr._model import penalties
-from rpkrr._model.copies import copies_in
 from rpkrr._model.fits import Fit
 from rpkrr._runtime.types import Array
 
 
 def roughest_lam(fit: Fit) -> Array:
     """The first penalised term's lowest plausible λ, for each response."""
-    working = fit.working
-    return fit.ridge.path.roughest(working.variance, copies_in(working.survey, working.responses))
+    return fit.ridge.path.roughest(fit.working.variance, fit.copies)
 
 
-def of_first_term(fit: Fit, lam: Array, roughest: Array) -> Array:
-    """The diagonal to add under unit noise, in a row for each of these λ."""
-    lam, excess = lam[:, None], np.maximum(lam / roughest - 1, 0.0)[:, None]
-    of_curve = excess * lam / (fit.ridge.nu + lam) ** 2
-    return np.pad(of_curve, ((0, 0), (fit.ridge.to_basis.shape[1], 0)))
-
-
-def of_other_terms(fit: Fit) -> Array | None:
-    """The matrix to add under unit noise, if other terms are penalised."""
+def _relief_of_others(fit: Fit) -> tuple[Array, Array]:
+    """S − S₀ for the terms after the first, and the fit's coordinates along Q."""
     working, ridge, rest = fit.working, fit.ridge, fit.rest
-    if not len(rest.fit.penalty_root):
-        return None
-    copies = copies_in(working.survey, working.responses)[0]
-    least = penalties.roughest(working.problem, working.penalties, working.variance, copies)
-    excess = {term: max(working.penalties[term] / least[term] - 1, 0.0) for term in least}
+    least = penalties.roughest(working.problem, working.penalties, working.variance, fit.copies[0])
+    shares = {term: max(1 - least[term] / working.penalties[term], 0.0) for term in least}
     # The fit's functions are Q, and h = U − Q QᵀWU. So this is the root of their penalty.
     in_others = ridge.to_basis.T @ rest.fit.gram @ ridge.spectrum.to_u @ ridge.rotation
     root = np.hstack([rest.fit.penalty_root, -rest.fit.penalty_root @ in_others])
-    root *= np.sqrt(rest.working.problem.diagonal(excess))[:, None] / ridge.precision[0]
-    return np.asarray(root.T @ root)
+    root *= np.sqrt(rest.working.problem.diagonal(shares))[:, None]
+    return root.T @ root, ridge.to_basis.T @ working.sums.cross[:, 0]
+
+
+def allowance(fit: Fit, j: int, lam: float, roughest: float, variance: float) -> Array:
+    """σ²(A₀⁻¹ − A⁻¹) + δδᵀ for the j-th response, when the first term has this λ.
+
+    If that is the only penalised term, A is diagonal, and only the diagonal is returned.
+    """
+    ridge = fit.ridge
+    before = (ridge.to_basis.shape[1], 0)
+    precision = np.pad(ridge.nu + lam, before, constant_values=1.0)
+    coef = np.pad(ridge.coef[:, j] * (ridge.nu + ridge.lam[j]), before) / precision
+    relief = np.pad(np.full(len(ridge.nu), max(lam - roughest, 0.0)), before)
+    lighter = np.pad(ridge.nu + min(lam, roughest), before, constant_values=1.0)
+    if not len(fit.rest.fit.penalty_root):
+        return variance * (1 / lighter - 1 / precision) + (relief * coef / lighter) ** 2
+    of_others, coef[: before[0]] = _relief_of_others(fit)
+    scale = np.outer(lighter**-0.5, lighter**-0.5)
+    inverse = scale * np.linalg.pinv((np.diag(lighter) - of_others) * scale, 1e-12, hermitian=True)
+    shift = inverse @ (relief * coef + of_others @ coef)
+    return np.asarray(variance * (inverse - np.diag(1 / precision)) + np.outer(shift, shift))

@@ -25,11 +25,13 @@ class Fit:
     """A working model solved by blocks: `rest`, and the `ridge` of its first penalised functions.
 
     In that form the first term's λ may differ among the responses, and may be chosen anew.
+    `copies` counts the rows that only repeat others, for each response.
     """
 
     working: WorkingModel
     rest: Regression
     ridge: Ridge
+    copies: Array
 
     @classmethod
     def of(cls, working: WorkingModel, lam: float | str | Array) -> "Fit":
@@ -45,7 +47,7 @@ class Fit:
         ridge = fit_ridge(spectrum, rest.fit, lam, working.variance, copies)
         if len(penalised) == 1 and len(ridge.lam) == 1:
             working = working.with_penalties({first: working.survey.n * ridge.lam[0]})
-        return cls(working, rest, ridge)
+        return cls(working, rest, ridge, copies)
 
     @property
     def terms(self) -> tuple[Term, ...]:

@@ -23,9 +23,9 @@ _MOST_FITTED = 0.9
 _REFINEMENTS, _FINER = 2, 16
 #: Each round tries these multiples of its step, about the best log λ so far.
 _NEAR = np.linspace(1, -1, 2 * _FINER + 1)
-#: A λ is plausible if its −2 log restricted likelihood is within this of the least. That is the 80%
-#: point of χ²₁, so the true λ is below the roughest plausible one a tenth of the time.
-_PLAUSIBLE = 1.64
+#: A λ is plausible if its −2 log restricted likelihood is within this of the least: the 95% point
+#: of χ²₁. With the 80% point, bands miss a weak curve on skewed x in a third of samples.
+_PLAUSIBLE = 3.84
 _TINY = np.finfo(float).tiny
 
 #: From a row of λ for each response, or one row for all, to a row of scores for each response.

@@ -51,10 +51,9 @@ class Independent(ErrorModel):
         """Wahba's (1983) posterior covariance: σ² over the precision, which is diagonal here."""
         dof = np.maximum(fit.rss_and_dof[1], 1.0)
         dof = dof if fit.working.variance is None else np.full(len(dof), KNOWN)
-        covariance = 1 / fit.ridge.precision
+        covariance = fit.dispersion[:, None] / fit.ridge.precision
         if by_reml and fit.working.model.penalised:
-            roughest = smoothing_bias.roughest_lam(fit)
-            covariance += smoothing_bias.of_first_term(fit, fit.ridge.lam, roughest)
-            if (others := smoothing_bias.of_other_terms(fit)) is not None:
-                covariance = (np.diag(covariance[0]) + others)[None]
-        return FitWithErrors(fit, Uncertainty((covariance.T * fit.dispersion).T, dof))
+            each = zip(fit.ridge.lam, smoothing_bias.roughest_lam(fit), fit.dispersion, strict=True)
+            more = np.array([smoothing_bias.allowance(fit, j, *one) for j, one in enumerate(each)])
+            covariance = more + (covariance if more.ndim == 2 else np.diag(covariance[0]))
+        return FitWithErrors(fit, Uncertainty(covariance, dof))

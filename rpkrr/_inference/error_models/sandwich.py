@@ -180,7 +180,6 @@ class Sandwich(ErrorModel):
         root, variances = _residual_root(rest.fit.to_basis, rest.fit.gram), fit.pearson / units**2
         estimated = by_reml and bool(fit.working.model.penalised)
         roughest = smoothing_bias.roughest_lam(fit) if estimated else fit.ridge.lam.copy()
-        others = smoothing_bias.of_other_terms(fit) if estimated else None
         for j, groups in enumerate(self._scores(rest, fit.residuals, functions, units)):
             ridge = RidgeOfResponse(fit.ridge, j, units[j], root)
             meat, lam, prior = self.meat(rest.survey, groups, ridge), ridge.lam, variances[j]
@@ -189,10 +188,11 @@ class Sandwich(ErrorModel):
                 lam, roughest[j], prior = meat.covariance.smoothing(by_reml)
                 groups = groups.less(ridge.coef(lam) - ridge.coef(ridge.lam))
             covariance, influence = _covariance(fit, groups, meat, lam, prior, variances[j])
+            covariance *= units[j] ** 2
             if estimated:
-                first = smoothing_bias.of_first_term(fit, np.array([lam]), roughest[j])[0]
-                covariance += prior * (np.diag(first) + (0.0 if others is None else others))
-            found.append((lam, covariance * units[j] ** 2, meat.dof, influence, meat.max_lag))
+                more = smoothing_bias.allowance(fit, j, lam, roughest[j], prior * units[j] ** 2)
+                covariance += more if more.ndim == 2 else np.diag(more)
+            found.append((lam, covariance, meat.dof, influence, meat.max_lag))
 
         lams, covariances, dofs, influences, lags = zip(*found, strict=True)
         if (lams != fit.ridge.lam).any():
