@@ -202,7 +202,9 @@ def test_prewhitening_keeps_the_sum_and_removes_the_correlation(rng):
     bands = hac.Bands(1000)
     spectrum = 1 / (1.81 - 1.8 * np.cos(np.pi * bands.centres / 1000))
     known = Posterior(np.zeros(1), spectrum[None])
-    meat = hac.NeweyWest(1.0, bands=bands, posterior=known, prewhitening=True, length=1)
+    meat = hac.NeweyWest(
+        1.0, bands=bands, posterior=known, prewhitening=True, length=1, unfitted=spectrum**0
+    )
     terms = meat.terms(runs, np.eye(2))[0][:, 1]
     assert terms.sum() == pytest.approx(runs.of(np.eye(2))[:, 1].sum())
     assert abs(np.corrcoef(terms[1:], terms[:-1])[0, 1]) < 0.12
@@ -218,6 +220,7 @@ def working_covariance(profiles, y, functions, lam=1e9):
         nu=np.ones(width),
         rss=[residuals @ residuals],
         to_curved=to_curved,
+        to_basis=to_curved[:, :0],
         spectrum=SimpleNamespace(rank=width),
         path=SimpleNamespace(coordinates=coordinates[None], grid=np.geomspace(99, 0.01)),
     )

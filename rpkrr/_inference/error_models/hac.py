@@ -12,7 +12,7 @@ import numpy as np
 import scipy.fft
 
 from rpkrr._inference.error_models.grouped import FEW_GROUPS, Grouped
-from rpkrr._inference.error_models.groups import GroupScores
+from rpkrr._inference.error_models.groups import SLIGHT, GroupScores
 from rpkrr._inference.error_models.meat import Meat
 from rpkrr._inference.error_models.working_covariance import (
     NoiseProfiles,
@@ -86,6 +86,14 @@ class Bands:
     def power(self, values: Array) -> Array:
         return np.add.reduceat(_cosines(values) ** 2, self.starts)
 
+    def leakage(self, root: Array) -> Array:
+        cosines = _cosines(root)
+        rows = [
+            np.sum((one @ cosines.T) ** 2, axis=0) for one in np.split(cosines, self.starts[1:])
+        ]
+        leaks = np.add.reduceat(rows, self.starts, axis=1)
+        return np.asarray(leaks - np.diag(leaks.diagonal()))
+
     def spread(self, variances: Array) -> Array:
         """From a variance for each band to one for each frequency."""
         return np.exp(np.interp(np.arange(self.count), self.centres, np.log(variances)))
@@ -96,7 +104,9 @@ def arma_spectra(bands: Bands) -> NoiseProfiles:
     phi, theta = (grid.reshape(-1, 1) for grid in np.meshgrid(_AR, np.append(0.0, _MA)))
     cosines = np.cos(np.pi * bands.centres / bands.count)
     spectra = (1 + theta**2 + 2 * theta * cosines) / (1 + phi**2 - 2 * phi * cosines)
-    return NoiseProfiles(spectra, np.log(1 - phi[:, 0] ** 2), bands.power, bands.sizes)
+    return NoiseProfiles(
+        spectra, np.log(1 - phi[:, 0] ** 2), bands.power, bands.sizes, bands.leakage
+    )
 
 
 def windows(terms: Array, width: int) -> Array:
@@ -124,12 +134,16 @@ def bandwidth(terms: Array) -> int:
 
 @dataclass(frozen=True, kw_only=True)
 class NeweyWest(Meat):
-    """Bartlett's window over `width` runs of `length` rows, after any `prewhitening`."""
+    """Bartlett's window over `width` runs of `length` rows, after any `prewhitening`.
+
+    The other terms' fit leaves the share `unfitted` of each band's noise, over the mean share.
+    """
 
     bands: Bands
     posterior: Posterior
     prewhitening: bool
     length: int
+    unfitted: Array
     width: int = 1
 
     @property
@@ -148,13 +162,11 @@ class NeweyWest(Meat):
     def terms(self, groups: GroupScores, functions: Array) -> tuple[Array, Array]:
         terms = groups.of(functions)
         if self.prewhitening:
-            # The sum stays as it is, and the terms are uncorrelated if the spectrum is right.
-            means, r, root = (
-                groups.rows.means(functions),
-                groups.residuals,
-                np.sqrt(self._spectrum),
-            )
-            terms += _filtered(means, root) * _filtered(r, 1 / root)[:, None] - means * r[:, None]
+            # The terms are uncorrelated if the spectrum is right. The window looks at the scores'
+            # own frequencies, so what the fit took there is given back, as HC2 does for a row.
+            means, r, root = groups.rows.means(functions), groups.residuals, np.sqrt(self._spectrum)
+            white = _filtered(r, 1 / root / np.sqrt(self.bands.spread(self.unfitted)))
+            terms += _filtered(means, root) * white[:, None] - means * r[:, None]
         terms = windows(terms, self.width)
         return terms, np.ones(len(terms))
 
@@ -165,6 +177,13 @@ class NeweyWest(Meat):
         within = groups.of(functions) - means * groups.residuals[:, None]
         between = self.posterior.variances @ self.bands.power(means)
         return WorkingVariances(self.posterior, between + np.sum(within**2, axis=0))
+
+    def dof_of(self, groups: GroupScores, ridge: RidgeOfResponse) -> float:
+        inverse = self.overlap / self.dof
+        if (working := self.working(groups, ridge.ridge.hat_root(ridge.lam))) is not None:
+            shares = np.append(np.ones(ridge.others.shape[1]), ridge.nu / (ridge.nu + ridge.lam))
+            inverse += self.posterior.inverse_dof(working.variances) @ shares / shares.sum()
+        return max(1 / inverse, 1.0)
 
     def group_variances(self, count: int) -> Array:
         return np.full(count, self._spectrum.mean())
@@ -188,16 +207,18 @@ class SeriallyCorrelated(Grouped):
         bands = Bands(runs.count)
         covariance = WorkingCovariance(arma_spectra(bands), groups, ridge, survey.n)
         posterior, automatic = covariance.posterior, self.max_lag is None
+        unfitted = np.maximum(covariance.free / bands.sizes, SLIGHT)
         meat = NeweyWest(
-            1.0,
+            runs.count,
             covariance,
             bands=bands,
             posterior=posterior,
             prewhitening=automatic,
             length=runs.length,
+            unfitted=unfitted / np.average(unfitted, weights=bands.sizes),
         )
-        root = ridge.ridge.hat_root(ridge.lam)
         if self.max_lag is None:
+            root = ridge.ridge.hat_root(ridge.lam)
             smoothest = np.concatenate([ridge.ridge.to_curved[:, :_LEADING], root[:, :_LEADING]], 1)
             meat = replace(meat, width=bandwidth(meat.terms(groups, smoothest[:, :_LEADING])[0]))
         else:
@@ -211,8 +232,4 @@ class SeriallyCorrelated(Grouped):
                 "the rows span too few stretches as long as the serial correlation (max_lag) "
                 "for reliable p-values and intervals"
             )
-        inverse_dof = meat.overlap / runs.count
-        if (working := meat.working(groups, root)) is not None:
-            shares = np.append(np.ones(ridge.others.shape[1]), ridge.nu / (ridge.nu + ridge.lam))
-            inverse_dof += posterior.inverse_dof(working.variances) @ shares / shares.sum()
-        return replace(meat, dof=max(1 / inverse_dof, 1.0))
+        return meat

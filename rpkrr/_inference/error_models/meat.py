@@ -5,7 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpkrr._inference.error_models.groups import GroupScores
-from rpkrr._inference.error_models.working_covariance import WorkingCovariance, WorkingVariances
+from rpkrr._inference.error_models.working_covariance import (
+    RidgeOfResponse,
+    WorkingCovariance,
+    WorkingVariances,
+)
 from rpkrr._runtime.types import Array
 
 
@@ -40,6 +44,10 @@ class Meat:
     def working(self, groups: GroupScores, functions: Array) -> WorkingVariances | None:
         """The working covariance's variances of those scores, if the terms rest on it."""
         return None
+
+    def dof_of(self, groups: GroupScores, ridge: RidgeOfResponse) -> float:
+        """`dof` for a fit, less any doubt about the working covariance."""
+        return self.dof
 
     def group_variances(self, count: int) -> Array:
         """The working variance of each group's mean residual, or 0 if that is the noise's own."""

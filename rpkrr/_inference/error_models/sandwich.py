@@ -183,6 +183,7 @@ class Sandwich(ErrorModel):
         for j, groups in enumerate(self._scores(rest, fit.residuals, functions, units)):
             ridge = RidgeOfResponse(fit.ridge, j, units[j], root)
             meat, lam, prior = self.meat(rest.survey, groups, ridge), ridge.lam, variances[j]
+            dof = meat.dof_of(groups, ridge)
             if meat.covariance is not None and not fit.adjusts and len(ridge.nu):
                 # A curve that stands alone is smoothed for the noise that it would else follow.
                 lam, roughest[j], prior = meat.covariance.smoothing(by_reml)
@@ -192,7 +193,7 @@ class Sandwich(ErrorModel):
             if estimated:
                 more = smoothing_bias.allowance(fit, j, lam, roughest[j], prior * units[j] ** 2)
                 covariance += more if more.ndim == 2 else np.diag(more)
-            found.append((lam, covariance, meat.dof, influence, meat.max_lag))
+            found.append((lam, covariance, dof, influence, meat.max_lag))
 
         lams, covariances, dofs, influences, lags = zip(*found, strict=True)
         if (lams != fit.ridge.lam).any():

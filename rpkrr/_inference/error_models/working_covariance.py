@@ -31,13 +31,15 @@ _LEAST_VARIANCE = 1e-32
 class NoiseProfiles:
     """Possible variances of the groups' mean residuals in some bands, up to a factor, a row each.
 
-    `power` gives the sum of squares of each column in each band, which has `sizes` dimensions.
+    `power` gives the sum of squares of each column in each band, which has `sizes` dimensions. For
+    the hat matrix AAᵀ, `leakage` of A gives the sum of its squared entries between each two bands.
     """
 
     profiles: Array
     log_prior: Array
     power: Callable[[Array], Array]
     sizes: Array
+    leakage: Callable[[Array], Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -138,10 +140,15 @@ class WorkingCovariance:
         return np.maximum(bands @ self._loadings + self._within, _LEAST_VARIANCE)
 
     @cached_property
+    def free(self) -> Array:
+        """The degrees of freedom that the other terms leave in each band."""
+        fitted = self.family.power(self.groups.rows.means(self.ridge.others))
+        return np.asarray(self.family.sizes - fitted.sum(axis=1))
+
+    @cached_property
     def posterior(self) -> Posterior:
         """From the residuals of an unpenalised fit of the leading coordinates, and from those."""
-        family, ridge, c = self.family, self.ridge, self.ridge.coordinates
-        free = family.sizes - family.power(self.groups.rows.means(ridge.others)).sum(axis=1)
+        family, ridge, c, free = self.family, self.ridge, self.ridge.coordinates, self.free
         # Both sides are often whole or half numbers, and the quarter keeps rounding from deciding.
         leading = np.cumsum(self._loadings.sum(axis=0)) < free.sum() / 2 + 0.25
         leading[_MOST_LEADING:] = False
@@ -149,9 +156,19 @@ class WorkingCovariance:
         squares = family.power((self.groups.residuals - self._means @ refit)[:, None])[:, 0]
         counts = np.maximum(free - self._loadings @ leading, 0.0)
 
-        scale = (1 / family.profiles) @ squares / max(counts.sum(), 1.0)
-        variances = np.maximum(scale, _LEAST_VARIANCE)[:, None] * family.profiles
-        logs = family.log_prior - np.log(variances) @ counts / 2
+        seen = family.profiles
+        if family.leakage is not None:
+            # A fit carries noise from band to band, so the residuals' profile is the flatter. The
+            # likelihood is of what they should show, as in Sykulski and others (2019).
+            fitted = [self.groups.rows.means(ridge.ridge.to_basis), self._means[:, leading]]
+            leaks = family.leakage(np.hstack(fitted))
+            shares = leaks / np.maximum(np.maximum(counts, leaks.sum(axis=0)), _LEAST_VARIANCE)
+            seen = seen * (1 - shares.sum(axis=0)) + seen @ shares
+        scale = np.maximum((1 / seen) @ squares / max(counts.sum(), 1.0), _LEAST_VARIANCE)[:, None]
+        variances, logs = (
+            scale * family.profiles,
+            family.log_prior - np.log(scale * seen) @ counts / 2,
+        )
 
         # Any of the leading coordinates may hold signal. A density of 1/|c| has no scale, so a
         # large one says nothing of the noise's.
