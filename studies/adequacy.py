@@ -198,7 +198,7 @@ def _call(task):
 
 
 def _calls(settings, name, signal):
-    sizes = batches(settings.replications(1000), CASES[name][1])
+    sizes = batches(settings.replications(100 if signal else 1000), CASES[name][1])
     tasks = [(name, signal, *one) for one in enumerate(sizes)]
     p, warned = zip(*settings.map(_call, tasks), strict=True)
     return np.hstack(p), np.mean(warned)

@@ -139,4 +139,5 @@ class Omitted(Term):
 
     @cached_property
     def finer(self) -> Term | None:
-        return self.wanted if self.fits else None
+        """What shows in the residuals has more detail beneath it, which would bias a test."""
+        return (self.wanted.finer or self.wanted) if self.fits else None
