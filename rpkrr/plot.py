@@ -12,7 +12,7 @@ from rpkrr._results import display, drawing, pictures
 from rpkrr._results.drawing import CURVE, DATA, LITERAL, Axes, Figure
 from rpkrr._results.fit import KernelRidgeFit
 from rpkrr._results.tests import AdaptiveResult, DistanceResult
-from rpkrr._runtime.types import Data, Progress, Scale
+from rpkrr._runtime.types import Data, Progress
 from rpkrr._runtime.warnings import collected
 
 __all__ = ["curve", "evidence", "screen"]
@@ -24,20 +24,21 @@ def _pick(field: Any, response: int, fit: KernelRidgeFit) -> Any:
 
 def curve(
     result: DistanceResult | KernelRidgeFit,
-    column: int | str = 0,
+    column: int | str = pictures.EVERY_COLUMN,
     response: int | str = 0,
     *,
     level: float = 0.95,
     trim: bool = True,
     kind: Literal["pointwise", "simultaneous"] = "pointwise",
-    scale: Scale = "response",
+    scale: Literal["response", "link", "ratio"] = "response",
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the fitted curve and its band, against the null fit if there is one.
 
-    Other columns of x and the covariates are held at their medians, or commonest levels, and any
-    offset at 0. For one column, dots show
-    binned means of y, from at most 8,192 rows. `trim` leaves out the outer 0.5% of x at an end
+    An x of two columns is drawn whole, as the fit's `effect`, unless `column` picks one. Otherwise
+    the other columns and the covariates are held at their medians, or commonest levels. With an
+    offset the curve is the departure from it, as a ratio if the link has one. For one column, dots
+    show binned means of y, from at most 8,192 rows. `trim` leaves out the outer 0.5% of x at an end
     where they would take up more than a tenth of the axis.
     """
     if not isinstance(result, DistanceResult | KernelRidgeFit):
@@ -106,13 +107,13 @@ def screen(
         assert shown is not None
         with collected():  # The tests have given their warnings.
             curve(shown, ax=ax)
-        title = f"effect p = {display.probability(one.effect.log_pvalue)}"
+        title = f"effect p = {display.probability(one.effect.evidence.log_pvalue[0])}"
         if one.linearity is not None:
-            title += f"\nlinearity p = {display.probability(one.linearity.log_pvalue)}"
+            title += f"\nlinearity p = {display.probability(one.linearity.evidence.log_pvalue[0])}"
         ax.set_title(title, fontsize="medium")
         ax.set_xlabel(one.column, LITERAL)
         place = ax.get_subplotspec()
-        ax.set_ylabel(str(response) if place and place.is_first_col() else "", LITERAL)
+        ax.set_ylabel(ax.get_ylabel() if place and place.is_first_col() else "", LITERAL)
         ax.legend().remove()
     handles, labels = figure.axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside upper center", ncols=4, frameon=False)

@@ -7,7 +7,7 @@ import numpy as np
 
 from rpkrr._api.ridge import kernel_ridge
 from rpkrr._bases.kernels import Kernel
-from rpkrr._runtime.types import Array, Data, FamilyName, Seed, Sketch
+from rpkrr._runtime.types import Array, Data, FamilyName, LinkName, Seed, Sketch
 from rpkrr._runtime.warnings import collected, warn
 
 try:
@@ -82,6 +82,8 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # t
         lam: float | Literal["reml", "gcv"] = "reml",
         *,
         family: FamilyName = "gaussian",
+        link: LinkName | None = None,
+        power: float | None = None,
         kernel: Kernel = "auto",
         sketch: Sketch = "auto",
         sketch_size: int | None = None,
@@ -91,6 +93,8 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # t
     ) -> None:
         self.lam = lam
         self.family = family
+        self.link = link
+        self.power = power
         self.kernel = kernel
         self.sketch = sketch
         self.sketch_size = sketch_size

@@ -21,7 +21,11 @@ def test_curve_shows_the_fit_and_the_null(data):
     assert_allclose(fit[:, 1], result.fit.predict(fit[:, 0]))
     assert_allclose(null[:, 1], np.polyval(np.polyfit(data["a"], data["y"], 1), null[:, 0]))
     assert dots[:, 1].mean() == pytest.approx(data["y"].mean(), abs=0.01)
-    assert (ax.get_xlabel(), ax.get_ylabel(), len(ax.collections)) == ("a", "y", 1)
+    assert (ax.get_xlabel(), ax.get_ylabel(), len(ax.collections)) == (
+        "a",
+        "y",
+        2,
+    )  # A band and a rug.
 
 
 def test_known_null_times_and_several_columns(data):
@@ -64,3 +68,43 @@ def test_names_are_drawn_literally(rng):
         assert ax.get_xlabel() == name
     rpkrr.plot.screen(data.assign(**{"one_$_$": 1}), "y_$_$").canvas.draw()
     rpkrr.additive_model(data, "y_$_$").plot().canvas.draw()
+
+
+def test_a_curve_by_a_factor_is_lines_of_the_effect(data):
+    data["arm"] = np.where(data["b"] < 0.5, "drug", "placebo")
+    fit = rpkrr.additive_model(data, "y", columns=["a", "arm"], interactions=[("a", "arm")])
+    ax = fit.plot("a:arm")
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["drug", "placebo"]
+    x, y = ax.lines[1].get_xydata().T
+    assert_allclose(y, fit.effect(("a", "arm"), (x, "placebo")).estimate)
+    x, y = fit.plot("arm", by="a", reference="placebo").lines[0].get_xydata().T
+    assert_allclose(y, fit.effect("arm", "drug", by={"a": x}, reference="placebo").estimate)
+
+
+def test_a_surface_is_blank_where_there_are_no_data(data):
+    half = data[data["a"] < data["b"]]
+    pair = rpkrr.additive_model(half, "y", columns=["a", "b"], interactions=[("a", "b")])
+    for ax in pair.plot("a:b"), rpkrr.distance_test(half[["a", "b"]], half["y"]).plot():
+        values = ax.collections[0].get_array()
+        assert (
+            values.mask[0, -1]
+            and 0.3 < values.mask.mean() < 0.6
+            and np.ptp(values.compressed()) > 1
+        )
+
+
+def test_ratios_offsets_and_trimmed_tails_are_named(rng):
+    data = pd.DataFrame({"x": rng.lognormal(0, 1.5, 3000), "logit": rng.normal(size=3000)})
+    data["y"] = rng.logistic(data["logit"]) > 0
+    fit = rpkrr.additive_model(data, "y", family="binomial", offset="logit")
+    ax = fit.plot("x", scale="ratio", reference=1, kind="simultaneous")
+    assert (
+        ax.get_yscale() == "log"
+        and "odds ratio" in ax.get_ylabel()
+        and "→" in ax.texts[0].get_text()
+    )
+    ax = rpkrr.distance_test(
+        data["logit"], data["y"], family="binomial", offset=data["logit"]
+    ).plot()
+    assert "departure from the offset" in ax.get_ylabel()
+    assert_allclose(ax.lines[0].get_ydata(), 1, atol=0.3)

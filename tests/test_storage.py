@@ -45,3 +45,15 @@ def test_a_result_keeps_nothing_of_size_n(rng, d):
         return len(pickle.dumps(result))
 
     assert size(200_000) < 1.1 * size(1000)
+
+
+def test_an_older_fit_reports_what_it_can_and_says_what_it_lacks():
+    values = [entry[0] for entry in pickle.loads(stored(2))]
+    test, additive = values[0], next(one for one in values if isinstance(one, rpkrr.AdditiveFit))
+    rise = test.fit.effect("x", 0.8, reference=0.2).estimate[0]
+    assert rise == pytest.approx(np.diff(test.fit.predict([0.2, 0.8], ["a", "a"]))[0])
+    assert additive.coefficients().term.tolist() == ["Intercept", "site=b", "site=c"]
+    assert len(additive.effect(("dose", "site"))) == 300 and len(additive.plot().axes) == 3
+    for call in lambda: test.distance, lambda: additive.aic, lambda: additive.check(None):
+        with pytest.raises(ValueError, match="earlier release"):
+            call()

@@ -29,6 +29,7 @@ from rpkrr._runtime.types import (
     Data,
     Errors,
     FamilyName,
+    LinkName,
     Method,
     NanPolicy,
     PerResponse,
@@ -104,6 +105,8 @@ def adaptive_test(
     covariates: Data = None,
     given: Data = None,
     family: FamilyName = "gaussian",
+    link: LinkName | None = None,
+    power: float | None = None,
     offset: Data = None,
     sketch: Sketch = "auto",
     sketch_size: int | Sequence[int] | None = None,
@@ -150,7 +153,7 @@ def adaptive_test(
     >>> result.orders, result.pvalue < 1e-6
     ((1, 2, 3, 4), True)
     """
-    hypothesised, distribution = hypothesis(null), checked_family(family)
+    hypothesised, distribution = hypothesis(null), checked_family(family, link, power)
     error_model = checked_errors(errors, groups, max_lag)
     variance = checked_noise_var(noise_var, error_model)
     checks.choice("method", method, ["exact", "asymptotic"])
@@ -193,7 +196,9 @@ def adaptive_test(
         )
         found = engine.test(y, linear, adjusting, tested, options, (fitted, "reml"))
 
-        fields = test_fields(data, found.results.evidence, fitted, found.fit, family)
+        fields = test_fields(
+            data, found.results.evidence, fitted, found.fit, distribution.description
+        )
         sizes, best = tuple(term.sketch_size for term in tested), fields.pop("best")
         fields |= {"order": _of_best(tried, best), "sketch_size": _of_best(sizes, best)}
         fields |= {"null": hypothesised.name, "method": method, "errors": errors}

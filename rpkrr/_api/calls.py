@@ -1,10 +1,12 @@
 """What every call does first and last: read the caller's data, and issue the warnings."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 
+from rpkrr._input.dataframe import library_of
 from rpkrr._input.opening import open_rows
 from rpkrr._model.families import GAUSSIAN, Family
 from rpkrr._model.hypotheses import Hypothesis
@@ -43,7 +45,7 @@ def read(
     rows = open_rows(
         arguments, workers, shiftable, categorical=categorical, sparse=sparse, aliases=aliases
     )
-    return survey(rows, nan_policy)
+    return replace(survey(rows, nan_policy), library=library_of(required["x"]))
 
 
 def check_link(data: Survey, null: Hypothesis, family: Family) -> None:

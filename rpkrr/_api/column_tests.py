@@ -15,6 +15,7 @@ import numpy as np
 from rpkrr._api import calls, engine
 from rpkrr._api.distance import DistanceOptions, checked_options, distance_test
 from rpkrr._api.table_arguments import table_arguments
+from rpkrr._inference.evidence import Evidence
 from rpkrr._input.columns import is_dask
 from rpkrr._input.dataframe import DataTable
 from rpkrr._input.lockstep import Call, run_together
@@ -42,8 +43,7 @@ class ColumnTest:
     """What a table needs of one test. The whole `result` is made only if it will be drawn."""
 
     n: int
-    log_pvalue: float
-    explained: float
+    evidence: Evidence
     result: DistanceResult | None
 
 
@@ -67,10 +67,8 @@ class ColumnTests:
         effect, linearity = self.effect, self.linearity
         if effect is None:
             return tables.Row(self.column, note=self.note)
-        curved = linearity.log_pvalue if linearity else np.nan
-        return tables.Row(
-            self.column, effect.n, effect.explained, effect.log_pvalue, curved, self.note
-        )
+        curved = linearity.evidence if linearity else None
+        return tables.Row(self.column, effect.n, effect.evidence, curved, self.note)
 
 
 def _is_about_the_column(error: DataError) -> bool:
@@ -105,7 +103,7 @@ class _Screen:
             found = engine.test(y, linear, terms, tested, options.test, fitted, neighbour)
             evidence, neighbour = found.results.evidence[-1], found.null
             result = options.result(survey, found, tested, null.name) if self.drawn else None
-            yield ColumnTest(survey.n, evidence.log_pvalue[0], evidence.explained[0], result)
+            yield ColumnTest(survey.n, evidence, result)
 
     def find(self, column: str, workers: Workers, x: Data, y: Data, **others: Data) -> ColumnTests:
         """A column that cannot be tested gives a fault; a fault of the call itself is raised."""

@@ -20,7 +20,17 @@ from rpkrr._passes.survey import Survey
 from rpkrr._results.assembly import test_fields
 from rpkrr._results.tests import DistanceResult
 from rpkrr._runtime import checks
-from rpkrr._runtime.types import Data, Errors, FamilyName, Method, NanPolicy, Progress, Seed, Sketch
+from rpkrr._runtime.types import (
+    Data,
+    Errors,
+    FamilyName,
+    LinkName,
+    Method,
+    NanPolicy,
+    Progress,
+    Seed,
+    Sketch,
+)
 from rpkrr._runtime.workers import start_workers
 
 
@@ -29,9 +39,12 @@ def distance_test(
     y: Data,
     *,
     null: Null = "constant",
+    tolerance: float = 0.0,
     covariates: Data = None,
     given: Data = None,
     family: FamilyName = "gaussian",
+    link: LinkName | None = None,
+    power: float | None = None,
     offset: Data = None,
     kernel: Kernel = "auto",
     sketch: Sketch = "auto",
@@ -65,13 +78,19 @@ def distance_test(
         "constant" asks whether y depends on x, and "linear" whether it does so linearly.
         "additive" leaves each column its own curve, and so tests for interaction. A callable of
         x (given in blocks of rows) or an array of n values is a known f₀.
+    tolerance : float
+        The null is that the result's `distance` is truly at most this.
     covariates : shape (n,) or (n, p), optional
         Linear terms of the null model. Categorical columns are encoded.
     given : shape (n,) or (n, q), optional
         Columns of which the null model holds any smooth function, their joint effect included.
-    family : "gaussian", "binomial", "poisson", "negative_binomial" or "gamma"
+    family : "gaussian", "binomial", "poisson", "negative_binomial", "gamma" or "tweedie"
         The link is the logit for "binomial" (0/1, or proportions with the trials as `weights`),
-        and the logarithm for the last three. `null`, `covariates` and `offset` are on its scale.
+        and the logarithm for the last four. `null`, `covariates` and `offset` are on its scale.
+    link : optional
+        "log" for the Gaussian; "probit" or "cloglog" for the binomial.
+    power : float between 1 and 2, optional
+        Tweedie's variance is φμ^power. By default the power is estimated by maximum likelihood.
     offset : shape (n,), optional
         A known part of the linear predictor, such as the logarithm of an exposure.
     kernel : "auto", Gaussian, Matern, Sobolev, PeriodicSobolev or callable
@@ -127,8 +146,9 @@ def distance_test(
     """
     hypothesised = hypothesis(null)
     options = checked_options(
-        family, kernel, sketch, sketch_size, lam, method, noise_var, errors, groups, max_lag, rng
-    )
+        family, link, power, kernel, sketch, sketch_size, lam, method, noise_var, errors, groups,
+        max_lag, rng, tolerance,
+    )  # fmt: skip
 
     def work(survey: Survey) -> DistanceResult:
         calls.check_link(survey, hypothesised, options.family)
@@ -164,13 +184,18 @@ class DistanceOptions:
     def result(
         self, survey: Survey, found: engine.Tested, tested: Sequence[Term], null: str
     ) -> DistanceResult:
-        fields = test_fields(survey, found.results.evidence, tested[0], found.fit, self.family.name)
+        fields = test_fields(
+            survey, found.results.evidence, tested[0], found.fit, self.family.description
+        )
         del fields["statistics"], fields["zscores"], fields["best"]
-        return DistanceResult(**fields, null=null, method=self.method, errors=self.test.errors.name)
+        fields |= {"null": null, "method": self.method, "tolerance": self.test.tolerance}
+        return DistanceResult(**fields, errors=self.test.errors.name)
 
 
 def checked_options(
     family: str,
+    link: str | None,
+    power: float | None,
     kernel: Kernel,
     sketch: Sketch,
     sketch_size: int | None,
@@ -181,8 +206,12 @@ def checked_options(
     groups: Data,
     max_lag: int | None,
     rng: Seed,
+    tolerance: float,
 ) -> DistanceOptions:
-    distribution, error_model = checked_family(family), checked_errors(errors, groups, max_lag)
+    distribution, error_model = (
+        checked_family(family, link, power),
+        checked_errors(errors, groups, max_lag),
+    )
     variance = checked_noise_var(noise_var, error_model)
     rule, limit_law = checks.penalty(lam, ["scan", "gcv", "rate"]), None
     if checks.choice("method", method, ["exact", "asymptotic"]) == "asymptotic":
@@ -193,6 +222,7 @@ def checked_options(
         partial(lam_rules.candidates, rule),
         projected=of_x.automatic,
         limit_law=limit_law,
+        tolerance=checks.not_negative("tolerance", tolerance),
     )
     fit_lam = "gcv" if rule == "gcv" else "reml"
     return DistanceOptions(distribution, variance, of_x, test, fit_lam, method)

@@ -15,7 +15,16 @@ from rpkrr._passes.survey import Survey
 from rpkrr._results.fit import KernelRidgeFit
 from rpkrr._runtime import checks
 from rpkrr._runtime.errors import DataValueError
-from rpkrr._runtime.types import Data, Errors, FamilyName, NanPolicy, Progress, Seed, Sketch
+from rpkrr._runtime.types import (
+    Data,
+    Errors,
+    FamilyName,
+    LinkName,
+    NanPolicy,
+    Progress,
+    Seed,
+    Sketch,
+)
 from rpkrr._runtime.workers import start_workers
 
 
@@ -40,6 +49,8 @@ def kernel_ridge(
     fit_intercept: bool = True,
     covariates: Data = None,
     family: FamilyName = "gaussian",
+    link: LinkName | None = None,
+    power: float | None = None,
     offset: Data = None,
     kernel: Kernel = "auto",
     sketch: Sketch = "auto",
@@ -89,7 +100,10 @@ def kernel_ridge(
     True
     """
     hypothesised = hypothesis("constant" if checks.flag("fit_intercept", fit_intercept) else "zero")
-    distribution, error_model = checked_family(family), checked_errors(errors, groups, max_lag)
+    distribution, error_model = (
+        checked_family(family, link, power),
+        checked_errors(errors, groups, max_lag),
+    )
     variance, rule = checked_noise_var(noise_var, error_model), checks.penalty(lam, ["reml", "gcv"])
     of_x = term_lists.KernelOptions(
         kernel, sketch, sketch_size, rng, rule == "reml", grows=isinstance(rule, str)

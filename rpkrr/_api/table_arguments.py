@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rpkrr._input.dataframe import DataTable
+from rpkrr._results.additive import TableSource
 from rpkrr._runtime.types import Data
 
 #: The options that have a value for each row, and so may name columns instead.
@@ -15,12 +16,19 @@ ROW_OPTIONS = ("covariates", "given", "offset", "groups", "weights")
 class TableArguments:
     """The positions of the `tested` columns, and "y" and the row options as `arguments`.
 
-    `named` has the positions of the columns that each of those options named.
+    `named` has the positions of the columns that each of those named.
     """
 
     tested: list[int]
     arguments: dict[str, Data]
     named: dict[str, list[int]]
+
+    def source(self, table: DataTable) -> TableSource:
+        names = (
+            tuple(table.names[j] for j in self.named.get(option, ()))
+            for option in TableSource.OPTIONS
+        )
+        return TableSource(table.library, *names)
 
 
 def table_arguments(
@@ -28,7 +36,7 @@ def table_arguments(
 ) -> TableArguments:
     """By default, the columns that are not otherwise used are tested."""
     response_position = table.position("response", response)
-    arguments, named = {"y": table.column(response_position)}, {}
+    arguments, named = {"y": table.column(response_position)}, {"y": [response_position]}
     for option in ROW_OPTIONS:
         positions = table.named(option, options.get(option))
         if positions:
@@ -36,7 +44,7 @@ def table_arguments(
         elif positions is None and options.get(option) is not None:
             arguments[option] = options[option]
     if columns is None:
-        used = {response_position}.union(*named.values())
+        used = set().union(*named.values())
         tested = [j for j in range(len(table.labels)) if j not in used]
     else:
         tested = table.positions("columns", columns)

@@ -60,6 +60,17 @@ class LinearTerms(Stored, tag="side"):
         return self.whitener.shape[1]
 
     @property
+    def absorbed_columns(self) -> tuple[int, ...]:
+        return () if self.absorbed is None else (self.absorbed,)
+
+    random = False
+
+    @property
+    def has_mean(self) -> bool:
+        """Whether the model has a constant of its own, which no absorbed levels hold."""
+        return self.intercept and self.absorbed is None
+
+    @property
     def _dummies(self) -> list[int]:
         """The categorical covariates that have a column for each level."""
         return [j for j, count in enumerate(self.levels) if count and j != self.absorbed]

@@ -5,12 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rpkrr._ext import linalg
 from rpkrr._model.ridge import Ridge, fit_ridge
 from rpkrr._model.spectrum import Scores, Spectrum, decompose, joint_scores
-from rpkrr._model.terms import Component, Term
+from rpkrr._model.terms import Component, Curve, Term
 from rpkrr._model.working_model import Regression
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
+
+#: A function that the others all but hold adds nothing to the distance, and much rounding.
+_REDUNDANT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,30 @@ class Alternative:
         """Each component's smooth of the null's residuals, by REML, if the null leaves it any."""
         fit, variance = self.null.fit, self.null.working.variance
         return [fit_ridge(one, fit, "reml", variance) for one in self.spectra if one.rank]
+
+    @property
+    def graded(self) -> bool:
+        """Whether one curve is tested, so that its `orthonormal` functions grow ever rougher."""
+        return all(one.term is self.components[0].term for one in self.components) and isinstance(
+            self.components[0].term, Curve
+        )
+
+    @cached_property
+    def orthonormal(self) -> tuple[Array, Array]:
+        """A basis of what the null leaves of all the tested terms, and the residuals' scores on it.
+
+        The basis is X times the first matrix.
+        """
+        ridges, gram = self.ridges, self.null.fit.gram
+        if self.graded or len(ridges) == 1:
+            return ridges[0].to_curved, ridges[0].path.coordinates.T[: ridges[0].spectrum.rank]
+        functions = np.hstack([one.to_curved for one in ridges])
+        # Under penalties the null leaves ‖(I − H)f‖² plus the penalty, which is fᵀ(I − H)f.
+        whole = np.hstack([one.spectrum.to_u @ one.to_unit for one in ridges])
+        lower, order = linalg.pivoted_cholesky(whole.T @ gram @ functions, _REDUNDANT)
+        kept, inverse = order[: lower.shape[1]], linalg.invert_lower(lower[: lower.shape[1]])
+        scores = np.vstack([one.path.coordinates.T[: one.spectrum.rank] for one in ridges])
+        return functions[:, kept] @ inverse.T, inverse @ scores[kept]
 
     @cached_property
     def likeliest(self) -> Array:

@@ -173,7 +173,7 @@ def _family_faults(
     covariates = np.column_stack([eta[:, 0], pilot.block.x[:, :COLUMNS]])
     varying = near & _variance_function(covariates, squares, telling, level)
     law = at.family.distribution
-    if not law.counts or law.has_theta or regression.working.variance is not None:
+    if not law.counts or law.shape or regression.working.variance is not None:
         return {Fault.VARIANCE_FUNCTION: varying}
     margin = -scipy.special.ndtri(level / 2) * squares.std(axis=0) / np.sqrt(len(squares))
     too_large = squares.mean(axis=0) > np.maximum(OVERDISPERSED, 1 + margin)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,6 +11,8 @@ import scipy.special
 from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.candidates import Candidate, coefficients_of
 from rpkrr._inference.search import Search
+from rpkrr._model.interactions import Products
+from rpkrr._model.spectrum import ABSORBED
 from rpkrr._runtime.types import Array
 
 #: The log tail of the largest standardised statistic, as n grows.
@@ -23,7 +25,9 @@ class Evidence:
 
     `best` is the candidate that won the search, though a Wald test may have lowered `log_pvalue`
     further. The tables, from `log_pvalues` to `lams`, have a row for each candidate. `explained` is
-    the share of the variance that a smooth removes.
+    the share of the variance that a smooth removes. `distance` is the `table` of a `Distance`, and
+    `carriers` says in words what the best candidate found. `shape` is the null family's, and
+    `dispersion` is what the scores were judged by, if that was one number.
     """
 
     responses: Array
@@ -38,6 +42,10 @@ class Evidence:
     noise_var: Array
     explained: Array
     sketch_size: int
+    carriers: Array
+    shape: Array
+    dispersion: Array
+    distance: Array = field(default_factory=lambda: np.empty((0, 0)))
 
     def select(self, which: Array) -> "Evidence":
         arrays: dict[str, Any] = {
@@ -53,6 +61,21 @@ class Evidence:
 def explained_share(before: Array, after: Array) -> Array:
     """The share of a residual variance that a fit removes."""
     return np.maximum(before - after, 0.0) / np.where(before > 0, before, 1)
+
+
+def _carriers(alternative: Alternative, places: Array, winners: Array) -> Array:
+    """The names of the components that won. Of products, the strongest one is named."""
+    null, names = alternative.null, np.array([one.name for one in alternative.components], object)
+    found = names[winners]
+    for j in set(winners.tolist()):
+        if isinstance(term := alternative.components[j].term, Products):
+            own, fit = null.model.columns(term), null.fit
+            whole = fit.gram.diagonal()[own]
+            left = whole - np.sum((fit.gram[own] @ fit.to_basis) ** 2, axis=1)
+            squares = fit.cross[own][:, places[winners == j]] ** 2
+            strongest = (squares.T / np.where(left > ABSORBED * whole, left, np.inf)).argmax(axis=1)
+            found[winners == j] = [f"{names[j]}, most of all {term.names[k]}" for k in strongest]
+    return found
 
 
 def _evidence(
@@ -80,7 +103,18 @@ def _evidence(
         noise_var=variance if known is None else np.full(len(places), known),
         explained=explained_share(variance, smooth.rss / np.maximum(smooth.dof, 1.0)),
         sketch_size=alternative.components[0].term.sketch_size,
+        carriers=_carriers(
+            alternative, places, np.array([one.component for one in candidates])[best]
+        ),
+        dispersion=np.full(len(places), np.nan),
+        shape=np.full(len(places), null.residuals.family.shape),
     )
+
+
+def accounted(candidates: Sequence[Candidate], excess: Array, best: Array) -> Array:
+    """The part of ‖θ‖² that each response's best candidate found, from its `excess`."""
+    tops = np.array([one.d.max() ** 2 for one in candidates])
+    return np.maximum(excess[best, np.arange(len(best))], 0.0) / tops[best]
 
 
 def searched(

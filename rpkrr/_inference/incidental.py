@@ -35,7 +35,7 @@ def warn_if_biased(fit: Fit, baseline: Regression, coef: Array, errors: Array) -
     working, problem = fit.working, fit.working.problem
     family, certain = working.outcome.family, working.sums.certain
     effects = problem.spent - certain + problem.to_fixed.shape[1]
-    if family.linear or effects <= FEW_LEVELS:
+    if family.distribution.least < 0 or effects <= FEW_LEVELS:
         return
     rows = max(working.survey.n - certain, 1)
     if family.bounded:

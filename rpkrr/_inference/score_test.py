@@ -1,7 +1,7 @@
 """The one test: of some terms, against a fitted null model. Every p-value comes from here."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
@@ -9,12 +9,14 @@ from rpkrr._inference import diagnostics
 from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.candidates import Candidates
 from rpkrr._inference.diagnostics import Fault
+from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models import ErrorModel
 from rpkrr._inference.evidence import Evidence, LimitLaw
 from rpkrr._model import adequacy, nulls
 from rpkrr._model.terms import Term
 from rpkrr._model.working_model import Regression
 from rpkrr._runtime.errors import DataValueError
+from rpkrr._runtime.types import Array
 
 #: Residuals within this many roundings of y's size are no noise at all.
 _ROUNDINGS = 8
@@ -33,13 +35,15 @@ class NothingLeftError(DataValueError):
 class TestOptions:
     """How to test: the `candidates` to try, and whether their kernels are `projected`.
 
-    Without a `limit_law` the p-value is the finite-sample one.
+    Without a `limit_law` the p-value is the finite-sample one. The null is that the distance is
+    at most the `tolerance`.
     """
 
     errors: ErrorModel
     candidates: Callable[[Alternative], Candidates]
     projected: bool = False
     limit_law: LimitLaw | None = None
+    tolerance: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -103,7 +107,8 @@ def _stages(
     for batch in null.survey.batches(np.arange(len(null.responses))):
         some, smooth = null.select(batch), alternative.smooth.select(batch)
         at_pilot = some.pilot.read(some.residuals.less(smooth.coef))
-        missed = adequacy.lack_of_fit([first], some, smooth.coef, smooth.rss, False, at_pilot)
+        whitened = at_pilot[0], errors.whitened(some.survey.pilot, at_pilot[1])
+        missed = adequacy.lack_of_fit([first], some, smooth.coef, smooth.rss, False, whitened)
         shares = missed.worst(len(batch))
         faults |= diagnostics.faults(some, smooth, at_pilot, shares, refined, errors.assumes_iid)
         coarse += batch[shares > 0].tolist()
@@ -117,20 +122,36 @@ def _stages(
             )
 
 
+def _with_distance(null: Regression, found: Evidence, finest: Array, tolerance: float) -> Evidence:
+    """Evidence of any departure is needed first, so a tolerance can only raise a p-value."""
+    least, log_pvalue = Distance(*found.distance).least, found.log_pvalue
+    distance = replace(Distance(*finest[:, found.responses]), least=least)
+    if tolerance:
+        log_pvalue = np.maximum(log_pvalue, distance.log_pvalue(tolerance))
+    # REML's smooth supposes independent noise, and may miss what a sandwich finds.
+    places = null.responses.searchsorted(found.responses)
+    total = null.fit.rss[places] / null.fit.weight / null.residuals.weight_factors[places]
+    share = np.minimum(least**2 / np.maximum(total, np.finfo(float).tiny), 1.0)
+    explained = np.where(found.explained > share / 2, found.explained, share)
+    return replace(found, log_pvalue=log_pvalue, distance=distance.table, explained=explained)
+
+
 def score_test(null: Regression, tested: Sequence[Term], options: TestOptions) -> TestResults:
     """Test each response of the null's regression. Each must be `with_noise`.
 
     Its design holds the `tested` terms. The first is refined if it can be, and the least p-value
-    holds.
+    holds. The distance is the finest term's.
     """
-    found = TestResults()
-    least = np.full(len(null.survey.responses), np.inf)
+    count, winners, faults = len(null.survey.responses), [], dict[int, list[Fault]]()
+    least, distances = np.full(count, np.inf), np.zeros((len(fields(Distance)), count))
     share = 1 - REFINEMENT_SHARE if tested[0].may_grow else 1.0
-    for evidence, faults in _stages(null, tested, options, share, refined=False):
-        found.faults.update(faults)
+    for evidence, more in _stages(null, tested, options, share, refined=False):
+        faults |= more
         for one in evidence:
+            distances[:, one.responses] = one.distance
             better = one.log_pvalue < least[one.responses]
             least[one.responses[better]] = one.log_pvalue[better]
             if better.any():
-                found.evidence.append(one if better.all() else one.select(better))
-    return found
+                winners.append(one if better.all() else one.select(better))
+    finished = [_with_distance(null, one, distances, options.tolerance) for one in winners]
+    return TestResults(finished, faults)

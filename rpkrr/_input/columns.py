@@ -3,7 +3,7 @@
 import itertools
 import sys
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -93,6 +93,12 @@ def as_frame(value: Data, name: str) -> Frame | None:
     if isinstance(nw.from_native(value, allow_series=True, pass_through=True), nw.LazyFrame):
         raise TypeError(f"{name} is a lazy frame; collect it first")
     return _other_frame(value)
+
+
+def without_index(value: Data) -> Data:
+    """The same argument, whose rows are then matched with others' by position alone."""
+    frame = as_frame(value, "data")
+    return value if frame is None else replace(frame, index=None)
 
 
 def require_distinct(column_labels: Sequence[Any], name: str) -> None:

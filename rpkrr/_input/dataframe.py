@@ -23,6 +23,12 @@ def _is_index(value: Any) -> bool:
     return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].Index)
 
 
+def library_of(value: Data) -> str:
+    """The value's library, if that has tables and is not pandas."""
+    module = type(value).__module__.partition(".")[0]
+    return module if module in ("polars", "pyarrow") else ""
+
+
 class DataTable:
     """A table whose columns are known by their positions; `names` are their labels as text."""
 
@@ -85,6 +91,12 @@ class DataTable:
     def select(self, positions: Sequence[int]) -> Data:
         """Some columns, as an argument of two dimensions."""
         return self._part(positions, flat=False)
+
+    def needed(self, names: Sequence[str], advice: str = "") -> Data:
+        """The columns that a fit used, by their names."""
+        if missing := [name for name in names if name not in self.names]:
+            raise ValueError(f"data lacks the column {missing[0]!r}, which the fit uses{advice}")
+        return self.select([self.names.index(name) for name in names])
 
     @property
     def library(self) -> str:

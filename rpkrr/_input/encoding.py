@@ -75,6 +75,17 @@ class Encoding(Stored, tag="encoding"):
         return tuple(f"{self.name}[{j}]" for j in range(len(self.codes)))
 
     @property
+    def own_labels(self) -> tuple[str, ...]:
+        """Those of the caller's own columns."""
+        return self.labels
+
+    def sources(self, columns: Sequence[int]) -> tuple[int, ...]:
+        return tuple(columns)
+
+    def derive(self, values: Array) -> None:
+        pass
+
+    @property
     def origins(self) -> Array:
         return np.array([code.origin for code in self.codes], float)
 

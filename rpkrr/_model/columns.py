@@ -43,6 +43,10 @@ class Column:
         return len(self.encoding.codes[self.index].levels)
 
     @property
+    def level_names(self) -> tuple[str, ...]:
+        return tuple(f"{self.name}={level}" for level in self.encoding.codes[self.index].levels)
+
+    @property
     def bounds(self) -> Array:
         return self.survey.ranges[self.argument][:, self.index]
 

@@ -1,15 +1,12 @@
-"""How much the noise varies: a family's dispersion φ, and the negative binomial's θ."""
+"""How much the noise varies: a family's dispersion φ."""
 
-import math
 from functools import partial
 
 import numpy as np
-import scipy.special
 
 from rpkrr._input.table import Block
 from rpkrr._model.residuals import Residuals, WorkingResiduals
 from rpkrr._model.working_model import Regression
-from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import warn
 
@@ -21,42 +18,6 @@ _FEW_DOF = 10
 #: Fixed effects that take a share s of the rows make a logit's scores vary 1 / (1 − s) times as
 #: much as the likelihood says. Below this share that is left alone, as in the textbook's test.
 _SLIGHT_SHARE = 0.05
-#: Counts whose variance exceeds their mean by a smaller share are Poisson, and θ is infinite.
-_POISSON = 1e-4
-
-
-def _theta_sums(at: WorkingResiduals, block: Block) -> Array:
-    """Σw((y − μ)² − y), Σwμ², Σwμ, and the log likelihood's two derivatives in θ."""
-    mu = at.family.mean(at.predictor(block, at.design.rows(block))[:, 0])
-    y, theta = block.responses(at.responses)[:, 0], at.family.theta
-    w = np.ones(len(y)) if block.weights is None else block.weights
-    moments = [w @ ((y - mu) ** 2 - y), w @ mu**2, w @ mu]
-    if theta == math.inf:
-        return np.array([*moments, 0.0, 0.0])
-    some, excess = y > 0, (mu - y) / (mu + theta)
-    psi, zeta = scipy.special.psi, partial(scipy.special.zeta, 2)  # ζ(2, x) is ψ′(x).
-    slope = w[some] @ (psi(y[some] + theta) - psi(theta)) + w @ (excess - np.log1p(mu / theta))
-    curvature = w[some] @ (zeta(y[some] + theta) - zeta(theta))
-    curvature += w @ ((mu / theta - excess) / (mu + theta))
-    return np.array([*moments, slope, curvature])
-
-
-def next_theta(survey: Survey, at: WorkingResiduals) -> float:
-    """Newton's step in log θ for the likelihood at these means (Lawless, 1987).
-
-    From θ = ∞ it is the moment estimate, whose numerator is the likelihood's slope in 1/θ there.
-    """
-    excess, squares, means, slope, curvature = survey.total(
-        partial(_theta_sums, at), at.design.step
-    )
-    theta = at.family.theta
-    if theta == math.inf:
-        theta = squares / excess if excess > 0 else math.inf
-    else:
-        slope, curvature = theta * slope, theta * slope + theta**2 * curvature
-        # Far from its maximum the likelihood is not concave, so no step is longer than 1.
-        theta *= math.exp(slope / max(-curvature, abs(slope), np.finfo(float).tiny))
-    return float(theta) if squares / theta > _POISSON * means else math.inf
 
 
 def _skew_sum(at: WorkingResiduals, block: Block) -> Array:

@@ -42,7 +42,7 @@ def _least_squares(outcome: Outcome, model: Model, responses: Array) -> WorkingM
     problem, sums, levels = working.problem, working.sums, working.sums.levels
     to_fixed = problem.to_columns(problem.to_fixed)
     coordinates = to_fixed.T @ sums.cross
-    summed = sums.squares + (levels.weights @ levels.residuals**2 if levels else 0.0)
+    summed = sums.squares + (levels.squares if levels else 0.0)
     if (sums.squares - (coordinates**2).sum(axis=0) >= _CANCELLATION * summed).all():
         return working
     coef = to_fixed @ coordinates
@@ -81,7 +81,7 @@ def _start_is_the_fit(outcome: Outcome, model: Model) -> bool:
     linear, family, offset = model.design.linear, outcome.family, outcome.offset
     constant = linear.intercept and not (linear.width or model.terms) and linear.absorbed is None
     proportional = not offset or (family.offsets_scale_weights and offset.known is None)
-    return constant and proportional and not family.distribution.has_theta
+    return constant and proportional and not family.distribution.shape
 
 
 def _about_constants(outcome: Outcome, model: Model, responses: Array) -> WorkingModel:

@@ -97,6 +97,12 @@ class Products(Term):
     def name(self) -> str:
         return f"products of {self.factors.shape[1]} columns"
 
+    @cached_property
+    def names(self) -> list[str]:
+        """Of each product's columns."""
+        owners = columns.coordinates(self.columns).owners[self.factors]
+        return [":".join(self.columns[j].name for j in row) for row in owners]
+
     def build(self) -> Functions:
         points = columns.coordinates(self.columns)
         x = columns.support(self.columns[0].survey, points)

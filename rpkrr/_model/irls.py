@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from rpkrr._ext import linalg
-from rpkrr._model import dispersion, penalties
+from rpkrr._model import penalties, shapes
 from rpkrr._model.copies import copies_in
 from rpkrr._model.least_squares import LeastSquares, Penalties
 from rpkrr._model.model import Model
@@ -74,8 +74,7 @@ class _Step:
     @property
     def _between(self) -> float:
         """The weighted sum of squares of the change in the levels' means of η."""
-        levels = self.sums.levels
-        return float(levels.weights @ levels.residuals[:, 0] ** 2) if levels else 0.0
+        return float(self.sums.levels.squares[0]) if self.sums.levels else 0.0
 
     @property
     def squares(self) -> float:
@@ -88,7 +87,7 @@ class _Step:
 
     def first_share(self) -> float:
         """Without a canonical link the deviance is linear far above y, and allows an overshoot."""
-        if self.origin.family.distribution.canonical:
+        if self.origin.family.canonical:
             return 1.0
         levels = self.sums.levels
         rise = self.at_pilot().max() + (levels.residuals.max() if levels else 0.0)
@@ -158,24 +157,22 @@ def _iterate(working: WorkingModel, smoothing: Smoothing, tolerance: float) -> W
             share /= 2
 
 
-def _with_theta(working: WorkingModel, smoothing: Smoothing, tolerance: float) -> WorkingModel:
-    """Alternate the fit with steps towards the negative binomial's likeliest θ."""
+def _with_shape(working: WorkingModel, smoothing: Smoothing, tolerance: float) -> WorkingModel:
+    """Alternate the fit with steps towards the family's likeliest shape."""
     for _ in range(_MOST_PASSES):
         working = _iterate(working, smoothing, tolerance)
-        if not (working.residuals.family.distribution.has_theta and working.converged):
+        if not (working.residuals.family.distribution.shape and working.converged):
             return working
         # Under separation, each round would go further; the point of the last pass serves as well.
         step = _Step(working)
         at = step.taken(0.0 if working.diverged.size else 1.0)
-        theta = dispersion.next_theta(working.survey, at)
-        if (
-            theta == at.family.theta
-            or abs(math.log(theta / at.family.theta or 1e-9)) < 10 * tolerance
-        ):
-            return working
+        family, before = shapes.next_family(working.survey, at), at.family.shape
+        if family.shape == before or abs(math.log(family.shape / before or 1e-9)) < 10 * tolerance:
+            kept = replace(at.family, phi=family.phi)
+            return replace(working, residuals=replace(working.residuals, family=kept))
         if working.diverged.size:
             at = working.outcome.start(at.design, at.responses)
-        at = replace(at, family=replace(at.family, theta=theta))
+        at = replace(at, family=family)
         working = linearised(working.outcome, working.model, at).with_penalties(working.penalties)
     return replace(working, converged=False)
 
@@ -191,9 +188,25 @@ def _start(outcome: Outcome, model: Model, response: int, smoothing: Smoothing) 
     if smoothing.held is not None:
         share = sample.survey.n / survey.n
         smoothing = replace(smoothing, held={t: share * one for t, one in smoothing.held.items()})
-    rough = _with_theta(linearised(sample, model, at), smoothing, ROUGH)
+    rough = _with_shape(linearised(sample, model, at), smoothing, ROUGH)
     # The sample may hold too few events to say anything.
     return at_fit(rough) if rough.converged and not rough.diverged.size else at
+
+
+def was_iterated(working: WorkingModel) -> bool:
+    return isinstance(working.residuals, WorkingResiduals) and not working.residuals.shared
+
+
+def in_design_of(working: WorkingModel, model: Model) -> WorkingModel:
+    """One pass at a fit gives its working model in another design that holds its terms."""
+    at, own = at_fit(working), working.model
+    last = linearised(
+        working.outcome, model, at.moved(model.taken_from(own, at.about), model.design)
+    )
+    diverged = model.taken_from(own, working.diverged) if working.diverged.size else last.diverged
+    return replace(
+        last, penalties=working.penalties, diverged=diverged, converged=working.converged
+    )
 
 
 def irls(
@@ -217,7 +230,7 @@ def irls(
         if tolerance == ROUGH:
             # The step's size is that of the effect which was left out, and which will be tested.
             tolerance = max(ROUGH, min(size, 1.0) * _BESIDE_THE_EFFECT)
-        working = _with_theta(linearised(outcome, model, step.taken()), smoothing, tolerance)
+        working = _with_shape(linearised(outcome, model, step.taken()), smoothing, tolerance)
         if working.converged and not working.diverged.size:
             return working
 
@@ -226,12 +239,5 @@ def irls(
     if len(model.places) > len({term.functions.basis for term in model.terms}):
         alone = Model.of(model.design.linear, model.terms)
     working = linearised(outcome, alone, _start(outcome, alone, response, smoothing))
-    working = _with_theta(working, smoothing, _tolerance(working.problem, smoothing))
-    if alone is model:
-        return working
-    at = at_fit(working)
-    last = linearised(outcome, model, at.moved(model.taken_from(alone, at.about), model.design))
-    diverged = model.taken_from(alone, working.diverged) if working.diverged.size else last.diverged
-    return replace(
-        last, penalties=working.penalties, diverged=diverged, converged=working.converged
-    )
+    working = _with_shape(working, smoothing, _tolerance(working.problem, smoothing))
+    return working if alone is model else in_design_of(working, model)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from rpkrr._bases.linear import LinearTerms
-from rpkrr._model import adequacy, estimation, penalties
+from rpkrr._model import adequacy, estimation, irls, penalties
 from rpkrr._model.least_squares import Penalties
 from rpkrr._model.outcome import Outcome
 from rpkrr._model.penalties import Smoothing
@@ -53,6 +53,10 @@ def refitted(
 ) -> Iterator[Regression]:
     """Other nulls of a working model's responses, at penalties that are already undersmoothed."""
     model, neighbour = estimation.model_near(working, working.model.design.linear, terms, tested)
+    same = tuple(terms) == working.model.terms and held is working.penalties
+    if neighbour is None and same and irls.was_iterated(working):
+        yield irls.in_design_of(working, model).fitted()
+        return
     outcome, smoothing = working.outcome, Smoothing(null=True, held=held)
     for one in estimation.working_models(outcome, model, working.responses, smoothing, neighbour):
         yield one.fitted()

@@ -67,6 +67,8 @@ class Outcome:
         if not np.isfinite(self.intercepts[response]):
             value = self.survey.ranges["y"][0, response]
             message = f"is {value:g} in every row, so no model of it can be fitted"
+            if value < self.survey.ranges["y"][1, response]:
+                message = "has a mean of 0 or less, which the log link cannot give"
             raise DataValueError("y", f"{self.where(response)} {message}")
 
     def start(self, design: Design, responses: Array) -> WorkingResiduals:

@@ -198,6 +198,8 @@ class WorkingResiduals(Residuals):
         return np.broadcast_to(eta, (len(block), self.count))
 
     def are_certain(self, block: Block, working_weights: Array) -> Array:
+        if self.family.distribution.least < 0:  # Its noise does not vanish with its mean.
+            return np.zeros(len(block), bool)
         # A finite θ lowers a Poisson weight μ to μ / (1 + μ/θ).
         least = _CERTAIN * self.typical_weight / (1 + self.typical_weight / self.family.theta)
         return working_weights < (least if block.weights is None else least * block.weights)

@@ -57,11 +57,16 @@ class Ridge:
         precision[:, self.to_basis.shape[1] :] = self.nu + self.lam[:, None]
         return precision
 
+    @property
+    def to_unit(self) -> Array:
+        """The rotation to those of h that the other terms do not absorb, scaled to unit length."""
+        live = slice(self.spectrum.rank)
+        return self.rotation[:, live] / np.sqrt(self.nu[live])
+
     @cached_property
     def to_curved(self) -> Array:
-        """The map to those of h that the other terms do not absorb, scaled to unit length."""
-        live = slice(self.spectrum.rank)
-        return self.spectrum.to_scores @ (self.rotation[:, live] / np.sqrt(self.nu[live]))
+        """The map from a row of X to those functions."""
+        return self.spectrum.to_scores @ self.to_unit
 
     def hat_root(self, lam: float) -> Array:
         """R, such that the whole fit at this λ has the hat matrix X R Rᵀ XᵀW."""

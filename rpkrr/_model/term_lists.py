@@ -6,7 +6,7 @@ size. A term that proves too small grows; see `adequacy.py`.
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -182,7 +182,7 @@ def tested_terms(survey: Survey, null: Hypothesis, options: KernelOptions) -> li
     ]
 
 
-def _surface(first: Term, second: Term) -> Surface:
+def surface(first: Term, second: Term) -> Surface:
     both = first.columns + second.columns
     return Surface(
         both, (first, second), MARGIN, min(_units(both) // ROWS_PER_FUNCTION, MOST_KNOTS)
@@ -207,7 +207,7 @@ def _joint_effect(main: Sequence[Term], rng: Seed) -> list[Term]:
     joint = kernel_term("given jointly", given, kernel, "nystrom", source, size, most)
     omitted = [
         Omitted(one.columns, one, fits=one.sketch_size <= _units(one.columns) / 2)
-        for one in itertools.starmap(_surface, itertools.combinations(main, 2))
+        for one in itertools.starmap(surface, itertools.combinations(main, 2))
         if one.sketch_size < given[0].survey.n  # Else few cells hold two rows.
     ]
     return [joint, *products(given, 2, MANY_FUNCTIONS, math.inf), *omitted]
@@ -225,29 +225,3 @@ def null_terms(survey: Survey, null: Hypothesis, rng: Seed) -> list[Term]:
     beside = x if len(x) == 1 and not own else []
     found = main_effects([*own, *given, *beside])[: len(own) + len(given)]
     return found + (_joint_effect(found[len(own) :], rng) if len(given) > 1 else [])
-
-
-def additive_terms(
-    survey: Survey,
-    pairs: Sequence[tuple[int, int]],
-    named_kernels: Mapping[int, kernels.Kernel],
-    size: int | None,
-    rng: Seed,
-) -> list[Term]:
-    """A term for each column of x that varies, and one for each pair of such columns."""
-    require_variation(survey)
-    varying = {column.index: column for column in columns.varying(survey, "x")}
-    found = dict(zip(varying, main_effects(list(varying.values()), size), strict=True))
-    for j, kernel in named_kernels.items():
-        if j not in varying or (isinstance(kernel, str) and kernel == "auto"):
-            continue
-        column, curve = varying[j], found[j]
-        if not isinstance(curve, Curve):
-            raise ValueError(
-                f"kernels names {column.name!r}, which is categorical and takes no kernel"
-            )
-        source = columns.sketch_source([column], rng)
-        bound, most = kernels.bind(kernel, source.support), min(curve.most, LARGEST_DEFAULT)
-        found[j] = kernel_term(column.name, [column], bound, "nystrom", source, curve.size, most)
-    surfaces = [_surface(found[j], found[k]) for j, k in pairs if j in found and k in found]
-    return [*found.values(), *surfaces]

@@ -115,6 +115,15 @@ class Term(ABC):
         (column, *others) = self.columns
         return None if others or column.levels else Curve(self.columns, 2, 2).fixed_part
 
+    @property
+    def why_no_line(self) -> str:
+        return f"{'a factor' if len(self.columns) == 1 else 'an interaction'} has no line"
+
+    @property
+    def coefficients(self) -> tuple[tuple[str, ...], Array]:
+        """If it has no penalty: its coefficients' names, and each as a row times the basis's."""
+        return (), np.empty((0, 0))
+
 
 @dataclass(frozen=True, eq=False)
 class FixedPart(Term):
@@ -151,6 +160,15 @@ class Factor(Term):
     @cached_property
     def components(self) -> list[Component]:
         return [Component(self.name, self, np.eye(self.sketch_size), self.prior, classical=True)]
+
+    @property
+    def coefficients(self) -> tuple[tuple[str, ...], Array]:
+        if self.shrunk:
+            return super().coefficients
+        (column,), identity = self.columns, np.eye(self.sketch_size)
+        return column.level_names[not self.constant :], identity if self.constant else identity[
+            1:
+        ] - identity[0]
 
 
 def line_of(column: Column, bsplines: BSplines) -> Array:
@@ -237,6 +255,14 @@ class Curve(Term):
     @cached_property
     def line(self) -> Term:
         return self.fixed_part
+
+    @property
+    def coefficients(self) -> tuple[tuple[str, ...], Array]:
+        """A column of two values has a slope alone. The end B-splines are its values there."""
+        if self.functions.penalised.size:
+            return super().coefficients
+        identity = np.eye(self.functions.basis.width)
+        return (self.name,), (identity[-1:] - identity[:1]) / np.ptp(self.columns[0].bounds)
 
 
 @dataclass(frozen=True, eq=False)

@@ -89,6 +89,11 @@ class LevelMeans:
     residuals: Array
     between: Array
 
+    @property
+    def squares(self) -> Array:
+        """The part of rᵀWr that the levels explain."""
+        return np.asarray(self.weights @ self.residuals**2)
+
 
 @dataclass(frozen=True)
 class CrossProducts:

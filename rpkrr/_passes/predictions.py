@@ -4,43 +4,47 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-
-import numpy as np
+from typing import Any, TypeVar
 
 from rpkrr._input.rows import Rows
 from rpkrr._input.table import Block, Part
 from rpkrr._passes.survey import count_bad
-from rpkrr._runtime.types import Array
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
 class _Values:
-    """Each block's values, and each argument's count of missing or infinite entries."""
+    """The blocks' values so far, if any, and each argument's count of missing or infinite ones."""
 
-    blocks: list[Array]
+    total: Any
     bad: Counter[str]
 
     def then(self, other: "_Values") -> "_Values":
-        return _Values(self.blocks + other.blocks, self.bad + other.bad)
+        totals = [one for one in (self.total, other.total) if one is not None]
+        return _Values(sum(totals[1:], totals[0]) if totals else None, self.bad + other.bad)
 
 
-def _evaluate(function: Callable[[Block], Array], step: int, part: Part) -> _Values:
-    values = _Values([], Counter())
+def _evaluate(function: Callable[[Block], Any], step: int, part: Part) -> _Values:
+    values = _Values(None, Counter())
     for block in part.raw():
         values.bad.update(block.bad_counts())
         if not values.bad.total():
             for piece in block.split(step):
                 part.check()
-                values.blocks.append(function(piece))
+                values = values.then(_Values(function(piece), Counter()))
     return values
 
 
-def evaluate(rows: Rows, function: Callable[[Block], Array], step: int, empty: Array) -> Array:
-    """The function's values at all the rows, in order. `empty` is its value at no rows."""
+def evaluate(
+    rows: Rows, function: Callable[[Block], Value], step: int, start: Value, ordered: bool = True
+) -> Value:
+    """`start` plus the function's value at each block in turn. Lists are joined by that."""
     if not rows.length:
-        return empty
-    job = partial(_evaluate, function, step)
-    values = rows.reduce(job, _Values.then, "predicting", ordered=True)
+        return start
+    values = rows.reduce(
+        partial(_evaluate, function, step), _Values.then, "predicting", ordered=ordered
+    )
     if values.bad.total():
         raise ValueError(count_bad(values.bad))
-    return np.concatenate([empty, *values.blocks])
+    return _Values(start, Counter()).then(values).total

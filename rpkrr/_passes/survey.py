@@ -45,7 +45,7 @@ class Survey:
     minima and maxima. `clusters` counts the groups, after any merging. `level_counts[argument][j]`
     counts the rows at each level of a labelled column. `pilot` holds rows spread over the data,
     or all of them if they are few. A large sparse y is left out of it until the survey is
-    `narrowed`. `with_gaps` names the arguments that had missing values.
+    `narrowed`. `with_gaps` names the arguments that had missing values. `log_weights` is Σ log w.
     """
 
     rows: Rows
@@ -55,6 +55,9 @@ class Survey:
     level_counts: dict[str, dict[int, Array]]
     pilot: Block
     with_gaps: tuple[str, ...]
+    log_weights: float = 0.0
+    #: The library of x, if it has tables and is not pandas.
+    library: str = ""
 
     @property
     def has_sparse_y(self) -> bool:
@@ -169,6 +172,7 @@ class _Tally:
     ranges: dict[str, Array]
     level_counts: dict[tuple[str, int], Array]
     clusters: Clusters
+    log_weights: float
 
 
 def _widest(a: dict[str, Array], b: dict[str, Array]) -> dict[str, Array]:
@@ -185,6 +189,7 @@ def _merge(a: _Tally, b: _Tally) -> _Tally:
         _widest(a.ranges, b.ranges),
         {column: counts + b.level_counts[column] for column, counts in a.level_counts.items()},
         a.clusters.union(b.clusters) if len(b.clusters) else a.clusters,
+        a.log_weights + b.log_weights,
     )
 
 
@@ -201,7 +206,7 @@ def _finite_ranges(block: Block) -> dict[str, Array]:
 
 
 def _tally(level_totals: dict[tuple[str, int], int], part: Part) -> _Tally:
-    count, bad, clusters = 0, Counter[str](), Clusters()
+    count, bad, clusters, log_weights = 0, Counter[str](), Clusters(), 0.0
     ranges: dict[str, Array] = {}
     level_counts = {column: np.zeros(total, np.int64) for column, total in level_totals.items()}
     for block in part.raw():
@@ -218,9 +223,13 @@ def _tally(level_totals: dict[tuple[str, int], int], part: Part) -> _Tally:
         ranges = _widest(ranges, block_ranges)
         for (argument, j), counts in level_counts.items():
             reading.add_counts(block.values[argument][:, j], counts)
+        if block.weights is not None:  # Any that are negative will be refused.
+            log_weights += float(np.log(np.abs(block.weights)).sum())
         if "groups" in block.values:
             clusters = clusters.including(block.values["groups"][:, 0])
-    return _Tally([replace(part.span, count=count)], +bad, ranges, level_counts, clusters)
+    return _Tally(
+        [replace(part.span, count=count)], +bad, ranges, level_counts, clusters, log_weights
+    )
 
 
 def count_bad(bad: Mapping[str, int]) -> str:
@@ -337,4 +346,13 @@ def survey(rows: Rows, nan_policy: str) -> Survey:
     for (argument, j), counts in tally.level_counts.items():
         level_counts[argument][j] = counts[counts > 0]
     pilot = _pilot(surveyed, n, tally.bad)
-    return Survey(surveyed, n, ranges, len(tally.clusters), level_counts, pilot, tuple(tally.bad))
+    return Survey(
+        surveyed,
+        n,
+        ranges,
+        len(tally.clusters),
+        level_counts,
+        pilot,
+        tuple(tally.bad),
+        tally.log_weights,
+    )

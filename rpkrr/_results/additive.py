@@ -1,46 +1,62 @@
 """What `additive_model` returns."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
 from rpkrr._input.dataframe import DataTable
-from rpkrr._results import display, pictures, tables
+from rpkrr._results import display, effects, multiplicity, pictures, tables
 from rpkrr._results.prediction import NewRows, Predictor
-from rpkrr._runtime.types import Array, Data, IntervalKind, Progress, Scale
+from rpkrr._results.reports import Reports
+from rpkrr._results.stored_terms import StoredTerm
+from rpkrr._results.variables import Variable, earlier_release
+from rpkrr._runtime import checks
+from rpkrr._runtime.types import Array, BandKind, Data, EffectScale, IntervalKind, Progress, Scale
 from rpkrr._storage import Stored
 
 
 @dataclass(frozen=True)
 class TableSource(Stored, tag="source"):
-    """The `library` of the fitted table, and the names of the columns that options named."""
+    """The `library` of the fitted table, and the names of the columns that each argument named."""
 
+    OPTIONS: ClassVar = "covariates", "offset", "y", "weights", "groups"
     library: str
     covariates: tuple[str, ...]
     offset: tuple[str, ...]
+    y: tuple[str, ...] = ()
+    weights: tuple[str, ...] = ()
+    groups: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True, eq=False)
-class StoredTerm(Stored, tag="term"):
-    """A function of these `columns` of x. Its part of X begins at `start`, with mean `centre`."""
+class Call(Protocol):
+    """The call that made a fit."""
 
-    name: str
-    columns: tuple[int, ...]
-    start: int
-    centre: Array
+    @property
+    def adjust(self) -> str: ...
+
+    @property
+    def tolerance(self) -> float: ...
+
+    def check(
+        self, arguments: dict[str, Data], n_threads: int | None, progress: Progress
+    ) -> list[tables.Row]: ...
 
 
-def _select(table: DataTable, names: tuple[str, ...], advice: str = "") -> Data:
-    if missing := [name for name in names if name not in table.names]:
-        raise ValueError(f"data lacks the column {missing[0]!r}, which the fit uses{advice}")
-    return table.select([table.names.index(name) for name in names])
+def _with_levels(term: StoredTerm, predictor: Predictor) -> StoredTerm:
+    """Format 2's term, with the contrasts of its levels if it is a factor."""
+    levels = predictor.inputs["x"].codes[term.columns[0]].levels
+    if len(term.columns) > 1 or len(levels) != len(term.centre):
+        return term
+    names, identity = tuple(f"{term.name}={level}" for level in levels[1:]), np.eye(len(levels))
+    return replace(term, coef_names=names, coefficients=identity[1:] - identity[0])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class AdditiveFit(Stored, tag="additive"):
-    """An additive model. It prints as its `table`.
+class AdditiveFit(Reports, Stored, tag="additive"):
+    """An additive model. It prints as its `table` and its `coefficients`.
 
     Attributes
     ----------
@@ -55,7 +71,7 @@ class AdditiveFit(Stored, tag="additive"):
         The share of the residual variance that the curves remove beyond their lines.
     coef, coef_stderr
         The covariates' coefficients and standard errors, in the order of `coef_names`.
-    max_lag, theta
+    max_lag, theta, power
         As in `KernelRidgeFit`.
     """
 
@@ -71,10 +87,23 @@ class AdditiveFit(Stored, tag="additive"):
     coef_stderr: Array
     coef_names: tuple[str, ...]
     _table: tuple[tuple[str, list[Any]], ...]
-    _terms: tuple[StoredTerm, ...]
     _source: TableSource
     _predictor: Predictor
     theta: float | None = None
+    power: float | None = None
+    _likelihoods: Array | None = None
+    _omitted: int = 0
+    _call: Call | None = None
+
+    @classmethod
+    def _from_format_2(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        predictor, source = fields["_predictor"], fields["_source"]
+        terms = tuple(_with_levels(term, predictor) for term in fields.pop("_terms"))
+        part = replace(
+            predictor.parts[0], terms=terms, library=source.library, has_offset=bool(source.offset)
+        )
+        source = replace(source, y=predictor.inputs["y"].labels)
+        return fields | {"_predictor": Predictor((part,)), "_source": source}
 
     @property
     def table(self) -> Any:
@@ -82,21 +111,26 @@ class AdditiveFit(Stored, tag="additive"):
 
     @property
     def x_names(self) -> tuple[str, ...]:
-        return self._predictor.inputs["x"].labels
+        return self._predictor.inputs["x"].own_labels
 
     @property
     def y_names(self) -> tuple[str, ...]:
         return self._predictor.inputs["y"].labels
 
-    def _arguments(self, data: Data, covariates: Data, offset: Data) -> dict[str, Data]:
-        table, source = DataTable(data), self._source
-        if covariates is None and source.covariates:
-            covariates = _select(table, source.covariates)
-        if offset is None and source.offset:
-            offset = _select(table, source.offset, "; pass offset=0 to leave it out")
-        elif isinstance(offset, str):
-            offset = table.select([table.position("offset", offset)])
-        return {"x": _select(table, self.x_names), "covariates": covariates, "offset": offset}
+    def _arguments(self, data: Data, **given: Data) -> dict[str, Data]:
+        """Each argument that is None is read from the columns that the fit named, if any."""
+        table = DataTable(data)
+        arguments = {"x": table.needed(self.x_names)}
+        for name, value in ({"covariates": None, "offset": None} | given).items():
+            if value is None and (names := getattr(self._source, name, ())):
+                value = table.needed(names, "; pass offset=0 to leave it out" * (name == "offset"))
+            elif isinstance(value, str):
+                value = table.select([table.position(name, value)])
+            arguments[name] = value
+        return arguments
+
+    def _new_rows(self, data: Data, **given: Data) -> NewRows:
+        return NewRows(self._arguments(data, **given), None, "auto")
 
     def predict(
         self,
@@ -113,7 +147,9 @@ class AdditiveFit(Stored, tag="additive"):
         Covariates and an offset that the fit named are read from `data`. `offset` may also be a
         column's name, an array or a number. If the fit's was an array, it is 0 by default.
         """
-        new = NewRows(self._arguments(data, covariates, offset), n_threads, progress)
+        new = NewRows(
+            self._arguments(data, covariates=covariates, offset=offset), n_threads, progress
+        )
         return self._predictor.predict(new, scale)
 
     def standard_error(
@@ -127,7 +163,9 @@ class AdditiveFit(Stored, tag="additive"):
         progress: Progress = "auto",
     ) -> Array:
         """Return the standard error of `predict`, with an allowance for smoothing bias."""
-        new = NewRows(self._arguments(data, covariates, offset), n_threads, progress)
+        new = NewRows(
+            self._arguments(data, covariates=covariates, offset=offset), n_threads, progress
+        )
         return self._predictor.standard_error(new, scale)
 
     def interval(
@@ -144,65 +182,143 @@ class AdditiveFit(Stored, tag="additive"):
         progress: Progress = "auto",
     ) -> tuple[Array, Array]:
         """Return lower and upper bounds, as `KernelRidgeFit.interval` does."""
-        if isinstance(weights, str):
-            table = DataTable(data)
-            weights = table.select([table.position("weights", weights)])
-        arguments = self._arguments(data, covariates, offset) | {"weights": weights}
+        arguments = self._arguments(
+            data, covariates=covariates, offset=offset, weights=1.0 if weights is None else weights
+        )
+        arguments |= {"weights": None} if weights is None else {}
         new = NewRows(arguments, n_threads, progress)
         return self._predictor.interval(new, scale, level, kind, self.noise_var)
 
+    def check(
+        self,
+        data: Data,
+        *,
+        covariates: Data = None,
+        offset: Data = None,
+        groups: Data = None,
+        weights: Data = None,
+        n_threads: int | None = None,
+        progress: Progress = "auto",
+    ) -> Any:
+        """Test each pair of columns whose interaction the model leaves out, strongest first.
+
+        The model is fitted to `data` again, with the same options. Those that were arrays, and not
+        names of columns, must be given again. The table has `column`, `pvalue`, `adjusted`,
+        `log_pvalue`, `distance` and `note`.
+        """
+        if self._call is None:
+            raise earlier_release("record of its call")
+        arguments = self._arguments(
+            data, covariates=covariates, offset=offset, groups=groups, weights=weights, y=None
+        )
+        fitted, had = self._fitted, {"covariates": "covariates" in self._predictor.inputs}
+        had |= {
+            "offset": fitted.has_offset,
+            "weights": fitted.weighted,
+            "groups": self.errors == "cluster",
+        }
+        for name in had:
+            if had[name] and arguments[name] is None:
+                raise ValueError(f"{name} must be given, as the fit had it and data does not")
+        rows = self._call.check(
+            {k: v for k, v in arguments.items() if v is not None}, n_threads, progress
+        )
+        return tables.table_of(
+            self._source.library, tables.columns_of_pairs(rows, self._call.adjust)
+        )
+
+    def _title(self, term: StoredTerm) -> str:
+        table = dict(self._table)
+        row, kinds = table["column"].index(term.name), ("effect", "linearity")
+        logs = {kind: table[f"{kind}_log_pvalue"][row] for kind in kinds}
+        title = "\n".join(
+            f"{kind} p = {display.probability(log)}"
+            for kind, log in logs.items()
+            if not math.isnan(log)
+        )
+        return (
+            title.replace("effect", "interaction")
+            if term.name.count(":") and len(term.columns) > 1
+            else title
+        )
+
     def plot(
         self,
-        term: int | str | None = None,
+        term: int | str | tuple[Any, Any] | None = None,
         *,
+        by: Any = None,
+        reference: Any = None,
+        scale: EffectScale = "link",
+        kind: BandKind = "pointwise",
         level: float = 0.95,
         trim: bool = True,
         ax: Any = None,
     ) -> Any:
-        """Draw each term's partial effect on the link's scale, centred on the data.
+        """Draw the `effect` of each term's columns, and return the figure.
 
-        Returns the figure. With `term`, a name or a position, draws that one and returns its axes.
+        With `term`, draws that one and returns its axes. It is a row of the table, by name or by
+        position; a column; or a tuple of two. A number beside a factor is a line for each level,
+        and `plot("arm", by="dose", reference="placebo")` is their difference. Two numbers are a
+        surface, which is grey where there are no data. `trim` leaves out the outer 0.5% of a column
+        where they would take up more than a tenth of the axis.
         """
         from rpkrr._results import drawing
 
-        (fitted,), table = self._predictor.parts, dict(self._table)
-        chosen = self._terms
-        if term is not None:
-            chosen = (chosen[pictures.index("term", term, [one.name for one in chosen])],)
-        elif ax is not None:
-            raise ValueError("ax holds one term; say which with term")
+        fitted, options = (
+            self._fitted,
+            {"by": by, "reference": reference, "scale": scale, "kind": kind},
+        )
+        terms = [one for one in fitted.terms or () if len(one.columns) <= 2]
+        held = {
+            one.columns: [Variable(one.argument, j, fitted) for j in one.columns] for one in terms
+        }
+        if term is None and (ax is not None or by is not None or reference is not None):
+            raise ValueError("ax, by and reference are for one term; say which with term")
+        chosen = list(held.values())
+        if isinstance(term, int) and str(term) not in self.x_names:
+            chosen = [held[terms[checks.integer("term", term, 0, len(terms) - 1)].columns]]
+        elif term is not None:
+            chosen = [effects.targets_of(fitted, term)]
         found = []
-        for one in chosen:
-            row = table["column"].index(one.name)
-            title = f"effect p = {display.probability(table['effect_log_pvalue'][row])}"
-            if not math.isnan(linearity := table["linearity_log_pvalue"][row]):
-                title += f"\nlinearity p = {display.probability(linearity)}"
-            partial = pictures.PartialEffect(fitted, one.columns, one.start, one.centre)
-            found.append(partial.picture(title, level, trim))
+        for targets in chosen:
+            own = [one for one in terms if set(held[one.columns]) == set(targets)]
+            title = self._title(own[0]) if len(own) == 1 and by is None else ""
+            found.append(
+                pictures.effect_picture(
+                    fitted, targets, title=title, level=level, trim=trim, **options
+                )
+            )
         return drawing.effects(found) if term is None else drawing.effect(found[0], ax)
 
-    def _summary(self) -> display.Summary:
-        table = dict(self._table)
-        columns = {
-            "df": [f"{df:.2f}" for df in table["df"]],
-            "effect_size": [f"{size:.3g}" for size in table["effect_size"]],
-        }
-        for kind in ("effect", "linearity"):
-            logs = np.array(table[f"{kind}_log_pvalue"])
-            columns[f"{kind}_pvalue"] = list(map(display.probability, logs))
-            columns[f"{kind}_adjusted"] = [f"{p:.3g}" for p in table[f"{kind}_adjusted"]]
-        columns = {"column": table["column"]} | {
-            name: ["" if cell == "nan" else cell for cell in cells]
-            for name, cells in columns.items()
-        }
-        notes = [f"n = {self.n:,}, df = {self.df:.1f}, {self.family} family, {self.errors} errors"]
-        notes += display.coefficients(self.coef_names, self.coef, self.coef_stderr)
-        return display.Summary(
-            f"Additive model of {self.y_names[0]}", (), columns, notes, len(table["column"])
+    def _tests(self, kind: str) -> display.Table:
+        """Every term's effect; or the linearity of those that have that test."""
+        table, adjust = dict(self._table), self._call.adjust if self._call else "holm"
+        logs = np.array(table[f"{kind}_log_pvalue"])
+        with np.errstate(divide="ignore"):
+            adjusted = np.log(table[f"{kind}_adjusted"])
+        adjusted = np.where(adjusted < -700, multiplicity.log_adjusted(logs, adjust), adjusted)
+        columns = {kind: table["column"]}
+        if kind == "effect":
+            columns["df"] = [f"{df:.2f}" for df in table["df"]]
+        columns["p-value"] = list(map(display.probability, logs))
+        columns["adjusted"] = list(map(display.probability, adjusted))
+        if (name := f"{kind}_distance") in table:
+            columns["distance"] = display.figures(table[name], 3)
+            columns["95% interval"] = display.intervals(
+                table[f"{name}_lower"], table[f"{name}_upper"]
+            )
+        shown = ~np.isnan(logs) | (kind == "effect")
+        return display.Table({k: list(compress(v, shown)) for k, v in columns.items()})
+
+    def _summary(self, whole: bool) -> display.Summary:
+        table, reasons = dict(self._table), dict[str, list[str]]()
+        for name, note in zip(table["column"], table["note"], strict=True):
+            if note and not note.endswith("has no line"):
+                reasons.setdefault(note, []).append(name)
+        notes = self._notes() + [f"{', '.join(names)}: {note}" for note, names in reasons.items()]
+        within = (
+            f", to within {self._call.tolerance:g}" if self._call and self._call.tolerance else ""
         )
-
-    def __repr__(self) -> str:
-        return self._summary().text()
-
-    def _repr_html_(self) -> str:
-        return self._summary().html()
+        title = f"Additive model of {self.y_names[0]}; each term is tested given the others{within}"
+        tests = [one for one in map(self._tests, ("effect", "linearity")) if len(one.rows) > 1]
+        return display.Summary(title, [*tests, *self._coefficient_tables(whole)], notes)

@@ -1,14 +1,16 @@
 """Assemble the public results from fits and evidence."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models import FitWithErrors
 from rpkrr._inference.evidence import Evidence, explained_share
 from rpkrr._inference.incidental import warn_if_biased
+from rpkrr._model.likelihood import likelihoods
 from rpkrr._model.model import Model
 from rpkrr._model.outcome import Outcome
 from rpkrr._model.residuals import KnownMean
@@ -16,7 +18,7 @@ from rpkrr._model.terms import Term
 from rpkrr._model.working_model import Regression
 from rpkrr._passes.survey import Survey
 from rpkrr._results import tables
-from rpkrr._results.additive import AdditiveFit, StoredTerm, TableSource
+from rpkrr._results.additive import AdditiveFit, Call, TableSource
 from rpkrr._results.coefficients import absorbed_levels, coefficients, level_effects
 from rpkrr._results.digest import digest
 from rpkrr._results.fit import KernelRidgeFit
@@ -24,6 +26,7 @@ from rpkrr._results.fitted_function import FittedFunction
 from rpkrr._results.prediction import Fitted, Predictor
 from rpkrr._results.responses import Fields, joined, per_response
 from rpkrr._results.spread import spread
+from rpkrr._results.stored_terms import stored_terms
 from rpkrr._runtime.types import Array
 
 
@@ -91,17 +94,21 @@ def fit_of_some(
         "lam": ridge.lam * bool(fit.working.model.penalised),
         "gcv_scores": ridge.path.gcv(ridge.path.grid[None]).T,
     }
-    if function.family.distribution.has_theta:
-        fields["theta"] = np.array([function.family.theta])
+    fields["_likelihoods"] = likelihoods(fit, fields["df"])
+    if shape := function.family.distribution.shape:
+        fields[shape] = np.array([function.family.shape])
     if found.max_lag is not None:
         fields["max_lag"] = found.max_lag
     warn_if_biased(fit, baseline, table.values, table.errors)
     fitted = Fitted(
         responses,
         function,
-        digest(survey, responses, *fit.at_pilot, null.known),
+        digest(survey, responses, *fit.at_pilot, null.known, model.design.linear.absorbed_columns),
         spread(survey, fit.at_pilot[1]) if function.family.linear else None,
         weighted="weights" in encodings,
+        has_offset="offset" in encodings,
+        terms=stored_terms(fit, model),
+        library=survey.library,
     )
     return FitOfSome(fields, fitted, model, tuple(table.names), ridge.path.grid)
 
@@ -128,32 +135,18 @@ def kernel_ridge_fit(outcome: Outcome, errors: str, parts: Sequence[FitOfSome]) 
         family=outcome.family.name,
         coef_names=parts[0].coef_names,
         gcv_lams=grid,
+        _omitted=outcome.survey.rows.length - outcome.survey.n,
         _predictor=Predictor(tuple(part.fitted for part in parts)),
     )
 
 
 def additive_fit(
-    found: FitWithErrors, rows: Sequence[tables.Row], adjust: str, errors: str, source: TableSource
+    found: FitWithErrors, rows: Sequence[tables.Row], errors: str, source: TableSource, call: Call
 ) -> AdditiveFit:
-    """`rows` has one for each of the fit's terms. A constant column has no term."""
-    fit, survey, sums = found.fit, found.fit.working.survey, found.fit.working.sums
+    fit, survey = found.fit, found.fit.working.survey
     part = fit_of_some(found, before=[term.fixed_part for term in fit.terms])
-    indices = [tuple(column.index for column in term.columns) for term in fit.terms]
-    labels = survey.rows.encodings["x"].labels
-    listed: dict[tuple[int, ...], tuple[tables.Row, float]] = {
-        (j,): (tables.Row(name, note="it is constant"), 0.0) for j, name in enumerate(labels)
-    }
-    listed |= zip(indices, zip(rows, fit.term_dfs[:, 0].tolist(), strict=True), strict=True)
-    columns = tables.columns_of([row for row, _ in listed.values()], adjust)
-    columns |= {"df": [df for _, df in listed.values()], "note": columns.pop("note")}
-
-    means = sums.whole_gram[fit.rest.design.constant] / fit.rest.fit.weight
-    terms = (
-        StoredTerm(
-            term.name, own, part.model.columns(term).start, means[fit.rest.model.columns(term)]
-        )
-        for term, own in zip(fit.terms, indices, strict=True)
-    )
+    columns = tables.columns_of(rows, call.adjust)
+    columns |= {"df": [row.df for row in rows], "note": columns.pop("note")}
     fields = {k: v for k, v in part.fields.items() if k not in ("lam", "gcv_scores")}
     figures: dict[str, Any] = {"max_lag": None} | joined(survey, [(survey.responses, fields)])
     return AdditiveFit(
@@ -163,9 +156,10 @@ def additive_fit(
         errors=errors,
         coef_names=part.coef_names,
         _table=tuple(columns.items()),
-        _terms=tuple(terms),
+        _omitted=survey.rows.length - survey.n,
+        _call=call,
         _source=source,
-        _predictor=Predictor((part.fitted,)),
+        _predictor=Predictor((replace(part.fitted, library=source.library),)),
     )
 
 
@@ -181,6 +175,10 @@ def _fields_of(evidence: Evidence) -> Fields:
         "component": np.array(evidence.components)[best],
         "noise_var": evidence.noise_var,
         "best": best,
+        "_distance": evidence.distance,
+        "_carriers": evidence.carriers,
+        "_shape": evidence.shape,
+        "_dispersion": evidence.dispersion,
     }
 
 
@@ -195,6 +193,8 @@ def test_fields(
     fields = joined(survey, list(map(_fields_of, evidence)))
     return fields | {
         "pvalue": per_response(survey, np.exp(np.atleast_1d(fields["log_pvalue"]))),
+        "_distance": Distance(*fields["_distance"].reshape(len(fields["_distance"]), -1)),
+        "_omitted": survey.rows.length - survey.n,
         "n": survey.n,
         "sketch_size": max(one.sketch_size for one in evidence),
         "_fit": fit,

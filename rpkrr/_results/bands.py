@@ -3,7 +3,7 @@
 import numpy as np
 
 from rpkrr._ext import linalg
-from rpkrr._inference.uncertainty import critical_value
+from rpkrr._inference.uncertainty import Uncertainty, critical_value
 from rpkrr._results.digest import DataDigest
 from rpkrr._results.fitted_function import FittedFunction
 from rpkrr._runtime.types import Array
@@ -29,9 +29,18 @@ def _over_range(curve: FittedFunction, data: DataDigest, rng: np.random.Generato
 
 
 def widening(curve: FittedFunction, data: DataDigest, level: float) -> Array:
-    """For each response, how many times wider than a pointwise interval a band must be."""
-    rng, uncertainty = np.random.default_rng(_SEED), curve.uncertainty
-    contrasts = curve.contrasts(data.at(_over_range(curve, data, rng)))
+    """For each response, how many times wider than a pointwise interval a band over x must be."""
+    rows = data.at(_over_range(curve, data, np.random.default_rng(_SEED)))
+    curve.inputs["x"].derive(rows.x)
+    return widening_at(
+        curve.uncertainty,
+        curve.contrasts(rows[np.flatnonzero(np.isfinite(rows.x).all(axis=1))]),
+        level,
+    )
+
+
+def widening_at(uncertainty: Uncertainty, contrasts: Array, level: float) -> Array:
+    """The same for bounds that hold all of these contrasts."""
     critical = []
     for covariance, dof in zip(uncertainty.covariance, uncertainty.dof, strict=True):
         if covariance.ndim == 1:

@@ -1,6 +1,6 @@
 """The little that a fit keeps of its data, so that it can be drawn."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,7 +16,36 @@ _BINS, _BIN_ROWS = 50, 5
 _KNOWN_POINTS = 256
 #: The quantiles between which a picture may be trimmed, and the median.
 _SHARES = np.array([0.005, 0.5, 0.995])
+#: A column's spread is kept at this many points, which make its rug; and averaged at this many.
+_POINTS, _THINNED = 192, 64
 _TINY = np.finfo(float).tiny
+
+
+@dataclass(frozen=True, eq=False)
+class Marginal(Stored, tag="marginal"):
+    """How a column is spread: `shares` of its rows lie at some ascending `points`.
+
+    Those are its values if they are few, and otherwise the means of equal shares of them. `ends`
+    are its minimum, its quantiles at 0.5% and 99.5%, and its maximum.
+    """
+
+    argument: str
+    column: int
+    points: Array
+    shares: Array
+    ends: Array
+    labelled: bool = False
+
+    def quantiles(self, shares: Array) -> Array:
+        return self.points[np.cumsum(self.shares)[:-1].searchsorted(shares)]
+
+    def thinned(self) -> "Marginal":
+        """With few enough points to average a surface over."""
+        if self.labelled or len(self.points) <= _THINNED:
+            return self
+        starts = np.arange(_THINNED) * len(self.points) // _THINNED
+        shares, totals = np.add.reduceat([self.shares, self.shares * self.points], starts, axis=1)
+        return replace(self, points=totals / shares, shares=shares)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +63,7 @@ class DataDigest(Stored, tag="outline"):
     means: Array
     known: Array
     given: Array = field(default_factory=lambda: np.empty(0))
+    marginals: tuple[Marginal, ...] = ()
 
     def at(self, x: Array) -> Block:
         """These rows of x, with everything else at its typical value."""
@@ -63,6 +93,25 @@ def _quantiles(ordered: Array) -> Array:
     return ordered[below] + (places - below)[:, None] * (ordered[below + 1] - ordered[below])
 
 
+def _marginal(survey: Survey, argument: str, j: int) -> Marginal:
+    ordered, bounds = np.sort(survey.pilot.values[argument][:, j]), survey.ranges[argument][:, j]
+    low, _, high = _quantiles(ordered[:, None])[:, 0]
+    ends = np.array([bounds[0], low, high, bounds[1]])
+    if (counts := survey.level_counts[argument].get(j)) is not None:
+        return Marginal(argument, j, np.arange(float(len(counts))), counts / survey.n, ends, True)
+    starts = np.flatnonzero(np.append(True, ordered[1:] != ordered[:-1]))
+    if few := len(starts) <= _POINTS:
+        points, counts = ordered[starts], np.diff(starts, append=len(ordered))
+    else:
+        starts = np.arange(_POINTS) * len(ordered) // _POINTS
+        counts = np.diff(starts, append=len(ordered))
+        points = np.add.reduceat(ordered, starts) / counts
+    if few and not np.isin(bounds, points).all():  # The pilot missed a rare value.
+        points, places = np.unique(np.append(points, bounds), return_inverse=True)
+        counts = np.bincount(places, np.append(counts, [len(ordered) / survey.n] * 2))
+    return Marginal(argument, j, points, counts / counts.sum(), ends)
+
+
 def _binned_means(x: Array, residuals: Array, root: Array) -> Array:
     """For ascending x, and residuals that are multiplied by the `root` of their weights."""
     bins = min(_BINS, max(len(x) // _BIN_ROWS, 1))
@@ -76,7 +125,12 @@ def _binned_means(x: Array, residuals: Array, root: Array) -> Array:
 
 
 def digest(
-    survey: Survey, responses: Array, root: Array, residuals: Array, known: KnownMean | None
+    survey: Survey,
+    responses: Array,
+    root: Array,
+    residuals: Array,
+    known: KnownMean | None,
+    absorbed: tuple[int, ...],
 ) -> DataDigest:
     """`residuals` are the fit's at the pilot rows, times the `root` of their weights."""
     pilot, bounds = survey.pilot, survey.ranges["x"]
@@ -96,4 +150,10 @@ def digest(
     elif known is not None:
         known_values = np.full((1, 2), np.nan)
     covariates, given = _typical(survey, "covariates"), _typical(survey, "given")
-    return DataDigest(quantiles, covariates, means, known_values, given)
+    marginals = tuple(
+        _marginal(survey, argument, j)
+        for argument in ("x", "given", "covariates")
+        for j in range(len(survey.ranges[argument][0]) if argument in survey.ranges else 0)
+        if argument != "covariates" or j not in absorbed
+    )
+    return DataDigest(quantiles, covariates, means, known_values, given, marginals)

@@ -2,75 +2,127 @@
 
 import html
 import math
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from rpkrr._runtime.types import Array, PerResponse
-
+#: The rows of responses or coefficients that are printed, unless all are asked for.
 ROWS = 10
+#: The columns of text.
+WIDTH = 100
+#: A name that is too long is cut, but to no fewer letters than this.
+_SHORTEST = 12
 
 
 def names(labels: Sequence[str]) -> str:
     return ", ".join(labels) if len(labels) <= 7 else f"{len(labels):,} columns"
 
 
-def numbers(fields: dict[str, PerResponse]) -> dict[str, list[str]]:
-    return {k: [f"{x:.4g}" for x in np.atleast_1d(v)[:ROWS]] for k, v in fields.items()}
+def figures(values: Iterable[float], digits: int = 4) -> list[str]:
+    """A missing figure is a dash."""
+    return ["-" if math.isnan(value) else f"{value:.{digits}g}" for value in values]
 
 
-def coefficients(names: Sequence[str], values: Array, errors: Array) -> list[str]:
-    terms = zip(names[:8], values, errors, strict=False)
-    return [f"{name}: {value:.4g} ± {error:.2g}" for name, value, error in terms]
+def intervals(lower: Iterable[float], upper: Iterable[float], digits: int = 3) -> list[str]:
+    ends = zip(figures(lower, digits), figures(upper, digits), strict=True)
+    return ["-" if low == "-" else f"{low} to {high}" for low, high in ends]
 
 
-def setting(n: int, sketch_size: int, kernel: str, errors: str, family: str) -> str:
-    parts = [f"n = {n:,}", f"sketch size {sketch_size}", kernel and f"{kernel} kernel"]
-    parts += [f"{errors} errors", "" if family in ("", "gaussian") else f"{family} family"]
-    return ", ".join(filter(None, parts))
+def setting(n: int, omitted: int, errors: str, family: str) -> str:
+    rows = f"n = {n:,}" + (f" ({omitted:,} more rows were left out)" if omitted else "")
+    return ", ".join(filter(None, [rows, family and f"{family} family", f"{errors} errors"]))
 
 
 def probability(log_p: float) -> str:
     """A p-value from its logarithm, so that one too small for a float still prints."""
     if not log_p <= -700:
-        return f"{math.exp(log_p):.3g}"
-    return f"1e{log_p / math.log(10):.0f}"
+        return figures([math.exp(log_p)], 3 if log_p > -9 else 2)[0]
+    return f"1e{max(log_p, -1e12) / math.log(10):.0f}"
 
 
 @dataclass(frozen=True)
-class Summary:
-    """A title, a table with a row for each response, and notes."""
+class Table:
+    """Columns of text. `more` counts the rows that are left out, which are these `things`."""
 
-    title: str
-    responses: Sequence[str]
     columns: dict[str, list[str]]
-    notes: list[str]
-    rows: int = ROWS
+    more: int = 0
+    things: str = "rows"
 
-    def _table(self) -> list[list[str]]:
-        columns = {k: v[: self.rows] for k, v in self.columns.items()}
-        if len(self.responses) > 1:
-            columns = {"response": list(self.responses[:ROWS])} | columns
-        return [list(columns), *map(list, zip(*columns.values(), strict=True))]
+    @property
+    def rows(self) -> list[list[str]]:
+        return [list(self.columns), *map(list, zip(*self.columns.values(), strict=True))]
 
-    def _notes(self) -> list[str]:
-        more = len(self.responses) - ROWS
-        return [f"... and {more:,} more"] * (more > 0) + self.notes
+    @property
+    def notes(self) -> list[str]:
+        return [f"... and {self.more:,} more {self.things}"] if self.more > 0 else []
 
-    def text(self) -> str:
-        table = self._table()
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        rows = ["  ".join(map(str.rjust, row, widths)) for row in table]
-        return "\n  ".join([self.title, *rows, *self._notes()])
+    def lines(self, width: int) -> list[str]:
+        """The first column is of names, if there are several rows. The widest column is cut."""
+        rows = self.rows
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        while sum(widths) + 2 * (len(widths) - 1) > width and max(widths) > _SHORTEST:
+            widths[int(np.argmax(widths))] -= 1
+
+        def fitted(j: int, cell: str) -> str:
+            cell = cell if len(cell) <= widths[j] else cell[: widths[j] - 1] + "…"
+            return cell.rjust(widths[j]) if j else cell.ljust(widths[j])
+
+        return ["  ".join(map(fitted, range(len(row)), row)) for row in rows] + self.notes
 
     def html(self) -> str:
         rows = [
             "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
-            for i, row in enumerate(self._table())
+            for i, row in enumerate(self.rows)
             for tag in ["td" if i else "th"]
         ]
-        table = "".join(f"<tr>{row}</tr>" for row in rows)
-        notes = "<br>".join(map(html.escape, self._notes()))
-        title = html.escape(self.title)
-        return f"<div><strong>{title}</strong><table>{table}</table><small>{notes}</small></div>"
+        return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>{''.join(self.notes)}"
+
+
+def by_response(responses: Sequence[str], columns: dict[str, list[str]]) -> Table:
+    """The columns hold the first `ROWS` of the responses."""
+    if len(responses) == 1:
+        return Table(columns)
+    return Table({"response": list(responses[:ROWS])} | columns, len(responses) - ROWS, "responses")
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """A title, tables and notes, which print as text, or as HTML in a notebook."""
+
+    title: str
+    tables: Sequence[Table]
+    notes: list[str]
+
+    def text(self) -> str:
+        lines = textwrap.wrap(self.title, WIDTH, subsequent_indent="  ")
+        for j, table in enumerate(self.tables):
+            lines += [""] * bool(j) + ["  " + line for line in table.lines(WIDTH - 2)]
+        lines += [""] * (len(self.tables) > 1)
+        for note in self.notes:
+            lines += textwrap.wrap(note, WIDTH, initial_indent="  ", subsequent_indent="    ")
+        return "\n".join(lines)
+
+    def html(self) -> str:
+        tables = "".join(table.html() for table in self.tables)
+        notes, title = "<br>".join(map(html.escape, self.notes)), html.escape(self.title)
+        return f"<div><strong>{title}</strong>{tables}<small>{notes}</small></div>"
+
+
+class Report(str):
+    """Text that shows as itself at a prompt, and as a table in a notebook."""
+
+    markup = ""
+
+    @classmethod
+    def of(cls, summary: Summary) -> "Report":
+        report = cls(summary.text())
+        report.markup = summary.html()
+        return report
+
+    def __repr__(self) -> str:
+        return str.__str__(self)
+
+    def _repr_html_(self) -> str:
+        return self.markup

@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from rpkrr._results.pictures import CurvePicture, SurfacePicture
+from rpkrr._results.pictures import Axis, CurvePicture, Line, SurfacePicture
+from rpkrr._runtime.types import Array
 
 try:
+    import matplotlib.colors
     import matplotlib.dates
     import matplotlib.pyplot as plt
+    import matplotlib.ticker
     from matplotlib.axes import Axes as Axes
     from matplotlib.figure import Figure as Figure
 except ImportError as error:
@@ -18,6 +21,8 @@ except ImportError as error:
 CURVE, NULL, DATA = "C0", "C3", "0.35"
 #: An axis has room for about this many names, or letters side by side.
 _NAMED_LEVELS = 24
+#: A level's name is cut to this many letters.
+_LONGEST_NAME = 20
 #: Text that comes from the data is drawn as it is, though it may hold $ or _.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -30,40 +35,77 @@ def panels(count: int) -> tuple[Figure, list[Axes]]:
     """A figure with this many panels, in rows of at most four."""
     width = min(count, 3 if count in (5, 6, 9) else 4)
     height = -(-count // width)
-    figure = plt.figure(figsize=(max(3.3 * width, 5), 2.6 * height + 0.5), layout="constrained")
+    figure = plt.figure(figsize=(max(3.4 * width, 5), 2.8 * height + 0.5), layout="constrained")
     return figure, [figure.add_subplot(height, width, i + 1) for i in range(count)]
 
 
-def _name_levels(axis: Any, levels: Sequence[str]) -> None:
-    step = -(-len(levels) // _NAMED_LEVELS)
-    crowded = axis.axis_name == "x" and sum(map(len, levels[::step])) > _NAMED_LEVELS
-    places = range(0, len(levels), step)
-    axis.set_ticks(places, levels[::step], rotation=90 * crowded, fontsize="small", **LITERAL)
+def _short(name: str) -> str:
+    return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
 
 
-def _levels(picture: CurvePicture, ax: Axes) -> None:
-    fit = picture.fit
-    ax.plot(fit.x, fit.y, "o", color=CURVE, ms=4, label=fit.label)
-    ax.vlines(fit.x, picture.lower, picture.upper, CURVE, alpha=0.4, lw=3, label=picture.band_label)
-    _name_levels(ax.xaxis, picture.levels)
-    ax.set_xlim(-0.5, len(picture.levels) - 0.5)
+def _number(value: float, _place: Any = None) -> str:
+    return f"{value:.3g}" if abs(value) < 1000 or abs(value) >= 1e7 else f"{value:,.0f}"
+
+
+def _label_axis(axis: Any, column: Axis, places: Array) -> None:
+    """Its name and its ticks, which are few enough to fit side by side in a small panel."""
+    axis.set_label_text(column.label, **LITERAL)
+    if column.levels:
+        step = -(-len(column.levels) // _NAMED_LEVELS)
+        names = list(map(_short, column.levels[::step]))
+        crowded = axis.axis_name == "x" and len(names) * max(map(len, names)) > _NAMED_LEVELS
+        ticks = range(0, len(column.levels), step)
+        axis.set_ticks(ticks, names, rotation=90 * crowded, fontsize="small", **LITERAL)
+    elif places.dtype.kind == "M":
+        locator = matplotlib.dates.AutoDateLocator(minticks=2, maxticks=5)
+        axis.set_major_locator(locator)
+        axis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
+    elif not 1e-2 < np.ptp(places) <= np.abs(places).max(initial=0) * 2 < 2e3:
+        axis.set_major_locator(matplotlib.ticker.MaxNLocator(4))
+        axis.get_major_formatter().set_powerlimits((-3, 5))
+
+
+def _mark_rows(ax: Axes, column: Axis) -> None:
+    """A rug of quantiles, and an arrow at each end beyond which there are rows."""
+    ax.vlines(column.rug, 0, 0.03, DATA, lw=0.5, alpha=0.6, transform=ax.get_xaxis_transform())
+    for side, end in enumerate(column.beyond):
+        if end is not None:
+            text = str(end.astype("M8[D]")) if isinstance(end, np.datetime64) else _number(end)
+            text, align = (f"to {text} →", "right") if side else (f"← to {text}", "left")
+            place = {"xycoords": "axes fraction", "ha": align, "va": "bottom"}
+            ax.annotate(text, (0.01 + 0.98 * side, 0.04), fontsize="x-small", color=DATA, **place)  # type: ignore[arg-type]
+
+
+def _ratio_axis(ax: Axes) -> None:
+    """Logarithmic, so that a ratio and its reciprocal lie as far from 1; with plain numbers."""
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    locator: Any = matplotlib.ticker.LogLocator(
+        subs=(1.0, 2.0, 5.0) if high < 300 * low else (1.0,)
+    )
+    ax.yaxis.set_major_locator(locator if high > 6 * low else matplotlib.ticker.MaxNLocator(5))
+    ax.yaxis.set_major_formatter(matplotlib.ticker.FuncFormatter(lambda value, _: f"{value:g}"))
+    ax.yaxis.set_minor_locator(matplotlib.ticker.NullLocator())
+
+
+def _fit(ax: Axes, picture: CurvePicture, j: int, fit: Line) -> None:
+    alone, colour = not picture.legend, f"C{j}"
+    band: dict[str, Any] = {"color": colour, "label": picture.band_label if alone else None}
+    assert fit.lower is not None and fit.upper is not None
+    if picture.x.levels:
+        x = fit.x + 0.6 * ((j + 0.5) / len(picture.fits) - 0.5)
+        ax.plot(x, fit.y, "o", color=colour, ms=4, label=fit.label)
+        ax.vlines(x, fit.lower, fit.upper, alpha=0.4, lw=3, **band)
+        ax.set_xlim(-0.5, len(picture.x.levels) - 0.5)
+    else:
+        ax.plot(fit.x, fit.y, color=colour, label=fit.label)
+        ax.fill_between(fit.x, fit.lower, fit.upper, alpha=0.25 if alone else 0.15, lw=0, **band)
 
 
 def curve(picture: CurvePicture, ax: Axes | None) -> Axes:
-    ax, fit = ax or new_axes(), picture.fit
-    if picture.levels:
-        _levels(picture, ax)
-    else:
-        ax.plot(fit.x, fit.y, color=CURVE, label=fit.label)
-        ax.fill_between(
-            fit.x,
-            picture.lower,
-            picture.upper,
-            color=CURVE,
-            alpha=0.25,
-            lw=0,
-            label=picture.band_label,
-        )
+    ax = ax or new_axes()
+    for j, fit in enumerate(picture.fits):
+        _fit(ax, picture, j, fit)
     if (null := picture.null) is not None:
         ax.plot(null.x, null.y, "--", color=NULL, label=null.label)
     if (means := picture.means) is not None:
@@ -71,28 +113,52 @@ def curve(picture: CurvePicture, ax: Axes | None) -> Axes:
         bottom, top = ax.get_ylim()
         if np.ptp(means.y) <= 3 * (top - bottom):
             ax.plot(means.x, means.y, ".", color=DATA, ms=4, label=means.label, zorder=1)
-    if fit.x.dtype.kind == "M":
-        # Few enough dates to fit side by side in a small panel.
-        locator = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=7)
-        ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
+    if picture.baseline is not None:
+        ax.axhline(picture.baseline, color=DATA, lw=0.5, zorder=0)
+    if not picture.x.levels:
+        _mark_rows(ax, picture.x)
+    _label_axis(ax.xaxis, picture.x, np.concatenate([fit.x for fit in picture.fits]))
     if picture.title:
-        ax.set_title(picture.title)
-    ax.set_xlabel(picture.x_label, LITERAL)
-    ax.set_ylabel(picture.y_label, LITERAL)
-    ax.legend(frameon=False, fontsize="small")
+        ax.set_title(picture.title, **LITERAL)
+    ax.set_ylabel(picture.y_label.replace(": departure", ":\ndeparture"), LITERAL)
+    entries: Any = ()
+    if picture.legend:  # Named one by one, since a level may begin with an underscore.
+        entries = ax.lines[: len(picture.fits)], [_short(fit.label) for fit in picture.fits]
+    columns = 1 + (len(picture.fits) > 4)
+    legend = ax.legend(
+        *entries,
+        frameon=False,
+        fontsize="small",
+        ncols=columns,
+        title=picture.legend or None,
+        title_fontsize="small",
+    )
+    for text in [*legend.get_texts(), legend.get_title()]:
+        text.update(LITERAL)
     return ax
 
 
 def surface(picture: SurfacePicture, ax: Axes) -> None:
-    reach = float(np.abs(picture.values).max()) or 1.0
-    x, y = picture.x, picture.y
-    mesh = ax.pcolormesh(x.places, y.places, picture.values, cmap="RdBu_r", vmin=-reach, vmax=reach)
-    ax.figure.colorbar(mesh, ax=ax)
-    for axis, column in (ax.xaxis, x), (ax.yaxis, y):
-        axis.set_label_text(column.label, **LITERAL)
-        if column.levels:
-            _name_levels(axis, column.levels)
+    ratios, values = bool(picture.baseline), np.ma.masked_invalid(picture.values)
+    reach = float(np.ma.filled(np.abs(np.ma.log(values) if ratios else values).max(), 0.0)) or 1.0
+    norm = (
+        matplotlib.colors.LogNorm(*np.exp([-reach, reach]))
+        if ratios
+        else matplotlib.colors.Normalize(-reach, reach)
+    )
+    mesh = ax.pcolormesh(
+        picture.x_places, picture.y_places, values, cmap="RdBu_r", norm=norm, rasterized=True
+    )
+    ax.set_facecolor("0.88")  # So that no data cannot pass for no effect.
+    bar = ax.figure.colorbar(mesh, ax=ax)
+    if ratios:
+        _ratio_axis(bar.ax)
+    bar.set_label(picture.label.replace(": departure", ":\ndeparture"), fontsize="small", **LITERAL)
+    _label_axis(ax.xaxis, picture.x, picture.x_places)
+    _label_axis(ax.yaxis, picture.y, picture.y_places)
+    for axis, column in (ax.xaxis, picture.x), (ax.yaxis, picture.y):
+        if any(end is not None for end in column.beyond):
+            axis.set_label_text(f"{column.label} (tails trimmed)", **LITERAL)
 
 
 def effect(picture: CurvePicture | SurfacePicture, ax: Axes | None) -> Axes:
@@ -100,9 +166,12 @@ def effect(picture: CurvePicture | SurfacePicture, ax: Axes | None) -> Axes:
     if isinstance(picture, SurfacePicture):
         surface(picture, ax)
     else:
-        curve(picture, ax).legend().remove()
-        ax.axhline(0, color=DATA, lw=0.5, zorder=0)
-    ax.set_title(picture.title, fontsize="medium")
+        legend = curve(picture, ax).get_legend()
+        if legend is not None and not picture.legend:
+            legend.remove()
+        if picture.baseline:
+            _ratio_axis(ax)
+    ax.set_title(picture.title, fontsize="medium", **LITERAL)
     return ax
 
 
@@ -113,5 +182,6 @@ def effects(pictures: Sequence[CurvePicture | SurfacePicture]) -> Figure:
         effect(picture, ax)
         if isinstance(picture, CurvePicture):
             ax.set_ylabel("")
-            figure.supylabel(picture.y_label, fontsize="medium", **LITERAL)
+            label = picture.y_label.replace(": departure", ":\ndeparture")
+            figure.supylabel(label, fontsize="medium", multialignment="center", **LITERAL)
     return figure

@@ -5,16 +5,24 @@ from typing import Any
 
 import numpy as np
 
+from rpkrr._input.columns import as_frame, is_dask
+from rpkrr._input.dataframe import DataTable
 from rpkrr._passes.survey import PILOT_ROWS
 from rpkrr._results import display, pictures
+from rpkrr._results.pictures import EVERY_COLUMN
 from rpkrr._results.prediction import Fitted, NewRows, Predictor
+from rpkrr._results.reports import Reports
+from rpkrr._results.variables import Variable
 from rpkrr._runtime.types import Array, Data, IntervalKind, PerResponse, Progress, Scale
 from rpkrr._storage import Stored
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class KernelRidgeFit(Stored, tag="fit"):
+class KernelRidgeFit(Reports, Stored, tag="fit"):
     """A sketched kernel ridge fit. With k responses, the fields marked * have a last axis of k.
+
+    With one response it has `effect`, `contrast` and the like. Their `data` is x; or a table that
+    holds the fit's columns under their names.
 
     Attributes
     ----------
@@ -36,6 +44,8 @@ class KernelRidgeFit(Stored, tag="fit"):
         The last lag that errors="hac" used, else None.
     theta : *
         The negative binomial's size, else None. It is infinite if y is not overdispersed.
+    power : *
+        Tweedie's power, else None.
     """
 
     __module__ = "rpkrr"
@@ -55,6 +65,9 @@ class KernelRidgeFit(Stored, tag="fit"):
     _predictor: Predictor
     family: str = field(default="gaussian", kw_only=True)
     theta: PerResponse = field(default=None, kw_only=True)
+    power: PerResponse = field(default=None, kw_only=True)
+    _likelihoods: Array | None = field(default=None, kw_only=True)
+    _omitted: int = field(default=0, kw_only=True)
 
     @classmethod
     def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
@@ -70,6 +83,19 @@ class KernelRidgeFit(Stored, tag="fit"):
     @property
     def y_names(self) -> tuple[str, ...]:
         return self._predictor.inputs["y"].labels
+
+    def _new_rows(self, data: Data, **given: Data) -> NewRows:
+        arguments = {"x": data, "covariates": None, "given": None} | given
+        frame = None if is_dask(data) else as_frame(data, "data")
+        if hasattr(data, "columns") if frame is None else not frame.flat:
+            table, inputs = DataTable(data), self._predictor.inputs
+            for name, value in arguments.items():
+                names = inputs[name].names if name in inputs else None
+                if isinstance(value, str):
+                    arguments[name] = table.select([table.position(name, value)])
+                elif names and (name == "x" or value is None) and set(names) <= set(table.names):
+                    arguments[name] = table.needed(names)
+        return NewRows(arguments, None, "auto")
 
     def predict(
         self,
@@ -141,7 +167,9 @@ class KernelRidgeFit(Stored, tag="fit"):
         """
         return self._predictor.derivative(NewRows({"x": x}, n_threads, progress))
 
-    def plot(self, column: int | str = 0, response: int | str = 0, **options: Any) -> Any:
+    def plot(
+        self, column: int | str = EVERY_COLUMN, response: int | str = 0, **options: Any
+    ) -> Any:
         """Draw the curve with its band; see `rpkrr.plot.curve`."""
         return self._draw(column, pictures.index("response", response, self.y_names), **options)
 
@@ -149,25 +177,51 @@ class KernelRidgeFit(Stored, tag="fit"):
         from rpkrr._results import drawing
 
         j, sampled = pictures.index("column", column, self.x_names), self.n > PILOT_ROWS
-        part, place = self._predictor.part_of(k)
-        picture = pictures.curve_picture(part, j, place, sampled=sampled, **options)
-        return drawing.curve(picture, ax)
+        (part, place), of_pair = (
+            self._predictor.part_of(k),
+            column is EVERY_COLUMN and len(self.x_names) == 2,
+        )
+        as_effect = options.get("scale") == "ratio" or bool({"by", "reference"} & set(options))
+        if as_effect or (of_pair and part.terms is not None):
+            alone, shown = (
+                part.of_response(place),
+                [0, 1] if of_pair and "by" not in options else [j],
+            )
+            options = {
+                k: v for k, v in options.items() if k != "null" and (k, v) != ("scale", "response")
+            }
+            picture = pictures.effect_picture(
+                alone, [Variable("x", j, alone) for j in shown], **options
+            )
+            return drawing.effect(picture, ax)
+        return drawing.curve(pictures.curve_picture(part, j, place, sampled=sampled, **options), ax)
 
-    def _summary(self) -> display.Summary:
-        title = f"Kernel ridge fit of {display.names(self.y_names)}"
-        fields = {"lam": self.lam, "df": self.df, "noise_var": self.noise_var}
-        notes = [display.setting(self.n, self.sketch_size, self._kernel, self.errors, self.family)]
-        if np.ndim(self.lam) == 0:
-            notes += display.coefficients(self.coef_names, self.coef, self.coef_stderr)
-        title += f" on {display.names(self.x_names)}"
-        return display.Summary(title, self.y_names, display.numbers(fields), notes)
+    def _summary(self, whole: bool) -> display.Summary:
+        title = (
+            f"Kernel ridge fit of {display.names(self.y_names)} on {display.names(self.x_names)}"
+        )
+        fields = {
+            "lam": self.lam,
+            "df": self.df,
+            "noise_var": self.noise_var,
+            "explained": self.explained,
+        }
+        fields |= {k: v for k in ("theta", "power") if (v := getattr(self, k)) is not None}
+        columns = {k: display.figures(np.atleast_1d(v)[: display.ROWS]) for k, v in fields.items()}
+        tables, kernel = (
+            [display.by_response(self.y_names, columns)],
+            f"{self._kernel} kernel, sketch size {self.sketch_size}",
+        )
+        if len(self.y_names) > 1:
+            return display.Summary(
+                title,
+                tables,
+                [display.setting(self.n, self._omitted, self.errors, self.family), kernel],
+            )
+        return display.Summary(
+            title, tables + self._coefficient_tables(whole), [*self._notes(), kernel]
+        )
 
     @property
     def _kernel(self) -> str:
         return " or ".join(dict.fromkeys(part.curve.kernel for part in self._predictor.parts))
-
-    def __repr__(self) -> str:
-        return self._summary().text()
-
-    def _repr_html_(self) -> str:
-        return self._summary().html()

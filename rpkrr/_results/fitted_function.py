@@ -15,7 +15,7 @@ from rpkrr._runtime.types import Array
 from rpkrr._storage import Stored
 
 #: X's columns are of order 1, and are collinear to about 1e-6. A row departs from that by more.
-_BREACH = 1e-3
+BREACH = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,14 +83,28 @@ class FittedFunction(Stored, tag="curve"):
             fitted = fitted + effects[level_of(block, absorbed.column)]
         return np.broadcast_to(fitted, (len(block), len(self.origin))) + self.origin
 
-    def unidentified(self, block: Block) -> Array:
-        """The rows whose value depends on which of some collinear terms was left out."""
+    def levels(self, block: Block) -> Array:
+        """Each row's absorbed levels, in a column for each factor."""
+        if self.absorbed is None:
+            return np.empty((len(block), 0), np.intp)
+        return level_of(block, self.absorbed.column)[:, None]
+
+    @property
+    def level_variances(self) -> Array:
+        return np.empty((0, len(self.origin))) if self.absorbed is None else self.absorbed.variances
+
+    def breaches(self, block: Block) -> Array:
+        """X @ `aliases`, in a row for each row."""
         if self.aliases is None:
-            return np.zeros(len(block), bool)
+            return np.empty((len(block), 0))
         breach = self.design.times(self.design.rows(block), self.design.prepare(self.aliases))
         if self.absorbed is not None and self.absorbed.aliases is not None:
             breach = breach - self.absorbed.aliases[level_of(block, self.absorbed.column)]
-        return np.broadcast_to(np.abs(breach).max(axis=1) > _BREACH, len(block))
+        return np.broadcast_to(breach, (len(block), self.aliases.shape[1]))
+
+    def unidentified(self, block: Block) -> Array:
+        """The rows whose value depends on which of some collinear terms was left out."""
+        return np.abs(self.breaches(block)).max(axis=1, initial=0.0) > BREACH
 
     def matrix(self, block: Block) -> Array:
         return self.design.matrix(self.design.rows(block))

@@ -14,8 +14,8 @@ def check_adjustment(method: str) -> None:
     checks.choice("adjust", method, get_args(Adjustment))
 
 
-def adjusted(log_pvalues: Array, method: str) -> Array:
-    """The adjusted p-values, among the tests whose log p-values are not NaN.
+def log_adjusted(log_pvalues: Array, method: str) -> Array:
+    """The logs of the adjusted p-values, among the tests whose log p-values are not NaN.
 
     For the ordered p₍₁₎ ≤ … ≤ p₍ₘ₎, Holm's (1979) is the largest (m + 1 − j) p₍ⱼ₎ for j ≤ i, and
     Benjamini and Hochberg's (1995) is the least m p₍ⱼ₎ / j for j ≥ i.
@@ -26,6 +26,6 @@ def adjusted(log_pvalues: Array, method: str) -> Array:
         logs = np.maximum.accumulate(log_pvalues[order] + np.log(count + 1 - ranks))
     else:
         logs = np.minimum.accumulate((log_pvalues[order] + np.log(count / ranks))[::-1])[::-1]
-    pvalues = np.full(len(log_pvalues), np.nan)
-    pvalues[order] = np.exp(np.minimum(logs, 0.0))
-    return pvalues
+    adjusted = np.full(len(log_pvalues), np.nan)
+    adjusted[order] = np.minimum(logs, 0.0)
+    return adjusted

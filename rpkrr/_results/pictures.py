@@ -1,72 +1,90 @@
 """What each picture shows, as plain data. `drawing` puts it on the page."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from rpkrr._input.encoding import Code, Encoding
-from rpkrr._model.families import IDENTITY
-from rpkrr._results import bands
-from rpkrr._results.digest import DataDigest
-from rpkrr._results.fitted_function import FittedFunction
+from rpkrr._model.links import IDENTITY, LOG
+from rpkrr._results import bands, effects, variables
+from rpkrr._results.effects import Settings
 from rpkrr._results.prediction import Fitted
+from rpkrr._results.variables import Variable
 from rpkrr._runtime import checks
 from rpkrr._runtime.threads import serial_blas
 from rpkrr._runtime.types import Array
 
-#: Points along a curve: more than a screen resolves.
-_POINTS = 400
-#: Every so many of them make a side of a surface.
-_SURFACE_STEP = 7
-#: The outer 0.5% of x are trimmed at an end where they take more than this share of the axis.
-_TRIMMED = 0.1
+#: Points along a curve, and along each side of a surface: as many as a page resolves.
+_POINTS, _SURFACE_POINTS = 400, 80
+#: A surface is blank further than this share of its sides from any row.
+_TOO_FAR = 0.05
+#: Only the commonest levels get a line each, up to the number of colours that can be told apart.
+_MOST_LINES = 10
 
 
-@dataclass(frozen=True)
-class Line:
-    label: str
-    x: Array
-    y: Array
+class _Default(int):
+    """A column's place that the caller did not give."""
 
 
-@dataclass(frozen=True)
-class CurvePicture:
-    """A fit with its band, the null fit if it is to be shown, and binned means of the data.
-
-    With `levels`, x is categorical and counts them.
-    """
-
-    x_label: str
-    y_label: str
-    title: str
-    fit: Line
-    lower: Array
-    upper: Array
-    band_label: str
-    null: Line | None
-    means: Line | None
-    levels: tuple[str, ...] = ()
+#: The first column of x; or both, if it has two.
+EVERY_COLUMN: int = _Default(0)
 
 
 @dataclass(frozen=True)
 class Axis:
-    """Where a column is drawn. With `levels` it is categorical, and `places` counts them."""
+    """A column. With `levels`, its places count them. The data lie at the `rug`.
+
+    `beyond` has the data's ends where the picture stops short of them.
+    """
 
     label: str
-    places: Array
-    levels: tuple[str, ...]
+    levels: tuple[str, ...] = ()
+    rug: Array = field(default_factory=lambda: np.empty(0))
+    beyond: tuple[Any, Any] = (None, None)
+
+
+@dataclass(frozen=True)
+class Line:
+    """Where there is a band, it is from `lower` to `upper`."""
+
+    label: str
+    x: Array
+    y: Array
+    lower: Array | None = None
+    upper: Array | None = None
+
+
+@dataclass(frozen=True)
+class CurvePicture:
+    """Fits with their bands, the null fit if it is to be shown, and binned means of the data.
+
+    `baseline` is the height of no effect. `legend` is the title of the fits' labels.
+    """
+
+    x: Axis
+    y_label: str
+    title: str
+    fits: list[Line]
+    band_label: str
+    null: Line | None = None
+    means: Line | None = None
+    baseline: float | None = None
+    legend: str = ""
 
 
 @dataclass(frozen=True)
 class SurfacePicture:
-    """`values` has a row for each place of `y`."""
+    """`values` has a row for each of the `y_places`, and is NaN where there are no data."""
 
-    title: str
     x: Axis
     y: Axis
+    label: str
+    title: str
+    x_places: Array
+    y_places: Array
     values: Array
+    baseline: float
 
 
 def index(argument: str, value: int | str, names: Sequence[str]) -> int:
@@ -76,36 +94,43 @@ def index(argument: str, value: int | str, names: Sequence[str]) -> int:
     return checks.integer(argument, value, 0, len(names) - 1)
 
 
-def shown(values: Array, code: Code) -> Array:
-    """Back from the fit's coordinates to the caller's."""
-    if code.kind != "datetime":
-        return values + float(code.origin)
-    return np.datetime64(code.origin, "s") + (values * 1e6).astype("timedelta64[us]")
+def _label(one: Variable, value: float) -> str:
+    (shown,) = one.shown(np.array([value]))
+    return f"{shown:.4g}" if one.code.kind == "number" else str(shown)
 
 
-def grid_of(quantiles: Array, code: Code, trim: bool) -> Array:
-    """Where to draw a column, in the fit's coordinates."""
-    if code.labelled:
-        return np.arange(len(code.levels), dtype=float)
-    least, low, _, high, most = quantiles
-    spare = _TRIMMED * (most - least) if trim and high > low else math.inf
-    start = low if low - least > spare else least
-    stop = high if most - high > spare else most
-    return np.linspace(start, stop, _POINTS)
+def _places(one: Variable, values: Array) -> Array:
+    """Where values lie on their axis."""
+    if (levels := one.values(2)) is not None:
+        return levels.searchsorted(values).astype(float)
+    return values if one.code.kind == "timedelta" else one.shown(values)
 
 
-def _null_values(
-    curve: FittedFunction, data: DataDigest, j: int, k: int, grid: Array
-) -> Array | None:
-    values = curve.values(data.along(j, grid), null=True)[:, k]
-    if not len(data.known):
+def _axis(one: Variable, drawn: Array) -> Axis:
+    if (levels := one.values(2)) is not None:
+        return Axis(one.name, tuple(_label(one, level) for level in levels))
+    (least, _, _, most), low, high = one.ends, drawn.min(), drawn.max()
+    rug = one.kept.points if one.kept else np.empty(0)
+    ends = _places(one, np.array([least, most]))
+    beyond = (ends[0] if least < low else None, ends[1] if most > high else None)
+    label = one.name + " (s)" * (one.code.kind == "timedelta")
+    return Axis(label, (), _places(one, rug[(low <= rug) & (rug <= high)]), beyond)
+
+
+def _band_label(level: float, kind: str) -> str:
+    simultaneous = checks.choice("kind", kind, ["pointwise", "simultaneous"]) == "simultaneous"
+    return f"{100 * checks.fraction('level', level):g}% {'simultaneous ' * simultaneous}band"
+
+
+def _null_values(fitted: Fitted, column: Variable, k: int, grid: Array) -> Array | None:
+    values, known = (
+        fitted.curve.values(fitted.digest.along(column.index, grid), null=True)[:, k],
+        fitted.digest.known,
+    )
+    if not len(known):
         return values
-    known = data.known[:, min(1 + k, data.known.shape[1] - 1)]
-    return None if np.isnan(known).any() else values + np.interp(grid, data.known[:, 0], known)
-
-
-def x_label(x: Encoding, j: int) -> str:
-    return x.labels[j] + " (s)" * (x.codes[j].kind == "timedelta")
+    own = known[:, min(1 + k, known.shape[1] - 1)]
+    return None if np.isnan(own).any() else values + np.interp(grid, known[:, 0], own)
 
 
 def curve_picture(
@@ -122,93 +147,164 @@ def curve_picture(
     scale: str = "response",
 ) -> CurvePicture:
     """The part's k-th response along column j. `null` names the null model, to show it too."""
-    curve, data, level = fitted.curve, fitted.digest, checks.fraction("level", level)
-    simultaneous = checks.choice("kind", kind, ["pointwise", "simultaneous"]) == "simultaneous"
-    on_link = checks.choice("scale", scale, ["response", "link"]) == "link"
-    link, x = IDENTITY if on_link else curve.family.link, curve.inputs["x"]
-    grid = grid_of(data.quantiles[:, j], x.codes[j], checks.flag("trim", trim))
-    rows, along = data.along(j, grid), shown(grid, x.codes[j])
+    curve, data, column = fitted.curve, fitted.digest, Variable("x", j, fitted)
+    band_label, own = _band_label(level, kind), curve.family.link
+    link = IDENTITY if checks.choice("scale", scale, ["response", "link"]) == "link" else own
+    if fitted.has_offset and link is not IDENTITY:  # A probability at no offset would mislead.
+        link = LOG if own.ratio else IDENTITY
+    grid = column.grid(_POINTS, checks.flag("trim", trim))
+    rows, along = data.along(j, grid), _places(column, grid)
     bins = data.means[(data.means[:, 0] >= grid[0]) & (data.means[:, 0] <= grid[-1])]
     null_line = means = None
     with serial_blas(), np.errstate(over="ignore"):
         centre, contrasts = curve.values(rows)[:, k], curve.contrasts(rows)
         reach = curve.standard_errors(rows, contrasts) * curve.critical_values(contrasts, level)
-        reach = (reach * bands.widening(curve, data, level) if simultaneous else reach)[:, k]
-        lower, upper = link.mean(centre - reach), link.mean(centre + reach)
-        if null is not None and (values := _null_values(curve, data, j, k, grid)) is not None:
+        reach = (reach * bands.widening(curve, data, level) if kind == "simultaneous" else reach)[
+            :, k
+        ]
+        fit = Line("fit", along, *(link.mean(centre + one) for one in (0.0, -reach, reach)))
+        if null is not None and (values := _null_values(fitted, column, k, grid)) is not None:
             null_line = Line(f"null ({null})", along, link.mean(values))
-        if len(bins):
+        if len(bins) and column.values(2) is None:
             # A working residual times dμ/dη is a residual of y.
             mean = link.mean(curve.values(data.along(j, bins[:, 0]))[:, k])
             label = "binned means" + " (sample)" * sampled
             means = Line(
-                label, shown(bins[:, 0], x.codes[j]), mean + link.slope(mean) * bins[:, 1 + k]
+                label, _places(column, bins[:, 0]), mean + link.slope(mean) * bins[:, 1 + k]
             )
-    name = curve.inputs["y"].labels[fitted.responses[k]]
+    name, baseline = curve.inputs["y"].labels[fitted.responses[k]], None
+    y_label = name if own is IDENTITY or link is not IDENTITY else f"{own.name} of {name}"
+    if fitted.has_offset:
+        y_label += ": departure from the offset" + f" ({own.ratio})" * (link is LOG)
+        baseline = None if null_line or link is own is LOG else float(link is LOG)
     return CurvePicture(
-        x_label=x_label(x, j),
-        y_label=name if link is curve.family.link else f"{curve.family.link.name} of {name}",
-        title=title,
-        fit=Line("fit", along, link.mean(centre)),
-        lower=lower,
-        upper=upper,
-        band_label=f"{100 * level:g}% {'simultaneous ' * simultaneous}band",
-        null=null_line,
-        means=means,
-        levels=tuple(map(str, x.codes[j].levels)),
+        _axis(column, grid), y_label, title, [fit], band_label, null_line, means, baseline
     )
 
 
-@dataclass(frozen=True)
-class PartialEffect:
-    """One term of an additive fit, in these `columns` of x: X's columns from `start`, centred."""
+def _occupied(fitted: Fitted, pair: Sequence[Variable]) -> Array | None:
+    """Where the pair's rows lie, in a column for each, if that was kept."""
+    columns = [one.index for one in pair if one.argument == "x"]
+    for term in fitted.terms or ():
+        if term.occupied is not None and sorted(term.columns) == sorted(columns):
+            return term.occupied[:, [term.columns.index(j) for j in columns]]
+    return None
 
-    fitted: Fitted
-    columns: tuple[int, ...]
-    start: int
-    centre: Array
 
-    def _matrix(self, grids: Sequence[Array]) -> Array:
-        """X at every combination of the columns' values, with the other terms set to zero."""
-        data, own = self.fitted.digest, slice(self.start, self.start + len(self.centre))
-        points = np.column_stack([one.ravel() for one in np.meshgrid(*grids)])
-        x = np.tile(data.quantiles[2], (len(points), 1))
-        x[:, self.columns] = points
-        full = self.fitted.curve.matrix(data.at(x))
-        matrix = np.zeros_like(full)
-        matrix[:, own] = full[:, own] - self.centre
-        return matrix
+def _surface(
+    fitted: Fitted,
+    pair: Sequence[Variable],
+    settings: Settings,
+    values: Array,
+    label: str,
+    title: str,
+    baseline: float,
+) -> SurfacePicture:
+    x, y = (np.unique(settings[one]) for one in pair)
+    if (occupied := _occupied(fitted, pair)) is not None:
+        import scipy.spatial
 
-    def picture(self, title: str, level: float, trim: bool) -> CurvePicture | SurfacePicture:
-        curve, level, trim = (
-            self.fitted.curve,
-            checks.fraction("level", level),
-            checks.flag("trim", trim),
+        sides, points = (
+            np.array([np.ptp(x), np.ptp(y)]),
+            np.column_stack([settings[one] for one in pair]),
         )
-        x, grids, axes = curve.inputs["x"], [], []
-        for j in self.columns:
-            code = x.codes[j]
-            grid = grid_of(self.fitted.digest.quantiles[:, j], code, trim)
-            grids.append(grid if code.labelled or len(self.columns) == 1 else grid[::_SURFACE_STEP])
-            axes.append(Axis(x_label(x, j), shown(grids[-1], code), tuple(map(str, code.levels))))
-        with serial_blas():
-            matrix = self._matrix(grids)
-            values = (matrix @ curve.coef)[:, 0]
-            if len(axes) == 2:
-                return SurfacePicture(title, axes[0], axes[1], values.reshape(len(grids[1]), -1))
-            contrasts = matrix @ curve.to_coordinates
-            errors = curve.uncertainty.standard_errors(contrasts)
-            reach = (errors * curve.critical_values(contrasts, level))[:, 0]
-        name, link = curve.inputs["y"].labels[0], curve.family.link
-        return CurvePicture(
-            x_label=axes[0].label,
-            y_label=f"effect on {name}" if link is IDENTITY else f"effect on {link.name} of {name}",
-            title=title,
-            fit=Line("partial effect", axes[0].places, values),
-            lower=values - reach,
-            upper=values + reach,
-            band_label=f"{100 * level:g}% band",
-            null=None,
-            means=None,
-            levels=axes[0].levels,
+        distances = scipy.spatial.KDTree(occupied / sides).query(points / sides)[0]
+        values = np.where(distances > _TOO_FAR, np.nan, values)
+    axes, places = (
+        (_axis(pair[0], x), _axis(pair[1], y)),
+        (_places(pair[0], x), _places(pair[1], y)),
+    )
+    return SurfacePicture(*axes, label, title, *places, values.reshape(len(x), len(y)).T, baseline)
+
+
+def _lines(found: effects.Effects, along: Variable, apart: Variable | None) -> list[Line]:
+    """One for each value of the column that sets them `apart`, as far as its own rows reach."""
+    x, estimates, lines = found.settings[along], found.estimates, []
+    groups = np.zeros(len(x)) if apart is None else found.settings[apart]
+    occupied = (
+        None
+        if apart is None or apart.values(2) is None
+        else _occupied(along.fitted, [along, apart])
+    )
+    for value in np.unique(groups):
+        shown = groups == value
+        if occupied is not None and along.values(2) is None:
+            own = occupied[np.abs(occupied[:, 1] - value) < 1e-9 * (1 + abs(value)), 0]
+            margin = _TOO_FAR * np.ptp(x)
+            shown &= (own.min(initial=np.inf) - margin <= x) & (
+                x <= own.max(initial=-np.inf) + margin
+            )
+        bounds = (one[shown] for one in (estimates.estimate, estimates.lower, estimates.upper))
+        if shown.any():
+            lines.append(
+                Line(
+                    "effect" if apart is None else _label(apart, value),
+                    _places(along, x[shown]),
+                    *bounds,
+                )
+            )
+    return lines
+
+
+def effect_picture(
+    fitted: Fitted,
+    targets: Sequence[Variable],
+    *,
+    by: Any = None,
+    reference: Any = None,
+    title: str = "",
+    level: float = 0.95,
+    trim: bool = True,
+    kind: str = "pointwise",
+    scale: str = "link",
+) -> CurvePicture | SurfacePicture:
+    """`effect`'s numbers. Two numbers make a surface; or else a second column sets lines apart."""
+    band_label, trim = _band_label(level, kind), checks.flag("trim", trim)
+    is_surface = sum(one.values(2) is None for one in targets) == 2
+    count = _SURFACE_POINTS if is_surface else _POINTS
+    grids = variables.crossed({one: one.grid(count, trim) for one in targets})
+    settings = effects.with_values_by(fitted, grids, by)
+    if len(settings) > 2:
+        raise ValueError(
+            "a picture holds two columns, so by cannot go with a pair, or name several"
         )
+    references = effects.reference_of(targets, reference)
+    # A number lies along the axis, unless it has only two values.
+    along, *others = sorted(settings, key=lambda one: one.values(2) is not None)
+    apart = others[0] if others else None
+    legend = "" if apart is None else apart.name
+    if apart is not None and not is_surface:
+        shown = np.unique(settings[apart])
+        if set(references) == {apart}:  # Its own line is flat, and has no band.
+            shown = shown[shown != references[apart][0]]
+        if len(shown) > _MOST_LINES:
+            shares = np.interp(shown, apart.marginal.points, apart.marginal.shares)
+            shown, legend = (
+                shown[np.argsort(-shares)[:_MOST_LINES]],
+                f"{legend} ({_MOST_LINES} of {len(shown):,})",
+            )
+        settings = {
+            one: values[np.isin(settings[apart], shown)] for one, values in settings.items()
+        }
+    found = effects.effect(
+        fitted, targets, settings, references, scale, level, "pointwise" if is_surface else kind
+    )
+
+    name, link, baseline = (
+        fitted.curve.inputs["y"].labels[fitted.responses[0]],
+        fitted.curve.family.link,
+        float(scale == "ratio"),
+    )
+    label = f"effect on {name}" if link is IDENTITY else f"effect on {link.name} of {name}"
+    label = f"{link.ratio} of {name}" if scale == "ratio" else label
+    label += ": departure from the offset" * fitted.has_offset
+    if references:
+        label += "\nagainst " + ", ".join(
+            f"{one.name} = {_label(one, v[0])}" for one, v in references.items()
+        )
+    if is_surface:
+        return _surface(fitted, targets, settings, found.estimates.estimate, label, title, baseline)
+    picture = CurvePicture(
+        _axis(along, settings[along]), label, title, _lines(found, along, apart), band_label
+    )
+    return replace(picture, baseline=baseline, legend=legend)

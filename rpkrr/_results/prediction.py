@@ -1,26 +1,30 @@
 """Predictions, standard errors, intervals and slopes at the caller's rows, for any fit."""
 
 import numbers
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from rpkrr._inference.uncertainty import Uncertainty
+from rpkrr._input.columns import is_dask, without_index
 from rpkrr._input.encoding import Code, Encoding
 from rpkrr._input.opening import open_rows
+from rpkrr._input.rows import Rows
 from rpkrr._input.table import Block
-from rpkrr._model.families import IDENTITY, Link
+from rpkrr._model.links import IDENTITY, Link
 from rpkrr._passes.predictions import evaluate
 from rpkrr._results import bands
 from rpkrr._results.digest import DataDigest
 from rpkrr._results.fitted_function import FittedFunction
 from rpkrr._results.spread import Spread
+from rpkrr._results.stored_terms import StoredTerm
 from rpkrr._runtime import checks, limits
 from rpkrr._runtime.threads import serial_blas
 from rpkrr._runtime.types import Array, Data, PerResponse, Progress
 from rpkrr._runtime.warnings import warn
-from rpkrr._runtime.workers import start_workers
+from rpkrr._runtime.workers import Workers, start_workers
 from rpkrr._storage import Stored
 
 #: The arguments that are a number for each row, or one for all.
@@ -35,6 +39,8 @@ class Fitted(Stored, tag="fitted"):
     """The curves of some of the responses, and what is kept of their data.
 
     `spread` is for noise of unequal variance, and `weighted` says whether the rows had weights.
+    Format 2 kept the `terms` only of an additive model. Tables are made in the `library`, or
+    without one in pandas.
     """
 
     responses: Array
@@ -42,6 +48,18 @@ class Fitted(Stored, tag="fitted"):
     digest: DataDigest
     spread: Spread | None = None
     weighted: bool = False
+    has_offset: bool = False
+    terms: tuple[StoredTerm, ...] | None = None
+    library: str = ""
+
+    def of_response(self, place: int) -> "Fitted":
+        """Enough of one response for its effects."""
+        curve, own = self.curve, slice(place, place + 1)
+        uncertainty = Uncertainty(*(one[own] for one in vars(curve.uncertainty).values()))
+        curve = replace(
+            curve, origin=curve.origin[own], coef=curve.coef[:, own], uncertainty=uncertainty
+        )
+        return replace(self, responses=self.responses[own], curve=curve)
 
 
 @dataclass(frozen=True)
@@ -53,18 +71,34 @@ class NewRows:
     progress: Progress
 
 
-def _predictor(curve: FittedFunction, block: Block) -> Array:
+@dataclass(frozen=True)
+class _Table:
+    """A table in a pass. Its arguments are `read` under other names, or are `constant`."""
+
+    read: dict[str, str]
+    constant: dict[str, Array]
+
+    def of(self, block: Block) -> Block:
+        values = {k: np.tile(v, (len(block), 1)) for k, v in self.constant.items()}
+        return Block(values | {k: block.values[v] for k, v in self.read.items()}, block.position)
+
+
+def _listed(function: Callable[[Block], Array], block: Block) -> list[Array]:
+    return [function(block)]
+
+
+def _itself(block: Block) -> list[Block]:
+    return [block]
+
+
+def linear_predictor(curve: FittedFunction, block: Block) -> Array:
     return curve.values(block) + block.values.get("offset", 0.0)
 
 
-def _with_number(
-    name: str,
-    value: float,
-    function: Callable[[Fitted, Block], list[Array]],
-    fitted: Fitted,
-    block: Block,
-) -> list[Array]:
-    return function(fitted, Block(block.values | {name: np.full((len(block), 1), value)}))
+def _of_tables(
+    function: Callable[[Sequence[Block]], Array], tables: Sequence["_Table"], block: Block
+) -> Array:
+    return function([table.of(block) for table in tables])
 
 
 def _noise_variances(noise_var: Array, fitted: Fitted, block: Block) -> Array:
@@ -78,20 +112,20 @@ def _noise_variances(noise_var: Array, fitted: Fitted, block: Block) -> Array:
 
 
 def _means(link: Link, fitted: Fitted, block: Block) -> list[Array]:
-    return [link.mean(_predictor(fitted.curve, block))]
+    return [link.mean(linear_predictor(fitted.curve, block))]
 
 
 def _standard_errors(link: Link, fitted: Fitted, block: Block) -> list[Array]:
     """By the delta method."""
     errors = fitted.curve.standard_errors(block, fitted.curve.contrasts(block))
-    return [errors * link.slope(link.mean(_predictor(fitted.curve, block)))]
+    return [errors * link.slope(link.mean(linear_predictor(fitted.curve, block)))]
 
 
 def _bounds(
     link: Link, level: float, widening: Array, noise: Array, fitted: Fitted, block: Block
 ) -> list[Array]:
     curve, which = fitted.curve, fitted.responses
-    contrasts, centre = curve.contrasts(block), _predictor(curve, block)
+    contrasts, centre = curve.contrasts(block), linear_predictor(curve, block)
     errors = np.hypot(
         curve.standard_errors(block, contrasts), np.sqrt(_noise_variances(noise, fitted, block))
     )
@@ -99,13 +133,17 @@ def _bounds(
     return [link.mean(centre - reach), link.mean(centre + reach)]
 
 
+def difference_step(x: Array, quantiles: Array) -> Array:
+    """For a slope at x. The quantiles are those that a `DataDigest` keeps."""
+    least, low, middle, high, most = quantiles
+    bulk = min((gap for gap in (middle - low, high - middle) if gap > 0), default=most - least)
+    # Far from zero the step must outlast rounding, and is whatever rounding leaves of it.
+    return np.maximum(_DIFFERENCE * np.maximum(np.abs(x - middle), bulk), 4 * np.spacing(np.abs(x)))
+
+
 def _slopes(fitted: Fitted, block: Block) -> list[Array]:
     curve, data = fitted.curve, fitted.digest
-    least, low, middle, high, most = data.quantiles[:, 0]
-    bulk = min((gap for gap in (middle - low, high - middle) if gap > 0), default=most - least)
-    step = _DIFFERENCE * np.maximum(np.abs(block.x - middle), bulk)
-    # Far from zero the step must outlast rounding, and is whatever rounding leaves of it.
-    step = np.maximum(step, 4 * np.spacing(np.abs(block.x)))
+    step = difference_step(block.x, data.quantiles[:, 0])
     above, below = block.x + step, block.x - step
     matrix = (curve.matrix(data.at(above)) - curve.matrix(data.at(below))) / (above - below)
     return [matrix @ curve.coef, curve.uncertainty.standard_errors(matrix @ curve.to_coordinates)]
@@ -133,9 +171,10 @@ class Predictor(Stored, tag="predictor"):
         return IDENTITY if on_link else self.parts[0].curve.family.link
 
     def _block(
-        self, function: Callable[[Fitted, Block], list[Array]], count: int, block: Block
+        self, function: Callable[[Fitted, Block], list[Array]], count: int, blocks: Sequence[Block]
     ) -> Array:
         """The function's `count` results, indexed by row, result and response."""
+        (block,) = blocks
         found = np.full((len(block), count, len(self.inputs["y"].codes)), np.nan)
         for part in self.parts:
             part.curve.design.basis.require_inside(block)
@@ -152,6 +191,60 @@ class Predictor(Stored, tag="predictor"):
             )
         return found
 
+    def _opened(self, new: NewRows) -> tuple[dict[str, Data], dict[str, Array]]:
+        """The arguments that have a value for each row, and those that are one number for all."""
+        for name in ("covariates", "given"):
+            if name in new.arguments and (new.arguments[name] is None) == (name in self.inputs):
+                state = "must be given, as" if name in self.inputs else "cannot be used, as none"
+                raise ValueError(f"{name} {state} were given to the fit")
+        arguments = {name: value for name, value in new.arguments.items() if value is not None}
+        single = [name for name in _NUMBERS if isinstance(arguments.get(name), numbers.Real)]
+        return arguments, {
+            name: np.array([[checks.real(name, arguments.pop(name))]]) for name in single
+        }
+
+    def _rows(self, tables: Sequence[NewRows], workers: Workers) -> tuple[Rows, list[_Table]]:
+        """The tables side by side, by position. Among several, one of a single row is repeated."""
+        opened, known = [self._opened(new) for new in tables], self.inputs | _NUMBERS
+        arguments, fitted, found = dict[str, Data](), dict[str, Encoding](), []
+        for j, (own, constant) in enumerate(opened):
+            if len(tables) > 1 and not any(map(is_dask, own.values())):
+                rows = open_rows(own, workers, fitted={k: known[k] for k in own})
+                if rows.length == 1 and (arguments or j + 1 < len(tables)):
+                    (row,) = evaluate(rows, _itself, 1, list[Block]())
+                    found.append(_Table({}, constant | row.values))
+                    continue
+                own = {name: without_index(value) for name, value in own.items()}
+            names = {name: f"b's {name}" if arguments else name for name in own}
+            arguments |= {names[name]: value for name, value in own.items()}
+            fitted |= {names[name]: known[name] for name in own}
+            found.append(_Table(names, constant))
+        return open_rows(arguments, workers, fitted=fitted), found
+
+    def _step(self, dense: bool) -> int:
+        designs = [part.curve.design for part in self.parts]
+        return min(design.matrix_step if dense else design.step for design in designs)
+
+    def evaluate(
+        self,
+        tables: Sequence[NewRows],
+        function: Callable[[Sequence[Block]], Array],
+        empty: Array,
+        dense: bool = True,
+    ) -> Array:
+        """The function of the tables' blocks, at every row. A `dense` one needs X in full."""
+        with start_workers(tables[0].n_threads, tables[0].progress) as workers:
+            rows, parts = self._rows(tables, workers)
+            listed = partial(_listed, partial(_of_tables, function, parts))
+            return np.concatenate(evaluate(rows, listed, self._step(dense), [empty]))
+
+    def total(self, new: NewRows, function: Callable[[Sequence[Block]], Array]) -> Array:
+        """The function's sum over the blocks of a table."""
+        with start_workers(new.n_threads, new.progress) as workers:
+            rows, parts = self._rows([new], workers)
+            job = partial(_of_tables, function, parts)
+            return evaluate(rows, job, self._step(True), np.zeros(1), ordered=False)
+
     def _at(
         self,
         new: NewRows,
@@ -159,23 +252,11 @@ class Predictor(Stored, tag="predictor"):
         count: int = 1,
         dense: bool = True,
     ) -> list[Array]:
-        """The function's results at every row. If it is `dense`, it needs X in full."""
-        for name in ("covariates", "given"):
-            if name in new.arguments and (new.arguments[name] is None) == (name in self.inputs):
-                state = "must be given, as" if name in self.inputs else "cannot be used, as none"
-                raise ValueError(f"{name} {state} were given to the fit")
-        arguments = {name: value for name, value in new.arguments.items() if value is not None}
-        for name in _NUMBERS:
-            if isinstance(arguments.get(name), numbers.Real):
-                value = checks.real(name, arguments.pop(name))
-                function = partial(_with_number, name, value, function)
-        encodings, y = self.inputs | _NUMBERS, self.inputs["y"]
-        designs = [part.curve.design for part in self.parts]
-        step = min(design.matrix_step if dense else design.step for design in designs)
-        with start_workers(new.n_threads, new.progress) as workers:
-            rows = open_rows(arguments, workers, fitted={k: encodings[k] for k in arguments})
-            empty = np.empty((0, count, len(y.codes)))
-            found = evaluate(rows, partial(self._block, function, count), step, empty)
+        """The function's results at every row."""
+        y = self.inputs["y"]
+        found = self.evaluate(
+            [new], partial(self._block, function, count), np.empty((0, count, len(y.codes))), dense
+        )
         aliased = [part.responses[0] for part in self.parts if part.curve.aliases is not None]
         if aliased and (lost := np.isnan(found[:, 0, aliased]).any(axis=1).sum()):
             warn(
@@ -208,7 +289,8 @@ class Predictor(Stored, tag="predictor"):
             family = self.parts[0].curve.family
             if not family.linear:
                 raise ValueError(
-                    f'kind="prediction" is for a Gaussian y; this fit is {family.name}'
+                    f'kind="prediction" is for a Gaussian y, without a link; this fit is '
+                    f"{family.description}"
                 )
             if self.parts[0].weighted and new.arguments["weights"] is None:
                 warn("the fit had weights, and these intervals are for weight 1; give weights")

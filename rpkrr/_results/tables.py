@@ -7,19 +7,33 @@ from typing import Any
 
 import numpy as np
 
+from rpkrr._inference.distance import Distance
+from rpkrr._inference.evidence import Evidence
 from rpkrr._results import multiplicity
+from rpkrr._runtime.types import Array
+
+_TEXT = "column", "term", "note"
 
 
 @dataclass(frozen=True)
 class Row:
-    """One column's tests. A missing figure is NaN, and `note` says why."""
+    """One column's tests, each of one response. `note` says why any is missing."""
 
     column: str
     n: int = 0
-    effect_size: float = np.nan
-    effect_log_pvalue: float = np.nan
-    linearity_log_pvalue: float = np.nan
+    effect: Evidence | None = None
+    linearity: Evidence | None = None
     note: str | None = None
+    df: float = 0.0
+
+
+def _distances(tests: Sequence[Evidence | None]) -> Array:
+    """The estimates, and the ends of their 95% intervals, in a row each."""
+    found, places = np.full((3, len(tests)), np.nan), [j for j, one in enumerate(tests) if one]
+    if places:
+        distance = Distance(*np.hstack([one.distance for one in tests if one]))
+        found[:, places] = distance.estimate, *distance.interval(0.95)
+    return found
 
 
 def columns_of(rows: Sequence[Row], adjust: str) -> dict[str, list[Any]]:
@@ -27,27 +41,46 @@ def columns_of(rows: Sequence[Row], adjust: str) -> dict[str, list[Any]]:
     columns: dict[str, list[Any]] = {
         "column": [row.column for row in rows],
         "n": [int(row.n) for row in rows],
-        "effect_size": [float(row.effect_size) for row in rows],
+        "effect_size": [float(row.effect.explained[0]) if row.effect else np.nan for row in rows],
     }
+    tests = {"effect": [row.effect for row in rows], "linearity": [row.linearity for row in rows]}
     logs = {
-        "effect": np.array([row.effect_log_pvalue for row in rows], float),
-        "linearity": np.array([row.linearity_log_pvalue for row in rows], float),
+        k: np.array([one.log_pvalue[0] if one else np.nan for one in v]) for k, v in tests.items()
     }
     for kind, log_p in logs.items():
         columns[f"{kind}_pvalue"] = np.exp(log_p).tolist()
-        columns[f"{kind}_adjusted"] = multiplicity.adjusted(log_p, adjust).tolist()
+        columns[f"{kind}_adjusted"] = np.exp(multiplicity.log_adjusted(log_p, adjust)).tolist()
     columns |= {f"{kind}_log_pvalue": log_p.tolist() for kind, log_p in logs.items()}
+    names = [f"{kind}_distance{end}" for kind in tests for end in ("", "_lower", "_upper")]
+    distances = np.split(_distances([*tests["effect"], *tests["linearity"]]), 2, axis=1)
+    columns |= zip(names, np.vstack(distances).tolist(), strict=True)
     return columns | {"note": [row.note for row in rows]}
 
 
-def table_of(library: str, columns: dict[str, list[Any]]) -> Any:
-    """A column holds integers, or floats with NaN for gaps, or text with None for gaps."""
+def columns_of_pairs(rows: Sequence[Row], adjust: str) -> dict[str, list[Any]]:
+    """The columns of `check`'s table, with the strongest evidence first."""
+    rows = sorted(rows, key=lambda row: row.effect.log_pvalue[0] if row.effect else np.inf)
+    found = columns_of(rows, adjust)
+    own = {
+        name: found[f"effect_{name}"] for name in ("pvalue", "adjusted", "log_pvalue", "distance")
+    }
+    return {"column": found["column"]} | own | {"note": found["note"]}
+
+
+def table_of(library: str, columns: dict[str, Any]) -> Any:
+    """Each column is an array, or a list with NaN or None for its gaps."""
     import narwhals as nw
 
-    backend = importlib.import_module(library)
+    try:
+        backend = importlib.import_module(library)
+    except ImportError:
+        raise ImportError(f"a table of results needs {library}: pip install {library}") from None
     if library == "pandas":
         return backend.DataFrame(columns)
-    types: dict[type, Any] = {int: nw.Int64, float: nw.Float64}
-    schema = {name: types.get(type(values[0]), nw.String)() for name, values in columns.items()}
-    plain = {k: [None if v != v else v for v in values] for k, values in columns.items()}
+    plain, schema = {}, dict[str, Any]()
+    for name, values in columns.items():
+        items = values.tolist() if isinstance(values, np.ndarray) else values
+        plain[name] = [None if item != item else item for item in items]
+        kinds = set(map(type, items)) - {type(None)} or {str if name in _TEXT else float}
+        schema[name] = {int: nw.Int64(), float: nw.Float64(), str: nw.String()}.get(kinds.pop())
     return nw.from_dict(plain, schema, backend=backend).to_native()

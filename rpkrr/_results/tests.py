@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from rpkrr._inference.distance import Distance
+from rpkrr._model.distributions import DISTRIBUTIONS
 from rpkrr._results import display, multiplicity, pictures
 from rpkrr._results.fit import KernelRidgeFit
+from rpkrr._runtime import checks
 from rpkrr._runtime.types import Array, PerResponse
 from rpkrr._runtime.warnings import collected, warn
 from rpkrr._storage import Stored, renamed
@@ -19,6 +22,12 @@ class DistanceResult(Stored, tag="distance"):
 
     Attributes
     ----------
+    distance : *
+        The root mean square, over the rows, of the true mean's departure from the nearest member of
+        the null. It is in y's units; under a family it is that of (μ − μ₀) / (dμ₀/dη), which is on
+        the link's scale, with the null's working weights. See `distance_interval`.
+    tolerance
+        The p-value is of the null that the distance is at most this.
     statistic : *
         T = ‖Δr‖² / n at the λ that was used.
     pvalue, log_pvalue : *
@@ -63,6 +72,12 @@ class DistanceResult(Stored, tag="distance"):
     _y_names: tuple[str, ...] = field(kw_only=True)
     _kernel: str = field(kw_only=True)
     _family: str = field(kw_only=True)
+    tolerance: float = field(default=0.0, kw_only=True)
+    _distance: Distance | None = field(default=None, kw_only=True)
+    _carriers: Any = field(default=None, kw_only=True)
+    _shape: PerResponse = field(default=None, kw_only=True)
+    _dispersion: PerResponse = field(default=None, kw_only=True)
+    _omitted: int = field(default=0, kw_only=True)
 
     @classmethod
     def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
@@ -112,6 +127,36 @@ class DistanceResult(Stored, tag="distance"):
     def y_names(self) -> tuple[str, ...]:
         return self._y_names
 
+    def _measured(self) -> Distance:
+        if self._distance is None:
+            raise ValueError(
+                "this result was stored by an earlier release, which kept no distance; test again"
+            )
+        return self._distance
+
+    def _shaped(self, values: Array) -> PerResponse:
+        return values if np.ndim(self.pvalue) else values.item()
+
+    @property
+    def distance(self) -> PerResponse:
+        return self._shaped(self._measured().estimate)
+
+    def distance_interval(self, level: float = 0.95) -> tuple[PerResponse, PerResponse]:
+        """Return the lower and upper confidence bounds of `distance`, under the test's `errors`.
+
+        A small upper bound shows that the null is near enough, which no large p-value can.
+
+        Examples
+        --------
+        >>> rng = np.random.default_rng(1)
+        >>> x = rng.random(100_000)
+        >>> result = rpkrr.distance_test(x, x + rng.standard_normal(x.size), null="linear")
+        >>> result.distance_interval()[1] < 0.03
+        True
+        """
+        lower, upper = self._measured().interval(checks.fraction("level", level))
+        return self._shaped(lower), self._shaped(upper)
+
     def _drawable_fit(self) -> KernelRidgeFit:
         if self.fit is None:
             raise ValueError(
@@ -123,7 +168,8 @@ class DistanceResult(Stored, tag="distance"):
         """Return a pandas table with a row for each response.
 
         Its columns are `response`, `pvalue`, `adjusted`, `log_pvalue`, `statistic`, `zscore`,
-        `lam`, `df`, `noise_var` and `component`. `adjusted` controls the chance of any false alarm
+        `lam`, `df`, `noise_var`, `component`, and `distance` with the `_lower` and `_upper` ends
+        of its 95% interval. `adjusted` controls the chance of any false alarm
         ("holm") or the false discovery rate ("fdr"), among the responses that could be tested.
 
         Examples
@@ -140,35 +186,52 @@ class DistanceResult(Stored, tag="distance"):
             import pandas
         except ImportError:
             raise ImportError("to_frame needs pandas: pip install pandas") from None
-        adjusted = multiplicity.adjusted(np.atleast_1d(self.log_pvalue), adjust)
+        adjusted = np.exp(multiplicity.log_adjusted(np.atleast_1d(self.log_pvalue), adjust))
         others = ("log_pvalue", "statistic", "zscore", "lam", "df", "noise_var", "component")
         columns = {"response": self.y_names, "pvalue": self.pvalue, "adjusted": adjusted}
-        return pandas.DataFrame(columns | {name: getattr(self, name) for name in others})
+        columns |= {name: getattr(self, name) for name in others}
+        if self._distance is not None:
+            lower, upper = self.distance_interval()
+            columns |= {"distance": self.distance, "distance_lower": lower, "distance_upper": upper}
+        return pandas.DataFrame(columns)
 
-    def plot(self, column: int | str = 0, response: int | str = 0, **options: Any) -> Any:
+    def plot(
+        self, column: int | str = pictures.EVERY_COLUMN, response: int | str = 0, **options: Any
+    ) -> Any:
         """Draw the curve with its band against the null fit; see `rpkrr.plot.curve`."""
         k = pictures.index("response", response, self.y_names)
         title = f"p = {display.probability(np.atleast_1d(self.log_pvalue)[k])}, n = {self.n:,}"
         return self._drawable_fit()._draw(column, k, null=self.null, title=title, **options)
 
     def _columns(self) -> dict[str, list[str]]:
-        pvalues = [
-            display.probability(value) for value in np.atleast_1d(self.log_pvalue)[: display.ROWS]
-        ]
-        fields = {"statistic": self.statistic, "zscore": self.zscore, "lam": self.lam}
-        return {"pvalue": pvalues} | display.numbers(fields | {"df": self.df})
+        shown = slice(display.ROWS)
+        logs = np.atleast_1d(self.log_pvalue)[shown]
+        columns = {"p-value": list(map(display.probability, logs))}
+        if self._distance is not None:
+            distance = Distance(*self._distance.table[:, shown])
+            columns["distance"] = display.figures(distance.estimate, 3)
+            columns["95% interval"] = display.intervals(*distance.interval(0.95))
+        if (
+            self._family not in ("", "gaussian")
+            and self.errors == "iid"
+            and self._dispersion is not None
+        ):
+            columns["dispersion"] = display.figures(np.atleast_1d(self._dispersion)[shown], 3)
+        if self._shape is not None and (name := DISTRIBUTIONS[self._family.split()[0]].shape):
+            columns[name] = display.figures(np.atleast_1d(self._shape)[shown], 3)
+        carriers = np.atleast_1d(self.component if self._carriers is None else self._carriers)
+        untested = "could not be tested"
+        return columns | {
+            "carried by": np.where(np.isnan(logs), untested, carriers[shown]).tolist()
+        }
 
-    def _title(self, kind: str) -> str:
+    def _summary(self, kind: str = "Distance") -> display.Summary:
         y, x = display.names(self.y_names), display.names(self.x_names)
-        return f"{kind} test of {y} on {x} (null: {self.null})"
-
-    def _summary(self) -> display.Summary:
-        setting = display.setting(self.n, self.sketch_size, self._kernel, self.errors, self._family)
+        within = f", to within {self.tolerance:g}" if self.tolerance else ""
+        title = f"{kind} test of {y} on {x} (null: {self.null}{within})"
+        setting = display.setting(self.n, self._omitted, self.errors, self._family)
         notes = [f"{setting}, {self.method} p-value"]
-        columns = self._columns()
-        if len(set(np.ravel(self.components)) - {""}) > 1:
-            columns["component"] = np.atleast_1d(self.component).tolist()
-        return display.Summary(self._title("Distance"), self.y_names, columns, notes)
+        return display.Summary(title, [display.by_response(self.y_names, self._columns())], notes)
 
     def __repr__(self) -> str:
         return self._summary().text()
@@ -200,9 +263,5 @@ class AdaptiveResult(DistanceResult, tag="adaptive"):
     zscores: Array
     sketch_sizes: tuple[int, ...]
 
-    def _summary(self) -> display.Summary:
-        columns = self._columns() | display.numbers({"order": self.order})
-        for order, zscore in zip(self.orders, self.zscores, strict=True):
-            columns |= display.numbers({f"tau{order}": zscore})
-        notes = [f"n = {self.n:,}, {self.errors} errors, {self.method} p-value"]
-        return display.Summary(self._title("Adaptive"), self.y_names, columns, notes)
+    def _summary(self, kind: str = "Adaptive") -> display.Summary:
+        return super()._summary(kind)

@@ -3,7 +3,7 @@
 import math
 import numbers
 import reprlib
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 
 import numpy as np
 
@@ -41,6 +41,13 @@ def positive(name: str, value: object) -> float:
     return number
 
 
+def not_negative(name: str, value: object) -> float:
+    number = real(name, value)
+    if number < 0:
+        raise ValueError(f"{name} must be 0 or more; got {value}")
+    return number
+
+
 def penalty(value: object, rules: Collection[str]) -> float | str:
     """Return lam: a positive number, or the name of a rule."""
     if isinstance(value, numbers.Real):
@@ -53,6 +60,14 @@ def fraction(name: str, value: object) -> float:
     if not 0 < number < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1; got {value}")
     return number
+
+
+def label(name: str, value: object) -> Hashable:
+    if not isinstance(value, Hashable):
+        raise TypeError(
+            f"{name} must be a column, or a dict from one to its values; got {reprlib.repr(value)}"
+        )
+    return value
 
 
 def flag(name: str, value: object) -> bool:

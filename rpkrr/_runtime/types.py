@@ -11,8 +11,14 @@ Data: TypeAlias = Any
 PerResponse: TypeAlias = Any
 Seed: TypeAlias = Any
 Progress: TypeAlias = bool | Literal["auto"]
-FamilyName: TypeAlias = Literal["gaussian", "binomial", "poisson", "negative_binomial", "gamma"]
+FamilyName: TypeAlias = Literal[
+    "gaussian", "binomial", "poisson", "negative_binomial", "gamma", "tweedie"
+]
+LinkName: TypeAlias = Literal["identity", "log", "logit", "probit", "cloglog"]
 Scale: TypeAlias = Literal["response", "link"]
+EffectScale: TypeAlias = Literal["link", "ratio"]
+BandKind: TypeAlias = Literal["pointwise", "simultaneous"]
+ResidualKind: TypeAlias = Literal["response", "pearson", "deviance", "quantile"]
 IntervalKind: TypeAlias = Literal["pointwise", "simultaneous", "prediction"]
 Errors: TypeAlias = Literal["iid", "robust", "cluster", "hac"]
 Method: TypeAlias = Literal["exact", "asymptotic"]

@@ -23,7 +23,7 @@ def test_each_order_is_a_distance_test(rng, periodic):
         assert result.log_pvalues[i] == pytest.approx(alone.log_pvalue)
     assert result.order == result.orders[result.log_pvalues.argmin()]
     assert 0 < result.log_pvalue - result.log_pvalues.min() < math.log(4)
-    assert "tau4" in repr(result)
+    assert f"order {result.order}" in repr(result)
 
 
 def test_asymptotic_rule_is_the_gumbel_limit(rng):

@@ -174,7 +174,7 @@ def test_a_response_that_cannot_be_tested_is_nan(rng):
     y[:, 1] = 0
     with pytest.warns(rpkrr.RPKRRWarning, match=r"results for y\[1\] are NaN") as caught:
         result = rpkrr.distance_test(x, y)
-    assert len(caught) == 1 and np.isnan(result.pvalue[1]) and "nan" in repr(result)
+    assert len(caught) == 1 and np.isnan(result.pvalue[1]) and "could not be tested" in repr(result)
     assert result.pvalue[[0, 2]] == pytest.approx(rpkrr.distance_test(x, y[:, [0, 2]]).pvalue)
     assert np.isnan(result.fit.predict([0.5])[0]).tolist() == [False, True, False]
 

@@ -177,4 +177,4 @@ def test_a_result_as_a_table(rng, adjust):
     assert_allclose(out.pvalue, result.pvalue)
     expected = multipletests(result.pvalue[:9], method={"fdr": "fdr_bh"}.get(adjust, adjust))[1]
     assert_allclose(out.adjusted, [*expected, np.nan])
-    assert rpkrr.adaptive_test(x, y[0]).to_frame().shape == (1, 10)
+    assert rpkrr.adaptive_test(x, y[0]).to_frame().shape == (1, 13)

@@ -9,6 +9,7 @@ from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.candidates import Candidates
 from rpkrr._inference.evidence import Evidence, LimitLaw
 from rpkrr._inference.uncertainty import Uncertainty
+from rpkrr._input.table import Block
 from rpkrr._model.fits import Fit
 from rpkrr._model.working_model import Regression
 from rpkrr._runtime.types import Array
@@ -40,6 +41,10 @@ class ErrorModel(ABC):
     @abstractmethod
     def with_errors(self, fit: Fit, by_reml: bool) -> FitWithErrors:
         """The fit's covariance. A λ that was chosen `by_reml` may be raised to suit the noise."""
+
+    def whitened(self, pilot: Block, residuals: Array) -> Array:
+        """The pilot's residuals, with less of any dependence that would pass for detail in x."""
+        return residuals
 
     def sharing_a_pass(self, null: Regression, fits: Sequence[Fit]) -> Self:
         """The same model, which may have made one pass for a test and for its fit."""

@@ -21,6 +21,7 @@ from rpkrr._inference.error_models.working_covariance import (
     WorkingCovariance,
     WorkingVariances,
 )
+from rpkrr._input.table import Block
 from rpkrr._passes.scores import Runs
 from rpkrr._passes.survey import Survey
 from rpkrr._runtime.caching import cached_property
@@ -201,6 +202,17 @@ class SeriallyCorrelated(Grouped):
             raise ValueError(f"max_lag must be below the number of rows, {n:,}; got {max_lag:,}")
         length = -(-n // (_AUTOMATIC_RUNS if max_lag is None else _RUNS))
         return Runs(-(-n // length), length)
+
+    def whitened(self, pilot: Block, residuals: Array) -> Array:
+        """By Cochrane and Orcutt's (1949) transform, for the rows that follow their neighbours."""
+        later = np.flatnonzero(np.diff(pilot.positions) == 1) + 1
+        scaled = residuals / np.maximum(np.abs(residuals).max(axis=0), np.finfo(float).tiny)
+        now, before, found = scaled[later], scaled[later - 1], np.zeros_like(residuals)
+        rho = np.sum(now * before, axis=0) / np.maximum(
+            np.sum(before**2, axis=0), np.finfo(float).tiny
+        )
+        found[later] = residuals[later] - np.maximum(rho, 0.0) * residuals[later - 1]
+        return found
 
     def meat(self, survey: Survey, groups: GroupScores, ridge: RidgeOfResponse) -> Meat:
         runs = self.grouping(survey)

@@ -1,10 +1,13 @@
 """errors="iid": independent noise of one variance, under which each candidate's law is exact."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rpkrr._inference import evidence, guard, smoothing_bias
 from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.candidates import Candidates
+from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models.base import ErrorModel, FitWithErrors
 from rpkrr._inference.evidence import Evidence, LimitLaw
 from rpkrr._inference.law import NullLaw
@@ -12,6 +15,7 @@ from rpkrr._inference.search import Search, gcv_selection
 from rpkrr._inference.uncertainty import KNOWN, Uncertainty
 from rpkrr._model import dispersion
 from rpkrr._model.fits import Fit
+from rpkrr._model.working_model import Regression
 from rpkrr._runtime.types import Array
 
 
@@ -19,6 +23,37 @@ def _printed_zscores(law: NullLaw, values: Array) -> Array:
     """Theorem 4.5 divides by an upper bound of the variance, 2 tr((I − H) Δ⁴)."""
     bounds = 2 * law.coefficients**2 @ law.covariance.diagonal()
     return (values - law.means[:, None]) / np.sqrt(bounds)[:, None]
+
+
+def _variance_along(null: Regression, departure: Array, smooth: Array) -> Array:
+    """That of the score of X @ `departure`, over its squared length, from the pilot's residuals."""
+    root, residuals = null.pilot.read(null.residuals.less(smooth))
+    squares = (root * null.pilot.times(departure)) ** 2
+    return np.sum(squares * residuals**2, axis=0) / np.maximum(squares.sum(axis=0), 1e-300)
+
+
+def _distance(alternative: Alternative, places: Array, variances: Array, least: Array) -> Distance:
+    """`variances` are the test's, and `least` is in those units. The noise leaves out a signal."""
+    null, smooth = alternative.null, alternative.smooth.select(places)
+    fit, (functions, z) = null.fit, alternative.orthonormal
+    weights, dof = fit.weight * null.residuals.weight_factors[places], np.maximum(smooth.dof, 1.0)
+    least = np.sqrt(least * variances / weights)
+    if null.working.outcome.noise_var is None:
+        left = smooth.rss / dof / (fit.rss[places] / fit.dof)
+        variances = variances * np.maximum(left, np.finfo(float).eps ** 2)
+    else:
+        dof = np.full(len(dof), KNOWN)
+    z, unit = z[:, places] / np.sqrt(variances), np.sqrt(variances / weights)
+    found = Distance.of(z, np.eye(len(z)), alternative.graded, dof, unit, least)
+
+    # A family's variance moves with its mean, so under a signal it is not the null's.
+    plain = np.flatnonzero((found.squares > 2 * found.trace) & (not null.residuals.family.linear))
+    for some in null.survey.batches(plain) if len(plain) else ():
+        along = _variance_along(
+            null.select(places[some]), functions @ z[:, some], smooth.coef[:, some]
+        )
+        found.along[some] = np.maximum(along / variances[some], 1.0)
+    return replace(found, spread=found.spread + found.trace**2 / dof)
 
 
 class Independent(ErrorModel):
@@ -38,13 +73,16 @@ class Independent(ErrorModel):
             values = law.coefficients @ (scores.z[:, places] ** 2 / variances[places])
             if limit_law is not None:
                 zscores = _printed_zscores(law, values)
-                found.append(evidence.asymptotic(alternative, places, tried, zscores, limit_law))
-                continue
-            own, deviations = alternative.select(places), np.sqrt(variances[places])
-            logs = guard.guarded(own, law, search, deviations, law.log_tails(values))
-            found.append(
-                evidence.searched(alternative, places, tried, logs, law.zscores(values), search)
-            )
+                one = evidence.asymptotic(alternative, places, tried, zscores, limit_law)
+            else:
+                own, deviations = alternative.select(places), np.sqrt(variances[places])
+                logs = guard.guarded(own, law, search, deviations, law.log_tails(values))
+                one = evidence.searched(
+                    alternative, places, tried, logs, law.zscores(values), search
+                )
+            least = evidence.accounted(tried, values - law.means[:, None], one.best)
+            distance = _distance(alternative, places, variances[places], least)
+            found.append(replace(one, distance=distance.table, dispersion=variances[places]))
         return found
 
     def with_errors(self, fit: Fit, by_reml: bool) -> FitWithErrors:

@@ -16,6 +16,7 @@ import numpy as np
 from rpkrr._inference import evidence, smoothing_bias
 from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.candidates import Candidate, Candidates, coefficients_of
+from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models.base import ErrorModel, FitWithErrors
 from rpkrr._inference.error_models.groups import CR2, JACKKNIFE, GroupScores, LeverageDirections
 from rpkrr._inference.error_models.meat import Meat, covariance_of
@@ -67,7 +68,11 @@ def asymmetry(groups: GroupScores) -> float:
 
 def _residual_root(root: Array, gram: Array) -> Array:
     """Residuals have the covariance (I − H)² = I − (2H − H²). This is that hat matrix's root."""
-    return root @ np.linalg.cholesky(2 * np.eye(root.shape[1]) - root.T @ gram @ root)
+    shrinkage = root.T @ gram @ root
+    try:
+        return root @ np.linalg.cholesky(2 * np.eye(len(shrinkage)) - shrinkage)
+    except np.linalg.LinAlgError:  # Rounding has magnified a direction that the rows lack.
+        return root
 
 
 @dataclass(frozen=True)
@@ -156,22 +161,25 @@ class Sandwich(ErrorModel):
             values = law.coefficients @ z**2
             zscores = law.zscores(values)
             if limit_law is not None:
-                found.append(evidence.asymptotic(alternative, places, tried, zscores, limit_law))
-                continue
+                one = evidence.asymptotic(alternative, places, tried, zscores, limit_law)
+            else:
+                chosen, rest = candidates.chosen, null.fit.dof - np.sum(z**2)
+                joint = law if chosen is None else NullLaw(candidates.searched, law.covariance)
+                search, logs = (
+                    Search(joint, workers, gcv_selection(candidates, rest)),
+                    law.log_tails(values),
+                )
+                one = evidence.searched(alternative, places, tried, logs, zscores, search)
 
-            joint = (
-                law if candidates.chosen is None else NullLaw(candidates.searched, law.covariance)
-            )
-            search = Search(joint, workers, gcv_selection(candidates, null.fit.dof - np.sum(z**2)))
-            one = evidence.searched(
-                alternative, places, tried, law.log_tails(values), zscores, search
-            )
-            if one.log_pvalue[0] < math.log(_WALD_GATE):
+            jackknife = smoothed.corrected(ridge.ridge.hat_root(lam), JACKKNIFE)[0]
+            if limit_law is None and one.log_pvalue[0] < math.log(_WALD_GATE):
                 # The smooth was chosen by y from among all the ridges.
                 weight = _WALD_WEIGHT / len(alternative.ridges)
-                wald = _wald(groups, smoothed, ridge, lam, meat, skew) - math.log(weight)
+                wald = _wald(groups, smoothed, jackknife, ridge, meat, skew) - math.log(weight)
                 one = replace(one, log_pvalue=np.minimum(one.log_pvalue, wald))
-            found.append(one)
+            least = evidence.accounted(tried, values - law.means[:, None], one.best)
+            distance = _distance(alternative, ridge, jackknife, meat, least)
+            found.append(replace(one, distance=distance.table))
         return found
 
     def with_errors(self, fit: Fit, by_reml: bool) -> FitWithErrors:
@@ -196,7 +204,7 @@ class Sandwich(ErrorModel):
             found.append((lam, covariance, dof, influence, meat.max_lag))
 
         lams, covariances, dofs, influences, lags = zip(*found, strict=True)
-        if (lams != fit.ridge.lam).any():
+        if not np.array_equal(lams, fit.ridge.lam):
             fit = Fit.of(fit.working, np.array(lams))
         uncertainty = Uncertainty(np.array(covariances), np.array(dofs), influences)
         return FitWithErrors(fit, uncertainty, None if lags[0] is None else np.array(lags))
@@ -245,14 +253,13 @@ def _law(
 def _wald(
     null: GroupScores,
     smoothed: GroupScores,
+    jackknife: GroupScores,
     ridge: RidgeOfResponse,
-    lam: float,
     meat: Meat,
     skew: float,
 ) -> float:
-    """From the scores of the null's residuals, and of what the `ridge` leaves of them at this λ."""
+    """From the scores of the null's residuals, and of what the `ridge` leaves of them."""
     curved, rows = ridge.ridge.to_curved, null.rows
-    jackknife = smoothed.corrected(ridge.ridge.hat_root(lam), JACKKNIFE)[0]
     terms, counts = meat.terms(jackknife, curved)
     # A wild row that the sample lacks stays in the variance.
     variances = counts @ terms**2 + np.maximum(null.remainder(curved).diagonal(), 0.0)
@@ -266,6 +273,21 @@ def _wald(
         overlap=meat.overlap,
         working=meat.working(smoothed, curved),
     ).log_pvalue()
+
+
+def _distance(
+    alternative: Alternative, ridge: RidgeOfResponse, groups: GroupScores, meat: Meat, least: Array
+) -> Distance:
+    """The `groups` are of the residuals that a smooth leaves, since a signal is no part of V."""
+    (functions, z), unit = alternative.orthonormal, ridge.unit
+    covariance = covariance_of(groups, functions, *meat.terms(groups, functions))
+    weight = alternative.null.fit.weight * alternative.null.residuals.weight_factors[ridge.response]
+    z, scale, doubt = z[:, [ridge.response]] / unit, np.array([unit / math.sqrt(weight)]), 0.0
+    if (working := meat.working(groups, functions)) is not None:
+        doubt = working.posterior.inverse_dof(working.variances.sum(axis=1, keepdims=True)).item()
+    dof = np.array([max(1 / (meat.overlap / meat.dof + doubt), 1.0)])
+    found = Distance.of(z, covariance, alternative.graded, dof, scale, np.sqrt(least) * scale)
+    return replace(found, spread=found.spread + doubt * found.trace**2)
 
 
 def _covariance(

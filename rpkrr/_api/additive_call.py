@@ -1,0 +1,181 @@
+"""An additive model's call, once its arguments are terms: the fit, its table and its check."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from rpkrr._api import calls, engine
+from rpkrr._inference import diagnostics, lam_rules
+from rpkrr._inference.error_models import checked_errors, checked_noise_var
+from rpkrr._inference.evidence import Evidence
+from rpkrr._inference.score_test import NothingLeftError, TestOptions, score_test, with_noise
+from rpkrr._model import estimation, nulls, specifications
+from rpkrr._model.families import Family
+from rpkrr._model.fits import Fit, adequate_fits
+from rpkrr._model.hypotheses import hypothesis
+from rpkrr._model.outcome import outcome
+from rpkrr._model.specifications import Specification
+from rpkrr._model.terms import Term
+from rpkrr._model.working_model import WorkingModel
+from rpkrr._passes.survey import Survey
+from rpkrr._results import multiplicity, tables
+from rpkrr._results.additive import AdditiveFit, TableSource
+from rpkrr._results.assembly import additive_fit
+from rpkrr._runtime import checks
+from rpkrr._runtime.errors import DataValueError
+from rpkrr._runtime.types import Data, Progress, Seed
+from rpkrr._runtime.workers import start_workers
+from rpkrr._storage import Stored
+
+Value = TypeVar("Value")
+
+
+def _evidence(
+    whole: WorkingModel,
+    kept: Sequence[Term],
+    coarse: Sequence[Term],
+    term: Term,
+    options: TestOptions,
+) -> Evidence:
+    """The test of a term, at the fit of the null that has the terms that are `kept`."""
+    (null,) = nulls.refitted(whole, kept, [term], whole.penalties)
+    with_noise(null)
+    diagnostics.warn_if_confounded(null, term, [one for one in coarse if one in kept])
+    return score_test(null, [term], options).evidence[-1]
+
+
+def _row(
+    whole: WorkingModel, terms: Sequence[Term], coarse: Sequence[Term], options: TestOptions, j: int
+) -> tables.Row:
+    """Test the j-th term given the whole model's others, and then what it has beyond a line.
+
+    `terms` are as they started, and `coarse` are the whole model's that could not grow enough.
+    """
+    term, others = terms[j], [one for k, one in enumerate(whole.model.terms) if k != j]
+    row, prefix = tables.Row(term.name, whole.survey.n), ""
+    try:
+        if nulls.determined(whole, [term], others):
+            return replace(row, note="the other terms determine it")
+        row = replace(row, effect=_evidence(whole, others, coarse, term, options))
+        prefix = "linearity: "
+        if term.line is None:
+            return replace(row, note=f"{prefix}{term.why_no_line}")
+        calls.check_link(whole.survey, hypothesis("linear"), whole.outcome.family)
+        return replace(row, linearity=_evidence(whole, [*others, term.line], coarse, term, options))
+    except NothingLeftError:
+        reason = "a line fits its few values" if prefix else "the other terms determine it"
+        return replace(row, note=prefix + reason)
+    except DataValueError as error:
+        if error.argument not in ("x", "y"):
+            raise
+        return replace(row, note=f"{prefix}{error}")
+
+
+def _pair_row(null: WorkingModel, options: TestOptions, pair: Term) -> tables.Row:
+    """The test of an interaction that the null lacks."""
+    row = tables.Row(pair.name, null.survey.n)
+    try:
+        if pair.sketch_size > null.survey.n / 2:
+            return replace(row, note="it has too many cells for the rows")
+        return replace(row, effect=_evidence(null, null.model.terms, (), pair, options))
+    except NothingLeftError:
+        return replace(row, note="the other terms determine it")
+    except ValueError as error:
+        return replace(row, note=str(error))
+
+
+@dataclass(frozen=True)
+class AdditiveCall(Stored, tag="additive call"):
+    """All of a call but its data. A fit keeps it, to be checked on the caller's table."""
+
+    specified: tuple[Specification, ...]
+    family: Family
+    adjust: str
+    tolerance: float
+    size: int | None
+    noise_var: float | None
+    errors: str
+    max_lag: int | None
+    nan_policy: str
+    rng: Seed
+
+    def _options(self, groups: Data) -> TestOptions:
+        multiplicity.check_adjustment(self.adjust)
+        errors, scan = (
+            checked_errors(self.errors, groups, self.max_lag),
+            partial(lam_rules.candidates, "scan"),
+        )
+        checked_noise_var(self.noise_var, errors)
+        return TestOptions(
+            errors, scan, projected=True, tolerance=checks.not_negative("tolerance", self.tolerance)
+        )
+
+    def _run(
+        self,
+        arguments: dict[str, Data],
+        n_threads: int | None,
+        progress: Progress,
+        work: Callable[[Survey], Value],
+    ) -> Value:
+        aliases = {"x": "data", "y": "response"}
+        with start_workers(n_threads, progress) as workers:
+            return calls.run(
+                calls.read(workers, self.nan_policy, True, arguments, aliases, self.family), work
+            )
+
+    def _fitted(self, survey: Survey) -> tuple[list[Term | None], Fit]:
+        made = specifications.additive_terms(survey, self.specified, self.size, self.rng)
+        terms, y = list(filter(None, made)), outcome(survey, self.family, noise_var=self.noise_var)
+        # The design holds what the rows of the table need, so that they can share its sums.
+        beside = [*terms, *(term.line for term in terms if term.line)]
+        linear = engine.linear_terms_of(survey, hypothesis("constant"))
+        (fit,) = adequate_fits(y, linear, terms, survey.responses, beside=beside)
+        if not np.ptp(survey.ranges["y"]):
+            raise DataValueError("y", "response is constant, so nothing can explain it")
+        estimation.require_unseparated(fit.working)
+        fit.working.with_terms([term.fixed_part for term in fit.terms]).fitted().require_dof()
+        return made, fit
+
+    def fit(
+        self,
+        arguments: dict[str, Data],
+        source: TableSource,
+        n_threads: int | None,
+        progress: Progress,
+    ) -> AdditiveFit:
+        options = self._options(arguments.get("groups"))
+
+        def work(survey: Survey) -> AdditiveFit:
+            made, fit = self._fitted(survey)
+            terms, errors = list(filter(None, made)), options.errors
+            coarse = fit.lack_of_fit.coarse_terms(survey.responses) if errors.independent else []
+            row = partial(_row, nulls.undersmoothed(fit.working), terms, coarse, options)
+            tested = calls.each(survey, row, range(len(terms)), "testing terms")
+            found, faults = engine.with_errors(fit, terms, errors, "reml")
+            engine.report(fit.working.outcome, faults)
+            each, rows = zip(tested, found.fit.term_dfs[:, 0].tolist(), strict=True), []
+            for one, term in zip(self.specified, made, strict=True):
+                found_row, df = next(each) if term else (tables.Row("", note="it is constant"), 0.0)
+                rows.append(replace(found_row, column=one.name, df=df))
+            # A generator's state is not kept, and any seed serves a check as well.
+            kept = self if isinstance(self.rng, int) else replace(self, rng=0)
+            return additive_fit(found, rows, errors.name, source, kept)
+
+        return self._run(arguments, n_threads, progress, work)
+
+    def check(
+        self, arguments: dict[str, Data], n_threads: int | None, progress: Progress
+    ) -> list[tables.Row]:
+        """Fit the model to these rows, and test each interaction that it leaves out."""
+        options = replace(self._options(arguments.get("groups")), tolerance=0.0)
+
+        def work(survey: Survey) -> list[tables.Row]:
+            fit = self._fitted(survey)[1]
+            null = nulls.undersmoothed(fit.working)
+            row = partial(_pair_row, null, options)
+            return calls.each(survey, row, specifications.omitted_pairs(fit.terms), "testing pairs")
+
+        return self._run(arguments, n_threads, progress, work)

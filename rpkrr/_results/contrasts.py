@@ -1,0 +1,107 @@
+"""The difference between a fit's predictions for two tables, by the delta method."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from rpkrr._input.table import Block
+from rpkrr._model.links import IDENTITY, Link
+from rpkrr._results.estimates import Estimates, require_ratios
+from rpkrr._results.fitted_function import BREACH, FittedFunction
+from rpkrr._results.prediction import NewRows, Predictor, linear_predictor
+from rpkrr._runtime import checks
+from rpkrr._runtime.threads import serial_blas
+from rpkrr._runtime.types import Array
+
+
+@dataclass(frozen=True)
+class _Linearised:
+    """Some predictions: their `means`, and their gradients along the fit's `coordinates`.
+
+    Along the aliases those are `breaches`. Each row has its `slope` along its absorbed `levels`.
+    """
+
+    means: Array
+    coordinates: Array
+    breaches: Array
+    slopes: Array
+    levels: Array
+
+    @classmethod
+    def at(cls, curve: FittedFunction, link: Link, block: Block) -> "_Linearised":
+        curve.design.basis.require_inside(block)
+        with np.errstate(over="ignore"):
+            means = link.mean(linear_predictor(curve, block))
+        if not np.isfinite(means).all():
+            raise ValueError("a or b lies too far from the fitted rows to predict")
+        slopes, levels = link.slope(means), curve.levels(block)
+        gradients = slopes * curve.contrasts(block), slopes * curve.breaches(block)
+        return cls(means[:, 0], *gradients, slopes[:, 0], levels)
+
+
+def _figures(
+    curve: FittedFunction,
+    values: Array,
+    coordinates: Array,
+    breaches: Array,
+    sizes: Array,
+    of_levels: Array,
+) -> Array:
+    """A row for each difference: it, its standard error and dof, and whether it is unidentified."""
+    errors = np.sqrt(curve.uncertainty.standard_errors(coordinates)[:, 0] ** 2 + of_levels)
+    lost = np.abs(breaches).max(axis=1, initial=0.0) > BREACH * sizes
+    return np.column_stack([values, errors, curve.uncertainty.dof_at(coordinates)[:, 0], lost])
+
+
+def _differences(curve: FittedFunction, link: Link, blocks: Sequence[Block]) -> Array:
+    a, b = (_Linearised.at(curve, link, block) for block in blocks)
+    own, other = (curve.level_variances[one.levels, 0] for one in (a, b))
+    shared = np.sum(own * (a.levels == b.levels), axis=1)
+    of_levels = a.slopes**2 * own.sum(axis=1) + b.slopes**2 * other.sum(axis=1)
+    of_levels = np.maximum(of_levels - 2 * a.slopes * b.slopes * shared, 0.0)
+    gradients = a.coordinates - b.coordinates, a.breaches - b.breaches
+    return _figures(curve, a.means - b.means, *gradients, a.slopes + b.slopes, of_levels)
+
+
+def _totals(curve: FittedFunction, link: Link, blocks: Sequence[Block]) -> Array:
+    """The rows; and the sums of their means, their slopes and their gradients."""
+    found = _Linearised.at(curve, link, blocks[0])
+    slopes = found.slopes.repeat(found.levels.shape[1])
+    by_level = np.bincount(found.levels.ravel(), slopes, len(curve.level_variances))
+    counts = [len(found.means), found.means.sum(), found.slopes.sum()]
+    return np.concatenate(
+        [counts, found.coordinates.sum(axis=0), found.breaches.sum(axis=0), by_level]
+    )
+
+
+def _average(predictor: Predictor, link: Link, a: NewRows, b: NewRows) -> Array:
+    curve = predictor.parts[0].curve
+    first, second = (predictor.total(one, partial(_totals, curve, link)) for one in (a, b))
+    if not (first[0] and second[0]):
+        raise ValueError("a and b must each have a row to average over")
+    first, second = first[None] / first[0], second[None] / second[0]
+    ends = 3 + curve.to_coordinates.shape[1], first.shape[1] - len(curve.level_variances)
+    head, coordinates, breaches, levels = np.split(first - second, [3, *ends], axis=1)
+    of_levels = levels**2 @ curve.level_variances[:, 0]
+    return _figures(curve, head[:, 1], coordinates, breaches, first[:, 2] + second[:, 2], of_levels)
+
+
+def contrast(
+    predictor: Predictor, a: NewRows, b: NewRows, average: bool, scale: str, level: float
+) -> Estimates:
+    curve, level = predictor.parts[0].curve, checks.fraction("level", level)
+    on_response = checks.choice("scale", scale, ["response", "link", "ratio"]) == "response"
+    if scale == "ratio":
+        require_ratios(curve)
+    link = curve.family.link if on_response else IDENTITY
+    with serial_blas():
+        if checks.flag("average", average):
+            figures = _average(predictor, link, a, b)
+        else:
+            figures = predictor.evaluate(
+                [a, b], partial(_differences, curve, link), np.empty((0, 4))
+            )
+    found = Estimates.of(*figures.T[:3], level).without(figures[:, 3] > 0)  # type: ignore[call-arg]
+    return found.exponentiated() if scale == "ratio" else found

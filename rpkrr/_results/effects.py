@@ -1,0 +1,243 @@
+"""The effect of a column on the linear predictor, and its slope.
+
+An effect is the sum of the terms that hold the column. A term's other columns are held at the
+values asked for, and are otherwise averaged over. From that sum is taken either its value at a
+reference, or its mean over the column.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rpkrr._input.columns import as_frame
+from rpkrr._results import variables
+from rpkrr._results.estimates import Estimates, require_ratios
+from rpkrr._results.prediction import Fitted, difference_step
+from rpkrr._results.variables import CURVE_POINTS, SURFACE_POINTS, Variable, variable
+from rpkrr._runtime import checks
+from rpkrr._runtime.threads import serial_blas
+from rpkrr._runtime.types import Array
+
+#: A number with up to this many values is taken at each of them, when it is `by`.
+_FEW_VALUES = 6
+#: The most cells of X that a table of effects may need at once: 256 MB.
+_MOST_CELLS = 2**25
+
+#: The values of some variables, in rows that are read across.
+Settings = dict[Variable, Array]
+
+
+@dataclass(frozen=True)
+class Effects:
+    settings: Settings
+    estimates: Estimates
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        """A column that shares its name with one of the estimates' gains an underscore."""
+        found = self.estimates.columns
+        where = {
+            one.name + "_" * (one.name in found): one.shown(v) for one, v in self.settings.items()
+        }
+        return where | found
+
+
+@dataclass(frozen=True)
+class _Part:
+    """Some columns of X, the variables that they depend on, and their mean if it is kept."""
+
+    own: slice
+    variables: list[Variable]
+    centre: Array | None = None
+
+
+def _parts(fitted: Fitted, targets: Sequence[Variable]) -> Iterator[_Part]:
+    """Those that hold any of the targets."""
+    design = fitted.curve.design
+    if fitted.terms is None:
+        every = [Variable("x", j, fitted) for j in range(fitted.digest.quantiles.shape[1])]
+        yield _Part(slice(design.constant), every)
+    for term in fitted.terms or ():
+        own = [Variable(term.argument, j, fitted) for j in term.columns]
+        if set(own) & set(targets):
+            yield _Part(term.own, own, term.centre)
+    in_polynomial = design.linear.powers.sum(axis=0)
+    linear = [
+        one
+        for one in targets
+        if one.argument == "covariates" or (one.argument == "x" and in_polynomial[one.index])
+    ]
+    if linear:
+        yield _Part(slice(design.constant + 1, None), linear)
+
+
+def _averaged(fitted: Fitted, part: _Part, settings: Settings) -> Array:
+    """The part's columns of X at these settings, averaged over its other variables.
+
+    There is one row for all, if it has none of those variables.
+    """
+    design, fixed = fitted.curve.design, [one for one in part.variables if one in settings]
+    over = [one for one in part.variables if one not in fixed]
+    if part.centre is not None and not all(one.kept for one in over):
+        return part.centre[None]  # Format 2 kept no spreads, but its interactions were centred.
+    points, shares = variables.averaging_points(over)
+    distinct, places = np.zeros((1, 0)), np.zeros(1, np.intp)
+    if fixed:
+        table = np.column_stack([settings[one] for one in fixed])
+        distinct, places = np.unique(table, axis=0, return_inverse=True)
+    found, step = [], max(design.matrix_step // len(shares), 1)
+    for some in np.split(distinct, range(step, len(distinct), step)):
+        rows = {one: values.repeat(len(shares)) for one, values in zip(fixed, some.T, strict=True)}
+        rows |= {one: np.tile(values, len(some)) for one, values in points.items()}
+        block = variables.rows_at(fitted, rows, len(some) * len(shares))
+        if not np.isfinite(block.x).all():
+            raise ValueError("at, by or reference has a value at which the formula is not finite")
+        matrix = fitted.curve.matrix(block)[:, part.own]
+        found.append(shares @ matrix.reshape(len(some), len(shares), matrix.shape[1]))
+    return np.vstack(found)[places.ravel()]
+
+
+def _zeros(fitted: Fitted, settings: Settings) -> Array:
+    count, design = len(next(iter(settings.values()))), fitted.curve.design
+    if count * design.width > _MOST_CELLS:
+        raise ValueError(f"at and by make {count:,} rows, which is too many; give fewer values")
+    design.basis.require_inside(variables.rows_at(fitted, settings, count))
+    return np.zeros((count, design.width))
+
+
+def effect_matrix(
+    fitted: Fitted, targets: Sequence[Variable], settings: Settings, reference: Settings
+) -> Array:
+    """Its product with X's coefficients is the targets' effect at each row of the settings."""
+    matrix, by = _zeros(fitted, settings), {k: v for k, v in settings.items() if k not in targets}
+    baseline = (
+        settings | {k: v.repeat(len(matrix)) for k, v in reference.items()} if reference else by
+    )
+    # A null's polynomial may share a line with a curve, and then both must be centred alike.
+    by_centres = not (reference or fitted.curve.design.linear.powers.any())
+    for part in _parts(fitted, targets):
+        whole = by_centres and part.centre is not None and set(part.variables) <= set(targets)
+        centre = part.centre if whole else _averaged(fitted, part, baseline)
+        matrix[:, part.own] = _averaged(fitted, part, settings) - centre
+    return matrix
+
+
+def targets_of(fitted: Fitted, term: Any) -> list[Variable]:
+    """One column, or two. A term's name in the table stands for its columns."""
+    if isinstance(term, str) and term not in fitted.curve.inputs["x"].own_labels:
+        for one in fitted.terms or ():
+            if one.name == term and len(one.columns) <= 2:
+                return [Variable(one.argument, j, fitted) for j in one.columns]
+    if not isinstance(term, tuple | list) or str(term) in fitted.curve.inputs["x"].labels:
+        return [variable(fitted, "term", term)]
+    found = [variable(fitted, "term", label) for label in term]
+    if not 0 < len(set(found)) == len(found) <= 2:
+        raise ValueError(f"term must be a column, or a tuple of two different ones; got {term!r}")
+    return found
+
+
+def _by_target(targets: Sequence[Variable], option: str, value: Any) -> Settings:
+    """The values that an option gives: by a dict, or else for each of the targets in turn."""
+    if isinstance(value, Mapping):
+        named = {variable(targets[0].fitted, option, label): one for label, one in value.items()}
+        if strangers := set(named) - set(targets):
+            raise ValueError(f"{option} names {strangers.pop().name}, which is not in the term")
+    elif len(targets) == 1:
+        named = {targets[0]: value}
+    elif isinstance(value, tuple | list) and len(value) == 2:
+        named = dict(zip(targets, value, strict=True))
+    else:
+        raise TypeError(f"{option} must be a dict or a pair, with an entry for each of two columns")
+    return {one: one.read(option, values) for one, values in named.items() if values is not None}
+
+
+def _values_by(fitted: Fitted, targets: Sequence[Variable], by: Any) -> Settings:
+    """A number is taken on a grid beside levels, and at its quartiles beside another number."""
+    found: Settings = {}
+    if not isinstance(by, Mapping):
+        by = {} if by is None else {checks.label("by", by): None}
+    for label, values in by.items():
+        one = variable(fitted, "by", label)
+        if one in targets:
+            raise ValueError(f"by names {one.name}, which is the term itself")
+        if values is not None:
+            found[one] = one.read("by", values)
+        elif (few := one.values(_FEW_VALUES)) is not None:
+            found[one] = few
+        elif all(target.values(2) is not None for target in targets):
+            found[one] = one.grid(CURVE_POINTS)
+        else:
+            found[one] = np.unique(one.marginal.quantiles(np.array([0.25, 0.5, 0.75])))
+    return found
+
+
+def with_values_by(fitted: Fitted, points: Settings, by: Any) -> Settings:
+    """All of the points, at each value of `by` in turn."""
+    others = variables.crossed(_values_by(fitted, list(points), by))
+    each, count = (len(next(iter(one.values()), [0])) for one in (points, others))
+    return {k: np.tile(v, count) for k, v in points.items()} | {
+        k: v.repeat(each) for k, v in others.items()
+    }
+
+
+def settings_of(fitted: Fitted, targets: Sequence[Variable], at: Any, by: Any) -> Settings:
+    """Each value of `by` with each of `at`. A table gives a pair's points, a row each."""
+    frame = None if at is None else as_frame(at, "at")
+    if frame is not None and not frame.flat:
+        names = {one.name for one in targets}
+        given = {k: v for k, v in zip(frame.labels, frame.series, strict=True) if str(k) in names}
+        if len(points := _by_target(targets, "at", given)) < len(targets):
+            raise ValueError(f"at must have the columns {sorted(names)}")
+    else:
+        chosen = {} if at is None else _by_target(targets, "at", at)
+        count = (
+            CURVE_POINTS if sum(one.values(2) is None for one in targets) < 2 else SURFACE_POINTS
+        )
+        points = variables.crossed(
+            {one: chosen[one] if one in chosen else one.grid(count) for one in targets}
+        )
+    return with_values_by(fitted, {one: points[one] for one in targets}, by)
+
+
+def reference_of(targets: Sequence[Variable], reference: Any) -> Settings:
+    found = {} if reference is None else _by_target(targets, "reference", reference)
+    if any(len(values) > 1 for values in found.values()):
+        raise ValueError("reference must be one value for each column of the term")
+    return found
+
+
+def effect(
+    fitted: Fitted,
+    targets: Sequence[Variable],
+    settings: Settings,
+    reference: Settings,
+    scale: str,
+    level: float,
+    kind: str,
+) -> Effects:
+    if as_ratio := checks.choice("scale", scale, ["link", "ratio"]) == "ratio":
+        require_ratios(fitted.curve)
+    with serial_blas():
+        matrix = effect_matrix(fitted, targets, settings, reference)
+        found = Estimates.linear(fitted.curve, matrix, level, kind)
+    return Effects(settings, found.exponentiated() if as_ratio else found)
+
+
+def slope(fitted: Fitted, column: Any, at: Any, by: Any, level: float, kind: str) -> Effects:
+    target = variable(fitted, "column", column)
+    if target.code.labelled:
+        raise ValueError(f"column names {target.name}, which is categorical and has no slope")
+    settings = settings_of(fitted, [target], at, by)
+    (least, low, high, most), x = target.ends, settings[target]
+    middle = variables.rows_at(fitted, {}, 1).values[target.argument][0, target.index]
+    step = difference_step(x, np.array([least, low, middle, high, most]))
+    above, below, matrix = x + step, x - step, _zeros(fitted, settings)
+    with serial_blas():
+        for part in _parts(fitted, [target]):
+            high, low = (
+                _averaged(fitted, part, settings | {target: one}) for one in (above, below)
+            )
+            matrix[:, part.own] = (high - low) / (above - below)[:, None]
+        return Effects(settings, Estimates.linear(fitted.curve, matrix, level, kind))

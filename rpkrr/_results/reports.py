@@ -1,0 +1,298 @@
+"""What every fit of one response reports: effects, contrasts, coefficients and its likelihood."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+
+from rpkrr._input.table import Block
+from rpkrr._results import contrasts, display, effects, residuals, tables
+from rpkrr._results.fitted_function import FittedFunction
+from rpkrr._results.linear_coefficients import linear_coefficients
+from rpkrr._results.prediction import Fitted, NewRows, Predictor
+from rpkrr._results.variables import earlier_release
+from rpkrr._runtime.threads import serial_blas
+from rpkrr._runtime.types import Array, BandKind, Data, EffectScale, PerResponse, ResidualKind, Seed
+
+
+def _design(curve: FittedFunction, blocks: Sequence[Block]) -> Array:
+    curve.design.basis.require_inside(blocks[0])
+    return curve.matrix(blocks[0])
+
+
+class Reports(ABC):
+    """Tables are of the fitted data's library; of pandas, if that was Dask or NumPy.
+
+    Those of estimates say where each is, and then give `estimate`, `std_error`, `lower`, `upper`
+    and `pvalue`. They all obey the fit's `errors`.
+    """
+
+    n: int
+    df: PerResponse
+    noise_var: PerResponse
+    errors: str
+    _predictor: Predictor
+    _likelihoods: Array | None
+    _omitted: int
+
+    @abstractmethod
+    def _new_rows(self, data: Data, **given: Data) -> NewRows:
+        """The arguments of a prediction and the others `given`, from `data` where they are None."""
+
+    @abstractmethod
+    def _summary(self, whole: bool) -> display.Summary: ...
+
+    @property
+    def _fitted(self) -> Fitted:
+        if (count := len(self._predictor.inputs["y"].codes)) > 1:
+            raise ValueError(
+                f"this needs a fit of one response, and y has {count:,}; fit one alone"
+            )
+        return self._predictor.parts[-1]
+
+    def _table_of(self, columns: dict[str, Any]) -> Any:
+        return tables.table_of(self._fitted.library or "pandas", columns)
+
+    def effect(
+        self,
+        term: Any,
+        at: Any = None,
+        *,
+        by: Any = None,
+        reference: Any = None,
+        scale: EffectScale = "link",
+        level: float = 0.95,
+        kind: BandKind = "pointwise",
+    ) -> Any:
+        """Return a table of the whole effect of a column, or of a tuple of two.
+
+        Parameters
+        ----------
+        at : values, optional
+            By default a grid, or the levels. For two columns it is a pair or a dict of values,
+            which are crossed; or a table, whose rows are the points.
+        by : column, or dict from a column to its values, optional
+            The effect is given at each value, with its interaction with that column. It is averaged
+            over any other column that it interacts with.
+        reference : value, optional
+            The effect is a contrast with this value. Without one it is centred on the data.
+        scale : "link" or "ratio"
+            "ratio" gives odds ratios, rate ratios or hazard ratios, as the link has them.
+        kind : "pointwise" or "simultaneous"
+            Simultaneous bounds hold all the rows at once. P-values are always pointwise.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> rng = np.random.default_rng(1)
+        >>> data = pd.DataFrame({"dose": rng.random(20_000), "arm": ["drug", "placebo"] * 10_000})
+        >>> data["y"] = data["dose"] ** 2 * (data["arm"] == "drug") + rng.normal(0, 0.3, 20_000)
+        >>> fit = rpkrr.additive_model(data, "y", interactions=[("dose", "arm")])
+        >>> gap = fit.effect("arm", "drug", by={"dose": [0.3, 0.9]}, reference="placebo")
+        >>> gap["estimate"].round(1).tolist()
+        [0.1, 0.8]
+        """
+        fitted = self._fitted
+        targets = effects.targets_of(fitted, term)
+        settings, reference = (
+            effects.settings_of(fitted, targets, at, by),
+            effects.reference_of(targets, reference),
+        )
+        return self._table_of(
+            effects.effect(fitted, targets, settings, reference, scale, level, kind).columns
+        )
+
+    def slope(
+        self,
+        column: Any,
+        at: Any = None,
+        *,
+        by: Any = None,
+        level: float = 0.95,
+        kind: BandKind = "pointwise",
+    ) -> Any:
+        """Return a table of the derivative of a column's `effect`, on the link's scale.
+
+        If the column is a time, the slope is per second.
+        """
+        return self._table_of(effects.slope(self._fitted, column, at, by, level, kind).columns)
+
+    def contrast(
+        self,
+        a: Data,
+        b: Data,
+        *,
+        average: bool = False,
+        scale: Literal["response", "link", "ratio"] = "response",
+        level: float = 0.95,
+        **given: Data,
+    ) -> Any:
+        """Return a table of the predictions for `a` less those for `b`, row by row.
+
+        Their `average` is an average marginal effect. Rows are paired by position, and a table of
+        one row is paired with every row. scale="ratio" is the exponential of the difference on the
+        link's scale. `covariates`, `given` and `offset` are as in `predict`, and serve both tables.
+        """
+        _ = self._fitted
+        first, second = (self._new_rows(one, **_only(given, _PREDICTING)) for one in (a, b))
+        return self._table_of(
+            contrasts.contrast(self._predictor, first, second, average, scale, level).columns
+        )
+
+    def coefficients(self, level: float = 0.95) -> Any:
+        """Return a table with a row, named in `term`, for each linear term and each level.
+
+        A level is against its factor's first. The intercept is where the curves are at their means.
+        Absorbed levels are left out.
+        """
+        names, estimates = linear_coefficients(self._fitted, level)
+        return self._table_of({"term": names} | estimates.columns)
+
+    def design(self, data: Data, **given: Data) -> Array:
+        """Return X at these rows. X @ `params` is the predictor, less offsets and absorbed levels.
+
+        Its columns are not independent, so it is contrasts of its rows that have a meaning.
+        """
+        curve, new = (
+            self._fitted.curve,
+            self._new_rows(data, **_only(given, _PREDICTING[:2]), offset=0),
+        )
+        return self._predictor.evaluate(
+            [new], partial(_design, curve), np.empty((0, curve.design.width))
+        )
+
+    @property
+    def params(self) -> Array:
+        """The coefficients of `design`'s columns."""
+        curve = self._fitted.curve
+        return curve.coef[:, 0] + curve.origin[0] * (
+            np.arange(len(curve.coef)) == curve.design.constant
+        )
+
+    @property
+    def covariance(self) -> Array:
+        """That of `params`, with an allowance for smoothing bias."""
+        curve = self._fitted.curve
+        inner, outer = curve.uncertainty.covariance[0], curve.to_coordinates
+        with serial_blas():
+            matrix = (outer * inner if inner.ndim == 1 else outer @ inner) @ outer.T
+        return (matrix + matrix.T) / 2
+
+    def residuals(
+        self, data: Data, kind: ResidualKind = "response", *, rng: Seed = 0, **given: Data
+    ) -> Array:
+        """Return the residual of each row: "response", "pearson", "deviance" or "quantile".
+
+        The first three are as in R, and are not divided by the dispersion. Quantile residuals are
+        normal if the model is right; `rng` spreads those of counts. `y`, `weights`, `offset`,
+        `covariates` and `given` are read from `data` if the fit named them, or may be passed.
+        """
+        wanted = {"y": None} | ({"weights": None} if kind != "response" else {})
+        fitted, new = (
+            self._fitted,
+            self._new_rows(data, **wanted | _only(given, (*_PREDICTING, "y", "weights"))),
+        )
+        needs = {
+            "y": True,
+            "offset": fitted.has_offset,
+            "weights": fitted.weighted and "weights" in wanted,
+        }
+        for name, needed in needs.items():
+            if needed and new.arguments.get(name) is None:
+                raise ValueError(f"{name} must be given, as the fit had it and data does not")
+        return residuals.residuals(
+            self._predictor, new, kind, np.asarray(self.noise_var).item(), rng
+        )
+
+    def _likelihood(self, row: int) -> PerResponse:
+        if self._likelihoods is None:
+            raise earlier_release("deviance or likelihood")
+        values = self._likelihoods[row]
+        return values if values.ndim else values.item()
+
+    @property
+    def deviance(self) -> PerResponse:
+        """For a Gaussian y, the weighted residual sum of squares."""
+        return self._likelihood(0)
+
+    @property
+    def deviance_explained(self) -> PerResponse:
+        """The share by which the deviance is less than that of a constant beside the offset."""
+        return self._likelihood(1)
+
+    @property
+    def log_likelihood(self) -> PerResponse:
+        """That of independent rows of the family. Counts have a dispersion of 1 in it."""
+        return self._likelihood(2)
+
+    @property
+    def aic(self) -> PerResponse:
+        """−2 log likelihood + 2 df; with 2 more for each of σ² or φ, θ and the power, as in R."""
+        return self._likelihood(3)
+
+    def _coefficient_tables(self, whole: bool) -> list[display.Table]:
+        names, found = linear_coefficients(self._fitted, 0.95)
+        shown = slice(None if whole else display.ROWS)
+        columns = {
+            "coefficient": names[shown],
+            "estimate": [
+                "aliased" if cell == "-" else cell
+                for cell in display.figures(found.estimate[shown])
+            ],
+            "std. error": display.figures(found.std_error[shown], 3),
+            "95% interval": display.intervals(found.lower[shown], found.upper[shown], 4),
+            "p-value": list(map(display.probability, found.log_pvalue[shown])),
+        }
+        more = len(names) - len(names[shown])
+        return [display.Table(columns, more, "coefficients; see summary()")] if names else []
+
+    def _notes(self) -> list[str]:
+        """Those of a fit of one response."""
+        curve = self._fitted.curve
+        family, df, phi = (
+            curve.family,
+            np.asarray(self.df).item(),
+            np.asarray(self.noise_var).item(),
+        )
+        figures = [
+            f"df {df:,.1f}",
+            f"{'noise variance' if family.linear else 'dispersion'} {phi:.4g}",
+        ]
+        if family.distribution.shape:
+            figures.append(f"{family.distribution.shape} {family.shape:.4g}")
+        if self._likelihoods is not None:
+            deviance, share, _, aic = self._likelihoods.ravel()
+            figures += [f"deviance {deviance:.7g} ({share:.1%} explained)", f"AIC {aic:.7g}"]
+        notes = [
+            display.setting(self.n, self._omitted, self.errors, family.description),
+            ", ".join(figures),
+        ]
+        linear, covariates = curve.design.linear, curve.inputs.get("covariates")
+        if covariates and linear.absorbed_columns and not linear.random:
+            counted = (
+                f"{covariates.labels[j]} ({linear.levels[j]:,} levels)"
+                for j in linear.absorbed_columns
+            )
+            notes.append(f"absorbed: {', '.join(counted)}")
+        return notes
+
+    def summary(self) -> str:
+        """Return the fit as it prints, with every coefficient."""
+        return display.Report.of(self._summary(whole=True))
+
+    def __repr__(self) -> str:
+        return self._summary(whole=False).text()
+
+    def _repr_html_(self) -> str:
+        return self._summary(whole=False).html()
+
+
+_PREDICTING = "covariates", "given", "offset"
+
+
+def _only(given: dict[str, Data], allowed: Sequence[str]) -> dict[str, Data]:
+    if unknown := set(given) - set(allowed):
+        raise TypeError(f"{unknown.pop()} is not an argument here; these are: {', '.join(allowed)}")
+    return given
