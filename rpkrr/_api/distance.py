@@ -81,7 +81,8 @@ def distance_test(
     tolerance : float
         The null is that the result's `distance` is truly at most this.
     covariates : shape (n,) or (n, p), optional
-        Linear terms of the null model. Categorical columns are encoded.
+        Linear terms of the null model. Categorical columns are encoded, or if they are large,
+        absorbed.
     given : shape (n,) or (n, q), optional
         Columns of which the null model holds any smooth function, their joint effect included.
     family : "gaussian", "binomial", "poisson", "negative_binomial", "gamma" or "tweedie"
@@ -113,8 +114,9 @@ def distance_test(
     errors : "iid", "robust", "cluster" or "hac"
         Independent noise of equal variance; of unequal variance; dependent within `groups`; or
         serially correlated, with the rows in time order.
-    groups : shape (n,), optional
-        Cluster labels for errors="cluster".
+    groups : shape (n,) or (n, 2), optional
+        Cluster labels for errors="cluster". With two columns, rows may be dependent if they share
+        either label.
     max_lag : int, optional
         The last lag for errors="hac"; by default it is chosen from the data.
     weights : shape (n,), optional

@@ -6,16 +6,18 @@ conditioned. The constant is not among them: every pass carries it as a column o
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from rpkrr._bases.factors import Factors
 from rpkrr._ext import linalg, loops
 from rpkrr._input.encoding import Encoding
 from rpkrr._input.table import Block
 from rpkrr._runtime import limits
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._storage import Stored, renamed
 
@@ -37,8 +39,9 @@ class LinearTerms(Stored, tag="side"):
     """Columns Z = (raw - mean) @ whitener.
 
     `powers` has a row of exponents for each polynomial term. A scaling is a centre and a scale
-    for each column. `levels` counts each covariate's categories, and is 0 for numbers. The
-    covariate that is `absorbed`, if any, has no columns: see `_passes/levels.py`.
+    for each column. `levels` counts each covariate's categories, and is 0 for numbers. A
+    covariate that is `absorbed` has no columns, nor have any that are `crossed` with it: see
+    `_passes/levels.py`. Its levels may be `random`. Those that stand `apart` are terms.
     """
 
     intercept: bool
@@ -49,6 +52,9 @@ class LinearTerms(Stored, tag="side"):
     mean: Array
     whitener: Array
     absorbed: int | None = None
+    crossed: tuple[int, ...] = ()
+    random: bool = False
+    apart: tuple[int, ...] = ()
 
     @classmethod
     def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
@@ -59,21 +65,21 @@ class LinearTerms(Stored, tag="side"):
     def width(self) -> int:
         return self.whitener.shape[1]
 
-    @property
-    def absorbed_columns(self) -> tuple[int, ...]:
-        return () if self.absorbed is None else (self.absorbed,)
-
-    random = False
+    @cached_property
+    def factors(self) -> Factors:
+        columns = () if self.absorbed is None else (self.absorbed, *self.crossed)
+        return Factors(columns, tuple(self.levels[j] for j in columns))
 
     @property
     def has_mean(self) -> bool:
-        """Whether the model has a constant of its own, which no absorbed levels hold."""
-        return self.intercept and self.absorbed is None
+        """Whether the model has a constant of its own, which no fixed levels hold."""
+        return self.random or (self.intercept and self.absorbed is None)
 
     @property
     def _dummies(self) -> list[int]:
         """The categorical covariates that have a column for each level."""
-        return [j for j, count in enumerate(self.levels) if count and j != self.absorbed]
+        without = {*self.factors.columns, *self.apart}
+        return [j for j, count in enumerate(self.levels) if count and j not in without]
 
     def step(self, rows: int) -> int:
         """Cut a block length so that Z stays small, however many terms a column expands to."""
@@ -112,7 +118,8 @@ class LinearTerms(Stored, tag="side"):
 
     def _chebyshev(self, x: Array) -> Array:
         terms = np.ones((len(x), len(self.powers)))
-        for column, powers in zip(x.T, self.powers.T, strict=True):
+        for j in np.flatnonzero(self.powers.any(axis=0)):
+            column, powers = x[:, j], self.powers[:, j]
             terms *= np.polynomial.chebyshev.chebvander(column, powers.max())[:, powers]
         return terms
 
@@ -160,26 +167,33 @@ def _powers(numeric: list[int], d: int, degree: int) -> Array:
     return np.array(terms, np.intp).reshape(-1, d)
 
 
+def _to_absorb(levels: tuple[int, ...], intercept: bool) -> list[int]:
+    """The largest factor; and the other large ones, if they are too many to have columns.
+
+    Absorbed levels include a constant. A model without one keeps its columns while it can.
+    """
+    large = [j for j, count in enumerate(levels) if count > MOST_DUMMIES]
+    large.sort(key=lambda j: -levels[j])
+    columns = sum(max(count - 1, 1) for count in levels)
+    if not large or (not intercept and columns + len(levels) <= limits.NULL_TERMS):
+        return []
+    return large[:1] if columns - levels[large[0]] < limits.NULL_TERMS else large
+
+
 def linear_terms(
     degree: int, encodings: dict[str, Encoding], ranges: dict[str, Array], pilot: Block
 ) -> LinearTerms:
     """A polynomial in x's numeric columns, and the covariates. Degree -1 has no constant."""
     covariates = encodings.get("covariates")
     numeric = [j for j, code in enumerate(encodings["x"].codes) if not code.labelled]
-    d = len(numeric)
-    intercept = degree >= 0
     levels = tuple(len(code.levels) for code in covariates.codes) if covariates else ()
-    count = math.comb(d + min(degree, 10**9), d) - 1 if intercept else 0
-    # Absorbed levels include a constant. A model without one keeps its columns while it can.
-    absorbed = None
-    if max(levels, default=0) > (MOST_DUMMIES if intercept else limits.NULL_TERMS):
-        absorbed, intercept = int(np.argmax(levels)), True
+    absorbed = _to_absorb(levels, degree >= 0)
+    intercept = degree >= 0 or bool(absorbed)
+    count = math.comb(len(numeric) + min(degree, 10**9), len(numeric)) - 1 if degree >= 0 else 0
     count += sum(
-        level - intercept if level else 1 for j, level in enumerate(levels) if j != absorbed
+        level - intercept if level else 1 for j, level in enumerate(levels) if j not in absorbed
     )
-    way_out = (
-        "lower the degree of null, or use fewer covariates; only one may have thousands of levels"
-    )
+    way_out = "lower the degree of null, or use fewer covariates"
     limits.require_within(count, limits.NULL_TERMS, "the null model", "terms", way_out)
     terms = LinearTerms(
         intercept=intercept,
@@ -189,7 +203,8 @@ def linear_terms(
         levels=levels,
         mean=np.empty(0),
         whitener=np.empty((0, 0)),
-        absorbed=absorbed,
+        absorbed=absorbed[0] if absorbed else None,
+        crossed=tuple(absorbed[1:]),
     )
     if not count:
         return terms
@@ -201,3 +216,31 @@ def linear_terms(
     _, singular, right = linalg.svd(centred)
     whitener = (right.T / np.maximum(singular, _LEAST_SPREAD)) @ right
     return replace(terms, mean=mean, whitener=whitener)
+
+
+def only_levels(
+    encodings: dict[str, Encoding], absorbed: Sequence[int], random: bool
+) -> LinearTerms:
+    """For covariates that are all factors: these are absorbed, and the others are terms.
+
+    Random levels leave part of the constant, which must be swept as other columns are. So it is
+    then a column of Z, the monomial of degree 0.
+    """
+    levels, d = (
+        tuple(len(code.levels) for code in encodings["covariates"].codes),
+        len(encodings["x"].codes),
+    )
+    absorbed, count = sorted(absorbed, key=lambda j: -levels[j]), int(random)
+    return LinearTerms(
+        intercept=not random,
+        powers=np.zeros((count, d), np.intp),
+        x_scaling=_unscaled(d),
+        covariate_scaling=_unscaled(len(levels)),
+        levels=levels,
+        mean=np.zeros(count),
+        whitener=np.eye(count),
+        absorbed=absorbed[0] if absorbed else None,
+        crossed=tuple(absorbed[1:]),
+        random=random,
+        apart=tuple(j for j in range(len(levels)) if j not in absorbed),
+    )

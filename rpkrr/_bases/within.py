@@ -1,25 +1,20 @@
-"""A design less its means within the levels of an absorbed covariate, for the later passes."""
+"""A design less its fit on the levels of the absorbed covariates, for the later passes."""
 
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-import numpy as np
-
 from rpkrr._bases.basis import Basis
 from rpkrr._bases.design import Design
+from rpkrr._bases.factors import Factors
 from rpkrr._bases.linear import LinearTerms
 from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
 
 
-def level_of(block: Block, column: int) -> Array:
-    return block.values["covariates"][:, column].astype(np.int64)
-
-
 @dataclass(frozen=True, eq=False)
 class _WithinBasis(Basis):
     basis: Basis
-    column: int
+    factors: Factors
     means: Array
 
     @property
@@ -32,7 +27,7 @@ class _WithinBasis(Basis):
 
     def locate(self, block: Block) -> Array:
         matrix = self.basis.matrix(self.basis.locate(block))
-        return matrix - self.means[level_of(block, self.column)]
+        return matrix - self.factors.summed(self.means, block)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +35,7 @@ class _WithinTerms(LinearTerms):
     level_means: Array = field(kw_only=True)
 
     def columns(self, block: Block) -> Array:
-        assert self.absorbed is not None
-        return super().columns(block) - self.level_means[level_of(block, self.absorbed)]
+        return super().columns(block) - self.factors.summed(self.level_means, block)
 
     def __reduce__(self) -> tuple[object, ...]:
         # It is shipped to Dask's workers, but never stored.
@@ -57,10 +51,9 @@ def _within_terms(linear: LinearTerms, means: Array) -> _WithinTerms:
 
 
 def within(design: Design, means: Array) -> Design:
-    """X − means[level]. The column of ones stays as it is, though no model then uses it."""
+    """X less its levels' `means`. The column of ones stays as it is, and no model uses it."""
     linear, constant = design.linear, design.constant
-    assert linear.absorbed is not None
-    basis = _WithinBasis(design.basis, linear.absorbed, means[:, :constant])
+    basis = _WithinBasis(design.basis, linear.factors, means[:, :constant])
     return _WithinDesign(basis, _within_terms(linear, means[:, constant + 1 :]))
 
 

@@ -59,6 +59,7 @@ class Encoding(Stored, tag="encoding"):
     names: tuple[str, ...] | None
     flat: bool
     alias: str | None = None
+    recipe: None = None
 
     @property
     def name(self) -> str:
@@ -145,6 +146,8 @@ def describe(columns: Columns, argument: str, alias: str | None) -> Description:
             if cells.declared:
                 declared.add(len(codes))
             codes.append(Code("category" if cells.categorical else "text", 0, cells.levels))
+    if argument == "groups" and len(codes) > 1:  # One more, for the cells of the two.
+        codes.append(Code("number"))
     encoding = Encoding(argument, tuple(codes), columns.names, columns.flat, alias)
     return Description(encoding, columns.length, frozenset(declared))
 

@@ -135,6 +135,11 @@ def level_keys(levels: Sequence[Any]) -> Array:
     return np.array(list(map(_level_key, levels)), np.float64)
 
 
+def pair_keys(first: Array, second: Array) -> Array:
+    """A key for each pair of keys."""
+    return _hashed(scramble(first.copy().view(np.uint64)) + second.copy().view(np.uint64))
+
+
 def _distinct(keys: Array) -> Array:
     ordered = np.sort(keys)
     return np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]])

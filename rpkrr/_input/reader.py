@@ -112,7 +112,7 @@ class Reader:
 
     def __init__(self, columns: Columns, encoding: Encoding) -> None:
         self._sources: list[_Source] = []
-        j = 0
+        self._pairs_groups, j = encoding.argument == "groups" and len(encoding.codes) > 1, 0
         for cells in columns.cells:
             self._sources += _sources(cells, encoding, j)
             j += 1 if isinstance(cells, Labels) else cells.shape[1]
@@ -121,5 +121,9 @@ class Reader:
         """The result may be a view of the caller's array, and must not be written to."""
         parts = [source.read(rows) for source in self._sources]
         if len(parts) == 1 and parts[0].flags.c_contiguous:
-            return parts[0]
-        return reading.side_by_side(parts)
+            matrix = parts[0]
+        else:
+            matrix = reading.side_by_side(parts)
+        return (
+            np.column_stack([matrix, groups.pair_keys(*matrix.T)]) if self._pairs_groups else matrix
+        )

@@ -63,7 +63,7 @@ class Rules:
             return parse_sparse(value, argument, self.name(argument))
         as_labels = self.fitted[argument].labelled if self.fitted else []
         return parse(
-            value, argument, self.name(argument), [0] if argument == "groups" else as_labels
+            value, argument, self.name(argument), [0, 1] if argument == "groups" else as_labels
         )
 
     def describe(self, argument: str, columns: Columns) -> Description:
@@ -75,7 +75,9 @@ class Rules:
                 match(part.encoding, self.fitted[argument])
             return self.fitted[argument]
         width = len(parts[0].encoding.codes)
-        if argument in ("weights", "groups", "offset") and width != 1:
+        if argument == "groups" and width > 3:
+            raise ValueError(f"groups must be one column or two; got {width - 1}")
+        if argument in ("weights", "offset") and width != 1:
             raise ValueError(f"{self.name(argument)} must be one column; got {width}")
         return settle(parts, argument in self.shiftable, self.categorical)
 

@@ -125,7 +125,7 @@ class Numbering:
     """
 
     levels: dict[str, dict[int, Array]] = field(default_factory=dict)
-    clusters: Clusters | None = None
+    clusters: tuple[Clusters, ...] = ()
 
     def apply(self, values: dict[str, Array]) -> dict[str, Array]:
         values = dict(values)
@@ -133,8 +133,12 @@ class Numbering:
             matrix = values[argument] = values[argument].copy()
             for j, positions in columns.items():
                 matrix[:, j] = positions[matrix[:, j].astype(np.intp)]
-        if self.clusters is not None:
-            values["groups"] = self.clusters.index(values["groups"][:, 0])[:, None]
+        if self.clusters:
+            found = [
+                one.index(np.ascontiguousarray(keys))
+                for one, keys in zip(self.clusters, values["groups"].T, strict=True)
+            ]
+            values["groups"] = found[0][:, None] if len(found) == 1 else np.column_stack(found)
         return values
 
 

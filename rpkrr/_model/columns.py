@@ -68,14 +68,17 @@ class Column:
         return self if warp is None else replace(self, warp=warp)
 
     @cached_property
-    def constant_in_clusters(self) -> bool:
-        """Whether the clusters, and not the rows, are this column's sample."""
-        if not self.survey.clusters:
-            return False
-        cluster = self.survey.pilot.values["groups"][:, 0].astype(np.intp)
-        one_of_each = np.empty(self.survey.clusters)
-        one_of_each[cluster] = self.sample
-        return bool((one_of_each[cluster] == self.sample).all())
+    def clusters(self) -> int:
+        """The number of clusters if it is constant in them, so that they are its sample; else 0."""
+        found = []
+        for j, count in enumerate(self.survey.clusters[:2]):
+            cluster, one_of_each = (
+                self.survey.pilot.values["groups"][:, j].astype(np.intp),
+                np.empty(count),
+            )
+            one_of_each[cluster] = self.sample
+            found += [count] if (one_of_each[cluster] == self.sample).all() else []
+        return min(found, default=0)
 
     def bsplines(self, size: int) -> BSplines:
         return BSplines(self.argument, self.index, self.scales.knots(size), self.warp)

@@ -5,19 +5,21 @@ Responses share a working model where their weights and their penalties agree.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from rpkrr._bases.linear import LinearTerms
-from rpkrr._model import irls, penalties
+from rpkrr._model import irls, penalties, random_levels
+from rpkrr._model.absorption import main_pass
 from rpkrr._model.copies import copies_in
+from rpkrr._model.least_squares import Penalties
 from rpkrr._model.model import Model
 from rpkrr._model.outcome import Outcome
 from rpkrr._model.penalties import Smoothing
 from rpkrr._model.residuals import WorkingResiduals, rough_residuals
 from rpkrr._model.terms import Term
 from rpkrr._model.working_model import WorkingModel
-from rpkrr._passes.levels import main_pass
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import warn
@@ -48,12 +50,23 @@ def _least_squares(outcome: Outcome, model: Model, responses: Array) -> WorkingM
     coef = to_fixed @ coordinates
     residuals = residuals.less(coef)
     if levels is not None:
-        residuals = residuals.with_levels(levels.residuals - levels.design @ coef)
+        residuals = residuals.with_levels(levels.residuals - levels.design @ coef, levels.penalty)
     return replace(working, residuals=residuals, sums=main_pass(survey, residuals))
+
+
+def _of_one_response(smoothing: Smoothing, working: WorkingModel) -> Penalties:
+    """Beside random levels, which only an additive model has. Its nulls' penalties are held."""
+    if smoothing.held is not None:
+        return smoothing.held
+    copies = copies_in(working.survey, working.responses)[0]
+    return penalties.reml(working.problem, 0, working.variance, copies, start=working.penalties)
 
 
 def _with_penalties(working: WorkingModel, smoothing: Smoothing) -> Iterator[WorkingModel]:
     """A fit's only penalty is left open, since its `Ridge` chooses that for all the responses."""
+    if working.model.design.linear.random:
+        yield random_levels.with_variance(working, partial(_of_one_response, smoothing))
+        return
     problem = working.problem
     if smoothing.held is not None:
         yield working.with_penalties(smoothing.held)

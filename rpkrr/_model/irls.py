@@ -5,12 +5,14 @@ iteration of Gu (1992), as in Wood, Goude and Shaw (2015).
 """
 
 import math
+import operator
 from dataclasses import replace
 
 import numpy as np
 
 from rpkrr._ext import linalg
-from rpkrr._model import penalties, shapes
+from rpkrr._model import penalties, random_levels, shapes
+from rpkrr._model.absorption import effects_of, main_pass
 from rpkrr._model.copies import copies_in
 from rpkrr._model.least_squares import LeastSquares, Penalties
 from rpkrr._model.model import Model
@@ -19,7 +21,6 @@ from rpkrr._model.penalties import Smoothing
 from rpkrr._model.residuals import WorkingResiduals
 from rpkrr._model.working_model import WorkingModel
 from rpkrr._passes.cross_products import CrossProducts
-from rpkrr._passes.levels import main_pass
 from rpkrr._runtime.types import Array
 
 #: A fit has converged when its next step has this root mean square in η. The step is still taken,
@@ -69,7 +70,9 @@ class _Step:
 
     def taken(self, share: float = 1.0) -> WorkingResiduals:
         at = self.origin.moved(self.origin.about + share * self.move)
-        return at if self.of_levels is None else at.with_levels(share * self.of_levels)
+        if self.of_levels is None or self.sums.levels is None:
+            return at
+        return at.with_levels(share * self.of_levels, self.sums.levels.penalty)
 
     @property
     def _between(self) -> float:
@@ -103,6 +106,9 @@ class _Step:
         slope = share * (float(self.move[:, 0] @ before.cross[:, 0]) + self._between)
         quadratic = before.deviance - 2 * slope + curvature
         rounding = 1e-10 * (abs(before.deviance) + before.gram.diagonal().max())
+        if before.levels and before.levels.penalty:  # The sums count the levels' penalty as rows.
+            then, now = (effects_of(one).effects for one in (self.origin, self.taken(share)))
+            quadratic -= before.levels.penalty * float(np.sum(now**2 - then**2))
         return after.deviance <= quadratic + (2 / share - 1) * curvature + rounding
 
 
@@ -112,7 +118,7 @@ def at_fit(working: WorkingModel) -> WorkingResiduals:
 
 
 def _tolerance(problem: LeastSquares, smoothing: Smoothing) -> float:
-    if not smoothing.estimates(problem):
+    if not (smoothing.estimates(problem) or problem.model.design.linear.random):
         return EXACT
     return ROUGH if smoothing.null else ESTIMATED
 
@@ -132,6 +138,9 @@ def _iterate(working: WorkingModel, smoothing: Smoothing, tolerance: float) -> W
             if smoothing.null:
                 used = penalties.Undersmoothing.of(problem).lighter(chosen, rounded=False)
         working = working.with_penalties(used)
+        if model.design.linear.random and passes <= _FREE_PASSES:
+            working = random_levels.with_variance(working, operator.attrgetter("penalties"))
+            problem = working.problem
         step = _Step(working)
 
         # The information on the unpenalised directions, over what it was at the start.

@@ -74,7 +74,9 @@ class Outcome:
     def start(self, design: Design, responses: Array) -> WorkingResiduals:
         """A family's working residuals about a constant, or about an effect for each level."""
         about, offset = np.zeros((design.width, len(responses))), self.offset
-        if design.linear.absorbed is None:
+        if design.linear.random:
+            about[design.constant + 1] = self.intercepts[responses]
+        elif design.linear.absorbed is None:
             about[design.constant] = self.intercepts[responses] * design.linear.intercept
         else:
             levels = absorption.starting_effects(

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from rpkrr._bases.design import Design, DesignRows, PreparedCoef
-from rpkrr._bases.within import level_of
+from rpkrr._bases.factors import Factors
 from rpkrr._input.table import Block
 from rpkrr._model.families import GAUSSIAN, Family
 from rpkrr._passes.cross_products import SparseResiduals, WeightedResiduals
@@ -48,19 +48,20 @@ class KnownMean:
 
 @dataclass(frozen=True)
 class LevelEffects:
-    """The effects of the absorbed covariate `column`: a row a level, for each of the `responses`.
+    """The effects of the absorbed `factors`: a row a level, for each of the `responses`.
 
     A level that is not `live` has no events, or nothing else, so its effect is infinite and its
-    rows say nothing.
+    rows say nothing. Random levels keep the `penalty` under which they were found.
     """
 
-    column: int
+    factors: Factors
     responses: Array
     effects: Array
     live: Array
+    penalty: float | None = None
 
     def at(self, block: Block, responses: slice | Array) -> Array:
-        effects = self.effects[level_of(block, self.column)]
+        effects = self.factors.summed(self.effects, block)
         if len(self.responses) == 1:
             return effects
         return effects[:, np.searchsorted(self.responses, np.r_[responses])]
@@ -145,15 +146,21 @@ class Residuals:
         """These residuals less X @ coef."""
         return replace(self, coef=self.coef + coef)
 
-    def with_levels(self, change: Array) -> Self:
+    def with_levels(self, change: Array, penalty: float | None = None) -> Self:
         """These residuals less a further effect of each absorbed level."""
-        column, levels = self.design.linear.absorbed, self.offset.levels
-        assert column is not None
+        factors, levels = self.design.linear.factors, self.offset.levels
         if levels is None:
-            levels = LevelEffects(column, self.responses, change, np.ones(len(change), bool))
+            levels = LevelEffects(factors, self.responses, change, np.ones(len(change), bool))
         else:
-            levels = replace(levels, effects=levels.effects + change * levels.live[:, None])
-        return replace(self, offset=replace(self.offset, levels=levels))
+            own = levels.effects[:, np.searchsorted(levels.responses, self.responses)]
+            levels = replace(
+                levels, responses=self.responses, effects=own + change * levels.live[:, None]
+            )
+        return replace(self, offset=replace(self.offset, levels=replace(levels, penalty=penalty)))
+
+    def swept(self, design: Design, in_means: Callable[[Array], Array], change: Array) -> Self:
+        """These less a `change` in each level, for a design whose levels lose `in_means`(coef)."""
+        return replace(self.with_levels(in_means(self.coef) + change), design=design)
 
     def select(self, which: Array) -> Self:
         if len(which) == self.count:
@@ -176,6 +183,8 @@ class WorkingResiduals(Residuals):
     typical_weight: float
     #: Whether η is the offset plus a constant, and will not be moved.
     shared: bool = False
+    #: What each absorbed level takes from the residuals, beside its part in η.
+    of_levels: Array | None = None
 
     @property
     def weight_factors(self) -> Array:
@@ -215,7 +224,13 @@ class WorkingResiduals(Residuals):
             certain = int(np.count_nonzero(self.are_certain(block, weights)))
         if self.coef is not self.about:
             values = values - self.design.times(rows, self._prepared)
+        if self.of_levels is not None:
+            values = values - self.design.linear.factors.summed(self.of_levels, block)
         return WeightedResiduals(values, weights, first.deviance, certain)
+
+    def swept(self, design: Design, in_means: Callable[[Array], Array], change: Array) -> Self:
+        of_levels = in_means(self.coef - self.about) + change
+        return replace(self.with_levels(in_means(self.about)), design=design, of_levels=of_levels)
 
     @property
     def scales_y(self) -> bool:

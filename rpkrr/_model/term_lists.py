@@ -78,9 +78,9 @@ def main_effects(of: Sequence[Column], size: int | None = None) -> list[Term]:
             column.survey.n,
             min(column.survey.n // len(numeric), MOST_KNOTS * ROWS_PER_FUNCTION),
         )
-        if column.constant_in_clusters:
-            sharing = sum(one.constant_in_clusters for one in numeric)
-            most = min(most, column.survey.clusters // sharing)
+        if column.clusters:
+            sharing = sum(one.clusters == column.clusters for one in numeric)
+            most = min(most, column.clusters // sharing)
         most = max(most // ROWS_PER_FUNCTION, FEWEST_KNOTS)
         usual = min(sobolev_size(2, n), max(MANY_FUNCTIONS // len(numeric), FEW_KNOTS), most)
         found.append(Curve((column,), size or usual, size or most))
@@ -191,8 +191,7 @@ def surface(first: Term, second: Term) -> Surface:
 
 def _units(of: Sequence[Column]) -> int:
     """The size of these columns' sample: the clusters if they are constant in them, or the rows."""
-    survey = of[0].survey
-    return survey.clusters if all(one.constant_in_clusters for one in of) else survey.n
+    return max(one.clusters or one.survey.n for one in of)
 
 
 def _joint_effect(main: Sequence[Term], rng: Seed) -> list[Term]:

@@ -79,20 +79,32 @@ class ResidualReader(Protocol):
 
 @dataclass(frozen=True)
 class LevelMeans:
-    """Each absorbed level's total weight, and its weighted means of X and of the residuals.
+    """Each absorbed level's total weight, and its coefficients in the fits of X and of r.
 
-    `between` is the part of XᵀWX that the levels explain.
+    For one fixed factor those are its weighted means. `between`, `cross` and `squares` are the
+    parts of XᵀWX, XᵀWr and rᵀWr that the levels explain. Random levels have a `penalty`. Among
+    several factors, some levels are `redundant`.
     """
 
     weights: Array
     design: Array
     residuals: Array
     between: Array
+    cross: Array
+    squares: Array
+    penalty: float | None = None
+    redundant: int = 0
 
-    @property
-    def squares(self) -> Array:
-        """The part of rᵀWr that the levels explain."""
-        return np.asarray(self.weights @ self.residuals**2)
+    def select(self, which: Array) -> "LevelMeans":
+        residuals, cross = self.residuals[:, which], self.cross[:, which]
+        return replace(self, residuals=residuals, cross=cross, squares=self.squares[which])
+
+    def plus(self, coef: Array) -> "LevelMeans":
+        cross = self.cross + self.between @ coef
+        squares = np.maximum(self.squares + np.sum(coef * (self.cross + cross), axis=0), 0.0)
+        return replace(
+            self, residuals=self.residuals + self.design @ coef, cross=cross, squares=squares
+        )
 
 
 @dataclass(frozen=True)
@@ -119,16 +131,14 @@ class CrossProducts:
         return self.gram if self.levels is None else self.gram + self.levels.between
 
     def select(self, which: Array) -> "CrossProducts":
-        levels = self.levels and replace(self.levels, residuals=self.levels.residuals[:, which])
+        levels = self.levels and self.levels.select(which)
         return replace(self, cross=self.cross[:, which], squares=self.squares[which], levels=levels)
 
     def plus(self, coef: Array) -> "CrossProducts":
         """The cross products of r + X @ coef."""
         cross = self.cross + self.gram @ coef
         squares = self.squares + np.sum(coef * (self.cross + cross), axis=0)
-        levels = self.levels
-        if levels is not None:
-            levels = replace(levels, residuals=levels.residuals + levels.design @ coef)
+        levels = self.levels and self.levels.plus(coef)
         return replace(self, cross=cross, squares=squares, levels=levels)
 
 

@@ -27,12 +27,13 @@ _LABEL = "estimating covariances"
 
 @dataclass(frozen=True)
 class Labelled:
-    """The `count` clusters that the argument "groups" names."""
+    """The `count` clusters that a `column` of the argument "groups" names."""
 
     count: int
+    column: int = 0
 
     def at(self, block: Block) -> Array:
-        return block.values["groups"][:, 0].astype(np.int64)
+        return block.values["groups"][:, self.column].astype(np.int64)
 
 
 @dataclass(frozen=True)
@@ -127,7 +128,13 @@ def _plain_by_group(
     fit = basis.prepare(coef[:-1] + coef[-1])  # The B-splines sum to the constant.
     for block in blocks:
         if isinstance(grouping, Labelled):
-            basis.add_group_scores(sums, block, centre, fit, block.values["groups"][:, 0])
+            basis.add_group_scores(
+                sums,
+                block,
+                centre,
+                fit,
+                np.ascontiguousarray(block.values["groups"][:, grouping.column]),
+            )
         else:
             for run, piece in grouping.pieces(block):
                 basis.add_group_scores(sums[run : run + 1], piece, centre, fit, None)

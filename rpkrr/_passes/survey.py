@@ -42,7 +42,8 @@ class Survey:
     """What is known before the main pass. All of it is about the n complete rows.
 
     `rows` are the surveyed rows, which later passes must use. `ranges` holds each argument's
-    minima and maxima. `clusters` counts the groups, after any merging. `level_counts[argument][j]`
+    minima and maxima. `clusters` counts the groups, after any merging: of one column, or of two
+    and then of their cells. `level_counts[argument][j]`
     counts the rows at each level of a labelled column. `pilot` holds rows spread over the data,
     or all of them if they are few. A large sparse y is left out of it until the survey is
     `narrowed`. `with_gaps` names the arguments that had missing values. `log_weights` is Σ log w.
@@ -51,7 +52,7 @@ class Survey:
     rows: Rows
     n: int
     ranges: dict[str, Array]
-    clusters: int
+    clusters: tuple[int, ...]
     level_counts: dict[str, dict[int, Array]]
     pilot: Block
     with_gaps: tuple[str, ...]
@@ -171,7 +172,7 @@ class _Tally:
     bad: Counter[str]
     ranges: dict[str, Array]
     level_counts: dict[tuple[str, int], Array]
-    clusters: Clusters
+    clusters: tuple[Clusters, ...]
     log_weights: float
 
 
@@ -188,7 +189,7 @@ def _merge(a: _Tally, b: _Tally) -> _Tally:
         a.bad + b.bad,
         _widest(a.ranges, b.ranges),
         {column: counts + b.level_counts[column] for column, counts in a.level_counts.items()},
-        a.clusters.union(b.clusters) if len(b.clusters) else a.clusters,
+        tuple(map(Clusters.union, a.clusters, b.clusters)) or a.clusters or b.clusters,
         a.log_weights + b.log_weights,
     )
 
@@ -206,7 +207,7 @@ def _finite_ranges(block: Block) -> dict[str, Array]:
 
 
 def _tally(level_totals: dict[tuple[str, int], int], part: Part) -> _Tally:
-    count, bad, clusters, log_weights = 0, Counter[str](), Clusters(), 0.0
+    count, bad, clusters, log_weights = 0, Counter[str](), tuple[Clusters, ...](), 0.0
     ranges: dict[str, Array] = {}
     level_counts = {column: np.zeros(total, np.int64) for column, total in level_totals.items()}
     for block in part.raw():
@@ -226,7 +227,8 @@ def _tally(level_totals: dict[tuple[str, int], int], part: Part) -> _Tally:
         if block.weights is not None:  # Any that are negative will be refused.
             log_weights += float(np.log(np.abs(block.weights)).sum())
         if "groups" in block.values:
-            clusters = clusters.including(block.values["groups"][:, 0])
+            keys = np.ascontiguousarray(block.values["groups"].T)
+            clusters = tuple(map(Clusters.including, clusters or [Clusters()] * len(keys), keys))
     return _Tally(
         [replace(part.span, count=count)], +bad, ranges, level_counts, clusters, log_weights
     )
@@ -290,8 +292,7 @@ def _surveyed(rows: Rows, tally: _Tally) -> Rows:
             codes[j] = replace(codes[j], levels=levels)
             encodings[argument] = replace(encoding, codes=tuple(codes))
             renumbered.setdefault(argument, {})[j] = np.cumsum(held) - 1
-    clusters = tally.clusters if "groups" in encodings else None
-    return rows.surveyed(spans, encodings, Numbering(renumbered, clusters))
+    return rows.surveyed(spans, encodings, Numbering(renumbered, tally.clusters))
 
 
 @lru_cache(maxsize=4)
@@ -334,9 +335,9 @@ def survey(rows: Rows, nan_policy: str) -> Survey:
     surveyed = _surveyed(rows, tally)
 
     # The least and greatest labels remain so, under their final numbers.
-    ranges = replace(surveyed.numbering, clusters=None).apply(tally.ranges)
+    ranges = replace(surveyed.numbering, clusters=()).apply(tally.ranges)
     if "groups" in ranges:
-        ranges["groups"] = np.array([[0.0], [len(tally.clusters) - 1]])
+        ranges["groups"] = np.outer([0.0, 1.0], [len(one) - 1 for one in tally.clusters])
     if "weights" in ranges:
         _check_weights(*ranges["weights"][:, 0])
     for argument, bounds in ranges.items():
@@ -350,7 +351,7 @@ def survey(rows: Rows, nan_policy: str) -> Survey:
         surveyed,
         n,
         ranges,
-        len(tally.clusters),
+        tuple(map(len, tally.clusters)),
         level_counts,
         pilot,
         tuple(tally.bad),

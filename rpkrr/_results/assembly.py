@@ -103,7 +103,7 @@ def fit_of_some(
     fitted = Fitted(
         responses,
         function,
-        digest(survey, responses, *fit.at_pilot, null.known, model.design.linear.absorbed_columns),
+        digest(survey, responses, *fit.at_pilot, null.known, model.design.linear.factors.columns),
         spread(survey, fit.at_pilot[1]) if function.family.linear else None,
         weighted="weights" in encodings,
         has_offset="offset" in encodings,

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rpkrr._model import absorption
 from rpkrr._model.aliasing import estimable
 from rpkrr._model.working_model import Regression
 from rpkrr._results.fitted_function import Absorbed, FittedFunction
@@ -25,11 +26,10 @@ class CoefficientTable:
 
 def level_effects(regression: Regression, coef: Array) -> Array | None:
     """The absorbed levels' effects beside X @ `coef`, for X as it is and not within levels."""
-    means, levels = regression.working.sums.levels, regression.residuals.offset.levels
-    if means is None or levels is None:
+    working = regression.working
+    if working.sums.levels is None:
         return None
-    effects = levels.effects[:, np.searchsorted(levels.responses, regression.responses)]
-    return effects - means.design @ coef + coef[regression.design.constant]
+    return absorption.fitted_effects(working.residuals, working.sums.levels, coef)
 
 
 def absorbed_levels(
@@ -40,15 +40,24 @@ def absorbed_levels(
     variance: Array,
 ) -> Absorbed | None:
     """For the fit with these coefficients of the regression's X, under noise of this variance."""
-    means, column = regression.working.sums.levels, regression.design.linear.absorbed
-    effects = level_effects(regression, coef)
-    if means is None or column is None or effects is None or null_effects is None:
+    means, effects = regression.working.sums.levels, level_effects(regression, coef)
+    if means is None or effects is None or null_effects is None:
         return None
-    variances = np.outer(1 / np.maximum(means.weights, np.finfo(float).tiny ** 0.25), variance)
-    coordinates, aliases = means.design @ to_coordinates, means.design @ regression.fit.aliases
+    precision = np.maximum(means.weights, np.finfo(float).tiny ** 0.25) + (means.penalty or 0.0)
     # The constant is swept out with the levels, so it is no part of a level's mean of X.
-    aliases -= regression.fit.aliases[regression.design.constant]
-    return Absorbed(column, effects, null_effects, coordinates, variances, aliases)
+    aliases = regression.fit.aliases.copy()
+    aliases[regression.design.constant] = 0.0
+    found = [
+        effects,
+        null_effects,
+        means.design @ to_coordinates,
+        np.outer(1 / precision, variance),
+        means.design @ aliases,
+    ]
+    if means.penalty is not None:
+        found = [np.pad(one, ((0, 1), (0, 0))) for one in found]
+        found[3][-1] = variance / means.penalty
+    return Absorbed(*found)
 
 
 def _of_levels(
@@ -76,14 +85,21 @@ def _of_levels(
     with np.errstate(invalid="ignore"):
         values = effects[1:] - effects[0]
     return CoefficientTable(
-        curve.design.linear.level_names(curve.inputs["covariates"], absorbed.column), values, errors
+        curve.design.linear.level_names(
+            curve.inputs["covariates"], curve.design.linear.factors.columns[0]
+        ),
+        values,
+        errors,
     )
 
 
 def coefficients(
     regression: Regression, curve: FittedFunction, variance: Array
 ) -> CoefficientTable:
-    """Numbers come first, and then each categorical covariate's levels."""
+    """Numbers come first, and then each categorical covariate's levels.
+
+    Those of several absorbed factors are left out, since the data need not tell them apart.
+    """
     if "covariates" not in curve.inputs:
         return CoefficientTable([], curve.coef[:0], curve.coef[:0])
     terms, aliases = curve.design.linear, regression.fit.aliases[regression.design.constant + 1 :]
@@ -103,7 +119,7 @@ def coefficients(
             f"covariates are collinear: the coefficient of {which} is aliased with other terms, "
             "and so is NaN"
         )
-    if terms.absorbed is None:
+    if terms.absorbed is None or terms.crossed or curve.inputs["covariates"].recipe:
         return CoefficientTable(list(names), values, errors)
     levels = _of_levels(regression, curve, variance, shift)
     at = len(names) - sum(count - 1 for count in terms.levels[terms.absorbed + 1 :] if count)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from rpkrr._bases.design import Design
-from rpkrr._bases.within import level_of
 from rpkrr._inference.uncertainty import Uncertainty, critical_value
 from rpkrr._input.encoding import Encoding
 from rpkrr._input.table import Block
@@ -20,19 +19,23 @@ BREACH = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Absorbed(Stored, tag="absorbed"):
-    """The levels of the covariate `column`, with a row for each and a column for each response.
+    """The absorbed levels, with a row for each and a column for each response.
 
     A level's mean of X has these `coordinates`. Its mean of y is independent of the fit's own
-    coordinates, and adds these `variances`. An infinite effect is stored as a large one.
+    coordinates, and adds these `variances`. An infinite effect is stored as a large one. Random
+    levels end with one that is new.
     """
 
-    column: int
     effects: Array
     null_effects: Array
     coordinates: Array
     variances: Array
     #: A level's mean of X, times the function's `aliases`.
     aliases: Array | None = None
+
+    @classmethod
+    def _from_format_2(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in fields.items() if name != "column"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,14 +83,14 @@ class FittedFunction(Stored, tag="curve"):
         fitted = self.design.times(self.design.rows(block), self.design.prepare(coef))
         if absorbed is not None:
             effects = absorbed.null_effects if null else absorbed.effects
-            fitted = fitted + effects[level_of(block, absorbed.column)]
+            fitted = fitted + self.design.linear.factors.summed(effects, block)
         return np.broadcast_to(fitted, (len(block), len(self.origin))) + self.origin
 
     def levels(self, block: Block) -> Array:
         """Each row's absorbed levels, in a column for each factor."""
         if self.absorbed is None:
             return np.empty((len(block), 0), np.intp)
-        return level_of(block, self.absorbed.column)[:, None]
+        return np.column_stack(self.design.linear.factors.levels(block))
 
     @property
     def level_variances(self) -> Array:
@@ -99,7 +102,7 @@ class FittedFunction(Stored, tag="curve"):
             return np.empty((len(block), 0))
         breach = self.design.times(self.design.rows(block), self.design.prepare(self.aliases))
         if self.absorbed is not None and self.absorbed.aliases is not None:
-            breach = breach - self.absorbed.aliases[level_of(block, self.absorbed.column)]
+            breach = breach - self.design.linear.factors.summed(self.absorbed.aliases, block)
         return np.broadcast_to(breach, (len(block), self.aliases.shape[1]))
 
     def unidentified(self, block: Block) -> Array:
@@ -113,7 +116,7 @@ class FittedFunction(Stored, tag="curve"):
         """The coordinates of `values`."""
         contrasts, absorbed = self.matrix(block) @ self.to_coordinates, self.absorbed
         if absorbed is not None:
-            contrasts -= absorbed.coordinates[level_of(block, absorbed.column)]
+            contrasts -= self.design.linear.factors.summed(absorbed.coordinates, block)
         return contrasts
 
     def standard_errors(self, block: Block, contrasts: Array) -> Array:
@@ -121,7 +124,7 @@ class FittedFunction(Stored, tag="curve"):
         errors, absorbed = self.uncertainty.standard_errors(contrasts), self.absorbed
         if absorbed is None:
             return errors
-        return np.sqrt(errors**2 + absorbed.variances[level_of(block, absorbed.column)])
+        return np.sqrt(errors**2 + self.design.linear.factors.summed(absorbed.variances, block))
 
     def critical_values(self, contrasts: Array, level: float) -> Array:
         """The multiples of the standard errors that give pointwise intervals."""

@@ -270,10 +270,10 @@ class Reports(ABC):
             ", ".join(figures),
         ]
         linear, covariates = curve.design.linear, curve.inputs.get("covariates")
-        if covariates and linear.absorbed_columns and not linear.random:
+        if covariates and linear.factors.columns and not linear.random:
             counted = (
                 f"{covariates.labels[j]} ({linear.levels[j]:,} levels)"
-                for j in linear.absorbed_columns
+                for j in linear.factors.columns
             )
             notes.append(f"absorbed: {', '.join(counted)}")
         return notes

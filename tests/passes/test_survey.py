@@ -37,7 +37,7 @@ def test_survey(rng, n, gaps):
     _, levels, counts = np.unique(level[kept], return_inverse=True, return_counts=True)
     clusters = np.unique(group[kept], return_inverse=True)[1]
     expected = {"x": x[kept], "covariates": levels, "groups": clusters, "weights": weights[kept]}
-    assert (seen.n, seen.clusters) == (kept.sum(), clusters.max() + 1)
+    assert (seen.n, seen.clusters[0]) == (kept.sum(), clusters.max() + 1)
     assert_array_equal(seen.level_counts["covariates"][0], counts)
     for name, values in expected.items():
         values = values.reshape(seen.n, -1)
@@ -50,7 +50,7 @@ def test_many_clusters_are_merged_whole(rng):
     group = rng.integers(30_000, size=100_000)
     seen, read = surveyed({"x": rng.random(len(group)), "groups": group})
     merged = read["groups"][:, 0].astype(int)
-    assert 0.99 * MAX_GROUPS < seen.clusters <= MAX_GROUPS
+    assert 0.99 * MAX_GROUPS < seen.clusters[0] <= MAX_GROUPS
     assert len(set(zip(group, merged, strict=True))) == len(set(group))
 
 

@@ -1,4 +1,8 @@
-"""errors="cluster": any dependence within groups, and none between them."""
+"""errors="cluster": any dependence within groups, and none between them.
+
+With two columns of groups, rows may be dependent if they share either. The covariance is then
+V₁ + V₂ − V₁₂, the last being that of their cells (Cameron, Gelbach and Miller, 2011).
+"""
 
 from dataclasses import dataclass
 from itertools import compress
@@ -60,10 +64,12 @@ def _warn_of_lone_clusters(found: FitWithErrors) -> None:
 class Clustered(Grouped):
     name = "cluster"
 
-    def grouping(self, survey: Survey) -> Labelled:
-        if survey.clusters < 2:
+    def groupings(self, survey: Survey) -> list[Labelled]:
+        """Of two ways the one with fewer clusters is first, and sets the degrees of freedom."""
+        if min(survey.clusters) < 2:
             raise DataValueError("groups", "groups has one distinct value; clustering needs many")
-        return Labelled(survey.clusters)
+        found = list(map(Labelled, survey.clusters, range(3)))
+        return sorted(found[:2], key=lambda one: one.count) + found[2:]
 
     def meat(self, survey: Survey, groups: GroupScores, ridge: RidgeOfResponse) -> Meat:
         weights = groups.rows.scale[: groups.rows.count] ** 2

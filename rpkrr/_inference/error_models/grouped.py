@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,22 +23,40 @@ class Grouped(Sandwich):
     independent = False
 
     @abstractmethod
-    def grouping(self, survey: Survey) -> Grouping: ...
+    def groupings(self, survey: Survey) -> Sequence[Grouping]:
+        """One; or two ways of clustering, and then their cells."""
 
     def count_groups(self, survey: Survey) -> int:
-        return self.grouping(survey).count
+        return sum(one.count for one in self.groupings(survey))
 
     def make_pass(self, survey: Survey, sets: Sequence[ResidualReader]) -> list[Array]:
-        return group_scores(survey, sets, self.grouping(survey))
+        found = [group_scores(survey, sets, one) for one in self.groupings(survey)]
+        return (
+            found[0]
+            if len(found) == 1
+            else [np.concatenate(own, axis=1) for own in zip(*found, strict=True)]
+        )
 
     def group_scores(
         self, survey: Survey, sums: Array, sample: Sample, rows: SampleRows, functions: Array
+    ) -> GroupScores:
+        groupings = self.groupings(survey)
+        each = np.split(sums, np.cumsum([one.count for one in groupings])[:-1], axis=1)
+        first, *others = (
+            self._of(one, own, sample, rows, functions)
+            for one, own in zip(groupings, each, strict=True)
+        )
+        return replace(first, crossed=tuple(others))
+
+    @staticmethod
+    def _of(
+        grouping: Grouping, sums: Array, sample: Sample, rows: SampleRows, functions: Array
     ) -> GroupScores:
         """X_gᵀWX_g is the square of the group's mean, plus those of its rows' deviations."""
         (totals, scores), constant, tiny = sums, sample.design.constant, np.finfo(float).tiny
         weights, group = (
             np.maximum(totals[:, constant], tiny),
-            self.grouping(survey).at(sample.block),
+            grouping.at(sample.block),
         )
         count, w, centres = len(weights), rows.root[:, 0] ** 2, totals / weights[:, None]
         light, squares = sample.multiplicity > 1, np.ones(len(w))

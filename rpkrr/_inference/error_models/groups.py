@@ -102,7 +102,8 @@ class GroupScores:
     """One response's scores: for each group, its `rows` times their `factors`, plus any `within`.
 
     If the groups are a sample, each stands for its `multiplicity`. Then `whole` holds the sum of
-    the squared scores of all the groups, and the sample's factors in that sum.
+    the squared scores of all the groups, and the sample's factors in that sum. Under two-way
+    clusters, `crossed` holds the scores of the second way and of the cells.
     """
 
     rows: GroupRows
@@ -110,6 +111,7 @@ class GroupScores:
     multiplicity: Array
     within: Array | None = None
     whole: tuple[Array, Array] | None = None
+    crossed: tuple["GroupScores", ...] = ()
 
     @property
     def residuals(self) -> Array:
@@ -135,7 +137,11 @@ class GroupScores:
     def less(self, coef: Array) -> "GroupScores":
         """The scores of the residuals less X @ coef."""
         fitted = self.rows.times(coef[:, None])[:, 0] * self.rows.inflation[self.rows.group]
-        return replace(self, factors=self.factors - fitted)
+        return replace(
+            self,
+            factors=self.factors - fitted,
+            crossed=tuple(one.less(coef) for one in self.crossed),
+        )
 
     def _spectra(self, root: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
         """For each size of group: its rows' places, H_gg's eigenpairs, and the rows' H_gg e."""
@@ -174,4 +180,5 @@ class GroupScores:
         directions = LeverageDirections(
             scipy.sparse.vstack(matrices, "csr"), *map(np.concatenate, others)
         )
-        return replace(self, factors=factors), directions
+        crossed = tuple(one.corrected(root, power)[0] for one in self.crossed)
+        return replace(self, factors=factors, crossed=crossed), directions

@@ -196,12 +196,12 @@ class SeriallyCorrelated(Grouped):
 
     max_lag: int | None = None
 
-    def grouping(self, survey: Survey) -> Runs:
+    def groupings(self, survey: Survey) -> list[Runs]:
         n, max_lag = survey.n, self.max_lag
         if max_lag is not None and max_lag >= n:
             raise ValueError(f"max_lag must be below the number of rows, {n:,}; got {max_lag:,}")
         length = -(-n // (_AUTOMATIC_RUNS if max_lag is None else _RUNS))
-        return Runs(-(-n // length), length)
+        return [Runs(-(-n // length), length)]
 
     def whitened(self, pilot: Block, residuals: Array) -> Array:
         """By Cochrane and Orcutt's (1949) transform, for the rows that follow their neighbours."""
@@ -215,7 +215,7 @@ class SeriallyCorrelated(Grouped):
         return found
 
     def meat(self, survey: Survey, groups: GroupScores, ridge: RidgeOfResponse) -> Meat:
-        runs = self.grouping(survey)
+        (runs,) = self.groupings(survey)
         bands = Bands(runs.count)
         covariance = WorkingCovariance(arma_spectra(bands), groups, ridge, survey.n)
         posterior, automatic = covariance.posterior, self.max_lag is None

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rpkrr._ext import linalg
 from rpkrr._inference.error_models.groups import GroupScores
 from rpkrr._inference.error_models.working_covariance import (
     RidgeOfResponse,
@@ -37,9 +38,12 @@ class Meat:
     def terms(self, groups: GroupScores, functions: Array) -> tuple[Array, Array]:
         """For the scores of X @ `functions`: rows whose Gram matrix is their covariance.
 
-        Each row counts as often as the second array says.
+        Each row counts as often as the second array says, which for the cells of two ways is −1.
         """
-        return groups.of(functions), groups.multiplicity
+        if not groups.crossed:
+            return groups.of(functions), groups.multiplicity
+        parts = [one.of(functions) for one in (groups, *groups.crossed)]
+        return np.vstack(parts), np.repeat([1.0, 1.0, -1.0], list(map(len, parts)))
 
     def working(self, groups: GroupScores, functions: Array) -> WorkingVariances | None:
         """The working covariance's variances of those scores, if the terms rest on it."""
@@ -56,4 +60,8 @@ class Meat:
 
 def covariance_of(groups: GroupScores, functions: Array, terms: Array, counts: Array) -> Array:
     """The terms' Gram matrix, with what a sample of the groups lacks of the whole."""
-    return terms.T @ (terms * counts[:, None]) + groups.remainder(functions)
+    matrix = terms.T @ (terms * counts[:, None]) + groups.remainder(functions)
+    if not (groups.crossed and matrix.size):
+        return matrix
+    values, vectors = linalg.eigh(matrix)  # A difference may have negative variances.
+    return np.asarray(vectors * np.maximum(values, 0.0) @ vectors.T)

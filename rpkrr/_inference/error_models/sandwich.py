@@ -237,14 +237,18 @@ def _law(
         covariance_of(groups, to_z, terms, counts),
         coefficients_of(candidates, terms.shape[1]),
     )
-    self_terms = meat.overlap * counts @ (terms**2 @ weights.T) ** 2
+    self_terms = np.maximum(meat.overlap * counts @ (terms**2 @ weights.T) ** 2, 0.0)
     means = np.maximum(weights @ covariance.diagonal(), np.finfo(float).tiny ** 0.5)
     inverse_dofs = _SKEW_FACTOR * skew * self_terms / means**2
     if (working := meat.working(groups, to_z)) is not None:
         inverse_dofs += _WORKING_SHARE * working.posterior.inverse_dof(
             working.variances @ weights.T
         )
-    few = terms if meat.max_lag is None and counts.sum() <= _PAIRED else None
+    few = (
+        terms
+        if meat.max_lag is None and np.abs(counts).sum() <= _PAIRED and not groups.crossed
+        else None
+    )
     return SandwichLaw(
         candidates, covariance, self_terms=self_terms, inverse_dofs=inverse_dofs, terms=few
     )
@@ -261,6 +265,7 @@ def _wald(
     """From the scores of the null's residuals, and of what the `ridge` leaves of them."""
     curved, rows = ridge.ridge.to_curved, null.rows
     terms, counts = meat.terms(jackknife, curved)
+    counts = np.maximum(counts, 0.0)  # Of two ways, V₁ + V₂ is never too small.
     # A wild row that the sample lacks stays in the variance.
     variances = counts @ terms**2 + np.maximum(null.remainder(curved).diagonal(), 0.0)
     terms, counts = meat.terms(null, curved)
@@ -269,7 +274,7 @@ def _wald(
         variances=variances,
         information=rows.total(np.ones(len(rows.group)), rows.times(curved) ** 2),
         multiplicity=null.multiplicity,
-        skew_dofs=skew * concentration(terms**2, counts),
+        skew_dofs=skew * concentration(terms**2, np.maximum(counts, 0.0)),
         overlap=meat.overlap,
         working=meat.working(smoothed, curved),
     ).log_pvalue()

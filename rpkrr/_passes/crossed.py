@@ -1,0 +1,116 @@
+"""Regression on the levels of several factors at once, from their table of cross weights.
+
+Let the largest factor's levels have the total weights D₁, the others' the normal matrix A, and let
+C hold the weights of the cells that they share. The first factor is eliminated exactly, which
+leaves the Schur complement S = A − CᵀD₁⁻¹C for the others (Gaure, 2013).
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from rpkrr._bases.factors import Factors
+from rpkrr._ext import linalg
+from rpkrr._runtime.errors import DataValueError
+from rpkrr._runtime.types import Array
+
+#: A level is redundant if the others leave less than this share of its weight.
+_REDUNDANT = 1e-11
+#: Conjugate gradients stop at this share of a column's length. The sums' error is its square.
+_TOLERANCE, _MOST_STEPS = 1e-9, 20_000
+#: S is factored if that takes fewer operations than about this many steps of conjugate gradients.
+#: A dense operation is this many times as fast as a sparse one.
+_USUAL_STEPS, _DENSE_SPEED = 20, 30
+
+
+def _directly(schur: Array, sides: Array) -> Array:
+    lower, order = (
+        linalg.pivoted_cholesky(schur, _REDUNDANT)
+        if schur.diagonal().max() > _REDUNDANT
+        else (schur[:, :0], schur[0, :0])
+    )
+    found, kept = np.zeros_like(sides), order[: lower.shape[1]]
+    if len(kept):
+        found[kept] = scipy.linalg.cho_solve(
+            (lower[: len(kept)], True), sides[kept], check_finite=False
+        )
+    return found
+
+
+def _by_conjugate_gradients(times: Callable[[Array], Array], sides: Array, squares: Array) -> Array:
+    """Hestenes and Stiefel's (1952) method for each column, which began with these squares."""
+    found, live = np.zeros_like(sides), np.arange(sides.shape[1])
+    residual, direction, before = sides.copy(), np.zeros_like(sides), np.ones(len(live))
+    for _ in range(_MOST_STEPS):
+        norms = np.einsum("ij,ij->j", residual, residual)
+        if not (going := norms > _TOLERANCE**2 * squares[live]).all():
+            live, norms, before = live[going], norms[going], before[going]
+            residual, direction = residual[:, going], direction[:, going]
+        if not len(live):
+            return found
+        direction, before = residual + norms / before * direction, norms
+        product = times(direction)
+        step = norms / np.maximum(np.einsum("ij,ij->j", direction, product), _REDUNDANT * norms)
+        found[:, live] += step * direction
+        residual -= step * product
+    raise DataValueError(
+        "covariates", "the absorbed factors are too loosely connected for their effects to be found"
+    )
+
+
+@dataclass(frozen=True)
+class Crossed:
+    """The levels' total `weights`, and the `cells`' in the upper triangle of a sparse matrix."""
+
+    factors: Factors
+    weights: Array
+    cells: Any
+
+    def solve(self, totals: Array, squares: Array) -> tuple[Array, Array]:
+        """The levels' coefficients M for columns with these totals B, and BᵀM.
+
+        `squares` are the columns' own, which say how small a remainder is nothing.
+        """
+        split, root = self.factors.counts[0], np.sqrt(self.weights)
+        scale = scipy.sparse.diags_array(1 / root)
+        cells, totals = (scale @ self.cells @ scale).tocsr(), totals / root[:, None]
+        shared, among = cells[:split, split:], cells[split:, split:]
+        among, across = (among + among.T).tocsr(), shared.T
+        sides, count = totals[split:] - across @ totals[:split], len(root) - split
+
+        def times(values: Array) -> Array:
+            return np.asarray(values + among @ values - across @ (shared @ values))
+
+        direct = np.sum(np.diff(shared.indptr).astype(float) ** 2) + count**3 / 3 / _DENSE_SPEED
+        if direct < _USUAL_STEPS * 2 * cells.nnz * totals.shape[1]:
+            schur = np.eye(count) + (among - across @ shared).toarray()
+            others = _directly(schur, sides)
+            left = sides - schur @ others
+        else:
+            others = _by_conjugate_gradients(times, sides, squares)
+            left = sides - times(others)
+        # With what is left of the equations added, the error in BᵀM is of the second order.
+        between = totals[:split].T @ totals[:split] + sides.T @ others + others.T @ left
+        totals[:split] -= shared @ others
+        totals[split:] = others
+        return np.divide(totals, root[:, None], out=totals), (between + between.T) / 2
+
+    def redundant(self, live: Array) -> int:
+        """How many of the `live` levels add nothing: exactly for two factors, else at least.
+
+        Each connected set of two factors' levels holds one (Abowd, Creecy and Kramarz, 2002).
+        """
+        from scipy.sparse.csgraph import connected_components
+
+        slices, most = self.factors.slices, dict[int, int]()
+        for j, k in itertools.combinations(range(len(slices)), 2):
+            places, graph = np.r_[slices[j], slices[k]], self.cells
+            if len(slices) > 2 or not live.all():
+                graph = graph[places[live[places]]][:, places[live[places]]]
+            most[k] = max(most.get(k, 0), connected_components(graph, directed=False)[0])
+        return sum(most.values())
