@@ -1,7 +1,7 @@
 """Does y depend on x, and is that dependence linear? Tests by sketched kernel ridge regression.
 
-Start with `distance_test`, or for a whole table with `screen` or `additive_model`. `rpkrr.plot` and
-`rpkrr.sklearn` need optional extras, and are imported on first use.
+Start with `distance_test`, or for a whole table with `gam`, `additive_model` or `screen`.
+`rpkrr.plot` and `rpkrr.sklearn` need optional extras, and are imported on first use.
 """
 
 import importlib
@@ -20,6 +20,7 @@ from rpkrr import datasets, theory
 from rpkrr._api.adaptive import adaptive_test
 from rpkrr._api.additive import additive_model
 from rpkrr._api.distance import distance_test
+from rpkrr._api.gam import gam
 from rpkrr._api.gram import SketchGram, sketch_gram
 from rpkrr._api.quadratic import quadratic_form_sf
 from rpkrr._api.ridge import kernel_ridge
@@ -49,6 +50,7 @@ __all__ = [
     "additive_model",
     "datasets",
     "distance_test",
+    "gam",
     "kernel_ridge",
     "quadratic_form_sf",
     "screen",

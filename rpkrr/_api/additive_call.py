@@ -12,6 +12,8 @@ from rpkrr._inference import diagnostics, lam_rules
 from rpkrr._inference.error_models import checked_errors, checked_noise_var
 from rpkrr._inference.evidence import Evidence
 from rpkrr._inference.score_test import NothingLeftError, TestOptions, score_test, with_noise
+from rpkrr._inference.variance_components import variance_test
+from rpkrr._input.recipes import Recipe
 from rpkrr._model import estimation, nulls, specifications
 from rpkrr._model.families import Family
 from rpkrr._model.fits import Fit, adequate_fits
@@ -74,6 +76,22 @@ def _row(
         return replace(row, note=f"{prefix}{error}")
 
 
+def _random_row(whole: WorkingModel, term: Term | None, options: TestOptions) -> tables.Row:
+    row = tables.Row("", whole.survey.n)
+    if not options.errors.assumes_iid:
+        return replace(row, note='the test of a variance needs errors="iid"')
+    try:
+        found = variance_test(whole, term, options.tolerance)
+        return replace(row, effect=found, note="linearity: a random intercept has no line")
+    except DataValueError as error:
+        return replace(row, note=str(error))
+
+
+def _in_order(made: Sequence[Term | None]) -> list[Term]:
+    """Random intercepts come last, so that the term which is solved apart is a small one."""
+    return sorted(filter(None, made), key=lambda term: term.random)
+
+
 def _pair_row(null: WorkingModel, options: TestOptions, pair: Term) -> tables.Row:
     """The test of an interaction that the null lacks."""
     row = tables.Row(pair.name, null.survey.n)
@@ -101,6 +119,7 @@ class AdditiveCall(Stored, tag="additive call"):
     max_lag: int | None
     nan_policy: str
     rng: Seed
+    recipes: tuple[tuple[str, Recipe], ...] = ()
 
     def _options(self, groups: Data) -> TestOptions:
         multiplicity.check_adjustment(self.adjust)
@@ -123,15 +142,31 @@ class AdditiveCall(Stored, tag="additive call"):
         aliases = {"x": "data", "y": "response"}
         with start_workers(n_threads, progress) as workers:
             return calls.run(
-                calls.read(workers, self.nan_policy, True, arguments, aliases, self.family), work
+                calls.read(
+                    workers,
+                    self.nan_policy,
+                    True,
+                    arguments,
+                    aliases,
+                    self.family,
+                    recipes=dict(self.recipes),
+                ),
+                work,
             )
 
     def _fitted(self, survey: Survey) -> tuple[list[Term | None], Fit]:
-        made = specifications.additive_terms(survey, self.specified, self.size, self.rng)
-        terms, y = list(filter(None, made)), outcome(survey, self.family, noise_var=self.noise_var)
+        linear = specifications.linear_part(survey, self.specified)
+        made = specifications.additive_terms(survey, linear, self.specified, self.size, self.rng)
+        terms, y = _in_order(made), outcome(survey, self.family, noise_var=self.noise_var)
+        if not terms:
+            raise DataValueError("x", "every term has a constant column, so nothing can be fitted")
+        if self.errors != "iid" and any(term.random for term in terms):
+            raise ValueError(
+                f"errors={self.errors!r} can go with one random intercept, beside fixed terms and "
+                'no absorbed ones; use errors="iid", or absorb or cluster by the other factors'
+            )
         # The design holds what the rows of the table need, so that they can share its sums.
         beside = [*terms, *(term.line for term in terms if term.line)]
-        linear = engine.linear_terms_of(survey, hypothesis("constant"))
         (fit,) = adequate_fits(y, linear, terms, survey.responses, beside=beside)
         if not np.ptp(survey.ranges["y"]):
             raise DataValueError("y", "response is constant, so nothing can explain it")
@@ -150,19 +185,32 @@ class AdditiveCall(Stored, tag="additive call"):
 
         def work(survey: Survey) -> AdditiveFit:
             made, fit = self._fitted(survey)
-            terms, errors = list(filter(None, made)), options.errors
+            terms, errors = _in_order(made), options.errors
             coarse = fit.lack_of_fit.coarse_terms(survey.responses) if errors.independent else []
             row = partial(_row, nulls.undersmoothed(fit.working), terms, coarse, options)
-            tested = calls.each(survey, row, range(len(terms)), "testing terms")
+
+            def tested(j: int) -> tables.Row:
+                if self.specified[j].kind == "random":
+                    return _random_row(fit.working, made[j], options)
+                return (
+                    row(terms.index(term))
+                    if (term := made[j])
+                    else tables.Row("", note="it is constant")
+                )
+
+            rows = calls.each(survey, tested, range(len(made)), "testing terms")
             found, faults = engine.with_errors(fit, terms, errors, "reml")
             engine.report(fit.working.outcome, faults)
-            each, rows = zip(tested, found.fit.term_dfs[:, 0].tolist(), strict=True), []
-            for one, term in zip(self.specified, made, strict=True):
-                found_row, df = next(each) if term else (tables.Row("", note="it is constant"), 0.0)
-                rows.append(replace(found_row, column=one.name, df=df))
+            dfs = dict[Term | None, float](
+                zip(terms, found.fit.term_dfs[:, 0].tolist(), strict=True)
+            )
+            for j, one in enumerate(self.specified):
+                df = dfs.get(made[j], found.fit.of_random_levels[1] * (one.kind == "random"))
+                rows[j] = replace(rows[j], column=one.name, df=df)
             # A generator's state is not kept, and any seed serves a check as well.
             kept = self if isinstance(self.rng, int) else replace(self, rng=0)
-            return additive_fit(found, rows, errors.name, source, kept)
+            names = [self.specified[made.index(term)].name for term in terms]
+            return additive_fit(found, rows, names, errors.name, source, kept)
 
         return self._run(arguments, n_threads, progress, work)
 

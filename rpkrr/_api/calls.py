@@ -8,6 +8,7 @@ import numpy as np
 
 from rpkrr._input.dataframe import library_of
 from rpkrr._input.opening import open_rows
+from rpkrr._input.recipes import Recipe
 from rpkrr._model.families import GAUSSIAN, Family
 from rpkrr._model.hypotheses import Hypothesis
 from rpkrr._passes.survey import Survey, survey
@@ -32,6 +33,7 @@ def read(
     family: Family = GAUSSIAN,
     categorical: Sequence[str] = ("x", "given", "covariates"),
     sparse: Sequence[str] = (),
+    recipes: Mapping[str, Recipe] | None = None,
     **optional: Data,
 ) -> Survey:
     """Open the arguments and check every row.
@@ -43,7 +45,13 @@ def read(
     if intercept:
         shiftable += ["covariates", "y"] if family.linear else ["covariates"]
     rows = open_rows(
-        arguments, workers, shiftable, categorical=categorical, sparse=sparse, aliases=aliases
+        arguments,
+        workers,
+        shiftable,
+        categorical=categorical,
+        sparse=sparse,
+        aliases=aliases,
+        recipes=recipes,
     )
     return replace(survey(rows, nan_policy), library=library_of(required["x"]))
 

@@ -31,18 +31,27 @@ class TableArguments:
         return TableSource(table.library, *names)
 
 
-def table_arguments(
-    table: DataTable, response: Any, columns: Sequence[Any] | None, options: dict[str, Any]
-) -> TableArguments:
-    """By default, the columns that are not otherwise used are tested."""
-    response_position = table.position("response", response)
-    arguments, named = {"y": table.column(response_position)}, {"y": [response_position]}
+def row_options(table: DataTable, options: dict[str, Any]) -> TableArguments:
+    """Those options alone, with no column tested."""
+    arguments, named = {}, {}
     for option in ROW_OPTIONS:
         positions = table.named(option, options.get(option))
         if positions:
             arguments[option], named[option] = table.select(positions), positions
         elif positions is None and options.get(option) is not None:
             arguments[option] = options[option]
+    return TableArguments([], arguments, named)
+
+
+def table_arguments(
+    table: DataTable, response: Any, columns: Sequence[Any] | None, options: dict[str, Any]
+) -> TableArguments:
+    """By default, the columns that are not otherwise used are tested."""
+    position, found = table.position("response", response), row_options(table, options)
+    arguments, named = (
+        {"y": table.column(position)} | found.arguments,
+        {"y": [position]} | found.named,
+    )
     if columns is None:
         used = set().union(*named.values())
         tested = [j for j in range(len(table.labels)) if j not in used]

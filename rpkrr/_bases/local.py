@@ -3,14 +3,15 @@
 Their cross products cost a few vector additions a row, however many functions there are.
 """
 
+import math
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from rpkrr._bases.basis import Basis
-from rpkrr._bases.warps import Warp
+from rpkrr._bases.warps import Warp, Wrap
 from rpkrr._ext import linalg, local
 from rpkrr._input.table import Block
 from rpkrr._runtime.caching import cached_property
@@ -33,7 +34,8 @@ class BSplines(Stored, tag="b-splines"):
     argument: str
     column: int
     knots: Array
-    warp: Warp | None = None
+    warp: Warp | Wrap | None = None
+    slots, sums_to_one = 1, True
 
     @property
     def width(self) -> int:
@@ -54,7 +56,7 @@ class BSplines(Stored, tag="b-splines"):
         x = block.values[self.argument][:, self.column]
         if self.warp is not None:
             x = self.warp(x)
-        local.bsplines(x, self.knots, self._pieces, start, first, values)
+        local.bsplines(x, self.knots, self._pieces, start, first[0], values[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,11 +66,79 @@ class Indicators(Stored, tag="indicators"):
     argument: str
     column: int
     width: int
+    slots, sums_to_one = 1, True
 
     def write(self, block: Block, start: int, first: Array, values: Array) -> None:
-        np.add(block.values[self.argument][:, self.column], start, out=first, casting="unsafe")
+        np.add(block.values[self.argument][:, self.column], start, out=first[0], casting="unsafe")
         values.fill(0.0)
-        values[:, 0] = 1.0
+        values[0, :, 0] = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Tensor(Stored, tag="tensor"):
+    """The products of two columns' B-splines. A row touches four runs of four."""
+
+    outer: BSplines
+    inner: BSplines
+    slots, sums_to_one = 4, True
+
+    @property
+    def width(self) -> int:
+        return self.outer.width * self.inner.width
+
+    def write(self, block: Block, start: int, first: Array, values: Array) -> None:
+        (outer, inner), (factors, others) = LocalBasis((self.outer, self.inner)).locate(block)
+        step = self.inner.width
+        first[:] = outer * step + inner + (start - self.outer.width + step * np.arange(4)[:, None])
+        np.multiply(factors.T[:, :, None], others, out=values)
+
+
+@dataclass(frozen=True)
+class Number(Stored, tag="number"):
+    """A column less its `centre`, times a `scale`."""
+
+    argument: str
+    column: int
+    centre: float
+    scale: float
+
+
+@dataclass(frozen=True, eq=False)
+class Multiplied(Stored, tag="multiplied"):
+    """A `part`, or else the constant, in each cell of some `factors` and times some `numbers`."""
+
+    part: "Part | None"
+    factors: tuple[Indicators, ...] = ()
+    numbers: tuple[Number, ...] = ()
+
+    @property
+    def slots(self) -> int:
+        return self.part.slots if self.part else 1
+
+    @property
+    def sums_to_one(self) -> bool:
+        return not self.numbers
+
+    @property
+    def width(self) -> int:
+        return math.prod(one.width for one in (self.part, *self.factors) if one)
+
+    def write(self, block: Block, start: int, first: Array, values: Array) -> None:
+        step = self.part.width if self.part else 1
+        if self.part:
+            self.part.write(block, start, first, values)
+        else:
+            first[:], values[:] = start, (1.0, 0.0, 0.0, 0.0)
+        for factor in reversed(self.factors):
+            first += step * block.values[factor.argument][:, factor.column].astype(np.int32)
+            step *= factor.width
+        for one in self.numbers:
+            scaled = (block.values[one.argument][:, one.column] - one.centre) * one.scale
+            values[:, :, : 4 if self.part else 1] *= scaled[:, None]
+
+
+#: Some columns of a local basis, which it writes as so many `slots` of four values a row.
+Part: TypeAlias = BSplines | Indicators | Tensor | Multiplied
 
 
 class LocalRows(NamedTuple):
@@ -80,9 +150,9 @@ class LocalRows(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LocalBasis(Basis, Stored, tag="local"):
-    """Several columns' functions, side by side. Each column's functions sum to one."""
+    """Several columns' functions, side by side. To be summed, one part must sum to one."""
 
-    parts: tuple[BSplines | Indicators, ...]
+    parts: tuple[Part, ...]
 
     @cached_property
     def _starts(self) -> list[int]:
@@ -92,15 +162,20 @@ class LocalBasis(Basis, Stored, tag="local"):
     def width(self) -> int:
         return self._starts[-1]
 
+    @cached_property
+    def _slots(self) -> list[int]:
+        return list(accumulate((part.slots for part in self.parts), initial=0))
+
     @property
     def step(self) -> int:
-        return max(_CELLS // max(len(self.parts), 1), 1024)
+        return max(_CELLS // max(self._slots[-1], 1), 1024)
 
     def locate(self, block: Block) -> LocalRows:
-        shape = len(self.parts), len(block)
+        shape = self._slots[-1], len(block)
         rows = LocalRows(np.empty(shape, np.int32), np.empty((*shape, 4)))
         for j, part in enumerate(self.parts):
-            part.write(block, self._starts[j], rows.first[j], rows.values[j])
+            own = slice(*self._slots[j : j + 2])
+            part.write(block, self._starts[j], rows.first[own], rows.values[own])
         return rows
 
     def matrix(self, located: LocalRows) -> Array:
@@ -140,7 +215,8 @@ class LocalBasis(Basis, Stored, tag="local"):
 
     @property
     def sum_to_one(self) -> slice | None:
-        return slice(self.parts[0].width) if self.parts else None
+        each = enumerate(self.parts)
+        return next((slice(*self._starts[j : j + 2]) for j, part in each if part.sums_to_one), None)
 
     def group_zeros(self, groups: int, columns: int) -> Array:
         return np.zeros((groups, columns, self.width + _SPARE))

@@ -40,7 +40,9 @@ class Scales:
         return own if scale is self.own else smoothed(np.interp(points, self.points, scale), own)
 
     def knots(self, size: int) -> Array:
-        chosen = spacing.spaced(self.blended[1:] - self.blended[:-1], max(size, 2), _OFFSET)
+        if size <= 2:
+            return self.points[[0, -1]]
+        chosen = spacing.spaced(self.blended[1:] - self.blended[:-1], size, _OFFSET)
         return self.points[sorted({0, *chosen.tolist(), len(self.points) - 1})]
 
 

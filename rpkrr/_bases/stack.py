@@ -8,7 +8,7 @@ import numpy as np
 
 from rpkrr._bases import shared_knots
 from rpkrr._bases.basis import Basis, column_ranges
-from rpkrr._bases.local import LocalBasis
+from rpkrr._bases.local import LocalBasis, Multiplied
 from rpkrr._ext import linalg, reading
 from rpkrr._input.table import Block
 from rpkrr._runtime.caching import cached_property
@@ -110,6 +110,8 @@ def join(bases: Sequence[Basis]) -> tuple[Basis, list[slice]]:
     """One basis that holds each of these once, and the columns at which it holds them."""
     distinct = list({id(basis): basis for basis in bases}.values())
     local = [basis for basis in distinct if isinstance(basis, LocalBasis)]
+    if any(basis.parts for basis in local) and not any(basis.sum_to_one for basis in local):
+        local.append(LocalBasis((Multiplied(None),)))
     others = [basis for basis in distinct if not isinstance(basis, LocalBasis)]
     columns = dict(zip(map(id, local + others), column_ranges(local + others), strict=True))
     parts = shared_knots.merged(others)

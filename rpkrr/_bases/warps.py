@@ -32,6 +32,16 @@ class Warp(Stored, tag="warp"):
         return self.centre + self.width * np.sinh(warped)
 
 
+@dataclass(frozen=True)
+class Wrap(Stored, tag="wrap"):
+    """A column's place within its period."""
+
+    period: float
+
+    def __call__(self, x: Array) -> Array:
+        return np.mod(x, self.period)
+
+
 def _correlations(values: Array, scores: Array) -> Array:
     centred = values - values.mean(axis=-1, keepdims=True)
     return centred @ scores / np.linalg.norm(centred, axis=-1) / np.linalg.norm(scores)

@@ -17,6 +17,8 @@ from rpkrr._runtime.types import Array
 
 def roughest_lam(fit: Fit) -> Array:
     """The first penalised term's lowest plausible λ, for each response."""
+    if fit.working.model.penalised[0].random:
+        return fit.ridge.lam.copy()
     return fit.ridge.path.roughest(fit.working.variance, fit.copies)
 
 

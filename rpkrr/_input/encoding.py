@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from rpkrr._input import labels
+from rpkrr._input import expressions, labels
 from rpkrr._input.columns import Columns, where
 from rpkrr._input.labels import Labels
+from rpkrr._input.recipes import Computed, Recipe, level_values
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.errors import DataTypeError, DataValueError
 from rpkrr._runtime.types import Array
@@ -52,14 +53,17 @@ class Code(Stored, tag="code"):
 
 @dataclass(frozen=True)
 class Encoding(Stored, tag="encoding"):
-    """The columns of one argument. `alias` is the caller's name for it, if that is another."""
+    """The columns of one argument. `alias` is the caller's name for it, if that is another.
+
+    A formula makes them by its `recipe`.
+    """
 
     argument: str
     codes: tuple[Code, ...]
     names: tuple[str, ...] | None
     flat: bool
     alias: str | None = None
-    recipe: None = None
+    recipe: Recipe | None = None
 
     @property
     def name(self) -> str:
@@ -78,13 +82,31 @@ class Encoding(Stored, tag="encoding"):
     @property
     def own_labels(self) -> tuple[str, ...]:
         """Those of the caller's own columns."""
-        return self.labels
+        return self.labels[: self.recipe.kept or None] if self.recipe else self.labels
 
     def sources(self, columns: Sequence[int]) -> tuple[int, ...]:
-        return tuple(columns)
+        """The caller's own columns from which these are made."""
+        if not (self.recipe and self.recipe.kept):
+            return tuple(columns)
+        each = [(j,) for j in range(self.recipe.kept)] + [
+            one.columns for one in self.recipe.derived
+        ]
+        return tuple(dict.fromkeys(source for j in columns for source in each[j]))
 
     def derive(self, values: Array) -> None:
-        pass
+        """Fill in the derived columns of x from the caller's own."""
+        for j, one in enumerate(self.recipe.derived if self.recipe else (), len(self.own_labels)):
+            columns = [
+                level_values(code.levels)[own.astype(np.intp)]
+                if code.labelled
+                else own + code.origin
+                for code, own in ((self.codes[k], values[:, k]) for k in one.columns)
+            ]
+            values[:, j] = expressions.evaluate(one.code or "", columns)
+
+    def is_open(self, j: int) -> bool:
+        """Whether column j may have a new level, whose position is then one past the last."""
+        return self.recipe is not None and not self.recipe.kept and self.recipe.derived[j].open
 
     @property
     def origins(self) -> Array:
@@ -138,6 +160,8 @@ def describe(columns: Columns, argument: str, alias: str | None) -> Description:
     for cells in columns.cells:
         if argument == "groups":  # Read as keys, whatever their type: see `groups`.
             codes += [Code("number")] * (1 if isinstance(cells, Labels) else cells.shape[1])
+        elif isinstance(cells, Computed):
+            codes.append(Code("number"))
         elif not isinstance(cells, Labels):
             codes += [_describe_column(column) for column in cells.T]
         elif not cells.levels:

@@ -126,13 +126,24 @@ def from_objects(items: list[Any]) -> Labels:
 
 def from_array(column: Array) -> Labels:
     """Encode a NumPy column of numbers or times, which may be masked."""
-    levels, codes = np.unique(np.ma.getdata(column), return_inverse=True)
+    values = np.ma.getdata(column)
+    if (
+        values.dtype.kind in "iu"
+        and len(values)
+        and 0 <= values.min() <= values.max() < 4 * len(values)
+    ):
+        held = (
+            np.bincount(values.astype(np.intp, copy=False)) > 0
+        )  # Counting is faster than sorting.
+        levels, codes = np.flatnonzero(held), (np.cumsum(held, dtype=np.int32) - 1)[values]
+    else:
+        levels, codes = np.unique(values, return_inverse=True)
     codes[np.ma.getmaskarray(column)] = MISSING
     return normalised(Labels(codes, list(levels) if levels.dtype.kind in "Mm" else levels.tolist()))
 
 
 def in_order(levels: list[Any]) -> list[Any]:
     """Sort levels that have no declared order: numbers by value, then the rest by their text."""
-    if set(map(type, levels)) == {str}:
+    if set(map(type, levels)) in ({str}, {int}):
         return sorted(levels)
     return sorted(levels, key=lambda v: (0, v) if isinstance(v, numbers.Real) else (1, str(v)))

@@ -8,6 +8,7 @@ import scipy.sparse
 from rpkrr._input.columns import is_dask
 from rpkrr._input.encoding import Encoding
 from rpkrr._input.lockstep import Shared
+from rpkrr._input.recipes import Recipe
 from rpkrr._input.rows import Rows, RowsInMemory, Rules
 from rpkrr._runtime.errors import DataTypeError
 from rpkrr._runtime.types import Data
@@ -23,14 +24,15 @@ def open_rows(
     categorical: Sequence[str] = ("covariates",),
     sparse: Collection[str] = (),
     aliases: Mapping[str, str] | None = None,
+    recipes: Mapping[str, Recipe] | None = None,
 ) -> Rows:
     """Open the arguments of a call, one of which is "x".
 
     Those in `shiftable` may lose an origin, those in `categorical` may hold labels, and those in
     `sparse` may be SciPy sparse matrices. With `fitted`, they are read as an earlier call read
-    its own. `aliases` renames them in messages.
+    its own. `aliases` renames them in messages, and `recipes` make them from their columns.
     """
-    rules = Rules(shiftable, fitted, categorical, sparse, aliases or {})
+    rules = Rules(shiftable, fitted, categorical, sparse, aliases or {}, recipes or {})
     if any(is_dask(value) or isinstance(value, Shared) for value in arguments.values()):
         from rpkrr._input.distributed import DaskRows
 

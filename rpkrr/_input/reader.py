@@ -57,6 +57,7 @@ class _Source:
         """As float64, in any layout that compiled code may read."""
         if (
             isinstance(rows, slice)
+            or not isinstance(self.values, np.ndarray)
             or not self.values.flags.c_contiguous
             or not self.values.flags.aligned
         ):
@@ -76,6 +77,8 @@ def _level_positions(column: Labels, encoding: Encoding, j: int) -> Array:
     """The position of each of the column's levels among the encoding's."""
     code = encoding.codes[j]
     positions = np.array([code.positions.get(level, np.nan) for level in column.levels], float)
+    if encoding.is_open(j):
+        return np.nan_to_num(positions, nan=len(code.levels))
     if np.isnan(positions).any():
         # A type may declare levels that no row holds.
         unknown = np.append(np.isnan(positions), False)[column.codes]

@@ -4,7 +4,7 @@ import copy
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from types import MappingProxyType
 from typing import Any, Self, TypeVar
@@ -15,6 +15,7 @@ import scipy.sparse
 from rpkrr._input.columns import Columns, parse, parse_sparse
 from rpkrr._input.encoding import Description, Encoding, describe, match, settle
 from rpkrr._input.reader import Reader
+from rpkrr._input.recipes import Recipe
 from rpkrr._input.sparse import BLOCK_ENTRIES, SparseRows
 from rpkrr._input.table import Block, Numbering, Part, Span, join
 from rpkrr._runtime.types import Array, Data
@@ -54,6 +55,7 @@ class Rules:
     categorical: Sequence[str]
     sparse: Collection[str]
     aliases: Mapping[str, str]
+    recipes: Mapping[str, Recipe] = field(default_factory=dict)
 
     def name(self, argument: str) -> str:
         return self.aliases.get(argument, argument)
@@ -61,6 +63,10 @@ class Rules:
     def parse(self, argument: str, value: Data) -> Columns:
         if argument in self.sparse and scipy.sparse.issparse(value):
             return parse_sparse(value, argument, self.name(argument))
+        if recipe := self.fitted[argument].recipe if self.fitted else self.recipes.get(argument):
+            return recipe.applied(
+                parse(value, argument, self.name(argument), recipe.labelled), argument
+            )
         as_labels = self.fitted[argument].labelled if self.fitted else []
         return parse(
             value, argument, self.name(argument), [0, 1] if argument == "groups" else as_labels
@@ -79,7 +85,8 @@ class Rules:
             raise ValueError(f"groups must be one column or two; got {width - 1}")
         if argument in ("weights", "offset") and width != 1:
             raise ValueError(f"{self.name(argument)} must be one column; got {width}")
-        return settle(parts, argument in self.shiftable, self.categorical)
+        settled = settle(parts, argument in self.shiftable, self.categorical)
+        return replace(settled, recipe=self.recipes.get(argument))
 
     def different_indexes(self, parsed: dict[str, Columns]) -> str | None:
         """Rows are matched by position, which is wrong if pandas would match them otherwise."""

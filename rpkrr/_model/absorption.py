@@ -195,7 +195,9 @@ class RestoredResiduals:
             [self.inverse_weights[one] for one in self.factors.levels(block)]
         )
         # A row that is alone in its level has no residual, whatever its weight.
-        return np.where(unfitted > _ALONE, unfitted, 1.0).prod(axis=0) ** -0.5
+        odds = 1 / np.where(unfitted > _ALONE, unfitted, 1.0) - 1
+        # Several levels' estimates of a row add their variances, and so their odds.
+        return np.asarray(np.sqrt(1 + odds.sum(axis=0)))
 
     def at(self, block: Block, rows: DesignRows) -> WeightedResiduals:
         found = self.residuals.at(block, rows)

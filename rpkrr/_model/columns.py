@@ -10,7 +10,7 @@ from rpkrr._bases import kernels, sketches
 from rpkrr._bases.coordinates import Coordinates, embedding
 from rpkrr._bases.local import BSplines, Indicators
 from rpkrr._bases.scales import Scales, scales
-from rpkrr._bases.warps import Warp, normalising_warp
+from rpkrr._bases.warps import Warp, Wrap, normalising_warp
 from rpkrr._input.encoding import Encoding
 from rpkrr._passes.kernel_products import read_x
 from rpkrr._passes.survey import Survey
@@ -27,7 +27,7 @@ class Column:
     survey: Survey
     argument: str
     index: int
-    warp: Warp | None = None
+    warp: Warp | Wrap | None = None
 
     @property
     def encoding(self) -> Encoding:
@@ -59,6 +59,8 @@ class Column:
         sample, bounds = self.sample, self.bounds
         if self.warp is not None:
             sample, bounds = self.warp(sample), self.warp(bounds)
+        if isinstance(self.warp, Wrap):
+            bounds = np.array([0.0, self.warp.period])
         return scales(sample, bounds, self.survey.n / len(sample))
 
     @cached_property

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpkrr._bases.linear import LinearTerms
-from rpkrr._model import adequacy, dispersion, estimation
+from rpkrr._model import absorption, adequacy, dispersion, estimation, random_levels
 from rpkrr._model.adequacy import LackOfFit
 from rpkrr._model.copies import copies_in
 from rpkrr._model.outcome import Outcome
@@ -85,6 +85,18 @@ class Fit:
         left = self.working.sums.plus(-self.rest.fit.coef - self.ridge.on_data)
         dof = self.working.survey.n - self.working.problem.spent - self._traces.sum(axis=0)
         return np.maximum(left.squares, 0.0), dof
+
+    @cached_property
+    def of_random_levels(self) -> tuple[float, float]:
+        """The penalty and the degrees of freedom of absorbed random levels, which the sums hide."""
+        working, levels = self.working, self.working.sums.levels
+        if levels is None or levels.penalty is None:
+            return 0.0, 0.0
+        effects = absorption.fitted_effects(working.residuals, levels, self.residuals.coef)
+        root = self.ridge.to_coordinates(on_data=True) / np.sqrt(self.ridge.precision[0])
+        return levels.penalty * float(np.sum(effects**2)), random_levels.degrees_of_freedom(
+            working, root
+        )
 
     @property
     def pearson(self) -> Array:

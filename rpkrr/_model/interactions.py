@@ -13,6 +13,7 @@ from rpkrr._bases.local import LocalBasis
 from rpkrr._bases.stack import join
 from rpkrr._model import columns
 from rpkrr._model.columns import Column
+from rpkrr._model.cyclic import Cyclic
 from rpkrr._model.terms import GROWTH, Component, Functions, SketchedKernel, Term, line_of
 from rpkrr._runtime import limits
 from rpkrr._runtime.caching import cached_property
@@ -24,6 +25,9 @@ def _margin(term: Term, size: int) -> tuple[Basis, Array, Array]:
     (column,) = term.columns
     if column.levels:
         return LocalBasis((column.indicators(),)), np.eye(column.levels), np.ones(column.levels)
+    if isinstance(term, Cyclic):
+        waves = term.waves(size)
+        return term.functions.basis, waves, 2 + np.arange(waves.shape[1]) // 2 * 2
     if isinstance(term, SketchedKernel) and getattr(term.kernel, "periodic", False):
         basis, waves = term.functions.basis, np.arange(1, size // 2 + 1)
         angles = 2 * np.pi * term.kernel.points(column.sample[:, None]) * waves

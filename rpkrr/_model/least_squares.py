@@ -45,6 +45,8 @@ class PenalisedFit:
     aliases: Array
     penalty_root: Array
     between: Array | None
+    #: Marks the rows of `penalty_root` that are of curves, and not of random effects.
+    smooth: Array
 
     def select(self, which: Array) -> "PenalisedFit":
         """The fit of some of the responses."""
@@ -183,4 +185,5 @@ class LeastSquares:
             aliases=aliases / np.maximum(np.abs(aliases).max(axis=0), np.finfo(float).tiny),
             penalty_root=penalty_root,
             between=sums.levels.between if sums.levels else None,
+            smooth=self.diagonal({term: not term.random for term in self.blocks}) > 0,
         )

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from rpkrr._input.table import Block
+from rpkrr._model.absorption import effects_of
 from rpkrr._model.families import Family
 from rpkrr._model.fits import Fit
 from rpkrr._model.residuals import Offset, WorkingResiduals
@@ -16,11 +17,17 @@ _SETTLED, _MOST_STEPS = 1e-4, 30
 
 def deviance(fit: Fit) -> Array:
     """A family's last pass was a short step from its fit, over which the deviance is quadratic."""
-    at, sums, rss = fit.working.residuals, fit.working.sums, fit.rss_and_dof[0]
+    at, sums, rss = (
+        fit.working.residuals,
+        fit.working.sums,
+        fit.rss_and_dof[0] - fit.of_random_levels[0],
+    )
     if not isinstance(at, WorkingResiduals):
         return rss
     there = sums.plus(at.coef - at.about)
     between = there.levels.squares if there.levels else 0.0
+    if there.levels and there.levels.penalty:
+        between = between - there.levels.penalty * np.sum(effects_of(at).effects ** 2)
     return np.maximum(sums.deviance - there.squares - between + rss, 0.0)
 
 

@@ -23,7 +23,7 @@ def _fastest(term: Term, linear: LinearTerms) -> Basis:
     basis, survey = term.functions.basis, term.columns[0].survey
     if isinstance(basis, LocalBasis) and not survey.in_pilot and linear.absorbed is None:
         (part, *others) = basis.parts
-        if isinstance(part, BSplines) and not others and part.argument == "x":
+        if isinstance(part, BSplines) and not others and part.argument == "x" and not part.warp:
             resolvable = np.diff(part.knots).min() > RESOLVABLE * np.ptp(part.knots)
             if resolvable and survey.pilot.x.shape[1] == 1:
                 return splines.from_bsplines(part)

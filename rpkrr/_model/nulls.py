@@ -75,7 +75,7 @@ def undersmoothed(whole: WorkingModel) -> WorkingModel:
 
 def determined(working: WorkingModel, tested: Sequence[Term], by: Sequence[Term]) -> bool:
     """Whether every tested column is, all but exactly, a function that the terms `by` can fit."""
-    if not by:
+    if not (by := [term for term in by if not term.random]):
         return False
     design = working.model.design
     covariates = np.arange(design.width) > design.constant

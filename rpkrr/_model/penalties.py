@@ -164,7 +164,7 @@ def roughest(
     """Each term's lowest plausible penalty, given the others', for the first response."""
     reduced, least, found = _Reduced.of(problem, 0), least_penalties(problem), dict(penalties)
     if (inverse := reduced.inverse(penalties)) is not None:
-        for term in problem.blocks:
+        for term in (term for term in problem.blocks if not term.random):
             if path := reduced.path(inverse, term, penalties[term], least[term])[0]:
                 found[term] = float(path.roughest(variance, copies)[0])
     return found
@@ -181,6 +181,8 @@ class Undersmoothing:
     def of(cls, problem: LeastSquares) -> "Undersmoothing":
         least, most = least_penalties(problem), {}
         for term, block in problem.blocks.items():
+            if term.random:  # Its variance is part of the noise, and no bias.
+                continue
             nu = linalg.eigh(problem.penalised_gram[block, block], False)[0][::-1]
             nu = np.maximum(nu, least[term])
             grid = lam_range(nu, np.ones(len(nu)), np.inf)
@@ -191,7 +193,7 @@ class Undersmoothing:
 
     def lighter(self, fitted: Penalties, rounded: bool) -> Penalties:
         """If they are `rounded` to powers of 4, many responses can share one null model."""
-        found, divisor = {}, UNDERSMOOTHING * len(self.most)
+        found, divisor = dict(fitted), UNDERSMOOTHING * len(self.most)
         for term, most in self.most.items():
             steps = max(np.log(most * divisor / fitted[term]) / np.log(4), 0.0)
             found[term] = max(most / 4 ** (round(steps) if rounded else steps), self.least[term])

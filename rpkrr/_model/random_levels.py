@@ -36,6 +36,14 @@ def leverages(levels: LevelMeans, root: Array) -> Array:
     return np.einsum("ij,ij->i", products, products)
 
 
+def degrees_of_freedom(working: WorkingModel, root: Array) -> float:
+    """What any random levels add to those of the model, whose A⁻¹ is root rootᵀ."""
+    if (levels := working.sums.levels) is None or levels.penalty is None:
+        return 0.0
+    kept = np.sum(levels.weights / (levels.weights + levels.penalty))
+    return float(kept - levels.penalty * leverages(levels, root).sum())
+
+
 def _next_penalty(working: WorkingModel, fit: PenalisedFit) -> float:
     levels, residuals = working.sums.levels, working.residuals
     assert levels is not None and levels.penalty is not None

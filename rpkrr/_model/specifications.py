@@ -2,12 +2,17 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from rpkrr._bases import kernels
 from rpkrr._bases.kernel_functions import LARGEST_DEFAULT
-from rpkrr._model import columns, term_lists
-from rpkrr._model.terms import Curve, Term
+from rpkrr._bases.linear import LinearTerms, linear_terms, only_levels
+from rpkrr._bases.warps import Wrap
+from rpkrr._model import columns, surfaces, term_lists
+from rpkrr._model.columns import Column
+from rpkrr._model.cyclic import Cyclic
+from rpkrr._model.products import Linear, Varying
+from rpkrr._model.terms import Curve, Factor, RandomIntercept, Term
 from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Seed
 from rpkrr._storage import Stored
@@ -15,57 +20,163 @@ from rpkrr._storage import Stored
 
 @dataclass(frozen=True)
 class Specification(Stored, tag="specification"):
-    """A term of this `kind` in some `columns` of x: a "main" effect or an "interaction".
+    """A term in some `columns` of x; or if its `kind` is "random", in one of the covariates.
 
-    A main effect is a factor or a curve, as its column is. It may name a `kernel`.
+    A "main" effect is a factor or a curve, as its column is, and may name a `kernel`. The other
+    kinds are "curve", "surface", "interaction" and "linear". A term has at `most` so many degrees
+    of freedom, and a smooth one may vary `by` another column. See `Linear` for `reduced`.
     """
 
     name: str
     kind: str
     columns: tuple[int, ...]
     kernel: kernels.Kernel = "auto"
+    most: int | None = None
+    period: float | None = None
+    by: int | None = None
+    reduced: tuple[bool, ...] = ()
 
 
-def _with_kernel(curve: Term, kernel: kernels.Kernel, rng: Seed) -> Term:
-    (column,) = curve.columns
-    if isinstance(kernel, str) and kernel == "auto":
-        return curve
+def _shaped(curve: Term, one: Specification, levels: int, rng: Seed) -> Term:
+    """A main effect under its options. The curves of some `levels` share the rows."""
+    (column,), kernel, period = curve.columns, one.kernel, one.period
+    is_automatic = isinstance(kernel, str) and kernel == "auto"
     if not isinstance(curve, Curve):
-        raise ValueError(f"kernels names {column.name!r}, which is categorical and takes no kernel")
-    source = columns.sketch_source([column], rng)
-    bound, most = kernels.bind(kernel, source.support), min(curve.most, LARGEST_DEFAULT)
-    return term_lists.kernel_term(column.name, [column], bound, "nystrom", source, curve.size, most)
+        if not is_automatic:
+            raise ValueError(
+                f"kernels names {column.name!r}, which is categorical and takes no kernel"
+            )
+        return curve
+    if isinstance(kernel, kernels.PeriodicSobolev) and kernel.order == 2:
+        period = kernel.domain[1] - kernel.domain[0]
+    elif not is_automatic:
+        source = columns.sketch_source([column], rng)
+        bound, most = kernels.bind(kernel, source.support), min(curve.most, LARGEST_DEFAULT)
+        return term_lists.kernel_term(
+            column.name, [column], bound, "nystrom", source, curve.size, most
+        )
+    most = max(curve.most // levels, term_lists.FEWEST_KNOTS)
+    size = (
+        min(curve.size, max(term_lists.MANY_FUNCTIONS // levels, 10), most)
+        if levels > 1
+        else curve.size
+    )
+    if (
+        one.most is not None
+    ):  # A curve has two more functions than knots, and a cycle has two fewer.
+        most = one.most + 1 if period else max(one.most - 2, 2)
+        size = min(size, most)
+    if period is None:
+        return replace(curve, size=size, most=most)
+    return Cyclic((replace(column, warp=Wrap(period)),), max(size, term_lists.FEWEST_KNOTS), most)
+
+
+def _joint_surface(pair: Sequence[Column], most: int | None, levels: int) -> Term:
+    units = term_lists.units(pair) // levels
+    largest = max(min(most or surfaces.LAST_SIZE, units, surfaces.LAST_SIZE), 16)
+    return surfaces.JointSurface(
+        tuple(pair), max(min(surfaces.FIRST_SIZE // levels, units // 2, largest), 16), largest
+    )
+
+
+def linear_part(survey: Survey, specified: Sequence[Specification]) -> LinearTerms:
+    """A formula's covariates are all factors. The fixed ones are absorbed, or else the largest."""
+    encodings = survey.rows.encodings
+    if "covariates" not in encodings or encodings["covariates"].recipe is None:
+        return linear_terms(0, encodings, survey.ranges, survey.pilot)
+    counts = [len(code.levels) for code in encodings["covariates"].codes]
+    random = [one.columns[0] for one in specified if one.kind == "random"]
+    if fixed := [j for j in range(len(counts)) if j not in random]:
+        return only_levels(encodings, fixed, random=False)
+    # A model needs one term with columns of its own.
+    largest = [max(random, key=counts.__getitem__)] if len(specified) > 1 else []
+    return only_levels(encodings, largest, random=bool(largest))
 
 
 def additive_terms(
-    survey: Survey, specified: Sequence[Specification], size: int | None, rng: Seed
+    survey: Survey,
+    linear: LinearTerms,
+    specified: Sequence[Specification],
+    size: int | None,
+    rng: Seed,
 ) -> list[Term | None]:
-    """A term for each specification, or None if any of its columns is constant."""
+    """A term for each specification, or None if it is absorbed or has a constant column."""
     term_lists.require_variation(survey)
     varying = {column.index: column for column in columns.varying(survey, "x")}
-    usable = [one for one in specified if set(one.columns) <= set(varying)]
-    main = [one for one in usable if one.kind == "main"]
-    effects = term_lists.main_effects([varying[one.columns[0]] for one in main], size)
-    margins = {
-        one.columns[0]: _with_kernel(term, one.kernel, rng)
-        for one, term in zip(main, effects, strict=True)
+    usable = [
+        one
+        for one in specified
+        if one.kind != "random" and {*one.columns, one.by} - {None} <= set(varying)
+    ]
+    for one in usable:
+        if one.kind in ("curve", "surface") and any(varying[j].levels for j in one.columns):
+            raise ValueError(
+                f"formula: {one.name} needs numbers; write a factor bare, in re(...), or as by="
+            )
+    main = [one for one in usable if one.kind in ("main", "curve")]
+    effects = dict(
+        zip(
+            map(id, main),
+            term_lists.main_effects([varying[one.columns[0]] for one in main], size),
+            strict=True,
+        )
+    )
+    plain = {
+        one.columns[0]: _shaped(effects[id(one)], one, 1, rng) for one in main if one.by is None
     }
+    absorbed = [
+        survey.rows.encodings["covariates"].labels[j]
+        for j in linear.factors.columns
+        if not linear.random
+    ]
+    alone = {one.columns[0] for one in usable if len(one.columns) == 1 and one.by is None}
 
-    def made(one: Specification) -> Term:
-        if one.kind == "main":
-            return margins[one.columns[0]]
-        return term_lists.surface(*(margins[j] for j in one.columns))
+    def made(one: Specification) -> Term | None:
+        if one.kind == "random":
+            column = Column(survey, "covariates", one.columns[0])
+            return None if column.index == linear.absorbed else RandomIntercept((column,))
+        if not any(one is other for other in usable):
+            return None
+        own = tuple(varying[j] for j in one.columns)
+        if one.kind == "linear":
+            return Factor(own) if len(own) == 1 and own[0].levels else Linear(own, one.reduced)
+        if one.kind == "interaction":
+            found = term_lists.surface(
+                *(plain.get(c.index) or term_lists.main_effects([c])[0] for c in own)
+            )
+            return (
+                replace(found, size=min(found.size, one.most - 1), most=(one.most - 1) ** 2)
+                if one.most
+                else found
+            )
+        by = None if one.by is None else varying[one.by]
+        levels = by.levels or 1 if by else 1
+        if one.kind == "surface":
+            smooth = _joint_surface(own, one.most, levels)
+        else:
+            smooth = _shaped(effects[id(one)], one, levels, rng) if by else plain[own[0].index]
+        if by is None:
+            return smooth
+        return Varying(
+            (*smooth.columns, by), smooth, by.index not in alone and by.name not in absorbed
+        )
 
-    return [made(one) if one in usable else None for one in specified]
+    return list(map(made, specified))
 
 
 def omitted_pairs(terms: Sequence[Term]) -> list[Term]:
     """An interaction for each pair of the terms' columns that none of them holds together."""
-    margins = {term.columns[0].index: term for term in terms if len(term.columns) == 1}
-    held = [{column.index for column in term.columns} for term in terms]
-    pairs = (
-        pair
-        for pair in itertools.combinations(margins, 2)
-        if not any(set(pair) <= one for one in held)
-    )
-    return [term_lists.surface(margins[j], margins[k]) for j, k in pairs]
+    terms = [term for term in terms if term.columns[0].argument == "x"]
+    margins = {c.index: term_lists.main_effects([c])[0] for term in terms for c in term.columns}
+    margins |= {term.columns[0].index: term for term in terms if len(term.columns) == 1}
+    if not terms:
+        return []
+    sources = terms[0].columns[0].encoding.sources
+    held = [set(sources([column.index for column in term.columns])) for term in terms]
+    found = {}
+    for pair in itertools.combinations(margins, 2):
+        if not any(set(sources(pair)) <= one for one in held):
+            found.setdefault(
+                frozenset(sources(pair)), term_lists.surface(*map(margins.__getitem__, pair))
+            )
+    return list(found.values())

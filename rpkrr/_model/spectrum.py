@@ -181,5 +181,5 @@ def joint_scores(spectra: Sequence[Spectrum], null: PenalisedFit) -> Scores:
         covariance[block, block] = one.covariance
 
     # Under penalties Uᵀ(I − H)U is the noise's Uᵀ(I − H)²U, plus UᵀH(I − H)U for the null's bias.
-    bias = with_x @ null.to_basis @ null.penalty_root.T
+    bias = with_x @ null.to_basis @ null.penalty_root[null.smooth].T
     return Scores(z, blocks, to_z, covariance - (1 - BIAS_SHARE) * bias @ bias.T)

@@ -184,12 +184,10 @@ def tested_terms(survey: Survey, null: Hypothesis, options: KernelOptions) -> li
 
 def surface(first: Term, second: Term) -> Surface:
     both = first.columns + second.columns
-    return Surface(
-        both, (first, second), MARGIN, min(_units(both) // ROWS_PER_FUNCTION, MOST_KNOTS)
-    )
+    return Surface(both, (first, second), MARGIN, min(units(both) // ROWS_PER_FUNCTION, MOST_KNOTS))
 
 
-def _units(of: Sequence[Column]) -> int:
+def units(of: Sequence[Column]) -> int:
     """The size of these columns' sample: the clusters if they are constant in them, or the rows."""
     return max(one.clusters or one.survey.n for one in of)
 
@@ -199,13 +197,13 @@ def _joint_effect(main: Sequence[Term], rng: Seed) -> list[Term]:
     given = [term.columns[0] for term in main]
     source = columns.sketch_source(given, rng)
     kernel = _joint_gaussian(given, source.support)
-    most = max(min(_units(given) // ROWS_PER_FUNCTION, LARGEST_DEFAULT), 1)
+    most = max(min(units(given) // ROWS_PER_FUNCTION, LARGEST_DEFAULT), 1)
     size = min(kernel.default_size(source.n), most)
     # Its least directions count here, so they are not traded for speed as on many rows.
     source = replace(source, n=len(source.support.sample))
     joint = kernel_term("given jointly", given, kernel, "nystrom", source, size, most)
     omitted = [
-        Omitted(one.columns, one, fits=one.sketch_size <= _units(one.columns) / 2)
+        Omitted(one.columns, one, fits=one.sketch_size <= units(one.columns) / 2)
         for one in itertools.starmap(surface, itertools.combinations(main, 2))
         if one.sketch_size < given[0].survey.n  # Else few cells hold two rows.
     ]

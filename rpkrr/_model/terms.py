@@ -6,6 +6,7 @@ The same term may be fitted, adjusted for or tested. None of them sees y.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,10 +14,12 @@ from rpkrr._bases import routes
 from rpkrr._bases.basis import Basis
 from rpkrr._bases.coordinates import Composed
 from rpkrr._bases.kernel_functions import KernelFunction
-from rpkrr._bases.local import BSplines, LocalBasis
+from rpkrr._bases.local import BSplines, Indicators, LocalBasis
 from rpkrr._bases.scales import sobolev_features
+from rpkrr._bases.warps import Warp
 from rpkrr._model import columns
 from rpkrr._model.columns import Column
+from rpkrr._runtime import limits
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
@@ -62,6 +65,8 @@ class Term(ABC):
 
     columns: tuple[Column, ...]
     prior: float = field(default=1.0, kw_only=True)
+    #: Whether its penalty is the variance of effects that are truly random.
+    random: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
@@ -171,6 +176,35 @@ class Factor(Term):
         ] - identity[0]
 
 
+@dataclass(frozen=True, eq=False)
+class RandomIntercept(Term):
+    """An effect for each level, and one more for any level that is new."""
+
+    random = True
+
+    @property
+    def sketch_size(self) -> int:
+        return self.columns[0].levels
+
+    def build(self) -> Functions:
+        (column,), way_out = (
+            self.columns,
+            "only one random factor may be larger, and none beside absorbed ones",
+        )
+        limits.require_within(
+            column.levels, limits.SKETCH_SIZE, f"re({self.name})", "levels", way_out
+        )
+        basis, identity = (
+            Indicators(column.argument, column.index, column.levels + 1),
+            np.eye(column.levels + 1),
+        )
+        return Functions(LocalBasis((basis,)), identity[:, :0], identity)
+
+    @cached_property
+    def line(self) -> None:
+        return None
+
+
 def line_of(column: Column, bsplines: BSplines) -> Array:
     """The coefficients of the column itself, laid from −1/2 to 1/2."""
     return (bsplines.greville[:, None] - column.bounds.mean()) / np.ptp(column.bounds)
@@ -234,7 +268,7 @@ class Curve(Term):
         """The cubic spline kernel on the column's own scale and, if they differ, on its ranks."""
         (plain,), column, width = self.columns, self._column, self.functions.basis.width
         points = self._bsplines.greville
-        unwarped = points if column.warp is None else column.warp.inverse(points)
+        unwarped = column.warp.inverse(points) if isinstance(column.warp, Warp) else points
         own = (unwarped - unwarped[0]) / (unwarped[-1] - unwarped[0])
         found = [Component(self.name, self, self._features(own, width), self.prior)]
         if plain.scales.unevenness > EVEN:

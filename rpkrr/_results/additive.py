@@ -1,4 +1,4 @@
-"""What `additive_model` returns."""
+"""What `additive_model` and `gam` return."""
 
 import math
 from dataclasses import dataclass, replace
@@ -71,6 +71,9 @@ class AdditiveFit(Reports, Stored, tag="additive"):
         The share of the residual variance that the curves remove beyond their lines.
     coef, coef_stderr
         The covariates' coefficients and standard errors, in the order of `coef_names`.
+        Under a formula they are those of its linear terms.
+    random_sd
+        The standard deviation of each random intercept, on the link's scale, by its column.
     max_lag, theta, power
         As in `KernelRidgeFit`.
     """
@@ -94,6 +97,7 @@ class AdditiveFit(Reports, Stored, tag="additive"):
     _likelihoods: Array | None = None
     _omitted: int = 0
     _call: Call | None = None
+    _random_sd: tuple[tuple[str, float], ...] = ()
 
     @classmethod
     def _from_format_2(cls, fields: dict[str, Any]) -> dict[str, Any]:
@@ -108,6 +112,10 @@ class AdditiveFit(Reports, Stored, tag="additive"):
     @property
     def table(self) -> Any:
         return tables.table_of(self._source.library, dict(self._table))
+
+    @property
+    def random_sd(self) -> dict[str, float]:
+        return dict(self._random_sd)
 
     @property
     def x_names(self) -> tuple[str, ...]:
@@ -130,7 +138,9 @@ class AdditiveFit(Reports, Stored, tag="additive"):
         return arguments
 
     def _new_rows(self, data: Data, **given: Data) -> NewRows:
-        return NewRows(self._arguments(data, **given), None, "auto")
+        offset = self._predictor.inputs.get("offset")
+        makes_offset = given.get("offset") is None and bool(offset and offset.recipe)
+        return NewRows(self._arguments(data, **given), None, "auto", makes_offset)
 
     def predict(
         self,
@@ -147,10 +157,8 @@ class AdditiveFit(Reports, Stored, tag="additive"):
         Covariates and an offset that the fit named are read from `data`. `offset` may also be a
         column's name, an array or a number. If the fit's was an array, it is 0 by default.
         """
-        new = NewRows(
-            self._arguments(data, covariates=covariates, offset=offset), n_threads, progress
-        )
-        return self._predictor.predict(new, scale)
+        new = self._new_rows(data, covariates=covariates, offset=offset)
+        return self._predictor.predict(replace(new, n_threads=n_threads, progress=progress), scale)
 
     def standard_error(
         self,
@@ -163,10 +171,10 @@ class AdditiveFit(Reports, Stored, tag="additive"):
         progress: Progress = "auto",
     ) -> Array:
         """Return the standard error of `predict`, with an allowance for smoothing bias."""
-        new = NewRows(
-            self._arguments(data, covariates=covariates, offset=offset), n_threads, progress
+        new = self._new_rows(data, covariates=covariates, offset=offset)
+        return self._predictor.standard_error(
+            replace(new, n_threads=n_threads, progress=progress), scale
         )
-        return self._predictor.standard_error(new, scale)
 
     def interval(
         self,
@@ -182,12 +190,11 @@ class AdditiveFit(Reports, Stored, tag="additive"):
         progress: Progress = "auto",
     ) -> tuple[Array, Array]:
         """Return lower and upper bounds, as `KernelRidgeFit.interval` does."""
-        arguments = self._arguments(
-            data, covariates=covariates, offset=offset, weights=1.0 if weights is None else weights
+        given = {} if weights is None else {"weights": weights}
+        new = self._new_rows(data, covariates=covariates, offset=offset, **given)
+        return self._predictor.interval(
+            replace(new, n_threads=n_threads, progress=progress), scale, level, kind, self.noise_var
         )
-        arguments |= {"weights": None} if weights is None else {}
-        new = NewRows(arguments, n_threads, progress)
-        return self._predictor.interval(new, scale, level, kind, self.noise_var)
 
     def check(
         self,
@@ -238,7 +245,7 @@ class AdditiveFit(Reports, Stored, tag="additive"):
         )
         return (
             title.replace("effect", "interaction")
-            if term.name.count(":") and len(term.columns) > 1
+            if term.name.startswith("ti(") or (":" in term.name and len(term.columns) > 1)
             else title
         )
 
@@ -268,7 +275,7 @@ class AdditiveFit(Reports, Stored, tag="additive"):
             self._fitted,
             {"by": by, "reference": reference, "scale": scale, "kind": kind},
         )
-        terms = [one for one in fitted.terms or () if len(one.columns) <= 2]
+        terms = [one for one in fitted.terms or () if len(one.columns) <= 2 and one.argument == "x"]
         held = {
             one.columns: [Variable(one.argument, j, fitted) for j in one.columns] for one in terms
         }
@@ -279,6 +286,8 @@ class AdditiveFit(Reports, Stored, tag="additive"):
             chosen = [held[terms[checks.integer("term", term, 0, len(terms) - 1)].columns]]
         elif term is not None:
             chosen = [effects.targets_of(fitted, term)]
+        if not chosen:
+            raise ValueError("no term of this fit can be drawn alone; say which columns with term")
         found = []
         for targets in chosen:
             own = [one for one in terms if set(held[one.columns]) == set(targets)]
@@ -313,9 +322,13 @@ class AdditiveFit(Reports, Stored, tag="additive"):
     def _summary(self, whole: bool) -> display.Summary:
         table, reasons = dict(self._table), dict[str, list[str]]()
         for name, note in zip(table["column"], table["note"], strict=True):
-            if note and not note.endswith("has no line"):
+            if note and " has no line" not in note:
                 reasons.setdefault(note, []).append(name)
         notes = self._notes() + [f"{', '.join(names)}: {note}" for note, names in reasons.items()]
+        if self._random_sd:
+            notes.append(
+                "standard deviations: " + ", ".join(f"{k} {sd:.4g}" for k, sd in self._random_sd)
+            )
         within = (
             f", to within {self._call.tolerance:g}" if self._call and self._call.tolerance else ""
         )

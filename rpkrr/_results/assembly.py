@@ -10,6 +10,7 @@ from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models import FitWithErrors
 from rpkrr._inference.evidence import Evidence, explained_share
 from rpkrr._inference.incidental import warn_if_biased
+from rpkrr._inference.variance_components import standard_deviations
 from rpkrr._model.likelihood import likelihoods
 from rpkrr._model.model import Model
 from rpkrr._model.outcome import Outcome
@@ -23,6 +24,7 @@ from rpkrr._results.coefficients import absorbed_levels, coefficients, level_eff
 from rpkrr._results.digest import digest
 from rpkrr._results.fit import KernelRidgeFit
 from rpkrr._results.fitted_function import FittedFunction
+from rpkrr._results.linear_coefficients import linear_coefficients
 from rpkrr._results.prediction import Fitted, Predictor
 from rpkrr._results.responses import Fields, joined, per_response
 from rpkrr._results.spread import spread
@@ -70,7 +72,9 @@ def fit_of_some(
     coef, to_coordinates = rest.residuals.coef + ridge.on_curve, ridge.to_coordinates(on_data=False)
     null_effects = None if null.effects is None else null.effects[:, places]
     function = FittedFunction(
-        encodings=tuple(encodings[k] for k in ("x", "y", "covariates", "given") if k in encodings),
+        encodings=tuple(
+            encodings[k] for k in ("x", "y", "covariates", "given", "offset") if k in encodings
+        ),
         kernel=fit.terms[0].description,
         design=model.design,
         origin=encodings["y"].origins[responses],
@@ -88,7 +92,7 @@ def fit_of_some(
     fields = {
         "coef": table.values,
         "coef_stderr": table.errors,
-        "df": survey.n - fit.rss_and_dof[1] - fit.working.certain_dof,
+        "df": survey.n - fit.rss_and_dof[1] - fit.working.certain_dof + fit.of_random_levels[1],
         "noise_var": fit.dispersion,
         "explained": explained_share(baseline.fit.rss / max(baseline.fit.dof, 1), after),
         "lam": ridge.lam * bool(fit.working.model.penalised),
@@ -141,25 +145,43 @@ def kernel_ridge_fit(outcome: Outcome, errors: str, parts: Sequence[FitOfSome]) 
 
 
 def additive_fit(
-    found: FitWithErrors, rows: Sequence[tables.Row], errors: str, source: TableSource, call: Call
+    found: FitWithErrors,
+    rows: Sequence[tables.Row],
+    names: Sequence[str],
+    errors: str,
+    source: TableSource,
+    call: Call,
 ) -> AdditiveFit:
+    """`names` are those of the fit's terms in the table."""
     fit, survey = found.fit, found.fit.working.survey
     part = fit_of_some(found, before=[term.fixed_part for term in fit.terms])
     columns = tables.columns_of(rows, call.adjust)
     columns |= {"df": [row.df for row in rows], "note": columns.pop("note")}
     fields = {k: v for k, v in part.fields.items() if k not in ("lam", "gcv_scores")}
     figures: dict[str, Any] = {"max_lag": None} | joined(survey, [(survey.responses, fields)])
+    terms = tuple(
+        replace(term, name=name) for term, name in zip(part.fitted.terms or (), names, strict=True)
+    )
+    fitted, coef_names = replace(part.fitted, terms=terms, library=source.library), part.coef_names
+    if survey.rows.encodings["x"].recipe:  # A formula's linear terms stand for covariates.
+        (listed, estimates), own = (
+            linear_coefficients(fitted, 0.95),
+            slice(fitted.curve.design.linear.has_mean, None),
+        )
+        coef_names = tuple(listed[own])
+        figures |= {"coef": estimates.estimate[own], "coef_stderr": estimates.std_error[own]}
     return AdditiveFit(
         **figures,
         n=survey.n,
         family=fit.working.outcome.family.name,
         errors=errors,
-        coef_names=part.coef_names,
+        coef_names=coef_names,
+        _random_sd=standard_deviations(fit),
         _table=tuple(columns.items()),
         _omitted=survey.rows.length - survey.n,
         _call=call,
         _source=source,
-        _predictor=Predictor((replace(part.fitted, library=source.library),)),
+        _predictor=Predictor((fitted,)),
     )
 
 

@@ -208,6 +208,27 @@ def reference_of(targets: Sequence[Variable], reference: Any) -> Settings:
     return found
 
 
+def _random_levels(
+    fitted: Fitted, settings: Settings, reference: Settings, level: float, kind: str
+) -> Estimates:
+    """The predicted effects of absorbed random levels, and their errors of prediction."""
+    absorbed, uncertainty = fitted.curve.absorbed, fitted.curve.uncertainty
+    if len(settings) > 1 or reference or kind != "pointwise" or absorbed is None:
+        raise ValueError(
+            "a random intercept's effects come alone and pointwise; for others, see `contrast`"
+        )
+    (levels,) = (one.astype(np.intp) for one in settings.values())
+    variances = (
+        uncertainty.standard_errors(absorbed.coordinates[levels]) ** 2 + absorbed.variances[levels]
+    )
+    return Estimates.of(
+        absorbed.effects[levels, 0],
+        np.sqrt(variances[:, 0]),
+        uncertainty.dof.repeat(len(levels)),
+        level,
+    )
+
+
 def effect(
     fitted: Fitted,
     targets: Sequence[Variable],
@@ -219,9 +240,16 @@ def effect(
 ) -> Effects:
     if as_ratio := checks.choice("scale", scale, ["link", "ratio"]) == "ratio":
         require_ratios(fitted.curve)
+    absorbed = [
+        Variable("covariates", j, fitted) for j in fitted.curve.design.linear.factors.columns
+    ]
     with serial_blas():
-        matrix = effect_matrix(fitted, targets, settings, reference)
-        found = Estimates.linear(fitted.curve, matrix, level, kind)
+        if set(absorbed) & set(settings):
+            found = _random_levels(fitted, settings, reference, level, kind)
+        else:
+            found = Estimates.linear(
+                fitted.curve, effect_matrix(fitted, targets, settings, reference), level, kind
+            )
     return Effects(settings, found.exponentiated() if as_ratio else found)
 
 

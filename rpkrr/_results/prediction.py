@@ -64,11 +64,15 @@ class Fitted(Stored, tag="fitted"):
 
 @dataclass(frozen=True)
 class NewRows:
-    """The caller's arguments by name, which may be None, and how to work through them."""
+    """The caller's arguments by name, which may be None, and how to work through them.
+
+    If a formula `makes_offset`, that argument is the columns which it is made from.
+    """
 
     arguments: dict[str, Data]
     n_threads: int | None
     progress: Progress
+    makes_offset: bool = False
 
 
 @dataclass(frozen=True)
@@ -206,6 +210,8 @@ class Predictor(Stored, tag="predictor"):
     def _rows(self, tables: Sequence[NewRows], workers: Workers) -> tuple[Rows, list[_Table]]:
         """The tables side by side, by position. Among several, one of a single row is repeated."""
         opened, known = [self._opened(new) for new in tables], self.inputs | _NUMBERS
+        if tables[0].makes_offset:
+            known["offset"] = self.inputs["offset"]
         arguments, fitted, found = dict[str, Data](), dict[str, Encoding](), []
         for j, (own, constant) in enumerate(opened):
             if len(tables) > 1 and not any(map(is_dask, own.values())):
@@ -292,10 +298,10 @@ class Predictor(Stored, tag="predictor"):
                     f'kind="prediction" is for a Gaussian y, without a link; this fit is '
                     f"{family.description}"
                 )
-            if self.parts[0].weighted and new.arguments["weights"] is None:
+            if self.parts[0].weighted and new.arguments.get("weights") is None:
                 warn("the fit had weights, and these intervals are for weight 1; give weights")
             noise += noise_var
-        if kind != "prediction" and new.arguments["weights"] is not None:
+        if kind != "prediction" and new.arguments.get("weights") is not None:
             raise ValueError('weights are those of new responses, so they need kind="prediction"')
         lower, upper = self._at(new, partial(_bounds, self._link(scale), level, widening, noise), 2)
         return lower, upper

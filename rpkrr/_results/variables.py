@@ -122,7 +122,11 @@ def variable(fitted: Fitted, option: str, label: Any) -> Variable:
             "x", checks.integer(option, label, 0, len(inputs["x"].own_labels) - 1), fitted
         )
     found = every[checks.choice(option, text_of(label), every)]
-    if found.argument == "covariates" and found.index in linear.factors.columns:
+    if (
+        found.argument == "covariates"
+        and found.index in linear.factors.columns
+        and not linear.random
+    ):
         raise ValueError(
             f"{option} names {found.name}, whose levels are absorbed; see `coef`, or `contrast`"
         )
