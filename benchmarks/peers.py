@@ -74,6 +74,15 @@ formulas <- args[-(1:4)]
 invisible(run(formulas[1], data[1:5000, ]))
 cat(min(replicate(as.integer(args[4]), seconds(for (one in formulas) run(one, data)))))
 """
+_LMER = """
+suppressMessages(library(lme4))
+control <- lmerControl(calc.derivs = FALSE)
+cat(seconds(summary(lmer(as.formula(args[3]), data, control = control))))
+"""
+_TWEEDIE = """
+cat(seconds(summary(
+  bam(as.formula(args[3]), tw(), data, weights = expo, discrete = TRUE, nthreads = 2))))
+"""
 _GAM = """
 run <- function(rows) seconds(summary(gam(as.formula(args[3]), data = rows)))
 cat(median(sapply(split(data, data$set), run)))
@@ -105,12 +114,21 @@ def gam_seconds(sets, formula):
     return _run_r(_GAM, {"x": x, "y": y, "set": number}, formula)
 
 
-def feols(data):
-    """A line in x with the factor g absorbed, and its p-value."""
+def lmer_seconds(columns, formula):
+    return _run_r(_LMER, columns, formula)
+
+
+def tweedie_seconds(columns, formula):
+    """The time of bam with tw() and its summary, under the weights `expo`."""
+    return _run_r(_TWEEDIE, columns, formula)
+
+
+def feols(data, formula="y ~ x | g"):
+    """A line in x with factors absorbed, and its p-value."""
     import pyfixest
 
     options = {"vcov": "iid", "copy_data": False, "store_data": False, "lean": True}
-    return pyfixest.feols("y ~ x | g", data, **options).pvalue()
+    return pyfixest.feols(formula, data, **options).pvalue()
 
 
 def flashs_seconds(coordinates, counts):

@@ -166,7 +166,8 @@ def swept_residuals(residuals: Residuals, design: Design, means: LevelMeans | No
 class RestoredResiduals:
     """Residuals over √(1 − w/D), for each row's share w/D of each of its levels' weight, as in HC2.
 
-    That gives back to a sandwich the variance that the levels' means took.
+    That gives back to a sandwich the variance that the levels' means took. Among several factors
+    those shares are not the leverages, so each row has its levels' average share, as in HC1.
     """
 
     residuals: Residuals
@@ -190,7 +191,7 @@ class RestoredResiduals:
         return replace(self, residuals=self.residuals.select(which))
 
     def inflation(self, block: Block, weights: Array | None) -> Array:
-        w = 1.0 if weights is None else weights
+        w = 1.0 if weights is None or len(self.factors.columns) > 1 else weights
         unfitted = 1 - w * np.array(
             [self.inverse_weights[one] for one in self.factors.levels(block)]
         )
@@ -219,7 +220,8 @@ def restored(
     levels = residuals.offset.levels
     if means is None or levels is None or means.penalty is not None:
         return residuals
-    inverse = levels.live / means.weights
+    counts = [survey.level_counts["covariates"][j] for j in levels.factors.columns]
+    inverse = levels.live / (np.concatenate(counts) if counts[1:] else means.weights)
     if survey.clusters:
         rows, first, second = survey.total(partial(_cluster_moments, levels.factors))
         # Two clusters' indices give at least 1/2.

@@ -22,7 +22,7 @@ from rpkrr._runtime.types import Array
 #: A level is redundant if the others leave less than this share of its weight.
 _REDUNDANT = 1e-11
 #: Conjugate gradients stop at this share of a column's length. The sums' error is its square.
-_TOLERANCE, _MOST_STEPS = 1e-9, 20_000
+_TOLERANCE, _MOST_STEPS = 1e-7, 20_000
 #: S is factored if that takes fewer operations than about this many steps of conjugate gradients.
 #: A dense operation is this many times as fast as a sparse one.
 _USUAL_STEPS, _DENSE_SPEED = 20, 30
@@ -74,11 +74,12 @@ class Crossed:
     def solve(self, totals: Array, squares: Array) -> tuple[Array, Array]:
         """The levels' coefficients M for columns with these totals B, and BᵀM.
 
-        `squares` are the columns' own, which say how small a remainder is nothing.
+        `squares` are the columns' own, which say how small a remainder is nothing. B becomes M.
         """
         split, root = self.factors.counts[0], np.sqrt(self.weights)
-        scale = scipy.sparse.diags_array(1 / root)
-        cells, totals = (scale @ self.cells @ scale).tocsr(), totals / root[:, None]
+        cells = self.cells.copy()
+        cells.data /= np.repeat(root, np.diff(cells.indptr)) * root[cells.indices]
+        totals /= root[:, None]
         shared, among = cells[:split, split:], cells[split:, split:]
         among, across = (among + among.T).tocsr(), shared.T
         sides, count = totals[split:] - across @ totals[:split], len(root) - split
@@ -88,7 +89,7 @@ class Crossed:
 
         direct = np.sum(np.diff(shared.indptr).astype(float) ** 2) + count**3 / 3 / _DENSE_SPEED
         if direct < _USUAL_STEPS * 2 * cells.nnz * totals.shape[1]:
-            schur = np.eye(count) + (among - across @ shared).toarray()
+            schur = np.eye(count) + among.toarray() - (across.tocsr() @ shared).toarray()
             others = _directly(schur, sides)
             left = sides - schur @ others
         else:
