@@ -72,7 +72,10 @@ class _Step:
         at = self.origin.moved(self.origin.about + share * self.move)
         if self.of_levels is None or self.sums.levels is None:
             return at
-        return at.with_levels(share * self.of_levels, self.sums.levels.penalty)
+        levels = self.sums.levels
+        if levels.penalty and at.family.bounded and at.family.canonical:
+            at = replace(at, level_variances=1 / (levels.weights + levels.penalty))
+        return at.with_levels(share * self.of_levels, levels.penalty)
 
     @property
     def _between(self) -> float:
@@ -109,6 +112,8 @@ class _Step:
         if before.levels and before.levels.penalty:  # The sums count the levels' penalty as rows.
             then, now = (effects_of(one).effects for one in (self.origin, self.taken(share)))
             quadratic -= before.levels.penalty * float(np.sum(now**2 - then**2))
+            if (variances := self.origin.level_variances) is not None and after.levels:
+                quadratic -= variances @ (after.levels.weights - before.levels.weights)
         return after.deviance <= quadratic + (2 / share - 1) * curvature + rounding
 
 

@@ -185,6 +185,8 @@ class WorkingResiduals(Residuals):
     shared: bool = False
     #: What each absorbed level takes from the residuals, beside its part in η.
     of_levels: Array | None = None
+    #: Each random level's posterior variance v, if μ is to be its mean there: μ + v μ″/2.
+    level_variances: Array | None = None
 
     @property
     def weight_factors(self) -> Array:
@@ -224,6 +226,9 @@ class WorkingResiduals(Residuals):
             certain = int(np.count_nonzero(self.are_certain(block, weights)))
         if self.coef is not self.about:
             values = values - self.design.times(rows, self._prepared)
+        if self.level_variances is not None:  # Under a canonical link μ″/μ′ is d log V / dη.
+            variances = self.design.linear.factors.summed(self.level_variances, block)
+            values = values - variances[:, None] / 2 * self.family.variance_slope(eta)
         if self.of_levels is not None:
             values = values - self.design.linear.factors.summed(self.of_levels, block)
         return WeightedResiduals(values, weights, first.deviance, certain)
