@@ -121,11 +121,10 @@ class Formula:
         found, codes = Ingredients(), []
         for value in (one.values[0] for one in factors):
             places = found.places(value.columns)
-            codes.append(
-                re.sub(
-                    r"\b_(\d+)\b", lambda m, own=places: f"_{own[int(m[1])]}", value.code or "_0"
-                )
-            )  # type: ignore[misc]
+            code = re.sub(
+                r"\b_(\d+)\b", r"_{\1}", (value.code or "_0").replace("{", "{{").replace("}", "}}")
+            )
+            codes.append(code.format(*places))
         if codes != ["_0"]:
             name = " + ".join(one.values[0].text for one in factors)
             found.derive(name, found.columns, " + ".join(f"({code})" for code in codes))

@@ -42,7 +42,8 @@ def screen(
     A table of data's library (pandas for Dask), with a row for each column: `column`; `n`, the
     rows used; `effect_size`, the adjusted share of variance that the curve explains;
     `effect_pvalue`, `effect_adjusted`, `linearity_pvalue`, `linearity_adjusted`;
-    `effect_log_pvalue`, `linearity_log_pvalue`; and `note`, the reason for any missing test.
+    `effect_log_pvalue`, `linearity_log_pvalue`; `effect_distance` and `linearity_distance`, each
+    with the `_lower` and `_upper` ends of its 95% interval; and `note`, why any test is missing.
 
     Examples
     --------

@@ -135,7 +135,7 @@ def from_array(column: Array) -> Labels:
         held = (
             np.bincount(values.astype(np.intp, copy=False)) > 0
         )  # Counting is faster than sorting.
-        levels, codes = np.flatnonzero(held), (np.cumsum(held, dtype=np.int32) - 1)[values]
+        levels, codes = np.flatnonzero(held), (np.cumsum(held) - 1)[values]
     else:
         levels, codes = np.unique(values, return_inverse=True)
     codes[np.ma.getmaskarray(column)] = MISSING

@@ -1,6 +1,5 @@
 """The terms that a formula multiplies out: linear ones, and curves that vary with a column."""
 
-import functools
 import itertools
 import math
 from dataclasses import dataclass, replace
@@ -52,11 +51,9 @@ class Linear(Term):
         )
         factors = tuple(one.indicators() for one in self.columns if one.levels)
         each = zip(self.columns, self.reduced, strict=True)
-        kept = functools.reduce(
-            np.kron,
-            [np.eye(one.levels)[:, int(less) :] for one, less in each if one.levels],
-            np.eye(1),
-        )
+        kept: Array = np.eye(1)
+        for one, less in each:
+            kept = np.kron(kept, np.eye(one.levels)[:, int(less) :]) if one.levels else kept
         return Functions(LocalBasis((Multiplied(None, factors, self._numbers),)), kept, kept[:, :0])
 
     @cached_property

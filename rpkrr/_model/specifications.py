@@ -173,7 +173,7 @@ def omitted_pairs(terms: Sequence[Term]) -> list[Term]:
         return []
     sources = terms[0].columns[0].encoding.sources
     held = [set(sources([column.index for column in term.columns])) for term in terms]
-    found = {}
+    found: dict[frozenset[int], Term] = {}
     for pair in itertools.combinations(margins, 2):
         if not any(set(sources(pair)) <= one for one in held):
             found.setdefault(

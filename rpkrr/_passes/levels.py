@@ -61,7 +61,7 @@ def _sums(residuals: ResidualReader, blocks: Iterable[Block]) -> _Sums:
     factors, overall = design.linear.factors, RunningSums.zeros(design, residuals.count)
     curved = design.basis.group_zeros(factors.total, 1)
     others = np.zeros((factors.total, 1, 1 + design.linear.width + residuals.count))
-    cells = scipy.sparse.csr_array((factors.total,) * 2) if design.linear.crossed else 0
+    cells: Any = scipy.sparse.csr_array((factors.total,) * 2) if design.linear.crossed else 0
     for block in blocks:
         rows, levels, ones = design.rows(block), factors.levels(block), np.ones((len(block), 1))
         found = residuals.at(block, rows)
