@@ -25,6 +25,8 @@ NAMES = [
     "dependence",
     "decoys",
     "adequacy",
+    "reports",
+    "formulas",
 ]
 
 parser = argparse.ArgumentParser(prog="python -m studies", description=__doc__)
