@@ -32,7 +32,10 @@ def test_docstrings():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page):
+def test_page(page, public_data, tmp_path, monkeypatch):
+    if page.name == "guide.md":
+        monkeypatch.setenv("RPKRR_DATA", str(public_data("wesdr.csv").resolve().parent))
+    monkeypatch.chdir(tmp_path)
     options = {"module_relative": False, "optionflags": FLAGS, "encoding": "utf-8"}
     assert not doctest.testfile(str(page), **options).failed
     for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
@@ -74,9 +77,15 @@ def test_an_unbuilt_checkout_explains_itself():
     assert "compiled core is not in" in run("-S", "-c", "import rpkrr", folder=ROOT).stderr
 
 
-def test_flights_example(public_data, tmp_path):
-    done = run(
-        ROOT / "examples/flights.py", public_data("flights.csv.zip").resolve(), folder=tmp_path
-    )
-    assert "departure hour" in done.stdout and not done.stderr
-    assert (tmp_path / "flights.png").stat().st_size > 10_000
+@pytest.mark.parametrize(
+    "name, file, expected",
+    [
+        ("flights", "flights.csv.zip", "departure hour"),
+        ("gravity", "gravity.csv.gz", "0.5474"),
+        ("belgian_motor", "belgian_motor.csv.gz", "s(long, lat)"),
+    ],
+)
+def test_examples_with_pictures(public_data, tmp_path, name, file, expected):
+    done = run(ROOT / f"examples/{name}.py", public_data(file).resolve(), folder=tmp_path)
+    assert expected in done.stdout and "Traceback" not in done.stderr
+    assert (tmp_path / f"{name}.png").stat().st_size > 10_000

@@ -32,6 +32,9 @@ def examples():
     yield rpkrr.additive_model(table, "y", interactions=[("dose", "site")], **small), None
     firm = [f"firm {i % 70}" for i in range(210)]
     yield rpkrr.kernel_ridge(*rng.random((2, 210)), covariates=firm, **small), (one, firm[:60])
+    table = table.assign(a=one, b=x[:, 1], ward=np.arange(60) % 7)
+    formula = "y ~ s(a, b, k=16) + s(dose, period=9, by=site, k=4) + log(dose):a + re(ward)"
+    yield rpkrr.gam(formula, table), None
     yield rpkrr.sketch_gram(x, y, **small), None
     yield rpkrr.theory.polynomial_rates(100, 2), None
     yield rpkrr.theory.eigen_tail(one, 1e-3), None
