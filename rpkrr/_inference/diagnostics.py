@@ -242,6 +242,8 @@ def faults(
         serial = found[Fault.SERIAL]
         legible = (serial | (missed <= LIMITING)) & (left > NEGLIGIBLE**3)
         found, limited = {k: marks & legible for k, marks in found.items()}, limited & ~serial
+    if regression.survey.clusters:  # Their effects would pass for detail in what they share.
+        limited = np.zeros_like(limited)
     found[Fault.SKETCH] = limited & (assumes_iid | (smooth.saturation > CROWDED))
     each = enumerate(regression.responses.tolist())
     return {j: [fault for fault, marks in found.items() if marks[place]] for place, j in each}
