@@ -16,12 +16,13 @@ if importlib.util.find_spec("rpkrr._ext.loops") is None:
         "`make install` there and use its .venv."
     )
 
-from rpkrr import datasets, theory
+from rpkrr import causal, datasets, theory
 from rpkrr._api.adaptive import adaptive_test
 from rpkrr._api.additive import additive_model
 from rpkrr._api.distance import distance_test
 from rpkrr._api.gam import gam
 from rpkrr._api.gram import SketchGram, sketch_gram
+from rpkrr._api.independence import independence_test
 from rpkrr._api.quadratic import quadratic_form_sf
 from rpkrr._api.ridge import kernel_ridge
 from rpkrr._api.screen import screen
@@ -29,6 +30,7 @@ from rpkrr._bases.kernels import Gaussian, Matern, PeriodicSobolev, Sobolev
 from rpkrr._model.hypotheses import Polynomial
 from rpkrr._results.additive import AdditiveFit
 from rpkrr._results.fit import KernelRidgeFit
+from rpkrr._results.independence import IndependenceResult
 from rpkrr._results.tests import AdaptiveResult, DistanceResult
 from rpkrr._runtime import config
 from rpkrr._runtime.config import show_config
@@ -39,6 +41,7 @@ __all__ = [
     "AdditiveFit",
     "DistanceResult",
     "Gaussian",
+    "IndependenceResult",
     "KernelRidgeFit",
     "Matern",
     "PeriodicSobolev",
@@ -48,9 +51,11 @@ __all__ = [
     "Sobolev",
     "adaptive_test",
     "additive_model",
+    "causal",
     "datasets",
     "distance_test",
     "gam",
+    "independence_test",
     "kernel_ridge",
     "quadratic_form_sf",
     "screen",

@@ -27,6 +27,7 @@ NAMES = [
     "adequacy",
     "reports",
     "formulas",
+    "independence",
 ]
 
 parser = argparse.ArgumentParser(prog="python -m studies", description=__doc__)

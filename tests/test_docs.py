@@ -44,7 +44,7 @@ def test_page(page, public_data, tmp_path, monkeypatch):
 
 def test_the_api_page_lists_every_public_name():
     text = (ROOT / "docs/api.md").read_text("utf-8")
-    modules = rpkrr, rpkrr.theory, rpkrr.datasets, rpkrr.plot, rpkrr.sklearn
+    modules = rpkrr, rpkrr.theory, rpkrr.datasets, rpkrr.plot, rpkrr.sklearn, rpkrr.causal
     assert [name for module in modules for name in module.__all__ if name not in text] == []
 
 

@@ -1,0 +1,59 @@
+"""The test of independence, alone and inside the libraries' PC algorithms."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import rpkrr
+
+
+def chain(rng, n=600):
+    """a → b → c, the last by its spread alone; and d apart."""
+    a, d = rng.normal(size=(2, n))
+    b = a**2 + rng.exponential(0.5, n)
+    return pd.DataFrame({"a": a, "b": b, "c": b * rng.normal(size=n), "d": d})
+
+
+def test_it_is_symmetric_and_knows_only_ranks(rng):
+    data = chain(rng)
+    found = rpkrr.independence_test(data.b, data.c, data[["a"]])
+    assert found.pvalue < 1e-4 and found.component in repr(pickle.loads(pickle.dumps(found)))
+    other = rpkrr.independence_test(data.c**3, np.log(data.b), data[["a"]])
+    assert other.log_pvalue == pytest.approx(found.log_pvalue)
+
+
+def test_size_and_power_with_labels(rng):
+    found = []
+    for shift in [0.0] * 40 + [1.5]:
+        z = rng.normal(size=400)
+        x = z**2 + (1 + abs(z)) * rng.exponential(size=400)
+        y = np.array(list("abc"))[np.digitize(z**2 + shift * x + rng.normal(size=400), [1, 3])]
+        found.append(rpkrr.independence_test(x, y, z).pvalue)
+    # At a true 0.05, 40 draws exceed this once in 1,400 times.
+    assert np.sum(np.array(found[:-1]) < 0.05) <= 7 and found[-1] < 1e-8
+
+
+def test_what_is_determined_is_independent_and_gaps_are_refused(rng):
+    data = chain(rng)
+    assert rpkrr.independence_test(np.exp(data.a), data.b, data.a).pvalue == 1
+    assert rpkrr.independence_test(data.a, 0 * data.b).pvalue == 1
+    with pytest.raises(ValueError, match="y has 1 missing"):
+        rpkrr.independence_test(data.a, data.b.shift())
+    assert rpkrr.independence_test(data.a, data.b.shift(), nan_policy="omit").n == 599
+
+
+def test_causal_learn(rng):
+    pc = pytest.importorskip("causallearn.search.ConstraintBased.PC").pc
+    rpkrr.causal.register()
+    graph = pc(chain(rng).to_numpy(), 0.01, "rpkrr", show_progress=False).G.graph
+    assert np.argwhere(np.triu(graph)).tolist() == [[0, 1], [1, 2]]
+
+
+def test_pgmpy(rng):
+    search, data = pytest.importorskip("pgmpy.causal_discovery").PC, chain(rng)
+    test = rpkrr.causal.pgmpy_test(data)
+    found = search(ci_test=test, significance_level=0.01, n_jobs=1, show_progress=False).fit(data)
+    assert set(map(frozenset, found.skeleton_.edges)) == {frozenset("ab"), frozenset("bc")}
+    assert test("a", "c", ["b"], boolean=False) > 0.01
