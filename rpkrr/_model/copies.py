@@ -65,8 +65,9 @@ def count_copies(x: Array, y: Array) -> Array:
 
 def copies_in(survey: Survey, responses: Array) -> Array:
     """`count_copies` in the pilot. No sketch can interpolate many more rows than that holds."""
-    pilot = survey.pilot
-    if not survey.has_ties:
+    pilot, covariates = survey.pilot, survey.rows.encodings.get("covariates")
+    # Beside a formula's levels, rows that share x are not the same row.
+    if not survey.has_ties or (covariates and covariates.recipe):
         return np.zeros(len(responses))
     batches = survey.batches(responses)
     return np.concatenate([count_copies(pilot.x, pilot.responses(some)) for some in batches])

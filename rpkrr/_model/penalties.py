@@ -87,7 +87,9 @@ class _Reduced:
         coordinates = (coef[block] @ vectors * (nu + penalty))[live] / np.sqrt(nu[live])
         its_share = shrinkage(nu[live], np.array(penalty)) @ coordinates**2
         without, ones = np.array([self.rss - self.cross @ coef + its_share]), np.ones(live.sum())
-        path = RidgePath(nu[live], ones, coordinates[None], without, self.problem.n, self.dof)
+        path = RidgePath(
+            nu[live], ones, coordinates[None], without, self.problem.n, self.dof, term.random
+        )
         return path, nu, vectors
 
 

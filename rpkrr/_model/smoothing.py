@@ -42,15 +42,20 @@ def log_spaced(first: float, last: float, count: int) -> Array:
     return first * np.exp(np.arange(count) * (math.log(last / first) / (count - 1)))
 
 
-def lam_range(mu: Array, variances: Array, dof: float, count: int = 64) -> Array:
-    """Descending λ, from almost no fit to almost all that the sketch or the data allow."""
+def lam_range(
+    mu: Array, variances: Array, dof: float, count: int = 64, reach: float = 1.0
+) -> Array:
+    """Descending λ, from almost no fit to almost all that the sketch or the data allow.
+
+    The least is then divided by `reach`.
+    """
     live = mu[variances > min(_LEAST_VARIANCE, variances.max() / 2)]
     smoothest, roughest = _MARGIN * live[0], live[-1] / _MARGIN
     if variances.sum() > _MOST_FITTED * dof:
         grid = log_spaced(smoothest, roughest, 256)
         allowed = grid[shrinkage(mu, grid) @ variances <= _MOST_FITTED * dof]
         roughest = allowed[-1] if len(allowed) else smoothest
-    return log_spaced(smoothest, roughest, count)
+    return log_spaced(smoothest, roughest / reach, count)
 
 
 class Remainder(NamedTuple):
@@ -73,6 +78,8 @@ class RidgePath:
     rss: Array
     n: int
     dof: float
+    #: Whether λ is a variance that is wanted for itself, though the fit has stopped changing.
+    random: bool = False
 
     @cached_property
     def _squares(self) -> Array:
@@ -113,7 +120,11 @@ class RidgePath:
 
     @cached_property
     def grid(self) -> Array:
-        return lam_range(self.mu, self.variances, self.dof) if self.variances.any() else np.ones(2)
+        if not self.variances.any():
+            return np.ones(2)
+        return lam_range(
+            self.mu, self.variances, self.dof, reach=_MARGIN**3 if self.random else 1.0
+        )
 
     def best(self, rule: str, variance: float | None = None, copies: Array | float = 0.0) -> Array:
         """Each response's λ by "reml" or "gcv"."""

@@ -17,9 +17,9 @@ _CELLS = 40
 class StoredTerm(Stored, tag="term"):
     """A function of these `columns` of an `argument`. Its part of X begins at `start`.
 
-    `centre` is that part's mean over the rows. A term without a penalty has `coefficients`: a row
-    for each of the `coef_names`, which multiplies that part's. A term of two columns has the
-    centres of the cells that its rows have `occupied`.
+    `centre` is that part's mean over the rows, or 0 if it is random. A term without a penalty
+    has `coefficients`: a row for each of the `coef_names`, which multiplies that part's. A term of
+    two columns has the centres of the cells that its rows have `occupied`.
     """
 
     name: str
@@ -70,7 +70,7 @@ def stored_terms(fit: Fit, model: Model) -> tuple[StoredTerm, ...]:
     for term in fit.terms:
         argument, encoding = term.columns[0].argument, term.columns[0].encoding
         columns, occupied = encoding.sources([one.index for one in term.columns]), None
-        centre = means[fit.working.model.columns(term)]
+        centre = means[fit.working.model.columns(term)] * (not term.random)
         if term.functions.on_data not in (None, term.functions.basis):
             # The sums were of a table that holds the data's own rows alone.
             basis = term.functions.basis
