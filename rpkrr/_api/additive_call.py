@@ -76,15 +76,18 @@ def _row(
         return replace(row, note=f"{prefix}{error}")
 
 
-def _random_row(whole: WorkingModel, term: Term | None, options: TestOptions) -> tables.Row:
-    row = tables.Row("", whole.survey.n)
-    if not options.errors.assumes_iid:
-        return replace(row, note='the test of a variance needs errors="iid"')
+def _random_row(
+    name: str, whole: WorkingModel, term: Term | None, options: TestOptions
+) -> tables.Row:
     try:
         found = variance_test(whole, term, options.tolerance)
-        return replace(row, effect=found, note="linearity: a random intercept has no line")
     except DataValueError as error:
-        return replace(row, note=str(error))
+        raise ValueError(
+            f"formula: the variance of {name} cannot be estimated, as {error}"
+        ) from None
+    if not options.errors.assumes_iid:
+        return tables.Row(name, whole.survey.n, note='the test of a variance needs errors="iid"')
+    return tables.Row(name, whole.survey.n, found, note="linearity: a random intercept has no line")
 
 
 def _in_order(made: Sequence[Term | None]) -> list[Term]:
@@ -191,7 +194,7 @@ class AdditiveCall(Stored, tag="additive call"):
 
             def tested(j: int) -> tables.Row:
                 if self.specified[j].kind == "random":
-                    return _random_row(fit.working, made[j], options)
+                    return _random_row(self.specified[j].name, fit.working, made[j], options)
                 return (
                     row(terms.index(term))
                     if (term := made[j])

@@ -43,7 +43,8 @@ def gam(
         The response, a tilde, and terms joined by +. Names with spaces go in backticks.
 
         - `s(x)` is a curve and `s(a, b)` a joint surface. `ti(a, b)` is an interaction, beside
-          `s(a) + s(b)`. `k=` caps the degrees of freedom, and `period=` makes a curve cyclic.
+          `s(a) + s(b)`. `k=` caps the degrees of freedom, and `period=` makes a curve cyclic;
+          for times it is in seconds.
         - `s(x, by=g)` is a curve for each level of a factor g, or a coefficient of a number g that
           varies with x.
         - `x`, `C(x)`, `a:b`, `a*b`, `log(x)`, `I(x**2)` and `offset(...)` are as in formulaic. A

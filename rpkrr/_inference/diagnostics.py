@@ -75,7 +75,10 @@ class Fault(Enum):
         'that only if the excess is a constant factor; if not, use errors="robust", or for '
         'counts family="negative_binomial"'
     )
-    SKETCH = "the sketch is too small for the detail in {}, and limits the fit; raise sketch_size"
+    SKETCH = (
+        "the sketch is too small for the detail in {}, and limits the fit; raise sketch_size, or "
+        "in a formula any k"
+    )
 
 
 def warn_of(faults: Mapping[int, Sequence[Fault]], names: Sequence[str]) -> None:

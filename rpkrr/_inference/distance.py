@@ -33,7 +33,8 @@ class Distance(Stored, tag="distance from the null"):
     """Each array is over the responses. z is in units of the noise, so the distance is √δ × `unit`.
 
     `squares` is S, `trace` is tr V, `spread` is tr V² and `along` is v. They are estimated on `dof`
-    degrees of freedom. `least` is the distance that the test's own statistic accounts for.
+    degrees of freedom. `least` is the distance that the test's own statistic accounts for, and
+    `zscore` is the normal deviate of that test's p-value.
     """
 
     squares: Array
@@ -43,6 +44,7 @@ class Distance(Stored, tag="distance from the null"):
     dof: Array
     unit: Array
     least: Array
+    zscore: Array
 
     @classmethod
     def of(
@@ -63,7 +65,7 @@ class Distance(Stored, tag="distance from the null"):
         z, total = z * (np.arange(len(z))[:, None] <= last), squares[last, np.arange(len(last))]
         along = np.einsum("ij,ij->j", z, covariance @ z) / np.maximum(total, _TINY)
         floored = (np.maximum(one, _TINY) for one in (total, traces[last], spreads[last], along))
-        return cls(*floored, dof, unit, least)  # type: ignore[call-arg]
+        return cls(*floored, dof, unit, least, 0 * least)  # type: ignore[call-arg]
 
     @property
     def table(self) -> Array:
@@ -105,4 +107,7 @@ class Distance(Stored, tag="distance from the null"):
             beyond = self._zscore(middle**2, squares) > wanted
             low, high = np.where(beyond, middle, low), np.where(beyond, high, middle)
         lower, upper = low * self.unit
+        # The test may show what S cannot. It is allowed a tenth of the level.
+        needed = -scipy.special.ndtri((1 - level) / 20)
+        lower = np.maximum(lower, self.least * (1 - needed / np.maximum(self.zscore, needed)))
         return np.minimum(lower, self.estimate), np.maximum(upper, self.estimate)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
+import scipy.special
 
 from rpkrr._inference import diagnostics
 from rpkrr._inference.alternative import Alternative
@@ -125,7 +126,11 @@ def _stages(
 def _with_distance(null: Regression, found: Evidence, finest: Array, tolerance: float) -> Evidence:
     """Evidence of any departure is needed first, so a tolerance can only raise a p-value."""
     least, log_pvalue = Distance(*found.distance).least, found.log_pvalue
-    distance = replace(Distance(*finest[:, found.responses]), least=least)
+    distance = replace(
+        Distance(*finest[:, found.responses]),
+        least=least,
+        zscore=-scipy.special.ndtri_exp(np.minimum(log_pvalue, -1.0)),
+    )
     if tolerance:
         log_pvalue = np.maximum(log_pvalue, distance.log_pvalue(tolerance))
     # REML's smooth supposes independent noise, and may miss what a sandwich finds.

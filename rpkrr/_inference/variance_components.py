@@ -53,7 +53,7 @@ def variance_test(whole: WorkingModel, term: Term | None, tolerance: float) -> V
     dof = fixed.dof - round(absorbed)
     if (count := without.dof - dof) < 1 or dof < 2:
         raise DataValueError(
-            "x", "the other terms determine it" if count < 1 else "its levels leave no noise"
+            "x", "the other terms hold its levels" if count < 1 else "its levels leave no noise"
         )
     gain, variance = (
         np.maximum(without.rss - fixed.rss, 0.0),
@@ -75,7 +75,9 @@ def variance_test(whole: WorkingModel, term: Term | None, tolerance: float) -> V
     far = judged / 2 * np.log(share / expected) + count / 2 * np.log((1 - share) / (1 - expected))
     log_pvalue = np.where(tail > 1e-300, np.log(np.maximum(tail, 1e-300)), far)
     spread, unit = (count + count**2 / judged) * ones, np.sqrt(variance / without.weight)
-    distance = Distance(squares + 1e-100, count * ones, spread, ones, judged * ones, unit, 0 * ones)
+    distance = Distance(
+        squares + 1e-100, count * ones, spread, ones, judged * ones, unit, 0 * ones, 0 * ones
+    )
     if tolerance:
         log_pvalue = np.maximum(log_pvalue, distance.log_pvalue(tolerance))
     return VarianceTest(

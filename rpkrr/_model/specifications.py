@@ -4,6 +4,8 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from rpkrr._bases import kernels
 from rpkrr._bases.kernel_functions import LARGEST_DEFAULT
 from rpkrr._bases.linear import LinearTerms, linear_terms, only_levels
@@ -15,6 +17,7 @@ from rpkrr._model.products import Linear, Varying
 from rpkrr._model.terms import Curve, Factor, RandomIntercept, Term
 from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Seed
+from rpkrr._runtime.warnings import warn
 from rpkrr._storage import Stored
 
 
@@ -68,6 +71,12 @@ def _shaped(curve: Term, one: Specification, levels: int, rng: Seed) -> Term:
         size = min(size, most)
     if period is None:
         return replace(curve, size=size, most=most)
+    is_time = column.encoding.codes[column.index].kind != "number"
+    if is_time and period < np.diff(column.scales.points).min():
+        raise ValueError(
+            f"the period of {one.name} is in seconds, and {period:g} is less than any step "
+            "between its times"
+        )
     return Cyclic((replace(column, warp=Wrap(period)),), max(size, term_lists.FEWEST_KNOTS), most)
 
 
@@ -157,6 +166,11 @@ def additive_terms(
             smooth = _shaped(effects[id(one)], one, levels, rng) if by else plain[own[0].index]
         if by is None:
             return smooth
+        if not by.levels and np.isin(by.sample, [0, 1]).all() and one.columns[0] not in alone:
+            warn(
+                f"in {one.name}, {by.name} is a number, so the rows where it is 0 get no curve; "
+                f"for a curve at each of its values, write by=C({by.name})"
+            )
         return Varying(
             (*smooth.columns, by), smooth, by.index not in alone and by.name not in absorbed
         )

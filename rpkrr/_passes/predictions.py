@@ -25,10 +25,10 @@ class _Values:
         return _Values(sum(totals[1:], totals[0]) if totals else None, self.bad + other.bad)
 
 
-def _evaluate(function: Callable[[Block], Any], step: int, part: Part) -> _Values:
+def _evaluate(function: Callable[[Block], Any], step: int, omits: bool, part: Part) -> _Values:
     values = _Values(None, Counter())
     for block in part.raw():
-        values.bad.update(block.bad_counts())
+        values.bad.update({} if omits else block.bad_counts())
         if not values.bad.total():
             for piece in block.split(step):
                 part.check()
@@ -37,14 +37,23 @@ def _evaluate(function: Callable[[Block], Any], step: int, part: Part) -> _Value
 
 
 def evaluate(
-    rows: Rows, function: Callable[[Block], Value], step: int, start: Value, ordered: bool = True
+    rows: Rows,
+    function: Callable[[Block], Value],
+    step: int,
+    start: Value,
+    ordered: bool = True,
+    omits: bool = False,
 ) -> Value:
-    """`start` plus the function's value at each block in turn. Lists are joined by that."""
+    """`start` plus the function's value at each block in turn. Lists are joined by that.
+
+    Incomplete rows are refused, unless the function `omits` them itself.
+    """
     if not rows.length:
         return start
     values = rows.reduce(
-        partial(_evaluate, function, step), _Values.then, "predicting", ordered=ordered
+        partial(_evaluate, function, step, omits), _Values.then, "predicting", ordered=ordered
     )
     if values.bad.total():
-        raise ValueError(count_bad(values.bad))
+        names = {k: k if " " in k else one.name for k, one in rows.encodings.items()}
+        raise ValueError(count_bad({names[k]: count for k, count in values.bad.items()}))
     return _Values(start, Counter()).then(values).total

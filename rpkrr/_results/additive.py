@@ -226,7 +226,9 @@ class AdditiveFit(Reports, Stored, tag="additive"):
         }
         for name in had:
             if had[name] and arguments[name] is None:
-                raise ValueError(f"{name} must be given, as the fit had it and data does not")
+                raise ValueError(
+                    f"{name} must be passed as {name}=..., since it is no column of data"
+                )
         rows = self._call.check(
             {k: v for k, v in arguments.items() if v is not None}, n_threads, progress
         )

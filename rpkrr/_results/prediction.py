@@ -66,13 +66,15 @@ class Fitted(Stored, tag="fitted"):
 class NewRows:
     """The caller's arguments by name, which may be None, and how to work through them.
 
-    If a formula `makes_offset`, that argument is the columns which it is made from.
+    If a formula `makes_offset`, that argument is the columns which it is made from. If it
+    `omits` them, incomplete rows give NaN and add nothing to a total.
     """
 
     arguments: dict[str, Data]
     n_threads: int | None
     progress: Progress
     makes_offset: bool = False
+    omits: bool = False
 
 
 @dataclass(frozen=True)
@@ -87,8 +89,19 @@ class _Table:
         return Block(values | {k: block.values[v] for k, v in self.read.items()}, block.position)
 
 
-def _listed(function: Callable[[Block], Array], block: Block) -> list[Array]:
-    return [function(block)]
+def _listed(function: Callable[[Block], Array], empty: Array | None, block: Block) -> list[Array]:
+    """With an `empty` result for its shape, incomplete rows give NaN."""
+    if empty is None or (complete := block.complete()).all():
+        return [function(block)]
+    found = np.full((len(block), *empty.shape[1:]), np.nan)
+    if complete.any():
+        found[complete] = function(block[complete])
+    return [found]
+
+
+def _of_complete(function: Callable[[Block], Array], block: Block) -> Array:
+    complete = block.complete()
+    return function(block[complete]) if complete.any() else np.zeros(1)
 
 
 def _itself(block: Block) -> list[Block]:
@@ -241,15 +254,21 @@ class Predictor(Stored, tag="predictor"):
         """The function of the tables' blocks, at every row. A `dense` one needs X in full."""
         with start_workers(tables[0].n_threads, tables[0].progress) as workers:
             rows, parts = self._rows(tables, workers)
-            listed = partial(_listed, partial(_of_tables, function, parts))
-            return np.concatenate(evaluate(rows, listed, self._step(dense), [empty]))
+            listed = partial(
+                _listed, partial(_of_tables, function, parts), empty if tables[0].omits else None
+            )
+            return np.concatenate(
+                evaluate(rows, listed, self._step(dense), [empty], omits=tables[0].omits)
+            )
 
     def total(self, new: NewRows, function: Callable[[Sequence[Block]], Array]) -> Array:
         """The function's sum over the blocks of a table."""
         with start_workers(new.n_threads, new.progress) as workers:
             rows, parts = self._rows([new], workers)
-            job = partial(_of_tables, function, parts)
-            return evaluate(rows, job, self._step(True), np.zeros(1), ordered=False)
+            job = partial(_of_complete, partial(_of_tables, function, parts))
+            return evaluate(
+                rows, job, self._step(True), np.zeros(1), ordered=False, omits=new.omits
+            )
 
     def _at(
         self,

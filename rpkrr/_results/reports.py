@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -26,7 +27,8 @@ class Reports(ABC):
     """Tables are of the fitted data's library; of pandas, if that was Dask or NumPy.
 
     Those of estimates say where each is, and then give `estimate`, `std_error`, `lower`, `upper`
-    and `pvalue`. They all obey the fit's `errors`.
+    and `pvalue`. They all obey the fit's `errors`. If the fit left out any rows, an incomplete one
+    has a residual and a contrast of NaN, and is no part of an average.
     """
 
     n: int
@@ -136,7 +138,10 @@ class Reports(ABC):
         link's scale. `covariates`, `given` and `offset` are as in `predict`, and serve both tables.
         """
         _ = self._fitted
-        first, second = (self._new_rows(one, **_only(given, _PREDICTING)) for one in (a, b))
+        first, second = (
+            replace(self._new_rows(one, **_only(given, _PREDICTING)), omits=self._omitted > 0)
+            for one in (a, b)
+        )
         return self._table_of(
             contrasts.contrast(self._predictor, first, second, average, scale, level).columns
         )
@@ -194,6 +199,7 @@ class Reports(ABC):
             self._fitted,
             self._new_rows(data, **wanted | _only(given, (*_PREDICTING, "y", "weights"))),
         )
+        new = replace(new, omits=self._omitted > 0)
         needs = {
             "y": True,
             "offset": fitted.has_offset,
@@ -201,7 +207,9 @@ class Reports(ABC):
         }
         for name, needed in needs.items():
             if needed and new.arguments.get(name) is None:
-                raise ValueError(f"{name} must be given, as the fit had it and data does not")
+                raise ValueError(
+                    f"{name} must be passed as {name}=..., since it is no column of data"
+                )
         return residuals.residuals(
             self._predictor, new, kind, np.asarray(self.noise_var).item(), rng
         )

@@ -89,6 +89,8 @@ class Variable:
             values[0] = one
         elif is_one or isinstance(values, range):
             values = [values] if is_one else list(values)
+        if self.code.kind == "datetime" and all(isinstance(one, str) for one in values):
+            values = np.array(values, "M8[us]")
         encoding = Encoding("x", (self.code,), None, True, f"{option} for {self.name}")
         columns = parse(values, "x", encoding.name, encoding.labelled)
         match(describe(columns, "x", encoding.name).encoding, encoding)

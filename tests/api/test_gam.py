@@ -232,3 +232,34 @@ def test_what_cannot_go_together_is_refused(data):
         rpkrr.gam("y ~ a", data, power=1.5)
     with pytest.raises(ValueError, match='link, for "gaussian",'):
         rpkrr.gam("y ~ a", data, link="probit")
+
+
+@pytest.mark.parametrize("others", ["", "+ re(row)"])
+def test_a_large_variance_and_the_intercept_in_a_balanced_design(rng, others):
+    """There REML is the analysis of variance."""
+    data = pd.DataFrame(np.indices((30, 10)).reshape(2, -1).T, columns=["row", "column"])
+    data["y"] = rng.normal(rng.normal(size=30)[data.row] + 30 * rng.normal(size=10)[data.column])
+    fit, means = rpkrr.gam(f"y ~ re(column) {others}", data), data.groupby("column").y.mean()
+    assert fit.random_sd["column"] == pytest.approx(means.std(), 0.005)
+    assert fit.coefficients().std_error[0] == pytest.approx(means.sem(), 0.005)
+
+
+@pytest.mark.parametrize("terms", ["a + arm + re(arm)", "a + re(each)", "a + re(site) | site"])
+def test_a_variance_that_the_data_cannot_give_is_refused(data, terms):
+    with pytest.raises(ValueError, match=r"variance of re\(\w+\) cannot be estimated"):
+        rpkrr.gam(f"y ~ {terms}", data.assign(each=range(len(data))))
+
+
+def test_flags_dates_and_gaps(data):
+    data = data.assign(flag=data.b > 0.5, date=pd.date_range("2020", periods=len(data)))
+    with pytest.warns(rpkrr.RPKRRWarning, match=r"write by=C\(flag\)"):
+        rpkrr.gam("y ~ s(a, by=flag)", data)
+    with pytest.raises(ValueError, match="is in seconds"):
+        rpkrr.gam("y ~ s(date, period=365)", data)
+    data.loc[3, "a"] = np.nan
+    fit = rpkrr.gam("y ~ a + date", data, nan_policy="omit")
+    assert np.flatnonzero(np.isnan(fit.residuals(data, "quantile"))).tolist() == [3]
+    moved = data.assign(a=data.a + 1)
+    assert fit.contrast(moved, data, average=True).estimate[0] == pytest.approx(fit.coef[0])
+    assert fit.contrast(moved, data).estimate.isna().sum() == 1
+    assert fit.effect("date", "2021-01-01", reference="2021-01-01").estimate[0] == 0

@@ -158,7 +158,10 @@ def test_a_tested_factor_has_its_coefficients(data):
         (lambda f, d: f.residuals(d.drop(columns="y")), "lacks the column 'y'"),
         (lambda f, d: f.residuals(d, "working"), "kind must be one of"),
         (lambda f, d: rpkrr.kernel_ridge(d.dose, d[["y", "age"]]).effect("dose"), "one response"),
-        (lambda f, d: rpkrr.additive_model(d, "y", offset=d.age).residuals(d), "offset must be"),
+        (
+            lambda f, d: rpkrr.additive_model(d, "y", offset=d.age).residuals(d),
+            "offset must be passed",
+        ),
         (lambda f, d: rpkrr.additive_model(d, "y", weights=d.age).check(d), "weights must be"),
     ],
 )
