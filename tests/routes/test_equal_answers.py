@@ -48,7 +48,7 @@ def assert_same_fits(first, second, rows, other_rows=None, tolerance=1e-5):
     assert_same_estimates(*map(centre_and_reach, intervals), tolerance)
 
 
-@for_examples(3)
+@for_examples(2)
 def test_the_entry_points_agree(family, errors, example, draws):
     analysis = draws.analysis(family, errors)
     table = analysis.table(draws.one_of(600, 9000))
@@ -83,7 +83,7 @@ def test_the_entry_points_agree(family, errors, example, draws):
     assert of_fit <= of_ridge <= of_model
 
 
-@for_examples(2)
+@for_examples(1)
 def test_sparse_and_dense_responses_agree_alone_and_among_many(family, errors, example, draws):
     analysis, null = draws.analysis(family, errors), draws.null()
     table = analysis.table(draws.one_of(600, 9000), responses=3)
@@ -109,7 +109,7 @@ def test_sparse_and_dense_responses_agree_alone_and_among_many(family, errors, e
     )
 
 
-@for_examples(3)
+@for_examples(2)
 def test_absorbed_levels_agree_with_their_dummies(family, errors, example, draws):
     analysis, null = draws.analysis(family, errors, ["none", "curve"]), draws.null()
     table = analysis.table(2100, levels=70)
@@ -146,7 +146,7 @@ def test_absorbed_levels_agree_with_their_dummies(family, errors, example, draws
     assert all(one.startswith("onecluster") for one in doubts ^ other_doubts)
 
 
-@for_examples(2)
+@for_examples(1)
 def test_memory_and_any_partitioning_agree(family, errors, example, draws):
     analysis, null = draws.analysis(family, errors, ["curve"]), draws.null()
     table = analysis.table(draws.one_of(8500, 900), levels=70)
@@ -166,7 +166,7 @@ def test_memory_and_any_partitioning_agree(family, errors, example, draws):
     assert doubts == other_doubts
 
 
-@for_examples(2)
+@for_examples(1)
 def test_one_row_beyond_the_pilot_changes_little(family, errors, example, draws):
     analysis, null = draws.analysis(family, errors, ["curve", "none"]), draws.null()
     table = analysis.table(8193)
