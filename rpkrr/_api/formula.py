@@ -1,7 +1,7 @@
 """From a formula's terms to a call's: their specifications, and recipes for its arguments."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 from rpkrr._api.formula_text import Factor, FormulaText, Value
@@ -42,16 +42,27 @@ class Ingredients:
         return Recipe(kept, self.places(sorted(self.labelled)), tuple(self.derived))
 
 
-def _values(factor: Factor) -> list[tuple[Value, bool]]:
-    """Each of its values, with whether that must be read as labels."""
-    by = [factor.options["by"]] if "by" in factor.options else []
-    return [(value, factor.function in ("C", "re")) for value in factor.values] + by
+def _values(factor: Factor, flags: Collection[str] = ()) -> list[tuple[Value, bool]]:
+    """Each of its values, with whether that must be read as labels. As in R, `flags` are."""
+
+    def is_flag(value: Value) -> bool:
+        return value.code is None and value.columns[0] in flags
+
+    found = [
+        (one, factor.function in ("C", "re") or (not factor.function and is_flag(one)))
+        for one in factor.values
+    ]
+    if "by" in factor.options:
+        by, is_factor = factor.options["by"]
+        found.append((by, is_factor or is_flag(by)))
+    return found
 
 
 class Formula:
     """The `specified` terms, and the `ingredients` of each argument that the formula gives."""
 
-    def __init__(self, formula: str, names: Sequence[str]) -> None:
+    def __init__(self, formula: str, names: Sequence[str], flags: Collection[str]) -> None:
+        self._flags = flags
         self._text = text = FormulaText(formula, names)
         for term in [[text.response], *text.terms, *text.absorbed]:
             self._check(term)
@@ -61,7 +72,7 @@ class Formula:
         if not terms:
             raise text.error("there must be a term to fit, before any bar", "~")
         for value, is_factor in (
-            pair for term in fixed or terms for one in term for pair in _values(one)
+            pair for term in fixed or terms for one in term for pair in _values(one, self._flags)
         ):
             self._x.places(value.columns)
             self._x.labelled.update(value.columns * is_factor)
@@ -149,7 +160,7 @@ class Formula:
         first, name = term[0], ":".join(one.text for one in term)
         if first.function == "re":
             return Specification(name, "random", (self._cells(term, is_open=True),))
-        columns = tuple(self._place(*pair) for one in term for pair in _values(one))
+        columns = tuple(self._place(*pair) for one in term for pair in _values(one, self._flags))
         if len(set(columns)) < len(columns):
             raise self._text.error("a term cannot hold a column twice", name)
         if first.function not in ("s", "ti"):

@@ -46,7 +46,7 @@ def gam(
           `s(a) + s(b)`. `k=` caps the degrees of freedom, and `period=` makes a curve cyclic;
           for times it is in seconds.
         - `s(x, by=g)` is a curve for each level of a factor g, or a coefficient of a number g that
-          varies with x.
+          varies with x. A boolean column is a factor.
         - `x`, `C(x)`, `a:b`, `a*b`, `log(x)`, `I(x**2)` and `offset(...)` are as in formulaic. A
           transform sees one row at a time, so there is no `scale` or `poly`.
         - `re(g)` is a random intercept, and `re(a, b)` one for each of their cells.
@@ -74,7 +74,7 @@ def gam(
     (array([0.5]), 0.7)
     """
     distribution, table = checked_family(family, link, power), DataTable(data)
-    model = Formula(formula, table.names)
+    model = Formula(formula, table.names, table.booleans)
     if offset is not None and "offset" in model.ingredients:
         raise ValueError("offset is in the formula already; add any other there")
     parts = row_options(table, {"offset": offset, "groups": groups, "weights": weights})

@@ -92,6 +92,20 @@ class DataTable:
         """Some columns, as an argument of two dimensions."""
         return self._part(positions, flat=False)
 
+    @property
+    def booleans(self) -> list[str]:
+        """The names of the columns whose type is boolean."""
+        types = (
+            self._data.dtypes
+            if self._frame is None
+            else [one.dtype if hasattr(one, "dtype") else one.type for one in self._frame.series]
+        )
+        return [
+            name
+            for name, one in zip(self.names, types, strict=True)
+            if str(one).lower().startswith("bool")
+        ]
+
     def needed(self, names: Sequence[str], advice: str = "") -> Data:
         """The columns that a fit used, by their names."""
         if missing := [name for name in names if name not in self.names]:

@@ -107,6 +107,8 @@ class Fit:
     def dispersion(self) -> Array:
         if (known := self.working.variance) is not None:
             return np.full(len(self.pearson), known)
+        if self.working.model.design.linear.random or any(term.random for term in self.terms):
+            return self.pearson  # Shrunk effects would bias Fletcher's correction.
         return dispersion.fletcher(self.rest, self.residuals, self.pearson)
 
     @cached_property

@@ -17,7 +17,6 @@ from rpkrr._model.products import Linear, Varying
 from rpkrr._model.terms import Curve, Factor, RandomIntercept, Term
 from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Seed
-from rpkrr._runtime.warnings import warn
 from rpkrr._storage import Stored
 
 
@@ -102,6 +101,75 @@ def linear_part(survey: Survey, specified: Sequence[Specification]) -> LinearTer
     return only_levels(encodings, largest, random=bool(largest))
 
 
+class _Maker:
+    """Makes the terms of one model, which share its rows and some of which hold others."""
+
+    def __init__(
+        self,
+        survey: Survey,
+        linear: LinearTerms,
+        specified: Sequence[Specification],
+        size: int | None,
+        rng: Seed,
+    ) -> None:
+        self._survey, self._linear = survey, linear
+        self._columns = {column.index: column for column in columns.varying(survey, "x")}
+        usable = list(filter(self._is_usable, specified))
+        for one in usable:
+            if one.kind in ("curve", "surface") and any(
+                self._columns[j].levels for j in one.columns
+            ):
+                raise ValueError(
+                    f"formula: {one.name} needs numbers; write a factor bare, in re(...), or as by="
+                )
+        main = [one for one in usable if one.kind in ("main", "curve")]
+        effects = term_lists.main_effects([self._columns[one.columns[0]] for one in main], size)
+        each = zip(main, effects, strict=True)
+        self._main = {id(one): _shaped(term, one, self._levels(one), rng) for one, term in each}
+        self._margins = {one.columns[0]: self._main[id(one)] for one in main if one.by is None}
+        self._alone = {one.columns[0] for one in usable if len(one.columns) == 1 and one.by is None}
+
+    def _is_usable(self, one: Specification) -> bool:
+        return one.kind != "random" and {*one.columns, one.by} - {None} <= set(self._columns)
+
+    def _levels(self, one: Specification) -> int:
+        return 1 if one.by is None else self._columns[one.by].levels or 1
+
+    def _interaction(self, pair: Sequence[Column], most: int | None) -> Term:
+        margins = (
+            self._margins.get(one.index) or term_lists.main_effects([one])[0] for one in pair
+        )
+        found = term_lists.surface(*margins)
+        if most is None:
+            return found
+        return replace(found, size=min(found.size, most - 1), most=(most - 1) ** 2)
+
+    def _varying(self, smooth: Term, by: Column) -> Term:
+        fixed = () if self._linear.random else self._linear.factors.columns
+        absorbed = [self._survey.rows.encodings["covariates"].labels[j] for j in fixed]
+        return Varying(
+            (*smooth.columns, by), smooth, by.index not in self._alone and by.name not in absorbed
+        )
+
+    def term(self, one: Specification) -> Term | None:
+        if one.kind == "random":
+            column = Column(self._survey, "covariates", one.columns[0])
+            return None if column.index == self._linear.absorbed else RandomIntercept((column,))
+        if not self._is_usable(one):
+            return None
+        own = tuple(self._columns[j] for j in one.columns)
+        if one.kind == "linear":
+            return Factor(own) if len(own) == 1 and own[0].levels else Linear(own, one.reduced)
+        if one.kind == "interaction":
+            return self._interaction(own, one.most)
+        smooth = (
+            _joint_surface(own, one.most, self._levels(one))
+            if one.kind == "surface"
+            else self._main[id(one)]
+        )
+        return smooth if one.by is None else self._varying(smooth, self._columns[one.by])
+
+
 def additive_terms(
     survey: Survey,
     linear: LinearTerms,
@@ -111,71 +179,7 @@ def additive_terms(
 ) -> list[Term | None]:
     """A term for each specification, or None if it is absorbed or has a constant column."""
     term_lists.require_variation(survey)
-    varying = {column.index: column for column in columns.varying(survey, "x")}
-    usable = [
-        one
-        for one in specified
-        if one.kind != "random" and {*one.columns, one.by} - {None} <= set(varying)
-    ]
-    for one in usable:
-        if one.kind in ("curve", "surface") and any(varying[j].levels for j in one.columns):
-            raise ValueError(
-                f"formula: {one.name} needs numbers; write a factor bare, in re(...), or as by="
-            )
-    main = [one for one in usable if one.kind in ("main", "curve")]
-    effects = dict(
-        zip(
-            map(id, main),
-            term_lists.main_effects([varying[one.columns[0]] for one in main], size),
-            strict=True,
-        )
-    )
-    plain = {
-        one.columns[0]: _shaped(effects[id(one)], one, 1, rng) for one in main if one.by is None
-    }
-    absorbed = [
-        survey.rows.encodings["covariates"].labels[j]
-        for j in linear.factors.columns
-        if not linear.random
-    ]
-    alone = {one.columns[0] for one in usable if len(one.columns) == 1 and one.by is None}
-
-    def made(one: Specification) -> Term | None:
-        if one.kind == "random":
-            column = Column(survey, "covariates", one.columns[0])
-            return None if column.index == linear.absorbed else RandomIntercept((column,))
-        if not any(one is other for other in usable):
-            return None
-        own = tuple(varying[j] for j in one.columns)
-        if one.kind == "linear":
-            return Factor(own) if len(own) == 1 and own[0].levels else Linear(own, one.reduced)
-        if one.kind == "interaction":
-            found = term_lists.surface(
-                *(plain.get(c.index) or term_lists.main_effects([c])[0] for c in own)
-            )
-            return (
-                replace(found, size=min(found.size, one.most - 1), most=(one.most - 1) ** 2)
-                if one.most
-                else found
-            )
-        by = None if one.by is None else varying[one.by]
-        levels = by.levels or 1 if by else 1
-        if one.kind == "surface":
-            smooth = _joint_surface(own, one.most, levels)
-        else:
-            smooth = _shaped(effects[id(one)], one, levels, rng) if by else plain[own[0].index]
-        if by is None:
-            return smooth
-        if not by.levels and np.isin(by.sample, [0, 1]).all() and one.columns[0] not in alone:
-            warn(
-                f"in {one.name}, {by.name} is a number, so the rows where it is 0 get no curve; "
-                f"for a curve at each of its values, write by=C({by.name})"
-            )
-        return Varying(
-            (*smooth.columns, by), smooth, by.index not in alone and by.name not in absorbed
-        )
-
-    return list(map(made, specified))
+    return list(map(_Maker(survey, linear, specified, size, rng).term, specified))
 
 
 def omitted_pairs(terms: Sequence[Term]) -> list[Term]:

@@ -252,8 +252,9 @@ def test_a_variance_that_the_data_cannot_give_is_refused(data, terms):
 
 def test_flags_dates_and_gaps(data):
     data = data.assign(flag=data.b > 0.5, date=pd.date_range("2020", periods=len(data)))
-    with pytest.warns(rpkrr.RPKRRWarning, match=r"write by=C\(flag\)"):
-        rpkrr.gam("y ~ s(a, by=flag)", data)
+    for table in data, pl.from_pandas(data), dd.from_pandas(data, 2):
+        fit = rpkrr.gam("y ~ flag + s(a, by=flag)", table)
+        assert fit.coef_names == ("flag=True",) and fit.predict(data[~data.flag]).std() > 0.5
     with pytest.raises(ValueError, match="is in seconds"):
         rpkrr.gam("y ~ s(date, period=365)", data)
     data.loc[3, "a"] = np.nan
@@ -263,3 +264,12 @@ def test_flags_dates_and_gaps(data):
     assert fit.contrast(moved, data, average=True).estimate[0] == pytest.approx(fit.coef[0])
     assert fit.contrast(moved, data).estimate.isna().sum() == 1
     assert fit.effect("date", "2021-01-01", reference="2021-01-01").estimate[0] == 0
+
+
+def test_a_trend_and_a_cycle_in_one_column(rng):
+    day = np.arange(2000.0)
+    data = pd.DataFrame(
+        {"day": day, "y": rng.normal(np.sin(day * 2 * np.pi / 7) + (day / 1000) ** 2)}
+    )
+    fit = rpkrr.gam("y ~ s(day) + s(day, period=7)", data)
+    assert (fit.table.linearity_pvalue < 1e-10).all() and fit.noise_var == pytest.approx(1, abs=0.1)
