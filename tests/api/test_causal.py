@@ -35,6 +35,23 @@ def test_size_and_power_with_labels(rng):
     assert np.sum(np.array(found[:-1]) < 0.05) <= 7 and found[-1] < 1e-8
 
 
+def test_the_size_holds_with_five_curved_columns_given(rng):
+    found = []
+    for _ in range(25):
+        z = rng.normal(size=(500, 5))
+        shared = np.sin(2 * z).sum(axis=1) / 5**0.5 + z[:, 0] * z[:, 1] / 2
+        x, y = shared + rng.exponential(size=(2, 500))
+        found.append(rpkrr.independence_test(x, y, z).pvalue)
+    # At a true 0.05, 25 draws exceed this once in 140 times.
+    assert np.sum(np.array(found) < 0.05) <= 4
+
+
+def test_a_constant_given_is_none(rng):
+    data = chain(rng)
+    found = rpkrr.independence_test(data.a, data.b, np.ones(600))
+    assert found == rpkrr.independence_test(data.a, data.b)
+
+
 def test_what_is_determined_is_independent_and_gaps_are_refused(rng):
     data = chain(rng)
     assert rpkrr.independence_test(np.exp(data.a), data.b, data.a).pvalue == 1
