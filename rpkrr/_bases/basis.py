@@ -37,6 +37,11 @@ class Basis(ABC):
         # Two megabytes, in whole tiles of the compiled product.
         return max(2**18 // max(self.width, 1) // 96, 4) * 96
 
+    @property
+    def scattered_sums(self) -> int:
+        """How many sums `add` keeps, if a row adds to few of them, so that keeping them costs."""
+        return 0
+
     @abstractmethod
     def locate(self, block: Block) -> Any:
         """Do the work on x that the methods below share."""

@@ -19,7 +19,7 @@ from rpkrr._runtime.types import Array
 from rpkrr._storage import Stored
 
 #: The compiled loops touch four columns from a factor's level on, so the last needs spare ones.
-_SPARE = 3
+SPARE = 3
 #: Terms times rows in a block: 2 MB of values, so that threads seldom wait for the GIL.
 _CELLS = 2**16
 
@@ -170,6 +170,10 @@ class LocalBasis(Basis, Stored, tag="local"):
     def step(self) -> int:
         return max(_CELLS // max(self._slots[-1], 1), 1024)
 
+    @property
+    def scattered_sums(self) -> int:
+        return self.width**2
+
     def locate(self, block: Block) -> LocalRows:
         shape = self._slots[-1], len(block)
         rows = LocalRows(np.empty(shape, np.int32), np.empty((*shape, 4)))
@@ -179,10 +183,10 @@ class LocalBasis(Basis, Stored, tag="local"):
         return rows
 
     def matrix(self, located: LocalRows) -> Array:
-        return local.dense(*located, self.width + _SPARE)[:, : self.width]
+        return local.dense(*located, self.width + SPARE)[:, : self.width]
 
     def prepare(self, coef: Array) -> Array:
-        return np.concatenate([coef, np.zeros((_SPARE, coef.shape[1]))])
+        return np.concatenate([coef, np.zeros((SPARE, coef.shape[1]))])
 
     def apply(self, located: LocalRows, prepared: Array) -> Array:
         return local.times(*located, prepared)
@@ -192,15 +196,15 @@ class LocalBasis(Basis, Stored, tag="local"):
         sides = (
             2 * self.apply(located, self.prepare(matrix[own, rest])) + others @ matrix[rest, rest]
         )
-        forms = local.quadratic_forms(*located, np.pad(matrix[own, own], (0, _SPARE)))
+        forms = local.quadratic_forms(*located, np.pad(matrix[own, own], (0, SPARE)))
         return forms + np.einsum("ij,ij->i", sides, others)
 
     def zeros(self, columns: int) -> Array:
-        width = self.width + _SPARE
+        width = self.width + SPARE
         return np.zeros(width * (width + columns))
 
     def _gram_and_cross(self, sums: Array) -> tuple[Array, Array]:
-        width = self.width + _SPARE
+        width = self.width + SPARE
         gram, cross = sums[: width**2], sums[width**2 :]
         return gram.reshape(width, width), cross.reshape(width, len(cross) // width)
 
@@ -219,7 +223,7 @@ class LocalBasis(Basis, Stored, tag="local"):
         return next((slice(*self._starts[j : j + 2]) for j, part in each if part.sums_to_one), None)
 
     def group_zeros(self, groups: int, columns: int) -> Array:
-        return np.zeros((groups, columns, self.width + _SPARE))
+        return np.zeros((groups, columns, self.width + SPARE))
 
     def add_by_group(self, sums: Array, located: LocalRows, group: Array, factors: Array) -> None:
         local.scatter(group, *located, factors, sums)

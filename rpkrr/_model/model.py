@@ -7,12 +7,14 @@ import numpy as np
 
 from rpkrr._bases import splines
 from rpkrr._bases.basis import Basis
+from rpkrr._bases.counted import counted
 from rpkrr._bases.design import Design
 from rpkrr._bases.linear import LinearTerms
 from rpkrr._bases.local import BSplines, LocalBasis
-from rpkrr._bases.stack import join
+from rpkrr._bases.stack import Stack, join
 from rpkrr._model.term_lists import RESOLVABLE
 from rpkrr._model.terms import Term
+from rpkrr._passes.survey import Survey
 from rpkrr._runtime import limits
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
@@ -28,6 +30,15 @@ def _fastest(term: Term, linear: LinearTerms) -> Basis:
             if resolvable and survey.pilot.x.shape[1] == 1:
                 return splines.from_bsplines(part)
     return term.functions.on_data or basis
+
+
+def _by_counts(basis: Basis, survey: Survey) -> Basis:
+    """On many rows, columns of few values are summed faster by counting."""
+    if survey.in_pilot:
+        return basis
+    if isinstance(basis, Stack):
+        return Stack((_by_counts(basis.parts[0], survey), *basis.parts[1:]))
+    return counted(basis, survey.few_values) if isinstance(basis, LocalBasis) else basis
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +71,8 @@ class Model:
             bases = [term.functions.on_data or basis for basis, term in held.items()]
             bases = [_fastest([*beside, *terms][0], linear)] if len(held) == 1 else bases
         basis, places = join(bases)
+        if held and not for_any_rows and linear.absorbed is None:
+            basis = _by_counts(basis, next(iter(held.values())).columns[0].survey)
         return cls(Design(basis, linear), dict(zip(held, places, strict=True)), tuple(terms))
 
     def with_terms(self, terms: Sequence[Term]) -> "Model":

@@ -10,12 +10,16 @@ import numpy as np
 from rpkrr._bases.design import Design, DesignRows, PreparedCoef
 from rpkrr._bases.linear import NARROW
 from rpkrr._ext import linalg, loops, reading
+from rpkrr._input.rows import SUMS_BYTES
 from rpkrr._input.table import Block
 from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Array
 
 #: Cells of X that multiply a sparse y at once: 4 MB, about what each product adds to.
 _SPARSE_CELLS = 2**19
+#: A part pays for each page of sums that are written at random. They are counted at this many times
+#: their size, which makes the parts fewer.
+SCARCE = 4
 
 
 @dataclass(frozen=True)
@@ -257,6 +261,11 @@ def _sparse_products(residuals: ResidualReader, blocks: Iterable[Block]) -> Cros
     return CrossProducts(gram, with_stored.T - np.outer(gram[one], b), squares)
 
 
+def sum_bytes(design: Design) -> int:
+    """As they are counted. However large, they leave work for two threads."""
+    return min(SCARCE * np.dtype(float).itemsize * design.basis.scattered_sums, SUMS_BYTES // 2)
+
+
 def is_plain(survey: Survey, residuals: ResidualReader) -> bool:
     """Whether the compiled loops can form the residual: y is one dense column, without weights."""
     one_dense = len(survey.responses) == 1 and not survey.has_sparse_y
@@ -272,4 +281,6 @@ def cross_products(survey: Survey, residuals: ResidualReader) -> CrossProducts:
     if is_plain(survey, residuals) and design.linear.width <= NARROW:
         fit = design.prepare(residuals.coef)
         job = partial(_plain_sums, design, fit) if fit.curved is None else job
-    return survey.reduce(job, design.step, "summarising").finish(design)
+    return survey.reduce(job, design.step, "summarising", sum_bytes=sum_bytes(design)).finish(
+        design
+    )

@@ -15,13 +15,17 @@ from rpkrr._bases.splines import Spline
 from rpkrr._ext import loops, reading
 from rpkrr._input.rows import add
 from rpkrr._input.table import Block
-from rpkrr._passes.cross_products import ResidualReader, RunningSums, WeightedResiduals, is_plain
+from rpkrr._passes.cross_products import (
+    SCARCE,
+    ResidualReader,
+    RunningSums,
+    WeightedResiduals,
+    is_plain,
+    sum_bytes,
+)
 from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Array
 
-#: Sums by group are written at random, so a part pays for each of their pages. They are counted at
-#: this many times their size, which makes the parts fewer.
-_SCARCE = 4
 _LABEL = "estimating covariances"
 
 
@@ -98,7 +102,7 @@ def squared_scores(survey: Survey, sets: Sequence[ResidualReader]) -> list[Array
     design, job = sets[0].design, partial(_squares, sets)
     if pair := _plain_pair(survey, sets):
         job = partial(_plain_squares, design, *pair)
-    sums = survey.reduce(job, design.step, _LABEL, add)
+    sums = survey.reduce(job, design.step, _LABEL, add, sum_bytes=sum_bytes(design))
     return [one.finish(design).gram for one in sums[-sum(one.count for one in sets) :]]
 
 
@@ -145,10 +149,8 @@ def group_scores(survey: Survey, sets: Sequence[ResidualReader], grouping: Group
     """For each response two matrices, with a row for each group: Σ w X, and Σ w r X."""
     design, counts = sets[0].design, [1 + one.count for one in sets]
     basis, pair = design.basis, _plain_pair(survey, sets)
-    sum_bytes = _SCARCE * np.dtype(float).itemsize * grouping.count * sum(counts) * design.width
-    total = partial(
-        survey.reduce, label=_LABEL, sum_bytes=sum_bytes, ordered=isinstance(grouping, Runs)
-    )
+    size = SCARCE * np.dtype(float).itemsize * grouping.count * sum(counts) * design.width
+    total = partial(survey.reduce, label=_LABEL, sum_bytes=size, ordered=isinstance(grouping, Runs))
     if pair and isinstance(basis, Spline) and basis.is_bsplines:
         curved = total(partial(_plain_by_group, basis, *pair, grouping), None)
         sums = np.concatenate([curved, curved.sum(axis=1, keepdims=True)], axis=1)

@@ -4,13 +4,14 @@ import itertools
 import operator
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from rpkrr._ext import loops, reading
+from rpkrr._ext.counts import whole_columns
 from rpkrr._input.encoding import Encoding, require_few_levels
 from rpkrr._input.groups import Clusters
 from rpkrr._input.rows import Rows
@@ -29,6 +30,9 @@ PILOT_ROWS = 8192
 RUN = 4
 #: The pilot's places depend on n alone, not on the caller's seed.
 PILOT_SEED = 0x5EED
+#: A numeric column whose values lie among so many whole numbers is summed by counting them. Beyond
+#: that the tables of two columns' counts leave the cache.
+FEW_VALUES = 256
 #: Cells of a sparse y that may be made dense at once: 4 MB.
 DENSE_CELLS = 2**19
 
@@ -47,6 +51,7 @@ class Survey:
     counts the rows at each level of a labelled column. `pilot` holds rows spread over the data,
     or all of them if they are few. A large sparse y is left out of it until the survey is
     `narrowed`. `with_gaps` names the arguments that had missing values. `log_weights` is Σ log w.
+    `few_values` holds, by argument and column, those that are levels or a few whole numbers.
     """
 
     rows: Rows
@@ -57,6 +62,7 @@ class Survey:
     pilot: Block
     with_gaps: tuple[str, ...]
     log_weights: float = 0.0
+    few_values: Mapping[tuple[str, int], range] = field(default_factory=dict)
     #: The library of x, if it has tables and is not pandas.
     library: str = ""
 
@@ -166,7 +172,10 @@ def _with_positions(rows: Block, positions: Array) -> Block:
 
 @dataclass(frozen=True)
 class _Tally:
-    """The survey of some parts. `bad` counts each argument's missing or infinite values."""
+    """The survey of some parts. `bad` counts each argument's missing or infinite values.
+
+    `fractional` names the columns of x and of given that hold more than whole numbers.
+    """
 
     spans: list[Span]
     bad: Counter[str]
@@ -174,6 +183,7 @@ class _Tally:
     level_counts: dict[tuple[str, int], Array]
     clusters: tuple[Clusters, ...]
     log_weights: float
+    fractional: set[tuple[str, int]]
 
 
 def _widest(a: dict[str, Array], b: dict[str, Array]) -> dict[str, Array]:
@@ -191,6 +201,7 @@ def _merge(a: _Tally, b: _Tally) -> _Tally:
         {column: counts + b.level_counts[column] for column, counts in a.level_counts.items()},
         tuple(map(Clusters.union, a.clusters, b.clusters)) or a.clusters or b.clusters,
         a.log_weights + b.log_weights,
+        a.fractional | b.fractional,
     )
 
 
@@ -209,6 +220,7 @@ def _finite_ranges(block: Block) -> dict[str, Array]:
 def _tally(level_totals: dict[tuple[str, int], int], part: Part) -> _Tally:
     count, bad, clusters, log_weights = 0, Counter[str](), tuple[Clusters, ...](), 0.0
     ranges: dict[str, Array] = {}
+    fractional: set[tuple[str, int]] = set()
     level_counts = {column: np.zeros(total, np.int64) for column, total in level_totals.items()}
     for block in part.raw():
         if block.weights is not None and not block.weights.all():
@@ -222,16 +234,18 @@ def _tally(level_totals: dict[tuple[str, int], int], part: Part) -> _Tally:
             block_ranges = _finite_ranges(block) if len(block) else {}
         count += len(block)
         ranges = _widest(ranges, block_ranges)
-        for (argument, j), counts in level_counts.items():
-            reading.add_counts(block.values[argument][:, j], counts)
+        for argument in block.values.keys() & {"x", "given"}:
+            whole = whole_columns(block.values[argument]).tolist()
+            fractional.update((argument, j) for j, one in enumerate(whole) if not one)
+        for (argument, j), totals in level_counts.items():
+            reading.add_counts(block.values[argument][:, j], totals)
         if block.weights is not None:  # Any that are negative will be refused.
             log_weights += float(np.log(np.abs(block.weights)).sum())
         if "groups" in block.values:
             keys = np.ascontiguousarray(block.values["groups"].T)
             clusters = tuple(map(Clusters.including, clusters or [Clusters()] * len(keys), keys))
-    return _Tally(
-        [replace(part.span, count=count)], +bad, ranges, level_counts, clusters, log_weights
-    )
+    spans = [replace(part.span, count=count)]
+    return _Tally(spans, +bad, ranges, level_counts, clusters, log_weights, fractional)
 
 
 def count_bad(bad: Mapping[str, int]) -> str:
@@ -320,6 +334,18 @@ def _pilot(rows: Rows, n: int, bad: Counter[str]) -> Block:
     return _with_positions(*without_y.sample(pilot_positions(n))).without_y()
 
 
+def _few_values(
+    rows: Rows, ranges: dict[str, Array], fractional: set[tuple[str, int]]
+) -> dict[tuple[str, int], range]:
+    return {
+        (argument, j): range(int(low), int(high) + 1)
+        for argument in ranges.keys() & {"x", "given"}
+        for j, (low, high) in enumerate(ranges[argument].T.tolist())
+        if (argument, j) not in fractional
+        and (high - low < FEW_VALUES or rows.encodings[argument].codes[j].labelled)
+    }
+
+
 def survey(rows: Rows, nan_policy: str) -> Survey:
     """Look at every row once, then draw the pilot."""
     checks.choice("nan_policy", nan_policy, ["raise", "omit"])
@@ -356,4 +382,5 @@ def survey(rows: Rows, nan_policy: str) -> Survey:
         pilot,
         tuple(tally.bad),
         tally.log_weights,
+        _few_values(surveyed, ranges, tally.fractional),
     )

@@ -1,0 +1,231 @@
+"""A faster way to a local basis on the data's own rows, when some columns have few values.
+
+Any function of such a column is a table of its values. So the basis is F = [D, L] T, where D has an
+indicator for each value and L holds the other columns' functions. The pass sums weighted counts,
+and T is applied once to the sums (Li and Wood, 2020). Nothing is rounded or binned.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import scipy.sparse
+
+from rpkrr._bases.basis import Basis
+from rpkrr._bases.local import (
+    SPARE,
+    BSplines,
+    Indicators,
+    LocalBasis,
+    LocalRows,
+    Multiplied,
+    Part,
+    Tensor,
+)
+from rpkrr._ext import counts, linalg
+from rpkrr._input.table import Block
+from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.types import Array
+
+#: An argument's name, and the place of one of its columns.
+ColumnKey: TypeAlias = tuple[str, int]
+#: A surface is counted along one of its columns if that takes no more functions than this, beyond
+#: which its sums cost more than the products that are saved.
+_WIDEST = 1200
+
+
+class CountedRows(NamedTuple):
+    """The columns of D that each row has, L, and the rows themselves."""
+
+    places: Array
+    rest: LocalRows
+    block: Block
+
+
+def _only_column(part: Part | None) -> ColumnKey | None:
+    """The column that a part is a function of, if it is just one."""
+    if isinstance(part, BSplines | Indicators):
+        return part.argument, part.column
+    if not isinstance(part, Multiplied):
+        return None
+    keys: set[ColumnKey | None] = {(one.argument, one.column) for one in part.factors}
+    keys |= {(one.argument, one.column) for one in part.numbers}
+    keys |= {_only_column(part.part)} if part.part else set()
+    return keys.pop() if len(keys) == 1 else None
+
+
+def _at_values(part: Part, key: ColumnKey, values: range) -> Any:
+    """The sparse table of a part's functions, with a row for each value of its column."""
+    if isinstance(part, Indicators):
+        return scipy.sparse.eye_array(part.width)
+    table = np.repeat(np.array(values, float)[:, None], key[1] + 1, axis=1)
+    basis = LocalBasis((part,))
+    return scipy.sparse.coo_array(basis.matrix(basis.locate(Block({"x": table, key[0]: table}))))
+
+
+@dataclass(frozen=True, eq=False)
+class _ByValue:
+    """One column's `splines` at each of another's `values`: a row touches four, and not sixteen."""
+
+    splines: BSplines
+    key: ColumnKey
+    values: range
+
+    slots, sums_to_one = 1, True
+
+    @property
+    def width(self) -> int:
+        return len(self.values) * self.splines.width
+
+    def write(self, block: Block, start: int, first: Array, values: Array) -> None:
+        self.splines.write(block, start, first, values)
+        level = block.values[self.key[0]][:, self.key[1]].astype(np.int32) - self.values.start
+        first += self.splines.width * level
+
+
+def _simpler(part: Part, few: Mapping[ColumnKey, range]) -> tuple[Any, Any]:
+    """A part of L that spans this one, and the table that gives this one from it."""
+    ways = []
+    if isinstance(part, Tensor):
+        for margin, other in (part.outer, part.inner), (part.inner, part.outer):
+            if (key := (margin.argument, margin.column)) in few:
+                ways.append((_ByValue(other, key, few[key]), margin))
+    if not ways or min(way.width for way, _ in ways) > _WIDEST:
+        return part, scipy.sparse.eye_array(part.width)
+    way, margin = min(ways, key=lambda pair: pair[0].width)
+    at_values, splines = _at_values(margin, way.key, way.values), way.splines.width
+    table = scipy.sparse.kron(at_values, scipy.sparse.eye_array(splines), "csc")
+    if isinstance(part, Tensor) and margin is part.inner:
+        table = table[:, np.arange(part.width).reshape(-1, splines).T.ravel()]
+    return way, table
+
+
+@dataclass(frozen=True, eq=False)
+class Counted(Basis):
+    """The `whole` basis. Some columns take only these `values`; the `rest` of its parts are L.
+
+    `table` is T, a sparse matrix.
+    """
+
+    whole: LocalBasis
+    values: dict[ColumnKey, range]
+    rest: LocalBasis
+    table: Any
+
+    @property
+    def width(self) -> int:
+        return self.whole.width
+
+    @cached_property
+    def _levels(self) -> int:
+        return sum(map(len, self.values.values()))
+
+    @cached_property
+    def _layouts(self) -> dict[str, Array]:
+        """For each argument, as `counts.write_places` takes it."""
+        starts, rows = accumulate(map(len, self.values.values()), initial=0), dict[str, list[Any]]()
+        for j, ((argument, column), values) in enumerate(self.values.items()):
+            row = column, values.start, len(values), next(starts), j
+            rows.setdefault(argument, []).append(row)
+        return {argument: np.array(own, np.int64) for argument, own in rows.items()}
+
+    @property
+    def step(self) -> int:
+        return self.rest.step
+
+    @property
+    def scattered_sums(self) -> int:
+        return int(self.table.shape[0] ** 2)
+
+    @property
+    def group_step(self) -> int:
+        return self.step
+
+    @property
+    def sum_to_one(self) -> slice | None:
+        return self.whole.sum_to_one
+
+    def locate(self, block: Block) -> CountedRows:
+        places = np.empty((len(block), len(self.values)), np.int32)
+        for argument, layout in self._layouts.items():
+            counts.write_places(block.values[argument], layout, places)
+        return CountedRows(places, self.rest.locate(block), block)
+
+    def matrix(self, located: CountedRows) -> Array:
+        return self.whole.matrix(self.whole.locate(located.block))
+
+    def quadratic_forms(self, located: CountedRows, others: Array, matrix: Array) -> Array:
+        return self.whole.quadratic_forms(self.whole.locate(located.block), others, matrix)
+
+    def prepare(self, coef: Array) -> Array:
+        return self.rest.prepare(np.ascontiguousarray(self.table @ coef))
+
+    def apply(self, located: CountedRows, prepared: Array) -> Array:
+        found = self.rest.apply(located.rest, prepared[self._levels :])
+        counts.add_times(located.places, prepared[: self._levels], found)
+        return found
+
+    def zeros(self, columns: int) -> Array:
+        sums = np.empty(2, object)
+        sums[0] = np.zeros((self._levels, self._levels + self.rest.width + SPARE + columns))
+        sums[1] = self.rest.zeros(columns)
+        return sums
+
+    def add(self, sums: Array, located: CountedRows, weight: Array | None, others: Array) -> None:
+        weight = None if weight is None else np.ascontiguousarray(weight)
+        others = np.ascontiguousarray(others)
+        counts.add_products(located.places, weight, *located.rest, others, sums[0])
+        self.rest.add(sums[1], located.rest, weight, others)
+
+    def finish(self, sums: Array) -> Array:
+        levels, inner, of_rest = self._levels, self.table.shape[0], self.rest.finish(sums[1])
+        gram = np.empty((inner, inner))
+        gram[:levels], gram[levels:, levels:] = sums[0][:, :inner], of_rest[:, : inner - levels]
+        linalg.mirror(gram)
+        # The indicators of any one column sum to the constant.
+        with_one = gram[: len(next(iter(self.values.values())))].sum(axis=0)
+        others = np.vstack([sums[0][:, inner + SPARE :], of_rest[:, inner - levels + 1 :]])
+        left = self.table.T
+        return np.asarray(left @ np.column_stack([(left @ gram).T, with_one, others]))
+
+    def group_zeros(self, groups: int, columns: int) -> Array:
+        sums = np.empty(2, object)
+        sums[0], sums[1] = (
+            np.zeros((groups, columns, self._levels)),
+            self.rest.group_zeros(groups, columns),
+        )
+        return sums
+
+    def add_by_group(self, sums: Array, located: CountedRows, group: Array, factors: Array) -> None:
+        counts.scatter(group, located.places, factors, sums[0])
+        self.rest.add_by_group(sums[1], located.rest, group, factors)
+
+    def finish_groups(self, sums: Array) -> Array:
+        inner = np.concatenate([sums[0], self.rest.finish_groups(sums[1])], axis=2)
+        found = inner.reshape(-1, inner.shape[2]) @ self.table
+        return np.asarray(found).reshape(*inner.shape[:2], -1)
+
+
+def counted(basis: LocalBasis, few: Mapping[ColumnKey, range]) -> Basis:
+    """The same basis, by counts of any of its columns that take only these `few` values."""
+    keys = [key if (key := _only_column(part)) in few else None for part in basis.parts]
+    values = {key: few[key] for key in keys if key}
+    if not values:
+        return basis
+    ends = list(accumulate(map(len, values.values())))
+    starts, rest, height, tables = dict(zip(values, [0, *ends], strict=False)), [], ends[-1], []
+    for part, key in zip(basis.parts, keys, strict=True):
+        if key:
+            tables.append((starts[key], _at_values(part, key, values[key]).tocoo()))
+        else:
+            simpler, table = _simpler(part, few)
+            rest.append(simpler)
+            tables.append((height, table.tocoo()))
+            height += simpler.width
+    shifted = [
+        scipy.sparse.coo_array((one.data, (one.row + top, one.col)), (height, one.shape[1]))
+        for top, one in tables
+    ]
+    return Counted(basis, values, LocalBasis(tuple(rest)), scipy.sparse.hstack(shifted, "csr"))
