@@ -9,8 +9,9 @@ import numpy as np
 
 from rpkrr._bases.basis import Basis
 from rpkrr._bases.coordinates import Monomials
-from rpkrr._bases.local import LocalBasis
+from rpkrr._bases.local import BSplines, Indicators, LocalBasis, Multiplied, Part, Tensor
 from rpkrr._bases.stack import join
+from rpkrr._input.table import Block
 from rpkrr._model import columns
 from rpkrr._model.columns import Column
 from rpkrr._model.cyclic import Cyclic
@@ -26,19 +27,35 @@ def _margin(term: Term, size: int) -> tuple[Basis, Array, Array]:
     if column.levels:
         return LocalBasis((column.indicators(),)), np.eye(column.levels), np.ones(column.levels)
     if isinstance(term, Cyclic):
-        waves = term.waves(size)
-        return term.functions.basis, waves, 2 + np.arange(waves.shape[1]) // 2 * 2
+        small = replace(term, size=size + 2)
+        waves = small.waves(size)
+        return small.functions.basis, waves, 2 + np.arange(waves.shape[1]) // 2 * 2
     if isinstance(term, SketchedKernel) and getattr(term.kernel, "periodic", False):
         basis, waves = term.functions.basis, np.arange(1, size // 2 + 1)
         angles = 2 * np.pi * term.kernel.points(column.sample[:, None]) * waves
         values = basis.matrix(basis.locate(column.survey.pilot))
         functions = np.linalg.lstsq(values, np.hstack([np.sin(angles), np.cos(angles)]), 1e-8)[0]
         return basis, functions, np.tile(2 * waves, 2)
-    bsplines = column.bsplines(3 * size)
+    bsplines = column.bsplines(max(size - 1, 2))
     places = column.scales.places(column.scales.blended, bsplines.greville)
-    waves = np.arange(1, min(size, len(bsplines.knots) - 1))
+    waves = np.arange(1, min(size + 1, len(column.scales.points) - 1))
     functions = np.hstack([line_of(column, bsplines), np.cos(np.pi * np.outer(places, waves))])
     return LocalBasis((bsplines,)), functions, np.append(1, waves + 1)
+
+
+def _centred(basis: Basis, functions: Array, rows: Block) -> Array:
+    """Each function less its mean over the rows. The basis must sum to one."""
+    return np.asarray(functions - basis.apply(basis.locate(rows), basis.prepare(functions)).mean(0))
+
+
+def _tensor(outer: Part, inner: Part) -> Part:
+    """The products of two columns' functions. A factor must be the outer one."""
+    if isinstance(outer, BSplines) and isinstance(inner, BSplines):
+        return Tensor(outer, inner)
+    assert isinstance(outer, Indicators)
+    if isinstance(inner, Indicators):
+        return Multiplied(None, (outer, inner))
+    return Multiplied(inner, (outer,))
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,18 +81,22 @@ class Surface(Term):
     def build(self) -> Functions:
         way_out, subject = "merge rare levels", f"the interaction {self.name}"
         limits.require_within(self.sketch_size, limits.NULL_TERMS, subject, "terms", way_out)
-        parts, functions, frequencies = zip(
-            *(_margin(one, self.size) for one in self.margins), strict=True
-        )
-        (basis, places), split = join(parts), len(frequencies[0])
-        loadings = np.zeros((basis.width, split + len(frequencies[1])))
-        loadings[places[0], :split], loadings[places[1], split:] = functions
-        values = basis.apply(basis.locate(self.columns[0].survey.pilot), basis.prepare(loadings))
-        j, k = (grid.ravel() for grid in np.meshgrid(*(np.arange(len(one)) for one in frequencies)))
-        factors = np.column_stack([j, k + split])
-        products = Monomials(basis, loadings, values.mean(axis=0), math.inf, factors)
-        penalised = np.diag((frequencies[0][j] ** 4 + frequencies[1][k] ** 4) ** -0.5)
-        return Functions(products, penalised[:, :0], penalised)
+        margins = sorted(self.margins, key=lambda one: not one.columns[0].levels)
+        bases, functions, orders = zip(*(_margin(one, self.size) for one in margins), strict=True)
+        pilot = self.columns[0].survey.pilot
+        scales = (np.add.outer(orders[0] ** 4, orders[1] ** 4) ** -0.5).ravel()
+        if all(isinstance(one, LocalBasis) for one in bases):
+            basis: Basis = LocalBasis((_tensor(*(one.parts[0] for one in bases)),))
+            centred = [_centred(*one, pilot) for one in zip(bases, functions, strict=True)]
+            penalised = np.kron(*centred) * scales
+        else:  # A periodic kernel's functions are dense.
+            (joined, places), split = join(bases), len(orders[0])
+            loadings = np.zeros((joined.width, split + len(orders[1])))
+            loadings[places[0], :split], loadings[places[1], split:] = functions
+            means = joined.apply(joined.locate(pilot), joined.prepare(loadings)).mean(axis=0)
+            pairs = np.array(list(itertools.product(range(split), range(split, len(means)))))
+            basis, penalised = Monomials(joined, loadings, means, math.inf, pairs), np.diag(scales)
+        return Functions(basis, penalised[:, :0], penalised)
 
     @property
     def complete(self) -> bool:
