@@ -50,16 +50,21 @@ def _evidence(
 
 
 def _row(
-    whole: WorkingModel, terms: Sequence[Term], coarse: Sequence[Term], options: TestOptions, j: int
+    determination: nulls.Determination,
+    terms: Sequence[Term],
+    coarse: Sequence[Term],
+    options: TestOptions,
+    j: int,
 ) -> tables.Row:
     """Test the j-th term given the whole model's others, and then what it has beyond a line.
 
     `terms` are as they started, and `coarse` are the whole model's that could not grow enough.
     """
+    whole = determination.working
     term, others = terms[j], [one for k, one in enumerate(whole.model.terms) if k != j]
     row, prefix = tables.Row(term.name, whole.survey.n), ""
     try:
-        if nulls.determined(whole, [term], others):
+        if determination.holds([term], others):
             return replace(row, note="the other terms determine it")
         row = replace(row, effect=_evidence(whole, others, coarse, term, options))
         prefix = "linearity: "
@@ -132,7 +137,11 @@ class AdditiveCall(Stored, tag="additive call"):
         )
         checked_noise_var(self.noise_var, errors)
         return TestOptions(
-            errors, scan, projected=True, tolerance=checks.not_negative("tolerance", self.tolerance)
+            errors,
+            scan,
+            projected=True,
+            tolerance=checks.not_negative("tolerance", self.tolerance),
+            diagnosed=False,
         )
 
     def _run(
@@ -190,7 +199,9 @@ class AdditiveCall(Stored, tag="additive call"):
             made, fit = self._fitted(survey)
             terms, errors = _in_order(made), options.errors
             coarse = fit.lack_of_fit.coarse_terms(survey.responses) if errors.independent else []
-            row = partial(_row, nulls.undersmoothed(fit.working), terms, coarse, options)
+            row = partial(
+                _row, nulls.Determination(nulls.undersmoothed(fit.working)), terms, coarse, options
+            )
 
             def tested(j: int) -> tables.Row:
                 if self.specified[j].kind == "random":

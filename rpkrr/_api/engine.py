@@ -91,7 +91,7 @@ def kernel_ridge_fit(
 
 def _require_undetermined(null: Regression, tested: Sequence[Term]) -> None:
     given = [term for term in null.model.terms if term.columns[0].argument == "given"]
-    if nulls.determined(null.working, tested, given):
+    if nulls.Determination(null.working).holds(tested, given):
         raise DataValueError(
             "x",
             "given determines x: x is a smooth function of those columns, so nothing is left to "
@@ -143,7 +143,8 @@ def test(
                 waiting.append(request)
             else:
                 with collected() as messages:
-                    same_sums = null.working if outcome.offset.known is None else None
+                    shared = outcome.family.linear and outcome.offset.known is None
+                    same_sums = null.working if shared else None
                     fits = list(request.fits(of_fit, same_sums))
                     errors = errors.sharing_a_pass(null, fits)
                     parts += [request.finished(fit, errors) for fit in fits]

@@ -37,7 +37,7 @@ class TestOptions:
     """How to test: the `candidates` to try, and whether their kernels are `projected`.
 
     Without a `limit_law` the p-value is the finite-sample one. The null is that the distance is
-    at most the `tolerance`.
+    at most the `tolerance`. Faults of the noise are sought if it is `diagnosed`.
     """
 
     errors: ErrorModel
@@ -45,6 +45,7 @@ class TestOptions:
     projected: bool = False
     limit_law: LimitLaw | None = None
     tolerance: float = 0.0
+    diagnosed: bool = True
 
 
 @dataclass(frozen=True)
@@ -105,13 +106,17 @@ def _stages(
     faults: dict[int, list[Fault]] = {}
     coarse = []
 
-    for batch in null.survey.batches(np.arange(len(null.responses))):
+    looked_at = np.arange(len(null.responses))
+    for batch in null.survey.batches(looked_at) if options.diagnosed or first.may_grow else ():
         some, smooth = null.select(batch), alternative.smooth.select(batch)
         at_pilot = some.pilot.read(some.residuals.less(smooth.coef))
         whitened = at_pilot[0], errors.whitened(some.survey.pilot, at_pilot[1])
         missed = adequacy.lack_of_fit([first], some, smooth.coef, smooth.rss, False, whitened)
         shares = missed.worst(len(batch))
-        faults |= diagnostics.faults(some, smooth, at_pilot, shares, refined, errors.assumes_iid)
+        if options.diagnosed:
+            faults |= diagnostics.faults(
+                some, smooth, at_pilot, shares, refined, errors.assumes_iid
+            )
         coarse += batch[shares > 0].tolist()
     yield evidence, faults
 

@@ -10,7 +10,7 @@ only time, since a finer term is still smoothed, and a finer test is paid for.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -31,6 +31,12 @@ from rpkrr._runtime.types import Array
 SIGNIFICANT = 3.5
 #: A term that uses this share of its functions would use more if it had them.
 SATURATED = 0.85
+#: A fit that leaves half of a curve's functions idle has no use for more, unless it misses so many
+#: times σ² for each. REML takes up a wave of c cycles only once that holds 16cσ², and a curve of s
+#: functions misses the waves of over s/2 cycles.
+_WORTH_FITTING = 8
+#: Or unless it misses this share of the variance, which on few rows is the lesser amount.
+_PLAIN_SHARE = 0.01
 #: Residuals below this share of the variance that the term started from are rounding error.
 _ROUNDING = 1e-12
 
@@ -116,6 +122,15 @@ class LackOfFit:
             if finer is not None and (more := finer.sketch_size - terms[k].sketch_size) <= room:
                 found[k], room, columns = finer, room - more, len(finer.columns)
         return tuple(found)
+
+    def worth_fitting(self, dfs: Mapping[Term, Array], rows: int) -> "LackOfFit":
+        """Less the detail in one column that a fit of these `dfs` would smooth away."""
+        shares = dict(self.shares)
+        for term in (term for term in shares if len(term.columns) == 1):
+            used, size = dfs[term] > term.sketch_size / 2, term.sketch_size
+            least = min(_WORTH_FITTING * size / rows, _PLAIN_SHARE)
+            shares[term] = shares[term] * (used | (shares[term] > least))
+        return LackOfFit(shares)
 
     def coarse_terms(self, which: Array) -> list[Term]:
         """Those that are too coarse for any of the responses at these places."""

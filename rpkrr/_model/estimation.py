@@ -159,13 +159,14 @@ def _of_family(
     neighbour: WorkingModel | None,
 ) -> Iterator[WorkingModel]:
     sharing: dict[float | None, list[int]] = {}
+    near = neighbour if neighbour and neighbour.residuals.count == 1 else None
     for response in responses.tolist():
         with outcome.refusing(response):
             outcome.require_events(response)
             if _start_is_the_fit(outcome, model):
                 sharing.setdefault(outcome.dispersion(response), []).append(response)
                 continue
-            working = irls.irls(outcome, model, response, smoothing, neighbour)
+            working = irls.irls(outcome, model, response, smoothing, near)
             if smoothing.null:
                 require_unseparated(working)
         if response not in outcome.refusals:
@@ -193,11 +194,11 @@ def model_near(
     linear: LinearTerms,
     terms: Sequence[Term],
     beside: Sequence[Term],
-) -> tuple[Model, WorkingModel | None]:
-    """The model in the neighbour's design, if that holds all these terms; else it is of no use."""
+) -> Model:
+    """The model in the neighbour's design, if that holds all these terms."""
     if neighbour is not None and neighbour.model.holds([*terms, *beside]):
-        return neighbour.model.with_terms(terms), neighbour
-    return Model.of(linear, terms, beside), None
+        return neighbour.model.with_terms(terms)
+    return Model.of(linear, terms, beside)
 
 
 def working_models(
@@ -207,11 +208,13 @@ def working_models(
     smoothing: Smoothing,
     neighbour: WorkingModel | None = None,
 ) -> Iterator[WorkingModel]:
-    """A `neighbour` is a working model of the same responses and design, which may spare passes."""
+    """A `neighbour` is a working model of the same responses, which may spare passes."""
     for own, batch in _batches(outcome, model, responses):
         if not outcome.family.linear:
             yield from _of_family(own, model, batch, smoothing, neighbour)
-        elif neighbour is None:
+        elif neighbour is None or neighbour.model.design is not model.design:
             yield from _with_penalties(_least_squares(own, model, batch), smoothing)
+        elif smoothing.held is not None:
+            yield from _with_penalties(neighbour.part(model, smoothing.held), smoothing)
         else:
             yield from _with_penalties(replace(neighbour, model=model, penalties={}), smoothing)

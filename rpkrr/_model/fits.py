@@ -134,18 +134,19 @@ def adequate_fits(
 ) -> Iterator[Fit]:
     """The fits of these terms, or of finer ones, in a design that also holds those `beside`.
 
-    `lam` is the first penalised term's. A linear family's `neighbour` may have the sums already.
+    `lam` is the first penalised term's. A `neighbour` may have the sums, or be a start.
     """
-    neighbour = neighbour if outcome.family.linear else None
-    model, neighbour = estimation.model_near(neighbour, linear, terms, beside)
+    model = estimation.model_near(neighbour, linear, terms, beside)
     for working in estimation.working_models(outcome, model, responses, Smoothing(lam), neighbour):
         # A family's weights are those of the λ at which it converged.
         chosen = [one / working.survey.n for one in working.penalties.values()]
         fit = Fit.of(working, np.array(chosen[:1]) if chosen and isinstance(lam, str) else lam)
-        for wanted, places in adequacy.regrouped(terms, fit.lack_of_fit, fit.term_dfs).items():
+        dfs = fit.term_dfs
+        missed = fit.lack_of_fit.worth_fitting(dict(zip(terms, dfs, strict=True)), working.survey.n)
+        for wanted, places in adequacy.regrouped(terms, missed, dfs).items():
             if wanted == model.terms:
                 estimation.warn_if_unconverged(working)
                 yield fit.select(places)
             else:
-                which = working.responses[places]
-                yield from adequate_fits(outcome, linear, wanted, which, lam, None, beside)
+                which, start = working.responses[places], working.select(places)
+                yield from adequate_fits(outcome, linear, wanted, which, lam, start, beside)

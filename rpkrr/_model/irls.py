@@ -38,6 +38,11 @@ _LARGEST_STIFFENING = 100.0
 #: Under separation the information in some direction falls by a factor e at each step. It is
 #: falling while it more than halves, and gone at this share of what it was.
 _VANISHED = 1e-7
+#: On many rows it is gone sooner: at this share of its functions' squared lengths, which is safely
+#: above the share at which they pass for collinear. But it must have fallen to the second share.
+_LEGIBLE, _FALLEN = 1e-10, 1e-3
+#: A leap to that end is kept unless it costs more deviance than so many rows have.
+_LEAP_COST = 1.0
 #: The most that one step may raise η, where an overshoot would cost as many steps to undo.
 _LARGEST_RISE = 4.0
 #: From a start that was fitted to this many rows for each coefficient, two passes usually converge,
@@ -53,6 +58,12 @@ def linearised(outcome: Outcome, model: Model, at: WorkingResiduals) -> WorkingM
     return WorkingModel.of(outcome, model, at.less(-curves), sums.plus(curves))
 
 
+def _along(directions: Array, gram: Array, coef: Array) -> Array:
+    """The part of X @ coef that lies along X @ `directions`."""
+    products = directions.T @ gram
+    return np.asarray(directions @ np.linalg.lstsq(products @ directions, products @ coef)[0])
+
+
 class _Step:
     """From the point about which a model was made linear to that working model's fit.
 
@@ -62,7 +73,11 @@ class _Step:
     def __init__(self, working: WorkingModel) -> None:
         residuals, levels = working.residuals, working.sums.levels
         assert isinstance(residuals, WorkingResiduals)
-        coef = working.problem.fit(working.penalties).coef
+        coef, diverged = working.problem.fit(working.penalties).coef, working.diverged
+        if diverged.size:  # Further steps along those would only lose them in rounding.
+            coef = coef - _along(
+                diverged, working.sums.gram, residuals.coef + coef - residuals.about
+            )
         self.working, self.origin = working, residuals.moved(residuals.about)
         self.move = residuals.coef + coef - residuals.about
         self.sums = working.sums.plus(residuals.coef - residuals.about)
@@ -128,11 +143,65 @@ def _tolerance(problem: LeastSquares, smoothing: Smoothing) -> float:
     return ROUGH if smoothing.null else ESTIMATED
 
 
+class _Information:
+    """That on the unpenalised directions, over what it was in a `first` working model.
+
+    Those that were known to diverge are left out. The others' `axes` are coefficients of X.
+    """
+
+    def __init__(self, first: WorkingModel) -> None:
+        self._first, self._known, self._free = first.problem, first.diverged, first.problem.to_fixed
+        if self._known.size:
+            with_known = self._first.to_columns(self._free).T @ first.sums.gram @ self._known
+            self._free = (
+                self._free @ linalg.qr(with_known, complete=True)[0][:, with_known.shape[1] :]
+            )
+        self.ratios = np.ones(self._free.shape[1])
+
+    def update(self, problem: LeastSquares) -> None:
+        before = self.ratios
+        self.ratios, axes = linalg.eigh(self._free.T @ problem.fixed_gram @ self._free)
+        self._axes = self._free @ axes
+        lengths = self._first.lengths[: len(self._axes)] @ self._axes**2
+        self._gone = np.clip(_LEGIBLE * lengths, _VANISHED, _FALLEN)
+        self.vanished = self.ratios < self._gone
+        self.falling = (self.ratios < before / 2) & ~self.vanished
+
+    @property
+    def diverged(self) -> Array:
+        if not self.vanished.any():
+            return self._known
+        found = self._first.to_columns(self._axes[:, self.vanished])
+        return np.hstack([self._known, found]) if self._known.size else found
+
+    def leap(self, step: _Step) -> Array:
+        """The further steps along each falling direction that would take it to where it is gone."""
+        axes, ratios = (
+            self._first.to_columns(self._axes[:, self.falling]),
+            self.ratios[self.falling],
+        )
+        along = axes.T @ step.sums.gram @ step.move[:, 0] / ratios
+        return np.asarray(axes @ (along * np.log(ratios / self._gone[self.falling])))[:, None]
+
+
+def _descended(step: _Step, most: int) -> tuple[WorkingModel | None, int]:
+    """The working model after as much of the step as descends, and the passes that it took."""
+    share, working = step.first_share(), step.working
+    for passes in range(1, most + 1):
+        trial = linearised(working.outcome, working.model, step.taken(share))
+        if step.descends(share, trial.sums):
+            return replace(trial, diverged=working.diverged), passes
+        # An overshoot of η by d raises the deviance by about eᵈ, and is cut back to about 2.
+        excess = trial.sums.deviance - step.sums.deviance
+        share *= 2 / np.log(np.clip(np.nan_to_num(excess, nan=np.inf), math.exp(4), 1e30))
+    return None, most
+
+
 def _iterate(working: WorkingModel, smoothing: Smoothing, tolerance: float) -> WorkingModel:
     outcome, model, first = working.outcome, working.model, working.problem
     copies = 0.0 if smoothing.null else copies_in(outcome.survey, working.responses)[0]
     chosen: Penalties | None = working.penalties or None
-    used, passes, information = smoothing.held, 1, np.ones(first.to_fixed.shape[1])
+    used, passes, information, may_leap = smoothing.held, 1, _Information(working), True
     while True:
         problem = working.problem
         if used is None or (smoothing.held is None and passes <= _FREE_PASSES):
@@ -147,28 +216,26 @@ def _iterate(working: WorkingModel, smoothing: Smoothing, tolerance: float) -> W
             working = random_levels.with_variance(working, operator.attrgetter("penalties"))
             problem = working.problem
         step = _Step(working)
-
-        # The information on the unpenalised directions, over what it was at the start.
-        ratios = first.to_fixed.T @ problem.gram[: first.fixed, : first.fixed] @ first.to_fixed
-        before, (information, axes) = information, linalg.eigh(ratios)
-        vanished = information < _VANISHED
-        settled = not ((information < before / 2) & ~vanished).any()
-        small = step.squares <= tolerance**2 * min(first.weight, problem.weight)
-        separated = vanished.any() and (settled or information[0] < _VANISHED**1.5)
-        if separated or (settled and small) or passes >= _MOST_PASSES:
-            if separated:
-                working = replace(
-                    working, diverged=first.to_columns(first.to_fixed @ axes[:, vanished])
-                )
-            return working if passes < _MOST_PASSES else replace(working, converged=False)
-
-        share = step.first_share()
-        while passes < _MOST_PASSES:
-            trial, passes = linearised(outcome, model, step.taken(share)), passes + 1
-            if step.descends(share, trial.sums):
-                working = trial
-                break
-            share /= 2
+        information.update(problem)
+        size = math.sqrt(max(step.squares, 0.0) / min(first.weight, problem.weight))
+        settled = not information.falling.any()
+        # Where the model predicts every row, the steps never grow small.
+        separated = information.vanished.any() and (
+            settled or information.ratios[0] < _VANISHED**1.5
+        )
+        if separated or (settled and size <= tolerance) or passes >= _MOST_PASSES:
+            return working.but(diverged=information.diverged, converged=passes < _MOST_PASSES)
+        if may_leap and not settled and size <= ESTIMATED and step.of_levels is None:
+            at, may_leap, passes = step.taken(), False, passes + 1
+            trial = linearised(outcome, model, at.moved(at.about + information.leap(step)))
+            if (
+                trial.sums.deviance
+                <= step.sums.deviance + _LEAP_COST * step.sums.deviance / problem.n
+            ):
+                working = replace(trial, diverged=working.diverged)
+                continue
+        found, more = _descended(step, _MOST_PASSES - passes)
+        working, passes = found or working, passes + more
 
 
 def _with_shape(working: WorkingModel, smoothing: Smoothing, tolerance: float) -> WorkingModel:
@@ -183,7 +250,7 @@ def _with_shape(working: WorkingModel, smoothing: Smoothing, tolerance: float) -
         family, before = shapes.next_family(working.survey, at), at.family.shape
         if family.shape == before or abs(math.log(family.shape / before or 1e-9)) < 10 * tolerance:
             kept = replace(at.family, phi=family.phi)
-            return replace(working, residuals=replace(working.residuals, family=kept))
+            return working.but(residuals=replace(working.residuals, family=kept))
         if working.diverged.size:
             at = working.outcome.start(at.design, at.responses)
         at = replace(at, family=family)
@@ -194,33 +261,95 @@ def _with_shape(working: WorkingModel, smoothing: Smoothing, tolerance: float) -
 def _start(outcome: Outcome, model: Model, response: int, smoothing: Smoothing) -> WorkingResiduals:
     """The fit to a sample of the rows, if that can be had; and else a constant."""
     survey, at = outcome.survey, outcome.start(model.design, np.array([response]))
-    if survey.in_pilot or model.design.linear.absorbed is not None:
+    rows = _ROWS_PER_COEFFICIENT * model.design.width
+    if (
+        survey.in_pilot
+        or model.design.linear.absorbed is not None
+        or rows > _START_SHARE * survey.n
+    ):
         return at
-    rows = min(_ROWS_PER_COEFFICIENT * model.design.width, int(_START_SHARE * survey.n))
     # Many responses share the pilot, since a larger sample would hold them all for each.
     sample = replace(outcome, survey=survey.subsample(rows if len(survey.responses) == 1 else 0))
     if smoothing.held is not None:
         share = sample.survey.n / survey.n
         smoothing = replace(smoothing, held={t: share * one for t, one in smoothing.held.items()})
-    rough = _with_shape(linearised(sample, model, at), smoothing, ROUGH)
-    # The sample may hold too few events to say anything.
-    return at_fit(rough) if rough.converged and not rough.diverged.size else at
+    first = linearised(sample, model, at)
+    rough = _with_shape(first, smoothing, ROUGH)
+    if not rough.converged:
+        return at
+    found = at_fit(rough)
+    if not rough.diverged.size:
+        return found
+    # Where the sample holds too few events to say anything, η goes back to the constant.
+    return found.moved(
+        found.about - _along(rough.diverged, first.sums.gram, found.about - at.about)
+    )
 
 
 def was_iterated(working: WorkingModel) -> bool:
     return isinstance(working.residuals, WorkingResiduals) and not working.residuals.shared
 
 
+def _still_diverged(working: WorkingModel, model: Model) -> Array:
+    """Those of a working model's diverged directions that another model holds."""
+    if not working.diverged.size:
+        return working.diverged
+    own, directions = working.model, linalg.qr(working.diverged)[0]
+    kept = {term.functions.basis for term in model.terms}
+    lost = [directions[rows] for basis, rows in own.places.items() if basis not in kept]
+    if lost:
+        squares, axes = linalg.eigh(sum(one.T @ one for one in lost))
+        directions = directions @ axes[:, squares < _FALLEN**2]
+    return model.taken_from(own, directions)
+
+
 def in_design_of(working: WorkingModel, model: Model) -> WorkingModel:
     """One pass at a fit gives its working model in another design that holds its terms."""
-    at, own = at_fit(working), working.model
-    last = linearised(
-        working.outcome, model, at.moved(model.taken_from(own, at.about), model.design)
-    )
-    diverged = model.taken_from(own, working.diverged) if working.diverged.size else last.diverged
+    at = at_fit(working)
+    at = at.moved(model.taken_from(working.model, at.about), model.design)
     return replace(
-        last, penalties=working.penalties, diverged=diverged, converged=working.converged
+        linearised(working.outcome, model, at),
+        penalties=working.penalties,
+        diverged=_still_diverged(working, model),
+        converged=working.converged,
     )
+
+
+def _from_neighbour(neighbour: WorkingModel, model: Model, smoothing: Smoothing) -> WorkingModel:
+    """The step from the fit of other terms in the same design is one like any other.
+
+    It needs a pass only if it is large.
+    """
+    assert smoothing.held is not None
+    diverged = _still_diverged(neighbour, model)
+    working = neighbour.part(model, smoothing.held).but(diverged=diverged)
+    step, tolerance = _Step(working), _tolerance(working.problem, smoothing)
+    # Rows that the neighbour predicts well have little weight, but they may move the most.
+    size = math.sqrt(max(step.squares / working.problem.weight, np.mean(step.at_pilot() ** 2)))
+    if size <= tolerance and diverged.size == neighbour.diverged.size:
+        return working
+    if tolerance == ROUGH:
+        # The step's size is that of the effect which was left out, and which will be tested.
+        tolerance = max(ROUGH, min(size, 1.0) * _BESIDE_THE_EFFECT)
+    working = replace(linearised(working.outcome, model, step.taken()), diverged=diverged)
+    return _with_shape(working, smoothing, tolerance)
+
+
+def _from_coarser(coarser: WorkingModel, model: Model, smoothing: Smoothing) -> WorkingModel:
+    """The fit of other terms is a start, in a design that holds both."""
+    both, old = model, coarser.model.terms
+    if not model.holds(old):
+        both = Model.of(model.design.linear, model.terms, old)
+    start = in_design_of(coarser, both)
+    # A finer term's penalty is on the same scale.
+    start = start.with_penalties(
+        {
+            t.finer if t not in model.terms and t.finer else t: one
+            for t, one in start.penalties.items()
+        }
+    )
+    working = _with_shape(start, smoothing, _tolerance(start.problem, smoothing))
+    return working if both is model else in_design_of(working, model)
 
 
 def irls(
@@ -230,24 +359,24 @@ def irls(
     smoothing: Smoothing,
     neighbour: WorkingModel | None = None,
 ) -> WorkingModel:
-    """The working model about the fit. A `neighbour` is that of other terms in the same design.
-
-    The step from a neighbour's fit is one like any other, and needs a pass only if it is large.
-    """
-    if neighbour is not None and smoothing.held is not None and not neighbour.diverged.size:
-        working = replace(neighbour, model=model, penalties=smoothing.held)
-        step, tolerance = _Step(working), _tolerance(working.problem, smoothing)
-        # Rows that the neighbour predicts well have little weight, but they may move the most.
-        size = math.sqrt(max(step.squares / working.problem.weight, np.mean(step.at_pilot() ** 2)))
-        if size <= tolerance:
+    """The working model about the fit. A `neighbour` is that of other terms."""
+    if (
+        neighbour is not None
+        and smoothing.held is not None
+        and neighbour.model.design is model.design
+    ):
+        working = _from_neighbour(neighbour, model, smoothing)
+        if working.converged and working.diverged.size <= neighbour.diverged.size:
             return working
-        if tolerance == ROUGH:
-            # The step's size is that of the effect which was left out, and which will be tested.
-            tolerance = max(ROUGH, min(size, 1.0) * _BESIDE_THE_EFFECT)
-        working = _with_shape(linearised(outcome, model, step.taken()), smoothing, tolerance)
-        if working.converged and not working.diverged.size:
+    elif (
+        neighbour is not None
+        and was_iterated(neighbour)
+        and neighbour.converged
+        and neighbour.model.design is not model.design
+    ):
+        working = _from_coarser(neighbour, model, smoothing)
+        if working.converged:
             return working
-
     # The passes leave out the design's other terms, until the last.
     alone = model
     if len(model.places) > len({term.functions.basis for term in model.terms}):

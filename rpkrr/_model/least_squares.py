@@ -1,7 +1,7 @@
 """A model's fit by penalised weighted least squares, from cross products alone."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -15,6 +15,8 @@ from rpkrr._runtime.types import Array
 
 #: A column is collinear if what the others leave of its squared length is below this share.
 _COLLINEAR = 1e-12
+#: A collinear function leans on another if that makes up this share of its length.
+_LEANS = 1e-4
 
 #: For each penalised term, the multiplier κ = nλ of its coefficients' sum of squares.
 Penalties: TypeAlias = Mapping[Term, float]
@@ -60,13 +62,16 @@ class LeastSquares:
 
     `spent` degrees of freedom have gone on absorbed levels, and on rows whose y is certain. The
     model's functions are the constant, the linear terms and each term's fixed functions; and after
-    those `fixed` ones, each penalised term's `blocks`.
+    those `fixed` ones, each penalised term's `blocks`. If the model is part of a
+    `whole` one of the same sums, its fit may be found from that one's factorisation.
     """
 
     model: Model
     sums: CrossProducts
     n: int
     spent: int
+    whole: "Factorisation | None" = None
+    _last: "list[tuple[Penalties, PenalisedFit]]" = field(default_factory=list, init=False)
 
     @cached_property
     def _parts(self) -> list[tuple[slice, Array]]:
@@ -102,8 +107,30 @@ class LeastSquares:
         return found
 
     @cached_property
+    def _in_whole(self) -> Array | None:
+        """The functions' places among the whole model's, if it has them all."""
+        if self.whole is None:
+            return None
+        own, start, runs = self.whole.problem._parts, 0, {}
+        for rows, matrix in own:
+            runs[rows.start, id(matrix)] = np.arange(start, start + matrix.shape[1])
+            start += matrix.shape[1]
+        keys = [
+            (rows.start, id(matrix)) for rows, matrix in [own[0], *self._parts[1:]] if matrix.size
+        ]
+        return np.concatenate([runs[key] for key in keys]) if runs.keys() >= set(keys) else None
+
+    @cached_property
     def gram(self) -> Array:
+        if self.whole is not None and (places := self._in_whole) is not None:
+            return self.whole.problem.gram[np.ix_(places, places)]
         return self.of_functions(self.of_functions(self.sums.gram).T)
+
+    @cached_property
+    def fixed_gram(self) -> Array:
+        if self.whole is not None and (places := self._in_whole) is not None:
+            return self.whole.problem.gram[np.ix_(places[: self.fixed], places[: self.fixed])]
+        return self.gram[: self.fixed, : self.fixed]
 
     @cached_property
     def weight(self) -> float:
@@ -113,6 +140,8 @@ class LeastSquares:
     @cached_property
     def lengths(self) -> Array:
         """The functions' squared lengths before any absorbing, which set the scale of rounding."""
+        if self.whole is not None and (places := self._in_whole) is not None:
+            return self.whole.problem.lengths[places]
         gram = self.sums.whole_gram
         found = np.concatenate([np.sum(m * (gram[c, c] @ m), axis=0) for c, m in self._parts])
         # A fixed function's values are of order one, so far less than that is rounding too.
@@ -137,8 +166,7 @@ class LeastSquares:
     @cached_property
     def to_fixed(self) -> Array:
         """The fixed functions times this matrix are orthonormal."""
-        fixed = slice(self.fixed)
-        return self._orthonormaliser(self.gram[fixed, fixed], self.lengths[fixed])
+        return self._orthonormaliser(self.fixed_gram, self.lengths[: self.fixed])
 
     @cached_property
     def overlap(self) -> Array:
@@ -155,24 +183,35 @@ class LeastSquares:
         sizes = [block.stop - block.start for block in self.blocks.values()]
         return np.repeat([float(penalties[term]) for term in self.blocks], sizes)
 
+    def factorisation(self, penalties: Penalties) -> "Factorisation":
+        ridge = np.append(np.zeros(self.fixed), self.diagonal(penalties))
+        if not self.blocks:
+            return Factorisation(self, ridge, self.to_fixed)
+        if self.whole is not None and (places := self._in_whole) is not None:
+            transform = self.whole.restricted(places, ridge)
+            if transform is not None:
+                return Factorisation(self, ridge, transform)
+        gram = self.gram.copy()
+        gram.flat[:: len(gram) + 1] += ridge
+        return Factorisation(self, ridge, self._orthonormaliser(gram, self.lengths + ridge))
+
     def fit(self, penalties: Penalties) -> PenalisedFit:
         """Minimise the weighted squares plus, for each term, its penalty times ‖coefficients‖²."""
-        sums, ridge, gram, transform = self.sums, np.zeros(len(self.gram)), self.gram, self.to_fixed
-        if self.blocks:
-            ridge[self.fixed :] = self.diagonal(penalties)
-            gram = gram + np.diag(ridge)
-            transform = self._orthonormaliser(gram, self.lengths + ridge)
+        for known, found in self._last:
+            if known == penalties:
+                return found
+        found = self._fit(self.factorisation(penalties))
+        self._last[:] = [(dict(penalties), found)]
+        return found
+
+    def _fit(self, factorisation: "Factorisation") -> PenalisedFit:
+        sums, ridge, transform = self.sums, factorisation.ridge, factorisation.transform
         to_basis = self.to_columns(transform)
         coordinates = to_basis.T @ sums.cross
         coef = to_basis @ coordinates
         penalty_root = np.sqrt(ridge[self.fixed :, None]) * transform[self.fixed :]
         trace = transform.shape[1] - np.vdot(penalty_root, penalty_root)
-
-        # Each function that was dropped, but for the constant, is a combination of those kept.
-        dropped = np.flatnonzero(~transform[1 : self.fixed].any(axis=1)) + 1
-        aliases = -transform @ (transform.T @ gram[:, dropped])
-        aliases[dropped, np.arange(len(dropped))] = 1.0
-        aliases = self.to_columns(aliases)
+        aliases = self.to_columns(factorisation.aliases(self.fixed))
         return PenalisedFit(
             n=self.n,
             weight=self.weight,
@@ -187,3 +226,64 @@ class LeastSquares:
             between=sums.levels.between if sums.levels else None,
             smooth=self.diagonal({term: not term.random for term in self.blocks}) > 0,
         )
+
+
+@dataclass(frozen=True)
+class Factorisation:
+    """A `transform` T with TᵀAT = I, for A = a problem's Gram matrix + diag(`ridge`).
+
+    Collinear functions have rows of zeros.
+    """
+
+    problem: LeastSquares
+    ridge: Array
+    transform: Array
+
+    def _dropped(self, stop: int | None = None) -> Array:
+        """The collinear functions before `stop`, but for the constant."""
+        return np.flatnonzero(~self.transform[1:stop].any(axis=1)) + 1
+
+    def aliases(self, stop: int | None = None) -> Array:
+        """Each of those functions less the combination of the others that equals it."""
+        dropped, transform = self._dropped(stop), self.transform
+        if not len(dropped):
+            return transform[:, :0]
+        aliases = -transform @ (transform.T @ self.problem.gram[:, dropped])
+        aliases[dropped, np.arange(len(dropped))] = 1.0
+        return aliases
+
+    @cached_property
+    def _leaning(self) -> tuple[Array, Array]:
+        """The collinear functions, and a column for each that marks those it leans on."""
+        dropped, lengths = self._dropped(), np.sqrt(self.problem.lengths + self.ridge)
+        return dropped, np.abs(self.aliases()) * lengths[:, None] > _LEANS * lengths[dropped]
+
+    def restricted(self, places: Array, ridge: Array) -> Array | None:
+        """T for the functions at these places alone, in O(p²) for each of the others.
+
+        There is none if their ridge differs, or if a collinear one must stand in for one that left.
+        """
+        (dropped, leaning), left = self._leaning, np.ones(len(self.ridge), bool)
+        left[places] = False
+        if (self.ridge[places] != ridge).any() or leaning[np.ix_(left, ~left[dropped])].any():
+            return None
+        left[dropped] = False
+        return _annihilating(self.transform[places], self.transform[left])
+
+
+def _annihilating(matrix: Array, rows: Array) -> Array:
+    """`matrix` @ N, where N's orthonormal columns span what the independent `rows` take to zero.
+
+    Let V = [V₁; V₂] span the b rows, turned so that V₁ is symmetric and positive. With E = [I; 0],
+    I − (V + E)(I + V₁)⁻¹(V + E)ᵀ reflects V onto −E (Schreiber and Parlett, 1988). N is the rest
+    of that reflection's columns.
+    """
+    if not (b := len(rows)):
+        return matrix
+    v = linalg.qr(rows.T)[0]
+    left, _, right = linalg.svd(v[:b])
+    v = v @ (left @ right).T
+    v[:b] += np.eye(b)
+    found = (matrix @ v) @ np.linalg.solve(v[:b], -v[b:].T)
+    found += matrix[:, b:]
+    return np.asarray(found)

@@ -1,7 +1,7 @@
 """A test's null model: undersmoothed, and grown until it is adequate."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from rpkrr._model.outcome import Outcome
 from rpkrr._model.penalties import Smoothing
 from rpkrr._model.terms import Term
 from rpkrr._model.working_model import Regression, WorkingModel
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
 #: Other terms determine x if they leave less than this share of its kernel's variance. That is a
@@ -31,7 +32,7 @@ def adequate_nulls(
 
     Each comes with those of its terms that are still too coarse, and can grow no more.
     """
-    model, neighbour = estimation.model_near(neighbour, linear, terms, tested)
+    model = estimation.model_near(neighbour, linear, terms, tested)
     smoothing = Smoothing(null=True)
     for working in estimation.working_models(outcome, model, responses, smoothing, neighbour):
         null = working.fitted()
@@ -45,20 +46,22 @@ def adequate_nulls(
                 yield null.select(places), missed.coarse_terms(places)
             else:
                 own, which = working.outcome, null.responses[places]
-                yield from adequate_nulls(own, linear, wanted, tested, which)
+                yield from adequate_nulls(
+                    own, linear, wanted, tested, which, working.select(places)
+                )
 
 
 def refitted(
     working: WorkingModel, terms: Sequence[Term], tested: Sequence[Term], held: Penalties
 ) -> Iterator[Regression]:
     """Other nulls of a working model's responses, at penalties that are already undersmoothed."""
-    model, neighbour = estimation.model_near(working, working.model.design.linear, terms, tested)
+    model = estimation.model_near(working, working.model.design.linear, terms, tested)
     same = tuple(terms) == working.model.terms and held is working.penalties
-    if neighbour is None and same and irls.was_iterated(working):
+    if model.design is not working.model.design and same and irls.was_iterated(working):
         yield irls.in_design_of(working, model).fitted()
         return
     outcome, smoothing = working.outcome, Smoothing(null=True, held=held)
-    for one in estimation.working_models(outcome, model, working.responses, smoothing, neighbour):
+    for one in estimation.working_models(outcome, model, working.responses, smoothing, working):
         yield one.fitted()
 
 
@@ -73,27 +76,38 @@ def undersmoothed(whole: WorkingModel) -> WorkingModel:
     return null.working
 
 
-def determined(working: WorkingModel, tested: Sequence[Term], by: Sequence[Term]) -> bool:
-    """Whether every tested column is, all but exactly, a function that the terms `by` can fit."""
-    if not (by := [term for term in by if not term.random]):
-        return False
-    design = working.model.design
-    covariates = np.arange(design.width) > design.constant
-    gram = working.sums.gram * ~covariates * ~covariates[:, None]
-    problem = replace(working.problem, sums=replace(working.sums, gram=gram))
-    others = replace(problem, model=working.model.with_terms(by))
-    fit = others.fit(penalties.least_penalties(others))
-    constant = replace(problem, model=working.model.with_terms(())).fit({})
+@dataclass(frozen=True)
+class Determination:
+    """Finds whether some of a working model's terms determine a column. Covariates do not count."""
 
-    for term in [one for one in tested if len(one.columns) == 1] or tested[:1]:
-        for component in term.components:
-            features, rows = component.features, working.model.columns(term)
-            total = np.sum(features * (gram[rows, rows] @ features))
-            varying, left = (
-                total - np.sum((features.T @ gram[rows] @ one.to_basis) ** 2)
-                for one in (constant, fit)
-            )
-            # As variances, since many functions fit much of anything on few rows.
-            if fit.dof < 2 or left / fit.dof > DETERMINED * varying / constant.dof:
-                return False
-    return True
+    working: WorkingModel
+
+    @cached_property
+    def _unsmoothed(self) -> WorkingModel:
+        working, design = self.working, self.working.model.design
+        kept = np.arange(design.width) <= design.constant
+        sums = replace(working.sums, gram=working.sums.gram * kept * kept[:, None])
+        terms = [term for term in working.model.terms if not term.random]
+        found = replace(working, sums=sums, model=working.model.with_terms(terms))
+        return found.with_penalties(penalties.least_penalties(found.problem))
+
+    def holds(self, tested: Sequence[Term], by: Sequence[Term]) -> bool:
+        """Whether every tested column is, all but exactly, a function that the terms `by` fit."""
+        if not (by := [term for term in by if not term.random]):
+            return False
+        whole = self._unsmoothed
+        gram, model = whole.sums.gram, whole.model
+        fit = whole.part(model.with_terms(by), whole.penalties).fitted().fit
+        constant = whole.with_terms(()).fitted().fit
+        for term in [one for one in tested if len(one.columns) == 1] or tested[:1]:
+            for component in term.components:
+                features, rows = component.features, model.columns(term)
+                total = np.sum(features * (gram[rows, rows] @ features))
+                varying, left = (
+                    total - np.sum((features.T @ gram[rows] @ one.to_basis) ** 2)
+                    for one in (constant, fit)
+                )
+                # As variances, since many functions fit much of anything on few rows.
+                if fit.dof < 2 or left / fit.dof > DETERMINED * varying / constant.dof:
+                    return False
+        return True

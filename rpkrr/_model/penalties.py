@@ -7,6 +7,7 @@ undersmoothed; docs/derivations/models.md says by how much, and why.
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg.blas
 import scipy.linalg.lapack
 
 from rpkrr._ext import linalg
@@ -108,7 +109,7 @@ def reml(
     if not problem.blocks:
         return {}
     reduced, least = _Reduced.of(problem, response), dict(least_penalties(problem))
-    penalties = dict(start or {term: _START * one for term, one in _lengths(problem).items()})
+    penalties = {t: (start or {}).get(t, _START * one) for t, one in _lengths(problem).items()}
     rules = dict.fromkeys(problem.blocks, "reml")
     first = next(iter(rules))
     if isinstance(first_lam, str):
@@ -134,7 +135,10 @@ def reml(
             penalties[term] = after
             if len(rules) > 1:  # Woodbury's identity gives A⁻¹ for the new penalty.
                 sides = inverse[:, problem.blocks[term]] @ vectors
-                inverse -= sides * ((after - before) * (nu + before) / (nu + after)) @ sides.T
+                scaled = sides * ((after - before) * (nu + before) / (nu + after))
+                scipy.linalg.blas.dgemm(
+                    -1.0, scaled, sides, 1.0, inverse, trans_b=True, overwrite_c=True
+                )
         if gain < _TOLERANCE or len(rules) == 1:
             break
     return penalties

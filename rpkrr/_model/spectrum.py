@@ -174,12 +174,13 @@ def joint_scores(spectra: Sequence[Spectrum], null: PenalisedFit) -> Scores:
     if len(spectra) == 1 and not len(null.penalty_root):
         return Scores(z, blocks, to_z, spectra[0].covariance)
     to_u = np.hstack([one.power(0, one.to_u.T).T for one in spectra])
-    with_x = to_u.T @ null.gram
+    used = to_u.any(axis=1)
+    with_x = to_u[used].T @ null.gram[used]
     covariance = with_x @ to_z
     covariance = (covariance + covariance.T) / 2
     for block, one in zip(blocks, spectra, strict=True):
         covariance[block, block] = one.covariance
 
     # Under penalties Uᵀ(I − H)U is the noise's Uᵀ(I − H)²U, plus UᵀH(I − H)U for the null's bias.
-    bias = with_x @ null.to_basis @ null.penalty_root[null.smooth].T
+    bias = (with_x @ null.to_basis @ null.penalty_root.T)[:, null.smooth]
     return Scores(z, blocks, to_z, covariance - (1 - BIAS_SHARE) * bias @ bias.T)

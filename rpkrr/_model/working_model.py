@@ -6,12 +6,13 @@ fit: the regression of the working response, under the working weights.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from rpkrr._bases.design import Design
 from rpkrr._model import absorption
-from rpkrr._model.least_squares import LeastSquares, PenalisedFit, Penalties
+from rpkrr._model.least_squares import Factorisation, LeastSquares, PenalisedFit, Penalties
 from rpkrr._model.model import Model
 from rpkrr._model.outcome import Outcome
 from rpkrr._model.residuals import Residuals
@@ -75,6 +76,10 @@ class WorkingModel:
         return LeastSquares(self.model, self.sums, self.survey.n, spent)
 
     @cached_property
+    def _factorisation(self) -> Factorisation:
+        return self.problem.factorisation(self.penalties)
+
+    @cached_property
     def probe(self) -> Array:
         pilot, design, count = self.survey.pilot.without_y(), self.model.design, len(_PROBE_WEIGHTS)
         rows = pilot[np.arange(count) * (len(pilot) - 1) // (count - 1)]
@@ -84,10 +89,21 @@ class WorkingModel:
         """The regression on other terms of the design, under the same weights."""
         return replace(self, model=self.model.with_terms(terms))
 
-    def with_penalties(self, penalties: Penalties) -> "WorkingModel":
-        found = replace(self, penalties=penalties)
-        found.__dict__["problem"] = self.problem  # It is costly, and does not depend on them.
+    def part(self, model: Model, penalties: Penalties) -> "WorkingModel":
+        """The same for one of many models that differ little from this, and are fitted from it."""
+        found = replace(self, model=model, penalties=penalties)
+        if penalties is self.penalties and penalties.keys() >= self.problem.blocks.keys():
+            found.__dict__["problem"] = replace(found.problem, whole=self._factorisation)
         return found
+
+    def but(self, **changes: Any) -> "WorkingModel":
+        """With other fields that leave the costly `problem` as it is."""
+        found = replace(self, **changes)
+        found.__dict__["problem"] = self.problem
+        return found
+
+    def with_penalties(self, penalties: Penalties) -> "WorkingModel":
+        return self.but(penalties=penalties)
 
     def select(self, which: Array) -> "WorkingModel":
         """That of the responses at these places."""

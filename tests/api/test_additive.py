@@ -117,7 +117,7 @@ def test_size_for_an_idle_and_a_linear_term(rng):
 
 @pytest.mark.parametrize("library", [pd.DataFrame, lambda data: dd.from_pandas(data, 3)])
 def test_a_start_from_more_rows_than_the_pilot_leaves_the_fit_alone(rng, monkeypatch, library):
-    x = rng.random((200_000, 3))
+    x = rng.random((210_000, 3))
     y = rng.random(len(x)) < scipy.special.expit(np.sin(5 * x[:, 0]) + x[:, 1] - 1)
     data, starts, sample = pd.DataFrame(np.c_[x, y], columns=list("abcy")), [], Survey.subsample
     monkeypatch.setattr(Survey, "subsample", lambda *a: starts.append(sample(*a)) or starts[-1])
@@ -125,7 +125,7 @@ def test_a_start_from_more_rows_than_the_pilot_leaves_the_fit_alone(rng, monkeyp
     monkeypatch.setattr(irls, "_ROWS_PER_COEFFICIENT", 0)
     monkeypatch.setattr(irls, "ESTIMATED", 1e-6)
     expected = rpkrr.additive_model(data, "y", family="binomial")
-    assert [one.n for one in starts] == [12_500, 8192]
+    assert [one.n for one in starts] == [12_700, 8192]
     # A twentieth of a prediction's standard error.
     assert fit.predict(data[:500]) == pytest.approx(expected.predict(data[:500]), abs=2e-4)
     logs = fit.table["effect_log_pvalue"].to_numpy()

@@ -2,6 +2,7 @@
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import reference
 import scipy.optimize
@@ -299,3 +300,19 @@ def test_a_mean_that_spans_eight_decades_is_fitted(rng, family):
     x = rng.normal(size=500)
     fit = rpkrr.kernel_ridge(x, draw(rng, family, 3 * x + 2), family=family)
     assert_allclose(fit.predict([-1, 0, 2], scale="link"), [-1, 2, 8], atol=0.5)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_one_separated_row_among_many_is_found_in_few_passes(rng, monkeypatch, family):
+    """Its weight must not sink so low that its level passes for collinear."""
+    n, passes, linearised = 200_000, [], irls.linearised
+    data = pd.DataFrame({"x": rng.integers(20, size=n), "g": rng.choice(list("ab"), n)})
+    data["y"] = rng.random(n) < 0.3 + 0.005 * data["x"]
+    data.loc[5, ["g", "y"]] = "c", False
+    monkeypatch.setattr(
+        irls, "linearised", lambda *a: passes.append(a[0].survey.n) or linearised(*a)
+    )
+    with pytest.warns(rpkrr.RPKRRWarning, match="separation"):
+        fit = rpkrr.additive_model(data, "y", family=family)
+    assert fit.table["df"].tolist()[1] == pytest.approx(2, abs=1e-3)
+    assert fit.predict(data[5:6])[0] < 1e-4 and passes.count(n) <= 10

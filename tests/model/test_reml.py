@@ -1,12 +1,14 @@
 """Several smoothing parameters, and a penalised null fit, against plain dense formulas."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.optimize
 
+import rpkrr
 from rpkrr._model.aliasing import estimable
 from rpkrr._model.least_squares import LeastSquares
 from rpkrr._model.model import Model
@@ -86,3 +88,29 @@ def test_the_last_of_each_collinear_set_is_aliased():
     contrasts, aliased = estimable(np.eye(4), aliases)
     assert aliased.tolist() == [False, False, True, True]
     assert contrasts[:2] == pytest.approx(np.array([[1, 0, 0, 2], [0, 1, 1, 0]]))
+
+
+@pytest.mark.parametrize("left_out", range(3))
+def test_a_part_of_a_model_is_fitted_from_the_whole_as_it_is_alone(problem, left_out):
+    whole = problem[2]
+    penalties = dict(zip(whole.model.terms, [0.1, 3.0, 50.0], strict=True))
+    model = whole.model.with_terms(np.delete(whole.model.terms, left_out))
+    alone = LeastSquares(model, whole.sums, N, 0)
+    part = replace(alone, whole=whole.factorisation(penalties))
+    assert "gram" not in vars(part.factorisation(penalties).problem)
+    found, expected = part.fit(penalties), alone.fit(penalties)
+    assert found.coef == pytest.approx(expected.coef) and found.dof == expected.dof
+    hats = [one.to_basis @ one.to_basis.T for one in (found, expected)]
+    assert hats[0] == pytest.approx(hats[1], abs=1e-12)
+
+
+def test_a_collinear_term_stands_in_for_one_that_leaves(rng):
+    """Regions make up countries, so the whole fit drops some. They are back in the nulls."""
+    region, x = rng.integers(6, size=400), rng.random((400, 2))
+    data = pd.DataFrame(x, columns=["a", "b"]).assign(
+        region=pd.Categorical(region),
+        country=pd.Categorical(region // 2),
+        y=rng.normal(region % 2 + x[:, 0]),
+    )
+    table = rpkrr.additive_model(data, "y").table.set_index("column")
+    assert table["effect_pvalue"]["region"] < 1e-10 and "determine" in table["note"]["country"]
