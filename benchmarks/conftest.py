@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy
 from threadpoolctl import threadpool_limits
@@ -73,6 +74,13 @@ def record(request):
             pytest.fail(f"{name} regressed from {baseline[name]:.3g} to {value:.3g}")
 
     return add
+
+
+def public(name):
+    path = Path(os.environ.get("RPKRR_DATA") or "data") / name
+    if not path.exists():
+        pytest.skip(f"{name} is not in the folder that RPKRR_DATA names")
+    return pd.read_csv(path)
 
 
 def both(own, peer):

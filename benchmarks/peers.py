@@ -71,7 +71,7 @@ _BAM = """
 run <- function(formula, rows)
   summary(bam(as.formula(formula), family = args[3], data = rows, discrete = TRUE, nthreads = 2))
 formulas <- args[-(1:4)]
-invisible(run(formulas[1], data[1:5000, ]))
+invisible(run("y ~ s(x)", data.frame(x = 1:5000, y = data$y[1:5000])))
 cat(min(replicate(as.integer(args[4]), seconds(for (one in formulas) run(one, data)))))
 """
 _LMER = """
@@ -102,9 +102,10 @@ def _run_r(script, columns, *arguments):
         return float(subprocess.check_output([*command, *arguments]))
 
 
-def bam_seconds(columns, formulas, family="gaussian", rounds=1):
+def bam_seconds(columns, formulas, family="gaussian", rounds=1, factors=()):
     """The best time of bam(discrete = TRUE, nthreads = 2) and summary, for all the formulas."""
-    return _run_r(_BAM, columns, family, str(rounds), *formulas)
+    script = "".join(f"data${name} <- factor(data${name})\n" for name in factors) + _BAM
+    return _run_r(script, columns, family, str(rounds), *formulas)
 
 
 def gam_seconds(sets, formula):

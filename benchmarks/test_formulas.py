@@ -1,25 +1,16 @@
 """Formulas beside pyfixest, lme4 and mgcv, on two threads: whole calls, with their tables."""
 
-import os
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import peers
 import pytest
-from conftest import both
+from conftest import both, public
 
 import rpkrr
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-
-
-def public(name):
-    path = Path(os.environ.get("RPKRR_DATA") or "data") / name
-    if not path.exists():
-        pytest.skip(f"{name} is not in the folder that RPKRR_DATA names")
-    return pd.read_csv(path)
 
 
 def panel():
