@@ -57,3 +57,14 @@ def test_sparse_counts_against_flashs(race, record):
         rounds=3,
     )
     record("1e5 spots, 2,000 genes: times FlashS", peer / own, both(own, peer), least=20)
+
+
+def test_many_columns(race, record):
+    def fit(columns):
+        return lambda data: rpkrr.additive_model(data, "y", columns=list(data)[:columns]).table
+
+    most, many, few = race(
+        lambda: [inputs.table(20_000, 100)], fit(100), fit(50), fit(20), rounds=1
+    )
+    record("additive_model, n = 20,000: 50 columns over 20", many / few, both(many, few), most=7)
+    record("additive_model, n = 20,000: 100 columns over 50", most / many, both(most, many), most=8)
