@@ -34,7 +34,11 @@ class Factors:
 
     def summed(self, table: Array, block: Block) -> Array:
         """For each row, the sum of the table's rows for its levels."""
-        first, *others = (table.take(level, axis=0) for level in self.levels(block))
+        first, *others = (
+            # `take` is the faster, but would copy the whole of any other table.
+            table.take(level, axis=0) if table.flags.c_contiguous else table[level]
+            for level in self.levels(block)
+        )
         return sum(others, first)
 
     def totals(self, block: Block, values: Array) -> Array:

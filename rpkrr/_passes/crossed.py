@@ -16,8 +16,10 @@ import scipy.sparse
 
 from rpkrr._bases.factors import Factors
 from rpkrr._ext import linalg
+from rpkrr._ext.cells import subtract_gram, subtract_product
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
+from rpkrr._runtime.workers import Workers
 
 #: A level is redundant if the others leave less than this share of its weight.
 _REDUNDANT = 1e-11
@@ -26,6 +28,8 @@ _TOLERANCE, _MOST_STEPS = 1e-7, 20_000
 #: S is factored if that takes fewer operations than about this many steps of conjugate gradients.
 #: A dense operation is this many times as fast as a sparse one.
 _USUAL_STEPS, _DENSE_SPEED = 20, 30
+#: The first factor's levels in one item of a thread's work: a few megabytes of totals.
+_RUN = 2**14
 
 
 def _directly(schur: Array, sides: Array) -> Array:
@@ -71,35 +75,60 @@ class Crossed:
     weights: Array
     cells: Any
 
-    def solve(self, totals: Array, squares: Array) -> tuple[Array, Array]:
+    def _scaled(self, rows: slice, root: Array) -> Any:
+        """Some rows' cells with the later factors, over the roots of their two levels' weights."""
+        split, (start, stop, _) = self.factors.counts[0], rows.indices(len(root))
+        starts = self.cells.indptr[start : stop + 1]
+        own = slice(starts[0], starts[-1])
+        columns = self.cells.indices[own]
+        data = self.cells.data[own] / (np.repeat(root[rows], np.diff(starts)) * root.take(columns))
+        shape = stop - start, len(root) - split
+        return scipy.sparse.csr_array((data, columns - split, starts - starts[0]), shape)
+
+    def solve(self, totals: Array, squares: Array, workers: Workers) -> tuple[Array, Array]:
         """The levels' coefficients M for columns with these totals B, and BᵀM.
 
         `squares` are the columns' own, which say how small a remainder is nothing. B becomes M.
         """
         split, root = self.factors.counts[0], np.sqrt(self.weights)
-        cells = self.cells.copy()
-        cells.data /= np.repeat(root, np.diff(cells.indptr)) * root[cells.indices]
-        totals /= root[:, None]
-        shared, among = cells[:split, split:], cells[split:, split:]
-        among, across = (among + among.T).tocsr(), shared.T
-        sides, count = totals[split:] - across @ totals[:split], len(root) - split
+        shared, among = self._scaled(slice(split), root), self._scaled(slice(split, None), root)
+        among, across, count = (among + among.T).tocsr(), shared.T, len(root) - split
+        runs = [slice(start, min(start + _RUN, split)) for start in range(0, split, _RUN)]
+
+        def eliminate(run: slice) -> Array:
+            own = np.divide(totals[run], root[run, None], out=totals[run])
+            return np.vstack([own.T @ own, shared[run].T @ own])
+
+        of_first, in_others = np.split(sum(workers.map(eliminate, runs)), [totals.shape[1]])
+        sides = totals[split:] / root[split:, None] - in_others
 
         def times(values: Array) -> Array:
             return np.asarray(values + among @ values - across @ (shared @ values))
 
         direct = np.sum(np.diff(shared.indptr).astype(float) ** 2) + count**3 / 3 / _DENSE_SPEED
-        if direct < _USUAL_STEPS * 2 * cells.nnz * totals.shape[1]:
-            schur = np.eye(count) + among.toarray() - (across.tocsr() @ shared).toarray()
+        if direct < _USUAL_STEPS * 2 * self.cells.nnz * totals.shape[1]:
+            schur = np.eye(count) + among.toarray()
+            subtract_gram(shared.indptr, shared.indices, shared.data, schur)
+            linalg.mirror(schur)
             others = _directly(schur, sides)
             left = sides - schur @ others
         else:
             others = _by_conjugate_gradients(times, sides, squares)
             left = sides - times(others)
         # With what is left of the equations added, the error in BᵀM is of the second order.
-        between = totals[:split].T @ totals[:split] + sides.T @ others + others.T @ left
-        totals[:split] -= shared @ others
-        totals[split:] = others
-        return np.divide(totals, root[:, None], out=totals), (between + between.T) / 2
+        between, others = (
+            of_first + sides.T @ others + others.T @ left,
+            np.ascontiguousarray(others),
+        )
+
+        def substitute(run: slice) -> None:
+            starts = shared.indptr[run.start : run.stop + 1]
+            subtract_product(starts, shared.indices, shared.data, others, totals[run])
+            totals[run] /= root[run, None]
+
+        workers.run(substitute, runs, "")
+        totals[split:] = others / root[split:, None]
+        return totals, (between + between.T) / 2
 
     def redundant(self, live: Array) -> int:
         """How many of the `live` levels add nothing: exactly for two factors, else at least.

@@ -23,7 +23,9 @@ from rpkrr._input.table import Block
 from rpkrr._passes.cross_products import CrossProducts, LevelMeans, ResidualReader, RunningSums
 from rpkrr._passes.crossed import Crossed
 from rpkrr._passes.survey import Survey
+from rpkrr._runtime.matrices import compact
 from rpkrr._runtime.types import Array
+from rpkrr._runtime.workers import Workers
 
 #: Levels whose products are formed at once, so that they stay in the cache.
 _LEVELS = 1024
@@ -98,7 +100,9 @@ def _one_factor(
     between, squares = np.zeros((width, totals.shape[1])), np.zeros(len(whole.squares))
     for start in range(0, len(totals), _LEVELS):
         run = totals[start : start + _LEVELS] / root[start : start + _LEVELS]
-        between += run[:, :width].T @ run
+        of_design = compact(run[:, :width])
+        between[:, :width] += of_design.T @ of_design
+        between[:, width:] += of_design.T @ run[:, width:]
         squares += np.einsum("ij,ij->j", run[:, width:], run[:, width:])
     return _less(
         whole,
@@ -133,11 +137,19 @@ def with_penalty(sums: CrossProducts, effects: Array, penalty: float) -> CrossPr
 
 
 def _fixed(
-    design: Design, whole: CrossProducts, weights: Array, totals: Array, cells: Any, live: Array
+    design: Design,
+    whole: CrossProducts,
+    weights: Array,
+    totals: Array,
+    cells: Any,
+    live: Array,
+    workers: Workers,
 ) -> CrossProducts:
     if design.linear.crossed:
         crossed = Crossed(design.linear.factors, weights, cells)
-        means, between = crossed.solve(totals, np.append(whole.gram.diagonal(), whole.squares))
+        means, between = crossed.solve(
+            totals, np.append(whole.gram.diagonal(), whole.squares), workers
+        )
         squares = between.diagonal()[design.width :]
         found = _less(
             whole, weights, means, between, squares=squares, redundant=crossed.redundant(live)
@@ -168,4 +180,4 @@ def within_levels(
     totals = np.hstack([design.basis.finish_groups(sums.curved)[:, 0], sums.others[:, 0]])
     if design.linear.random:
         return _random(whole, weights, totals, effects, penalty or float(weights.mean()))
-    return _fixed(design, whole, weights, totals, sums.cells, live)
+    return _fixed(design, whole, weights, totals, sums.cells, live, survey.rows.workers)

@@ -1,0 +1,6 @@
+from rpkrr._runtime.types import Array
+
+def subtract_gram(starts: Array, columns: Array, weights: Array, out: Array) -> None: ...
+def subtract_product(
+    starts: Array, columns: Array, weights: Array, dense: Array, out: Array
+) -> None: ...
