@@ -89,8 +89,7 @@ class Tensor(Stored, tag="tensor"):
     def write(self, block: Block, start: int, first: Array, values: Array) -> None:
         (outer, inner), (factors, others) = LocalBasis((self.outer, self.inner)).locate(block)
         step = self.inner.width
-        first[:] = outer * step + inner + (start - self.outer.width + step * np.arange(4)[:, None])
-        np.multiply(factors.T[:, :, None], others, out=values)
+        local.tensor(outer, inner, factors, others, step, start - self.outer.width, first, values)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,16 @@ def spline_pieces(knots: Array) -> Array: ...
 def bsplines(
     x: Array, knots: Array, pieces: Array, first_column: int, first_out: Array, values_out: Array
 ) -> None: ...
+def tensor(
+    outer: Array,
+    inner: Array,
+    outer_values: Array,
+    inner_values: Array,
+    step: int,
+    shift: int,
+    first_out: Array,
+    values_out: Array,
+) -> None: ...
 def add_gram(
     first: Array,
     values: Array,

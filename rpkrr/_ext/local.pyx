@@ -142,6 +142,29 @@ def bsplines(const double[:] x not None, const double[::1] knots not None,
                         &values_out[0, 0])
 
 
+def tensor(const int32_t[::1] outer not None, const int32_t[::1] inner not None,
+           const double[:, ::1] outer_values not None, const double[:, ::1] inner_values not None,
+           int32_t step, int32_t shift, int32_t[:, ::1] first_out not None,
+           double[:, :, ::1] values_out not None):
+    """Write the four terms of two terms' products, in the columns outer × step + inner + shift."""
+    cdef Py_ssize_t i, r, c, n = outer.shape[0]
+    require(inner.shape[0] == outer_values.shape[0] == inner_values.shape[0] == n)
+    require(first_out.shape[1] == values_out.shape[1] == n)
+    require(first_out.shape[0] == values_out.shape[0] == values_out.shape[2] == 4)
+    require(outer_values.shape[1] == inner_values.shape[1] == 4)
+    cdef const double *source
+    cdef double *target
+    cdef double factor
+    with nogil:
+        for r in range(4):
+            for i in range(n):
+                first_out[r, i] = <int32_t>((outer[i] + r) * step + inner[i] + shift)
+                factor = outer_values[i, r]
+                source, target = &inner_values[i, 0], &values_out[r, i, 0]
+                for c in range(4):
+                    target[c] = factor * source[c]
+
+
 def add_gram(first, values, const double[::1] weight, const double[:, :] dense not None,
              double[:, ::1] gram not None, double[:, ::1] cross not None):
     """Add LᵀWL to the upper triangle of gram, and LᵀW dense to cross.

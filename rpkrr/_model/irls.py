@@ -244,6 +244,8 @@ def _with_shape(working: WorkingModel, smoothing: Smoothing, tolerance: float) -
         working = _iterate(working, smoothing, tolerance)
         if not (working.residuals.family.distribution.shape and working.converged):
             return working
+        if smoothing.held is not None and working.residuals.family.distribution.shape == "power":
+            return working  # It is held with the penalties, since it sets only the weights.
         # Under separation, each round would go further; the point of the last pass serves as well.
         step = _Step(working)
         at = step.taken(0.0 if working.diverged.size else 1.0)

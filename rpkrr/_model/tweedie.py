@@ -19,8 +19,10 @@ _TERMS = 33
 
 
 def half_deviance(y: Array, mu: Array, power: float) -> Array:
-    rest = 2 - power
-    return (y**rest / rest - y * mu ** (1 - power)) / (1 - power) + mu**rest / rest
+    rest, y = 2 - power, np.broadcast_to(y, np.broadcast(y, mu).shape)
+    saturated = np.zeros(y.shape)
+    saturated[y > 0] = y[y > 0] ** rest / (rest * (1 - power))  # A power of 0 is slow.
+    return saturated + mu ** (1 - power) * (mu / rest - y / (1 - power))
 
 
 def _counts(centre: Array, deviation: Array) -> tuple[Array, Array]:
