@@ -10,9 +10,13 @@ There the posterior mean lies δ = A₀⁻¹ (S − S₀) β from the fit β, wh
 
 import numpy as np
 
+from rpkrr._ext import linalg
 from rpkrr._model import penalties
 from rpkrr._model.fits import Fit
 from rpkrr._runtime.types import Array
+
+#: As in a fit: the share of a function's squared length that is rounding.
+_COLLINEAR = 1e-12
 
 
 def roughest_lam(fit: Fit) -> Array:
@@ -34,10 +38,18 @@ def _relief_of_others(fit: Fit) -> tuple[Array, Array]:
     return root.T @ root, ridge.to_basis.T @ working.sums.cross[:, 0]
 
 
+def _inverse(matrix: Array) -> Array:
+    """Of a Gram matrix whose diagonal is about 1. Functions that are collinear are left out."""
+    lower, order = linalg.pivoted_cholesky(matrix, _COLLINEAR)
+    root = np.zeros((lower.shape[1], len(matrix)))
+    root[:, order[: len(root)]] = linalg.invert_lower(lower[: len(root)])
+    return root.T @ root
+
+
 def allowance(fit: Fit, j: int, lam: float, roughest: float, variance: float) -> Array:
     """σ²(A₀⁻¹ − A⁻¹) + δδᵀ for the j-th response, when the first term has this λ.
 
-    If that is the only penalised term, A is diagonal, and only the diagonal is returned.
+    If no other curve is penalised, A and A₀ are diagonal, and only the diagonal is returned.
     """
     ridge = fit.ridge
     before = (ridge.to_basis.shape[1], 0)
@@ -45,10 +57,10 @@ def allowance(fit: Fit, j: int, lam: float, roughest: float, variance: float) ->
     coef = np.pad(ridge.coef[:, j] * (ridge.nu + ridge.lam[j]), before) / precision
     relief = np.pad(np.full(len(ridge.nu), max(lam - roughest, 0.0)), before)
     lighter = np.pad(ridge.nu + min(lam, roughest), before, constant_values=1.0)
-    if not len(fit.rest.fit.penalty_root):
+    if not fit.rest.fit.smooth.any():
         return variance * (1 / lighter - 1 / precision) + (relief * coef / lighter) ** 2
     of_others, coef[: before[0]] = _relief_of_others(fit)
     scale = np.outer(lighter**-0.5, lighter**-0.5)
-    inverse = scale * np.linalg.pinv((np.diag(lighter) - of_others) * scale, 1e-12, hermitian=True)
+    inverse = scale * _inverse((np.diag(lighter) - of_others) * scale)
     shift = inverse @ (relief * coef + of_others @ coef)
     return np.asarray(variance * (inverse - np.diag(1 / precision)) + np.outer(shift, shift))

@@ -37,15 +37,17 @@ class Fit:
     def of(cls, working: WorkingModel, lam: float | str | Array) -> "Fit":
         terms, penalised = working.model.terms, working.model.penalised
         first = penalised[0] if penalised else terms[0]
+        if first.random and first in working.penalties and not terms[0].random:
+            first = terms[0]  # It has no penalty, so the many levels need no decomposition.
         rest = working.with_terms([t.fixed_part if t is first else t for t in terms]).fitted()
         spectrum = decompose(rest, first, first.functions.penalised, projected=False)
-        if len(penalised) > 1:
+        if len(penalised) > 1 and first in penalised:
             lam = working.penalties[first] / working.survey.n
-        elif isinstance(lam, float) and penalised:
+        elif isinstance(lam, float) and first in penalised:
             require_in_scale(spectrum, lam)
         copies = copies_in(working.survey, working.responses)
         ridge = fit_ridge(spectrum, rest.fit, lam, working.variance, copies, first.random)
-        if len(penalised) == 1 and len(ridge.lam) == 1:
+        if penalised == [first] and len(ridge.lam) == 1:
             working = working.with_penalties({first: working.survey.n * ridge.lam[0]})
         return cls(working, rest, ridge, copies)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -56,6 +56,13 @@ class PenalisedFit:
         return replace(self, coef=coef, cross=cross, rss=self.rss[which])
 
 
+def _squared_lengths(functions: Any, gram: Array) -> Array:
+    """The diagonal of functionsᵀ gram functions."""
+    if not isinstance(functions, np.ndarray) and (functions != 0).sum(axis=0).max() == 1:
+        return np.asarray((functions**2).T @ gram.diagonal())
+    return np.asarray((functions.T * (functions.T @ gram)).sum(axis=1))
+
+
 @dataclass(frozen=True)
 class LeastSquares:
     """The problem of fitting a `model` to some `sums` over n rows.
@@ -74,13 +81,13 @@ class LeastSquares:
     _last: "list[tuple[Penalties, PenalisedFit]]" = field(default_factory=list, init=False)
 
     @cached_property
-    def _parts(self) -> list[tuple[slice, Array]]:
+    def _parts(self) -> list[tuple[slice, Any]]:
         """For each run of functions, the columns of X that it combines, and how."""
         model, design = self.model, self.model.design
         return [
             (slice(design.constant, None), np.eye(design.width - design.constant)),
-            *((model.columns(term), term.functions.fixed) for term in model.terms),
-            *((model.columns(term), term.functions.penalised) for term in model.penalised),
+            *((model.columns(term), term.functions.compact[0]) for term in model.terms),
+            *((model.columns(term), term.functions.compact[1]) for term in model.penalised),
         ]
 
     @cached_property
@@ -116,7 +123,9 @@ class LeastSquares:
             runs[rows.start, id(matrix)] = np.arange(start, start + matrix.shape[1])
             start += matrix.shape[1]
         keys = [
-            (rows.start, id(matrix)) for rows, matrix in [own[0], *self._parts[1:]] if matrix.size
+            (rows.start, id(matrix))
+            for rows, matrix in [own[0], *self._parts[1:]]
+            if matrix.shape[1]
         ]
         return np.concatenate([runs[key] for key in keys]) if runs.keys() >= set(keys) else None
 
@@ -126,11 +135,15 @@ class LeastSquares:
             return self.whole.problem.gram[np.ix_(places, places)]
         return self.of_functions(self.of_functions(self.sums.gram).T)
 
+    def gram_columns(self, columns: Array) -> Array:
+        """Some of `gram`, which a part of a model need not form whole."""
+        if self.whole is not None and (places := self._in_whole) is not None:
+            return self.whole.problem.gram[np.ix_(places, places[columns])]
+        return self.gram[:, columns]
+
     @cached_property
     def fixed_gram(self) -> Array:
-        if self.whole is not None and (places := self._in_whole) is not None:
-            return self.whole.problem.gram[np.ix_(places[: self.fixed], places[: self.fixed])]
-        return self.gram[: self.fixed, : self.fixed]
+        return self.gram_columns(np.arange(self.fixed))[: self.fixed]
 
     @cached_property
     def weight(self) -> float:
@@ -143,7 +156,7 @@ class LeastSquares:
         if self.whole is not None and (places := self._in_whole) is not None:
             return self.whole.problem.lengths[places]
         gram = self.sums.whole_gram
-        found = np.concatenate([np.sum(m * (gram[c, c] @ m), axis=0) for c, m in self._parts])
+        found = np.concatenate([_squared_lengths(m, gram[c, c]) for c, m in self._parts])
         # A fixed function's values are of order one, so far less than that is rounding too.
         found[: self.fixed] = np.maximum(found[: self.fixed], self.weight)
         return found
@@ -183,14 +196,34 @@ class LeastSquares:
         sizes = [block.stop - block.start for block in self.blocks.values()]
         return np.repeat([float(penalties[term]) for term in self.blocks], sizes)
 
+    def _lost(self, ridge: Array) -> Array | None:
+        if self.whole is None or self._in_whole is None:
+            return None
+        return self.whole.rows_without(self._in_whole, ridge)
+
+    def explained(self, products: Array, penalties: Penalties) -> tuple[float, float]:
+        """‖Qᵀ products‖² for some columns' products with X, and about how many functions Q has.
+
+        For a part of a model, that takes no fit of its own.
+        """
+        lost = self._lost(np.append(np.zeros(self.fixed), self.diagonal(penalties)))
+        if self.whole is None or lost is None:
+            fit = self.fit(penalties)
+            return float(np.sum((products.T @ fit.to_basis) ** 2)), self.n - self.spent - fit.dof
+        whole = self.whole
+        coordinates = whole.problem.of_functions(products).T @ whole.transform
+        return float(np.sum(_annihilating(coordinates, lost) ** 2)), float(
+            whole.dfs[self._in_whole].sum()
+        )
+
     def factorisation(self, penalties: Penalties) -> "Factorisation":
         ridge = np.append(np.zeros(self.fixed), self.diagonal(penalties))
         if not self.blocks:
             return Factorisation(self, ridge, self.to_fixed)
-        if self.whole is not None and (places := self._in_whole) is not None:
-            transform = self.whole.restricted(places, ridge)
-            if transform is not None:
-                return Factorisation(self, ridge, transform)
+        if self.whole is not None and (lost := self._lost(ridge)) is not None:
+            return Factorisation(
+                self, ridge, _annihilating(self.whole.transform[self._in_whole], lost)
+            )
         gram = self.gram.copy()
         gram.flat[:: len(gram) + 1] += ridge
         return Factorisation(self, ridge, self._orthonormaliser(gram, self.lengths + ridge))
@@ -248,7 +281,7 @@ class Factorisation:
         dropped, transform = self._dropped(stop), self.transform
         if not len(dropped):
             return transform[:, :0]
-        aliases = -transform @ (transform.T @ self.problem.gram[:, dropped])
+        aliases = transform @ (transform.T @ -self.problem.gram_columns(dropped))
         aliases[dropped, np.arange(len(dropped))] = 1.0
         return aliases
 
@@ -258,17 +291,25 @@ class Factorisation:
         dropped, lengths = self._dropped(), np.sqrt(self.problem.lengths + self.ridge)
         return dropped, np.abs(self.aliases()) * lengths[:, None] > _LEANS * lengths[dropped]
 
-    def restricted(self, places: Array, ridge: Array) -> Array | None:
-        """T for the functions at these places alone, in O(p²) for each of the others.
+    @cached_property
+    def dfs(self) -> Array:
+        """Each function's share in the trace of the hat matrix."""
+        variances = np.einsum("ij,ij->i", self.transform, self.transform)
+        return np.asarray((variances > 0) - self.ridge * variances)
 
-        There is none if their ridge differs, or if a collinear one must stand in for one that left.
+    def rows_without(self, places: Array, ridge: Array) -> Array | None:
+        """T's rows for the functions that are not at these places.
+
+        The combinations of T's columns that those rows take to zero are T for the others alone,
+        at a cost of O(p²) for each row. That fails if their ridge differs, or if a collinear
+        function must stand in for one that left.
         """
         (dropped, leaning), left = self._leaning, np.ones(len(self.ridge), bool)
         left[places] = False
         if (self.ridge[places] != ridge).any() or leaning[np.ix_(left, ~left[dropped])].any():
             return None
         left[dropped] = False
-        return _annihilating(self.transform[places], self.transform[left])
+        return self.transform[left]
 
 
 def _annihilating(matrix: Array, rows: Array) -> Array:

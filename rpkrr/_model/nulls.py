@@ -70,7 +70,8 @@ def undersmoothed(whole: WorkingModel) -> WorkingModel:
     lighter = penalties.Undersmoothing.of(whole.problem).lighter(
         whole.penalties, rounded=whole.outcome.family.linear
     )
-    if len(whole.model.terms) == 1:  # Its nulls have no penalties.
+    # The nulls of a lone term have no penalties, and a random term's stays as it is.
+    if len(whole.model.terms) == 1 or lighter == whole.penalties:
         return whole.with_penalties(lighter)
     (null,) = refitted(whole, whole.model.terms, (), lighter)
     return null.working
@@ -97,17 +98,17 @@ class Determination:
             return False
         whole = self._unsmoothed
         gram, model = whole.sums.gram, whole.model
-        fit = whole.part(model.with_terms(by), whole.penalties).fitted().fit
-        constant = whole.with_terms(()).fitted().fit
+        others, constant = whole.part(model.with_terms(by), whole.penalties), whole.with_terms(())
+        rows = whole.problem.n - whole.problem.spent
         for term in [one for one in tested if len(one.columns) == 1] or tested[:1]:
             for component in term.components:
-                features, rows = component.features, model.columns(term)
-                total = np.sum(features * (gram[rows, rows] @ features))
-                varying, left = (
-                    total - np.sum((features.T @ gram[rows] @ one.to_basis) ** 2)
-                    for one in (constant, fit)
-                )
+                features, own = component.features, model.columns(term)
+                products = gram[:, own] @ features
+                total = np.sum(features * products[own])
+                centred, mean_df = constant.problem.explained(products, {})
+                fitted, df = others.problem.explained(products, whole.penalties)
                 # As variances, since many functions fit much of anything on few rows.
-                if fit.dof < 2 or left / fit.dof > DETERMINED * varying / constant.dof:
+                varying = (total - centred) / (rows - mean_df)
+                if rows - df < 2 or (total - fitted) / (rows - df) > DETERMINED * varying:
                     return False
         return True

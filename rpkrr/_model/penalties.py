@@ -94,6 +94,18 @@ class _Reduced:
         return path, nu, vectors
 
 
+def _lone_path(reduced: list[_Reduced], least: float) -> RidgePath | None:
+    """The fits of some responses at each penalty of a problem's only penalised term."""
+    problem, rss = reduced[0].problem, np.array([one.rss for one in reduced])
+    nu, vectors = linalg.eigh(problem.penalised_gram)
+    live = np.flatnonzero(nu > least / 10)[::-1]
+    if not len(live):
+        return None
+    coordinates = (np.array([one.cross for one in reduced]) @ vectors)[:, live] / np.sqrt(nu[live])
+    (term,), ones = problem.blocks, np.ones(len(live))
+    return RidgePath(nu[live], ones, coordinates, rss, problem.n, reduced[0].dof, term.random)
+
+
 def reml(
     problem: LeastSquares,
     response: int = 0,
@@ -118,6 +130,8 @@ def reml(
         penalties[first] = problem.n * first_lam
         del rules[first]
 
+    if len(penalties) == len(rules) == 1 and (path := _lone_path([reduced], least[first])):
+        return {first: max(float(path.best(rules[first], variance, copies)[0]), least[first])}
     for _ in range(_MOST_ROUNDS if rules else 0):
         inverse = reduced.inverse(penalties)
         if inverse is None:  # Rounding has left G more negative than the least penalty.
@@ -151,16 +165,9 @@ def reml_of_each(
     if len(problem.blocks) > 1 or len(copies) == 1:
         return [reml(problem, j, variance, one, first_lam) for j, one in enumerate(copies)]
     ((term, least),) = least_penalties(problem).items()
-    reduced = [_Reduced.of(problem, j) for j in range(len(copies))]
-    nu, vectors = linalg.eigh(problem.penalised_gram)
-    live = nu > least / 10
-    if not live.any():
+    path = _lone_path([_Reduced.of(problem, j) for j in range(len(copies))], least)
+    if path is None:
         return [{term: least}] * len(copies)
-    coordinates = np.array([one.cross for one in reduced]) @ vectors[:, live] / np.sqrt(nu[live])
-    rss, ones = np.array([one.rss for one in reduced]), np.ones(live.sum())
-    path = RidgePath(
-        nu[live][::-1].copy(), ones, coordinates[:, ::-1], rss, problem.n, reduced[0].dof
-    )
     return [{term: max(float(one), least)} for one in path.best("reml", variance, copies)]
 
 

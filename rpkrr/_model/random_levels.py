@@ -20,6 +20,7 @@ from rpkrr._model.least_squares import PenalisedFit, Penalties
 from rpkrr._model.working_model import WorkingModel
 from rpkrr._passes.cross_products import LevelMeans
 from rpkrr._passes.levels import with_penalty
+from rpkrr._runtime.matrices import compact
 from rpkrr._runtime.types import Array
 
 #: κ lies within this factor of a level's mean weight: from fixed effects to none, all but exactly.
@@ -32,7 +33,7 @@ _SETTLED, _MOST_ROUNDS = 2e-3, 200
 
 def leverages(levels: LevelMeans, root: Array) -> Array:
     """q / (D + κ)², for A⁻¹ = root rootᵀ."""
-    products = levels.design @ root
+    products = compact(levels.design) @ root
     return np.einsum("ij,ij->i", products, products)
 
 

@@ -6,7 +6,7 @@ The same term may be fitted, adjusted for or tested. None of them sees y.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from rpkrr._model import columns
 from rpkrr._model.columns import Column
 from rpkrr._runtime import limits
 from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.matrices import compact
 from rpkrr._runtime.types import Array
 
 #: A finer term has this many times the functions, so that few rounds reach any size.
@@ -42,6 +43,11 @@ class Functions:
     fixed: Array
     penalised: Array
     on_data: Basis | None = None
+
+    @cached_property
+    def compact(self) -> tuple[Any, Any]:
+        """`fixed` and `penalised`, in the form that multiplies fastest."""
+        return compact(self.fixed), compact(self.penalised)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from rpkrr._ext import linalg, loops, reading
 from rpkrr._input.rows import SUMS_BYTES
 from rpkrr._input.table import Block
 from rpkrr._passes.survey import Survey
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
 #: Cells of X that multiply a sparse y at once: 4 MB, about what each product adds to.
@@ -129,7 +130,7 @@ class CrossProducts:
         sums = self.gram + other.gram, self.cross + other.cross, self.squares + other.squares
         return CrossProducts(*sums)
 
-    @property
+    @cached_property
     def whole_gram(self) -> Array:
         """XᵀWX for X as it is, with the part that absorbed levels explain."""
         return self.gram if self.levels is None else self.gram + self.levels.between

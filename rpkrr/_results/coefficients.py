@@ -8,6 +8,7 @@ from rpkrr._model import absorption
 from rpkrr._model.aliasing import estimable
 from rpkrr._model.working_model import Regression
 from rpkrr._results.fitted_function import Absorbed, FittedFunction
+from rpkrr._runtime.matrices import compact
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import listed, warn
 
@@ -50,7 +51,7 @@ def absorbed_levels(
     found = [
         effects,
         null_effects,
-        means.design @ to_coordinates,
+        compact(means.design) @ to_coordinates,
         np.outer(1 / precision, variance),
         means.design @ aliases,
     ]
