@@ -12,11 +12,9 @@ import numpy as np
 
 from rpkrr._ext import linalg
 from rpkrr._model import penalties
+from rpkrr._model.factorisation import COLLINEAR
 from rpkrr._model.fits import Fit
 from rpkrr._runtime.types import Array
-
-#: As in a fit: the share of a function's squared length that is rounding.
-_COLLINEAR = 1e-12
 
 
 def roughest_lam(fit: Fit) -> Array:
@@ -32,7 +30,7 @@ def _relief_of_others(fit: Fit) -> tuple[Array, Array]:
     least = penalties.roughest(working.problem, working.penalties, working.variance, fit.copies[0])
     shares = {term: max(1 - least[term] / working.penalties[term], 0.0) for term in least}
     # The fit's functions are Q, and h = U − Q QᵀWU. So this is the root of their penalty.
-    in_others = ridge.to_basis.T @ rest.fit.gram @ ridge.spectrum.to_u @ ridge.rotation
+    in_others = ridge.to_basis.T @ (rest.fit.gram @ ridge.spectrum.to_u @ ridge.rotation)
     root = np.hstack([rest.fit.penalty_root, -rest.fit.penalty_root @ in_others])
     root *= np.sqrt(rest.working.problem.diagonal(shares))[:, None]
     return root.T @ root, ridge.to_basis.T @ working.sums.cross[:, 0]
@@ -40,7 +38,7 @@ def _relief_of_others(fit: Fit) -> tuple[Array, Array]:
 
 def _inverse(matrix: Array) -> Array:
     """Of a Gram matrix whose diagonal is about 1. Functions that are collinear are left out."""
-    lower, order = linalg.pivoted_cholesky(matrix, _COLLINEAR)
+    lower, order = linalg.pivoted_cholesky(matrix, COLLINEAR)
     root = np.zeros((lower.shape[1], len(matrix)))
     root[:, order[: len(root)]] = linalg.invert_lower(lower[: len(root)])
     return root.T @ root

@@ -82,7 +82,7 @@ class Fit:
     @cached_property
     def rss_and_dof(self) -> tuple[Array, Array]:
         """The ridge's own count the other terms' penalties, if there are any."""
-        if not len(self.rest.fit.penalty_root):
+        if not len(self.rest.fit.smooth):
             return self.ridge.rss, self.ridge.dof
         left = self.working.sums.plus(-self.rest.fit.coef - self.ridge.on_data)
         dof = self.working.survey.n - self.working.problem.spent - self._traces.sum(axis=0)

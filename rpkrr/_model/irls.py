@@ -73,7 +73,7 @@ class _Step:
     def __init__(self, working: WorkingModel) -> None:
         residuals, levels = working.residuals, working.sums.levels
         assert isinstance(residuals, WorkingResiduals)
-        coef, diverged = working.problem.fit(working.penalties).coef, working.diverged
+        coef, diverged = working.fit.coef, working.diverged
         if diverged.size:  # Further steps along those would only lose them in rounding.
             coef = coef - _along(
                 diverged, working.sums.gram, residuals.coef + coef - residuals.about

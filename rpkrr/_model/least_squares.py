@@ -1,22 +1,17 @@
 """A model's fit by penalised weighted least squares, from cross products alone."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from rpkrr._ext import linalg
+from rpkrr._model.factorisation import InverseRoot, PartOfRoot
 from rpkrr._model.model import Model
 from rpkrr._model.terms import Term
 from rpkrr._passes.cross_products import CrossProducts
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
-
-#: A column is collinear if what the others leave of its squared length is below this share.
-_COLLINEAR = 1e-12
-#: A collinear function leans on another if that makes up this share of its length.
-_LEANS = 1e-4
 
 #: For each penalised term, the multiplier κ = nλ of its coefficients' sum of squares.
 Penalties: TypeAlias = Mapping[Term, float]
@@ -39,16 +34,26 @@ class PenalisedFit:
     n: int
     weight: float
     gram: Array
-    to_basis: Array
+    hat: "Hat"
     coef: Array
     cross: Array
     rss: Array
     dof: int
-    aliases: Array
-    penalty_root: Array
     between: Array | None
-    #: Marks the rows of `penalty_root` that are of curves, and not of random effects.
+    #: For each penalised function, whether it is of a curve and not a random effect.
     smooth: Array
+
+    @property
+    def to_basis(self) -> Array:
+        return self.hat.to_basis
+
+    @property
+    def penalty_root(self) -> Array:
+        return self.hat.penalty_root
+
+    @property
+    def aliases(self) -> Array:
+        return self.hat.aliases
 
     def select(self, which: Array) -> "PenalisedFit":
         """The fit of some of the responses."""
@@ -70,15 +75,14 @@ class LeastSquares:
     `spent` degrees of freedom have gone on absorbed levels, and on rows whose y is certain. The
     model's functions are the constant, the linear terms and each term's fixed functions; and after
     those `fixed` ones, each penalised term's `blocks`. If the model is part of a
-    `whole` one of the same sums, its fit may be found from that one's factorisation.
+    `whole` one of the same sums, its fit may be found from that one's.
     """
 
     model: Model
     sums: CrossProducts
     n: int
     spent: int
-    whole: "Factorisation | None" = None
-    _last: "list[tuple[Penalties, PenalisedFit]]" = field(default_factory=list, init=False)
+    whole: "Hat | None" = None
 
     @cached_property
     def _parts(self) -> list[tuple[slice, Any]]:
@@ -131,19 +135,13 @@ class LeastSquares:
 
     @cached_property
     def gram(self) -> Array:
-        if self.whole is not None and (places := self._in_whole) is not None:
-            return self.whole.problem.gram[np.ix_(places, places)]
         return self.of_functions(self.of_functions(self.sums.gram).T)
-
-    def gram_columns(self, columns: Array) -> Array:
-        """Some of `gram`, which a part of a model need not form whole."""
-        if self.whole is not None and (places := self._in_whole) is not None:
-            return self.whole.problem.gram[np.ix_(places, places[columns])]
-        return self.gram[:, columns]
 
     @cached_property
     def fixed_gram(self) -> Array:
-        return self.gram_columns(np.arange(self.fixed))[: self.fixed]
+        if self.whole is not None and (places := self._in_whole) is not None:
+            return self.whole.problem.gram[np.ix_(places[: self.fixed], places[: self.fixed])]
+        return self.gram[: self.fixed, : self.fixed]
 
     @cached_property
     def weight(self) -> float:
@@ -161,25 +159,15 @@ class LeastSquares:
         found[: self.fixed] = np.maximum(found[: self.fixed], self.weight)
         return found
 
-    def _orthonormaliser(self, gram: Array, lengths: Array) -> Array:
-        """T with Tᵀ gram T = I. Collinear functions get rows of zeros."""
-        scale = np.sqrt(lengths)
-        scale[0] /= 2.0  # The constant is the first pivot, so it is never the one dropped.
-        scaled = gram / (scale[:, None] * scale)
-        if not self.model.design.linear.intercept:
-            scaled[0] = scaled[:, 0] = 0.0
-        if scaled.diagonal().max() <= _COLLINEAR:
-            return np.zeros((len(gram), 0))
-        lower, order = linalg.pivoted_cholesky(scaled, _COLLINEAR)
-        kept = order[: lower.shape[1]]
-        transform = np.zeros((len(gram), len(kept)))
-        transform[kept] = linalg.invert_lower(lower[: len(kept)]).T / scale[kept, None]
-        return transform
-
     @cached_property
+    def _fixed_root(self) -> InverseRoot:
+        lengths, intercept = self.lengths[: self.fixed], self.model.design.linear.intercept
+        return InverseRoot.of(self.fixed_gram, np.zeros(self.fixed), lengths, intercept)
+
+    @property
     def to_fixed(self) -> Array:
         """The fixed functions times this matrix are orthonormal."""
-        return self._orthonormaliser(self.fixed_gram, self.lengths[: self.fixed])
+        return self._fixed_root.matrix
 
     @cached_property
     def overlap(self) -> Array:
@@ -196,135 +184,73 @@ class LeastSquares:
         sizes = [block.stop - block.start for block in self.blocks.values()]
         return np.repeat([float(penalties[term]) for term in self.blocks], sizes)
 
-    def _lost(self, ridge: Array) -> Array | None:
-        if self.whole is None or self._in_whole is None:
-            return None
-        return self.whole.rows_without(self._in_whole, ridge)
-
-    def explained(self, products: Array, penalties: Penalties) -> tuple[float, float]:
-        """‖Qᵀ products‖² for some columns' products with X, and about how many functions Q has.
-
-        For a part of a model, that takes no fit of its own.
-        """
-        lost = self._lost(np.append(np.zeros(self.fixed), self.diagonal(penalties)))
-        if self.whole is None or lost is None:
-            fit = self.fit(penalties)
-            return float(np.sum((products.T @ fit.to_basis) ** 2)), self.n - self.spent - fit.dof
-        whole = self.whole
-        coordinates = whole.problem.of_functions(products).T @ whole.transform
-        return float(np.sum(_annihilating(coordinates, lost) ** 2)), float(
-            whole.dfs[self._in_whole].sum()
-        )
-
-    def factorisation(self, penalties: Penalties) -> "Factorisation":
-        ridge = np.append(np.zeros(self.fixed), self.diagonal(penalties))
+    def _root(self, penalties: Penalties) -> InverseRoot | PartOfRoot:
         if not self.blocks:
-            return Factorisation(self, ridge, self.to_fixed)
-        if self.whole is not None and (lost := self._lost(ridge)) is not None:
-            return Factorisation(
-                self, ridge, _annihilating(self.whole.transform[self._in_whole], lost)
-            )
-        gram = self.gram.copy()
-        gram.flat[:: len(gram) + 1] += ridge
-        return Factorisation(self, ridge, self._orthonormaliser(gram, self.lengths + ridge))
+            return self._fixed_root
+        ridge = np.append(np.zeros(self.fixed), self.diagonal(penalties))
+        whole, places = self.whole and self.whole.root, self._in_whole
+        part = (
+            whole.part(places, ridge)
+            if isinstance(whole, InverseRoot) and places is not None
+            else None
+        )
+        intercept = self.model.design.linear.intercept
+        return part or InverseRoot.of(self.gram, ridge, self.lengths, intercept)
 
     def fit(self, penalties: Penalties) -> PenalisedFit:
         """Minimise the weighted squares plus, for each term, its penalty times ‖coefficients‖²."""
-        for known, found in self._last:
-            if known == penalties:
-                return found
-        found = self._fit(self.factorisation(penalties))
-        self._last[:] = [(dict(penalties), found)]
-        return found
-
-    def _fit(self, factorisation: "Factorisation") -> PenalisedFit:
-        sums, ridge, transform = self.sums, factorisation.ridge, factorisation.transform
-        to_basis = self.to_columns(transform)
-        coordinates = to_basis.T @ sums.cross
-        coef = to_basis @ coordinates
-        penalty_root = np.sqrt(ridge[self.fixed :, None]) * transform[self.fixed :]
-        trace = transform.shape[1] - np.vdot(penalty_root, penalty_root)
-        aliases = self.to_columns(factorisation.aliases(self.fixed))
+        sums, hat = self.sums, Hat(self, self._root(penalties))
+        coordinates = hat.coordinates(sums.cross)
+        coef = hat.coef(coordinates)
         return PenalisedFit(
             n=self.n,
             weight=self.weight,
             gram=sums.gram,
-            to_basis=to_basis,
+            hat=hat,
             coef=coef,
             cross=sums.cross - sums.gram @ coef,
             rss=np.maximum(sums.squares - (coordinates**2).sum(axis=0), 0.0),
-            dof=self.n - self.spent - round(trace),
-            aliases=aliases / np.maximum(np.abs(aliases).max(axis=0), np.finfo(float).tiny),
-            penalty_root=penalty_root,
+            dof=self.n - self.spent - round(hat.root.trace),
             between=sums.levels.between if sums.levels else None,
             smooth=self.diagonal({term: not term.random for term in self.blocks}) > 0,
         )
 
 
 @dataclass(frozen=True)
-class Factorisation:
-    """A `transform` T with TᵀAT = I, for A = a problem's Gram matrix + diag(`ridge`).
+class Hat:
+    """The hat matrix H = QQᵀW of a `problem`. Q is its functions times the `root`.
 
-    Collinear functions have rows of zeros.
+    The three methods share coordinates, and cost less than the matrices do, which may have others.
     """
 
     problem: LeastSquares
-    ridge: Array
-    transform: Array
+    root: InverseRoot | PartOfRoot
 
-    def _dropped(self, stop: int | None = None) -> Array:
-        """The collinear functions before `stop`, but for the constant."""
-        return np.flatnonzero(~self.transform[1:stop].any(axis=1)) + 1
+    def coordinates(self, products: Array) -> Array:
+        """QᵀWF, from XᵀWF."""
+        return self.root.transposed_times(self.problem.of_functions(products))
 
-    def aliases(self, stop: int | None = None) -> Array:
-        """Each of those functions less the combination of the others that equals it."""
-        dropped, transform = self._dropped(stop), self.transform
-        if not len(dropped):
-            return transform[:, :0]
-        aliases = transform @ (transform.T @ -self.problem.gram_columns(dropped))
-        aliases[dropped, np.arange(len(dropped))] = 1.0
-        return aliases
+    def coef(self, coordinates: Array) -> Array:
+        """Q @ `coordinates`, as coefficients of X."""
+        return self.problem.to_columns(self.root.times(coordinates))
 
-    @cached_property
-    def _leaning(self) -> tuple[Array, Array]:
-        """The collinear functions, and a column for each that marks those it leans on."""
-        dropped, lengths = self._dropped(), np.sqrt(self.problem.lengths + self.ridge)
-        return dropped, np.abs(self.aliases()) * lengths[:, None] > _LEANS * lengths[dropped]
+    def roughness(self, coordinates: Array) -> Array:
+        """Columns whose squared lengths are the penalties of Q @ `coordinates`."""
+        return self._penalised(self.root.times(coordinates))
+
+    def _penalised(self, coef: Array) -> Array:
+        fixed = self.problem.fixed
+        return np.asarray(np.sqrt(self.root.ridge[fixed:, None]) * coef[fixed:])
 
     @cached_property
-    def dfs(self) -> Array:
-        """Each function's share in the trace of the hat matrix."""
-        variances = np.einsum("ij,ij->i", self.transform, self.transform)
-        return np.asarray((variances > 0) - self.ridge * variances)
+    def to_basis(self) -> Array:
+        return self.problem.to_columns(self.root.matrix)
 
-    def rows_without(self, places: Array, ridge: Array) -> Array | None:
-        """T's rows for the functions that are not at these places.
+    @cached_property
+    def penalty_root(self) -> Array:
+        return self._penalised(self.root.matrix)
 
-        The combinations of T's columns that those rows take to zero are T for the others alone,
-        at a cost of O(p²) for each row. That fails if their ridge differs, or if a collinear
-        function must stand in for one that left.
-        """
-        (dropped, leaning), left = self._leaning, np.ones(len(self.ridge), bool)
-        left[places] = False
-        if (self.ridge[places] != ridge).any() or leaning[np.ix_(left, ~left[dropped])].any():
-            return None
-        left[dropped] = False
-        return self.transform[left]
-
-
-def _annihilating(matrix: Array, rows: Array) -> Array:
-    """`matrix` @ N, where N's orthonormal columns span what the independent `rows` take to zero.
-
-    Let V = [V₁; V₂] span the b rows, turned so that V₁ is symmetric and positive. With E = [I; 0],
-    I − (V + E)(I + V₁)⁻¹(V + E)ᵀ reflects V onto −E (Schreiber and Parlett, 1988). N is the rest
-    of that reflection's columns.
-    """
-    if not (b := len(rows)):
-        return matrix
-    v = linalg.qr(rows.T)[0]
-    left, _, right = linalg.svd(v[:b])
-    v = v @ (left @ right).T
-    v[:b] += np.eye(b)
-    found = (matrix @ v) @ np.linalg.solve(v[:b], -v[b:].T)
-    found += matrix[:, b:]
-    return np.asarray(found)
+    @cached_property
+    def aliases(self) -> Array:
+        aliases = self.problem.to_columns(self.root.aliases(self.problem.fixed))
+        return np.asarray(aliases / np.maximum(np.abs(aliases).max(axis=0), np.finfo(float).tiny))

@@ -7,7 +7,7 @@ import numpy as np
 
 from rpkrr._bases.linear import LinearTerms
 from rpkrr._model import adequacy, estimation, irls, penalties
-from rpkrr._model.least_squares import Penalties
+from rpkrr._model.least_squares import PenalisedFit, Penalties
 from rpkrr._model.outcome import Outcome
 from rpkrr._model.penalties import Smoothing
 from rpkrr._model.terms import Term
@@ -92,23 +92,26 @@ class Determination:
         found = replace(working, sums=sums, model=working.model.with_terms(terms))
         return found.with_penalties(penalties.least_penalties(found.problem))
 
+    @cached_property
+    def _constant(self) -> PenalisedFit:
+        return self._unsmoothed.with_terms(()).fit
+
     def holds(self, tested: Sequence[Term], by: Sequence[Term]) -> bool:
         """Whether every tested column is, all but exactly, a function that the terms `by` fit."""
         if not (by := [term for term in by if not term.random]):
             return False
         whole = self._unsmoothed
         gram, model = whole.sums.gram, whole.model
-        others, constant = whole.part(model.with_terms(by), whole.penalties), whole.with_terms(())
-        rows = whole.problem.n - whole.problem.spent
+        fit, constant = whole.part(model.with_terms(by), whole.penalties).fit, self._constant
         for term in [one for one in tested if len(one.columns) == 1] or tested[:1]:
             for component in term.components:
                 features, own = component.features, model.columns(term)
                 products = gram[:, own] @ features
                 total = np.sum(features * products[own])
-                centred, mean_df = constant.problem.explained(products, {})
-                fitted, df = others.problem.explained(products, whole.penalties)
+                varying, left = (
+                    total - np.sum(one.hat.coordinates(products) ** 2) for one in (constant, fit)
+                )
                 # As variances, since many functions fit much of anything on few rows.
-                varying = (total - centred) / (rows - mean_df)
-                if rows - df < 2 or (total - fitted) / (rows - df) > DETERMINED * varying:
+                if fit.dof < 2 or left / fit.dof > DETERMINED * varying / constant.dof:
                     return False
         return True

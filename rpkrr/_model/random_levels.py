@@ -86,7 +86,7 @@ def with_variance(
     for _ in range(_MOST_ROUNDS):
         if (levels := working.sums.levels) is None or levels.penalty is None:
             break
-        penalty, typical = _next_penalty(working, working.fitted().fit), levels.weights.mean()
+        penalty, typical = _next_penalty(working, working.fit), levels.weights.mean()
         # Where τ is next to nothing, it is the share of a level's mean that it keeps which counts.
         if (
             abs(math.log(penalty / levels.penalty))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpkrr._ext import linalg
-from rpkrr._model.least_squares import PenalisedFit
+from rpkrr._model.least_squares import Hat, PenalisedFit
 from rpkrr._model.smoothing import RidgePath, shrinkage
 from rpkrr._model.spectrum import ABSORBED, Spectrum
 from rpkrr._runtime.caching import cached_property
@@ -26,7 +26,7 @@ class Ridge:
     """
 
     spectrum: Spectrum
-    to_basis: Array
+    others: Hat
     rotation: Array
     nu: Array
     coef: Array
@@ -34,6 +34,10 @@ class Ridge:
     rss: Array
     dof: Array
     path: RidgePath
+
+    @property
+    def to_basis(self) -> Array:
+        return self.others.to_basis
 
     @cached_property
     def on_data(self) -> Array:
@@ -108,7 +112,7 @@ def fit_ridge(
     rotation = root[:, None] * right.T
     return Ridge(
         spectrum=spectrum,
-        to_basis=others.to_basis,
+        others=others.hat,
         rotation=rotation,
         # An absorbed direction may keep a trace on the data, which a tiny λ must not magnify.
         nu=np.where(live, nu, ABSORBED * (rotation**2).sum(axis=0)),

@@ -105,7 +105,7 @@ def decompose(regression: Regression, term: Term, whitener: Array, projected: bo
     if len(whole) and not top > 0 and not projected:
         raise ValueError("kernel is zero on every row of x; check its scale")
     scale = np.sqrt(np.maximum(whole.diagonal(), _NEGLIGIBLE * (top or 1.0)))
-    with_null = null.gram[columns] @ null.to_basis
+    with_null = null.hat.coordinates(null.gram[:, columns]).T
     gram = whole
     if projected:
         in_null = whitener.T @ with_null
@@ -137,12 +137,13 @@ def decompose(regression: Regression, term: Term, whitener: Array, projected: bo
     least_norm *= signs
 
     overlap = to_u[columns].T @ with_null
-    explained = null.to_basis @ overlap.T
     if projected:
         # The two forms of U differ by a function of the null model, so each loses its own share.
-        to_curve = least_norm - null.to_basis @ (with_null.T @ least_norm[columns])
+        both = null.hat.coef(np.hstack([overlap.T, with_null.T @ least_norm[columns]]))
+        explained, to_curve = both[:, :rank], least_norm - both[:, rank:]
         axes, unexplained = np.empty((rank, 0)), np.empty(0)
     else:
+        explained = null.hat.coef(overlap.T)
         to_curve = least_norm - explained
         axes, unexplained = _unexplained(null, to_u, overlap)
         if null.between is not None and (left.diagonal() <= _DEPENDENT * scale**2).all():
@@ -171,7 +172,7 @@ def joint_scores(spectra: Sequence[Spectrum], null: PenalisedFit) -> Scores:
     blocks = [slice(start, stop) for start, stop in zip([0, *ends], ends, strict=False)]
     z = np.concatenate([one.power(0, one.z) for one in spectra])
     to_z = np.concatenate([one.power(0, one.to_scores.T).T for one in spectra], axis=1)
-    if len(spectra) == 1 and not len(null.penalty_root):
+    if len(spectra) == 1 and not len(null.smooth):
         return Scores(z, blocks, to_z, spectra[0].covariance)
     to_u = np.hstack([one.power(0, one.to_u.T).T for one in spectra])
     used = to_u.any(axis=1)
@@ -182,5 +183,5 @@ def joint_scores(spectra: Sequence[Spectrum], null: PenalisedFit) -> Scores:
         covariance[block, block] = one.covariance
 
     # Under penalties Uᵀ(I − H)U is the noise's Uᵀ(I − H)²U, plus UᵀH(I − H)U for the null's bias.
-    bias = (with_x @ null.to_basis @ null.penalty_root.T)[:, null.smooth]
+    bias = null.hat.roughness(null.hat.coordinates(with_x.T))[null.smooth].T
     return Scores(z, blocks, to_z, covariance - (1 - BIAS_SHARE) * bias @ bias.T)

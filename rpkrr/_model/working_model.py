@@ -12,7 +12,7 @@ import numpy as np
 
 from rpkrr._bases.design import Design
 from rpkrr._model import absorption
-from rpkrr._model.least_squares import Factorisation, LeastSquares, PenalisedFit, Penalties
+from rpkrr._model.least_squares import LeastSquares, PenalisedFit, Penalties
 from rpkrr._model.model import Model
 from rpkrr._model.outcome import Outcome
 from rpkrr._model.residuals import Residuals
@@ -76,8 +76,8 @@ class WorkingModel:
         return LeastSquares(self.model, self.sums, self.survey.n, spent)
 
     @cached_property
-    def _factorisation(self) -> Factorisation:
-        return self.problem.factorisation(self.penalties)
+    def fit(self) -> PenalisedFit:
+        return self.problem.fit(self.penalties)
 
     @cached_property
     def probe(self) -> Array:
@@ -93,13 +93,15 @@ class WorkingModel:
         """The same for one of many models that differ little from this, and are fitted from it."""
         found = replace(self, model=model, penalties=penalties)
         if penalties is self.penalties and penalties.keys() >= self.problem.blocks.keys():
-            found.__dict__["problem"] = replace(found.problem, whole=self._factorisation)
+            found.__dict__["problem"] = replace(found.problem, whole=self.fit.hat)
         return found
 
     def but(self, **changes: Any) -> "WorkingModel":
         """With other fields that leave the costly `problem` as it is."""
         found = replace(self, **changes)
         found.__dict__["problem"] = self.problem
+        if found.penalties is self.penalties and "fit" in self.__dict__:
+            found.__dict__["fit"] = self.fit
         return found
 
     def with_penalties(self, penalties: Penalties) -> "WorkingModel":
@@ -112,7 +114,7 @@ class WorkingModel:
         return replace(self, residuals=self.residuals.select(which), sums=self.sums.select(which))
 
     def fitted(self) -> "Regression":
-        return Regression(self, self.problem.fit(self.penalties))
+        return Regression(self, self.fit)
 
 
 @dataclass(frozen=True)

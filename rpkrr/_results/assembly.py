@@ -88,7 +88,7 @@ def fit_of_some(
     )
     table = coefficients(rest, function, fit.dispersion)
     # A penalised baseline's squares hold its penalties, and so do the ridge's.
-    after = ridge.rss / np.maximum(ridge.dof, 1) if len(baseline.fit.penalty_root) else fit.pearson
+    after = ridge.rss / np.maximum(ridge.dof, 1) if len(baseline.fit.smooth) else fit.pearson
     fields = {
         "coef": table.values,
         "coef_stderr": table.errors,

@@ -10,6 +10,7 @@ import scipy.optimize
 
 import rpkrr
 from rpkrr._model.aliasing import estimable
+from rpkrr._model.factorisation import PartOfRoot
 from rpkrr._model.least_squares import LeastSquares
 from rpkrr._model.model import Model
 from rpkrr._model.penalties import reml
@@ -96,9 +97,9 @@ def test_a_part_of_a_model_is_fitted_from_the_whole_as_it_is_alone(problem, left
     penalties = dict(zip(whole.model.terms, [0.1, 3.0, 50.0], strict=True))
     model = whole.model.with_terms(np.delete(whole.model.terms, left_out))
     alone = LeastSquares(model, whole.sums, N, 0)
-    part = replace(alone, whole=whole.factorisation(penalties))
-    assert "gram" not in vars(part.factorisation(penalties).problem)
+    part = replace(alone, whole=whole.fit(penalties).hat)
     found, expected = part.fit(penalties), alone.fit(penalties)
+    assert isinstance(found.hat.root, PartOfRoot)
     assert found.coef == pytest.approx(expected.coef) and found.dof == expected.dof
     hats = [one.to_basis @ one.to_basis.T for one in (found, expected)]
     assert hats[0] == pytest.approx(hats[1], abs=1e-12)
