@@ -68,3 +68,17 @@ def test_many_columns(race, record):
     )
     record("additive_model, n = 20,000: 50 columns over 20", many / few, both(many, few), most=7)
     record("additive_model, n = 20,000: 100 columns over 50", most / many, both(most, many), most=8)
+
+
+@pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
+def test_sparse_counts_in_proportion(race, record):
+    def test(x, y, offset):
+        return rpkrr.distance_test(x, y, family="poisson", offset=offset)
+
+    few, many = race(
+        lambda: [inputs.spots(10**5, genes) for genes in (2000, 20_000)],
+        lambda few, _: test(*few),
+        lambda _, many: test(*many),
+        rounds=1,
+    )
+    record("1e5 spots: 20,000 genes over 2,000", many / few, both(many, few), most=11)

@@ -72,6 +72,10 @@ class Basis(ABC):
     def add(self, sums: Array, located: Any, weight: Array | None, others: Array) -> None:
         loops.add_gram(located, weight, others, sums)
 
+    def sparse_products(self, located: Any, matrix: Any) -> Array:
+        """matrixᵀ F, for a CSR array with a row for each of the block's."""
+        return np.asarray(matrix.T @ self.matrix(located))
+
     def add_centred(self, sums: Array, block: Block, y: Array, origin: float) -> Totals:
         """`add` for the one unweighted column y - origin, which a basis may do faster."""
         centred = y - origin

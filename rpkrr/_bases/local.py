@@ -6,7 +6,7 @@ Their cross products cost a few vector additions a row, however many functions t
 import math
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -47,6 +47,12 @@ class BSplines(Stored, tag="b-splines"):
         padded = self.knots.take(np.arange(-2, len(self.knots) + 2), mode="clip")
         middle = padded[1:-1]
         return middle + ((padded[:-2] - middle) + (padded[2:] - middle)) / 3
+
+    @property
+    def at_greville(self) -> Array:
+        """The functions' values there, which is a well-conditioned matrix (de Boor, 1978)."""
+        basis = LocalBasis((BSplines("x", 0, self.knots),))
+        return basis.matrix(basis.locate(Block({"x": self.greville[:, None]})))
 
     @cached_property
     def _pieces(self) -> Array:
@@ -211,6 +217,14 @@ class LocalBasis(Basis, Stored, tag="local"):
         if self.parts:
             weight = None if weight is None else np.ascontiguousarray(weight)
             local.add_gram(*located, weight, others, *self._gram_and_cross(sums))
+
+    def sparse_products(self, located: LocalRows, matrix: Any) -> Array:
+        sums = np.zeros((matrix.shape[1], self.width + SPARE))
+        starts, columns = (
+            one.astype(np.int64, copy=False) for one in (matrix.indptr, matrix.indices)
+        )
+        local.add_sparse(*located, starts, columns, np.ascontiguousarray(matrix.data), sums)
+        return sums[:, : self.width]
 
     @property
     def group_step(self) -> int:

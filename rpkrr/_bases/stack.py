@@ -73,6 +73,10 @@ class Stack(Basis, Stored, tag="stack"):
             if j:
                 others = reading.side_by_side([self.parts[j].matrix(located[j]), others])
 
+    def sparse_products(self, located: list[Any], matrix: Any) -> Array:
+        each = zip(self.parts, located, strict=True)
+        return np.hstack([part.sparse_products(own, matrix) for part, own in each])
+
     @property
     def group_step(self) -> int:
         return min(part.group_step for part in self.parts)

@@ -248,3 +248,33 @@ def scatter(const int64_t[::1] group not None, first, values, const double[:, :]
                                  factor.strides[0] // DOUBLE, sums.shape[1], sums.shape[2],
                                  &sums[0, 0, 0])
     require_inside(not outside)
+
+
+def add_sparse(first, values, const int64_t[::1] starts not None,
+               const int64_t[::1] columns not None, const double[::1] stored not None,
+               double[:, ::1] sums not None):
+    """Add SᵀL to sums, for a sparse matrix S in compressed rows."""
+    cdef Block block = Block(first, values, sums.shape[1])
+    cdef Py_ssize_t i, j, e, n = block.rows.rows
+    require(starts.shape[0] == n + 1 and columns.shape[0] == stored.shape[0])
+    cdef bint inside = starts[0] >= 0 and starts[n] <= columns.shape[0]
+    cdef double *corner
+    cdef double *target
+    cdef double a0, a1, a2, a3, value
+    with nogil:
+        for i in range(n):
+            inside &= starts[i] <= starts[i + 1]
+        for e in range(columns.shape[0]):
+            inside &= 0 <= columns[e] < sums.shape[0]
+        for j in range(block.rows.terms if inside else 0):
+            for i in range(n):
+                corner = &sums[0, block.first[j, i]]
+                a0, a1 = block.values[j, i, 0], block.values[j, i, 1]
+                a2, a3 = block.values[j, i, 2], block.values[j, i, 3]
+                for e in range(starts[i], starts[i + 1]):
+                    target, value = corner + columns[e] * sums.shape[1], stored[e]
+                    target[0] += value * a0
+                    target[1] += value * a1
+                    target[2] += value * a2
+                    target[3] += value * a3
+    require_inside(inside)

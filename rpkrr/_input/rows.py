@@ -190,6 +190,10 @@ def _joined(spans: Sequence[Span]) -> Span:
     return Span(first.start, spans[-1].stop, first.position, count)
 
 
+def _affordable_rows(matrix: SparseRows) -> int:
+    return min(max(BLOCK_ENTRIES // max(matrix.fullest, 1), 1), MAX_SPARSE_ROWS)
+
+
 class RowsInMemory(Rows):
     """Rows in memory, or in a memory map, read by the call's threads."""
 
@@ -201,9 +205,9 @@ class RowsInMemory(Rows):
         if fault := rules.different_indexes(parsed):
             raise ValueError(f"{fault}; align them, or pass their values to match rows by position")
         self._readers = {k: sparse.get(k) or Reader(parsed[k], self.encodings[k]) for k in parsed}
+        self._dense_rows = self.block_rows
         for matrix in sparse.values():
-            affordable = max(BLOCK_ENTRIES // max(matrix.fullest, 1), 1)
-            self.block_rows = min(self.block_rows, affordable, MAX_SPARSE_ROWS)
+            self.block_rows = min(self.block_rows, _affordable_rows(matrix))
         self.workers = workers
         parts = 1 if workers.one_of_many else PARTS
         size = min(max(-(-self.length // parts), MIN_PART_ROWS), MAX_PART_ROWS)
@@ -212,7 +216,9 @@ class RowsInMemory(Rows):
 
     def narrowed(self, argument: str, wanted: Array) -> Self:
         rows = copy.copy(self)
-        rows._readers = self._readers | {argument: self.sparse[argument].only(wanted)}
+        narrow = self.sparse[argument].only(wanted)
+        rows._readers = self._readers | {argument: narrow}
+        rows.block_rows = min(self._dense_rows, _affordable_rows(narrow))
         return rows
 
     def _part(self, spans: Sequence[Span]) -> Part:

@@ -27,6 +27,22 @@ def only_columns(matrix: Any, wanted: Array) -> Any:
     return scipy.sparse.csr_array(arrays, matrix.shape)
 
 
+def _bisected(ascending: Array, low: Array, high: Array, value: int) -> Array:
+    """In each run from `low` to `high`, the first entry that is not below the value."""
+    for _ in range(int((high - low).max(initial=0)).bit_length()):
+        middle = low + (high - low) // 2
+        is_below = (ascending[np.minimum(middle, len(ascending) - 1)] < value) & (low < high)
+        low, high = np.where(is_below, middle + 1, low), np.where(is_below, high, middle)
+    return low
+
+
+def _in_runs(first: Array, counts: Array) -> Array:
+    """The places of so many entries from each first one on."""
+    entries = np.repeat(first - (np.cumsum(counts) - counts), counts)
+    entries += np.arange(len(entries))
+    return entries
+
+
 class SparseRows(ABC):
     """A sparse matrix, in whose fullest row `fullest` values are stored."""
 
@@ -84,6 +100,8 @@ class _ByRow(SparseRows):
         self._matrix, self._wanted = matrix, wanted
 
     def _only(self, wanted: Array) -> SparseRows:
+        if self._matrix.has_sorted_indices:
+            return _ByRange(self._matrix, wanted)
         return _ByRow(self._matrix, wanted)
 
     def _finished(self, rows: Any) -> Any:
@@ -99,6 +117,30 @@ class _ByRow(SparseRows):
         # In steps, since whole rows are copied before the unwanted columns are dropped.
         steps = np.split(rows, range(self._step, len(rows), self._step))
         return scipy.sparse.vstack([self._finished(self._matrix[some]) for some in steps], "csr")
+
+
+class _ByRange(SparseRows):
+    """Some columns of a CSR matrix with sorted indices. Only the range that holds them is read."""
+
+    def __init__(self, matrix: Any, wanted: Array) -> None:
+        marked, starts, stops = np.flatnonzero(wanted), matrix.indptr[:-1], matrix.indptr[1:]
+        self._first = _bisected(matrix.indices, starts, stops, marked[0])
+        self._counts = _bisected(matrix.indices, self._first, stops, marked[-1] + 1) - self._first
+        self._matrix, self._wanted = matrix, None if np.ptp(marked) < len(marked) else wanted
+        super().__init__(matrix.shape, self._counts)
+
+    def _only(self, wanted: Array) -> SparseRows:
+        return _ByRange(self._matrix, wanted)
+
+    def _between(self, start: int, stop: int) -> Any:
+        return self._at(np.arange(start, stop))
+
+    def _at(self, rows: Array) -> Any:
+        counts, matrix = self._counts[rows], self._matrix
+        entries, edges = _in_runs(self._first[rows], counts), np.append(0, np.cumsum(counts))
+        arrays = matrix.data[entries], matrix.indices[entries], edges.astype(matrix.indptr.dtype)
+        found = scipy.sparse.csr_array(arrays, (len(rows), self.shape[1]))
+        return _canonical(found if self._wanted is None else only_columns(found, self._wanted))
 
 
 class _ByRun(SparseRows):
@@ -126,19 +168,14 @@ class _ByRun(SparseRows):
         return narrow
 
     def _first_entries(self, row: int) -> Array:
-        """In each run, the first entry at or below a row: a bisection of all the runs at once."""
+        """In each run, the first entry at or below a row."""
         low, high = self._edges[self._runs], self._edges[self._runs + 1]
-        for _ in range(int((high - low).max(initial=0)).bit_length()):
-            middle = (low + high) // 2
-            is_above = (self._rows[np.minimum(middle, len(self._rows) - 1)] < row) & (low < high)
-            low, high = np.where(is_above, middle + 1, low), np.where(is_above, high, middle)
-        return low
+        return _bisected(self._rows, low, high, row)
 
     def _between(self, start: int, stop: int) -> Any:
         first = self._first_entries(start)
         counts = self._first_entries(stop) - first
-        entries = np.repeat(first - (np.cumsum(counts) - counts), counts)
-        entries += np.arange(len(entries))
+        entries = _in_runs(first, counts)
         if self._columns is None:
             columns = np.repeat(self._runs, counts)
         else:

@@ -1,7 +1,7 @@
 """Rows of all the arguments together, read a block at a time."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -158,6 +158,13 @@ class Part:
 
     def _read(self, rows: slice | Array) -> dict[str, Array]:
         return {name: reader.read(rows) for name, reader in self.readers.items()}
+
+    def without_groups(self) -> "Part":
+        """For a pass that has no use for them. They are still read where they mark gaps."""
+        if "groups" not in self.readers or not self.span.clean:
+            return self
+        readers = {name: reader for name, reader in self.readers.items() if name != "groups"}
+        return replace(self, readers=readers, numbering=replace(self.numbering, clusters=()))
 
     def raw(self) -> Iterator[Block]:
         """Every row, complete or not, before `numbering`; `position` is its place in the input."""

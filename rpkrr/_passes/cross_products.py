@@ -16,8 +16,6 @@ from rpkrr._passes.survey import Survey
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
-#: Cells of X that multiply a sparse y at once: 4 MB, about what each product adds to.
-_SPARSE_CELLS = 2**19
 #: A part pays for each page of sums that are written at random. They are counted at this many times
 #: their size, which makes the parts fewer.
 SCARCE = 4
@@ -240,24 +238,20 @@ def _plain_sums(design: Design, fit: PreparedCoef, blocks: Iterable[Block]) -> R
 
 def _sparse_products(residuals: ResidualReader, blocks: Iterable[Block]) -> CrossProducts:
     """For r = S − b, XᵀWr = XᵀWS − XᵀW1 bᵀ, and rᵀWr = SᵀWS − 2b 1ᵀWS + b² 1ᵀW1."""
-    design, k = residuals.design, residuals.count
+    design, k, one = residuals.design, residuals.count, residuals.design.constant
     sums = RunningSums.zeros(design, 0)
     with_stored, squares, b = np.zeros((k, design.width)), np.zeros(k), np.zeros(k)
     for block in blocks:
-        found, matrices = residuals.sparse_at(block), []
+        found, rows = residuals.sparse_at(block), design.rows(block.without_y())
         stored, b, w = found.stored, found.constant, found.weights
-        for start in range(0, len(block), design.step):
-            some = slice(start, start + design.step)
-            rows = design.rows(block.without_y()[some])
-            no_residuals = WeightedResiduals(block.x[some, :0], None if w is None else w[some])
-            sums.include(design, rows, no_residuals)
-            matrices.append(design.matrix(rows))
+        sums.include(design, rows, WeightedResiduals(block.x[:, :0], w))
         weighted = stored.copy()
         if w is not None:
             weighted.data *= w[found.entry_rows]
-        with_stored += weighted.T @ np.vstack(matrices)
+        with_stored[:, :one] += design.basis.sparse_products(rows.located, weighted)
+        with_stored[:, one:] += weighted.T @ np.column_stack([np.ones(len(block)), rows.linear])
         squares += np.bincount(stored.indices, weighted.data * stored.data, k)
-    gram, one = sums.finish(design).gram, design.constant
+    gram = sums.finish(design).gram
     squares += b * (b * gram[one, one] - 2 * with_stored[:, one])
     return CrossProducts(gram, with_stored.T - np.outer(gram[one], b), squares)
 
@@ -276,12 +270,11 @@ def is_plain(survey: Survey, residuals: ResidualReader) -> bool:
 def cross_products(survey: Survey, residuals: ResidualReader) -> CrossProducts:
     design = residuals.design
     if survey.has_sparse_y and residuals.scales_y:
-        step = max(_SPARSE_CELLS // design.width, 1)
-        return survey.reduce(partial(_sparse_products, residuals), step, "summarising")
+        return survey.reduce(partial(_sparse_products, residuals), design.step, "summarising")
     job = partial(_sums, residuals)
     if is_plain(survey, residuals) and design.linear.width <= NARROW:
         fit = design.prepare(residuals.coef)
         job = partial(_plain_sums, design, fit) if fit.curved is None else job
-    return survey.reduce(job, design.step, "summarising", sum_bytes=sum_bytes(design)).finish(
-        design
-    )
+    return survey.reduce(
+        job, design.step, "summarising", sum_bytes=sum_bytes(design), reads_groups=False
+    ).finish(design)
