@@ -9,7 +9,7 @@ import numpy as np
 from rpkrr._bases.local import LocalBasis
 from rpkrr._ext import linalg
 from rpkrr._model.least_squares import PenalisedFit
-from rpkrr._model.terms import Term
+from rpkrr._model.terms import SketchedKernel, Term
 from rpkrr._model.working_model import Regression
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
@@ -95,7 +95,8 @@ def decompose(regression: Regression, term: Term, whitener: Array, projected: bo
     """
     null, columns = regression.fit, regression.model.columns(term)
     to_features = None
-    if isinstance(term.functions.basis, LocalBasis) and whitener.size:
+    is_local = isinstance(term.functions.basis, LocalBasis) and not isinstance(term, SketchedKernel)
+    if is_local and whitener.size:
         to_features, whitener = whitener, np.eye(len(whitener))
     # The Gram matrices of what absorbed levels leave of the features, and of them as they are.
     left = whole = whitener.T @ null.gram[columns, columns] @ whitener

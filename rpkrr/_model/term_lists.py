@@ -38,6 +38,9 @@ FEW_KNOTS = 20
 MANY_FUNCTIONS = 320
 #: Each margin of a surface starts with this many functions.
 MARGIN = 6
+#: The automatic kernel of two numbers is interpolated on this many knots of each, which give
+#: over twice as many functions as its sketch has. That leaves a fit's error as it was.
+PLANE_KNOTS = 20
 #: Priors in the search: all the single columns together, and each order of products. Under
 #: null="additive" the products of two columns are the likeliest signal.
 COLUMNS_PRIOR, PRODUCTS_PRIOR, INTERACTION_PRIOR = 0.5, 0.15, 2.0
@@ -156,7 +159,13 @@ def term_of_x(survey: Survey, null: Hypothesis, options: KernelOptions) -> Term:
     grows = options.unnamed and options.grows and size is None
     most = min(LARGEST_DEFAULT, survey.n // ROWS_PER_FUNCTION) if grows else 0
     name = "all columns" if len(every) > 1 else every[0].name
-    return kernel_term(name, every, kernel, options.sketch, source, size, most)
+    term = kernel_term(name, every, kernel, options.sketch, source, size, most)
+    is_plane = len(every) == len(varying) == 2 and not any(one.levels for one in every)
+    return (
+        replace(term, knots=PLANE_KNOTS)
+        if is_plane and options.automatic and size is None
+        else term
+    )
 
 
 def tested_terms(survey: Survey, null: Hypothesis, options: KernelOptions) -> list[Term]:

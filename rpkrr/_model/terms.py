@@ -14,9 +14,10 @@ from rpkrr._bases import routes
 from rpkrr._bases.basis import Basis
 from rpkrr._bases.coordinates import Composed
 from rpkrr._bases.kernel_functions import KernelFunction
-from rpkrr._bases.local import BSplines, Indicators, LocalBasis
+from rpkrr._bases.local import BSplines, Indicators, LocalBasis, Tensor
 from rpkrr._bases.scales import sobolev_features
 from rpkrr._bases.warps import Warp
+from rpkrr._input.table import Block
 from rpkrr._model import columns
 from rpkrr._model.columns import Column
 from rpkrr._runtime import limits
@@ -307,12 +308,16 @@ class Curve(Term):
 
 @dataclass(frozen=True, eq=False)
 class SketchedKernel(Term):
-    """The sketched `features` of a kernel. `redrawn` gives the term on a larger sketch."""
+    """The sketched `features` of a kernel. `redrawn` gives the term on a larger sketch.
+
+    With `knots`, its functions of two numbers are the bicubic splines that interpolate those.
+    """
 
     label: str
     features: routes.Features
     spans_kernel: bool = False
     redrawn: Callable[[int], "SketchedKernel"] | None = None
+    knots: int = 0
 
     @property
     def name(self) -> str:
@@ -326,7 +331,19 @@ class SketchedKernel(Term):
     def description(self) -> str:
         return self.kernel.describe()
 
+    def _interpolated(self) -> Functions:
+        """A row then costs sixteen functions, however large the sketch is."""
+        margins, basis = [one.bsplines(self.knots) for one in self.columns], self.features.basis
+        grid = np.stack(np.meshgrid(*(one.greville for one in margins), indexing="ij"), axis=-1)
+        values = basis.matrix(basis.locate(Block({"x": grid.reshape(-1, 2)})))
+        values = (values @ self.features.whitener).reshape(*grid.shape[:2], -1)
+        first, second = (np.linalg.inv(one.at_greville) for one in margins)
+        coef = (first @ (second @ values).reshape(len(first), -1)).reshape(-1, values.shape[2])
+        return Functions(LocalBasis((Tensor(*margins),)), coef[:, :0], coef)
+
     def build(self) -> Functions:
+        if self.knots:
+            return self._interpolated()
         features, first = self.features, self.columns[0]
         basis, on_data = features.basis, features.on_data
         indices = [one.index for one in self.columns]
@@ -350,4 +367,6 @@ class SketchedKernel(Term):
 
     @cached_property
     def finer(self) -> "SketchedKernel | None":
-        return self.redrawn(GROWTH * self.sketch_size) if self.may_grow and self.redrawn else None
+        if not (self.may_grow and self.redrawn):
+            return None
+        return self.redrawn(GROWTH * self.sketch_size)
