@@ -47,3 +47,24 @@ def test_a_factor_against_pyfixest(race, record, levels, target):
         peers.feols,
     )
     record(f"n = 1e6, {levels:,} levels: times feols", peer / own, both(own, peer), least=target)
+
+
+@pytest.mark.parametrize("clusters", [3000, 100_000])
+def test_many_clusters(race, record, clusters):
+    default, own = race(
+        lambda: (*inputs.curve(N), inputs.generator().integers(clusters, size=N)),
+        lambda x, y, _: rpkrr.distance_test(x, y),
+        lambda x, y, g: rpkrr.distance_test(x, y, errors="cluster", groups=g),
+    )
+    record(
+        f"n = 1e7: {clusters:,} clusters over default", own / default, both(own, default), most=4
+    )
+
+
+def test_two_columns(race, record):
+    one, two = race(
+        lambda: (inputs.generator().random((10**6, 2)), *inputs.curve(10**6)),
+        lambda _, x, y: rpkrr.distance_test(x, y),
+        lambda plane, _, y: rpkrr.distance_test(plane, y),
+    )
+    record("n = 1e6: two columns over one", two / one, both(two, one), most=12)

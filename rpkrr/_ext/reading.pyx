@@ -104,6 +104,18 @@ cdef inline uint64_t home(uint64_t key, int shift) noexcept nogil:
     return (key ^ key >> 32) * GOLDEN >> shift
 
 
+def buckets(const uint64_t[::1] keys not None, int bits):
+    """The leading bits of each key after three rounds of `home`, when neighbours look unrelated."""
+    require(0 < bits < 32)
+    result = np.empty(keys.shape[0])
+    cdef double[::1] out = result
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(keys.shape[0]):
+            out[i] = <int32_t>home(home(home(keys[i], 0), 0), 64 - bits)
+    return result
+
+
 cdef class KeyTable:
     """Finds the places of fewer than 2¹⁵ distinct 64-bit keys, by hashing with linear probing."""
 

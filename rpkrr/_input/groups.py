@@ -147,8 +147,7 @@ def _distinct(keys: Array) -> Array:
 
 def _bucket(keys: Array) -> Array:
     """The key of the merged cluster that each cluster joins: one of MAX_GROUPS."""
-    shift = np.uint64(64 - (MAX_GROUPS - 1).bit_length())
-    return (scramble(keys.view(np.uint64)) >> shift).astype(np.float64)
+    return reading.buckets(keys.view(np.uint64), (MAX_GROUPS - 1).bit_length())
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,9 +174,10 @@ class Clusters:
 
     def index(self, keys: Array) -> Array:
         """The index of each row's cluster, as a float."""
-        if self._consecutive and not self.merged:
+        keys = _bucket(keys) if self.merged else keys
+        if self._consecutive:
             return keys - self.keys[0] if self.keys[0] else keys
-        keys, ranks = _bucket(keys) if self.merged else keys, np.empty(len(keys))
+        ranks = np.empty(len(keys))
         self._table.find(keys.view(np.uint64), ranks)
         return ranks
 

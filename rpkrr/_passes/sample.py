@@ -54,6 +54,20 @@ class Sample:
         products = ((self.design.times(rows, prepared), len(rows.linear)) for rows in self._rows)
         return _stacked([np.broadcast_to(one, (count, k)) for one, count in products])
 
+    def totals(self, group: Array, factors: Array, count: int) -> Array:
+        """For each of so many groups, the sum of its rows of X, each times its factor."""
+        basis, start = self.design.basis, 0
+        curved, linear = (
+            basis.group_zeros(count, 1),
+            np.zeros((count, 1, 1 + self.design.linear.width)),
+        )
+        for rows in self._rows:
+            own, ones = slice(start, start + len(rows.linear)), np.ones((len(rows.linear), 1))
+            basis.add_by_group(curved, rows.located, group[own], factors[own, None])
+            loops.scatter(group[own], factors[own, None], np.hstack([ones, rows.linear]), linear)
+            start = own.stop
+        return np.hstack([basis.finish_groups(curved)[:, 0], linear[:, 0]])
+
     def squared_norms(self, coef: Array) -> Array:
         """Of the rows of X @ coef, without making that."""
         matrix = coef @ coef.T

@@ -55,8 +55,9 @@ class GroupRows:
         if self.centres is None:
             return self.means(coef)
         values, count = np.empty((len(self.group), coef.shape[1])), self.count
-        values[:count] = self.centres @ coef
-        np.subtract(self.sample.times(coef), values[self.group[count:]], out=values[count:])
+        np.matmul(self.centres, coef, out=values[:count])
+        values[:count].take(self.group[count:], axis=0, out=values[count:], mode="clip")
+        np.subtract(self.sample.times(coef), values[count:], out=values[count:])
         values *= self.scale[:, None]
         return values
 
@@ -118,13 +119,25 @@ class GroupScores:
         """Each group's mean residual, times the root of its weight."""
         return self.factors[: self.rows.count]
 
+    @cached_property
+    def _totals(self) -> Array:
+        """The scores of X itself, for groups that have centres."""
+        rows, count = self.rows, self.rows.count
+        assert rows.centres is not None and self.within is not None
+        factors, group = self.factors * rows.scale, rows.group[count:]
+        of_centres = factors[:count] - np.bincount(group, factors[count:], count)
+        of_sample = rows.sample.totals(group, factors[count:], count)
+        return np.asarray(self.within + of_centres[:, None] * rows.centres + of_sample)
+
     def _of_values(self, functions: Array, values: Array) -> Array:
         scores = self.rows.total(self.factors, values)
         return scores if self.within is None else scores + self.within @ functions
 
     def of(self, functions: Array) -> Array:
         """The scores of X @ `functions`, in a row for each group."""
-        return self._of_values(functions, self.rows.times(functions))
+        if self.rows.centres is None:
+            return self._of_values(functions, self.rows.times(functions))
+        return self._totals @ functions
 
     def remainder(self, functions: Array) -> Array:
         """What the sample lacks of the whole sum of those scores' squares."""
