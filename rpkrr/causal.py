@@ -1,36 +1,85 @@
-"""`independence_test` for the causal discovery libraries causal-learn and pgmpy."""
+"""`independence_test` for the causal discovery libraries causal-learn and pgmpy.
 
+A p-value below 1e-8 is an upper bound here, since a test stops as soon as it is that small.
+"""
+
+import math
 from collections.abc import Callable, Hashable, Iterable
+from functools import partial
 from typing import Any
 
+from rpkrr._api import calls
 from rpkrr._api.independence import independence_test
+from rpkrr._api.scored_tests import Scored, ScoredTests, scored
 from rpkrr._input.dataframe import DataTable
-from rpkrr._runtime.types import Array, Data
+from rpkrr._runtime.types import Array, Data, NanPolicy, Seed
+from rpkrr._runtime.workers import Workers, start_workers
 
 __all__ = ["pgmpy_test", "register"]
 
 
-class _Tests:
-    """The p-values among some data's columns. A search asks for many twice, so they are kept."""
+#: No search has a level below this, so a test stops once it has shown as much.
+_DECIDED = math.log(1e-8)
 
-    def __init__(self, data: Array | DataTable, options: dict[str, Any]) -> None:
-        self._data, self._options = data, options
+
+class _Tests:
+    """The p-values among some data's columns. A search asks for many twice, so they are kept.
+
+    Tests of columns without gaps have the same rows, and so share their scores and null models.
+    """
+
+    def __init__(
+        self,
+        data: Array | DataTable,
+        *,
+        nan_policy: NanPolicy = "raise",
+        rng: Seed = 0,
+        n_threads: int | None = None,
+    ) -> None:
+        self._data, self._nan_policy, self._rng, self._threads = data, nan_policy, rng, n_threads
         self._known: dict[tuple[tuple[int, ...], ...], float] = {}
+        self._columns: dict[int, Scored | None] = {}
+        self._tests = ScoredTests(rng)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        options = {"nan_policy": self._nan_policy, "rng": self._rng, "n_threads": self._threads}
+        return partial(type(self), **options), (self._data,)
 
     def _select(self, columns: tuple[int, ...]) -> Data:
         if not columns:
             return None
-        return (
-            self._data.select(columns)
-            if isinstance(self._data, DataTable)
-            else self._data[:, columns]
-        )
+        data = self._data
+        return data.select(columns) if isinstance(data, DataTable) else data[:, columns]
+
+    def _column(self, j: int, workers: Workers) -> Scored | None:
+        if j not in self._columns:
+            survey = calls.read(workers, "omit", True, {"x": self._select((j,))})
+            self._columns[j] = None if survey.with_gaps else scored(survey)["x"][0]
+        return self._columns[j]
+
+    def _pvalue(self, *places: tuple[int, ...]) -> float:
+        with start_workers(self._threads) as workers:
+            x, y, given = (
+                tuple(filter(None, (self._column(j, workers) for j in one))) for one in places
+            )
+            if len(x + y + given) == sum(map(len, places)):
+                least = 0.0
+                for log_pvalue, _ in self._tests.components(x, y, given, workers):
+                    if (least := min(least, log_pvalue)) < _DECIDED:
+                        break
+                return math.exp(least)
+        return independence_test(
+            *map(self._select, places),
+            nan_policy=self._nan_policy,
+            rng=self._rng,
+            n_threads=self._threads,
+        ).pvalue
 
     def __call__(self, X: int, Y: int, condition_set: Iterable[int] | None = None) -> float:
         given = () if condition_set is None else sorted(map(int, condition_set))
         key = (int(min(X, Y)),), (int(max(X, Y)),), tuple(given)
         if key not in self._known:
-            self._known[key] = independence_test(*map(self._select, key), **self._options).pvalue
+            self._known[key] = self._pvalue(*key)
         return self._known[key]
 
 
@@ -63,7 +112,7 @@ def register() -> None:
         def __init__(self, data: Array, **options: Any) -> None:
             super().__init__(data)
             own = {k: v for k, v in options.items() if k in ("nan_policy", "rng", "n_threads")}
-            self._tests = _Tests(data, own)
+            self._tests = _Tests(data, **own)
 
         def __call__(self, X: int, Y: int, condition_set: Iterable[int] | None = None) -> float:
             return self._tests(X, Y, condition_set)
@@ -77,4 +126,6 @@ def pgmpy_test(data: Data, **options: Any) -> Callable[..., bool | float]:
     It says whether X and Y are independent given Z, at `significance_level`; or with
     `boolean=False` it gives the p-value.
     """
-    return _ForPgmpy(DataTable(data), options).judge
+    if (table := DataTable(data)).is_lazy:
+        raise TypeError("data must be in memory, since it is ranked; compute it first")
+    return _ForPgmpy(table, **options).judge

@@ -28,6 +28,7 @@ NAMES = [
     "reports",
     "formulas",
     "independence",
+    "graphs",
 ]
 
 parser = argparse.ArgumentParser(prog="python -m studies", description=__doc__)

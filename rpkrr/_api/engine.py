@@ -22,7 +22,7 @@ from rpkrr._passes.survey import Survey
 from rpkrr._results import assembly
 from rpkrr._results.assembly import FitOfSome, NullCurve
 from rpkrr._results.fit import KernelRidgeFit
-from rpkrr._runtime.errors import DataValueError
+from rpkrr._runtime.errors import UninformativeError
 from rpkrr._runtime.threads import serial_blas
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import collected, listed, warn
@@ -89,14 +89,16 @@ def kernel_ridge_fit(
     return assembly.kernel_ridge_fit(outcome, errors.name, [part for part, _ in parts])
 
 
-def _require_undetermined(null: Regression, tested: Sequence[Term]) -> None:
+def require_testable(null: Regression, tested: Sequence[Term], coarse: Sequence[Term]) -> None:
+    """Refuse an x that `given` determines, and warn if it shares what the `coarse` terms miss."""
     given = [term for term in null.model.terms if term.columns[0].argument == "given"]
     if nulls.Determination(null.working).holds(tested, given):
-        raise DataValueError(
+        raise UninformativeError(
             "x",
             "given determines x: x is a smooth function of those columns, so nothing is left to "
             "tell an effect of x from theirs",
         )
+    diagnostics.warn_if_confounded(null, tested[0], coarse)
 
 
 @dataclass(frozen=True)
@@ -131,10 +133,7 @@ def test(
     ):
         if (null := with_noise(adequate)) is None:
             continue
-        _require_undetermined(null, tested)
-        diagnostics.warn_if_confounded(
-            null, tested[0], coarse if options.errors.independent else []
-        )
+        require_testable(null, tested, coarse if options.errors.independent else [])
         errors, fits = options.errors, list[Fit]()
         if fitted is not None:
             terms, curve = (fitted[0], *null.model.terms), assembly.null_curve(null)

@@ -16,7 +16,7 @@ from rpkrr._inference.evidence import Evidence, LimitLaw
 from rpkrr._model import adequacy, nulls
 from rpkrr._model.terms import Term
 from rpkrr._model.working_model import Regression
-from rpkrr._runtime.errors import DataValueError
+from rpkrr._runtime.errors import UninformativeError
 from rpkrr._runtime.types import Array
 
 #: Residuals within this many roundings of y's size are no noise at all.
@@ -28,7 +28,7 @@ _BESIDE_THE_PENALTY = 1e-3
 REFINEMENT_SHARE = 0.01
 
 
-class NothingLeftError(DataValueError):
+class NothingLeftError(UninformativeError):
     """The null model holds all of the tested term."""
 
 
@@ -75,7 +75,7 @@ def with_noise(null: Regression) -> Regression | None:
             "fits the null" if np.ptp(bounds[:, j]) else "is constant",
         )
         with outcome.refusing(response):
-            raise DataValueError(
+            raise UninformativeError(
                 "y",
                 f"{outcome.where(response)} {state} exactly, so there is no noise to judge a "
                 "departure by; give noise_var if it is known",

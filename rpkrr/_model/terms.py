@@ -222,13 +222,14 @@ class Curve(Term):
     """A line without a penalty, and about it a cubic spline on `size` knots, which may be `most`.
 
     Knots and penalty are on the column's blended scale, after a warp if it `may_warp`. The curve
-    holds a `constant` if the model has none.
+    holds a `constant` if the model has none. A test looks at its ranks too if it `may_rank`.
     """
 
     size: int
     most: int
     constant: bool = False
     may_warp: bool = True
+    may_rank: bool = True
 
     @property
     def description(self) -> str:
@@ -278,7 +279,7 @@ class Curve(Term):
         unwarped = column.warp.inverse(points) if isinstance(column.warp, Warp) else points
         own = (unwarped - unwarped[0]) / (unwarped[-1] - unwarped[0])
         found = [Component(self.name, self, self._features(own, width), self.prior)]
-        if plain.scales.unevenness > EVEN:
+        if self.may_rank and plain.scales.unevenness > EVEN:
             ranks = self._features(column.scales.places(column.scales.rank, points), width)
             prior = self.prior * min(2 * plain.scales.unevenness, 1.0)
             found.append(Component(f"ranks of {self.name}", self, ranks, prior))
@@ -333,9 +334,15 @@ class SketchedKernel(Term):
 
     def _interpolated(self) -> Functions:
         """A row then costs sixteen functions, however large the sketch is."""
-        margins, basis = [one.bsplines(self.knots) for one in self.columns], self.features.basis
-        grid = np.stack(np.meshgrid(*(one.greville for one in margins), indexing="ij"), axis=-1)
-        values = basis.matrix(basis.locate(Block({"x": grid.reshape(-1, 2)})))
+        varying, basis = [one for one in self.columns if np.ptp(one.bounds)], self.features.basis
+        margins = [one.bsplines(self.knots) for one in varying]
+        grid = np.tile(
+            [one.bounds[0] for one in self.columns], (*(one.width for one in margins), 1)
+        )
+        grid[..., varying[0].index], grid[..., varying[1].index] = np.ix_(
+            *(one.greville for one in margins)
+        )
+        values = basis.matrix(basis.locate(Block({"x": grid.reshape(-1, len(self.columns))})))
         values = (values @ self.features.whitener).reshape(*grid.shape[:2], -1)
         first, second = (np.linalg.inv(one.at_greville) for one in margins)
         coef = (first @ (second @ values).reshape(len(first), -1)).reshape(-1, values.shape[2])

@@ -21,5 +21,9 @@ class DataValueError(DataError, ValueError):
     """The values cannot be used: x is constant, say, or leaves nothing to test."""
 
 
+class UninformativeError(DataValueError):
+    """The null model holds all of x, or all of y, so that the data cannot speak against it."""
+
+
 class DataTypeError(DataError, TypeError):
     """The type cannot be used: complex numbers, say, or numbers left as text."""

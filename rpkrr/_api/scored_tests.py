@@ -1,0 +1,225 @@
+"""The tests that make up one of independence, among columns that have been turned into scores.
+
+A search for a graph tests one column, given the same others, against many. Its null model does not
+depend on the column that is tested, so that is chosen once and kept.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.special
+
+from rpkrr._api import calls, engine
+from rpkrr._inference import lam_rules
+from rpkrr._inference.error_models import checked_errors
+from rpkrr._inference.score_test import TestOptions, score_test, with_noise
+from rpkrr._input.columns import Columns
+from rpkrr._input.labels import Labels
+from rpkrr._model import estimation, nulls, term_lists
+from rpkrr._model.families import GAUSSIAN
+from rpkrr._model.hypotheses import hypothesis
+from rpkrr._model.least_squares import Penalties
+from rpkrr._model.model import Model
+from rpkrr._model.outcome import outcome
+from rpkrr._model.penalties import Smoothing
+from rpkrr._model.terms import Curve, Term
+from rpkrr._model.working_model import Regression
+from rpkrr._passes.survey import Survey
+from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.errors import UninformativeError
+from rpkrr._runtime.types import Array, Seed
+from rpkrr._runtime.workers import Workers
+
+#: A column's spread has this share of its level, since a change of mean is the commoner.
+_SPREAD_SHARE = 0.3
+#: Of a factor as a response, only so many of the commonest levels are looked at.
+_MOST_LEVELS = 8
+#: A tested curve starts with so many knots, since scores have no long tails. It may be refined.
+_KNOTS = 12
+#: Null models that are kept. Each holds its residuals, and its terms hold the given columns.
+_KEPT = 256
+
+_CONSTANT = hypothesis("constant")
+_OPTIONS = TestOptions(
+    checked_errors("robust", None, None),
+    partial(lam_rules.candidates, "scan"),
+    projected=True,
+    diagnosed=False,
+)
+
+
+def normal_scores(values: Array) -> Array:
+    """Van der Waerden's scores. Ties share their mean rank."""
+    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+    ranks = np.cumsum(counts) - (counts - 1) / 2
+    return np.asarray(scipy.special.ndtri(ranks / (len(values) + 1))[places])
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """A function of a column that is tested, with its `weight` among that column's.
+
+    A spread is that of the residuals from the null model of a `mean`. The plain square would have
+    the squared fit in its mean, whose products of columns are too many for a null model.
+    """
+
+    name: str
+    values: Array
+    weight: float
+    mean: "Response | None" = None
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    """A column's complete rows: normal scores for numbers, or the codes of its `levels`."""
+
+    name: str
+    values: Array
+    levels: list[Any]
+
+    @cached_property
+    def varies(self) -> bool:
+        return bool(np.ptp(self.values) > 0)
+
+    @cached_property
+    def responses(self) -> list[Response]:
+        values, name = self.values, self.name
+        if self.levels:
+            count = min(
+                len(self.levels) - (len(self.levels) == 2), _MOST_LEVELS
+            )  # One of two tells all.
+            return [
+                Response(f"the share of {name} = {self.levels[j]}", 1.0 * (values == j), 1 / count)
+                for j in np.argsort(-np.bincount(values), kind="stable")[:count]
+            ]
+        if np.isin(values, [values.min(), values.max()]).all():
+            return [Response(f"the mean of {name}", values, 1.0)]
+        mean = Response(f"the mean of {name}", values, 1 - _SPREAD_SHARE)
+        return [mean, Response(f"the spread of {name}", values, _SPREAD_SHARE, mean)]
+
+
+Table: TypeAlias = tuple[Scored, ...]
+
+
+def scored(survey: Survey) -> dict[str, Table]:
+    """The columns of each argument."""
+    found = {}
+    for argument, matrix in survey.rows.take(np.arange(survey.n)).values.items():
+        encoding = survey.rows.encodings[argument]
+        found[argument] = tuple(
+            Scored(
+                name,
+                one.astype(np.intp) if code.labelled else normal_scores(one),
+                list(code.levels),
+            )
+            for name, code, one in zip(encoding.labels, encoding.codes, matrix.T, strict=True)
+        )
+    return found
+
+
+def _as_argument(table: Table) -> Columns:
+    cells: list[Any] = [
+        Labels(one.values, one.levels, True, True) if one.levels else one.values[:, None]
+        for one in table
+    ]
+    return Columns(cells, len(table[0].values), False, tuple(one.name for one in table))
+
+
+@dataclass
+class _Null:
+    """The adequate null model of a response `y`, once a test has chosen it."""
+
+    y: Array
+    terms: tuple[Term, ...] = ()
+    penalties: Penalties | None = None
+    coarse: tuple[Term, ...] = ()
+    #: There are none if the model fits y exactly.
+    residuals: Array | None = None
+
+
+def _residuals(null: Regression) -> Array:
+    def of_blocks(blocks: Any) -> list[Array]:
+        return [null.residuals.at(one, null.design.rows(one)).values[:, 0] for one in blocks]
+
+    return np.concatenate(null.survey.reduce(of_blocks, null.design.step, ""))
+
+
+class ScoredTests:
+    """Tests among the same rows, which share their null models."""
+
+    def __init__(self, rng: Seed) -> None:
+        self._kernel = term_lists.KernelOptions("auto", "auto", None, rng, True, True)
+        # These are empty when they are first asked for. The key is all that they depend on.
+        self._nulls = lru_cache(_KEPT)(lambda *key: list[_Null]())
+        self._terms = lru_cache(_KEPT)(lambda *key: list[Term]())
+
+    def components(
+        self, x: Table, y: Table, given: Table, workers: Workers
+    ) -> Iterator[tuple[float, str]]:
+        """Each function's log p-value over its share of the level, and its name; means first."""
+        given = tuple(one for one in given if one.varies)
+        each = [
+            (response, other, 2 * len(own) / response.weight)
+            for own, other in ((y, x), (x, y))
+            for column in own
+            for response in column.responses
+        ]
+        for response, other, tries in sorted(each, key=lambda one: one[0].mean is not None):
+            try:
+                log_pvalue = self._test(response, other, given, workers)
+            except UninformativeError:
+                log_pvalue = 0.0  # What is constant, or is determined, is independent of all else.
+            yield log_pvalue + math.log(tries), response.name
+
+    def _test(self, response: Response, x: Table, given: Table, workers: Workers) -> float:
+        if not any(one.varies for one in x):
+            return 0.0
+        # A null's knots are shared with x if that is one number.
+        setting = given, len(x) == 1 and not x[0].levels
+        kept = self._nulls(response, setting)
+        if not kept:
+            y = response.values
+            if response.mean is not None:
+                if not self._nulls(response.mean, setting):
+                    self._test(response.mean, x, given, workers)
+                if (residuals := self._nulls(response.mean, setting)[0].residuals) is None:
+                    return 0.0
+                y = residuals**2
+            kept.append(_Null(y))
+        arguments = {"x": _as_argument(x), "y": kept[0].y}
+        survey = calls.read(
+            workers, "raise", True, arguments, given=_as_argument(given) if given else None
+        )
+        tested, terms = self._terms(x, sum(not one.levels for one in given)), self._terms(setting)
+        tested[:] = tested or self._tested_terms(survey)
+        null = self._fitted(kept[0], survey, tested, terms)
+        engine.require_testable(null, tested, kept[0].coarse)
+        return float(score_test(null, tested, _OPTIONS).evidence[-1].log_pvalue[0])
+
+    def _tested_terms(self, survey: Survey) -> list[Term]:
+        first, *others = term_lists.tested_terms(survey, _CONSTANT, self._kernel)
+        if isinstance(first, Curve):  # Scores are on an even enough scale already.
+            first = replace(first, size=min(first.size, _KNOTS), may_warp=False, may_rank=False)
+        return [first, *others]
+
+    def _fitted(
+        self, kept: _Null, survey: Survey, tested: list[Term], terms: list[Term]
+    ) -> Regression:
+        y, linear = outcome(survey, GAUSSIAN), engine.linear_terms_of(survey, _CONSTANT)
+        if kept.penalties is not None:
+            model, held = (
+                Model.of(linear, kept.terms, tested),
+                Smoothing(null=True, held=kept.penalties),
+            )
+            (working,) = estimation.working_models(y, model, survey.responses, held)
+            return working.fitted()
+        terms[:] = terms or term_lists.null_terms(survey, _CONSTANT, self._kernel.rng)
+        ((null, coarse),) = nulls.adequate_nulls(y, linear, terms, tested, survey.responses)
+        with_noise(null)
+        kept.terms, kept.coarse, kept.residuals = null.model.terms, tuple(coarse), _residuals(null)
+        kept.penalties = null.working.penalties
+        return null
