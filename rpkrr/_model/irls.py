@@ -244,8 +244,6 @@ def _with_shape(working: WorkingModel, smoothing: Smoothing, tolerance: float) -
         working = _iterate(working, smoothing, tolerance)
         if not (working.residuals.family.distribution.shape and working.converged):
             return working
-        if smoothing.held is not None and working.residuals.family.distribution.shape == "power":
-            return working  # It is held with the penalties, since it sets only the weights.
         # Under separation, each round would go further; the point of the last pass serves as well.
         step = _Step(working)
         at = step.taken(0.0 if working.diverged.size else 1.0)
@@ -300,7 +298,7 @@ def _still_diverged(working: WorkingModel, model: Model) -> Array:
     kept = {term.functions.basis for term in model.terms}
     lost = [directions[rows] for basis, rows in own.places.items() if basis not in kept]
     if lost:
-        squares, axes = linalg.eigh(sum(one.T @ one for one in lost))
+        squares, axes = linalg.eigh(np.vstack(lost).T @ np.vstack(lost))
         directions = directions @ axes[:, squares < _FALLEN**2]
     return model.taken_from(own, directions)
 

@@ -160,11 +160,9 @@ def term_of_x(survey: Survey, null: Hypothesis, options: KernelOptions) -> Term:
     most = min(LARGEST_DEFAULT, survey.n // ROWS_PER_FUNCTION) if grows else 0
     name = "all columns" if len(every) > 1 else every[0].name
     term = kernel_term(name, every, kernel, options.sketch, source, size, most)
-    is_plane = len(every) == len(varying) == 2 and not any(one.levels for one in every)
+    is_plane = len(varying) == 2 and not any(one.levels for one in every)
     return (
-        replace(term, knots=PLANE_KNOTS)
-        if is_plane and options.automatic and size is None
-        else term
+        replace(term, knots=PLANE_KNOTS) if is_plane and options.unnamed and size is None else term
     )
 
 

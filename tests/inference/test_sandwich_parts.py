@@ -29,7 +29,9 @@ from rpkrr._inference.uncertainty import GroupInfluence
 def scores_of(values, group, residuals):
     """The scores of groups whose rows are held as they are, after a centre of zero for each."""
     sample = SimpleNamespace(
-        times=values.__matmul__, squared_norms=lambda coef: np.sum((values @ coef) ** 2, axis=1)
+        times=values.__matmul__,
+        totals=lambda group, factors, count: np.eye(count)[group].T * factors @ values,
+        squared_norms=lambda coef: np.sum((values @ coef) ** 2, axis=1),
     )
     count, centres = group.max() + 1, None
     if count < len(group):

@@ -123,11 +123,12 @@ class GroupScores:
     def _totals(self) -> Array:
         """The scores of X itself, for groups that have centres."""
         rows, count = self.rows, self.rows.count
-        assert rows.centres is not None and self.within is not None
+        assert rows.centres is not None
         factors, group = self.factors * rows.scale, rows.group[count:]
         of_centres = factors[:count] - np.bincount(group, factors[count:], count)
         of_sample = rows.sample.totals(group, factors[count:], count)
-        return np.asarray(self.within + of_centres[:, None] * rows.centres + of_sample)
+        found = of_centres[:, None] * rows.centres + of_sample
+        return np.asarray(found if self.within is None else found + self.within)
 
     def _of_values(self, functions: Array, values: Array) -> Array:
         scores = self.rows.total(self.factors, values)
