@@ -48,9 +48,14 @@ def _line(settings, n, count, mixed, replications):
 
 def run(settings):
     cases = [
-        (500, count, mixed, 200)
+        (500, count, mixed, 400)
         for count, mixed in ((0, False), (1, False), (2, False), (2, True), (5, False))
     ]
-    cases += [(10_000, 1, False, 100), (10_000, 3, False, 60)]
+    cases += [
+        (10_000, 0, False, 200),
+        (10_000, 1, True, 200),
+        (10_000, 3, False, 100),
+        (10_000, 5, False, 60),
+    ]
     header = ["n", "Columns given", "y", "Replications", "Size", "Power"]
     settings.report("independence", header, (_line(settings, *case) for case in cases))
