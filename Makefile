@@ -10,7 +10,7 @@ BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 export RPKRR_DATA := $(DATA)
 
-.PHONY: install demo test lint bench bench-save bench-check studies sanitize dist clean
+.PHONY: install demo test lint bench bench-save bench-check studies sanitize cross dist clean
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -56,6 +56,9 @@ studies: $(VENV)/.group-test
 
 sanitize: $(VENV)/.group-test
 	tools/sanitize.sh $(ARGS)
+
+cross: $(VENV)/.group-cross
+	PYTHON=$(BIN)/python tools/cross-compile.sh
 
 dist: $(VENV)/.group-release
 	tools/check-dist.sh

@@ -1,8 +1,5 @@
-/* Check the C core against plain scalar code, for processors that have no Python at hand:
- *
- *   aarch64-linux-gnu-gcc -O3 -static -Isrc -DRP_ISA=baseline tools/check_loops.c src/loops.c \
- *       src/dispatch.c src/tail.c -lm -o check && qemu-aarch64 ./check
- */
+/* Check the C core against plain scalar code, for processors that have no Python at hand.
+ * tools/cross-compile.sh builds and runs it. */
 #include <math.h>
 #include <stdio.h>
 
@@ -79,6 +76,58 @@ static void check_splines(const rp_loops *loops, const double *x, const double *
     for (int k = 0; k < 6 * 4; k++) near("band scores", scores[k], wanted[k], 1e-12);
 }
 
+/* Two terms of five columns each, against the dense matrix L. */
+static void check_local(const rp_loops *loops, const double *x, const double *y) {
+    enum { P = 10, K = 9 };
+    static _Alignas(64) double work[RP_LOCAL_WORK];
+    const rp_range ranges[] = {{0, 1}, {5, 6}};
+    int32_t first[2 * N];
+    int64_t group[N];
+    double dense[N][P] = {{0}}, gram[P * P] = {0}, cross[P * K] = {0}, sums[2 * P] = {0};
+    double product[N * K];
+    for (int i = 0; i < 2 * N; i++) {
+        first[i] = 5 * (i / N) + (i % 7 < 3), group[i % N] = i % 2;
+        for (int r = 0; r < 4; r++) dense[i % N][first[i] + r] = y[4 * i + r];
+    }
+    const rp_local block = {2, N, first, y, N, 4 * N, ranges};
+    loops->local_gram(&block, x, gram, P, work);
+    loops->local_cross(&block, x, y, K, K, cross, work);
+    loops->local_times(&block, y, K, product);
+    loops->local_scatter(&block, group, x, 1, 1, P, sums);
+    for (int j = 0; j < P; j++)
+        for (int k = 0; k < P; k++) {
+            double own = 0, other = 0, odd = 0;
+            for (int i = 0; i < N; i++) {
+                own += x[i] * dense[i][j] * dense[i][k];
+                other += x[i] * dense[i][j] * y[i * K + k];
+                odd += x[i] * dense[i][j] * (i % 2);
+            }
+            if (k >= j) near("local gram", gram[j * P + k], own, 1e-12);
+            if (k < K) near("local cross", cross[j * K + k], other, 1e-12);
+            near("local scatter", sums[P + j], odd, 1e-12);
+        }
+    for (int i = 0; i < N * K; i++) {
+        double value = 0;
+        for (int j = 0; j < P; j++) value += dense[i / K][j] * y[j * K + i % K];
+        near("local times", product[i], value, 1e-12);
+    }
+}
+
+static void check_families(const rp_loops *loops, const double *eta) {
+    double y[N], weight[N], residual[N];
+    for (int i = 0; i < N; i++) y[i] = i % 2;
+    for (int family = RP_BINOMIAL; family <= RP_POISSON; family++) {
+        double deviance = loops->working(family, 0, eta, y, NULL, N - 1, weight, residual);
+        for (int i = 0; i < N - 1; i++) {
+            const double odds = exp(eta[i]), mu = family == RP_POISSON ? odds : odds / (1 + odds);
+            near("weight", weight[i], family == RP_POISSON ? mu : mu * (1 - mu), 1e-12);
+            near("residual", weight[i] * residual[i], y[i] - mu, 1e-12);
+            deviance -= 2 * ((family == RP_POISSON ? mu - y[i] : log1p(odds)) - y[i] * eta[i]);
+        }
+        near("deviance", deviance, 0, 1e-10);
+    }
+}
+
 int main(void) {
     const rp_loops *loops;
     for (int rank = 0; (loops = rp_loops_for(rank)); rank++) {
@@ -91,6 +140,8 @@ int main(void) {
         near("variance of draws", square, 1, 0.08);
         check_tiles(loops, x, sketch);
         check_splines(loops, x, sketch);
+        check_local(loops, x, sketch);
+        check_families(loops, sketch);
         near("finite", loops->extremes(x, N, 1, &low, &high), 0, 0);
         near("range", high - low, 1, 0);
         x[9] = NAN;

@@ -20,4 +20,4 @@ export LD_PRELOAD
 python -S -c "import rpkrr._ext.loops as core; assert core.__file__.startswith('$site')"
 cd "$root/tests"
 python -S -P -m pytest -q --capture=sys ext bases passes api/test_quadratic.py \
-    inference/test_search.py inference/test_joint_law.py "$@"
+    inference/test_search.py inference/test_law.py model/test_crossed.py "$@"
