@@ -4,6 +4,7 @@ A p-value below 1e-8 is an upper bound here, since a test stops as soon as it is
 """
 
 import math
+import threading
 from collections.abc import Callable, Hashable, Iterable
 from functools import partial
 from typing import Any
@@ -39,7 +40,7 @@ class _Tests:
         self._data, self._nan_policy, self._rng, self._threads = data, nan_policy, rng, n_threads
         self._known: dict[tuple[tuple[int, ...], ...], float] = {}
         self._columns: dict[int, Scored | None] = {}
-        self._tests = ScoredTests(rng)
+        self._tests, self._lock = ScoredTests(rng), threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         options = {"nan_policy": self._nan_policy, "rng": self._rng, "n_threads": self._threads}
@@ -57,14 +58,14 @@ class _Tests:
             self._columns[j] = None if survey.with_gaps else scored(survey)["x"][0]
         return self._columns[j]
 
-    def _pvalue(self, *places: tuple[int, ...]) -> float:
+    def _pvalue(self, tests: ScoredTests, *places: tuple[int, ...]) -> float:
         with start_workers(self._threads) as workers:
             x, y, given = (
                 tuple(filter(None, (self._column(j, workers) for j in one))) for one in places
             )
             if len(x + y + given) == sum(map(len, places)):
                 least = 0.0
-                for log_pvalue, _ in self._tests.components(x, y, given, workers):
+                for log_pvalue, _ in tests.components(x, y, given, workers):
                     if (least := min(least, log_pvalue)) < _DECIDED:
                         break
                 return math.exp(least)
@@ -78,9 +79,12 @@ class _Tests:
     def __call__(self, X: int, Y: int, condition_set: Iterable[int] | None = None) -> float:
         given = () if condition_set is None else sorted(map(int, condition_set))
         key = (int(min(X, Y)),), (int(max(X, Y)),), tuple(given)
-        if key not in self._known:
-            self._known[key] = self._pvalue(*key)
-        return self._known[key]
+        with self._lock:
+            if key not in self._known:
+                # A test that fails may leave a null half made, so then they are all forgotten.
+                tests, self._tests = self._tests, ScoredTests(self._rng)
+                self._known[key], self._tests = self._pvalue(tests, *key), tests
+            return self._known[key]
 
 
 class _ForPgmpy(_Tests):

@@ -51,6 +51,10 @@ class Column:
         return self.survey.ranges[self.argument][:, self.index]
 
     @property
+    def few_values(self) -> range | None:
+        return self.survey.few_values.get((self.argument, self.index))
+
+    @property
     def sample(self) -> Array:
         return self.survey.pilot.values[self.argument][:, self.index]
 

@@ -12,9 +12,9 @@ from rpkrr._bases.design import Design
 from rpkrr._bases.linear import LinearTerms
 from rpkrr._bases.local import BSplines, LocalBasis
 from rpkrr._bases.stack import Stack, join
+from rpkrr._model.columns import Column
 from rpkrr._model.term_lists import RESOLVABLE
 from rpkrr._model.terms import Term
-from rpkrr._passes.survey import Survey
 from rpkrr._runtime import limits
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
@@ -32,13 +32,14 @@ def _fastest(term: Term, linear: LinearTerms) -> Basis:
     return term.functions.on_data or basis
 
 
-def _by_counts(basis: Basis, survey: Survey) -> Basis:
-    """On many rows, columns of few values are summed faster by counting."""
-    if survey.in_pilot:
-        return basis
+def _by_counts(basis: Basis, columns: Sequence[Column]) -> Basis:
+    """On many rows, those of the basis's columns that have few values are summed by counting."""
     if isinstance(basis, Stack):
-        return Stack((_by_counts(basis.parts[0], survey), *basis.parts[1:]))
-    return counted(basis, survey.few_values) if isinstance(basis, LocalBasis) else basis
+        return Stack((_by_counts(basis.parts[0], columns), *basis.parts[1:]))
+    if not isinstance(basis, LocalBasis):
+        return basis
+    few = {(one.argument, one.index): one.few_values for one in columns if one.few_values}
+    return counted(basis, few)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +72,9 @@ class Model:
             bases = [term.functions.on_data or basis for basis, term in held.items()]
             bases = [_fastest([*beside, *terms][0], linear)] if len(held) == 1 else bases
         basis, places = join(bases)
-        if held and not for_any_rows and linear.absorbed is None:
-            basis = _by_counts(basis, next(iter(held.values())).columns[0].survey)
+        columns = [one for term in held.values() for one in term.columns]
+        if columns and not (for_any_rows or columns[0].survey.in_pilot) and linear.absorbed is None:
+            basis = _by_counts(basis, columns)
         return cls(Design(basis, linear), dict(zip(held, places, strict=True)), tuple(terms))
 
     def with_terms(self, terms: Sequence[Term]) -> "Model":

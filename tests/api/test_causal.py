@@ -80,9 +80,9 @@ def test_pgmpy(rng):
 def test_an_adapter_that_shares_its_nulls_gives_each_test_its_own_pvalue(rng, n):
     data = pd.DataFrame({"a": rng.integers(5, size=n), "b": rng.normal(size=n)})
     data = data.assign(c=rng.choice(list("xyz"), n), d=rng.normal(data["a"]), e=rng.normal(size=n))
-    data.loc[3, "e"] = np.nan
+    data["f"], data.loc[3, "e"] = rng.choice(list("pqrst"), n), np.nan
     test = rpkrr.causal.pgmpy_test(data, nan_policy="omit")
-    for x, y, *given in ["ab", "ac", "bda", "cda", "bcd", "bac", "bdc", "bea", "bdac"]:
+    for x, y, *given in ["ab", "ac", "bda", "cda", "bcd", "bac", "bdc", "bdf", "bea", "bdac"]:
         alone = rpkrr.independence_test(data[x], data[y], data[given], nan_policy="omit")
         assert test(x, y, given, boolean=False) == pytest.approx(alone.pvalue, rel=1e-4)
     decided = pickle.loads(pickle.dumps(test))("a", "d", boolean=False)
