@@ -212,7 +212,12 @@ class AdditiveCall(Stored, tag="additive call"):
                     else tables.Row("", note="it is constant")
                 )
 
-            rows = calls.each(survey, tested, range(len(made)), "testing terms")
+            # The largest go first, so that the threads end together.
+            order = np.argsort(
+                [-term.sketch_size if term else 0 for term in made], kind="stable"
+            ).tolist()
+            done = calls.each(survey, tested, order, "testing terms")
+            rows = [done[j] for j in np.argsort(order)]
             found, faults = engine.with_errors(fit, terms, errors, "reml")
             engine.report(fit.working.outcome, faults)
             dfs = dict[Term | None, float](
