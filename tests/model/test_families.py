@@ -15,7 +15,7 @@ from reference import sampling_error
 
 import rpkrr
 from rpkrr._inference import guard
-from rpkrr._model import irls
+from rpkrr._model import irls, steps
 from rpkrr._model.families import Family
 
 FAMILIES = ["binomial", "poisson", "negative_binomial", "gamma"]
@@ -305,14 +305,19 @@ def test_a_mean_that_spans_eight_decades_is_fitted(rng, family):
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_one_separated_row_among_many_is_found_in_few_passes(rng, monkeypatch, family):
     """Its weight must not sink so low that its level passes for collinear."""
-    n, passes, linearised = 200_000, [], irls.linearised
+    n, passes, main_pass = 200_000, [], steps.main_pass
     data = pd.DataFrame({"x": rng.integers(20, size=n), "g": rng.choice(list("ab"), n)})
     data["y"] = rng.random(n) < 0.3 + 0.005 * data["x"]
     data.loc[5, ["g", "y"]] = "c", False
-    monkeypatch.setattr(
-        irls, "linearised", lambda *a: passes.append(a[0].survey.n) or linearised(*a)
-    )
+    monkeypatch.setattr(steps, "main_pass", lambda *a: passes.append(a[0].n) or main_pass(*a))
     with pytest.warns(rpkrr.RPKRRWarning, match="separation"):
         fit = rpkrr.additive_model(data, "y", family=family)
     assert fit.table["df"].tolist()[1] == pytest.approx(2, abs=1e-3)
     assert fit.predict(data[5:6])[0] < 1e-4 and passes.count(n) <= 10
+
+
+def test_a_level_with_one_event_among_billions_is_not_taken_for_separated(rng):
+    data = pd.DataFrame({"x": rng.random(600), "g": np.repeat(list("abc"), [298, 300, 2])})
+    data["y"] = np.append(rng.poisson(1e6, 598), [1, 0])
+    fit = rpkrr.gam("y ~ x + g", data, family="poisson")
+    assert fit.predict(data[-2:]) == pytest.approx(0.5, rel=1e-3)
