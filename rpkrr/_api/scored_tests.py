@@ -5,10 +5,10 @@ depend on the column that is tested, so that is chosen once and kept.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
-from typing import Any, TypeAlias
+from functools import partial
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.special
@@ -33,6 +33,8 @@ from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.errors import UninformativeError
 from rpkrr._runtime.types import Array, Seed
 from rpkrr._runtime.workers import Workers
+
+Value = TypeVar("Value")
 
 #: A column's spread has this share of its level, since a change of mean is the commoner.
 _SPREAD_SHARE = 0.3
@@ -129,16 +131,25 @@ def _as_argument(table: Table) -> Columns:
     return Columns(cells, len(table[0].values), False, tuple(one.name for one in table))
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Null:
-    """The adequate null model of a response `y`, once a test has chosen it."""
+    """The adequate null model of the values `y`, and what it leaves of them."""
 
     y: Array
-    terms: tuple[Term, ...] = ()
-    penalties: Penalties | None = None
-    coarse: tuple[Term, ...] = ()
-    #: There are none if the model fits y exactly.
-    residuals: Array | None = None
+    terms: tuple[Term, ...]
+    penalties: Penalties
+    coarse: list[Term]
+    residuals: Array
+
+
+class _Recent(dict[Hashable, Value]):
+    """Keeps only the values that were last asked for."""
+
+    def at(self, key: Hashable, make: Callable[[], Value]) -> Value:
+        self[key] = value = self.pop(key) if key in self else make()
+        if len(self) > _KEPT:
+            del self[next(iter(self))]
+        return value
 
 
 def _residuals(null: Regression) -> Array:
@@ -153,9 +164,7 @@ class ScoredTests:
 
     def __init__(self, rng: Seed) -> None:
         self._kernel = term_lists.KernelOptions("auto", "auto", None, rng, True, True)
-        # These are empty when they are first asked for. The key is all that they depend on.
-        self._nulls = lru_cache(_KEPT)(lambda *key: list[_Null]())
-        self._terms = lru_cache(_KEPT)(lambda *key: list[Term]())
+        self._nulls, self._terms = _Recent[_Null](), _Recent[list[Term]]()
 
     def components(
         self, x: Table, y: Table, given: Table, workers: Workers
@@ -177,49 +186,45 @@ class ScoredTests:
 
     def _test(self, response: Response, x: Table, given: Table, workers: Workers) -> float:
         if not any(one.varies for one in x):
-            return 0.0
-        # A null's knots are shared with x if that is one number.
-        setting = given, len(x) == 1 and not x[0].levels
-        kept = self._nulls(response, setting)
-        if not kept:
-            y = response.values
-            if response.mean is not None:
-                if not self._nulls(response.mean, setting):
-                    self._test(response.mean, x, given, workers)
-                if (residuals := self._nulls(response.mean, setting)[0].residuals) is None:
-                    return 0.0
-                y = residuals**2
-            kept.append(_Null(y))
-        arguments = {"x": _as_argument(x), "y": kept[0].y}
-        survey = calls.read(
-            workers, "raise", True, arguments, given=_as_argument(given) if given else None
-        )
-        tested, terms = self._terms(x, sum(not one.levels for one in given)), self._terms(setting)
-        tested[:] = tested or self._tested_terms(survey)
-        null = self._fitted(kept[0], survey, tested, terms)
-        engine.require_testable(null, tested, kept[0].coarse)
+            raise UninformativeError("x", "x is constant")
+        null, kept, tested = self._null(response, x, given, workers)
+        engine.require_testable(null, tested, kept.coarse)
         return float(score_test(null, tested, _OPTIONS).evidence[-1].log_pvalue[0])
+
+    def _null(
+        self, response: Response, x: Table, given: Table, workers: Workers
+    ) -> tuple[Regression, _Null, list[Term]]:
+        """Its fit in a design that holds x's terms, what is kept of it, and those terms."""
+        # A null's knots are shared with x if that is one number, and x's with the given numbers.
+        setting, numbers = (
+            (given, len(x) == 1 and not x[0].levels),
+            sum(not one.levels for one in given),
+        )
+        kept, values = self._nulls.get((response, setting)), response.values
+        if kept is not None:
+            values = kept.y
+        elif response.mean is not None:
+            mean = self._nulls.get((response.mean, setting))
+            values = (mean or self._null(response.mean, x, given, workers)[1]).residuals ** 2
+        arguments = {"x": _as_argument(x), "y": values}
+        arguments |= {"given": _as_argument(given)} if given else {}
+        survey = calls.read(workers, "raise", True, arguments)
+        tested = self._terms.at((x, "beside", numbers), partial(self._tested_terms, survey))
+        y, linear = outcome(survey, GAUSSIAN), engine.linear_terms_of(survey, _CONSTANT)
+        if kept is None:
+            first = partial(term_lists.null_terms, survey, _CONSTANT, self._kernel.rng)
+            terms = self._terms.at(setting, first)
+            ((null, coarse),) = nulls.adequate_nulls(y, linear, terms, tested, survey.responses)
+            with_noise(null)
+            kept = _Null(values, null.model.terms, null.working.penalties, coarse, _residuals(null))
+        else:
+            model, held = Model.of(linear, kept.terms, tested), Smoothing(held=kept.penalties)
+            (working,) = estimation.working_models(y, model, survey.responses, held)
+            null = working.fitted()
+        return null, self._nulls.at((response, setting), lambda: kept), tested
 
     def _tested_terms(self, survey: Survey) -> list[Term]:
         first, *others = term_lists.tested_terms(survey, _CONSTANT, self._kernel)
         if isinstance(first, Curve):  # Scores are on an even enough scale already.
             first = replace(first, size=min(first.size, _KNOTS), may_warp=False, may_rank=False)
         return [first, *others]
-
-    def _fitted(
-        self, kept: _Null, survey: Survey, tested: list[Term], terms: list[Term]
-    ) -> Regression:
-        y, linear = outcome(survey, GAUSSIAN), engine.linear_terms_of(survey, _CONSTANT)
-        if kept.penalties is not None:
-            model, held = (
-                Model.of(linear, kept.terms, tested),
-                Smoothing(null=True, held=kept.penalties),
-            )
-            (working,) = estimation.working_models(y, model, survey.responses, held)
-            return working.fitted()
-        terms[:] = terms or term_lists.null_terms(survey, _CONSTANT, self._kernel.rng)
-        ((null, coarse),) = nulls.adequate_nulls(y, linear, terms, tested, survey.responses)
-        with_noise(null)
-        kept.terms, kept.coarse, kept.residuals = null.model.terms, tuple(coarse), _residuals(null)
-        kept.penalties = null.working.penalties
-        return null
