@@ -5,8 +5,8 @@ indicator for each value and L holds the other columns' functions. The pass sums
 and T is applied once to the sums (Li and Wood, 2020). Nothing is rounded or binned.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any, NamedTuple, TypeAlias
 
@@ -34,6 +34,8 @@ ColumnKey: TypeAlias = tuple[str, int]
 #: A surface is counted along one of its columns if that takes no more functions than this, beyond
 #: which its sums cost more than the products that are saved.
 _WIDEST = 1200
+#: A B-spline's coefficients on more knots lie from 0 to 1. Below this they are 0 but for rounding.
+_ROUNDING = 1e-14
 
 
 class CountedRows(NamedTuple):
@@ -83,6 +85,22 @@ class _ByValue:
         self.splines.write(block, start, first, values)
         level = block.values[self.key[0]][:, self.key[1]].astype(np.int32) - self.values.start
         first += self.splines.width * level
+
+
+def _on_all_knots(part: BSplines, parts: Sequence[Part]) -> tuple[BSplines, Any]:
+    """Splines on the knots of all the parts in this one's column and warp, which span each."""
+    alike = [
+        one for one in parts if isinstance(one, BSplines) and _scale_of(one) == _scale_of(part)
+    ]
+    if len(alike) == 1:
+        return part, scipy.sparse.eye_array(part.width)
+    whole = replace(part, knots=np.unique(np.concatenate([one.knots for one in alike])))
+    table = np.linalg.solve(whole.at(whole.greville), part.at(whole.greville))
+    return whole, scipy.sparse.coo_array(table * (table > _ROUNDING))
+
+
+def _scale_of(part: BSplines) -> Hashable:
+    return part.argument, part.column, part.warp, part.knots[0], part.knots[-1]
 
 
 def _simpler(part: Part, few: Mapping[ColumnKey, range]) -> tuple[Any, Any]:
@@ -214,16 +232,22 @@ def counted(basis: LocalBasis, few: Mapping[ColumnKey, range]) -> Basis:
     values = {key: few[key] for key in keys if key}
     if not values:
         return basis
-    ends = list(accumulate(map(len, values.values())))
-    starts, rest, height, tables = dict(zip(values, [0, *ends], strict=False)), [], ends[-1], []
+    # The rows of T at which each column's values start, and then each part of L.
+    tops = list(accumulate(map(len, values.values()), initial=0))
+    starts: dict[Hashable, int] = dict(zip(values, tops, strict=False))
+    rest, height, tables = [], tops[-1], []
     for part, key in zip(basis.parts, keys, strict=True):
         if key:
             tables.append((starts[key], _at_values(part, key, values[key]).tocoo()))
+            continue
+        if isinstance(part, BSplines):
+            name, (simpler, table) = _scale_of(part), _on_all_knots(part, basis.parts)
         else:
-            simpler, table = _simpler(part, few)
+            name, (simpler, table) = id(part), _simpler(part, few)
+        if name not in starts:
+            starts[name], height = height, height + simpler.width
             rest.append(simpler)
-            tables.append((height, table.tocoo()))
-            height += simpler.width
+        tables.append((starts[name], table.tocoo()))
     shifted = [
         scipy.sparse.coo_array((one.data, (one.row + top, one.col)), (height, one.shape[1]))
         for top, one in tables

@@ -48,11 +48,13 @@ class BSplines(Stored, tag="b-splines"):
         middle = padded[1:-1]
         return middle + ((padded[:-2] - middle) + (padded[2:] - middle)) / 3
 
-    @property
-    def at_greville(self) -> Array:
-        """The functions' values there, which is a well-conditioned matrix (de Boor, 1978)."""
+    def at(self, points: Array) -> Array:
+        """The functions' values at some points on the knots' scale.
+
+        At the `greville` points that matrix can be inverted (Schoenberg and Whitney, 1953).
+        """
         basis = LocalBasis((BSplines("x", 0, self.knots),))
-        return basis.matrix(basis.locate(Block({"x": self.greville[:, None]})))
+        return basis.matrix(basis.locate(Block({"x": points[:, None]})))
 
     @cached_property
     def _pieces(self) -> Array:

@@ -344,7 +344,7 @@ class SketchedKernel(Term):
         )
         values = basis.matrix(basis.locate(Block({"x": grid.reshape(-1, len(self.columns))})))
         values = (values @ self.features.whitener).reshape(*grid.shape[:2], -1)
-        first, second = (np.linalg.inv(one.at_greville) for one in margins)
+        first, second = (np.linalg.inv(one.at(one.greville)) for one in margins)
         coef = (first @ (second @ values).reshape(len(first), -1)).reshape(-1, values.shape[2])
         return Functions(LocalBasis((Tensor(*margins),)), coef[:, :0], coef)
 

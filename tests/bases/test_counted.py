@@ -21,6 +21,12 @@ REAL, SMALL = BSplines("x", 1, np.linspace(0, 1, 5)), BSplines("x", 2, np.linspa
 PARTS = {
     "counts alone": (AGE, Indicators("given", 1, 3)),
     "a column twice": (REAL, AGE, BSplines("x", 0, np.linspace(-2, 4, 9), Warp(0.0, 1.0))),
+    "nested knots": (
+        REAL,
+        AGE,
+        BSplines("x", 1, np.linspace(0, 1, 12)),
+        BSplines("x", 1, np.array([0.0, 1.0])),
+    ),
     "products": (
         Multiplied(None, (), (Number("x", 0, 2.0, 0.1),)),
         Multiplied(AGE, (Indicators("given", 1, 3),)),
