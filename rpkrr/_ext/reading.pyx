@@ -3,7 +3,7 @@
 import numpy as np
 
 from libc.math cimport NAN, isfinite
-from libc.stdint cimport int8_t, int16_t, int32_t, int64_t, uint64_t
+from libc.stdint cimport INT64_MIN, int8_t, int16_t, int32_t, int64_t, uint64_t
 
 from rpkrr._ext.loops cimport active, require
 
@@ -37,28 +37,38 @@ cdef int require_inside(bint condition) except -1:
     return 0
 
 
-def side_by_side(list matrices):
-    """Join aligned float64 matrices of any strides into one in row-major order."""
+def side_by_side(list matrices, are_codes=None):
+    """Join aligned matrices of any strides into one of float64, in row-major order.
+
+    Each holds float64 or int64. Among those that are marked as codes, a negative one gives NaN.
+    """
     cdef Py_ssize_t n = len(matrices[0]), width = sum([matrix.shape[1] for matrix in matrices])
     result = np.empty((n, width))
     if not n:
         return result
     cdef double[:, ::1] out = result
     cdef const double[:, :] view
-    # For each loose column: its address, the bytes from one of its rows to the next, and its place.
-    cdef Py_ssize_t[:, ::1] layout = np.empty((width, 3), np.intp)
+    # For each loose column: its address, the bytes from one of its rows to the next, its place, and
+    # the least integer that is not missing, or 1 for floats.
+    cdef int64_t[:, ::1] layout = np.empty((width, 4), np.int64)
     cdef Py_ssize_t i, j, k, loose = 0, place = 0, top = 0, left, step
+    cdef int64_t least, whole
     cdef const char *column
-    for view in matrices:
+    for j, matrix in enumerate(matrices):
+        least = 1
+        if matrix.dtype == np.int64:
+            matrix, least = matrix.view(np.float64), 0 if are_codes and are_codes[j] else INT64_MIN
+        view = matrix
         require(view.shape[0] == n)
-        if view.shape[1] > 1 and view.strides[1] == DOUBLE and view.strides[0] % DOUBLE == 0:
+        if (least == 1 and view.shape[1] > 1 and view.strides[1] == DOUBLE
+                and view.strides[0] % DOUBLE == 0):
             with nogil:
                 active.scale_rows(&view[0, 0], view.strides[0] // DOUBLE, n, view.shape[1], NULL,
                                   &out[0, place], width)
         else:
             for k in range(view.shape[1]):
-                layout[loose, 0] = <Py_ssize_t>&view[0, k]
-                layout[loose, 1], layout[loose, 2] = view.strides[0], place + k
+                layout[loose, 0], layout[loose, 1] = <Py_ssize_t>&view[0, k], view.strides[0]
+                layout[loose, 2], layout[loose, 3] = place + k, least
                 loose += 1
         place += view.shape[1]
     with nogil:
@@ -66,10 +76,15 @@ def side_by_side(list matrices):
             left = 0
             while left < loose:
                 for j in range(left, min(left + TILE_COLUMNS, loose)):
-                    column, step = <const char *>layout[j, 0], layout[j, 1]
-                    place = layout[j, 2]
-                    for i in range(top, min(top + TILE_ROWS, n)):
-                        out[i, place] = (<const double *>(column + i * step))[0]
+                    column, step = <const char *><Py_ssize_t>layout[j, 0], layout[j, 1]
+                    place, least = layout[j, 2], layout[j, 3]
+                    if least == 1:
+                        for i in range(top, min(top + TILE_ROWS, n)):
+                            out[i, place] = (<const double *>(column + i * step))[0]
+                    else:
+                        for i in range(top, min(top + TILE_ROWS, n)):
+                            whole = (<const int64_t *>(column + i * step))[0]
+                            out[i, place] = whole if whole >= least else NAN
                 left += TILE_COLUMNS
             top += TILE_ROWS
     return result

@@ -48,10 +48,19 @@ def _numbers(origins: list[int], matrix: Array) -> Array:
 
 @dataclass(frozen=True)
 class _Source:
-    """Some columns as they are held, and the function that converts rows of them."""
+    """Some columns as they are held, and the function that converts rows of them.
+
+    If they are `plain`, `reading.side_by_side` can convert them as it joins them to others.
+    """
 
     values: Array
     convert: Callable[[Array], Array]
+    plain: bool = False
+
+    def unconverted(self, rows: slice | Array) -> Array:
+        """Codes have one dimension, and become a column."""
+        chosen = self.values[rows]
+        return chosen[:, None] if chosen.ndim == 1 else chosen
 
     def read(self, rows: slice | Array) -> Array:
         """As float64, in any layout that compiled code may read."""
@@ -66,6 +75,10 @@ class _Source:
             chosen = self.values.take(rows, axis=0)
         matrix = np.asarray(self.convert(chosen), float)
         return matrix if matrix.flags.aligned else matrix.copy()
+
+
+def _is_int64(values: Array) -> bool:
+    return type(values) is np.ndarray and values.dtype == np.int64 and values.flags.aligned
 
 
 def _looked_up(column: Labels, values: Array) -> _Source:
@@ -96,12 +109,13 @@ def _sources(cells: Cells, encoding: Encoding, j: int) -> list[_Source]:
             return [_looked_up(cells, groups.level_keys(cells.levels))]
         return [_Source(cells, groups.array_keys)]
     if isinstance(cells, Labels) and cells.levels == encoding.codes[j].levels:
-        return [_Source(cells.codes, reading.codes_as_floats)]
+        return [_Source(cells.codes, reading.codes_as_floats, _is_int64(cells.codes))]
     if isinstance(cells, Labels):
         return [_looked_up(cells, _level_positions(cells, encoding, j))]
     codes = encoding.codes[j : j + cells.shape[1]]
     if not any(code.labelled for code in codes):
-        return [_Source(cells, partial(_numbers, [code.origin for code in codes]))]
+        origins = [code.origin for code in codes]
+        return [_Source(cells, partial(_numbers, origins), _is_int64(cells) and not any(origins))]
     # Categories that were fitted as such are now given as plain numbers or times.
     sources = []
     for i, code in enumerate(codes):
@@ -122,11 +136,16 @@ class Reader:
 
     def read(self, rows: slice | Array) -> Array:
         """The result may be a view of the caller's array, and must not be written to."""
-        parts = [source.read(rows) for source in self._sources]
-        if len(parts) == 1 and parts[0].flags.c_contiguous:
-            matrix = parts[0]
+        if len(self._sources) == 1:
+            matrix = self._sources[0].read(rows)
+            matrix = matrix if matrix.flags.c_contiguous else reading.side_by_side([matrix])
         else:
-            matrix = reading.side_by_side(parts)
+            parts = [
+                one.unconverted(rows) if one.plain else one.read(rows) for one in self._sources
+            ]
+            matrix = reading.side_by_side(
+                parts, [one.convert is reading.codes_as_floats for one in self._sources]
+            )
         return (
             np.column_stack([matrix, groups.pair_keys(*matrix.T)]) if self._pairs_groups else matrix
         )

@@ -49,3 +49,10 @@ def test_sparse_extremes(rng):
         reading.sparse_extremes(matrix.indices, matrix.data, 30, 3)
     matrix.data[5] = np.inf
     assert reading.sparse_extremes(matrix.indices, matrix.data, 30, 4) is None
+
+
+def test_integers_and_codes_are_converted_as_they_are_joined(rng):
+    numbers, floats = rng.integers(-9, 9, (300, 5))[:, ::2], rng.random((300, 2))
+    found = reading.side_by_side([numbers, floats, numbers[:, :1]], [False, False, True])
+    codes = np.where(numbers[:, :1] < 0, np.nan, numbers[:, :1])
+    np.testing.assert_array_equal(found, np.hstack([numbers, floats, codes]))
