@@ -5,7 +5,7 @@ depend on the column that is tested, so that is chosen once and kept.
 """
 
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
@@ -19,7 +19,8 @@ from rpkrr._inference.error_models import checked_errors
 from rpkrr._inference.score_test import TestOptions, score_test, with_noise
 from rpkrr._input.columns import Columns
 from rpkrr._input.labels import Labels
-from rpkrr._model import estimation, nulls, term_lists
+from rpkrr._input.table import Block
+from rpkrr._model import columns, estimation, nulls, term_lists
 from rpkrr._model.families import GAUSSIAN
 from rpkrr._model.hypotheses import hypothesis
 from rpkrr._model.least_squares import Penalties
@@ -133,9 +134,13 @@ def _as_argument(table: Table) -> Columns:
 
 @dataclass(frozen=True)
 class _Null:
-    """The adequate null model of the values `y`, and what it leaves of them."""
+    """The adequate null model of the values `y`, and what it leaves of them.
+
+    Its last term is a curve in the `index`, if it has one.
+    """
 
     y: Array
+    index: Table
     terms: tuple[Term, ...]
     penalties: Penalties
     coarse: list[Term]
@@ -152,11 +157,22 @@ class _Recent(dict[Hashable, Value]):
         return value
 
 
-def _residuals(null: Regression) -> Array:
-    def of_blocks(blocks: Any) -> list[Array]:
-        return [null.residuals.at(one, null.design.rows(one)).values[:, 0] for one in blocks]
+def _survey(workers: Workers, x: Table, y: Array, given: Table) -> Survey:
+    arguments = {"x": _as_argument(x), "y": y}
+    return calls.read(
+        workers, "raise", True, arguments, given=_as_argument(given) if given else None
+    )
 
-    return np.concatenate(null.survey.reduce(of_blocks, null.design.step, ""))
+
+def _fitted_values(null: Regression) -> Array:
+    design, coef = null.design, null.design.prepare(null.residuals.coef)
+
+    def of_blocks(blocks: Iterable[Block]) -> list[Array]:
+        return [
+            np.broadcast_to(design.times(design.rows(one), coef)[:, 0], len(one)) for one in blocks
+        ]
+
+    return np.concatenate(null.survey.reduce(of_blocks, design.step, ""))
 
 
 class ScoredTests:
@@ -196,32 +212,67 @@ class ScoredTests:
     ) -> tuple[Regression, _Null, list[Term]]:
         """Its fit in a design that holds x's terms, what is kept of it, and those terms."""
         # A null's knots are shared with x if that is one number, and x's with the given numbers.
-        setting, numbers = (
-            (given, len(x) == 1 and not x[0].levels),
+        setting = given, len(x) == 1 and not x[0].levels
+        kept = self._nulls.get((response, setting))
+        if kept is not None:
+            values, index = kept.y, kept.index
+        elif response.mean is not None:
+            mean = (
+                self._nulls.get((response.mean, setting))
+                or self._null(response.mean, x, given, workers)[1]
+            )
+            values, index = mean.residuals**2, mean.index
+        else:
+            values, index = response.values, ()
+            if len(given) > 1:
+                index = self._index(_survey(workers, x, values, given), setting)
+        survey, numbers = (
+            _survey(workers, x, values, given + index),
             sum(not one.levels for one in given),
         )
-        kept, values = self._nulls.get((response, setting)), response.values
-        if kept is not None:
-            values = kept.y
-        elif response.mean is not None:
-            mean = self._nulls.get((response.mean, setting))
-            values = (mean or self._null(response.mean, x, given, workers)[1]).residuals ** 2
-        arguments = {"x": _as_argument(x), "y": values}
-        arguments |= {"given": _as_argument(given)} if given else {}
-        survey = calls.read(workers, "raise", True, arguments)
         tested = self._terms.at((x, "beside", numbers), partial(self._tested_terms, survey))
         y, linear = outcome(survey, GAUSSIAN), engine.linear_terms_of(survey, _CONSTANT)
         if kept is None:
-            first = partial(term_lists.null_terms, survey, _CONSTANT, self._kernel.rng)
-            terms = self._terms.at(setting, first)
-            ((null, coarse),) = nulls.adequate_nulls(y, linear, terms, tested, survey.responses)
+            of_index = term_lists.main_effects(columns.varying(survey, "given"))[len(given) :]
+            plain = _survey(workers, x, values, given) if index else survey
+            terms = self._null_terms(plain, setting)
+            ((null, coarse),) = nulls.adequate_nulls(
+                y, linear, terms + of_index, tested, survey.responses
+            )
             with_noise(null)
-            kept = _Null(values, null.model.terms, null.working.penalties, coarse, _residuals(null))
+            kept = _Null(
+                values,
+                index,
+                null.model.terms,
+                null.working.penalties,
+                coarse,
+                values - _fitted_values(null),
+            )
         else:
             model, held = Model.of(linear, kept.terms, tested), Smoothing(held=kept.penalties)
             (working,) = estimation.working_models(y, model, survey.responses, held)
             null = working.fitted()
         return null, self._nulls.at((response, setting), lambda: kept), tested
+
+    def _null_terms(self, survey: Survey, setting: Hashable) -> list[Term]:
+        return self._terms.at(
+            setting, partial(term_lists.null_terms, survey, _CONSTANT, self._kernel.rng)
+        )
+
+    def _index(self, survey: Survey, setting: Hashable) -> Table:
+        """A first fit of y on the given columns, as one more of them.
+
+        Scores bend a sum of curves into interactions of every order, which no null model could
+        hold. A curve in the first fit bends it alike, as in Pregibon's (1980) test of a link.
+        """
+        model = Model.of(
+            engine.linear_terms_of(survey, _CONSTANT), self._null_terms(survey, setting)
+        )
+        y, smoothing = outcome(survey, GAUSSIAN), Smoothing(null=True)
+        (working,) = estimation.working_models(y, model, survey.responses, smoothing)
+        null = working.fitted()
+        with_noise(null)
+        return (Scored("their fit", _fitted_values(null), []),)
 
     def _tested_terms(self, survey: Survey) -> list[Term]:
         first, *others = term_lists.tested_terms(survey, _CONSTANT, self._kernel)
