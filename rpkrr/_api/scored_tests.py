@@ -52,6 +52,7 @@ _OPTIONS = TestOptions(
     partial(lam_rules.candidates, "scan"),
     projected=True,
     diagnosed=False,
+    measured=False,
 )
 
 

@@ -1,7 +1,7 @@
 """The tested terms, set against a fitted null model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,11 +35,15 @@ class Smooth:
 
 @dataclass(frozen=True)
 class Alternative:
-    """The `components` of the tested terms, and for each the spectrum of its kernel."""
+    """The `components` of the tested terms, and for each the spectrum of its kernel.
+
+    Unless it is to be `measured`, an error model may leave out its distance from the null.
+    """
 
     null: Regression
     components: list[Component]
     spectra: list[Spectrum]
+    measured: bool = True
 
     @classmethod
     def of(cls, null: Regression, tested: Sequence[Term], projected: bool) -> "Alternative":
@@ -58,7 +62,7 @@ class Alternative:
         if len(which) == len(self.null.responses):
             return self
         spectra = [spectrum.select(which) for spectrum in self.spectra]
-        return Alternative(self.null.select(which), self.components, spectra)
+        return replace(self, null=self.null.select(which), spectra=spectra)
 
     @cached_property
     def scores(self) -> Scores:

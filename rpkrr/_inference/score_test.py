@@ -37,7 +37,8 @@ class TestOptions:
     """How to test: the `candidates` to try, and whether their kernels are `projected`.
 
     Without a `limit_law` the p-value is the finite-sample one. The null is that the distance is
-    at most the `tolerance`. Faults of the noise are sought if it is `diagnosed`.
+    at most the `tolerance`. Faults of the noise are sought if it is `diagnosed`, and the
+    distance is found if it is `measured`.
     """
 
     errors: ErrorModel
@@ -46,6 +47,7 @@ class TestOptions:
     limit_law: LimitLaw | None = None
     tolerance: float = 0.0
     diagnosed: bool = True
+    measured: bool = True
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,7 @@ def _stages(
     """The test at this `share` of the level; then finer ones, where the residuals call for them."""
     first, errors = tested[0], options.errors
     alternative = alternative_of(null, tested, options.projected)
+    alternative = alternative if options.measured else replace(alternative, measured=False)
     evidence = errors.test(alternative, options.candidates(alternative), options.limit_law)
     evidence = [one.paid(share) for one in evidence]
     faults: dict[int, list[Fault]] = {}
@@ -158,10 +161,11 @@ def score_test(null: Regression, tested: Sequence[Term], options: TestOptions) -
     for evidence, more in _stages(null, tested, options, share, refined=False):
         faults |= more
         for one in evidence:
-            distances[:, one.responses] = one.distance
+            distances[:, one.responses] = one.distance if options.measured else np.nan
             better = one.log_pvalue < least[one.responses]
             least[one.responses[better]] = one.log_pvalue[better]
             if better.any():
                 winners.append(one if better.all() else one.select(better))
-    finished = [_with_distance(null, one, distances, options.tolerance) for one in winners]
-    return TestResults(finished, faults)
+    if options.measured:
+        winners = [_with_distance(null, one, distances, options.tolerance) for one in winners]
+    return TestResults(winners, faults)

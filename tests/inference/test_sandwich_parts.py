@@ -12,7 +12,7 @@ import scipy.stats
 
 import rpkrr
 from rpkrr._inference.candidates import Candidate
-from rpkrr._inference.error_models import cluster, hac, sandwich
+from rpkrr._inference.error_models import cluster, hac, sandwich, wald
 from rpkrr._inference.error_models.groups import CR2, JACKKNIFE, GroupRows, GroupScores
 from rpkrr._inference.error_models.meat import Meat
 from rpkrr._inference.error_models.wald import Wald, concentration
@@ -64,7 +64,7 @@ def test_corrected_scores_against_dense(rng, power, groups, size):
     group = group if size == 1 else rng.permutation(group)
     values = np.linalg.qr(rng.standard_t(4, (len(group), 6)))[0]
     residuals, shrinkage = rng.normal(size=len(group)), np.linspace(1, 0.1, 6)
-    found = scores_of(values, group, residuals).corrected(np.diag(shrinkage**0.5), power)[0]
+    found = scores_of(values, group, residuals).corrected(np.diag(shrinkage**0.5), power)
     expected = dense_restored(values, group, residuals, shrinkage, power)
     assert found.of(np.eye(6)) == pytest.approx(expected, abs=1e-9 * np.abs(expected).max())
 
@@ -74,7 +74,7 @@ def test_the_jackknife_gives_the_scores_of_the_fit_without_each_group(rng):
     penalty = np.array([0, 0.1, 1, 5])
     fitted = scores_of(x, group, y).less(x.T @ y / (1 + penalty))
     for g, scores in enumerate(
-        fitted.corrected(np.diag((1 + penalty) ** -0.5), JACKKNIFE)[0].of(np.eye(4))
+        fitted.corrected(np.diag((1 + penalty) ** -0.5), JACKKNIFE).of(np.eye(4))
     ):
         out = group == g
         coef = np.linalg.solve(x[~out].T @ x[~out] + np.diag(penalty), x[~out].T @ y[~out])
@@ -85,7 +85,7 @@ def test_a_direction_that_one_group_fits_exactly_is_marked():
     group = np.arange(40) // 4
     values = np.column_stack([(group == 3) / 2, (group != 3) / 6])
     scores = scores_of(values, group, np.zeros(40))
-    directions = scores.corrected(np.eye(2), CR2)[1]
+    directions = scores.with_directions(np.eye(2), CR2)[1]
     along = directions.vectors @ scores.rows.times(np.eye(2))
     assert directions.group[directions.exact].tolist() == [3]
     assert np.abs(along[directions.exact]) == pytest.approx(np.array([[1.0, 0.0]]))
@@ -258,3 +258,12 @@ def test_mallows_lam_for_one_coordinate():
     assert (1 / (1 + lam), variance) == pytest.approx((1 - 2 / 9, 2), rel=1e-3)
     assert working_covariance(profiles, y, function, 0.02).smoothing(free=False)[0] == 0.02
     assert working_covariance(profiles, y, function, 5.0).smoothing(free=True)[0] == 5.0
+
+
+@pytest.mark.parametrize("coordinate", [3.0, 30.0, 3000.0])
+def test_pooling_many_groups_keeps_the_wald_pvalue(rng, monkeypatch, coordinate):
+    information, ones = rng.lognormal(0, 2, (3000, 1)) * (rng.random((3000, 1)) < 0.9), np.ones(1)
+    test = Wald(coordinate * ones, ones, information, rng.integers(1, 9, 3000) * 1.0, 0 * ones)
+    pooled = test.log_pvalue()
+    monkeypatch.setattr(wald, "_MANY", 3000)
+    assert pooled == pytest.approx(test.log_pvalue(), rel=1e-5)

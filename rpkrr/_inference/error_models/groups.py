@@ -173,9 +173,11 @@ class GroupScores:
             pulled = np.einsum("gik,gk->gi", own, scores[rows.group[members[:, 0]]])
             yield members, *_eigenpairs(own), pulled
 
-    def corrected(self, root: Array, power: float) -> tuple["GroupScores", LeverageDirections]:
+    def _corrected(
+        self, root: Array, power: float
+    ) -> tuple["GroupScores", list[tuple[Array, Array, Array, Array]]]:
         """With A = X_g R, (I − AAᵀ)⁻ᵖ e is e + f(AAᵀ) A Aᵀe, for f(h) = ((1 − h)⁻ᵖ − 1) / h."""
-        rows, factors, found = self.rows, self.factors.copy(), []
+        rows, factors, spectra = self.rows, self.factors.copy(), []
         for members, leverage, vectors, pulled in self._spectra(root):
             sampled = np.einsum("gi,gik->gk", rows.sampled[members], vectors**2)
             exact = leverage > 1 - _ROUNDING - _SAMPLING * sampled
@@ -184,15 +186,24 @@ class GroupScores:
             gain = np.where(exact & (power == CR2), 0.0, np.expm1(-power * np.log1p(-h)) / h)
             along = gain * np.einsum("gi,gik->gk", pulled, vectors)
             factors[members] += np.einsum("gik,gk->gi", vectors, along)
+            spectra.append((members, leverage, vectors, exact))
+        crossed = tuple(one.corrected(root, power) for one in self.crossed)
+        return replace(self, factors=factors, crossed=crossed), spectra
+
+    def corrected(self, root: Array, power: float) -> "GroupScores":
+        return self._corrected(root, power)[0]
+
+    def with_directions(
+        self, root: Array, power: float
+    ) -> tuple["GroupScores", LeverageDirections]:
+        """`corrected`, and the directions whose leverage is more than slight."""
+        (corrected, spectra), group, found = self._corrected(root, power), self.rows.group, []
+        for members, leverage, vectors, exact in spectra:
             g, k = np.nonzero(leverage > SLIGHT)
-            starts, shape = np.arange(len(g) + 1) * members.shape[1], (len(g), len(rows.group))
-            high = scipy.sparse.csr_array(
-                (vectors[g, :, k].ravel(), members[g].ravel(), starts), shape
-            )
-            found.append((high, leverage[g, k], rows.group[members[g, 0]], exact[g, k]))
+            starts, shape = np.arange(len(g) + 1) * members.shape[1], (len(g), len(group))
+            entries = vectors[g, :, k].ravel(), members[g].ravel(), starts
+            high = scipy.sparse.csr_array(entries, shape)
+            found.append((high, leverage[g, k], group[members[g, 0]], exact[g, k]))
         matrices, *others = zip(*found, strict=True)
-        directions = LeverageDirections(
-            scipy.sparse.vstack(matrices, "csr"), *map(np.concatenate, others)
-        )
-        crossed = tuple(one.corrected(root, power)[0] for one in self.crossed)
-        return replace(self, factors=factors, crossed=crossed), directions
+        vectors = scipy.sparse.vstack(matrices, "csr")
+        return corrected, LeverageDirections(vectors, *map(np.concatenate, others))

@@ -62,7 +62,7 @@ def asymmetry(groups: GroupScores) -> float:
     """
     r, counts = groups.residuals, groups.multiplicity
     # Levels within clusters leave the clusters' means nothing but rounding, which has no shape.
-    second, third, fourth = (counts @ r**power for power in (2, 3, 4))
+    second, third, fourth = (counts @ one for one in (r * r, r * r * r, (r * r) ** 2))
     return max(third**2 / (second * fourth + 1e-48) - 4 / counts.sum(), 0.0)
 
 
@@ -156,7 +156,7 @@ class Sandwich(ErrorModel):
                 smoothed = groups.less(ridge.coef(lam))
             skew = asymmetry(smoothed)
             tried = candidates.searched if candidates.chosen is None else [candidates.chosen[j]]
-            law = _law(tried, groups.corrected(root, CR2)[0], scores.to_z, meat, skew)
+            law = _law(tried, groups.corrected(root, CR2), scores.to_z, meat, skew)
             z = scores.z[:, places] / units[j]
             values = law.coefficients @ z**2
             zscores = law.zscores(values)
@@ -171,15 +171,20 @@ class Sandwich(ErrorModel):
                 )
                 one = evidence.searched(alternative, places, tried, logs, zscores, search)
 
-            jackknife = smoothed.corrected(ridge.ridge.hat_root(lam), JACKKNIFE)[0]
-            if limit_law is None and one.log_pvalue[0] < math.log(_WALD_GATE):
+            is_strong = limit_law is None and one.log_pvalue[0] < math.log(_WALD_GATE)
+            if is_strong or alternative.measured:
+                jackknife = smoothed.corrected(ridge.ridge.hat_root(lam), JACKKNIFE)
+            if is_strong:
                 # The smooth was chosen by y from among all the ridges.
                 weight = _WALD_WEIGHT / len(alternative.ridges)
                 wald = _wald(groups, smoothed, jackknife, ridge, meat, skew) - math.log(weight)
                 one = replace(one, log_pvalue=np.minimum(one.log_pvalue, wald))
-            least = evidence.accounted(tried, values - law.means[:, None], one.best)
-            distance = _distance(alternative, ridge, jackknife, meat, least)
-            found.append(replace(one, distance=distance.table))
+            if alternative.measured:
+                least = evidence.accounted(tried, values - law.means[:, None], one.best)
+                one = replace(
+                    one, distance=_distance(alternative, ridge, jackknife, meat, least).table
+                )
+            found.append(one)
         return found
 
     def with_errors(self, fit: Fit, by_reml: bool) -> FitWithErrors:
@@ -306,7 +311,7 @@ def _covariance(
     precision = np.append(np.ones(ridge.to_basis.shape[1]), ridge.nu + lam)
     # Functions that the other terms absorb have only their prior.
     root = np.pad(ridge.hat_root(lam), ((0, 0), (0, len(ridge.nu) - ridge.spectrum.rank)))
-    groups, directions = groups.corrected(_residual_root(root, gram), CR2)
+    groups, directions = groups.with_directions(_residual_root(root, gram), CR2)
     sampling = covariance_of(groups, root, *meat.terms(groups, root))
     # Where the fit is exact, a group's variance is borrowed from the others.
     variances = np.maximum(meat.group_variances(groups.rows.count), noise)

@@ -17,6 +17,9 @@ from rpkrr._runtime.types import Array
 #: A fit's residuals are never known to better than this share of the null model's variance.
 _LEAST_VARIANCE = 1e-28
 _TINY = np.finfo(float).tiny
+#: More groups than this are pooled, in so many classes to each factor e of their weights. That
+#: keeps five digits of a log p-value.
+_MANY, _CLASSES = 512, 16
 
 
 def concentration(squares: Array, multiplicity: Array) -> Array:
@@ -26,6 +29,16 @@ def concentration(squares: Array, multiplicity: Array) -> Array:
     """
     shares = squares / np.maximum(multiplicity @ squares, _TINY)
     return np.asarray(multiplicity @ shares**2)
+
+
+def _pooled(weights: Array, counts: Array) -> tuple[Array, Array]:
+    """Σ w χ², with each class of like weights made one term of the same mean and variance."""
+    kept = weights > _TINY**0.25
+    weights, counts = weights[kept], counts[kept]
+    classes = (_CLASSES * np.log(weights.max() / weights)).astype(np.intp)
+    means, variances = (np.bincount(classes, counts * one) for one in (weights, weights * weights))
+    means, variances = means[means > 0], variances[means > 0]
+    return variances / means, means * means / variances
 
 
 def _log_student_bound(squares: Array, dof: Array) -> Array:
@@ -75,6 +88,7 @@ class Wald:
         if not (shares.any() and self._squares[j]):
             return 0.0
         each = self._dof[j] * (counts @ shares**2)
+        shares, counts = _pooled(shares, counts) if len(shares) > _MANY else (shares, counts)
         weights = np.append(1.0, -self._squares[j] * shares / each)
         found = tail.log_tail(0.0, weights, np.append(1.0, each * counts))
         return found - float(self._log_weights[j])
