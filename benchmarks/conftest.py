@@ -48,7 +48,7 @@ class Figure:
 def pytest_addoption(parser):
     parser.addoption("--save-baseline", type=Path, help="write the figures to this file")
     parser.addoption("--check-baseline", type=Path, help="fail on a regression against this file")
-    parser.addoption("--write-docs", action="store_true", help="rewrite the pages' tables")
+    parser.addoption("--write-docs", action="store_true", help="rewrite README.md's table")
 
 
 def pytest_configure(config):
@@ -122,12 +122,11 @@ def machine():
     )
 
 
-def write_table(page, targets):
+def write_table(page):
     """Replace what lies between the page's two markers."""
-    width = 4 if targets else 3
     rows = [["Work", "Figure", "Detail", "Target"], ["---"] * 4]
     rows += [[name, f"{one.value:.3g}", one.detail, one.verdict] for name, one in FIGURES.items()]
-    table = "\n".join("| " + " | ".join(row[:width]) + " |" for row in rows)
+    table = "\n".join("| " + " | ".join(row) + " |" for row in rows)
     start, end = "<!-- figures -->", "<!-- end of figures -->"
     text = page.read_text(encoding="utf-8")
     text = (
@@ -141,9 +140,7 @@ def pytest_terminal_summary(terminalreporter, config):
     for name, figure in FIGURES.items():
         terminalreporter.line(f"{name:62}{figure.value:8.2f}  {figure.verdict:16}{figure.detail}")
     if config.getoption("--write-docs"):
-        folder = Path(__file__).parent
-        write_table(folder / "README.md", targets=True)
-        write_table(folder.parent / "docs/performance.md", targets=False)
+        write_table(Path(__file__).with_name("README.md"))
     if path := config.getoption("--save-baseline"):
         path.parent.mkdir(parents=True, exist_ok=True)
         saved = json.loads(path.read_text()) if path.exists() else {}

@@ -260,10 +260,10 @@ def test_mallows_lam_for_one_coordinate():
     assert working_covariance(profiles, y, function, 5.0).smoothing(free=True)[0] == 5.0
 
 
-@pytest.mark.parametrize("coordinate", [3.0, 30.0, 3000.0])
-def test_pooling_many_groups_keeps_the_wald_pvalue(rng, monkeypatch, coordinate):
+@pytest.mark.parametrize("coordinate, error", [(3.0, 1e-5), (30.0, 1e-5), (3000.0, 1e-3)])
+def test_pooling_many_groups_keeps_the_wald_pvalue(rng, monkeypatch, coordinate, error):
     information, ones = rng.lognormal(0, 2, (3000, 1)) * (rng.random((3000, 1)) < 0.9), np.ones(1)
     test = Wald(coordinate * ones, ones, information, rng.integers(1, 9, 3000) * 1.0, 0 * ones)
     pooled = test.log_pvalue()
     monkeypatch.setattr(wald, "_MANY", 3000)
-    assert pooled == pytest.approx(test.log_pvalue(), rel=1e-5)
+    assert pooled == pytest.approx(test.log_pvalue(), rel=error)

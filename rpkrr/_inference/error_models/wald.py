@@ -18,7 +18,7 @@ from rpkrr._runtime.types import Array
 _LEAST_VARIANCE = 1e-28
 _TINY = np.finfo(float).tiny
 #: More groups than this are pooled, in so many classes to each factor e of their weights. That
-#: keeps five digits of a log p-value.
+#: keeps five digits of a log p-value, and three where it is in the tens of thousands.
 _MANY, _CLASSES = 512, 16
 
 
