@@ -102,11 +102,8 @@ def _start(outcome: Outcome, model: Model, response: int, smoothing: Smoothing) 
     """The fit to a sample of the rows, if that can be had; and else a constant."""
     survey, at = outcome.survey, outcome.start(model.design, np.array([response]))
     rows = _ROWS_PER_COEFFICIENT * model.design.width
-    if (
-        survey.in_pilot
-        or model.design.linear.absorbed is not None
-        or rows > _START_SHARE * survey.n
-    ):
+    is_worthwhile = rows <= _START_SHARE * survey.n and not survey.in_pilot
+    if not is_worthwhile or model.design.linear.absorbed is not None:
         return at
     # Many responses share the pilot, since a larger sample would hold them all for each.
     sample = replace(outcome, survey=survey.subsample(rows if len(survey.responses) == 1 else 0))

@@ -188,12 +188,9 @@ class LeastSquares:
         if not self.blocks:
             return self._fixed_root
         ridge = np.append(np.zeros(self.fixed), self.diagonal(penalties))
-        whole, places = self.whole and self.whole.root, self._in_whole
-        part = (
-            whole.part(places, ridge)
-            if isinstance(whole, InverseRoot) and places is not None
-            else None
-        )
+        whole, places, part = self.whole and self.whole.root, self._in_whole, None
+        if isinstance(whole, InverseRoot) and places is not None:
+            part = whole.part(places, ridge)
         intercept = self.model.design.linear.intercept
         return part or InverseRoot.of(self.gram, ridge, self.lengths, intercept)
 

@@ -161,9 +161,9 @@ def term_of_x(survey: Survey, null: Hypothesis, options: KernelOptions) -> Term:
     name = "all columns" if len(every) > 1 else every[0].name
     term = kernel_term(name, every, kernel, options.sketch, source, size, most)
     is_plane = len(varying) == 2 and not any(one.levels for one in every)
-    return (
-        replace(term, knots=PLANE_KNOTS) if is_plane and options.unnamed and size is None else term
-    )
+    if is_plane and options.unnamed and size is None:
+        return replace(term, knots=PLANE_KNOTS)
+    return term
 
 
 def tested_terms(survey: Survey, null: Hypothesis, options: KernelOptions) -> list[Term]:

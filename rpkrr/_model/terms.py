@@ -336,12 +336,9 @@ class SketchedKernel(Term):
         """A row then costs sixteen functions, however large the sketch is."""
         varying, basis = [one for one in self.columns if np.ptp(one.bounds)], self.features.basis
         margins = [one.bsplines(self.knots) for one in varying]
-        grid = np.tile(
-            [one.bounds[0] for one in self.columns], (*(one.width for one in margins), 1)
-        )
-        grid[..., varying[0].index], grid[..., varying[1].index] = np.ix_(
-            *(one.greville for one in margins)
-        )
+        shape, (a, b) = [one.width for one in margins], (one.index for one in varying)
+        grid = np.tile([one.bounds[0] for one in self.columns], (*shape, 1))
+        grid[..., a], grid[..., b] = margins[0].greville[:, None], margins[1].greville
         values = basis.matrix(basis.locate(Block({"x": grid.reshape(-1, len(self.columns))})))
         values = (values @ self.features.whitener).reshape(*grid.shape[:2], -1)
         first, second = (np.linalg.inv(one.at(one.greville)) for one in margins)
@@ -374,6 +371,4 @@ class SketchedKernel(Term):
 
     @cached_property
     def finer(self) -> "SketchedKernel | None":
-        if not (self.may_grow and self.redrawn):
-            return None
-        return self.redrawn(GROWTH * self.sketch_size)
+        return self.redrawn(GROWTH * self.sketch_size) if self.may_grow and self.redrawn else None

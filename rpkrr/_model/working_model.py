@@ -97,8 +97,10 @@ class WorkingModel:
         return found
 
     def but(self, **changes: Any) -> "WorkingModel":
-        """With other fields that leave the costly `problem` as it is."""
+        """With other fields, but the same model and sums, so that the costly `problem` is kept."""
         found = replace(self, **changes)
+        if found.certain_dof != self.certain_dof:
+            return found
         found.__dict__["problem"] = self.problem
         if found.penalties is self.penalties and "fit" in self.__dict__:
             found.__dict__["fit"] = self.fit

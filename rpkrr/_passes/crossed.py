@@ -116,10 +116,8 @@ class Crossed:
             others = _by_conjugate_gradients(times, sides, squares)
             left = sides - times(others)
         # With what is left of the equations added, the error in BᵀM is of the second order.
-        between, others = (
-            of_first + sides.T @ others + others.T @ left,
-            np.ascontiguousarray(others),
-        )
+        between = of_first + sides.T @ others + others.T @ left
+        others = np.ascontiguousarray(others)
 
         def substitute(run: slice) -> None:
             starts = shared.indptr[run.start : run.stop + 1]

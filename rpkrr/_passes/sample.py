@@ -57,10 +57,8 @@ class Sample:
     def totals(self, group: Array, factors: Array, count: int) -> Array:
         """For each of so many groups, the sum of its rows of X, each times its factor."""
         basis, start = self.design.basis, 0
-        curved, linear = (
-            basis.group_zeros(count, 1),
-            np.zeros((count, 1, 1 + self.design.linear.width)),
-        )
+        curved = basis.group_zeros(count, 1)
+        linear = np.zeros((count, 1, 1 + self.design.linear.width))
         for rows in self._rows:
             own, ones = slice(start, start + len(rows.linear)), np.ones((len(rows.linear), 1))
             basis.add_by_group(curved, rows.located, group[own], factors[own, None])

@@ -321,3 +321,11 @@ def test_a_level_with_one_event_among_billions_is_not_taken_for_separated(rng):
     data["y"] = np.append(rng.poisson(1e6, 598), [1, 0])
     fit = rpkrr.gam("y ~ x + g", data, family="poisson")
     assert fit.predict(data[-2:]) == pytest.approx(0.5, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:separation")
+def test_a_separated_level_leaves_the_dispersion_of_the_other_rows(rng):
+    data = pd.DataFrame({"x": rng.random(30), "g": np.repeat(list("abc"), [13, 13, 4])})
+    data["y"] = rng.poisson(9, 30) * (data["g"] != "c")
+    whole, rest = (rpkrr.gam("y ~ x + g", rows, family="poisson") for rows in (data, data[:26]))
+    assert whole.noise_var == pytest.approx(rest.noise_var, rel=1e-4)
