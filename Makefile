@@ -30,6 +30,9 @@ install: $(VENV)/.core
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
 
+# Many tests start a Python of their own, which would else compile pandas and the rest each time.
+test: export PYTHONDONTWRITEBYTECODE :=
+test: export PYTHONPYCACHEPREFIX := $(abspath $(VENV))/bytecode
 test: $(VENV)/.group-test
 	$(BIN)/python -c "import rpkrr; rpkrr.show_config()"
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 $(ARGS)
