@@ -33,9 +33,11 @@ demo: $(VENV)/.core
 # Many tests start a Python of their own, which would else compile pandas and the rest each time.
 test: export PYTHONDONTWRITEBYTECODE :=
 test: export PYTHONPYCACHEPREFIX := $(abspath $(VENV))/bytecode
+# Idle BLAS threads would spin, on cores that the other tests need.
+test: export OPENBLAS_THREAD_TIMEOUT := 4
 test: $(VENV)/.group-test
 	$(BIN)/python -c "import rpkrr; rpkrr.show_config()"
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 $(ARGS)
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 # import-linter must find the source folder, which the editable install's loader would hide.
 lint: $(VENV)/.group-test $(VENV)/.group-lint
