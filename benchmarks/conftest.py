@@ -138,7 +138,7 @@ def write_table(page):
 def pytest_terminal_summary(terminalreporter, config):
     terminalreporter.section("figures beside targets")
     for name, figure in FIGURES.items():
-        terminalreporter.line(f"{name:62}{figure.value:8.2f}  {figure.verdict:16}{figure.detail}")
+        terminalreporter.line(f"{name:62}{figure.value:8.3g}  {figure.verdict:16}{figure.detail}")
     if config.getoption("--write-docs"):
         write_table(Path(__file__).with_name("README.md"))
     if path := config.getoption("--save-baseline"):
