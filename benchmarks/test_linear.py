@@ -32,7 +32,7 @@ def test_a_thousand_rows(record):
     sets = [inputs.curve(1000) for _ in range(101)]
     peer = peers.gam_seconds(sets, "y ~ s(x, bs = 'cr')")
     own = np.median([timeit.timeit(partial(call(), x, y), number=1) for x, y in sets])
-    record("n = 1,000: times mgcv's gam", peer / own, both(own, peer), least=2)
+    record("n = 1,000: times mgcv's gam", peer / own, both(own, peer), least=3)
 
 
 def test_ten_million_rows(race, record):
