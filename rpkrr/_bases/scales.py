@@ -1,4 +1,4 @@
-"""Three ways to lay a numeric column on [0, 1], and the cubic spline kernel on any of them."""
+"""Three ways to lay a numeric column on [0, 1]."""
 
 from dataclasses import dataclass
 
@@ -35,20 +35,22 @@ class Scales:
         return float(np.abs(self.own - self.rank).max())
 
     def places(self, scale: Array, points: Array) -> Array:
-        """Where these ascending points, from end to end of the column, lie on one of its scales."""
+        """Where these ascending points, from end to end of the column, lie on one of its scales.
+
+        A sample's ranks are rough, and a curve that is smooth in them would be rough in x. So the
+        places are made a smooth function of those on the column's own scale.
+        """
         own = np.interp(points, self.points, self.own)
-        return own if scale is self.own else smoothed(np.interp(points, self.points, scale), own)
+        if scale is self.own:
+            return own
+        rough = np.interp(points, self.points, scale)
+        return spacing.smoothed(rough, own, _WINDOW, _LARGEST_CHANGE)
 
     def knots(self, size: int) -> Array:
         if size <= 2:
             return self.points[[0, -1]]
         chosen = spacing.spaced(self.blended[1:] - self.blended[:-1], size, _OFFSET)
-        return self.points[sorted({0, *chosen.tolist(), len(self.points) - 1})]
-
-
-def _unit(lengths: Array) -> Array:
-    places = np.append(0.0, np.cumsum(lengths))
-    return places / places[-1]
+        return self.points.take(chosen)
 
 
 def scales(sample: Array, bounds: Array, multiplicity: float) -> Scales:
@@ -60,35 +62,3 @@ def scales(sample: Array, bounds: Array, multiplicity: float) -> Scales:
     shares = np.arange(1, count + 1) / (count + 1)
     unseen = np.concatenate([a + (b - a) * shares for a, b in (ordered[:2], ordered[-2:])])
     return Scales(*spacing.places(ordered, unseen))
-
-
-def smoothed(places: Array, own: Array) -> Array:
-    """Ascending places on some scale, made a smooth function of their places on the `own` scale.
-
-    A sample's ranks are rough, and a curve that is smooth in them would be rough in x. So the log
-    of the slope between the two scales is averaged over neighbouring steps.
-    """
-    steps, own_steps = np.diff(places), np.diff(own)
-    usable = (steps > 0) & (own_steps > 0)
-    slopes = np.log(steps[usable] / own_steps[usable])
-    index = np.arange(len(slopes))
-    window = np.exp(-0.5 * ((index[:, None] - index) / (_WINDOW * len(places))) ** 2)
-    change = window @ slopes / window.sum(axis=1) - slopes
-    steps[usable] *= np.exp(np.clip(change, -_LARGEST_CHANGE, _LARGEST_CHANGE))
-    return _unit(steps)
-
-
-def sobolev_features(places: Array) -> Array:
-    """Functions at ascending places u in [0, 1] that are orthonormal in `Sobolev(2)`'s norm.
-
-    That norm is (∫f)² + (∫f′)² + ∫f″². The functions are 1, u − ½, and for each inner place t the
-    hinge (u − t)₊, less its mean and its mean slope. A hinge stands for f″ over the stretch about
-    t, so it is scaled by the root of that stretch's length.
-    """
-    u, t = places[:, None], places[1:-1]
-    features = np.ones((len(u), len(u)))
-    features[:, 1:2] = line = u - 0.5
-    hinges = np.maximum(u - t, 0.0) - (1 - t) * ((1 - t) / 2 + line)
-    stretches = np.maximum(places[2:] - places[:-2], 0.0) / 2
-    features[:, 2:] = hinges * np.sqrt(stretches)
-    return features

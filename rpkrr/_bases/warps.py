@@ -4,10 +4,12 @@ An effect of income is smooth in its logarithm, and cubics in the income itself 
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import scipy.special
 
+from rpkrr._ext import spacing
 from rpkrr._runtime.types import Array
 from rpkrr._storage import Stored
 
@@ -42,25 +44,18 @@ class Wrap(Stored, tag="wrap"):
         return np.mod(x, self.period)
 
 
-def _correlations(values: Array, scores: Array) -> Array:
-    centred = values - values.mean(axis=-1, keepdims=True)
-    return centred @ scores / np.linalg.norm(centred, axis=-1) / np.linalg.norm(scores)
+@lru_cache(maxsize=16)
+def _normal_scores(count: int) -> tuple[Array, Array]:
+    """Evenly spaced ones for a sample of this size, and the ranks at which they lie."""
+    scores = scipy.special.ndtri(0.5 / count) * np.linspace(1, -1, _QUANTILES)
+    return scores, (scipy.special.ndtr(scores) * count).astype(np.intp)
 
 
 def normalising_warp(sample: Array) -> Warp | None:
     """The warp about an end or the median that makes a varying sample most nearly normal."""
-    ordered = np.sort(sample)
-    scores = scipy.special.ndtri(0.5 / len(ordered)) * np.linspace(1, -1, _QUANTILES)
-    quantiles = ordered[(scipy.special.ndtr(scores) * len(ordered)).astype(np.intp)]
-    span = quantiles[-1] - quantiles[0]
-    if not span:
+    scores, ranks = _normal_scores(len(sample))
+    quantiles = np.sort(sample).take(ranks)
+    if quantiles[0] == quantiles[-1]:
         return None
-    centres = quantiles[[0, _QUANTILES // 2, -1]]
-    gaps = quantiles - centres[:, None]
-    # The widths to try are the distances from a centre to the quantiles.
-    widths = np.where(np.abs(gaps) > 1e-100 * span, np.abs(gaps), span)
-    found = _correlations(np.arcsinh(gaps[:, None, :] / widths[:, :, None]), scores)
-    i, j = np.unravel_index(found.argmax(), found.shape)
-    if found[i, j] < _correlations(gaps[1] / span, scores) + _WORTHWHILE:
-        return None
-    return Warp(float(centres[i]), float(widths[i, j]))
+    centre, width, gain = spacing.best_warp(quantiles, scores)
+    return Warp(centre, width) if gain >= _WORTHWHILE else None

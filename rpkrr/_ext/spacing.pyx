@@ -1,8 +1,8 @@
-"""Lay a column's values out on a line, and choose evenly spaced ones among them."""
+"""Lay a column's values out on a line, choose evenly spaced ones, and make a kernel on them."""
 
 import numpy as np
 
-from libc.math cimport sqrt
+from libc.math cimport copysign, exp, fabs, log, sqrt
 from libc.stdint cimport int64_t
 
 from rpkrr._ext.loops cimport require
@@ -105,3 +105,106 @@ def spaced(const double[::1] lengths not None, Py_ssize_t size, double offset):
                     count += 1
                 k += 1
     return result[:count]
+
+
+def smoothed(const double[::1] places not None, const double[::1] own not None, double window,
+             double largest_change):
+    """Return ascending places from 0 to 1, made a smooth function of their places on the own scale.
+
+    The log of the slope between the scales is averaged by a normal kernel, whose standard deviation
+    is the share `window` of the steps. No step's log changes by more than `largest_change`.
+    """
+    cdef Py_ssize_t i, j, k, n = places.shape[0], usable = 0
+    require(own.shape[0] == n and n > 1)
+    result = np.zeros(n)
+    cdef double[::1] out = result
+    cdef double[:, ::1] work = np.empty((2, n))
+    cdef double *slopes = &work[0, 0]
+    cdef double *kernel = &work[1, 0]
+    cdef double step, total, weight, change
+    for i in range(1, n):
+        if places[i] > places[i - 1] and own[i] > own[i - 1]:
+            slopes[usable] = log((places[i] - places[i - 1]) / (own[i] - own[i - 1]))
+            kernel[usable] = exp(-0.5 * (usable / (window * n)) ** 2)
+            usable += 1
+    j = 0
+    for i in range(1, n):
+        step = places[i] - places[i - 1]
+        if step > 0 and own[i] > own[i - 1]:
+            total = weight = 0.0
+            for k in range(usable):
+                total += kernel[abs(k - j)] * slopes[k]
+                weight += kernel[abs(k - j)]
+            change = total / weight - slopes[j]
+            step *= exp(min(max(change, -largest_change), largest_change))
+            j += 1
+        out[i] = out[i - 1] + step
+    for i in range(n):
+        out[i] /= out[n - 1]
+    return result
+
+
+def sobolev_features(const double[:] places not None):
+    """Return functions at ascending places u in [0, 1] that are orthonormal in Sobolev(2)'s norm.
+
+    That norm is (∫f)² + (∫f′)² + ∫f″². The functions are 1, u − ½, and for each inner place t the
+    hinge (u − t)₊, less its mean and its mean slope. A hinge stands for f″ over the stretch about
+    t, so it is scaled by the root of that stretch's length.
+    """
+    cdef Py_ssize_t i, j, n = places.shape[0]
+    require(n > 1)
+    result = np.empty((n, n))
+    cdef double[:, ::1] out = result
+    cdef double t, root
+    for i in range(n):
+        out[i, 0], out[i, 1] = 1.0, places[i] - 0.5
+    for j in range(1, n - 1):
+        t, root = places[j], sqrt(max(places[j + 1] - places[j - 1], 0.0) / 2)
+        for i in range(n):
+            out[i, j + 1] = (max(places[i] - t, 0.0) - (1 - t) * ((1 - t) / 2 + out[i, 1])) * root
+    return result
+
+
+cdef double correlation(const double *values, const double[::1] scores) noexcept nogil:
+    """The scores have the mean 0."""
+    cdef Py_ssize_t k, n = scores.shape[0]
+    cdef double mean = 0.0, product = 0.0, squares = 0.0, of_scores = 0.0
+    for k in range(n):
+        mean += values[k]
+    mean /= n
+    for k in range(n):
+        product += (values[k] - mean) * scores[k]
+        squares += (values[k] - mean) * (values[k] - mean)
+        of_scores += scores[k] * scores[k]
+    return product / sqrt(squares * of_scores)
+
+
+def best_warp(const double[::1] quantiles not None, const double[::1] scores not None):
+    """Return the centre and width of the asinh((x − centre) / width) that is most nearly normal.
+
+    The third value is what it adds to the correlation of the quantiles with their normal scores.
+    The centre is an end or the median, and the width is its distance from some quantile.
+    """
+    cdef Py_ssize_t i, j, k, n = quantiles.shape[0]
+    require(scores.shape[0] == n and n > 2 and quantiles[0] < quantiles[n - 1])
+    cdef double[::1] warped = np.empty(n)
+    cdef double span = quantiles[n - 1] - quantiles[0], centre, width, x, found, plain
+    cdef double best = -1.0, best_centre = 0.0, best_width = span
+    with nogil:
+        for k in range(n):
+            warped[k] = (quantiles[k] - quantiles[n // 2]) / span
+        plain = correlation(&warped[0], scores)
+        for i in range(3):
+            centre = quantiles[i * (n - 1) // 2]
+            for j in range(n):
+                if j and quantiles[j] == quantiles[j - 1]:
+                    continue
+                width = fabs(quantiles[j] - centre)
+                width = width if width > 1e-100 * span else span
+                for k in range(n):
+                    x = (quantiles[k] - centre) / width
+                    warped[k] = copysign(log(fabs(x) + sqrt(x * x + 1)), x)
+                found = correlation(&warped[0], scores)
+                if found > best:
+                    best, best_centre, best_width = found, centre, width
+    return best_centre, best_width, best - plain

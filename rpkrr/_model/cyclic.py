@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rpkrr._bases.local import BSplines, LocalBasis
-from rpkrr._bases.scales import sobolev_features
 from rpkrr._ext import linalg
+from rpkrr._ext.spacing import sobolev_features
 from rpkrr._model.terms import GROWTH, Curve, Functions, Term
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array

@@ -15,8 +15,8 @@ from rpkrr._bases.basis import Basis
 from rpkrr._bases.coordinates import Composed
 from rpkrr._bases.kernel_functions import KernelFunction
 from rpkrr._bases.local import BSplines, Indicators, LocalBasis, Tensor
-from rpkrr._bases.scales import sobolev_features
 from rpkrr._bases.warps import Warp
+from rpkrr._ext.spacing import sobolev_features
 from rpkrr._input.table import Block
 from rpkrr._model import columns
 from rpkrr._model.columns import Column

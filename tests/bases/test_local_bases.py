@@ -7,8 +7,9 @@ import scipy.interpolate
 from rpkrr._bases import splines
 from rpkrr._bases.coordinates import Coordinates, Monomials, embedding
 from rpkrr._bases.local import BSplines, Indicators, LocalBasis
-from rpkrr._bases.scales import scales, sobolev_features
+from rpkrr._bases.scales import scales
 from rpkrr._bases.stack import join
+from rpkrr._ext.spacing import sobolev_features
 from rpkrr._input.table import Block
 
 N = 200

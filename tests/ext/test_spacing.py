@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.special
 from numpy.testing import assert_allclose, assert_array_equal
 
 from rpkrr._ext import spacing
@@ -51,3 +52,28 @@ def test_few_points_are_all_chosen():
 def test_a_constant_column_is_refused():
     with pytest.raises(ValueError, match="compiled core"):
         spacing.places(np.ones(5), np.empty(0))
+
+
+def test_smoothed(rng):
+    steps, own = rng.lognormal(sigma=2, size=(2, 41))
+    steps[7] = own[20] = 0.0
+    usable = (steps > 0) & (own > 0)
+    slopes, index = np.log(steps[usable] / own[usable]), np.arange(usable.sum())
+    kernel = np.exp(-0.5 * ((index[:, None] - index) / (0.08 * 42)) ** 2)
+    expected = steps.copy()
+    expected[usable] *= np.exp(np.clip(kernel @ slopes / kernel.sum(axis=1) - slopes, -1, 1))
+    assert_allclose(spacing.smoothed(unit(steps), unit(own), 0.08, 1.0), unit(expected))
+
+
+@pytest.mark.parametrize("law", ["lognormal", "standard_cauchy", "poisson", "random"])
+def test_best_warp(rng, law):
+    scores = np.linspace(-3, 3, 33)
+    quantiles = np.quantile(getattr(rng, law)(size=1000), scipy.special.ndtr(scores))
+
+    def correlation(centre, width):
+        return np.corrcoef(np.arcsinh((quantiles - centre) / width), scores)[0, 1]
+
+    tried = [(c, abs(q - c) or np.ptp(quantiles)) for c in quantiles[::16] for q in quantiles]
+    centre, width, gain = spacing.best_warp(quantiles, scores)
+    assert (centre, width) == max(tried, key=lambda pair: correlation(*pair))
+    assert_allclose(gain, correlation(centre, width) - np.corrcoef(quantiles, scores)[0, 1])
