@@ -1,6 +1,6 @@
 """Statistics that describe residuals. Each is found for every column, which is one response.
 
-`rpkrr/_inference/diagnostics.py` and `guard.py` decide what they mean.
+`rpkrr/_inference/diagnostics.py`, `guard.py` and `rpkrr/_model/adequacy.py` decide what they mean.
 """
 
 from collections import namedtuple
@@ -9,7 +9,7 @@ import numpy as np
 
 from libc.float cimport DBL_MIN
 from libc.math cimport sqrt
-from libc.stdint cimport int64_t
+from libc.stdint cimport int32_t, int64_t
 
 from rpkrr._ext.loops cimport require
 
@@ -190,3 +190,65 @@ def rank_powers(const double[:, :] x not None, Py_ssize_t degree):
             for i in range(n):
                 out[p, i] -= mean
     return result
+
+
+def add_to_cells(const int32_t[:, ::1] first not None, const int64_t[:, ::1] axes not None,
+                 const double[:] weights not None, const double[:, :] scores not None,
+                 double[:, ::1] sums not None):
+    """Add to each row's cell its weight w, and then a, a² and a⁴ for each column a of `scores`.
+
+    A row of `axes` has the least value of that row of `first`, and its number of values. The cells
+    are those of all the axes together, with the last changing fastest.
+    """
+    cdef Py_ssize_t i, j, cell, place, n = scores.shape[0], k = scores.shape[1], cells = 1
+    cdef bint inside = True
+    cdef double *target
+    cdef double a
+    require(first.shape[0] == axes.shape[0] and axes.shape[1] == 2)
+    require(first.shape[1] == weights.shape[0] == n)
+    for j in range(axes.shape[0]):
+        cells *= axes[j, 1]
+    require(sums.shape[0] == cells and sums.shape[1] == 1 + 3 * k)
+    with nogil:
+        for i in range(n):
+            cell = 0
+            for j in range(axes.shape[0]):
+                place = first[j, i] - axes[j, 0]
+                inside &= 0 <= place < axes[j, 1]
+                cell = cell * axes[j, 1] + place
+            if not inside:
+                break
+            target = &sums[cell, 0]
+            target[0] += weights[i]
+            for j in range(k):
+                a = scores[i, j]
+                target[1 + j] += a
+                target[1 + k + j] += a * a
+                target[1 + 2 * k + j] += (a * a) * (a * a)
+    require(inside)
+
+
+def zheng(const double[:, ::1] sums not None, double rows):
+    """Return Zheng's (1996) statistic T from the sums of `add_to_cells`, over so many rows.
+
+    Its size is a share of the residual squares. `rpkrr/_model/adequacy.py` has the formulas.
+    """
+    cdef Py_ssize_t i, j, k = sums.shape[1] // 3
+    require(sums.shape[1] == 1 + 3 * k)
+    result = np.zeros((3, k))
+    cdef double[:, ::1] out = result
+    cdef double weight, inverse, first, second, weights = 0.0, least = sqrt(sqrt(DBL_MIN))
+    with nogil:
+        # The three rows first hold T, half of its variance, and Σ a².
+        for i in range(sums.shape[0]):
+            weight = max(sums[i, 0], least)
+            weights, inverse = weights + weight, 1 / weight
+            for j in range(k):
+                first, second = sums[i, 1 + j], sums[i, 1 + k + j]
+                out[0, j] += (first * first - second) * inverse
+                out[1, j] += (second * second - sums[i, 1 + 2 * k + j]) * inverse * inverse
+                out[2, j] += second
+        for j in range(k):
+            out[1, j] = ratio(out[0, j], sqrt(2 * max(out[1, j], 0.0)))
+            out[0, j] = ratio(out[0, j], rows * out[2, j] / weights)
+    return Correlation(result[0], result[1])

@@ -13,11 +13,12 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate
 
 import numpy as np
 
 from rpkrr._bases.local import BSplines, Indicators, LocalBasis
-from rpkrr._ext import loops
+from rpkrr._ext import diagnostics
 from rpkrr._input.rows import MIN_BLOCK_ROWS
 from rpkrr._input.table import Block
 from rpkrr._model.residuals import Residuals
@@ -43,36 +44,47 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True)
 class _Grid:
-    """Cells in a term's columns: the `axes`' intervals or levels, GROWTH² to each function."""
+    """Cells in a term's columns: the `axes`' intervals or levels, GROWTH² to each function.
+
+    `ranges` has a row for each axis: its first function's place, and its number of cells.
+    """
 
     axes: LocalBasis
     shape: tuple[int, ...]
+    ranges: Array
 
     @classmethod
     def of(cls, term: Term) -> "_Grid":
         levels = math.prod(one.levels or 1 for one in term.columns)
-        numeric = sum(not one.levels and np.ptp(one.bounds) > 0 for one in term.columns)
+        varying = [one for one in term.columns if one.bounds[0] < one.bounds[1]]
+        numeric = sum(not one.levels for one in varying)
         cells = GROWTH**2 * term.resolution
         bins = int((cells / levels) ** (1 / max(numeric, 1)) + 1e-9)
         axes: list[BSplines | Indicators] = [
             Indicators(one.argument, one.index, one.levels)
             if one.levels
             else one.bsplines(bins + 1)
-            for one in term.columns
-            if np.ptp(one.bounds) > 0 and (bins > 1 or not numeric)
+            for one in varying
+            if bins > 1 or not numeric
         ]
         shape = tuple(one.width - 3 * isinstance(one, BSplines) for one in axes)
-        return cls(LocalBasis(tuple(axes)), shape)
+        starts = accumulate((one.width for one in axes), initial=0)
+        ranges = np.array(list(zip(starts, shape, strict=False)), np.int64).reshape(-1, 2)
+        return cls(LocalBasis(tuple(axes)), shape, ranges)
 
-    def sums(self, block: Block, powers: Array) -> Array:
-        """The totals of each column of `powers`, in a row for each cell."""
-        cell, start = np.zeros(len(block), np.int64), 0
-        firsts = self.axes.locate(block).first
-        for first, axis, count in zip(firsts, self.axes.parts, self.shape, strict=True):
-            cell, start = cell * count + (first - start), start + axis.width
-        sums = np.zeros((math.prod(self.shape), 1, powers.shape[1]))
-        loops.scatter(cell, np.ones((len(block), 1)), powers, sums)
-        return sums[:, 0]
+    def sums(self, block: Block, w: Array, a: Array) -> Array:
+        """In a row for each cell: Σ w, and then Σ a, Σ a² and Σ a⁴ for each response."""
+        sums = np.zeros((math.prod(self.shape), 1 + 3 * a.shape[1]))
+        diagnostics.add_to_cells(self.axes.locate(block).first, self.ranges, w, a, sums)
+        return sums
+
+    def missed(self, sums: Array, rows: int) -> Array:
+        """T as a share of the squares where it is significant, in these cells or coarser ones."""
+        shares = np.zeros(sums.shape[1] // 3)
+        for table in (sums, self.coarser(sums)) if self.shape else ():
+            found = diagnostics.zheng(table, rows)
+            np.maximum(shares, found.size, out=shares, where=found.zscore > SIGNIFICANT)
+        return shares
 
     def coarser(self, sums: Array) -> Array:
         """The same totals in cells that are about GROWTH times larger."""
@@ -84,22 +96,13 @@ class _Grid:
         return table.reshape(-1, sums.shape[1])
 
 
-def _cell_sums(grids: Sequence[_Grid], block: Block, w: Array, a: Array) -> Array:
-    """For every grid's cells in turn: Σ w, and then Σ a, Σ a² and Σ a⁴ for each response."""
-    k = a.shape[1]
-    powers = np.empty((len(a), 1 + 3 * k))
-    powers[:, :1], powers[:, 1 : 1 + k] = w, a
-    squares = np.multiply(a, a, out=powers[:, 1 + k : 1 + 2 * k])
-    np.multiply(squares, squares, out=powers[:, 1 + 2 * k :])
-    return np.concatenate([grid.sums(block, powers) for grid in grids])
-
-
 def _of_block(
     grids: Sequence[_Grid], residuals: Residuals, weight: float, unit: Array, block: Block
 ) -> Array:
     found = residuals.at(block, residuals.design.rows(block))
-    w = np.ones((1, 1)) if found.weights is None else found.weights[:, None] / weight
-    return _cell_sums(grids, block, w, w * found.values / unit)
+    w = np.ones(len(block)) if found.weights is None else found.weights / weight
+    a = w[:, None] * found.values / unit
+    return np.concatenate([grid.sums(block, w, a) for grid in grids])
 
 
 @dataclass(frozen=True)
@@ -141,25 +144,6 @@ class LackOfFit:
         return np.max([np.zeros(count), *self.shares.values()], axis=0)
 
 
-def _zheng(sums: Array, rows: int) -> Array:
-    weights = np.maximum(sums[:, :1], np.finfo(float).tiny ** 0.25)
-    first, second, fourth = np.split(sums[:, 1:], 3, axis=1)
-    statistic = np.sum((first**2 - second) / weights, axis=0)
-    variance = 2 * np.sum((second**2 - fourth) / weights**2, axis=0)
-    squares = np.maximum(rows * second.sum(axis=0) / weights.sum(), np.finfo(float).tiny)
-    significant = statistic > SIGNIFICANT * np.sqrt(np.maximum(variance, 0.0))
-    return np.where(significant & (variance > 0), statistic / squares, 0.0)
-
-
-def _judged(terms: Sequence[Term], grids: Sequence[_Grid], sums: Array, rows: int) -> LackOfFit:
-    ends, shares = np.cumsum([math.prod(grid.shape) for grid in grids]), {}
-    for term, grid, own in zip(terms, grids, np.split(sums, ends[:-1]), strict=True):
-        shares[term] = np.maximum(_zheng(own, rows), _zheng(grid.coarser(own), rows)) * bool(
-            grid.shape
-        )
-    return LackOfFit(shares)
-
-
 def in_residuals(
     terms: Sequence[Term], regression: Regression, at_pilot: tuple[Array, Array]
 ) -> LackOfFit:
@@ -167,10 +151,9 @@ def in_residuals(
     (root, values), pilot = at_pilot, regression.survey.pilot
     root = root / math.sqrt(regression.fit.weight / regression.fit.n)
     unit = np.maximum(np.abs(values).max(axis=0), np.finfo(float).tiny)
-    grids = list(map(_Grid.of, terms))
-    return _judged(
-        terms, grids, _cell_sums(grids, pilot, root**2, values * root / unit), len(pilot)
-    )
+    w, a, grids = root[:, 0] ** 2, values * root / unit, map(_Grid.of, terms)
+    shares = (grid.missed(grid.sums(pilot, w, a), len(pilot)) for grid in grids)
+    return LackOfFit(dict(zip(terms, shares, strict=True)))
 
 
 def lack_of_fit(
@@ -196,11 +179,13 @@ def lack_of_fit(
         unit = np.sqrt(np.maximum(np.maximum(rss, rounding) / fit.weight, np.finfo(float).tiny))
         step = min(residuals.design.step, max(DENSE_CELLS // residuals.count, MIN_BLOCK_ROWS))
         sums = survey.total(partial(_of_block, grids, residuals, weight, unit), step)
-        found = _judged(terms, grids, sums, survey.n)
+        each = np.split(sums, np.cumsum([math.prod(grid.shape) for grid in grids])[:-1])
+        shares = (grid.missed(own, survey.n) for grid, own in zip(grids, each, strict=True))
+        found = LackOfFit(dict(zip(terms, shares, strict=True)))
     else:
         found = in_residuals(terms, regression, at_pilot or regression.pilot.read(residuals))
     legible = rss > rounding
-    return LackOfFit({term: shares * legible for term, shares in found.shares.items()})
+    return LackOfFit({term: one * legible for term, one in found.shares.items()})
 
 
 def regrouped(

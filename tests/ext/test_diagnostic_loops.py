@@ -68,3 +68,22 @@ def test_no_residuals_show_nothing(n):
     assert not np.any(diagnostics.at_lag_one(zeros, rows))
     assert not np.any(diagnostics.variogram(zeros))
     assert not diagnostics.shape(zeros).skewness.any()
+
+
+def test_zheng_is_a_sum_over_pairs_in_a_cell(rng):
+    first = np.array([rng.integers(3, size=200), rng.integers(5, 12, size=200)], np.int32)
+    w, a, sums = rng.random(200), rng.normal(first[0, :, None], size=(200, 2)), np.zeros((21, 7))
+    diagnostics.add_to_cells(first, np.array([[0, 3], [5, 7]]), w, a, sums)
+    together = (first[:, :, None] == first[:, None]).all(axis=0)
+    kernel = (together - np.eye(200)) / (together @ w)
+    statistic = np.einsum("ik,ij,jk->k", a, kernel, a)
+    variance = 2 * np.einsum("ik,ij,jk->k", a**2, kernel**2, a**2)
+    found = diagnostics.zheng(sums, 200)
+    assert_allclose(found.zscore, statistic / np.sqrt(variance))
+    assert_allclose(found.size, statistic / (np.sum(a**2, axis=0) / w.mean()))
+
+
+def test_a_row_outside_the_cells_is_refused():
+    first, axes = np.array([[3]], np.int32), np.array([[0, 3]])
+    with pytest.raises(ValueError, match="compiled core"):
+        diagnostics.add_to_cells(first, axes, np.ones(1), np.ones((1, 1)), np.zeros((3, 4)))
