@@ -1,10 +1,10 @@
 """The candidates that each value of a test's `lam` stands for."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
+from rpkrr._ext import paths
 from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.candidates import Candidate, Candidates
 from rpkrr._model.ridge import require_in_scale
@@ -46,22 +46,8 @@ def scan_grid(spectrum: Spectrum, dof: int) -> Array:
     smoothest, roughest = lam_range(mu, variances, dof, 2)
     smoothest /= 10  # Above this λ the statistic changes only in scale.
     grid = log_spaced(smoothest, min(roughest, smoothest), 96)
-
-    # Satterthwaite's degrees of freedom, tr(DC)² / tr((DC)²), for D = d² and z's covariance C.
-    squares = shrinkage(mu, grid) ** 2
-    second = np.einsum("ji,ji->j", squares @ spectrum.covariance**2, squares)
-    log_dof = np.maximum.accumulate(np.log((squares @ variances) ** 2 / second))
-
-    # Stop just short of where they level off, so that they can be inverted.
-    least = log_dof[0]
-    most = min(math.log(SCAN_SHARE * spectrum.rank), log_dof[-1] - 0.01)
-    if most < least + 0.1:  # Every λ gives much the same statistic.
-        return grid[:1]
-    steps = math.ceil((most - least) / math.log(SCAN_RATIO))
-    targets = least + np.arange(steps + 1) * ((most - least) / steps)
-    lams = np.exp(np.interp(targets, log_dof, np.log(grid)))
-    lams[0] = grid[0]
-    return lams
+    covariance = spectrum.covariance if len(spectrum.unexplained) else None
+    return paths.scan(mu, covariance, grid, SCAN_SHARE * spectrum.rank, SCAN_RATIO)
 
 
 def _scan_of(alternative: Alternative, j: int) -> list[Candidate]:
