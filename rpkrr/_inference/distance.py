@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.special
 
+from rpkrr._ext import distance
 from rpkrr._runtime.types import Array
 from rpkrr._storage import Stored
 
@@ -23,9 +24,6 @@ from rpkrr._storage import Stored
 _LEADING = 40
 #: beyond this many standard errors.
 _SIGNIFICANT = 3.0
-#: Halvings of the bracket of √δ, which leave ten digits.
-_BISECTIONS = 34
-_TINY = 1e-100
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,24 +46,15 @@ class Distance(Stored, tag="distance from the null"):
 
     @classmethod
     def of(
-        cls, z: Array, covariance: Array, graded: bool, dof: Array, unit: Array, least: Array
+        cls, z: Array, covariance: Array | None, graded: bool, dof: Array, unit: Array, least: Array
     ) -> "Distance":
-        """z has a column for each response. If its functions are `graded`, the smoothest lead."""
-        traces = np.cumsum(covariance.diagonal())
-        spreads = np.cumsum(
-            2 * np.sum(np.tril(covariance) ** 2, axis=1) - covariance.diagonal() ** 2
-        )
-        squares, last = np.cumsum(z**2, axis=0), np.full(z.shape[1], len(z) - 1)
+        """z has a column for each response, and by default the identity as its covariance.
+
+        If its functions are `graded`, the smoothest lead.
+        """
         sizes = [_LEADING << k for k in range(((len(z) - 1) // _LEADING).bit_length() * graded)]
-        for size in reversed(sizes):
-            excess = squares[-1] - squares[size - 1] - (traces[-1] - traces[size - 1])
-            last[excess < _SIGNIFICANT * np.sqrt(2 * np.sum(covariance[size:, size:] ** 2))] = (
-                size - 1
-            )
-        z, total = z * (np.arange(len(z))[:, None] <= last), squares[last, np.arange(len(last))]
-        along = np.einsum("ij,ij->j", z, covariance @ z) / np.maximum(total, _TINY)
-        floored = (np.maximum(one, _TINY) for one in (total, traces[last], spreads[last], along))
-        return cls(*floored, dof, unit, least, 0 * least)  # type: ignore[call-arg]
+        squares, trace, spread, along = distance.moments(z, covariance, sizes, _SIGNIFICANT)
+        return cls(squares, trace, spread, along, dof, unit, least, 0 * least)
 
     @property
     def table(self) -> Array:
@@ -79,34 +68,21 @@ class Distance(Stored, tag="distance from the null"):
             np.sqrt(np.maximum(self.squares - self.trace, 0.0)) * self.unit, self.least
         )
 
-    def _zscore(self, delta: Array, squares: Array) -> Array:
-        mean, variance = self.trace + delta, 2 * self.spread + 4 * delta * self.along
-        third = 8 * self.spread**2 / self.trace + 24 * delta * self.along**2
-        h = np.clip(1 - mean / variance * third / variance / 3, 1 / 4, 1 / 2)
-        variation = np.sqrt(variance) / mean
-        return (((squares / mean) ** h - 1) / h + (1 - h) * variation**2 / 2) / variation
+    @property
+    def _moments(self) -> Array:
+        return np.array([self.squares, self.trace, self.spread, self.along])
 
     def log_pvalue(self, tolerance: float) -> Array:
         """Of the null that the distance is at most this."""
-        zscore = self._zscore(np.minimum(tolerance / self.unit, 1e60) ** 2, self.squares)
+        zscore = distance.zscores(self._moments, np.minimum(tolerance / self.unit, 1e60) ** 2)
         tail = scipy.special.stdtr(self.dof, -zscore)
         # Where that underflows, the first term of its logarithm serves.
         far = -self.dof / 2 * np.log1p(zscore**2 / self.dof)
         return np.where(tail > 1e-300, np.log(np.maximum(tail, 1e-300)), far)
 
     def interval(self, level: float) -> tuple[Array, Array]:
-        """An S below its mean would prove too much, so the upper bound takes it at its mean."""
         critical = -scipy.special.stdtrit(self.dof, (1 - level) / 2)
-        squares = np.array([self.squares, np.maximum(self.squares, self.trace)])
-        wanted, low = np.array([critical, -critical]), np.zeros_like(squares)
-        high = 2 * (
-            np.sqrt(squares) + critical * (np.sqrt(self.along) + np.sqrt(self.spread / self.trace))
-        )
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            beyond = self._zscore(middle**2, squares) > wanted
-            low, high = np.where(beyond, middle, low), np.where(beyond, high, middle)
-        lower, upper = low * self.unit
+        lower, upper = distance.bounds(self._moments, critical) * self.unit
         # The test may show what S cannot. It is allowed a tenth of the level.
         needed = -scipy.special.ndtri((1 - level) / 20)
         lower = np.maximum(lower, self.least * (1 - needed / np.maximum(self.zscore, needed)))

@@ -44,7 +44,7 @@ def _distance(alternative: Alternative, places: Array, variances: Array, least: 
     else:
         dof = np.full(len(dof), KNOWN)
     z, unit = z[:, places] / np.sqrt(variances), np.sqrt(variances / weights)
-    found = Distance.of(z, np.eye(len(z)), alternative.graded, dof, unit, least)
+    found = Distance.of(z, None, alternative.graded, dof, unit, least)
 
     # A family's variance moves with its mean, so under a signal it is not the null's.
     plain = np.flatnonzero((found.squares > 2 * found.trace) & (not null.residuals.family.linear))

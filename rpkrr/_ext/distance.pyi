@@ -1,0 +1,9 @@
+from collections.abc import Sequence
+
+from rpkrr._runtime.types import Array
+
+def moments(
+    z: Array, covariance: Array | None, sizes: Sequence[int], significant: float
+) -> Array: ...
+def zscores(moments: Array, deltas: Array) -> Array: ...
+def bounds(moments: Array, critical: Array) -> Array: ...
