@@ -72,7 +72,8 @@ def moments(const double[:, :] z not None, const double[:, :] covariance, sizes,
                 for j in range(0 if covariance is None else size):
                     form += z[i, r] * covariance[i, j] * z[j, r]
             form = squares if covariance is None else form
-            out[SQUARES, r], out[ALONG, r] = max(squares, TINY), max(form / max(squares, TINY), TINY)
+            out[SQUARES, r] = max(squares, TINY)
+            out[ALONG, r] = max(form / out[SQUARES, r], TINY)
             out[TRACE, r], out[SPREAD, r] = max(trace, TINY), max(spread, TINY)
     return result
 
