@@ -1,7 +1,9 @@
-"""Products with a sparse table C of cells' weights, whose rows are the first factor's levels.
+"""Loops over a sparse table C of cells' weights, whose rows are the first factor's levels.
 
 C is in compressed rows: `starts`, `columns` and `weights`. Its columns ascend in each row.
 """
+
+import numpy as np
 
 from libc.stdint cimport int32_t, int64_t
 
@@ -62,3 +64,33 @@ def subtract_product(const index_t[::1] starts not None, const index_t[::1] colu
                 for c in range(width):
                     target[c] -= u * a[c] + v * b[c]
                 j += 2
+
+
+cdef inline Py_ssize_t root_of(int64_t *parent, Py_ssize_t level) noexcept nogil:
+    while parent[level] != level:
+        parent[level] = parent[parent[level]]
+        level = parent[level]
+    return level
+
+
+def connected_sets(const index_t[::1] starts not None, const index_t[::1] columns not None,
+                   const double[::1] weights not None, const unsigned char[::1] members not None):
+    """Count the sets into which the cells of a square table join the levels that are `members`.
+
+    This is union-find, with paths halved (Tarjan and van Leeuwen, 1984).
+    """
+    cdef Py_ssize_t i, j, a, b, count = 0, levels = members.shape[0]
+    require(starts.shape[0] == levels + 1)
+    check(starts, columns, weights, levels)
+    cdef int64_t[::1] parent = np.arange(levels, dtype=np.int64)
+    with nogil:
+        for i in range(levels):
+            if not members[i]:
+                continue
+            count += 1
+            for j in range(starts[i], starts[i + 1]):
+                if members[columns[j]]:
+                    a, b = root_of(&parent[0], i), root_of(&parent[0], columns[j])
+                    count -= a != b
+                    parent[min(a, b)] = max(a, b)
+    return count

@@ -16,7 +16,7 @@ import scipy.sparse
 
 from rpkrr._bases.factors import Factors
 from rpkrr._ext import linalg
-from rpkrr._ext.cells import subtract_gram, subtract_product
+from rpkrr._ext.cells import connected_sets, subtract_gram, subtract_product
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.workers import Workers
@@ -133,12 +133,10 @@ class Crossed:
 
         Each connected set of two factors' levels holds one (Abowd, Creecy and Kramarz, 2002).
         """
-        from scipy.sparse.csgraph import connected_components
-
-        slices, most = self.factors.slices, dict[int, int]()
+        slices, cells, most = self.factors.slices, self.cells, dict[int, int]()
         for j, k in itertools.combinations(range(len(slices)), 2):
-            places, graph = np.r_[slices[j], slices[k]], self.cells
-            if len(slices) > 2 or not live.all():
-                graph = graph[places[live[places]]][:, places[live[places]]]
-            most[k] = max(most.get(k, 0), connected_components(graph, directed=False)[0])
+            members = np.zeros(len(live), np.uint8)
+            members[slices[j]], members[slices[k]] = live[slices[j]], live[slices[k]]
+            sets = connected_sets(cells.indptr, cells.indices, cells.data, members)
+            most[k] = max(most.get(k, 0), sets)
         return sum(most.values())
