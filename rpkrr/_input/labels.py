@@ -127,19 +127,18 @@ def from_objects(items: list[Any]) -> Labels:
 def from_array(column: Array) -> Labels:
     """Encode a NumPy column of numbers or times, which may be masked."""
     values = np.ma.getdata(column)
-    if (
-        values.dtype.kind in "iu"
-        and len(values)
-        and 0 <= values.min() <= values.max() < 4 * len(values)
-    ):
-        held = (
-            np.bincount(values.astype(np.intp, copy=False)) > 0
-        )  # Counting is faster than sorting.
-        levels, codes = np.flatnonzero(held), (np.cumsum(held) - 1)[values]
+    whole = values.dtype.kind in "iu"
+    if whole and len(values) and 0 <= values.min() <= values.max() < 4 * len(values):
+        # Counting is faster than sorting.
+        held = np.bincount(values.astype(np.intp, copy=False)) > 0
+        levels = np.flatnonzero(held)
+        codes = (np.cumsum(held) - 1).take(values.astype(np.intp, copy=False))
     else:
         levels, codes = np.unique(values, return_inverse=True)
-    codes[np.ma.getmaskarray(column)] = MISSING
-    return normalised(Labels(codes, list(levels) if levels.dtype.kind in "Mm" else levels.tolist()))
+    if np.ma.is_masked(column):
+        codes[np.ma.getmaskarray(column)] = MISSING
+    found = Labels(codes, list(levels) if levels.dtype.kind in "Mm" else levels.tolist())
+    return found if whole else normalised(found)
 
 
 def in_order(levels: list[Any]) -> list[Any]:
