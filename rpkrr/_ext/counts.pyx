@@ -11,6 +11,11 @@ from libc.stdint cimport int32_t, int64_t
 from rpkrr._ext.loops cimport active, require
 
 
+cdef enum:
+    # The sums of this many columns stay in registers.
+    RUN = 8
+
+
 cdef int require_inside(bint condition) except -1:
     if not condition:
         raise ValueError("an index out of range reached the compiled core")
@@ -104,6 +109,20 @@ def add_products(const int32_t[:, ::1] places not None, const double[::1] weight
                         target[c] += w * source[c]
 
 
+cdef inline void add_run(const int32_t *places, Py_ssize_t m, const double *coef, Py_ssize_t ld,
+                         double *target, Py_ssize_t columns) noexcept nogil:
+    """For one row, and a constant number of columns."""
+    cdef double[RUN] total
+    cdef Py_ssize_t j, c
+    for c in range(columns):
+        total[c] = target[c]
+    for j in range(m):
+        for c in range(columns):
+            total[c] += coef[places[j] * ld + c]
+    for c in range(columns):
+        target[c] = total[c]
+
+
 def add_times(const int32_t[:, ::1] places not None, const double[:, ::1] coef not None,
               double[:, ::1] out not None):
     """Add D @ coef to out."""
@@ -124,10 +143,10 @@ def add_times(const int32_t[:, ::1] places not None, const double[:, ::1] coef n
         else:
             for i in range(places.shape[0]):
                 target = &out[i, 0]
-                for j in range(m):
-                    source = &coef[places[i, j], 0]
-                    for c in range(columns):
-                        target[c] += source[c]
+                for c in range(columns // RUN):
+                    add_run(&places[i, 0], m, &coef[0, RUN * c], columns, target + RUN * c, RUN)
+                for c in range(columns // RUN * RUN, columns):
+                    add_run(&places[i, 0], m, &coef[0, c], columns, target + c, 1)
 
 
 def scatter(const int64_t[::1] group not None, const int32_t[:, ::1] places not None,
