@@ -33,7 +33,8 @@ MAX_SPARSE_ROWS = 2**13
 PARTS = 32
 #: unless a part would be too short to repay its overhead, or too long for a progress bar.
 MIN_PART_ROWS, MAX_PART_ROWS = 2**14, 2**20
-#: All the parts' sums together may hold this many bytes; larger sums get fewer parts.
+#: All the parts' sums together may hold this many bytes; larger sums get fewer parts. But there are
+#: two, for two threads, unless one alone would hold more.
 SUMS_BYTES = 2**26
 
 
@@ -234,7 +235,7 @@ class RowsInMemory(Rows):
         sum_bytes: int = 0,
         ordered: bool = False,
     ) -> Value:
-        affordable = max(SUMS_BYTES // max(sum_bytes, 1), 1)
+        affordable = max(SUMS_BYTES // max(sum_bytes, 1), 1 + (sum_bytes <= SUMS_BYTES))
         step = -(-len(self.spans) // affordable)
         parts = [self._part(self.spans[i : i + step]) for i in range(0, len(self.spans), step)]
         return reduce(combine, self.workers.map(function, parts, label))

@@ -18,7 +18,7 @@ from rpkrr._runtime.types import Array
 
 #: A part pays for each page of sums that are written at random. They are counted at this many times
 #: their size, which makes the parts fewer.
-SCARCE = 4
+_SCARCE = 4
 
 
 @dataclass(frozen=True)
@@ -256,9 +256,15 @@ def _sparse_products(residuals: ResidualReader, blocks: Iterable[Block]) -> Cros
     return CrossProducts(gram, with_stored.T - np.outer(gram[one], b), squares)
 
 
+def scattered_bytes(numbers: int) -> int:
+    """As sums that are written at random are counted. That alone never leaves a single part."""
+    size = np.dtype(float).itemsize * numbers
+    return max(min(_SCARCE * size, SUMS_BYTES), size)
+
+
 def sum_bytes(design: Design) -> int:
-    """As they are counted. However large, they leave work for two threads."""
-    return min(SCARCE * np.dtype(float).itemsize * design.basis.scattered_sums, SUMS_BYTES // 2)
+    """Cross products, however large, leave work for two threads."""
+    return min(scattered_bytes(design.basis.scattered_sums), SUMS_BYTES)
 
 
 def is_plain(survey: Survey, residuals: ResidualReader) -> bool:

@@ -16,11 +16,11 @@ from rpkrr._ext import loops, reading
 from rpkrr._input.rows import add
 from rpkrr._input.table import Block
 from rpkrr._passes.cross_products import (
-    SCARCE,
     ResidualReader,
     RunningSums,
     WeightedResiduals,
     is_plain,
+    scattered_bytes,
     sum_bytes,
 )
 from rpkrr._passes.survey import Survey
@@ -149,7 +149,7 @@ def group_scores(survey: Survey, sets: Sequence[ResidualReader], grouping: Group
     """For each response two matrices, with a row for each group: Σ w X, and Σ w r X."""
     design, counts = sets[0].design, [1 + one.count for one in sets]
     basis, pair = design.basis, _plain_pair(survey, sets)
-    size = SCARCE * np.dtype(float).itemsize * grouping.count * sum(counts) * design.width
+    size = scattered_bytes(grouping.count * sum(counts) * design.width)
     total = partial(survey.reduce, label=_LABEL, sum_bytes=size, ordered=isinstance(grouping, Runs))
     if pair and isinstance(basis, Spline) and basis.is_bsplines:
         curved = total(partial(_plain_by_group, basis, *pair, grouping), None)
