@@ -203,7 +203,9 @@ class LocalBasis(Basis, Stored, tag="local"):
         sides = (
             2 * self.apply(located, self.prepare(matrix[own, rest])) + others @ matrix[rest, rest]
         )
-        forms = local.quadratic_forms(*located, np.pad(matrix[own, own], (0, SPARE)))
+        padded = np.zeros((self.width + SPARE,) * 2)
+        padded[own, own] = matrix[own, own]
+        forms = local.quadratic_forms(*located, padded)
         return forms + np.einsum("ij,ij->i", sides, others)
 
     def zeros(self, columns: int) -> Array:

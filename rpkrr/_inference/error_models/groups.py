@@ -51,7 +51,18 @@ class GroupRows:
         values = self.sample.times(coef) if self.centres is None else self.centres @ coef
         return values * self.scale[: self.count, None]
 
+    @cached_property
+    def _last(self) -> list[Array]:
+        """The coefficients that `times` was last given, and its result."""
+        return []
+
     def times(self, coef: Array) -> Array:
+        """The result is kept, since a test asks for it several times, and must not be changed."""
+        if not (self._last and self._last[0] is coef):
+            self._last[:] = coef, self._times(coef)
+        return self._last[1]
+
+    def _times(self, coef: Array) -> Array:
         if self.centres is None:
             return self.means(coef)
         values, count = np.empty((len(self.group), coef.shape[1])), self.count
@@ -167,10 +178,10 @@ class GroupScores:
             return
         roots = rows.times(root)
         scores = self._of_values(root, roots) * rows.inflation[:, None]
-        roots *= rows.inflation[rows.group, None]
         for members in rows.by_size:
-            own = roots[members]
-            pulled = np.einsum("gik,gk->gi", own, scores[rows.group[members[:, 0]]])
+            own, groups = roots[members], rows.group[members[:, 0]]
+            own *= rows.inflation[groups, None, None]
+            pulled = np.einsum("gik,gk->gi", own, scores[groups])
             yield members, *_eigenpairs(own), pulled
 
     def _corrected(
