@@ -65,7 +65,7 @@ class _Tests:
             )
             if len(x + y + given) == sum(map(len, places)):
                 least = 0.0
-                for log_pvalue, _ in tests.components(x, y, given, workers):
+                for log_pvalue, _ in tests.components(x, y, given, workers, _DECIDED):
                     if (least := min(least, log_pvalue)) < _DECIDED:
                         break
                 return math.exp(least)
@@ -79,11 +79,13 @@ class _Tests:
     def __call__(self, X: int, Y: int, condition_set: Iterable[int] | None = None) -> float:
         given = () if condition_set is None else sorted(map(int, condition_set))
         key = (int(min(X, Y)),), (int(max(X, Y)),), tuple(given)
+        # PC draws the given columns from X's neighbours, so X's null is likelier to serve again.
+        places = (int(Y),), (int(X),), tuple(given)
         with self._lock:
             if key not in self._known:
                 # A test that fails may leave a null half made, so then they are all forgotten.
                 tests, self._tests = self._tests, ScoredTests(self._rng)
-                self._known[key], self._tests = self._pvalue(tests, *key), tests
+                self._known[key], self._tests = self._pvalue(tests, *places), tests
             return self._known[key]
 
 

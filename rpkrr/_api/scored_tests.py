@@ -184,9 +184,12 @@ class ScoredTests:
         self._nulls, self._terms = _Recent[_Null](), _Recent[list[Term]]()
 
     def components(
-        self, x: Table, y: Table, given: Table, workers: Workers
+        self, x: Table, y: Table, given: Table, workers: Workers, enough: float = -math.inf
     ) -> Iterator[tuple[float, str]]:
-        """Each function's log p-value over its share of the level, and its name; means first."""
+        """Each function's log p-value over its share of the level, and its name; y's mean first.
+
+        One that is below `enough` is an upper bound.
+        """
         given = tuple(one for one in given if one.varies)
         each = [
             (response, other, 2 * len(own) / response.weight)
@@ -195,18 +198,21 @@ class ScoredTests:
             for response in column.responses
         ]
         for response, other, tries in sorted(each, key=lambda one: one[0].mean is not None):
+            options = replace(_OPTIONS, enough=enough - math.log(tries))
             try:
-                log_pvalue = self._test(response, other, given, workers)
+                log_pvalue = self._test(response, other, given, workers, options)
             except UninformativeError:
                 log_pvalue = 0.0  # What is constant, or is determined, is independent of all else.
             yield log_pvalue + math.log(tries), response.name
 
-    def _test(self, response: Response, x: Table, given: Table, workers: Workers) -> float:
+    def _test(
+        self, response: Response, x: Table, given: Table, workers: Workers, options: TestOptions
+    ) -> float:
         if not any(one.varies for one in x):
             raise UninformativeError("x", "x is constant")
         null, kept, tested = self._null(response, x, given, workers)
         engine.require_testable(null, tested, kept.coarse)
-        return float(score_test(null, tested, _OPTIONS).evidence[-1].log_pvalue[0])
+        return float(score_test(null, tested, options).evidence[-1].log_pvalue[0])
 
     def _null(
         self, response: Response, x: Table, given: Table, workers: Workers

@@ -37,13 +37,15 @@ class Smooth:
 class Alternative:
     """The `components` of the tested terms, and for each the spectrum of its kernel.
 
-    Unless it is to be `measured`, an error model may leave out its distance from the null.
+    Unless it is to be `measured`, an error model may leave out its distance from the null. It
+    may stop at a log p-value below `enough`.
     """
 
     null: Regression
     components: list[Component]
     spectra: list[Spectrum]
     measured: bool = True
+    enough: float = -np.inf
 
     @classmethod
     def of(cls, null: Regression, tested: Sequence[Term], projected: bool) -> "Alternative":

@@ -1,5 +1,6 @@
 """The one test: of some terms, against a fitted null model. Every p-value comes from here."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 
@@ -38,7 +39,8 @@ class TestOptions:
 
     Without a `limit_law` the p-value is the finite-sample one. The null is that the distance is
     at most the `tolerance`. Faults of the noise are sought if it is `diagnosed`, and the
-    distance is found if it is `measured`.
+    distance is found if it is `measured`. No more evidence is sought once a log p-value is below
+    `enough`, so such a one is an upper bound.
     """
 
     errors: ErrorModel
@@ -48,6 +50,7 @@ class TestOptions:
     tolerance: float = 0.0
     diagnosed: bool = True
     measured: bool = True
+    enough: float = -math.inf
 
 
 @dataclass(frozen=True)
@@ -103,11 +106,15 @@ def _stages(
     """The test at this `share` of the level; then finer ones, where the residuals call for them."""
     first, errors = tested[0], options.errors
     alternative = alternative_of(null, tested, options.projected)
-    alternative = alternative if options.measured else replace(alternative, measured=False)
+    if not options.measured:
+        alternative = replace(alternative, measured=False, enough=options.enough + math.log(share))
     evidence = errors.test(alternative, options.candidates(alternative), options.limit_law)
     evidence = [one.paid(share) for one in evidence]
     faults: dict[int, list[Fault]] = {}
     coarse = []
+    if all(one.log_pvalue.max() < options.enough for one in evidence):
+        yield evidence, faults
+        return
 
     looked_at = np.arange(len(null.responses))
     for batch in null.survey.batches(looked_at) if options.diagnosed or first.may_grow else ():

@@ -172,6 +172,7 @@ class Sandwich(ErrorModel):
                 one = evidence.searched(alternative, places, tried, logs, zscores, search)
 
             is_strong = limit_law is None and one.log_pvalue[0] < math.log(_WALD_GATE)
+            is_strong = is_strong and one.log_pvalue[0] >= alternative.enough
             if is_strong or alternative.measured:
                 jackknife = smoothed.corrected(ridge.ridge.hat_root(lam), JACKKNIFE)
             if is_strong:
