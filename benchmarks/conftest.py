@@ -48,7 +48,7 @@ class Figure:
 def pytest_addoption(parser):
     parser.addoption("--save-baseline", type=Path, help="write the figures to this file")
     parser.addoption("--check-baseline", type=Path, help="fail on a regression against this file")
-    parser.addoption("--write-docs", action="store_true", help="rewrite README.md's table")
+    parser.addoption("--write-docs", action="store_true", help="update README.md's table")
 
 
 def pytest_configure(config):
@@ -123,16 +123,17 @@ def machine():
 
 
 def write_table(page):
-    """Replace what lies between the page's two markers."""
-    rows = [["Work", "Figure", "Detail", "Target"], ["---"] * 4]
-    rows += [[name, f"{one.value:.3g}", one.detail, one.verdict] for name, one in FIGURES.items()]
-    table = "\n".join("| " + " | ".join(row) + " |" for row in rows)
+    """Update the rows between the page's two markers. Those of another machine are dropped."""
     start, end = "<!-- figures -->", "<!-- end of figures -->"
-    text = page.read_text(encoding="utf-8")
-    text = (
-        f"{text.partition(start)[0]}{start}\n{machine()}\n\n{table}\n{end}{text.partition(end)[2]}"
-    )
-    page.write_text(text, encoding="utf-8")
+    before, _, rest = page.read_text(encoding="utf-8").partition(start)
+    old, _, after = rest.partition(end)
+    kept = re.findall(r"^\| (.*) \|$", old, re.MULTILINE) if machine() in old else []
+    rows = {"Work": "Work | Figure | Detail | Target", "---": "--- | --- | --- | ---"}
+    rows |= {row.partition(" | ")[0]: row for row in kept}
+    for name, one in FIGURES.items():
+        rows[name] = f"{name} | {one.value:.3g} | {one.detail} | {one.verdict}"
+    table = "".join(f"| {row} |\n" for row in rows.values())
+    page.write_text(f"{before}{start}\n{machine()}\n\n{table}{end}{after}", encoding="utf-8")
 
 
 def pytest_terminal_summary(terminalreporter, config):
