@@ -56,7 +56,7 @@ bench-save:
 bench-check:
 	$(MAKE) bench ARGS="--check-baseline .benchmarks/baseline.json $(ARGS)"
 
-studies: $(VENV)/.group-test
+studies: $(VENV)/.group-test $(VENV)/.group-bench
 	$(BIN)/python -m studies $(if $(DATA),--beijing $(DATA)/beijing_pm25.csv) $(ARGS)
 
 sanitize: $(VENV)/.group-test

@@ -27,6 +27,7 @@ NAMES = [
     "adequacy",
     "reports",
     "formulas",
+    "agreement",
     "independence",
     "graphs",
 ]
