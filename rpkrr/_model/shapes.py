@@ -69,10 +69,11 @@ def _power_sums(at: WorkingResiduals, powers: Array, phi: float | None, block: B
     Without a φ, they are the deviance and the number of y that are not 0.
     """
     (y, mu, w), found = _read(at, block), []
+    some = np.flatnonzero(y > 0)
     for power in powers:
-        half, some = w @ tweedie.half_deviance(y, mu, power), y > 0
+        half = w @ tweedie.half_deviance(y, mu, power)
         if phi is None:
-            return np.array([2 * half, some.sum()])
+            return np.array([2 * half, len(some)])
         found.append(tweedie.series(y[some], w[some], phi, power).sum(axis=1))
         found[-1] += np.array([-half, half, -half]) / phi
     return np.array(found)

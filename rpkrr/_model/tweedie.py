@@ -11,6 +11,7 @@ import numpy as np
 import scipy.special
 from scipy.special import gammaln
 
+from rpkrr._ext import glm
 from rpkrr._runtime.types import Array
 
 #: A series is summed at this many j, which span at least ±8 of its standard deviations. Where they
@@ -20,38 +21,23 @@ _TERMS = 33
 
 def half_deviance(y: Array, mu: Array, power: float) -> Array:
     rest, y = 2 - power, np.broadcast_to(y, np.broadcast(y, mu).shape)
-    saturated = np.zeros(y.shape)
-    saturated[y > 0] = y[y > 0] ** rest / (rest * (1 - power))  # A power of 0 is slow.
-    return saturated + mu ** (1 - power) * (mu / rest - y / (1 - power))
+    found, some = mu ** (1 - power) * (mu / rest - y / (1 - power)), np.flatnonzero(y > 0)
+    found.flat[some] += y.flat[some] ** rest / (rest * (1 - power))  # A power of 0 is slow.
+    return found
 
 
 def _counts(centre: Array, deviation: Array) -> tuple[Array, Array]:
-    """The j at which each row's series is summed, and the step between them."""
+    """The first j at which each row's series is summed, and the step between them."""
     step = np.ceil(deviation / 2)
-    first = np.maximum(np.rint(centre) - step * (_TERMS // 2), 1.0)
-    return first[:, None] + step[:, None] * np.arange(_TERMS), step
-
-
-def _at_whole_numbers(function: Callable[[Array], Array], j: Array) -> Array:
-    """Rows mostly share their j, so a table saves the function's cost."""
-    most = int(j[:, -1].max(initial=1.0))
-    return (
-        function(j) if most > j.size else function(np.arange(1.0, most + 1))[j.astype(np.intp) - 1]
-    )
+    return np.maximum(np.rint(centre) - step * (_TERMS // 2), 1.0), step
 
 
 def series(y: Array, w: Array, phi: float, power: float) -> Array:
     """For positive y: the log density at μ = y, and its first two derivatives in log φ."""
     alpha, mean = (2 - power) / (power - 1), w * y ** (2 - power) / (phi * (2 - power))
-    j, step = _counts(mean, np.sqrt(mean / (1 + alpha)))
-    logs = j * ((1 + alpha) * np.log(mean) + alpha * np.log(alpha))[:, None]
-    logs -= _at_whole_numbers(lambda j: gammaln(j + 1) + gammaln(j * alpha), j)
-    top = logs.max(axis=1)
-    terms = np.exp(logs - top[:, None])
-    total, j = terms.sum(axis=1), j - mean[:, None]
-    excess = np.einsum("ij,ij->i", terms, j) / total
-    variance = np.einsum("ij,ij,ij->i", terms, j, j) / total - excess**2
-    density = top + np.log(total * step / y) - (1 + alpha) * mean
+    first, step = _counts(mean, np.sqrt(mean / (1 + alpha)))
+    log_total, excess, variance = glm.tweedie_series(mean, first, step, _TERMS, alpha)
+    density = log_total + np.log(step / y) - (1 + alpha) * mean
     return np.array([density, -(1 + alpha) * excess, (1 + alpha) * ((1 + alpha) * variance - mean)])
 
 
@@ -74,7 +60,8 @@ class CompoundPoisson:
         """The chance of no variables, and the tail's mean over their other numbers."""
         p, alpha = self.power, (2 - self.power) / (self.power - 1)
         mean = self.w * self.mu ** (2 - p) / (self.phi * (2 - p))
-        j, step = _counts(mean, np.sqrt(mean))
+        first, step = _counts(mean, np.sqrt(mean))
+        j = first[:, None] + step[:, None] * np.arange(_TERMS)
         chances = np.exp(j * np.log(mean)[:, None] - mean[:, None] - gammaln(j + 1))
         scaled = np.maximum(y, 0.0) * mean * alpha / self.mu
         return np.exp(-mean), step * np.sum(chances * tail(j * alpha, scaled[:, None]), axis=1)

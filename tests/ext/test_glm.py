@@ -94,3 +94,17 @@ def test_bad_arguments_are_refused():
         glm.working("poisson", np.ones(3), np.ones(3), np.ones(2))
     with pytest.raises(ValueError, match="theta must be positive"):
         glm.working("negative_binomial", np.ones(3), np.ones(3), theta=0.0)
+
+
+@pytest.mark.parametrize("alpha", [0.02, 0.6, 50.0])
+def test_the_tweedie_series(alpha):
+    mean, first, step = np.array([[1e-3, 2.0, 500.0, 1e6], [1, 1, 420, 1e6 - 900], [1, 1, 5, 60]])
+    j = first[:, None] + step[:, None] * np.arange(33)
+    logs = j * ((1 + alpha) * np.log(mean) + alpha * np.log(alpha))[:, None]
+    logs -= scipy.special.gammaln(j + 1) + scipy.special.gammaln(j * alpha)
+    weights = scipy.special.softmax(logs, axis=1)
+    centre = np.sum(weights * j, axis=1)
+    total, excess, variance = glm.tweedie_series(mean, first, step, 33, alpha)
+    assert_allclose(total, scipy.special.logsumexp(logs, axis=1), 1e-12)
+    assert_allclose(mean + excess, centre, 1e-9)
+    assert_allclose(variance, np.sum(weights * (j - centre[:, None]) ** 2, axis=1), 1e-5, 1e-12)
