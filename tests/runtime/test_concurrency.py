@@ -3,6 +3,7 @@
 import _thread
 import io
 import multiprocessing
+import signal
 import sys
 import threading
 import time
@@ -78,6 +79,7 @@ def test_inside_joblib_workers():
 
 @pytest.mark.parametrize("n_threads", [1, 2])
 def test_ctrl_c_abandons_the_work_and_restores_the_limits(rng, n_threads):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs start deaf to it.
     calls, before = [], limits()
 
     def kernel(a, b):
