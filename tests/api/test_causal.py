@@ -37,13 +37,13 @@ def test_size_and_power_with_labels(rng):
 
 def test_the_size_holds_with_five_curved_columns_given(rng):
     found = []
-    for _ in range(12):
+    for _ in range(25):
         z = rng.normal(size=(500, 5))
         shared = np.sin(2 * z).sum(axis=1) / 5**0.5 + z[:, 0] * z[:, 1] / 2
         x, y = shared + rng.exponential(size=(2, 500))
         found.append(rpkrr.independence_test(x, y, z).pvalue)
-    # At a true 0.05, 12 draws exceed this once in 50 times.
-    assert np.sum(np.array(found) < 0.05) <= 2
+    # At a true 0.05, 25 draws exceed this once in 140 times.
+    assert np.sum(np.array(found) < 0.05) <= 4
 
 
 def test_a_constant_given_is_none(rng):
@@ -82,9 +82,7 @@ def test_an_adapter_that_shares_its_nulls_gives_each_test_its_own_pvalue(rng, n)
     data = data.assign(c=rng.choice(list("xyz"), n), d=rng.normal(data["a"]), e=rng.normal(size=n))
     data["f"], data.loc[3, "e"] = rng.choice(list("pqrst"), n), np.nan
     test = rpkrr.causal.pgmpy_test(data, nan_policy="omit")
-    for x, y, *given in ["ab", "ac", "bda", "cda", "bcd", "bac", "bdc", "bdf", "bea"] + ["bdac"] * (
-        n < 1000
-    ):
+    for x, y, *given in ["ab", "ac", "bda", "cda", "bcd", "bac", "bdc", "bdf", "bea", "bdac"]:
         alone = rpkrr.independence_test(data[x], data[y], data[given], nan_policy="omit")
         assert test(x, y, given, boolean=False) == pytest.approx(alone.pvalue, rel=1e-4)
     decided = pickle.loads(pickle.dumps(test))("a", "d", boolean=False)

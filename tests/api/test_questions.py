@@ -32,7 +32,7 @@ def correlated(rng, n, rho):
 @pytest.mark.parametrize("n", [500, 10_000])
 def test_given_removes_a_curved_confounder(rng, n, confounder):
     x, z = correlated(rng, n, 0.95)
-    y = confounder(z)[:, None] + rng.normal(size=(n, 300 if n < 1000 else 100))
+    y = confounder(z)[:, None] + rng.normal(size=(n, 300 if n < 1000 else 150))
     assert_size(rpkrr.distance_test(x, y, given=z).pvalue)
     assert rpkrr.distance_test(x, y[:, 0], covariates=z).pvalue < 1e-3
 
