@@ -106,8 +106,8 @@ def _stages(
     """The test at this `share` of the level; then finer ones, where the residuals call for them."""
     first, errors = tested[0], options.errors
     alternative = alternative_of(null, tested, options.projected)
-    if not options.measured:
-        alternative = replace(alternative, measured=False, enough=options.enough + math.log(share))
+    enough = options.enough + math.log(share)
+    alternative = replace(alternative, measured=options.measured, enough=enough)
     evidence = errors.test(alternative, options.candidates(alternative), options.limit_law)
     evidence = [one.paid(share) for one in evidence]
     faults: dict[int, list[Fault]] = {}
