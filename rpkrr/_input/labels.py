@@ -130,9 +130,9 @@ def from_array(column: Array) -> Labels:
     whole = values.dtype.kind in "iu"
     if whole and len(values) and 0 <= values.min() <= values.max() < 4 * len(values):
         # Counting is faster than sorting.
-        held = np.bincount(values.astype(np.intp, copy=False)) > 0
-        levels = np.flatnonzero(held)
-        codes = (np.cumsum(held) - 1).take(values.astype(np.intp, copy=False))
+        places = values.astype(np.intp, copy=False)
+        held = np.bincount(places) > 0
+        levels, codes = np.flatnonzero(held), (np.cumsum(held) - 1).take(places)
     else:
         levels, codes = np.unique(values, return_inverse=True)
     if np.ma.is_masked(column):
