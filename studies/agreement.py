@@ -4,6 +4,7 @@ The public files are read from the folder that RPKRR_DATA names.
 """
 
 import os
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -117,5 +118,8 @@ def _lines(folder):
 
 
 def run(settings):
+    if not shutil.which("Rscript"):
+        print("Rscript was not found, so the comparison with the peers is skipped.")
+        return
     folder = Path(os.environ.get("RPKRR_DATA") or "data")
     settings.report("agreement", ["Model", "Figures", "rpkrr", "The peer"], _lines(folder))
