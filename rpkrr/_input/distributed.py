@@ -114,9 +114,9 @@ class _PartReader:
         readers = {k: self._reader(k, columns) for k, columns in parsed.items()}
         # Rows may have moved between partitions, so they are counted again.
         span = replace(spans[i], stop=spans[i].start + parsed["x"].length)
-        part = Part(readers, span, span.start, self.block_rows, lambda: None, numbering)
+        part = Part(readers, [span], span.start, self.block_rows, lambda: None, numbering)
         found = fingerprint(part, [len(self.encodings[k].codes) for k in readers])
-        return _Checked(function(replace(part, span=replace(span, count=found.count))), found)
+        return _Checked(function(replace(part, spans=[replace(span, count=found.count)])), found)
 
 
 class _Passes:

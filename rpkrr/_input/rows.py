@@ -186,11 +186,6 @@ class Rows(ABC):
         return np.concatenate(self.reduce(_incomplete, concatenate, "finding gaps", ordered=True))
 
 
-def _joined(spans: Sequence[Span]) -> Span:
-    first, count = spans[0], sum(span.count for span in spans)
-    return Span(first.start, spans[-1].stop, first.position, count)
-
-
 def _affordable_rows(matrix: SparseRows) -> int:
     return min(max(BLOCK_ENTRIES // max(matrix.fullest, 1), 1), MAX_SPARSE_ROWS)
 
@@ -224,7 +219,7 @@ class RowsInMemory(Rows):
 
     def _part(self, spans: Sequence[Span]) -> Part:
         check = self.workers.check
-        return Part(self._readers, _joined(spans), 0, self.block_rows, check, self.numbering)
+        return Part(self._readers, spans, 0, self.block_rows, check, self.numbering)
 
     def reduce(
         self,

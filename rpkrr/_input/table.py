@@ -1,7 +1,8 @@
 """Rows of all the arguments together, read a block at a time."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,35 @@ def _stack(matrices: list[Any]) -> Any:
     return scipy.sparse.vstack(matrices, "csr")
 
 
+class Deferred(Mapping[str, Array]):
+    """So many `rows` of some arguments. Each is found when first asked for, which may be never."""
+
+    def __init__(self, arguments: Collection[str], rows: int, find: Callable[[str], Array]) -> None:
+        self._arguments, self.rows, self._find = arguments, rows, find
+        self._found: dict[str, Array] = {}
+
+    def __getitem__(self, argument: str) -> Array:
+        if argument not in self._found:
+            self._found[argument] = self._find(argument)
+        return self._found[argument]
+
+    def __contains__(self, argument: object) -> bool:
+        return argument in self._arguments
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._arguments)
+
+    def __len__(self) -> int:
+        return len(self._arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+    def between(self, start: int, stop: int) -> "Deferred":
+        rows = min(stop, self.rows) - start
+        return Deferred(self._arguments, rows, lambda argument: self[argument][start:stop])
+
+
 @dataclass(frozen=True)
 class Block:
     """Complete rows: one float64 matrix for each argument, which is a CSR array if that is sparse.
@@ -42,11 +72,11 @@ class Block:
     a position each.
     """
 
-    values: dict[str, Array]
+    values: Mapping[str, Array]
     position: Any = 0
 
     def __len__(self) -> int:
-        return len(self.x)
+        return self.values.rows if type(self.values) is Deferred else len(self.x)
 
     def __getitem__(self, rows: slice | Array) -> "Block":
         if isinstance(rows, slice) and isinstance(self.position, int):
@@ -84,7 +114,12 @@ class Block:
 
     def split(self, size: int) -> Iterator["Block"]:
         for start in range(0, len(self), size):
-            yield self if len(self) <= size else self[start : start + size]
+            if len(self) <= size:
+                yield self
+            elif isinstance(self.values, Deferred):
+                yield Block(self.values.between(start, start + size), self.position + start)
+            else:
+                yield self[start : start + size]
 
     def complete(self) -> Array:
         """Mark the rows that are finite in every argument, and whose weight is not 0."""
@@ -127,19 +162,21 @@ class Numbering:
     levels: dict[str, dict[int, Array]] = field(default_factory=dict)
     clusters: tuple[Clusters, ...] = ()
 
-    def apply(self, values: dict[str, Array]) -> dict[str, Array]:
-        values = dict(values)
-        for argument, columns in self.levels.items():
-            matrix = values[argument] = values[argument].copy()
-            for j, positions in columns.items():
+    def of(self, argument: str, matrix: Array) -> Array:
+        if argument in self.levels:
+            matrix = matrix.copy()
+            for j, positions in self.levels[argument].items():
                 matrix[:, j] = positions[matrix[:, j].astype(np.intp)]
-        if self.clusters:
+        if argument == "groups" and self.clusters:
             found = [
                 one.index(np.ascontiguousarray(keys))
-                for one, keys in zip(self.clusters, values["groups"].T, strict=True)
+                for one, keys in zip(self.clusters, matrix.T, strict=True)
             ]
-            values["groups"] = found[0][:, None] if len(found) == 1 else np.column_stack(found)
-        return values
+            return found[0][:, None] if len(found) == 1 else np.column_stack(found)
+        return matrix
+
+    def apply(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        return {argument: self.of(argument, matrix) for argument, matrix in values.items()}
 
 
 @dataclass(frozen=True)
@@ -150,39 +187,53 @@ class Part:
     """
 
     readers: Mapping[str, Reader | SparseRows]
-    span: Span
+    spans: Sequence[Span]
     first: int
     block_rows: int
     check: Callable[[], None]
     numbering: Numbering
 
+    @property
+    def span(self) -> Span:
+        first, count = self.spans[0], sum(span.count for span in self.spans)
+        return Span(first.start, self.spans[-1].stop, first.position, count)
+
     def _read(self, rows: slice | Array) -> dict[str, Array]:
         return {name: reader.read(rows) for name, reader in self.readers.items()}
 
-    def without_groups(self) -> "Part":
-        """For a pass that has no use for them. They are still read where they mark gaps."""
-        if "groups" not in self.readers or not self.span.clean:
-            return self
-        readers = {name: reader for name, reader in self.readers.items() if name != "groups"}
-        return replace(self, readers=readers, numbering=replace(self.numbering, clusters=()))
+    def _numbered(self, rows: slice, argument: str) -> Array:
+        return self.numbering.of(argument, self.readers[argument].read(rows))
+
+    def _cuts(self, span: Span) -> Iterator[slice]:
+        """The readers' rows in each block. They are the same whichever spans share a part."""
+        for start in range(span.start, span.stop, self.block_rows):
+            self.check()
+            yield slice(start - self.first, min(start + self.block_rows, span.stop) - self.first)
 
     def raw(self) -> Iterator[Block]:
         """Every row, complete or not, before `numbering`; `position` is its place in the input."""
-        for start in range(self.span.start, self.span.stop, self.block_rows):
-            self.check()
-            stop = min(start + self.block_rows, self.span.stop)
-            yield Block(self._read(slice(start - self.first, stop - self.first)), start)
+        for rows in self._cuts(self.span):
+            yield Block(self._read(rows), rows.start + self.first)
+
+    def _complete(self, span: Span) -> Iterator[Block]:
+        position = span.position
+        for rows in self._cuts(span):
+            if span.clean:
+                find = partial(self._numbered, rows)
+                block = Block(Deferred(self.readers, rows.stop - rows.start, find), position)
+            else:
+                raw = Block(self._read(rows))
+                block = Block(self.numbering.apply(raw[raw.complete()].values), position)
+            yield block
+            position += len(block)
 
     def blocks(self, size: int | None = None) -> Iterator[Block]:
         """The complete rows, at most `size` at a time."""
-        position = self.span.position
-        for raw in self.raw():
-            kept = raw if self.span.clean else raw[raw.complete()]
-            numbered = Block(self.numbering.apply(kept.values), position)
-            for block in numbered.split(size or self.block_rows):
-                self.check()
-                yield block
-            position += len(kept)
+        for span in self.spans:
+            for complete in self._complete(span):
+                for block in complete.split(size or self.block_rows):
+                    self.check()
+                    yield block
 
     def take(self, positions: Array) -> list[Block]:
         """Those of the ascending positions that fall in this part."""

@@ -281,6 +281,6 @@ def cross_products(survey: Survey, residuals: ResidualReader) -> CrossProducts:
     if is_plain(survey, residuals) and design.linear.width <= NARROW:
         fit = design.prepare(residuals.coef)
         job = partial(_plain_sums, design, fit) if fit.curved is None else job
-    return survey.reduce(
-        job, design.step, "summarising", sum_bytes=sum_bytes(design), reads_groups=False
-    ).finish(design)
+    return survey.reduce(job, design.step, "summarising", sum_bytes=sum_bytes(design)).finish(
+        design
+    )

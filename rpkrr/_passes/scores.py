@@ -74,11 +74,11 @@ def _squares(sets: Sequence[ResidualReader], blocks: Iterable[Block]) -> list[Ru
     design = sets[0].design
     sums = [RunningSums.zeros(design, 0) for one in sets for _ in range(one.count)]
     for block in blocks:
-        rows, totals = design.rows(block), iter(sums)
+        rows, totals, none = design.rows(block), iter(sums), np.empty((len(block), 0))
         for found in (one.at(block, rows) for one in sets):
             for r in found.values.T:
                 factors = r if found.weights is None else r * found.weights
-                next(totals).include(design, rows, WeightedResiduals(block.x[:, :0], factors**2))
+                next(totals).include(design, rows, WeightedResiduals(none, factors**2))
     return sums
 
 

@@ -89,7 +89,6 @@ class Survey:
         step: int | None,
         label: str,
         combine: Callable[[Value, Value], Value] = operator.add,
-        reads_groups: bool = True,
         **options: Any,
     ) -> Value:
         """Make a pass over blocks of at most `step` rows. See `Rows.reduce` for the rest."""
@@ -98,9 +97,7 @@ class Survey:
                 self.rows.require_fixed_order(label)
             self.rows.workers.check()
             return function(self.pilot.split(min(step or self.n, self.rows.block_rows)))
-        return self.rows.reduce(
-            partial(_of_blocks, function, step, reads_groups), combine, label, **options
-        )
+        return self.rows.reduce(partial(_of_blocks, function, step), combine, label, **options)
 
     def total(self, function: Callable[[Block], Array], step: int | None = None) -> Array:
         """Σ function(block). The function must pickle."""
@@ -149,7 +146,7 @@ class Survey:
             return replace(self, rows=rows, pilot=_with_positions(rows.take(positions), positions))
         y = self.pilot.values["y"] if is_whole else only_columns(self.pilot.values["y"], wanted)
         return replace(
-            self, rows=rows, pilot=replace(self.pilot, values=self.pilot.values | {"y": y})
+            self, rows=rows, pilot=replace(self.pilot, values={**self.pilot.values, "y": y})
         )
 
     def subsample(self, rows: int) -> "Survey":
@@ -160,10 +157,8 @@ class Survey:
         return replace(self, pilot=pilot, n=len(pilot))
 
 
-def _of_blocks(
-    function: Callable[[Iterable[Block]], Value], step: int | None, reads_groups: bool, part: Part
-) -> Value:
-    return function((part if reads_groups else part.without_groups()).blocks(step))
+def _of_blocks(function: Callable[[Iterable[Block]], Value], step: int | None, part: Part) -> Value:
+    return function(part.blocks(step))
 
 
 def _total(function: Callable[[Block], Array], blocks: Iterable[Block]) -> Array:

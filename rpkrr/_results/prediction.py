@@ -231,7 +231,7 @@ class Predictor(Stored, tag="predictor"):
                 rows = open_rows(own, workers, fitted={k: known[k] for k in own})
                 if rows.length == 1 and (arguments or j + 1 < len(tables)):
                     (row,) = evaluate(rows, _itself, 1, list[Block]())
-                    found.append(_Table({}, constant | row.values))
+                    found.append(_Table({}, constant | dict(row.values)))
                     continue
                 own = {name: without_index(value) for name, value in own.items()}
             names = {name: f"b's {name}" if arguments else name for name in own}
