@@ -101,7 +101,10 @@ def run(data: Survey, steps: Callable[[Survey], Value]) -> Value:
 
     rows = data.rows
     on_this_thread = rows.distributed or data.n <= _BRIEF_ROWS
-    result, messages = quietly() if on_this_thread else rows.workers.interruptible(quietly)
+    try:
+        result, messages = quietly() if on_this_thread else rows.workers.interruptible(quietly)
+    finally:
+        rows.held.release()
     for message in dict.fromkeys(messages):
         warn(message)
     return result

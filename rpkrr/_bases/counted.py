@@ -166,10 +166,15 @@ class Counted(Basis):
         return self.whole.sum_to_one
 
     def locate(self, block: Block) -> CountedRows:
+        """Reading and placing the rows costs more than their sums, so it is done once."""
+        places, first, values = block.recall(self, self._placed)
+        return CountedRows(places, LocalRows(first, values), block)
+
+    def _placed(self, block: Block) -> tuple[Array, Array, Array]:
         places = np.empty((len(block), len(self.values)), np.int32)
         for argument, layout in self._layouts.items():
             counts.write_places(block.values[argument], layout, places)
-        return CountedRows(places, self.rest.locate(block), block)
+        return places, *self.rest.locate(block)
 
     def matrix(self, located: CountedRows) -> Array:
         return self.whole.matrix(self.whole.locate(located.block))

@@ -14,6 +14,7 @@ import scipy.sparse
 
 from rpkrr._input.columns import Columns, parse, parse_sparse
 from rpkrr._input.encoding import Description, Encoding, describe, match, settle
+from rpkrr._input.held import Held
 from rpkrr._input.reader import Reader
 from rpkrr._input.recipes import Recipe
 from rpkrr._input.sparse import BLOCK_ENTRIES, SparseRows
@@ -131,7 +132,7 @@ class Rows(ABC):
         if rules.fitted is None and not self.length:
             raise ValueError(f"{rules.name('x')} is empty")
         self.encodings = {k: rules.encoding(k, parts) for k, parts in described.items()}
-        self.numbering = Numbering()
+        self.numbering, self.held = Numbering(), Held()
         dense = [encoding for k, encoding in self.encodings.items() if k not in self.sparse]
         self.block_rows = max(BLOCK_VALUES // sum(len(e.codes) for e in dense), MIN_BLOCK_ROWS)
 
@@ -219,7 +220,7 @@ class RowsInMemory(Rows):
 
     def _part(self, spans: Sequence[Span]) -> Part:
         check = self.workers.check
-        return Part(self._readers, spans, 0, self.block_rows, check, self.numbering)
+        return Part(self._readers, spans, 0, self.block_rows, check, self.numbering, self.held)
 
     def reduce(
         self,

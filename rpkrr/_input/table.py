@@ -1,6 +1,6 @@
 """Rows of all the arguments together, read a block at a time."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from rpkrr._input.groups import Clusters
+from rpkrr._input.held import Arrays, Held
 from rpkrr._input.reader import Reader
 from rpkrr._input.sparse import SparseRows
 from rpkrr._runtime.types import Array
@@ -69,11 +70,12 @@ class Block:
 
     `position` counts the complete rows before this block, so that nothing depends on where
     the omitted rows were or on how the data are partitioned. Rows that are not neighbours have
-    a position each.
+    a position each. If every pass finds the same rows at this position, work on them can be `held`.
     """
 
     values: Mapping[str, Array]
     position: Any = 0
+    held: Held | None = None
 
     def __len__(self) -> int:
         return self.values.rows if type(self.values) is Deferred else len(self.x)
@@ -102,6 +104,12 @@ class Block:
     @property
     def has_sparse_y(self) -> bool:
         return scipy.sparse.issparse(self.values.get("y"))
+
+    def recall(self, owner: Hashable, make: Callable[["Block"], Arrays]) -> Arrays:
+        """`make` of these rows, unless an earlier pass has found it for this owner."""
+        if self.held is None:
+            return make(self)
+        return self.held.recall(owner, (self.position, len(self)), partial(make, self))
 
     def without_y(self) -> "Block":
         """To be sliced cheaply, since a slice of a sparse matrix is a copy."""
@@ -192,6 +200,7 @@ class Part:
     block_rows: int
     check: Callable[[], None]
     numbering: Numbering
+    held: Held | None = None
 
     @property
     def span(self) -> Span:
@@ -233,7 +242,7 @@ class Part:
             for complete in self._complete(span):
                 for block in complete.split(size or self.block_rows):
                     self.check()
-                    yield block
+                    yield Block(block.values, block.position, self.held)
 
     def take(self, positions: Array) -> list[Block]:
         """Those of the ascending positions that fall in this part."""
