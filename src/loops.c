@@ -4,6 +4,7 @@
 #include "random.h"
 #include "columns.h"
 #include "local.h"
+#include "counts.h"
 #include "glm.h"
 #include "search.h"
 
@@ -35,6 +36,8 @@ const rp_loops JOIN(rp_loops_, RP_ISA) = {
     .local_cross = local_cross,
     .local_times = local_times,
     .local_scatter = local_scatter,
+    .count_products = count_products,
+    .count_times = count_times,
     .working = working,
     .null_batch = null_batch,
     .search_batch = search_batch,

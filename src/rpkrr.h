@@ -66,6 +66,13 @@ typedef struct {
     const rp_range *ranges; /* of each term's first */
 } rp_local;
 
+/* A block of rows D of indicators, in `levels` columns. Row i has a 1 in each of the ascending
+ * columns places[i * count + j]. */
+typedef struct {
+    ptrdiff_t count, rows, levels;
+    const int32_t *places;
+} rp_places;
+
 enum { RP_BINOMIAL, RP_POISSON, RP_NEGATIVE_BINOMIAL, RP_GAMMA };
 
 /* The candidates of a search, as rpkrr/_ext/search.pyx describes them. */
@@ -157,6 +164,13 @@ typedef struct {
     /* sums[group_i, c, :] += factor[i, c] L[i, :]. */
     void (*local_scatter)(const rp_local *block, const int64_t *group, const double *factor,
                           ptrdiff_t ldf, ptrdiff_t factors, ptrdiff_t ld, double *sums);
+
+    /* sums += D' W [D, L, dense], on and above the diagonal. dense has the last columns of sums,
+     * and weight may be NULL. */
+    void (*count_products)(const rp_places *block, const double *weight, const rp_local *local,
+                           const double *dense, ptrdiff_t columns, double *sums, ptrdiff_t ld);
+    /* out += D coef. */
+    void (*count_times)(const rp_places *block, const double *coef, ptrdiff_t columns, double *out);
 
     /* A family's working weights and residuals at the linear predictor eta. prior may be NULL.
      * Return the deviance. */

@@ -113,6 +113,32 @@ static void check_local(const rp_loops *loops, const double *x, const double *y)
     }
 }
 
+/* Two columns of three levels, beside one local term and one dense column. */
+static void check_counts(const rp_loops *loops, const double *x, const double *y) {
+    enum { D = 6, P = D + 5 + 1, K = 9 };
+    int32_t places[2 * N], first[N];
+    double dense[N][P] = {{0}}, sums[D * P] = {0}, product[N * K] = {0};
+    for (int i = 0; i < N; i++) {
+        places[2 * i] = i % 3, places[2 * i + 1] = 3 + i % 7 % 3, first[i] = i % 2;
+        dense[i][places[2 * i]] = dense[i][places[2 * i + 1]] = 1, dense[i][P - 1] = y[i];
+        for (int r = 0; r < 4; r++) dense[i][D + first[i] + r] = y[4 * i + r];
+    }
+    const rp_places block = {2, N, D, places};
+    loops->count_products(&block, x, &(rp_local){1, N, first, y, N, 4 * N, NULL}, y, 1, sums, P);
+    loops->count_times(&block, y, K, product);
+    for (int j = 0; j < D; j++)
+        for (int k = j; k < P; k++) {
+            double sum = 0;
+            for (int i = 0; i < N; i++) sum += x[i] * dense[i][j] * dense[i][k];
+            near("count products", sums[j * P + k], sum, 1e-12);
+        }
+    for (int i = 0; i < N * K; i++) {
+        double value = 0;
+        for (int j = 0; j < D; j++) value += dense[i / K][j] * y[j * K + i % K];
+        near("count times", product[i], value, 1e-12);
+    }
+}
+
 static void check_families(const rp_loops *loops, const double *eta) {
     double y[N], weight[N], residual[N];
     for (int i = 0; i < N; i++) y[i] = i % 2;
@@ -141,6 +167,7 @@ int main(void) {
         check_tiles(loops, x, sketch);
         check_splines(loops, x, sketch);
         check_local(loops, x, sketch);
+        check_counts(loops, x, sketch);
         check_families(loops, sketch);
         near("finite", loops->extremes(x, N, 1, &low, &high), 0, 0);
         near("range", high - low, 1, 0);

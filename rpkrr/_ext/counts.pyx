@@ -8,12 +8,7 @@ import numpy as np
 
 from libc.stdint cimport int32_t, int64_t
 
-from rpkrr._ext.loops cimport active, require
-
-
-cdef enum:
-    # The sums of this many columns stay in registers.
-    RUN = 8
+from rpkrr._ext.loops cimport active, require, rp_local, rp_places
 
 
 cdef int require_inside(bint condition) except -1:
@@ -69,84 +64,27 @@ def add_products(const int32_t[:, ::1] places not None, const double[::1] weight
     `first` and `values` are a block L of local functions, as local.pyx describes it.
     """
     cdef Py_ssize_t n = places.shape[0], m = places.shape[1], width = sums.shape[0]
-    cdef Py_ssize_t i, j, k, c, columns = dense.shape[1], outer = sums.shape[1] - columns
-    cdef Py_ssize_t ld = sums.shape[1]
+    cdef Py_ssize_t columns = dense.shape[1], outer = sums.shape[1] - columns
     require(dense.shape[0] == n and outer >= width and (weight is None or weight.shape[0] == n))
     require(first.shape[0] == values.shape[0] and first.shape[1] == values.shape[1] == n)
     require(values.shape[2] == 4)
     check(places, width)
     check(first, outer - width - 3)
-    cdef const int32_t *own
-    cdef const double *source
-    cdef double *corner
-    cdef double *target
-    cdef double w, a0, a1, a2, a3
+    cdef rp_places block = rp_places(m, n, width, &places[0, 0])
+    cdef rp_local rest = rp_local(first.shape[0], n, &first[0, 0], &values[0, 0, 0], n, 4 * n, NULL)
+    cdef const double *w = NULL if weight is None else &weight[0]
     with nogil:
-        for i in range(n):
-            w, own = 1.0 if weight is None else weight[i], &places[i, 0]
-            for j in range(m):
-                target = &sums[own[j], 0]
-                for k in range(j, m):
-                    target[own[k]] += w
-            for k in range(first.shape[0]):
-                source, corner = &values[k, i, 0], &sums[0, width + first[k, i]]
-                a0, a1, a2, a3 = w * source[0], w * source[1], w * source[2], w * source[3]
-                for j in range(m):
-                    target = corner + own[j] * ld
-                    target[0] += a0
-                    target[1] += a1
-                    target[2] += a2
-                    target[3] += a3
-            if columns == 1:
-                a0, corner = w * dense[i, 0], &sums[0, outer]
-                for j in range(m):
-                    corner[own[j] * ld] += a0
-            elif columns:
-                source = &dense[i, 0]
-                for j in range(m):
-                    target = &sums[own[j], outer]
-                    for c in range(columns):
-                        target[c] += w * source[c]
-
-
-cdef inline void add_run(const int32_t *places, Py_ssize_t m, const double *coef, Py_ssize_t ld,
-                         double *target, Py_ssize_t columns) noexcept nogil:
-    """For one row, and a constant number of columns."""
-    cdef double[RUN] total
-    cdef Py_ssize_t j, c
-    for c in range(columns):
-        total[c] = target[c]
-    for j in range(m):
-        for c in range(columns):
-            total[c] += coef[places[j] * ld + c]
-    for c in range(columns):
-        target[c] = total[c]
+        active.count_products(&block, w, &rest, &dense[0, 0], columns, &sums[0, 0], sums.shape[1])
 
 
 def add_times(const int32_t[:, ::1] places not None, const double[:, ::1] coef not None,
               double[:, ::1] out not None):
     """Add D @ coef to out."""
-    cdef Py_ssize_t i, j, c, m = places.shape[1], columns = coef.shape[1]
-    cdef const double *source
-    cdef double *target
-    cdef double total
-    require(out.shape[0] == places.shape[0] and out.shape[1] == columns)
+    require(out.shape[0] == places.shape[0] and out.shape[1] == coef.shape[1])
     check(places, coef.shape[0])
+    cdef rp_places block = rp_places(places.shape[1], places.shape[0], coef.shape[0], &places[0, 0])
     with nogil:
-        if columns == 1:
-            source = &coef[0, 0]
-            for i in range(places.shape[0]):
-                total = out[i, 0]
-                for j in range(m):
-                    total += source[places[i, j]]
-                out[i, 0] = total
-        else:
-            for i in range(places.shape[0]):
-                target = &out[i, 0]
-                for c in range(columns // RUN):
-                    add_run(&places[i, 0], m, &coef[0, RUN * c], columns, target + RUN * c, RUN)
-                for c in range(columns // RUN * RUN, columns):
-                    add_run(&places[i, 0], m, &coef[0, c], columns, target + c, 1)
+        active.count_times(&block, &coef[0, 0], coef.shape[1], &out[0, 0])
 
 
 def scatter(const int64_t[::1] group not None, const int32_t[:, ::1] places not None,

@@ -55,6 +55,12 @@ cdef extern from "rpkrr.h" nogil:
         ptrdiff_t values_stride
         const rp_range *ranges
 
+    ctypedef struct rp_places:
+        ptrdiff_t count
+        ptrdiff_t rows
+        ptrdiff_t levels
+        const int32_t *places
+
     ctypedef struct rp_search:
         ptrdiff_t scores
         ptrdiff_t forms
@@ -116,6 +122,9 @@ cdef extern from "rpkrr.h" nogil:
         void (*local_times)(const rp_local *, const double *, ptrdiff_t, double *) noexcept nogil
         void (*local_scatter)(const rp_local *, const int64_t *, const double *, ptrdiff_t,
                               ptrdiff_t, ptrdiff_t, double *) noexcept nogil
+        void (*count_products)(const rp_places *, const double *, const rp_local *, const double *,
+                               ptrdiff_t, double *, ptrdiff_t) noexcept nogil
+        void (*count_times)(const rp_places *, const double *, ptrdiff_t, double *) noexcept nogil
         double (*working)(int, double, const double *, const double *, const double *, ptrdiff_t,
                           double *, double *) noexcept nogil
         void (*null_batch)(const float *, const rp_range *, const int64_t *, ptrdiff_t, ptrdiff_t,
