@@ -22,7 +22,7 @@ class Held:
         self._bytes: dict[Hashable, int] = {}
 
     def recall(self, owner: Hashable, rows: Hashable, make: Callable[[], Arrays]) -> Arrays:
-        """What `make` returns, which must depend on the owner and the rows alone, and not change."""
+        """What `make` returns. It must depend on the owner and the rows alone, and not change."""
         with self._lock:
             own = self._arrays[owner] = self._arrays.pop(owner, {})
         if rows in own:
