@@ -2,9 +2,11 @@
 
 Any function of such a column is a table of its values. So the basis is F = [D, L] T, where D has an
 indicator for each value and L holds the other columns' functions. The pass sums weighted counts,
-and T is applied once to the sums (Li and Wood, 2020). Nothing is rounded or binned.
+and T is applied once to the sums (Li and Wood, 2020). Nothing is rounded or binned. A row costs an
+addition for each pair of columns, so those with very few values are crossed and counted as one.
 """
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
@@ -34,6 +36,9 @@ ColumnKey: TypeAlias = tuple[str, int]
 #: A surface is counted along one of its columns if that takes no more functions than this, beyond
 #: which its sums cost more than the products that are saved.
 _WIDEST = 1200
+#: Columns are crossed while they have no more cells than this. Larger tables cost as much to clear
+#: and to add up as the fewer additions save.
+_MOST_CELLS = 100
 #: A B-spline's coefficients on more knots lie from 0 to 1. Below this they are 0 but for rounding.
 _ROUNDING = 1e-14
 
@@ -44,6 +49,37 @@ class CountedRows(NamedTuple):
     places: Array
     rest: LocalRows
     block: Block
+
+
+@dataclass(frozen=True)
+class _Cells:
+    """Every combination of some columns' `values`. The last column's vary fastest."""
+
+    values: dict[ColumnKey, range]
+
+    def __len__(self) -> int:
+        return math.prod(map(len, self.values.values()))
+
+    def step(self, key: ColumnKey) -> int:
+        """From the cell of one of a column's values to that of the next."""
+        sizes = [len(one) for one in self.values.values()]
+        return math.prod(sizes[list(self.values).index(key) + 1 :])
+
+    def levels(self, key: ColumnKey) -> Array:
+        """For each cell, the place of its value among the column's."""
+        return np.arange(len(self)) // self.step(key) % len(self.values[key])
+
+
+def _crossed(values: Mapping[ColumnKey, range]) -> tuple[_Cells, ...]:
+    """Each column, the largest first, joins the first set of cells that has room for it."""
+    sets: list[_Cells] = []
+    for key in sorted(values, key=lambda key: -len(values[key])):
+        room = (j for j, one in enumerate(sets) if len(one) * len(values[key]) <= _MOST_CELLS)
+        if (j := next(room, None)) is None:
+            sets.append(_Cells({key: values[key]}))
+        else:
+            sets[j] = _Cells(sets[j].values | {key: values[key]})
+    return tuple(sets)
 
 
 def _only_column(part: Part | None) -> ColumnKey | None:
@@ -122,13 +158,13 @@ def _simpler(part: Part, few: Mapping[ColumnKey, range]) -> tuple[Any, Any]:
 
 @dataclass(frozen=True, eq=False)
 class Counted(Basis):
-    """The `whole` basis. Some columns take only these `values`; the `rest` of its parts are L.
+    """The `whole` basis. D marks some sets of `cells`, and the `rest` of its parts are L.
 
     `table` is T, a sparse matrix.
     """
 
     whole: LocalBasis
-    values: dict[ColumnKey, range]
+    cells: tuple[_Cells, ...]
     rest: LocalBasis
     table: Any
 
@@ -138,15 +174,20 @@ class Counted(Basis):
 
     @cached_property
     def _levels(self) -> int:
-        return sum(map(len, self.values.values()))
+        return sum(map(len, self.cells))
+
+    @cached_property
+    def _starts(self) -> Array:
+        return np.cumsum([0, *map(len, self.cells[:-1])]).astype(np.int32)
 
     @cached_property
     def _layouts(self) -> dict[str, Array]:
-        """For each argument, as `counts.write_places` takes it."""
-        starts, rows = accumulate(map(len, self.values.values()), initial=0), dict[str, list[Any]]()
-        for j, ((argument, column), values) in enumerate(self.values.items()):
-            row = column, values.start, len(values), next(starts), j
-            rows.setdefault(argument, []).append(row)
+        """For each argument, as `counts.add_levels` takes it."""
+        rows: dict[str, list[tuple[int, ...]]] = {}
+        for j, cells in enumerate(self.cells):
+            for (argument, column), values in cells.values.items():
+                row = column, values.start, len(values), cells.step((argument, column)), j
+                rows.setdefault(argument, []).append(row)
         return {argument: np.array(own, np.int64) for argument, own in rows.items()}
 
     @property
@@ -171,9 +212,9 @@ class Counted(Basis):
         return CountedRows(places, LocalRows(first, values), block)
 
     def _placed(self, block: Block) -> tuple[Array, Array, Array]:
-        places = np.empty((len(block), len(self.values)), np.int32)
+        places = np.tile(self._starts, (len(block), 1))
         for argument, layout in self._layouts.items():
-            counts.write_places(block.values[argument], layout, places)
+            counts.add_levels(block.values[argument], layout, places)
         return places, *self.rest.locate(block)
 
     def matrix(self, located: CountedRows) -> Array:
@@ -207,8 +248,8 @@ class Counted(Basis):
         gram = np.empty((inner, inner))
         gram[:levels], gram[levels:, levels:] = sums[0][:, :inner], of_rest[:, : inner - levels]
         linalg.mirror(gram)
-        # The indicators of any one column sum to the constant.
-        with_one = gram[: len(next(iter(self.values.values())))].sum(axis=0)
+        # The indicators of any one set of cells sum to the constant.
+        with_one = gram[: len(self.cells[0])].sum(axis=0)
         others = np.vstack([sums[0][:, inner + SPARE :], of_rest[:, inner - levels + 1 :]])
         left = self.table.T
         return np.asarray(left @ np.column_stack([(left @ gram).T, with_one, others]))
@@ -237,13 +278,17 @@ def counted(basis: LocalBasis, few: Mapping[ColumnKey, range]) -> Basis:
     values = {key: few[key] for key in keys if key}
     if not values:
         return basis
-    # The rows of T at which each column's values start, and then each part of L.
-    tops = list(accumulate(map(len, values.values()), initial=0))
-    starts: dict[Hashable, int] = dict(zip(values, tops, strict=False))
+    # The rows of T at which each set of cells starts, and then each part of L.
+    sets = _crossed(values)
+    tops = list(accumulate(map(len, sets), initial=0))
+    homes = {key: (top, one) for top, one in zip(tops, sets, strict=False) for key in one.values}
+    starts: dict[Hashable, int] = {}
     rest, height, tables = [], tops[-1], []
     for part, key in zip(basis.parts, keys, strict=True):
         if key:
-            tables.append((starts[key], _at_values(part, key, values[key]).tocoo()))
+            top, cells = homes[key]
+            at_values = _at_values(part, key, values[key]).tocsr()
+            tables.append((top, at_values[cells.levels(key)].tocoo()))
             continue
         if isinstance(part, BSplines):
             name, (simpler, table) = _scale_of(part), _on_all_knots(part, basis.parts)
@@ -257,4 +302,4 @@ def counted(basis: LocalBasis, few: Mapping[ColumnKey, range]) -> Basis:
         scipy.sparse.coo_array((one.data, (one.row + top, one.col)), (height, one.shape[1]))
         for top, one in tables
     ]
-    return Counted(basis, values, LocalBasis(tuple(rest)), scipy.sparse.hstack(shifted, "csr"))
+    return Counted(basis, sets, LocalBasis(tuple(rest)), scipy.sparse.hstack(shifted, "csr"))

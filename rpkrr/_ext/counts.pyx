@@ -1,6 +1,6 @@
 """Indicators of levels, whose cross products are weighted counts.
 
-A block D of n rows has one 1 in each row for each of m columns of the data. `places` (int32, shape
+A block D of n rows has one 1 in each row for each of m sets of cells. `places` (int32, shape
 (n, m)) holds the columns of D in which they lie, and ascends along each row.
 """
 
@@ -26,16 +26,16 @@ cdef int check(const int32_t[:, ::1] index, Py_ssize_t width) except -1:
     return 0
 
 
-def write_places(const double[:, :] values not None, const int64_t[:, ::1] layout not None,
-                 int32_t[:, ::1] places not None):
-    """Write some columns of `places` from the whole numbers of one argument.
+def add_levels(const double[:, :] values not None, const int64_t[:, ::1] layout not None,
+               int32_t[:, ::1] places not None):
+    """Add to some columns of `places` the levels that the whole numbers of one argument name.
 
-    A row of `layout` has a column of `values`, its least value, its number of levels, the column
-    of D at which they start, and the column of `places` to write.
+    A row of `layout` has a column of `values`, its least value, its number of levels, the step
+    in D from one level to the next, and the column of `places` to add to.
     """
     cdef Py_ssize_t i, j, k, column, n = values.shape[0], m = places.shape[1]
     cdef double level, least, levels
-    cdef int32_t start
+    cdef int32_t step
     cdef int32_t *target
     cdef bint inside = True
     require(layout.shape[1] == 5 and places.shape[0] == n)
@@ -46,13 +46,13 @@ def write_places(const double[:, :] values not None, const int64_t[:, ::1] layou
         for k in range((n + 127) // 128):
             for j in range(layout.shape[0]):
                 column, least, levels = layout[j, 0], layout[j, 1], layout[j, 2]
-                start, target = <int32_t>layout[j, 3], &places[0, layout[j, 4]]
+                step, target = <int32_t>layout[j, 3], &places[0, layout[j, 4]]
                 for i in range(128 * k, min(128 * k + 128, n)):
                     level = values[i, column] - least
                     if not 0 <= level < levels:
                         inside = False
                         break
-                    target[i * m] = start + <int32_t>level
+                    target[i * m] += step * <int32_t>level
     require_inside(inside)
 
 

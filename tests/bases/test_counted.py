@@ -20,6 +20,7 @@ AGE = BSplines("x", 0, np.linspace(-5, 24, 6))
 REAL, SMALL = BSplines("x", 1, np.linspace(0, 1, 5)), BSplines("x", 2, np.linspace(0, 6, 3))
 PARTS = {
     "counts alone": (AGE, Indicators("given", 1, 3)),
+    "crossed": (SMALL, REAL, Indicators("given", 1, 3), AGE),
     "a column twice": (REAL, AGE, BSplines("x", 0, np.linspace(-2, 4, 9), Warp(0.0, 1.0))),
     "nested knots": (
         REAL,
@@ -43,8 +44,8 @@ def block(rng):
 
 
 @pytest.mark.parametrize("parts", PARTS)
-@pytest.mark.parametrize("columns", [0, 1, 3])
-def test_counts_give_the_products_of_the_functions(rng, block, parts, columns):
+@pytest.mark.parametrize("columns", [0, 1, 3, 11])
+def test_counts_give_the_products_of_the_functions(isa, rng, block, parts, columns):
     whole = LocalBasis(PARTS[parts])
     basis, dense = (
         pickle.loads(pickle.dumps(counted(whole, FEW))),
@@ -64,6 +65,19 @@ def test_counts_give_the_products_of_the_functions(rng, block, parts, columns):
     basis.add_by_group(sums, located, group, factors)
     expected = np.einsum("ig,ic,ij->gcj", np.eye(4)[group], factors, dense)
     assert basis.finish_groups(sums) == pytest.approx(expected, abs=1e-10)
+
+
+@pytest.mark.parametrize("count", range(1, 9))
+def test_any_number_of_columns_is_counted(isa, rng, count):
+    block = Block({"x": np.column_stack([rng.integers(11, size=(N, count)), rng.random(N)])})
+    curve = BSplines("x", count, np.linspace(0, 1, 5))
+    whole = LocalBasis((*(Indicators("x", j, 11) for j in range(count)), curve))
+    basis = counted(whole, {("x", j): range(11) for j in range(count)})
+    dense, sums, y = whole.matrix(whole.locate(block)), basis.zeros(1), rng.normal(size=(N, 1))
+    basis.add(sums, basis.locate(block), None, y)
+    assert basis.finish(sums) == pytest.approx(dense.T @ np.c_[dense, np.ones(N), y], abs=1e-9)
+    coef = rng.normal(size=(basis.width, 1))
+    assert basis.apply(basis.locate(block), basis.prepare(coef)) == pytest.approx(dense @ coef)
 
 
 @pytest.mark.parametrize("value", [-6.0, 25.0, np.nan, np.inf])
