@@ -39,6 +39,8 @@ _WIDEST = 1200
 #: Columns are crossed while they have no more cells than this. Larger tables cost as much to clear
 #: and to add up as the fewer additions save.
 _MOST_CELLS = 100
+#: Numeric columns are counted while all the levels number no more than this, whose sums take 32 MB.
+_MOST_LEVELS = 2048
 #: A B-spline's coefficients on more knots lie from 0 to 1. Below this they are 0 but for rounding.
 _ROUNDING = 1e-14
 
@@ -272,10 +274,25 @@ class Counted(Basis):
         return np.asarray(found).reshape(*inner.shape[:2], -1)
 
 
+def _affordable(parts: Sequence[Part], few: Mapping[ColumnKey, range]) -> dict[ColumnKey, range]:
+    """The columns to count. Those that add the fewest sums to their functions' own go first."""
+    widths: dict[ColumnKey, int] = {}
+    for part in parts:
+        if (key := _only_column(part)) and key in few:
+            widths[key] = max(widths.get(key, 0), part.width)
+    order = sorted(widths, key=lambda key: len(few[key]) - widths[key])
+    totals = dict(zip(order, accumulate(len(few[key]) for key in order), strict=True))
+    return {
+        key: few[key]
+        for key, width in widths.items()
+        if totals[key] <= _MOST_LEVELS or len(few[key]) <= width
+    }
+
+
 def counted(basis: LocalBasis, few: Mapping[ColumnKey, range]) -> Basis:
     """The same basis, by counts of any of its columns that take only these `few` values."""
-    keys = [key if (key := _only_column(part)) in few else None for part in basis.parts]
-    values = {key: few[key] for key in keys if key}
+    values = _affordable(basis.parts, few)
+    keys = [key if (key := _only_column(part)) in values else None for part in basis.parts]
     if not values:
         return basis
     # The rows of T at which each set of cells starts, and then each part of L.

@@ -80,6 +80,16 @@ def test_any_number_of_columns_is_counted(isa, rng, count):
     assert basis.apply(basis.locate(block), basis.prepare(coef)) == pytest.approx(dense @ coef)
 
 
+def test_many_columns_of_many_values_are_not_all_counted(rng):
+    block = Block({"x": rng.integers(256, size=(N, 50)).astype(float)})
+    whole = LocalBasis(tuple(BSplines("x", j, np.linspace(0, 255, 5)) for j in range(50)))
+    basis = counted(whole, {("x", j): range(256) for j in range(50)})
+    dense, sums = whole.matrix(whole.locate(block)), basis.zeros(0)
+    assert sum(one.nbytes for one in sums) < 50e6  # To count them all would take 1.3 GB.
+    basis.add(sums, basis.locate(block), None, np.empty((N, 0)))
+    assert basis.finish(sums) == pytest.approx(dense.T @ np.c_[dense, np.ones(N)], abs=1e-9)
+
+
 @pytest.mark.parametrize("value", [-6.0, 25.0, np.nan, np.inf])
 def test_a_value_outside_the_table_is_refused(block, value):
     block.x[7, 0] = value
