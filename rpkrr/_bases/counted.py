@@ -269,9 +269,11 @@ class Counted(Basis):
         self.rest.add_by_group(sums[1], located.rest, group, factors)
 
     def finish_groups(self, sums: Array) -> Array:
-        inner = np.concatenate([sums[0], self.rest.finish_groups(sums[1])], axis=2)
-        found = inner.reshape(-1, inner.shape[2]) @ self.table
-        return np.asarray(found).reshape(*inner.shape[:2], -1)
+        found, table = np.zeros((*sums[0].shape[:2], self.width)), self.table
+        starts, columns = table.indptr.astype(np.int64), table.indices.astype(np.int64)
+        for top, own in (0, sums[0]), (self._levels, self.rest.finish_groups(sums[1])):
+            counts.add_tabled(own, starts[top : top + own.shape[2] + 1], columns, table.data, found)
+        return found
 
 
 def _affordable(parts: Sequence[Part], few: Mapping[ColumnKey, range]) -> dict[ColumnKey, range]:

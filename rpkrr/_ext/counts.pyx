@@ -107,6 +107,30 @@ def scatter(const int64_t[::1] group not None, const int32_t[:, ::1] places not 
     require_inside(inside)
 
 
+def add_tabled(const double[:, :, :] sums not None, const int64_t[::1] starts not None,
+               const int64_t[::1] columns not None, const double[::1] entries not None,
+               double[:, :, ::1] out not None):
+    """Add sums @ T to out, for T in CSR form. A group lacks most levels, so zeros are skipped."""
+    cdef Py_ssize_t g, c, j, k, levels = sums.shape[2]
+    cdef double total
+    cdef double *target
+    require(out.shape[0] == sums.shape[0] and out.shape[1] == sums.shape[1])
+    require(starts.shape[0] == levels + 1 and columns.shape[0] == entries.shape[0])
+    for j in range(levels):
+        require_inside(0 <= starts[j] <= starts[j + 1] <= columns.shape[0])
+    for k in range(starts[0], starts[levels]):
+        require_inside(0 <= columns[k] < out.shape[2])
+    with nogil:
+        for g in range(sums.shape[0]):
+            for c in range(sums.shape[1]):
+                target = &out[g, c, 0]
+                for j in range(levels):
+                    total = sums[g, c, j]
+                    if total != 0:
+                        for k in range(starts[j], starts[j + 1]):
+                            target[columns[k]] += total * entries[k]
+
+
 def whole_columns(const double[:, :] values not None):
     """Mark the columns that hold only whole numbers of at most 31 bits."""
     result = np.zeros(values.shape[1], np.uint8)
