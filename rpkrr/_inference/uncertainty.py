@@ -1,8 +1,9 @@
 """The covariance of a fit, and the standard errors and critical values that follow from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse
 import scipy.special
 
 from rpkrr._runtime.types import Array
@@ -32,10 +33,18 @@ class GroupInfluence(Stored, tag="influence"):
         return (contrasts @ self.directions.T) ** 2 / variances[:, None]
 
     def _by_group(self, shares: Array) -> Array:
-        return shares @ (self.group[:, None] == np.arange(self.group.max() + 1))
+        places = np.arange(len(self.group))
+        members = scipy.sparse.csr_array((np.ones(len(places)), (self.group, places)))
+        return np.asarray(members @ shares.T).T
 
-    def largest_shares(self, contrasts: Array) -> Array:
-        return self._by_group(self._shares(contrasts)).max(axis=1)
+    def one_group_exceeds(self, contrasts: Array, share: float) -> Array:
+        """Whether any one group carries more than this share of each contrast's variance."""
+        # By Cauchy and Schwarz, a direction d carries at most Σ d² × precision of any variance.
+        able = (np.bincount(self.group, self.directions**2 @ self.precision) > share)[self.group]
+        if not able.any():
+            return np.zeros(len(contrasts), bool)
+        few = replace(self, directions=self.directions[able], group=self.group[able])
+        return few._by_group(few._shares(contrasts)).max(axis=1) > share
 
     def dof(self, contrasts: Array, overall: float) -> Array:
         """After Bell and McCaffrey (2002). The rest of the variance has `overall` dof."""
@@ -73,10 +82,10 @@ class Uncertainty(Stored, tag="uncertainty"):
                 dof[:, k] = influence.dof(contrasts, self.dof[k])
         return dof
 
-    def largest_shares(self, contrasts: Array) -> Array:
-        """The most that one group carries of each contrast's variance, for any response."""
-        shares = [one.largest_shares(contrasts) for one in self.influence if one is not None]
-        return np.max([np.zeros(len(contrasts)), *shares], axis=0)
+    def one_group_exceeds(self, contrasts: Array, share: float) -> Array:
+        """Whether one group carries over this share of a contrast's variance, for any response."""
+        each = [one.one_group_exceeds(contrasts, share) for one in self.influence if one]
+        return np.any([np.zeros(len(contrasts), bool), *each], axis=0)
 
 
 def critical_value(dof: Array, level: float) -> Array:

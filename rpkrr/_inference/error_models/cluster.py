@@ -46,12 +46,14 @@ def _warn_of_lone_clusters(found: FitWithErrors) -> None:
         return
     to_coordinates, linear = found.fit.ridge.to_coordinates(on_data=True), rest.design.constant + 1
     names, slopes = rest.design.linear.slopes(rest.survey.rows.encodings.get("covariates"))
-    lone = uncertainty.largest_shares(slopes @ to_coordinates[linear:]) > _LONE_SHARE
+    lone = uncertainty.one_group_exceeds(slopes @ to_coordinates[linear:], _LONE_SHARE)
     subjects = [f"the coefficient of {listed(list(compress(names, lone)))}"] if lone.any() else []
 
     # The curve is judged at the covariates' means.
-    contrasts = rest.pilot.matrix[:, :linear] @ to_coordinates[:linear]
-    if (rows := np.mean(uncertainty.largest_shares(contrasts) > _LONE_SHARE)) >= _STRETCH:
+    of_curve = to_coordinates.copy()
+    of_curve[linear:] = 0.0
+    contrasts = rest.pilot.times(of_curve)
+    if (rows := np.mean(uncertainty.one_group_exceeds(contrasts, _LONE_SHARE))) >= _STRETCH:
         subjects.append(f"the curve at {rows:.0%} of the rows")
     if subjects:
         warn(
