@@ -5,7 +5,7 @@ leverage, comes from a `Sample`. It is exact while the pilot is all the rows, an
 the many rows of little influence are represented by some of their number.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -44,6 +44,13 @@ class Sample:
         return list(map(self.design.rows, self.block.without_y().split(self.design.step)))
 
     @cached_property
+    def _few_rows(self) -> list[DesignRows]:
+        """So few at a time that their product with a square matrix stays in the cache."""
+        if len(self.block) <= self.design.matrix_step:
+            return self._rows
+        return list(map(self.design.rows, self.block.without_y().split(self.design.matrix_step)))
+
+    @cached_property
     def matrix(self) -> Array:
         """X."""
         return _stacked([self.design.matrix(rows) for rows in self._rows])
@@ -53,6 +60,16 @@ class Sample:
         prepared, k = self.design.prepare(coef), coef.shape[1]
         products = ((self.design.times(rows, prepared), len(rows.linear)) for rows in self._rows)
         return _stacked([np.broadcast_to(one, (count, k)) for one, count in products])
+
+    def deviations(
+        self, coef: Array, centres: Array, group: Array
+    ) -> Iterator[tuple[slice, Array]]:
+        """Some rows at a time: their places, and X @ coef less the `centres` of their groups."""
+        prepared, start = self.design.prepare(coef), 0
+        for rows in self._few_rows:
+            own = slice(start, start + len(rows.linear))
+            values, start = centres.take(group[own], axis=0), own.stop
+            yield own, np.subtract(self.design.times(rows, prepared), values, out=values)
 
     def totals(self, group: Array, factors: Array, count: int) -> Array:
         """For each of so many groups, the sum of its rows of X, each times its factor."""

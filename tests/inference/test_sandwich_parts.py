@@ -31,6 +31,7 @@ def scores_of(values, group, residuals):
     sample = SimpleNamespace(
         times=values.__matmul__,
         totals=lambda group, factors, count: np.eye(count)[group].T * factors @ values,
+        deviations=lambda coef, centres, group: [(slice(None), values @ coef - centres[group])],
         squared_norms=lambda coef: np.sum((values @ coef) ** 2, axis=1),
     )
     count, centres = group.max() + 1, None

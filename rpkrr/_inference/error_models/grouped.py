@@ -68,8 +68,9 @@ class Grouped(Sandwich):
                 np.bincount(group, w * light, count),
             )
             needed = 1 + np.divide(lacking, held, out=np.zeros(count), where=held > 0)[group]
-            deviations = sample.times(functions) - (centres @ functions)[group]
-            leverage = np.maximum(w * np.einsum("ij,ij->i", deviations, deviations), tiny**0.5)
+            each = sample.deviations(functions, centres @ functions, group)
+            norms = np.concatenate([np.einsum("ij,ij->i", one, one) for _, one in each])
+            leverage = np.maximum(w * norms, tiny**0.5)
             squares[light] = np.maximum(np.minimum(needed, SLIGHT / leverage), 1.0)[light]
         seen = np.bincount(group, minlength=count)
         found = GroupRows(

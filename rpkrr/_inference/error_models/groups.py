@@ -67,9 +67,9 @@ class GroupRows:
             return self.means(coef)
         values, count = np.empty((len(self.group), coef.shape[1])), self.count
         np.matmul(self.centres, coef, out=values[:count])
-        values[:count].take(self.group[count:], axis=0, out=values[count:], mode="clip")
-        np.subtract(self.sample.times(coef), values[count:], out=values[count:])
-        values *= self.scale[:, None]
+        for own, found in self.sample.deviations(coef, values[:count], self.group[count:]):
+            np.multiply(found, self.scale[count:][own, None], out=values[count:][own])
+        values[:count] *= self.scale[:count, None]
         return values
 
     @cached_property
