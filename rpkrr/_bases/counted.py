@@ -26,7 +26,7 @@ from rpkrr._bases.local import (
     Part,
     Tensor,
 )
-from rpkrr._ext import counts, linalg
+from rpkrr._ext import counts
 from rpkrr._input.table import Block
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
@@ -245,16 +245,24 @@ class Counted(Basis):
         counts.add_products(located.places, weight, *located.rest, others, sums[0])
         self.rest.add(sums[1], located.rest, weight, others)
 
+    def _add_tabled(self, sums: Array, top: int, out: Array, upper: bool = False) -> None:
+        """Add sums @ T to `out`, if the sums' first column goes with the row `top` of T."""
+        starts = self.table.indptr[top : top + sums.shape[1] + 1].astype(np.int64)
+        columns = self.table.indices.astype(np.int64)
+        counts.add_tabled(sums, starts, columns, self.table.data, out, upper)
+
     def finish(self, sums: Array) -> Array:
-        levels, inner, of_rest = self._levels, self.table.shape[0], self.rest.finish(sums[1])
-        gram = np.empty((inner, inner))
-        gram[:levels], gram[levels:, levels:] = sums[0][:, :inner], of_rest[:, : inner - levels]
-        linalg.mirror(gram)
+        """If the Gram matrix of [D, L] is U + Uᵀ for a triangular U, F's is TᵀUT + (TᵀUT)ᵀ."""
+        levels, inner, own = self._levels, self.table.shape[0], slice(self.rest.width)
+        gram, cross = self.rest.gram_and_cross(sums[1])
+        tabled = np.zeros((inner, self.width))
+        self._add_tabled(sums[0][:, :inner], 0, tabled[:levels], upper=True)
+        self._add_tabled(gram[own, own], levels, tabled[levels:], upper=True)
+        half = self.table.T @ tabled
         # The indicators of any one set of cells sum to the constant.
-        with_one = gram[: len(self.cells[0])].sum(axis=0)
-        others = np.vstack([sums[0][:, inner + SPARE :], of_rest[:, inner - levels + 1 :]])
-        left = self.table.T
-        return np.asarray(left @ np.column_stack([(left @ gram).T, with_one, others]))
+        with_one = sums[0][: len(self.cells[0]), :inner].sum(axis=0)
+        others = np.vstack([sums[0][:, inner + SPARE :], cross[own]])
+        return np.hstack([half + half.T, self.table.T @ np.column_stack([with_one, others])])
 
     def group_zeros(self, groups: int, columns: int) -> Array:
         sums = np.empty(2, object)
@@ -269,11 +277,11 @@ class Counted(Basis):
         self.rest.add_by_group(sums[1], located.rest, group, factors)
 
     def finish_groups(self, sums: Array) -> Array:
-        found, table = np.zeros((*sums[0].shape[:2], self.width)), self.table
-        starts, columns = table.indptr.astype(np.int64), table.indices.astype(np.int64)
+        groups, columns = sums[0].shape[:2]
+        found = np.zeros((groups * columns, self.width))
         for top, own in (0, sums[0]), (self._levels, self.rest.finish_groups(sums[1])):
-            counts.add_tabled(own, starts[top : top + own.shape[2] + 1], columns, table.data, found)
-        return found
+            self._add_tabled(own.reshape(len(found), own.shape[2]), top, found)
+        return found.reshape(groups, columns, self.width)
 
 
 def _affordable(parts: Sequence[Part], few: Mapping[ColumnKey, range]) -> dict[ColumnKey, range]:

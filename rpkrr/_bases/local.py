@@ -212,7 +212,8 @@ class LocalBasis(Basis, Stored, tag="local"):
         width = self.width + SPARE
         return np.zeros(width * (width + columns))
 
-    def _gram_and_cross(self, sums: Array) -> tuple[Array, Array]:
+    def gram_and_cross(self, sums: Array) -> tuple[Array, Array]:
+        """The sums as two matrices with `SPARE` rows. Only the first's upper triangle holds."""
         width = self.width + SPARE
         gram, cross = sums[: width**2], sums[width**2 :]
         return gram.reshape(width, width), cross.reshape(width, len(cross) // width)
@@ -220,7 +221,7 @@ class LocalBasis(Basis, Stored, tag="local"):
     def add(self, sums: Array, located: LocalRows, weight: Array | None, others: Array) -> None:
         if self.parts:
             weight = None if weight is None else np.ascontiguousarray(weight)
-            local.add_gram(*located, weight, others, *self._gram_and_cross(sums))
+            local.add_gram(*located, weight, others, *self.gram_and_cross(sums))
 
     def sparse_products(self, located: LocalRows, matrix: Any) -> Array:
         sums = np.zeros((matrix.shape[1], self.width + SPARE))
@@ -246,7 +247,7 @@ class LocalBasis(Basis, Stored, tag="local"):
         local.scatter(group, *located, factors, sums)
 
     def finish(self, sums: Array) -> Array:
-        upper, cross = self._gram_and_cross(sums)
+        upper, cross = self.gram_and_cross(sums)
         width = self.width
         products = np.empty((width, width + 1 + cross.shape[1]))
         products[:, :width], products[:, width + 1 :] = upper[:width, :width], cross[:width]

@@ -107,28 +107,31 @@ def scatter(const int64_t[::1] group not None, const int32_t[:, ::1] places not 
     require_inside(inside)
 
 
-def add_tabled(const double[:, :, :] sums not None, const int64_t[::1] starts not None,
+def add_tabled(const double[:, :] sums not None, const int64_t[::1] starts not None,
                const int64_t[::1] columns not None, const double[::1] entries not None,
-               double[:, :, ::1] out not None):
-    """Add sums @ T to out, for T in CSR form. A group lacks most levels, so zeros are skipped."""
-    cdef Py_ssize_t g, c, j, k, levels = sums.shape[2]
+               double[:, ::1] out not None, bint upper=False):
+    """Add sums @ T to out, for T in CSR form. Most pairs of levels are empty, and are skipped.
+
+    With `upper`, only the sums above the diagonal count, and half of those on it.
+    """
+    cdef Py_ssize_t i, j, k, levels = sums.shape[1]
     cdef double total
-    cdef double *target
-    require(out.shape[0] == sums.shape[0] and out.shape[1] == sums.shape[1])
+    require(out.shape[0] == sums.shape[0])
     require(starts.shape[0] == levels + 1 and columns.shape[0] == entries.shape[0])
     for j in range(levels):
         require_inside(0 <= starts[j] <= starts[j + 1] <= columns.shape[0])
     for k in range(starts[0], starts[levels]):
-        require_inside(0 <= columns[k] < out.shape[2])
+        require_inside(0 <= columns[k] < out.shape[1])
     with nogil:
-        for g in range(sums.shape[0]):
-            for c in range(sums.shape[1]):
-                target = &out[g, c, 0]
-                for j in range(levels):
-                    total = sums[g, c, j]
-                    if total != 0:
-                        for k in range(starts[j], starts[j + 1]):
-                            target[columns[k]] += total * entries[k]
+        for i in range(sums.shape[0]):
+            for j in range(i if upper else 0, levels):
+                total = sums[i, j]
+                if total == 0:
+                    continue
+                if upper and j == i:
+                    total /= 2
+                for k in range(starts[j], starts[j + 1]):
+                    out[i, columns[k]] += total * entries[k]
 
 
 def whole_columns(const double[:, :] values not None):
