@@ -134,7 +134,7 @@ def test(
         if (null := with_noise(adequate)) is None:
             continue
         require_testable(null, tested, coarse if options.errors.independent else [])
-        errors, fits = options.errors, list[Fit]()
+        errors = options.errors
         if fitted is not None:
             terms, curve = (fitted[0], *null.model.terms), assembly.null_curve(null)
             request = FitRequest(linear, terms, null.responses, fitted[1], curve)
@@ -144,8 +144,11 @@ def test(
                 with collected() as messages:
                     shared = outcome.family.linear and outcome.offset.known is None
                     same_sums = null.working if shared else None
-                    fits = list(request.fits(of_fit, same_sums))
-                    errors = errors.sharing_a_pass(null, fits)
+                    # Each response may have large matrices of its own, so they are not all held.
+                    fits = request.fits(of_fit, same_sums)
+                    if len(null.responses) == 1:
+                        fits = list(fits)
+                        errors = errors.sharing_a_pass(null, fits)
                     parts += [request.finished(fit, errors) for fit in fits]
                 of_fits += messages
         results.extend(score_test(null, tested, replace(options, errors=errors)))

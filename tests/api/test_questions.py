@@ -1,5 +1,7 @@
 """given, null="additive" and categorical x: each one's size, and its power on a plain signal."""
 
+import weakref
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ import scipy.stats
 import statsmodels.formula.api as smf
 
 import rpkrr
+from rpkrr._api import engine
 
 # Among hundreds of null responses, some draw a warning about their noise by chance.
 many = pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
@@ -186,3 +189,19 @@ def test_an_aliased_coefficient_is_nan_and_the_rest_are_sound(rng):
     expected = rpkrr.kernel_ridge(x, y, covariates=site[["a", "b"]])
     assert fit.coef == pytest.approx([*expected.coef, np.nan], nan_ok=True)
     assert fit.coef_stderr == pytest.approx([*expected.coef_stderr, np.nan], nan_ok=True)
+
+
+def test_the_fits_of_many_responses_are_not_held_together(rng, monkeypatch):
+    """Each has its own penalties, and so matrices of the square of the functions."""
+    seen, alive, finished = [], [], engine.FitRequest.finished
+
+    def watched(request, fit, errors):
+        seen.append(weakref.ref(fit))
+        alive.append(sum(one() is not None for one in seen))
+        return finished(request, fit, errors)
+
+    monkeypatch.setattr(engine.FitRequest, "finished", watched)
+    x, z = rng.normal(size=(2, 9000))
+    rpkrr.distance_test(x, np.sin(z)[:, None] + rng.normal(size=(9000, 12)), given=z)
+    assert len(seen) == 12
+    assert max(alive) <= 2

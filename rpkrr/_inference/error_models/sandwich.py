@@ -104,7 +104,7 @@ class Sandwich(ErrorModel):
 
     def sharing_a_pass(self, null: Regression, fits: Sequence[Fit]) -> Self:
         sets = [null.residuals, *(fit.residuals for fit in fits)]
-        if len(null.responses) > 1 or any(one.design is not null.design for one in sets):
+        if any(one.design is not null.design for one in sets):
             return self
         levels = null.working.sums.levels
         sums = self.make_pass(
