@@ -71,12 +71,6 @@ def stored_terms(fit: Fit, model: Model) -> tuple[StoredTerm, ...]:
         argument, encoding = term.columns[0].argument, term.columns[0].encoding
         columns, occupied = encoding.sources([one.index for one in term.columns]), None
         centre = means[fit.working.model.columns(term)] * (not term.random)
-        if term.functions.on_data not in (None, term.functions.basis):
-            # The sums were of a table that holds the data's own rows alone.
-            basis = term.functions.basis
-            blocks = pilot.without_y().split(basis.matrix_step)
-            totals = [basis.matrix(basis.locate(one)).sum(axis=0) for one in blocks]
-            centre = np.sum(totals, axis=0) / len(pilot)
         if len(columns) == 2 and argument == "x":
             occupied = _occupied(pilot.x[:, columns], np.isin(columns, encoding.labelled))
         start = model.columns(term).start

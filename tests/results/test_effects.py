@@ -55,6 +55,16 @@ def test_effects_are_centred_on_the_rows(rng, family):
     assert_allclose(each, 0, atol=1e-3)
 
 
+@pytest.mark.parametrize("family, error", [("gaussian", 1e-8), ("poisson", 0.02)])
+def test_the_effect_of_a_dense_sketch_is_centred_on_the_rows(rng, family, error):
+    """Under a family the pilot corrects a weighted mean, with a standard error near 0.003."""
+    x = rng.random(12_000)
+    mean = np.exp(np.sin(5 * x))
+    y = rng.poisson(mean) if family == "poisson" else rng.normal(mean)
+    fit = rpkrr.kernel_ridge(pd.DataFrame({"a": x}), y, family=family, sketch="gaussian")
+    assert fit.effect("a", at=x)["estimate"].mean() == pytest.approx(0, abs=error)
+
+
 def test_an_effect_without_by_is_averaged_over_its_partner(fit, data):
     apart = fit.effect("dose", 0.9, by="arm", reference=0.1).estimate
     shares = data.arm.value_counts(normalize=True).sort_index()
