@@ -72,7 +72,9 @@ def add_products(const int32_t[:, ::1] places not None, const double[::1] weight
     check(first, outer - width - 3)
     cdef rp_places block = rp_places(m, n, width, &places[0, 0])
     cdef rp_local rest = rp_local(first.shape[0], n, &first[0, 0], &values[0, 0, 0], n, 4 * n, NULL)
-    cdef const double *w = NULL if weight is None else &weight[0]
+    cdef const double *w = NULL
+    if weight is not None:
+        w = &weight[0]
     with nogil:
         active.count_products(&block, w, &rest, &dense[0, 0], columns, &sums[0, 0], sums.shape[1])
 
