@@ -104,8 +104,8 @@ def test_a_mean_of_equal_groups_has_one_degree_of_freedom_fewer(treated):
     directions, unfitted = np.full((treated, 1), treated**-0.5), np.full(treated, 1 - 1 / treated)
     influence = GroupInfluence(directions, unfitted, np.arange(treated), np.ones(1))
     assert influence.dof(np.array([[3.0]]), 100.0) == pytest.approx(treated - 1)
-    assert influence.one_group_exceeds(np.array([[3.0]]), 0.999 / treated).all()
-    assert not influence.one_group_exceeds(np.array([[3.0]]), 1.001 / treated).any()
+    assert influence.one_group_exceeds(np.array([[3.0]]), (1 - 1e-6) / treated).all()
+    assert not influence.one_group_exceeds(np.array([[3.0]]), (1 + 1e-6) / treated).any()
 
 
 @pytest.mark.parametrize("value", [0.5, 12.0, 1e4])
