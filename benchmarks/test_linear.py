@@ -119,7 +119,7 @@ def test_draw_time_against_n(record, request):
         ax.loglog(sizes, times, "o-", label=label)
         record(f"{label}: million rows a second", sizes[-1] / times[-1] / 1e6, f"n = {sizes[-1]:,}")
     ax.set(xlabel="rows", ylabel="seconds for a whole call, two threads")
-    ax.legend(frameon=False)
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
     root = Path(__file__).parents[1]
     folder = root / ("docs/figures" if request.config.getoption("--write-docs") else "build")
     folder.mkdir(exist_ok=True)
