@@ -50,11 +50,6 @@ class Sample:
             return self._rows
         return list(map(self.design.rows, self.block.without_y().split(self.design.matrix_step)))
 
-    @cached_property
-    def matrix(self) -> Array:
-        """X."""
-        return _stacked([self.design.matrix(rows) for rows in self._rows])
-
     def times(self, coef: Array) -> Array:
         """X @ coef, without making X."""
         prepared, k = self.design.prepare(coef), coef.shape[1]
