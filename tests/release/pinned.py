@@ -13,11 +13,12 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 
 import rpkrr
 
-MODULES = rpkrr, rpkrr.theory, rpkrr.datasets, rpkrr.plot, rpkrr.sklearn
+MODULES = rpkrr, rpkrr.theory, rpkrr.datasets, rpkrr.plot, rpkrr.sklearn, rpkrr.causal
 
 
 def parameters(function):
@@ -140,7 +141,7 @@ def calls():
         found[f"fit, {kernel}, no intercept"] = _fit, x, y, z, base | {"fit_intercept": False}
     _, x, y, z = _data(300, 1)
     found["adaptive"] = _adaptive, x, y, z, {"orders": (1, 2, 3), "sketch": "gaussian"}
-    return found | _calls_since_5feebc9()
+    return found | _calls_since_5feebc9() | _calls_since_f28cf84()
 
 
 def _first_response(x, y, z, **options):
@@ -185,7 +186,47 @@ def _calls_since_5feebc9():
     return found
 
 
+def _calls_since_f28cf84():
+    """Links, Tweedie's family, and formulas that have no penalty."""
+    found = {}
+    base = {"kernel": rpkrr.Sobolev(), "sketch": "nystrom", "sketch_size": 12, "lam": 1e-5}
+    rng, x, y, z = _data(400, 1)
+    eta = np.sin(6 * x[:, 0]) / 3 + z[:, 0] / 2
+    events = 1.0 * (rng.standard_normal(400) < eta)
+    counts = rng.poisson(np.exp(eta))
+    claims = rng.standard_gamma(2.0 * counts)
+    cases = {
+        "probit": (events, {"family": "binomial", "link": "probit"}),
+        "cloglog": (events, {"family": "binomial", "link": "cloglog"}),
+        "log link": (np.exp(eta) + y / 9, {"link": "log"}),
+        "tweedie": (claims, {"family": "tweedie", "power": 1.4}),
+    }
+    for name, (response, extra) in cases.items():
+        for function in _test, _fit:
+            found[f"{function.__name__[1:]}, {name}"] = function, x, response, z, base | extra
+    for formula in "y ~ x + z + C(g)", "y ~ x + z:C(g) + I(x**2)", "y ~ x + z | g + h":
+        found[formula] = _straight, x, y, z, {"formula": formula}
+        found[f"{formula}, poisson"] = (
+            _straight,
+            x,
+            counts,
+            z,
+            {"formula": formula, "family": "poisson"},
+        )
+    return found
+
+
+def _straight(x, y, z, **options):
+    rows = np.arange(len(y))
+    data = pd.DataFrame({"y": y, "x": x[:, 0], "z": z[:, 0], "g": rows % 3, "h": rows % 7})
+    fit = rpkrr.gam(data=data, **options)
+    return [*fit.coef, *fit.coef_stderr, fit.deviance, fit.aic, *fit.predict(data[:2])]
+
+
 def numbers(function, x, y, z, options):
+    """They are those of errors="iid", which was the default up to f28cf84."""
+    if function is not _gram:
+        options = options | {"errors": "iid"}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rpkrr.RPKRRWarning)
         return [float(f"{value:.12g}") for value in function(x, y, z, **options)]
