@@ -9,7 +9,7 @@ tests/stored/.
 import dataclasses
 from typing import Any, ClassVar
 
-FORMAT = 3
+FORMAT = 4
 
 _CLASSES: dict[str, type["Stored"]] = {}
 
@@ -32,6 +32,10 @@ class Stored:
 
     @classmethod
     def _from_format_2(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        return fields
+
+    @classmethod
+    def _from_format_3(cls, fields: dict[str, Any]) -> dict[str, Any]:
         return fields
 
     def __reduce__(self) -> tuple[Any, ...]:
