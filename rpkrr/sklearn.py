@@ -88,6 +88,7 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # t
         sketch: Sketch = "auto",
         sketch_size: int | None = None,
         fit_intercept: bool = True,
+        errors: Literal["auto", "iid", "robust", "hac"] = "auto",
         random_state: Seed | np.random.RandomState = 0,
         n_threads: int | None = None,
     ) -> None:
@@ -99,6 +100,7 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # t
         self.sketch = sketch
         self.sketch_size = sketch_size
         self.fit_intercept = fit_intercept
+        self.errors = errors
         self.random_state = random_state
         self.n_threads = n_threads
 

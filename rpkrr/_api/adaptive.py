@@ -112,7 +112,7 @@ def adaptive_test(
     sketch_size: int | Sequence[int] | None = None,
     method: Method = "exact",
     noise_var: float | None = None,
-    errors: Errors = "iid",
+    errors: Errors = "auto",
     groups: Data = None,
     max_lag: int | None = None,
     weights: Data = None,
@@ -154,7 +154,9 @@ def adaptive_test(
     ((1, 2, 3, 4), True)
     """
     hypothesised, distribution = hypothesis(null), checked_family(family, link, power)
-    error_model = checked_errors(errors, groups, max_lag)
+    error_model = checked_errors(
+        errors, groups, max_lag, noise_var is not None or method == "asymptotic"
+    )
     variance = checked_noise_var(noise_var, error_model)
     checks.choice("method", method, ["exact", "asymptotic"])
     checks.flag("periodic", periodic)
@@ -201,7 +203,7 @@ def adaptive_test(
         )
         sizes, best = tuple(term.sketch_size for term in tested), fields.pop("best")
         fields |= {"order": _of_best(tried, best), "sketch_size": _of_best(sizes, best)}
-        fields |= {"null": hypothesised.name, "method": method, "errors": errors}
+        fields |= {"null": hypothesised.name, "method": method, "errors": found.errors}
         return AdaptiveResult(**fields, orders=tried, sketch_sizes=sizes)
 
     with start_workers(n_threads, progress) as workers:

@@ -57,7 +57,7 @@ def additive_model(
     tolerance: float = 0.0,
     sketch_size: int | None = None,
     noise_var: float | None = None,
-    errors: Errors = "iid",
+    errors: Errors = "auto",
     groups: Data = None,
     max_lag: int | None = None,
     weights: Data = None,

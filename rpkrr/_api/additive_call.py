@@ -9,7 +9,7 @@ import numpy as np
 
 from rpkrr._api import calls, engine
 from rpkrr._inference import diagnostics, lam_rules
-from rpkrr._inference.error_models import checked_errors, checked_noise_var
+from rpkrr._inference.error_models import checked_errors, checked_noise_var, settled
 from rpkrr._inference.evidence import Evidence
 from rpkrr._inference.score_test import NothingLeftError, TestOptions, score_test, with_noise
 from rpkrr._inference.variance_components import variance_test
@@ -131,10 +131,10 @@ class AdditiveCall(Stored, tag="additive call"):
 
     def _options(self, groups: Data) -> TestOptions:
         multiplicity.check_adjustment(self.adjust)
-        errors, scan = (
-            checked_errors(self.errors, groups, self.max_lag),
-            partial(lam_rules.candidates, "scan"),
-        )
+        # A random intercept is itself a statement of how the rows vary.
+        stated = self.noise_var is not None or any(one.kind == "random" for one in self.specified)
+        errors = checked_errors(self.errors, groups, self.max_lag, stated)
+        scan = partial(lam_rules.candidates, "scan")
         checked_noise_var(self.noise_var, errors)
         return TestOptions(
             errors,
@@ -166,13 +166,17 @@ class AdditiveCall(Stored, tag="additive call"):
                 work,
             )
 
-    def _fitted(self, survey: Survey) -> tuple[list[Term | None], Fit]:
+    def _fitted(
+        self, survey: Survey, asked: TestOptions
+    ) -> tuple[list[Term | None], Fit, TestOptions]:
+        """A term for each specification, their fit, and the options with their errors settled."""
         linear = specifications.linear_part(survey, self.specified)
         made = specifications.additive_terms(survey, linear, self.specified, self.size, self.rng)
         terms, y = _in_order(made), outcome(survey, self.family, noise_var=self.noise_var)
         if not terms:
             raise DataValueError("x", "every term has a constant column, so nothing can be fitted")
-        if self.errors != "iid" and any(term.random for term in terms):
+        errors, y = settled(asked.errors, y, linear, terms)
+        if not errors.assumes_iid and any(term.random for term in terms):
             raise ValueError(
                 f"errors={self.errors!r} can go with one random intercept, beside fixed terms and "
                 'no absorbed ones; use errors="iid", or absorb or cluster by the other factors'
@@ -184,7 +188,7 @@ class AdditiveCall(Stored, tag="additive call"):
             raise DataValueError("y", "response is constant, so nothing can explain it")
         estimation.require_unseparated(fit.working)
         fit.working.with_terms([term.fixed_part for term in fit.terms]).fitted().require_dof()
-        return made, fit
+        return made, fit, replace(asked, errors=errors)
 
     def fit(
         self,
@@ -193,10 +197,10 @@ class AdditiveCall(Stored, tag="additive call"):
         n_threads: int | None,
         progress: Progress,
     ) -> AdditiveFit:
-        options = self._options(arguments.get("groups"))
+        asked = self._options(arguments.get("groups"))
 
         def work(survey: Survey) -> AdditiveFit:
-            made, fit = self._fitted(survey)
+            made, fit, options = self._fitted(survey, asked)
             terms, errors = _in_order(made), options.errors
             coarse = fit.lack_of_fit.coarse_terms(survey.responses) if errors.independent else []
             row = partial(
@@ -237,10 +241,10 @@ class AdditiveCall(Stored, tag="additive call"):
         self, arguments: dict[str, Data], n_threads: int | None, progress: Progress
     ) -> list[tables.Row]:
         """Fit the model to these rows, and test each interaction that it leaves out."""
-        options = replace(self._options(arguments.get("groups")), tolerance=0.0)
+        asked = replace(self._options(arguments.get("groups")), tolerance=0.0)
 
         def work(survey: Survey) -> list[tables.Row]:
-            fit = self._fitted(survey)[1]
+            _, fit, options = self._fitted(survey, asked)
             null = nulls.undersmoothed(fit.working)
             row = partial(_pair_row, null, options)
             return calls.each(survey, row, specifications.omitted_pairs(fit.terms), "testing pairs")

@@ -52,7 +52,7 @@ def distance_test(
     lam: float | Literal["scan", "gcv", "rate"] = "scan",
     method: Method = "exact",
     noise_var: float | None = None,
-    errors: Errors = "iid",
+    errors: Errors = "auto",
     groups: Data = None,
     max_lag: int | None = None,
     weights: Data = None,
@@ -111,16 +111,20 @@ def distance_test(
         normal rule as printed.
     noise_var : float, optional
         The noise variance, or a family's dispersion, if it is known. It is 1 for 0/1 data.
-    errors : "iid", "robust", "cluster" or "hac"
-        Independent noise of equal variance; of unequal variance; dependent within `groups`; or
-        serially correlated, with the rows in time order.
+    errors : "auto", "iid", "robust", "cluster" or "hac"
+        "iid" is independent noise with the family's variance, and "robust" with any variances.
+        "cluster" is dependent within `groups`, and "hac" is serially correlated, with the rows in
+        time order. "auto" is "robust", unless the variance is stated: by `noise_var`, by
+        method="asymptotic", or by binomial 0/1 rows whose `weights` are whole numbers of trials.
+        It is then "iid". The result's `errors` says which was used.
     groups : shape (n,) or (n, 2), optional
         Cluster labels for errors="cluster". With two columns, rows may be dependent if they share
         either label.
     max_lag : int, optional
         The last lag for errors="hac"; by default it is chosen from the data.
     weights : shape (n,), optional
-        Inverse noise variances, up to a common factor.
+        Inverse variances, trials or sampling weights. Only their ratios matter, unless λ is given,
+        or the errors are "iid" with a known variance, such as that of 0/1 data.
     nan_policy : "raise" or "omit"
         Refuse missing and infinite values, or drop their rows from every input.
     rng : seed or numpy.random.Generator
@@ -191,7 +195,7 @@ class DistanceOptions:
         )
         del fields["statistics"], fields["zscores"], fields["best"]
         fields |= {"null": null, "method": self.method, "tolerance": self.test.tolerance}
-        return DistanceResult(**fields, errors=self.test.errors.name)
+        return DistanceResult(**fields, errors=found.errors)
 
 
 def checked_options(
@@ -210,10 +214,9 @@ def checked_options(
     rng: Seed,
     tolerance: float,
 ) -> DistanceOptions:
-    distribution, error_model = (
-        checked_family(family, link, power),
-        checked_errors(errors, groups, max_lag),
-    )
+    distribution = checked_family(family, link, power)
+    variance_stated = noise_var is not None or method == "asymptotic"
+    error_model = checked_errors(errors, groups, max_lag, variance_stated)
     variance = checked_noise_var(noise_var, error_model)
     rule, limit_law = checks.penalty(lam, ["scan", "gcv", "rate"]), None
     if checks.choice("method", method, ["exact", "asymptotic"]) == "asymptotic":

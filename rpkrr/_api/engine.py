@@ -10,7 +10,7 @@ from rpkrr._bases.linear import LinearTerms, linear_terms
 from rpkrr._inference import diagnostics
 from rpkrr._inference.alternative import Smooth
 from rpkrr._inference.diagnostics import Fault
-from rpkrr._inference.error_models import ErrorModel, FitWithErrors
+from rpkrr._inference.error_models import ErrorModel, FitWithErrors, settled
 from rpkrr._inference.score_test import TestOptions, TestResults, score_test, with_noise
 from rpkrr._model import nulls
 from rpkrr._model.fits import Fit, adequate_fits
@@ -41,7 +41,7 @@ def report(outcome: Outcome, faults: dict[int, list[Fault]]) -> None:
         if not faults:
             raise reason
         warn(f"the results for {listed([names[j] for j in refused])} are NaN: {reason}")
-    diagnostics.warn_of(faults, names)
+    diagnostics.warn_of(faults, outcome.survey)
 
 
 def with_errors(
@@ -55,7 +55,7 @@ def with_errors(
     smooth = Smooth(fit.ridge.on_data, *fit.rss_and_dof, (fit.term_dfs / sizes).max(axis=0))
     missed, refined = fit.lack_of_fit.worst(len(smooth.rss)), fit.terms != tuple(first)
     return found, diagnostics.faults(
-        fit.rest, smooth, fit.at_pilot, missed, refined, errors.assumes_iid
+        fit.rest, smooth, fit.at_pilot, missed, refined, errors.independent
     )
 
 
@@ -103,11 +103,15 @@ def require_testable(null: Regression, tested: Sequence[Term], coarse: Sequence[
 
 @dataclass(frozen=True)
 class Tested:
-    """A test's `results`, what makes its `fit` when that is read, and its last `null` model."""
+    """A test's `results`, what makes its `fit` when that is read, and its last `null` model.
+
+    `errors` names the error model that was used.
+    """
 
     results: TestResults
     fit: Callable[[], KernelRidgeFit] | None
     null: WorkingModel | None
+    errors: str
 
 
 def test(
@@ -124,6 +128,8 @@ def test(
     The caller's rows may change once the call returns. So the fit waits until it is read only if
     the pilot holds them all. Its warnings always wait.
     """
+    errors, outcome = settled(options.errors, outcome, linear, [tested[0], *null_terms])
+    options = replace(options, errors=errors)
     survey, results, null = outcome.survey, TestResults(), None
     fitted = None if survey.has_sparse_y else fitted
     of_fit = replace(outcome.without_known_mean(), refusals={}) if fitted else outcome
@@ -156,12 +162,12 @@ def test(
     report(outcome, results.faults)
     last = None if null is None else null.working
     if fitted is None:
-        return Tested(results, None, last)
+        return Tested(results, None, last, options.errors.name)
     finish = partial(_fit_of_test, of_fit, options.errors, waiting, parts, of_fits)
     if not survey.in_pilot:
         with collected() as messages:
             finish = partial(_with_warnings, finish(), messages)
-    return Tested(results, finish, last)
+    return Tested(results, finish, last, options.errors.name)
 
 
 def _fit_of_test(

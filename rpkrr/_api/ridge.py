@@ -4,7 +4,7 @@ from typing import Literal
 
 from rpkrr._api import calls, engine
 from rpkrr._bases.kernels import Kernel
-from rpkrr._inference.error_models import checked_errors, checked_noise_var
+from rpkrr._inference.error_models import checked_errors, checked_noise_var, settled
 from rpkrr._model import term_lists
 from rpkrr._model.families import checked_family
 from rpkrr._model.fits import Fit
@@ -56,7 +56,7 @@ def kernel_ridge(
     sketch: Sketch = "auto",
     sketch_size: int | None = None,
     noise_var: float | None = None,
-    errors: Errors = "iid",
+    errors: Errors = "auto",
     groups: Data = None,
     max_lag: int | None = None,
     weights: Data = None,
@@ -78,7 +78,7 @@ def kernel_ridge(
         paper's rule, which may interpolate a small sample. scikit-learn's alpha is nλ.
     fit_intercept : bool
         Add an unpenalised constant. The covariates are never penalised.
-    errors : "iid", "robust", "cluster" or "hac"
+    errors : "auto", "iid", "robust", "cluster" or "hac"
         The noise that intervals and standard errors allow for. Without covariates, the last two
         also raise the default λ, so that the curve does not follow dependent noise.
 
@@ -100,11 +100,9 @@ def kernel_ridge(
     True
     """
     hypothesised = hypothesis("constant" if checks.flag("fit_intercept", fit_intercept) else "zero")
-    distribution, error_model = (
-        checked_family(family, link, power),
-        checked_errors(errors, groups, max_lag),
-    )
-    variance, rule = checked_noise_var(noise_var, error_model), checks.penalty(lam, ["reml", "gcv"])
+    distribution = checked_family(family, link, power)
+    asked = checked_errors(errors, groups, max_lag, variance_stated=noise_var is not None)
+    variance, rule = checked_noise_var(noise_var, asked), checks.penalty(lam, ["reml", "gcv"])
     of_x = term_lists.KernelOptions(
         kernel, sketch, sketch_size, rng, rule == "reml", grows=isinstance(rule, str)
     )
@@ -113,6 +111,7 @@ def kernel_ridge(
         y = outcome(survey, distribution, noise_var=variance)
         term = term_lists.term_of_x(survey, hypothesised, of_x)
         linear = engine.linear_terms_of(survey, hypothesised)
+        error_model, y = settled(asked, y, linear, [term])
         request = engine.FitRequest(linear, (term,), survey.responses, rule)
         parts = [
             request.finished(_with_x_undetermined(fit), error_model) for fit in request.fits(y)

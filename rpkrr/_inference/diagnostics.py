@@ -1,7 +1,7 @@
-"""Find where the pilot rows' residuals belie errors="iid", or the family, by enough to matter.
+"""Find where the pilot rows' residuals show serial correlation, or a model that is too coarse.
 
 A finding must be both significant and large. What the fit missed of a strong signal would
-pass for either fault, so each check uses differences in which a smooth remainder cancels.
+pass for correlation, so that check uses differences in which a smooth remainder cancels.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,82 +10,56 @@ from enum import Enum
 import numpy as np
 import scipy.special
 
-from rpkrr._ext import diagnostics, linalg
+from rpkrr._ext import diagnostics
 from rpkrr._inference.alternative import Smooth
 from rpkrr._model import adequacy
-from rpkrr._model.residuals import WorkingResiduals
 from rpkrr._model.spectrum import decompose
 from rpkrr._model.terms import Term
 from rpkrr._model.working_model import Regression
+from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import listed, warn
 
-# Nothing reads these findings but the warnings. tests/inference/test_diagnostics.py checks how
-# often each is raised, with and without its fault.
+# Nothing reads these findings but the warnings.
 #: Each check's chance of a false warning, shared among the responses.
 LEVEL = 0.001
-#: The variance must vary by this share of its mean, or neighbours correlate by this much.
-UNEQUAL = 0.15
+#: Neighbours must correlate by this much.
 SERIAL = 0.1
-#: Fewer residuals than this show neither fault.
+#: Fewer residuals than this show no correlation.
 LEAST_ROWS = 40
-#: Koenker's χ² law needs the squares to be spread over this many rows for each term, counted as
-#: (Σ squares)² / Σ squares². Rare events put them all in a few.
-ROWS_PER_TERM = 5
 #: A fit that uses over this share of the sketch's dimensions may be limited by the sketch.
 CROWDED = 0.5
 #: A term that misses this share of the residual variance limits the fit, unless the fit leaves
 #: under the second share of the variance that it started from.
 LIMITING, NEGLIGIBLE = 0.1, 1e-4
-#: In several columns, missed signal passes for unequal variance unless the fit leaves this share.
-MOSTLY_NOISE = 0.5
-#: A family is belied by a dispersion above this, or by one that varies by this share of its mean.
-OVERDISPERSED, VARYING_DISPERSION = 1.5, 0.25
-#: A row's squared residual is nearly always far below its mean if the row's working weight, over
-#: the dispersion, is less than this: a count that is expected one time in ten.
-LEAST_INFORMATION = 0.1
 #: Where something is amiss for certain, this z-score says that it is the noise and not the sketch.
 LIKELIER_SERIAL = 2.0
 #: With more fixed effects to a row, and over the second number, their fit itself makes the
-#: residuals unequal and correlated negatively.
+#: residuals correlated negatively.
 MANY_LEVELS, FEW_LEVELS = 0.02, 20
-#: A smooth that moves η by more than this has means too rough to judge a family's variance by.
-LARGEST_STEP = 1.0
-#: The variance is modelled by cubics in at most this many columns of x.
-COLUMNS = 16
 
 
 class Fault(Enum):
-    """Each value is the warning, for the responses that show the fault."""
+    """Each value is the warning, for the `responses` that show the fault."""
 
-    UNEQUAL = (
-        'errors="iid" looks wrong: the residuals of {} show unequal variance; use errors="robust", '
-        "or weights if the variances are known"
-    )
     SERIAL = (
-        'errors="iid" looks wrong: the residuals of {} show serial correlation; use errors="hac" '
-        'if the rows are in time order, or errors="cluster" with groups'
+        "the residuals of {responses} show serial correlation, but the rows are taken as "
+        'independent; use errors="hac" if they are in time order, or errors="cluster" with groups'
     )
-    VARIANCE_FUNCTION = (
-        "the variance of {} does not follow the family's: it is too large in some rows beside "
-        'others. Use errors="robust", or another family'
-    )
-    OVERDISPERSION = (
-        "{} is overdispersed: its variance is well above the family's. The dispersion allows for "
-        'that only if the excess is a constant factor; if not, use errors="robust", or for '
-        'counts family="negative_binomial"'
-    )
-    SKETCH = (
-        "the sketch is too small for the detail in {}, and limits the fit; raise sketch_size, or "
-        "in a formula any k"
-    )
+    SKETCH = "the sketch is too small for the detail in {responses}, and limits the fit; {way_out}"
 
 
-def warn_of(faults: Mapping[int, Sequence[Fault]], names: Sequence[str]) -> None:
+def _is_formula(survey: Survey) -> bool:
+    return survey.rows.encodings["x"].recipe is not None
+
+
+def warn_of(faults: Mapping[int, Sequence[Fault]], survey: Survey) -> None:
     """One warning for each kind of fault, which names the responses that show it."""
+    way_out = "raise any k in the formula" if _is_formula(survey) else "raise sketch_size"
     for fault in Fault:
-        if showing := [names[j] for j, found in sorted(faults.items()) if fault in found]:
-            warn(fault.value.format(listed(showing)))
+        showing = [survey.response_names[j] for j in sorted(faults) if fault in faults[j]]
+        if showing:
+            warn(fault.value.format(responses=listed(showing), way_out=way_out))
 
 
 def warn_if_confounded(null: Regression, tested: Term, coarse: Sequence[Term]) -> None:
@@ -100,32 +74,12 @@ def warn_if_confounded(null: Regression, tested: Term, coarse: Sequence[Term]) -
     of_x = root, root * null.pilot.times(leading)
     shared = adequacy.in_residuals(coarse, null, of_x).coarse_terms(np.arange(leading.shape[1]))
     if shared:
+        limit = "any k in the formula" if _is_formula(null.survey) else "any limit on its size"
         warn(
             f"the model is too coarse in {listed([term.name for term in shared])}, and can grow no "
             f"more. {tested.name} shares what it misses, so its p-value is not to be trusted; add "
-            "that structure as a column, such as the season or the cell, or leave sketch_size out"
+            f"that structure as a column, such as the season or the cell, or raise {limit}"
         )
-
-
-def unequal(x: Array, order: Array, residuals: Array, level: float) -> Array:
-    """Koenker's (1981) test: regress the squared residuals on cubics in the ranks of x."""
-    if x.shape[1] == 1:
-        first, second = order[:-1:2], order[1::2]
-        x, residuals = x.take(first, 0), residuals.take(first, 0) - residuals.take(second, 0)
-    terms, count = diagnostics.rank_powers(x[:, :COLUMNS], 3), len(x)
-    lower, kept = linalg.pivoted_cholesky(terms @ terms.T, 1e-9 * count)
-    rank = lower.shape[1]
-    if not 0 < rank < count / 5:
-        return np.zeros(residuals.shape[1], bool)
-    squares = diagnostics.capped_squares(residuals)
-    coordinates = linalg.invert_lower(lower[:rank]) @ (terms @ squares)[kept[:rank]]
-    explained, mean = (coordinates**2).sum(axis=0), squares.sum(axis=0) / count
-    spread = np.einsum("ij,ij->j", squares, squares) / count - mean**2
-    significant = explained > spread * scipy.special.chdtri(rank, level / 2)
-    if not significant.any():
-        return significant
-    significant &= count * mean**2 > ROWS_PER_TERM * rank * (spread + mean**2)
-    return significant & (explained - rank * spread > count * (UNEQUAL * mean) ** 2)
 
 
 def _variogram(residuals: Array, level: float) -> Array:
@@ -138,49 +92,6 @@ def _autocorrelated(positions: Array, residuals: Array, level: float) -> Array:
     """Positive correlation at lag 1. It sees slow drifts too, but also a remainder in sorted x."""
     found = diagnostics.at_lag_one(residuals, positions)
     return (found.zscore > -scipy.special.ndtri(level / 4)) & (found.size > SERIAL)
-
-
-def _variance_function(covariates: Array, squares: Array, telling: Array, level: float) -> Array:
-    """Regress the `telling` squared Pearson residuals on the covariates' ranks, a term at a time.
-
-    Their law differs from row to row though their mean does not, so they are not capped, and each
-    slope has a robust standard error.
-    """
-    terms, count = diagnostics.rank_powers(covariates, 2), telling.sum(axis=0)
-    total = np.einsum("ij,ij->j", squares, telling)
-    centred = (squares - total / np.maximum(count, 1)) * telling
-    slopes, critical = np.abs(terms @ centred), -scipy.special.ndtri(level / 4 / len(terms))
-    significant = slopes > critical * np.sqrt(terms**2 @ centred**2)
-    large = slopes > VARYING_DISPERSION * total * terms.std(axis=1)[:, None]
-    return (significant & large).any(axis=0) & (count >= LEAST_ROWS)
-
-
-def _family_faults(
-    regression: Regression, smooth: Smooth, root: Array, residuals: Array, level: float
-) -> dict[Fault, Array]:
-    """The variance of 0/1 data cannot be wrong."""
-    at, pilot, binary = regression.residuals, regression.pilot, regression.working.outcome.binary
-    assert isinstance(at, WorkingResiduals)
-    weights = root**2 * at.weight_factors
-    dispersions = (root**2).T @ residuals**2 / np.sum(root**2)
-    telling = (weights >= LEAST_INFORMATION * dispersions) & ~binary[at.responses]
-    if telling.sum(axis=0).max() < LEAST_ROWS:
-        return {}
-    # The residuals are standardised at the η of the weights, from which the smooth is a step.
-    eta = at.with_offset(pilot.block, pilot.times(at.about))
-    step = pilot.times(at.coef + smooth.coef - at.about) / np.sqrt(at.weight_factors)
-    near = np.abs(step * telling).max(axis=0) < LARGEST_STEP
-    step = np.clip(step, -LARGEST_STEP, LARGEST_STEP)
-    squares = residuals**2 * np.exp(-at.family.variance_slope(eta) * step)
-
-    covariates = np.column_stack([eta[:, 0], pilot.block.x[:, :COLUMNS]])
-    varying = near & _variance_function(covariates, squares, telling, level)
-    law = at.family.distribution
-    if not law.counts or law.shape or regression.working.variance is not None:
-        return {Fault.VARIANCE_FUNCTION: varying}
-    margin = -scipy.special.ndtri(level / 2) * squares.std(axis=0) / np.sqrt(len(squares))
-    too_large = squares.mean(axis=0) > np.maximum(OVERDISPERSED, 1 + margin)
-    return {Fault.VARIANCE_FUNCTION: varying, Fault.OVERDISPERSION: near & too_large & ~varying}
 
 
 def _falling_spectrum(residuals: Array) -> Array:
@@ -199,28 +110,18 @@ def _falling_spectrum(residuals: Array) -> Array:
     return np.log(slower.mean(axis=0) / faster.mean(axis=0)) / deviation
 
 
-def _noise_faults(
-    regression: Regression, smooth: Smooth, at_pilot: tuple[Array, Array], detailed: Array
-) -> dict[Fault, Array]:
-    survey, problem, (root, residuals) = regression.survey, regression.working.problem, at_pilot
-    x, level = survey.pilot.x, LEVEL / len(survey.responses)
+def _serial(regression: Regression, smooth: Smooth, residuals: Array, detailed: Array) -> Array:
+    survey, problem = regression.survey, regression.working.problem
+    level = LEVEL / len(survey.responses)
     serial = _autocorrelated(survey.pilot.positions, residuals, level)
     serial &= (smooth.saturation < CROWDED) & (not survey.in_order_of_x)
     if problem.spent + problem.to_fixed.shape[1] > max(MANY_LEVELS * survey.n, FEW_LEVELS):
-        return {Fault.SERIAL: serial}
-
+        return serial
     serial |= _variogram(residuals, level)
     if detailed.any() and survey.in_order_of_x and survey.in_pilot:
         # Neighbours in x are neighbours in time, so either the mean or the noise had that detail.
         serial = np.where(detailed, _falling_spectrum(residuals) > LIKELIER_SERIAL, serial)
-    if not regression.residuals.family.linear:
-        return _family_faults(regression, smooth, root, residuals, level) | {Fault.SERIAL: serial}
-    varying = unequal(x, survey.pilot_order, residuals, level)
-    # The remainder gathers where rows are sparse. Differences cancel it only in one column, and
-    # only if the smooth had functions to spare.
-    cancels = (x.shape[1] == 1) & (smooth.saturation < adequacy.SATURATED)
-    varying &= cancels | (smooth.rss > MOSTLY_NOISE * regression.fit.rss)
-    return {Fault.UNEQUAL: varying, Fault.SERIAL: serial}
+    return serial
 
 
 def faults(
@@ -229,7 +130,7 @@ def faults(
     at_pilot: tuple[Array, Array],
     missed: Array,
     refined: bool,
-    assumes_iid: bool,
+    independent: bool,
 ) -> dict[int, list[Fault]]:
     """Each response's faults, from what a `smooth` of the regression's residuals leaves.
 
@@ -238,15 +139,18 @@ def faults(
     """
     # When the sketch, or rounding, limits the fit, the residuals say nothing of the noise.
     left = smooth.rss / np.maximum(regression.working.sums.squares, np.finfo(float).tiny)
-    limited, found = (missed > LIMITING) & (left > NEGLIGIBLE), {}
-    if assumes_iid and len(at_pilot[1]) >= LEAST_ROWS:
-        found = _noise_faults(regression, smooth, at_pilot, refined | (missed > 0))
-        # Serial correlation can pass for detail, and missed detail for any other fault.
-        serial = found[Fault.SERIAL]
-        legible = (serial | (missed <= LIMITING)) & (left > NEGLIGIBLE**3)
-        found, limited = {k: marks & legible for k, marks in found.items()}, limited & ~serial
+    limited = (missed > LIMITING) & (left > NEGLIGIBLE)
+    serial = np.zeros_like(limited)
+    # The events and the failures of a frequency table's cell are neighbours, and cancel.
+    in_order = independent and not regression.working.outcome.may_be_trials
+    if in_order and len(at_pilot[1]) >= LEAST_ROWS:
+        serial = _serial(regression, smooth, at_pilot[1], refined | (missed > 0))
+        limited &= ~serial  # Serial correlation can pass for detail.
     if regression.survey.clusters:  # Their effects would pass for detail in what they share.
         limited = np.zeros_like(limited)
-    found[Fault.SKETCH] = limited & (assumes_iid | (smooth.saturation > CROWDED))
+    found = {
+        Fault.SERIAL: serial & (left > NEGLIGIBLE**3),
+        Fault.SKETCH: limited & (independent | (smooth.saturation > CROWDED)),
+    }
     each = enumerate(regression.responses.tolist())
     return {j: [fault for fault, marks in found.items() if marks[place]] for place, j in each}

@@ -152,7 +152,11 @@ def _ratios(signals: _Signals, responses: Array, scales: NoiseScales) -> Array:
     """ρ for each candidate and each of these responses: 1, unless it is beyond its crossing."""
     null, scores = signals.alternative.null, signals.alternative.scores
     residuals, first = null.residuals.select(responses), null.residuals.select(responses[:1])
-    outliers = count_outliers(null.survey, residuals, scales)
+    if null.working.outcome.binary[residuals.responses].all():
+        # The family's own jumps are all that 0/1 data can have, whatever a row's trials.
+        outliers = Outliers.among(np.empty((0, residuals.count)), np.empty(0), scales)
+    else:
+        outliers = count_outliers(null.survey, residuals, scales)
     sample = with_influential_rows(null.survey, null.pilot, first, scores.to_z, null.fit.gram)
     root = sample.read(first)[0]
     rows = {block.start: sample.times(scores.to_z[:, block]) * root for block in scores.blocks}

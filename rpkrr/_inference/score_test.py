@@ -125,7 +125,7 @@ def _stages(
         shares = missed.worst(len(batch))
         if options.diagnosed:
             faults |= diagnostics.faults(
-                some, smooth, at_pilot, shares, refined, errors.assumes_iid
+                some, smooth, at_pilot, shares, refined, errors.independent
             )
         coarse += batch[shares > 0].tolist()
     yield evidence, faults

@@ -68,8 +68,11 @@ def of_scores(null: Regression, unexplained: Array) -> tuple[Array, int]:
     working, fit, ones = null.working, null.fit, np.ones(len(unexplained))
     outcome, problem = working.outcome, working.problem
     if outcome.noise_var is None and working.variance is not None and outcome.family.bounded:
-        free = fit.n - problem.spent - problem.to_fixed.shape[1]
-        return ones * max((1 - _SLIGHT_SHARE) * (fit.n - working.sums.certain) / free, 1.0), 0
+        rows = fit.n - working.sums.certain
+        more_trials = rows * (outcome.mean_weight - 1) * outcome.may_be_trials
+        free = fit.n + more_trials - problem.spent - problem.to_fixed.shape[1]
+        inflation = max((1 - _SLIGHT_SHARE) * (rows + more_trials) / free, 1.0)
+        return ones * working.variance * inflation, 0
     if working.variance is not None:
         return ones * working.variance, 0
     if outcome.family.distribution.counts and fit.dof < _FEW_DOF and _whole_numbers(null):

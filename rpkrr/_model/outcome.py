@@ -29,6 +29,9 @@ class Outcome:
     Under a family, each response has its mean in `means`, and in `intercepts` a constant η that
     about fits it. `binary` marks the counts that are all 0 or 1. `refusals` gathers the reasons why
     some responses among many have no result.
+
+    A family's weights have the `mean_weight`, and may all be `whole_weights`. A 0/1 row of weight w
+    has the variance `unit` × V(μ)/w: the unit is 1 if the weights count trials.
     """
 
     survey: Survey
@@ -39,19 +42,33 @@ class Outcome:
     means: Array
     binary: Array
     refusals: dict[int, DataValueError] = field(default_factory=dict)
+    mean_weight: float = 1.0
+    whole_weights: bool = True
+    unit: float = 1.0
+
+    @property
+    def may_be_trials(self) -> bool:
+        """Whether these look like the rows of a frequency table."""
+        events = self.family.bounded and bool(self.binary.all())
+        return events and self.whole_weights and self.mean_weight > 1
+
+    def with_rows_as_units(self) -> "Outcome":
+        """For a sandwich, under which only the ratios of the weights have a meaning."""
+        return replace(self, unit=self.mean_weight, whole_weights=False)
 
     def where(self, response: int) -> str:
         return self.survey.rows.encodings["y"].where(response)
 
     def dispersion(self, response: int) -> float | None:
         """The noise's variance, or a family's dispersion, if it is known."""
-        return self.noise_var or (1.0 if self.binary[response] else None)
+        return self.noise_var or (self.unit if self.binary[response] else None)
 
     def without_known_mean(self) -> "Outcome":
         """A test is of y against f₀, but its fit is y's own."""
         if self.offset.known is None:
             return self
-        return outcome(self.survey, self.family, noise_var=self.noise_var)
+        plain = outcome(self.survey, self.family, noise_var=self.noise_var)
+        return replace(plain, unit=self.unit, whole_weights=self.whole_weights)
 
     @contextmanager
     def refusing(self, response: int) -> Iterator[None]:
@@ -92,16 +109,17 @@ class Outcome:
 
 
 def _totals(family: Family, offset: Offset, origin: Array, block: Block) -> Array:
-    """Σw, Σwy, Σ|y(1 − y)|, and Σwμ at η = offset − `origin`."""
+    """Σw, Σwy, Σ|y(1 − y)|, Σwμ at η = offset − `origin`, and the sum of w's fractional parts."""
     y: Any = block.values["y"]
     w = np.ones(len(block)) if block.weights is None else block.weights
     means = family.mean(offset.at(block, slice(None)) - origin)
     expected = w @ means if len(means) == len(w) else w.sum() * means[0]
+    fractions = 0.0 if block.weights is None else np.sum(w - np.floor(w))
     if block.has_sparse_y:
         mixed = np.bincount(y.indices, np.abs(y.data * (1 - y.data)), y.shape[1])
     else:
         mixed = np.einsum("ij->j", np.abs(y * (1 - y)))
-    return np.array(np.broadcast_arrays(w.sum(), w @ y, mixed, expected))
+    return np.array(np.broadcast_arrays(w.sum(), w @ y, mixed, expected, fractions))
 
 
 def _offset_origin(survey: Survey, offset: Offset) -> Array:
@@ -132,9 +150,11 @@ def outcome(
 
     family.require_support(survey.rows.encodings["y"], survey.ranges["y"])
     origin = _offset_origin(survey, offset)
-    weight, observed, mixed, expected = survey.total(partial(_totals, family, offset, origin))
+    totals = survey.total(partial(_totals, family, offset, origin))
+    weight, observed, mixed, expected, fractions = totals
     intercepts = family.shift(observed, expected, weight) - origin
     # A proportion that is always 1 fits exactly, whatever rounding made of its total.
     intercepts[(survey.ranges["y"][0] == 1) & family.bounded] = np.inf
     binary = (mixed == 0) & family.distribution.counts
-    return Outcome(survey, family, offset, noise_var, intercepts, observed / weight, binary)
+    found = Outcome(survey, family, offset, noise_var, intercepts, observed / weight, binary)
+    return replace(found, mean_weight=float(weight[0]) / survey.n, whole_weights=not fractions[0])

@@ -7,8 +7,9 @@ in the ranks of the columns, as in the test that finds the variance unequal.
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.special
 
-from rpkrr._inference import diagnostics
+from rpkrr._ext import diagnostics, linalg
 from rpkrr._input.table import Block
 from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Array
@@ -18,13 +19,22 @@ from rpkrr._storage import Stored
 _SHARES = np.linspace(0, 1, 33)
 #: The chance of modelling a variance that is constant, which costs only a little precision.
 _LEVEL = 0.01
+#: It must also vary by this share of its mean.
+_UNEQUAL = 0.15
+#: Fewer residuals than this cannot show it.
+_LEAST_ROWS = 40
+#: Koenker's χ² law needs the squares to be spread over this many rows for each term, counted as
+#: (Σ squares)² / Σ squares². Rare events put them all in a few.
+_ROWS_PER_TERM = 5
+#: The variance is modelled in at most this many columns, which bounds the cost.
+_COLUMNS = 16
 #: Fisher's scoring gains about a digit at each step, once it is near.
 _STEPS = 12
 
 
 def _columns(block: Block) -> Array:
     found = [block.values[name] for name in ("x", "given", "covariates") if name in block.values]
-    return np.hstack(found)[:, : diagnostics.COLUMNS]
+    return np.hstack(found)[:, :_COLUMNS]
 
 
 def _terms(quantiles: Array, columns: Array) -> Array:
@@ -45,13 +55,34 @@ class Spread(Stored, tag="spread"):
         return np.exp(_terms(self.quantiles, _columns(block)) @ self.coef)
 
 
+def _unequal(x: Array, order: Array, residuals: Array) -> Array:
+    """Koenker's (1981) test: regress the squared residuals on cubics in the ranks of x."""
+    if x.shape[1] == 1:
+        first, second = order[:-1:2], order[1::2]
+        x, residuals = x.take(first, 0), residuals.take(first, 0) - residuals.take(second, 0)
+    terms, count = diagnostics.rank_powers(x, 3), len(x)
+    lower, kept = linalg.pivoted_cholesky(terms @ terms.T, 1e-9 * count)
+    rank = lower.shape[1]
+    if not 0 < rank < count / 5:
+        return np.zeros(residuals.shape[1], bool)
+    squares = diagnostics.capped_squares(residuals)
+    coordinates = linalg.invert_lower(lower[:rank]) @ (terms @ squares)[kept[:rank]]
+    explained, mean = (coordinates**2).sum(axis=0), squares.sum(axis=0) / count
+    spread = np.einsum("ij,ij->j", squares, squares) / count - mean**2
+    significant = explained > spread * scipy.special.chdtri(rank, _LEVEL / 2)
+    if not significant.any():
+        return significant
+    significant &= count * mean**2 > _ROWS_PER_TERM * rank * (spread + mean**2)
+    return significant & (explained - rank * spread > count * (_UNEQUAL * mean) ** 2)
+
+
 def spread(survey: Survey, residuals: Array) -> Spread | None:
     """From a Gaussian fit's weighted residuals at the pilot, if any show unequal variance."""
     columns = _columns(survey.pilot)
-    if len(columns) < diagnostics.LEAST_ROWS or not residuals.any():
+    if len(columns) < _LEAST_ROWS or not residuals.any():
         return None
     residuals = residuals / np.maximum(np.abs(residuals).max(axis=0), np.finfo(float).tiny)
-    unequal = diagnostics.unequal(columns, survey.pilot_order, residuals, _LEVEL)
+    unequal = _unequal(columns, survey.pilot_order, residuals)
     if not unequal.any():
         return None
     quantiles = np.quantile(columns, _SHARES, axis=0)

@@ -20,7 +20,7 @@ EffectScale: TypeAlias = Literal["link", "ratio"]
 BandKind: TypeAlias = Literal["pointwise", "simultaneous"]
 ResidualKind: TypeAlias = Literal["response", "pearson", "deviance", "quantile"]
 IntervalKind: TypeAlias = Literal["pointwise", "simultaneous", "prediction"]
-Errors: TypeAlias = Literal["iid", "robust", "cluster", "hac"]
+Errors: TypeAlias = Literal["auto", "iid", "robust", "cluster", "hac"]
 Method: TypeAlias = Literal["exact", "asymptotic"]
 NanPolicy: TypeAlias = Literal["raise", "omit"]
 #: The name of a kind of sketch, or a dense or SciPy sparse matrix.

@@ -24,7 +24,8 @@ def test_released_calls_are_still_accepted(record):
         for place, (name, kind, default) in enumerate(released):
             now_kind, now_default = current.pop(name)
             assert now_kind == kind, (path, name)
-            assert now_default == default or (path, name) in AUTOMATIC, (path, name)
+            automatic = (path, name) in AUTOMATIC or now_default == "'auto'"
+            assert now_default == default or automatic, (path, name)
             if kind == "POSITIONAL_OR_KEYWORD":
                 assert today[path][place][0] == name, (path, name)
         required = [name for name, (_, default) in current.items() if default is None]

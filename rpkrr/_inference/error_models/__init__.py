@@ -2,6 +2,7 @@
 
 from typing import get_args
 
+from rpkrr._inference.error_models.automatic import settled
 from rpkrr._inference.error_models.base import ErrorModel, FitWithErrors
 from rpkrr._inference.error_models.cluster import Clustered
 from rpkrr._inference.error_models.hac import SeriallyCorrelated
@@ -10,10 +11,13 @@ from rpkrr._inference.error_models.robust import Robust
 from rpkrr._runtime import checks, limits
 from rpkrr._runtime.types import Data, Errors
 
-__all__ = ["ErrorModel", "FitWithErrors", "checked_errors", "checked_noise_var"]
+__all__ = ["ErrorModel", "FitWithErrors", "checked_errors", "checked_noise_var", "settled"]
 
 
-def checked_errors(errors: str, groups: Data, max_lag: int | None) -> ErrorModel:
+def checked_errors(
+    errors: str, groups: Data, max_lag: int | None, variance_stated: bool = False
+) -> ErrorModel:
+    """The default is "iid" if the call states the variance, and else waits to be `settled`."""
     checks.choice("errors", errors, get_args(Errors))
     if (groups is None) == (errors == "cluster"):
         raise ValueError(
@@ -23,6 +27,8 @@ def checked_errors(errors: str, groups: Data, max_lag: int | None) -> ErrorModel
         max_lag = checks.integer("max_lag", max_lag, 0)
         if errors != "hac":
             raise ValueError(f'max_lag applies only to errors="hac"; got errors={errors!r}')
+    if errors == "auto":
+        return Independent() if variance_stated else Robust(automatic=True)
     models = Independent(), Robust(), Clustered(), SeriallyCorrelated(max_lag=max_lag)
     return next(model for model in models if model.name == errors)
 

@@ -31,6 +31,8 @@ class ErrorModel(ABC):
     assumes_iid: ClassVar[bool] = False
     #: Whether the rows are independent, so that detail in the residuals is not noise.
     independent: ClassVar[bool] = True
+    #: Whether it stands for errors="auto", and so gives way where the data state their variance.
+    automatic: bool = False
 
     @abstractmethod
     def test(

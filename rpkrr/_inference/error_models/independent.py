@@ -38,7 +38,7 @@ def _distance(alternative: Alternative, places: Array, variances: Array, least: 
     fit, (functions, z) = null.fit, alternative.orthonormal
     weights, dof = fit.weight * null.residuals.weight_factors[places], np.maximum(smooth.dof, 1.0)
     least = np.sqrt(least * variances / weights)
-    if null.working.outcome.noise_var is None:
+    if null.working.outcome.noise_var is None and not null.working.outcome.may_be_trials:
         left = smooth.rss / dof / (fit.rss[places] / fit.dof)
         variances = variances * np.maximum(left, np.finfo(float).eps ** 2)
     else:

@@ -19,6 +19,7 @@ from rpkrr._runtime.types import Array
 @dataclass(frozen=True)
 class Robust(Sandwich):
     name = "robust"
+    automatic: bool = False
 
     def count_groups(self, survey: Survey) -> int:
         return 0

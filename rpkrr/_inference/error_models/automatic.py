@@ -1,0 +1,82 @@
+"""errors="auto", and what the weights of 0/1 rows mean under each error model.
+
+The default is "robust", unless the caller has stated the variance. A frequency table states it: a
+0/1 row of a whole weight w is then w trials. Whole sampling weights look the same, but residuals
+tell the two apart. Sum a = w (y − μ) over the rows that share all their columns. That sum has the
+variance Σ w μ(1 − μ) for trials, and about Σ a² if each row is one unit.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import scipy.special
+
+from rpkrr._bases.linear import LinearTerms
+from rpkrr._inference.error_models.base import ErrorModel
+from rpkrr._inference.error_models.independent import Independent
+from rpkrr._input import groups
+from rpkrr._input.table import Block
+from rpkrr._model import estimation
+from rpkrr._model.model import Model
+from rpkrr._model.outcome import Outcome
+from rpkrr._model.penalties import Smoothing
+from rpkrr._model.residuals import Residuals
+from rpkrr._model.terms import Term
+from rpkrr._runtime.types import Array
+from rpkrr._runtime.warnings import warn
+
+#: The rows are summed in this many classes, at random but with equal rows together.
+_CLASSES = 4096
+#: The chance that true trials are contradicted, if the model fits them.
+_LEVEL = 1e-3
+#: The classes' squares must also reach this share of the rows' own. In a frequency table the events
+#: and the failures of a class cancel, however badly the model fits.
+_UNCANCELLED = 0.5
+
+
+def _by_class(residuals: Residuals, block: Block) -> Array:
+    """For each class: Σ a, its variance for trials, and Σ a²."""
+    keys = np.zeros(len(block))
+    for argument in ("x", "given", "covariates", "offset"):
+        for column in block.values.get(argument, block.x[:, :0]).T:
+            keys = groups.pair_keys(keys, column)
+    classes = (keys.view(np.uint64) % _CLASSES).astype(np.intp)
+    found = residuals.at(block, residuals.design.rows(block))
+    scores = found.weights * found.values[:, 0]
+    each = scores, found.weights, scores**2
+    return np.array([np.bincount(classes, one, _CLASSES) for one in each])
+
+
+def _contradict_trials(outcome: Outcome, linear: LinearTerms, terms: Sequence[Term]) -> bool:
+    """By Pearson's test of the first response, in a fit that takes each row as one unit."""
+    survey = outcome.survey
+    model = Model.of(linear, terms)
+    trial = replace(outcome.with_rows_as_units(), refusals={})
+    for working in estimation.working_models(trial, model, survey.responses[:1], Smoothing()):
+        fit = working.fitted()
+        job = partial(_by_class, fit.residuals)
+        totals, variances, squares = fit.survey.total(job, fit.design.step)
+        held = variances > 0
+        dof = held.sum() - (survey.n - fit.fit.dof)
+        pearson = np.sum(totals[held] ** 2 / variances[held])
+        of_rows = np.sum(squares[held] / variances[held]) * dof / held.sum()
+        if dof > 0 and pearson > max(scipy.special.chdtri(dof, _LEVEL), _UNCANCELLED * of_rows):
+            return True
+    return False
+
+
+def settled(
+    errors: ErrorModel, outcome: Outcome, linear: LinearTerms, terms: Sequence[Term]
+) -> tuple[ErrorModel, Outcome]:
+    """The error model for a model of these terms, and the outcome as that reads its weights."""
+    if errors.automatic and outcome.may_be_trials:
+        if not _contradict_trials(outcome, linear, terms):
+            return Independent(), outcome
+        warn(
+            "weights are whole numbers, but the residuals vary too much for them to count trials, "
+            'so they are taken as sampling weights. Say which they are: errors="robust" for '
+            'sampling weights, or errors="iid" for trials'
+        )
+    return errors, outcome if errors.assumes_iid else outcome.with_rows_as_units()
