@@ -3,18 +3,27 @@
 import numpy as np
 
 from rpkrr._ext import linalg
+from rpkrr._model.families import Family
 from rpkrr._model.least_squares import LeastSquares
 from rpkrr._model.model import Model
 from rpkrr._model.steps import Step, linearised
 from rpkrr._model.working_model import WorkingModel
 from rpkrr._runtime.types import Array
 
-#: Under separation the information in some direction falls by a factor e at each step. It is
-#: falling while it more than halves, and gone at this share of what it was.
+#: Under separation the information in some direction falls by a factor exp(r) at each step, where r
+#: is the `_rate`. It is falling while the factor exceeds 2ʳ, and gone at this share of what it was.
 _VANISHED = 1e-7
 #: On many rows it is gone sooner: at this share of its functions' squared lengths, which is safely
 #: above the share at which they pass for collinear. But it must have fallen to the second share.
 _LEGIBLE, _FALLEN = 1e-10, 1e-3
+#: Under a slow rate that would take too many steps. It is also gone once η has fallen by this much,
+#: which leaves a mean of 3e-20 times its start, and takes fewer steps than a fit is allowed.
+_LONGEST_FALL = 45.0
+
+
+def _rate(family: Family) -> float:
+    """A step lowers η by 1 where y is 0, and Tweedie's working weight there is exp((2 − p) η)."""
+    return 2 - family.power if family.distribution.shape == "power" else 1.0
 
 
 class Information:
@@ -29,6 +38,7 @@ class Information:
             products = self._first.to_columns(self._free).T @ first.sums.gram @ self._known
             self._free = self._free @ linalg.qr(products, complete=True)[0][:, known:]
         self.ratios = np.ones(self._free.shape[1])
+        self._rate = _rate(first.residuals.family)
 
     def update(self, problem: LeastSquares) -> None:
         before = self.ratios
@@ -36,8 +46,9 @@ class Information:
         self._axes = self._free @ axes
         lengths = self._first.lengths[: len(self._axes)] @ self._axes**2
         self._gone = np.clip(_LEGIBLE * lengths, _VANISHED, _FALLEN)
+        self._gone = np.maximum(self._gone, np.exp(-self._rate * _LONGEST_FALL))
         self.vanished = self.ratios < self._gone
-        self.falling = (self.ratios < before / 2) & ~self.vanished
+        self.falling = (self.ratios < before / 2**self._rate) & ~self.vanished
 
     @property
     def separated(self) -> bool:
@@ -62,6 +73,7 @@ class Information:
         to_coordinates, at = axes.T @ self._first.sums.gram, step.taken()
         outwards = to_coordinates @ step.move
         count = np.log(self.ratios / self._gone, where=self.falling, out=0 * self.ratios)
+        count /= self._rate
         at = at.moved(at.about + axes @ (outwards * count[self.falling, None]))
         trial = linearised(working.outcome, working.model, at)
         trial = trial.but(penalties=working.penalties, diverged=working.diverged)
