@@ -14,6 +14,8 @@ ROWS = 10
 WIDTH = 100
 #: A name that is too long is cut, but to no fewer letters than this.
 _SHORTEST = 12
+#: Notebooks typeset what lies between two dollar signs, but for these classes of MathJax 2 and 3.
+_NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
 
 
 def names(labels: Sequence[str]) -> str:
@@ -107,7 +109,8 @@ class Summary:
     def html(self) -> str:
         tables = "".join(table.html() for table in self.tables)
         notes, title = "<br>".join(map(html.escape, self.notes)), html.escape(self.title)
-        return f"<div><strong>{title}</strong>{tables}<small>{notes}</small></div>"
+        body = f"<strong>{title}</strong>{tables}<small>{notes}</small>"
+        return f'<div class="{_NO_MATHEMATICS}">{body}</div>'
 
 
 class Report(str):

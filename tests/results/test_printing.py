@@ -51,3 +51,12 @@ def test_a_tiny_p_value_has_an_effect_size(rng):
     y = np.where(x < 0.5, np.sin(40 * x) + rng.normal(0, 0.1, 2000), rng.normal(0, 60, 2000))
     table = rpkrr.screen(pd.DataFrame({"x": x, "y": y}), "y", errors="robust")
     assert table.effect_size[0] > 0 and table.effect_distance[0] > 0
+
+
+def test_a_notebook_is_told_not_to_typeset_dollars(rng):
+    data = pd.DataFrame({"$ in, $ out": rng.random(100), "y": rng.normal(size=100)})
+    fit = rpkrr.additive_model(data, "y")
+    for shown in fit, fit.summary(), rpkrr.distance_test(data["$ in, $ out"], data.y):
+        opening, _, rest = shown._repr_html_().partition(">")
+        assert "mathjax_ignore" in opening and "tex2jax_ignore" in opening
+        assert "$ in, $ out" in rest and rest.count("</div>") == 1
