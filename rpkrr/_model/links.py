@@ -15,6 +15,7 @@ class Link(NamedTuple):
 
     `ratio` names the exponential of a difference in η, if that has a meaning. A fit holds η
     within `bounds`: where μ² does not overflow, as in src/glm.h, and a probability is not 0 or 1.
+    The link of a probability has a `complement`: 1 − μ from η, with the digits that μ loses near 1.
     """
 
     name: str
@@ -23,6 +24,7 @@ class Link(NamedTuple):
     slope: Callable[[Array], Array]
     ratio: str | None = None
     bounds: tuple[float, float] = (-345.0, 345.0)
+    complement: Callable[[Array], Array] | None = None
 
 
 IDENTITY = Link(
@@ -30,7 +32,12 @@ IDENTITY = Link(
 )
 LOG = Link("log", np.log, np.exp, lambda mu: mu, "ratio")
 LOGIT = Link(
-    "logit", scipy.special.logit, scipy.special.expit, lambda mu: mu * (1 - mu), "odds ratio"
+    "logit",
+    scipy.special.logit,
+    scipy.special.expit,
+    lambda mu: mu * (1 - mu),
+    "odds ratio",
+    complement=lambda eta: scipy.special.expit(-eta),
 )
 PROBIT = Link(
     "probit",
@@ -38,6 +45,7 @@ PROBIT = Link(
     scipy.special.ndtr,
     lambda mu: np.exp(-(scipy.special.ndtri(mu) ** 2) / 2) / math.sqrt(2 * math.pi),
     bounds=(-7.5, 7.5),
+    complement=lambda eta: scipy.special.ndtr(-eta),
 )
 CLOGLOG = Link(
     "cloglog",
@@ -46,4 +54,5 @@ CLOGLOG = Link(
     lambda mu: -scipy.special.xlog1py(1 - mu, -mu),
     "hazard ratio",
     bounds=(-60.0, 3.4),
+    complement=lambda eta: np.exp(-np.exp(eta)),
 )
