@@ -20,7 +20,7 @@ def gam(
     family: FamilyName = "gaussian",
     link: LinkName | None = None,
     power: float | None = None,
-    errors: Errors = "iid",
+    errors: Errors = "auto",
     groups: Data = None,
     weights: Data = None,
     offset: Data = None,
