@@ -125,6 +125,10 @@ class AdditiveFit(Reports, Stored, tag="additive"):
     def y_names(self) -> tuple[str, ...]:
         return self._predictor.inputs["y"].labels
 
+    @property
+    def _weights_name(self) -> str | None:
+        return next(iter(self._source.weights), None)
+
     def _arguments(self, data: Data, **given: Data) -> dict[str, Data]:
         """Each argument that is None is read from the columns that the fit named, if any."""
         table = DataTable(data)

@@ -66,21 +66,24 @@ def _differences(curve: FittedFunction, link: Link, blocks: Sequence[Block]) -> 
 
 
 def _totals(curve: FittedFunction, link: Link, blocks: Sequence[Block]) -> Array:
-    """The rows; and the sums of their means, their slopes and their gradients."""
-    found = _Linearised.at(curve, link, blocks[0])
-    slopes = found.slopes.repeat(found.levels.shape[1])
+    """The rows' weight; and the weighted sums of their means, their slopes and their gradients."""
+    (block,) = blocks
+    weights = np.ones(len(block)) if block.weights is None else block.weights
+    if weights.min() < 0:
+        raise ValueError(f"weights must be positive or 0, but one is {weights.min():g}")
+    found = _Linearised.at(curve, link, block)
+    slopes = (weights * found.slopes).repeat(found.levels.shape[1])
     by_level = np.bincount(found.levels.ravel(), slopes, len(curve.level_variances))
-    counts = [len(found.means), found.means.sum(), found.slopes.sum()]
-    return np.concatenate(
-        [counts, found.coordinates.sum(axis=0), found.breaches.sum(axis=0), by_level]
-    )
+    head = [weights.sum(), weights @ found.means, weights @ found.slopes]
+    return np.concatenate([head, weights @ found.coordinates, weights @ found.breaches, by_level])
 
 
 def _average(predictor: Predictor, link: Link, a: NewRows, b: NewRows) -> Array:
     curve = predictor.parts[0].curve
     first, second = (predictor.total(one, partial(_totals, curve, link)) for one in (a, b))
-    if not (first[0] and second[0]):
-        raise ValueError("a and b must each have a row to average over")
+    for name, totals in ("a", first), ("b", second):
+        if not totals[0]:
+            raise ValueError(f"{name} has no complete row of positive weight to average over")
     first, second = first[None] / first[0], second[None] / second[0]
     ends = 3 + curve.to_coordinates.shape[1], first.shape[1] - len(curve.level_variances)
     head, coordinates, breaches, levels = np.split(first - second, [3, *ends], axis=1)

@@ -7,6 +7,7 @@ import numpy as np
 from rpkrr._input.table import Block
 from rpkrr._model.residuals import KnownMean
 from rpkrr._passes.survey import Survey
+from rpkrr._results.tallies import ROUNDING, Tally, tallies
 from rpkrr._runtime.types import Array
 from rpkrr._storage import Stored
 
@@ -23,7 +24,7 @@ _TINY = np.finfo(float).tiny
 
 @dataclass(frozen=True, eq=False)
 class Marginal(Stored, tag="marginal"):
-    """How a column is spread: `shares` of its rows lie at some ascending `points`.
+    """How a column is spread: `shares` of the rows' weight lie at some ascending `points`.
 
     Those are its values if they are few, and otherwise the means of equal shares of them. `ends`
     are its minimum, its quantiles at 0.5% and 99.5%, and its maximum.
@@ -37,7 +38,7 @@ class Marginal(Stored, tag="marginal"):
     labelled: bool = False
 
     def quantiles(self, shares: Array) -> Array:
-        return self.points[np.cumsum(self.shares)[:-1].searchsorted(shares)]
+        return self.points[np.cumsum(self.shares)[:-1].searchsorted(shares - ROUNDING)]
 
     def thinned(self) -> "Marginal":
         """With few enough points to average a surface over."""
@@ -53,9 +54,9 @@ class DataDigest(Stored, tag="outline"):
     """The data as the fit reads them (times in seconds from an origin).
 
     `quantiles` are each column's minimum, 0.5%, typical value, 99.5% and maximum. `covariates` and
-    `given` are typical values too: a median, or the commonest level. For one numeric column, a
-    row of `means` is a bin's mean x, then its mean residuals; one of `known` is x, then f₀.
-    For several columns a known f₀ is recorded as NaN, and is not drawn.
+    `given` are typical values too: a median, or the commonest level. All count a row by its weight.
+    For one numeric column, a row of `means` is a bin's mean x, then its mean residuals; one of
+    `known` is x, then f₀. For several columns a known f₀ is recorded as NaN, and is not drawn.
     """
 
     quantiles: Array
@@ -77,51 +78,35 @@ class DataDigest(Stored, tag="outline"):
         return self.at(x)
 
 
-def _typical(survey: Survey, argument: str) -> Array:
-    if argument not in survey.ranges:
-        return np.empty(0)
-    typical = np.quantile(survey.pilot.values[argument], 0.5, axis=0, method="lower")
-    for j, counts in survey.level_counts[argument].items():
-        typical[j] = counts.argmax()
-    return typical
+def _quantiles(survey: Survey, argument: str, j: int, tally: Tally) -> Array:
+    """The column's minimum, 0.5%, typical value, 99.5% and maximum."""
+    least, most = survey.ranges[argument][:, j]
+    low, typical, high = tally.quantiles(_SHARES)
+    if j in survey.level_counts[argument]:
+        typical = tally.shares.argmax()
+    elif argument != "x":  # A value that some row has, since a covariate is often a flag.
+        typical = tally.values[tally.values.searchsorted(typical, "right") - 1]
+    return np.array([least, low, typical, high, most])
 
 
-def _quantiles(ordered: Array) -> Array:
-    """`numpy.quantile` of each ascending column, without its overhead."""
-    places = _SHARES * (len(ordered) - 1)
-    below = places.astype(np.intp)
-    return ordered[below] + (places - below)[:, None] * (ordered[below + 1] - ordered[below])
+def _marginal(survey: Survey, argument: str, j: int, tally: Tally, quantiles: Array) -> Marginal:
+    ends = quantiles[[0, 1, 3, 4]]
+    labelled = j in survey.level_counts[argument]
+    if labelled or len(tally.values) <= _POINTS:
+        return Marginal(argument, j, tally.values, tally.shares, ends, labelled)
+    return Marginal(argument, j, tally.slice_means(_POINTS), np.full(_POINTS, 1 / _POINTS), ends)
 
 
-def _marginal(survey: Survey, argument: str, j: int) -> Marginal:
-    ordered, bounds = np.sort(survey.pilot.values[argument][:, j]), survey.ranges[argument][:, j]
-    low, _, high = _quantiles(ordered[:, None])[:, 0]
-    ends = np.array([bounds[0], low, high, bounds[1]])
-    if (counts := survey.level_counts[argument].get(j)) is not None:
-        return Marginal(argument, j, np.arange(float(len(counts))), counts / survey.n, ends, True)
-    starts = np.flatnonzero(np.append(True, ordered[1:] != ordered[:-1]))
-    if few := len(starts) <= _POINTS:
-        points, counts = ordered[starts], np.diff(starts, append=len(ordered))
-    else:
-        starts = np.arange(_POINTS) * len(ordered) // _POINTS
-        counts = np.diff(starts, append=len(ordered))
-        points = np.add.reduceat(ordered, starts) / counts
-    if few and not np.isin(bounds, points).all():  # The pilot missed a rare value.
-        points, places = np.unique(np.append(points, bounds), return_inverse=True)
-        counts = np.bincount(places, np.append(counts, [len(ordered) / survey.n] * 2))
-    return Marginal(argument, j, points, counts / counts.sum(), ends)
-
-
-def _binned_means(x: Array, residuals: Array, root: Array) -> Array:
-    """For ascending x, and residuals that are multiplied by the `root` of their weights."""
+def _binned_means(pilot: Block, order: Array, residuals: Array, root: Array) -> Array:
+    """The `order` sorts x. The residuals are multiplied by the `root` of their working weights."""
+    x = pilot.x[order, 0]
+    weights = np.ones(len(x)) if pilot.weights is None else pilot.weights[order]
     bins = min(_BINS, max(len(x) // _BIN_ROWS, 1))
-    edges = np.array(
-        sorted({*x.searchsorted(x[np.arange(bins) * len(x) // bins]).tolist(), len(x)})
-    )
-    sums = np.add.reduceat(np.concatenate([x[:, None], residuals * root], 1), edges[:-1])
-    sums[:, 0] /= edges[1:] - edges[:-1]
-    sums[:, 1:] /= np.maximum(np.add.reduceat(root**2, edges[:-1]), _TINY)
-    return sums
+    starts = np.unique(x.searchsorted(x[np.arange(bins) * len(x) // bins]))
+    centres = np.add.reduceat(weights * x, starts) / np.add.reduceat(weights, starts)
+    totals = np.add.reduceat((residuals * root).take(order, 0), starts)
+    working_weights = np.add.reduceat(root.take(order, 0) ** 2, starts)
+    return np.column_stack([centres, totals / np.maximum(working_weights, _TINY)])
 
 
 def digest(
@@ -133,15 +118,11 @@ def digest(
     absorbed: tuple[int, ...],
 ) -> DataDigest:
     """`residuals` are the fit's at the pilot rows, times the `root` of their weights."""
-    pilot, bounds = survey.pilot, survey.ranges["x"]
-    ordered = np.sort(pilot.x, axis=0)
-    quantiles = np.concatenate([bounds[:1], _quantiles(ordered), bounds[1:]])
-    for j, counts in survey.level_counts["x"].items():
-        quantiles[2, j] = counts.argmax()
+    pilot = survey.pilot
     means = known_values = np.empty((0, 1 + residuals.shape[1]))
     if pilot.x.shape[1] == 1 and not survey.level_counts["x"]:
         order = survey.pilot_order
-        means = _binned_means(ordered[:, 0], residuals.take(order, 0), root.take(order, 0))
+        means = _binned_means(pilot, order, residuals, root)
         if known is not None:
             thinned = pilot[order[np.linspace(0, len(order) - 1, _KNOWN_POINTS).astype(np.intp)]]
             values = known.at(thinned)
@@ -149,11 +130,19 @@ def digest(
             known_values = np.column_stack([thinned.x, values])
     elif known is not None:
         known_values = np.full((1, 2), np.nan)
-    covariates, given = _typical(survey, "covariates"), _typical(survey, "given")
-    marginals = tuple(
-        _marginal(survey, argument, j)
-        for argument in ("x", "given", "covariates")
-        for j in range(len(survey.ranges[argument][0]) if argument in survey.ranges else 0)
-        if argument != "covariates" or j not in absorbed
+
+    quantiles: dict[str, list[Array]] = {"x": [], "covariates": [], "given": []}
+    marginals = []
+    for (argument, j), tally in tallies(survey).items():
+        own = _quantiles(survey, argument, j, tally)
+        quantiles[argument].append(own)
+        if argument != "covariates" or j not in absorbed:
+            marginals.append(_marginal(survey, argument, j, tally, own))
+    return DataDigest(
+        quantiles=np.column_stack(quantiles["x"]),
+        covariates=np.array([own[2] for own in quantiles["covariates"]]),
+        means=means,
+        known=known_values,
+        given=np.array([own[2] for own in quantiles["given"]]),
+        marginals=tuple(marginals),
     )
-    return DataDigest(quantiles, covariates, means, known_values, given, marginals)

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from rpkrr._input.columns import as_frame, is_dask
 from rpkrr._input.dataframe import DataTable
 from rpkrr._passes.survey import PILOT_ROWS
 from rpkrr._results import display, pictures
 from rpkrr._results.pictures import EVERY_COLUMN
 from rpkrr._results.prediction import Fitted, NewRows, Predictor
-from rpkrr._results.reports import Reports
+from rpkrr._results.reports import Reports, is_table
 from rpkrr._results.variables import Variable
 from rpkrr._runtime.types import Array, Data, IntervalKind, PerResponse, Progress, Scale
 from rpkrr._storage import Stored
@@ -86,8 +85,7 @@ class KernelRidgeFit(Reports, Stored, tag="fit"):
 
     def _new_rows(self, data: Data, **given: Data) -> NewRows:
         arguments = {"x": data, "covariates": None, "given": None} | given
-        frame = None if is_dask(data) else as_frame(data, "data")
-        if hasattr(data, "columns") if frame is None else not frame.flat:
+        if is_table(data):
             table, inputs = DataTable(data), self._predictor.inputs
             for name, value in arguments.items():
                 names = inputs[name].names if name in inputs else None

@@ -240,6 +240,14 @@ class Predictor(Stored, tag="predictor"):
             found.append(_Table(names, constant))
         return open_rows(arguments, workers, fitted=fitted), found
 
+    def is_one_row(self, new: NewRows) -> bool:
+        """A Dask table is not computed to find out."""
+        x = new.arguments["x"]
+        if is_dask(x):
+            return False
+        with start_workers(new.n_threads, False) as workers:
+            return open_rows({"x": x}, workers, fitted={"x": self.inputs["x"]}).length == 1
+
     def _step(self, dense: bool) -> int:
         designs = [part.curve.design for part in self.parts]
         return min(design.matrix_step if dense else design.step for design in designs)

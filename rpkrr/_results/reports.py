@@ -8,19 +8,41 @@ from typing import Any, Literal
 
 import numpy as np
 
+from rpkrr._input.columns import as_frame, is_dask
+from rpkrr._input.dataframe import DataTable
 from rpkrr._input.table import Block
 from rpkrr._results import contrasts, display, effects, residuals, tables
 from rpkrr._results.fitted_function import FittedFunction
 from rpkrr._results.linear_coefficients import linear_coefficients
 from rpkrr._results.prediction import Fitted, NewRows, Predictor
 from rpkrr._results.variables import earlier_release
+from rpkrr._runtime import checks
 from rpkrr._runtime.threads import serial_blas
 from rpkrr._runtime.types import Array, BandKind, Data, EffectScale, PerResponse, ResidualKind, Seed
+from rpkrr._runtime.warnings import warn
 
 
 def _design(curve: FittedFunction, blocks: Sequence[Block]) -> Array:
     curve.design.basis.require_inside(blocks[0])
     return curve.matrix(blocks[0])
+
+
+def is_table(data: Data) -> bool:
+    """Whether it has columns by name, as an array or a series has not."""
+    if is_dask(data):
+        return hasattr(data, "columns")
+    frame = as_frame(data, "data")
+    return frame is not None and not frame.flat
+
+
+def _column(argument: str, data: Data, name: str) -> Data:
+    """The weights of an average, from the table that was given as this `argument`."""
+    if is_table(data) and name in DataTable(data).names:
+        return DataTable(data).needed([name])
+    raise ValueError(
+        f"{argument} lacks the column {name!r}, which holds the weights of the average; add it, "
+        "or pass weights=1 to count every row alike"
+    )
 
 
 class Reports(ABC):
@@ -53,6 +75,11 @@ class Reports(ABC):
                 f"this needs a fit of one response, and y has {count:,}; fit one alone"
             )
         return self._predictor.parts[-1]
+
+    @property
+    def _weights_name(self) -> str | None:
+        """That of the table's column which the call gave as its weights."""
+        return None
 
     def _table_of(self, columns: dict[str, Any]) -> Any:
         return tables.table_of(self._fitted.library or "pandas", columns)
@@ -127,6 +154,7 @@ class Reports(ABC):
         b: Data,
         *,
         average: bool = False,
+        weights: Data = None,
         scale: Literal["response", "link", "ratio"] = "response",
         level: float = 0.95,
         **given: Data,
@@ -136,15 +164,44 @@ class Reports(ABC):
         Their `average` is an average marginal effect. Rows are paired by position, and a table of
         one row is paired with every row. scale="ratio" is the exponential of the difference on the
         link's scale. `covariates`, `given` and `offset` are as in `predict`, and serve both tables.
+
+        `weights` are those of the average: a column's name, an array, or 1 for equal weights. By
+        default they are the column that the fit named as its weights, if the tables hold it.
         """
         _ = self._fitted
-        first, second = (
-            replace(self._new_rows(one, **_only(given, _PREDICTING)), omits=self._omitted > 0)
-            for one in (a, b)
-        )
-        return self._table_of(
-            contrasts.contrast(self._predictor, first, second, average, scale, level).columns
-        )
+        given = _only(given, _PREDICTING)
+        data = {"a": a, "b": b}
+        rows = {
+            name: replace(self._new_rows(table, **given), omits=self._omitted > 0)
+            for name, table in data.items()
+        }
+        if checks.flag("average", average):
+            rows |= self._weighted(data, rows, weights)
+        elif weights is not None:
+            raise ValueError("weights are those of an average, so they need average=True")
+        found = contrasts.contrast(self._predictor, rows["a"], rows["b"], average, scale, level)
+        return self._table_of(found.columns)
+
+    def _weighted(
+        self, data: dict[str, Data], rows: dict[str, NewRows], weights: Data
+    ) -> dict[str, NewRows]:
+        """The tables of an average that need weights, with them. A single row needs none."""
+        if weights is None and not self._fitted.weighted:
+            return {}
+        several = [name for name in rows if not self._predictor.is_one_row(rows[name])]
+        if weights is None and self._weights_name is not None:
+            holds = (self._weights_name in DataTable(data[name]).names for name in several)
+            weights = self._weights_name if any(holds) else None
+        if weights is None and several:
+            warn(
+                "the fit had weights, but this average counts every row alike; pass weights, or "
+                "weights=1 to mean so"
+            )
+        found = {}
+        for name in several:
+            own = _column(name, data[name], weights) if isinstance(weights, str) else weights
+            found[name] = replace(rows[name], arguments=rows[name].arguments | {"weights": own})
+        return found
 
     def coefficients(self, level: float = 0.95) -> Any:
         """Return a table with a row, named in `term`, for each linear term and each level.

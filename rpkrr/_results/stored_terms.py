@@ -1,11 +1,15 @@
 """What a fit keeps of each of its terms, so that it can report and draw them."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
+from rpkrr._bases.basis import Basis
+from rpkrr._input.table import Block
 from rpkrr._model.fits import Fit
 from rpkrr._model.model import Model
+from rpkrr._results.tallies import needs_every_row
 from rpkrr._runtime.types import Array
 from rpkrr._storage import Stored
 
@@ -17,9 +21,9 @@ _CELLS = 40
 class StoredTerm(Stored, tag="term"):
     """A function of these `columns` of an `argument`. Its part of X begins at `start`.
 
-    `centre` is that part's mean over the rows, or 0 if it is random. A term without a penalty
-    has `coefficients`: a row for each of the `coef_names`, which multiplies that part's. A term of
-    two columns has the centres of the cells that its rows have `occupied`.
+    `centre` is that part's mean over the rows, by their weights, or 0 if it is random. A term
+    without a penalty has `coefficients`: a row for each of the `coef_names`, which multiplies that
+    part's. A term of two columns has the centres of the cells that its rows have `occupied`.
     """
 
     name: str
@@ -43,25 +47,40 @@ def _occupied(points: Array, labelled: Array) -> Array:
     return np.column_stack([np.bincount(cells, one) / np.bincount(cells) for one in points.T])
 
 
-def _means(fit: Fit) -> Array:
-    """X's mean over the rows. The sums give a weighted one, which the pilot corrects."""
-    working, root = fit.working, fit.at_pilot[0]
-    design, shares = working.model.design, root[:, 0] ** 2 / np.sum(root**2)
-    means = working.sums.whole_gram[design.constant, : design.constant] / fit.rest.fit.weight
-    if shares.min() == shares.max():
-        return means
-    basis, pilot, sums = (
-        design.basis,
-        working.survey.pilot.without_y(),
-        design.basis.group_zeros(1, 1),
-    )
-    for start in range(0, len(pilot), basis.group_step):
+def _total(basis: Basis, rows: Block, factors: Array) -> Array:
+    """Σ factor × F over the rows, for the basis's functions F."""
+    sums = basis.group_zeros(1, 1)
+    for start in range(0, len(rows), basis.group_step):
         some = slice(start, start + basis.group_step)
-        factors = 1 / len(pilot) - shares[some, None]
-        basis.add_by_group(
-            sums, basis.locate(pilot[some]), np.zeros(len(factors), np.int64), factors
-        )
-    return np.asarray(means + basis.finish_groups(sums)[0, 0])
+        one_group = np.zeros(len(factors[some]), np.int64)
+        basis.add_by_group(sums, basis.locate(rows[some]), one_group, factors[some, None])
+    return np.asarray(basis.finish_groups(sums)[0, 0])
+
+
+def _weighted_total(basis: Basis, block: Block) -> Array:
+    """Σ w F, and last Σ w."""
+    weights = np.ascontiguousarray(block.values["weights"][:, 0])
+    return np.append(_total(basis, block.without_y(), weights), weights.sum())
+
+
+def _means(fit: Fit) -> Array:
+    """X's mean over the rows, by the caller's weights.
+
+    The sums give the mean by a family's working weights. The pilot estimates the difference.
+    """
+    survey = fit.working.survey
+    design = fit.working.model.design
+    means = fit.working.sums.whole_gram[design.constant, : design.constant] / fit.rest.fit.weight
+    if fit.working.residuals.family.linear:
+        return means
+    if needs_every_row(survey):
+        totals = survey.total(partial(_weighted_total, design.basis), design.basis.group_step)
+        return totals[:-1] / totals[-1]
+    pilot = survey.pilot.without_y()
+    weights = np.ones(len(pilot)) if pilot.weights is None else pilot.weights
+    working_weights = fit.at_pilot[0][:, 0] ** 2
+    differences = weights / weights.sum() - working_weights / working_weights.sum()
+    return np.asarray(means + _total(design.basis, pilot, differences))
 
 
 def stored_terms(fit: Fit, model: Model) -> tuple[StoredTerm, ...]:

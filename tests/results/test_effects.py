@@ -164,7 +164,7 @@ def test_a_tested_factor_has_its_coefficients(data):
         (lambda f, d: f.effect("dose", scale="ratio"), "identity link"),
         (lambda f, d: f.slope("arm"), "no slope"),
         (lambda f, d: f.contrast(d, d[:5]), "has 5 rows"),
-        (lambda f, d: f.contrast(d, d, weights=1), "weights is not an argument"),
+        (lambda f, d: f.contrast(d, d, groups=1), "groups is not an argument"),
         (lambda f, d: f.residuals(d.drop(columns="y")), "lacks the column 'y'"),
         (lambda f, d: f.residuals(d, "working"), "kind must be one of"),
         (lambda f, d: rpkrr.kernel_ridge(d.dose, d[["y", "age"]]).effect("dose"), "one response"),
