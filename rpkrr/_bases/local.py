@@ -26,9 +26,10 @@ _CELLS = 2**16
 
 @dataclass(frozen=True, eq=False)
 class BSplines(Stored, tag="b-splines"):
-    """The cubic B-splines of one column, continued as lines beyond the end knots.
+    """The cubic B-splines of one column, continued as tangents beyond the end knots.
 
-    With a `warp`, they and their knots are of the warped column.
+    A fit replaces those by secants: see `continuation.py`. With a `warp`, the splines and their
+    knots are of the warped column.
     """
 
     argument: str

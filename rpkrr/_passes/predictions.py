@@ -6,29 +6,47 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
+import numpy as np
+
 from rpkrr._input.rows import Rows
 from rpkrr._input.table import Block, Part
 from rpkrr._passes.survey import count_bad
 
 Value = TypeVar("Value")
 
+#: An error names at most this many incomplete columns, so that it can be read.
+_NAMED = 3
+
 
 @dataclass(frozen=True)
 class _Values:
-    """The blocks' values so far, if any, and each argument's count of missing or infinite ones."""
+    """The blocks' values so far, if any, and each column's count of missing or infinite ones."""
 
     total: Any
-    bad: Counter[str]
+    bad: Counter[tuple[str, int]]
 
     def then(self, other: "_Values") -> "_Values":
         totals = [one for one in (self.total, other.total) if one is not None]
         return _Values(sum(totals[1:], totals[0]) if totals else None, self.bad + other.bad)
 
 
+def _bad_counts(block: Block) -> dict[tuple[str, int], int]:
+    """By argument and column. Only y can be sparse, and then it has one column."""
+    counts = {}
+    for argument, count in block.bad_counts().items():
+        values = block.values[argument]
+        if count and values.shape[1] == 1:
+            counts[argument, 0] = count
+        elif count:
+            by_column = np.count_nonzero(~np.isfinite(values), axis=0).tolist()
+            counts |= {(argument, j): own for j, own in enumerate(by_column) if own}
+    return counts
+
+
 def _evaluate(function: Callable[[Block], Any], step: int, omits: bool, part: Part) -> _Values:
     values = _Values(None, Counter())
     for block in part.raw():
-        values.bad.update({} if omits else block.bad_counts())
+        values.bad.update({} if omits else _bad_counts(block))
         if not values.bad.total():
             for piece in block.split(step):
                 part.check()
@@ -54,6 +72,7 @@ def evaluate(
         partial(_evaluate, function, step, omits), _Values.then, "predicting", ordered=ordered
     )
     if values.bad.total():
-        names = {k: k if " " in k else one.name for k, one in rows.encodings.items()}
-        raise ValueError(count_bad({names[k]: count for k, count in values.bad.items()}))
+        commonest = values.bad.most_common(_NAMED)
+        named = {rows.encodings[argument].where(j): count for (argument, j), count in commonest}
+        raise ValueError(count_bad(named))
     return _Values(start, Counter()).then(values).total

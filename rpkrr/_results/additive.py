@@ -135,7 +135,8 @@ class AdditiveFit(Reports, Stored, tag="additive"):
         arguments = {"x": table.needed(self.x_names)}
         for name, value in ({"covariates": None, "offset": None} | given).items():
             if value is None and (names := getattr(self._source, name, ())):
-                value = table.needed(names, "; pass offset=0 to leave it out" * (name == "offset"))
+                is_optional = name == "offset" and "y" not in given  # Else it is part of the fit.
+                value = table.needed(names, "; pass offset=0 to leave it out" * is_optional)
             elif isinstance(value, str):
                 value = table.select([table.position(name, value)])
             arguments[name] = value
@@ -160,6 +161,9 @@ class AdditiveFit(Reports, Stored, tag="additive"):
 
         Covariates and an offset that the fit named are read from `data`. `offset` may also be a
         column's name, an array or a number. If the fit's was an array, it is 0 by default.
+
+        Outside its column's range a curve goes on as the line through its values at the middle of
+        that range and at the nearer end. Rows far outside bring a warning.
         """
         new = self._new_rows(data, covariates=covariates, offset=offset)
         return self._predictor.predict(replace(new, n_threads=n_threads, progress=progress), scale)

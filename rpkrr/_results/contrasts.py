@@ -10,7 +10,8 @@ from rpkrr._input.table import Block
 from rpkrr._model.links import IDENTITY, Link
 from rpkrr._results.estimates import Estimates, require_ratios
 from rpkrr._results.fitted_function import BREACH, FittedFunction
-from rpkrr._results.prediction import NewRows, Predictor, linear_predictor
+from rpkrr._results.outside import too_far
+from rpkrr._results.prediction import Fitted, NewRows, Predictor, linear_predictor
 from rpkrr._runtime import checks
 from rpkrr._runtime.threads import serial_blas
 from rpkrr._runtime.types import Array
@@ -30,12 +31,13 @@ class _Linearised:
     levels: Array
 
     @classmethod
-    def at(cls, curve: FittedFunction, link: Link, block: Block) -> "_Linearised":
+    def at(cls, fitted: Fitted, link: Link, block: Block) -> "_Linearised":
+        curve = fitted.curve
         curve.design.basis.require_inside(block)
         with np.errstate(over="ignore"):
             means = link.mean(linear_predictor(curve, block))
         if not np.isfinite(means).all():
-            raise ValueError("a or b lies too far from the fitted rows to predict")
+            raise too_far(curve.inputs, fitted.digest.ranges, block)
         slopes, levels = link.slope(means), curve.levels(block)
         gradients = slopes * curve.contrasts(block), slopes * curve.breaches(block)
         return cls(means[:, 0], *gradients, slopes[:, 0], levels)
@@ -55,8 +57,9 @@ def _figures(
     return np.column_stack([values, errors, curve.uncertainty.dof_at(coordinates)[:, 0], lost])
 
 
-def _differences(curve: FittedFunction, link: Link, blocks: Sequence[Block]) -> Array:
-    a, b = (_Linearised.at(curve, link, block) for block in blocks)
+def _differences(fitted: Fitted, link: Link, blocks: Sequence[Block]) -> Array:
+    curve = fitted.curve
+    a, b = (_Linearised.at(fitted, link, block) for block in blocks)
     own, other = (curve.level_variances[one.levels, 0] for one in (a, b))
     shared = np.sum(own * (a.levels == b.levels), axis=1)
     of_levels = a.slopes**2 * own.sum(axis=1) + b.slopes**2 * other.sum(axis=1)
@@ -65,22 +68,23 @@ def _differences(curve: FittedFunction, link: Link, blocks: Sequence[Block]) -> 
     return _figures(curve, a.means - b.means, *gradients, a.slopes + b.slopes, of_levels)
 
 
-def _totals(curve: FittedFunction, link: Link, blocks: Sequence[Block]) -> Array:
+def _totals(fitted: Fitted, link: Link, blocks: Sequence[Block]) -> Array:
     """The rows' weight; and the weighted sums of their means, their slopes and their gradients."""
     (block,) = blocks
     weights = np.ones(len(block)) if block.weights is None else block.weights
     if weights.min() < 0:
         raise ValueError(f"weights must be positive or 0, but one is {weights.min():g}")
-    found = _Linearised.at(curve, link, block)
+    found = _Linearised.at(fitted, link, block)
     slopes = (weights * found.slopes).repeat(found.levels.shape[1])
-    by_level = np.bincount(found.levels.ravel(), slopes, len(curve.level_variances))
+    by_level = np.bincount(found.levels.ravel(), slopes, len(fitted.curve.level_variances))
     head = [weights.sum(), weights @ found.means, weights @ found.slopes]
     return np.concatenate([head, weights @ found.coordinates, weights @ found.breaches, by_level])
 
 
 def _average(predictor: Predictor, link: Link, a: NewRows, b: NewRows) -> Array:
-    curve = predictor.parts[0].curve
-    first, second = (predictor.total(one, partial(_totals, curve, link)) for one in (a, b))
+    fitted = predictor.parts[0]
+    curve = fitted.curve
+    first, second = (predictor.total(one, partial(_totals, fitted, link)) for one in (a, b))
     for name, totals in ("a", first), ("b", second):
         if not totals[0]:
             raise ValueError(f"{name} has no complete row of positive weight to average over")
@@ -104,7 +108,7 @@ def contrast(
             figures = _average(predictor, link, a, b)
         else:
             figures = predictor.evaluate(
-                [a, b], partial(_differences, curve, link), np.empty((0, 4))
+                [a, b], partial(_differences, predictor.parts[0], link), np.empty((0, 4))
             )
     found = Estimates.of(*figures.T[:3], level).without(figures[:, 3] > 0)  # type: ignore[call-arg]
     return found.exponentiated() if scale == "ratio" else found

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from rpkrr._bases.continuation import Range
 from rpkrr._input.table import Block
 from rpkrr._model.residuals import KnownMean
 from rpkrr._passes.survey import Survey
@@ -65,6 +66,13 @@ class DataDigest(Stored, tag="outline"):
     known: Array
     given: Array = field(default_factory=lambda: np.empty(0))
     marginals: tuple[Marginal, ...] = ()
+
+    @property
+    def ranges(self) -> list[Range]:
+        """Those of all the columns that vary. Early formats kept only x's."""
+        ends = {("x", j): own for j, own in enumerate(self.quantiles.T)}
+        ends |= {(own.argument, own.column): own.ends for own in self.marginals}
+        return [Range(*place, own[0], own[-1]) for place, own in ends.items() if own[0] < own[-1]]
 
     def at(self, x: Array) -> Block:
         """These rows of x, with everything else at its typical value."""

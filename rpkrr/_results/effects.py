@@ -7,18 +7,22 @@ reference, or its mean over the column.
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from rpkrr._input.columns import as_frame
-from rpkrr._results import variables
+from rpkrr._input.table import Block
+from rpkrr._results import differences, variables
 from rpkrr._results.estimates import Estimates, require_ratios
-from rpkrr._results.prediction import Fitted, difference_step
+from rpkrr._results.outside import Outside
+from rpkrr._results.prediction import Fitted
 from rpkrr._results.variables import CURVE_POINTS, SURFACE_POINTS, Variable, variable
 from rpkrr._runtime import checks
 from rpkrr._runtime.threads import serial_blas
 from rpkrr._runtime.types import Array
+from rpkrr._runtime.warnings import warn
 
 #: A number with up to this many values is taken at each of them, when it is `by`.
 _FEW_VALUES = 6
@@ -73,10 +77,22 @@ def _parts(fitted: Fitted, targets: Sequence[Variable]) -> Iterator[_Part]:
         yield _Part(slice(design.constant + 1, None), linear)
 
 
-def _averaged(fitted: Fitted, part: _Part, settings: Settings) -> Array:
+def _not_finite(fitted: Fitted, block: Block) -> ValueError:
+    """The error for the first of a formula's derived numbers that is not finite at these rows."""
+    x = fitted.curve.inputs["x"]
+    row, j = np.argwhere(~np.isfinite(block.x))[0]
+    where = " and ".join(
+        f"{x.labels[k]} is {Variable('x', k, fitted).shown(block.x[row, k : k + 1])[0]}"
+        for k in x.sources([j])
+    )
+    return ValueError(f"{x.labels[j]} is not finite where {where}; ask for other values")
+
+
+def _averaged(fitted: Fitted, part: _Part, settings: Settings, refuses: bool = True) -> Array:
     """The part's columns of X at these settings, averaged over its other variables.
 
-    There is one row for all, if it has none of those variables.
+    There is one row for all, if it has none of those variables. A row at which the formula is not
+    finite is NaN, unless this `refuses` it.
     """
     design, fixed = fitted.curve.design, [one for one in part.variables if one in settings]
     over = [one for one in part.variables if one not in fixed]
@@ -92,9 +108,12 @@ def _averaged(fitted: Fitted, part: _Part, settings: Settings) -> Array:
         rows = {one: values.repeat(len(shares)) for one, values in zip(fixed, some.T, strict=True)}
         rows |= {one: np.tile(values, len(some)) for one, values in points.items()}
         block = variables.rows_at(fitted, rows, len(some) * len(shares))
-        if not np.isfinite(block.x).all():
-            raise ValueError("at, by or reference has a value at which the formula is not finite")
+        undefined = ~np.isfinite(block.x)
+        if refuses and undefined.any():
+            raise _not_finite(fitted, block)
+        block.x[undefined] = 0.0
         matrix = fitted.curve.matrix(block)[:, part.own]
+        matrix[undefined.any(axis=1)] = np.nan
         found.append(shares @ matrix.reshape(len(some), len(shares), matrix.shape[1]))
     return np.vstack(found)[places.ravel()]
 
@@ -102,7 +121,10 @@ def _averaged(fitted: Fitted, part: _Part, settings: Settings) -> Array:
 def _zeros(fitted: Fitted, settings: Settings) -> Array:
     count, design = len(next(iter(settings.values()))), fitted.curve.design
     if count * design.width > _MOST_CELLS:
-        raise ValueError(f"at and by make {count:,} rows, which is too many; give fewer values")
+        names = " and ".join(one.name for one in settings)
+        raise ValueError(
+            f"the values of {names} make {count:,} rows, which is too many; give fewer"
+        )
     design.basis.require_inside(variables.rows_at(fitted, settings, count))
     return np.zeros((count, design.width))
 
@@ -203,8 +225,9 @@ def settings_of(fitted: Fitted, targets: Sequence[Variable], at: Any, by: Any) -
 
 def reference_of(targets: Sequence[Variable], reference: Any) -> Settings:
     found = {} if reference is None else _by_target(targets, "reference", reference)
-    if any(len(values) > 1 for values in found.values()):
-        raise ValueError("reference must be one value for each column of the term")
+    for one, values in found.items():
+        if len(values) > 1:
+            raise ValueError(f"reference must be one value of {one.name}; got {len(values):,}")
     return found
 
 
@@ -214,8 +237,10 @@ def _random_levels(
     """The predicted effects of absorbed random levels, and their errors of prediction."""
     absorbed, uncertainty = fitted.curve.absorbed, fitted.curve.uncertainty
     if len(settings) > 1 or reference or kind != "pointwise" or absorbed is None:
+        names = " and ".join(one.name for one in settings if one.argument == "covariates")
         raise ValueError(
-            "a random intercept's effects come alone and pointwise; for others, see `contrast`"
+            f"{names} is a random intercept, whose effects are pointwise, and take neither by nor "
+            "reference; to compare its levels, see `contrast`"
         )
     (levels,) = (one.astype(np.intp) for one in settings.values())
     variances = (
@@ -253,19 +278,44 @@ def effect(
     return Effects(settings, found.exponentiated() if as_ratio else found)
 
 
+def _along(fitted: Fitted, part: _Part, settings: Settings, target: Variable, x: Array) -> Array:
+    return _averaged(fitted, part, settings | {target: x}, refuses=False)
+
+
 def slope(fitted: Fitted, column: Any, at: Any, by: Any, level: float, kind: str) -> Effects:
     target = variable(fitted, "column", column)
     if target.code.labelled:
         raise ValueError(f"column names {target.name}, which is categorical and has no slope")
     settings = settings_of(fitted, [target], at, by)
-    (least, low, high, most), x = target.ends, settings[target]
-    middle = variables.rows_at(fitted, {}, 1).values[target.argument][0, target.index]
-    step = difference_step(x, np.array([least, low, middle, high, most]))
-    above, below, matrix = x + step, x - step, _zeros(fitted, settings)
+    matrix = _zeros(fitted, settings)
+    rows = variables.rows_at(fitted, settings, len(matrix))
+    if not np.isfinite(rows.x).all():
+        raise _not_finite(fitted, rows)
+    typical = variables.rows_at(fitted, {}, 1).values[target.argument][0, target.index]
+    quantiles = np.insert(target.ends, 2, typical)
     with serial_blas():
         for part in _parts(fitted, [target]):
-            high, low = (
-                _averaged(fitted, part, settings | {target: one}) for one in (above, below)
-            )
-            matrix[:, part.own] = (high - low) / (above - below)[:, None]
-        return Effects(settings, Estimates.linear(fitted.curve, matrix, level, kind))
+            along = partial(_along, fitted, part, settings, target)
+            matrix[:, part.own] = differences.slopes(along, settings[target], quantiles)
+        unbounded = np.isnan(matrix.sum(axis=1))
+        matrix[unbounded] = 0.0
+        found = Estimates.linear(fitted.curve, matrix, level, kind)
+    if unbounded.any():
+        first = target.shown(settings[target][unbounded])[0]
+        warn(f"the formula has no finite slope where {target.name} is {first}, so it is NaN there")
+    return Effects(settings, found.masked(unbounded))
+
+
+def warn_if_outside(fitted: Fitted, settings: Settings, reference: Settings) -> None:
+    """For the curves in columns that these values set, or that a formula derives from them."""
+    count = len(next(iter(settings.values())))
+    repeated = {one: value.repeat(count) for one, value in reference.items()}
+    blocks = [variables.rows_at(fitted, own, count) for own in (settings, settings | repeated)]
+    inputs = fitted.curve.inputs
+    chosen = {(one.argument, one.index) for one in settings}
+    ranges = [
+        own
+        for own in fitted.curve.ranges
+        if all((own.argument, j) in chosen for j in inputs[own.argument].sources([own.column]))
+    ]
+    Outside.of(ranges, blocks).warn(inputs)

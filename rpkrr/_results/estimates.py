@@ -60,7 +60,11 @@ class Estimates:
             f"the data do not identify {unidentified.sum():,} of these estimates, so they are NaN: "
             "some terms were collinear in the fitted rows"
         )
-        return Estimates(*(np.where(unidentified, np.nan, one) for one in vars(self).values()))
+        return self.masked(unidentified)
+
+    def masked(self, rows: Array) -> "Estimates":
+        """With NaN in the marked rows."""
+        return Estimates(*(np.where(rows, np.nan, one) for one in vars(self).values()))
 
     def exponentiated(self) -> "Estimates":
         """The standard error is by the delta method."""

@@ -110,6 +110,9 @@ class KernelRidgeFit(Reports, Stored, tag="fit"):
 
         `given` is for the fit of a test that had it. Without `offset`, that is taken as 0.
         scale="link" gives the linear predictor instead.
+
+        Outside its column's range the default curve goes on as the line through its values at the
+        middle of that range and at the nearer end. Rows far outside bring a warning.
         """
         arguments = {"x": x, "covariates": covariates, "given": given, "offset": offset}
         new = NewRows(arguments, n_threads, progress)

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from rpkrr._bases.continuation import Continued, Range
 from rpkrr._bases.design import Design
 from rpkrr._inference.uncertainty import Uncertainty, critical_value
 from rpkrr._input.encoding import Encoding
 from rpkrr._input.table import Block
 from rpkrr._model.families import GAUSSIAN, Family
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._storage import Stored
 
@@ -77,10 +79,28 @@ class FittedFunction(Stored, tag="curve"):
     def inputs(self) -> dict[str, Encoding]:
         return {encoding.argument: encoding for encoding in self.encodings}
 
+    @cached_property
+    def _continued(self) -> Continued:
+        return Continued(self.design.basis)
+
+    @property
+    def ranges(self) -> list[Range]:
+        """Those of the columns whose curves go on as lines outside them."""
+        return self._continued.ranges
+
+    def _design_for(self, block: Block) -> Design:
+        if all(own.holds(block) for own in self.ranges):
+            return self.design
+        return Design(self._continued, self.design.linear)
+
+    def _times(self, block: Block, coef: Array) -> Array:
+        design = self._design_for(block)
+        return design.times(design.rows(block), design.prepare(coef))
+
     def values(self, block: Block, null: bool = False) -> Array:
         """The linear predictor less any offset: the fit's, or the `null` model's."""
         coef, absorbed = self.null_coef if null else self.coef, self.absorbed
-        fitted = self.design.times(self.design.rows(block), self.design.prepare(coef))
+        fitted = self._times(block, coef)
         if absorbed is not None:
             effects = absorbed.null_effects if null else absorbed.effects
             fitted = fitted + self.design.linear.factors.summed(effects, block)
@@ -100,7 +120,7 @@ class FittedFunction(Stored, tag="curve"):
         """X @ `aliases`, in a row for each row."""
         if self.aliases is None:
             return np.empty((len(block), 0))
-        breach = self.design.times(self.design.rows(block), self.design.prepare(self.aliases))
+        breach = self._times(block, self.aliases)
         if self.absorbed is not None and self.absorbed.aliases is not None:
             breach = breach - self.design.linear.factors.summed(self.absorbed.aliases, block)
         return np.broadcast_to(breach, (len(block), self.aliases.shape[1]))
@@ -110,7 +130,8 @@ class FittedFunction(Stored, tag="curve"):
         return np.abs(self.breaches(block)).max(axis=1, initial=0.0) > BREACH
 
     def matrix(self, block: Block) -> Array:
-        return self.design.matrix(self.design.rows(block))
+        design = self._design_for(block)
+        return design.matrix(design.rows(block))
 
     def contrasts(self, block: Block) -> Array:
         """The coordinates of `values`."""

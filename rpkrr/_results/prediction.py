@@ -2,11 +2,13 @@
 
 import numbers
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from rpkrr._bases.continuation import Range
 from rpkrr._inference.uncertainty import Uncertainty
 from rpkrr._input.columns import is_dask, without_index
 from rpkrr._input.encoding import Code, Encoding
@@ -15,23 +17,21 @@ from rpkrr._input.rows import Rows
 from rpkrr._input.table import Block
 from rpkrr._model.links import IDENTITY, Link
 from rpkrr._passes.predictions import evaluate
-from rpkrr._results import bands
+from rpkrr._results import bands, differences
 from rpkrr._results.digest import DataDigest
 from rpkrr._results.fitted_function import FittedFunction
+from rpkrr._results.outside import Outside, too_far
 from rpkrr._results.spread import Spread
 from rpkrr._results.stored_terms import StoredTerm
 from rpkrr._runtime import checks, limits
 from rpkrr._runtime.threads import serial_blas
 from rpkrr._runtime.types import Array, Data, PerResponse, Progress
-from rpkrr._runtime.warnings import warn
+from rpkrr._runtime.warnings import listed, warn
 from rpkrr._runtime.workers import Workers, start_workers
 from rpkrr._storage import Stored
 
 #: The arguments that are a number for each row, or one for all.
 _NUMBERS = {name: Encoding(name, (Code("number"),), None, True) for name in ("offset", "weights")}
-#: A slope is a central difference over this share of x's scale: the cube root of float64's
-#: precision, which balances rounding against curvature.
-_DIFFERENCE = 6e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,8 @@ class NewRows:
     """The caller's arguments by name, which may be None, and how to work through them.
 
     If a formula `makes_offset`, that argument is the columns which it is made from. If it
-    `omits` them, incomplete rows give NaN and add nothing to a total.
+    `omits` them, incomplete rows give NaN and add nothing to a total. `name` is the table's in
+    messages, if the call has several.
     """
 
     arguments: dict[str, Data]
@@ -75,6 +76,7 @@ class NewRows:
     progress: Progress
     makes_offset: bool = False
     omits: bool = False
+    name: str | None = None
 
 
 @dataclass(frozen=True)
@@ -89,19 +91,43 @@ class _Table:
         return Block(values | {k: block.values[v] for k, v in self.read.items()}, block.position)
 
 
-def _listed(function: Callable[[Block], Array], empty: Array | None, block: Block) -> list[Array]:
+@dataclass(frozen=True)
+class _Found:
+    """A function's `value` over some blocks, and their rows that lie `outside`. Both add."""
+
+    value: Any
+    outside: Outside = field(default_factory=Outside)
+
+    def __add__(self, other: "_Found") -> "_Found":
+        return _Found(self.value + other.value, self.outside + other.outside)
+
+
+def _of_tables(
+    function: Callable[[Sequence[Block]], Array],
+    tables: Sequence[_Table],
+    ranges: Sequence[Range],
+    block: Block,
+) -> _Found:
+    blocks = [table.of(block) for table in tables]
+    return _Found(function(blocks), Outside.of(ranges, blocks))
+
+
+def _listed(function: Callable[[Block], _Found], empty: Array | None, block: Block) -> _Found:
     """With an `empty` result for its shape, incomplete rows give NaN."""
     if empty is None or (complete := block.complete()).all():
-        return [function(block)]
-    found = np.full((len(block), *empty.shape[1:]), np.nan)
-    if complete.any():
-        found[complete] = function(block[complete])
-    return [found]
+        found = function(block)
+        return _Found([found.value], found.outside)
+    values = np.full((len(block), *empty.shape[1:]), np.nan)
+    if not complete.any():
+        return _Found([values])
+    found = function(block[complete])
+    values[complete] = found.value
+    return _Found([values], found.outside)
 
 
-def _of_complete(function: Callable[[Block], Array], block: Block) -> Array:
+def _of_complete(function: Callable[[Block], _Found], block: Block) -> _Found:
     complete = block.complete()
-    return function(block[complete]) if complete.any() else np.zeros(1)
+    return function(block[complete]) if complete.any() else _Found(np.zeros(1))
 
 
 def _itself(block: Block) -> list[Block]:
@@ -112,19 +138,16 @@ def linear_predictor(curve: FittedFunction, block: Block) -> Array:
     return curve.values(block) + block.values.get("offset", 0.0)
 
 
-def _of_tables(
-    function: Callable[[Sequence[Block]], Array], tables: Sequence["_Table"], block: Block
-) -> Array:
-    return function([table.of(block) for table in tables])
-
-
 def _noise_variances(noise_var: Array, fitted: Fitted, block: Block) -> Array:
     """Those of new responses at these rows."""
     variances = noise_var[fitted.responses]
     if fitted.spread is not None and variances.any():
         variances = variances * fitted.spread.at(block)
     if block.weights is not None and not (block.weights > 0).all():
-        raise ValueError("weights must be positive, for a new row's noise to have a variance")
+        raise ValueError(
+            "weights must be positive, for a new row's noise to have a variance; one is "
+            f"{block.weights.min():g}"
+        )
     return variances / block.values.get("weights", 1.0)
 
 
@@ -150,19 +173,12 @@ def _bounds(
     return [link.mean(centre - reach), link.mean(centre + reach)]
 
 
-def difference_step(x: Array, quantiles: Array) -> Array:
-    """For a slope at x. The quantiles are those that a `DataDigest` keeps."""
-    least, low, middle, high, most = quantiles
-    bulk = min((gap for gap in (middle - low, high - middle) if gap > 0), default=most - least)
-    # Far from zero the step must outlast rounding, and is whatever rounding leaves of it.
-    return np.maximum(_DIFFERENCE * np.maximum(np.abs(x - middle), bulk), 4 * np.spacing(np.abs(x)))
-
-
 def _slopes(fitted: Fitted, block: Block) -> list[Array]:
-    curve, data = fitted.curve, fitted.digest
-    step = difference_step(block.x, data.quantiles[:, 0])
-    above, below = block.x + step, block.x - step
-    matrix = (curve.matrix(data.at(above)) - curve.matrix(data.at(below))) / (above - below)
+    curve = fitted.curve
+    data = fitted.digest
+    matrix = differences.slopes(
+        lambda x: curve.matrix(data.at(x[:, None])), block.x[:, 0], data.quantiles[:, 0]
+    )
     return [matrix @ curve.coef, curve.uncertainty.standard_errors(matrix @ curve.to_coordinates)]
 
 
@@ -175,6 +191,12 @@ class Predictor(Stored, tag="predictor"):
     @property
     def inputs(self) -> dict[str, Encoding]:
         return self.parts[0].curve.inputs
+
+    @property
+    def _ranges(self) -> list[Range]:
+        """One for each column along which any response's curve is continued."""
+        ranges = (own for part in self.parts for own in part.curve.ranges)
+        return list({(own.argument, own.column): own for own in ranges}.values())
 
     def part_of(self, response: int) -> tuple[Fitted, int]:
         """The part that holds a response, and its place there."""
@@ -200,7 +222,7 @@ class Predictor(Stored, tag="predictor"):
             # Only an upper bound may be infinite, as it is for a level that had no events.
             finite = np.isfinite(values[:, 0]).all() and not np.isnan(values).any()
             if not finite or np.abs(block.x).max() > limits.MAGNITUDE:
-                raise ValueError("x or covariates lie too far from the fitted rows to predict")
+                raise too_far(self.inputs, part.digest.ranges, block)
             if function is not _slopes:
                 values[part.curve.unidentified(block)] = np.nan
             found[:, :, part.responses if len(part.responses) < found.shape[2] else slice(None)] = (
@@ -212,8 +234,10 @@ class Predictor(Stored, tag="predictor"):
         """The arguments that have a value for each row, and those that are one number for all."""
         for name in ("covariates", "given"):
             if name in new.arguments and (new.arguments[name] is None) == (name in self.inputs):
-                state = "must be given, as" if name in self.inputs else "cannot be used, as none"
-                raise ValueError(f"{name} {state} were given to the fit")
+                if name not in self.inputs:
+                    raise ValueError(f"{name} cannot be used, as the fit had none")
+                columns = listed(self.inputs[name].labels)
+                raise ValueError(f"{name} must be given, as the fit had {columns}")
         arguments = {name: value for name, value in new.arguments.items() if value is not None}
         single = [name for name in _NUMBERS if isinstance(arguments.get(name), numbers.Real)]
         return arguments, {
@@ -227,6 +251,8 @@ class Predictor(Stored, tag="predictor"):
             known["offset"] = self.inputs["offset"]
         arguments, fitted, found = dict[str, Data](), dict[str, Encoding](), []
         for j, (own, constant) in enumerate(opened):
+            if name := tables[j].name:
+                known["x"] = replace(known["x"], alias=name)
             if len(tables) > 1 and not any(map(is_dask, own.values())):
                 rows = open_rows(own, workers, fitted={k: known[k] for k in own})
                 if rows.length == 1 and (arguments or j + 1 < len(tables)):
@@ -262,21 +288,21 @@ class Predictor(Stored, tag="predictor"):
         """The function of the tables' blocks, at every row. A `dense` one needs X in full."""
         with start_workers(tables[0].n_threads, tables[0].progress) as workers:
             rows, parts = self._rows(tables, workers)
-            listed = partial(
-                _listed, partial(_of_tables, function, parts), empty if tables[0].omits else None
-            )
-            return np.concatenate(
-                evaluate(rows, listed, self._step(dense), [empty], omits=tables[0].omits)
-            )
+            job = partial(_of_tables, function, parts, self._ranges)
+            job = partial(_listed, job, empty if tables[0].omits else None)
+            found = evaluate(rows, job, self._step(dense), _Found([empty]), omits=tables[0].omits)
+        found.outside.warn(self.inputs)
+        return np.concatenate(found.value)
 
     def total(self, new: NewRows, function: Callable[[Sequence[Block]], Array]) -> Array:
         """The function's sum over the blocks of a table."""
         with start_workers(new.n_threads, new.progress) as workers:
             rows, parts = self._rows([new], workers)
-            job = partial(_of_complete, partial(_of_tables, function, parts))
-            return evaluate(
-                rows, job, self._step(True), np.zeros(1), ordered=False, omits=new.omits
-            )
+            job = partial(_of_complete, partial(_of_tables, function, parts, self._ranges))
+            start = _Found(np.zeros(1))
+            found = evaluate(rows, job, self._step(True), start, ordered=False, omits=new.omits)
+        found.outside.warn(self.inputs)
+        return np.asarray(found.value)
 
     def _at(
         self,
@@ -336,6 +362,9 @@ class Predictor(Stored, tag="predictor"):
     def derivative(self, new: NewRows) -> tuple[Array, Array]:
         x = self.inputs["x"]
         if len(x.codes) > 1 or x.labelled:
-            raise ValueError("derivative needs a fit whose x is one numeric column")
+            raise ValueError(
+                f"derivative needs a fit whose x is one numeric column, and this has "
+                f"{listed(x.labels)}; for one of several numbers, see `slope`"
+            )
         slopes, errors = self._at(new, _slopes, 2)
         return slopes, errors

@@ -125,13 +125,11 @@ class Reports(ABC):
         """
         fitted = self._fitted
         targets = effects.targets_of(fitted, term)
-        settings, reference = (
-            effects.settings_of(fitted, targets, at, by),
-            effects.reference_of(targets, reference),
-        )
-        return self._table_of(
-            effects.effect(fitted, targets, settings, reference, scale, level, kind).columns
-        )
+        settings = effects.settings_of(fitted, targets, at, by)
+        reference = effects.reference_of(targets, reference)
+        found = effects.effect(fitted, targets, settings, reference, scale, level, kind)
+        effects.warn_if_outside(fitted, settings, reference)
+        return self._table_of(found.columns)
 
     def slope(
         self,
@@ -144,9 +142,12 @@ class Reports(ABC):
     ) -> Any:
         """Return a table of the derivative of a column's `effect`, on the link's scale.
 
-        If the column is a time, the slope is per second.
+        If the column is a time, the slope is per second. Where a formula jumps or bends, it is the
+        slope on the right; or on the left, at the column's greatest value.
         """
-        return self._table_of(effects.slope(self._fitted, column, at, by, level, kind).columns)
+        found = effects.slope(self._fitted, column, at, by, level, kind)
+        effects.warn_if_outside(self._fitted, found.settings, {})
+        return self._table_of(found.columns)
 
     def contrast(
         self,
@@ -172,7 +173,7 @@ class Reports(ABC):
         given = _only(given, _PREDICTING)
         data = {"a": a, "b": b}
         rows = {
-            name: replace(self._new_rows(table, **given), omits=self._omitted > 0)
+            name: replace(self._new_rows(table, **given), omits=self._omitted > 0, name=name)
             for name, table in data.items()
         }
         if checks.flag("average", average):

@@ -125,7 +125,7 @@ def _in_every_row(survey: Survey, rough: dict[Place, Tally]) -> dict[Place, Tall
 
 def tallies(survey: Survey) -> dict[Place, Tally]:
     """One for each column that a prediction needs."""
-    found = {
+    found: dict[Place, Tally] = {
         (argument, j): _in_pilot(survey, argument, j)
         for argument in ("x", "given", "covariates")
         if argument in survey.ranges

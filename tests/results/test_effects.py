@@ -191,3 +191,25 @@ def test_check_ranks_a_planted_pair_first(rng, family):
     assert np.log(found.pvalue[0]) == pytest.approx(mended.table.effect_log_pvalue[4], rel=0.1)
     rest = mended.check(data)
     assert "b:d" not in rest.column.tolist() and rest.adjusted.min() > 0.01
+
+
+@pytest.mark.parametrize(
+    "threshold",
+    ["I(dose > 0)", "I(dose >= 5)", "I(dose == 5)", "I(dose < 10)", "I(dose > 5.00005)"],
+)
+def test_a_jump_is_no_part_of_a_slope(rng, threshold):
+    doses = pd.DataFrame({"dose": np.arange(220) % 11.0, "y": rng.normal(size=220)})
+    fit = rpkrr.gam(f"y ~ dose + {threshold}", doses)
+    found = fit.slope("dose", [0, 5, 10])
+    np.testing.assert_allclose(found.estimate, fit.coef[0], rtol=1e-6)
+    np.testing.assert_allclose(found.std_error, fit.coef_stderr[0], rtol=1e-6)
+
+
+def test_a_slope_is_from_the_right_at_a_bend_and_nan_where_it_is_infinite(rng):
+    doses = pd.DataFrame({"dose": np.arange(220) % 11.0, "y": rng.normal(size=220)})
+    hinge = rpkrr.gam("y ~ maximum(dose - 5, 0)", doses)
+    np.testing.assert_allclose(hinge.slope("dose", [4, 5]).estimate, [0, hinge.coef[0]], atol=1e-9)
+    root = rpkrr.gam("y ~ sqrt(dose)", doses)
+    with pytest.warns(rpkrr.RPKRRWarning, match="no finite slope where dose is 0"):
+        found = root.slope("dose", [0, 4])
+    np.testing.assert_allclose(found.estimate, [np.nan, root.coef[0] / 4])
