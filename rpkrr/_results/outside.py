@@ -10,15 +10,21 @@ from rpkrr._input.encoding import Encoding
 from rpkrr._input.table import Block
 from rpkrr._runtime.warnings import warn
 
-#: New rows from the fitted population often lie a little outside. The greatest of 30 uniform draws
-#: falls short of the end by this share once in 24 times, so only farther rows bring a warning.
-_FAR = 0.1
+#: A few new rows from the fitted population lie a little outside, which is no news. So a warning
+#: needs one row that is outside by this share of the range's width, where the line has added half
+#: of the change that it was drawn through;
+_FAR = 0.25
+#: or this share of the rows outside, as in a forecast, and one by more than a hair. A sample leaves
+#: 2 in n + 1 of its population outside its range, which is less from 20 rows on.
+_MANY = 0.1
+_HAIR = 0.05
 
 
 @dataclass(frozen=True)
 class Outside:
-    """For each range, the number of `rows` outside it, and the `farthest` of their excesses."""
+    """Of a `total` of rows, the number of `rows` outside each range, and the `farthest` excess."""
 
+    total: int = 0
     rows: dict[Range, int] = field(default_factory=dict)
     farthest: dict[Range, float] = field(default_factory=dict)
 
@@ -32,11 +38,12 @@ class Outside:
                 excess = np.max([own.excess(block) for block in blocks], axis=0)
                 rows[own] = int(np.count_nonzero(excess))
                 farthest[own] = float(excess.max())
-        return cls(rows, farthest)
+        return cls(len(blocks[0]), rows, farthest)
 
     def __add__(self, other: "Outside") -> "Outside":
         ranges = self.rows | other.rows
         return Outside(
+            self.total + other.total,
             {own: self.rows.get(own, 0) + other.rows.get(own, 0) for own in ranges},
             {own: max(self.farthest.get(own, 0), other.farthest.get(own, 0)) for own in ranges},
         )
@@ -46,7 +53,7 @@ class Outside:
             f"{_name(inputs, own)} lies outside its fitted range{_ends(inputs, own)} in {count:,} "
             f"row{'s' * (count > 1)}, by up to {self.farthest[own]:.2g} times that range's width"
             for own, count in self.rows.items()
-            if self.farthest[own] > _FAR
+            if self.farthest[own] > (_HAIR if count > _MANY * self.total else _FAR)
         ]
         if far:
             warn(
@@ -68,7 +75,7 @@ def _ends(inputs: dict[str, Encoding], own: Range) -> str:
     low, high = (
         end * (abs(end) > 1e-9 * (own.high - own.low)) + 0.0 for end in (own.low, own.high)
     )
-    return f" of {low + code.origin:.7g} to {high + code.origin:.7g}"
+    return f" of {low + code.origin:.6g} to {high + code.origin:.6g}"
 
 
 def too_far(inputs: dict[str, Encoding], ranges: Sequence[Range], block: Block) -> ValueError:

@@ -29,7 +29,7 @@ def data():
     return table.assign(y=bends + 150 * table.noise)
 
 
-@expected
+@pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")  # Not every model fits these data.
 @pytest.mark.parametrize(
     ("terms", "column"),
     [
@@ -93,10 +93,13 @@ def test_the_slope_at_an_end_is_that_of_the_curve_inside(data):
 
 def test_far_rows_are_counted_and_near_ones_pass(data):
     fit = rpkrr.gam("y ~ s(age) + income", data)
-    near = pd.DataFrame({"age": [-0.5, 5.0, 10.9], "income": 500.0})
+    near = pd.DataFrame({"age": [-0.3, 5.0, 10.4], "income": 500.0})
     assert np.isfinite(fit.predict(near)).all()  # A warning would be an error here.
+    assert np.isfinite(fit.predict(data.assign(age=data.age.replace(10, 12)))).all()
+    with pytest.warns(rpkrr.RPKRRWarning, match="in 800 rows"):
+        fit.predict(data.assign(age=11))
 
-    far = near.assign(age=[-0.5, 5.0, 25.0])
+    far = near.assign(age=[-0.3, 5.0, 25.0])
     calls = [
         lambda: fit.predict(far),
         lambda: fit.predict(dd.from_pandas(far, npartitions=3)),
