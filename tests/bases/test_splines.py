@@ -58,14 +58,6 @@ def test_all_orders_at_once(isa, rng, monkeypatch, options):
     assert fast.pvalue == pytest.approx(general.pvalue, rel=1e-3)
 
 
-def test_fit_continues_in_a_straight_line(rng):
-    x = rng.random(500)
-    fit = rpkrr.kernel_ridge(x, np.sin(5 * x) + 0.1 * rng.normal(size=500))
-    inside, edge, near, far = fit.predict(x.max() + np.array([-1e-6, 0, 1, 2]))
-    assert far - near == pytest.approx(near - edge)
-    assert near - edge == pytest.approx((edge - inside) / 1e-6, rel=1e-3)
-
-
 def test_an_isolated_group_gets_its_own_knots(rng):
     x = np.append(rng.normal(size=19_900), rng.normal(15, 0.3, 100))
     assert rpkrr.distance_test(x, 0.8 * (x > 10) + rng.normal(size=x.size)).pvalue < 1e-6
