@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from rpkrr._api.doubts import warn_of_doubts
 from rpkrr._input.dataframe import library_of
 from rpkrr._input.opening import open_rows
 from rpkrr._input.recipes import Recipe
@@ -44,6 +45,8 @@ def read(
     shiftable = ["x", "given", "groups"]
     if intercept:
         shiftable += ["covariates", "y"] if family.linear else ["covariates"]
+    if recipes and "covariates" in recipes:  # A formula's absorbed and random factors.
+        aliases = {**(aliases or {}), "covariates": "data"}
     rows = open_rows(
         arguments,
         workers,
@@ -53,7 +56,10 @@ def read(
         aliases=aliases,
         recipes=recipes,
     )
-    return replace(survey(rows, nan_policy), library=library_of(required["x"]))
+    data = replace(survey(rows, nan_policy), library=library_of(required["x"]))
+    # A y that may hold labels is only ranked, and weights may already discount a far row.
+    warn_of_doubts(data, family.linear and "y" not in categorical and "weights" not in arguments)
+    return data
 
 
 def check_link(data: Survey, null: Hypothesis, family: Family) -> None:

@@ -1,13 +1,19 @@
 """From a formula's terms to a call's: their specifications, and recipes for its arguments."""
 
-import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from rpkrr._api.formula_text import Factor, FormulaText, Value
+from rpkrr._input import expressions
+from rpkrr._input.column_types import ColumnType
+from rpkrr._input.dataframe import DataTable
 from rpkrr._input.recipes import Derived, Recipe
+from rpkrr._input.text import as_dates
 from rpkrr._model.specifications import Specification
+from rpkrr._runtime import limits
 
+#: The smallest curve has six B-splines, and the line that its linearity is tested against four.
+_CURVE_FUNCTIONS = 10
 #: For each special function, the numbers of values that it takes, and its options.
 _SIGNATURES = {
     "s": ((1, 2), ("k", "period", "by")),
@@ -22,6 +28,7 @@ _SIGNATURES = {
 class Ingredients:
     """The table's `columns` that one argument reads, and what it derives from them."""
 
+    type_of: Callable[[str], ColumnType]
     columns: list[str] = field(default_factory=list)
     labelled: set[str] = field(default_factory=set)
     derived: list[Derived] = field(default_factory=list)
@@ -33,7 +40,9 @@ class Ingredients:
     def derive(
         self, name: str, columns: Sequence[str], code: str | None, is_open: bool = False
     ) -> int:
-        if (new := Derived(name, self.places(columns), code, is_open)) not in self.derived:
+        types = tuple(tuple(self.type_of(column)) for column in columns) if code else ()
+        new = Derived(name, self.places(columns), code, is_open, types)
+        if new not in self.derived:
             self.derived.append(new)
         return self.derived.index(new)
 
@@ -42,37 +51,23 @@ class Ingredients:
         return Recipe(kept, self.places(sorted(self.labelled)), tuple(self.derived))
 
 
-def _values(factor: Factor, flags: Collection[str] = ()) -> list[tuple[Value, bool]]:
-    """Each of its values, with whether that must be read as labels. As in R, `flags` are."""
-
-    def is_flag(value: Value) -> bool:
-        return value.code is None and value.columns[0] in flags
-
-    found = [
-        (one, factor.function in ("C", "re") or (not factor.function and is_flag(one)))
-        for one in factor.values
-    ]
-    if "by" in factor.options:
-        by, is_factor = factor.options["by"]
-        found.append((by, is_factor or is_flag(by)))
-    return found
-
-
 class Formula:
     """The `specified` terms, and the `ingredients` of each argument that the formula gives."""
 
-    def __init__(self, formula: str, names: Sequence[str], flags: Collection[str]) -> None:
-        self._flags = flags
-        self._text = text = FormulaText(formula, names)
+    def __init__(self, formula: str, table: DataTable) -> None:
+        self._table = table
+        self._text = text = FormulaText(formula, table.names)
+        self._require_within_limit()
         for term in [[text.response], *text.terms, *text.absorbed]:
             self._check(term)
-        self._x, self._covariates = Ingredients(), Ingredients()
+        self._x = Ingredients(table.type_of)
+        self._covariates = Ingredients(table.type_of)
         terms = [term for term in text.terms if term[0].function != "offset"]
         fixed = [term for term in terms if term[0].function != "re"]
         if not terms:
             raise text.error("there must be a term to fit, before any bar", "~")
         for value, is_factor in (
-            pair for term in fixed or terms for one in term for pair in _values(one, self._flags)
+            pair for term in fixed or terms for one in term for pair in self._values(one)
         ):
             self._x.places(value.columns)
             self._x.labelled.update(value.columns * is_factor)
@@ -83,10 +78,55 @@ class Formula:
             self.ingredients["offset"] = self._sum(offsets)
         for term in text.absorbed:
             self._cells(term, is_open=False)
-        self._held = {frozenset(one.text for one in term) for term in terms} | {frozenset[str]()}
+        self._held = {frozenset(map(self._meaning, term)) for term in terms} | {frozenset[str]()}
         self.specified = tuple(map(self._specification, terms))
         if self._covariates.columns:
             self.ingredients["covariates"] = self._covariates
+
+    def _require_within_limit(self) -> None:
+        """Count the fewest functions that the terms can have, before any column is read."""
+        functions = [term[0].function for term in self._text.terms]
+        curves = functions.count("s") + functions.count("ti")
+        limits.require_within(
+            len(functions) + (_CURVE_FUNCTIONS - 1) * curves,
+            limits.MODEL_TERMS,
+            f"formula: a model of {len(functions):,} terms",
+            "functions or more",
+            "fit fewer terms, or test the columns one at a time with `screen`",
+        )
+
+    def _values(self, factor: Factor) -> list[tuple[Value, bool]]:
+        """Each of its values, with whether that must be read as labels. As in R, booleans are."""
+
+        def is_flag(value: Value) -> bool:
+            return value.code is None and self._table.type_of(value.columns[0]).kind == "bool"
+
+        found = [
+            (one, factor.function in ("C", "re") or (not factor.function and is_flag(one)))
+            for one in factor.values
+        ]
+        if "by" in factor.options:
+            by, is_factor = factor.options["by"]
+            found.append((by, is_factor or is_flag(by)))
+        return found
+
+    def _meaning(self, factor: Factor) -> str:
+        """Its text, without a C that changes nothing."""
+        if factor.function == "C":
+            (name,) = factor.values[0].columns
+            own = self._table.type_of(name)
+            if own.labelled or own.kind == "bool":
+                return name
+        return factor.text
+
+    def _refuse_dates_as_text(self, curve: Factor) -> None:
+        for value in curve.values:
+            name = value.columns[0]
+            if value.code or not self._table.type_of(name).labelled:
+                continue
+            if dates := as_dates(self._table.some_labels(name)):
+                problem = f"column {name!r} holds {dates}; convert it to dates for {curve.text}"
+                raise self._text.error(problem, name)
 
     def _check(self, term: Sequence[Factor]) -> None:
         text = self._text
@@ -123,19 +163,18 @@ class Formula:
                 raise text.error(
                     f"{one.function} must be a term by itself; a curve varies with by=", one.text
                 )
-            for value, is_factor in _values(one):
+            for value, is_factor in self._values(one):
                 if value.code and (is_factor or is_absorbed):
                     raise text.error("a factor must be a column of data", value.text)
+            if one.function == "s":
+                self._refuse_dates_as_text(one)
 
-    @staticmethod
-    def _sum(factors: Sequence[Factor]) -> Ingredients:
-        found, codes = Ingredients(), []
-        for value in (one.values[0] for one in factors):
-            places = found.places(value.columns)
-            code = re.sub(
-                r"\b_(\d+)\b", r"_{\1}", (value.code or "_0").replace("{", "{{").replace("}", "}}")
-            )
-            codes.append(code.format(*places))
+    def _sum(self, factors: Sequence[Factor]) -> Ingredients:
+        found = Ingredients(self._table.type_of)
+        codes = [
+            expressions.renumbered(value.code or "_0", found.places(value.columns))
+            for value in (one.values[0] for one in factors)
+        ]
         if codes != ["_0"]:
             name = " + ".join(one.values[0].text for one in factors)
             found.derive(name, found.columns, " + ".join(f"({code})" for code in codes))
@@ -148,10 +187,11 @@ class Formula:
 
     def _place(self, value: Value, is_factor: bool) -> int:
         """In x, whose derived columns follow the table's own."""
-        x, (name, *_) = self._x, value.columns
-        if value.code is None and (is_factor or name not in x.labelled):
+        x = self._x
+        name = value.columns[0]
+        if value.code is None and (is_factor or name not in x.labelled or x.type_of(name).labelled):
             return x.columns.index(name)
-        # A column that is a factor elsewhere is a number here.
+        # A column of numbers that is made a factor elsewhere is a number here.
         return len(x.columns) + x.derive(
             value.text if value.code else f"I({name})", value.columns, value.code or "_0"
         )
@@ -160,16 +200,16 @@ class Formula:
         first, name = term[0], ":".join(one.text for one in term)
         if first.function == "re":
             return Specification(name, "random", (self._cells(term, is_open=True),))
-        columns = tuple(self._place(*pair) for one in term for pair in _values(one, self._flags))
+        columns = tuple(self._place(*pair) for one in term for pair in self._values(one))
         if len(set(columns)) < len(columns):
             raise self._text.error("a term cannot hold a column twice", name)
         if first.function not in ("s", "ti"):
-            texts = frozenset(one.text for one in term)
+            texts = frozenset(map(self._meaning, term))
             return Specification(
                 name,
                 "linear",
                 columns,
-                reduced=tuple(texts - {one.text} in self._held for one in term),
+                reduced=tuple(texts - {self._meaning(one)} in self._held for one in term),
             )
         kind = (
             "interaction" if first.function == "ti" else ("curve", "surface")[len(first.values) - 1]

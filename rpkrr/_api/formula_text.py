@@ -1,4 +1,7 @@
-"""Read a formula's text: formulaic finds its terms, and Python's parser the calls within them."""
+"""Read a formula's text: formulaic finds its terms, and Python's parser the calls within them.
+
+Neither sees a column's name or any quoted text, which both would alter. Stand-ins take their place.
+"""
 
 import ast
 import difflib
@@ -8,11 +11,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from rpkrr._input.expressions import FUNCTIONS, OPERATORS, evaluate
+from rpkrr._input.expressions import FUNCTIONS, OPERATORS, ExpressionError, evaluate
 
 #: The calls that make a term, and not a number.
 SPECIAL = "s", "ti", "re", "C", "offset"
-_QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
+_STAND_IN = re.compile(r"'?_(column|text)_(\d+)_'?")
+_PIECE = re.compile(
+    r"""
+    (?P<text> "(?:[^"\\]|\\.)*" | '(?:[^'\\]|\\.)*' )
+    | `(?P<quoted>[^`]*)`
+    | %in%
+    | (?P<word>[\w.]+) (?P<called> \s* (?: \( | =(?!=) ) )?
+    """,
+    re.VERBOSE,
+)
+#: A word of this form is a number or the dot, even if a column has it for a name.
+_LITERAL = re.compile(r"[\d.]+([eE]\d*)?")
+#: An error shows so many characters of a long formula, which fit a line.
+_SHOWN = 90
 
 
 @dataclass(frozen=True)
@@ -42,76 +58,104 @@ class FormulaText:
             raise TypeError(
                 f'formula must be text, such as "y ~ s(x)"; got {type(formula).__name__}'
             )
-        self._formula, self._names, self._quoted = formula, list(names), list[str]()
+        self._formula = formula
+        self._names = list(names)
+        self._places = {name: j for j, name in enumerate(names)}
+        self._texts: list[str] = []
+        try:
+            self._read()
+        except SyntaxError as error:
+            culprit = (error.text or "").strip()
+            raise self.error("a call is not written as Python would have it", culprit) from None
+        except (RecursionError, MemoryError):  # Python's parser raises either.
+            problem = "an expression is too long to read; compute it as a column of data"
+            raise self.error(problem, "") from None
+
+    def _read(self) -> None:
         left, parts = self._parsed()
         if len(left) != 1 or len(left[0].factors) != 1:
             raise self.error(
                 "there must be one response; write arithmetic in I(...)",
-                formula.split("~")[0].strip(),
+                self._formula.split("~")[0].strip(),
             )
         if len(parts) > 2:
             raise self.error("there may be only one bar; join absorbed factors with +", "|")
-        (self.response,), self.terms = map(self._factor, left[0].factors), self._terms(parts[0])
+        self.response = self._factor(left[0].factors[0])
+        self.terms = self._terms(parts[0])
         self.absorbed = self._terms(parts[1]) if parts[1:] else []
         if len(self.terms) == len(parts[0]) and not self.absorbed:
-            raise self.error("the intercept cannot be removed", "0" if "0" in formula else "-")
+            raise self.error(
+                "the intercept cannot be removed", "0" if "0" in self._formula else "-"
+            )
+
+    def _stand_in(self, piece: re.Match[str]) -> str:
+        if piece["text"]:
+            text = ast.literal_eval(piece["text"])
+            self._texts += [] if text in self._texts else [text]
+            return f"'_text_{self._texts.index(text)}_'"
+        if piece["quoted"] is not None:
+            return f" _column_{self._place(piece['quoted'])}_ "
+        word = piece["word"]
+        if word in self._places and not piece["called"] and not _LITERAL.fullmatch(word):
+            return f"_column_{self._places[word]}_"
+        return piece[0]
+
+    def _restored(self, text: str) -> str:
+        """With the names and the quoted text in place of their stand-ins."""
+
+        def original(match: re.Match[str]) -> str:
+            place = int(match[2])
+            return self._names[place] if match[1] == "column" else repr(self._texts[place])
+
+        return _STAND_IN.sub(original, text)
 
     def _parsed(self) -> tuple[list[Any], list[list[Any]]]:
         try:
-            from formulaic.errors import FormulaicError
-            from formulaic.parser import DefaultFormulaParser
+            from rpkrr._api.formula_terms import UnreadableError, sides
         except ImportError:
             raise ImportError("gam needs formulaic, from rpkrr's `formula` extra") from None
+        stand_ins = [f"_column_{j}_" for j in range(len(self._names))]
         try:
-            context = {"__formulaic_variables_available__": self._names}
-            parsed: Any = DefaultFormulaParser().get_terms(self._formula, context=context)
-        except FormulaicError as error:
-            text = re.sub(r"\x1b\[[\d;]*m", "", str(error))
-            marked = re.search("⧛(.*)⧚", text, re.DOTALL)
-            raise self.error(text.split("\n")[0].rstrip("."), marked[1] if marked else "") from None
-        except SyntaxError as error:
-            raise self.error(
-                "a call is not written as Python would have it", (error.text or "").strip()
-            ) from None
-        if not (hasattr(parsed, "lhs") and hasattr(parsed, "rhs")) or isinstance(parsed.lhs, tuple):
-            raise self.error('it needs one response and a tilde, as in "y ~ s(x)"', "")
-        parts = parsed.rhs if isinstance(parsed.rhs, tuple) else (parsed.rhs,)
-        return list(parsed.lhs), list(map(list, parts))
+            return sides(_PIECE.sub(self._stand_in, self._formula), stand_ins)
+        except UnreadableError as error:
+            raise self.error(*map(self._restored, error.args)) from None
 
     def error(self, problem: str, culprit: str) -> ValueError:
         """It shows the formula, with a mark under the culprit."""
-        letters = r"\s*".join(map(re.escape, culprit.replace(" ", "")))
+        culprit = self._restored(culprit).replace(" ", "")[:_SHOWN]
+        letters = r"[\s`]*".join(map(re.escape, culprit))
         flat = " ".join(self._formula.split())
         found = re.search(rf"(?<!\w){letters}(?!\w)", flat) or re.search(letters, flat)
-        mark = "\n    " + " " * found.start() + "^" * len(found[0]) if found and culprit else ""
-        return ValueError(f"formula: {problem}\n    {flat}{mark}")
+        marks = " " * found.start() + "^" * len(found[0]) if found and culprit else ""
+        start = max(len(marks) - _SHOWN, 0)
+        lines = [line[start : start + _SHOWN] for line in (flat, marks) if line]
+        if len(flat) > start + _SHOWN:
+            lines[0] += " ..."
+        return ValueError("\n    ".join([f"formula: {problem}", *lines]))
 
     def _terms(self, terms: Sequence[Any]) -> list[list[Factor]]:
         return [list(map(self._factor, term.factors)) for term in terms if str(term) != "1"]
 
-    def _column(self, name: str) -> str:
-        if name not in self._names:
+    def _place(self, name: str) -> int:
+        if name not in self._places:
             near = difflib.get_close_matches(name, self._names, 1)
             raise self.error(
                 f"{name!r} is not a column of data" + (f"; is it {near[0]!r}?" if near else ""),
                 name,
             )
-        return name
+        return self._places[name]
 
-    def _unquoted(self, match: re.Match[str]) -> str:
-        self._quoted.append(match[2])
-        return match[1] or f"_quoted_{len(self._quoted) - 1}_"
+    def _column(self, name: str) -> str:
+        return self._names[self._place(name)]
 
     def _text(self, node: ast.AST) -> str:
-        return re.sub(
-            r"_quoted_(\d+)_", lambda match: self._quoted[int(match[1])], ast.unparse(node)
-        )
+        return self._restored(ast.unparse(node))
 
     def _factor(self, factor: Any) -> Factor:
-        text, method = str(factor.expr), factor.eval_method.value
-        if method == "lookup":
-            return Factor(text, None, (Value(text, (self._column(text),)),), {})
-        node = ast.parse(_QUOTED.sub(self._unquoted, text), mode="eval").body
+        if factor.eval_method.value == "lookup":
+            name = self._column(self._restored(factor.expr))
+            return Factor(name, None, (Value(name, (name,)),), {})
+        node = ast.parse(factor.expr, mode="eval").body
         if not (isinstance(node, ast.Call) and (function := self._text(node.func)) in SPECIAL):
             return Factor(self._text(node), None, (self._value(node),), {})
         options = {str(one.arg): self._option(str(one.arg), one.value) for one in node.keywords}
@@ -126,7 +170,10 @@ class FormulaText:
             return self._value(node.args[0] if is_factor else node), is_factor  # type: ignore[attr-defined]
         columns: list[str] = []
         code = ast.unparse(self._code(node, columns))
-        return self._text(node) if columns or "'" in code else float(evaluate(code, []))
+        try:
+            return self._text(node) if columns else float(evaluate(code, []))
+        except ExpressionError:
+            return self._text(node)
 
     def _value(self, node: ast.expr) -> Value:
         columns: list[str] = []
@@ -141,14 +188,16 @@ class FormulaText:
 
     def _code(self, node: ast.expr, columns: list[str]) -> ast.expr:
         """The same arithmetic, if it is allowed, with each column as its place among `columns`."""
-        text = self._text(node)
         if isinstance(node, ast.Name | ast.Attribute):
+            text = self._text(node)
             if text in ("pi", "np.pi") and text not in self._names:
                 return ast.Constant(math.pi)
             columns += [] if self._column(text) in columns else [text]
             return ast.Name(f"_{columns.index(text)}")
-        if isinstance(node, ast.Constant) and isinstance(node.value, int | float | str):
+        if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
             return node
+        if isinstance(node, ast.Constant) and isinstance(node.value, str):
+            return ast.Constant(ast.literal_eval(self._text(node)))
         if isinstance(node, ast.BinOp) and type(node.op) in OPERATORS:
             return ast.BinOp(
                 self._code(node.left, columns), node.op, self._code(node.right, columns)
@@ -159,6 +208,7 @@ class FormulaText:
             return ast.Compare(
                 self._code(node.left, columns), node.ops, [self._code(node.comparators[0], columns)]
             )
+        text = self._text(node)
         if not isinstance(node, ast.Call):
             raise self.error("this is not arithmetic" + "; a power is **" * ("^" in text), text)
         name = self._text(node.func).removeprefix("np.")

@@ -7,7 +7,6 @@ from rpkrr._api.formula import Formula
 from rpkrr._api.table_arguments import row_options
 from rpkrr._input.dataframe import DataTable
 from rpkrr._model.families import checked_family
-from rpkrr._passes.survey import MissingValuesError
 from rpkrr._results import multiplicity
 from rpkrr._results.additive import AdditiveFit
 from rpkrr._runtime.types import Data, Errors, FamilyName, LinkName, NanPolicy, Progress, Seed
@@ -40,7 +39,7 @@ def gam(
     Parameters
     ----------
     formula : str
-        The response, a tilde, and terms joined by +. Names with spaces go in backticks.
+        The response, a tilde, and terms joined by +. Any name may go in backticks.
 
         - `s(x)` is a curve and `s(a, b)` a joint surface. `ti(a, b)` is an interaction, beside
           `s(a) + s(b)`. `k=` caps the degrees of freedom, and `period=` makes a curve cyclic;
@@ -48,7 +47,8 @@ def gam(
         - `s(x, by=g)` is a curve for each level of a factor g, or a coefficient of a number g that
           varies with x. A boolean column is a factor.
         - `x`, `C(x)`, `a:b`, `a*b`, `log(x)`, `I(x**2)` and `offset(...)` are as in formulaic. A
-          transform sees one row at a time, so there is no `scale` or `poly`.
+          transform sees one row at a time, so there is no `scale` or `poly`. Comparisons, such as
+          `I(grade >= 'medium')` and `I(day > '2020-03-01')`, are as in pandas.
         - `re(g)` is a random intercept, and `re(a, b)` one for each of their cells.
         - After a bar come factors to absorb, as in `| firm + state:year`.
     data : pandas, Polars, PyArrow or Dask table
@@ -73,8 +73,9 @@ def gam(
     >>> fit.coef.round(1), round(fit.random_sd["site"], 1)
     (array([0.5]), 0.7)
     """
-    distribution, table = checked_family(family, link, power), DataTable(data)
-    model = Formula(formula, table.names, table.booleans)
+    distribution = checked_family(family, link, power)
+    table = DataTable(data)
+    model = Formula(formula, table)
     if offset is not None and "offset" in model.ingredients:
         raise ValueError("offset is in the formula already; add any other there")
     parts = row_options(table, {"offset": offset, "groups": groups, "weights": weights})
@@ -86,11 +87,5 @@ def gam(
         model.specified, distribution, adjust, tolerance, None, noise_var, errors, max_lag,
         nan_policy, rng, model.recipes,
     )  # fmt: skip
-    try:
-        return call.fit(
-            arguments, replace(parts, named=parts.named | named).source(table), n_threads, progress
-        )
-    except MissingValuesError as error:
-        computed = [one.name for _, recipe in model.recipes for one in recipe.derived if one.code]
-        hint = f". They may be where {' or '.join(computed)} is not defined" * bool(computed)
-        raise ValueError(f"{error}{hint}") from None
+    source = replace(parts, named=parts.named | named).source(table)
+    return call.fit(arguments, source, n_threads, progress)

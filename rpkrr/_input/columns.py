@@ -3,7 +3,7 @@
 import itertools
 import sys
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,8 @@ from rpkrr._runtime.types import Data
 class Columns:
     """One argument. It is `flat` if it has one dimension; `index` is its pandas index.
 
-    A `sparse` matrix takes the place of the cells.
+    A `sparse` matrix takes the place of the cells. `zones` has the time zone of each of the cells
+    that hold times, unless they came as a NumPy array, which has none.
     """
 
     cells: list[Cells]
@@ -29,6 +30,7 @@ class Columns:
     names: tuple[str, ...] | None = None
     index: Any = None
     sparse: SparseRows | None = None
+    zones: dict[int, str] = field(default_factory=dict)
 
 
 def where(name: str, names: Sequence[str] | None, flat: bool, j: int) -> str:
@@ -127,13 +129,14 @@ def _from_frame(frame: Frame, argument: str, name: str, as_labels: Collection[in
     names: tuple[str, ...] | None = tuple(map(text_of, frame.labels))
     if all(label is None or text_of(label) == "" for label in frame.labels):
         names = None
-    cells = [
-        _from_series(
-            values, ColumnReading(argument, where(name, names, frame.flat, j), j in as_labels)
-        )
-        for j, values in enumerate(frame.series)
-    ]
-    return Columns(cells, len(frame.series[0]), frame.flat, names, frame.index)
+    cells = []
+    zones = {}
+    for j, values in enumerate(frame.series):
+        column = ColumnReading(argument, where(name, names, frame.flat, j), j in as_labels)
+        cells.append(_from_series(values, column))
+        if objects.holds_times(cells[j]):
+            zones[j] = series.zone_of(values, column)
+    return Columns(cells, len(frame.series[0]), frame.flat, names, frame.index, zones=zones)
 
 
 def _unwrapped(items: Any) -> Any:
@@ -208,10 +211,11 @@ def parse(value: Data, argument: str, name: str, as_labels: Collection[int] = ()
         return Columns(
             [objects.from_array(matrix, ColumnReading(argument, name))], len(array), flat
         )
-    cells = [
-        objects.from_objects(
-            values.tolist(), ColumnReading(argument, where(name, None, flat, j), j in as_labels)
-        )
-        for j, values in enumerate(matrix.T)
-    ]
-    return Columns(cells, len(array), flat)
+    cells = []
+    zones = {}
+    for j, values in enumerate(matrix.T):
+        column = ColumnReading(argument, where(name, None, flat, j), j in as_labels)
+        cells.append(objects.from_objects(values.tolist(), column))
+        if objects.holds_times(cells[j]):
+            zones[j] = objects.zone_of(values.tolist(), column)
+    return Columns(cells, len(array), flat, zones=zones)

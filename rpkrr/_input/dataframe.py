@@ -6,9 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from rpkrr._input import labels
-from rpkrr._input.columns import Frame, as_frame, is_dask, require_distinct, text_of
+from rpkrr._input import column_types, labels, series
+from rpkrr._input.column_types import ColumnType
+from rpkrr._input.columns import Columns, Frame, as_frame, is_dask, parse, require_distinct, text_of
+from rpkrr._input.labels import Labels
 from rpkrr._runtime.types import Data
+
+#: So many rows show what a column's values are like, and take no time to read.
+_SOME_ROWS = 64
 
 
 def _is_label(value: Any) -> bool:
@@ -44,6 +49,7 @@ class DataTable:
         require_distinct(self.labels, "data")
         self.names = list(map(text_of, self.labels))
         self._positions = {labels.plain(label): j for j, label in enumerate(self.labels)}
+        self._types: dict[str, ColumnType] = {}
 
     def _has(self, label: Any) -> bool:
         return _is_label(label) and labels.plain(label) in self._positions
@@ -81,8 +87,8 @@ class DataTable:
         chosen = [self.labels[j] for j in positions]
         if self._frame is None:
             return self._data[chosen[0] if flat else chosen]
-        series = [self._frame.series[j] for j in positions]
-        return Frame(series, chosen, flat, self._frame.index)
+        own = [self._frame.series[j] for j in positions]
+        return Frame(own, chosen, flat, self._frame.index)
 
     def column(self, position: int) -> Data:
         """One column, as an argument of one dimension."""
@@ -92,19 +98,46 @@ class DataTable:
         """Some columns, as an argument of two dimensions."""
         return self._part(positions, flat=False)
 
-    @property
-    def booleans(self) -> list[str]:
-        """The names of the columns whose type is boolean."""
-        types = (
-            self._data.dtypes
-            if self._frame is None
-            else [one.dtype if hasattr(one, "dtype") else one.type for one in self._frame.series]
-        )
-        return [
-            name
-            for name, one in zip(self.names, types, strict=True)
-            if str(one).lower().startswith("bool")
-        ]
+    def _series(self, name: str) -> Any:
+        j = self.names.index(name)
+        return self._frame.series[j] if self._frame else self._data[self.labels[j]]
+
+    def _parsed(self, name: str, values: Any) -> Columns:
+        return parse(Frame([values], [name], flat=True), "x", "data")
+
+    def _some_values(self, name: str) -> Any:
+        """Those that are present, since a column of objects may begin with gaps."""
+        values = self._series(name)
+        if self.is_lazy:
+            return values.dropna().head(_SOME_ROWS, npartitions=-1, compute=False).compute()
+        if hasattr(values, "dropna"):
+            return values.dropna().iloc[:_SOME_ROWS]
+        return values.drop_nulls()[:_SOME_ROWS] if hasattr(values, "drop_nulls") else values
+
+    def _telling_rows(self, name: str) -> Any:
+        """As few of a column's rows as show its type."""
+        values = self._series(name)
+        dtype = getattr(values, "dtype", None)
+        if isinstance(dtype, np.dtype) and dtype.kind == "O":
+            return self._some_values(name)
+        if series.is_ordered(values):  # Each chunk or partition may bring categories.
+            return self._some_values(name) if self.is_lazy else values
+        if self.is_lazy:
+            return sys.modules["pandas"].Series([], dtype=dtype)
+        return getattr(values, "iloc", values)[:_SOME_ROWS]
+
+    def type_of(self, name: str) -> ColumnType:
+        """The type of the column of this name."""
+        if name not in self._types:
+            rows = self._telling_rows(name)
+            column = self._parsed(name, rows)
+            self._types[name] = column_types.type_of(column, series.is_ordered(rows))
+        return self._types[name]
+
+    def some_labels(self, name: str) -> list[Any]:
+        """Some of the levels of the column of this name, if it has any."""
+        (cells,) = self._parsed(name, self._some_values(name)).cells
+        return cells.levels if isinstance(cells, Labels) else []
 
     def needed(self, names: Sequence[str], advice: str = "") -> Data:
         """The columns that a fit used, by their names."""

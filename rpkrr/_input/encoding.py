@@ -1,17 +1,17 @@
 """How each column of an argument becomes float64, the same way at fit and at prediction."""
 
 import itertools
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from rpkrr._input import expressions, labels
+from rpkrr._input import expressions, labels, objects, text, times
+from rpkrr._input.column_types import ColumnType, level_values
 from rpkrr._input.columns import Columns, where
 from rpkrr._input.labels import Labels
-from rpkrr._input.recipes import Computed, Recipe, level_values
+from rpkrr._input.recipes import Computed, Recipe
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.errors import DataTypeError, DataValueError
 from rpkrr._runtime.types import Array
@@ -21,10 +21,6 @@ from rpkrr._storage import Stored
 MAX_LEVELS = 1_000_000
 #: Integers beyond this lose an origin, since float64 holds them exactly only up to 2⁵³.
 LARGE_INTEGER = 2**52
-#: Levels that are looked at to decide whether a column of text really holds numbers.
-INSPECTED_LEVELS = 2000
-
-_NUMBER_LIKE = re.compile(r"\s*[-+−(]?[$€£]?\s*[\d.,' ]*\d[\d.,' ]*([eE][-+]?\d+)?\s*[%$€£)]?\s*")
 
 
 @dataclass(frozen=True)
@@ -33,12 +29,14 @@ class Code(Stored, tag="code"):
 
     Times are read in seconds. `origin` is subtracted first, in integers, because float64
     cannot tell neighbouring timestamps near 1e18 apart. Labels become positions in `levels`,
-    of which the first is the baseline.
+    of which the first is the baseline. `zone` is that of times, also as labels; see `times`.
+    Formats before 4 did not keep it.
     """
 
     kind: str
     origin: int = 0
     levels: Sequence[Any] = field(default=(), hash=False)
+    zone: str | None = None
 
     @property
     def labelled(self) -> bool:
@@ -49,6 +47,11 @@ class Code(Stored, tag="code"):
         """Each level's position. Those of a stored fit may not be plain yet."""
         levels = self.levels if labels.all_plain(self.levels) else map(labels.plain, self.levels)
         return dict(zip(levels, itertools.count()))
+
+    def times(self, seconds: Array) -> Array:
+        """The times, in UTC, or the durations that these values stand for."""
+        lengths = np.rint(seconds * 1e6).astype("m8[us]")
+        return lengths + np.datetime64(self.origin, "s") if self.kind == "datetime" else lengths
 
 
 @dataclass(frozen=True)
@@ -93,16 +96,26 @@ class Encoding(Stored, tag="encoding"):
         ]
         return tuple(dict.fromkeys(source for j in columns for source in each[j]))
 
+    def _as_given(self, j: int, values: Array, own: ColumnType) -> expressions.Column:
+        """The caller's column j, from the values that it is read as."""
+        code = self.codes[j]
+        if code.labelled:
+            levels = level_values(code.levels)
+            return expressions.Column(self.labels[j], own, levels, values.astype(np.intp))
+        if code.kind != "number":
+            values = code.times(values)
+        elif code.origin:
+            values = np.array([code.origin + round(value) for value in values.tolist()], object)
+        return expressions.Column(self.labels[j], own, values)
+
     def derive(self, values: Array) -> None:
         """Fill in the derived columns of x from the caller's own."""
         for j, one in enumerate(self.recipe.derived if self.recipe else (), len(self.own_labels)):
             columns = [
-                level_values(code.levels)[own.astype(np.intp)]
-                if code.labelled
-                else own + code.origin
-                for code, own in ((self.codes[k], values[:, k]) for k in one.columns)
+                self._as_given(k, values[:, k], one.type_of(place))
+                for place, k in enumerate(one.columns)
             ]
-            values[:, j] = expressions.evaluate(one.code or "", columns)
+            values[:, j] = expressions.evaluate(one.code or "", columns, on_grid=True)
 
     def is_open(self, j: int) -> bool:
         """Whether column j may have a new level, whose position is then one past the last."""
@@ -141,13 +154,13 @@ def _first_value(column: Array) -> Any:
     return None
 
 
-def _describe_column(column: Array) -> Code:
+def _describe_column(column: Array, zone: str) -> Code:
     plain_floats = column.dtype.kind == "f" and len(column) and column[0] == column[0]
     first: Any = 0.0 if plain_floats else _first_value(column)
     if first is None:
         return Code("empty")
     if column.dtype.kind == "M":
-        return Code("datetime", int(np.datetime64(first, "s").astype(np.int64)))
+        return Code("datetime", int(np.datetime64(first, "s").astype(np.int64)), zone=zone)
     if column.dtype.kind == "m":
         return Code("timedelta")
     large = column.dtype.kind in "iu" and abs(int(first)) > LARGE_INTEGER
@@ -157,19 +170,21 @@ def _describe_column(column: Array) -> Code:
 def describe(columns: Columns, argument: str, alias: str | None) -> Description:
     codes = [Code("number")] * columns.sparse.shape[1] if columns.sparse else []
     declared = set()
-    for cells in columns.cells:
+    for j, cells in enumerate(columns.cells):
+        zone = columns.zones.get(j, times.NO_ZONE)
         if argument == "groups":  # Read as keys, whatever their type: see `groups`.
             codes += [Code("number")] * (1 if isinstance(cells, Labels) else cells.shape[1])
         elif isinstance(cells, Computed):
             codes.append(Code("number"))
         elif not isinstance(cells, Labels):
-            codes += [_describe_column(column) for column in cells.T]
+            codes += [_describe_column(column, zone) for column in cells.T]
         elif not cells.levels:
             codes.append(Code("empty"))
         else:
             if cells.declared:
                 declared.add(len(codes))
-            codes.append(Code("category" if cells.categorical else "text", 0, cells.levels))
+            kind = "category" if cells.categorical else "text"
+            codes.append(Code(kind, 0, cells.levels, zone if objects.holds_times(cells) else None))
     if argument == "groups" and len(codes) > 1:  # One more, for the cells of the two.
         codes.append(Code("number"))
     encoding = Encoding(argument, tuple(codes), columns.names, columns.flat, alias)
@@ -181,38 +196,23 @@ def require_few_levels(count: int, encoding: Encoding, j: int) -> None:
         raise DataValueError(
             encoding.argument,
             f"{encoding.where(j)} has more categories than the limit of {MAX_LEVELS:,}; merge "
-            'rare ones, or pass it as groups with errors="cluster"',
-        )
-
-
-def _refuse_numbers_as_text(levels: Sequence[Any], encoding: Encoding, j: int, hint: str) -> None:
-    """Text is taken for numbers if at least half of its levels look like them."""
-    inspected = levels[:: -(-len(levels) // INSPECTED_LEVELS)]
-    texts = [level for level in inspected if isinstance(level, str)]
-    numeric = [text for text in texts if _NUMBER_LIKE.fullmatch(text)]
-    count = len(numeric) + sum(isinstance(level, int | float) for level in inspected)
-    if 2 * count >= len(inspected):
-        example = (numeric or texts or inspected)[0]
-        raise DataTypeError(
-            encoding.argument,
-            f"{encoding.where(j)} holds numbers as text, such as {example!r}; convert it to "
-            f"numbers{hint}",
+            "the rare ones",
         )
 
 
 def _check_labels(code: Code, encoding: Encoding, j: int, categorical: Sequence[str]) -> None:
     allowed = encoding.argument in categorical
-    if code.kind == "text":
+    if code.kind == "text" and (held := text.as_numbers(code.levels)):
+        dates = text.as_dates(code.levels)  # Those with dots look like numbers too.
         hint = ", or to a categorical type if they are labels" if allowed else ""
-        _refuse_numbers_as_text(code.levels, encoding, j, hint)
+        advice = f"convert it to {'dates' if dates else 'numbers'}{hint}"
+        message = f"{encoding.where(j)} holds {dates or held}; {advice}"
+        raise DataTypeError(encoding.argument, message)
     if not allowed:
         kind = "categories" if code.kind == "category" else "text or other objects"
-        others = ", ".join(categorical) + " and groups" if categorical else "groups"
-        raise DataTypeError(
-            encoding.argument,
-            f"{encoding.where(j)} holds {kind}, such as {code.levels[0]!r}, not numbers; only "
-            f"{others} may be categorical",
-        )
+        held = text.as_dates(code.levels) or f"{kind}, such as {code.levels[0]!r}"
+        message = f"{encoding.where(j)} holds {held}, not numbers; convert it to numbers"
+        raise DataTypeError(encoding.argument, message)
 
 
 def _settle_column(parts: Sequence[Description], j: int) -> Code:
@@ -235,7 +235,7 @@ def _settle_column(parts: Sequence[Description], j: int) -> Code:
         # In the order of their first appearance, as pandas joins categoricals.
         levels = list(dict.fromkeys(itertools.chain.from_iterable(code.levels for code in found)))
     declared = "text" not in kinds and any(j in part.declared for part in parts)
-    return Code(kinds[-1], 0, levels if declared else labels.in_order(levels))
+    return Code(kinds[-1], 0, levels if declared else labels.in_order(levels), found[0].zone)
 
 
 def _require_same_columns(given: Encoding, expected: Encoding, other: str) -> None:
@@ -266,6 +266,18 @@ def settle(parts: Sequence[Description], shiftable: bool, categorical: Sequence[
     return replace(encoding, codes=tuple(codes))
 
 
+def _require_same_clock(new: Code, old: Code, given: Encoding, j: int) -> None:
+    """Beside times with a zone, one without could be local or in UTC, unless those are the same."""
+    if new.zone == times.NO_ZONE and old.zone not in (None, times.NO_ZONE, "UTC"):
+        zone = "" if old.zone == times.UNNAMED else f" ({old.zone})"
+        problem = f"without a time zone, but the fit's had one{zone}; give them their zone"
+    elif new.zone and old.zone == times.NO_ZONE:
+        problem = "with a time zone, but the fit's had none; drop the zone"
+    else:
+        return
+    raise DataTypeError(given.argument, f"{given.where(j)} holds times {problem}")
+
+
 def match(given: Encoding, fitted: Encoding) -> None:
     """Refuse to predict on columns other than those that were fitted."""
     _require_same_columns(given, fitted, "the fit")
@@ -273,3 +285,4 @@ def match(given: Encoding, fitted: Encoding) -> None:
         if not old.labelled and new.kind not in (old.kind, "empty"):
             message = f"{given.where(j)} holds {new.kind} values, but the fit {old.kind}s"
             raise DataTypeError(given.argument, message)
+        _require_same_clock(new, old, given, j)

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from rpkrr._input import labels
+from rpkrr._input import labels, times
 from rpkrr._input.labels import Labels
 from rpkrr._runtime.errors import DataTypeError, DataValueError
 from rpkrr._runtime.types import Array
@@ -62,6 +62,8 @@ def _typed(present: list[Any], column: ColumnReading) -> Array | None:
         raise column.refusal(CALENDAR)
     if np.timedelta64 in types:  # NumPy counts it among the integers.
         return None
+    if all_are(bool, np.bool_):
+        return np.array(present, bool)
     if all_are(numbers.Integral):
         low, high = int(min(present)), int(max(present))
         for dtype in np.int64, np.uint64:
@@ -97,6 +99,24 @@ def from_objects(items: list[Any], column: ColumnReading) -> Cells:
         return labels.from_objects(items)
     except TypeError:
         raise column.refusal(NESTED) from None
+
+
+def holds_times(cells: Cells) -> bool:
+    if isinstance(cells, Labels):
+        return bool(cells.levels) and isinstance(cells.levels[0], datetime.date | np.datetime64)
+    return cells.dtype.kind == "M"
+
+
+def zone_of(items: list[Any], column: ColumnReading) -> str:
+    """The time zone of some times that are Python objects."""
+    items = [item.as_py() if hasattr(item, "as_py") else item for item in items]
+    clocks = (getattr(item, "tzinfo", None) for item in items if not labels.is_missing(item))
+    zones = set(map(times.zone_name, clocks))
+    if len(zones) == 1:
+        return zones.pop()
+    if times.NO_ZONE in zones and not column.as_labels:
+        raise column.refusal("holds times with a time zone and times without; give them all one")
+    return times.UNNAMED
 
 
 def is_numeric(dtype: np.dtype[Any]) -> bool:

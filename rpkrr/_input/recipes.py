@@ -1,6 +1,5 @@
 """How a formula makes an argument from some columns of a table."""
 
-import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rpkrr._input import expressions, labels
+from rpkrr._input.column_types import ColumnType, level_values
 from rpkrr._input.columns import Columns
 from rpkrr._input.labels import MISSING, Labels
 from rpkrr._input.objects import Cells
@@ -20,22 +20,31 @@ from rpkrr._storage import Stored
 class Derived(Stored, tag="derived"):
     """A number that some `code` makes from the `columns`; or without code, their cells.
 
-    If those are `open`, a prediction may have new ones.
+    If those are `open`, a prediction may have new ones. `types` has the fields of each column's
+    `ColumnType`, as the fit found it.
     """
 
     name: str
     columns: tuple[int, ...]
     code: str | None = None
     open: bool = False
+    types: tuple[tuple[Any, ...], ...] = ()
+
+    @classmethod
+    def _from_format_3(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        """Its arithmetic was all in float64."""
+        if fields["code"] is None:
+            return fields
+        types = (tuple(ColumnType("float64")),) * len(fields["columns"])
+        return fields | {"code": expressions.with_logic_for_bits(fields["code"]), "types": types}
+
+    def type_of(self, place: int) -> ColumnType:
+        return ColumnType(*self.types[place]) if self.types else ColumnType()
 
 
-def level_values(levels: Sequence[Any]) -> Array:
-    """What arithmetic sees of each level, and last of a missing one."""
-    are_numbers = all(isinstance(level, numbers.Real) for level in levels)
-    values = np.full(len(levels) + 1, np.nan, float if are_numbers else object)
-    for j, level in enumerate(levels):
-        values[j] = level
-    return values
+def _gaps(values: Array) -> Array:
+    own = np.ma.getdata(values)
+    return np.ma.getmaskarray(values) | (own != own)
 
 
 class Computed:
@@ -43,34 +52,36 @@ class Computed:
 
     shape = (0, 1)
 
-    def __init__(self, derived: Derived, cells: Sequence[Cells], argument: str) -> None:
-        self._derived, self._argument = derived, argument
-        self._sources: list[tuple[Array, Array | None]] = []
-        for one in cells:
-            if not isinstance(one, Labels) and one.dtype.kind in "Mm":
-                raise DataTypeError(
-                    argument, f"{derived.name} does arithmetic on a time; make that a number first"
-                )
-            self._sources.append(
-                (one.codes, level_values(one.levels))
-                if isinstance(one, Labels)
-                else (one[:, 0], None)
-            )
+    def __init__(self, derived: Derived, table: Columns, argument: str) -> None:
+        self._derived = derived
+        self._argument = argument
+        self._columns: list[expressions.Column] = []
+        for place, j in enumerate(derived.columns):
+            name = table.names[j] if table.names else str(j)
+            own = derived.type_of(place)
+            cells = _as_labels(table.cells[j]) if own.order else table.cells[j]
+            if isinstance(cells, Labels):
+                column = expressions.Column(name, own, level_values(cells.levels), cells.codes)
+            else:
+                column = expressions.Column(name, own, cells[:, 0])
+            self._columns.append(column)
+
+    def _evaluated(self, columns: Sequence[expressions.Column]) -> Array:
+        try:
+            return expressions.evaluate(self._derived.code or "", columns)
+        except expressions.ExpressionError as error:
+            raise DataTypeError(self._argument, f"formula: {self._derived.name} {error}") from None
 
     def __getitem__(self, rows: slice | Array) -> Array:
-        columns = [
-            np.ma.filled(values[rows].astype(float), np.nan)
-            if levels is None
-            else levels[values[rows]]
-            for values, levels in self._sources
-        ]
-        try:
-            return expressions.evaluate(self._derived.code or "", columns)[:, None]
-        except (TypeError, ValueError):
-            message = (
-                f"{self._derived.name} does arithmetic on text, or compares text with a number"
-            )
-            raise DataTypeError(self._argument, message) from None
+        """A row with a gap in any of the columns is a gap, even under a comparison."""
+        columns = [one.only(rows) for one in self._columns]
+        gaps = [_gaps(one.values) if one.codes is None else one.codes == MISSING for one in columns]
+        complete = ~np.logical_or.reduce(gaps)
+        found = np.full(len(complete), np.nan)
+        if complete.any():
+            present = slice(None) if complete.all() else complete
+            found[present] = self._evaluated([one.only(present) for one in columns])
+        return found[:, None]
 
 
 def _as_labels(cells: Cells) -> Labels:
@@ -114,11 +125,15 @@ class Recipe(Stored, tag="recipe"):
         cells = [
             _as_labels(one) if j in self.labelled else one for j, one in enumerate(table.cells)
         ]
+        table = replace(table, cells=cells)
         found: list[Any] = cells[: self.kept]
+        zones = {j: zone for j, zone in table.zones.items() if j < self.kept}
         for one in self.derived:
-            own = [cells[j] for j in one.columns]
-            found.append(
-                Computed(one, own, argument) if one.code else _cells_of(list(map(_as_labels, own)))
-            )
+            if one.code:
+                found.append(Computed(one, table, argument))
+                continue
+            if len(one.columns) == 1 and one.columns[0] in table.zones:
+                zones[len(found)] = table.zones[one.columns[0]]
+            found.append(_cells_of([_as_labels(cells[j]) for j in one.columns]))
         names = (*(table.names or ())[: self.kept], *(one.name for one in self.derived))
-        return replace(table, cells=found, names=names, flat=argument == "y")
+        return replace(table, cells=found, names=names, flat=argument == "y", zones=zones)

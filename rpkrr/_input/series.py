@@ -5,11 +5,12 @@ None of the three is imported here: whoever made the column has done that.
 """
 
 import sys
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from rpkrr._input import labels
+from rpkrr._input import labels, objects, times
 from rpkrr._input.labels import MISSING, Labels
 from rpkrr._input.objects import (
     CALENDAR,
@@ -21,6 +22,29 @@ from rpkrr._input.objects import (
     with_gaps,
 )
 from rpkrr._runtime.types import Array
+
+
+def _declared_type(series: Any) -> Any:
+    dtype = series.dtype if hasattr(series, "dtype") else series.type
+    return getattr(dtype, "pyarrow_dtype", dtype)
+
+
+def is_ordered(series: Any) -> bool:
+    """Whether its type gives its categories an order, by which they compare."""
+    dtype = _declared_type(series)
+    polars = sys.modules.get("polars")
+    return bool(getattr(dtype, "ordered", False) or (polars and isinstance(dtype, polars.Enum)))
+
+
+def zone_of(series: Any, column: ColumnReading) -> str:
+    """The time zone of a column of times."""
+    dtype = _declared_type(series)
+    if hasattr(dtype, "categories") and hasattr(dtype.categories, "dtype"):
+        return zone_of(dtype.categories, column)
+    if str(dtype).lower() == "object":
+        return objects.zone_of(series.to_list(), column)
+    dtype = getattr(dtype, "value_type", dtype)
+    return times.zone_name(getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None))
 
 
 def _pandas_labels(codes: Array, levels: Any, categorical: bool) -> Labels:
@@ -131,6 +155,20 @@ def _from_arrow_extension(chunks: Any, column: ColumnReading) -> Cells:
     return from_arrow(stored.cast("bool") if is_boolean else stored, column)
 
 
+def _from_extension_dictionary(chunks: Any, column: ColumnReading) -> Labels:
+    """Arrow cannot join such dictionaries, of which the bins of `pandas.cut` make one."""
+    arrow = sys.modules["pyarrow"]
+    codes = [np.empty(0, np.intp)]
+    levels: list[Any] = []
+    for chunk in chunks.chunks:
+        cells = from_arrow(arrow.chunked_array([chunk.dictionary]), replace(column, as_labels=True))
+        own = cells if isinstance(cells, Labels) else labels.from_array(cells[:, 0])
+        indices = chunk.indices.cast(arrow.int64()).fill_null(MISSING).to_numpy()
+        codes.append(np.where(indices == MISSING, MISSING, indices + len(levels)))
+        levels += [None if code == MISSING else own.levels[code] for code in own.codes]
+    return labels.normalised(Labels(np.concatenate(codes), levels, categorical=True, declared=True))
+
+
 def from_arrow(chunks: Any, column: ColumnReading) -> Cells:
     import pyarrow.compute
 
@@ -138,6 +176,8 @@ def from_arrow(chunks: Any, column: ColumnReading) -> Cells:
     types = arrow.types
     if isinstance(dtype, arrow.BaseExtensionType):
         return _from_arrow_extension(chunks, column)
+    if types.is_dictionary(dtype) and isinstance(dtype.value_type, arrow.BaseExtensionType):
+        return _from_extension_dictionary(chunks, column)
     if types.is_run_end_encoded(dtype):
         return from_arrow(arrow.compute.run_end_decode(chunks), column)
     if types.is_nested(dtype.value_type if types.is_dictionary(dtype) else dtype):
@@ -158,5 +198,6 @@ def from_arrow(chunks: Any, column: ColumnReading) -> Cells:
     if types.is_temporal(dtype):
         return chunks.to_numpy()[:, None]
     if types.is_decimal(dtype) and not column.as_labels:
-        return chunks.cast("float64").to_numpy()[:, None]
+        # Arrow's own cast misses the nearest float, which its reading of text finds.
+        return chunks.cast("string").cast("float64").to_numpy()[:, None]
     return from_objects(chunks.to_pylist(), column)

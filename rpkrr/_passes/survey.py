@@ -17,6 +17,8 @@ from rpkrr._input.groups import Clusters
 from rpkrr._input.rows import Rows
 from rpkrr._input.sparse import HELD_ENTRIES, only_columns
 from rpkrr._input.table import Block, Numbering, Part, Span
+from rpkrr._passes import gaps
+from rpkrr._passes.gaps import Gaps
 from rpkrr._runtime import checks, limits
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.errors import DataValueError
@@ -172,13 +174,13 @@ def _with_positions(rows: Block, positions: Array) -> Block:
 
 @dataclass(frozen=True)
 class _Tally:
-    """The survey of some parts. `bad` counts each argument's missing or infinite values.
+    """The survey of some parts. `bad` counts each column's missing or infinite values.
 
     `fractional` names the columns of x and of given that hold more than whole numbers.
     """
 
     spans: list[Span]
-    bad: Counter[str]
+    bad: Gaps
     ranges: dict[str, Array]
     level_counts: dict[tuple[str, int], Array]
     clusters: tuple[Clusters, ...]
@@ -217,8 +219,13 @@ def _finite_ranges(block: Block) -> dict[str, Array]:
     return {name: extremes for name, extremes in found.items() if extremes is not None}
 
 
-def _tally(level_totals: dict[tuple[str, int], int], part: Part) -> _Tally:
-    count, bad, clusters, log_weights = 0, Counter[str](), tuple[Clusters, ...](), 0.0
+def _tally(
+    level_totals: dict[tuple[str, int], int], encodings: Mapping[str, Encoding], part: Part
+) -> _Tally:
+    count = 0
+    bad: Gaps = Counter()
+    clusters: tuple[Clusters, ...] = ()
+    log_weights = 0.0
     ranges: dict[str, Array] = {}
     fractional: set[tuple[str, int]] = set()
     level_counts = {column: np.zeros(total, np.int64) for column, total in level_totals.items()}
@@ -229,7 +236,7 @@ def _tally(level_totals: dict[tuple[str, int], int], part: Part) -> _Tally:
             continue
         block_ranges = _finite_ranges(block)
         if len(block_ranges) < len(block.values):
-            bad.update(block.bad_counts())
+            bad.update(gaps.gaps_in(block, encodings))
             block = block[block.complete()]
             block_ranges = _finite_ranges(block) if len(block) else {}
         count += len(block)
@@ -257,15 +264,16 @@ def count_bad(bad: Mapping[str, int]) -> str:
     )
 
 
-def _require_rows(rows: Rows, n: int, bad: Counter[str], nan_policy: str) -> None:
-    counted = count_bad({encoding.name: bad[k] for k, encoding in rows.encodings.items()})
+def _require_rows(rows: Rows, n: int, bad: Gaps, nan_policy: str) -> None:
     if not n and not bad:
         raise DataValueError("weights", "weights must be positive in some row, but all are 0")
     if not n:
-        blank = [k for k, e in rows.encodings.items() if bad[k] == rows.length * len(e.codes)]
+        blank = [argument for (argument, _), count in bad.items() if count == rows.length]
         culprit = next((argument for argument in blank if argument != "x"), "x")
+        counted = gaps.described(bad, rows.encodings)
         raise DataValueError(culprit, f"no complete row is left: {counted}")
     if bad and nan_policy == "raise":
+        counted = gaps.described(bad, rows.encodings)
         raise MissingValuesError(f'{counted}; pass nan_policy="omit" to drop those rows')
 
 
@@ -326,9 +334,9 @@ def pilot_positions(n: int, rows: int | None = None) -> Array:
     return (starts[:, None] + np.arange(RUN)).ravel()
 
 
-def _pilot(rows: Rows, n: int, bad: Counter[str]) -> Block:
+def _pilot(rows: Rows, n: int, y_has_gaps: bool) -> Block:
     y = rows.sparse.get("y")
-    if y is None or n <= PILOT_ROWS or y.fullest * PILOT_ROWS <= HELD_ENTRIES or bad["y"]:
+    if y is None or n <= PILOT_ROWS or y.fullest * PILOT_ROWS <= HELD_ENTRIES or y_has_gaps:
         return _with_positions(*rows.sample(pilot_positions(n)))
     without_y = rows.narrowed("y", np.zeros(y.shape[1], bool))
     return _with_positions(*without_y.sample(pilot_positions(n))).without_y()
@@ -355,7 +363,8 @@ def survey(rows: Rows, nan_policy: str) -> Survey:
         for j in encoding.labelled
     }
     sum_bytes = np.dtype(np.int64).itemsize * sum(level_totals.values())
-    tally = rows.reduce(partial(_tally, level_totals), _merge, "checking rows", sum_bytes=sum_bytes)
+    of_part = partial(_tally, level_totals, rows.encodings)
+    tally = rows.reduce(of_part, _merge, "checking rows", sum_bytes=sum_bytes)
     n = sum(span.count for span in tally.spans)
     _require_rows(rows, n, tally.bad, nan_policy)
     surveyed = _surveyed(rows, tally)
@@ -372,7 +381,8 @@ def survey(rows: Rows, nan_policy: str) -> Survey:
     level_counts: dict[str, dict[int, Array]] = {argument: {} for argument in rows.encodings}
     for (argument, j), counts in tally.level_counts.items():
         level_counts[argument][j] = counts[counts > 0]
-    pilot = _pilot(surveyed, n, tally.bad)
+    with_gaps = tuple(dict.fromkeys(argument for argument, _ in tally.bad))
+    pilot = _pilot(surveyed, n, "y" in with_gaps)
     return Survey(
         surveyed,
         n,
@@ -380,7 +390,7 @@ def survey(rows: Rows, nan_policy: str) -> Survey:
         tuple(map(len, tally.clusters)),
         level_counts,
         pilot,
-        tuple(tally.bad),
+        with_gaps,
         tally.log_weights,
         _few_values(surveyed, ranges, tally.fractional),
     )

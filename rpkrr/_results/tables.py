@@ -78,10 +78,13 @@ def table_of(library: str, columns: dict[str, Any]) -> Any:
         raise ImportError(f"a table of results needs {library}: pip install {library}") from None
     if library == "pandas":
         return backend.DataFrame(columns)
-    plain, schema = {}, dict[str, Any]()
+    plain = {}
+    casts = []
     for name, values in columns.items():
         items = values.tolist() if isinstance(values, np.ndarray) else values
+        # These libraries give a column one type, so the cells of several factors become text.
+        items = [str(item) if isinstance(item, tuple) else item for item in items]
         plain[name] = [None if item != item else item for item in items]
-        kinds = set(map(type, items)) - {type(None)} or {str if name in _TEXT else float}
-        schema[name] = {int: nw.Int64(), float: nw.Float64(), str: nw.String()}.get(kinds.pop())
-    return nw.from_dict(plain, schema, backend=backend).to_native()
+        if all(item is None for item in plain[name]):
+            casts.append(nw.col(name).cast(nw.String() if name in _TEXT else nw.Float64()))
+    return nw.from_dict(plain, backend=backend).with_columns(*casts).to_native()

@@ -1,5 +1,6 @@
 """The columns of a fit as its caller names them, and X at any values of them."""
 
+import datetime
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from rpkrr._input import labels, times
 from rpkrr._input.columns import parse, text_of
 from rpkrr._input.encoding import Code, Encoding, describe, match
 from rpkrr._input.reader import Reader
@@ -43,6 +45,10 @@ class Variable:
     @property
     def code(self) -> Code:
         return self.fitted.curve.inputs[self.argument].codes[self.index]
+
+    @property
+    def _holds_times(self) -> bool:
+        return self.code.kind == "datetime" or self.code.zone is not None
 
     @property
     def kept(self) -> Marginal | None:
@@ -89,9 +95,12 @@ class Variable:
             values[0] = one
         elif is_one or isinstance(values, range):
             values = [values] if is_one else list(values)
-        if self.code.kind == "datetime" and all(isinstance(one, str) for one in values):
-            values = np.array(values, "M8[us]")
         encoding = Encoding("x", (self.code,), None, True, f"{option} for {self.name}")
+        if self._holds_times and all(isinstance(one, str) for one in values):
+            try:
+                values = [times.from_text(one, self.code.zone) for one in values]
+            except ValueError as error:
+                raise ValueError(f"{encoding.name}: {error}") from None
         columns = parse(values, "x", encoding.name, encoding.labelled)
         match(describe(columns, "x", encoding.name).encoding, encoding)
         found = Reader(columns, encoding).read(slice(None))[:, 0] if columns.length else np.empty(0)
@@ -99,15 +108,37 @@ class Variable:
             raise ValueError(f"{encoding.name} must hold some values, none missing or infinite")
         return found
 
+    def _on_its_clock(self, time: Any) -> Any:
+        """A time in UTC, as a Python time in the column's own zone."""
+        if not isinstance(time, datetime.date | np.datetime64):
+            return time
+        naive: Any = labels.instant(time).astype("M8[us]").item()
+        if not self.code.zone:
+            return naive
+        return naive.replace(tzinfo=datetime.UTC).astimezone(times.clock(self.code.zone))
+
+    def _shown_levels(self, values: Array) -> list[Any]:
+        code = self.code
+        levels = [code.levels[j] for j in values.astype(np.intp)]
+        # A level at midnight is held as a date, but a column has one type.
+        types = set(map(type, code.levels))
+        if code.zone or (datetime.date in types and len(types) > 1):
+            return list(map(self._on_its_clock, levels))
+        return levels
+
     def shown(self, values: Array) -> Any:
-        """As the caller knows them."""
+        """As the caller knows them, but that times which are not levels are in UTC."""
         code = self.code
         if code.labelled:
-            return [code.levels[j] for j in values.astype(np.intp)]
-        if code.kind == "number":
-            return values + float(code.origin)
-        lengths = np.rint(values * 1e6).astype("timedelta64[us]")
-        return lengths + np.datetime64(code.origin, "s") if code.kind == "datetime" else lengths
+            return self._shown_levels(values)
+        return values + float(code.origin) if code.kind == "number" else code.times(values)
+
+    def tabulated(self, values: Array) -> Any:
+        """As `shown`, with all times in their own zone."""
+        shown = self.shown(values)
+        if self.code.kind == "datetime" and self.code.zone:
+            return list(map(self._on_its_clock, shown))
+        return shown
 
 
 def variable(fitted: Fitted, option: str, label: Any) -> Variable:

@@ -66,7 +66,7 @@ def test_a_formula_gives_the_numbers_of_additive_model(data):
 )
 def test_linear_terms_are_those_of_statsmodels(data, terms):
     formula = f"np.exp(y / 3) ~ {terms}"
-    fit = rpkrr.gam(formula, data)
+    fit = rpkrr.gam(formula, data, errors="iid")
     peer = smf.ols(formula.replace("I(arm == 'drug')", "I(1 * (arm == 'drug'))"), data).fit()
     found = fit.coefficients().sort_values("estimate")
     assert_allclose(found.estimate, np.sort(peer.params), atol=1e-9)
@@ -75,7 +75,8 @@ def test_linear_terms_are_those_of_statsmodels(data, terms):
 
 
 def test_the_row_of_a_linear_term_is_its_f_test(data):
-    fit, peer = rpkrr.gam("y ~ a + b", data), smf.ols("y ~ a + b", data).fit()
+    fit = rpkrr.gam("y ~ a + b", data, errors="iid")
+    peer = smf.ols("y ~ a + b", data).fit()
     assert_allclose(fit.table.effect_log_pvalue, np.log(peer.pvalues[1:]), 1e-5)
 
 

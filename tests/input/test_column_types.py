@@ -21,7 +21,7 @@ RNG = np.random.default_rng(3)
 #: Each column below is an increasing linear function of K, or has K's equal and unequal rows.
 K = RNG.permutation(np.arange(N) % 24)
 X, Y = RNG.random(N), np.sin(K / 4) + RNG.normal(size=N)
-DAYS = np.datetime64("2020-01-01") + K
+DAYS = np.datetime64("2020-01-01") + K.astype("m8[D]")
 NAMES = [f"unit {k:02}" for k in K]
 DECIMALS = [decimal.Decimal(int(k)) / 4 for k in K]
 HOURS = [datetime.time(k) for k in K]

@@ -37,7 +37,7 @@ SPELLINGS = {
     "neighbouring floats": 1 + G * 2.0**-52,
     "tiny and huge floats": 10.0 ** (10 * G - 300),
     "signed zero": np.where(np.arange(N) % 2, -1, 1) ** (G == 0) * G.astype(float),
-    "nanoseconds": np.datetime64("2024-01-01", "ns") + G,
+    "nanoseconds": np.datetime64("2024-01-01", "ns") + G.astype("m8[ns]"),
     "text beside numbers": [str(g // 2) if g % 2 else g // 2 for g in G.tolist()],
     "one value in several types": [
         (int, float, decimal.Decimal)[i % 3](g) for i, g in enumerate(G.tolist())

@@ -24,7 +24,7 @@ def assert_same(result, expected):
 
 @pytest.mark.parametrize("unit", ["100ns", "5ns", "10us", "250ms", "15s"])
 def test_a_unit_of_time_with_a_multiple(rng, unit):
-    times = np.datetime64("2001-02-03", "s") + 15 * np.arange(N)
+    times = np.datetime64("2001-02-03", "s") + np.arange(N).astype("m8[15s]")
     fit = rpkrr.kernel_ridge(times, np.arange(N) + rng.normal(size=N))
     assert_allclose(fit.predict(times.astype(f"M8[{unit}]")), fit.predict(times))
 
