@@ -94,6 +94,10 @@ class Formula:
             "functions or more",
             "fit fewer terms, or test the columns one at a time with `screen`",
         )
+        terms = len(functions) - functions.count("offset")
+        if (rows := self._table.length) and terms > rows:
+            problem = f"it has {terms:,} terms, and data only {rows:,} rows; fit fewer terms"
+            raise self._text.error(problem, "")
 
     def _values(self, factor: Factor) -> list[tuple[Value, bool]]:
         """Each of its values, with whether that must be read as labels. As in R, booleans are."""

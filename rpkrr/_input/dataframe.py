@@ -51,6 +51,11 @@ class DataTable:
         self._positions = {labels.plain(label): j for j, label in enumerate(self.labels)}
         self._types: dict[str, ColumnType] = {}
 
+    @property
+    def length(self) -> int | None:
+        """The number of rows, if that is known without computing them."""
+        return len(self._frame.series[0]) if self._frame and self._frame.series else None
+
     def _has(self, label: Any) -> bool:
         return _is_label(label) and labels.plain(label) in self._positions
 

@@ -280,6 +280,7 @@ def _require_same_clock(new: Code, old: Code, given: Encoding, j: int) -> None:
 
 def match(given: Encoding, fitted: Encoding) -> None:
     """Refuse to predict on columns other than those that were fitted."""
+    given = replace(given, alias=given.alias or fitted.alias)
     _require_same_columns(given, fitted, "the fit")
     for j, (new, old) in enumerate(zip(given.codes, fitted.codes, strict=True)):
         if not old.labelled and new.kind not in (old.kind, "empty"):

@@ -233,10 +233,11 @@ def test_a_power_of_terms_is_their_crossing():
         ("s(day)", "column 'day' holds dates as text"),
         ("s(`no such`)", r"'no such' is not a column.*\n.*\n +\^{7}"),
         ("`x` `age`", "between `x` and `age`"),
+        ("x * age * bits * key * hash * share * sick", "127 terms, and data only 120 rows"),
         ("(x + age)**0.5", "positive whole number"),
         (f"I({'+'.join(['x'] * 5000)})", "too long to read"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_what_has_no_meaning_is_refused(terms, message):
     data = DATA.assign(
