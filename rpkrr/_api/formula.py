@@ -12,8 +12,8 @@ from rpkrr._input.text import as_dates
 from rpkrr._model.specifications import Specification
 from rpkrr._runtime import limits
 
-#: The smallest curve has six B-splines, and the line that its linearity is tested against four.
-_CURVE_FUNCTIONS = 10
+#: The B-splines of a curve on its fewest knots.
+_CURVE_FUNCTIONS = 6
 #: For each special function, the numbers of values that it takes, and its options.
 _SIGNATURES = {
     "s": ((1, 2), ("k", "period", "by")),
@@ -85,19 +85,16 @@ class Formula:
 
     def _require_within_limit(self) -> None:
         """Count the fewest functions that the terms can have, before any column is read."""
-        functions = [term[0].function for term in self._text.terms]
-        curves = functions.count("s") + functions.count("ti")
-        limits.require_within(
-            len(functions) + (_CURVE_FUNCTIONS - 1) * curves,
-            limits.MODEL_TERMS,
-            f"formula: a model of {len(functions):,} terms",
-            "functions or more",
-            "fit fewer terms, or test the columns one at a time with `screen`",
-        )
-        terms = len(functions) - functions.count("offset")
-        if (rows := self._table.length) and terms > rows:
-            problem = f"it has {terms:,} terms, and data only {rows:,} rows; fit fewer terms"
-            raise self._text.error(problem, "")
+        kinds = [term[0].function for term in self._text.terms]
+        terms = len(kinds) - kinds.count("offset")
+        functions = terms + (_CURVE_FUNCTIONS - 1) * (kinds.count("s") + kinds.count("ti"))
+        way_out = "fit fewer terms, or test the columns one at a time with `screen`"
+        subject = f"formula: a model of {terms:,} terms"
+        limits.require_within(functions, limits.MODEL_TERMS, subject, "functions or more", way_out)
+        rows = self._table.length
+        # Penalties let a small model have more functions than rows. A large one would take hours.
+        if rows and (terms > rows or functions > max(rows, limits.NULL_TERMS)):
+            raise ValueError(f"{subject} is too large for the {rows:,} rows of data; {way_out}")
 
     def _values(self, factor: Factor) -> list[tuple[Value, bool]]:
         """Each of its values, with whether that must be read as labels. As in R, booleans are."""
