@@ -190,10 +190,13 @@ def linear_terms(
     absorbed = _to_absorb(levels, degree >= 0)
     intercept = degree >= 0 or bool(absorbed)
     count = math.comb(len(numeric) + min(degree, 10**9), len(numeric)) - 1 if degree >= 0 else 0
-    count += sum(
-        level - intercept if level else 1 for j, level in enumerate(levels) if j not in absorbed
-    )
-    way_out = "lower the degree of null, or use fewer covariates"
+    widths = {j: level - intercept if level else 1 for j, level in enumerate(levels)}
+    widths = {j: width for j, width in widths.items() if j not in absorbed}
+    way_out = "lower the degree of null"
+    if covariates is not None and sum(widths.values()) > count:
+        widest = max(widths, key=widths.__getitem__)
+        way_out = f"use fewer covariates, of which {covariates.labels[widest]} takes the most"
+    count += sum(widths.values())
     limits.require_within(count, limits.NULL_TERMS, "the null model", "terms", way_out)
     terms = LinearTerms(
         intercept=intercept,

@@ -18,9 +18,9 @@ def estimable(contrasts: Array, aliases: Array) -> tuple[Array, Array]:
     contrasts, aliased = contrasts.copy(), np.zeros(len(contrasts), bool)
     if not aliases.size or not len(contrasts):
         return contrasts, aliased
-    lengths = np.maximum(np.linalg.norm(contrasts, axis=1), np.finfo(float).tiny)
     for j in reversed(range(len(contrasts))):
-        shares = contrasts[j] @ aliases / lengths[j]
+        length = max(np.linalg.norm(contrasts[j]), np.finfo(float).tiny)
+        shares = contrasts[j] @ aliases / length
         if not shares.size or np.abs(shares).max() < _INVOLVED:
             continue
         pivot = int(np.abs(shares).argmax())

@@ -8,10 +8,11 @@ import numpy as np
 
 from rpkrr._bases import kernels, sketches
 from rpkrr._bases.coordinates import Coordinates, embedding
-from rpkrr._bases.local import BSplines, Indicators
+from rpkrr._bases.local import BSplines, Indicators, Number
 from rpkrr._bases.scales import Scales, scales
 from rpkrr._bases.warps import Warp, Wrap, normalising_warp
 from rpkrr._input.encoding import Encoding
+from rpkrr._model import averages
 from rpkrr._passes.kernel_products import read_x
 from rpkrr._passes.survey import Survey
 from rpkrr._runtime import limits
@@ -51,6 +52,16 @@ class Column:
         return self.survey.ranges[self.argument][:, self.index]
 
     @property
+    def zero(self) -> float:
+        """Where the caller's 0 lies among the values as they are read. A date's is its earliest."""
+        code = self.encoding.codes[self.index]
+        return float(self.bounds[0] if code.kind == "datetime" else -code.origin)
+
+    def scaled(self, centre: float) -> Number:
+        """The column less a centre, within ±1."""
+        return Number(self.argument, self.index, centre, 1 / np.abs(self.bounds - centre).max())
+
+    @property
     def few_values(self) -> range | None:
         return self.survey.few_values.get((self.argument, self.index))
 
@@ -59,18 +70,25 @@ class Column:
         return self.survey.pilot.values[self.argument][:, self.index]
 
     @cached_property
+    def weighted_sample(self) -> Array:
+        """Values whose plain mean, spread and quantiles are the column's weighted ones."""
+        return averages.as_if_repeated(self.survey, self.sample)
+
+    @cached_property
     def scales(self) -> Scales:
         sample, bounds = self.sample, self.bounds
         if self.warp is not None:
             sample, bounds = self.warp(sample), self.warp(bounds)
         if isinstance(self.warp, Wrap):
             bounds = np.array([0.0, self.warp.period])
-        return scales(sample, bounds, self.survey.n / len(sample))
+        found = scales(sample, bounds, self.survey.n / len(sample))
+        weights = averages.unequal_weights(self.survey)
+        return found if weights is None else averages.reweighted(found, sample, weights)
 
     @cached_property
     def warped(self) -> "Column":
         """The column on a logarithm-like scale, if it is skewed or has long tails."""
-        warp = normalising_warp(self.sample)
+        warp = normalising_warp(self.weighted_sample)
         return self if warp is None else replace(self, warp=warp)
 
     @cached_property
@@ -89,16 +107,30 @@ class Column:
     def bsplines(self, size: int) -> BSplines:
         return BSplines(self.argument, self.index, self.scales.knots(size), self.warp)
 
+    @property
+    def way_to_fewer_levels(self) -> str:
+        """Advice on a factor that has too many, in terms of the function that was called."""
+        if self.encoding.recipe is not None:
+            return (
+                f"merge rare levels of {self.name}, absorb it after a bar, or write re({self.name})"
+            )
+        return (
+            f"merge rare levels of {self.name} (distance_test and additive_model can instead "
+            "absorb it among their covariates)"
+        )
+
     def indicators(self) -> Indicators:
-        levels, n, where = self.levels, self.survey.n, self.encoding.where(self.index)
+        levels = self.levels
+        n = self.survey.n
+        where = self.encoding.where(self.index)
         if levels > n / 2:
             message = f"{where} is nearly an identifier: it has {levels:,} levels in {n:,} rows"
             raise DataValueError(self.argument, message)
         if levels > limits.NULL_TERMS:
             raise DataValueError(
                 self.argument,
-                f"{where} has {levels:,} levels, above the limit of {limits.NULL_TERMS:,}; merge "
-                "the rare ones, or adjust for it as one of the covariates",
+                f"{where} has {levels:,} levels, above the limit of {limits.NULL_TERMS:,}; "
+                f"{self.way_to_fewer_levels}",
             )
         return Indicators(self.argument, self.index, levels)
 
@@ -120,6 +152,11 @@ def support(survey: Survey, points: Coordinates) -> kernels.Support:
     argument = points.argument
     origins = survey.rows.encodings[argument].origins[list(points.columns)][points.owners]
     return kernels.Support(points.of(survey.ranges[argument]), points.locate(survey.pilot), origins)
+
+
+def weighted_support(survey: Survey, x: kernels.Support) -> kernels.Support:
+    """For each coordinate's own weighted centre and spread. Its rows are not the data's."""
+    return replace(x, sample=averages.as_if_repeated(survey, x.sample))
 
 
 def spreads(x: kernels.Support, points: Coordinates) -> Array:

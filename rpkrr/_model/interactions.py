@@ -11,8 +11,7 @@ from rpkrr._bases.basis import Basis
 from rpkrr._bases.coordinates import Monomials
 from rpkrr._bases.local import BSplines, Indicators, LocalBasis, Multiplied, Part, Tensor
 from rpkrr._bases.stack import join
-from rpkrr._input.table import Block
-from rpkrr._model import columns
+from rpkrr._model import averages, columns
 from rpkrr._model.columns import Column
 from rpkrr._model.cyclic import Cyclic
 from rpkrr._model.terms import GROWTH, Component, Functions, SketchedKernel, Term, line_of
@@ -41,11 +40,6 @@ def _margin(term: Term, size: int) -> tuple[Basis, Array, Array]:
     waves = np.arange(1, min(size + 1, len(column.scales.points) - 1))
     functions = np.hstack([line_of(column, bsplines), np.cos(np.pi * np.outer(places, waves))])
     return LocalBasis((bsplines,)), functions, np.append(1, waves + 1)
-
-
-def _centred(basis: Basis, functions: Array, rows: Block) -> Array:
-    """Each function less its mean over the rows. The basis must sum to one."""
-    return np.asarray(functions - basis.apply(basis.locate(rows), basis.prepare(functions)).mean(0))
 
 
 def _tensor(outer: Part, inner: Part) -> Part:
@@ -83,17 +77,21 @@ class Surface(Term):
         limits.require_within(self.sketch_size, limits.NULL_TERMS, subject, "terms", way_out)
         margins = sorted(self.margins, key=lambda one: not one.columns[0].levels)
         bases, functions, orders = zip(*(_margin(one, self.size) for one in margins), strict=True)
-        pilot = self.columns[0].survey.pilot
+        joined, places = join(bases)
+        of_columns = averages.basis_means(self.columns[0].survey, joined)
+        each = zip(places, functions, strict=True)
+        centres = [of_columns[place] @ own for place, own in each]
         scales = (np.add.outer(orders[0] ** 4, orders[1] ** 4) ** -0.5).ravel()
         if all(isinstance(one, LocalBasis) for one in bases):
             basis: Basis = LocalBasis((_tensor(*(one.parts[0] for one in bases)),))
-            centred = [_centred(*one, pilot) for one in zip(bases, functions, strict=True)]
-            penalised = np.kron(*centred) * scales
+            # Each basis sums to one, so a constant is taken from every coefficient.
+            penalised = np.kron(functions[0] - centres[0], functions[1] - centres[1]) * scales
         else:  # A periodic kernel's functions are dense.
-            (joined, places), split = join(bases), len(orders[0])
+            split = len(orders[0])
             loadings = np.zeros((joined.width, split + len(orders[1])))
-            loadings[places[0], :split], loadings[places[1], split:] = functions
-            means = joined.apply(joined.locate(pilot), joined.prepare(loadings)).mean(axis=0)
+            loadings[places[0], :split] = functions[0]
+            loadings[places[1], split:] = functions[1]
+            means = np.concatenate(centres)
             pairs = np.array(list(itertools.product(range(split), range(split, len(means)))))
             basis, penalised = Monomials(joined, loadings, means, math.inf, pairs), np.diag(scales)
         return Functions(basis, penalised[:, :0], penalised)
@@ -130,7 +128,8 @@ class Products(Term):
 
     def build(self) -> Functions:
         points = columns.coordinates(self.columns)
-        x = columns.support(self.columns[0].survey, points)
+        survey = self.columns[0].survey
+        x = columns.weighted_support(survey, columns.support(survey, points))
         spread = columns.spreads(x, points)
         centre = np.where(points.numeric, np.median(x.sample, axis=0), x.sample.mean(axis=0))
         basis = Monomials(points, np.diag(1 / spread), centre / spread, self.bound, self.factors)

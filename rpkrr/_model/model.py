@@ -13,7 +13,7 @@ from rpkrr._bases.linear import LinearTerms
 from rpkrr._bases.local import BSplines, LocalBasis
 from rpkrr._bases.stack import Stack, join
 from rpkrr._model.columns import Column
-from rpkrr._model.term_lists import RESOLVABLE
+from rpkrr._model.term_lists import MOST_KNOTS, RESOLVABLE
 from rpkrr._model.terms import Term
 from rpkrr._runtime import limits
 from rpkrr._runtime.caching import cached_property
@@ -42,6 +42,23 @@ def _by_counts(basis: Basis, columns: Sequence[Column]) -> Basis:
     return counted(basis, few)
 
 
+def _require_room(linear: LinearTerms, terms: Sequence[Term]) -> None:
+    """Refuse a model that is too large, and say how to reduce its largest term."""
+    size = linear.width + sum(term.sketch_size for term in terms)
+    if size <= limits.MODEL_TERMS:
+        return
+    largest = max(terms, key=lambda term: term.sketch_size)
+    widest = max(largest.columns, key=lambda column: column.levels)
+    way_out = f"its largest term is {largest.name}, with {largest.sketch_size:,}; use fewer columns"
+    if widest.levels:
+        way_out += f", or {widest.way_to_fewer_levels}"
+    elif widest.encoding.recipe is not None:
+        way_out += ", or a lower k"
+    elif largest.sketch_size > MOST_KNOTS:  # No curve is so large unless the caller asked for it.
+        way_out += ", or a lower sketch_size"
+    limits.require_within(size, limits.MODEL_TERMS, "the model", "coefficients", way_out)
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """The constant and the linear terms of the `design`, and these `terms`.
@@ -63,9 +80,7 @@ class Model:
         for_any_rows: bool = False,
     ) -> "Model":
         """Unless it is `for_any_rows`, the design may serve only the data's own."""
-        size = linear.width + sum(term.sketch_size for term in {*terms, *beside})
-        way_out = "lower sketch_size, use fewer columns, or make the largest factor a covariate"
-        limits.require_within(size, limits.MODEL_TERMS, "the model", "coefficients", way_out)
+        _require_room(linear, list(dict.fromkeys([*terms, *beside])))
         held = {term.functions.basis: term for term in [*beside, *terms]}
         bases = list(held)
         if not for_any_rows:

@@ -8,7 +8,9 @@ import numpy as np
 import scipy.linalg
 
 from rpkrr._bases.basis import column_ranges
-from rpkrr._bases.local import LocalBasis, Multiplied, Number
+from rpkrr._bases.local import Indicators, LocalBasis, Multiplied, Number
+from rpkrr._bases.polynomials import CellPolynomial
+from rpkrr._model import averages
 from rpkrr._model.columns import Column
 from rpkrr._model.terms import Component, Functions, Term
 from rpkrr._runtime import limits
@@ -16,57 +18,78 @@ from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
 
-def _number(column: Column, centred: bool) -> Number:
-    """The column within ±1. Unless it is `centred`, its zero is the caller's."""
-    code = column.encoding.codes[column.index]
-    centre = column.bounds.mean() if centred else -float(code.origin) * (code.kind == "number")
-    return Number(column.argument, column.index, centre, 1 / np.abs(column.bounds - centre).max())
-
-
 @dataclass(frozen=True, eq=False)
 class Linear(Term):
     """The product of some numbers, in each cell of some factors, without a penalty.
 
-    As in R, a factor is `reduced` by its first level if the model has the term without it.
+    As in R, a factor is `reduced` by its first level if the model has the term without it. A
+    `polynomial` may stand for the product: it is that `multiple` of it, plus multiples of other
+    terms. See `conditioning.py`.
     """
 
     reduced: tuple[bool, ...]
+    polynomial: CellPolynomial | None = None
+    multiple: float = 1.0
 
     @property
     def sketch_size(self) -> int:
         return math.prod(one.levels or 1 for one in self.columns)
 
+    @property
+    def is_lone_number(self) -> bool:
+        """Such a one is centred, which changes only the intercept."""
+        return len(self.columns) == 1 and not self.columns[0].levels
+
+    @property
+    def factors(self) -> list[tuple[Column, bool]]:
+        """Each of its factors, with whether that is reduced."""
+        return [pair for pair in zip(self.columns, self.reduced, strict=True) if pair[0].levels]
+
+    @property
+    def indicators(self) -> tuple[Indicators, ...]:
+        return tuple(factor.indicators() for factor, _ in self.factors)
+
+    @cached_property
+    def kept_cells(self) -> Array:
+        """A row for each cell, and a column that marks each cell that has a coefficient."""
+        sizes = [one.width for one in self.indicators]
+        way_out = "merge rare levels"
+        if len(sizes) == len(self.columns):
+            way_out += ", or absorb it after a bar"
+        subject = f"the term {self.name}"
+        limits.require_within(math.prod(sizes), limits.NULL_TERMS, subject, "coefficients", way_out)
+        kept: Array = np.eye(1)
+        for factor, reduced in self.factors:
+            kept = np.kron(kept, np.eye(factor.levels)[:, int(reduced) :])
+        return kept
+
     @cached_property
     def _numbers(self) -> tuple[Number, ...]:
-        """Centring a number that stands alone changes only the intercept."""
-        return tuple(_number(one, len(self.columns) == 1) for one in self.columns if not one.levels)
+        return tuple(
+            one.scaled(one.bounds.mean() if self.is_lone_number else one.zero)
+            for one in self.columns
+            if not one.levels
+        )
 
     def build(self) -> Functions:
-        limits.require_within(
-            self.sketch_size,
-            limits.NULL_TERMS,
-            f"the term {self.name}",
-            "coefficients",
-            "absorb it after a bar",
-        )
-        factors = tuple(one.indicators() for one in self.columns if one.levels)
-        each = zip(self.columns, self.reduced, strict=True)
-        kept: Array = np.eye(1)
-        for one, less in each:
-            kept = np.kron(kept, np.eye(one.levels)[:, int(less) :]) if one.levels else kept
-        return Functions(LocalBasis((Multiplied(None, factors, self._numbers),)), kept, kept[:, :0])
+        part = self.polynomial or Multiplied(None, self.indicators, self._numbers)
+        return Functions(LocalBasis((part,)), self.kept_cells, self.kept_cells[:, :0])
 
     @cached_property
     def components(self) -> list[Component]:
         return [Component(self.name, self, self.functions.fixed, self.prior, classical=True)]
 
-    @property
-    def coefficients(self) -> tuple[tuple[str, ...], Array]:
+    @cached_property
+    def coef_names(self) -> tuple[str, ...]:
         each = zip(self.columns, self.reduced, strict=True)
         names = itertools.product(*(one.level_names[less:] or [one.name] for one, less in each))
-        return tuple(map(":".join, names)), self.functions.fixed.T * math.prod(
-            one.scale for one in self._numbers
-        )
+        return tuple(map(":".join, names))
+
+    @property
+    def coefficients(self) -> tuple[tuple[str, ...], Array]:
+        """Without the shares that other terms' polynomials add to them."""
+        unit = self.multiple if self.polynomial else math.prod(one.scale for one in self._numbers)
+        return self.coef_names, self.kept_cells.T * unit
 
     @cached_property
     def line(self) -> None:
@@ -81,12 +104,14 @@ class Linear(Term):
 class Varying(Term):
     """A `smooth` for each level of the last column, or times that column if it is a number.
 
-    The levels share one penalty. Each smooth is centred on its own rows; it has a `constant` unless
-    that column is a term of its own.
+    The levels share one penalty. Every smooth is centred on all the rows, so that the levels'
+    constants compare like with like. It has that `constant` unless the column is a term of its own.
+    A number is measured from an `origin`.
     """
 
     smooth: Term
     constant: bool
+    origin: float = 0.0
 
     @property
     def _levels(self) -> int:
@@ -104,12 +129,8 @@ class Varying(Term):
 
     @cached_property
     def _means(self) -> Array:
-        """Of the smooth's basis, in a row for each level."""
-        by, sums = self.columns[-1], self._basis.group_zeros(self._levels, 1)
-        level = by.sample.astype(np.int64) if by.levels else np.zeros(len(by.sample), np.int64)
-        shares = 1 / np.bincount(level)[level, None]
-        self._basis.add_by_group(sums, self._basis.locate(by.survey.pilot), level, shares)
-        return self._basis.finish_groups(sums)[:, 0]
+        """Of the smooth's basis."""
+        return averages.basis_means(self.columns[0].survey, self._basis)
 
     @cached_property
     def _ones(self) -> Array:
@@ -121,7 +142,7 @@ class Varying(Term):
         return np.vstack([scipy.linalg.block_diag(*(one[rows] for one in each)) for rows in parts])
 
     def _centred(self, functions: Array) -> Array:
-        return self._copies([functions - self._ones * (mean @ functions) for mean in self._means])
+        return self._copies([functions - self._ones * (self._means @ functions)] * self._levels)
 
     @cached_property
     def _constants(self) -> Array:
@@ -129,8 +150,10 @@ class Varying(Term):
         return constants[:, bool(self.columns[-1].levels) :] if self.constant else constants[:, :0]
 
     def build(self) -> Functions:
-        by, own = self.columns[-1], self.smooth.functions
-        factors, numbers = ((by.indicators(),), ()) if by.levels else ((), (_number(by, False),))
+        by = self.columns[-1]
+        own = self.smooth.functions
+        factors = (by.indicators(),) if by.levels else ()
+        numbers = () if by.levels else (by.scaled(self.origin),)
         basis = LocalBasis(tuple(Multiplied(part, factors, numbers) for part in self._basis.parts))
         return Functions(
             basis,
@@ -138,12 +161,21 @@ class Varying(Term):
             self._centred(own.penalised),
         )
 
+    @property
+    def _varying_share(self) -> float:
+        """The share of a number's length that the intercept leaves: its sd over its rms."""
+        by = self.columns[-1]
+        values = by.weighted_sample - self.origin
+        return 1.0 if by.levels or not np.ptp(values) else values.std() / np.mean(values**2) ** 0.5
+
     @cached_property
     def components(self) -> list[Component]:
+        """The constants count for as much as the smoothest function does."""
         found = []
         for one in self.smooth.components:
             features = self._centred(one.features)
             size = np.linalg.norm(features, axis=0).max() / np.linalg.norm(self._ones)
+            size /= self._varying_share
             found.append(
                 Component(one.name, self, np.hstack([size * self._constants, features]), one.prior)
             )

@@ -9,8 +9,9 @@ import numpy as np
 from rpkrr._bases import kernels
 from rpkrr._bases.kernel_functions import LARGEST_DEFAULT
 from rpkrr._bases.linear import LinearTerms, linear_terms, only_levels
+from rpkrr._bases.local import LocalBasis, Multiplied
 from rpkrr._bases.warps import Wrap
-from rpkrr._model import columns, surfaces, term_lists
+from rpkrr._model import averages, columns, conditioning, surfaces, term_lists
 from rpkrr._model.columns import Column
 from rpkrr._model.cyclic import Cyclic
 from rpkrr._model.products import Linear, Varying
@@ -101,6 +102,11 @@ def linear_part(survey: Survey, specified: Sequence[Specification]) -> LinearTer
     return only_levels(encodings, largest, random=bool(largest))
 
 
+def _shape(one: Specification) -> tuple[object, ...]:
+    """What two smooths have in common if they can fit the same functions."""
+    return one.kind, frozenset(one.columns), one.period
+
+
 class _Maker:
     """Makes the terms of one model, which share its rows and some of which hold others."""
 
@@ -112,15 +118,16 @@ class _Maker:
         size: int | None,
         rng: Seed,
     ) -> None:
-        self._survey, self._linear = survey, linear
+        self._survey = survey
+        self._linear = linear
         self._columns = {column.index: column for column in columns.varying(survey, "x")}
         usable = list(filter(self._is_usable, specified))
         for one in usable:
-            if one.kind in ("curve", "surface") and any(
-                self._columns[j].levels for j in one.columns
-            ):
+            factors = [self._columns[j].name for j in one.columns if self._columns[j].levels]
+            if one.kind in ("curve", "surface") and factors:
                 raise ValueError(
-                    f"formula: {one.name} needs numbers; write a factor bare, in re(...), or as by="
+                    f"formula: {one.name} needs numbers, but {factors[0]} is a factor; write a "
+                    "factor bare, in re(...), or as by="
                 )
         main = [one for one in usable if one.kind in ("main", "curve")]
         effects = term_lists.main_effects([self._columns[one.columns[0]] for one in main], size)
@@ -128,6 +135,16 @@ class _Maker:
         self._main = {id(one): _shaped(term, one, self._levels(one), rng) for one, term in each}
         self._margins = {one.columns[0]: self._main[id(one)] for one in main if one.by is None}
         self._alone = {one.columns[0] for one in usable if len(one.columns) == 1 and one.by is None}
+        self._smooths = {_shape(one) for one in usable if one.by is None}
+        fixed = () if linear.random else linear.factors.columns
+        self._absorbed = [survey.rows.encodings["covariates"].labels[j] for j in fixed]
+        straight = [one for one in usable if one.kind == "linear"]
+        written = [Linear(self._own(one), one.reduced) for one in straight]
+        conditioned = conditioning.well_conditioned(written, self._absorbed)
+        self._straight = dict(zip(map(id, straight), conditioned, strict=True))
+
+    def _own(self, one: Specification) -> tuple[Column, ...]:
+        return tuple(self._columns[j] for j in one.columns)
 
     def _is_usable(self, one: Specification) -> bool:
         return one.kind != "random" and {*one.columns, one.by} - {None} <= set(self._columns)
@@ -144,12 +161,24 @@ class _Maker:
             return found
         return replace(found, size=min(found.size, most - 1), most=(most - 1) ** 2)
 
-    def _varying(self, smooth: Term, by: Column) -> Term:
-        fixed = () if self._linear.random else self._linear.factors.columns
-        absorbed = [self._survey.rows.encodings["covariates"].labels[j] for j in fixed]
-        return Varying(
-            (*smooth.columns, by), smooth, by.index not in self._alone and by.name not in absorbed
-        )
+    def _origin(self, one: Specification, by: Column) -> float:
+        """From where a number that multiplies a smooth is measured.
+
+        If the same smooth is also a term, it is the one at that origin, and any origin spans the
+        same model. The caller's zero is then kept only if it lies among the data. From afar the two
+        terms would be all but the same, and their penalties would confuse them.
+        """
+        low, high = by.bounds
+        has_zero = low <= by.zero <= high and by.encoding.codes[by.index].kind != "datetime"
+        if by.levels or has_zero or _shape(one) not in self._smooths:
+            return by.zero
+        number = by.scaled(by.bounds.mean())
+        basis = LocalBasis((Multiplied(None, (), (number,)),))
+        return number.centre + averages.basis_means(self._survey, basis)[0] / number.scale
+
+    def _varying(self, one: Specification, smooth: Term, by: Column) -> Term:
+        constant = by.index not in self._alone and by.name not in self._absorbed
+        return Varying((*smooth.columns, by), smooth, constant, self._origin(one, by))
 
     def term(self, one: Specification) -> Term | None:
         if one.kind == "random":
@@ -157,9 +186,11 @@ class _Maker:
             return None if column.index == self._linear.absorbed else RandomIntercept((column,))
         if not self._is_usable(one):
             return None
-        own = tuple(self._columns[j] for j in one.columns)
+        own = self._own(one)
         if one.kind == "linear":
-            return Factor(own) if len(own) == 1 and own[0].levels else Linear(own, one.reduced)
+            term = self._straight[id(one)]
+            is_plain = len(own) == 1 and not isinstance(term, conditioning.Subtracted)
+            return Factor(own) if is_plain and own[0].levels else term
         if one.kind == "interaction":
             return self._interaction(own, one.most)
         smooth = (
@@ -167,7 +198,7 @@ class _Maker:
             if one.kind == "surface"
             else self._main[id(one)]
         )
-        return smooth if one.by is None else self._varying(smooth, self._columns[one.by])
+        return smooth if one.by is None else self._varying(one, smooth, self._columns[one.by])
 
 
 def additive_terms(
@@ -180,6 +211,44 @@ def additive_terms(
     """A term for each specification, or None if it is absorbed or has a constant column."""
     term_lists.require_variation(survey)
     return list(map(_Maker(survey, linear, specified, size, rng).term, specified))
+
+
+def _setting(column: Column, value: float) -> str:
+    """A number's value as the caller knows it."""
+    code = column.encoding.codes[column.index]
+    if code.kind == "datetime":
+        moment = np.datetime64(code.origin + round(value), "s")
+        return f"{column.name}={np.datetime_as_string(moment, 'auto')}"
+    return f"{column.name}={value + code.origin:.6g}"
+
+
+def where_tested(term: Term, others: Sequence[Term]) -> str | None:
+    """For a term that the others multiply by further columns: at which values of those it holds.
+
+    Beside k:b, the term b is the slope at the first level of k, and k is the difference at b = 0.
+    """
+    own = {column.index for column in term.columns}
+    settings = []
+    for other in others:
+        if not own < {column.index for column in other.columns}:
+            continue
+        if isinstance(other, Linear):
+            more = [column for column in other.columns if column.index not in own]
+            reduced = {factor.index for factor, is_reduced in other.factors if is_reduced}
+            # A product that keeps a factor's first level is zero at none of them.
+            if all(column.index in reduced or not column.levels for column in more):
+                settings += [
+                    column.level_names[0] if column.levels else _setting(column, column.zero)
+                    for column in more
+                ]
+        elif isinstance(other, Varying):
+            by = other.columns[-1]
+            if not by.levels and own == {column.index for column in other.smooth.columns}:
+                settings.append(_setting(by, other.origin))
+    if not settings:
+        return None
+    noun = "slope" if isinstance(term, Linear) and term.is_lone_number else "effect"
+    return f"it is the {noun} at {' and '.join(dict.fromkeys(settings))}"
 
 
 def omitted_pairs(terms: Sequence[Term]) -> list[Term]:

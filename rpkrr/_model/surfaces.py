@@ -47,7 +47,7 @@ class JointSurface(Term):
     def build(self) -> Functions:
         (a, b), pairs = self._margins, list(zip(self.columns, self._margins, strict=True))
         first, second = (
-            _integrals(one.greville / (column.sample.std() or np.ptp(column.bounds)))
+            _integrals(one.greville / (column.weighted_sample.std() or np.ptp(column.bounds)))
             for column, one in pairs
         )
         penalty = (

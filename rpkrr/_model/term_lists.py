@@ -22,7 +22,7 @@ from rpkrr._passes.survey import Survey
 from rpkrr._runtime import checks
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Seed, Sketch
-from rpkrr._runtime.warnings import warn
+from rpkrr._runtime.warnings import listed, warn
 
 #: Knots cannot be told apart in float64 products when they lie closer, as a share of the range.
 RESOLVABLE = 1e-6
@@ -91,7 +91,7 @@ def main_effects(of: Sequence[Column], size: int | None = None) -> list[Term]:
 
 
 def _joint_gaussian(of: Sequence[Column], x: kernels.Support) -> KernelFunction:
-    spread = columns.spreads(x, columns.coordinates(of))
+    spread = columns.spreads(columns.weighted_support(of[0].survey, x), columns.coordinates(of))
     return kernels.automatic_gaussian(x, spread, sum(np.ptp(one.bounds) > 0 for one in of))
 
 
@@ -118,11 +118,13 @@ def kernel_term(
 
 
 def require_variation(survey: Survey) -> None:
+    x = survey.rows.encodings["x"]
     if survey.n < 3:
-        message = f"x has too few rows: {survey.n} complete, and at least 3 are needed"
+        message = f"{x.name} has too few rows: {survey.n} complete, and at least 3 are needed"
         raise DataValueError("x", message)
     if not columns.varying(survey, "x"):
-        raise DataValueError("x", "x is constant, so nothing can depend on it")
+        which = f" in {listed(x.own_labels)}" if x.names else ""
+        raise DataValueError("x", f"{x.name} is constant{which}, so nothing can depend on it")
 
 
 def check_resolvable(survey: Survey) -> None:
@@ -131,8 +133,9 @@ def check_resolvable(survey: Survey) -> None:
         lower, upper = np.quantile(survey.pilot.x, [0.05, 0.95])
         if 0 < upper - lower < RESOLVABLE * np.ptp(survey.ranges["x"]):
             warn(
-                "nine tenths of x lie within a millionth of its range, where this kernel resolves "
-                "little; use the defaults, or the logarithm or ranks of x"
+                f"nine tenths of {survey.rows.encodings['x'].where(0)} lie within a millionth of "
+                "its range, where this kernel resolves little; use the defaults, or its logarithm "
+                "or ranks"
             )
 
 
@@ -143,7 +146,10 @@ def term_of_x(survey: Survey, null: Hypothesis, options: KernelOptions) -> Term:
     size, constant = sketches.checked_size(options.size), null.degree < 0
     checks.seed(options.rng)
     if len(every) == 1 and every[0].levels and not options.unnamed:
-        raise DataValueError("x", 'x is categorical, so kernel and sketch must be left at "auto"')
+        is_automatic = isinstance(options.sketch, str) and options.sketch == "auto"
+        option = "kernel" if is_automatic else "sketch"
+        where = every[0].encoding.where(0)
+        raise DataValueError("x", f'{where} is categorical, so {option} must be left at "auto"')
     if len(varying) == 1 and varying[0].levels and options.unnamed:
         return Factor((varying[0],), shrunk=not options.default_lam, constant=constant)
     if len(varying) == 1 and options.automatic:

@@ -4,7 +4,7 @@ The same term may be fitted, adjusted for or tested. None of them sees y.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
@@ -97,6 +97,10 @@ class Term(ABC):
     @cached_property
     def components(self) -> list[Component]:
         return [Component(self.name, self, self.functions.penalised, self.prior)]
+
+    def null_terms(self, others: "Sequence[Term]") -> "Sequence[Term]":
+        """Those against which it is tested, if a model has these others beside it."""
+        return others
 
     @property
     def resolution(self) -> int:
@@ -194,9 +198,10 @@ class RandomIntercept(Term):
         return self.columns[0].levels
 
     def build(self) -> Functions:
-        (column,), way_out = (
-            self.columns,
-            "only one random factor may be larger, and none beside absorbed ones",
+        (column,) = self.columns
+        way_out = (
+            "only one random factor may be larger, and none beside absorbed ones; merge rare "
+            "levels, or absorb it after a bar"
         )
         limits.require_within(
             column.levels, limits.SKETCH_SIZE, f"re({self.name})", "levels", way_out

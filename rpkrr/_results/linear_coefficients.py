@@ -2,6 +2,11 @@
 
 import numpy as np
 
+from rpkrr._bases.basis import column_ranges
+from rpkrr._bases.design import Design
+from rpkrr._bases.local import LocalBasis, Multiplied, Part
+from rpkrr._bases.polynomials import CellPolynomial
+from rpkrr._bases.stack import Stack
 from rpkrr._model.aliasing import estimable
 from rpkrr._results import variables
 from rpkrr._results.estimates import Estimates
@@ -10,29 +15,71 @@ from rpkrr._results.stored_terms import StoredTerm
 from rpkrr._runtime.types import Array
 
 
-def _intercept(fitted: Fitted, terms: tuple[StoredTerm, ...]) -> Array:
-    """X where the linear terms are 0 or at their first levels, and the curves at their means."""
-    curve, block = fitted.curve, variables.rows_at(fitted, {}, 1)
-    for argument, values in block.values.items():
-        is_time = [code.kind == "datetime" for code in curve.inputs[argument].codes]
-        values[:] = np.where(is_time, 0.0, -curve.inputs[argument].origins)
-    with np.errstate(all="ignore"):  # A curve need not be defined there.
-        row = curve.matrix(block)
+def _local_parts(design: Design) -> dict[int, Part]:
+    """Each of those of X, by its first column. They come before any others."""
+    basis = design.basis.parts[0] if isinstance(design.basis, Stack) else design.basis
+    parts = basis.parts if isinstance(basis, LocalBasis) else ()
+    places = column_ranges([LocalBasis((part,)) for part in parts])
+    return {place.start: part for place, part in zip(places, parts, strict=True)}
+
+
+def _of_terms(design: Design, terms: tuple[StoredTerm, ...]) -> list[Array]:
+    """For each of some linear terms, the rows that give its coefficients from those of X."""
+    parts = _local_parts(design)
+    rows = [
+        np.pad(term.coefficients, ((0, 0), (term.start, design.width - term.own.stop)))
+        for term in terms
+    ]
+    by_names = {term.coef_names: own for term, own in zip(terms, rows, strict=True)}
     for term in terms:
+        if isinstance(part := parts.get(term.start), CellPolynomial):
+            for names, matrix in part.shares:
+                by_names[names][:, term.own] += matrix
+    return rows
+
+
+def _at_zero(fitted: Fitted) -> Array:
+    """X with the numbers at 0, dates at their earliest, and the factors at their first levels."""
+    block = variables.rows_at(fitted, {}, 1)
+    for argument, values in block.values.items():
+        for j, code in enumerate(fitted.curve.inputs[argument].codes):
+            column = variables.Variable(argument, j, fitted)
+            if code.kind == "datetime":
+                values[:, j] = column.ends[0] if column.kept else 0.0
+            else:
+                values[:, j] = -code.origin
+    with np.errstate(all="ignore"):  # A curve need not be defined there.
+        return fitted.curve.matrix(block)
+
+
+def _intercept(fitted: Fitted, linear: tuple[StoredTerm, ...], rows: list[Array]) -> Array:
+    """X where every column of the `linear` terms is 0, and the curves are at their means.
+
+    A term such as a:b without a and b has a coefficient for its first cell, which is no part of it.
+    """
+    row = _at_zero(fitted)
+    for term in fitted.terms or ():
         if not term.coef_names:
             row[0, term.own] = term.centre
+    parts = _local_parts(fitted.curve.design)
+    for term, own in zip(linear, rows, strict=True):
+        part = parts.get(term.start)
+        if isinstance(part, Multiplied) and not part.numbers and len(own) == part.width:
+            row -= own[0]
     return row
 
 
 def linear_coefficients(fitted: Fitted, level: float) -> tuple[list[str], Estimates]:
     """Absorbed levels are left out. As in R, the last of some collinear terms is NaN."""
-    curve, design, terms = fitted.curve, fitted.curve.design, fitted.terms or ()
-    names, rows = [], [np.empty((0, design.width))]
-    if has_intercept := design.linear.has_mean and bool(terms) and not design.linear.powers.any():
-        names, rows = ["Intercept"], [_intercept(fitted, terms)]
-    for term in (one for one in terms if one.coef_names):
-        names += term.coef_names
-        rows.append(np.pad(term.coefficients, ((0, 0), (term.start, design.width - term.own.stop))))
+    curve = fitted.curve
+    design = curve.design
+    linear = tuple(term for term in fitted.terms or () if term.coef_names)
+    names = [name for term in linear for name in term.coef_names]
+    rows = _of_terms(design, linear)
+    has_intercept = design.linear.has_mean and bool(fitted.terms) and not design.linear.powers.any()
+    if has_intercept:
+        names = ["Intercept", *names]
+        rows = [_intercept(fitted, linear, rows), *rows]
     more, slopes = design.linear.slopes(curve.inputs.get("covariates"))
     matrix = np.vstack([*rows, np.pad(slopes, ((0, 0), (design.constant + 1, 0)))])
 

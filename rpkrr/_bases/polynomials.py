@@ -1,0 +1,35 @@
+"""A polynomial in some numbers, in each cell of some factors."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rpkrr._bases.local import Multiplied, Number
+from rpkrr._input.table import Block
+from rpkrr._runtime.types import Array
+
+
+def values_of(number: Number, block: Block) -> Array:
+    return (block.values[number.argument][:, number.column] - number.centre) * number.scale
+
+
+@dataclass(frozen=True, eq=False)
+class CellPolynomial(Multiplied, tag="cell polynomial"):
+    """Σₖ `coef`[k] × the product of the `numbers` at the places `monomials`[k], in each cell.
+
+    It is a term's own product plus multiples of other terms. Each of the `shares` names the
+    coefficients of one of those, and has the matrix that adds to them from the cells' coefficients.
+    """
+
+    monomials: tuple[tuple[int, ...], ...] = ()
+    coef: Array = field(default_factory=lambda: np.empty(0))
+    shares: tuple[tuple[tuple[str, ...], Array], ...] = ()
+
+    def write(self, block: Block, start: int, first: Array, values: Array) -> None:
+        Multiplied(None, self.factors).write(block, start, first, values)
+        numbers = [values_of(number, block) for number in self.numbers]
+        values[0, :, 0] = sum(
+            math.prod((numbers[j] for j in monomial), start=coefficient)
+            for monomial, coefficient in zip(self.monomials, self.coef, strict=True)
+        )
