@@ -58,7 +58,7 @@ def table(rng, draw, levels=3, n=2000):
 def test_against_statsmodels(rng, case):
     options, family, draw = CASES[case]
     data = table(rng, draw)
-    fit = rpkrr.additive_model(data, "y", covariates="z", offset="known", **options)
+    fit = rpkrr.additive_model(data, "y", covariates="z", offset="known", errors="iid", **options)
     start = np.zeros(5)
     peer = smf.glm("y ~ site + flag + z", data, family=family, offset=data.known).fit(
         start, tol=1e-13
@@ -81,7 +81,7 @@ def test_against_statsmodels(rng, case):
 def test_an_average_marginal_effect_against_statsmodels(rng, levels):
     data = table(rng, CASES["logit"][2], levels)
     fit = rpkrr.additive_model(
-        data, "y", columns=["flag"], covariates=["z", "site"], family="binomial"
+        data, "y", columns=["flag"], covariates=["z", "site"], family="binomial", errors="iid"
     )
     found = fit.contrast(data.assign(flag=1), data.assign(flag=0), average=True)
     peer = smf.logit("y ~ site + z + flag", data).fit(disp=0, tol=1e-13).get_margeff(dummy=True)
