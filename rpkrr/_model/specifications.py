@@ -165,11 +165,12 @@ class _Maker:
         """From where a number that multiplies a smooth is measured.
 
         If the same smooth is also a term, it is the one at that origin, and any origin spans the
-        same model. The caller's zero is then kept only if it lies among the data. From afar the two
-        terms would be all but the same, and their penalties would confuse them.
+        same model. The caller's zero is then kept only if it lies within a range of the data. From
+        afar the two terms would be all but the same, and their penalties would confuse them.
         """
         low, high = by.bounds
-        has_zero = low <= by.zero <= high and by.encoding.codes[by.index].kind != "datetime"
+        is_near = low - (high - low) <= by.zero <= high + (high - low)
+        has_zero = is_near and by.encoding.codes[by.index].kind != "datetime"
         if by.levels or has_zero or _shape(one) not in self._smooths:
             return by.zero
         number = by.scaled(by.bounds.mean())
