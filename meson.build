@@ -11,6 +11,9 @@ cc = meson.get_compiler('c')
 if cc.get_id() == 'msvc'
   error('MSVC has no vector extensions; build with clang-cl (set CC=clang-cl).')
 endif
+if cc.get_id() == 'gcc' and host_machine.system() in ['windows', 'cygwin']
+  error('gcc on Windows spills AVX registers unaligned, which crashes; build with clang-cl (set CC=clang-cl).')
+endif
 libm = cc.find_library('m', required: false)
 headers = include_directories('src')
 
