@@ -1,6 +1,9 @@
 """A progress bar that appears only on long work, and only where someone is watching."""
 
+import functools
+import os
 import sys
+import threading
 import time
 from typing import Any
 
@@ -16,6 +19,23 @@ def _watched() -> bool:
     return sys.stderr is not None and bool(getattr(sys.stderr, "isatty", bool)())
 
 
+@functools.cache
+def _text_bar() -> Any:
+    """tqdm's text bar, which a notebook shows without ipywidgets."""
+    from tqdm import tqdm
+
+    class TextBar(tqdm):  # type: ignore[misc]
+        monitor_interval = 0  # tqdm's monitor is a thread that would outlive the call.
+
+    # tqdm's own lock is multiprocessing's, and to make one fixes the start method.
+    TextBar.set_lock(threading.RLock())
+    return TextBar
+
+
+if hasattr(os, "register_at_fork"):  # A child needs a lock that no thread of its parent holds.
+    os.register_at_fork(after_in_child=_text_bar.cache_clear)
+
+
 class Bar:
     """One bar for a whole call; each stage relabels it."""
 
@@ -28,9 +48,7 @@ class Bar:
         if not self._shown or not label or time.monotonic() < self._due:
             return
         if self._bar is None:
-            from tqdm.auto import tqdm
-
-            self._bar = tqdm(desc=label, total=total, initial=done, unit="part", leave=False)
+            self._bar = _text_bar()(desc=label, total=total, initial=done, unit="part", leave=False)
             self._shown = not self._bar.disable  # As under TQDM_DISABLE; such a bar has no label.
         elif (self._bar.desc, self._bar.total) != (label, total) or done < self._bar.n:
             self._bar.set_description_str(label, refresh=False)

@@ -112,15 +112,13 @@ def test_progress_bar(rng, monkeypatch, terminal, progress, shown):
     assert ("summarising" in stream.getvalue()) == bool(stream.getvalue()) == shown
 
 
-@pytest.mark.parametrize(
-    "d, options", [(1, {}), (1, {"errors": "robust"}), (1, {"errors": "hac"}), (2, {})]
-)
-def test_input_is_never_converted_whole(rng, d, options):
+@pytest.mark.parametrize("d, errors", [(1, "iid"), (1, "auto"), (1, "hac"), (2, "iid")])
+def test_input_is_never_converted_whole(rng, d, errors):
     n = 4_000_000
     x, y = rng.random((n, 2 * d), np.float32)[:, ::2], rng.integers(9, size=n, dtype=np.int8)
     tracemalloc.start()
     try:
-        rpkrr.distance_test(x, y, sketch_size=12, n_threads=1, **options)
+        rpkrr.distance_test(x, y, sketch_size=12, n_threads=1, errors=errors)
         assert tracemalloc.get_traced_memory()[1] < 3 * n  # One float64 column would take 8 n.
     finally:
         tracemalloc.stop()

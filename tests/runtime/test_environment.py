@@ -25,6 +25,20 @@ def test_tqdm_can_be_disabled():
     assert (done.returncode, done.stderr) == (0, b"")
 
 
+def test_a_bar_in_a_notebook_needs_no_widgets_and_fixes_no_start_method():
+    code = (
+        "import multiprocessing, sys, unittest.mock, rpkrr; "
+        "sys.modules['ipykernel.zmqshell'] = sys.modules['IPython'] = unittest.mock.Mock(); "
+        "sys.modules['ipywidgets'] = None; "
+        "rpkrr.distance_test(*rpkrr.datasets.make_polynomial(20_000, rng=0), progress=True); "
+        "print(multiprocessing.get_start_method(allow_none=True))"
+    )
+    done = subprocess.run([sys.executable, "-P", "-c", code], capture_output=True, text=True)
+    assert done.stdout.strip() == "None"
+    assert "part/s" in done.stderr
+    assert "Warning" not in done.stderr
+
+
 def test_a_quota_whose_controllers_are_mounted_in_another_order(tmp_path):
     files = {
         "proc/self/cgroup": "4:cpuacct,cpu:/job\n",
