@@ -61,19 +61,58 @@ def test_what_is_determined_is_independent_and_gaps_are_refused(rng):
     assert rpkrr.independence_test(data.a, data.b.shift(), nan_policy="omit").n == 599
 
 
-def test_causal_learn(rng):
+def test_a_causal_learn_graph_is_right_and_survives_pickling(rng):
     pc = pytest.importorskip("causallearn.search.ConstraintBased.PC").pc
     rpkrr.causal.register()
-    graph = pc(chain(rng).to_numpy(), 0.01, "rpkrr", show_progress=False).G.graph
-    assert np.argwhere(np.triu(graph)).tolist() == [[0, 1], [1, 2]]
+    found = pc(chain(rng).to_numpy(), 0.01, "rpkrr", show_progress=False)
+    copy = pickle.loads(pickle.dumps(found))
+    assert np.argwhere(np.triu(copy.G.graph)).tolist() == [[0, 1], [1, 2]]
+    assert copy.test(0, 3, [2]) == pytest.approx(found.test(0, 3, [2]))
 
 
-def test_pgmpy(rng):
-    search, data = pytest.importorskip("pgmpy.causal_discovery").PC, chain(rng)
+def test_causal_learn_s_cache_serves_only_the_same_data_and_options(rng, tmp_path):
+    make = pytest.importorskip("causallearn.utils.cit").CIT
+    rpkrr.causal.register()
+    data = rng.normal(size=(400, 3))
+    path = tmp_path / "known.json"
+    test = make(data, "rpkrr", cache_path=str(path))
+    test.SAVE_CACHE_CYCLE_SECONDS = -1
+    pvalue = test(0, 1)
+    test(1, 0)
+    path.write_text(path.read_text().replace(repr(pvalue), "0.125"))
+    assert make(data, "rpkrr", cache_path=str(path))(1, 0) == 0.125
+
+    changed = data.copy()
+    changed[200] += 1
+    for table, options in [(changed, {}), (data, {"rng": 1})]:
+        with pytest.raises(ValueError, match="holds the p-values of another test"):
+            make(table, "rpkrr", cache_path=str(path), **options)
+    with pytest.raises(TypeError, match="nan_polcy"):
+        make(data, "rpkrr", nan_polcy="omit")
+
+
+@pytest.mark.parametrize("rule", ["pvalue", "effect"])
+def test_pgmpy_orients_a_collider(rng, rule):
+    search = pytest.importorskip("pgmpy.causal_discovery").PC
+    data = pd.DataFrame(rng.normal(size=(300, 3)), columns=list("abc"))
+    data["c"] = data.a + data.b + data.c / 2
     test = rpkrr.causal.pgmpy_test(data)
-    found = search(ci_test=test, significance_level=0.01, n_jobs=1, show_progress=False).fit(data)
-    assert set(map(frozenset, found.skeleton_.edges)) == {frozenset("ab"), frozenset("bc")}
-    assert test("a", "c", ["b"], boolean=False) > 0.01
+    options = {"significance_level": 0.01, "n_jobs": 1, "show_progress": False}
+    found = search(ci_test=test, orient_rule=rule, **options).fit(data)
+    assert set(found.causal_graph_.edges) == {("a", "c"), ("b", "c")}
+
+
+def test_the_pgmpy_test_describes_its_last_answer(rng):
+    a, noise = rng.normal(size=(2, 500))
+    data = pd.DataFrame({"a": a, "weak": 0.5 * a + noise, "strong": 2 * a + noise, "none": noise})
+    test = rpkrr.causal.pgmpy_test(data)
+    assert test.is_independent("a", "none", significance_level=0.01)
+    assert test.p_value_ == pytest.approx(rpkrr.independence_test(a, noise).pvalue)
+    assert test.effect_size_ < 0.1
+    weak, _ = test.run_test("a", "weak")
+    assert weak == pytest.approx(data.a.corr(data.weak), abs=0.1)
+    assert not test("a", "strong")
+    assert weak < test.effect_size_ < 1
 
 
 @pytest.mark.parametrize("n", [300, 9000])
