@@ -16,6 +16,7 @@ from rpkrr._input.columns import Columns, is_dask
 from rpkrr._input.encoding import Description, Encoding
 from rpkrr._input.fingerprint import Fingerprint, fingerprint
 from rpkrr._input.lockstep import Shared
+from rpkrr._input.order import identifies_rows
 from rpkrr._input.reader import Reader
 from rpkrr._input.rows import Rows, Rules, concatenate
 from rpkrr._input.scan import Job, Scan
@@ -28,7 +29,7 @@ Value = TypeVar("Value")
 
 _ONE_FRAME = (
     "take them all from one frame (add columns with `assign`, and do not use `.values`), or "
-    "persist the frame first"
+    "persist the frame and then take its columns"
 )
 
 
@@ -44,14 +45,6 @@ def _describe(
 ) -> list[dict[str, Description]]:
     parsed = {k: rules.parse(k, values[s]) for k, s in sources.items() if s in values}
     return [{argument: rules.describe(argument, columns) for argument, columns in parsed.items()}]
-
-
-def _identifies_rows(index: Any) -> bool:
-    """Whether a pandas index tells rows apart, and does more than count them as they come."""
-    if index is None or not index.is_unique:
-        return False
-    counts = index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
-    return len(index) < 2 or not counts
 
 
 @dataclass(frozen=True)
@@ -70,7 +63,7 @@ def _combine(combine: Callable[[Any, Any], Any], a: _Checked, b: _Checked) -> _C
 class _PartReader:
     """What a task needs to make a `Part` of its partitions.
 
-    `shuffled_apart` names an argument that was not shuffled along with x, if there is one.
+    `planned_apart` names an argument that only an index can match with x, if there is one.
     """
 
     rules: Rules
@@ -78,7 +71,7 @@ class _PartReader:
     encodings: dict[str, Encoding]
     block_rows: int
     is_cut: bool
-    shuffled_apart: str | None
+    planned_apart: str | None
 
     def _require_matched(self, parsed: dict[str, Columns], span: Span) -> None:
         lengths = {columns.length for columns in parsed.values()}
@@ -86,10 +79,10 @@ class _PartReader:
             raise _changed(self.rules, list(parsed))
         if fault := self.rules.different_indexes(parsed):
             raise ValueError(f"{fault}, so their rows cannot be matched; {_ONE_FRAME}")
-        if self.shuffled_apart and not all(_identifies_rows(c.index) for c in parsed.values()):
+        if self.planned_apart and not all(identifies_rows(c.index) for c in parsed.values()):
             raise ValueError(
-                f"the rows of {self.rules.name(self.shuffled_apart)} and {self.rules.name('x')} "
-                f"cannot be matched, as Dask does not shuffle them together; {_ONE_FRAME}"
+                f"the rows of {self.rules.name(self.planned_apart)} and {self.rules.name('x')} "
+                f"cannot be matched, as Dask may not give them in the same order; {_ONE_FRAME}"
             )
 
     def _reader(self, argument: str, columns: Columns) -> Reader:
@@ -213,8 +206,9 @@ class DaskRows(Rows):
         if self._passes.order_varies or not self._scan.has_fixed_order(self._reader.sources["x"]):
             raise ValueError(
                 f"{self._reader.rules.name('x')} may give its rows in another order at each read, "
-                f"but this step ({label}) depends on their order; sort the Dask frame by a column "
-                "without ties, or persist it, and then take its columns"
+                f"but this step ({label}) depends on their order; persist the Dask frame, or write "
+                "it to Parquet and read it back, or index it by a time without ties, and then take "
+                "its columns (not `.values`)"
             )
 
     def reduce(

@@ -1,16 +1,16 @@
 """Read the partitions of some collections once, and run any number of jobs on each."""
 
 import itertools
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-import dask
 import numpy as np
-from dask.callbacks import Callback
 from dask.delayed import delayed
 
-from rpkrr._input import graphs
+from rpkrr._input import plans, scheduling
 from rpkrr._input.columns import Frame, is_dask
 from rpkrr._runtime.errors import DataError
 from rpkrr._runtime.threads import serial_blas
@@ -32,14 +32,32 @@ class Job:
     measured: bool = True
 
 
+class _Progress:
+    """Counts the parts of a pass as the threads of a local scheduler finish them."""
+
+    def __init__(self, label: str, total: int, workers: Workers) -> None:
+        self._label = label
+        self._total = total
+        self._workers = workers
+        self._done = 0
+        self._lock = threading.Lock()
+
+    def advance(self) -> None:
+        self._workers.check()
+        with self._lock:
+            self._done += 1
+            self._workers.bar.show(self._label, self._done, self._total)
+
+
 class _Batch:
     """Jobs that share a read. Dask cannot see into it, and would search its arrays if it could.
 
     A fault in one job's data takes the place of its result, so that the others go on.
     """
 
-    def __init__(self, jobs: Sequence[Job]) -> None:
+    def __init__(self, jobs: Sequence[Job], progress: _Progress | None) -> None:
         self.jobs = jobs
+        self.progress = progress
 
     def run(self, i: int, values: dict[str, Data]) -> list[Any]:
         results = []
@@ -51,6 +69,8 @@ class _Batch:
                     if len(self.jobs) == 1:
                         raise
                     results.append(error.with_traceback(None))
+        if self.progress:
+            self.progress.advance()
         return results
 
     def combine(self, firsts: list[Any], seconds: list[Any]) -> list[Any]:
@@ -76,9 +96,27 @@ def _stitch(first: Data, *others: Data) -> Data:
     if isinstance(first, np.ndarray):
         masked = any(map(np.ma.isMaskedArray, [first, *others]))
         return (np.ma.concatenate if masked else np.concatenate)([first, *others])
-    from dask.dataframe.dispatch import concat  # Unlike pandas's, it keeps a categorical type.
+    if first.ndim == 1:
+        return _stitch_column([first, *others])
+    import pandas as pd
 
-    return concat([first, *others])
+    pieces = [first, *others]
+    columns = [
+        _stitch_column([piece.iloc[:, j] for piece in pieces]) for j in range(first.shape[1])
+    ]
+    return pd.concat(columns, axis=1).set_axis(first.columns, axis=1)
+
+
+def _stitch_column(pieces: list[Data]) -> Data:
+    """Pieces of a series or an index. `pd.concat` drops a categorical type whose levels differ."""
+    import pandas as pd
+
+    if isinstance(pieces[0], pd.Index):
+        return pieces[0].append(pieces[1:])
+    if isinstance(pieces[0].dtype, pd.CategoricalDtype):
+        levels = pd.concat([piece.cat.categories.to_series() for piece in pieces]).unique()
+        pieces = [piece.cat.set_categories(levels) for piece in pieces]
+    return pd.concat(pieces)
 
 
 def _rows_between(partitions: list[Any], edges: list[int], start: int, stop: int) -> Any:
@@ -93,25 +131,6 @@ def _rows_between(partitions: list[Any], edges: list[int], start: int, stop: int
     return pieces[0] if len(pieces) == 1 else delayed(_stitch)(*pieces)
 
 
-def _compute(task: Any, label: str, workers: Workers) -> Any:
-    """Run on the active scheduler. Only the local ones report each finished task."""
-
-    def advance(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
-        workers.check()
-        done = len(state["finished"])
-        left = sum(len(state[stage]) for stage in ("ready", "waiting", "running"))
-        workers.bar.show(label, done, done + left)
-
-    workers.check()
-    workers.bar.show(label, 0, 1)
-    scheduler = dask.base.get_scheduler(collections=[task])
-    if getattr(scheduler, "__module__", "") not in ("dask.threaded", "dask.local"):
-        return task.compute()
-    callbacks = [*Callback.active, Callback(posttask=advance)._callback]
-    threads = dask.config.get("num_workers", None) or workers.threads
-    return task.compute(callbacks=callbacks, num_workers=threads)
-
-
 class Scan:
     """Sources of the same rows, of which at least one is a Dask collection.
 
@@ -120,19 +139,22 @@ class Scan:
 
     def __init__(self, sources: Mapping[str, Data], workers: Workers) -> None:
         self.sources, self._workers = sources, workers
-        self._lazy = graphs.partitions({k: value for k, value in sources.items() if is_dask(value)})
-        self._partitions = {source: lazy.tasks for source, lazy in self._lazy.items()}
+        lazy = {source: value for source, value in sources.items() if is_dask(value)}
+        self._lazy = scheduling.planned(partial(plans.partitions, lazy, workers), workers)
+        self._partitions = {source: found.tasks for source, found in self._lazy.items()}
         #: The first row of each partition of each lazy source, and last its length.
         self._edges: dict[str, list[int]] = {}
         self._parts: list[dict[str, Any]] = []
 
     def has_fixed_order(self, source: str) -> bool:
-        return source not in self._lazy or self._lazy[source].has_fixed_order
+        if source not in self._lazy:
+            return True
+        return scheduling.planned(self._lazy[source].has_fixed_order, self._workers)
 
     def are_aligned(self, *sources: str) -> bool:
-        """Whether the same steps reorder the rows of them all, or else their order is fixed."""
-        steps = {frozenset(self._lazy[k].reorderings if k in self._lazy else ()) for k in sources}
-        return len(steps) == 1 or all(map(self.has_fixed_order, sources))
+        """Whether one plan gives the rows of them all, or else the order of each is fixed."""
+        found = {self._lazy[source].plan if source in self._lazy else None for source in sources}
+        return len(found) == 1 or all(map(self.has_fixed_order, sources))
 
     @property
     def is_cut(self) -> bool:
@@ -168,7 +190,10 @@ class Scan:
         return self._parts
 
     def _pass(self, jobs: Sequence[Job], parts: list[dict[str, Any]]) -> list[Any]:
-        batch = delayed(_Batch(jobs), traverse=False)
+        label = jobs[0].label
+        self._workers.bar.show(label, 0, len(parts))
+        progress = _Progress(label, len(parts), self._workers) if scheduling.is_local() else None
+        batch = delayed(_Batch(jobs, progress), traverse=False)
         tasks = [delayed(_Batch.run)(batch, i, values) for i, values in enumerate(parts)]
         while len(tasks) > 1:
             pairs = [tasks[i : i + 2] for i in range(0, len(tasks), 2)]
@@ -176,7 +201,7 @@ class Scan:
                 delayed(_Batch.combine)(batch, *pair) if len(pair) == 2 else pair[0]
                 for pair in pairs
             ]
-        return _compute(tasks[0], jobs[0].label, self._workers)
+        return scheduling.compute(tasks, self._workers)[0]
 
     def _measure(self, jobs: Sequence[Job]) -> list[Any]:
         """Run the first jobs, and note the lengths of the partitions on the way."""

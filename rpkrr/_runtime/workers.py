@@ -11,7 +11,7 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import TypeVar
 
-from rpkrr._runtime import checks
+from rpkrr._runtime import checks, forks  # noqa: F401  (it must be loaded before any fork)
 from rpkrr._runtime.processors import processors
 from rpkrr._runtime.progress import Bar
 from rpkrr._runtime.threads import limit_this_thread, serial_blas

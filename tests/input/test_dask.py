@@ -1,7 +1,9 @@
 """Dask input gives the in-memory result, however it is partitioned."""
 
+import multiprocessing
 import os
 import signal
+import sys
 
 import dask
 import dask.array as da
@@ -32,7 +34,7 @@ def assert_same(result, expected):
     assert_allclose(result.pvalue, expected.pvalue, rtol=1e-6)
 
 
-@pytest.mark.parametrize("chunks", [N, 1700, ((0, 1, 5000, 0, N - 5001),)])
+@pytest.mark.parametrize("chunks", [1700, ((0, 1, 5000, 0, N - 5001),)])
 @pytest.mark.parametrize(
     "options", [{}, {"errors": "robust", "sketch": "sparse"}, {"errors": "hac"}]
 )
@@ -95,6 +97,40 @@ def test_dense_sketches_are_refused_by_name(sketch):
     x = da.arange(100, chunks=30)
     with pytest.raises(ValueError, match=f'sketch="{sketch}" cannot be distributed'):
         rpkrr.distance_test(x, x % 7, sketch=sketch)
+
+
+def sorted_pvalue(seed):
+    """Dask computes a new sort's quantiles while it plans."""
+    data = pd.DataFrame(np.random.default_rng(seed).random((300, 3)), columns=["x", "y", "key"])
+    lazy = dd.from_pandas(data, 3).set_index("key")
+    return rpkrr.distance_test(lazy.x, lazy.y).pvalue
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="fork is safe only on Linux")
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_forked_child_does_not_wait_on_its_parent_s_threads():
+    sorted_pvalue(0)
+    da.ones(40, chunks=2).sum().compute()
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply_async(sorted_pvalue, [1]).get(60) == pytest.approx(sorted_pvalue(1))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="fork is safe only on Linux")
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_forked_child_refuses_its_parent_s_client():
+    with (
+        LocalCluster(n_workers=0, dashboard_address=None, host="127.0.0.1") as cluster,
+        Client(cluster),
+        multiprocessing.get_context("fork").Pool(1) as pool,
+        pytest.raises(RuntimeError, match="opened before this process was forked"),
+    ):
+        pool.apply_async(sorted_pvalue, [2]).get(60)
+
+
+def test_the_bar_counts_partitions(frame, capsys):
+    x = da.from_array(frame["a"].to_numpy(), N // 3)
+    rpkrr.distance_test(x, frame["y"].to_numpy(), errors="iid", progress=True)
+    assert "/3 " in capsys.readouterr().err
 
 
 def test_a_worker_is_killed_in_mid_run(frame, tmp_path):

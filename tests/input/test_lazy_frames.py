@@ -37,7 +37,7 @@ def reshuffled(frame):
     seeds = itertools.count()
     return frame.map_partitions(
         lambda part: part.sample(frac=1, random_state=next(seeds)).reset_index(drop=True),
-        meta=frame._meta,
+        meta=frame.dtypes.to_dict(),
     )
 
 
@@ -169,16 +169,17 @@ class Counted:
 def test_a_partition_is_read_once_a_pass(n, plain, clustered):
     """Once the pilot holds every row, no pass reads them again."""
     source = Counted(n)
-    assert source.passes(lambda t: rpkrr.distance_test(t.x, t.y)) == plain
-    assert source.passes(lambda t: rpkrr.screen(t, "y", columns=["x", "z", "w", "key"])) == plain
+    assert source.passes(lambda t: rpkrr.distance_test(t.x, t.y, errors="iid")) == plain
+    columns = ["x", "z", "w", "key"]
+    assert source.passes(lambda t: rpkrr.screen(t, "y", columns=columns, errors="iid")) == plain
     assert source.passes(five_arguments) == clustered
 
 
 def test_rows_that_change_between_passes_are_refused():
     draws = itertools.count()
     lazy = dd.from_pandas(table(), PARTITIONS)
-    noisy = lazy.map_partitions(lambda t: t.assign(y=t.y + next(draws)), meta=lazy._meta)
-    thinned = lazy.map_partitions(lambda t: t[next(draws) % 7 :], meta=lazy._meta)
+    noisy = lazy.map_partitions(lambda t: t.assign(y=t.y + next(draws)), meta=lazy.dtypes.to_dict())
+    thinned = lazy.map_partitions(lambda t: t[next(draws) % 7 :], meta=lazy.dtypes.to_dict())
     for data in noisy, thinned:
         with pytest.raises(ValueError, match="changed between passes; persist"):
             rpkrr.distance_test(data.x, data.y)
@@ -210,7 +211,7 @@ def test_rows_that_cannot_be_matched_are_refused():
 def test_steps_that_need_the_order_of_the_rows():
     data = table()
     fit, lazy = rpkrr.kernel_ridge(data.x, data.y), dd.from_pandas(data, PARTITIONS)
-    in_order, varying = lazy.sort_values("z"), reshuffled(lazy)
+    in_order, varying = lazy.set_index("z"), reshuffled(lazy)
     computed = in_order.compute()
     assert_allclose(fit.predict(in_order.x), fit.predict(computed.x))
     assert_same(*(rpkrr.distance_test(t.x, t.y, errors="hac") for t in (in_order, computed)))

@@ -1,0 +1,47 @@
+"""Run Dask's tasks on the active scheduler, in a forked process too.
+
+Dask keeps a pool of threads for each thread that calls it. A forked child inherits the pool without
+its threads, and would wait on it for ever. So no work here is left to a pool that Dask has kept.
+"""
+
+import contextvars
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import dask.base
+from dask.base import get_scheduler
+from dask.delayed import Delayed
+
+from rpkrr._runtime import forks
+from rpkrr._runtime.workers import Workers
+
+Value = TypeVar("Value")
+
+
+def is_local() -> bool:
+    """Whether tasks run in this process. None is the default, which is the threads."""
+    local = [get_scheduler(scheduler=name) for name in ("threads", "synchronous")]
+    return get_scheduler() in (None, *local)
+
+
+def compute(tasks: Sequence[Delayed], workers: Workers) -> tuple[Any, ...]:
+    workers.check()
+    if not is_local() or dask.config.get("pool", None):
+        return dask.base.compute(*tasks)
+    pool = ThreadPoolExecutor(dask.config.get("num_workers", None) or workers.threads, "rpkrr")
+    try:
+        return dask.base.compute(*tasks, pool=pool)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def planned(function: Callable[[], Value], workers: Workers) -> Value:
+    """Make plans on a new thread, since Dask computes a sort's quantiles itself, with no `pool`."""
+    if forks.inherited_client is not None and get_scheduler() == forks.inherited_client.get:
+        raise RuntimeError(
+            "the Dask client was opened before this process was forked, and cannot be used in it; "
+            'open another Client here, or start processes with "spawn"'
+        )
+    context = contextvars.copy_context()
+    return workers.interruptible(lambda: context.run(function))
