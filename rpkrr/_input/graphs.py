@@ -47,12 +47,14 @@ class Lineage:
     def _shared(self) -> set[Hashable]:
         """The nearest tasks that serve several partitions, as a mean or a shuffle's pieces do."""
         shared: set[Hashable] = set()
+        visited: set[Hashable] = set()
         levels: list[set[Hashable]] = [{key} for key in self._partitions]
         while any(levels):
             levels = [{other for key in level for other in self._inputs[key]} for level in levels]
             uses = Counter(key for level in levels for key in level)
             shared.update(key for key, count in uses.items() if count > 1)
-            levels = [level - shared for level in levels]
+            levels = [level - shared - visited for level in levels]
+            visited.update(uses)
         return shared
 
     @cached_property

@@ -41,7 +41,7 @@ def planned(function: Callable[[], Value], workers: Workers) -> Value:
     if forks.inherited_client is not None and get_scheduler() == forks.inherited_client.get:
         raise RuntimeError(
             "the Dask client was opened before this process was forked, and cannot be used in it; "
-            'open another Client here, or start processes with "spawn"'
+            'start processes with "spawn", or use dask.config.set(scheduler="threads") in the child'
         )
     context = contextvars.copy_context()
     return workers.interruptible(lambda: context.run(function))
