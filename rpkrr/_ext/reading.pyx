@@ -84,7 +84,7 @@ def side_by_side(list matrices, are_codes=None):
                     else:
                         for i in range(top, min(top + TILE_ROWS, n)):
                             whole = (<const int64_t *>(column + i * step))[0]
-                            out[i, place] = whole if whole >= least else NAN
+                            out[i, place] = <double>whole if whole >= least else NAN
                 left += TILE_COLUMNS
             top += TILE_ROWS
     return result
@@ -97,7 +97,7 @@ def codes_as_floats(const code_t[:] codes):
     cdef Py_ssize_t i
     with nogil:
         for i in range(codes.shape[0]):
-            out[i, 0] = codes[i] if codes[i] >= 0 else NAN
+            out[i, 0] = <double>codes[i] if codes[i] >= 0 else NAN
     return result
 
 
