@@ -44,6 +44,7 @@ class Alternative:
     null: Regression
     components: list[Component]
     spectra: list[Spectrum]
+    projected: bool
     measured: bool = True
     enough: float = -np.inf
 
@@ -57,7 +58,7 @@ class Alternative:
             decompose(null, one.term, one.features, projected or one.classical)
             for one in components
         ]
-        return cls(null, components, spectra)
+        return cls(null, components, spectra, projected)
 
     def select(self, which: Array) -> "Alternative":
         """For the responses at these places."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -53,6 +53,12 @@ class Candidates:
     searched: list[Candidate]
     chosen: list[Candidate] | None = None
     gcv: tuple[Array, int] | None = None
+
+    def select(self, which: Array) -> "Candidates":
+        """For the responses at these places."""
+        return (
+            self if self.chosen is None else replace(self, chosen=[self.chosen[j] for j in which])
+        )
 
     def by_response(self, count: int) -> list[tuple[list[Candidate], Array]]:
         """The candidates whose p-values count, and the places of the responses that they serve."""

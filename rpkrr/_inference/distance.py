@@ -11,6 +11,7 @@ under which S is usual.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.special
@@ -32,7 +33,8 @@ class Distance(Stored, tag="distance from the null"):
 
     `squares` is S, `trace` is tr V, `spread` is tr V² and `along` is v. They are estimated on `dof`
     degrees of freedom. `least` is the distance that the test's own statistic accounts for, and
-    `zscore` is the normal deviate of that test's p-value.
+    `zscore` is the normal deviate of that test's p-value. `undecided` is the distance if
+    all that may be either signal or noise is signal.
     """
 
     squares: Array
@@ -43,6 +45,11 @@ class Distance(Stored, tag="distance from the null"):
     unit: Array
     least: Array
     zscore: Array
+    undecided: Array
+
+    @classmethod
+    def _from_format_3(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        return fields | {"undecided": 0 * fields["least"]}
 
     @classmethod
     def of(
@@ -54,7 +61,7 @@ class Distance(Stored, tag="distance from the null"):
         """
         sizes = [_LEADING << k for k in range(((len(z) - 1) // _LEADING).bit_length() * graded)]
         squares, trace, spread, along = distance.moments(z, covariance, sizes, _SIGNIFICANT)
-        return cls(squares, trace, spread, along, dof, unit, least, 0 * least)
+        return cls(squares, trace, spread, along, dof, unit, least, 0 * least, 0 * least)
 
     @property
     def table(self) -> Array:
@@ -86,4 +93,5 @@ class Distance(Stored, tag="distance from the null"):
         # The test may show what S cannot. It is allowed a tenth of the level.
         needed = -scipy.special.ndtri((1 - level) / 20)
         lower = np.maximum(lower, self.least * (1 - needed / np.maximum(self.zscore, needed)))
+        upper = np.maximum(upper, np.hypot(self.undecided, upper - self.estimate))
         return np.minimum(lower, self.estimate), np.maximum(upper, self.estimate)

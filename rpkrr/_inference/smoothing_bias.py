@@ -18,14 +18,14 @@ from rpkrr._runtime.types import Array
 
 
 def roughest_lam(fit: Fit) -> Array:
-    """The first penalised term's lowest plausible λ, for each response."""
-    if fit.working.model.penalised[0].random:
+    """The lowest plausible λ of the term that is apart, for each response."""
+    if fit.apart.random:
         return fit.ridge.lam.copy()
     return fit.ridge.path.roughest(fit.working.variance, fit.copies)
 
 
 def _relief_of_others(fit: Fit) -> tuple[Array, Array]:
-    """S − S₀ for the terms after the first, and the fit's coordinates along Q."""
+    """S − S₀ for the other terms, and the fit's coordinates along Q."""
     working, ridge, rest = fit.working, fit.ridge, fit.rest
     least = penalties.roughest(working.problem, working.penalties, working.variance, fit.copies[0])
     shares = {term: max(1 - least[term] / working.penalties[term], 0.0) for term in least}
@@ -45,7 +45,7 @@ def _inverse(matrix: Array) -> Array:
 
 
 def allowance(fit: Fit, j: int, lam: float, roughest: float, variance: float) -> Array:
-    """σ²(A₀⁻¹ − A⁻¹) + δδᵀ for the j-th response, when the first term has this λ.
+    """σ²(A₀⁻¹ − A⁻¹) + δδᵀ for the j-th response, when the term apart has this λ.
 
     If no other curve is penalised, A and A₀ are diagonal, and only the diagonal is returned.
     """

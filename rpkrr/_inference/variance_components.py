@@ -76,7 +76,7 @@ def variance_test(whole: WorkingModel, term: Term | None, tolerance: float) -> V
     log_pvalue = np.where(tail > 1e-300, np.log(np.maximum(tail, 1e-300)), far)
     spread, unit = (count + count**2 / judged) * ones, np.sqrt(variance / without.weight)
     distance = Distance(
-        squares + 1e-100, count * ones, spread, ones, judged * ones, unit, 0 * ones, 0 * ones
+        squares + 1e-100, count * ones, spread, ones, judged * ones, unit, *np.zeros((3, 1))
     )
     if tolerance:
         log_pvalue = np.maximum(log_pvalue, distance.log_pvalue(tolerance))

@@ -6,7 +6,7 @@ import numpy as np
 
 from rpkrr._input.table import Block
 from rpkrr._model.residuals import Residuals, WorkingResiduals
-from rpkrr._model.working_model import Regression
+from rpkrr._model.working_model import Regression, WorkingModel
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import warn
 
@@ -75,7 +75,7 @@ def of_scores(null: Regression, unexplained: Array) -> tuple[Array, int]:
         return ones * working.variance * inflation, 0
     if working.variance is not None:
         return ones * working.variance, 0
-    if outcome.family.distribution.counts and fit.dof < _FEW_DOF and _whole_numbers(null):
+    if taken_as_one(working, fit.dof):
         warn(
             f"the null model leaves {fit.dof} degrees of freedom, too few to estimate the "
             "dispersion, so the test takes it as 1; give noise_var if it is greater"
@@ -84,10 +84,16 @@ def of_scores(null: Regression, unexplained: Array) -> tuple[Array, int]:
     return _weighted_pearson(null, unexplained), fit.dof
 
 
-def _whole_numbers(null: Regression) -> bool:
-    pilot = null.survey.pilot
-    counts = pilot.responses(null.responses) * pilot.values.get("weights", 1.0)
+def are_whole(working: WorkingModel) -> bool:
+    """Whether y times its weight is a count in every pilot row."""
+    pilot = working.survey.pilot
+    counts = pilot.responses(working.responses) * pilot.values.get("weights", 1.0)
     return np.allclose(counts, counts.round(), rtol=0, atol=1e-6)
+
+
+def taken_as_one(working: WorkingModel, dof: float) -> bool:
+    """Whether a test has counts on too few degrees of freedom to estimate their dispersion."""
+    return working.outcome.family.distribution.counts and dof < _FEW_DOF and are_whole(working)
 
 
 def _weighted_pearson(null: Regression, unexplained: Array) -> Array:

@@ -22,9 +22,10 @@ from rpkrr._runtime.types import Array
 
 @dataclass(frozen=True)
 class Fit:
-    """A working model solved by blocks: `rest`, and the `ridge` of its first penalised functions.
+    """A working model solved by blocks: `rest`, and the `ridge` of one term's penalised functions.
 
-    In that form the first term's λ may differ among the responses, and may be chosen anew.
+    That term stands `apart`, and by default it is the first that has a penalty. In this form its λ
+    may differ among the responses, and may be chosen anew.
     `copies` counts the rows that only repeat others, for each response.
     """
 
@@ -32,13 +33,17 @@ class Fit:
     rest: Regression
     ridge: Ridge
     copies: Array
+    apart: Term
 
     @classmethod
-    def of(cls, working: WorkingModel, lam: float | str | Array) -> "Fit":
+    def of(
+        cls, working: WorkingModel, lam: float | str | Array, apart: Term | None = None
+    ) -> "Fit":
         terms, penalised = working.model.terms, working.model.penalised
         first = penalised[0] if penalised else terms[0]
         if first.random and first in working.penalties and not terms[0].random:
             first = terms[0]  # It has no penalty, so the many levels need no decomposition.
+        first = apart or first
         rest = working.with_terms([t.fixed_part if t is first else t for t in terms]).fitted()
         spectrum = decompose(rest, first, first.functions.penalised, projected=False)
         if len(penalised) > 1 and first in penalised:
@@ -49,21 +54,24 @@ class Fit:
         ridge = fit_ridge(spectrum, rest.fit, lam, working.variance, copies, first.random)
         if penalised == [first] and len(ridge.lam) == 1:
             working = working.with_penalties({first: working.survey.n * ridge.lam[0]})
-        return cls(working, rest, ridge, copies)
+        return cls(working, rest, ridge, copies, first)
 
     @property
     def terms(self) -> tuple[Term, ...]:
         return self.working.model.terms
 
-    @property
-    def adjusts(self) -> bool:
-        """Whether the smoothing of one term bears on another, or on a covariate's coefficient."""
-        return len(self.terms) > 1 or "covariates" in self.working.survey.ranges
+    def at(self, lam: Array) -> "Fit":
+        """The same model, with another λ for the term that is `apart`."""
+        working = self.working
+        if len(working.model.penalised) > 1:
+            penalties = {**working.penalties, self.apart: working.survey.n * float(lam[0])}
+            working = working.with_penalties(penalties)
+        return Fit.of(working, lam, self.apart)
 
     def select(self, which: Array) -> "Fit":
         if len(which) == len(self.ridge.lam):
             return self
-        return Fit.of(self.working.select(which), self.ridge.lam[which])
+        return Fit.of(self.working.select(which), self.ridge.lam[which], self.apart)
 
     @cached_property
     def residuals(self) -> Residuals:

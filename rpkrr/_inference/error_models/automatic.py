@@ -71,6 +71,7 @@ def settled(
     errors: ErrorModel, outcome: Outcome, linear: LinearTerms, terms: Sequence[Term]
 ) -> tuple[ErrorModel, Outcome]:
     """The error model for a model of these terms, and the outcome as that reads its weights."""
+    errors.require_suitable(outcome.survey)
     if errors.automatic and outcome.may_be_trials:
         if not _contradict_trials(outcome, linear, terms):
             return Independent(), outcome

@@ -12,6 +12,7 @@ from rpkrr._inference.uncertainty import Uncertainty
 from rpkrr._input.table import Block
 from rpkrr._model.fits import Fit
 from rpkrr._model.working_model import Regression
+from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Array
 
 
@@ -43,6 +44,14 @@ class ErrorModel(ABC):
     @abstractmethod
     def with_errors(self, fit: Fit, by_reml: bool) -> FitWithErrors:
         """The fit's covariance. A λ that was chosen `by_reml` may be raised to suit the noise."""
+
+    def require_suitable(self, survey: Survey) -> None:
+        """Refuse rows that are plainly not as this model takes them."""
+        return None
+
+    def most_exposed(self, fit: Fit) -> Fit:
+        """The same fit, with that curve apart which would most follow dependent noise."""
+        return fit
 
     def whitened(self, pilot: Block, residuals: Array) -> Array:
         """The pilot's residuals, with less of any dependence that would pass for detail in x."""

@@ -73,6 +73,12 @@ class Clustered(Grouped):
         found = list(map(Labelled, survey.clusters, range(3)))
         return sorted(found[:2], key=lambda one: one.count) + found[2:]
 
+    def neighbours(self, survey: Survey) -> tuple[Array, Array]:
+        cluster = self.groupings(survey)[0].at(survey.pilot)
+        order = np.argsort(cluster, kind="stable")
+        together = np.diff(cluster[order]) == 0
+        return order[:-1][together], order[1:][together]
+
     def meat(self, survey: Survey, groups: GroupScores, ridge: RidgeOfResponse) -> Meat:
         weights = groups.rows.scale[: groups.rows.count] ** 2
         effective = 1 / np.sum((weights / weights.sum()) ** 2)

@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rpkrr._inference.error_models.groups import SLIGHT, GroupRows, GroupScores
-from rpkrr._inference.error_models.sandwich import SampleRows, Sandwich
+from rpkrr._inference.error_models.sample_rows import SampleRows
+from rpkrr._inference.error_models.sandwich import Sandwich
+from rpkrr._model.fits import Fit
+from rpkrr._model.terms import Term
 from rpkrr._passes.cross_products import ResidualReader
-from rpkrr._passes.sample import Sample
 from rpkrr._passes.scores import Grouping, group_scores
 from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Array
@@ -26,6 +28,24 @@ class Grouped(Sandwich):
     def groupings(self, survey: Survey) -> Sequence[Grouping]:
         """One; or two ways of clustering, and then their cells."""
 
+    @abstractmethod
+    def neighbours(self, survey: Survey) -> tuple[Array, Array]:
+        """The places of pairs of pilot rows whose noise may be alike."""
+
+    def most_exposed(self, fit: Fit) -> Fit:
+        """It is the one whose columns change least between neighbours, by von Neumann's ratio."""
+        curves = [term for term in fit.working.model.penalised if not term.random]
+        if len(curves) < 2:
+            return fit
+        first, second = self.neighbours(fit.working.survey)
+
+        def change(term: Term) -> float:
+            samples = (column.sample for column in term.columns)
+            return sum(np.sum((x[first] - x[second]) ** 2) / (x.var() or 1.0) for x in samples)
+
+        slowest = min(curves, key=change)
+        return fit if slowest is fit.apart else Fit.of(fit.working, "reml", slowest)
+
     def count_groups(self, survey: Survey) -> int:
         return sum(one.count for one in self.groupings(survey))
 
@@ -38,21 +58,19 @@ class Grouped(Sandwich):
         )
 
     def group_scores(
-        self, survey: Survey, sums: Array, sample: Sample, rows: SampleRows, functions: Array
+        self, survey: Survey, sums: Array, rows: SampleRows, functions: Array
     ) -> GroupScores:
         groupings = self.groupings(survey)
         each = np.split(sums, np.cumsum([one.count for one in groupings])[:-1], axis=1)
         first, *others = (
-            self._of(one, own, sample, rows, functions)
-            for one, own in zip(groupings, each, strict=True)
+            self._of(one, own, rows, functions) for one, own in zip(groupings, each, strict=True)
         )
         return replace(first, crossed=tuple(others))
 
     @staticmethod
-    def _of(
-        grouping: Grouping, sums: Array, sample: Sample, rows: SampleRows, functions: Array
-    ) -> GroupScores:
+    def _of(grouping: Grouping, sums: Array, rows: SampleRows, functions: Array) -> GroupScores:
         """X_gᵀWX_g is the square of the group's mean, plus those of its rows' deviations."""
+        sample = rows.sample
         (totals, scores), constant, tiny = sums, sample.design.constant, np.finfo(float).tiny
         weights, group = (
             np.maximum(totals[:, constant], tiny),

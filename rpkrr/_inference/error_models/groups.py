@@ -27,6 +27,15 @@ _ROUNDING = 1e-7
 _SAMPLING = 0.15
 
 
+def residual_root(root: Array, gram: Array) -> Array:
+    """Residuals have the covariance (I − H)² = I − (2H − H²). This is that hat matrix's root."""
+    shrinkage = root.T @ gram @ root
+    try:
+        return root @ np.linalg.cholesky(2 * np.eye(len(shrinkage)) - shrinkage)
+    except np.linalg.LinAlgError:  # Rounding has magnified a direction that the rows lack.
+        return root
+
+
 @dataclass(frozen=True)
 class GroupRows:
     """Weighted rows of X, or rows with about the same Gram matrix in each group. None is formed.
@@ -150,6 +159,15 @@ class GroupScores:
         if self.rows.centres is None:
             return self._of_values(functions, self.rows.times(functions))
         return self._totals @ functions
+
+    def combined(self, coefficients: Array) -> Array:
+        """Σ c_g × (the scores of X in group g), for each column c of the `coefficients`."""
+        rows, weights = self.rows, coefficients * self.multiplicity[:, None]
+        if rows.centres is not None:
+            return self._totals.T @ weights
+        everyone = np.zeros(rows.count, np.int64)
+        factors = np.multiply(weights.T, self.factors * rows.scale, order="C")
+        return np.vstack([rows.sample.totals(everyone, one, 1) for one in factors]).T
 
     def remainder(self, functions: Array) -> Array:
         """What the sample lacks of the whole sum of those scores' squares."""

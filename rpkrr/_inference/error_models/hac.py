@@ -25,6 +25,7 @@ from rpkrr._input.table import Block
 from rpkrr._passes.scores import Runs
 from rpkrr._passes.survey import Survey
 from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import warn
 
@@ -202,6 +203,30 @@ class SeriallyCorrelated(Grouped):
             raise ValueError(f"max_lag must be below the number of rows, {n:,}; got {max_lag:,}")
         length = -(-n // (_AUTOMATIC_RUNS if max_lag is None else _RUNS))
         return [Runs(-(-n // length), length)]
+
+    def neighbours(self, survey: Survey) -> tuple[Array, Array]:
+        places = np.arange(len(survey.pilot))
+        return places[:-1], places[1:]
+
+    def require_suitable(self, survey: Survey) -> None:
+        """If the model holds any dates, one of them must never fall, or never rise."""
+        encodings = survey.rows.encodings
+        dates = [
+            (argument, j)
+            for argument in ("x", "given", "covariates")
+            if argument in encodings
+            for j, code in enumerate(encodings[argument].codes)
+            if code.kind == "datetime"
+        ]
+        steps = (np.diff(survey.pilot.values[argument][:, j]) for argument, j in dates)
+        if dates and all((step > 0).any() and (step < 0).any() for step in steps):
+            argument, j = dates[0]
+            raise DataValueError(
+                argument,
+                f'errors="hac" needs the rows in time order, but {encodings[argument].where(j)} '
+                'is out of order. Sort by it; or for several series use errors="cluster"; or if it '
+                "is not the time of the row, convert it to a number",
+            )
 
     def whitened(self, pilot: Block, residuals: Array) -> Array:
         """By Cochrane and Orcutt's (1949) transform, for the rows that follow their neighbours."""

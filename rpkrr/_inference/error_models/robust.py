@@ -1,16 +1,21 @@
 """errors="robust": independent rows of unequal variance. Each row is a group of its own."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rpkrr._inference.error_models import agreement
+from rpkrr._inference.error_models.base import FitWithErrors
 from rpkrr._inference.error_models.groups import GroupRows, GroupScores
+from rpkrr._inference.error_models.independent import Independent
 from rpkrr._inference.error_models.meat import Meat
-from rpkrr._inference.error_models.sandwich import SampleRows, Sandwich
+from rpkrr._inference.error_models.sample_rows import SampleRows
+from rpkrr._inference.error_models.sandwich import Sandwich
+from rpkrr._inference.error_models.tested_response import TestedResponse
 from rpkrr._inference.error_models.working_covariance import RidgeOfResponse
+from rpkrr._model.fits import Fit
 from rpkrr._passes.cross_products import ResidualReader
-from rpkrr._passes.sample import Sample
 from rpkrr._passes.scores import squared_scores
 from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Array
@@ -30,8 +35,9 @@ class Robust(Sandwich):
         return squared_scores(survey, sets)
 
     def group_scores(
-        self, survey: Survey, sums: Array, sample: Sample, rows: SampleRows, functions: Array
+        self, survey: Survey, sums: Array, rows: SampleRows, functions: Array
     ) -> GroupScores:
+        sample = rows.sample
         each, residuals = np.arange(len(rows.root)), rows.residuals[:, 0]
         groups = GroupRows(sample, rows.root[:, 0], each, len(each), 0.0 * each, rows.inflation)
         whole = (sums / rows.unit**2, residuals) if sums.size else None
@@ -39,3 +45,15 @@ class Robust(Sandwich):
 
     def meat(self, survey: Survey, groups: GroupScores, ridge: RidgeOfResponse) -> Meat:
         return Meat(dof=max(ridge.ridge.dof[ridge.response], 1.0))
+
+    def keeps_family(self, response: TestedResponse) -> bool:
+        return agreement.family_stands(response)
+
+    def with_errors(self, fit: Fit, by_reml: bool) -> FitWithErrors:
+        """A few grouped counts keep the family's variance, unless they are overdispersed."""
+        rss, dof = fit.rss_and_dof
+        if len(rss) > 1 or not agreement.are_few_plain_counts(fit.rest, rss[0], dof[0]):
+            return super().with_errors(fit, by_reml)
+        working = fit.working
+        stated = working.but(outcome=replace(working.outcome, noise_var=1.0))
+        return Independent().with_errors(replace(fit, working=stated), by_reml)

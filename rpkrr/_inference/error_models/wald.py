@@ -22,7 +22,7 @@ _TINY = np.finfo(float).tiny
 _MANY, _CLASSES = 512, 16
 
 
-def concentration(squares: Array, multiplicity: Array) -> Array:
+def _concentration(squares: Array, multiplicity: Array) -> Array:
     """Σa² / (Σa)² down each column: one over the number of equal terms that they are worth.
 
     A row counts as often as its `multiplicity`.
@@ -50,28 +50,29 @@ def _log_student_bound(squares: Array, dof: Array) -> Array:
 class Wald:
     """A t test of each of a smooth's `coordinates`, with the jackknife's `variances`.
 
-    Under independent noise of one variance, group g would add `information`[g, j] χ²₁ to the j-th
-    variance, and it stands for its `multiplicity` of groups. Each is worth 1/`overlap` of a term,
-    and `skew_dofs` are added to 1/ν besides. If the variances rest on a `working` covariance, the
-    p-value is averaged over its posterior.
+    Group g adds a multiple of χ²₁ to the j-th variance. That is taken as `squares`[g, j], its own
+    squared term in the coordinate, so that a coordinate which a few groups make has few degrees of
+    freedom. It stands for its `multiplicity` of groups, and is worth 1/`overlap` of a term. The
+    noise has the asymmetry `skew`. If the variances rest on a `working` covariance, the p-value is
+    averaged over its posterior.
     """
 
     coordinates: Array
     variances: Array
-    information: Array
+    squares: Array
     multiplicity: Array
-    skew_dofs: Array
+    skew: float
     overlap: float = 1.0
     working: WorkingVariances | None = None
 
     @cached_property
-    def _squares(self) -> Array:
+    def _t_squares(self) -> Array:
         return self.coordinates**2 / np.maximum(self.variances, _LEAST_VARIANCE)
 
     @cached_property
     def _dof(self) -> Array:
         """Satterthwaite's."""
-        inverse = concentration(self.information, self.multiplicity) + self.skew_dofs
+        inverse = (1 + self.skew) * _concentration(self.squares, self.multiplicity)
         return 1 / np.maximum(self.overlap * inverse, _TINY)
 
     @cached_property
@@ -82,20 +83,20 @@ class Wald:
 
     def _by_groups(self) -> float:
         """Satterthwaite's t law is far too heavy deep in its tail, so each group keeps its χ²."""
-        j = int(np.argmin(_log_student_bound(self._squares, self._dof) - self._log_weights))
+        j = int(np.argmin(_log_student_bound(self._t_squares, self._dof) - self._log_weights))
         counts = self.multiplicity
-        shares = self.information[:, j] / max(counts @ self.information[:, j], _TINY)
-        if not (shares.any() and self._squares[j]):
+        shares = self.squares[:, j] / max(counts @ self.squares[:, j], _TINY)
+        if not (shares.any() and self._t_squares[j]):
             return 0.0
         each = self._dof[j] * (counts @ shares**2)
         shares, counts = _pooled(shares, counts) if len(shares) > _MANY else (shares, counts)
-        weights = np.append(1.0, -self._squares[j] * shares / each)
+        weights = np.append(1.0, -self._t_squares[j] * shares / each)
         found = tail.log_tail(0.0, weights, np.append(1.0, each * counts))
         return found - float(self._log_weights[j])
 
     def _averaged(self, working: WorkingVariances) -> float:
         log_weights = working.posterior.log_weights
-        squares = self._squares * np.exp(-working.posterior.log_ratios(working.variances))
+        squares = self._t_squares * np.exp(-working.posterior.log_ratios(working.variances))
         bounds = _log_student_bound(squares, self._dof)
         j = int(np.argmin(np.max(log_weights[:, None] + bounds, axis=0) - self._log_weights))
         tails = 2 * scipy.special.stdtr(self._dof[j], -np.sqrt(squares[:, j]))

@@ -177,6 +177,11 @@ class WorkingCovariance:
         logs += np.log(as_noise + _SIGNAL / np.sqrt(observed + spread)).sum(axis=1)
         return Posterior(logs - np.logaddexp.reduce(logs), variances)
 
+    @cached_property
+    def of_coordinates(self) -> Array:
+        """The variances of the ridge's coordinates under the typical profile."""
+        return self._variances(self.posterior.typical)
+
     def smoothing(self, free: bool) -> tuple[float, float, float]:
         """The λ of least estimated squared error if it is `free`; the lowest plausible λ; and the
         noise's variance at the first.
@@ -185,7 +190,7 @@ class WorkingCovariance:
         the steadier rule on independent noise, but readily takes dependent noise for signal.
         """
         ridge, nu, lam = self.ridge, self.ridge.nu, self.ridge.lam
-        variances = self._variances(self.posterior.typical)
+        variances = self.of_coordinates
 
         def risk(lams: Array) -> Array:
             d = shrinkage(nu, lams)
