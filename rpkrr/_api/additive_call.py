@@ -26,7 +26,7 @@ from rpkrr._passes.survey import Survey
 from rpkrr._results import multiplicity, tables
 from rpkrr._results.additive import AdditiveFit, TableSource
 from rpkrr._results.assembly import additive_fit
-from rpkrr._runtime import checks
+from rpkrr._runtime import checks, limits
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Data, Progress, Seed
 from rpkrr._runtime.workers import start_workers
@@ -43,7 +43,7 @@ def _evidence(
     options: TestOptions,
 ) -> Evidence:
     """The test of a term, at the fit of the null that has the terms that are `kept`."""
-    (null,) = nulls.refitted(whole, kept, [term], whole.penalties)
+    (null,) = nulls.refitted(whole, kept, [term], whole.penalties, not options.errors.assumes_iid)
     with_noise(null)
     diagnostics.warn_if_confounded(null, term, [one for one in coarse if one in kept])
     return score_test(null, [term], options).evidence[-1]
@@ -183,6 +183,12 @@ class AdditiveCall(Stored, tag="additive call"):
             )
         # The design holds what the rows of the table need, so that they can share its sums.
         beside = [*terms, *(term.line for term in terms if term.line)]
+        bases = {term.functions.basis for term in beside}
+        width = sum(basis.width for basis in bases)
+        way_out = "fit fewer terms, or test the columns one at a time with `screen`"
+        # Penalties let a small model have more functions than rows. A large one would take hours.
+        if width > max(survey.n, limits.NULL_TERMS):
+            raise ValueError(f"the model has {width:,} functions for {survey.n:,} rows; {way_out}")
         (fit,) = adequate_fits(y, linear, terms, survey.responses, beside=beside)
         if not np.ptp(survey.ranges["y"]):
             raise DataValueError("y", "response is constant, so nothing can explain it")
@@ -210,11 +216,11 @@ class AdditiveCall(Stored, tag="additive call"):
             def tested(j: int) -> tables.Row:
                 if self.specified[j].kind == "random":
                     return _random_row(self.specified[j].name, fit.working, made[j], options)
-                return (
-                    row(terms.index(term))
-                    if (term := made[j])
-                    else tables.Row("", note="it is constant")
-                )
+                if (term := made[j]) is None:
+                    return tables.Row("", note="it is constant")
+                found = row(terms.index(term))
+                notes = specifications.where_tested(term, terms), found.note
+                return replace(found, note="; ".join(filter(None, notes)) or None)
 
             # The largest go first, so that the threads end together.
             order = np.argsort(
@@ -222,7 +228,7 @@ class AdditiveCall(Stored, tag="additive call"):
             ).tolist()
             done = calls.each(survey, tested, order, "testing terms")
             rows = [done[j] for j in np.argsort(order)]
-            found, faults = engine.with_errors(fit, terms, errors, "reml")
+            found, faults = engine.with_errors(errors.most_exposed(fit), terms, errors, "reml")
             engine.report(fit.working.outcome, faults)
             dfs = dict[Term | None, float](
                 zip(terms, found.fit.term_dfs[:, 0].tolist(), strict=True)

@@ -11,14 +11,17 @@ linear in f, so it holds for every column of the design, and for all that is com
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from rpkrr._bases.basis import Basis, column_ranges
-from rpkrr._bases.coordinates import Monomials
+from rpkrr._bases.coordinates import Composed, Monomials
+from rpkrr._bases.expansion import Expansion
+from rpkrr._bases.kernel_functions import RadialKernel, SobolevKernel
 from rpkrr._bases.local import BSplines, LocalBasis, Multiplied, Part, Tensor
+from rpkrr._bases.splines import Spline
 from rpkrr._bases.stack import Stack
 from rpkrr._bases.warps import Wrap
 from rpkrr._input.table import Block
@@ -76,6 +79,19 @@ def _ranges(functions: Basis | Part | None) -> list[Range]:
         return _ranges(functions.part)
     if isinstance(functions, Monomials):
         return _ranges(functions.basis)
+    if isinstance(functions, Expansion | Spline):
+        kernel = functions.kernel
+        if not isinstance(kernel, RadialKernel | SobolevKernel) or kernel.bounds is None:
+            return []
+        bounds = enumerate(kernel.bounds.T.tolist())
+        return [Range("x", j, low, high) for j, (low, high) in bounds if low < high]
+    if isinstance(functions, Composed):
+        points = functions.coordinates
+        return [
+            replace(own, argument=points.argument, column=points.columns[points.owners[own.column]])
+            for own in _ranges(functions.basis)
+            if points.numeric[own.column]
+        ]
     if isinstance(functions, LocalBasis | Stack):
         return [own for part in functions.parts for own in _ranges(part)]
     return []

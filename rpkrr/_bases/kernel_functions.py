@@ -78,11 +78,15 @@ class CompiledKernel(KernelFunction):
 
 @dataclass(frozen=True, eq=False)
 class RadialKernel(CompiledKernel, tag="radial"):
-    """Matérn, or Gaussian if nu is infinite."""
+    """Matérn, or Gaussian if nu is infinite.
+
+    The automatic one keeps the data's `bounds`, beyond which a fit goes on as a line.
+    """
 
     nu: float
     centre: Array
     length_scale: Array
+    bounds: Array | None = None
 
     @cached_property
     def code(self) -> tuple[int, Array]:
@@ -119,13 +123,17 @@ def sobolev_size(order: int, n: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class SobolevKernel(CompiledKernel, tag="bernoulli"):
-    """The Sobolev kernels, on u = (x - shift) * scale. `strict` forbids u outside [0, 1]."""
+    """The Sobolev kernels, on u = (x - shift) * scale. `strict` forbids u outside [0, 1].
+
+    The automatic one keeps the data's `bounds`, as a `RadialKernel` does.
+    """
 
     order: int
     periodic: bool
     shift: float
     scale: float
     strict: bool
+    bounds: Array | None = None
 
     @property
     def sign(self) -> float:

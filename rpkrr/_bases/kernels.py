@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -166,7 +166,8 @@ def spreads(x: Support) -> Array:
 
 def automatic_gaussian(x: Support, spread: Array, columns: int) -> RadialKernel:
     """Distances grow as the root of the number of columns, and so does the length scale."""
-    return _radial(math.inf, spread * _LENGTH_SCALE * math.sqrt(max(columns, 1)), x)
+    kernel = _radial(math.inf, spread * _LENGTH_SCALE * math.sqrt(max(columns, 1)), x)
+    return replace(kernel, bounds=x.bounds)
 
 
 def bind(kernel: Kernel, x: Support) -> KernelFunction:
@@ -179,5 +180,5 @@ def bind(kernel: Kernel, x: Support) -> KernelFunction:
         return CallableKernel(kernel, x.origin)
     checks.choice("kernel", kernel, ["auto"], "a kernel such as rpkrr.Gaussian(), or a callable")
     if x.sample.shape[1] == 1:
-        return Sobolev()._bind(x)
+        return replace(_bernoulli(2, False, None, x), bounds=x.bounds)
     return automatic_gaussian(x, spreads(x), int(np.count_nonzero(np.ptp(x.bounds, axis=0))))

@@ -24,9 +24,8 @@ def _finite_rows(matrix: Any) -> Array:
     return finite
 
 
-def _count_bad(matrix: Any) -> int:
-    stored = matrix if isinstance(matrix, np.ndarray) else matrix.data
-    return stored.size - int(np.count_nonzero(np.isfinite(stored)))
+def _is_finite(matrix: Any) -> bool:
+    return bool(np.isfinite(matrix if isinstance(matrix, np.ndarray) else matrix.data).all())
 
 
 def _stack(matrices: list[Any]) -> Any:
@@ -134,9 +133,9 @@ class Block:
         complete = np.logical_and.reduce([_finite_rows(v) for v in self.values.values()])
         return complete if self.weights is None else complete & (self.weights != 0)
 
-    def bad_counts(self) -> dict[str, int]:
-        """The number of missing or infinite values in each argument."""
-        return {argument: _count_bad(matrix) for argument, matrix in self.values.items()}
+    def is_finite(self) -> bool:
+        """Whether no value is missing or infinite."""
+        return all(map(_is_finite, self.values.values()))
 
 
 def join(blocks: Sequence[Block]) -> Block:

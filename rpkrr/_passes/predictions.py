@@ -1,15 +1,15 @@
 """The pass that evaluates a fit at new rows."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
-import numpy as np
-
+from rpkrr._input.encoding import Encoding
 from rpkrr._input.rows import Rows
 from rpkrr._input.table import Block, Part
+from rpkrr._passes.gaps import gaps_in
 from rpkrr._passes.survey import count_bad
 
 Value = TypeVar("Value")
@@ -30,23 +30,17 @@ class _Values:
         return _Values(sum(totals[1:], totals[0]) if totals else None, self.bad + other.bad)
 
 
-def _bad_counts(block: Block) -> dict[tuple[str, int], int]:
-    """By argument and column. Only y can be sparse, and then it has one column."""
-    counts = {}
-    for argument, count in block.bad_counts().items():
-        values = block.values[argument]
-        if count and values.shape[1] == 1:
-            counts[argument, 0] = count
-        elif count:
-            by_column = np.count_nonzero(~np.isfinite(values), axis=0).tolist()
-            counts |= {(argument, j): own for j, own in enumerate(by_column) if own}
-    return counts
-
-
-def _evaluate(function: Callable[[Block], Any], step: int, omits: bool, part: Part) -> _Values:
+def _evaluate(
+    function: Callable[[Block], Any],
+    step: int,
+    omits: bool,
+    encodings: Mapping[str, Encoding],
+    part: Part,
+) -> _Values:
     values = _Values(None, Counter())
     for block in part.raw():
-        values.bad.update({} if omits else _bad_counts(block))
+        if not omits and not block.is_finite():
+            values.bad.update(gaps_in(block, encodings))
         if not values.bad.total():
             for piece in block.split(step):
                 part.check()
@@ -69,7 +63,10 @@ def evaluate(
     if not rows.length:
         return start
     values = rows.reduce(
-        partial(_evaluate, function, step, omits), _Values.then, "predicting", ordered=ordered
+        partial(_evaluate, function, step, omits, rows.encodings),
+        _Values.then,
+        "predicting",
+        ordered=ordered,
     )
     if values.bad.total():
         commonest = values.bad.most_common(_NAMED)

@@ -43,7 +43,8 @@ class Effects:
         """A column that shares its name with one of the estimates' gains an underscore."""
         found = self.estimates.columns
         where = {
-            one.name + "_" * (one.name in found): one.shown(v) for one, v in self.settings.items()
+            one.name + "_" * (one.name in found): one.tabulated(v)
+            for one, v in self.settings.items()
         }
         return where | found
 

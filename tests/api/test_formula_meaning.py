@@ -181,6 +181,8 @@ def test_text_is_local_time_and_a_time_needs_its_zone(library):
             fit.predict(naive)
     elsewhere = DATA.assign(start=DATA.start.dt.tz_convert("Asia/Kolkata"))
     assert_allclose(fit.predict(elsewhere), fit.predict(DATA))
+    grid = fit.effect("end")
+    assert_allclose(fit.effect("end", grid["end"])["estimate"], grid["estimate"], atol=1e-9)
     levels = fit.effect("start")["start"]
     levels = levels.to_pylist() if library == "pyarrow" else levels.to_list()
     assert levels == sorted(set(DATA.start))

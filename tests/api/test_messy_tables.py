@@ -116,6 +116,12 @@ def test_gaps_are_counted_once_and_by_column(data):
     )
 
 
+def test_a_gap_in_new_rows_is_named(data):
+    fit = rpkrr.gam("y ~ x + I(z > 0)", data)
+    with pytest.raises(ValueError, match=r"^data column 'z' has 1 missing or infinite value$"):
+        fit.predict(data.assign(z=data.z.shift()))
+
+
 def test_an_empty_column_is_named(data):
     with pytest.raises(ValueError, match=r"no complete row is left: .* in column 'z'"):
         rpkrr.additive_model(data.assign(z=np.nan), "y", nan_policy="omit")

@@ -70,6 +70,17 @@ def test_a_line_goes_on_as_a_line(data, columns):
     assert_allclose(rpkrr.kernel_ridge(x, responses).predict(new), truth, rtol=0.02)
 
 
+@pytest.mark.parametrize(
+    ("columns", "options"),
+    [(["age"], {"lam": "gcv"}), (["age", "income", "noise"], {}), (["arm", "age"], {})],
+)
+def test_the_automatic_kernel_follows_the_secant(data, columns, options):
+    fit = rpkrr.kernel_ridge(data[columns], data.y, **options)
+    with pytest.warns(rpkrr.RPKRRWarning, match="^age lies outside"):
+        middle, end, beyond = fit.predict(data.iloc[[0, 0, 0]].assign(age=[5, 10, 15])[columns])
+    assert beyond - end == pytest.approx(end - middle)
+
+
 @expected
 def test_cycles_and_arithmetic_keep_their_own_forms(data):
     y = data.age**2 + np.sin(2 * np.pi * data.age) + np.log(data.income + 1) + data.noise

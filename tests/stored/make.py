@@ -35,6 +35,7 @@ def examples():
     table = table.assign(a=one, b=x[:, 1], ward=np.arange(60) % 7)
     formula = "y ~ s(a, b, k=16) + s(dose, period=9, by=site, k=4) + log(dose):a + re(ward)"
     yield rpkrr.gam(formula, table), None
+    yield rpkrr.gam("y ~ site * I(a + 2000)", table), None
     yield rpkrr.independence_test(one, y), None
     yield rpkrr.sketch_gram(x, y, **small), None
     yield rpkrr.theory.polynomial_rates(100, 2), None
