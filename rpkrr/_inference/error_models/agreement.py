@@ -97,16 +97,6 @@ def _exceed_known(response: TestedResponse) -> bool:
     return known is not None and pooled > (1 + 2 * _SLIGHT) * known
 
 
-def _left_by_a_smooth(response: TestedResponse) -> tuple[float, float]:
-    """Pearson's statistic and its degrees of freedom, of which a smooth may take at most half."""
-    ridge, j = response.ridge.ridge, response.ridge.response
-    fit = response.alternative.null.fit
-    half = fit.dof // 2
-    if fit.dof - ridge.dof[j] <= half:
-        return ridge.rss[j], ridge.dof[j]
-    return fit.rss[j] - np.sum(ridge.path.coordinates[j, :half] ** 2), fit.dof - half
-
-
 def family_stands(response: TestedResponse) -> bool:
     """A signal must not pass for unequal variance, so each case has its own squares.
 
@@ -115,7 +105,7 @@ def family_stands(response: TestedResponse) -> bool:
     """
     rows, ridge, j = response.rows, response.ridge.ridge, response.ridge.response
     null = response.alternative.null
-    if are_few_plain_counts(null.select(np.array([j])), *_left_by_a_smooth(response)):
+    if are_few_plain_counts(null.select(np.array([j])), ridge.rss[j], ridge.dof[j]):
         root = residual_root(ridge.hat_root(response.ridge.lam), null.fit.gram)
         squares = response.smoothed.corrected(root, CR2).factors ** 2
         return not _vary(response, squares, squares)
