@@ -15,7 +15,7 @@ import scipy.special
 
 from rpkrr._api import calls, engine
 from rpkrr._inference import lam_rules
-from rpkrr._inference.error_models import checked_errors
+from rpkrr._inference.error_models import checked_errors, settled
 from rpkrr._inference.score_test import TestOptions, score_test, with_noise
 from rpkrr._input.columns import Columns
 from rpkrr._input.labels import Labels
@@ -33,13 +33,15 @@ from rpkrr._passes.survey import Survey
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.errors import UninformativeError
 from rpkrr._runtime.types import Array, Seed
+from rpkrr._runtime.warnings import listed
 from rpkrr._runtime.workers import Workers
 
 Value = TypeVar("Value")
 
 #: A column's spread has this share of its level, since a change of mean is the commoner.
 _SPREAD_SHARE = 0.3
-#: Of a factor as a response, only so many of the commonest levels are looked at.
+#: Of a factor as a response, so many of the commonest levels are looked at alone. The others are
+#: dealt into as many classes, which bounds the cost and still sees each of them.
 _MOST_LEVELS = 8
 #: A tested curve starts with so many knots, since scores have no long tails. It may be refined.
 _KNOTS = 12
@@ -48,7 +50,7 @@ _KEPT = 256
 
 _CONSTANT = hypothesis("constant")
 _OPTIONS = TestOptions(
-    checked_errors("robust", None, None),
+    checked_errors("auto", None, None),
     partial(lam_rules.candidates, "scan"),
     projected=True,
     diagnosed=False,
@@ -89,17 +91,25 @@ class Scored:
     def varies(self) -> bool:
         return bool(np.ptp(self.values) > 0)
 
+    def _shares(self) -> list[Response]:
+        order = np.argsort(-np.bincount(self.values), kind="stable")
+        alone, others = order[:_MOST_LEVELS], order[_MOST_LEVELS:]
+        classes = list(alone[:1, None] if len(alone) == 2 else alone[:, None])  # One tells all.
+        classes += [others[j::_MOST_LEVELS] for j in range(min(len(others), _MOST_LEVELS))]
+        found = []
+        for members in classes:
+            levels = listed([str(self.levels[j]) for j in members])
+            indicator = 1.0 * np.isin(self.values, members)
+            found.append(
+                Response(f"the share of {self.name} = {levels}", indicator, 1 / len(classes))
+            )
+        return found
+
     @cached_property
     def responses(self) -> list[Response]:
         values, name = self.values, self.name
         if self.levels:
-            count = min(
-                len(self.levels) - (len(self.levels) == 2), _MOST_LEVELS
-            )  # One of two tells all.
-            return [
-                Response(f"the share of {name} = {self.levels[j]}", 1.0 * (values == j), 1 / count)
-                for j in np.argsort(-np.bincount(values), kind="stable")[:count]
-            ]
+            return self._shares()
         if np.isin(values, [values.min(), values.max()]).all():
             return [Response(f"the mean of {name}", values, 1.0)]
         mean = Response(f"the mean of {name}", values, 1 - _SPREAD_SHARE)
@@ -212,6 +222,8 @@ class ScoredTests:
             raise UninformativeError("x", "x is constant")
         null, kept, tested = self._null(response, x, given, workers)
         engine.require_testable(null, tested, kept.coarse)
+        errors, _ = settled(options.errors, null.working.outcome, null.design.linear, tested)
+        options = replace(options, errors=errors)
         return float(score_test(null, tested, options).evidence[-1].log_pvalue[0])
 
     def _null(

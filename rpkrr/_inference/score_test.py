@@ -94,8 +94,9 @@ def alternative_of(null: Regression, tested: Sequence[Term], projected: bool) ->
     if not alternative.spectra[0].rank:
         raise NothingLeftError(
             "x",
-            "nothing is left to test: the null model and covariates already fit every function "
-            "of x in the sketch (x has too few distinct values, or sketch_size is too small)",
+            "nothing is left to test: the null model already fits every function "
+            f"of {tested[0].name} in the sketch (it has too few distinct values, or the sketch is "
+            "too small)",
         )
     return alternative
 

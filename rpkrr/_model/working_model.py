@@ -164,6 +164,6 @@ class Regression:
         if dof < 2:
             raise DataValueError(
                 "x",
-                f"x has too few rows: the null model and covariates take {n - dof} of its {n}, "
+                f"x has too few rows: the terms that are not tested take {n - dof} of its {n}, "
                 "and at least 2 more are needed",
             )

@@ -23,6 +23,7 @@ from rpkrr._passes.cross_products import (
     scattered_bytes,
     sum_bytes,
 )
+from rpkrr._passes.equal_rows import EqualRows
 from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Array
 
@@ -57,7 +58,7 @@ class Runs:
             yield run, block[max(run * self.length - start, 0) : (run + 1) * self.length - start]
 
 
-Grouping: TypeAlias = Labelled | Runs
+Grouping: TypeAlias = Labelled | Runs | EqualRows
 
 
 def _plain_pair(survey: Survey, sets: Sequence[ResidualReader]) -> tuple[float, Array] | None:
@@ -125,7 +126,7 @@ def _by_group(sets: Sequence[ResidualReader], grouping: Grouping, blocks: Iterab
 
 
 def _plain_by_group(
-    basis: Spline, centre: float, coef: Array, grouping: Grouping, blocks: Iterable[Block]
+    basis: Spline, centre: float, coef: Array, grouping: Labelled | Runs, blocks: Iterable[Block]
 ) -> Array:
     """By group, B-spline and factor: 1, y − c, y − c − Xβ, and a spare one."""
     sums = np.zeros((grouping.count, basis.width, 4))
@@ -151,7 +152,12 @@ def group_scores(survey: Survey, sets: Sequence[ResidualReader], grouping: Group
     basis, pair = design.basis, _plain_pair(survey, sets)
     size = scattered_bytes(grouping.count * sum(counts) * design.width)
     total = partial(survey.reduce, label=_LABEL, sum_bytes=size, ordered=isinstance(grouping, Runs))
-    if pair and isinstance(basis, Spline) and basis.is_bsplines:
+    if (
+        pair
+        and isinstance(basis, Spline)
+        and basis.is_bsplines
+        and not isinstance(grouping, EqualRows)
+    ):
         curved = total(partial(_plain_by_group, basis, *pair, grouping), None)
         sums = np.concatenate([curved, curved.sum(axis=1, keepdims=True)], axis=1)
         return [np.array([sums[:, :, 0], sums[:, :, j]]) for j in (1, 2)[-len(sets) :]]

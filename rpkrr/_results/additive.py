@@ -9,6 +9,7 @@ import numpy as np
 
 from rpkrr._input.dataframe import DataTable
 from rpkrr._results import display, effects, multiplicity, pictures, tables
+from rpkrr._results.estimates import Estimates
 from rpkrr._results.prediction import NewRows, Predictor
 from rpkrr._results.reports import Reports
 from rpkrr._results.stored_terms import StoredTerm
@@ -98,6 +99,7 @@ class AdditiveFit(Reports, Stored, tag="additive"):
     _omitted: int = 0
     _call: Call | None = None
     _random_sd: tuple[tuple[str, float], ...] = ()
+    _log_pvalues: tuple[tuple[str, float], ...] = ()
 
     @classmethod
     def _from_format_2(cls, fields: dict[str, Any]) -> dict[str, Any]:
@@ -128,6 +130,13 @@ class AdditiveFit(Reports, Stored, tag="additive"):
     @property
     def _weights_name(self) -> str | None:
         return next(iter(self._source.weights), None)
+
+    def _coefficients(self, level: float) -> tuple[list[str], Estimates]:
+        """Those that are a row of the table have its p-value."""
+        names, found = super()._coefficients(level)
+        of_table = dict(self._log_pvalues)
+        logs = [of_table.get(name, own) for name, own in zip(names, found.log_pvalue, strict=True)]
+        return names, replace(found, log_pvalue=np.array(logs))
 
     def _arguments(self, data: Data, **given: Data) -> dict[str, Data]:
         """Each argument that is None is read from the columns that the fit named, if any."""

@@ -25,6 +25,7 @@ from rpkrr._results.digest import digest
 from rpkrr._results.fit import KernelRidgeFit
 from rpkrr._results.fitted_function import FittedFunction
 from rpkrr._results.linear_coefficients import linear_coefficients
+from rpkrr._results.one_pvalue import reconciled
 from rpkrr._results.prediction import Fitted, Predictor
 from rpkrr._results.responses import Fields, joined, per_response
 from rpkrr._results.spread import spread
@@ -155,14 +156,18 @@ def additive_fit(
     """`names` are those of the fit's terms in the table."""
     fit, survey = found.fit, found.fit.working.survey
     part = fit_of_some(found, before=[term.fixed_part for term in fit.terms])
-    columns = tables.columns_of(rows, call.adjust)
-    columns |= {"df": [row.df for row in rows], "note": columns.pop("note")}
     fields = {k: v for k, v in part.fields.items() if k not in ("lam", "gcv_scores")}
     figures: dict[str, Any] = {"max_lag": None} | joined(survey, [(survey.responses, fields)])
     terms = tuple(
         replace(term, name=name) for term, name in zip(part.fitted.terms or (), names, strict=True)
     )
     fitted, coef_names = replace(part.fitted, terms=terms, library=source.library), part.coef_names
+    if errors != "iid":
+        rows, log_pvalues = reconciled(rows, fitted, separated=bool(fit.working.diverged.size))
+        # Under a tolerance the table asks another question.
+        figures["_log_pvalues"] = () if call.tolerance else log_pvalues
+    columns = tables.columns_of(rows, call.adjust)
+    columns |= {"df": [row.df for row in rows], "note": columns.pop("note")}
     if survey.rows.encodings["x"].recipe:  # A formula's linear terms stand for covariates.
         (listed, estimates), own = (
             linear_coefficients(fitted, 0.95),

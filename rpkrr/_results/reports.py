@@ -12,6 +12,7 @@ from rpkrr._input.columns import as_frame, is_dask
 from rpkrr._input.dataframe import DataTable
 from rpkrr._input.table import Block
 from rpkrr._results import contrasts, display, effects, residuals, tables
+from rpkrr._results.estimates import Estimates
 from rpkrr._results.fitted_function import FittedFunction
 from rpkrr._results.linear_coefficients import linear_coefficients
 from rpkrr._results.prediction import Fitted, NewRows, Predictor
@@ -80,6 +81,9 @@ class Reports(ABC):
     def _weights_name(self) -> str | None:
         """That of the table's column which the call gave as its weights."""
         return None
+
+    def _coefficients(self, level: float) -> tuple[list[str], Estimates]:
+        return linear_coefficients(self._fitted, level)
 
     def _table_of(self, columns: dict[str, Any]) -> Any:
         return tables.table_of(self._fitted.library or "pandas", columns)
@@ -210,7 +214,7 @@ class Reports(ABC):
         A level is against its factor's first. The intercept is where the curves are at their means.
         Absorbed levels are left out.
         """
-        names, estimates = linear_coefficients(self._fitted, level)
+        names, estimates = self._coefficients(level)
         return self._table_of({"term": names} | estimates.columns)
 
     def design(self, data: Data, **given: Data) -> Array:
@@ -299,7 +303,7 @@ class Reports(ABC):
         return self._likelihood(3)
 
     def _coefficient_tables(self, whole: bool) -> list[display.Table]:
-        names, found = linear_coefficients(self._fitted, 0.95)
+        names, found = self._coefficients(0.95)
         shown = slice(None if whole else display.ROWS)
         columns = {
             "coefficient": names[shown],

@@ -16,7 +16,7 @@ import scipy.special
 from rpkrr._bases.linear import LinearTerms
 from rpkrr._inference.error_models.base import ErrorModel
 from rpkrr._inference.error_models.independent import Independent
-from rpkrr._input import groups
+from rpkrr._inference.error_models.repeated import Repeated, are_repeated
 from rpkrr._input.table import Block
 from rpkrr._model import estimation
 from rpkrr._model.model import Model
@@ -24,6 +24,7 @@ from rpkrr._model.outcome import Outcome
 from rpkrr._model.penalties import Smoothing
 from rpkrr._model.residuals import Residuals
 from rpkrr._model.terms import Term
+from rpkrr._passes.equal_rows import PREDICTORS, EqualRows, row_keys
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import warn
 
@@ -38,10 +39,7 @@ _UNCANCELLED = 0.5
 
 def _by_class(residuals: Residuals, block: Block) -> Array:
     """For each class: Σ a, its variance for trials, and Σ a²."""
-    keys = np.zeros(len(block))
-    for argument in ("x", "given", "covariates", "offset"):
-        for column in block.values.get(argument, block.x[:, :0]).T:
-            keys = groups.pair_keys(keys, column)
+    keys = row_keys(PREDICTORS, block)
     classes = (keys.view(np.uint64) % _CLASSES).astype(np.intp)
     found = residuals.at(block, residuals.design.rows(block))
     scores = found.weights * found.values[:, 0]
@@ -80,4 +78,6 @@ def settled(
             'so they are taken as sampling weights. Say which they are: errors="robust" for '
             'sampling weights, or errors="iid" for trials'
         )
+    elif errors.automatic and are_repeated(outcome.survey):
+        errors = Repeated(EqualRows.of(outcome.survey))
     return errors, outcome if errors.assumes_iid else outcome.with_rows_as_units()

@@ -19,7 +19,7 @@ from rpkrr._inference.error_models.working_covariance import (
     WorkingCovariance,
 )
 from rpkrr._model.fits import Fit
-from rpkrr._passes.scores import Labelled
+from rpkrr._passes.scores import Grouping, Labelled
 from rpkrr._passes.survey import Survey
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
@@ -39,11 +39,11 @@ def random_intercepts(weights: Array) -> NoiseProfiles:
     return NoiseProfiles(profiles, np.zeros(len(profiles)), np.square, np.ones(len(weights)))
 
 
-def _warn_of_lone_clusters(found: FitWithErrors) -> None:
+def _on_lone_clusters(found: FitWithErrors) -> list[str]:
     """Name the coefficients, and count the rows of the curve, that rest on one cluster."""
     uncertainty, rest = found.uncertainty, found.fit.rest
     if not any(uncertainty.influence):
-        return
+        return []
     to_coordinates, linear = found.fit.ridge.to_coordinates(on_data=True), rest.design.constant + 1
     names, slopes = rest.design.linear.slopes(rest.survey.rows.encodings.get("covariates"))
     lone = uncertainty.one_group_exceeds(slopes @ to_coordinates[linear:], _LONE_SHARE)
@@ -55,23 +55,22 @@ def _warn_of_lone_clusters(found: FitWithErrors) -> None:
     contrasts = rest.pilot.times(of_curve)
     if (rows := np.mean(uncertainty.one_group_exceeds(contrasts, _LONE_SHARE))) >= _STRETCH:
         subjects.append(f"the curve at {rows:.0%} of the rows")
-    if subjects:
-        warn(
-            f"one cluster in groups carries most of {' and of '.join(subjects)}; too few "
-            "clusters inform the standard errors there, so do not rely on them"
-        )
+    return subjects
 
 
 @dataclass(frozen=True)
 class Clustered(Grouped):
     name = "cluster"
 
-    def groupings(self, survey: Survey) -> list[Labelled]:
+    def groupings(self, survey: Survey) -> list[Grouping]:
         """Of two ways the one with fewer clusters is first, and sets the degrees of freedom."""
         if min(survey.clusters) < 2:
             raise DataValueError("groups", "groups has one distinct value; clustering needs many")
-        found = list(map(Labelled, survey.clusters, range(3)))
+        found = list[Grouping](map(Labelled, survey.clusters, range(3)))
         return sorted(found[:2], key=lambda one: one.count) + found[2:]
+
+    def _doubt(self, message: str) -> None:
+        warn(message)
 
     def neighbours(self, survey: Survey) -> tuple[Array, Array]:
         cluster = self.groupings(survey)[0].at(survey.pilot)
@@ -83,7 +82,7 @@ class Clustered(Grouped):
         weights = groups.rows.scale[: groups.rows.count] ** 2
         effective = 1 / np.sum((weights / weights.sum()) ** 2)
         if len(weights) < FEW_GROUPS or effective < FEW_GROUPS / 3:
-            warn(
+            self._doubt(
                 f"groups has too few clusters ({len(weights)}, worth {effective:.0f} of equal "
                 f"size) for reliable p-values and intervals; about {FEW_GROUPS} are needed"
             )
@@ -92,5 +91,9 @@ class Clustered(Grouped):
 
     def with_errors(self, fit: Fit, by_reml: bool) -> FitWithErrors:
         found = super().with_errors(fit, by_reml)
-        _warn_of_lone_clusters(found)
+        if subjects := _on_lone_clusters(found):
+            self._doubt(
+                f"one cluster in groups carries most of {' and of '.join(subjects)}; too few "
+                "clusters inform the standard errors there, so do not rely on them"
+            )
         return found

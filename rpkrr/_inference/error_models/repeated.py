@@ -1,0 +1,61 @@
+"""The default errors for a table whose rows are repeated, as a join or a resample leaves them.
+
+Copies of a row share its noise, so they are one unit: a cluster.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rpkrr._inference.error_models.cluster import Clustered
+from rpkrr._inference.error_models.grouped import FEW_GROUPS
+from rpkrr._passes.equal_rows import PREDICTORS, EqualRows, row_keys
+from rpkrr._passes.scores import Grouping
+from rpkrr._passes.survey import Survey
+from rpkrr._runtime.types import Array
+
+#: Copies count once they would add this share to a variance, which moves a size of 0.05 to 0.055.
+_SLIGHT = 0.04
+#: Chance must be expected to part this many tied pairs, and may have parted this share of those.
+_EXPECTED, _PARTED = 3.0, 0.1
+#: Rows that occur more often than this on average are taken to coincide, as discrete values do.
+_MOST_COPIES = 10
+
+
+def _tied_pairs(keys: Array) -> float:
+    counts = np.unique(keys, return_counts=True)[1]
+    return float(counts @ (counts - 1.0)) / 2
+
+
+def are_repeated(survey: Survey) -> bool:
+    """Whether the pilot's ties in the predictors, or else in y, are nearly all ties of whole rows.
+
+    Independent rows that tie in the finer of those two would often differ in the other.
+    """
+    if survey.has_sparse_y or not survey.has_ties:
+        return False
+    pilot, count = survey.pilot, len(survey.pilot)
+    keys = row_keys((*PREDICTORS, "y"), pilot)
+    copies = _tied_pairs(keys)
+    # The pilot holds both rows of a pair with the chance (count / n)².
+    if 2 * copies * survey.n / count**2 < _SLIGHT:
+        return False
+    if len(np.unique(keys)) < max(FEW_GROUPS, count / _MOST_COPIES):
+        return False
+    finer, coarser = sorted(_tied_pairs(row_keys(names, pilot)) for names in (PREDICTORS, ["y"]))
+    expected = finer * (1 - coarser / (count * (count - 1) / 2))
+    return expected >= _EXPECTED and finer - copies <= _PARTED * expected
+
+
+@dataclass(frozen=True)
+class Repeated(Clustered):
+    """The sets of equal `rows` are independent, and of any variance."""
+
+    name = "robust"
+    rows: EqualRows
+
+    def groupings(self, survey: Survey) -> list[Grouping]:
+        return [self.rows]
+
+    def _doubt(self, message: str) -> None:
+        """The caller gave no groups, and has the few degrees of freedom without a word of them."""
