@@ -20,7 +20,7 @@ from rpkrr._inference.score_test import TestOptions, score_test, with_noise
 from rpkrr._input.columns import Columns
 from rpkrr._input.labels import Labels
 from rpkrr._input.table import Block
-from rpkrr._model import columns, estimation, nulls, term_lists
+from rpkrr._model import columns, estimation, nulls, term_lists, thresholds
 from rpkrr._model.families import GAUSSIAN
 from rpkrr._model.hypotheses import hypothesis
 from rpkrr._model.least_squares import Penalties
@@ -254,7 +254,8 @@ class ScoredTests:
         if kept is None:
             of_index = term_lists.main_effects(columns.varying(survey, "given"))[len(given) :]
             plain = _survey(workers, x, values, given) if index else survey
-            terms = self._null_terms(plain, setting)
+            # The steps are y's and not x's, since this null serves any x.
+            terms = self._null_terms(plain, setting) + thresholds.steps(plain, "y")
             ((null, coarse),) = nulls.adequate_nulls(
                 y, linear, terms + of_index, tested, survey.responses
             )
@@ -275,7 +276,7 @@ class ScoredTests:
 
     def _null_terms(self, survey: Survey, setting: Hashable) -> list[Term]:
         return self._terms.at(
-            setting, partial(term_lists.null_terms, survey, _CONSTANT, self._kernel.rng)
+            setting, partial(term_lists.smooth_null_terms, survey, _CONSTANT, self._kernel.rng)
         )
 
     def _index(self, survey: Survey, setting: Hashable) -> Table:

@@ -13,7 +13,7 @@ import numpy as np
 
 from rpkrr._bases import kernels, routes, sketches
 from rpkrr._bases.kernel_functions import LARGEST_DEFAULT, KernelFunction, sobolev_size
-from rpkrr._model import columns
+from rpkrr._model import columns, thresholds
 from rpkrr._model.columns import Column
 from rpkrr._model.hypotheses import Hypothesis
 from rpkrr._model.interactions import Omitted, Surface, products
@@ -223,8 +223,8 @@ def _joint_effect(main: Sequence[Term], rng: Seed) -> list[Term]:
     return [joint, *products(given, 2, MANY_FUNCTIONS, math.inf), *omitted]
 
 
-def null_terms(survey: Survey, null: Hypothesis, rng: Seed) -> list[Term]:
-    """Those beside the polynomial and the covariates, which are `LinearTerms`."""
+def smooth_null_terms(survey: Survey, null: Hypothesis, rng: Seed) -> list[Term]:
+    """Those that depend on x only through the number of its columns, unless the null holds it."""
     x, given = columns.varying(survey, "x"), columns.varying(survey, "given")
     if null.additive and len(x) < 2:
         message = 'null="additive" tests for interaction, so x needs two columns that vary'
@@ -235,3 +235,8 @@ def null_terms(survey: Survey, null: Hypothesis, rng: Seed) -> list[Term]:
     beside = x if len(x) == 1 and not own else []
     found = main_effects([*own, *given, *beside])[: len(own) + len(given)]
     return found + (_joint_effect(found[len(own) :], rng) if len(given) > 1 else [])
+
+
+def null_terms(survey: Survey, null: Hypothesis, rng: Seed) -> list[Term]:
+    """Those beside the polynomial and the covariates, which are `LinearTerms`."""
+    return smooth_null_terms(survey, null, rng) + thresholds.steps(survey, "x")
