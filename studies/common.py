@@ -25,6 +25,7 @@ class Settings:
     beijing: Path | None
     scale: float
     processes: int
+    tables: Path | None = None
 
     def replications(self, count: int) -> int:
         return max(round(count * self.scale), 1)

@@ -105,7 +105,7 @@ def _pvalues(task):
     found = np.full(len(TESTS), np.nan)
     for j, test in enumerate(TESTS.values()):
         with refusals_pass(name):
-            found[j] = test(data, family=family, errors="robust")
+            found[j] = test(data, family=family)
     return found
 
 

@@ -48,7 +48,7 @@ def cluster_level(design, rng, k, mean=np.zeros_like, count=40, size=25):
     return x, mean(x)[:, None] + noise / 2**0.5, options
 
 
-def multiplicative(n, rng, k, errors="robust"):
+def multiplicative(n, rng, k, errors="auto"):
     """y = x exp(normal) on lognormal x: the mean is linear, the noise skewed and unequal."""
     x = rng.lognormal(size=n)
     groups = np.arange(n) // 10 if errors == "cluster" else None
@@ -58,7 +58,7 @@ def multiplicative(n, rng, k, errors="robust"):
 
 def precise_sine(rng, k):
     x = rng.random(40)
-    return x, np.sin(8 * x)[:, None] + 0.01 * rng.standard_normal((40, k)), {"errors": "robust"}
+    return x, np.sin(8 * x)[:, None] + 0.01 * rng.standard_normal((40, k)), {}
 
 
 def parabola(x):
@@ -160,7 +160,7 @@ def fit_errors(task):
     truth = mean(x)[:, None]
     y = truth + noise
     fit = rpkrr.kernel_ridge(x, y, **options)
-    fits = fit, rpkrr.kernel_ridge(x, y)
+    fits = fit, rpkrr.kernel_ridge(x, y, errors="iid")
     errors = [np.mean((one.predict(x) - truth) ** 2, axis=0) for one in fits]
     lower, upper = fit.interval(x)
     covered = np.mean((lower <= truth) & (truth <= upper), axis=0)
