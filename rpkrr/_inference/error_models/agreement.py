@@ -23,7 +23,7 @@ _FEW = 30
 _SKEWED = 0.004
 #: The squares speak against the family if they rise with the leverage by the first number of
 #: standard errors, or if their bulk follows a smooth function by the second. Where it is right,
-#: they do so about one time in six. studies/defaults.py checks the sizes.
+#: they do so about one time in seven. studies/defaults.py checks the sizes.
 _RISING, _VARYING = 2.0, 2.5
 #: The bulk lies within these quantiles, and is set against this many of the tested functions.
 _BULK, _SMOOTHEST = (0.1, 0.9), 2
@@ -73,10 +73,15 @@ def _slopes(patterns: Array, squares: Array, counts: Array) -> tuple[Array, Arra
     return (counts * squares) @ patterns, np.sqrt(errors)
 
 
+def _bulk(squares: Array) -> Array:
+    """A long tail would hide a plain trend in the other rows."""
+    return np.clip(squares, *np.quantile(squares, _BULK))
+
+
 def _vary(response: TestedResponse, squares: Array, bulk: Array) -> bool:
     """By Breusch and Pagan's (1979) test, as Koenker (1981) studentised it.
 
-    A long tail would hide a plain trend in the other rows, so the `bulk` is tested apart.
+    The `squares` are set against the leverages, and the `bulk` against smooth functions.
     """
     counts, leverages = response.rows.counts, response.leverages
     slight = _SLIGHT * (counts @ squares) / counts.sum()
@@ -84,7 +89,7 @@ def _vary(response: TestedResponse, squares: Array, bulk: Array) -> bool:
     if (slopes > np.maximum(_RISING * errors, slight * (counts @ leverages))).any():
         return True
     patterns = np.column_stack([response.functions[:, :_SMOOTHEST], leverages.sum(axis=1) ** 0.5])
-    slopes, errors = _slopes(patterns, np.clip(bulk, *np.quantile(bulk, _BULK)), counts)
+    slopes, errors = _slopes(patterns, bulk, counts)
     least = np.maximum(_VARYING * errors, slight * (counts @ np.abs(patterns)))
     return bool((np.abs(slopes) > least).any())
 
@@ -108,13 +113,13 @@ def family_stands(response: TestedResponse) -> bool:
     if are_few_plain_counts(null.select(np.array([j])), ridge.rss[j], ridge.dof[j]):
         root = residual_root(ridge.hat_root(response.ridge.lam), null.fit.gram)
         squares = response.smoothed.corrected(root, CR2).factors ** 2
-        return not _vary(response, squares, squares)
+        return not _vary(response, squares, _bulk(squares))
     if dispersion.taken_as_one(null.working, null.fit.dof):
         return False  # They are overdispersed, and the family's test would not allow for that.
     if not _are_skewed(response) or _exceed_known(response):
         return False
     residuals = rows.residuals[:, 0]
     if (sizes := plain_sizes(rows)) is None:
-        return not _vary(response, residuals**2, response.smoothed.factors**2)
+        return not _vary(response, residuals**2, _bulk(response.smoothed.factors**2))
     squares = residuals * (residuals - sizes)
     return not _vary(response, squares, squares)
