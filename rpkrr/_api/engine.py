@@ -51,8 +51,11 @@ def with_errors(
     found = errors.with_errors(fit, by_reml=lam == "reml")
     # A given λ may leave signal in the residuals, which would pass for a fault.
     fit = fit if isinstance(lam, str) else Fit.of(fit.working, "reml")
-    sizes = np.array([[term.sketch_size or 1] for term in fit.terms])
-    smooth = Smooth(fit.ridge.on_data, *fit.rss_and_dof, (fit.term_dfs / sizes).max(axis=0))
+    penalised = fit.working.model.penalised
+    sizes = np.array([[term.sketch_size if term in penalised else np.inf] for term in fit.terms])
+    # Under dependent noise the error model may have smoothed the fit further.
+    dfs = fit.term_dfs if errors.independent else found.fit.term_dfs
+    smooth = Smooth(fit.ridge.on_data, *fit.rss_and_dof, (dfs / sizes).max(axis=0))
     missed, refined = fit.lack_of_fit.worst(len(smooth.rss)), fit.terms != tuple(first)
     return found, diagnostics.faults(
         fit.rest, smooth, fit.at_pilot, missed, refined, errors.independent

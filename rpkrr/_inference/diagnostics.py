@@ -150,7 +150,7 @@ def faults(
         limited = np.zeros_like(limited)
     found = {
         Fault.SERIAL: serial & (left > NEGLIGIBLE**3),
-        Fault.SKETCH: limited & (independent | (smooth.saturation > CROWDED)),
+        Fault.SKETCH: limited & (independent | (smooth.saturation > adequacy.SATURATED)),
     }
     each = enumerate(regression.responses.tolist())
     return {j: [fault for fault, marks in found.items() if marks[place]] for place, j in each}

@@ -78,9 +78,14 @@ class _Grid:
         diagnostics.add_to_cells(self.axes.locate(block).first, self.ranges, w, a, sums)
         return sums
 
-    def missed(self, sums: Array, rows: int) -> Array:
-        """T as a share of the squares where it is significant, in these cells or coarser ones."""
+    def missed(self, sums: Array, rows: int, repeats: float) -> Array:
+        """T as a share of the squares where it is significant, in these cells or coarser ones.
+
+        A row that `repeats` m times is one term m a, whose products with itself are no detail.
+        """
         shares = np.zeros(sums.shape[1] // 3)
+        if repeats > 1:
+            sums = sums * np.append(1.0, np.tile([1.0, repeats, repeats**3], len(shares)))
         for table in (sums, self.coarser(sums)) if self.shape else ():
             found = diagnostics.zheng(table, rows)
             np.maximum(shares, found.size, out=shares, where=found.zscore > SIGNIFICANT)
@@ -152,7 +157,8 @@ def in_residuals(
     root = root / math.sqrt(regression.fit.weight / regression.fit.n)
     unit = np.maximum(np.abs(values).max(axis=0), np.finfo(float).tiny)
     w, a, grids = root[:, 0] ** 2, values * root / unit, map(_Grid.of, terms)
-    shares = (grid.missed(grid.sums(pilot, w, a), len(pilot)) for grid in grids)
+    repeats = regression.working.outcome.repeats[0]
+    shares = (grid.missed(grid.sums(pilot, w, a), len(pilot), repeats) for grid in grids)
     return LackOfFit(dict(zip(terms, shares, strict=True)))
 
 
@@ -180,7 +186,10 @@ def lack_of_fit(
         step = min(residuals.design.step, max(DENSE_CELLS // residuals.count, MIN_BLOCK_ROWS))
         sums = survey.total(partial(_of_block, grids, residuals, weight, unit), step)
         each = np.split(sums, np.cumsum([math.prod(grid.shape) for grid in grids])[:-1])
-        shares = (grid.missed(own, survey.n) for grid, own in zip(grids, each, strict=True))
+        repeats = regression.working.outcome.repeats[1]
+        shares = (
+            grid.missed(own, survey.n, repeats) for grid, own in zip(grids, each, strict=True)
+        )
         found = LackOfFit(dict(zip(terms, shares, strict=True)))
     else:
         found = in_residuals(terms, regression, at_pilot or regression.pilot.read(residuals))

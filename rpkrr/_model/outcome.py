@@ -31,7 +31,8 @@ class Outcome:
     some responses among many have no result.
 
     A family's weights have the `mean_weight`, and may all be `whole_weights`. A 0/1 row of weight w
-    has the variance `unit` × V(μ)/w: the unit is 1 if the weights count trials.
+    has the variance `unit` × V(μ)/w: the unit is 1 if the weights count trials. If rows are copies,
+    `repeats` says how often a typical one occurs in the pilot, and in all the rows.
     """
 
     survey: Survey
@@ -45,6 +46,7 @@ class Outcome:
     mean_weight: float = 1.0
     whole_weights: bool = True
     unit: float = 1.0
+    repeats: tuple[float, float] = (1.0, 1.0)
 
     @property
     def may_be_trials(self) -> bool:
@@ -68,7 +70,9 @@ class Outcome:
         if self.offset.known is None:
             return self
         plain = outcome(self.survey, self.family, noise_var=self.noise_var)
-        return replace(plain, unit=self.unit, whole_weights=self.whole_weights)
+        return replace(
+            plain, unit=self.unit, whole_weights=self.whole_weights, repeats=self.repeats
+        )
 
     @contextmanager
     def refusing(self, response: int) -> Iterator[None]:

@@ -94,12 +94,12 @@ def _vary(response: TestedResponse, squares: Array, bulk: Array) -> bool:
     return bool((np.abs(slopes) > least).any())
 
 
-def _exceed_known(response: TestedResponse) -> bool:
-    """Whether the residuals are too large for 0/1 data, as about a mean that is wrong."""
+def _belie_known(response: TestedResponse) -> bool:
+    """Whether 0/1 data lack their known variance: by a wrong mean, or by unequal weights."""
     known, rows = response.alternative.null.working.variance, response.rows
-    weights = rows.counts * rows.root[:, 0] ** 2
-    pooled = weights @ rows.residuals[:, 0] ** 2 / weights.sum() * rows.unit**2
-    return known is not None and pooled > (1 + 2 * _SLIGHT) * known
+    if known is None:
+        return False
+    return max(rows.calibration - 1, abs(rows.event_weight / known - 1)) > 2 * _SLIGHT
 
 
 def family_stands(response: TestedResponse) -> bool:
@@ -116,7 +116,7 @@ def family_stands(response: TestedResponse) -> bool:
         return not _vary(response, squares, _bulk(squares))
     if dispersion.taken_as_one(null.working, null.fit.dof):
         return False  # They are overdispersed, and the family's test would not allow for that.
-    if not _are_skewed(response) or _exceed_known(response):
+    if not _are_skewed(response) or _belie_known(response):
         return False
     residuals = rows.residuals[:, 0]
     if (sizes := plain_sizes(rows)) is None:

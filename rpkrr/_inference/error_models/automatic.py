@@ -16,7 +16,7 @@ import scipy.special
 from rpkrr._bases.linear import LinearTerms
 from rpkrr._inference.error_models.base import ErrorModel
 from rpkrr._inference.error_models.independent import Independent
-from rpkrr._inference.error_models.repeated import Repeated, are_repeated
+from rpkrr._inference.error_models.repeated import Repeated, are_repeated, repeats
 from rpkrr._input.table import Block
 from rpkrr._model import estimation
 from rpkrr._model.model import Model
@@ -80,4 +80,5 @@ def settled(
         )
     elif errors.automatic and are_repeated(outcome.survey):
         errors = Repeated(EqualRows.of(outcome.survey))
+        outcome = replace(outcome, repeats=repeats(outcome.survey))
     return errors, outcome if errors.assumes_iid else outcome.with_rows_as_units()

@@ -3,58 +3,82 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.special
 
 from rpkrr._ext import linalg
 from rpkrr._inference.error_models.events import with_unseen_events
 from rpkrr._inference.error_models.groups import CR2, GroupScores, LeverageDirections, residual_root
 from rpkrr._inference.error_models.meat import Meat, covariance_of
 from rpkrr._inference.error_models.sample_rows import SampleRows
+from rpkrr._inference.error_models.working_covariance import RidgeOfResponse
 from rpkrr._inference.uncertainty import GroupInfluence
 from rpkrr._model.fits import Fit
 from rpkrr._runtime.types import Array
 
-#: A curve adjusts another term if its roughness adds this share to that one's variance, beyond what
-#: it would add to an unrelated column's.
-_ADJUSTED = 0.25
+#: A curve overlaps another term if its roughness adds this share to that one's variance, beyond
+#: what it would add to an unrelated column's.
+_OVERLAP = 0.25
+#: The chance that it is left rough for a term that is idle. That costs only the width of its band.
+_LEVEL = 0.1
 #: A combination of the other terms' coefficients with less than this share of the spread is none.
 _ROUNDING = 1e-8
 
 
-def adjusts(fit: Fit, rough: float, smooth: float) -> bool:
-    """Whether the curve apart overlaps the other terms at the `rough` λ, and not at the `smooth`.
+def _overlaps(fit: Fit, rough: float, smooth: float) -> Array:
+    """The combinations of the other terms that the curve apart overlaps only at the `rough` λ.
 
-    To smooth it would then pass its effect to them. For p unrelated functions, k more degrees of
-    freedom raise a variance by a share of up to (√p + √k)² / (n − k) (Wachter, 1980).
+    Each is a row, which multiplies the coefficients of the curve's own functions. For p unrelated
+    functions, k more degrees of freedom raise a variance by a share of up to (√p + √k)² / (n − k)
+    (Wachter, 1980).
     """
     model, ridge = fit.working.model, fit.ridge
     others = np.ones(model.design.width, bool)
     others[model.columns(fit.apart)] = False
     others[model.design.constant] = False
-    if rough >= smooth or not others.any():
-        return False
-    ones = np.ones(ridge.to_basis.shape[1])
-    variances = np.append(ones, 1 / (ridge.nu + smooth))
-    gains = np.append(0 * ones, (smooth - rough) / (ridge.nu + rough))
-    _, spreads, axes = linalg.svd(ridge.to_coordinates(on_data=True)[others] * np.sqrt(variances))
-    axes = axes[spreads > _ROUNDING * spreads[0]]
-    if not len(axes):
-        return False
-    greatest = linalg.eigh((axes * gains) @ axes.T, False)[0][-1]
+    functions = ridge.to_coordinates(on_data=True)[others]
+    if rough >= smooth or not functions.any():
+        return np.empty((0, len(ridge.nu)))
+    count = ridge.to_basis.shape[1]
+    errors = np.append(np.ones(count), (ridge.nu + smooth) ** -0.5)
+    _, spreads, axes = linalg.svd(functions * errors)
+    axes = axes[spreads > _ROUNDING * spreads[0], count:]
+    gains, vectors = linalg.eigh((axes * ((smooth - rough) / (ridge.nu + rough))) @ axes.T)
     freed = np.sum(ridge.nu / (ridge.nu + rough) - ridge.nu / (ridge.nu + smooth))
     by_chance = (len(axes) ** 0.5 + freed**0.5) ** 2 / max(fit.rest.fit.dof - freed, 1.0)
-    return bool(greatest > by_chance + _ADJUSTED)
+    return np.asarray(vectors[:, gains > by_chance + _OVERLAP].T @ axes / errors[count:])
+
+
+def adjusts(fit: Fit, ridge: RidgeOfResponse, smooth: float, variances: Array) -> bool:
+    """Whether to smooth the curve apart would pass its effect to the terms that it overlaps.
+
+    This is Hausman's (1978) test. The ridge's coordinates have these `variances` if they are noise.
+    """
+    nu = ridge.nu
+    changes = np.sqrt(nu) * (1 / (nu + ridge.lam) - 1 / (nu + smooth))
+    loadings = _overlaps(fit, ridge.lam, smooth)[:, : len(nu)] * changes
+    if not len(loadings):
+        return False
+    shifts = loadings @ ridge.coordinates
+    statistic = shifts @ np.linalg.lstsq((loadings * variances) @ loadings.T, shifts)[0]
+    return bool(statistic > scipy.special.chdtri(len(loadings), _LEVEL))
 
 
 def absorbed_noise(fit: Fit, lam: float, variances: Array) -> Array:
     """The covariance of the dependent noise that the curve apart follows at this λ.
 
     Its coordinates have these `variances` beyond independent noise's. No residual shows that
-    noise, and it moves no other term.
+    noise, and it moves neither the curve's line nor any other term.
     """
     ridge = fit.ridge
     live = slice(len(variances))
     functions = ridge.spectrum.to_u @ ridge.rotation[:, live]
-    in_others = ridge.to_basis.T @ (fit.rest.fit.gram @ functions)
+    model, fixed = fit.working.model, fit.apart.functions.fixed
+    lines = np.zeros((model.design.width, 1 + fixed.shape[1]))
+    lines[model.design.constant, 0] = 1.0
+    lines[model.columns(fit.apart), 1:] = fixed
+    to_others = ridge.to_basis.T @ fit.rest.fit.gram
+    in_others, of_lines = to_others @ functions, to_others @ lines
+    in_others -= of_lines @ np.linalg.lstsq(of_lines, in_others, _ROUNDING)[0]
     loadings = np.vstack([in_others, np.eye(len(ridge.nu))[:, live]])
     nu = ridge.nu[live]
     return np.asarray((loadings * (variances * nu / (nu + lam) ** 2)) @ loadings.T)
@@ -88,8 +112,8 @@ class FittedResponse:
         exact = along[directions.exact]
         sampling += exact.T @ (exact * variances[directions.group[directions.exact], None])
 
-        known = self.fit.working.variance
-        of_family = self.noise if known is None else known / self.rows.unit**2
+        is_binary = self.fit.working.variance is not None
+        of_family = self.rows.event_weight / self.rows.unit**2 if is_binary else self.noise
         sampling = with_unseen_events(sampling, self.rows, root, gram, of_family)
         bias = prior * (np.eye(len(precision)) - root.T @ gram @ root)
         scale = np.sqrt(precision)

@@ -47,6 +47,19 @@ def are_repeated(survey: Survey) -> bool:
     return expected >= _EXPECTED and finer - copies <= _PARTED * expected
 
 
+def repeats(survey: Survey) -> tuple[float, float]:
+    """Σ m² / Σ m for the rows' numbers of copies m: in the pilot, and as estimated for all rows."""
+    keys = row_keys((*PREDICTORS, "y"), survey.pilot)
+    in_pilot = 1 + 2 * _tied_pairs(keys) / len(keys)
+    if survey.in_pilot:
+        return in_pilot, in_pilot
+    # The pilot's runs hold copies that are neighbours together, and others only by chance.
+    follows = keys[1:] == keys[:-1]
+    together = 1 / max(1 - np.mean(follows[np.diff(survey.pilot.positions) == 1]), 1 / _MOST_COPIES)
+    apart = keys[np.append(True, ~follows)]
+    return in_pilot, together * (1 + 2 * _tied_pairs(apart) * survey.n / together / len(apart) ** 2)
+
+
 @dataclass(frozen=True)
 class Repeated(Clustered):
     """The sets of equal `rows` are independent, and of any variance."""

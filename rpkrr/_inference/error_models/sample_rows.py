@@ -50,6 +50,30 @@ class SampleRows:
         return self.reader.family.distribution.counts and not (self.y % 1).any()
 
     @cached_property
+    def _weights(self) -> Array:
+        """The caller's."""
+        weights = self.sample.block.weights
+        return np.ones(len(self.root)) if weights is None else weights
+
+    @cached_property
+    def _expected_and_seen(self) -> tuple[Array, Array]:
+        """wV(μ) and w(y − μ)², but for a common factor."""
+        expected = self.counts * (self.root[:, 0] / self.root.max()) ** 2
+        return expected, expected * (self.residuals[:, 0] * self.unit) ** 2 / self._weights
+
+    @cached_property
+    def calibration(self) -> float:
+        """Σ w (y − μ)² / Σ wV(μ). For 0/1 data it is 1, unless the mean is wrong."""
+        expected, seen = self._expected_and_seen
+        return float(seen.sum() / expected.sum())
+
+    @cached_property
+    def event_weight(self) -> float:
+        """The mean weight of the rows that hold the noise. Weights may depend on y."""
+        seen = self._expected_and_seen[1]
+        return float(seen @ self._weights / seen.sum()) if seen.any() else 1.0
+
+    @cached_property
     def family_sizes(self) -> Array | None:
         """V′(μ) / √(wV(μ)): a family's events at a dispersion of 1, in the residuals' unit.
 
@@ -63,5 +87,7 @@ class SampleRows:
         root = np.maximum(self.root * np.sqrt(at.weight_factors), _LEAST_ROOT)
         sizes = (at.family.variance_slope(eta) / root)[:, 0] / self.unit
         if block.weights is not None and self.are_whole_counts:
-            return sizes * block.weights
+            expected = self._expected_and_seen[0]
+            usual = expected @ block.weights / expected.sum()
+            return sizes * block.weights * (self.event_weight / usual)
         return sizes

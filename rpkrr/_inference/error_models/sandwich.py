@@ -200,7 +200,7 @@ class Sandwich(ErrorModel):
             if meat.covariance is not None and len(ridge.nu) and not fit.apart.random:
                 # The curve is smoothed for the noise that it would else follow, if it may be.
                 smoother = meat.covariance.smoothing(by_reml)
-                if adjusts(fit, lam, smoother[0]):
+                if adjusts(fit, ridge, smoother[0], meat.covariance.of_coordinates):
                     excess = np.maximum(meat.covariance.of_coordinates - prior, 0.0)
                     absorbed = absorbed_noise(fit, lam, excess)
                 else:
@@ -240,7 +240,7 @@ def _wald(
         functions = response.rows.times(curved)
         variances += response.events.lacking(functions**2, functions @ ridge.coordinates[:, None])
     return Wald(
-        coordinates=ridge.coordinates,
+        coordinates=ridge.coordinates * math.sqrt(response.share_seen),
         variances=variances,
         squares=meat.terms(null, curved)[0] ** 2,
         multiplicity=counts,

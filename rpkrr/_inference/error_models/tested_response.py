@@ -11,7 +11,7 @@ import numpy as np
 from rpkrr._ext import linalg
 from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.candidates import Candidate, coefficients_of
-from rpkrr._inference.error_models.events import Events
+from rpkrr._inference.error_models.events import Events, plain_sizes
 from rpkrr._inference.error_models.groups import CR2, GroupScores
 from rpkrr._inference.error_models.meat import Meat, covariance_of
 from rpkrr._inference.error_models.sample_rows import SampleRows
@@ -30,6 +30,9 @@ _WORKING_SHARE = 0.25
 _PAIRED = 128
 #: No direction of the scores counts for more than so many typical ones. Chance seldom gives that.
 _NOISIEST = 3.0
+#: With fewer terms than this to a score, or with rare events, a small variance may be chance. A
+#: typical direction then has at least the pooled variance; and else at least this share of it.
+_TERMS_PER_SCORE, _QUIETEST = 10, 1e-4
 _TINY = np.finfo(float).tiny
 
 
@@ -71,6 +74,12 @@ class TestedResponse:
         return self.groups.less(self.ridge.coef(self.ridge.lam))
 
     @cached_property
+    def share_seen(self) -> float:
+        """Of the variance of 0/1 data. A null that separates y sees none, and is no more precise."""
+        is_binary = self.alternative.null.working.variance is not None
+        return min(self.rows.calibration, 1.0) if is_binary else 1.0
+
+    @cached_property
     def events(self) -> Events | None:
         return Events.of(self.rows, self.rows.less(self.ridge.coef(self.ridge.lam)))
 
@@ -86,19 +95,20 @@ def asymmetry(groups: GroupScores) -> float:
     return max(third**2 / (second * fourth + 1e-48) - 4 / counts.sum(), 0.0)
 
 
-def _steadier(covariance: Array, blocks: Sequence[slice]) -> Array | None:
+def _steadier(covariance: Array, blocks: Sequence[slice], least: float) -> Array | None:
     """A symmetric A that scales each kernel's noisiest directions down, if it has any.
 
     A few wild rows would else fill every statistic with their noise. A depends on the terms'
     squares alone, so the law that their signs give holds for Az as it does for z.
+    A typical direction has the median variance, or the `least`.
     """
     steadier = None
     for block in blocks:
         own = covariance[block, block]
-        if own.trace() <= _NOISIEST:
+        if own.trace() <= _NOISIEST * least:
             continue
         variances, axes = linalg.eigh(own.copy())
-        most = _NOISIEST * max(float(np.median(variances)), 1.0)
+        most = _NOISIEST * max(float(np.median(variances)), least)
         if variances[-1] > most:
             steadier = np.eye(len(covariance)) if steadier is None else steadier
             factors = np.sqrt(most / np.maximum(variances, most))
@@ -124,9 +134,9 @@ class ScoreTest:
         z, to_z = response.z, alternative.scores.to_z
         terms, counts = meat.terms(groups, to_z)
         covariance = covariance_of(groups, to_z, terms, counts)
-        steadier = (
-            _steadier(covariance, alternative.scores.blocks) if alternative.projected else None
-        )
+        is_plain = len(terms) > _TERMS_PER_SCORE * len(z) and plain_sizes(response.rows) is None
+        blocks = alternative.scores.blocks if alternative.projected else []
+        steadier = _steadier(covariance, blocks, _QUIETEST if is_plain else 1.0)
         if steadier is not None:
             z = steadier @ z
             to_z = to_z @ steadier
@@ -194,5 +204,5 @@ class ScoreTest:
         if (values > self.law.means).any():
             if self.response.events is not None:
                 values = self._with_absent_events(self.response.events)
-            values = values / self._hidden_by_the_null()
+            values = values * self.response.share_seen / self._hidden_by_the_null()
         return self.law.log_tails(values[:, None])
