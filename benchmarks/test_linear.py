@@ -27,12 +27,17 @@ def call(**options):
     return partial(rpkrr.distance_test, **options)
 
 
+def iid(**options):
+    """For a peer that takes the variance to be equal."""
+    return call(errors="iid", **options)
+
+
 def test_a_thousand_rows(record):
     """Medians, since the time of a call this small depends on its p-value."""
     sets = [inputs.curve(1000) for _ in range(101)]
     peer = peers.gam_seconds(sets, "y ~ s(x, bs = 'cr')")
-    own = np.median([timeit.timeit(partial(call(), x, y), number=1) for x, y in sets])
-    record("n = 1,000: times mgcv's gam", peer / own, both(own, peer), least=3)
+    own = np.median([timeit.timeit(partial(iid(), x, y), number=1) for x, y in sets])
+    record("n = 1,000, iid: times mgcv's gam", peer / own, both(own, peer), least=3)
 
 
 def test_ten_million_rows(race, record):
@@ -60,34 +65,33 @@ def test_against_mgcv(race, record, name, n, d, options, term, target):
     x, y = inputs.curve(n, d)
     columns = dict(zip("yabc", [y, *x.reshape(n, d).T], strict=False))
     peer = peers.bam_seconds(columns, [f"y ~ {term}"], rounds=1 if n > 10**6 else 2)
-    (own,) = race(data(n, d), call(**options), rounds=8)
-    record(f"{name}: times mgcv", peer / own, both(own, peer), least=target)
+    (own,) = race(data(n, d), iid(**options), rounds=8)
+    record(f"{name}, iid: times mgcv", peer / own, both(own, peer), least=target)
 
 
 def test_against_nystroem(race, record):
     pipeline = make_pipeline(
         Nystroem(gamma=0.34, n_components=200, random_state=0), Ridge(copy_X=False)
     )
-    own, peer = race(data(10**6, 3), call(sketch_size=200), pipeline.fit, rounds=3)
-    record(
-        "n = 1e6, d = 3, s = 200: times Nystroem and Ridge", peer / own, both(own, peer), least=4
-    )
+    own, peer = race(data(10**6, 3), iid(sketch_size=200), pipeline.fit, rounds=3)
+    name = "n = 1e6, d = 3, s = 200, iid: times Nystroem and Ridge"
+    record(name, peer / own, both(own, peer), least=4)
 
 
 def test_against_kernel_ridge(race, record):
     model = KernelRidge(kernel="rbf")
-    own, peer = race(data(4096, 1), call(), lambda x, y: model.fit(x[:, None], y))
-    record("n = 4,096: times KernelRidge.fit", peer / own, both(own, peer), least=20)
+    own, peer = race(data(4096, 1), iid(), lambda x, y: model.fit(x[:, None], y))
+    record("n = 4,096, iid: times KernelRidge.fit", peer / own, both(own, peer), least=20)
 
 
 def test_many_responses(race, record):
     own, one = race(
         lambda: (*inputs.curve(10**6, 3), inputs.generator().standard_normal((10**6, 100))),
-        lambda x, _, many: rpkrr.distance_test(x, many),
-        lambda x, y, _: rpkrr.distance_test(x, y),
+        lambda x, _, many: rpkrr.distance_test(x, many, errors="iid"),
+        lambda x, y, _: rpkrr.distance_test(x, y, errors="iid"),
         rounds=3,
     )
-    record("n = 1e6, d = 3: 100 responses over one", own / one, both(own, one), most=3)
+    record("n = 1e6, d = 3, iid: 100 responses over one", own / one, both(own, one), most=3)
 
 
 @pytest.mark.parametrize("d", [1, 3])

@@ -17,8 +17,9 @@ def smooth(column):
 def test_screen(race, record):
     data = inputs.table(10**5, 100)
     peer = peers.bam_seconds(data, [f"y ~ {smooth(name)}" for name in data if name != "y"])
-    (own,) = race(lambda: [inputs.table(10**5, 100)], partial(rpkrr.screen, response="y"), rounds=3)
-    record("screen, 100 columns, n = 1e5: times mgcv", peer / own, both(own, peer), least=20)
+    ours = partial(rpkrr.screen, response="y", errors="iid")
+    (own,) = race(lambda: [inputs.table(10**5, 100)], ours, rounds=3)
+    record("screen, 100 columns, n = 1e5, iid: times mgcv", peer / own, both(own, peer), least=20)
 
 
 def test_binomial(race, record):
@@ -26,15 +27,15 @@ def test_binomial(race, record):
     peer = peers.bam_seconds({"x": x, "y": y}, [f"y ~ {smooth('x')}"], "binomial", rounds=2)
     (own,) = race(
         partial(inputs.events, 10**6),
-        lambda x, y: rpkrr.distance_test(x, y, family="binomial").fit,
+        lambda x, y: rpkrr.distance_test(x, y, family="binomial", errors="iid").fit,
     )
-    record("binomial test and fit, n = 1e6: times mgcv", peer / own, both(own, peer), least=10)
+    record("binomial test and fit, n = 1e6, iid: times mgcv", peer / own, both(own, peer), least=10)
 
 
 @pytest.mark.parametrize("family, target", [("gaussian", 15), ("binomial", 15)])
 def test_additive_model(race, record, family, target):
     def fit(data):
-        return rpkrr.additive_model(data, "y", family=family).table
+        return rpkrr.additive_model(data, "y", family=family, errors="iid").table
 
     data = inputs.table(10**6, 8, family)
     formula = "y ~ " + " + ".join(smooth(name) for name in data if name != "y")
@@ -42,7 +43,7 @@ def test_additive_model(race, record, family, target):
     large, own = race(
         lambda: [inputs.table(10**7, 8, family)], fit, lambda data: fit(data[: 10**6]), rounds=3
     )
-    name = f"additive_model, 8 columns, {family}"
+    name = f"additive_model, 8 columns, {family}, iid"
     record(f"{name}, n = 1e6: times mgcv", peer / own, both(own, peer), least=target)
     record(f"{name}: n = 1e7 over 1e6", large / own, both(large, own), most=12)
 
@@ -53,10 +54,10 @@ def test_sparse_counts_against_flashs(race, record):
     peer = peers.flashs_seconds(*inputs.spots(10**5, 2000)[:2])
     (own,) = race(
         partial(inputs.spots, 10**5, 2000),
-        lambda x, y, offset: rpkrr.distance_test(x, y, family="poisson", offset=offset),
+        lambda x, y, at: rpkrr.distance_test(x, y, family="poisson", offset=at, errors="iid"),
         rounds=3,
     )
-    record("1e5 spots, 2,000 genes: times FlashS", peer / own, both(own, peer), least=20)
+    record("1e5 spots, 2,000 genes, iid: times FlashS", peer / own, both(own, peer), least=20)
 
 
 def test_many_columns(race, record):

@@ -1,4 +1,4 @@
-"""What each option costs beside the default call, at one column of ten million rows."""
+"""What each option costs beside errors="iid", at one column of ten million rows."""
 
 import inputs
 import numpy as np
@@ -11,6 +11,10 @@ import rpkrr
 N = 10**7
 
 
+def iid(x, y, _):
+    return rpkrr.distance_test(x, y, errors="iid")
+
+
 def with_groups():
     return *inputs.curve(N), inputs.generator().integers(1000, size=N)
 
@@ -21,12 +25,12 @@ def test_error_models_and_orders(race, record):
         "robust": lambda x, y, _: rpkrr.distance_test(x, y, errors="robust"),
         "cluster": lambda x, y, g: rpkrr.distance_test(x, y, errors="cluster", groups=g),
         "hac": lambda x, y, _: rpkrr.distance_test(x, y, errors="hac"),
-        "adaptive_test": lambda x, y, _: rpkrr.adaptive_test(x, y),
+        "iid adaptive_test": lambda x, y, _: rpkrr.adaptive_test(x, y, errors="iid"),
     }
-    default, *times = race(with_groups, lambda x, y, _: rpkrr.distance_test(x, y), *calls.values())
+    plain, *times = race(with_groups, iid, *calls.values())
     for name, own in zip(calls, times, strict=True):
         most = 2.5 if name == "robust" else 4
-        record(f"n = 1e7: {name} over default", own / default, both(own, default), most=most)
+        record(f"n = 1e7: {name} over iid", own / plain, both(own, plain), most=most)
 
 
 def test_ten_covariates(race, record):
@@ -43,22 +47,21 @@ def test_a_factor_against_pyfixest(race, record, levels, target):
     pytest.importorskip("pyfixest")
     own, peer = race(
         lambda: [inputs.with_factor(10**6, levels)],
-        lambda data: rpkrr.distance_test(data["x"], data["y"], covariates=data["g"]),
+        lambda data: rpkrr.distance_test(data["x"], data["y"], covariates=data["g"], errors="iid"),
         peers.feols,
     )
-    record(f"n = 1e6, {levels:,} levels: times feols", peer / own, both(own, peer), least=target)
+    name = f"n = 1e6, {levels:,} levels, iid: times feols"
+    record(name, peer / own, both(own, peer), least=target)
 
 
 @pytest.mark.parametrize("clusters", [3000, 100_000])
 def test_many_clusters(race, record, clusters):
-    default, own = race(
+    plain, own = race(
         lambda: (*inputs.curve(N), inputs.generator().integers(clusters, size=N)),
-        lambda x, y, _: rpkrr.distance_test(x, y),
+        iid,
         lambda x, y, g: rpkrr.distance_test(x, y, errors="cluster", groups=g),
     )
-    record(
-        f"n = 1e7: {clusters:,} clusters over default", own / default, both(own, default), most=4
-    )
+    record(f"n = 1e7: {clusters:,} clusters over iid", own / plain, both(own, plain), most=4)
 
 
 def test_two_columns(race, record):

@@ -49,7 +49,7 @@ def bam_seconds(data, columns, family, offset=None):
 @pytest.mark.parametrize("load", [french_motor, flights])
 def test_against_bam(race, record, load):
     data, options = load()
-    peer, plain = bam_seconds(data, **options), partial(table, **options)
+    peer, plain = bam_seconds(data, **options), partial(table, errors="iid", **options)
     own, robust, cluster = race(
         lambda: [data],
         plain,
@@ -58,9 +58,9 @@ def test_against_bam(race, record, load):
         rounds=2,
     )
     name = load.__name__
-    record(f"{name}, additive model: times mgcv", peer / own, both(own, peer), least=10)
-    record(f"{name}: robust over default", robust / own, both(robust, own), most=2)
-    record(f"{name}: cluster over default", cluster / own, both(cluster, own), most=2)
+    record(f"{name}, additive model, iid: times mgcv", peer / own, both(own, peer), least=10)
+    record(f"{name}: robust over iid", robust / own, both(robust, own), most=2)
+    record(f"{name}: cluster over iid", cluster / own, both(cluster, own), most=2)
 
 
 def test_interactions(race, record):

@@ -23,8 +23,9 @@ from rpkrr._runtime.workers import start_workers
 )
 def test_search(record, name, columns, kernel):
     rng = inputs.generator()
+    x, y = rng.normal(size=(1000, columns)), rng.normal(size=1000)
     with mock.patch.object(Search, "adjust", autospec=True, side_effect=Search.adjust) as adjust:
-        rpkrr.distance_test(rng.normal(size=(1000, columns)), rng.normal(size=1000), kernel=kernel)
+        rpkrr.distance_test(x, y, kernel=kernel, errors="iid")
     found = adjust.call_args.args[0]
 
     def run():
@@ -36,4 +37,4 @@ def test_search(record, name, columns, kernel):
         log_p = Search(found.law, workers).inverse(np.log(0.05))
         seconds = min(timeit.repeat(run, number=1, repeat=30))
     detail = f"{len(found.law.candidates)} candidates, {len(found.law.covariance)} scores"
-    record(f"ms: the search, {name}", 1000 * seconds, detail)
+    record(f"ms: the search, {name}, iid", 1000 * seconds, detail)

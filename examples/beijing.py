@@ -39,7 +39,7 @@ def main():
     parser.add_argument("path")
     x, y = read(parser.parse_args().path)
     # The i.i.d. columns are here to be compared with the paper, which assumes such noise.
-    warnings.filterwarnings("ignore", 'errors="iid" looks wrong', rpkrr.RPKRRWarning)
+    warnings.filterwarnings("ignore", ".* show serial correlation", rpkrr.RPKRRWarning)
     lag_one = np.corrcoef(y[1:], y[:-1])[0, 1]
     print(f"{len(y):,} hourly rows. Neighbours correlate at {lag_one:.2f}: trust the hac columns.")
 

@@ -57,10 +57,11 @@ def _gravity(folder):
 
 def _random_intercepts(name, data, family="gaussian"):
     factors = list(data.columns.drop(["x", "y"]))
-    own = rpkrr.gam("y ~ x" + "".join(f" + re({one})" for one in factors), data, family=family)
+    formula = "y ~ x" + "".join(f" + re({one})" for one in factors)
+    own = rpkrr.gam(formula, data, family=family, errors="iid")
     peer = _in_r(LME4, data, "y ~ x" + "".join(f" + (1 | {one})" for one in factors), family)
     found = [*own.coef, *sorted(own.random_sd.values())]
-    return [name, "Slope; standard deviations", _cell(found, 4), _cell(peer, 4)]
+    return [f"{name}; iid", "Slope; standard deviations", _cell(found, 4), _cell(peer, 4)]
 
 
 def _simulated(levels, rows, noise):

@@ -42,7 +42,7 @@ def _covered(task):
     x, noise, extra = draw(generator("coverage", name, batch), k)
     truth = (np.sin(2 * x) if mean is None else mean(x))[:, None]
     shares = []
-    for options in {"errors": errors, **extra}, {}:
+    for options in {"errors": errors, **extra}, {"errors": "iid"}:
         lower, upper = rpkrr.kernel_ridge(x, truth + noise, **options).interval(x[::10])
         shares.append(((lower <= truth[::10]) & (truth[::10] <= upper)).mean(axis=0))
     return np.array(shares)

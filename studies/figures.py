@@ -14,7 +14,7 @@ def rates(path, sizes, strengths, labels, values):
     figure, axes = plt.subplots(1, 4, figsize=(11, 2.8), layout="constrained")
     for i, (ax, strength) in enumerate(zip(axes, strengths, strict=True)):
         for j, label in enumerate(labels):
-            style = {"color": "k", "ls": "--"} if label == "default" else {}
+            style = {"color": "k", "ls": "--"} if label == "default, iid" else {}
             ax.plot(sizes, values[:, j, i], marker="osD^"[j], ms=4, label=label, **style)
         ax.axhline(0.05, color="0.6", lw=0.8)
         ax.set_xscale("log", base=2)

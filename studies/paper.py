@@ -1,4 +1,7 @@
-"""Rerun the experiments of Liu, Shang and Cheng, with the printed recipe beside the default."""
+"""Rerun the experiments of Liu, Shang and Cheng, with the printed recipe beside the default.
+
+The recipe takes the variance to be equal, so the default runs with errors="iid".
+"""
 
 import itertools
 import math
@@ -54,7 +57,7 @@ def _rejections(task):
     results = [_printed(x, y, design, adaptive, sketch, gamma, batch) for gamma in GAMMAS[design]]
     if sketch == "gaussian":
         test = rpkrr.adaptive_test if adaptive else rpkrr.distance_test
-        results.append(test(x, y, null="zero"))
+        results.append(test(x, y, null="zero", errors="iid"))
     return np.array([(result.pvalue <= 0.05).reshape(4, k).sum(axis=1) for result in results])
 
 
@@ -66,7 +69,7 @@ def size_and_power(settings):
         found = np.array(list(settings.map(_rejections, tasks)))
         rates = found.reshape(len(SIZES), len(counts), -1, 4).sum(axis=1) / count
         labels = [f"γ = {g * 9:.0f}/9" if design == "first" else f"γ = {g}" for g in GAMMAS[design]]
-        labels = [*labels, "default"][: rates.shape[1]]
+        labels = [*labels, "default, iid"][: rates.shape[1]]
         figures.rates(settings.out / f"{name}.png", SIZES, STRENGTHS[design], labels, rates)
         for (j, label), i in itertools.product(enumerate(labels), [0, -1]):
             rows.append([name, label, SIZES[i], *rates[i, j]])
@@ -83,13 +86,12 @@ def timing(settings):
         return min(times)
 
     printed = PRINTED | {"kernel": rpkrr.Gaussian(), "lam": "gcv"}
-    series = {"full kernel ridge": [], "Gaussian sketch, γ = 1.5": [], "default": []}
+    series = {"full kernel ridge": [], "Gaussian sketch, γ = 1.5": [], "default, iid": []}
     for n in SIZES:
         x, y = datasets.make_polynomial(n, 0.1, rng=n)
         sketched = {"sketch": "gaussian", "sketch_size": math.ceil(1.2 * math.log(n) ** 1.5)}
-        for times, options in zip(
-            series.values(), [printed | {"sketch": "exact"}, printed | sketched, {}], strict=True
-        ):
+        recipes = printed | {"sketch": "exact"}, printed | sketched, {"errors": "iid"}
+        for times, options in zip(series.values(), recipes, strict=True):
             times.append(seconds(x, y, **options))
     figures.times(settings.out / "time.png", SIZES, series)
     settings.report("time", ["Seconds", *map(str, SIZES)], [[k, *v] for k, v in series.items()])

@@ -1,4 +1,4 @@
-"""The default call's power: beside mgcv on the same data, and beside other sketches."""
+"""The power under errors="iid": beside mgcv on the same data, and beside other sketches."""
 
 import shutil
 
@@ -40,7 +40,7 @@ def _beside_mgcv(task):
     rng = generator("mgcv", name, batch)
     x = rng.standard_normal((2048, 3)) if "second" in name else rng.random(2048)
     y = SHAPES[name](x)[:, None] + rng.standard_normal((2048, k))
-    return np.vstack([rpkrr.distance_test(x, y).pvalue, _mgcv(x, y)])
+    return np.vstack([rpkrr.distance_test(x, y, errors="iid").pvalue, _mgcv(x, y)])
 
 
 def _apart(rng, n):
@@ -97,5 +97,5 @@ def run(settings):
     if not shutil.which("Rscript"):
         print("Rscript was not found, so the comparison with mgcv is skipped.")
         return
-    header = ["Shape", "Data sets", "rpkrr", "mgcv, default `s`", "mgcv, k = 40 or `te`"]
+    header = ["Shape", "Data sets", "rpkrr, iid", "mgcv, default `s`", "mgcv, k = 40 or `te`"]
     settings.report("mgcv", header, beside_mgcv(settings))

@@ -1,6 +1,7 @@
 """The power of the tests of link, adjustment, interaction and terms, beside mgcv on the same data.
 
-mgcv's bases are large enough to hold its size, which the rows without a signal show.
+mgcv's bases are large enough to hold its size, which the rows without a signal show. It takes the
+family's variance as given, so rpkrr runs with errors="iid".
 """
 
 import shutil
@@ -16,6 +17,7 @@ from . import questions
 from .common import batches, generator, mgcv
 
 N = 1000
+IID = {"errors": "iid"}
 
 _MGCV = """
 for (name in grep("^y.", names, value = TRUE)) {
@@ -55,14 +57,14 @@ def _curves(rng):
 
 
 def _term(data, y):
-    fits = [rpkrr.additive_model(data.assign(y=one), "y") for one in y.T]
+    fits = [rpkrr.additive_model(data.assign(y=one), "y", **IID) for one in y.T]
     return [fit.table["effect_pvalue"][5] for fit in fits]
 
 
 QUESTIONS = {
     "Linear on the link's scale": Question(
         _link,
-        lambda t, y: rpkrr.distance_test(t.x, y, family="binomial", null="linear").pvalue,
+        lambda t, y: rpkrr.distance_test(t.x, y, family="binomial", null="linear", **IID).pvalue,
         "binomial",
         # Without its null space, the smooth is what x has beyond its line.
         'y ~ x + s(x, bs = "tp", m = c(2, 0))',
@@ -75,7 +77,7 @@ QUESTIONS = {
     ),
     "x given z": Question(
         _given,
-        lambda t, y: rpkrr.distance_test(t.x, y, given=t.z).pvalue,
+        lambda t, y: rpkrr.distance_test(t.x, y, given=t.z, **IID).pvalue,
         "gaussian",
         'y ~ s(x, bs = "cr") + s(z, bs = "cr", k = 40)',
         "x",
@@ -87,7 +89,7 @@ QUESTIONS = {
     ),
     "Interaction": Question(
         _curves,
-        lambda t, y: rpkrr.distance_test(t, y, null="additive").pvalue,
+        lambda t, y: rpkrr.distance_test(t, y, null="additive", **IID).pvalue,
         "gaussian",
         'y ~ s(a, bs = "cr", k = 40) + s(b, bs = "cr", k = 20) + ti(a, b)',
         "ti",
@@ -137,7 +139,7 @@ def lines(settings, names=QUESTIONS):
             yield [name, signal, sum(counts), *rates]
 
 
-HEADER = ["Question", "Signal", "Data sets", "rpkrr", "mgcv"]
+HEADER = ["Question", "Signal", "Data sets", "rpkrr, iid", "mgcv"]
 
 
 def run(settings):

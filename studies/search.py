@@ -12,7 +12,7 @@ from .common import batches, generator
 LEVELS = 0.05, 0.005
 BATCH = 2000
 
-#: Rows, columns, the test, its options, and the number of responses.
+#: Rows, columns, the test, its options beside errors="iid", and the number of responses.
 CASES = {
     "one column": (1000, 1, rpkrr.distance_test, {}, 400_000),
     "one column, n = 12": (12, 1, rpkrr.distance_test, {}, 400_000),
@@ -37,7 +37,7 @@ def _pvalues(task):
     n, columns, test, options, _ = CASES[name]
     x = generator("search", name).standard_normal((n, columns))
     y = generator("search", name, batch).standard_normal((n, k))
-    return test(x, y, **options).pvalue
+    return test(x, y, **({"errors": "iid"} | options)).pvalue
 
 
 def _line(settings, name):
@@ -45,9 +45,9 @@ def _line(settings, name):
     p = np.hstack(list(settings.map(_pvalues, [(name, *one) for one in enumerate(sizes)])))
     shares = [np.mean(p < level) for level in LEVELS]
     cells = [f"{share:.5f} ± {np.sqrt(share * (1 - share) / len(p)):.5f}" for share in shares]
-    return [name, f"{len(p):,}", *cells]
+    return [name, CASES[name][3].get("errors", "iid"), f"{len(p):,}", *cells]
 
 
 def run(settings):
-    header = ["Search", "Responses", *(f"Below {level}" for level in LEVELS)]
+    header = ["Search", "`errors`", "Responses", *(f"Below {level}" for level in LEVELS)]
     settings.report("search", header, (_line(settings, name) for name in CASES))

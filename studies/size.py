@@ -23,7 +23,7 @@ def _null(task):
     scan = rpkrr.distance_test(x, y, rng=seed).pvalue
     if n > 10_000:
         return scan[None]
-    options = [{}, {"method": "asymptotic"}]
+    options = [{"errors": "iid", "method": method} for method in ("exact", "asymptotic")]
     gcv = [rpkrr.distance_test(x, y, lam="gcv", rng=seed, **one).pvalue for one in options]
     return np.array([scan, *gcv])
 
@@ -55,7 +55,8 @@ def _warns(seed):
 
 
 def run(settings):
-    header = ["Design", "n", "Replications", "Default", '`lam="gcv"`', "GCV, then the normal rule"]
+    rules = ["Default", '`lam="gcv"`, iid', "GCV, then the normal rule, iid"]
+    header = ["Design", "n", "Replications", *rules]
     settings.report("size", header, sizes(settings))
     warned = list(settings.map(_warns, range(settings.replications(1000))))
     header = ["Clean data sets", "Warned of the noise", "Warned of the sketch"]
