@@ -4,11 +4,13 @@ import doctest
 import importlib
 import pkgutil
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import rpkrr
@@ -60,9 +62,14 @@ def test_beijing_example(public_data, tmp_path):
 
 
 def test_genes_example(public_data, tmp_path):
-    folder = public_data("bulb_counts.csv.gz").resolve().parent
-    output = run(ROOT / "examples/genes.py", folder, folder=tmp_path).stdout
-    assert "12,382 genes at 262 spots" in output and "Apoe" in output
+    """On every 40th gene, since each has a sandwich of its own."""
+    counts = pd.read_csv(public_data("bulb_counts.csv.gz"), index_col=0)
+    counts = counts[(np.arange(len(counts)) % 40 == 0) | (counts.index == "Apoe")]
+    counts.to_csv(tmp_path / "bulb_counts.csv.gz")
+    shutil.copy(public_data("bulb_spots.csv"), tmp_path)
+    seen = np.sum(np.count_nonzero(counts, axis=1) >= 10)
+    output = run(ROOT / "examples/genes.py", tmp_path, folder=tmp_path).stdout
+    assert f"{seen} genes at 262 spots" in output and "Apoe" in output
     assert (tmp_path / "genes.png").exists()
 
 

@@ -65,7 +65,8 @@ def test_separation(rng):
 def test_power_is_the_tests_rejection_rate(rng, options):
     x = rng.random(100)
     f = 0.8 * np.sin(9 * x)
-    p = rpkrr.distance_test(x, f[:, None] + 2 * rng.normal(size=(100, 1500)), **options).pvalue
+    y = f[:, None] + 2 * rng.normal(size=(100, 1500))
+    p = rpkrr.distance_test(x, y, errors="iid", **options).pvalue
     power, size = theory.power(x, np.c_[f, 0 * f], noise_var=4, **options)
     assert abs(power - np.mean(p <= 0.05)) < reference.sampling_error(power, 1500)
     assert abs(size - 0.05) < reference.sampling_error(0.05, 32768)

@@ -34,7 +34,7 @@ def test_exact_law(rng, data, monkeypatch, null, degree, extras, noise_var):
     )
     result = rpkrr.distance_test(
         x, y, null=null, covariates=covariates, weights=weights, noise_var=noise_var,
-        kernel=KERNEL, sketch=sketch, lam=LAM,
+        kernel=KERNEL, sketch=sketch, lam=LAM, errors="iid",
     )  # fmt: skip
     rest = reference.annihilator(reference.null_columns(x, degree, covariates), weights)
     delta, y = (
@@ -70,7 +70,7 @@ def test_two_values_of_x_give_the_t_test(rng):
     x, y = np.arange(60) % 2, rng.normal(size=60)
     expected = scipy.stats.ttest_ind(y[::2], y[1::2]).pvalue
     for test in rpkrr.distance_test, rpkrr.adaptive_test:
-        assert test(x, y).pvalue == pytest.approx(expected, rel=1e-2)
+        assert test(x, y, errors="iid").pvalue == pytest.approx(expected, rel=1e-2)
 
 
 def test_known_function_in_every_form(rng):
@@ -109,7 +109,7 @@ def test_search_is_calibrated_within_two_percent(lam, noise_var):
     rng, n, draws = np.random.default_rng(3), 40, 2**21
     x, sketch, kernel = rng.random(n), rng.normal(size=(8, n)), rpkrr.PeriodicSobolev()
     options = {"null": "zero", "kernel": kernel, "sketch": sketch, "noise_var": noise_var}
-    results = rpkrr.distance_test(x, rng.normal(size=(n, 400)), lam=lam, **options)
+    results = rpkrr.distance_test(x, rng.normal(size=(n, 400)), lam=lam, errors="iid", **options)
     near = np.abs(results.pvalue - 0.05).argmin()
     shrink = np.linalg.eigvalsh(reference.smoother(kernel, x, sketch, 1e-4))[-8:]
     mu = 1e-4 * shrink / (1 - shrink)
@@ -132,14 +132,20 @@ def test_search_is_calibrated_within_two_percent(lam, noise_var):
 
 @pytest.mark.parametrize("lam", ["scan", "gcv"])
 @pytest.mark.parametrize("c, least, most", [(0.06, -200, -60), (1.0, -1e5, -800)])
-def test_no_monte_carlo_floor(lam, c, least, most):
-    result = rpkrr.distance_test(*rpkrr.datasets.make_beta_mixture(4096, c, rng=1), lam=lam)
+@pytest.mark.parametrize("errors", ["iid", "auto"])
+def test_no_monte_carlo_floor(lam, c, least, most, errors):
+    x, y = rpkrr.datasets.make_beta_mixture(4096, c, rng=1)
+    result = rpkrr.distance_test(x, y, lam=lam, errors=errors)
     assert least < result.log_pvalue < most
-    assert -1 < result.log_pvalue - result.log_pvalues.min() < np.log(32) + 1e-9
+    price = result.log_pvalue - result.log_pvalues.min()
+    assert price < np.log(32) + 1e-9
+    assert price > -1 or errors != "iid"  # A sandwich's Wald test goes below its candidates.
     assert "nan" not in repr(result) and " 0 " not in repr(result).splitlines()[2]
 
 
-@pytest.mark.parametrize("options", [{}, {"lam": "gcv"}, {"errors": "hac"}, {"null": np.sin}])
+@pytest.mark.parametrize(
+    "options", [{}, {"errors": "iid"}, {"lam": "gcv"}, {"errors": "hac"}, {"null": np.sin}]
+)
 def test_many_responses_equal_one_at_a_time(rng, options):
     x, y = rng.random(300), rng.normal(size=(300, 3)) * [1, 1e6, 1e-2]
     if "null" in options:
@@ -158,9 +164,9 @@ def test_many_responses_equal_one_at_a_time(rng, options):
 def test_result_is_frozen_and_repeatable(data):
     x, y, _ = data
     result = rpkrr.distance_test(x, y)
-    assert (
-        result.pvalue == rpkrr.distance_test(x, y).pvalue != rpkrr.distance_test(x, y, rng=1).pvalue
-    )
+    again, other = (rpkrr.distance_test(x, y, rng=seed) for seed in (0, 1))
+    assert result.pvalue == again.pvalue
+    assert result.log_pvalues.tolist() == again.log_pvalues.tolist() != other.log_pvalues.tolist()
     with pytest.raises(dataclasses.FrozenInstanceError):
         result.pvalue = 0.0
 

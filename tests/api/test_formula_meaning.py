@@ -259,3 +259,15 @@ def test_an_oversized_formula_is_refused(terms):
     with pytest.raises(ValueError, match=r"limit of 6,500|too large for the 800 rows") as refusal:
         rpkrr.gam(f"y ~ {terms}", data)
     assert len(str(refusal.value)) < 400
+
+
+@pytest.mark.parametrize("levels", [["low", "mid", "top"], ["top", "low", "mid"]])
+def test_a_slope_beside_its_product_names_the_level_that_it_holds_at(rng, levels):
+    slopes = {"low": 0.0, "mid": 1.0, "top": 2.0}
+    k, b = rng.choice(levels, 600), rng.normal(size=600)
+    y = rng.normal(np.array([slopes[one] for one in k]) * b)
+    fit = rpkrr.gam("y ~ k*b", pd.DataFrame({"k": pd.Categorical(k, levels), "b": b, "y": y}))
+    row = fit.table.set_index("column").loc["b"]
+    assert f"it is the slope at k={levels[0]}" in row.note
+    assert fit.coef[fit.coef_names.index("b")] == pytest.approx(slopes[levels[0]], abs=0.25)
+    assert (row.effect_pvalue < 1e-3) == (levels[0] == "top")

@@ -18,6 +18,7 @@ def call(rng, case, n=600):
     x, z = rng.random((2, n))
     y = rng.poisson(np.exp(np.sin(50 * np.pi * x) if case == "detail" else np.sin(6 * x) / 4))
     options = {
+        "iid": {"errors": "iid"},
         "robust": {"errors": "robust"},
         "cluster": {"errors": "cluster", "groups": np.arange(n) % 50},
         "hac": {"errors": "hac"},
@@ -28,7 +29,9 @@ def call(rng, case, n=600):
     return lambda: test(x, y, **options)
 
 
-@pytest.mark.parametrize("case, n", [*((case, 600) for case in CASES), ("iid", 8192)])
+@pytest.mark.parametrize(
+    "case, n", [*((case, 600) for case in CASES), ("iid", 8192), ("robust", 8192)]
+)
 def test_a_fit_that_fails_leaves_the_pvalue_alone(monkeypatch, rng, case, n):
     def fail(*_):
         raise ArithmeticError("no fit")
@@ -53,5 +56,6 @@ def test_every_fault_at_once_leaves_the_pvalue_alone(monkeypatch, rng, case, n):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = test()
-    assert {str(one.message) for one in caught} >= {f.value.format("y") for f in diagnostics.Fault}
+    texts = {f.value.format(responses="y", way_out="raise sketch_size") for f in diagnostics.Fault}
+    assert {str(one.message) for one in caught} >= texts
     assert (result.log_pvalue, result.sketch_size) == (expected.log_pvalue, expected.sketch_size)

@@ -32,11 +32,11 @@ def correlated(rng, n, rho):
 @pytest.mark.parametrize(
     "confounder", [lambda z: 3 * np.sin(2 * z), np.abs, lambda z: 2.0 * (z > 0.3)]
 )
-@pytest.mark.parametrize("n", [500, 10_000])
-def test_given_removes_a_curved_confounder(rng, n, confounder):
+@pytest.mark.parametrize("n, errors", [(500, "auto"), (500, "iid"), (10_000, "iid")])
+def test_given_removes_a_curved_confounder(rng, n, errors, confounder):
     x, z = correlated(rng, n, 0.95)
     y = confounder(z)[:, None] + rng.normal(size=(n, 300 if n < 1000 else 150))
-    assert_size(rpkrr.distance_test(x, y, given=z).pvalue)
+    assert_size(rpkrr.distance_test(x, y, given=z, errors=errors).pvalue)
     assert rpkrr.distance_test(x, y[:, 0], covariates=z).pvalue < 1e-3
 
 
@@ -147,7 +147,7 @@ def test_one_factor_gives_the_f_test(rng):
     full, null = (
         smf.wls(formula, data, weights=data.w).fit() for formula in ("y ~ g + z", "y ~ z")
     )
-    result = rpkrr.distance_test(data.g, data.y, covariates=data.z, weights=data.w)
+    result = rpkrr.distance_test(data.g, data.y, covariates=data.z, weights=data.w, errors="iid")
     assert result.pvalue == pytest.approx(full.compare_f_test(null)[1], rel=1e-6)
     assert result.df == 3
     labels = result.plot().get_xticklabels()
@@ -158,7 +158,8 @@ def test_one_factor_gives_the_chi_squared_test(rng):
     g = rng.choice(list("abc"), 3000)
     y = rng.random(3000) < 0.48 + 0.04 * (g == "a")
     expected = scipy.stats.chi2_contingency(pd.crosstab(g, y)).pvalue
-    assert rpkrr.distance_test(g, y, family="binomial").pvalue == pytest.approx(expected, rel=1e-6)
+    result = rpkrr.distance_test(g, y, family="binomial", errors="iid")
+    assert result.pvalue == pytest.approx(expected, rel=1e-6)
 
 
 def test_a_factor_is_its_own_linear_term(rng):

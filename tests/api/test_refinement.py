@@ -37,7 +37,8 @@ def test_the_result_says_what_carried_the_evidence(rng, mean, component):
 @pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
 @pytest.mark.parametrize("n, d", [(40, 3), (1000, 1), (1000, 6)])
 def test_the_search_over_components_holds_its_size(rng, n, d):
-    pvalues = rpkrr.distance_test(rng.lognormal(size=(n, d)), rng.normal(size=(n, 4000))).pvalue
+    x, y = rng.lognormal(size=(n, d)), rng.normal(size=(n, 4000))
+    pvalues = rpkrr.distance_test(x, y, errors="iid").pvalue
     assert np.mean(pvalues < 0.05) == pytest.approx(0.05, abs=0.011)
 
 

@@ -30,8 +30,8 @@ def test_screen(frame, table):
     assert list(out["n"]) == [N, N, N - 1, N - 1, N, N, N, N, 0]
     direct = rpkrr.distance_test(frame["a"], frame["y"], null="linear")
     assert out["linearity_pvalue"]["a"] == pytest.approx(direct.pvalue)
-    assert out["effect_adjusted"]["b"] == pytest.approx(
-        8 * out["effect_pvalue"]["b"], rel=1e-6, abs=0
+    assert out["effect_adjusted"].min() == pytest.approx(
+        8 * out["effect_pvalue"].min(), rel=1e-6, abs=0
     )
     assert out["effect_size"]["b"] == pytest.approx(0.5, abs=0.15)
     reasons = {
@@ -146,7 +146,7 @@ def test_notes(claims):
 def test_a_factor_gets_the_f_test(rng):
     data = pd.DataFrame({"arm": rng.choice(list("abc"), 200), "y": rng.normal(size=200)})
     expected = scipy.stats.f_oneway(*(y for _, y in data.groupby("arm").y)).pvalue
-    assert rpkrr.screen(data, "y").effect_pvalue[0] == pytest.approx(expected)
+    assert rpkrr.screen(data, "y", errors="iid").effect_pvalue[0] == pytest.approx(expected)
 
 
 def test_both_tests_refine_the_sketch(rng):

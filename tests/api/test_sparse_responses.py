@@ -37,6 +37,7 @@ def assert_same(result, expected):
 
 CASES = {
     "gaussian": {},
+    "gaussian, iid": {"errors": "iid"},
     "gaussian, linear": {"null": "linear", "covariates": True, "weights": True},
     "gaussian, offset": {"offset": True},
     "gaussian, given": {"given": True},
@@ -44,10 +45,11 @@ CASES = {
     "gaussian, many levels": {"covariates": "levels"},
     "poisson, many levels": {"family": "poisson", "offset": True, "covariates": "levels"},
     "binomial": {"family": "binomial"},
+    "binomial, iid": {"family": "binomial", "errors": "iid"},
     "poisson": {"family": "poisson", "offset": True},
     "poisson, weights": {"family": "poisson", "offset": True, "weights": True},
     "poisson, one λ": {"family": "poisson", "offset": True, "lam": 1e-4},
-    "poisson, robust": {"family": "poisson", "offset": True, "errors": "robust"},
+    "poisson, iid": {"family": "poisson", "offset": True, "errors": "iid"},
     "poisson, hac": {"family": "poisson", "errors": "hac"},
     "poisson, covariates": {"family": "poisson", "offset": True, "covariates": True},
     "negative binomial": {"family": "negative_binomial", "offset": True},
@@ -63,7 +65,7 @@ def test_every_option(rng, case, n, d):
     options = {k: rows[k] if value is True else value for k, value in CASES[case].items()}
     if case.endswith("many levels"):
         options["covariates"] = pd.Categorical(rng.integers(n // 5, size=n) % 400)
-    y = y > np.floor(MEANS) if case == "binomial" else y
+    y = y > np.floor(MEANS) if case.startswith("binomial") else y
     result = rpkrr.distance_test(x, scipy.sparse.csr_array(y), sketch_size=20, **options)
     assert_same(result, rpkrr.distance_test(x, y, sketch_size=20, **options))
 
@@ -110,7 +112,7 @@ def test_the_result_prints_and_pickles_but_has_no_curve(rng):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
-def test_size_and_memory(rng, family):
+def test_size_and_memory_under_iid(rng, family):
     n, k, stored = 20_000, 2000, 400_000
     x, depth = rng.random(n), rng.lognormal(size=n) if family == "poisson" else np.ones(n)
     cells = rng.choice(n, stored, p=depth / depth.sum()), rng.integers(k, size=stored)
@@ -118,7 +120,7 @@ def test_size_and_memory(rng, family):
     offset = np.log(depth) if family == "poisson" else None
     tracemalloc.start()
     try:
-        pvalues = rpkrr.distance_test(x, y, family=family, offset=offset).pvalue
+        pvalues = rpkrr.distance_test(x, y, family=family, offset=offset, errors="iid").pvalue
         assert tracemalloc.get_traced_memory()[1] < 8 * n * k / 3
     finally:
         tracemalloc.stop()

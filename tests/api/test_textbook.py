@@ -89,7 +89,9 @@ def test_gravity_in_two_way_clusters(public_data):
 def test_a_model_too_large_as_a_whole_is_refused(rng):
     data = pd.DataFrame(rng.normal(size=(20_000, 9))).rename(columns=str)
     with pytest.raises(ValueError, match="above the limit of 6,500"):
-        rpkrr.additive_model(data, "8", sketch_size=4096)
+        rpkrr.additive_model(data, "8", sketch_size=1024)
+    with pytest.raises(ValueError, match=r"has [\d,]+ functions for 1,000 rows"):
+        rpkrr.additive_model(data[:1000], "8", sketch_size=400)
 
 
 @quiet

@@ -22,12 +22,25 @@ def assert_size(p, level=0.05):
     assert abs(np.mean(p <= level) - level) < sampling_error(level, len(p))
 
 
+def assert_at_most(p, level=0.05):
+    assert np.mean(p <= level) < level + sampling_error(level, len(p))
+
+
 @quiet
 @pytest.mark.parametrize("d, n", [(1, 100), (3, 100), (1, 2048)])
 @pytest.mark.parametrize("lam", ["scan", "gcv"])
 def test_null_pvalues_are_uniform(rng, d, n, lam):
     x = rng.random(n) if d == 1 else rng.normal(size=(n, d))
-    p = rpkrr.distance_test(x, rng.normal(size=(n, 1500)), lam=lam).pvalue
+    p = rpkrr.distance_test(x, rng.normal(size=(n, 1500)), lam=lam, errors="iid").pvalue
+    assert_size(p)
+    assert_size(p, 0.3)
+
+
+@pytest.mark.parametrize("d, n, lam", [(1, 100, "scan"), (1, 100, "gcv"), (3, 300, "scan")])
+def test_null_pvalues_of_the_default_errors_are_uniform(rng, d, n, lam):
+    """Each response has a law of its own, so there are fewer."""
+    x = rng.random(n) if d == 1 else rng.normal(size=(n, d))
+    p = rpkrr.distance_test(x, rng.normal(size=(n, 200)), lam=lam).pvalue
     assert_size(p)
     assert_size(p, 0.3)
 
@@ -35,7 +48,9 @@ def test_null_pvalues_are_uniform(rng, d, n, lam):
 @quiet
 @pytest.mark.parametrize("n", [5, 12, 100])
 def test_adaptive_size_with_few_rows(rng, n):
-    assert_size(rpkrr.adaptive_test(rng.random(n), rng.normal(size=(n, 1500))).pvalue)
+    x, y = rng.random(n), rng.normal(size=(n, 1500))
+    assert_size(rpkrr.adaptive_test(x, y, errors="iid").pvalue)
+    assert_at_most(rpkrr.adaptive_test(x, y[:, :150]).pvalue)
 
 
 @quiet
@@ -51,16 +66,17 @@ def test_data_drawn_with_the_sketchs_seed(sketch):
 @quiet
 @pytest.mark.parametrize("test", [rpkrr.distance_test, rpkrr.adaptive_test])
 def test_rare_events_at_rare_x(rng, test):
-    p = test(rng.lognormal(size=N), rng.random((N, 1500)) < 0.05).pvalue
+    p = test(rng.lognormal(size=N), rng.random((N, 1500)) < 0.05, errors="iid").pvalue
     assert_size(p)
     assert np.mean(p <= 0.001) < 0.002 + sampling_error(0.002, len(p))
 
 
 @quiet
 @pytest.mark.parametrize("n", [N, 30_000])
-def test_one_outlier_at_an_isolated_x_is_not_overwhelming(rng, n):
+@pytest.mark.parametrize("errors", ["iid", "auto"])
+def test_one_outlier_at_an_isolated_x_is_not_overwhelming(rng, n, errors):
     x, y = np.append(rng.random(n - 1), 5), np.append(rng.exponential(size=n - 1), 9)
-    assert rpkrr.distance_test(x, y).pvalue > 1e-5
+    assert rpkrr.distance_test(x, y, errors=errors).pvalue > 1e-5
 
 
 @quiet
@@ -75,7 +91,7 @@ def test_error_models_hold_their_size_where_iid_fails(rng, errors):
         x, y = x + rng.normal(size=50)[groups], y + rng.normal(size=(50, k))[groups]
     else:
         x, y = autoregressive(rng, N, 0.8), autoregressive(rng, (N, k), 0.7)
-    assert np.mean(rpkrr.distance_test(x, y, null="linear").pvalue < 0.05) > 0.12
+    assert np.mean(rpkrr.distance_test(x, y, null="linear", errors="iid").pvalue < 0.05) > 0.12
     p = rpkrr.distance_test(x, y, null="linear", errors=errors, groups=groups).pvalue
     assert_size(p)
     assert_size(p, 0.3)
@@ -86,12 +102,25 @@ def test_error_models_hold_their_size_where_iid_fails(rng, errors):
 @pytest.mark.parametrize("function", [rpkrr.distance_test, rpkrr.kernel_ridge])
 def test_warnings_name_the_option(rng, function, n, d):
     x = rng.normal(size=(n, d))
-    with pytest.warns(rpkrr.RPKRRWarning, match='unequal variance; use errors="robust"') as caught:
-        function(x, (1 + np.abs(x[:, 0])) * rng.normal(size=n))
-    assert caught[0].filename == __file__
     for rho in (0.5, 0.96):
-        with pytest.warns(rpkrr.RPKRRWarning, match='serial correlation; use errors="hac"'):
+        with pytest.warns(rpkrr.RPKRRWarning, match='serial correlation.*errors="hac"') as got:
             function(x, autoregressive(rng, n, rho))
+        assert got[0].filename == __file__
+
+
+@pytest.mark.parametrize("d", [1, 3])
+@pytest.mark.parametrize("n", [N, 50_000])
+def test_unequal_variance_needs_neither_an_option_nor_a_warning(rng, n, d):
+    x, z = rng.normal(size=(n, d)), rng.normal(size=n)
+    y = (1 + np.abs(x[:, 0]) + np.abs(z)) * rng.normal(size=n)
+    result = rpkrr.distance_test(x, y)
+    assert result.errors == "robust" and result.pvalue > 0.01
+    assert result.pvalue == rpkrr.distance_test(x, y, errors="robust").pvalue
+    # E z²σ², where equal variance would give E σ², which is 0.72 of it.
+    mean = (2 / np.pi) ** 0.5
+    variance = 5 + 6 * mean + 4 * mean**2
+    fit = rpkrr.kernel_ridge(x, y, covariates=z)
+    assert fit.coef_stderr[0] == pytest.approx((variance / n) ** 0.5, rel=0.1)
 
 
 def test_true_weights_and_slight_faults_do_not_warn(rng):

@@ -143,7 +143,8 @@ def test_robust_evidence_from_a_pass_is_that_from_all_the_rows(rng, monkeypatch,
     options = {"errors": "robust", "kernel": rpkrr.Sobolev(), "sketch": "gaussian", "lam": 1e-5}
     options["weights"] = 1 / (1 + x) if weighted else None
     from_pass = rpkrr.distance_test(x, y, **options).log_pvalue
-    assert from_pass[-1] < 3 * from_pass[0] < 3 * np.log(1e-6)
+    # On 11 degrees of freedom, ten times the signal has a tail that is 10¹¹ times smaller.
+    assert from_pass[0] < np.log(1e-6) and from_pass[-1] < from_pass[0] + np.log(1e-11)
     monkeypatch.setattr(survey, "PILOT_ROWS", len(x))
     assert from_pass == pytest.approx(rpkrr.distance_test(x, y, **options).log_pvalue, rel=0.15)
 
@@ -187,8 +188,9 @@ def test_the_default_lam_allows_for_dependence(rng, errors):
 
     y = truth[:, None] + noise
     fit = rpkrr.kernel_ridge(x, y, **options)
-    best = min(error(rpkrr.kernel_ridge(x, y, lam=lam)) for lam in fit.gcv_lams[::3])
-    assert error(fit) < 1.5 * best < error(rpkrr.kernel_ridge(x, y))
+    plain = partial(rpkrr.kernel_ridge, x, y, errors="iid")
+    best = min(error(plain(lam=lam)) for lam in fit.gcv_lams[::3])
+    assert error(fit) < 1.5 * best < error(plain())
     for lam in "gcv", 1e-4:
         given = partial(rpkrr.kernel_ridge, x, y[:, 0], lam=lam, sketch_size=40)
         assert given(**options).lam == pytest.approx(given().lam)

@@ -1,4 +1,6 @@
-"""The guard against noise that is not normal."""
+"""The guard of errors="iid" against noise that is not normal."""
+
+from functools import partial
 
 import numpy as np
 import pytest
@@ -14,6 +16,7 @@ from rpkrr._inference.jumps import Jumps, RowNoise
 from rpkrr._passes import survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
+iid_test = partial(rpkrr.distance_test, errors="iid")
 
 
 def dense_exponent(sizes, shares, level):
@@ -66,11 +69,11 @@ def test_pooled_exponents_agree_with_a_sum_over_every_row(rng):
 def test_a_sample_of_the_rows_gives_what_they_all_do(rng, monkeypatch):
     x = rng.normal(size=(20_000, 2))
     y = rng.random((20_000, 4)) < 0.001 * (1 + 20 * (x[:, :1] > 1.5))
-    sampled = rpkrr.distance_test(x, y).log_pvalue
+    sampled = iid_test(x, y).log_pvalue
     monkeypatch.setattr(survey, "PILOT_ROWS", 20_000)
-    assert_allclose(sampled, rpkrr.distance_test(x, y).log_pvalue, rtol=0.1)
+    assert_allclose(sampled, iid_test(x, y).log_pvalue, rtol=0.1)
     monkeypatch.setattr(guard, "GUARDED", -np.inf)
-    assert (rpkrr.distance_test(x, y).log_pvalue < 2 * sampled).all()
+    assert (iid_test(x, y).log_pvalue < 2 * sampled).all()
 
 
 @pytest.mark.parametrize(
@@ -88,14 +91,15 @@ def test_rare_events_raise_no_false_alarms(rng, design, n, columns, events, opti
     k = min(1000, 5_000_000 // n)
     x, y = getattr(rng, design)(size=(n, columns)), np.zeros((n, k))
     y[rng.integers(n, size=(events, k)), np.arange(k)] = 1
-    p = rpkrr.distance_test(x, y, **options).pvalue
+    p = iid_test(x, y, **options).pvalue
     assert np.mean(p <= 0.05) < 0.05 + sampling_error(0.05, k)
     assert np.mean(p <= 0.001) < 0.001 + sampling_error(0.001, k)
     # So few events make the test cautious at small levels, but not at all levels.
     assert np.mean(p <= 0.05) > 0.005 and np.mean(p <= 0.2) > 0.2 - sampling_error(0.2, k)
 
 
-def test_evidence_grows_with_the_events_in_a_corner(rng):
+@pytest.mark.parametrize("errors", ["iid", "auto"])
+def test_evidence_grows_with_the_events_in_a_corner(rng, errors):
     x = rng.random((5000, 2))
     corner, counts = np.flatnonzero((x > 0.7).all(axis=1)), np.array([5, 10, 30, 100])
     y = np.zeros((5000, 4))
@@ -103,22 +107,26 @@ def test_evidence_grows_with_the_events_in_a_corner(rng):
         y[corner[:count], j] = 1
     # This is the chance of so many events in a corner that was named in advance.
     oracle = counts * np.log(len(corner) / 5000)
-    found = rpkrr.distance_test(x, y).log_pvalue
+    found = rpkrr.distance_test(x, y, errors=errors).log_pvalue
     assert (found < 0.3 * oracle).all() and (found > oracle).all()
 
 
-def test_evidence_grows_with_a_signal_in_heavy_tails(rng):
+@pytest.mark.parametrize("errors", ["iid", "auto"])
+def test_evidence_grows_with_a_signal_in_heavy_tails(rng, errors):
     x = rng.lognormal(size=2000)
     signal = np.outer(np.cos(scipy.stats.rankdata(x) / 400), [0.2, 0.5, 1, 3, 10])
-    found = rpkrr.distance_test(x, signal + rng.standard_t(3, (2000, 1))).log_pvalue
+    y = signal + rng.standard_t(3, (2000, 1))
+    found = rpkrr.distance_test(x, y, errors=errors).log_pvalue
     assert (np.diff(found) < 0).all() and found[-1] < -1000
 
 
-def test_a_response_has_the_same_pvalue_alone(rng):
+@pytest.mark.parametrize("errors", ["iid", "auto"])
+def test_a_response_has_the_same_pvalue_alone(rng, errors):
     x = rng.normal(size=(1000, 2))
     y = rng.random((1000, 40)) < 0.01 * np.exp(x[:, :1] / 2)
-    alone = [rpkrr.distance_test(x, one).log_pvalue for one in y.T[:6]]
-    assert_allclose(rpkrr.distance_test(x, y).log_pvalue[:6], alone, rtol=1e-6)
+    test = partial(rpkrr.distance_test, errors=errors)
+    alone = [test(x, one).log_pvalue for one in y.T[:6]]
+    assert_allclose(test(x, y).log_pvalue[:6], alone, rtol=1e-6)
 
 
 def test_a_smooth_signal_among_many_events_needs_no_pass(rng, monkeypatch):
@@ -126,11 +134,14 @@ def test_a_smooth_signal_among_many_events_needs_no_pass(rng, monkeypatch):
     y = rng.random(200_000) < 0.2 + 0.1 * np.sin(x)
     monkeypatch.delattr(guard, "count_outliers")
     monkeypatch.delattr(guard, "with_influential_rows")
-    assert rpkrr.distance_test(x, y, family="binomial").log_pvalue < -1000
+    assert iid_test(x, y, family="binomial").log_pvalue < -1000
 
 
 @pytest.mark.filterwarnings("error::rpkrr.RPKRRWarning")
 @pytest.mark.parametrize("columns", [1, 2])
-def test_rare_events_are_not_taken_for_unequal_variance(rng, columns):
-    y = rng.random((3000, 400)) < np.geomspace(0.001, 0.02, 400)
-    rpkrr.kernel_ridge(rng.random((3000, columns)), y[:, y.any(axis=0)])
+def test_rare_events_are_fitted_by_default_without_a_warning(rng, columns):
+    rates = np.geomspace(0.001, 0.02, 40)
+    x, y = rng.random((3000, columns)), rng.random((3000, 40)) < rates
+    seen = y.any(axis=0)
+    lower, upper = rpkrr.kernel_ridge(x, y[:, seen]).interval(x[:50])
+    assert np.mean((lower < rates[seen]) & (rates[seen] < upper)) > 0.9

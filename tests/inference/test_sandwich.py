@@ -51,7 +51,7 @@ def test_agree_with_iid_on_iid_noise(lam, errors):
     x, y = rpkrr.datasets.make_beta_mixture(20_000, 0.005, rng=2)
     groups = np.arange(len(x)) // 2 if errors == "cluster" else None  # More than are kept apart.
     result = rpkrr.distance_test(x, y, lam=lam, errors=errors, groups=groups)
-    expected = rpkrr.distance_test(x, y, lam=lam).log_pvalue
+    expected = rpkrr.distance_test(x, y, lam=lam, errors="iid").log_pvalue
     assert result.log_pvalue == pytest.approx(expected, rel=0.3, abs=0.3)
 
 

@@ -12,10 +12,10 @@ import scipy.stats
 
 import rpkrr
 from rpkrr._inference.candidates import Candidate
-from rpkrr._inference.error_models import cluster, hac, sandwich, wald
+from rpkrr._inference.error_models import cluster, hac, tested_response, wald
 from rpkrr._inference.error_models.groups import CR2, JACKKNIFE, GroupRows, GroupScores
 from rpkrr._inference.error_models.meat import Meat
-from rpkrr._inference.error_models.wald import Wald, concentration
+from rpkrr._inference.error_models.wald import Wald
 from rpkrr._inference.error_models.working_covariance import (
     NoiseProfiles,
     Posterior,
@@ -123,11 +123,19 @@ def law_of(terms, skew=0.0):
     count, columns = terms.shape
     groups = scores_of(terms, np.arange(count), np.ones(count))
     candidate = Candidate(1.0, slice(0, columns), np.ones(columns))
-    return sandwich._law([candidate], groups, np.eye(columns), Meat(1.0), skew)
+    response = SimpleNamespace(
+        alternative=SimpleNamespace(scores=SimpleNamespace(to_z=np.eye(columns)), projected=False),
+        tried=[candidate],
+        weights=np.ones((1, columns)),
+        groups=groups,
+        ridge=SimpleNamespace(others=np.zeros((columns, 1))),
+        z=terms.sum(axis=0),
+    )
+    return tested_response.ScoreTest.of(response, Meat(1.0), skew).law
 
 
 def test_skewed_noise_costs_degrees_of_freedom():
-    assert 1 / law_of(np.ones((30, 1)), 0.5).inverse_dofs == pytest.approx([60 / 1.75])
+    assert 1 / law_of(np.ones((30, 1)), 0.5).inverse_dofs == pytest.approx([60 / 0.9])
     assert law_of(np.ones((30, 1)), 0.0).inverse_dofs == [0]
 
 
@@ -149,7 +157,7 @@ def test_one_term_alone_is_no_evidence():
 
 
 def asymmetry(residuals):
-    return sandwich.asymmetry(single_rows(residuals))
+    return tested_response.asymmetry(single_rows(residuals))
 
 
 def test_asymmetry_and_concentration(rng):
@@ -160,8 +168,8 @@ def test_asymmetry_and_concentration(rng):
     assert asymmetry(np.append(r, -r)) == pytest.approx(0) == asymmetry(np.zeros(3))
     assert np.mean([asymmetry(one - one.mean()) > 0 for one in rng.normal(size=(400, 50))]) < 0.2
     squares = np.array([[1.0, 0], [1, 5], [1, 0]])
-    assert concentration(squares, np.ones(3)) == pytest.approx([1 / 3, 1])
-    assert concentration(squares, np.array([1, 2, 3])) == pytest.approx([1 / 6, 1 / 2])
+    assert wald._concentration(squares, np.ones(3)) == pytest.approx([1 / 3, 1])
+    assert wald._concentration(squares, np.array([1, 2, 3])) == pytest.approx([1 / 6, 1 / 2])
 
 
 @pytest.mark.parametrize("errors", ["robust", "cluster", "hac"])
@@ -173,11 +181,9 @@ def test_the_fourth_powers_of_huge_residuals_do_not_overflow(rng, errors):
 
 
 @pytest.mark.parametrize("t", [1.0, 6.0, 1e4])
-@pytest.mark.parametrize("doubt, overlap, dof", [(0, 1, 20), (1 / 20, 1, 10), (0, 4, 5)])
-def test_wald_with_equal_groups_is_students_test(t, doubt, overlap, dof):
-    test = Wald(
-        np.array([t, 0.1]), np.ones(2), np.ones((20, 2)), np.ones(20), np.full(2, doubt), overlap
-    )
+@pytest.mark.parametrize("skew, overlap, dof", [(0, 1, 20), (1, 1, 10), (0, 4, 5)])
+def test_wald_with_equal_groups_is_students_test(t, skew, overlap, dof):
+    test = Wald(np.array([t, 0.1]), np.ones(2), np.ones((20, 2)), np.ones(20), skew, overlap)
     expected = np.log(2) + scipy.stats.t.logsf(t, dof) - np.log(1 / 2)
     assert test.log_pvalue() == pytest.approx(expected, rel=1e-6)
 
@@ -264,8 +270,8 @@ def test_mallows_lam_for_one_coordinate():
 
 @pytest.mark.parametrize("coordinate, error", [(3.0, 1e-5), (30.0, 1e-5), (3000.0, 1e-3)])
 def test_pooling_many_groups_keeps_the_wald_pvalue(rng, monkeypatch, coordinate, error):
-    information, ones = rng.lognormal(0, 2, (3000, 1)) * (rng.random((3000, 1)) < 0.9), np.ones(1)
-    test = Wald(coordinate * ones, ones, information, rng.integers(1, 9, 3000) * 1.0, 0 * ones)
+    squares, ones = rng.lognormal(0, 2, (3000, 1)) * (rng.random((3000, 1)) < 0.9), np.ones(1)
+    test = Wald(coordinate * ones, ones, squares, rng.integers(1, 9, 3000) * 1.0, 0.0)
     pooled = test.log_pvalue()
     monkeypatch.setattr(wald, "_MANY", 3000)
     assert pooled == pytest.approx(test.log_pvalue(), rel=error)

@@ -35,9 +35,7 @@ def assert_same(result, expected):
 
 
 @pytest.mark.parametrize("chunks", [1700, ((0, 1, 5000, 0, N - 5001),)])
-@pytest.mark.parametrize(
-    "options", [{}, {"errors": "robust", "sketch": "sparse"}, {"errors": "hac"}]
-)
+@pytest.mark.parametrize("options", [{"errors": "iid"}, {"sketch": "sparse"}, {"errors": "hac"}])
 @pytest.mark.parametrize("test", [rpkrr.distance_test, rpkrr.adaptive_test])
 def test_arrays(frame, chunks, options, test):
     x, y, w = (frame[name].to_numpy() for name in "ayw")

@@ -74,3 +74,14 @@ def test_prediction_at_times(frame):
     assert fit.predict([datetime.datetime(2020, 2, 1)])[0] == pytest.approx(31, abs=1)
     with pytest.raises(TypeError, match="x holds number values, but the fit datetimes"):
         fit.predict([5.0])
+
+
+@pytest.mark.parametrize("library", LIBRARIES)
+@pytest.mark.parametrize("start", [2**24 + 1, 1_700_000_001, 2**52 + 1])
+def test_long_integers_beside_floats_keep_every_digit(rng, library, start):
+    steps, z = np.arange(N), rng.normal(size=N)
+    y = steps + z + rng.normal(0, 1e-3, N)
+    table = LIBRARIES[library](pd.DataFrame({"stamp": start + steps, "z": z, "y": y}))
+    fit = rpkrr.gam("y ~ stamp + z", table)
+    assert fit.coef[0] == pytest.approx(1, abs=1e-5)
+    assert_allclose(fit.predict(table), y, rtol=0, atol=5e-3)

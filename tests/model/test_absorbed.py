@@ -44,7 +44,12 @@ def both(monkeypatch, call):
 def test_the_fit_is_that_of_dummies(rng, monkeypatch, family, n):
     data = panel(rng, n)
     y, weights = response(rng, data, family), data.w if family == "gaussian" else None
-    options = {"covariates": data[COVARIATES], "family": family, "weights": weights}
+    options = {
+        "covariates": data[COVARIATES],
+        "family": family,
+        "weights": weights,
+        "errors": "iid",
+    }
     options |= {"noise_var": 1.0} if family == "binomial" else {}
     found, expected = both(monkeypatch, lambda: rpkrr.kernel_ridge(data.x, y, lam=1e-3, **options))
     found, new = pickle.loads(pickle.dumps(found)), (data.x[:50], data[COVARIATES][:50])
@@ -66,8 +71,9 @@ def test_the_fit_is_that_of_dummies(rng, monkeypatch, family, n):
         {"family": "negative_binomial", "sketch_size": 20},
     ],
 )
-def test_the_test_is_that_of_dummies(rng, monkeypatch, options):
-    data = panel(rng)
+@pytest.mark.parametrize("errors", ["iid", "auto"])
+def test_the_test_is_that_of_dummies(rng, monkeypatch, options, errors):
+    data, options = panel(rng), options | {"errors": errors}
     y = np.column_stack([response(rng, data, options.get("family", "gaussian")) for _ in range(2)])
     found, expected = both(
         monkeypatch, lambda: rpkrr.distance_test(data.x, y, covariates=data[COVARIATES], **options)
@@ -92,7 +98,6 @@ def test_an_additive_model_and_given(rng, monkeypatch):
 
 
 @pytest.mark.parametrize("errors", ["iid", "robust", "cluster", "nested", "hac"])
-@pytest.mark.filterwarnings("ignore:errors=.iid. looks wrong")
 def test_size_and_power_with_two_rows_to_a_level(rng, errors):
     n, firm = 1000, np.arange(1000) // 2
     effect = rng.normal(size=(500, 151))[firm]
@@ -124,7 +129,7 @@ def test_levels_without_events_warn_and_carry_no_information(rng):
     y = rng.poisson(np.exp(data.eta - 1.5))
     live = (pd.Series(y).groupby(data.firm, observed=True).transform("sum") > 0).to_numpy()
     assert not live.all()
-    options = {"covariates": data[["z", "firm"]], "family": "poisson", "lam": 1e9}
+    options = {"covariates": data[["z", "firm"]], "family": "poisson", "lam": 1e9, "errors": "iid"}
     with pytest.warns(rpkrr.RPKRRWarning, match="separation"):
         fit = rpkrr.kernel_ridge(data.x, y, **options)
     dummies = pd.get_dummies(data.firm[live].astype(int)).to_numpy(float)

@@ -15,7 +15,7 @@ def checked(monkeypatch, x, y, **options):
     calls, function = [], adequacy.lack_of_fit
     with monkeypatch.context() as patch:
         patch.setattr(adequacy, "lack_of_fit", lambda *a: calls.append(a) or function(*a))
-        fit = rpkrr.kernel_ridge(x, y, sketch_size=10, **options)
+        fit = rpkrr.kernel_ridge(x, y, sketch_size=10, errors="iid", **options)
     ((term,), regression, coef, rss, *_), *others = calls
     assert not others
     pilot, passed = (

@@ -36,9 +36,10 @@ def panel(rng, family, n=1500):
 
 
 def analysed(data, family, factors):
-    others = data[["z", *factors]]
-    test = rpkrr.distance_test(data.x, data.y, covariates=others, family=family, null="linear")
-    fit = rpkrr.kernel_ridge(data.x, data.y, covariates=others, family=family, lam=1e-5)
+    """Under "iid", since a sandwich takes the leverages of several factors at their average."""
+    others, options = data[["z", *factors]], {"family": family, "errors": "iid"}
+    test = rpkrr.distance_test(data.x, data.y, covariates=others, null="linear", **options)
+    fit = rpkrr.kernel_ridge(data.x, data.y, covariates=others, lam=1e-5, **options)
     return [
         test.log_pvalue,
         fit.coef[0],

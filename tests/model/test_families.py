@@ -68,7 +68,7 @@ def test_without_the_curve_it_is_the_glm(rng, family, n, weighted):
     x, z = rng.random(n), rng.normal(size=(n, 2))
     offset, weights = (rng.random(n), rng.integers(1, 5, n)) if weighted else (None, None)
     y = draw(rng, family, 0.3 + z @ [0.6, -0.3], weights if weighted else 1)
-    options = {"family": family, "offset": offset, "weights": weights}
+    options = {"family": family, "offset": offset, "weights": weights, "errors": "iid"}
     fit = rpkrr.kernel_ridge(x, y, covariates=z, lam=1e12, **options)
     expected = peer(family, y, sm.add_constant(z), offset, weights)
     assert_allclose(fit.coef, expected.params[1:], rtol=1e-6)
@@ -119,7 +119,7 @@ def test_an_unknown_dispersion_is_weighed_as_the_scores_are(rng, container, monk
     mu = exposure * y.sum() / exposure.sum()
     dispersion = np.average((y - mu) ** 2 / mu, weights=np.minimum(mu, np.quantile(mu, 0.9)))
     options = {"family": "poisson", "offset": np.log(exposure), "lam": 1e-4}
-    estimated = rpkrr.distance_test(x, container(y[:, None]), **options)
+    estimated = rpkrr.distance_test(x, container(y[:, None]), errors="iid", **options)
     known = rpkrr.distance_test(x, y, noise_var=dispersion, **options)
     assert dispersion > 1.3 * estimated.noise_var[0]
     assert estimated.zscore[0] == pytest.approx(known.zscore, abs=0.01)
@@ -194,22 +194,24 @@ def test_size_and_power_of_linearity_on_the_links_scale(rng, family, errors):
 
 @quiet
 @pytest.mark.parametrize("law", ["poisson", "negative_binomial"])
-def test_sparse_counts_with_uneven_offsets(rng, law):
+@pytest.mark.parametrize("errors, k", [("iid", 2000), ("auto", 250)])
+def test_sparse_counts_with_uneven_offsets(rng, law, errors, k):
     x, totals = rng.random((400, 2)), rng.lognormal(size=400)
-    y = draw(rng, law, np.log(np.outer(totals / totals.sum(), np.geomspace(15, 1500, 2000))))
+    y = draw(rng, law, np.log(np.outer(totals / totals.sum(), np.geomspace(15, 1500, k))))
     p = rpkrr.distance_test(
-        x, scipy.sparse.csr_array(y), family="poisson", offset=np.log(totals)
+        x, scipy.sparse.csr_array(y), family="poisson", offset=np.log(totals), errors=errors
     ).pvalue
     assert abs(np.mean(p < 0.05) - 0.05) < 0.005 + sampling_error(0.05, len(p))
     assert np.mean(p < 0.001) < 0.001 + sampling_error(0.001, len(p))
 
 
 @quiet
-def test_one_unlikely_event_is_not_overwhelming(rng):
+@pytest.mark.parametrize("errors", ["iid", "auto"])
+def test_one_unlikely_event_is_not_overwhelming(rng, errors):
     x = rng.normal(size=2000)
     y = draw(rng, "binomial", 4 * x)
     y[np.abs(x + 2).argmin()] = 1  # Some row beyond it has an event one time in 200.
-    assert rpkrr.distance_test(x, y, null="linear", family="binomial").pvalue > 1e-3
+    assert rpkrr.distance_test(x, y, null="linear", family="binomial", errors=errors).pvalue > 1e-3
 
 
 @pytest.mark.parametrize(
@@ -259,12 +261,17 @@ def test_a_fit_that_does_not_converge_warns(rng, monkeypatch):
         rpkrr.kernel_ridge(x, draw(rng, "poisson", x), family="poisson")
 
 
-def test_a_variance_that_belies_the_family_warns(rng):
+@pytest.mark.parametrize("law, unit, slope", [("negative_binomial", 1, 4), ("poisson", 3, 1)])
+def test_a_variance_that_belies_the_family_is_allowed_for(rng, law, unit, slope):
+    x, z = rng.random(3000), rng.normal(size=3000)
+    fit = rpkrr.kernel_ridge(x, unit * draw(rng, law, slope * x), covariates=z, family="poisson")
+    mu = unit * np.exp(slope * x)
+    variances = unit * mu if law == "poisson" else mu + mu**2 / 2
+    assert fit.coef_stderr[0] == pytest.approx(np.sqrt(variances @ z**2) / (mu @ z**2), rel=0.15)
+
+
+def test_a_line_through_zeros_and_ones_warns(rng):
     x = rng.random(3000)
-    with pytest.warns(rpkrr.RPKRRWarning, match="does not follow the family"):
-        rpkrr.kernel_ridge(x, draw(rng, "negative_binomial", 4 * x), family="poisson")
-    with pytest.warns(rpkrr.RPKRRWarning, match="overdispersed"):
-        rpkrr.kernel_ridge(x, 3 * draw(rng, "poisson", x), family="poisson")
     with pytest.warns(rpkrr.RPKRRWarning, match='family="binomial"'):
         rpkrr.distance_test(x, draw(rng, "binomial", x), null="linear")
 
@@ -291,7 +298,7 @@ def test_theta_is_the_likeliest_at_a_penalised_fit():
 def test_zeros_and_ones_have_a_dispersion_of_one(rng, family):
     x, weights = rng.random(400), rng.integers(1, 5, 400)
     y = draw(rng, "binomial", x - 1)
-    for options in {}, {"weights": weights}:
+    for options in {}, {"weights": weights, "errors": "iid"}:
         assert rpkrr.kernel_ridge(x, y, family=family, **options).noise_var == 1
 
 

@@ -36,7 +36,9 @@ def test_semi_parametric_fit_and_posterior(rng, kernel):
         rng.normal(size=(9, 2)),
     )
     y = np.sin(4 * x) + z @ [2, -1] + 5 + rng.normal(size=n)
-    fit = rpkrr.kernel_ridge(x, y, covariates=z, lam=lam, kernel=kernel, sketch=sketch)
+    fit = rpkrr.kernel_ridge(
+        x, y, covariates=z, lam=lam, kernel=kernel, sketch=sketch, errors="iid"
+    )
 
     def columns(at, covariates):
         curved = reference.kernel_matrix(kernel, at, x) @ sketch.T
@@ -107,5 +109,7 @@ def test_bad_predictions(rng):
 def test_variances_sum_to_the_degrees_of_freedom_at_any_lam(rng, kernel, sketch):
     x, y = rng.random(1000), rng.normal(size=1000)
     for lam in (1e-3, 1e-12, 1e-40):
-        fit = rpkrr.kernel_ridge(x, y, kernel=kernel, sketch=sketch, sketch_size=12, lam=lam)
+        fit = rpkrr.kernel_ridge(
+            x, y, kernel=kernel, sketch=sketch, sketch_size=12, lam=lam, errors="iid"
+        )
         assert np.sum(fit.standard_error(x) ** 2) / fit.noise_var == pytest.approx(fit.df, abs=1.1)

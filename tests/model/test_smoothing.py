@@ -51,7 +51,7 @@ def test_small_samples_are_not_interpolated(rng, columns, resampled):
         x = rng.normal(size=(n + 300, columns))
         y = np.sin(x[:, :1]) + rng.normal(size=(n + 300, 50))
         rows = rng.integers(n, size=n) if resampled else np.arange(n)
-        errors = rpkrr.kernel_ridge(x[rows], y[rows]).predict(x[n:]) - y[n:]
+        errors = rpkrr.kernel_ridge(x[rows], y[rows], errors="iid").predict(x[n:]) - y[n:]
         scores.append(1 - np.mean(errors**2, axis=0) / y[n:].var(axis=0))
     # One column's line is free, and a dozen distinct rows can tilt it that badly.
     assert np.mean(np.array(scores) < -1) <= (1 / 70 if resampled and columns == 1 else 1 / 200)

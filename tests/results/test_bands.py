@@ -5,8 +5,6 @@ import pytest
 
 import rpkrr
 
-pytestmark = pytest.mark.filterwarnings("ignore:errors=.iid. looks wrong")
-
 
 def test_a_simultaneous_band_holds_the_whole_curve(rng):
     x, grid = rng.random(1000), np.linspace(0.01, 0.99, 200)

@@ -8,7 +8,7 @@ from analyses import assert_same_pvalues
 
 import rpkrr
 from rpkrr._bases.linear import MOST_DUMMIES
-from rpkrr._inference.error_models import sandwich
+from rpkrr._inference.error_models import tested_response
 from rpkrr._model import estimation
 from rpkrr._passes.survey import PILOT_ROWS
 
@@ -34,11 +34,11 @@ def test_a_column_that_levels_determine_spoils_no_coefficient(rng, levels):
 
 
 def test_the_law_of_few_clusters_meets_that_of_many(rng, monkeypatch):
-    groups = np.arange(1280) % sandwich._PAIRED
+    groups = np.arange(1280) % tested_response._PAIRED
     x = rng.normal(size=1280)
     y = np.outer(np.sin(2 * x), np.linspace(0, 0.2, 12)) + rng.normal(size=(1280, 12))
     few = rpkrr.distance_test(x, y, errors="cluster", groups=groups).log_pvalue
-    monkeypatch.setattr(sandwich, "_PAIRED", sandwich._PAIRED - 1)
+    monkeypatch.setattr(tested_response, "_PAIRED", tested_response._PAIRED - 1)
     assert_same_pvalues(
         rpkrr.distance_test(x, y, errors="cluster", groups=groups).log_pvalue, few, 0.2
     )
@@ -56,8 +56,8 @@ def test_batches_of_sparse_responses_agree(rng, monkeypatch, family):
 def test_many_responses_share_a_tail_that_is_each_ones_own(rng):
     x = rng.random(300)
     y = np.outer(x, np.linspace(0, 3, 100)) + rng.normal(size=(300, 100))
-    some = rpkrr.distance_test(x, y[:, ::10]).log_pvalue
-    assert_same_pvalues(rpkrr.distance_test(x, y).log_pvalue[::10], some)
+    some = rpkrr.distance_test(x, y[:, ::10], errors="iid").log_pvalue
+    assert_same_pvalues(rpkrr.distance_test(x, y, errors="iid").log_pvalue[::10], some)
 
 
 def test_fifty_cycles_are_found_by_every_route(rng):
