@@ -65,11 +65,12 @@ def test_genes_example(public_data, tmp_path):
     """On every 40th gene, since each has a sandwich of its own."""
     counts = pd.read_csv(public_data("bulb_counts.csv.gz"), index_col=0)
     counts = counts[(np.arange(len(counts)) % 40 == 0) | (counts.index == "Apoe")]
+    counts = counts.loc[:, counts.sum() > 0]
     counts.to_csv(tmp_path / "bulb_counts.csv.gz")
     shutil.copy(public_data("bulb_spots.csv"), tmp_path)
     seen = np.sum(np.count_nonzero(counts, axis=1) >= 10)
     output = run(ROOT / "examples/genes.py", tmp_path, folder=tmp_path).stdout
-    assert f"{seen} genes at 262 spots" in output and "Apoe" in output
+    assert f"{seen} genes at 260 spots" in output and "Apoe" in output
     assert (tmp_path / "genes.png").exists()
 
 

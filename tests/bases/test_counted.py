@@ -102,14 +102,15 @@ def test_only_whole_numbers_are_whole():
     assert counts.whole_columns(values).tolist() == [True, False, False, True]
 
 
-@pytest.mark.parametrize("errors", [{}, {"errors": "robust"}, {"errors": "cluster", "groups": "g"}])
+@pytest.mark.parametrize("errors", ["iid", "robust", "cluster"])
 def test_counting_changes_no_result(rng, monkeypatch, errors):
     n = 12_000
     data = pd.DataFrame({"a": rng.integers(18, 70, n), "b": rng.integers(9, size=n) * 1.0})
     data = data.assign(c=rng.random(n), g=rng.integers(60, size=n))
-    data.loc[n - 1, "b"] = 2.5 if errors else 2.0  # One row is enough to rule the route out.
+    data.loc[n - 1, "b"] = 2.0 if errors == "iid" else 2.5  # One row rules the route out.
     data["y"] = rng.poisson(np.exp(np.sin(data["a"] / 9) / 9 + data["a"] * data["c"] / 300))
-    options = {"columns": list("abc"), "interactions": [("a", "c")], "family": "poisson"} | errors
+    options = {"columns": list("abc"), "interactions": [("a", "c")], "family": "poisson"}
+    options |= {"errors": errors, "groups": "g" if errors == "cluster" else None}
     found = rpkrr.additive_model(data, "y", **options)
     monkeypatch.setattr(survey, "FEW_VALUES", 0)
     expected = rpkrr.additive_model(data, "y", **options)

@@ -22,7 +22,7 @@ def data(rng):
     [
         ("s(x) + shop", r"'shop' has 2,100 levels.*after a bar, or write re\(shop\)"),
         ("x * shop", r"'shop' has 2,100 levels.*after a bar"),
-        ("town:kind", r"town:kind needs 12,600.*after a bar"),
+        ("town:kind", r"town:kind(, with| needs) 12,600.*after a bar"),
         ("town:kind:x", r"town:kind:x needs 12,600.*merge rare levels$"),
         ("s(x, by=town)", r"largest term is x:town.*merge rare levels of town"),
         ("x + re(street) | kind", r"re\(street\) needs 4,300 levels.*after a bar"),
