@@ -79,8 +79,8 @@ def kernel_ridge(
     fit_intercept : bool
         Add an unpenalised constant. The covariates are never penalised.
     errors : "auto", "iid", "robust", "cluster" or "hac"
-        The noise that intervals and standard errors allow for. Without covariates, the last two
-        also raise the default λ, so that the curve does not follow dependent noise.
+        The noise that intervals and standard errors allow for. The last two
+        may also raise the default λ, so that the curve does not follow dependent noise.
 
     The other parameters are those of `distance_test`.
 

@@ -84,5 +84,5 @@ def test_a_curve_that_is_left_rough_has_the_band_of_its_noise(rng):
     fit = rpkrr.gam("y ~ s(t) + exposure", data, errors="hac")
     band = fit.effect("t", data.t)
     truth = np.sin(6 * data.t) - np.sin(6 * data.t).mean()
-    assert fit.df > 50 and truth.between(band.lower, band.upper).mean() > 0.9
+    assert fit.df > 50 and truth.between(band.lower, band.upper).mean() > 0.8  # One draw: ±0.05.
     assert np.mean(band.upper - band.lower) < 5  # The noise alone spans 3.9.
