@@ -18,6 +18,7 @@ from rpkrr._model import estimation, nulls, specifications
 from rpkrr._model.families import Family
 from rpkrr._model.fits import Fit, adequate_fits
 from rpkrr._model.hypotheses import hypothesis
+from rpkrr._model.model import require_room
 from rpkrr._model.outcome import outcome
 from rpkrr._model.specifications import Specification
 from rpkrr._model.terms import Term
@@ -181,6 +182,7 @@ class AdditiveCall(Stored, tag="additive call"):
                 f"errors={self.errors!r} can go with one random intercept, beside fixed terms and "
                 'no absorbed ones; use errors="iid", or absorb or cluster by the other factors'
             )
+        require_room(linear, terms)
         # The design holds what the rows of the table need, so that they can share its sums.
         beside = [*terms, *(term.line for term in terms if term.line)]
         bases = {term.functions.basis for term in beside}

@@ -22,9 +22,9 @@ def independence_test(
     """Test whether x and y are independent, given some other columns. The rows are independent.
 
     The mean and the spread of each one's normal scores, or the shares of its levels, are tested on
-    the other by `distance_test` with its default errors. The p-value is Bonferroni's for the least. It
-    is symmetric in x and y. It cannot see a dependence that moves none of those, or one whose sign
-    changes with `given` so that it averages out.
+    the other by `distance_test` with its default errors. The p-value is Bonferroni's for the least.
+    It is symmetric in x and y. It cannot see a dependence that moves none of those, or one whose
+    sign changes with `given` so that it averages out.
 
     Parameters
     ----------

@@ -131,6 +131,20 @@ def searched(
     return _evidence(alternative, places, candidates, log_pvalue, best, log_pvalues, zscores)
 
 
+def credited(
+    alternative: Alternative, candidates: Sequence[Candidate], found: Evidence
+) -> Evidence:
+    """One response's evidence, with the best candidate of REML's likeliest component."""
+    places = alternative.null.responses.searchsorted(found.responses)
+    live = np.flatnonzero([one.rank for one in alternative.spectra])
+    winner = live[alternative.likeliest[places]]
+    own = np.array([one.component for one in candidates]) == winner
+    if not own.any():
+        return found
+    best = np.where(own[:, None], found.log_pvalues, np.inf).argmin(axis=0)
+    return replace(found, best=best, carriers=_carriers(alternative, places, winner))
+
+
 def asymptotic(
     alternative: Alternative,
     places: Array,

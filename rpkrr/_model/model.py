@@ -42,7 +42,7 @@ def _by_counts(basis: Basis, columns: Sequence[Column]) -> Basis:
     return counted(basis, few)
 
 
-def _require_room(linear: LinearTerms, terms: Sequence[Term]) -> None:
+def require_room(linear: LinearTerms, terms: Sequence[Term]) -> None:
     """Refuse a model that is too large, and say how to reduce its largest term."""
     size = linear.width + sum(term.sketch_size for term in terms)
     if size <= limits.MODEL_TERMS:
@@ -80,7 +80,7 @@ class Model:
         for_any_rows: bool = False,
     ) -> "Model":
         """Unless it is `for_any_rows`, the design may serve only the data's own."""
-        _require_room(linear, list(dict.fromkeys([*terms, *beside])))
+        require_room(linear, list(dict.fromkeys([*terms, *beside])))
         held = {term.functions.basis: term for term in [*beside, *terms]}
         bases = list(held)
         if not for_any_rows:

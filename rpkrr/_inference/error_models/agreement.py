@@ -102,6 +102,23 @@ def _belie_known(response: TestedResponse) -> bool:
     return max(rows.calibration - 1, abs(rows.event_weight / known - 1)) > 2 * _SLIGHT
 
 
+def _left_by_a_line(response: TestedResponse) -> tuple[float, float]:
+    """Pearson's statistic and its dof for the smoothest tested function, on the link's scale.
+
+    A smooth is linear about the null, so in a few rows it leaves the bend of a strong signal.
+    """
+    rows, null = response.rows, response.alternative.null
+    at, block = rows.reader, rows.sample.block
+    w = np.ones(len(block)) if block.weights is None else block.weights
+    eta = at.family.link.predictor((w * rows.y + 0.5) / (w + at.family.bounded))
+    root = np.sqrt(at.family.working_by_numpy(eta, rows.y, w).weight)
+    values = root * (eta - at.offset.at(block, at.responses)[:, 0])
+    functions = np.hstack([null.fit.to_basis, response.ridge.ridge.to_curved[:, :1]])
+    design = root[:, None] * rows.sample.times(functions)
+    left = values - design @ np.linalg.lstsq(design, values, rcond=None)[0]
+    return float(left @ left), null.fit.dof - 1
+
+
 def family_stands(response: TestedResponse) -> bool:
     """A signal must not pass for unequal variance, so each case has its own squares.
 
@@ -115,7 +132,9 @@ def family_stands(response: TestedResponse) -> bool:
         squares = response.smoothed.corrected(root, CR2).factors ** 2
         return not _vary(response, squares, _bulk(squares))
     if dispersion.taken_as_one(null.working, null.fit.dof):
-        return False  # They are overdispersed, and the family's test would not allow for that.
+        # If they are overdispersed, the family's test would not allow for that.
+        own = null.select(np.array([j]))
+        return null.fit.dof > 1 and are_few_plain_counts(own, *_left_by_a_line(response))
     if not _are_skewed(response) or _belie_known(response):
         return False
     residuals = rows.residuals[:, 0]

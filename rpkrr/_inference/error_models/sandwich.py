@@ -34,6 +34,7 @@ from rpkrr._model import absorption
 from rpkrr._model.absorption import RestoredResiduals
 from rpkrr._model.fits import Fit
 from rpkrr._model.residuals import Residuals
+from rpkrr._model.spectrum import BIAS_SHARE
 from rpkrr._model.working_model import Regression
 from rpkrr._passes.cross_products import ResidualReader
 from rpkrr._passes.sample import with_influential_rows
@@ -46,6 +47,8 @@ _WALD_GATE = 0.7
 #: The Wald test's weight. Under the null it seldom rejects unless the score test does, so this adds
 #: under 0.002 to a size of 0.05. studies/dependence.py and studies/defaults.py check it.
 _WALD_WEIGHT = 0.25
+#: A signal that explains this share fills the sandwich, whose p-values then rank no component.
+_SWOLLEN = 0.25
 #: The most numbers that the sums of one pass may hold: 16 MB.
 _BUDGET = 2**21
 
@@ -147,6 +150,8 @@ class Sandwich(ErrorModel):
             found = evidence.searched(
                 alternative, places, tried, test.log_pvalues(), zscores, search
             )
+            if found.explained[0] > _SWOLLEN:
+                found = evidence.credited(alternative, tried, found)
 
         is_strong = limit_law is None and zscores.max() > _WALD_GATE
         is_strong = is_strong and found.log_pvalue[0] >= alternative.enough
@@ -226,6 +231,20 @@ def _units(regression: Regression) -> Array:
     return np.where(fit.rss > 0, np.sqrt(fit.rss / max(fit.dof, 1)), 1.0)
 
 
+def _bias_of_the_null(response: TestedResponse) -> Array | float:
+    """Its square along each of the smooth's coordinates, as `Scores.covariance` allows for it.
+
+    A coordinate that the null's curves all but hold has little noise, and is mostly their bias.
+    """
+    null, own = response.alternative.null.fit, response.ridge
+    if not len(null.smooth):
+        return 0.0
+    ridge, curved = own.ridge, own.ridge.to_curved
+    noise = ridge.rss[own.response] / max(ridge.dof[own.response], 1.0) / own.unit**2
+    lengths = np.sum(curved * (null.gram @ curved), axis=0)
+    return np.asarray(BIAS_SHARE * noise * np.maximum(1 - lengths, 0.0))
+
+
 def _wald(
     response: TestedResponse, smoothed: GroupScores, jackknife: GroupScores, meat: Meat, skew: float
 ) -> float:
@@ -236,6 +255,7 @@ def _wald(
     counts = np.maximum(counts, 0.0)  # Of two ways, V₁ + V₂ is never too small.
     # A wild row that the sample lacks stays in the variance.
     variances = counts @ terms**2 + np.maximum(null.remainder(curved).diagonal(), 0.0)
+    variances += _bias_of_the_null(response)
     if response.events is not None:
         functions = response.rows.times(curved)
         variances += response.events.lacking(functions**2, functions @ ridge.coordinates[:, None])

@@ -75,7 +75,7 @@ class TestedResponse:
 
     @cached_property
     def share_seen(self) -> float:
-        """Of the variance of 0/1 data. A null that separates y sees none, and is no more precise."""
+        """Of the variance of 0/1 data. A null that separates y sees none of it."""
         is_binary = self.alternative.null.working.variance is not None
         return min(self.rows.calibration, 1.0) if is_binary else 1.0
 
@@ -183,6 +183,18 @@ class ScoreTest:
         restored = np.maximum(along + events.lacking(shapes**2, signals), _TINY)
         return np.minimum(values, means) + excess * along / restored
 
+    def _hidden_by_levels(self, shares: Array) -> Array | float:
+        """What absorbed levels add to that regression, as their dummies would, for single rows."""
+        null, groups, rows = self.response.alternative.null, self.groups, self.groups.rows
+        means = null.working.sums.levels
+        if rows.centres is not None or means is None or means.penalty is not None:
+            return 0.0
+        factors, block = null.design.linear.factors, rows.sample.block
+        scores = shares.T * (groups.multiplicity * groups.factors * rows.scale)
+        totals = np.column_stack([factors.totals(block, one) for one in scores])
+        effects = totals / np.where(means.weights > 0, means.weights, np.inf)[:, None]
+        return factors.summed(effects, block) * rows.scale[:, None]
+
     def _hidden_by_the_null(self) -> Array:
         """The variance along g at Cragg's (1983) efficient fit of the null, over that at its own.
 
@@ -193,9 +205,10 @@ class ScoreTest:
         functions = self.to_z @ self._directions
         terms = groups.of(functions)
         variances = np.maximum(groups.multiplicity @ terms**2, _TINY)
-        hat = self.response.alternative.null.fit.hat
-        hidden = hat.coef(hat.coordinates(groups.combined(terms * (self.values / variances))))
-        more = rows.total(np.ones(len(rows.group)), rows.times(functions) * rows.times(hidden))
+        hat, shares = self.response.alternative.null.fit.hat, terms * (self.values / variances)
+        hidden = rows.times(hat.coef(hat.coordinates(groups.combined(shares))))
+        hidden = hidden + self._hidden_by_levels(shares)
+        more = rows.total(np.ones(len(rows.group)), rows.times(functions) * hidden)
         return np.maximum(groups.multiplicity @ (terms + more) ** 2 / variances, 1.0)
 
     def log_pvalues(self) -> Array:
