@@ -128,6 +128,7 @@ def law_of(terms, skew=0.0):
         tried=[candidate],
         weights=np.ones((1, columns)),
         groups=groups,
+        rows=SimpleNamespace(family_sizes=np.ones(count), are_whole_counts=True),
         ridge=SimpleNamespace(others=np.zeros((columns, 1))),
         z=terms.sum(axis=0),
     )
