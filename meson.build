@@ -79,9 +79,13 @@ foreach name : extensions
   )
 endforeach
 
-caches = ['__pycache__', '_inference/error_models/__pycache__']
-foreach layer : ['api', 'bases', 'ext', 'inference', 'input', 'model', 'passes', 'results', 'runtime']
-  caches += '_' + layer + '/__pycache__'
+caches = ['__pycache__']
+foreach folder : [
+  '_api', '_bases', '_bases/kernels', '_ext', '_families', '_fit', '_formula', '_inference',
+  '_inference/error_models', '_input', '_input/dask', '_laws', '_results', '_runtime', '_solve',
+  '_sweep', '_terms',
+]
+  caches += folder / '__pycache__'
 endforeach
 install_subdir(
   'rpkrr',

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import rpkrr
-from rpkrr._inference.law import NullLaw
-from rpkrr._inference.search import Search
+from rpkrr._laws.law import NullLaw
+from rpkrr._laws.search import Search
 from rpkrr._runtime.workers import start_workers
 
 

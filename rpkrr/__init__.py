@@ -26,8 +26,7 @@ from rpkrr._api.independence import independence_test
 from rpkrr._api.quadratic import quadratic_form_sf
 from rpkrr._api.ridge import kernel_ridge
 from rpkrr._api.screen import screen
-from rpkrr._bases.kernels import Gaussian, Matern, PeriodicSobolev, Sobolev
-from rpkrr._model.hypotheses import Polynomial
+from rpkrr._bases.kernels.named import Gaussian, Matern, PeriodicSobolev, Sobolev
 from rpkrr._results.additive import AdditiveFit
 from rpkrr._results.fit import KernelRidgeFit
 from rpkrr._results.independence import IndependenceResult
@@ -35,6 +34,7 @@ from rpkrr._results.tests import AdaptiveResult, DistanceResult
 from rpkrr._runtime import config
 from rpkrr._runtime.config import show_config
 from rpkrr._runtime.warnings import RPKRRWarning
+from rpkrr._terms.hypotheses import Polynomial
 
 __all__ = [
     "AdaptiveResult",

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 
 from rpkrr._api.ridge import kernel_ridge
-from rpkrr._bases.kernels import Kernel
+from rpkrr._bases.kernels.named import Kernel
 from rpkrr._runtime.types import Array, Data, FamilyName, LinkName, Seed, Sketch
 from rpkrr._runtime.warnings import collected, warn
 

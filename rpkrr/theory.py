@@ -12,25 +12,26 @@ from typing import Literal
 import numpy as np
 
 from rpkrr._api import calls, engine
-from rpkrr._bases import eigen, kernels, products, routes, sketches
-from rpkrr._bases.kernel_functions import KernelFunction
-from rpkrr._bases.kernels import Kernel
+from rpkrr._bases.kernels import eigen, named, routes, sketches, tiles
+from rpkrr._bases.kernels.kernel_functions import KernelFunction
+from rpkrr._bases.kernels.named import Kernel
 from rpkrr._ext import linalg
+from rpkrr._families.families import GAUSSIAN
+from rpkrr._fit import nulls
+from rpkrr._fit.outcome import outcome
 from rpkrr._inference import lam_rules
 from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.power import power as simulated_power
 from rpkrr._inference.score_test import alternative_of
-from rpkrr._model import columns, nulls, term_lists
-from rpkrr._model.families import GAUSSIAN
-from rpkrr._model.hypotheses import Hypothesis, Null, hypothesis
-from rpkrr._model.outcome import outcome
-from rpkrr._model.term_lists import KernelOptions
-from rpkrr._passes.survey import Survey
 from rpkrr._results.responses import per_response
 from rpkrr._runtime import checks
 from rpkrr._runtime.types import Array, Data, NanPolicy, PerResponse, Seed, Sketch
 from rpkrr._runtime.workers import start_workers
 from rpkrr._storage import Stored
+from rpkrr._sweep.survey import Survey
+from rpkrr._terms import regressors, term_lists
+from rpkrr._terms.hypotheses import Hypothesis, Null, hypothesis
+from rpkrr._terms.term_lists import KernelOptions
 
 __all__ = [
     "EigenTail",
@@ -133,8 +134,8 @@ def eigen_tail(
     lam = checks.positive("lam", lam)
 
     def work(data: Survey) -> EigenTail:
-        source = columns.sketch_source(columns.all_of_x(data), 0)
-        bound = kernels.bind(kernel, source.support)
+        source = regressors.sketch_source(regressors.all_of_x(data), 0)
+        bound = named.bind(kernel, source.support)
         values, points = _above(bound, lam, source)[0], bound.points(source.x)
         trace = np.mean(bound.diagonal(points) + np.sum(bound.polynomial(points) ** 2, axis=1))
         return EigenTail(len(values), max(float(trace - values.sum()), 0.0), values)
@@ -186,11 +187,11 @@ def satisfiability(
         checks.choice("sketch", sketch, ["gaussian", "rademacher", "eigen"], "an (s, n) matrix")
 
     def work(data: Survey) -> Satisfiability:
-        source = columns.sketch_source(columns.all_of_x(data), rng)
-        bound = kernels.bind(kernel, source.support)
+        source = regressors.sketch_source(regressors.all_of_x(data), rng)
+        bound = named.bind(kernel, source.support)
         drawn = sketches.draw(sketch, sketch_size, bound, source)
         values, vectors = _above(bound, lam, source)
-        image = products.against(
+        image = tiles.against(
             vectors if drawn.tabulated else vectors[drawn.rows], drawn.sketch_matrix, workers
         ).T
         _, loadings, inner = routes.products(drawn, workers)

@@ -7,20 +7,16 @@ from functools import partial
 import numpy as np
 
 from rpkrr._api import calls, engine
-from rpkrr._bases import kernels, routes, sketches
-from rpkrr._bases.kernel_functions import LARGEST_DEFAULT
-from rpkrr._bases.kernels import Kernel
+from rpkrr._bases.kernels import named, routes, sketches
+from rpkrr._bases.kernels.kernel_functions import LARGEST_DEFAULT
+from rpkrr._bases.kernels.named import Kernel
+from rpkrr._families.families import checked_family
+from rpkrr._fit.outcome import outcome
 from rpkrr._inference import evidence, lam_rules
 from rpkrr._inference.alternative import Alternative
-from rpkrr._inference.candidates import Candidates
 from rpkrr._inference.error_models import checked_errors, checked_noise_var
 from rpkrr._inference.score_test import TestOptions
-from rpkrr._model import columns, term_lists
-from rpkrr._model.families import checked_family
-from rpkrr._model.hypotheses import Null, hypothesis
-from rpkrr._model.outcome import outcome
-from rpkrr._model.terms import SketchedKernel
-from rpkrr._passes.survey import Survey
+from rpkrr._laws.candidates import Candidates
 from rpkrr._results.assembly import test_fields
 from rpkrr._results.tests import AdaptiveResult
 from rpkrr._runtime import checks
@@ -38,15 +34,19 @@ from rpkrr._runtime.types import (
     Sketch,
 )
 from rpkrr._runtime.workers import start_workers
+from rpkrr._sweep.survey import Survey
+from rpkrr._terms import regressors, term_lists
+from rpkrr._terms.hypotheses import Null, hypothesis
+from rpkrr._terms.terms import SketchedKernel
 
 
 def _orders(orders: Iterable[int] | None, method: str, n: int) -> tuple[int, ...]:
     if orders is None:
-        largest = min(max(2, math.isqrt(int(math.log(n)))), kernels.MAX_ORDER)
+        largest = min(max(2, math.isqrt(int(math.log(n)))), named.MAX_ORDER)
         return (1, 2, 3, 4) if method == "exact" else tuple(range(2, largest + 1))
     if isinstance(orders, str) or not isinstance(orders, Iterable):
         raise TypeError(f"orders must be a sequence of integers, such as (1, 2, 3); got {orders!r}")
-    given = tuple(checks.integer("orders", order, 1, kernels.MAX_ORDER) for order in orders)
+    given = tuple(checks.integer("orders", order, 1, named.MAX_ORDER) for order in orders)
     if not given or len(set(given)) < len(given):
         raise ValueError(f"orders must hold at least one order, and none twice; got {given}")
     return given
@@ -163,22 +163,22 @@ def adaptive_test(
 
     def kernel(order: int) -> Kernel:
         if periodic:
-            return kernels.PeriodicSobolev(order, (0, 1) if domain is None else domain)
-        return kernels.Sobolev(order, domain)
+            return named.PeriodicSobolev(order, (0, 1) if domain is None else domain)
+        return named.Sobolev(order, domain)
 
     def work(data: Survey) -> AdaptiveResult:
-        if data.rows.encodings["x"].labelled:
+        if data.encodings["x"].labelled:
             raise DataValueError("x", "x is categorical, and has no smoothness; use distance_test")
         term_lists.require_variation(data)
         term_lists.check_resolvable(data)
         calls.check_link(data, hypothesised, distribution)
-        x = tuple(columns.all_of_x(data))
-        source, tried = columns.sketch_source(x, rng), _orders(orders, method, data.n)
+        x = tuple(regressors.all_of_x(data))
+        source, tried = regressors.sketch_source(x, rng), _orders(orders, method, data.n)
         drawn = [
             sketches.draw(
                 sketch,
                 size,
-                kernels.bind(kernel(m), source.support),
+                named.bind(kernel(m), source.support),
                 source,
                 _default_size(m, data.n),
             )

@@ -5,14 +5,14 @@ from typing import Any
 
 from rpkrr._api.additive_call import AdditiveCall
 from rpkrr._api.table_arguments import table_arguments
-from rpkrr._bases import sketches
-from rpkrr._bases.kernels import Kernel
+from rpkrr._bases.kernels import sketches
+from rpkrr._bases.kernels.named import Kernel
+from rpkrr._families.families import checked_family
 from rpkrr._input.dataframe import DataTable
-from rpkrr._model.families import checked_family
-from rpkrr._model.specifications import Specification
 from rpkrr._results import multiplicity
 from rpkrr._results.additive import AdditiveFit
 from rpkrr._runtime.types import Data, Errors, FamilyName, LinkName, NanPolicy, Progress, Seed
+from rpkrr._terms.specifications import Specification
 
 
 def _place(table: DataTable, tested: list[int], argument: str, label: Any) -> int:

@@ -8,22 +8,17 @@ from typing import TypeVar
 import numpy as np
 
 from rpkrr._api import calls, engine
+from rpkrr._families.families import Family
+from rpkrr._fit import estimation, nulls
+from rpkrr._fit.fits import Fit, adequate_fits
+from rpkrr._fit.outcome import outcome
+from rpkrr._fit.working_model import WorkingModel
 from rpkrr._inference import diagnostics, lam_rules
 from rpkrr._inference.error_models import checked_errors, checked_noise_var, settled
 from rpkrr._inference.evidence import Evidence
 from rpkrr._inference.score_test import NothingLeftError, TestOptions, score_test, with_noise
 from rpkrr._inference.variance_components import variance_test
 from rpkrr._input.recipes import Recipe
-from rpkrr._model import estimation, nulls, specifications
-from rpkrr._model.families import Family
-from rpkrr._model.fits import Fit, adequate_fits
-from rpkrr._model.hypotheses import hypothesis
-from rpkrr._model.model import require_room
-from rpkrr._model.outcome import outcome
-from rpkrr._model.specifications import Specification
-from rpkrr._model.terms import Term
-from rpkrr._model.working_model import WorkingModel
-from rpkrr._passes.survey import Survey
 from rpkrr._results import multiplicity, tables
 from rpkrr._results.additive import AdditiveFit, TableSource
 from rpkrr._results.assembly import additive_fit
@@ -32,6 +27,12 @@ from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Data, Progress, Seed
 from rpkrr._runtime.workers import start_workers
 from rpkrr._storage import Stored
+from rpkrr._sweep.survey import Survey
+from rpkrr._terms import specifications
+from rpkrr._terms.hypotheses import hypothesis
+from rpkrr._terms.model import require_room
+from rpkrr._terms.specifications import Specification
+from rpkrr._terms.terms import Term
 
 Value = TypeVar("Value")
 

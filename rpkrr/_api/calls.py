@@ -7,15 +7,15 @@ from typing import TypeVar
 import numpy as np
 
 from rpkrr._api.doubts import warn_of_doubts
+from rpkrr._families.families import GAUSSIAN, Family
 from rpkrr._input.dataframe import library_of
 from rpkrr._input.opening import open_rows
 from rpkrr._input.recipes import Recipe
-from rpkrr._model.families import GAUSSIAN, Family
-from rpkrr._model.hypotheses import Hypothesis
-from rpkrr._passes.survey import Survey, survey
 from rpkrr._runtime.types import Data
 from rpkrr._runtime.warnings import collected, listed, warn
 from rpkrr._runtime.workers import Workers
+from rpkrr._sweep.survey import Survey, survey
+from rpkrr._terms.hypotheses import Hypothesis
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -73,7 +73,7 @@ def check_link(data: Survey, null: Hypothesis, family: Family) -> None:
         pilot = data.narrowed(some).pilot if data.has_sparse_y else data.pilot
         binary += some[np.isin(pilot.responses(some), [0, 1]).all(axis=0)].tolist()
     if len(binary):
-        names = listed([data.rows.encodings["y"].labels[j] for j in binary])
+        names = listed([data.encodings["y"].labels[j] for j in binary])
         warn(
             f"{names} is 0 or 1, and this null is a polynomial in the probability itself, which a "
             'true logistic model fails; use family="binomial" to test on the scale of the logit'

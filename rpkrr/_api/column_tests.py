@@ -15,15 +15,12 @@ import numpy as np
 from rpkrr._api import calls, engine
 from rpkrr._api.distance import DistanceOptions, checked_options, distance_test
 from rpkrr._api.table_arguments import table_arguments
+from rpkrr._fit.outcome import outcome
 from rpkrr._inference.evidence import Evidence
 from rpkrr._input.columns import is_dask
+from rpkrr._input.dask.lockstep import Call, run_together
 from rpkrr._input.dataframe import DataTable
-from rpkrr._input.lockstep import Call, run_together
 from rpkrr._input.opening import parsed_once
-from rpkrr._model import term_lists
-from rpkrr._model.hypotheses import hypothesis
-from rpkrr._model.outcome import outcome
-from rpkrr._passes.survey import MissingValuesError, Survey
 from rpkrr._results import tables
 from rpkrr._results.tests import DistanceResult
 from rpkrr._runtime import checks
@@ -31,6 +28,9 @@ from rpkrr._runtime.errors import DataError, DataValueError
 from rpkrr._runtime.types import Data, Progress
 from rpkrr._runtime.warnings import collected, warn
 from rpkrr._runtime.workers import Workers, start_workers
+from rpkrr._sweep.survey import MissingValuesError, Survey
+from rpkrr._terms import term_lists
+from rpkrr._terms.hypotheses import hypothesis
 
 #: Columns of a Dask table that share each read. Their tests all hold a few megabytes at once.
 COLUMNS_TOGETHER = 128

@@ -6,17 +6,12 @@ from functools import partial
 from typing import Literal
 
 from rpkrr._api import calls, engine
-from rpkrr._bases.kernels import Kernel
+from rpkrr._bases.kernels.named import Kernel
+from rpkrr._families.families import Family, checked_family
+from rpkrr._fit.outcome import outcome
 from rpkrr._inference import evidence, lam_rules
 from rpkrr._inference.error_models import checked_errors, checked_noise_var
 from rpkrr._inference.score_test import TestOptions
-from rpkrr._model import term_lists
-from rpkrr._model.families import Family, checked_family
-from rpkrr._model.hypotheses import Null, hypothesis
-from rpkrr._model.outcome import outcome
-from rpkrr._model.term_lists import KernelOptions
-from rpkrr._model.terms import Term
-from rpkrr._passes.survey import Survey
 from rpkrr._results.assembly import test_fields
 from rpkrr._results.tests import DistanceResult
 from rpkrr._runtime import checks
@@ -32,6 +27,11 @@ from rpkrr._runtime.types import (
     Sketch,
 )
 from rpkrr._runtime.workers import start_workers
+from rpkrr._sweep.survey import Survey
+from rpkrr._terms import term_lists
+from rpkrr._terms.hypotheses import Null, hypothesis
+from rpkrr._terms.term_lists import KernelOptions
+from rpkrr._terms.terms import Term
 
 
 def distance_test(

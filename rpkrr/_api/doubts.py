@@ -7,9 +7,9 @@ import numpy as np
 
 from rpkrr._input import text
 from rpkrr._input.encoding import Encoding
-from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import listed, warn
+from rpkrr._sweep.survey import Survey
 
 #: The arguments whose values enter a model's mean.
 _MODELLED = "x", "given", "covariates", "y"
@@ -52,7 +52,7 @@ def _is_apart(code: float, others: Array) -> bool:
 
 def _codes(data: Survey, argument: str) -> dict[int, list[float]]:
     """For some columns, the ends of their range that look like codes for a missing value."""
-    encoding = data.rows.encodings[argument]
+    encoding = data.encodings[argument]
     ends = data.ranges[argument][:, : len(encoding.own_labels)]
     found: dict[int, list[float]] = {}
     if _CODES.isdisjoint(ends.ravel().tolist()):
@@ -133,7 +133,7 @@ def warn_of_doubts(data: Survey, is_least_squares: bool) -> None:
     for argument in _MODELLED:
         if argument not in data.ranges or argument in data.rows.sparse:
             continue
-        encoding = data.rows.encodings[argument]
+        encoding = data.encodings[argument]
         for j in encoding.labelled:
             _warn_of_labels(encoding, j)
         if codes := _codes(data, argument):

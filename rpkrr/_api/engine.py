@@ -7,18 +7,15 @@ from functools import partial
 import numpy as np
 
 from rpkrr._bases.linear import LinearTerms, linear_terms
+from rpkrr._fit import nulls
+from rpkrr._fit.fits import Fit, adequate_fits
+from rpkrr._fit.outcome import Outcome
+from rpkrr._fit.working_model import Regression, WorkingModel
 from rpkrr._inference import diagnostics
 from rpkrr._inference.alternative import Smooth
 from rpkrr._inference.diagnostics import Fault
 from rpkrr._inference.error_models import ErrorModel, FitWithErrors, settled
 from rpkrr._inference.score_test import TestOptions, TestResults, score_test, with_noise
-from rpkrr._model import nulls
-from rpkrr._model.fits import Fit, adequate_fits
-from rpkrr._model.hypotheses import Hypothesis
-from rpkrr._model.outcome import Outcome
-from rpkrr._model.terms import Term
-from rpkrr._model.working_model import Regression, WorkingModel
-from rpkrr._passes.survey import Survey
 from rpkrr._results import assembly
 from rpkrr._results.assembly import FitOfSome, NullCurve
 from rpkrr._results.fit import KernelRidgeFit
@@ -26,11 +23,14 @@ from rpkrr._runtime.errors import UninformativeError
 from rpkrr._runtime.threads import serial_blas
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import collected, listed, warn
+from rpkrr._sweep.survey import Survey
+from rpkrr._terms.hypotheses import Hypothesis
+from rpkrr._terms.terms import Term
 
 
 def linear_terms_of(survey: Survey, null: Hypothesis) -> LinearTerms:
     """The null's polynomial, and the covariates."""
-    return linear_terms(null.degree, survey.rows.encodings, survey.ranges, survey.pilot)
+    return linear_terms(null.degree, survey.encodings, survey.ranges, survey.pilot)
 
 
 def report(outcome: Outcome, faults: dict[int, list[Fault]]) -> None:

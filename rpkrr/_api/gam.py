@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from rpkrr._api.additive_call import AdditiveCall
-from rpkrr._api.formula import Formula
 from rpkrr._api.table_arguments import row_options
+from rpkrr._families.families import checked_family
+from rpkrr._formula.meaning import Formula
 from rpkrr._input.dataframe import DataTable
-from rpkrr._model.families import checked_family
 from rpkrr._results import multiplicity
 from rpkrr._results.additive import AdditiveFit
 from rpkrr._runtime.types import Data, Errors, FamilyName, LinkName, NanPolicy, Progress, Seed

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpkrr._api import calls
-from rpkrr._bases import kernels, routes, sketches
-from rpkrr._bases.kernels import Kernel
-from rpkrr._model import columns
-from rpkrr._passes.kernel_products import basis_products
-from rpkrr._passes.survey import Survey
+from rpkrr._bases.kernels import named, routes, sketches
+from rpkrr._bases.kernels.named import Kernel
 from rpkrr._results.responses import per_response
 from rpkrr._runtime.types import Array, Data, NanPolicy, Progress, Seed, Sketch
 from rpkrr._runtime.workers import start_workers
 from rpkrr._storage import Stored
+from rpkrr._sweep.kernel_products import basis_products
+from rpkrr._sweep.survey import Survey
+from rpkrr._terms import regressors
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +54,8 @@ def sketch_gram(
     """
 
     def work(data: Survey) -> SketchGram:
-        source, n = columns.sketch_source(columns.all_of_x(data), rng), data.n
-        drawn = sketches.draw(sketch, sketch_size, kernels.bind(kernel, source.support), source)
+        source, n = regressors.sketch_source(regressors.all_of_x(data), rng), data.n
+        drawn = sketches.draw(sketch, sketch_size, named.bind(kernel, source.support), source)
         basis, loadings, inner = routes.products(drawn, workers)
         sums = basis_products(data.rows, basis, 0 if y is None else len(data.ranges["y"].T))
         to_sketch = np.vstack([loadings, np.eye(drawn.sketch_matrix.size)]) / n

@@ -3,15 +3,12 @@
 from typing import Literal
 
 from rpkrr._api import calls, engine
-from rpkrr._bases.kernels import Kernel
+from rpkrr._bases.kernels.named import Kernel
+from rpkrr._families.families import checked_family
+from rpkrr._fit.fits import Fit
+from rpkrr._fit.outcome import outcome
+from rpkrr._fit.spectrum import decompose
 from rpkrr._inference.error_models import checked_errors, checked_noise_var, settled
-from rpkrr._model import term_lists
-from rpkrr._model.families import checked_family
-from rpkrr._model.fits import Fit
-from rpkrr._model.hypotheses import hypothesis
-from rpkrr._model.outcome import outcome
-from rpkrr._model.spectrum import decompose
-from rpkrr._passes.survey import Survey
 from rpkrr._results.fit import KernelRidgeFit
 from rpkrr._runtime import checks
 from rpkrr._runtime.errors import DataValueError
@@ -26,6 +23,9 @@ from rpkrr._runtime.types import (
     Sketch,
 )
 from rpkrr._runtime.workers import start_workers
+from rpkrr._sweep.survey import Survey
+from rpkrr._terms import term_lists
+from rpkrr._terms.hypotheses import hypothesis
 
 
 def _with_x_undetermined(fit: Fit) -> Fit:

@@ -14,27 +14,28 @@ import numpy as np
 import scipy.special
 
 from rpkrr._api import calls, engine
+from rpkrr._families.families import GAUSSIAN
+from rpkrr._fit import estimation, nulls
+from rpkrr._fit.outcome import outcome
+from rpkrr._fit.working_model import Regression
 from rpkrr._inference import lam_rules
 from rpkrr._inference.error_models import checked_errors, settled
 from rpkrr._inference.score_test import TestOptions, score_test, with_noise
 from rpkrr._input.columns import Columns
 from rpkrr._input.labels import Labels
 from rpkrr._input.table import Block
-from rpkrr._model import columns, estimation, nulls, term_lists, thresholds
-from rpkrr._model.families import GAUSSIAN
-from rpkrr._model.hypotheses import hypothesis
-from rpkrr._model.least_squares import Penalties
-from rpkrr._model.model import Model
-from rpkrr._model.outcome import outcome
-from rpkrr._model.penalties import Smoothing
-from rpkrr._model.terms import Curve, Term
-from rpkrr._model.working_model import Regression
-from rpkrr._passes.survey import Survey
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.errors import UninformativeError
 from rpkrr._runtime.types import Array, Seed
 from rpkrr._runtime.warnings import listed
 from rpkrr._runtime.workers import Workers
+from rpkrr._solve.least_squares import Penalties
+from rpkrr._solve.penalties import Smoothing
+from rpkrr._sweep.survey import Survey
+from rpkrr._terms import regressors, term_lists, thresholds
+from rpkrr._terms.hypotheses import hypothesis
+from rpkrr._terms.model import Model
+from rpkrr._terms.terms import Curve, Term
 
 Value = TypeVar("Value")
 
@@ -123,7 +124,7 @@ def scored(survey: Survey) -> dict[str, Table]:
     """The columns of each argument."""
     found = {}
     for argument, matrix in survey.rows.take(np.arange(survey.n)).values.items():
-        encoding = survey.rows.encodings[argument]
+        encoding = survey.encodings[argument]
         found[argument] = tuple(
             Scored(
                 name,
@@ -252,7 +253,7 @@ class ScoredTests:
         tested = self._terms.at((x, "beside", numbers), partial(self._tested_terms, survey))
         y, linear = outcome(survey, GAUSSIAN), engine.linear_terms_of(survey, _CONSTANT)
         if kept is None:
-            of_index = term_lists.main_effects(columns.varying(survey, "given"))[len(given) :]
+            of_index = term_lists.main_effects(regressors.varying(survey, "given"))[len(given) :]
             plain = _survey(workers, x, values, given) if index else survey
             # The steps are y's and not x's, since this null serves any x.
             terms = self._null_terms(plain, setting) + thresholds.steps(plain, "y")

@@ -1,8 +1,1 @@
-"""From kernels and sketches to the columns of a design matrix.
-
-The sketched space is spanned by the columns of k(x, X) Sᵀ. `routes` chooses how to compute
-with it and returns a `Basis`, with a map to features that are orthonormal in the kernel's
-norm. An `Expansion` evaluates the kernel; a `Spline` is the same space, for Sobolev kernels,
-as piecewise polynomials. A `Design` sets a basis beside the unpenalised `linear` terms. The
-statistics never know which route ran.
-"""
+"""The functions that make up the columns of a design matrix: splines, factors and kernels."""

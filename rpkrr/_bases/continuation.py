@@ -18,10 +18,10 @@ import numpy as np
 
 from rpkrr._bases.basis import Basis, column_ranges
 from rpkrr._bases.coordinates import Composed, Monomials
-from rpkrr._bases.expansion import Expansion
-from rpkrr._bases.kernel_functions import RadialKernel, SobolevKernel
+from rpkrr._bases.kernels.expansion import Expansion
+from rpkrr._bases.kernels.kernel_functions import RadialKernel, SobolevKernel
+from rpkrr._bases.kernels.splines import Spline
 from rpkrr._bases.local import BSplines, LocalBasis, Multiplied, Part, Tensor
-from rpkrr._bases.splines import Spline
 from rpkrr._bases.stack import Stack
 from rpkrr._bases.warps import Wrap
 from rpkrr._input.table import Block

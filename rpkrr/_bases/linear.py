@@ -41,7 +41,7 @@ class LinearTerms(Stored, tag="side"):
     `powers` has a row of exponents for each polynomial term. A scaling is a centre and a scale
     for each column. `levels` counts each covariate's categories, and is 0 for numbers. A
     covariate that is `absorbed` has no columns, nor have any that are `crossed` with it: see
-    `_passes/levels.py`. Its levels may be `random`. Those that stand `apart` are terms.
+    `_sweep/levels.py`. Its levels may be `random`. Those that stand `apart` are terms.
     """
 
     intercept: bool

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rpkrr._bases import shared_knots
 from rpkrr._bases.basis import Basis, column_ranges
+from rpkrr._bases.kernels import shared_knots
 from rpkrr._bases.local import LocalBasis, Multiplied
 from rpkrr._ext import linalg, reading
 from rpkrr._input.table import Block

@@ -1,6 +1,6 @@
 """Statistics that describe residuals. Each is found for every column, which is one response.
 
-`rpkrr/_inference/diagnostics.py`, `guard.py` and `rpkrr/_model/adequacy.py` decide what they mean.
+`rpkrr/_inference/diagnostics.py`, `guard.py` and `rpkrr/_fit/adequacy.py` decide what they mean.
 """
 
 from collections import namedtuple
@@ -231,7 +231,7 @@ def add_to_cells(const int32_t[:, ::1] first not None, const int64_t[:, ::1] axe
 def zheng(const double[:, ::1] sums not None, double rows):
     """Return Zheng's (1996) statistic T from the sums of `add_to_cells`, over so many rows.
 
-    Its size is a share of the residual squares. `rpkrr/_model/adequacy.py` has the formulas.
+    Its size is a share of the residual squares. `rpkrr/_fit/adequacy.py` has the formulas.
     """
     cdef Py_ssize_t i, j, k = sums.shape[1] // 3
     require(sums.shape[1] == 1 + 3 * k)

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rpkrr._ext import linalg
-from rpkrr._model.ridge import Ridge, fit_ridge
-from rpkrr._model.spectrum import Scores, Spectrum, decompose, joint_scores
-from rpkrr._model.terms import Component, Curve, Term
-from rpkrr._model.working_model import Regression
+from rpkrr._fit.ridge import Ridge, fit_ridge
+from rpkrr._fit.spectrum import Scores, Spectrum, decompose, joint_scores
+from rpkrr._fit.working_model import Regression
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
+from rpkrr._terms.terms import Component, Curve, Term
 
 #: A function that the others all but hold adds nothing to the distance, and much rounding.
 _REDUNDANT = 1e-6

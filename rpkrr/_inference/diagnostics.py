@@ -11,14 +11,14 @@ import numpy as np
 import scipy.special
 
 from rpkrr._ext import diagnostics
+from rpkrr._fit import adequacy
+from rpkrr._fit.spectrum import decompose
+from rpkrr._fit.working_model import Regression
 from rpkrr._inference.alternative import Smooth
-from rpkrr._model import adequacy
-from rpkrr._model.spectrum import decompose
-from rpkrr._model.terms import Term
-from rpkrr._model.working_model import Regression
-from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import listed, warn
+from rpkrr._sweep.survey import Survey
+from rpkrr._terms.terms import Term
 
 # Nothing reads these findings but the warnings.
 #: Each check's chance of a false warning, shared among the responses.
@@ -50,7 +50,7 @@ class Fault(Enum):
 
 
 def _is_formula(survey: Survey) -> bool:
-    return survey.rows.encodings["x"].recipe is not None
+    return survey.encodings["x"].recipe is not None
 
 
 def warn_of(faults: Mapping[int, Sequence[Fault]], survey: Survey) -> None:

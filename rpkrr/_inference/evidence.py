@@ -8,12 +8,12 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.special
 
+from rpkrr._fit.spectrum import ABSORBED
 from rpkrr._inference.alternative import Alternative
-from rpkrr._inference.candidates import Candidate, coefficients_of
-from rpkrr._inference.search import Search
-from rpkrr._model.interactions import Products
-from rpkrr._model.spectrum import ABSORBED
+from rpkrr._laws.candidates import Candidate, coefficients_of
+from rpkrr._laws.search import Search
 from rpkrr._runtime.types import Array
+from rpkrr._terms.interactions import Products
 
 #: The log tail of the largest standardised statistic, as n grows.
 LimitLaw: TypeAlias = Callable[[float], float]

@@ -14,17 +14,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpkrr._ext import diagnostics
+from rpkrr._fit.working_model import Regression
 from rpkrr._inference.alternative import Alternative, Smooth
-from rpkrr._inference.candidates import Candidate
-from rpkrr._inference.jumps import Jumps, RowNoise
-from rpkrr._inference.law import NullLaw
-from rpkrr._inference.search import Search
-from rpkrr._model.residuals import Residuals, WorkingResiduals
-from rpkrr._model.working_model import Regression
-from rpkrr._passes.outliers import NoiseScales, Outliers, count_outliers
-from rpkrr._passes.sample import Sample, with_influential_rows
-from rpkrr._passes.survey import DENSE_CELLS
+from rpkrr._laws.candidates import Candidate
+from rpkrr._laws.jumps import Jumps, RowNoise
+from rpkrr._laws.law import NullLaw
+from rpkrr._laws.search import Search
 from rpkrr._runtime.types import Array
+from rpkrr._sweep.outliers import NoiseScales, Outliers, count_outliers
+from rpkrr._sweep.points import Residuals, WorkingResiduals
+from rpkrr._sweep.sample import Sample, with_influential_rows
+from rpkrr._sweep.survey import DENSE_CELLS
 
 # studies/calibration.py and studies/families.py check the first four.
 #: The log p-value of the search below which the guard acts. For noise that is nearly normal, the
@@ -79,7 +79,7 @@ class _Signals:
     def directions(self, responses: Array) -> Iterator[tuple[int, Array, SignalDirections]]:
         """Each candidate's number, the places in `responses` where it is beyond, and its finds."""
         for j, candidate in enumerate(self.law.candidates):
-            self.alternative.null.survey.rows.workers.check()
+            self.alternative.null.survey.workers.check()
             places = np.flatnonzero(self.beyond[j, responses])
             if len(places):
                 z = self.z[:, responses[places]]
@@ -127,7 +127,7 @@ def _material(signals: _Signals, root: Array, skew: Array, kurtosis: Array) -> A
             fourth = multiplicity * np.einsum("ij,ij->j", squares, squares) + hidden**2
             material[which] = skew[which] * third + kurtosis[which] * fourth > MATERIAL
 
-    null.survey.rows.workers.run(decide, _batches(np.flatnonzero(skew + kurtosis), len(root)), "")
+    null.survey.workers.run(decide, _batches(np.flatnonzero(skew + kurtosis), len(root)), "")
     return np.flatnonzero(material)
 
 

@@ -9,9 +9,9 @@ such fault to speak of.
 
 import numpy as np
 
+from rpkrr._fit.fits import Fit
+from rpkrr._fit.working_model import Regression
 from rpkrr._inference.diagnostics import FEW_LEVELS
-from rpkrr._model.fits import Fit
-from rpkrr._model.working_model import Regression
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import warn
 

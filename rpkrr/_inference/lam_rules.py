@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from rpkrr._ext import paths
+from rpkrr._fit.ridge import require_in_scale
+from rpkrr._fit.spectrum import Spectrum
 from rpkrr._inference.alternative import Alternative
-from rpkrr._inference.candidates import Candidate, Candidates
-from rpkrr._model.ridge import require_in_scale
-from rpkrr._model.smoothing import RidgePath, lam_range, log_spaced, shrinkage
-from rpkrr._model.spectrum import Spectrum
-from rpkrr._model.terms import SketchedKernel
+from rpkrr._laws.candidates import Candidate, Candidates
 from rpkrr._runtime.types import Array
+from rpkrr._solve.smoothing import RidgePath, lam_range, log_spaced, shrinkage
+from rpkrr._terms.terms import SketchedKernel
 
 # The scan's constants trade power among shapes, never size. studies/power.py checks them.
 #: Each λ of the scan has at most this many times the degrees of freedom of the one before.

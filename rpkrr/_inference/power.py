@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from rpkrr._ext import linalg
+from rpkrr._fit.spectrum import ABSORBED
 from rpkrr._inference.alternative import Alternative
-from rpkrr._inference.candidates import Candidates
-from rpkrr._inference.law import NullLaw
-from rpkrr._inference.search import Search, gcv_selection
-from rpkrr._model.spectrum import ABSORBED
+from rpkrr._laws.candidates import Candidates
+from rpkrr._laws.law import NullLaw
+from rpkrr._laws.search import Search, gcv_selection
 from rpkrr._runtime.types import Array
 
 #: 32,768 draws in all hold the standard error to 0.003.
@@ -20,7 +20,7 @@ def power(
     alternative: Alternative, candidates: Candidates, variance: float, known: bool, level: float
 ) -> Array:
     """The null's responses are the means, without noise."""
-    null, workers = alternative.null.fit, alternative.null.survey.rows.workers
+    null, workers = alternative.null.fit, alternative.null.survey.workers
     covariance, dof = alternative.scores.covariance, 0 if known else null.dof
     selection = gcv_selection(candidates)
 

@@ -7,18 +7,18 @@ from dataclasses import dataclass, field, fields, replace
 import numpy as np
 import scipy.special
 
+from rpkrr._fit import adequacy, nulls
+from rpkrr._fit.working_model import Regression
 from rpkrr._inference import diagnostics
 from rpkrr._inference.alternative import Alternative
-from rpkrr._inference.candidates import Candidates
 from rpkrr._inference.diagnostics import Fault
 from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models import ErrorModel
 from rpkrr._inference.evidence import Evidence, LimitLaw
-from rpkrr._model import adequacy, nulls
-from rpkrr._model.terms import Term
-from rpkrr._model.working_model import Regression
+from rpkrr._laws.candidates import Candidates
 from rpkrr._runtime.errors import UninformativeError
 from rpkrr._runtime.types import Array
+from rpkrr._terms.terms import Term
 
 #: Residuals within this many roundings of y's size are no noise at all.
 _ROUNDINGS = 8

@@ -11,10 +11,10 @@ There the posterior mean lies δ = A₀⁻¹ (S − S₀) β from the fit β, wh
 import numpy as np
 
 from rpkrr._ext import linalg
-from rpkrr._model import penalties
-from rpkrr._model.factorisation import COLLINEAR
-from rpkrr._model.fits import Fit
+from rpkrr._fit.fits import Fit
+from rpkrr._runtime.matrices import COLLINEAR
 from rpkrr._runtime.types import Array
+from rpkrr._solve import penalties
 
 
 def roughest_lam(fit: Fit) -> Array:

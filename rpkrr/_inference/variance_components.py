@@ -10,15 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.special
 
+from rpkrr._fit import random_levels
+from rpkrr._fit.fits import Fit
+from rpkrr._fit.working_model import WorkingModel
 from rpkrr._inference.distance import Distance
 from rpkrr._inference.evidence import explained_share
-from rpkrr._model import random_levels
-from rpkrr._model.fits import Fit
-from rpkrr._model.least_squares import PenalisedFit
-from rpkrr._model.terms import Term
-from rpkrr._model.working_model import WorkingModel
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
+from rpkrr._solve.least_squares import PenalisedFit
+from rpkrr._terms.terms import Term
 
 
 @dataclass(frozen=True)
@@ -93,5 +93,5 @@ def standard_deviations(fit: Fit) -> tuple[tuple[str, float], ...]:
     }
     if levels is not None and levels.penalty is not None:
         penalties[working.model.design.linear.factors.columns[0]] = levels.penalty
-    names = working.survey.rows.encodings["covariates"].labels if penalties else ()
+    names = working.survey.encodings["covariates"].labels if penalties else ()
     return tuple((names[j], math.sqrt(fit.dispersion[0] / penalties[j])) for j in sorted(penalties))

@@ -8,8 +8,5 @@
     rows         runs a function over all the blocks, on the call's threads
     dataframe    picks a table's columns by their labels
 
-For Dask, `distributed` takes the place of `rows`. `plans` finds the arguments' partitions and which
-hold the same rows, `order` whether their order is certain, and `graphs` which tasks feed which.
-`scan` reads the partitions through `scheduling`, `fingerprint` compares the passes, and `lockstep`
-lets calls share them.
+For Dask, the folder `dask` takes the place of `rows`.
 """

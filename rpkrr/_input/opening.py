@@ -6,8 +6,8 @@ from dataclasses import replace
 import scipy.sparse
 
 from rpkrr._input.columns import is_dask
+from rpkrr._input.dask.lockstep import Shared
 from rpkrr._input.encoding import Encoding
-from rpkrr._input.lockstep import Shared
 from rpkrr._input.recipes import Recipe
 from rpkrr._input.rows import Rows, RowsInMemory, Rules
 from rpkrr._runtime.errors import DataTypeError
@@ -34,7 +34,7 @@ def open_rows(
     """
     rules = Rules(shiftable, fitted, categorical, sparse, aliases or {}, recipes or {})
     if any(is_dask(value) or isinstance(value, Shared) for value in arguments.values()):
-        from rpkrr._input.distributed import DaskRows
+        from rpkrr._input.dask.distributed import DaskRows
 
         for argument in sparse:
             if scipy.sparse.issparse(arguments.get(argument)):

@@ -6,18 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from rpkrr._fit.likelihood import likelihoods
+from rpkrr._fit.outcome import Outcome
+from rpkrr._fit.working_model import Regression
 from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models import FitWithErrors
 from rpkrr._inference.evidence import Evidence, explained_share
 from rpkrr._inference.incidental import warn_if_biased
 from rpkrr._inference.variance_components import standard_deviations
-from rpkrr._model.likelihood import likelihoods
-from rpkrr._model.model import Model
-from rpkrr._model.outcome import Outcome
-from rpkrr._model.residuals import KnownMean
-from rpkrr._model.terms import Term
-from rpkrr._model.working_model import Regression
-from rpkrr._passes.survey import Survey
 from rpkrr._results import tables
 from rpkrr._results.additive import AdditiveFit, Call, TableSource
 from rpkrr._results.coefficients import absorbed_levels, coefficients, level_effects
@@ -31,6 +27,10 @@ from rpkrr._results.responses import Fields, joined, per_response
 from rpkrr._results.spread import spread
 from rpkrr._results.stored_terms import stored_terms
 from rpkrr._runtime.types import Array
+from rpkrr._sweep.points import KnownMean
+from rpkrr._sweep.survey import Survey
+from rpkrr._terms.model import Model
+from rpkrr._terms.terms import Term
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def fit_of_some(
     rest, ridge, survey, responses = fit.rest, fit.ridge, fit.working.survey, fit.working.responses
     baseline = fit.working.with_terms(fit.terms[1:] if before is None else before).fitted()
     null = null or null_curve(baseline)
-    places, encodings = null.responses.searchsorted(responses), survey.rows.encodings
+    places, encodings = null.responses.searchsorted(responses), survey.encodings
     model = Model.of(rest.model.design.linear, fit.terms, null.model.terms, for_any_rows=True)
     coef, to_coordinates = rest.residuals.coef + ridge.on_curve, ridge.to_coordinates(on_data=False)
     null_effects = None if null.effects is None else null.effects[:, places]
@@ -140,7 +140,7 @@ def kernel_ridge_fit(outcome: Outcome, errors: str, parts: Sequence[FitOfSome]) 
         family=outcome.family.name,
         coef_names=parts[0].coef_names,
         gcv_lams=grid,
-        _omitted=outcome.survey.rows.length - outcome.survey.n,
+        _omitted=outcome.survey.omitted,
         _predictor=Predictor(tuple(part.fitted for part in parts)),
     )
 
@@ -168,7 +168,7 @@ def additive_fit(
         figures["_log_pvalues"] = () if call.tolerance else log_pvalues
     columns = tables.columns_of(rows, call.adjust)
     columns |= {"df": [row.df for row in rows], "note": columns.pop("note")}
-    if survey.rows.encodings["x"].recipe:  # A formula's linear terms stand for covariates.
+    if survey.encodings["x"].recipe:  # A formula's linear terms stand for covariates.
         (listed, estimates), own = (
             linear_coefficients(fitted, 0.95),
             slice(fitted.curve.design.linear.has_mean, None),
@@ -183,7 +183,7 @@ def additive_fit(
         coef_names=coef_names,
         _random_sd=standard_deviations(fit),
         _table=tuple(columns.items()),
-        _omitted=survey.rows.length - survey.n,
+        _omitted=survey.omitted,
         _call=call,
         _source=source,
         _predictor=Predictor((fitted,)),
@@ -221,11 +221,11 @@ def test_fields(
     return fields | {
         "pvalue": per_response(survey, np.exp(np.atleast_1d(fields["log_pvalue"]))),
         "_distance": Distance(*fields["_distance"].reshape(len(fields["_distance"]), -1)),
-        "_omitted": survey.rows.length - survey.n,
+        "_omitted": survey.omitted,
         "n": survey.n,
         "sketch_size": max(one.sketch_size for one in evidence),
         "_fit": fit,
-        "_x_names": survey.rows.encodings["x"].labels,
+        "_x_names": survey.encodings["x"].labels,
         "_y_names": survey.response_names,
         "_kernel": term.description,
         "_family": family,

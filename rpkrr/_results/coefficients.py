@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpkrr._model import absorption
-from rpkrr._model.aliasing import estimable
-from rpkrr._model.working_model import Regression
+from rpkrr._fit import absorption
+from rpkrr._fit.working_model import Regression
 from rpkrr._results.fitted_function import Absorbed, FittedFunction
 from rpkrr._runtime.matrices import compact
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import listed, warn
+from rpkrr._solve.aliasing import estimable
 
 #: Levels whose contrasts are formed at once, so that they stay in the cache.
 _LEVELS = 1024

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
+from rpkrr._families.links import IDENTITY, Link
 from rpkrr._input.table import Block
-from rpkrr._model.links import IDENTITY, Link
 from rpkrr._results.estimates import Estimates, require_ratios
 from rpkrr._results.fitted_function import BREACH, FittedFunction
 from rpkrr._results.outside import too_far

@@ -6,11 +6,11 @@ import numpy as np
 
 from rpkrr._bases.continuation import Range
 from rpkrr._input.table import Block
-from rpkrr._model.residuals import KnownMean
-from rpkrr._passes.survey import Survey
 from rpkrr._results.tallies import ROUNDING, Tally, tallies
 from rpkrr._runtime.types import Array
 from rpkrr._storage import Stored
+from rpkrr._sweep.points import KnownMean
+from rpkrr._sweep.survey import Survey
 
 #: A picture shows at most this many binned means, of at least so many rows each.
 _BINS, _BIN_ROWS = 50, 5

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from rpkrr._input.dataframe import DataTable
-from rpkrr._passes.survey import PILOT_ROWS
 from rpkrr._results import display, pictures
 from rpkrr._results.pictures import EVERY_COLUMN
 from rpkrr._results.prediction import Fitted, NewRows, Predictor
@@ -14,6 +13,7 @@ from rpkrr._results.reports import Reports, is_table
 from rpkrr._results.variables import Variable
 from rpkrr._runtime.types import Array, Data, IntervalKind, PerResponse, Progress, Scale
 from rpkrr._storage import Stored
+from rpkrr._sweep.survey import PILOT_ROWS
 
 
 @dataclass(frozen=True, eq=False, repr=False)

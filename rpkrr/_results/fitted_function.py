@@ -7,10 +7,10 @@ import numpy as np
 
 from rpkrr._bases.continuation import Continued, Range
 from rpkrr._bases.design import Design
+from rpkrr._families.families import GAUSSIAN, Family
 from rpkrr._inference.uncertainty import Uncertainty, critical_value
 from rpkrr._input.encoding import Encoding
 from rpkrr._input.table import Block
-from rpkrr._model.families import GAUSSIAN, Family
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._storage import Stored

@@ -7,12 +7,12 @@ from rpkrr._bases.design import Design
 from rpkrr._bases.local import LocalBasis, Multiplied, Part
 from rpkrr._bases.polynomials import CellPolynomial
 from rpkrr._bases.stack import Stack
-from rpkrr._model.aliasing import estimable
 from rpkrr._results import variables
 from rpkrr._results.estimates import Estimates
 from rpkrr._results.prediction import Fitted
 from rpkrr._results.stored_terms import StoredTerm
 from rpkrr._runtime.types import Array
+from rpkrr._solve.aliasing import estimable
 
 
 def _local_parts(design: Design) -> dict[int, Part]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rpkrr._model.links import IDENTITY, LOG
+from rpkrr._families.links import IDENTITY, LOG
 from rpkrr._results import bands, effects, variables
 from rpkrr._results.effects import Settings
 from rpkrr._results.prediction import Fitted

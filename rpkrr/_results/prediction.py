@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 
 from rpkrr._bases.continuation import Range
+from rpkrr._families.links import IDENTITY, Link
 from rpkrr._inference.uncertainty import Uncertainty
 from rpkrr._input.columns import is_dask, without_index
 from rpkrr._input.encoding import Code, Encoding
 from rpkrr._input.opening import open_rows
 from rpkrr._input.rows import Rows
 from rpkrr._input.table import Block
-from rpkrr._model.links import IDENTITY, Link
-from rpkrr._passes.predictions import evaluate
 from rpkrr._results import bands, differences
 from rpkrr._results.digest import DataDigest
 from rpkrr._results.fitted_function import FittedFunction
@@ -29,6 +28,7 @@ from rpkrr._runtime.types import Array, Data, PerResponse, Progress
 from rpkrr._runtime.warnings import listed, warn
 from rpkrr._runtime.workers import Workers, start_workers
 from rpkrr._storage import Stored
+from rpkrr._sweep.predictions import evaluate
 
 #: The arguments that are a number for each row, or one for all.
 _NUMBERS = {name: Encoding(name, (Code("number"),), None, True) for name in ("offset", "weights")}

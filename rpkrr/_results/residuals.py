@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 import scipy.special
 
-from rpkrr._bases.sketches import stream
+from rpkrr._bases.kernels.sketches import stream
+from rpkrr._families.families import Family
 from rpkrr._input.table import Block
-from rpkrr._model.families import Family
 from rpkrr._results.fitted_function import FittedFunction
 from rpkrr._results.prediction import NewRows, Predictor, linear_predictor
 from rpkrr._runtime import checks

@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Array, PerResponse
+from rpkrr._sweep.survey import Survey
 
 #: Some responses, and fields that have a last axis over them.
 Fields: TypeAlias = tuple[Array, dict[str, Array]]
@@ -17,7 +17,7 @@ Fields: TypeAlias = tuple[Array, dict[str, Array]]
 
 def per_response(survey: Survey, values: Array) -> PerResponse:
     """Drop the last axis, which runs over the responses, if y has one dimension."""
-    if not survey.rows.encodings["y"].flat:
+    if not survey.encodings["y"].flat:
         return values
     return values.item() if values.ndim == 1 else values[..., 0]
 

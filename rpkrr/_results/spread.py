@@ -11,9 +11,9 @@ import scipy.special
 
 from rpkrr._ext import diagnostics, linalg
 from rpkrr._input.table import Block
-from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Array
 from rpkrr._storage import Stored
+from rpkrr._sweep.survey import Survey
 
 #: A rank is interpolated between the quantiles at these shares.
 _SHARES = np.linspace(0, 1, 33)

@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from rpkrr._bases.basis import Basis
+from rpkrr._fit.fits import Fit
 from rpkrr._input.table import Block
-from rpkrr._model.fits import Fit
-from rpkrr._model.model import Model
 from rpkrr._results.tallies import needs_every_row
 from rpkrr._runtime.types import Array
 from rpkrr._storage import Stored
+from rpkrr._terms.model import Model
 
 #: Where a pair's rows lie is kept on a grid with this many cells across the bulk of each column.
 _CELLS = 40

@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 
 from rpkrr._input.table import Block
-from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Array
+from rpkrr._sweep.survey import Survey
 
 #: Cumulative shares that are closer than this differ only by rounding.
 ROUNDING = 1e-9

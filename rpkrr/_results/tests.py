@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from rpkrr._families.distributions import DISTRIBUTIONS
 from rpkrr._inference.distance import Distance
-from rpkrr._model.distributions import DISTRIBUTIONS
 from rpkrr._results import display, multiplicity, pictures
 from rpkrr._results.fit import KernelRidgeFit
 from rpkrr._runtime import checks

@@ -7,6 +7,8 @@ import scipy.sparse
 
 from rpkrr._runtime.types import Array
 
+#: A function is collinear if what the others leave of its squared length is below this share.
+COLLINEAR = 1e-12
 #: A sparse product costs 30 times as much for each number, and has the overhead of this many.
 _DENSE_SPEED, _OVERHEAD = 30, 10_000
 

@@ -12,8 +12,8 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import rpkrr
-from rpkrr._model import irls
-from rpkrr._passes.survey import Survey
+from rpkrr._fit import irls
+from rpkrr._sweep.survey import Survey
 
 N = 1500
 

@@ -10,9 +10,9 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import rpkrr
+from rpkrr._fit import estimation
 from rpkrr._input import sparse
-from rpkrr._model import estimation
-from rpkrr._passes import survey
+from rpkrr._sweep import survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
 

@@ -12,7 +12,7 @@ from rpkrr._bases.local import BSplines, Indicators, LocalBasis, Multiplied, Num
 from rpkrr._bases.warps import Warp
 from rpkrr._ext import counts
 from rpkrr._input.table import Block
-from rpkrr._passes import survey
+from rpkrr._sweep import survey
 
 N = 300
 FEW = {("x", 0): range(-5, 25), ("given", 1): range(3), ("x", 2): range(7)}

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import scipy.interpolate
 
-from rpkrr._bases import splines
 from rpkrr._bases.coordinates import Coordinates, Monomials, embedding
+from rpkrr._bases.kernels import splines
 from rpkrr._bases.local import BSplines, Indicators, LocalBasis
 from rpkrr._bases.scales import scales
 from rpkrr._bases.stack import join

@@ -7,7 +7,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import rpkrr
-from rpkrr._bases import products
+from rpkrr._bases.kernels import tiles
 
 
 def inverse_quadratic(a, b):
@@ -67,14 +67,14 @@ def test_statistic_where_the_textbook_solve_fails(rng, monkeypatch, order, s, pe
     kernel = (rpkrr.PeriodicSobolev if periodic else rpkrr.Sobolev)(order, (0, 1))
     given = scipy.sparse.csr_array(sketch) if sparse else sketch
     for sweep_from in (512, 32):
-        monkeypatch.setattr(products, "SWEEP_FROM", sweep_from)
+        monkeypatch.setattr(tiles, "SWEEP_FROM", sweep_from)
         result = rpkrr.distance_test(x, y, null="zero", kernel=kernel, sketch=given, lam=lam)
         assert result.statistic == pytest.approx(expected, rel=1e-7)
 
 
 @pytest.mark.parametrize("d", [1, 2, 4, 7])
 def test_offset_points_and_many_panels(isa, rng, monkeypatch, d):
-    monkeypatch.setattr(products, "PANEL", 48)
+    monkeypatch.setattr(tiles, "PANEL", 48)
     x, y, sketch = rng.normal(size=(500, d)) + 1e8, rng.normal(size=500), rng.normal(size=(5, 500))
     kernel = rpkrr.Gaussian()
     assert_products(x, y, kernel, sketch, rpkrr.sketch_gram(x, y, kernel=kernel, sketch=sketch))

@@ -6,7 +6,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import rpkrr
-from rpkrr._bases import expansion, products, routes, splines
+from rpkrr._bases.kernels import expansion, routes, splines, tiles
 
 DESIGNS = {
     "uniform": lambda rng, n: rng.random(n),
@@ -41,7 +41,7 @@ def test_fast_routes_agree_with_the_general_one(rng, monkeypatch, design, kind, 
     *fast, basis = run()
     assert isinstance(basis, splines.Spline if sparse else expansion.Expansion)
     monkeypatch.setattr(routes, "SPLINE_ENTRIES", 0)
-    monkeypatch.setattr(products, "SWEEP_FROM", n + 1)
+    monkeypatch.setattr(tiles, "SWEEP_FROM", n + 1)
     *general, basis = run()
     assert isinstance(basis, expansion.Expansion)
     assert_allclose(fast[0], general[0], rtol=1e-6)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit, xlogy
 
 from rpkrr._ext import glm
-from rpkrr._model.families import Family
+from rpkrr._families.families import Family
 
 THETA = 2.5
 VARIANCES = {

@@ -10,7 +10,7 @@ import scipy.stats
 from reference import sampling_error
 
 import rpkrr
-from rpkrr._passes import survey
+from rpkrr._sweep import survey
 
 quiet = pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
 TIME = np.arange(1000.0)

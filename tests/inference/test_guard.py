@@ -11,9 +11,9 @@ from reference import sampling_error
 
 import rpkrr
 from rpkrr._inference import guard
-from rpkrr._inference.candidates import Candidate
-from rpkrr._inference.jumps import Jumps, RowNoise
-from rpkrr._passes import survey
+from rpkrr._laws.candidates import Candidate
+from rpkrr._laws.jumps import Jumps, RowNoise
+from rpkrr._sweep import survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
 iid_test = partial(rpkrr.distance_test, errors="iid")

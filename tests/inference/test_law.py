@@ -5,8 +5,8 @@ import pytest
 import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
-from rpkrr._inference.candidates import Candidate
-from rpkrr._inference.law import NullLaw
+from rpkrr._laws.candidates import Candidate
+from rpkrr._laws.law import NullLaw
 
 
 @pytest.fixture

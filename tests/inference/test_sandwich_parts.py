@@ -11,9 +11,8 @@ import scipy.signal
 import scipy.stats
 
 import rpkrr
-from rpkrr._inference.candidates import Candidate
 from rpkrr._inference.error_models import cluster, hac, tested_response, wald
-from rpkrr._inference.error_models.groups import CR2, JACKKNIFE, GroupRows, GroupScores
+from rpkrr._inference.error_models.group_scores import CR2, JACKKNIFE, GroupRows, GroupScores
 from rpkrr._inference.error_models.meat import Meat
 from rpkrr._inference.error_models.wald import Wald
 from rpkrr._inference.error_models.working_covariance import (
@@ -22,8 +21,9 @@ from rpkrr._inference.error_models.working_covariance import (
     RidgeOfResponse,
     WorkingCovariance,
 )
-from rpkrr._inference.law import SandwichLaw
 from rpkrr._inference.uncertainty import GroupInfluence
+from rpkrr._laws.candidates import Candidate
+from rpkrr._laws.law import SandwichLaw
 
 
 def scores_of(values, group, residuals):

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import chi2
 
 from rpkrr._ext import loops
-from rpkrr._inference import overlap
-from rpkrr._inference.candidates import Candidate, Candidates
-from rpkrr._inference.law import NullLaw
-from rpkrr._inference.search import Search, gcv_selection
+from rpkrr._laws import overlap
+from rpkrr._laws.candidates import Candidate, Candidates
+from rpkrr._laws.law import NullLaw
+from rpkrr._laws.search import Search, gcv_selection
 from rpkrr._runtime.workers import Workers
 
 

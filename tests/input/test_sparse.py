@@ -13,8 +13,8 @@ from rpkrr._input import rows, sparse
 from rpkrr._input.opening import open_rows
 from rpkrr._input.rows import concatenate
 from rpkrr._input.table import join
-from rpkrr._passes.survey import survey
 from rpkrr._runtime.workers import start_workers
+from rpkrr._sweep.survey import survey
 
 
 def in_pieces(dense):

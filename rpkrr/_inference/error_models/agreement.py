@@ -9,11 +9,11 @@ docs/derivations/sandwich.md.
 import numpy as np
 import scipy.special
 
+from rpkrr._fit import dispersion
+from rpkrr._fit.working_model import Regression
 from rpkrr._inference.error_models.events import plain_sizes
-from rpkrr._inference.error_models.groups import CR2, residual_root
+from rpkrr._inference.error_models.group_scores import CR2, residual_root
 from rpkrr._inference.error_models.tested_response import TestedResponse
-from rpkrr._model import dispersion
-from rpkrr._model.working_model import Regression
 from rpkrr._runtime.types import Array
 
 #: Counts are a few grouped rows if they have fewer degrees of freedom than this, or if their

@@ -14,19 +14,19 @@ import numpy as np
 import scipy.special
 
 from rpkrr._bases.linear import LinearTerms
+from rpkrr._fit import estimation
+from rpkrr._fit.outcome import Outcome
 from rpkrr._inference.error_models.base import ErrorModel
 from rpkrr._inference.error_models.independent import Independent
 from rpkrr._inference.error_models.repeated import Repeated, are_repeated, repeats
 from rpkrr._input.table import Block
-from rpkrr._model import estimation
-from rpkrr._model.model import Model
-from rpkrr._model.outcome import Outcome
-from rpkrr._model.penalties import Smoothing
-from rpkrr._model.residuals import Residuals
-from rpkrr._model.terms import Term
-from rpkrr._passes.equal_rows import PREDICTORS, EqualRows, row_keys
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import warn
+from rpkrr._solve.penalties import Smoothing
+from rpkrr._sweep.equal_rows import PREDICTORS, EqualRows, row_keys
+from rpkrr._sweep.points import Residuals
+from rpkrr._terms.model import Model
+from rpkrr._terms.terms import Term
 
 #: The rows are summed in this many classes, at random but with equal rows together.
 _CLASSES = 4096

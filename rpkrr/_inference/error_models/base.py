@@ -5,15 +5,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
+from rpkrr._fit.fits import Fit
+from rpkrr._fit.working_model import Regression
 from rpkrr._inference.alternative import Alternative
-from rpkrr._inference.candidates import Candidates
 from rpkrr._inference.evidence import Evidence, LimitLaw
 from rpkrr._inference.uncertainty import Uncertainty
 from rpkrr._input.table import Block
-from rpkrr._model.fits import Fit
-from rpkrr._model.working_model import Regression
-from rpkrr._passes.survey import Survey
+from rpkrr._laws.candidates import Candidates
 from rpkrr._runtime.types import Array
+from rpkrr._sweep.survey import Survey
 
 
 @dataclass(frozen=True)

@@ -9,21 +9,21 @@ from itertools import compress
 
 import numpy as np
 
+from rpkrr._fit.fits import Fit
 from rpkrr._inference.error_models.base import FitWithErrors
+from rpkrr._inference.error_models.group_scores import GroupScores
 from rpkrr._inference.error_models.grouped import FEW_GROUPS, Grouped
-from rpkrr._inference.error_models.groups import GroupScores
 from rpkrr._inference.error_models.meat import Meat
 from rpkrr._inference.error_models.working_covariance import (
     NoiseProfiles,
     RidgeOfResponse,
     WorkingCovariance,
 )
-from rpkrr._model.fits import Fit
-from rpkrr._passes.scores import Grouping, Labelled
-from rpkrr._passes.survey import Survey
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import listed, warn
+from rpkrr._sweep.scores import Grouping, Labelled
+from rpkrr._sweep.survey import Survey
 
 #: A cluster that carries this share of a variance leaves it about 2 degrees of freedom at most.
 _LONE_SHARE = 0.5
@@ -45,7 +45,7 @@ def _on_lone_clusters(found: FitWithErrors) -> list[str]:
     if not any(uncertainty.influence):
         return []
     to_coordinates, linear = found.fit.ridge.to_coordinates(on_data=True), rest.design.constant + 1
-    names, slopes = rest.design.linear.slopes(rest.survey.rows.encodings.get("covariates"))
+    names, slopes = rest.design.linear.slopes(rest.survey.encodings.get("covariates"))
     lone = uncertainty.one_group_exceeds(slopes @ to_coordinates[linear:], _LONE_SHARE)
     subjects = [f"the coefficient of {listed(list(compress(names, lone)))}"] if lone.any() else []
 

@@ -6,13 +6,18 @@ import numpy as np
 import scipy.special
 
 from rpkrr._ext import linalg
+from rpkrr._fit.fits import Fit
 from rpkrr._inference.error_models.events import with_unseen_events
-from rpkrr._inference.error_models.groups import CR2, GroupScores, LeverageDirections, residual_root
+from rpkrr._inference.error_models.group_scores import (
+    CR2,
+    GroupScores,
+    LeverageDirections,
+    residual_root,
+)
 from rpkrr._inference.error_models.meat import Meat, covariance_of
 from rpkrr._inference.error_models.sample_rows import SampleRows
 from rpkrr._inference.error_models.working_covariance import RidgeOfResponse
 from rpkrr._inference.uncertainty import GroupInfluence
-from rpkrr._model.fits import Fit
 from rpkrr._runtime.types import Array
 
 #: A curve overlaps another term if its roughness adds this share to that one's variance, beyond

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rpkrr._inference.error_models.groups import SLIGHT, GroupRows, GroupScores
+from rpkrr._fit.fits import Fit
+from rpkrr._inference.error_models.group_scores import SLIGHT, GroupRows, GroupScores
 from rpkrr._inference.error_models.sample_rows import SampleRows
 from rpkrr._inference.error_models.sandwich import Sandwich
-from rpkrr._model.fits import Fit
-from rpkrr._model.terms import Term
-from rpkrr._passes.cross_products import ResidualReader
-from rpkrr._passes.scores import Grouping, group_scores
-from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Array
+from rpkrr._sweep.cross_products import ResidualReader
+from rpkrr._sweep.scores import Grouping, group_scores
+from rpkrr._sweep.survey import Survey
+from rpkrr._terms.terms import Term
 
 #: With fewer independent groups a sandwich is unreliable (Cameron and Miller, 2015).
 FEW_GROUPS = 30

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.fft
 
+from rpkrr._inference.error_models.group_scores import SLIGHT, GroupScores
 from rpkrr._inference.error_models.grouped import FEW_GROUPS, Grouped
-from rpkrr._inference.error_models.groups import SLIGHT, GroupScores
 from rpkrr._inference.error_models.meat import Meat
 from rpkrr._inference.error_models.working_covariance import (
     NoiseProfiles,
@@ -22,12 +22,12 @@ from rpkrr._inference.error_models.working_covariance import (
     WorkingVariances,
 )
 from rpkrr._input.table import Block
-from rpkrr._passes.scores import Runs
-from rpkrr._passes.survey import Survey
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import warn
+from rpkrr._sweep.scores import Runs
+from rpkrr._sweep.survey import Survey
 
 #: With `max_lag` there are at most this many runs, so up to this n each run is one row.
 _RUNS = 4096
@@ -210,7 +210,7 @@ class SeriallyCorrelated(Grouped):
 
     def require_suitable(self, survey: Survey) -> None:
         """If the model holds any dates, one of them must never fall, or never rise."""
-        encodings = survey.rows.encodings
+        encodings = survey.encodings
         dates = [
             (argument, j)
             for argument in ("x", "given", "covariates")

@@ -4,18 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from rpkrr._fit import dispersion
+from rpkrr._fit.fits import Fit
+from rpkrr._fit.working_model import Regression
 from rpkrr._inference import evidence, guard, smoothing_bias
 from rpkrr._inference.alternative import Alternative
-from rpkrr._inference.candidates import Candidates
 from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models.base import ErrorModel, FitWithErrors
 from rpkrr._inference.evidence import Evidence, LimitLaw
-from rpkrr._inference.law import NullLaw
-from rpkrr._inference.search import Search, gcv_selection
 from rpkrr._inference.uncertainty import KNOWN, Uncertainty
-from rpkrr._model import dispersion
-from rpkrr._model.fits import Fit
-from rpkrr._model.working_model import Regression
+from rpkrr._laws.candidates import Candidates
+from rpkrr._laws.law import NullLaw
+from rpkrr._laws.search import Search, gcv_selection
 from rpkrr._runtime.types import Array
 
 
@@ -66,9 +66,9 @@ class Independent(ErrorModel):
         null, scores, found = alternative.null, alternative.scores, []
         variances, dof = dispersion.of_scores(null, alternative.smooth.rss)
         shared = NullLaw(candidates.searched, scores.covariance, dof)
-        search = Search(shared, null.survey.rows.workers, gcv_selection(candidates))
+        search = Search(shared, null.survey.workers, gcv_selection(candidates))
         for tried, places in candidates.by_response(len(variances)):
-            null.survey.rows.workers.check()
+            null.survey.workers.check()
             law = shared if tried is candidates.searched else NullLaw(tried, scores.covariance, dof)
             values = law.coefficients @ (scores.z[:, places] ** 2 / variances[places])
             if limit_law is not None:

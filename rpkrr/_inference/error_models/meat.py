@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpkrr._ext import linalg
-from rpkrr._inference.error_models.groups import GroupScores
+from rpkrr._inference.error_models.group_scores import GroupScores
 from rpkrr._inference.error_models.working_covariance import (
     RidgeOfResponse,
     WorkingCovariance,

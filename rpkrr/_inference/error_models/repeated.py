@@ -9,10 +9,10 @@ import numpy as np
 
 from rpkrr._inference.error_models.cluster import Clustered
 from rpkrr._inference.error_models.grouped import FEW_GROUPS
-from rpkrr._passes.equal_rows import PREDICTORS, EqualRows, row_keys
-from rpkrr._passes.scores import Grouping
-from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Array
+from rpkrr._sweep.equal_rows import PREDICTORS, EqualRows, row_keys
+from rpkrr._sweep.scores import Grouping
+from rpkrr._sweep.survey import Survey
 
 #: Copies count once they would add this share to a variance, which moves a size of 0.05 to 0.055.
 _SLIGHT = 0.04

@@ -5,20 +5,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rpkrr._fit.fits import Fit
 from rpkrr._inference.error_models import agreement
 from rpkrr._inference.error_models.base import FitWithErrors
-from rpkrr._inference.error_models.groups import GroupRows, GroupScores
+from rpkrr._inference.error_models.group_scores import GroupRows, GroupScores
 from rpkrr._inference.error_models.independent import Independent
 from rpkrr._inference.error_models.meat import Meat
 from rpkrr._inference.error_models.sample_rows import SampleRows
 from rpkrr._inference.error_models.sandwich import Sandwich
 from rpkrr._inference.error_models.tested_response import TestedResponse
 from rpkrr._inference.error_models.working_covariance import RidgeOfResponse
-from rpkrr._model.fits import Fit
-from rpkrr._passes.cross_products import ResidualReader
-from rpkrr._passes.scores import squared_scores
-from rpkrr._passes.survey import Survey
 from rpkrr._runtime.types import Array
+from rpkrr._sweep.cross_products import ResidualReader
+from rpkrr._sweep.scores import squared_scores
+from rpkrr._sweep.survey import Survey
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpkrr._model.residuals import Residuals, WorkingResiduals
-from rpkrr._passes.sample import Sample
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
+from rpkrr._sweep.points import Residuals, WorkingResiduals
+from rpkrr._sweep.sample import Sample
 
 #: A row whose weight has a smaller root carries nothing, and its reciprocal must not overflow.
 _LEAST_ROOT = 1e-50

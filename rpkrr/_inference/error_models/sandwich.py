@@ -13,13 +13,17 @@ from typing import Self
 
 import numpy as np
 
+from rpkrr._fit import absorption
+from rpkrr._fit.absorption import RestoredResiduals
+from rpkrr._fit.fits import Fit
+from rpkrr._fit.spectrum import BIAS_SHARE
+from rpkrr._fit.working_model import Regression
 from rpkrr._inference import evidence, smoothing_bias
 from rpkrr._inference.alternative import Alternative
-from rpkrr._inference.candidates import Candidates
 from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models.base import ErrorModel, FitWithErrors
 from rpkrr._inference.error_models.fit_covariance import FittedResponse, absorbed_noise, adjusts
-from rpkrr._inference.error_models.groups import JACKKNIFE, GroupScores, residual_root
+from rpkrr._inference.error_models.group_scores import JACKKNIFE, GroupScores, residual_root
 from rpkrr._inference.error_models.independent import Independent
 from rpkrr._inference.error_models.meat import Meat, covariance_of
 from rpkrr._inference.error_models.sample_rows import SampleRows
@@ -27,19 +31,15 @@ from rpkrr._inference.error_models.tested_response import ScoreTest, TestedRespo
 from rpkrr._inference.error_models.wald import Wald
 from rpkrr._inference.error_models.working_covariance import RidgeOfResponse
 from rpkrr._inference.evidence import Evidence, LimitLaw
-from rpkrr._inference.law import NullLaw
-from rpkrr._inference.search import Search, gcv_selection
 from rpkrr._inference.uncertainty import Uncertainty
-from rpkrr._model import absorption
-from rpkrr._model.absorption import RestoredResiduals
-from rpkrr._model.fits import Fit
-from rpkrr._model.residuals import Residuals
-from rpkrr._model.spectrum import BIAS_SHARE
-from rpkrr._model.working_model import Regression
-from rpkrr._passes.cross_products import ResidualReader
-from rpkrr._passes.sample import with_influential_rows
-from rpkrr._passes.survey import Survey
+from rpkrr._laws.candidates import Candidates
+from rpkrr._laws.law import NullLaw
+from rpkrr._laws.search import Search, gcv_selection
 from rpkrr._runtime.types import Array
+from rpkrr._sweep.cross_products import ResidualReader
+from rpkrr._sweep.points import Residuals
+from rpkrr._sweep.sample import with_influential_rows
+from rpkrr._sweep.survey import Survey
 
 #: The Wald test is heard only when some statistic is this many standard deviations above its mean.
 #: One wild row can fool the first, but leaves the second at 0.
@@ -103,7 +103,7 @@ class Sandwich(ErrorModel):
         sums = [one for known, one in self.ready if known is residuals]
         size = max(_BUDGET // (width * max(self.count_groups(survey), width)), 1)
         for j, unit in enumerate(units):
-            survey.rows.workers.check()
+            survey.workers.check()
             if not sums:
                 batch = np.arange(j, min(j + size, len(units)))
                 sums = self.make_pass(survey, [restored.select(batch)])
@@ -146,7 +146,7 @@ class Sandwich(ErrorModel):
                 law if candidates.chosen is None else NullLaw(candidates.searched, law.covariance)
             )
             selection = gcv_selection(candidates, null.fit.dof - np.sum(response.z**2))
-            search = Search(joint, null.survey.rows.workers, selection)
+            search = Search(joint, null.survey.workers, selection)
             found = evidence.searched(
                 alternative, places, tried, test.log_pvalues(), zscores, search
             )

@@ -10,13 +10,13 @@ import numpy as np
 
 from rpkrr._ext import linalg
 from rpkrr._inference.alternative import Alternative
-from rpkrr._inference.candidates import Candidate, coefficients_of
 from rpkrr._inference.error_models.events import Events, plain_sizes
-from rpkrr._inference.error_models.groups import CR2, GroupScores
+from rpkrr._inference.error_models.group_scores import CR2, GroupScores
 from rpkrr._inference.error_models.meat import Meat, covariance_of
 from rpkrr._inference.error_models.sample_rows import SampleRows
 from rpkrr._inference.error_models.working_covariance import RidgeOfResponse
-from rpkrr._inference.law import SandwichLaw
+from rpkrr._laws.candidates import Candidate, coefficients_of
+from rpkrr._laws.law import SandwichLaw
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpkrr._inference.error_models.groups import GroupScores
-from rpkrr._model.ridge import Ridge
-from rpkrr._model.smoothing import RidgePath, minimiser, shrinkage
+from rpkrr._fit.ridge import Ridge
+from rpkrr._inference.error_models.group_scores import GroupScores
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
+from rpkrr._solve.smoothing import RidgePath, minimiser, shrinkage
 
 #: The density of a coordinate that holds signal, beside the normal's. Past 2.7 standard
 #: deviations a coordinate is likelier signal than noise (studies/dependence.py).

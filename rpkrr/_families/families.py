@@ -1,0 +1,127 @@
+"""A family: a distribution with its link and its shape. It answers every question about itself."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rpkrr._ext import glm
+from rpkrr._families.distributions import DISTRIBUTIONS, Distribution
+from rpkrr._families.links import IDENTITY, LOG, Link
+from rpkrr._input.encoding import Encoding
+from rpkrr._runtime import checks
+from rpkrr._runtime.errors import DataValueError
+from rpkrr._runtime.types import Array
+from rpkrr._storage import Stored
+
+
+@dataclass(frozen=True)
+class Family(Stored, tag="family"):
+    """`theta` is the negative binomial's size: its variance is μ + μ²/θ.
+
+    Tweedie's `power` is estimated unless it is `held`, and `phi` is the likeliest dispersion beside
+    it, once that is known. `other_link` is the link's place among the distribution's.
+    """
+
+    name: str = "gaussian"
+    theta: float = math.inf
+    other_link: int = 0
+    power: float = 1.5
+    held: bool = False
+    phi: float | None = None
+
+    @property
+    def distribution(self) -> Distribution:
+        return DISTRIBUTIONS[self.name]
+
+    @property
+    def link(self) -> Link:
+        return self.distribution.links[self.other_link]
+
+    @property
+    def description(self) -> str:
+        return self.name + f" ({self.link.name} link)" * bool(self.other_link)
+
+    @property
+    def shape(self) -> float:
+        return self.power if self.distribution.shape == "power" else self.theta
+
+    @property
+    def linear(self) -> bool:
+        """Whether the model is least squares as it stands, so that it needs no iteration."""
+        return self.link is IDENTITY
+
+    @property
+    def canonical(self) -> bool:
+        return self.distribution.canonical and not self.other_link
+
+    @property
+    def bounded(self) -> bool:
+        """Whether y is a proportion, so that failures count as events do."""
+        return self.distribution.most == 1
+
+    @property
+    def offsets_scale_weights(self) -> bool:
+        """Whether the working weights are exp(η), so that an offset is a factor of each row."""
+        return self.link is LOG and self.canonical
+
+    def mean(self, eta: Array) -> Array:
+        return self.link.mean(np.clip(eta, *self.link.bounds))
+
+    def variance_slope(self, eta: Array) -> Array:
+        """d log V / dη. Times √(φ / working weight), it is the skewness of y."""
+        mu, law = self.mean(eta), self.distribution
+        slopes = law.variance_slope(mu, self.shape)
+        if self.other_link:
+            slopes = slopes * self.link.slope(mu) / law.links[0].slope(mu)
+        return np.broadcast_to(slopes, eta.shape)
+
+    def working(self, eta: Array, y: Array, weights: Array | None = None) -> glm.Working:
+        """The weights w (dμ/dη)² / V(μ), the residuals (y − μ) / (dμ/dη), and the deviance."""
+        if self.name in glm.FAMILIES and not self.other_link:
+            return glm.working(self.name, eta, y, weights, self.theta)
+        return self.working_by_numpy(eta, y, weights)
+
+    def working_by_numpy(self, eta: Array, y: Array, weights: Array | None) -> glm.Working:
+        law, mu, w = self.distribution, self.mean(eta), 1.0 if weights is None else weights
+        slope = self.link.slope(mu)
+        deviance = 2 * float(np.sum(w * law.half_deviance(y, mu, self.shape)))
+        return glm.Working(w * slope**2 / law.variance(mu, self.shape), (y - mu) / slope, deviance)
+
+    def shift(self, observed: Array, expected: Array, weight: Array) -> Array:
+        """The change in η that takes a total Σwμ to Σwy: exactly, under the log link."""
+        with np.errstate(divide="ignore"):
+            if not self.bounded:
+                return np.log(np.maximum(observed, 0.0) / expected)
+            shares = np.clip(expected / weight, np.finfo(float).tiny, 1 - np.finfo(float).eps)
+            return self.link.predictor(np.minimum(observed / weight, 1)) - self.link.predictor(
+                shares
+            )
+
+    def require_support(self, y: Encoding, bounds: Array) -> None:
+        """`bounds` are the least and greatest values of each response."""
+        law = self.distribution
+        outside = (bounds < law.least) | (bounds > law.most)
+        if outside.any():
+            j, end = np.argwhere(outside.T)[0]
+            raise DataValueError(
+                "y",
+                f'{y.where(j)} reaches {bounds[end, j]:g}, but under family="{self.name}" it '
+                f"must be {law.support}",
+            )
+
+
+GAUSSIAN = Family()
+
+
+def checked_family(name: str, link: str | None = None, power: float | None = None) -> Family:
+    law = DISTRIBUTIONS[checks.choice("family", name, DISTRIBUTIONS)]
+    links = [one.name for one in law.links]
+    place = 0 if link is None else links.index(checks.choice(f'link, for "{name}",', link, links))
+    if power is None:
+        return Family(name, other_link=place)
+    if law.shape != "power":
+        raise ValueError(f'power applies only to family="tweedie"; got family={name!r}')
+    if not 1 < checks.real("power", power) < 2:
+        raise ValueError(f"power must lie strictly between 1 and 2; got {power}")
+    return Family(name, power=float(power), held=True)

@@ -1,0 +1,212 @@
+"""Whether a term has enough functions, and the growth of those that have too few.
+
+A term is too coarse if the residuals still agree within cells that are finer than it, by the
+lack-of-fit test of Zheng (1996). With a = w r, and a cell's total weight V,
+
+    T = Σ_cells ((Σ a)² − Σ a²) / V,        Var T = 2 Σ_cells ((Σ a²)² − Σ a⁴) / V²,
+
+which holds whatever each row's own variance is. Dependent noise passes for detail too. That costs
+only time, since a finer term is still smoothed, and a finer test is paid for.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate
+
+import numpy as np
+
+from rpkrr._bases.local import BSplines, Indicators, LocalBasis
+from rpkrr._ext import diagnostics
+from rpkrr._fit.working_model import Regression
+from rpkrr._input.rows import MIN_BLOCK_ROWS
+from rpkrr._input.table import Block
+from rpkrr._runtime import limits
+from rpkrr._runtime.types import Array
+from rpkrr._sweep.points import Residuals
+from rpkrr._sweep.survey import DENSE_CELLS
+from rpkrr._terms.terms import GROWTH, Term
+
+#: T is significant at this many standard errors: about one chance in a thousand, as it is skewed.
+SIGNIFICANT = 3.5
+#: A term that uses this share of its functions would use more if it had them.
+SATURATED = 0.85
+#: A fit that leaves half of a curve's functions idle has no use for more, unless it misses so many
+#: times σ² for each. REML takes up a wave of c cycles only once that holds 16cσ², and a curve of s
+#: functions misses the waves of over s/2 cycles.
+_WORTH_FITTING = 8
+#: Or unless it misses this share of the variance, which on few rows is the lesser amount.
+_PLAIN_SHARE = 0.01
+#: Residuals below this share of the variance that the term started from are rounding error.
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class _Grid:
+    """Cells in a term's columns: the `axes`' intervals or levels, GROWTH² to each function.
+
+    `ranges` has a row for each axis: its first function's place, and its number of cells.
+    """
+
+    axes: LocalBasis
+    shape: tuple[int, ...]
+    ranges: Array
+
+    @classmethod
+    def of(cls, term: Term) -> "_Grid":
+        levels = math.prod(one.levels or 1 for one in term.columns)
+        varying = [one for one in term.columns if one.bounds[0] < one.bounds[1]]
+        numeric = sum(not one.levels for one in varying)
+        cells = GROWTH**2 * term.resolution
+        bins = int((cells / levels) ** (1 / max(numeric, 1)) + 1e-9)
+        axes: list[BSplines | Indicators] = [
+            Indicators(one.argument, one.index, one.levels)
+            if one.levels
+            else one.bsplines(bins + 1)
+            for one in varying
+            if bins > 1 or not numeric
+        ]
+        shape = tuple(one.width - 3 * isinstance(one, BSplines) for one in axes)
+        starts = accumulate((one.width for one in axes), initial=0)
+        ranges = np.array(list(zip(starts, shape, strict=False)), np.int64).reshape(-1, 2)
+        return cls(LocalBasis(tuple(axes)), shape, ranges)
+
+    def sums(self, block: Block, w: Array, a: Array) -> Array:
+        """In a row for each cell: Σ w, and then Σ a, Σ a² and Σ a⁴ for each response."""
+        sums = np.zeros((math.prod(self.shape), 1 + 3 * a.shape[1]))
+        diagnostics.add_to_cells(self.axes.locate(block).first, self.ranges, w, a, sums)
+        return sums
+
+    def missed(self, sums: Array, rows: int, repeats: float) -> Array:
+        """T as a share of the squares where it is significant, in these cells or coarser ones.
+
+        A row that `repeats` m times is one term m a, whose products with itself are no detail.
+        """
+        shares = np.zeros(sums.shape[1] // 3)
+        if repeats > 1:
+            sums = sums * np.append(1.0, np.tile([1.0, repeats, repeats**3], len(shares)))
+        for table in (sums, self.coarser(sums)) if self.shape else ():
+            found = diagnostics.zheng(table, rows)
+            np.maximum(shares, found.size, out=shares, where=found.zscore > SIGNIFICANT)
+        return shares
+
+    def coarser(self, sums: Array) -> Array:
+        """The same totals in cells that are about GROWTH times larger."""
+        numeric = [j for j, one in enumerate(self.axes.parts) if isinstance(one, BSplines)]
+        table = sums.reshape(*self.shape, -1)
+        for j in numeric:
+            step = max(round(GROWTH ** (1 / len(numeric))), 2)
+            table = np.add.reduceat(table, np.arange(0, self.shape[j], step), axis=j)
+        return table.reshape(-1, sums.shape[1])
+
+
+def _of_block(
+    grids: Sequence[_Grid], residuals: Residuals, weight: float, unit: Array, block: Block
+) -> Array:
+    found = residuals.at(block, residuals.design.rows(block))
+    w = np.ones(len(block)) if found.weights is None else found.weights / weight
+    a = w[:, None] * found.values / unit
+    return np.concatenate([grid.sums(block, w, a) for grid in grids])
+
+
+@dataclass(frozen=True)
+class LackOfFit:
+    """For each term and response, T as a share of the residual squares if significant, or 0."""
+
+    shares: dict[Term, Array]
+
+    def finer_terms(self, terms: Sequence[Term], j: int, saturated: Array) -> tuple[Term, ...]:
+        """The terms for the j-th response, with the worst grown first while the model has room.
+
+        What a curve misses shows in its pairs too, so terms of more columns wait their turn.
+        """
+        found, room = list(terms), limits.NULL_TERMS - sum(term.sketch_size for term in terms)
+        shares = [self.shares[term][j] if term in self.shares else 0.0 for term in terms]
+        wanting = [k for k, share in enumerate(shares) if share or saturated[k]]
+        columns = math.inf
+        for k in sorted(wanting, key=lambda k: (len(terms[k].columns), -shares[k])):
+            finer = terms[k].finer if len(terms[k].columns) <= columns else None
+            if finer is not None and (more := finer.sketch_size - terms[k].sketch_size) <= room:
+                found[k], room, columns = finer, room - more, len(finer.columns)
+        return tuple(found)
+
+    def worth_fitting(self, dfs: Mapping[Term, Array], rows: int) -> "LackOfFit":
+        """Less the detail in one column that a fit of these `dfs` would smooth away."""
+        shares = dict(self.shares)
+        for term in (term for term in shares if len(term.columns) == 1):
+            used, size = dfs[term] > term.sketch_size / 2, term.sketch_size
+            least = min(_WORTH_FITTING * size / rows, _PLAIN_SHARE)
+            shares[term] = shares[term] * (used | (shares[term] > least))
+        return LackOfFit(shares)
+
+    def coarse_terms(self, which: Array) -> list[Term]:
+        """Those that are too coarse for any of the responses at these places."""
+        return [term for term, shares in self.shares.items() if shares[which].any()]
+
+    def worst(self, count: int) -> Array:
+        """The greatest share for each of the responses."""
+        return np.max([np.zeros(count), *self.shares.values()], axis=0)
+
+
+def in_residuals(
+    terms: Sequence[Term], regression: Regression, at_pilot: tuple[Array, Array]
+) -> LackOfFit:
+    """Look for detail at the pilot, given the roots of its weights and the weighted residuals."""
+    (root, values), pilot = at_pilot, regression.survey.pilot
+    root = root / math.sqrt(regression.fit.weight / regression.fit.n)
+    unit = np.maximum(np.abs(values).max(axis=0), np.finfo(float).tiny)
+    w, a, grids = root[:, 0] ** 2, values * root / unit, map(_Grid.of, terms)
+    repeats = regression.working.outcome.repeats[0]
+    shares = (grid.missed(grid.sums(pilot, w, a), len(pilot), repeats) for grid in grids)
+    return LackOfFit(dict(zip(terms, shares, strict=True)))
+
+
+def lack_of_fit(
+    terms: Sequence[Term],
+    regression: Regression,
+    coef: Array,
+    rss: Array,
+    everywhere: bool,
+    at_pilot: tuple[Array, Array] | None = None,
+) -> LackOfFit:
+    """Look for detail in the regression's residuals less X @ `coef`, whose squares sum to `rss`.
+
+    What a term misses biases the other terms however slight it is, so then it is sought
+    `everywhere`. Else the pilot serves, whose weighted residuals may be at hand.
+    """
+    terms = [term for term in terms if not term.complete]
+    if not terms:
+        return LackOfFit({})
+    survey, fit, residuals = regression.survey, regression.fit, regression.residuals.less(coef)
+    rounding = _ROUNDING * regression.working.sums.squares
+    if everywhere:
+        grids, weight = list(map(_Grid.of, terms)), fit.weight / fit.n
+        unit = np.sqrt(np.maximum(np.maximum(rss, rounding) / fit.weight, np.finfo(float).tiny))
+        step = min(residuals.design.step, max(DENSE_CELLS // residuals.count, MIN_BLOCK_ROWS))
+        sums = survey.total(partial(_of_block, grids, residuals, weight, unit), step)
+        each = np.split(sums, np.cumsum([math.prod(grid.shape) for grid in grids])[:-1])
+        repeats = regression.working.outcome.repeats[1]
+        shares = (
+            grid.missed(own, survey.n, repeats) for grid, own in zip(grids, each, strict=True)
+        )
+        found = LackOfFit(dict(zip(terms, shares, strict=True)))
+    else:
+        found = in_residuals(terms, regression, at_pilot or regression.pilot.read(residuals))
+    legible = rss > rounding
+    return LackOfFit({term: one * legible for term, one in found.shares.items()})
+
+
+def regrouped(
+    terms: Sequence[Term], missed: LackOfFit, dfs: Array
+) -> dict[tuple[Term, ...], Array]:
+    """The places of the responses, by the terms that they call for.
+
+    `dfs` are the terms' degrees of freedom, with a column for each response.
+    """
+    saturated = dfs > SATURATED * np.array([term.sketch_size for term in terms]).reshape(-1, 1)
+    wanting = (missed.worst(dfs.shape[1]) > 0) | saturated.any(axis=0)
+    groups = {tuple(terms): np.flatnonzero(~wanting).tolist()}
+    for j in np.flatnonzero(wanting).tolist():
+        groups.setdefault(missed.finer_terms(terms, j, saturated[:, j]), []).append(j)
+    return {wanted: np.sort(places) for wanted, places in groups.items() if places}

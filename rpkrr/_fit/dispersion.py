@@ -1,0 +1,116 @@
+"""How much the noise varies: a family's dispersion φ."""
+
+from functools import partial
+
+import numpy as np
+
+from rpkrr._fit.working_model import Regression, WorkingModel
+from rpkrr._input.table import Block
+from rpkrr._runtime.types import Array
+from rpkrr._runtime.warnings import warn
+from rpkrr._sweep.points import Residuals, WorkingResiduals
+
+#: In a test's dispersion, weights count only up to this quantile, so that it never rests on a few
+#: heavy rows.
+_CAP_QUANTILE = 0.9
+#: On fewer degrees of freedom, a signal in counts cannot be told from overdispersion.
+_FEW_DOF = 10
+#: Fixed effects that take a share s of the rows make a logit's scores vary 1 / (1 − s) times as
+#: much as the likelihood says. Below this share that is left alone, as in the textbook's test.
+_SLIGHT_SHARE = 0.05
+
+
+def _skew_sum(at: WorkingResiduals, block: Block) -> Array:
+    rows = at.design.rows(block)
+    slopes = at.family.variance_slope(at.predictor(block, rows))
+    found = at.at(block, rows)
+    assert found.weights is not None
+    return np.einsum("i,ij,ij->j", ~at.are_certain(block, found.weights), slopes, found.values)
+
+
+def fletcher(regression: Regression, residuals: Residuals, pearson: Array) -> Array:
+    """Pearson's estimate over 1 + the mean of V′(μ)(y − μ)/V(μ), after Fletcher (2012).
+
+    An event where the mean is tiny would rule Pearson's estimate, and swells the divisor alike.
+    `residuals` are the fit's. Families that are not of counts keep Pearson's.
+    """
+    if not (isinstance(residuals, WorkingResiduals) and residuals.family.distribution.counts):
+        return pearson
+    survey, certain = regression.survey, regression.working.sums.certain
+    # A row whose y is certain is in neither the sum nor the count.
+    total = survey.total(partial(_skew_sum, residuals), residuals.design.step)
+    return pearson / np.maximum(1 + total / max(survey.n - certain, 1), 0.1)
+
+
+def _squares(residuals: Residuals, cap: float, block: Block) -> Array:
+    """Σ v e² and Σ v for each response, where e is the Pearson residual and v = min(w, cap)."""
+    if block.has_sparse_y and residuals.scales_y:
+        found = residuals.sparse_at(block)
+        stored, b, w = found.stored, found.constant, found.weights
+        assert w is not None
+        v = np.minimum(w, cap)
+        # (S − b)² is b², plus S (S − 2b) where a value is stored.
+        more = stored.data * (stored.data - 2 * b[stored.indices]) * (v * w)[found.entry_rows]
+        squares = b**2 * (v @ w) + np.bincount(stored.indices, more, residuals.count)
+    else:
+        dense = residuals.at(block, residuals.design.rows(block))
+        assert dense.weights is not None
+        v = np.minimum(dense.weights, cap)
+        squares = (v * dense.weights) @ dense.values**2
+    return np.array([squares, np.full(residuals.count, v.sum())])
+
+
+def of_scores(null: Regression, unexplained: Array) -> tuple[Array, int]:
+    """The dispersion by which a test judges each response's scores, and its dof; 0 if it is known.
+
+    `unexplained` is the part of each one's squares that a smooth leaves.
+    """
+    working, fit, ones = null.working, null.fit, np.ones(len(unexplained))
+    outcome, problem = working.outcome, working.problem
+    if outcome.noise_var is None and working.variance is not None and outcome.family.bounded:
+        rows = fit.n - working.sums.certain
+        more_trials = rows * (outcome.mean_weight - 1) * outcome.may_be_trials
+        free = fit.n + more_trials - problem.spent - problem.to_fixed.shape[1]
+        inflation = max((1 - _SLIGHT_SHARE) * (rows + more_trials) / free, 1.0)
+        return ones * working.variance * inflation, 0
+    if working.variance is not None:
+        return ones * working.variance, 0
+    if taken_as_one(working, fit.dof):
+        warn(
+            f"the null model leaves {fit.dof} degrees of freedom, too few to estimate the "
+            "dispersion, so the test takes it as 1; give noise_var if it is greater"
+        )
+        return ones, 0
+    return _weighted_pearson(null, unexplained), fit.dof
+
+
+def are_whole(working: WorkingModel) -> bool:
+    """Whether y times its weight is a count in every pilot row."""
+    pilot = working.survey.pilot
+    counts = pilot.responses(working.responses) * pilot.values.get("weights", 1.0)
+    return np.allclose(counts, counts.round(), rtol=0, atol=1e-6)
+
+
+def taken_as_one(working: WorkingModel, dof: float) -> bool:
+    """Whether a test has counts on too few degrees of freedom to estimate their dispersion."""
+    return working.outcome.family.distribution.counts and dof < _FEW_DOF and are_whole(working)
+
+
+def _weighted_pearson(null: Regression, unexplained: Array) -> Array:
+    """A score weighs each row by its working weight, and so does this estimate.
+
+    For Poisson counts it is Σ (y − μ)² / Σ μ. Only the unexplained squares are weighed anew, since
+    the test's law needs the signal's squares in the total.
+    """
+    fit, residuals, survey = null.fit, null.residuals, null.survey
+    if residuals.family.linear:
+        return fit.rss / fit.dof
+    weights = null.pilot.read(residuals.select(np.arange(1)))[0] ** 2
+    if weights.min() == weights.max():
+        return fit.rss / fit.dof
+    live = 1 - null.working.sums.certain / fit.n
+    cap = float(np.quantile(weights, 1 - live * (1 - _CAP_QUANTILE)))
+    step = None if survey.has_sparse_y and residuals.scales_y else residuals.design.step
+    squares, weight = survey.total(partial(_squares, residuals, cap), step)
+    ratio = (squares / weight) / (fit.rss / (live * fit.n))
+    return (fit.rss + (ratio - 1) * np.minimum(unexplained, fit.rss)) / fit.dof

@@ -1,0 +1,221 @@
+"""From an outcome and a model to working models with their penalties, by the cheapest route.
+
+Responses share a working model where their weights and their penalties agree.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from rpkrr._bases.linear import LinearTerms
+from rpkrr._fit import irls, random_levels
+from rpkrr._fit.absorption import main_pass
+from rpkrr._fit.copies import copies_in
+from rpkrr._fit.outcome import Outcome
+from rpkrr._fit.working_model import WorkingModel
+from rpkrr._runtime.errors import DataValueError
+from rpkrr._runtime.types import Array
+from rpkrr._runtime.warnings import warn
+from rpkrr._solve import penalties
+from rpkrr._solve.least_squares import Penalties
+from rpkrr._solve.penalties import Smoothing
+from rpkrr._sweep.points import WorkingResiduals, rough_residuals
+from rpkrr._terms.model import Model
+from rpkrr._terms.terms import Term
+
+#: If the rough fit left the residual sum of squares below this share of what the pass summed,
+#: six digits cancelled, and the pass is run again about the better fit.
+_CANCELLATION = 1e-6
+#: Responses of a sparse y to a pass. Each holds some tens of numbers for every column of X.
+SPARSE_RESPONSES = 1024
+#: A separated fit whose deviance is below this has nothing left that it does not predict.
+_NO_DEVIANCE = 0.1
+#: Fewer events than this may lie beyond the other rows by chance.
+_FEW_EVENTS = 10
+
+
+def _least_squares(outcome: Outcome, model: Model, responses: Array) -> WorkingModel:
+    """One pass serves every response of a linear family."""
+    survey = outcome.survey
+    residuals = rough_residuals(model.design, outcome.offset, responses, survey.pilot)
+    working = WorkingModel.of(outcome, model, residuals, main_pass(survey, residuals))
+
+    problem, sums, levels = working.problem, working.sums, working.sums.levels
+    to_fixed = problem.to_columns(problem.to_fixed)
+    coordinates = to_fixed.T @ sums.cross
+    summed = sums.squares + (levels.squares if levels else 0.0)
+    if (sums.squares - (coordinates**2).sum(axis=0) >= _CANCELLATION * summed).all():
+        return working
+    coef = to_fixed @ coordinates
+    residuals = residuals.less(coef)
+    if levels is not None:
+        residuals = residuals.with_levels(levels.residuals - levels.design @ coef, levels.penalty)
+    return replace(working, residuals=residuals, sums=main_pass(survey, residuals))
+
+
+def _of_one_response(smoothing: Smoothing, working: WorkingModel) -> Penalties:
+    """Beside random levels, which only an additive model has. Its nulls' penalties are held."""
+    if smoothing.held is not None:
+        return smoothing.held
+    copies = copies_in(working.survey, working.responses)[0]
+    return penalties.reml(working.problem, 0, working.variance, copies, start=working.penalties)
+
+
+def _with_penalties(working: WorkingModel, smoothing: Smoothing) -> Iterator[WorkingModel]:
+    """A fit's only penalty is left open, since its `Ridge` chooses that for all the responses."""
+    if working.model.design.linear.random:
+        yield random_levels.with_variance(working, partial(_of_one_response, smoothing))
+        return
+    problem = working.problem
+    if smoothing.held is not None:
+        yield working.with_penalties(smoothing.held)
+        return
+    if len(problem.blocks) < (1 if smoothing.null else 2):
+        yield working
+        return
+    limits = penalties.Undersmoothing.of(problem) if smoothing.null else None
+    count, sharing = len(working.responses), dict[tuple[float, ...], list[int]]()
+    copies = np.zeros(count) if limits else copies_in(working.survey, working.responses)
+    found = penalties.reml_of_each(problem, working.variance, copies, smoothing.lam)
+    for j, chosen in enumerate(found):
+        if limits is None:
+            yield working.select(np.array([j])).with_penalties(chosen)
+        else:
+            chosen = limits.lighter(chosen, rounded=True)
+            sharing.setdefault(tuple(chosen[term] for term in problem.blocks), []).append(j)
+    for chosen_values, places in sharing.items():
+        chosen = dict(zip(problem.blocks, chosen_values, strict=True))
+        yield working.select(np.array(places)).with_penalties(chosen)
+
+
+def _start_is_the_fit(outcome: Outcome, model: Model) -> bool:
+    """Then the responses have the same working weights, but for a factor each."""
+    linear, family, offset = model.design.linear, outcome.family, outcome.offset
+    constant = linear.intercept and not (linear.width or model.terms) and linear.absorbed is None
+    proportional = not offset or (family.offsets_scale_weights and offset.known is None)
+    return constant and proportional and not family.distribution.shape
+
+
+def _about_constants(outcome: Outcome, model: Model, responses: Array) -> WorkingModel:
+    at = outcome.start(model.design, responses)
+    # The weights' ratios are the same in every row, so the first row gives them.
+    row = outcome.survey.pilot.without_y()[:1]
+    eta = at.predictor(row, model.design.rows(row))[0]
+    weights = outcome.family.working(eta, np.full(len(eta), 0.5)).weight
+    at = replace(at, factors=weights / weights[0], shared=True)
+    return WorkingModel.of(outcome, model, at, main_pass(outcome.survey, at))
+
+
+def _classifies(working: WorkingModel) -> bool:
+    """Whether η is greater at every 1 in the pilot than at any 0."""
+    at, pilot = working.residuals, working.survey.pilot
+    assert isinstance(at, WorkingResiduals)
+    y = pilot.responses(at.responses)
+    if not (at.family.bounded and working.outcome.binary[at.responses[0]]):
+        return False
+    if min(y.sum(), len(y) - y.sum()) < _FEW_EVENTS:
+        return False
+    eta = at.with_offset(pilot, replace(working.pilot, design=at.design).times(at.about))
+    return bool(eta[y == 1].min() > eta[y == 0].max())
+
+
+def is_wholly_separated(working: WorkingModel) -> bool:
+    """Whether the model leaves nothing to test against."""
+    separated = working.diverged.size > 0
+    return separated and (working.sums.deviance < _NO_DEVIANCE or _classifies(working))
+
+
+def require_unseparated(working: WorkingModel) -> None:
+    if is_wholly_separated(working):
+        where = working.outcome.where(working.responses[0])
+        raise DataValueError("y", f"separation: the model predicts {where} perfectly in every row")
+
+
+def warn_if_unconverged(working: WorkingModel) -> None:
+    at = working.residuals
+    if not isinstance(at, WorkingResiduals) or at.shared:
+        return
+    where, levels = working.outcome.where(at.responses[0]), at.offset.levels
+    if working.diverged.size or (levels is not None and not levels.live.all()):
+        warn(
+            f"separation: the model predicts {where} perfectly in some rows, such as a level with "
+            "no events. Its coefficients are infinite there, and those rows carry no information"
+        )
+    elif _classifies(working):
+        warn(
+            f"separation: the model tells every 0 in {where} from every 1, so only the penalty "
+            "keeps the fit finite"
+        )
+    elif not working.converged:
+        warn(f"the fit of {where} did not converge; look for outliers, or try another family")
+
+
+def _of_family(
+    outcome: Outcome,
+    model: Model,
+    responses: Array,
+    smoothing: Smoothing,
+    neighbour: WorkingModel | None,
+) -> Iterator[WorkingModel]:
+    sharing: dict[float | None, list[int]] = {}
+    near = neighbour if neighbour and neighbour.residuals.count == 1 else None
+    for response in responses.tolist():
+        with outcome.refusing(response):
+            outcome.require_events(response)
+            if _start_is_the_fit(outcome, model):
+                sharing.setdefault(outcome.dispersion(response), []).append(response)
+                continue
+            working = irls.irls(outcome, model, response, smoothing, near)
+            if smoothing.null:
+                require_unseparated(working)
+        if response not in outcome.refusals:
+            yield working
+    for shared in sharing.values():
+        yield _about_constants(outcome, model, np.array(shared))
+
+
+def _batches(outcome: Outcome, model: Model, responses: Array) -> Iterator[tuple[Outcome, Array]]:
+    """A sparse y is taken a thousand responses at a time, or fewer if they are made dense."""
+    survey = outcome.survey
+    if not survey.has_sparse_y:
+        yield outcome, responses
+        return
+    plain = outcome.family.linear and not outcome.offset and model.design.linear.absorbed is None
+    batches = survey.batches(responses)
+    if plain or (not outcome.family.linear and _start_is_the_fit(outcome, model)):
+        batches = np.array_split(responses, -(-len(responses) // SPARSE_RESPONSES))
+    for batch in batches:
+        yield replace(outcome, survey=survey.narrowed(batch)), batch
+
+
+def model_near(
+    neighbour: WorkingModel | None,
+    linear: LinearTerms,
+    terms: Sequence[Term],
+    beside: Sequence[Term],
+) -> Model:
+    """The model in the neighbour's design, if that holds all these terms."""
+    if neighbour is not None and neighbour.model.holds([*terms, *beside]):
+        return neighbour.model.with_terms(terms)
+    return Model.of(linear, terms, beside)
+
+
+def working_models(
+    outcome: Outcome,
+    model: Model,
+    responses: Array,
+    smoothing: Smoothing,
+    neighbour: WorkingModel | None = None,
+) -> Iterator[WorkingModel]:
+    """A `neighbour` is a working model of the same responses, which may spare passes."""
+    for own, batch in _batches(outcome, model, responses):
+        if not outcome.family.linear:
+            yield from _of_family(own, model, batch, smoothing, neighbour)
+        elif neighbour is None or neighbour.model.design is not model.design:
+            yield from _with_penalties(_least_squares(own, model, batch), smoothing)
+        elif smoothing.held is not None:
+            yield from _with_penalties(neighbour.part(model, smoothing.held), smoothing)
+        else:
+            yield from _with_penalties(replace(neighbour, model=model, penalties={}), smoothing)

@@ -1,0 +1,115 @@
+"""The likeliest shape of a family at some fitted means: θ, or Tweedie's power."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import scipy.special
+
+from rpkrr._families import tweedie
+from rpkrr._families.families import Family
+from rpkrr._input.table import Block
+from rpkrr._runtime.types import Array
+from rpkrr._sweep.points import WorkingResiduals
+from rpkrr._sweep.survey import Survey
+
+#: Counts whose variance exceeds their mean by a smaller share are Poisson, and θ is infinite.
+_POISSON = 1e-4
+#: The power's range, as in mgcv. Nearer to 1 the likelihood has a peak at every lattice of y.
+_POWERS = 1.01, 1.99
+#: The likelihood is differenced over this much of the power, and no step is longer than the second.
+_DIFFERENCE, _LONGEST = 1e-3, 0.1
+#: Newton's steps end at this length, when the next would be about its square; or at this number.
+_SETTLED, _MOST_STEPS = 3e-3, 40
+
+
+def _read(at: WorkingResiduals, block: Block) -> tuple[Array, Array, Array]:
+    """y, μ and w."""
+    mu = at.family.mean(at.predictor(block, at.design.rows(block))[:, 0])
+    w = np.ones(len(block)) if block.weights is None else block.weights
+    return block.responses(at.responses)[:, 0], mu, w
+
+
+def _theta_sums(at: WorkingResiduals, block: Block) -> Array:
+    """Σw((y − μ)² − y), Σwμ², Σwμ, and the log likelihood's two derivatives in θ."""
+    (y, mu, w), theta = _read(at, block), at.family.theta
+    moments = [w @ ((y - mu) ** 2 - y), w @ mu**2, w @ mu]
+    if theta == math.inf:
+        return np.array([*moments, 0.0, 0.0])
+    some, excess = y > 0, (mu - y) / (mu + theta)
+    psi, zeta = scipy.special.psi, partial(scipy.special.zeta, 2)  # ζ(2, x) is ψ′(x).
+    slope = w[some] @ (psi(y[some] + theta) - psi(theta)) + w @ (excess - np.log1p(mu / theta))
+    curvature = w[some] @ (zeta(y[some] + theta) - zeta(theta))
+    curvature += w @ ((mu / theta - excess) / (mu + theta))
+    return np.array([*moments, slope, curvature])
+
+
+def next_theta(survey: Survey, at: WorkingResiduals) -> float:
+    """Newton's step in log θ for the likelihood at these means (Lawless, 1987).
+
+    From θ = ∞ it is the moment estimate, whose numerator is the likelihood's slope in 1/θ there.
+    """
+    excess, squares, means, slope, curvature = survey.total(
+        partial(_theta_sums, at), at.design.step
+    )
+    theta = at.family.theta
+    if theta == math.inf:
+        theta = squares / excess if excess > 0 else math.inf
+    else:
+        slope, curvature = theta * slope, theta * slope + theta**2 * curvature
+        # Far from its maximum the likelihood is not concave, so no step is longer than 1.
+        theta *= math.exp(slope / max(-curvature, abs(slope), np.finfo(float).tiny))
+    return float(theta) if squares / theta > _POISSON * means else math.inf
+
+
+def _power_sums(at: WorkingResiduals, powers: Array, phi: float | None, block: Block) -> Array:
+    """For each power, the log likelihood and its two derivatives in log φ.
+
+    Without a φ, they are the deviance and the number of y that are not 0.
+    """
+    (y, mu, w), found = _read(at, block), []
+    some = np.flatnonzero(y > 0)
+    for power in powers:
+        half = w @ tweedie.half_deviance(y, mu, power)
+        if phi is None:
+            return np.array([2 * half, len(some)])
+        found.append(tweedie.series(y[some], w[some], phi, power).sum(axis=1))
+        found[-1] += np.array([-half, half, -half]) / phi
+    return np.array(found)
+
+
+def _likeliest_power(survey: Survey, at: WorkingResiduals) -> Family:
+    """Newton's method in the power and log φ."""
+    power, phi, offsets = at.family.power, at.family.phi, _DIFFERENCE * np.array([0, -1, 1])
+    if phi is None:
+        deviance, count = survey.total(
+            partial(_power_sums, at, offsets[:1] + power, None), at.design.step
+        )
+        phi = max(deviance / count, np.finfo(float).eps)
+    for _ in range(_MOST_STEPS):
+        powers, step = power + offsets[: 1 if at.family.held else 3], 0.0
+        sums = survey.total(partial(_power_sums, at, powers, phi), at.design.step)
+        slope, curvature = sums[0, 1], max(-sums[0, 2], abs(sums[0, 1]), np.finfo(float).tiny)
+        if not at.family.held:
+            rise, cross = (sums[2, :2] - sums[1, :2]) / (2 * _DIFFERENCE)
+            # Those of the profile likelihood, in which φ follows the power.
+            bend = (
+                2 * sums[0, 0] - sums[1, 0] - sums[2, 0]
+            ) / _DIFFERENCE**2 - cross**2 / curvature
+            rise += cross * slope / curvature
+            step = rise / max(bend, abs(rise) / _LONGEST, np.finfo(float).tiny)
+            step = float(np.clip(power + step, *_POWERS)) - power
+            slope += cross * step
+        change = float(np.clip(slope / curvature, -2.0, 2.0))
+        power, phi = power + step, phi * math.exp(change)
+        if max(abs(step), abs(change)) < _SETTLED:
+            break
+    return replace(at.family, power=power, phi=phi)
+
+
+def next_family(survey: Survey, at: WorkingResiduals) -> Family:
+    """The residuals' family, with its shape at the likeliest for these means, or a step nearer."""
+    if at.family.distribution.shape == "power":
+        return _likeliest_power(survey, at)
+    return replace(at.family, theta=next_theta(survey, at))

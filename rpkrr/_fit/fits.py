@@ -1,0 +1,162 @@
+"""A fitted model: smoothed by REML, and grown until it is adequate."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rpkrr._bases.linear import LinearTerms
+from rpkrr._fit import absorption, adequacy, dispersion, estimation, random_levels
+from rpkrr._fit.adequacy import LackOfFit
+from rpkrr._fit.copies import copies_in
+from rpkrr._fit.outcome import Outcome
+from rpkrr._fit.ridge import Ridge, fit_ridge, require_in_scale
+from rpkrr._fit.spectrum import decompose
+from rpkrr._fit.working_model import Regression, WorkingModel
+from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.types import Array
+from rpkrr._solve.penalties import Smoothing
+from rpkrr._sweep.points import Residuals
+from rpkrr._terms.terms import Term
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A working model solved by blocks: `rest`, and the `ridge` of one term's penalised functions.
+
+    That term stands `apart`, and by default it is the first that has a penalty. In this form its λ
+    may differ among the responses, and may be chosen anew.
+    `copies` counts the rows that only repeat others, for each response.
+    """
+
+    working: WorkingModel
+    rest: Regression
+    ridge: Ridge
+    copies: Array
+    apart: Term
+
+    @classmethod
+    def of(
+        cls, working: WorkingModel, lam: float | str | Array, apart: Term | None = None
+    ) -> "Fit":
+        terms, penalised = working.model.terms, working.model.penalised
+        first = penalised[0] if penalised else terms[0]
+        if first.random and first in working.penalties and not terms[0].random:
+            first = terms[0]  # It has no penalty, so the many levels need no decomposition.
+        first = apart or first
+        rest = working.with_terms([t.fixed_part if t is first else t for t in terms]).fitted()
+        spectrum = decompose(rest, first, first.functions.penalised, projected=False)
+        if len(penalised) > 1 and first in penalised:
+            lam = working.penalties[first] / working.survey.n
+        elif isinstance(lam, float) and first in penalised:
+            require_in_scale(spectrum, lam)
+        copies = copies_in(working.survey, working.responses)
+        ridge = fit_ridge(spectrum, rest.fit, lam, working.variance, copies, first.random)
+        if penalised == [first] and len(ridge.lam) == 1:
+            working = working.with_penalties({first: working.survey.n * ridge.lam[0]})
+        return cls(working, rest, ridge, copies, first)
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self.working.model.terms
+
+    def at(self, lam: Array) -> "Fit":
+        """The same model, with another λ for the term that is `apart`."""
+        working = self.working
+        if len(working.model.penalised) > 1:
+            penalties = {**working.penalties, self.apart: working.survey.n * float(lam[0])}
+            working = working.with_penalties(penalties)
+        return Fit.of(working, lam, self.apart)
+
+    def select(self, which: Array) -> "Fit":
+        if len(which) == len(self.ridge.lam):
+            return self
+        return Fit.of(self.working.select(which), self.ridge.lam[which], self.apart)
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        return self.rest.residuals.less(self.ridge.on_data)
+
+    @cached_property
+    def _traces(self) -> Array:
+        """The diagonal of (XᵀWX + penalty)⁻¹ XᵀWX, with a column for each response."""
+        functions, gram = self.ridge.to_coordinates(on_data=False), self.rest.fit.gram
+        return (functions * (gram @ functions)) @ (1 / self.ridge.precision.T)
+
+    @property
+    def term_dfs(self) -> Array:
+        return self.working.model.term_totals(self._traces)
+
+    @cached_property
+    def rss_and_dof(self) -> tuple[Array, Array]:
+        """The ridge's own count the other terms' penalties, if there are any."""
+        if not len(self.rest.fit.smooth):
+            return self.ridge.rss, self.ridge.dof
+        left = self.working.sums.plus(-self.rest.fit.coef - self.ridge.on_data)
+        dof = self.working.survey.n - self.working.problem.spent - self._traces.sum(axis=0)
+        return np.maximum(left.squares, 0.0), dof
+
+    @cached_property
+    def of_random_levels(self) -> tuple[float, float]:
+        """The penalty and the degrees of freedom of absorbed random levels, which the sums hide."""
+        working, levels = self.working, self.working.sums.levels
+        if levels is None or levels.penalty is None:
+            return 0.0, 0.0
+        effects = absorption.fitted_effects(working.residuals, levels, self.residuals.coef)
+        root = self.ridge.to_coordinates(on_data=True) / np.sqrt(self.ridge.precision[0])
+        return levels.penalty * float(np.sum(effects**2)), random_levels.degrees_of_freedom(
+            working, root
+        )
+
+    @property
+    def pearson(self) -> Array:
+        rss, dof = self.rss_and_dof
+        return rss / np.maximum(dof, 1.0)
+
+    @cached_property
+    def dispersion(self) -> Array:
+        if (known := self.working.variance) is not None:
+            return np.full(len(self.pearson), known)
+        if self.working.model.design.linear.random or any(term.random for term in self.terms):
+            return self.pearson  # Shrunk effects would bias Fletcher's correction.
+        return dispersion.fletcher(self.rest, self.residuals, self.pearson)
+
+    @cached_property
+    def at_pilot(self) -> tuple[Array, Array]:
+        """The roots of the pilot's weights, and its weighted residuals."""
+        return self.rest.pilot.read(self.residuals)
+
+    @cached_property
+    def lack_of_fit(self) -> LackOfFit:
+        everywhere, rss = len(self.terms) > 1, self.rss_and_dof[0]
+        found = self.terms, self.rest, self.ridge.on_data, rss, everywhere
+        return adequacy.lack_of_fit(*found, None if everywhere else self.at_pilot)
+
+
+def adequate_fits(
+    outcome: Outcome,
+    linear: LinearTerms,
+    terms: Sequence[Term],
+    responses: Array,
+    lam: float | str = "reml",
+    neighbour: WorkingModel | None = None,
+    beside: Sequence[Term] = (),
+) -> Iterator[Fit]:
+    """The fits of these terms, or of finer ones, in a design that also holds those `beside`.
+
+    `lam` is the first penalised term's. A `neighbour` may have the sums, or be a start.
+    """
+    model = estimation.model_near(neighbour, linear, terms, beside)
+    for working in estimation.working_models(outcome, model, responses, Smoothing(lam), neighbour):
+        # A family's weights are those of the λ at which it converged.
+        chosen = [one / working.survey.n for one in working.penalties.values()]
+        fit = Fit.of(working, np.array(chosen[:1]) if chosen and isinstance(lam, str) else lam)
+        dfs = fit.term_dfs
+        missed = fit.lack_of_fit.worth_fitting(dict(zip(terms, dfs, strict=True)), working.survey.n)
+        for wanted, places in adequacy.regrouped(terms, missed, dfs).items():
+            if wanted == model.terms:
+                estimation.warn_if_unconverged(working)
+                yield fit.select(places)
+            else:
+                which, start = working.responses[places], working.select(places)
+                yield from adequate_fits(outcome, linear, wanted, which, lam, start, beside)

@@ -1,0 +1,197 @@
+"""Fit a family's model to one response, by iteratively reweighted least squares.
+
+Each pass gives a working model, on which the step and any λ are found. This is the performance
+iteration of Gu (1992), as in Wood, Goude and Shaw (2015).
+"""
+
+import math
+import operator
+from dataclasses import replace
+
+import numpy as np
+
+from rpkrr._fit import family_parameters, random_levels
+from rpkrr._fit.copies import copies_in
+from rpkrr._fit.outcome import Outcome
+from rpkrr._fit.separation import Information, still_diverged
+from rpkrr._fit.steps import Step, along, at_fit, descended, linearised
+from rpkrr._fit.working_model import WorkingModel
+from rpkrr._solve import penalties
+from rpkrr._solve.least_squares import LeastSquares, Penalties
+from rpkrr._solve.penalties import Smoothing
+from rpkrr._sweep.points import WorkingResiduals
+from rpkrr._terms.model import Model
+
+#: A fit has converged when its next step has this root mean square in η. The step is still taken,
+#: and its error is about the square of that. An estimated λ is known to no better than the second
+#: figure. The third serves an undersmoothed null, and a start.
+EXACT, ESTIMATED, ROUGH = 1e-7, 1e-3, 1e-2
+#: Or the next step is this share of an effect under test, whose evidence it then moves by under 1%.
+_BESIDE_THE_EFFECT = 0.1
+_MOST_PASSES = 60
+#: After this many the penalties are held, in case they and the weights chase each other.
+_FREE_PASSES = 15
+#: Near separation the weights vanish, and REML then sees no signal at all. So no pass raises a
+#: penalty by more than this factor.
+_LARGEST_STIFFENING = 100.0
+#: From a start that was fitted to this many rows for each coefficient, two passes usually converge,
+_ROWS_PER_COEFFICIENT = 100
+#: and its own three or four steps cost less than the pass saved if it has this share of the rows.
+_START_SHARE = 1 / 16
+
+
+def _tolerance(problem: LeastSquares, smoothing: Smoothing) -> float:
+    if not (smoothing.estimates(problem) or problem.model.design.linear.random):
+        return EXACT
+    return ROUGH if smoothing.null else ESTIMATED
+
+
+def _iterate(working: WorkingModel, smoothing: Smoothing, tolerance: float) -> WorkingModel:
+    outcome, model, first = working.outcome, working.model, working.problem
+    copies = 0.0 if smoothing.null else copies_in(outcome.survey, working.responses)[0]
+    chosen: Penalties | None = working.penalties or None
+    used, passes, information, may_leap = smoothing.held, 1, Information(working), True
+    while True:
+        problem = working.problem
+        if used is None or (smoothing.held is None and passes <= _FREE_PASSES):
+            best = penalties.reml(problem, 0, working.variance, copies, smoothing.lam, chosen)
+            if chosen and passes > 1:
+                best = {t: min(one, _LARGEST_STIFFENING * chosen[t]) for t, one in best.items()}
+            used = chosen = best
+            if smoothing.null:
+                used = penalties.Undersmoothing.of(problem).lighter(chosen, rounded=False)
+        working = working.with_penalties(used)
+        if model.design.linear.random and passes <= _FREE_PASSES:
+            working = random_levels.with_variance(working, operator.attrgetter("penalties"))
+            problem = working.problem
+        step = Step(working)
+        information.update(problem)
+        size = math.sqrt(max(step.squares, 0.0) / min(first.weight, problem.weight))
+        settled = not information.falling.any()
+        if information.separated or (settled and size <= tolerance) or passes >= _MOST_PASSES:
+            return working.but(diverged=information.diverged, converged=passes < _MOST_PASSES)
+        if may_leap and not settled and size <= ESTIMATED and step.of_levels is None:
+            may_leap, passes = False, passes + 1
+            if leapt := information.leap(step):
+                working = leapt
+                continue
+        found, more = descended(step, _MOST_PASSES - passes)
+        working, passes = found or working, passes + more
+
+
+def _with_shape(working: WorkingModel, smoothing: Smoothing, tolerance: float) -> WorkingModel:
+    """Alternate the fit with steps towards the family's likeliest shape."""
+    for _ in range(_MOST_PASSES):
+        working = _iterate(working, smoothing, tolerance)
+        if not (working.residuals.family.distribution.shape and working.converged):
+            return working
+        # Under separation, each round would go further; the point of the last pass serves as well.
+        step = Step(working)
+        at = step.taken(0.0 if working.diverged.size else 1.0)
+        family, before = family_parameters.next_family(working.survey, at), at.family.shape
+        if family.shape == before or abs(math.log(family.shape / before or 1e-9)) < 10 * tolerance:
+            kept = replace(at.family, phi=family.phi)
+            return working.but(residuals=replace(working.residuals, family=kept))
+        if working.diverged.size:
+            at = working.outcome.start(at.design, at.responses)
+        at = replace(at, family=family)
+        working = linearised(working.outcome, working.model, at).with_penalties(working.penalties)
+    return replace(working, converged=False)
+
+
+def _start(outcome: Outcome, model: Model, response: int, smoothing: Smoothing) -> WorkingResiduals:
+    """The fit to a sample of the rows, if that can be had; and else a constant."""
+    survey, at = outcome.survey, outcome.start(model.design, np.array([response]))
+    rows = _ROWS_PER_COEFFICIENT * model.design.width
+    is_worthwhile = rows <= _START_SHARE * survey.n and not survey.in_pilot
+    if not is_worthwhile or model.design.linear.absorbed is not None:
+        return at
+    # Many responses share the pilot, since a larger sample would hold them all for each.
+    sample = replace(outcome, survey=survey.subsample(rows if len(survey.responses) == 1 else 0))
+    if smoothing.held is not None:
+        share = sample.survey.n / survey.n
+        smoothing = replace(smoothing, held={t: share * one for t, one in smoothing.held.items()})
+    first = linearised(sample, model, at)
+    rough = _with_shape(first, smoothing, ROUGH)
+    if not rough.converged:
+        return at
+    found = at_fit(rough)
+    if not rough.diverged.size:
+        return found
+    # Where the sample holds too few events to say anything, η goes back to the constant.
+    return found.moved(found.about - along(rough.diverged, first.sums.gram, found.about - at.about))
+
+
+def was_iterated(working: WorkingModel) -> bool:
+    return isinstance(working.residuals, WorkingResiduals) and not working.residuals.shared
+
+
+def in_design_of(working: WorkingModel, model: Model) -> WorkingModel:
+    """One pass at a fit gives its working model in another design that holds its terms."""
+    at = at_fit(working)
+    at = at.moved(model.taken_from(working.model, at.about), model.design)
+    return replace(
+        linearised(working.outcome, model, at),
+        penalties=working.penalties,
+        diverged=still_diverged(working, model),
+        converged=working.converged,
+    )
+
+
+def _from_neighbour(neighbour: WorkingModel, model: Model, smoothing: Smoothing) -> WorkingModel:
+    """The step from the fit of other terms in the same design is one like any other.
+
+    It needs a pass only if it is large.
+    """
+    assert smoothing.held is not None
+    diverged = still_diverged(neighbour, model)
+    working = neighbour.part(model, smoothing.held).but(diverged=diverged)
+    step, tolerance = Step(working), _tolerance(working.problem, smoothing)
+    # Rows that the neighbour predicts well have little weight, but they may move the most.
+    size = math.sqrt(max(step.squares / working.problem.weight, np.mean(step.at_pilot() ** 2)))
+    if size <= tolerance and diverged.size == neighbour.diverged.size:
+        return working
+    if tolerance == ROUGH:
+        # The step's size is that of the effect which was left out, and which will be tested.
+        tolerance = max(ROUGH, min(size, 1.0) * _BESIDE_THE_EFFECT)
+    working = replace(linearised(working.outcome, model, step.taken()), diverged=diverged)
+    return _with_shape(working, smoothing, tolerance)
+
+
+def _from_coarser(coarser: WorkingModel, model: Model, smoothing: Smoothing) -> WorkingModel:
+    """The fit of other terms is a start, in a design that holds both."""
+    both, old = model, coarser.model.terms
+    if not model.holds(old):
+        both = Model.of(model.design.linear, model.terms, old)
+    start = in_design_of(coarser, both)
+    # A finer term's penalty is on the same scale.
+    terms = [term if term in model.terms else term.finer or term for term in start.penalties]
+    start = start.with_penalties(dict(zip(terms, start.penalties.values(), strict=True)))
+    working = _with_shape(start, smoothing, _tolerance(start.problem, smoothing))
+    return working if both is model else in_design_of(working, model)
+
+
+def irls(
+    outcome: Outcome,
+    model: Model,
+    response: int,
+    smoothing: Smoothing,
+    neighbour: WorkingModel | None = None,
+) -> WorkingModel:
+    """The working model about the fit. A `neighbour` is that of other terms."""
+    if neighbour is not None and neighbour.model.design is model.design:
+        if smoothing.held is not None:
+            working = _from_neighbour(neighbour, model, smoothing)
+            if working.converged and working.diverged.size <= neighbour.diverged.size:
+                return working
+    elif neighbour is not None and was_iterated(neighbour) and neighbour.converged:
+        working = _from_coarser(neighbour, model, smoothing)
+        if working.converged:
+            return working
+    # The passes leave out the design's other terms, until the last.
+    alone = model
+    if len(model.places) > len({term.functions.basis for term in model.terms}):
+        alone = Model.of(model.design.linear, model.terms)
+    working = linearised(outcome, alone, _start(outcome, alone, response, smoothing))
+    working = _with_shape(working, smoothing, _tolerance(working.problem, smoothing))
+    return working if alone is model else in_design_of(working, model)

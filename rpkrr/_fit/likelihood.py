@@ -1,0 +1,106 @@
+"""A fit's deviance, that of a constant, and its log likelihood, as mgcv defines them."""
+
+from functools import partial
+
+import numpy as np
+
+from rpkrr._families.families import Family
+from rpkrr._fit.absorption import effects_of
+from rpkrr._fit.fits import Fit
+from rpkrr._input.table import Block
+from rpkrr._runtime.types import Array
+from rpkrr._sweep.points import Offset, WorkingResiduals
+
+#: The constant's last step is at most this, so that the quadratic's error is about its cube.
+_SETTLED, _MOST_STEPS = 1e-4, 30
+
+
+def deviance(fit: Fit) -> Array:
+    """A family's last pass was a short step from its fit, over which the deviance is quadratic."""
+    at, sums, rss = (
+        fit.working.residuals,
+        fit.working.sums,
+        fit.rss_and_dof[0] - fit.of_random_levels[0],
+    )
+    if not isinstance(at, WorkingResiduals):
+        return rss
+    there = sums.plus(at.coef - at.about)
+    between = there.levels.squares if there.levels else 0.0
+    if there.levels and there.levels.penalty:
+        between = between - there.levels.penalty * np.sum(effects_of(at).effects ** 2)
+    return np.maximum(sums.deviance - there.squares - between + rss, 0.0)
+
+
+def _about_constant(
+    family: Family,
+    offset: Offset,
+    response: Array,
+    constant: float,
+    phi: float | None,
+    block: Block,
+) -> Array:
+    """The deviance, Σ w r and Σ w about a constant; and with a φ, the saturated log likelihood."""
+    y, w = block.responses(response)[:, 0], block.weights
+    eta = np.broadcast_to(offset.at(block, response)[:, 0] + constant, len(y))
+    found, saturated = family.working(eta, y, w), 0.0
+    if phi is not None:
+        w = np.ones(len(y)) if w is None else w
+        saturated = family.distribution.saturated(y, w, phi, family.shape).sum()
+    return np.array([found.deviance, found.weight @ found.residual, found.weight.sum(), saturated])
+
+
+def _by_passes(fit: Fit, j: int, phi: float) -> tuple[float, float]:
+    working, family = fit.working, fit.working.residuals.family
+    outcome, response = working.outcome, working.responses[j : j + 1]
+    constant, saturated = float(outcome.intercepts[response[0]]), None
+    if family.linear:
+        pilot = working.survey.pilot
+        constant = float(np.mean(pilot.responses(response) - outcome.offset.at(pilot, response)))
+    for _ in range(_MOST_STEPS):
+        first = phi if saturated is None else None
+        job = partial(_about_constant, family, outcome.offset, response, constant, first)
+        null, score, information, more = working.survey.total(job)
+        step, saturated = score / information, more if saturated is None else saturated
+        if family.linear or abs(step) < _SETTLED:
+            break
+        constant += float(np.clip(step, -1.0, 1.0))
+    return null - score * step, saturated or 0.0
+
+
+def _null_and_saturated(fit: Fit, phi: Array) -> Array:
+    """The deviance of a constant beside the offset, and the log likelihood at μ = y."""
+    working, family, n = fit.working, fit.working.residuals.family, fit.working.survey.n
+    outcome, weighted = working.outcome, "weights" in working.survey.ranges
+    if family.linear and not working.sums.levels:
+        coef, one = working.residuals.coef.copy(), working.model.design.constant
+        coef[one] = 0.0
+        sums = working.sums.plus(coef)
+        saturated = (working.survey.log_weights - n * np.log(2 * np.pi * phi)) / 2
+        return np.array([sums.squares - sums.cross[one] ** 2 / sums.gram[one, one], saturated])
+    if (
+        family.bounded
+        and outcome.binary[working.responses].all()
+        and not (weighted or outcome.offset)
+    ):
+        p = outcome.means[working.responses]
+        return np.array([-2 * n * (p * np.log(p) + (1 - p) * np.log1p(-p)), 0 * p])
+    return np.array([_by_passes(fit, j, one) for j, one in enumerate(phi.tolist())]).T
+
+
+def likelihoods(fit: Fit, df: Array) -> Array:
+    """Four rows: the deviance, the share that it is less than a constant's, log L, and the AIC.
+
+    Counts have φ = 1 here. Otherwise φ is a parameter unless it was given: at its likeliest for the
+    Gaussian and for Tweedie's law, and at Pearson's estimate for the gamma.
+    """
+    working, fitted = fit.working, deviance(fit)
+    family, known = working.residuals.family, working.outcome.noise_var
+    law, phi = family.distribution, np.ones(len(fitted))
+    if not law.counts:
+        estimate = fitted / working.survey.n if law.least < 0 else fit.dispersion
+        phi = np.maximum(phi * (known or family.phi or estimate), np.finfo(float).tiny)
+    null, saturated = _null_and_saturated(fit, phi)
+    log_likelihood = saturated - fitted / (2 * phi)
+    parameters = df + (not (law.counts or known)) + (law.shape is not None and not family.held)
+    explained = 1 - np.divide(fitted, null, out=np.ones(len(null)), where=null > 0)
+    return np.array([fitted, explained, log_likelihood, 2 * (parameters - log_likelihood)])

@@ -1,0 +1,183 @@
+"""A test's null model: undersmoothed, and grown until it is adequate."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rpkrr._bases.linear import LinearTerms
+from rpkrr._fit import adequacy, contested, estimation, irls
+from rpkrr._fit.outcome import Outcome
+from rpkrr._fit.working_model import Regression, WorkingModel
+from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.types import Array
+from rpkrr._solve import penalties
+from rpkrr._solve.least_squares import PenalisedFit, Penalties
+from rpkrr._solve.penalties import Smoothing
+from rpkrr._terms.model import Model
+from rpkrr._terms.terms import Component, Term
+
+#: Other terms determine x if they leave less than this share of its kernel's variance. That is a
+#: correlation of 0.9995, beyond which no basis could tell an effect of x from one of theirs.
+DETERMINED = 1e-3
+#: A term competes with others for the same broad shapes if they leave less than this share of it
+#: even when they are stiff. A stiff trend leaves 0.28 of 1.5 cycles, and 0.5 of two.
+_COMPETING = 1 / 3
+
+
+def adequate_nulls(
+    outcome: Outcome,
+    linear: LinearTerms,
+    terms: Sequence[Term],
+    tested: Sequence[Term],
+    responses: Array,
+    neighbour: WorkingModel | None = None,
+) -> Iterator[tuple[Regression, list[Term]]]:
+    """The fits of these terms, or of finer ones, in a design that also holds the `tested` terms.
+
+    Each comes with those of its terms that are still too coarse, and can grow no more.
+    """
+    model = estimation.model_near(neighbour, linear, terms, tested)
+    smoothing = Smoothing(null=True)
+    for working in estimation.working_models(outcome, model, responses, smoothing, neighbour):
+        null = working.fitted()
+        fit, none = null.fit, np.zeros_like(null.fit.coef)
+        missed = adequacy.lack_of_fit(terms, null, none, fit.rss, everywhere=True)
+        traces = np.sum(fit.to_basis * (fit.gram @ fit.to_basis), axis=1, keepdims=True)
+        dfs = model.term_totals(traces).repeat(len(null.responses), axis=1)
+        for wanted, places in adequacy.regrouped(terms, missed, dfs).items():
+            if wanted == model.terms:
+                estimation.warn_if_unconverged(working)
+                yield null.select(places), missed.coarse_terms(places)
+            else:
+                own, which = working.outcome, null.responses[places]
+                yield from adequate_nulls(
+                    own, linear, wanted, tested, which, working.select(places)
+                )
+
+
+def _at_penalties(
+    working: WorkingModel, terms: Sequence[Term], tested: Sequence[Term], held: Penalties
+) -> Iterator[WorkingModel]:
+    model = estimation.model_near(working, working.model.design.linear, terms, tested)
+    same = tuple(terms) == working.model.terms and held is working.penalties
+    if model.design is not working.model.design and same and irls.was_iterated(working):
+        return iter([irls.in_design_of(working, model)])
+    smoothing = Smoothing(null=True, held=held)
+    return estimation.working_models(working.outcome, model, working.responses, smoothing, working)
+
+
+def _null_of(
+    whole: WorkingModel, others: Sequence[Term], term: Term, held: Penalties, discount: bool
+) -> Regression:
+    """The null of one of a model's terms, for its one response."""
+    terms = term.null_terms(others)
+    tested = [term, *(component.term for component in term.components)]
+    if terms is others:
+        (null,) = _at_penalties(whole, terms, tested, held)
+    else:  # The whole model has other functions, so its fit is no start.
+        model = Model.of(whole.model.design.linear, terms, tested)
+        smoothing = Smoothing(null=True, held=held)
+        (null,) = estimation.working_models(whole.outcome, model, whole.responses, smoothing)
+    if not term.functions.penalised.size:
+        return contested.discounted(null.fitted(), term) if discount else null.fitted()
+    if (portion := contested.conceded(null.fitted(), term)) is not None:
+        (null,) = _at_penalties(null, [*terms, portion], tested, held)
+    return null.fitted()
+
+
+def refitted(
+    working: WorkingModel,
+    terms: Sequence[Term],
+    tested: Sequence[Term],
+    held: Penalties,
+    discount: bool = True,
+) -> Iterator[Regression]:
+    """Other nulls of a working model's responses, at penalties that are already undersmoothed.
+
+    If the `terms` are not the working model's own, they are what one tested term leaves of those.
+    A test that itself allows for the bias of the null's curves needs no `discount` for it.
+    """
+    if tuple(terms) != working.model.terms:
+        (term,) = tested
+        yield _null_of(working, terms, term, held, discount)
+        return
+    for one in _at_penalties(working, terms, tested, held):
+        yield one.fitted()
+
+
+def undersmoothed(whole: WorkingModel) -> WorkingModel:
+    """A fitted model at a null's penalties, from which the null of each of its terms is a step."""
+    lighter = penalties.Undersmoothing.of(whole.problem).lighter(
+        whole.penalties, rounded=whole.outcome.family.linear
+    )
+    # The nulls of a lone term have no penalties, and a random term's stays as it is.
+    if len(whole.model.terms) == 1 or lighter == whole.penalties:
+        return whole.with_penalties(lighter)
+    (null,) = refitted(whole, whole.model.terms, (), lighter)
+    return null.working
+
+
+@dataclass(frozen=True)
+class Determination:
+    """Finds whether some of a working model's terms determine a column. Covariates do not count."""
+
+    working: WorkingModel
+
+    @cached_property
+    def _unsmoothed(self) -> WorkingModel:
+        working, design = self.working, self.working.model.design
+        kept = np.arange(design.width) <= design.constant
+        sums = replace(working.sums, gram=working.sums.gram * kept * kept[:, None])
+        terms = [term for term in working.model.terms if not term.random]
+        found = replace(working, sums=sums, model=working.model.with_terms(terms))
+        return found.with_penalties(penalties.least_penalties(found.problem))
+
+    @cached_property
+    def _constant(self) -> PenalisedFit:
+        return self._unsmoothed.with_terms(()).fit
+
+    @cached_property
+    def _stiff(self) -> WorkingModel:
+        """With `LEAST_DF` degrees of freedom for each curve, as on many rows."""
+        problem = self._unsmoothed.problem
+        rows = math.ceil(penalties.LEAST_DF * penalties.ROWS_PER_DF * len(problem.blocks))
+        stiffest = penalties.Undersmoothing.of(replace(problem, n=rows)).most
+        return self._unsmoothed.with_penalties(stiffest)
+
+    def _shares_left(
+        self, whole: WorkingModel, by: Sequence[Term], components: Sequence[Component]
+    ) -> Iterator[float]:
+        """Of each kernel's variance, by some terms at the whole model's penalties."""
+        fit = whole.part(whole.model.with_terms(by), whole.penalties).fit
+        constant = self._constant
+        for component in components:
+            own = whole.model.columns(component.term)
+            products = whole.sums.gram[:, own] @ component.features
+            total = np.sum(component.features * products[own])
+            varying = total - np.sum(constant.hat.coordinates(products) ** 2)
+            left = total - np.sum(fit.hat.coordinates(products) ** 2)
+            if fit.dof < 2:
+                yield 1.0
+            else:  # As variances, since many functions fit much of anything on few rows.
+                yield left / fit.dof / (varying / constant.dof) if varying > 0 else 0.0
+
+    def holds(self, tested: Sequence[Term], by: Sequence[Term]) -> bool:
+        """Whether the terms `by` leave no test of the tested columns that could be trusted.
+
+        The terms of `given` stand for any function of their columns, so it is enough that they can
+        fit x. A model's own terms stand for smooth ones. Beside those, a term without a penalty is
+        lost only if it is collinear, which its test finds; and a smooth one only if it also
+        competes with them, for then REML could have given their signal to either.
+        """
+        if not (by := [term for term in by if not term.random]):
+            return False
+        are_given = by[0].columns[0].argument == "given"
+        if not (are_given or tested[0].functions.penalised.size):
+            return False
+        alone = [term for term in tested if len(term.columns) == 1] or tested[:1]
+        components = [component for term in alone for component in term.components]
+        if any(left > DETERMINED for left in self._shares_left(self._unsmoothed, by, components)):
+            return False
+        return are_given or min(self._shares_left(self._stiff, by, components)) < _COMPETING

@@ -1,0 +1,169 @@
+"""The weighted regression that stands for a model, and its fit.
+
+For a linear family it is the model itself. For any other it is the model made linear about its own
+fit: the regression of the working response, under the working weights.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from rpkrr._bases.design import Design
+from rpkrr._fit import absorption
+from rpkrr._fit.outcome import Outcome
+from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.errors import DataValueError
+from rpkrr._runtime.types import Array
+from rpkrr._solve.least_squares import LeastSquares, PenalisedFit, Penalties
+from rpkrr._sweep.cross_products import CrossProducts
+from rpkrr._sweep.points import Residuals
+from rpkrr._sweep.sample import Sample
+from rpkrr._sweep.survey import Survey
+from rpkrr._terms.model import Model
+from rpkrr._terms.terms import Term
+
+#: A generic combination of this many rows is zero on no eigenvector, and so can fix its sign.
+_PROBE_WEIGHTS = np.cos(np.arange(16) ** 2.0)
+
+
+@dataclass(frozen=True)
+class WorkingModel:
+    """The `sums` of some responses' `residuals`, which still hold the terms' functions.
+
+    The `pilot`'s design is less its means within any absorbed levels, as the sums are. Along the
+    columns of `diverged` the coefficients of X are infinite, since those directions separate y.
+    """
+
+    outcome: Outcome
+    model: Model
+    residuals: Residuals
+    sums: CrossProducts
+    pilot: Sample
+    penalties: Penalties = field(default_factory=dict)
+    diverged: Array = field(default_factory=lambda: np.empty((0, 0)))
+    converged: bool = True
+
+    @classmethod
+    def of(
+        cls, outcome: Outcome, model: Model, residuals: Residuals, sums: CrossProducts
+    ) -> "WorkingModel":
+        design = absorption.swept(model.design, sums.levels)
+        return cls(outcome, model, residuals, sums, Sample.pilot(outcome.survey, design))
+
+    @property
+    def survey(self) -> Survey:
+        return self.outcome.survey
+
+    @property
+    def responses(self) -> Array:
+        return self.residuals.responses
+
+    @property
+    def variance(self) -> float | None:
+        """The noise's variance, or a family's dispersion, if it is known."""
+        return self.outcome.dispersion(self.responses[0])
+
+    @property
+    def certain_dof(self) -> int:
+        """A certain row has no residual, and the direction that made it so fits no other."""
+        return max(self.sums.certain - self.diverged.shape[1], 0)
+
+    @cached_property
+    def problem(self) -> LeastSquares:
+        spent = absorption.degrees_of_freedom(self.residuals, self.sums.levels) + self.certain_dof
+        return LeastSquares(self.model, self.sums, self.survey.n, spent)
+
+    @cached_property
+    def fit(self) -> PenalisedFit:
+        return self.problem.fit(self.penalties)
+
+    @cached_property
+    def probe(self) -> Array:
+        pilot, design, count = self.survey.pilot.without_y(), self.model.design, len(_PROBE_WEIGHTS)
+        rows = pilot[np.arange(count) * (len(pilot) - 1) // (count - 1)]
+        return _PROBE_WEIGHTS @ design.matrix(design.rows(rows))
+
+    def with_terms(self, terms: Sequence[Term]) -> "WorkingModel":
+        """The regression on other terms of the design, under the same weights."""
+        return replace(self, model=self.model.with_terms(terms))
+
+    def part(self, model: Model, penalties: Penalties) -> "WorkingModel":
+        """The same for one of many models that differ little from this, and are fitted from it."""
+        found = replace(self, model=model, penalties=penalties)
+        if penalties is self.penalties and penalties.keys() >= self.problem.blocks.keys():
+            found.__dict__["problem"] = replace(found.problem, whole=self.fit.hat)
+        return found
+
+    def but(self, **changes: Any) -> "WorkingModel":
+        """With other fields, but the same model and sums, so that the costly `problem` is kept."""
+        found = replace(self, **changes)
+        if found.certain_dof != self.certain_dof:
+            return found
+        found.__dict__["problem"] = self.problem
+        if found.penalties is self.penalties and "fit" in self.__dict__:
+            found.__dict__["fit"] = self.fit
+        return found
+
+    def with_penalties(self, penalties: Penalties) -> "WorkingModel":
+        return self.but(penalties=penalties)
+
+    def select(self, which: Array) -> "WorkingModel":
+        """That of the responses at these places."""
+        if len(which) == self.residuals.count:
+            return self
+        return replace(self, residuals=self.residuals.select(which), sums=self.sums.select(which))
+
+    def fitted(self) -> "Regression":
+        return Regression(self, self.fit)
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A working model with its `fit`."""
+
+    working: WorkingModel
+    fit: PenalisedFit
+
+    @property
+    def survey(self) -> Survey:
+        return self.working.survey
+
+    @property
+    def model(self) -> Model:
+        return self.working.model
+
+    @property
+    def responses(self) -> Array:
+        return self.working.responses
+
+    @property
+    def pilot(self) -> Sample:
+        return self.working.pilot
+
+    @property
+    def design(self) -> Design:
+        return self.working.pilot.design
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        """Reads the fit's residuals in any later pass."""
+        working = self.working
+        swept = absorption.swept_residuals(working.residuals, self.design, working.sums.levels)
+        return swept.less(self.fit.coef)
+
+    def select(self, which: Array) -> "Regression":
+        """That of the responses at these places."""
+        if len(which) == len(self.responses):
+            return self
+        return Regression(self.working.select(which), self.fit.select(which))
+
+    def require_dof(self) -> None:
+        n, dof = self.fit.n, self.fit.dof
+        if dof < 2:
+            raise DataValueError(
+                "x",
+                f"x has too few rows: the terms that are not tested take {n - dof} of its {n}, "
+                "and at least 2 more are needed",
+            )

@@ -1,1 +1,0 @@
-"""The only code that reads all n rows: functions from a block to sums that add."""

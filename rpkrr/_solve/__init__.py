@@ -1,0 +1,1 @@
+"""Factorisations, penalised least squares and the choice of penalties, from sums alone."""

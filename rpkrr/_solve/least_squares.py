@@ -1,0 +1,253 @@
+"""A model's fit by penalised weighted least squares, from cross products alone."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.types import Array
+from rpkrr._solve.factorisation import InverseRoot, PartOfRoot
+from rpkrr._sweep.cross_products import CrossProducts
+from rpkrr._terms.model import Model
+from rpkrr._terms.terms import Term
+
+#: For each penalised term, the multiplier κ = nλ of its coefficients' sum of squares.
+Penalties: TypeAlias = Mapping[Term, float]
+
+
+@dataclass(frozen=True)
+class PenalisedFit:
+    """All that the statistics know of the rows, for the design X and the weights W.
+
+    With Q = X @ `to_basis` the hat matrix is H = QQᵀW. Without penalties Q is orthonormal; with
+    them, H shrinks, and the penalty on Q's coefficients c is ‖`penalty_root` c‖². `coef` is the
+    fit to the residuals that the pass read, and leaves r. `gram` is XᵀWX and `cross` is XᵀWr. `rss`
+    is rᵀWr plus the penalty, on `dof` degrees of freedom. `weight` is the sum of the weights.
+    X @ `aliases` is zero: the data cannot tell such coefficients from none. The largest in each
+    column is 1.
+
+    Absorbed levels take the part `between` of X's own Gram matrix, and X is then what they leave.
+    """
+
+    n: int
+    weight: float
+    gram: Array
+    hat: "Hat"
+    coef: Array
+    cross: Array
+    rss: Array
+    dof: int
+    between: Array | None
+    #: For each penalised function, whether it is of a curve and not a random effect.
+    smooth: Array
+
+    @property
+    def to_basis(self) -> Array:
+        return self.hat.to_basis
+
+    @property
+    def penalty_root(self) -> Array:
+        return self.hat.penalty_root
+
+    @property
+    def aliases(self) -> Array:
+        return self.hat.aliases
+
+    def select(self, which: Array) -> "PenalisedFit":
+        """The fit of some of the responses."""
+        coef, cross = self.coef[:, which], self.cross[:, which]
+        return replace(self, coef=coef, cross=cross, rss=self.rss[which])
+
+
+def _squared_lengths(functions: Any, gram: Array) -> Array:
+    """The diagonal of functionsᵀ gram functions."""
+    if not isinstance(functions, np.ndarray) and (functions != 0).sum(axis=0).max() == 1:
+        return np.asarray((functions**2).T @ gram.diagonal())
+    return np.asarray((functions.T * (functions.T @ gram)).sum(axis=1))
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """The problem of fitting a `model` to some `sums` over n rows.
+
+    `spent` degrees of freedom have gone on absorbed levels, and on rows whose y is certain. The
+    model's functions are the constant, the linear terms and each term's fixed functions; and after
+    those `fixed` ones, each penalised term's `blocks`. If the model is part of a
+    `whole` one of the same sums, its fit may be found from that one's.
+    """
+
+    model: Model
+    sums: CrossProducts
+    n: int
+    spent: int
+    whole: "Hat | None" = None
+
+    @cached_property
+    def _parts(self) -> list[tuple[slice, Any]]:
+        """For each run of functions, the columns of X that it combines, and how."""
+        model, design = self.model, self.model.design
+        return [
+            (slice(design.constant, None), np.eye(design.width - design.constant)),
+            *((model.columns(term), term.functions.compact[0]) for term in model.terms),
+            *((model.columns(term), term.functions.compact[1]) for term in model.penalised),
+        ]
+
+    @cached_property
+    def blocks(self) -> dict[Term, slice]:
+        """Each penalised term's place among the penalised functions."""
+        ends = np.cumsum([0, *(term.functions.penalised.shape[1] for term in self.model.penalised)])
+        return dict(zip(self.model.penalised, map(slice, ends, ends[1:]), strict=False))
+
+    @cached_property
+    def fixed(self) -> int:
+        return sum(matrix.shape[1] for _, matrix in self._parts[: 1 + len(self.model.terms)])
+
+    def of_functions(self, of_columns: Array) -> Array:
+        """From products with X's columns, a row each, to products with the model's functions."""
+        return np.concatenate([matrix.T @ of_columns[rows] for rows, matrix in self._parts])
+
+    def to_columns(self, coef: Array) -> Array:
+        """From coefficients of the leading functions to coefficients of X."""
+        found, start = np.zeros((self.model.design.width, coef.shape[1])), 0
+        for rows, matrix in self._parts:
+            if start < len(coef):
+                found[rows] += matrix @ coef[start : start + matrix.shape[1]]
+            start += matrix.shape[1]
+        return found
+
+    @cached_property
+    def _in_whole(self) -> Array | None:
+        """The functions' places among the whole model's, if it has them all."""
+        if self.whole is None:
+            return None
+        own, start, runs = self.whole.problem._parts, 0, {}
+        for rows, matrix in own:
+            runs[rows.start, id(matrix)] = np.arange(start, start + matrix.shape[1])
+            start += matrix.shape[1]
+        keys = [
+            (rows.start, id(matrix))
+            for rows, matrix in [own[0], *self._parts[1:]]
+            if matrix.shape[1]
+        ]
+        return np.concatenate([runs[key] for key in keys]) if runs.keys() >= set(keys) else None
+
+    @cached_property
+    def gram(self) -> Array:
+        return self.of_functions(self.of_functions(self.sums.gram).T)
+
+    @cached_property
+    def fixed_gram(self) -> Array:
+        if self.whole is not None and (places := self._in_whole) is not None:
+            return self.whole.problem.gram[np.ix_(places[: self.fixed], places[: self.fixed])]
+        return self.gram[: self.fixed, : self.fixed]
+
+    @cached_property
+    def weight(self) -> float:
+        one = self.model.design.constant
+        return float(self.sums.whole_gram[one, one])
+
+    @cached_property
+    def lengths(self) -> Array:
+        """The functions' squared lengths before any absorbing, which set the scale of rounding."""
+        if self.whole is not None and (places := self._in_whole) is not None:
+            return self.whole.problem.lengths[places]
+        gram = self.sums.whole_gram
+        found = np.concatenate([_squared_lengths(m, gram[c, c]) for c, m in self._parts])
+        # A fixed function's values are of order one, so far less than that is rounding too.
+        found[: self.fixed] = np.maximum(found[: self.fixed], self.weight)
+        return found
+
+    @cached_property
+    def _fixed_root(self) -> InverseRoot:
+        lengths, intercept = self.lengths[: self.fixed], self.model.design.linear.intercept
+        return InverseRoot.of(self.fixed_gram, np.zeros(self.fixed), lengths, intercept)
+
+    @property
+    def to_fixed(self) -> Array:
+        """The fixed functions times this matrix are orthonormal."""
+        return self._fixed_root.matrix
+
+    @cached_property
+    def overlap(self) -> Array:
+        """The penalised functions' products with an orthonormal basis of the fixed ones."""
+        return self.gram[self.fixed :, : self.fixed] @ self.to_fixed
+
+    @cached_property
+    def penalised_gram(self) -> Array:
+        """That of what the fixed functions leave of the penalised ones."""
+        return self.gram[self.fixed :, self.fixed :] - self.overlap @ self.overlap.T
+
+    def diagonal(self, penalties: Penalties) -> Array:
+        """The penalty of each penalised function."""
+        sizes = [block.stop - block.start for block in self.blocks.values()]
+        return np.repeat([float(penalties[term]) for term in self.blocks], sizes)
+
+    def _root(self, penalties: Penalties) -> InverseRoot | PartOfRoot:
+        if not self.blocks:
+            return self._fixed_root
+        ridge = np.append(np.zeros(self.fixed), self.diagonal(penalties))
+        whole, places, part = self.whole and self.whole.root, self._in_whole, None
+        if isinstance(whole, InverseRoot) and places is not None:
+            part = whole.part(places, ridge)
+        intercept = self.model.design.linear.intercept
+        return part or InverseRoot.of(self.gram, ridge, self.lengths, intercept)
+
+    def fit(self, penalties: Penalties) -> PenalisedFit:
+        """Minimise the weighted squares plus, for each term, its penalty times ‖coefficients‖²."""
+        sums, hat = self.sums, Hat(self, self._root(penalties))
+        coordinates = hat.coordinates(sums.cross)
+        coef = hat.coef(coordinates)
+        return PenalisedFit(
+            n=self.n,
+            weight=self.weight,
+            gram=sums.gram,
+            hat=hat,
+            coef=coef,
+            cross=sums.cross - sums.gram @ coef,
+            rss=np.maximum(sums.squares - (coordinates**2).sum(axis=0), 0.0),
+            dof=self.n - self.spent - round(hat.root.trace),
+            between=sums.levels.between if sums.levels else None,
+            smooth=self.diagonal({term: not term.random for term in self.blocks}) > 0,
+        )
+
+
+@dataclass(frozen=True)
+class Hat:
+    """The hat matrix H = QQᵀW of a `problem`. Q is its functions times the `root`.
+
+    The three methods share coordinates, and cost less than the matrices do, which may have others.
+    """
+
+    problem: LeastSquares
+    root: InverseRoot | PartOfRoot
+
+    def coordinates(self, products: Array) -> Array:
+        """QᵀWF, from XᵀWF."""
+        return self.root.transposed_times(self.problem.of_functions(products))
+
+    def coef(self, coordinates: Array) -> Array:
+        """Q @ `coordinates`, as coefficients of X."""
+        return self.problem.to_columns(self.root.times(coordinates))
+
+    def roughness(self, coordinates: Array) -> Array:
+        """Columns whose squared lengths are the penalties of Q @ `coordinates`."""
+        return self._penalised(self.root.times(coordinates))
+
+    def _penalised(self, coef: Array) -> Array:
+        fixed = self.problem.fixed
+        return np.asarray(np.sqrt(self.root.ridge[fixed:, None]) * coef[fixed:])
+
+    @cached_property
+    def to_basis(self) -> Array:
+        return self.problem.to_columns(self.root.matrix)
+
+    @cached_property
+    def penalty_root(self) -> Array:
+        return self._penalised(self.root.matrix)
+
+    @cached_property
+    def aliases(self) -> Array:
+        aliases = self.problem.to_columns(self.root.aliases(self.problem.fixed))
+        return np.asarray(aliases / np.maximum(np.abs(aliases).max(axis=0), np.finfo(float).tiny))

@@ -1,0 +1,283 @@
+"""The responses as the passes read them: less a known f₀, and less a fit X @ coef."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from rpkrr._bases.design import Design, DesignRows, PreparedCoef
+from rpkrr._bases.factors import Factors
+from rpkrr._families.families import GAUSSIAN, Family
+from rpkrr._input.table import Block
+from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.types import Array
+from rpkrr._sweep.cross_products import SparseResiduals, WeightedResiduals
+
+#: A row's y is as good as certain once its working weight is below this share of a typical one.
+_CERTAIN = 1e-6
+
+
+@dataclass(frozen=True)
+class KnownMean:
+    """A known f₀: a function of x, or else the argument "null" read beside y."""
+
+    function: Callable[[Array], Array] | None
+    origin: Array
+    flat: bool
+    responses: int
+
+    def at(self, block: Block) -> Array:
+        k = self.responses
+        if self.function is None:
+            values = block.values["null"]
+        else:
+            x = block.x + self.origin
+            values = np.asarray(self.function(x[:, 0] if self.flat else x))
+            if values.dtype.kind not in "biuf" or not (np.abs(values) < 1e150).all():
+                raise ValueError("null returned values that are not finite real numbers")
+            values = np.full(len(x), values) if values.ndim == 0 else values
+            values = values[:, None] if values.ndim == 1 else values
+        if values.shape not in ((len(block), 1), (len(block), k)):
+            raise ValueError(
+                f"null must give one value for each row, or one for each row and response; got "
+                f"shape {values.shape} for {len(block)} rows and {k} responses"
+            )
+        return values
+
+
+@dataclass(frozen=True)
+class LevelEffects:
+    """The effects of the absorbed `factors`: a row a level, for each of the `responses`.
+
+    A level that is not `live` has no events, or nothing else, so its effect is infinite and its
+    rows say nothing. Random levels keep the `penalty` under which they were found.
+    """
+
+    factors: Factors
+    responses: Array
+    effects: Array
+    live: Array
+    penalty: float | None = None
+
+    def at(self, block: Block, responses: slice | Array) -> Array:
+        effects = self.factors.summed(self.effects, block)
+        if len(self.responses) == 1:
+            return effects
+        return effects[:, np.searchsorted(self.responses, np.r_[responses])]
+
+
+@dataclass(frozen=True)
+class Offset:
+    """The linear predictor outside X: the `argument` "offset", f₀, and absorbed levels."""
+
+    argument: bool = False
+    known: KnownMean | None = None
+    levels: LevelEffects | None = None
+
+    def __bool__(self) -> bool:
+        return self.argument or self.known is not None or self.levels is not None
+
+    def at(self, block: Block, responses: slice | Array) -> Array:
+        """A column for each of the responses, or one for all."""
+        total = block.values["offset"] if self.argument else np.zeros((1, 1))
+        if self.levels is not None:
+            total = total + self.levels.at(block, responses)
+        if self.known is None:
+            return total
+        known = self.known.at(block)
+        return total + (known if known.shape[1] == 1 else known[:, responses])
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """y − offset − X @ `coef`, for the ascending columns `responses` of y."""
+
+    design: Design
+    offset: Offset
+    responses: Array
+    coef: Array
+    family: Family
+
+    @property
+    def count(self) -> int:
+        return len(self.responses)
+
+    @property
+    def plain(self) -> bool:
+        return self.family.linear and not self.offset and self.responses.tolist() == [0]
+
+    @property
+    def weight_factors(self) -> Array:
+        """Each response's own weights, over the weights that `at` gives."""
+        return np.ones(self.count)
+
+    @cached_property
+    def _prepared(self) -> PreparedCoef:
+        return self.design.prepare(self.coef)
+
+    @cached_property
+    def _columns(self) -> slice | Array:
+        """`responses` as a slice if they are neighbours, since a slice copies nothing."""
+        first, last = int(self.responses[0]), int(self.responses[-1])
+        return slice(first, last + 1) if last - first < self.count else self.responses
+
+    def _response(self, block: Block) -> Array:
+        y = block.responses(self._columns)
+        return y - self.offset.at(block, self._columns) if self.offset else y
+
+    def at(self, block: Block, rows: DesignRows) -> WeightedResiduals:
+        fitted = self.design.times(rows, self._prepared)
+        return WeightedResiduals(self._response(block) - fitted, block.weights)
+
+    def _is_constant(self, coef: Array) -> bool:
+        one = self.design.constant
+        return not (coef[:one].any() or coef[one + 1 :].any())
+
+    @property
+    def scales_y(self) -> bool:
+        return not self.offset and self._is_constant(self.coef)
+
+    def sparse_at(self, block: Block) -> SparseResiduals:
+        y = block.values["y"][:, self._columns]
+        return SparseResiduals(y, self.coef[self.design.constant], block.weights)
+
+    def less(self, coef: Array) -> Self:
+        """These residuals less X @ coef."""
+        return replace(self, coef=self.coef + coef)
+
+    def with_levels(self, change: Array, penalty: float | None = None) -> Self:
+        """These residuals less a further effect of each absorbed level."""
+        factors, levels = self.design.linear.factors, self.offset.levels
+        if levels is None:
+            levels = LevelEffects(factors, self.responses, change, np.ones(len(change), bool))
+        else:
+            own = levels.effects[:, np.searchsorted(levels.responses, self.responses)]
+            levels = replace(
+                levels, responses=self.responses, effects=own + change * levels.live[:, None]
+            )
+        return replace(self, offset=replace(self.offset, levels=replace(levels, penalty=penalty)))
+
+    def swept(self, design: Design, in_means: Callable[[Array], Array], change: Array) -> Self:
+        """These less a `change` in each level, for a design whose levels lose `in_means`(coef)."""
+        return replace(self.with_levels(in_means(self.coef) + change), design=design)
+
+    def select(self, which: Array) -> Self:
+        if len(which) == self.count:
+            return self
+        return replace(self, responses=self.responses[which], coef=self.coef[:, which])
+
+
+@dataclass(frozen=True)
+class WorkingResiduals(Residuals):
+    """A family's model, made linear about η = offset + X @ `about`, less X @ (`coef` − `about`).
+
+    At η the residuals are (y − μ) / (dμ/dη), and the weights are w (dμ/dη)² / V(μ). Responses can
+    be read together if their weights differ only by the `factors`. Each one's residuals are then
+    multiplied by the root of its factor, which makes the same Pearson residuals.
+    `typical_weight` is the working weight at the mean of y, for an infinite θ.
+    """
+
+    about: Array
+    factors: Array
+    typical_weight: float
+    #: Whether η is the offset plus a constant, and will not be moved.
+    shared: bool = False
+    #: What each absorbed level takes from the residuals, beside its part in η.
+    of_levels: Array | None = None
+    #: Each random level's posterior variance v, if μ is to be its mean there: μ + v μ″/2.
+    level_variances: Array | None = None
+
+    @property
+    def weight_factors(self) -> Array:
+        return self.factors
+
+    @cached_property
+    def _prepared(self) -> PreparedCoef:
+        return self.design.prepare(self.coef - self.about)
+
+    @cached_property
+    def _prepared_about(self) -> PreparedCoef:
+        return self.design.prepare(self.about)
+
+    def predictor(self, block: Block, rows: DesignRows) -> Array:
+        """η, with a column for each response."""
+        return self.with_offset(block, self.design.times(rows, self._prepared_about))
+
+    def with_offset(self, block: Block, fitted: Array) -> Array:
+        eta = fitted + self.offset.at(block, self._columns) if self.offset else fitted
+        return np.broadcast_to(eta, (len(block), self.count))
+
+    def are_certain(self, block: Block, working_weights: Array) -> Array:
+        if self.family.distribution.least < 0:  # Its noise does not vanish with its mean.
+            return np.zeros(len(block), bool)
+        # A finite θ lowers a Poisson weight μ to μ / (1 + μ/θ).
+        least = _CERTAIN * self.typical_weight / (1 + self.typical_weight / self.family.theta)
+        return working_weights < (least if block.weights is None else least * block.weights)
+
+    def at(self, block: Block, rows: DesignRows) -> WeightedResiduals:
+        eta, y, w = self.predictor(block, rows), block.responses(self._columns), block.weights
+        first, *others = (self.family.working(eta[:, j], y[:, j], w) for j in range(self.count))
+        values, weights, certain = first.residual[:, None], first.weight, 0
+        if self.shared:
+            values = np.column_stack([one.residual for one in (first, *others)])
+            values, weights = values * np.sqrt(self.factors), weights / self.factors[0]
+        else:
+            certain = int(np.count_nonzero(self.are_certain(block, weights)))
+        if self.coef is not self.about:
+            values = values - self.design.times(rows, self._prepared)
+        if self.level_variances is not None:  # Under a canonical link μ″/μ′ is d log V / dη.
+            variances = self.design.linear.factors.summed(self.level_variances, block)
+            values = values - variances[:, None] / 2 * self.family.variance_slope(eta)
+        if self.of_levels is not None:
+            values = values - self.design.linear.factors.summed(self.of_levels, block)
+        return WeightedResiduals(values, weights, first.deviance, certain)
+
+    def swept(self, design: Design, in_means: Callable[[Array], Array], change: Array) -> Self:
+        of_levels = in_means(self.coef - self.about) + change
+        return replace(self.with_levels(in_means(self.about)), design=design, of_levels=of_levels)
+
+    @property
+    def scales_y(self) -> bool:
+        return self.shared and self._is_constant(self.coef)
+
+    def sparse_at(self, block: Block) -> SparseResiduals:
+        """Every response's dμ/dη is the first's times a number, which any one row gives."""
+        link, one = self.family.link, self.design.constant
+        y: Any = block.values["y"][:, self._columns]
+        offset = np.broadcast_to(self.offset.at(block, self._columns)[:, 0], len(block))
+        eta = offset + self.about[one, 0]
+        first = self.family.working(eta, np.ones(len(eta)), block.weights)
+        slopes, means = link.slope(link.mean(eta)), link.mean(offset[0] + self.about[one])
+        column_scales = np.sqrt(self.factors) / link.slope(means)
+        constant = column_scales * means + self.coef[one] - self.about[one]
+        found = SparseResiduals(y.copy(), constant, first.weight / self.factors[0])
+        found.stored.data *= (slopes[0] / slopes)[found.entry_rows] * column_scales[y.indices]
+        return found
+
+    def select(self, which: Array) -> Self:
+        if len(which) == self.count:
+            return self
+        selected = super().select(which)
+        return replace(selected, about=self.about[:, which], factors=self.factors[which])
+
+    def moved(self, about: Array, design: Design | None = None) -> Self:
+        """One response's working residuals about another η, which may be of another design."""
+        return replace(self, design=design or self.design, coef=about, about=about)
+
+
+def rough_residuals(design: Design, offset: Offset, responses: Array, pilot: Block) -> Residuals:
+    """Residuals from the linear terms' fit to the pilot rows.
+
+    Sums of squares of y itself would lose the noise under a large offset or trend.
+    """
+    coef = np.zeros((design.width, len(responses)))
+    if pilot.has_sparse_y:  # It has neither, being mostly zeros.
+        return Residuals(design, offset, responses, coef, GAUSSIAN)
+    y = Residuals(design, offset, responses, coef, GAUSSIAN)._response(pilot)
+    mean = y.sum(axis=0) / len(y) * design.linear.intercept
+    coef[design.constant] = mean
+    if design.linear.width:
+        # Z is orthonormal on the pilot, but for directions that it leaves to the full pass.
+        coef[design.constant + 1 :] = design.linear.columns(pilot).T @ (y - mean) / len(y)
+    return Residuals(design, offset, responses, coef, GAUSSIAN)

@@ -1,0 +1,167 @@
+"""Rows that are held in memory: the pilot, and with it the rows that no sample can stand for.
+
+Sums over all the rows come from passes. What needs each row by itself, such as a correction for
+leverage, comes from a `Sample`. It is exact while the pilot is all the rows, and beyond that only
+the many rows of little influence are represented by some of their number.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from rpkrr._bases.design import Design, DesignRows, PreparedCoef
+from rpkrr._bases.kernels.splines import Spline
+from rpkrr._ext import loops
+from rpkrr._input.table import Block, join
+from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.types import Array
+from rpkrr._sweep.cross_products import ResidualReader, is_plain
+from rpkrr._sweep.survey import Survey
+
+#: Leverage is estimated along this many random directions, with an error of 50%. It only picks the
+#: rows to hold, and one of ten times the least leverage that is held is missed once in 1,000.
+_PROBES = 8
+_PROBE_KEY = (0x452821E638D01377, 0xBE5466CF34E90C6C)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Some rows of the data and of X. Each stands for its `multiplicity` of the data's rows."""
+
+    design: Design
+    block: Block
+    multiplicity: Array
+
+    @classmethod
+    def pilot(cls, survey: Survey, design: Design) -> "Sample":
+        count = len(survey.pilot)
+        return cls(design, survey.pilot, np.full(count, survey.n / count))
+
+    @cached_property
+    def _rows(self) -> list[DesignRows]:
+        return list(map(self.design.rows, self.block.without_y().split(self.design.step)))
+
+    @cached_property
+    def _few_rows(self) -> list[DesignRows]:
+        """So few at a time that their product with a square matrix stays in the cache."""
+        if len(self.block) <= self.design.matrix_step:
+            return self._rows
+        return list(map(self.design.rows, self.block.without_y().split(self.design.matrix_step)))
+
+    def times(self, coef: Array) -> Array:
+        """X @ coef, without making X."""
+        prepared, k = self.design.prepare(coef), coef.shape[1]
+        products = ((self.design.times(rows, prepared), len(rows.linear)) for rows in self._rows)
+        return _stacked([np.broadcast_to(one, (count, k)) for one, count in products])
+
+    def deviations(
+        self, coef: Array, centres: Array, group: Array
+    ) -> Iterator[tuple[slice, Array]]:
+        """Some rows at a time: their places, and X @ coef less the `centres` of their groups."""
+        prepared, start = self.design.prepare(coef), 0
+        for rows in self._few_rows:
+            own = slice(start, start + len(rows.linear))
+            values, start = centres.take(group[own], axis=0), own.stop
+            yield own, np.subtract(self.design.times(rows, prepared), values, out=values)
+
+    def totals(self, group: Array, factors: Array, count: int) -> Array:
+        """For each of so many groups, the sum of its rows of X, each times its factor."""
+        basis, start = self.design.basis, 0
+        curved = basis.group_zeros(count, 1)
+        linear = np.zeros((count, 1, 1 + self.design.linear.width))
+        for rows in self._rows:
+            own, ones = slice(start, start + len(rows.linear)), np.ones((len(rows.linear), 1))
+            basis.add_by_group(curved, rows.located, group[own], factors[own, None])
+            loops.scatter(group[own], factors[own, None], np.hstack([ones, rows.linear]), linear)
+            start = own.stop
+        return np.hstack([basis.finish_groups(curved)[:, 0], linear[:, 0]])
+
+    def squared_norms(self, coef: Array) -> Array:
+        """Of the rows of X @ coef, without making that."""
+        matrix = coef @ coef.T
+        return _stacked([self.design.quadratic_forms(rows, matrix) for rows in self._rows])
+
+    def read(self, residuals: ResidualReader) -> tuple[Array, Array]:
+        """The roots of the rows' weights, as a column, and the residuals times those roots."""
+        if self.block.has_sparse_y and residuals.scales_y:
+            found = [residuals.sparse_at(self.block).dense()]
+        else:
+            blocks = self.block.split(self.design.step)
+            found = [residuals.at(*pair) for pair in zip(blocks, self._rows, strict=True)]
+        values = _stacked([one.values for one in found])
+        weights = [one.weights for one in found if one.weights is not None]
+        if not weights:
+            return np.ones((len(values), 1)), values
+        root = np.sqrt(_stacked(weights))[:, None]
+        return root, values * root
+
+
+def _stacked(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _influential(
+    residuals: ResidualReader, probes: PreparedCoef, variance: float, blocks: Iterable[Block]
+) -> list[Block]:
+    """The rows whose influence, w ‖X @ probes‖² (1 + w r² / variance) / 2, is above 1."""
+    design, found = residuals.design, []
+    for block in blocks:
+        rows = design.rows(block)
+        probed, read = design.times(rows, probes), residuals.at(block, rows)
+        w = 1.0 if read.weights is None else read.weights
+        leverage = w * np.einsum("ij,ij->i", probed, probed)
+        places = np.flatnonzero(leverage * (1 + w * read.values[:, 0] ** 2 / variance) > 2)
+        found += [block[places]] if len(places) else []
+    return found
+
+
+def _none_influential(
+    survey: Survey, residuals: ResidualReader, probes: Array, variance: float
+) -> bool:
+    """Whether a bound shows as much without a pass. It can for the splines of one column."""
+    design = residuals.design
+    if not (is_plain(survey, residuals) and isinstance(design.basis, Spline)):
+        return False
+    if design.linear.width or not design.basis.is_bsplines:
+        return False
+    # B-splines are positive and sum to 1, so a spline lies within the range of its coefficients.
+    leverage = np.sum((probes[:-1] + probes[-1]) ** 2, axis=1).max()
+    fitted = residuals.coef[:-1] + residuals.coef[-1]
+    residual = np.abs(survey.ranges["y"].T - fitted).max()
+    return bool(leverage * (1 + residual**2 / variance) <= 2)
+
+
+def with_influential_rows(
+    survey: Survey,
+    pilot: Sample,
+    residuals: ResidualReader,
+    functions: Array,
+    gram: Array,
+    variance: float = np.inf,
+) -> Sample:
+    """The pilot, and every row with more influence on X @ `functions` than a pilot row's share.
+
+    Influence is a row's share of the leverage, averaged with its share of the squared scores of one
+    response whose noise has the `variance`. `gram` is XᵀWX.
+    """
+    if survey.in_pilot:
+        return pilot
+    directions = loops.draw(_PROBE_KEY, np.arange(functions.shape[1], dtype=np.int64), _PROBES)
+    probes = functions @ directions
+    probes *= np.sqrt(len(pilot.block) / np.sum(probes * (gram @ probes)))
+    if _none_influential(survey, residuals, probes, variance):
+        return pilot
+    job = partial(_influential, residuals, pilot.design.prepare(probes), variance)
+    blocks = survey.reduce(job, pilot.design.step, "finding influential rows")
+    if not blocks:
+        return pilot
+    # A row is known by its influence, since Dask may give it another position in each pass.
+    in_pilot = [block.positions for block in job(pilot.block.split(pilot.design.step))]
+    others = pilot.block[~np.isin(pilot.block.positions, np.concatenate([[], *in_pilot]))]
+    held = sum(map(len, blocks))
+    multiplicity = np.ones(held + len(others))
+    multiplicity[held:] = (survey.n - held) / max(len(others), 1)
+    positions = np.concatenate([block.positions for block in [*blocks, others]])
+    return Sample(pilot.design, replace(join([*blocks, others]), position=positions), multiplicity)

@@ -1,0 +1,410 @@
+"""The first pass: refuse or count bad rows, find ranges, levels and clusters; draw the pilot."""
+
+import itertools
+import operator
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from rpkrr._ext import loops, reading
+from rpkrr._ext.counts import whole_columns
+from rpkrr._input.encoding import Encoding, require_few_levels
+from rpkrr._input.groups import Clusters
+from rpkrr._input.rows import Rows
+from rpkrr._input.sparse import HELD_ENTRIES, only_columns
+from rpkrr._input.table import Block, Numbering, Part, Span
+from rpkrr._runtime import checks, limits
+from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.errors import DataValueError
+from rpkrr._runtime.types import Array
+from rpkrr._runtime.workers import Workers
+from rpkrr._sweep import gaps
+from rpkrr._sweep.gaps import Gaps
+
+Value = TypeVar("Value")
+
+#: Rows in the pilot: enough to place some hundreds of landmarks, few enough to cost little.
+PILOT_ROWS = 8192
+#: The pilot is made of runs of this many neighbouring rows, so that it shows serial correlation.
+RUN = 4
+#: The pilot's places depend on n alone, not on the caller's seed.
+PILOT_SEED = 0x5EED
+#: A numeric column whose values lie among so many whole numbers is summed by counting them. Beyond
+#: that the tables of two columns' counts leave the cache.
+FEW_VALUES = 256
+#: Cells of a sparse y that may be made dense at once: 4 MB.
+DENSE_CELLS = 2**19
+
+
+class MissingValuesError(ValueError):
+    """Some rows are incomplete, and nan_policy does not allow dropping them."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What is known before the main pass. All of it is about the n complete rows.
+
+    `rows` are the surveyed rows, which later passes must use. `ranges` holds each argument's
+    minima and maxima. `clusters` counts the groups, after any merging: of one column, or of two
+    and then of their cells. `level_counts[argument][j]`
+    counts the rows at each level of a labelled column. `pilot` holds rows spread over the data,
+    or all of them if they are few. A large sparse y is left out of it until the survey is
+    `narrowed`. `with_gaps` names the arguments that had missing values. `log_weights` is Σ log w.
+    `few_values` holds, by argument and column, those that are levels or a few whole numbers.
+    """
+
+    rows: Rows
+    n: int
+    ranges: dict[str, Array]
+    clusters: tuple[int, ...]
+    level_counts: dict[str, dict[int, Array]]
+    pilot: Block
+    with_gaps: tuple[str, ...]
+    log_weights: float = 0.0
+    few_values: Mapping[tuple[str, int], range] = field(default_factory=dict)
+    #: The library of x, if it has tables and is not pandas.
+    library: str = ""
+
+    @property
+    def encodings(self) -> dict[str, Encoding]:
+        return self.rows.encodings
+
+    @property
+    def workers(self) -> Workers:
+        return self.rows.workers
+
+    @property
+    def omitted(self) -> int:
+        """The number of incomplete rows."""
+        return self.rows.length - self.n
+
+    @property
+    def has_sparse_y(self) -> bool:
+        return "y" in self.rows.sparse
+
+    @property
+    def in_pilot(self) -> bool:
+        """Whether the pilot is all the rows. That may change a cost, and never a quantity."""
+        return len(self.pilot) == self.n
+
+    @property
+    def response_names(self) -> tuple[str, ...]:
+        return self.rows.encodings["y"].labels
+
+    @property
+    def responses(self) -> Array:
+        return np.arange(len(self.rows.encodings["y"].codes))
+
+    def reduce(
+        self,
+        function: Callable[[Iterable[Block]], Value],
+        step: int | None,
+        label: str,
+        combine: Callable[[Value, Value], Value] = operator.add,
+        **options: Any,
+    ) -> Value:
+        """Make a pass over blocks of at most `step` rows. See `Rows.reduce` for the rest."""
+        if self.in_pilot:
+            if options.get("ordered"):
+                self.rows.require_fixed_order(label)
+            self.rows.workers.check()
+            return function(self.pilot.split(min(step or self.n, self.rows.block_rows)))
+        return self.rows.reduce(partial(_of_blocks, function, step), combine, label, **options)
+
+    def total(self, function: Callable[[Block], Array], step: int | None = None) -> Array:
+        """Σ function(block). The function must pickle."""
+        return self.reduce(partial(_total, function), step, "summarising")
+
+    @cached_property
+    def _sorted_by_x(self) -> tuple[Array, bool]:
+        order = self.pilot.x[:, 0].argsort()
+        ordered = self.pilot.x[:, 0].take(order)
+        return order, bool((ordered[1:] == ordered[:-1]).any())
+
+    @property
+    def has_ties(self) -> bool:
+        """Whether the pilot repeats any value of x's first column."""
+        return self._sorted_by_x[1]
+
+    @cached_property
+    def pilot_order(self) -> Array:
+        """The pilot rows by that column. Ties are shuffled, so as not to be in time order."""
+        if not self.has_ties:
+            return self._sorted_by_x[0]
+        shuffled = np.random.default_rng(0).permutation(len(self.pilot))
+        return shuffled[np.argsort(self.pilot.x[shuffled, 0], kind="stable")]
+
+    @cached_property
+    def in_order_of_x(self) -> bool:
+        """Whether some column of x never falls, or never rises, as a time would not."""
+        later, earlier = self.pilot.x[1:], self.pilot.x[:-1]
+        return bool(((later < earlier).any(axis=0) ^ (later > earlier).any(axis=0)).any())
+
+    def batches(self, responses: Array) -> list[Array]:
+        """The responses, in sets so small that their pilot rows can be held as a dense array."""
+        if not self.has_sparse_y:
+            return [responses]
+        return np.array_split(responses, -(-len(responses) * len(self.pilot) // DENSE_CELLS) or 1)
+
+    def narrowed(self, responses: Array) -> "Survey":
+        """For work on only some columns of a sparse y: the others may read as zeros."""
+        wanted = np.zeros(len(self.rows.encodings["y"].codes), bool)
+        wanted[responses] = True
+        # A gap in any column drops its row, and so must still be seen.
+        is_whole = wanted.all() or "y" in self.with_gaps
+        rows = self.rows if is_whole else self.rows.narrowed("y", wanted)
+        if "y" not in self.pilot.values:
+            positions = self.pilot.positions
+            return replace(self, rows=rows, pilot=_with_positions(rows.take(positions), positions))
+        y = self.pilot.values["y"] if is_whole else only_columns(self.pilot.values["y"], wanted)
+        return replace(
+            self, rows=rows, pilot=replace(self.pilot, values={**self.pilot.values, "y": y})
+        )
+
+    def subsample(self, rows: int) -> "Survey":
+        """The pilot, or more rows up to about so many, as if they were all the data."""
+        pilot = self.pilot
+        if rows > len(pilot):
+            pilot = _with_positions(*self.rows.sample(pilot_positions(self.n, rows)))
+        return replace(self, pilot=pilot, n=len(pilot))
+
+
+def _of_blocks(function: Callable[[Iterable[Block]], Value], step: int | None, part: Part) -> Value:
+    return function(part.blocks(step))
+
+
+def _total(function: Callable[[Block], Array], blocks: Iterable[Block]) -> Array:
+    return sum(map(function, blocks), np.zeros(1))
+
+
+def _with_positions(rows: Block, positions: Array) -> Block:
+    """The first rows of the data are neighbours, and so need only one position."""
+    return replace(rows, position=positions if positions[-1] >= len(positions) else 0)
+
+
+@dataclass(frozen=True)
+class _Tally:
+    """The survey of some parts. `bad` counts each column's missing or infinite values.
+
+    `fractional` names the columns of x and of given that hold more than whole numbers.
+    """
+
+    spans: list[Span]
+    bad: Gaps
+    ranges: dict[str, Array]
+    level_counts: dict[tuple[str, int], Array]
+    clusters: tuple[Clusters, ...]
+    log_weights: float
+    fractional: set[tuple[str, int]]
+
+
+def _widest(a: dict[str, Array], b: dict[str, Array]) -> dict[str, Array]:
+    """Join two sets of ranges, of which either is empty if it has seen no rows."""
+    if not (a and b):
+        return a or b
+    return {k: np.array([np.minimum(a[k][0], b[k][0]), np.maximum(a[k][1], b[k][1])]) for k in a}
+
+
+def _merge(a: _Tally, b: _Tally) -> _Tally:
+    return _Tally(
+        a.spans + b.spans,
+        a.bad + b.bad,
+        _widest(a.ranges, b.ranges),
+        {column: counts + b.level_counts[column] for column, counts in a.level_counts.items()},
+        tuple(map(Clusters.union, a.clusters, b.clusters)) or a.clusters or b.clusters,
+        a.log_weights + b.log_weights,
+        a.fractional | b.fractional,
+    )
+
+
+def _extremes(matrix: Any) -> Array | None:
+    if isinstance(matrix, np.ndarray):
+        return loops.extremes(matrix)
+    return reading.sparse_extremes(matrix.indices, matrix.data, *matrix.shape)
+
+
+def _finite_ranges(block: Block) -> dict[str, Array]:
+    """The ranges of those arguments that are finite throughout the block."""
+    found = {name: _extremes(values) for name, values in block.values.items()}
+    return {name: extremes for name, extremes in found.items() if extremes is not None}
+
+
+def _tally(
+    level_totals: dict[tuple[str, int], int], encodings: Mapping[str, Encoding], part: Part
+) -> _Tally:
+    count = 0
+    bad: Gaps = Counter()
+    clusters: tuple[Clusters, ...] = ()
+    log_weights = 0.0
+    ranges: dict[str, Array] = {}
+    fractional: set[tuple[str, int]] = set()
+    level_counts = {column: np.zeros(total, np.int64) for column, total in level_totals.items()}
+    for block in part.raw():
+        if block.weights is not None and not block.weights.all():
+            block = block[block.weights != 0]  # Nothing else in such a row matters.
+        if not len(block):
+            continue
+        block_ranges = _finite_ranges(block)
+        if len(block_ranges) < len(block.values):
+            bad.update(gaps.gaps_in(block, encodings))
+            block = block[block.complete()]
+            block_ranges = _finite_ranges(block) if len(block) else {}
+        count += len(block)
+        ranges = _widest(ranges, block_ranges)
+        for argument in block.values.keys() & {"x", "given"}:
+            whole = whole_columns(block.values[argument]).tolist()
+            fractional.update((argument, j) for j, one in enumerate(whole) if not one)
+        for (argument, j), totals in level_counts.items():
+            reading.add_counts(block.values[argument][:, j], totals)
+        if block.weights is not None:  # Any that are negative will be refused.
+            log_weights += float(np.log(np.abs(block.weights)).sum())
+        if "groups" in block.values:
+            keys = np.ascontiguousarray(block.values["groups"].T)
+            clusters = tuple(map(Clusters.including, clusters or [Clusters()] * len(keys), keys))
+    spans = [replace(part.span, count=count)]
+    return _Tally(spans, +bad, ranges, level_counts, clusters, log_weights, fractional)
+
+
+def count_bad(bad: Mapping[str, int]) -> str:
+    """Say how many missing or infinite values each argument has."""
+    return " and ".join(
+        f"{name} has {count:,} missing or infinite value{'s' if count > 1 else ''}"
+        for name, count in bad.items()
+        if count
+    )
+
+
+def _require_rows(rows: Rows, n: int, bad: Gaps, nan_policy: str) -> None:
+    if not n and not bad:
+        raise DataValueError("weights", "weights must be positive in some row, but all are 0")
+    if not n:
+        blank = [argument for (argument, _), count in bad.items() if count == rows.length]
+        culprit = next((argument for argument in blank if argument != "x"), "x")
+        counted = gaps.described(bad, rows.encodings)
+        raise DataValueError(culprit, f"no complete row is left: {counted}")
+    if bad and nan_policy == "raise":
+        counted = gaps.described(bad, rows.encodings)
+        raise MissingValuesError(f'{counted}; pass nan_policy="omit" to drop those rows')
+
+
+def _check_weights(low: float, high: float) -> None:
+    if low < 0:
+        message = f"weights must be positive or 0, but the smallest is {low:g}"
+        raise DataValueError("weights", message)
+    if low < 1 / limits.WEIGHT or high > limits.WEIGHT:
+        message = f"weights must lie within a factor {limits.WEIGHT:g} of 1, or be 0; rescale"
+        raise DataValueError("weights", message)
+
+
+def _check_magnitude(encoding: Encoding, bounds: Array) -> None:
+    size = np.maximum(-bounds[0], bounds[1])
+    wild = (size > limits.MAGNITUDE) | ((size > 0) & (size < 1 / limits.MAGNITUDE))
+    if wild.any():
+        raise DataValueError(
+            encoding.argument,
+            f"{encoding.where(int(wild.argmax()))} reaches {size[wild][0]:g}, not within a "
+            f"factor {limits.MAGNITUDE:g} of 1; rescale it",
+        )
+
+
+def _surveyed(rows: Rows, tally: _Tally) -> Rows:
+    """Count positions among the complete rows, and drop the levels that none of them holds."""
+    starts = itertools.accumulate((span.count for span in tally.spans), initial=0)
+    spans = [
+        replace(span, position=start) for span, start in zip(tally.spans, starts, strict=False)
+    ]
+    encodings = dict(rows.encodings)
+    renumbered: dict[str, dict[int, Array]] = {}
+    for (argument, j), counts in tally.level_counts.items():
+        encoding, held = encodings[argument], counts > 0
+        require_few_levels(int(held.sum()), encoding, j)
+        if not held.all():
+            codes = list(encoding.codes)
+            levels = list(itertools.compress(codes[j].levels, held.tolist()))
+            codes[j] = replace(codes[j], levels=levels)
+            encodings[argument] = replace(encoding, codes=tuple(codes))
+            renumbered.setdefault(argument, {})[j] = np.cumsum(held) - 1
+    return rows.surveyed(spans, encodings, Numbering(renumbered, tally.clusters))
+
+
+@lru_cache(maxsize=4)
+def _places_in_strata(runs: int) -> Array:
+    return np.random.default_rng(PILOT_SEED).random(runs)
+
+
+def pilot_positions(n: int, rows: int | None = None) -> Array:
+    """One run in each stratum, placed at random so as not to keep step with a periodic design."""
+    rows = rows or PILOT_ROWS
+    if n <= rows:
+        return np.arange(n, dtype=np.int64)
+    runs = rows // RUN
+    edges = np.arange(runs + 1, dtype=np.int64) * n // runs
+    slack = np.diff(edges) - RUN + 1
+    starts = edges[:-1] + (_places_in_strata(runs) * slack).astype(np.int64)
+    return (starts[:, None] + np.arange(RUN)).ravel()
+
+
+def _pilot(rows: Rows, n: int, y_has_gaps: bool) -> Block:
+    y = rows.sparse.get("y")
+    if y is None or n <= PILOT_ROWS or y.fullest * PILOT_ROWS <= HELD_ENTRIES or y_has_gaps:
+        return _with_positions(*rows.sample(pilot_positions(n)))
+    without_y = rows.narrowed("y", np.zeros(y.shape[1], bool))
+    return _with_positions(*without_y.sample(pilot_positions(n))).without_y()
+
+
+def _few_values(
+    rows: Rows, ranges: dict[str, Array], fractional: set[tuple[str, int]]
+) -> dict[tuple[str, int], range]:
+    return {
+        (argument, j): range(int(low), int(high) + 1)
+        for argument in ranges.keys() & {"x", "given"}
+        for j, (low, high) in enumerate(ranges[argument].T.tolist())
+        if (argument, j) not in fractional
+        and (high - low < FEW_VALUES or rows.encodings[argument].codes[j].labelled)
+    }
+
+
+def survey(rows: Rows, nan_policy: str) -> Survey:
+    """Look at every row once, then draw the pilot."""
+    checks.choice("nan_policy", nan_policy, ["raise", "omit"])
+    level_totals = {
+        (argument, j): len(encoding.codes[j].levels)
+        for argument, encoding in rows.encodings.items()
+        for j in encoding.labelled
+    }
+    sum_bytes = np.dtype(np.int64).itemsize * sum(level_totals.values())
+    of_part = partial(_tally, level_totals, rows.encodings)
+    tally = rows.reduce(of_part, _merge, "checking rows", sum_bytes=sum_bytes)
+    n = sum(span.count for span in tally.spans)
+    _require_rows(rows, n, tally.bad, nan_policy)
+    surveyed = _surveyed(rows, tally)
+
+    # The least and greatest labels remain so, under their final numbers.
+    ranges = replace(surveyed.numbering, clusters=()).apply(tally.ranges)
+    if "groups" in ranges:
+        ranges["groups"] = np.outer([0.0, 1.0], [len(one) - 1 for one in tally.clusters])
+    if "weights" in ranges:
+        _check_weights(*ranges["weights"][:, 0])
+    for argument, bounds in ranges.items():
+        _check_magnitude(rows.encodings[argument], bounds)
+
+    level_counts: dict[str, dict[int, Array]] = {argument: {} for argument in rows.encodings}
+    for (argument, j), counts in tally.level_counts.items():
+        level_counts[argument][j] = counts[counts > 0]
+    with_gaps = tuple(dict.fromkeys(argument for argument, _ in tally.bad))
+    pilot = _pilot(surveyed, n, "y" in with_gaps)
+    return Survey(
+        surveyed,
+        n,
+        ranges,
+        tuple(map(len, tally.clusters)),
+        level_counts,
+        pilot,
+        with_gaps,
+        tally.log_weights,
+        _few_values(surveyed, ranges, tally.fractional),
+    )

@@ -1,0 +1,379 @@
+"""The terms of a model. A term names its columns and its size, and builds its functions from them.
+
+The same term may be fitted, adjusted for or tested. None of them sees y.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from rpkrr._bases.basis import Basis
+from rpkrr._bases.coordinates import Composed
+from rpkrr._bases.kernels import routes
+from rpkrr._bases.kernels.kernel_functions import KernelFunction
+from rpkrr._bases.local import BSplines, Indicators, LocalBasis, Tensor
+from rpkrr._bases.warps import Warp
+from rpkrr._ext.spacing import sobolev_features
+from rpkrr._input.table import Block
+from rpkrr._runtime import limits
+from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.matrices import compact
+from rpkrr._runtime.types import Array
+from rpkrr._terms import regressors
+from rpkrr._terms.regressors import Column
+
+#: A finer term has this many times the functions, so that few rounds reach any size.
+GROWTH = 4
+#: A column within this Kolmogorov distance of an even spread is its own ranks, as far as a smooth
+#: kernel can tell. The ranks' prior in a search is twice that distance, up to 1.
+EVEN = 0.1
+
+
+@dataclass(frozen=True)
+class Functions:
+    """A term's functions: `basis` @ `fixed` have no penalty, and `basis` @ `penalised` have one.
+
+    That penalty is the sum of their squared coefficients. `on_data` is a faster way to the basis,
+    which serves only the data's own rows.
+    """
+
+    basis: Basis
+    fixed: Array
+    penalised: Array
+    on_data: Basis | None = None
+
+    @cached_property
+    def compact(self) -> tuple[Any, Any]:
+        """`fixed` and `penalised`, in the form that multiplies fastest."""
+        return compact(self.fixed), compact(self.penalised)
+
+
+@dataclass(frozen=True)
+class Component:
+    """A kernel by which a test looks at a term: that of the functions basis @ `features`.
+
+    `prior` is its weight in the search. A `classical` one has a single candidate, the F statistic,
+    and any other has a scan over λ.
+    """
+
+    name: str
+    term: "Term"
+    features: Array
+    prior: float
+    classical: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Term(ABC):
+    """A function of the `columns`. Where it is tested, `prior` is its weight in the search."""
+
+    columns: tuple[Column, ...]
+    prior: float = field(default=1.0, kw_only=True)
+    #: Whether its penalty is the variance of effects that are truly random.
+    random: ClassVar[bool] = False
+
+    @property
+    def name(self) -> str:
+        return ":".join(column.name for column in self.columns)
+
+    @property
+    def description(self) -> str:
+        return type(self).__name__.lower()
+
+    @abstractmethod
+    def build(self) -> Functions: ...
+
+    @cached_property
+    def functions(self) -> Functions:
+        return self.build()
+
+    @property
+    def sketch_size(self) -> int:
+        return self.functions.basis.width
+
+    @cached_property
+    def components(self) -> list[Component]:
+        return [Component(self.name, self, self.functions.penalised, self.prior)]
+
+    def null_terms(self, others: "Sequence[Term]") -> "Sequence[Term]":
+        """Those against which it is tested, if a model has these others beside it."""
+        return others
+
+    @property
+    def resolution(self) -> int:
+        """The number of functions beyond which detail is sought."""
+        return self.sketch_size
+
+    @property
+    def complete(self) -> bool:
+        """Whether more functions would add nothing."""
+        return True
+
+    @property
+    def may_grow(self) -> bool:
+        return self.finer is not None
+
+    @cached_property
+    def finer(self) -> "Term | None":
+        """The same term with more functions, if it may have them."""
+        return None
+
+    @cached_property
+    def fixed_part(self) -> "Term":
+        return FixedPart(self.columns, self)
+
+    @cached_property
+    def line(self) -> "Term | None":
+        """What a test of linearity leaves in the null model."""
+        (column, *others) = self.columns
+        return None if others or column.levels else Curve(self.columns, 2, 2).fixed_part
+
+    @property
+    def why_no_line(self) -> str:
+        return f"{'a factor' if len(self.columns) == 1 else 'an interaction'} has no line"
+
+    @property
+    def coefficients(self) -> tuple[tuple[str, ...], Array]:
+        """If it has no penalty: its coefficients' names, and each as a row times the basis's."""
+        return (), np.empty((0, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class FixedPart(Term):
+    """Those of another term's functions that have no penalty."""
+
+    whole: Term
+
+    @property
+    def sketch_size(self) -> int:
+        return self.columns[0].levels or 2
+
+    def build(self) -> Functions:
+        return replace(self.whole.functions, penalised=self.whole.functions.penalised[:, :0])
+
+
+@dataclass(frozen=True, eq=False)
+class Factor(Term):
+    """An effect for each level. Unless they are `shrunk`, the first is the model's `constant`."""
+
+    shrunk: bool = False
+    constant: bool = False
+
+    @property
+    def sketch_size(self) -> int:
+        return self.columns[0].indicators().width
+
+    def build(self) -> Functions:
+        (column,) = self.columns
+        basis, identity = LocalBasis((column.indicators(),)), np.eye(column.levels)
+        if self.shrunk:
+            return Functions(basis, identity[:, :0], identity)
+        return Functions(basis, identity[:, 0 if self.constant else 1 :], identity[:, :0])
+
+    @cached_property
+    def components(self) -> list[Component]:
+        return [Component(self.name, self, np.eye(self.sketch_size), self.prior, classical=True)]
+
+    @property
+    def coefficients(self) -> tuple[tuple[str, ...], Array]:
+        if self.shrunk:
+            return super().coefficients
+        (column,), identity = self.columns, np.eye(self.sketch_size)
+        return column.level_names[not self.constant :], identity if self.constant else identity[
+            1:
+        ] - identity[0]
+
+
+@dataclass(frozen=True, eq=False)
+class RandomIntercept(Term):
+    """An effect for each level, and one more for any level that is new."""
+
+    random = True
+
+    @property
+    def sketch_size(self) -> int:
+        return self.columns[0].levels
+
+    def build(self) -> Functions:
+        (column,) = self.columns
+        way_out = (
+            "only one random factor may be larger, and none beside absorbed ones; merge rare "
+            "levels, or absorb it after a bar"
+        )
+        limits.require_within(
+            column.levels, limits.SKETCH_SIZE, f"re({self.name})", "levels", way_out
+        )
+        basis, identity = (
+            Indicators(column.argument, column.index, column.levels + 1),
+            np.eye(column.levels + 1),
+        )
+        return Functions(LocalBasis((basis,)), identity[:, :0], identity)
+
+    @cached_property
+    def line(self) -> None:
+        return None
+
+
+def line_of(column: Column, bsplines: BSplines) -> Array:
+    """The coefficients of the column itself, laid from −1/2 to 1/2."""
+    return (bsplines.greville[:, None] - column.bounds.mean()) / np.ptp(column.bounds)
+
+
+@dataclass(frozen=True, eq=False)
+class Curve(Term):
+    """A line without a penalty, and about it a cubic spline on `size` knots, which may be `most`.
+
+    Knots and penalty are on the column's blended scale, after a warp if it `may_warp`. The curve
+    holds a `constant` if the model has none. A test looks at its ranks too if it `may_rank`.
+    """
+
+    size: int
+    most: int
+    constant: bool = False
+    may_warp: bool = True
+    may_rank: bool = True
+
+    @property
+    def description(self) -> str:
+        return "Sobolev of order 2"
+
+    @cached_property
+    def _column(self) -> Column:
+        """With a knot at every value, a warp would change nothing."""
+        (column,) = self.columns
+        warps = self.may_warp and len(column.scales.points) > self.size > 2
+        return column.warped if warps else column
+
+    @cached_property
+    def _bsplines(self) -> BSplines:
+        return self._column.bsplines(self.size)
+
+    def _features(self, places: Array, width: int) -> Array:
+        """The cubic spline kernel, on the scale that gives the B-splines these places."""
+        features = np.zeros((width, len(places)))
+        features[: len(places)] = sobolev_features(places)
+        return features
+
+    def build(self) -> Functions:
+        column, curved = self._column, self._bsplines
+        parts = [curved]
+        if column.warp is not None:  # Warped splines do not hold the line, so it has its own.
+            parts.append(BSplines(column.argument, column.index, column.bounds.copy()))
+        basis = LocalBasis(tuple(parts))
+        line = np.zeros((basis.width, 1))
+        line[-parts[-1].width :] = line_of(column, parts[-1])
+
+        places = column.scales.places(column.scales.blended, curved.greville)
+        features = self._features(places, basis.width)
+        # The first feature is the constant, and a line fits two values.
+        stop = None if len(column.scales.points) > 2 else 1
+        return Functions(basis, line, features[:, 0 if self.constant else 1 : stop])
+
+    @property
+    def sketch_size(self) -> int:
+        return len(self._bsplines.knots)
+
+    @cached_property
+    def components(self) -> list[Component]:
+        """The cubic spline kernel on the column's own scale and, if they differ, on its ranks."""
+        (plain,), column, width = self.columns, self._column, self.functions.basis.width
+        points = self._bsplines.greville
+        unwarped = column.warp.inverse(points) if isinstance(column.warp, Warp) else points
+        own = (unwarped - unwarped[0]) / (unwarped[-1] - unwarped[0])
+        found = [Component(self.name, self, self._features(own, width), self.prior)]
+        if self.may_rank and plain.scales.unevenness > EVEN:
+            ranks = self._features(column.scales.places(column.scales.rank, points), width)
+            prior = self.prior * min(2 * plain.scales.unevenness, 1.0)
+            found.append(Component(f"ranks of {self.name}", self, ranks, prior))
+        return found
+
+    @property
+    def complete(self) -> bool:
+        return self.sketch_size == len(self._column.scales.points)
+
+    @cached_property
+    def finer(self) -> "Curve | None":
+        size = min(GROWTH * self.size, self.most)
+        return None if self.complete or size <= self.size else replace(self, size=size)
+
+    @cached_property
+    def line(self) -> Term:
+        return self.fixed_part
+
+    @property
+    def coefficients(self) -> tuple[tuple[str, ...], Array]:
+        """A column of two values has a slope alone. The end B-splines are its values there."""
+        if self.functions.penalised.size:
+            return super().coefficients
+        identity = np.eye(self.functions.basis.width)
+        return (self.name,), (identity[-1:] - identity[:1]) / np.ptp(self.columns[0].bounds)
+
+
+@dataclass(frozen=True, eq=False)
+class SketchedKernel(Term):
+    """The sketched `features` of a kernel. `redrawn` gives the term on a larger sketch.
+
+    With `knots`, its functions of two numbers are the bicubic splines that interpolate those.
+    """
+
+    label: str
+    features: routes.Features
+    spans_kernel: bool = False
+    redrawn: Callable[[int], "SketchedKernel"] | None = None
+    knots: int = 0
+
+    @property
+    def name(self) -> str:
+        return self.label
+
+    @property
+    def kernel(self) -> KernelFunction:
+        return self.features.sketch.kernel
+
+    @property
+    def description(self) -> str:
+        return self.kernel.describe()
+
+    def _interpolated(self) -> Functions:
+        """A row then costs sixteen functions, however large the sketch is."""
+        varying, basis = [one for one in self.columns if np.ptp(one.bounds)], self.features.basis
+        margins = [one.bsplines(self.knots) for one in varying]
+        shape, (a, b) = [one.width for one in margins], (one.index for one in varying)
+        grid = np.tile([one.bounds[0] for one in self.columns], (*shape, 1))
+        grid[..., a], grid[..., b] = margins[0].greville[:, None], margins[1].greville
+        values = basis.matrix(basis.locate(Block({"x": grid.reshape(-1, len(self.columns))})))
+        values = (values @ self.features.whitener).reshape(*grid.shape[:2], -1)
+        first, second = (np.linalg.inv(one.at(one.greville)) for one in margins)
+        coef = (first @ (second @ values).reshape(len(first), -1)).reshape(-1, values.shape[2])
+        return Functions(LocalBasis((Tensor(*margins),)), coef[:, :0], coef)
+
+    def build(self) -> Functions:
+        if self.knots:
+            return self._interpolated()
+        features, first = self.features, self.columns[0]
+        basis, on_data = features.basis, features.on_data
+        indices = [one.index for one in self.columns]
+        is_x = first.argument == "x" and indices == list(range(len(first.encoding.codes)))
+        if first.encoding.labelled or not is_x:
+            composed = Composed(basis, regressors.coordinates(self.columns))
+            basis, on_data = composed, composed if on_data is basis else on_data
+        return Functions(basis, features.whitener[:, :0], features.whitener, on_data)
+
+    @property
+    def sketch_size(self) -> int:
+        return self.features.sketch.sketch_matrix.size
+
+    @property
+    def complete(self) -> bool:
+        return self.spans_kernel
+
+    @property
+    def may_grow(self) -> bool:
+        return not (self.complete or self.redrawn is None)
+
+    @cached_property
+    def finer(self) -> "SketchedKernel | None":
+        return self.redrawn(GROWTH * self.sketch_size) if self.may_grow and self.redrawn else None
