@@ -83,7 +83,7 @@ caches = ['__pycache__']
 foreach folder : [
   '_api', '_bases', '_bases/kernels', '_ext', '_families', '_fit', '_formula', '_inference',
   '_inference/error_models', '_input', '_input/dask', '_laws', '_results', '_runtime', '_solve',
-  '_sweep', '_terms',
+  '_stored', '_stored/migrations', '_sweep', '_terms',
 ]
   caches += folder / '__pycache__'
 endforeach

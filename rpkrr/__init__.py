@@ -16,7 +16,7 @@ if importlib.util.find_spec("rpkrr._ext.loops") is None:
         "`make install` there and use its .venv."
     )
 
-from rpkrr import causal, datasets, theory
+from rpkrr import _storage, causal, datasets, theory
 from rpkrr._api.adaptive import adaptive_test
 from rpkrr._api.additive import additive_model
 from rpkrr._api.distance import distance_test
@@ -66,6 +66,7 @@ __all__ = [
 __version__ = importlib.metadata.version("rpkrr")
 
 config.apply_override()
+_storage.register()
 
 
 def __getattr__(name: str) -> ModuleType:

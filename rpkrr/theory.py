@@ -27,7 +27,6 @@ from rpkrr._results.responses import per_response
 from rpkrr._runtime import checks
 from rpkrr._runtime.types import Array, Data, NanPolicy, PerResponse, Seed, Sketch
 from rpkrr._runtime.workers import start_workers
-from rpkrr._storage import Stored
 from rpkrr._sweep.survey import Survey
 from rpkrr._terms import regressors, term_lists
 from rpkrr._terms.hypotheses import Hypothesis, Null, hypothesis
@@ -49,7 +48,7 @@ _Goal = Literal["estimation", "testing"]
 
 
 @dataclass(frozen=True)
-class Rates(Stored, tag="rates"):
+class Rates:
     """A row of Table 1: orders in n, without constants.
 
     `rate` is on the scale of ‖f‖²: the squared error of estimation, or the square of the
@@ -89,7 +88,7 @@ def exponential_rates(n: int, order: float, goal: _Goal = "testing") -> Rates:
 
 
 @dataclass(frozen=True, eq=False)
-class EigenTail(Stored, tag="eigen tail"):
+class EigenTail:
     """The `eigenvalues` of K above λ, their `count` ŝ_λ, and the sum of all the others."""
 
     count: int
@@ -146,7 +145,7 @@ def eigen_tail(
 
 
 @dataclass(frozen=True)
-class Satisfiability(Stored, tag="satisfiability"):
+class Satisfiability:
     """Definition 4.1, which `holds` if `distortion` ≤ 1/2 and `constant` ≤ c.
 
     `distortion` is ‖(SU₁)ᵀSU₁ − I‖ and `constant` is ‖SU₂D₂^½‖ / √λ, where U₁ has the `count`

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import rpkrr
-from rpkrr import _storage
+from rpkrr import _storage, _stored
+from rpkrr._stored.migrations import FORMAT
 
 
 def stored(version):
@@ -17,7 +18,7 @@ def stored(version):
     )
 
 
-@pytest.mark.parametrize("version", range(1, _storage.FORMAT + 1))
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
 def test_stored_examples_open(version):
     for value, fields, rows, interval in pickle.loads(stored(version)):
         np.testing.assert_equal({name: getattr(value, name) for name in fields}, fields)
@@ -28,13 +29,13 @@ def test_stored_examples_open(version):
 
 
 def test_the_example_uses_every_stored_class():
-    data = stored(_storage.FORMAT)
-    assert [tag for tag in _storage._CLASSES if tag.encode() not in data] == []
+    data = stored(FORMAT)
+    assert [tag for tag in _stored._CLASSES if tag.encode() not in data] == []
 
 
 def test_a_later_format_is_refused():
     with pytest.raises(ValueError, match="upgrade rpkrr"):
-        _storage.load(_storage.FORMAT + 1, {})
+        _storage.load(FORMAT + 1, {})
 
 
 @pytest.mark.parametrize("d", [1, 3])

@@ -26,7 +26,6 @@ from rpkrr._runtime import checks, limits
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Data, Progress, Seed
 from rpkrr._runtime.workers import start_workers
-from rpkrr._storage import Stored
 from rpkrr._sweep.survey import Survey
 from rpkrr._terms import specifications
 from rpkrr._terms.hypotheses import hypothesis
@@ -116,7 +115,7 @@ def _pair_row(null: WorkingModel, options: TestOptions, pair: Term) -> tables.Ro
 
 
 @dataclass(frozen=True)
-class AdditiveCall(Stored, tag="additive call"):
+class AdditiveCall:
     """All of a call but its data. A fit keeps it, to be checked on the caller's table."""
 
     specified: tuple[Specification, ...]

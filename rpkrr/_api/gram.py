@@ -10,14 +10,13 @@ from rpkrr._bases.kernels.named import Kernel
 from rpkrr._results.responses import per_response
 from rpkrr._runtime.types import Array, Data, NanPolicy, Progress, Seed, Sketch
 from rpkrr._runtime.workers import start_workers
-from rpkrr._storage import Stored
 from rpkrr._sweep.kernel_products import basis_products
 from rpkrr._sweep.survey import Survey
 from rpkrr._terms import regressors
 
 
 @dataclass(frozen=True, eq=False)
-class SketchGram(Stored, tag="gram"):
+class SketchGram:
     """SK²Sᵀ, SKSᵀ and SKy for K = [k(xᵢ, xⱼ) / n]. SKy is None without y."""
 
     __module__ = "rpkrr"

@@ -9,7 +9,6 @@ from rpkrr._ext import loops
 from rpkrr._input.table import Block
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
-from rpkrr._storage import Stored
 
 #: A factor has a coordinate for each level up to this many, and beyond it this many signs.
 EMBEDDING = 32
@@ -23,7 +22,7 @@ def embedding(levels: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Coordinates(Basis, Stored, tag="coordinates"):
+class Coordinates(Basis):
     """Some columns of an argument as a point: a number is itself, and a level is embedded."""
 
     argument: str
@@ -62,7 +61,7 @@ class Coordinates(Basis, Stored, tag="coordinates"):
 
 
 @dataclass(frozen=True, eq=False)
-class Composed(Basis, Stored, tag="composed"):
+class Composed(Basis):
     """A basis that takes some `coordinates` as its x."""
 
     basis: Basis
@@ -87,7 +86,7 @@ class Composed(Basis, Stored, tag="composed"):
 
 
 @dataclass(frozen=True, eq=False)
-class Monomials(Basis, Stored, tag="monomials"):
+class Monomials(Basis):
     """Products of the margins `basis` @ `loadings` − `centre`, which are held within ±`bound`.
 
     Each row of `factors` lists the margins of one product.

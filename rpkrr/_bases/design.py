@@ -13,7 +13,6 @@ from rpkrr._bases.basis import Basis
 from rpkrr._bases.linear import LinearTerms, times
 from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
-from rpkrr._storage import Stored
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,7 @@ class PreparedCoef:
 
 
 @dataclass(frozen=True, eq=False)
-class Design(Stored, tag="design"):
+class Design:
     basis: Basis
     linear: LinearTerms
 

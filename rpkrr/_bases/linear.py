@@ -8,7 +8,6 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +18,6 @@ from rpkrr._input.table import Block
 from rpkrr._runtime import limits
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
-from rpkrr._storage import Stored, renamed
 
 #: What the pilot barely shows may be large elsewhere, so whitening stretches it only so far.
 _LEAST_SPREAD = 1e-4
@@ -35,7 +33,7 @@ def times(left: Array, right: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class LinearTerms(Stored, tag="side"):
+class LinearTerms:
     """Columns Z = (raw - mean) @ whitener.
 
     `powers` has a row of exponents for each polynomial term. A scaling is a centre and a scale
@@ -55,11 +53,6 @@ class LinearTerms(Stored, tag="side"):
     crossed: tuple[int, ...] = ()
     random: bool = False
     apart: tuple[int, ...] = ()
-
-    @classmethod
-    def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        names = {"x_frame": "x_scaling", "covariate_frame": "covariate_scaling", "mix": "whitener"}
-        return renamed(fields, **names)
 
     @property
     def width(self) -> int:

@@ -14,9 +14,8 @@ from rpkrr._bases.basis import Basis
 from rpkrr._bases.warps import Warp, Wrap
 from rpkrr._ext import linalg, local
 from rpkrr._input.table import Block
-from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.caching import cached_property, without_caches
 from rpkrr._runtime.types import Array
-from rpkrr._storage import Stored
 
 #: The compiled loops touch four columns from a factor's level on, so the last needs spare ones.
 SPARE = 3
@@ -25,7 +24,7 @@ _CELLS = 2**16
 
 
 @dataclass(frozen=True, eq=False)
-class BSplines(Stored, tag="b-splines"):
+class BSplines:
     """The cubic B-splines of one column, continued as tangents beyond the end knots.
 
     A fit replaces those by secants: see `continuation.py`. With a `warp`, the splines and their
@@ -36,6 +35,8 @@ class BSplines(Stored, tag="b-splines"):
     column: int
     knots: Array
     warp: Warp | Wrap | None = None
+
+    __getstate__ = without_caches
     slots, sums_to_one = 1, True
 
     @property
@@ -69,7 +70,7 @@ class BSplines(Stored, tag="b-splines"):
 
 
 @dataclass(frozen=True, eq=False)
-class Indicators(Stored, tag="indicators"):
+class Indicators:
     """One function for each level of a categorical column."""
 
     argument: str
@@ -84,7 +85,7 @@ class Indicators(Stored, tag="indicators"):
 
 
 @dataclass(frozen=True, eq=False)
-class Tensor(Stored, tag="tensor"):
+class Tensor:
     """The products of two columns' B-splines. A row touches four runs of four."""
 
     outer: BSplines
@@ -102,7 +103,7 @@ class Tensor(Stored, tag="tensor"):
 
 
 @dataclass(frozen=True)
-class Number(Stored, tag="number"):
+class Number:
     """A column less its `centre`, times a `scale`."""
 
     argument: str
@@ -112,7 +113,7 @@ class Number(Stored, tag="number"):
 
 
 @dataclass(frozen=True, eq=False)
-class Multiplied(Stored, tag="multiplied"):
+class Multiplied:
     """A `part`, or else the constant, in each cell of some `factors` and times some `numbers`."""
 
     part: "Part | None"
@@ -157,7 +158,7 @@ class LocalRows(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class LocalBasis(Basis, Stored, tag="local"):
+class LocalBasis(Basis):
     """Several columns' functions, side by side. To be summed, one part must sum to one."""
 
     parts: tuple[Part, ...]

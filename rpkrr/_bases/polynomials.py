@@ -15,7 +15,7 @@ def values_of(number: Number, block: Block) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class CellPolynomial(Multiplied, tag="cell polynomial"):
+class CellPolynomial(Multiplied):
     """Σₖ `coef`[k] × the product of the `numbers` at the places `monomials`[k], in each cell.
 
     It is a term's own product plus multiples of other terms. Each of the `shares` names the

@@ -13,11 +13,10 @@ from rpkrr._ext import linalg, reading
 from rpkrr._input.table import Block
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
-from rpkrr._storage import Stored
 
 
 @dataclass(frozen=True, eq=False)
-class Stack(Basis, Stored, tag="stack"):
+class Stack(Basis):
     """Each part sums its products with itself and with the later parts, by its own loops.
 
     So the first part is never made dense. Sums and prepared coefficients are arrays of the parts'.

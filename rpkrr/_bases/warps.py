@@ -11,7 +11,6 @@ import scipy.special
 
 from rpkrr._ext import spacing
 from rpkrr._runtime.types import Array
-from rpkrr._storage import Stored
 
 #: A column is judged at this many of its quantiles, at evenly spaced normal scores.
 _QUANTILES = 33
@@ -21,7 +20,7 @@ _WORTHWHILE = 0.03
 
 
 @dataclass(frozen=True)
-class Warp(Stored, tag="warp"):
+class Warp:
     """asinh((x − centre) / width): a line near the centre, and a logarithm far from it."""
 
     centre: float
@@ -35,7 +34,7 @@ class Warp(Stored, tag="warp"):
 
 
 @dataclass(frozen=True)
-class Wrap(Stored, tag="wrap"):
+class Wrap:
     """A column's place within its period."""
 
     period: float

@@ -1,7 +1,6 @@
 """A design less its fit on the levels of the absorbed covariates, for the later passes."""
 
 from dataclasses import dataclass, field, fields
-from typing import Any
 
 from rpkrr._bases.basis import Basis
 from rpkrr._bases.design import Design
@@ -37,26 +36,10 @@ class _WithinTerms(LinearTerms):
     def columns(self, block: Block) -> Array:
         return super().columns(block) - self.factors.summed(self.level_means, block)
 
-    def __reduce__(self) -> tuple[object, ...]:
-        # It is shipped to Dask's workers, but never stored.
-        return _within_terms, (LinearTerms(**_fields_of(self)), self.level_means)
-
-
-def _fields_of(linear: LinearTerms) -> dict[str, Any]:
-    return {one.name: getattr(linear, one.name) for one in fields(LinearTerms)}
-
-
-def _within_terms(linear: LinearTerms, means: Array) -> _WithinTerms:
-    return _WithinTerms(**_fields_of(linear), level_means=means)
-
 
 def within(design: Design, means: Array) -> Design:
     """X less its levels' `means`. The column of ones stays as it is, and no model uses it."""
     linear, constant = design.linear, design.constant
     basis = _WithinBasis(design.basis, linear.factors, means[:, :constant])
-    return _WithinDesign(basis, _within_terms(linear, means[:, constant + 1 :]))
-
-
-class _WithinDesign(Design):
-    def __reduce__(self) -> tuple[object, ...]:
-        return _WithinDesign, (self.basis, self.linear)
+    own = {one.name: getattr(linear, one.name) for one in fields(LinearTerms)}
+    return Design(basis, _WithinTerms(**own, level_means=means[:, constant + 1 :]))

@@ -12,11 +12,10 @@ from rpkrr._input.encoding import Encoding
 from rpkrr._runtime import checks
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
-from rpkrr._storage import Stored
 
 
 @dataclass(frozen=True)
-class Family(Stored, tag="family"):
+class Family:
     """`theta` is the negative binomial's size: its variance is μ + μ²/θ.
 
     Tweedie's `power` is estimated unless it is `held`, and `phi` is the likeliest dispersion beside

@@ -11,14 +11,12 @@ under which S is usual.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.special
 
 from rpkrr._ext import distance
 from rpkrr._runtime.types import Array
-from rpkrr._storage import Stored
 
 #: Each function that holds no signal widens the interval. So of a curve's functions, only this many
 #: of the smoothest count, or twice as many, and so on, until the rest show no signal
@@ -28,7 +26,7 @@ _SIGNIFICANT = 3.0
 
 
 @dataclass(frozen=True, eq=False)
-class Distance(Stored, tag="distance from the null"):
+class Distance:
     """Each array is over the responses. z is in units of the noise, so the distance is √δ × `unit`.
 
     `squares` is S, `trace` is tr V, `spread` is tr V² and `along` is v. They are estimated on `dof`
@@ -46,10 +44,6 @@ class Distance(Stored, tag="distance from the null"):
     least: Array
     zscore: Array
     undecided: Array
-
-    @classmethod
-    def _from_format_3(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        return fields | {"undecided": 0 * fields["least"]}
 
     @classmethod
     def of(

@@ -7,14 +7,13 @@ import scipy.sparse
 import scipy.special
 
 from rpkrr._runtime.types import Array
-from rpkrr._storage import Stored
 
 #: Degrees of freedom that stand for a known variance: the t law is then the normal.
 KNOWN = 1e12
 
 
 @dataclass(frozen=True, eq=False)
-class GroupInfluence(Stored, tag="influence"):
+class GroupInfluence:
     """The directions in which single groups have leverage on one response's fit, a row each.
 
     Under independent noise a contrast c has the variance Σ c² / `precision`, of which
@@ -56,7 +55,7 @@ class GroupInfluence(Stored, tag="influence"):
 
 
 @dataclass(frozen=True, eq=False)
-class Uncertainty(Stored, tag="uncertainty"):
+class Uncertainty:
     """The covariance of a fit's coordinates (see `Ridge.to_coordinates`), and its t law's `dof`.
 
     `covariance` has a matrix for each response, or just that matrix's diagonal. A response's

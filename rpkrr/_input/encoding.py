@@ -12,10 +12,9 @@ from rpkrr._input.column_types import ColumnType, level_values
 from rpkrr._input.columns import Columns, where
 from rpkrr._input.labels import Labels
 from rpkrr._input.recipes import Computed, Recipe
-from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.caching import cached_property, without_caches
 from rpkrr._runtime.errors import DataTypeError, DataValueError
 from rpkrr._runtime.types import Array
-from rpkrr._storage import Stored
 
 #: Levels of one column. Each is a Python object, and has a row in some of the sums.
 MAX_LEVELS = 1_000_000
@@ -24,7 +23,7 @@ LARGE_INTEGER = 2**52
 
 
 @dataclass(frozen=True)
-class Code(Stored, tag="code"):
+class Code:
     """One column's kind: number, datetime, timedelta, text, category, or empty.
 
     Times are read in seconds. `origin` is subtracted first, in integers, because float64
@@ -37,6 +36,8 @@ class Code(Stored, tag="code"):
     origin: int = 0
     levels: Sequence[Any] = field(default=(), hash=False)
     zone: str | None = None
+
+    __getstate__ = without_caches
 
     @property
     def labelled(self) -> bool:
@@ -55,7 +56,7 @@ class Code(Stored, tag="code"):
 
 
 @dataclass(frozen=True)
-class Encoding(Stored, tag="encoding"):
+class Encoding:
     """The columns of one argument. `alias` is the caller's name for it, if that is another.
 
     A formula makes them by its `recipe`.

@@ -255,19 +255,3 @@ def renumbered(code: str, places: Sequence[int]) -> str:
         if isinstance(node, ast.Name) and node.id not in FUNCTIONS:
             node.id = f"_{places[int(node.id[1:])]}"
     return ast.unparse(tree)
-
-
-def with_logic_for_bits(code: str) -> str:
-    """The code in which &, | and ~ take any number but 0 for true, as stored format 3 had them."""
-    tree = ast.parse(code, mode="eval")
-
-    def truth(node: ast.expr) -> ast.expr:
-        return ast.Compare(node, [ast.NotEq()], [ast.Constant(0)])
-
-    for node in list(ast.walk(tree)):
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
-            node.left = truth(node.left)
-            node.right = truth(node.right)
-        elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert):
-            node.operand = truth(node.operand)
-    return ast.unparse(tree)

@@ -13,11 +13,10 @@ from rpkrr._input.labels import MISSING, Labels
 from rpkrr._input.objects import Cells
 from rpkrr._runtime.errors import DataTypeError
 from rpkrr._runtime.types import Array
-from rpkrr._storage import Stored
 
 
 @dataclass(frozen=True)
-class Derived(Stored, tag="derived"):
+class Derived:
     """A number that some `code` makes from the `columns`; or without code, their cells.
 
     If those are `open`, a prediction may have new ones. `types` has the fields of each column's
@@ -29,14 +28,6 @@ class Derived(Stored, tag="derived"):
     code: str | None = None
     open: bool = False
     types: tuple[tuple[Any, ...], ...] = ()
-
-    @classmethod
-    def _from_format_3(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        """Its arithmetic was all in float64."""
-        if fields["code"] is None:
-            return fields
-        types = (tuple(ColumnType("float64")),) * len(fields["columns"])
-        return fields | {"code": expressions.with_logic_for_bits(fields["code"]), "types": types}
 
     def type_of(self, place: int) -> ColumnType:
         return ColumnType(*self.types[place]) if self.types else ColumnType()
@@ -107,7 +98,7 @@ def _cells_of(factors: Sequence[Labels]) -> Labels:
 
 
 @dataclass(frozen=True)
-class Recipe(Stored, tag="recipe"):
+class Recipe:
     """The argument is the first `kept` of a table's columns, and then the `derived` ones.
 
     Those that are `labelled` are read as labels, whatever their type.

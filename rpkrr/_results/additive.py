@@ -16,11 +16,10 @@ from rpkrr._results.stored_terms import StoredTerm
 from rpkrr._results.variables import Variable, earlier_release
 from rpkrr._runtime import checks
 from rpkrr._runtime.types import Array, BandKind, Data, EffectScale, IntervalKind, Progress, Scale
-from rpkrr._storage import Stored
 
 
 @dataclass(frozen=True)
-class TableSource(Stored, tag="source"):
+class TableSource:
     """The `library` of the fitted table, and the names of the columns that each argument named."""
 
     OPTIONS: ClassVar = "covariates", "offset", "y", "weights", "groups"
@@ -46,17 +45,8 @@ class Call(Protocol):
     ) -> list[tables.Row]: ...
 
 
-def _with_levels(term: StoredTerm, predictor: Predictor) -> StoredTerm:
-    """Format 2's term, with the contrasts of its levels if it is a factor."""
-    levels = predictor.inputs["x"].codes[term.columns[0]].levels
-    if len(term.columns) > 1 or len(levels) != len(term.centre):
-        return term
-    names, identity = tuple(f"{term.name}={level}" for level in levels[1:]), np.eye(len(levels))
-    return replace(term, coef_names=names, coefficients=identity[1:] - identity[0])
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class AdditiveFit(Reports, Stored, tag="additive"):
+class AdditiveFit(Reports):
     """An additive model. It prints as its `table` and its `coefficients`.
 
     Attributes
@@ -100,16 +90,6 @@ class AdditiveFit(Reports, Stored, tag="additive"):
     _call: Call | None = None
     _random_sd: tuple[tuple[str, float], ...] = ()
     _log_pvalues: tuple[tuple[str, float], ...] = ()
-
-    @classmethod
-    def _from_format_2(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        predictor, source = fields["_predictor"], fields["_source"]
-        terms = tuple(_with_levels(term, predictor) for term in fields.pop("_terms"))
-        part = replace(
-            predictor.parts[0], terms=terms, library=source.library, has_offset=bool(source.offset)
-        )
-        source = replace(source, y=predictor.inputs["y"].labels)
-        return fields | {"_predictor": Predictor((part,)), "_source": source}
 
     @property
     def table(self) -> Any:

@@ -8,7 +8,6 @@ from rpkrr._bases.continuation import Range
 from rpkrr._input.table import Block
 from rpkrr._results.tallies import ROUNDING, Tally, tallies
 from rpkrr._runtime.types import Array
-from rpkrr._storage import Stored
 from rpkrr._sweep.points import KnownMean
 from rpkrr._sweep.survey import Survey
 
@@ -24,7 +23,7 @@ _TINY = np.finfo(float).tiny
 
 
 @dataclass(frozen=True, eq=False)
-class Marginal(Stored, tag="marginal"):
+class Marginal:
     """How a column is spread: `shares` of the rows' weight lie at some ascending `points`.
 
     Those are its values if they are few, and otherwise the means of equal shares of them. `ends`
@@ -51,7 +50,7 @@ class Marginal(Stored, tag="marginal"):
 
 
 @dataclass(frozen=True, eq=False)
-class DataDigest(Stored, tag="outline"):
+class DataDigest:
     """The data as the fit reads them (times in seconds from an origin).
 
     `quantiles` are each column's minimum, 0.5%, typical value, 99.5% and maximum. `covariates` and

@@ -8,16 +8,15 @@ import numpy as np
 from rpkrr._input.dataframe import DataTable
 from rpkrr._results import display, pictures
 from rpkrr._results.pictures import EVERY_COLUMN
-from rpkrr._results.prediction import Fitted, NewRows, Predictor
+from rpkrr._results.prediction import NewRows, Predictor
 from rpkrr._results.reports import Reports, is_table
 from rpkrr._results.variables import Variable
 from rpkrr._runtime.types import Array, Data, IntervalKind, PerResponse, Progress, Scale
-from rpkrr._storage import Stored
 from rpkrr._sweep.survey import PILOT_ROWS
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class KernelRidgeFit(Reports, Stored, tag="fit"):
+class KernelRidgeFit(Reports):
     """A sketched kernel ridge fit. With k responses, the fields marked * have a last axis of k.
 
     With one response it has `effect`, `contrast` and the like. Their `data` is x; or a table that
@@ -67,13 +66,6 @@ class KernelRidgeFit(Reports, Stored, tag="fit"):
     power: PerResponse = field(default=None, kw_only=True)
     _likelihoods: Array | None = field(default=None, kw_only=True)
     _omitted: int = field(default=0, kw_only=True)
-
-    @classmethod
-    def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        curve, digest = fields.pop("_curve"), fields.pop("_outline")
-        return fields | {
-            "_predictor": Predictor((Fitted(np.arange(len(curve.origin)), curve, digest),))
-        }
 
     @property
     def x_names(self) -> tuple[str, ...]:

@@ -1,7 +1,6 @@
 """A fitted function, which gives values and standard errors at any rows."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,16 +10,15 @@ from rpkrr._families.families import GAUSSIAN, Family
 from rpkrr._inference.uncertainty import Uncertainty, critical_value
 from rpkrr._input.encoding import Encoding
 from rpkrr._input.table import Block
-from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.caching import cached_property, without_caches
 from rpkrr._runtime.types import Array
-from rpkrr._storage import Stored
 
 #: X's columns are of order 1, and are collinear to about 1e-6. A row departs from that by more.
 BREACH = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Absorbed(Stored, tag="absorbed"):
+class Absorbed:
     """The absorbed levels, with a row for each and a column for each response.
 
     A level's mean of X has these `coordinates`. Its mean of y is independent of the fit's own
@@ -35,13 +33,9 @@ class Absorbed(Stored, tag="absorbed"):
     #: A level's mean of X, times the function's `aliases`.
     aliases: Array | None = None
 
-    @classmethod
-    def _from_format_2(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        return {name: value for name, value in fields.items() if name != "column"}
-
 
 @dataclass(frozen=True, eq=False)
-class FittedFunction(Stored, tag="curve"):
+class FittedFunction:
     """The linear predictor is `origin` + X @ `coef`, with a last axis over the responses.
 
     `null_coef` is the null model's own fit. X @ `to_coordinates` are the coordinates whose
@@ -61,19 +55,7 @@ class FittedFunction(Stored, tag="curve"):
     absorbed: Absorbed | None = None
     aliases: Array | None = None
 
-    @classmethod
-    def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        curved = fields["on_basis"]
-        return {
-            "encodings": fields["encodings"],
-            "kernel": fields["kernel"].describe(),
-            "design": Design(fields["basis"], fields["side"]),
-            "origin": fields["offset"],
-            "coef": np.vstack([curved, fields["on_side"]]),
-            "null_coef": np.vstack([np.zeros_like(curved), fields["null_side"]]),
-            "to_coordinates": fields["to_coordinates"],
-            "uncertainty": Uncertainty(fields["covariance"], fields["dof"]),
-        }
+    __getstate__ = without_caches
 
     @property
     def inputs(self) -> dict[str, Encoding]:

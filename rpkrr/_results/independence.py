@@ -4,11 +4,10 @@ import math
 from dataclasses import dataclass
 
 from rpkrr._results import display
-from rpkrr._storage import Stored
 
 
 @dataclass(frozen=True, repr=False)
-class IndependenceResult(Stored, tag="independence"):
+class IndependenceResult:
     """The `pvalue` and its logarithm, the `component` with the most evidence, and the rows used."""
 
     __module__ = "rpkrr"

@@ -27,7 +27,6 @@ from rpkrr._runtime.threads import serial_blas
 from rpkrr._runtime.types import Array, Data, PerResponse, Progress
 from rpkrr._runtime.warnings import listed, warn
 from rpkrr._runtime.workers import Workers, start_workers
-from rpkrr._storage import Stored
 from rpkrr._sweep.predictions import evaluate
 
 #: The arguments that are a number for each row, or one for all.
@@ -35,7 +34,7 @@ _NUMBERS = {name: Encoding(name, (Code("number"),), None, True) for name in ("of
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted(Stored, tag="fitted"):
+class Fitted:
     """The curves of some of the responses, and what is kept of their data.
 
     `spread` is for noise of unequal variance, and `weighted` says whether the rows had weights.
@@ -183,7 +182,7 @@ def _slopes(fitted: Fitted, block: Block) -> list[Array]:
 
 
 @dataclass(frozen=True, eq=False)
-class Predictor(Stored, tag="predictor"):
+class Predictor:
     """Where `parts` share a response, the last holds. A response in none of them gives NaN."""
 
     parts: tuple[Fitted, ...]

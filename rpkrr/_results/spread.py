@@ -12,7 +12,6 @@ import scipy.special
 from rpkrr._ext import diagnostics, linalg
 from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
-from rpkrr._storage import Stored
 from rpkrr._sweep.survey import Survey
 
 #: A rank is interpolated between the quantiles at these shares.
@@ -44,7 +43,7 @@ def _terms(quantiles: Array, columns: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Spread(Stored, tag="spread"):
+class Spread:
     """The columns' `quantiles`, and each response's `coef` of the terms; zero if it has none."""
 
     quantiles: Array

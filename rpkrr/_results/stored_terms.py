@@ -10,7 +10,6 @@ from rpkrr._fit.fits import Fit
 from rpkrr._input.table import Block
 from rpkrr._results.tallies import needs_every_row
 from rpkrr._runtime.types import Array
-from rpkrr._storage import Stored
 from rpkrr._terms.model import Model
 
 #: Where a pair's rows lie is kept on a grid with this many cells across the bulk of each column.
@@ -18,7 +17,7 @@ _CELLS = 40
 
 
 @dataclass(frozen=True, eq=False)
-class StoredTerm(Stored, tag="term"):
+class StoredTerm:
     """A function of these `columns` of an `argument`. Its part of X begins at `start`.
 
     `centre` is that part's mean over the rows, by their weights, or 0 if it is random. A term

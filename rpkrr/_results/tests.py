@@ -1,7 +1,7 @@
 """What the tests return."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,10 @@ from rpkrr._results.fit import KernelRidgeFit
 from rpkrr._runtime import checks
 from rpkrr._runtime.types import Array, PerResponse
 from rpkrr._runtime.warnings import collected, warn
-from rpkrr._storage import Stored, renamed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DistanceResult(Stored, tag="distance"):
+class DistanceResult:
     """The outcome of `distance_test`. With k responses, fields marked * have a last axis of k.
 
     Attributes
@@ -78,35 +77,6 @@ class DistanceResult(Stored, tag="distance"):
     _shape: PerResponse = field(default=None, kw_only=True)
     _dispersion: PerResponse = field(default=None, kw_only=True)
     _omitted: int = field(default=0, kw_only=True)
-
-    @classmethod
-    def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        # Format 1 tried one kernel, or one for each order.
-        names = fields["fit"].x_names
-        components = np.full(
-            np.shape(fields["lams"]), names[0] if len(names) == 1 else "all columns"
-        )
-        component = components[0]
-        if "orders" in fields:
-            component = np.char.add("order ", np.asarray(fields["order"]).astype(str))
-            labels = [f"order {order}" for order in fields["orders"]]
-            components = np.broadcast_to(labels, components.shape[::-1]).T
-        component = component if np.ndim(component) else str(component)
-        return fields | {"component": component, "components": components}
-
-    @classmethod
-    def _from_format_2(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        # It kept the names, the kernel and the family in the fit, if there was one.
-        fields, fit = renamed(fields, fit="_fit") | {"_kernel": "", "_family": ""}, fields["fit"]
-        if fit is None:
-            return fields
-        names = {"_x_names": fit.x_names, "_y_names": fit.y_names}
-        return fields | names | {"_kernel": fit._kernel, "_family": fit.family}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        with collected():  # A pickle holds the fit itself, and so makes it.
-            fit = self._fit() if callable(self._fit) else self._fit
-        return Stored.__reduce__(replace(self, _fit=fit))
 
     @property
     def fit(self) -> KernelRidgeFit | None:
@@ -241,7 +211,7 @@ class DistanceResult(Stored, tag="distance"):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class AdaptiveResult(DistanceResult, tag="adaptive"):
+class AdaptiveResult(DistanceResult):
     """The outcome of `adaptive_test`: a `DistanceResult` for the order that won.
 
     Its `fit` is of the order nearest 2, and `lams` and `log_pvalues` run over `orders`.

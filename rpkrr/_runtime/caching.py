@@ -22,4 +22,14 @@ else:
             return value
 
 
-__all__ = ["cached_property"]
+def without_caches(instance: object) -> dict[str, Any]:
+    """A `__getstate__` for a class whose cached values cannot be pickled, or are large."""
+    cls = type(instance)
+    return {
+        name: value
+        for name, value in vars(instance).copy().items()
+        if not isinstance(getattr(cls, name, None), cached_property)
+    }
+
+
+__all__ = ["cached_property", "without_caches"]

@@ -12,7 +12,6 @@ from rpkrr._bases.linear import LinearTerms, linear_terms, only_levels
 from rpkrr._bases.local import LocalBasis, Multiplied
 from rpkrr._bases.warps import Wrap
 from rpkrr._runtime.types import Seed
-from rpkrr._storage import Stored
 from rpkrr._sweep.survey import Survey
 from rpkrr._terms import averages, conditioning, regressors, surfaces, term_lists
 from rpkrr._terms.cyclic import Cyclic
@@ -22,7 +21,7 @@ from rpkrr._terms.terms import Curve, Factor, RandomIntercept, Term
 
 
 @dataclass(frozen=True)
-class Specification(Stored, tag="specification"):
+class Specification:
     """A term in some `columns` of x; or if its `kind` is "random", in one of the covariates.
 
     A "main" effect is a factor or a curve, as its column is, and may name a `kernel`. The other

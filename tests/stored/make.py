@@ -9,7 +9,7 @@ import pandas as pd
 import scipy.sparse
 
 import rpkrr
-from rpkrr._storage import FORMAT
+from rpkrr._stored.migrations import FORMAT
 
 
 def examples():

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -14,14 +13,13 @@ from rpkrr._bases.kernels.sketch_matrices import SketchMatrix, SparseMatrix
 from rpkrr._bases.kernels.tiles import against, product, sweeps
 from rpkrr._ext import linalg, loops
 from rpkrr._input.table import Block
-from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.caching import cached_property, without_caches
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.workers import Workers
-from rpkrr._storage import Stored, renamed
 
 
 @dataclass(frozen=True, eq=False)
-class Expansion(Basis, Stored, tag="expansion"):
+class Expansion(Basis):
     """The columns [polynomial(x), block(x, points) @ Sᵀ], times `whitener` unless it is None."""
 
     kernel: KernelFunction
@@ -29,9 +27,7 @@ class Expansion(Basis, Stored, tag="expansion"):
     sketch_matrix: SketchMatrix
     whitener: Array | None = None
 
-    @classmethod
-    def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        return renamed(fields, mix="sketch_matrix")
+    __getstate__ = without_caches
 
     @cached_property
     def width(self) -> int:

@@ -16,13 +16,12 @@ from rpkrr._ext import loops
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
-from rpkrr._storage import Stored
 
 #: No default sketch is larger: power stopped growing well before it in every study.
 LARGEST_DEFAULT = 256
 
 
-class KernelFunction(Stored, ABC):
+class KernelFunction(ABC):
     """The defaults here are those of exponentially decaying eigenvalues."""
 
     @abstractmethod
@@ -39,7 +38,7 @@ class KernelFunction(Stored, ABC):
         """`block` with its second argument fixed, for repeated use."""
         return lambda a: self.block(a, b)
 
-    def require_inside(self, x: Array) -> None:
+    def require_inside(self, x: Array) -> None:  # noqa: B027
         """Refuse rows of x outside the kernel's domain, if it has one."""
 
     def polynomial(self, a: Array) -> Array:
@@ -77,7 +76,7 @@ class CompiledKernel(KernelFunction):
 
 
 @dataclass(frozen=True, eq=False)
-class RadialKernel(CompiledKernel, tag="radial"):
+class RadialKernel(CompiledKernel):
     """Matérn, or Gaussian if nu is infinite.
 
     The automatic one keeps the data's `bounds`, beyond which a fit goes on as a line.
@@ -122,7 +121,7 @@ def sobolev_size(order: int, n: int) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class SobolevKernel(CompiledKernel, tag="bernoulli"):
+class SobolevKernel(CompiledKernel):
     """The Sobolev kernels, on u = (x - shift) * scale. `strict` forbids u outside [0, 1].
 
     The automatic one keeps the data's `bounds`, as a `RadialKernel` does.
@@ -172,7 +171,7 @@ class SobolevKernel(CompiledKernel, tag="bernoulli"):
 
 
 @dataclass(frozen=True, eq=False)
-class CallableKernel(KernelFunction, tag="custom"):
+class CallableKernel(KernelFunction):
     """The caller's function. It gets copies, so it may do as it likes with them."""
 
     function: Callable[[Array, Array], Array]

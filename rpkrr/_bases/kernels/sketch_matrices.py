@@ -9,10 +9,9 @@ import scipy.sparse
 
 from rpkrr._ext import loops
 from rpkrr._runtime.types import Array
-from rpkrr._storage import Stored
 
 
-class SketchMatrix(Stored, ABC):
+class SketchMatrix(ABC):
     """A matrix with one row for each point and `size` columns."""
 
     size: int
@@ -22,7 +21,7 @@ class SketchMatrix(Stored, ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class SparseMatrix(SketchMatrix, tag="layers"):
+class SparseMatrix(SketchMatrix):
     """Column j is the sum over l of scale[l, j] times point l * size + j."""
 
     size: int
@@ -35,7 +34,7 @@ class SparseMatrix(SketchMatrix, tag="layers"):
 
 
 @dataclass(frozen=True, eq=False)
-class DenseMatrix(SketchMatrix, tag="given"):
+class DenseMatrix(SketchMatrix):
     size: int
     matrix: Array
 
@@ -44,7 +43,7 @@ class DenseMatrix(SketchMatrix, tag="given"):
 
 
 @dataclass(frozen=True, eq=False)
-class CsrMatrix(SketchMatrix, tag="compressed"):
+class CsrMatrix(SketchMatrix):
     """CsrMatrix sparse rows, as plain arrays so that a pickle names no SciPy class."""
 
     size: int
@@ -59,7 +58,7 @@ class CsrMatrix(SketchMatrix, tag="compressed"):
 
 
 @dataclass(frozen=True, eq=False)
-class RandomMatrix(SketchMatrix, tag="seeded"):
+class RandomMatrix(SketchMatrix):
     """Independent normals or signs of variance 1 / size, made again whenever they are needed."""
 
     size: int

@@ -16,9 +16,8 @@ from rpkrr._bases.kernels.sketch_matrices import SparseMatrix
 from rpkrr._bases.local import BSplines, LocalBasis
 from rpkrr._ext import linalg, local, loops
 from rpkrr._input.table import Block
-from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.caching import cached_property, without_caches
 from rpkrr._runtime.types import Array
-from rpkrr._storage import Stored
 
 #: A row's cell is looked up by its bucket. With so many to a cell, few buckets hold an edge.
 _BUCKETS_PER_CELL = 32
@@ -55,12 +54,14 @@ def _powers_of(sign: Array, powers: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Spline(Basis, Stored, tag="spline"):
+class Spline(Basis):
     """Piecewise polynomials; `coef` is indexed by cell, power and function."""
 
     kernel: SobolevKernel
     knots: Array
     coef: Array
+
+    __getstate__ = without_caches
 
     @property
     def width(self) -> int:
