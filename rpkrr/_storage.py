@@ -3,7 +3,8 @@
 import copyreg
 from typing import Any
 
-from rpkrr._stored import RESULTS, describe, migrations, restore
+from rpkrr._stored import describe, migrations, restore
+from rpkrr._stored.results import RESULT
 
 
 def load(version: int, description: Any) -> Any:
@@ -17,5 +18,5 @@ def _reduce(result: Any) -> tuple[Any, ...]:
 
 def register() -> None:
     """Have pickle, and all that is built on it, store results in this way."""
-    for result in RESULTS:
+    for result in RESULT.types:
         copyreg.pickle(result, _reduce)

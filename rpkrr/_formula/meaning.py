@@ -40,7 +40,7 @@ class Ingredients:
     def derive(
         self, name: str, columns: Sequence[str], code: str | None, is_open: bool = False
     ) -> int:
-        types = tuple(tuple(self.type_of(column)) for column in columns) if code else ()
+        types = tuple(map(self.type_of, columns)) if code else ()
         new = Derived(name, self.places(columns), code, is_open, types)
         if new not in self.derived:
             self.derived.append(new)

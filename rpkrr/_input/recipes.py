@@ -19,18 +19,18 @@ from rpkrr._runtime.types import Array
 class Derived:
     """A number that some `code` makes from the `columns`; or without code, their cells.
 
-    If those are `open`, a prediction may have new ones. `types` has the fields of each column's
-    `ColumnType`, as the fit found it.
+    If those are `open`, a prediction may have new ones. `types` are the columns' own, as the fit
+    found them.
     """
 
     name: str
     columns: tuple[int, ...]
     code: str | None = None
     open: bool = False
-    types: tuple[tuple[Any, ...], ...] = ()
+    types: tuple[ColumnType, ...] = ()
 
     def type_of(self, place: int) -> ColumnType:
-        return ColumnType(*self.types[place]) if self.types else ColumnType()
+        return self.types[place] if self.types else ColumnType()
 
 
 def _gaps(values: Array) -> Array:

@@ -13,7 +13,7 @@ from rpkrr._stored.migrations import FORMAT
 
 
 def examples():
-    """Objects that between them use every stored class, each with rows to predict at."""
+    """Objects that between them use every stored type, each with rows to predict at."""
     rng = np.random.default_rng(1)
     x, y = rng.random((60, 2)), rng.normal(size=60)
     one, site, small = x[:, 0], ["a", "b", "c"] * 20, {"sketch_size": 4}
@@ -36,6 +36,29 @@ def examples():
     formula = "y ~ s(a, b, k=16) + s(dose, period=9, by=site, k=4) + log(dose):a + re(ward)"
     yield rpkrr.gam(formula, table), None
     yield rpkrr.gam("y ~ site * I(a + 2000)", table), None
+    table = table.assign(y=events[:, 0], w=1 + x[:, 1], day=pd.date_range("2020", periods=60))
+    table = table.assign(event=1.0 * (y > 0), size=np.exp(y), flag=one > 0.5)
+    kernels = {
+        "a": rpkrr.Gaussian((0.5,)),
+        "b": rpkrr.Matern(2.5),
+        "w": rpkrr.Sobolev(domain=(1, 2)),
+        "dose": rpkrr.PeriodicSobolev(domain=(0, 9)),
+    }
+    yield rpkrr.additive_model(table, "y", columns=list(kernels), kernels=kernels, **small), None
+    yield (
+        rpkrr.gam("event ~ a + I(flag & (b > 0.5))", table, family="binomial", link="probit"),
+        None,
+    )
+    yield rpkrr.gam("y ~ s(day, k=4) + offset(b)", table, family="negative_binomial"), None
+    yield rpkrr.gam("y ~ a | site + ward", table, family="tweedie", power=1.3, weights="w"), None
+    yield rpkrr.gam("size ~ ti(a, b, k=9) + s(a, k=4) + s(b, k=4)", table, family="gamma"), None
+    yield rpkrr.gam("size ~ s(a, by=b, k=4)", table, errors="cluster", groups="ward"), None
+    yield rpkrr.kernel_ridge(one, np.exp(y), link="log", errors="hac", **small), (one,)
+    yield (
+        rpkrr.kernel_ridge(long, long**2 * rng.normal(size=4100), errors="robust", **small),
+        (one,),
+    )
+    yield rpkrr.distance_test(one, scipy.sparse.csr_array(events), family="poisson"), None
     yield rpkrr.independence_test(one, y), None
     yield rpkrr.sketch_gram(x, y, **small), None
     yield rpkrr.theory.polynomial_rates(100, 2), None
