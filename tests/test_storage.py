@@ -174,6 +174,16 @@ def test_stored_examples_open(version):
             np.testing.assert_allclose(fit.interval(*rows), interval, rtol=1e-8, atol=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
+def test_the_rarer_parts_of_format_3_open():
+    """Named kernels, a link, & in a formula, few clusters, unequal variance and decimal labels."""
+    for fit, rows, interval, prediction in pickle.loads(stored("3-rarer")):
+        rows = [pd.DataFrame(given) if isinstance(given, dict) else given for given in rows]
+        np.testing.assert_allclose(fit.interval(*rows), interval, rtol=1e-8, atol=1e-10)
+        if prediction is not None:
+            np.testing.assert_allclose(fit.interval(*rows, kind="prediction"), prediction, 1e-8)
+
+
 @pytest.mark.parametrize("version", range(1, FORMAT))
 def test_migrations_give_plain_data(monkeypatch, version):
     monkeypatch.setattr(_storage, "load", migrations.current)

@@ -44,7 +44,7 @@ class DenseMatrix(SketchMatrix):
 
 @dataclass(frozen=True, eq=False)
 class CsrMatrix(SketchMatrix):
-    """CsrMatrix sparse rows, as plain arrays so that a pickle names no SciPy class."""
+    """Compressed sparse rows, as plain arrays."""
 
     size: int
     values: Array
