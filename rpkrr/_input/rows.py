@@ -105,7 +105,7 @@ def _take(positions: Array, part: Part) -> list[Block]:
     return part.take(positions)
 
 
-def _incomplete(part: Part) -> list[Array]:
+def incomplete(part: Part) -> list[Array]:
     return [
         np.flatnonzero(~block.complete()).astype(np.int64) + block.position for block in part.raw()
     ]
@@ -184,7 +184,7 @@ class Rows(ABC):
         """The input rows that are not complete."""
         if self.clean:
             return np.empty(0, np.int64)
-        return np.concatenate(self.reduce(_incomplete, concatenate, "finding gaps", ordered=True))
+        return np.concatenate(self.reduce(incomplete, concatenate, "finding gaps", ordered=True))
 
 
 def _affordable_rows(matrix: SparseRows) -> int:

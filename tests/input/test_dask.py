@@ -80,14 +80,14 @@ def test_other_functions(rng, frame):
     assert_allclose(*(rpkrr.sketch_gram(v, y, sketch=sketch).SKy for v in (lazy, x)), atol=1e-12)
 
 
-@pytest.mark.parametrize("errors, passes", [("iid", 4), ("hac", 7)])
-def test_partitions_are_read_a_fixed_number_of_times(frame, errors, passes):
+@pytest.mark.parametrize("errors", ["iid", "hac"])
+def test_an_array_s_chunks_are_read_three_times(frame, errors):
     reads = []
     x = da.from_array(frame["a"].to_numpy(), N // 8)
     x = x.map_blocks(lambda block: reads.append(None) or block, meta=np.empty(0))
     with dask.config.set(scheduler="synchronous"):
         rpkrr.distance_test(x, frame["y"].to_numpy(), errors=errors)
-    assert len(reads) == 8 * passes
+    assert len(reads) == 8 * 3
 
 
 @pytest.mark.parametrize("sketch", ["gaussian", "rademacher", "eigen", "exact"])

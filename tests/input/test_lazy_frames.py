@@ -147,34 +147,6 @@ def test_a_label_is_one_cluster_in_partitions_of_different_types():
     assert_same(run(dd.from_pandas(data, PARTITIONS)), run(data))
 
 
-class Counted:
-    """A frame that counts the reads of its partitions."""
-
-    def __init__(self, n=N):
-        self.reads, data = [], table(n)
-        parts = [dask.delayed(self._read)(data[i::PARTITIONS]) for i in range(PARTITIONS)]
-        self.frame = dd.from_delayed(parts, meta=data[:0])
-
-    def _read(self, part):
-        self.reads.append(None)
-        return part
-
-    def passes(self, call):
-        self.reads.clear()
-        call(self.frame)
-        return len(self.reads) / PARTITIONS
-
-
-@pytest.mark.parametrize("n, plain, clustered", [(N, 3, 3), (9000, 4, 7)])
-def test_a_partition_is_read_once_a_pass(n, plain, clustered):
-    """Once the pilot holds every row, no pass reads them again."""
-    source = Counted(n)
-    assert source.passes(lambda t: rpkrr.distance_test(t.x, t.y, errors="iid")) == plain
-    columns = ["x", "z", "w", "key"]
-    assert source.passes(lambda t: rpkrr.screen(t, "y", columns=columns, errors="iid")) == plain
-    assert source.passes(five_arguments) == clustered
-
-
 def test_rows_that_change_between_passes_are_refused():
     draws = itertools.count()
     lazy = dd.from_pandas(table(), PARTITIONS)

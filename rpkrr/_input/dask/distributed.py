@@ -1,23 +1,29 @@
 """Rows held in Dask collections. Tasks read partitions where they are and return summaries.
 
-Every pass computes the partitions afresh, and may get the rows in another order, or even in
-other partitions. Sums do not mind that. A fingerprint of each pass shows whether the rows are
-still the same, and whether their order is.
+The partitions are read to measure them, to survey them, and to keep their coded rows for all the
+later passes. If those do not fit, every pass reads the partitions.
+
+Each read may get the rows in another order, or even in other partitions. Sums do not mind that. A
+fingerprint of each read shows whether the rows are still the same, and whether their order is.
 """
 
+import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from rpkrr._input.columns import Columns, is_dask
+from rpkrr._input.dask.coded import CodedPart, coded, coded_bytes, omitted_rows
 from rpkrr._input.dask.fingerprint import Fingerprint, fingerprint
 from rpkrr._input.dask.lockstep import Shared
 from rpkrr._input.dask.order import identifies_rows
-from rpkrr._input.dask.scan import Job, Scan
+from rpkrr._input.dask.scan import Coding, Job, Scan
+from rpkrr._input.dask.store import Store
 from rpkrr._input.encoding import Description, Encoding
+from rpkrr._input.held import Held
 from rpkrr._input.reader import Reader
 from rpkrr._input.rows import Rows, Rules, concatenate
 from rpkrr._input.table import Block, Numbering, Part, Span, join, offsets
@@ -93,6 +99,23 @@ class _PartReader:
                 raise _changed(self.rules, [argument]) from None
             raise
 
+    @property
+    def widths(self) -> dict[str, int]:
+        return {argument: len(self.encodings[argument].codes) for argument in self.sources}
+
+    def _part(
+        self, spans: list[Span], numbering: Numbering, i: int, values: dict[str, Data]
+    ) -> tuple[Part, Fingerprint]:
+        rules = replace(self.rules, fitted=self.encodings)
+        parsed = {k: rules.parse(k, values[source]) for k, source in self.sources.items()}
+        self._require_matched(parsed, spans[i])
+        readers = {k: self._reader(k, columns) for k, columns in parsed.items()}
+        # Rows may have moved between partitions, so they are counted again.
+        span = replace(spans[i], stop=spans[i].start + parsed["x"].length)
+        part = Part(readers, [span], span.start, self.block_rows, _nothing, numbering)
+        found = fingerprint(part, list(self.widths.values()))
+        return replace(part, spans=[replace(span, count=found.count)]), found
+
     def run(
         self,
         function: Callable[[Part], Any],
@@ -101,15 +124,30 @@ class _PartReader:
         i: int,
         values: dict[str, Data],
     ) -> _Checked:
-        rules = replace(self.rules, fitted=self.encodings)
-        parsed = {k: rules.parse(k, values[source]) for k, source in self.sources.items()}
-        self._require_matched(parsed, spans[i])
-        readers = {k: self._reader(k, columns) for k, columns in parsed.items()}
-        # Rows may have moved between partitions, so they are counted again.
-        span = replace(spans[i], stop=spans[i].start + parsed["x"].length)
-        part = Part(readers, [span], span.start, self.block_rows, lambda: None, numbering)
-        found = fingerprint(part, [len(self.encodings[k].codes) for k in readers])
-        return _Checked(function(replace(part, spans=[replace(span, count=found.count)])), found)
+        part, found = self._part(spans, numbering, i, values)
+        return _Checked(function(part), found)
+
+    def code(
+        self, spans: list[Span], numbering: Numbering, i: int, values: dict[str, Data]
+    ) -> CodedPart:
+        part, found = self._part(spans, numbering, i, values)
+        return coded(part, self.widths, found)
+
+
+def _on_coded(function: Callable[[Part], Any], part: CodedPart) -> _Checked:
+    return _Checked(function(part), part.fingerprint)
+
+
+class _HeldInStore(Held):
+    """Lets the end of a call free its coded rows too."""
+
+    def __init__(self, store: Store) -> None:
+        super().__init__()
+        self._store = store
+
+    def release(self) -> None:
+        super().release()
+        self._store.release()
 
 
 class _Passes:
@@ -174,6 +212,25 @@ class DaskRows(Rows):
             rules, sources, self.encodings, self.block_rows, self._scan.is_cut, apart
         )
         self._passes = _Passes()
+        #: Names the coded rows in the store. There are none until the rows are surveyed.
+        self._owner: str | None = None
+        if not self._lockstep:  # A lockstep frees the store when its last call has ended.
+            self.held = _HeldInStore(self._scan.store)
+
+    def surveyed(
+        self, spans: list[Span], encodings: dict[str, Encoding], numbering: Numbering
+    ) -> Self:
+        rows = super().surveyed(spans, encodings, numbering)
+        rows._owner = uuid.uuid4().hex
+        return rows
+
+    def _coding(self, function: Callable[[Part], Any]) -> Coding | None:
+        if self._owner is None:
+            return None
+        complete = sum(span.count for span in self.spans)
+        nbytes = coded_bytes(complete, self.length - complete, self._reader.widths)
+        make = partial(self._reader.code, self.spans, self.numbering)
+        return Coding(self._owner, nbytes, make, partial(_on_coded, function))
 
     def _run(self, job: Job) -> Any:
         result = self._lockstep.submit(job) if self._lockstep else self._scan.run([job])[0]
@@ -195,12 +252,20 @@ class DaskRows(Rows):
         label: str,
     ) -> Value:
         task = partial(self._reader.run, function, self.spans, self.numbering)
-        checked = self._run(Job(task, partial(_combine, combine), label))
-        first = self._passes.first = self._passes.first or checked.fingerprint
-        if first.length != self.length or not first.same_rows(checked.fingerprint):
-            raise _changed(self._reader.rules, list(self.encodings))
-        self._passes.order_varies |= not first.same_order(checked.fingerprint)
+        job = Job(task, partial(_combine, combine), label, coding=self._coding(function))
+        try:
+            checked = self._run(job)
+            self._compare(checked.fingerprint)
+        except BaseException:  # The pilot's pass keeps rows before the call would free them.
+            self.held.release()
+            raise
         return checked.result
+
+    def _compare(self, latest: Fingerprint) -> None:
+        first = self._passes.first = self._passes.first or latest
+        if first.length != self.length or not first.same_rows(latest):
+            raise _changed(self._reader.rules, list(self.encodings))
+        self._passes.order_varies |= not first.same_order(latest)
 
     def require_fixed_order(self, label: str) -> None:
         if self._passes.order_varies or not self._scan.has_fixed_order(self._reader.sources["x"]):
@@ -228,6 +293,11 @@ class DaskRows(Rows):
         result = self._pass(function, combine, label)
         self.require_fixed_order(label)
         return result
+
+    def omitted(self) -> Array:
+        if self.clean:
+            return np.empty(0, np.int64)
+        return np.concatenate(self.reduce(omitted_rows, concatenate, "finding gaps", ordered=True))
 
     def sample(self, positions: Array) -> tuple[Block, Array]:
         if len(positions) == sum(span.count for span in self.spans):

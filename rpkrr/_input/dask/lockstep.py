@@ -118,5 +118,8 @@ def run_together(calls: Mapping[Key, Call[Value]], workers: Workers) -> dict[Key
         shared = {name: Shared(lockstep, str(id(value))) for name, value in call.arguments.items()}
         return lambda: call.function(**shared)
 
-    results = lockstep.run([bound(call) for call in calls.values()])
+    try:
+        results = lockstep.run([bound(call) for call in calls.values()])
+    finally:
+        lockstep.scan.store.release()
     return dict(zip(calls, results, strict=True))

@@ -5,7 +5,7 @@ one partition when few columns are taken, which changes the order that some step
 order counts as certain only if the shape of the graph or the rows themselves show it to be.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -83,16 +83,21 @@ def identifies_rows(index: Any) -> bool:
     return index is not None and index.is_unique and not _key(index).may_be_row_numbers
 
 
-def _keys(arguments: Sequence[Data]) -> list[_Key]:
-    """The first argument's index, and then every column."""
-    from pandas import Index
+#: By source and then by partition, what `keys_of` found.
+Keys = Mapping[str, Sequence[list[_Key]]]
 
-    first = arguments[0]
-    keys = [_key(first if isinstance(first, Index) else first.index)]
-    for value in arguments:
-        columns = [column for _, column in value.items()] if value.ndim == 2 else [value]
-        keys.extend(map(_key, columns))
-    return keys
+
+def keys_of(partition: Data) -> list[_Key]:
+    """A partition's index, and then each of its columns. An array has no index that could rise."""
+    if hasattr(partition, "iloc"):
+        columns = (
+            [column for _, column in partition.items()] if partition.ndim == 2 else [partition]
+        )
+        return list(map(_key, [partition.index, *columns]))
+    if hasattr(partition, "is_unique"):
+        return [_key(partition)]
+    length = partition.shape[0]
+    return [_Key(length=length, partitions=1, runs=length)]
 
 
 @dataclass(frozen=True)
@@ -125,20 +130,24 @@ def _total_checksum(partitions: list[Delayed], workers: Workers) -> _Checksum:
 
 
 class FrameOrder:
-    """The order of some series and frames that are read together; `parts` gives their tuples."""
+    """The order of some series and frames that are read together, in so many `parts`."""
 
-    def __init__(self, arguments: list[Data], parts: list[Delayed], workers: Workers) -> None:
+    def __init__(self, arguments: Mapping[str, Data], parts: int, workers: Workers) -> None:
         self._arguments = arguments
         self._parts = parts
         self._workers = workers
 
-    def _read_keys(self) -> list[_Key]:
-        parts = compute([delayed(_keys)(part) for part in self._parts], self._workers)
-        return [sum(pieces, _Key()) for pieces in zip(*parts, strict=True)]
+    def _whole_keys(self, keys: Keys) -> list[_Key]:
+        """The first argument's index, and then every column, each over all the partitions."""
+        whole = [
+            [sum(pieces, _Key()) for pieces in zip(*keys[source], strict=True)]
+            for source in self._arguments
+        ]
+        return [whole[0][0], *(column for _, *columns in whole for column in columns)]
 
     def _without_shuffle(self) -> tuple[Data, Lineage]:
         """An argument that takes its sources in turn, which `y - y.mean()` does not; else any."""
-        for argument in self._arguments:
+        for argument in self._arguments.values():
             lineage = Lineage(argument.to_delayed(optimize_graph=False))
             if lineage.takes_sources_in_turn:
                 break
@@ -153,16 +162,16 @@ class FrameOrder:
             return False
         return _total_checksum(merged, self._workers) == _total_checksum(written, self._workers)
 
-    def is_certain(self) -> bool:
-        """The cheapest proof comes first: the graph alone, one read, and then a read in full."""
+    def is_certain(self, keys: Keys) -> bool:
+        """The cheapest proof comes first: the graph alone, the keys, and then two more reads."""
         argument, lineage = self._without_shuffle()
         partitions = argument.npartitions
         # No plan takes fewer columns than the index's, so none merges more partitions.
         narrowest = argument.to_frame().index if argument.ndim == 1 else argument.index
-        may_merge = min(narrowest.optimize().npartitions, len(self._parts)) < partitions
+        may_merge = min(narrowest.optimize().npartitions, self._parts) < partitions
         if lineage.takes_sources_in_turn and not may_merge:
             return True
-        index, *columns = self._read_keys()
+        index, *columns = self._whole_keys(keys)
         for key in [index, *columns]:
             # Dask numbers each partition from zero, so numbers that rise through several are older.
             is_from_source = key.partitions > 1 and lineage.ends_are_apart

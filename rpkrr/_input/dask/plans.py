@@ -7,7 +7,6 @@ alike. So the columns of a frame are handed to Dask together, and it makes one p
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from functools import cache
 
 import dask.array
 import numpy as np
@@ -15,7 +14,7 @@ from dask.delayed import Delayed, delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from rpkrr._input.dask.graphs import Lineage, branches
-from rpkrr._input.dask.order import FrameOrder
+from rpkrr._input.dask.order import FrameOrder, Keys
 from rpkrr._runtime.types import Data
 from rpkrr._runtime.workers import Workers
 
@@ -29,7 +28,7 @@ class Partitions:
 
     tasks: list[Delayed]
     plan: Hashable
-    has_fixed_order: Callable[[], bool]
+    has_fixed_order: Callable[[Keys], bool]
 
 
 def _together(*partitions: Data) -> tuple[Data, ...]:
@@ -70,7 +69,7 @@ def _of_frame(columns: Mapping[str, Data], workers: Workers) -> dict[str, Partit
         parts = joined.to_delayed(optimize_graph=False)
     else:
         return {k: v for frame in frames for k, v in _of_frame(frame, workers).items()}
-    is_certain = cache(FrameOrder(list(columns.values()), parts, workers).is_certain)
+    is_certain = FrameOrder(columns, len(parts), workers).is_certain
     return {
         name: Partitions([part[j] for part in parts], tuple(columns), is_certain)
         for j, name in enumerate(columns)
@@ -101,7 +100,7 @@ def _of_array(array: Data) -> Partitions:
     is_split = array.ndim == 2 and chunks.shape[1] > 1
     tasks = [delayed(_side_by_side)(*row) for row in chunks] if is_split else list(chunks.ravel())
     plans = _uncertain_plans(array)
-    return Partitions(tasks, plans, lambda: not plans)
+    return Partitions(tasks, plans, lambda keys: not plans)
 
 
 def partitions(collections: Mapping[str, Data], workers: Workers) -> dict[str, Partitions]:

@@ -2,20 +2,36 @@
 
 import itertools
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from dask.delayed import delayed
+from dask.delayed import Delayed, delayed
 
 from rpkrr._input.columns import Frame, is_dask
 from rpkrr._input.dask import plans, scheduling
+from rpkrr._input.dask.coded import CodedPart
+from rpkrr._input.dask.order import Keys, keys_of
+from rpkrr._input.dask.store import Shelf, Store, budget
 from rpkrr._runtime.errors import DataError
 from rpkrr._runtime.threads import serial_blas
 from rpkrr._runtime.types import Data
 from rpkrr._runtime.workers import Workers
+
+
+@dataclass(frozen=True)
+class Coding:
+    """Another way to do a job: `make` each part's coded rows, and then `use` them.
+
+    Jobs with one `owner` make the same rows, which take `nbytes` in all.
+    """
+
+    owner: Hashable
+    nbytes: int
+    make: Callable[[int, dict[str, Data]], CodedPart]
+    use: Callable[[CodedPart], Any]
 
 
 @dataclass(frozen=True)
@@ -26,10 +42,11 @@ class Job:
     Afterwards it holds the same rows of every source.
     """
 
-    function: Callable[[int, dict[str, Data]], Any]
+    function: Callable[[int, Any], Any]
     combine: Callable[[Any, Any], Any]
     label: str
     measured: bool = True
+    coding: Coding | None = None
 
 
 class _Progress:
@@ -59,7 +76,7 @@ class _Batch:
         self.jobs = jobs
         self.progress = progress
 
-    def run(self, i: int, values: dict[str, Data]) -> list[Any]:
+    def run(self, i: int, values: dict[str, Data] | Shelf) -> list[Any]:
         results = []
         with serial_blas():
             for job in self.jobs:
@@ -83,6 +100,24 @@ class _Batch:
 
 def _lengths(i: int, values: dict[str, Data]) -> list[dict[str, int]]:
     return [{source: value.shape[0] for source, value in values.items()}]
+
+
+def _keys(i: int, values: dict[str, Data]) -> list[dict[str, Any]]:
+    return [{source: keys_of(value) for source, value in values.items()}]
+
+
+def _shelve(
+    makers: Mapping[Hashable, Callable[..., CodedPart]], i: int, values: dict[str, Data]
+) -> Shelf:
+    return Shelf({owner: make(i, values) for owner, make in makers.items()})
+
+
+def _only(results: list[Shelf]) -> Shelf:
+    return results[0]
+
+
+def _from_shelf(owner: Hashable, use: Callable[[CodedPart], Any], i: int, shelf: Shelf) -> Any:
+    return use(shelf.parts[owner])
 
 
 def _cut(value: Data, start: int, stop: int) -> Data:
@@ -145,11 +180,18 @@ class Scan:
         #: The first row of each partition of each lazy source, and last its length.
         self._edges: dict[str, list[int]] = {}
         self._parts: list[dict[str, Any]] = []
+        self._keys: Keys = {}
+        self._is_fixed: dict[Hashable, bool] = {}
+        self.store = Store()
 
     def has_fixed_order(self, source: str) -> bool:
         if source not in self._lazy:
             return True
-        return scheduling.planned(self._lazy[source].has_fixed_order, self._workers)
+        found = self._lazy[source]
+        if found.plan not in self._is_fixed:
+            proof = partial(found.has_fixed_order, self._keys)
+            self._is_fixed[found.plan] = scheduling.planned(proof, self._workers)
+        return self._is_fixed[found.plan]
 
     def are_aligned(self, *sources: str) -> bool:
         """Whether one plan gives the rows of them all, or else the order of each is fixed."""
@@ -189,34 +231,66 @@ class Scan:
             ]
         return self._parts
 
-    def _pass(self, jobs: Sequence[Job], parts: list[dict[str, Any]]) -> list[Any]:
+    def _tasks(
+        self, jobs: Sequence[Job], parts: Sequence[Any], here: bool = False
+    ) -> tuple[Delayed, list[Delayed]]:
+        """The jobs as a batch, and for each part the task that runs it."""
         label = jobs[0].label
         self._workers.bar.show(label, 0, len(parts))
-        progress = _Progress(label, len(parts), self._workers) if scheduling.is_local() else None
+        is_local = here or scheduling.is_local()
+        progress = _Progress(label, len(parts), self._workers) if is_local else None
         batch = delayed(_Batch(jobs, progress), traverse=False)
-        tasks = [delayed(_Batch.run)(batch, i, values) for i, values in enumerate(parts)]
+        return batch, [delayed(_Batch.run)(batch, i, values) for i, values in enumerate(parts)]
+
+    def _pass(self, jobs: Sequence[Job], parts: Sequence[Any], here: bool = False) -> list[Any]:
+        batch, tasks = self._tasks(jobs, parts, here)
         while len(tasks) > 1:
             pairs = [tasks[i : i + 2] for i in range(0, len(tasks), 2)]
             tasks = [
                 delayed(_Batch.combine)(batch, *pair) if len(pair) == 2 else pair[0]
                 for pair in pairs
             ]
-        return scheduling.compute(tasks, self._workers)[0]
+        return scheduling.compute(tasks, self._workers, here)[0]
 
     def _measure(self, jobs: Sequence[Job]) -> list[Any]:
-        """Run the first jobs, and note the lengths of the partitions on the way."""
+        """Run the first jobs, and note the partitions' lengths and keys on the way."""
         ruler = Job(_lengths, list.__add__, "measuring partitions", measured=False)
-        lengths, *results = self._pass([ruler, *jobs], self._unmeasured_parts())
+        keyer = replace(ruler, function=_keys)
+        lengths, *results, keys = self._pass([ruler, *jobs, keyer], self._unmeasured_parts())
         self._parts = []
+        self._keys = {k: [part[k] for part in keys if k in part] for k in self._partitions}
         for source in self._partitions:
             sizes = [part[source] for part in lengths if source in part]
             self._edges[source] = list(itertools.accumulate(sizes, initial=0))
         return results
 
+    def _offer(self, codings: Sequence[Coding]) -> None:
+        """Keep the rows of all the calls or of none, since any call left out would read for all."""
+        self.store.is_open = False
+        parts = self._measured_parts()
+        if sum(coding.nbytes for coding in codings) > budget(len(parts)):
+            return
+        makers = {coding.owner: coding.make for coding in codings}
+        _, tasks = self._tasks([Job(partial(_shelve, makers), list.__add__, "keeping rows")], parts)
+        self.store.fill(list(makers), [delayed(_only)(task) for task in tasks], self._workers)
+
+    def _run_measured(self, jobs: Sequence[Job]) -> list[Any]:
+        """Run the jobs on the rows that are kept, or else on a new read."""
+        codings = [job.coding for job in jobs if job.coding]
+        if self.store.is_open and len(codings) == len(jobs):
+            self._offer(codings)
+        if sum(coding.owner in self.store.owners for coding in codings) < len(jobs):
+            return self._pass(jobs, self._measured_parts())
+        on_shelves = [
+            Job(partial(_from_shelf, coding.owner, coding.use), job.combine, job.label)
+            for job, coding in zip(jobs, codings, strict=True)
+        ]
+        return self._pass(on_shelves, self.store.shelves, self.store.is_here)
+
     def run(self, jobs: Sequence[Job]) -> list[Any]:
         """Each job's result, or the `DataError` that stopped it."""
         first = [job for job in jobs if not job.measured]
         later = [job for job in jobs if job.measured]
-        laters = iter(self._pass(later, self._measured_parts()) if later else [])
+        laters = iter(self._run_measured(later) if later else [])
         firsts = iter(self._measure(first) if first else [])
         return [next(laters if job.measured else firsts) for job in jobs]

@@ -5,6 +5,7 @@ its threads, and would wait on it for ever. So no work here is left to a pool th
 """
 
 import contextvars
+import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -25,13 +26,29 @@ def is_local() -> bool:
     return get_scheduler() in (None, *local)
 
 
-def compute(tasks: Sequence[Delayed], workers: Workers) -> tuple[Any, ...]:
+def active_client() -> Any:
+    """The client of the cluster that runs the tasks, or None."""
+    owner = getattr(get_scheduler(), "__self__", None)
+    distributed = sys.modules.get("distributed")
+    return owner if distributed and isinstance(owner, distributed.Client) else None
+
+
+def compute(tasks: Sequence[Delayed], workers: Workers, here: bool = False) -> tuple[Any, ...]:
+    """Tasks whose rows are `here` run in this process, rather than send the rows to another."""
     workers.check()
-    if not is_local() or dask.config.get("pool", None):
-        return dask.base.compute(*tasks)
+    if is_local():
+        if dask.config.get("pool", None):
+            return dask.base.compute(*tasks)
+        return _on_new_pool(tasks, workers, None)
+    return _on_new_pool(tasks, workers, "threads") if here else dask.base.compute(*tasks)
+
+
+def _on_new_pool(
+    tasks: Sequence[Delayed], workers: Workers, scheduler: str | None
+) -> tuple[Any, ...]:
     pool = ThreadPoolExecutor(dask.config.get("num_workers", None) or workers.threads, "rpkrr")
     try:
-        return dask.base.compute(*tasks, pool=pool)
+        return dask.base.compute(*tasks, scheduler=scheduler, pool=pool)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
