@@ -5,12 +5,14 @@ VENV ?= .venv
 DATA ?= $(RPKRR_DATA)
 SETUP ?=
 ARGS ?=
+# The last release, which `bench-release` builds from git.
+RELEASE ?= f28cf84
 
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 export RPKRR_DATA := $(DATA)
 
-.PHONY: install demo test lint bench bench-save bench-check studies sanitize cross dist clean
+.PHONY: install demo test lint bench bench-save bench-check bench-release studies sanitize cross dist clean
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -55,6 +57,17 @@ bench-save:
 
 bench-check:
 	$(MAKE) bench ARGS="--check-baseline .benchmarks/baseline.json $(ARGS)"
+
+build/release/%/.built: | $(VENV)/.core
+	rm -rf $(@D)
+	mkdir -p $(@D)/source
+	git archive --output $(@D)/source.tar $*
+	tar -xf $(@D)/source.tar -C $(@D)/source
+	$(BIN)/python -m pip install -q --no-build-isolation --no-deps --target $(@D)/site $(@D)/source $(SETUP)
+	touch $@
+
+bench-release: $(VENV)/.group-test build/release/$(RELEASE)/.built
+	$(BIN)/python benchmarks/release.py build/release/$(RELEASE)/site $(ARGS)
 
 studies: $(VENV)/.group-test $(VENV)/.group-bench
 	$(BIN)/python -m studies $(if $(DATA),--beijing $(DATA)/beijing_pm25.csv) $(ARGS)
