@@ -10,10 +10,11 @@ import platform
 import re
 import time
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
+import inputs
 import numpy as np
-import pandas as pd
 import pytest
 import scipy
 from threadpoolctl import threadpool_limits
@@ -76,38 +77,70 @@ def record(request):
     return add
 
 
-def public(name):
-    path = Path(os.environ.get("RPKRR_DATA") or "data") / name
-    if not path.exists():
-        pytest.skip(f"{name} is not in the folder that RPKRR_DATA names")
-    return pd.read_csv(path)
-
-
 def both(own, peer):
     return f"{own:.3g} s, {peer:.3g} s"
 
 
-@pytest.fixture
-def race(benchmark):
-    """Time our call and its peers in turn, and return the best time of each, ours first.
+def by_law(measure):
+    """The times that `measure(law)` returns, each as an array over the laws of x."""
+    return np.transpose([measure(law) for law in inputs.LAWS])
 
-    Before every call, and outside its time, `draw` makes its arguments anew.
+
+@pytest.fixture
+def compare(record):
+    """Record a time over another if it has a `most`, and else how many times as fast it is.
+
+    Of times `by_law`, the worst law's are recorded.
     """
 
+    def add(name, own, other, *, least=None, most=None):
+        owns, others = np.atleast_1d(own, other)
+        worst = np.argmax(owns / others)
+        ratio = float(owns[worst] / others[worst])
+        law = f", {list(inputs.LAWS)[worst]}" if np.ndim(own) else ""
+        detail = both(owns[worst], others[worst]) + law
+        record(name, ratio if most else 1 / ratio, detail, least=least, most=most)
+
+    return add
+
+
+def iid_and_default(call):
+    """A call as it is compared with a peer that takes the variance to be equal, and as it comes."""
+    return partial(call, errors="iid"), call
+
+
+@pytest.fixture
+def against(compare):
+    """Record the times of `iid_and_default` beside the peer's."""
+
+    def add(work, peer_name, iid, default, peer, *, least, least_by_default=None):
+        compare(f"{work}, iid: times {peer_name}", iid, peer, least=least)
+        compare(f"{work}, default: times {peer_name}", default, peer, least=least_by_default)
+
+    return add
+
+
+@pytest.fixture
+def race():
+    """Time our call and its peers in turn, and return the best time of each, ours first.
+
+    Before every call, and outside its time, `draw` makes its arguments anew. One more round than
+    `rounds` is run, since the first warms up.
+    """
+
+    def seconds(draw, call):
+        arguments = draw()
+        start = time.perf_counter()
+        call(*arguments)
+        return time.perf_counter() - start
+
     def run(draw, ours, *peers, rounds=5):
-        times = [[] for _ in peers]
-
-        def others():
-            for peer, seconds in zip(peers, times, strict=True):
-                arguments = draw()
-                start = time.perf_counter()
-                peer(*arguments)
-                seconds.append(time.perf_counter() - start)
+        times = []
+        for _ in range(rounds + 1):
+            theirs = [seconds(draw, peer) for peer in peers]
             time.sleep(0.3)  # Idle BLAS threads spin for a moment.
-            return tuple(draw()), {}
-
-        benchmark.pedantic(ours, setup=others, rounds=rounds, warmup_rounds=1)
-        return [benchmark.stats["min"], *map(min, times)]
+            times.append([seconds(draw, ours), *theirs])
+        return np.min(times, axis=0).tolist()
 
     return run
 
@@ -139,7 +172,7 @@ def write_table(page):
 def pytest_terminal_summary(terminalreporter, config):
     terminalreporter.section("figures beside targets")
     for name, figure in FIGURES.items():
-        terminalreporter.line(f"{name:62}{figure.value:8.3g}  {figure.verdict:16}{figure.detail}")
+        terminalreporter.line(f"{name:72}{figure.value:8.3g}  {figure.verdict:16}{figure.detail}")
     if config.getoption("--write-docs"):
         write_table(Path(__file__).with_name("README.md"))
     if path := config.getoption("--save-baseline"):

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from threadpoolctl import threadpool_limits
@@ -100,6 +101,11 @@ def _run_r(script, columns, *arguments):
         # As mgcv's manual advises, BLAS is single-threaded under bam's own threads.
         command = ["env", "OPENBLAS_NUM_THREADS=1", "Rscript", program, data, ",".join(columns)]
         return float(subprocess.check_output([*command, *arguments]))
+
+
+def cubic(name, values, k):
+    """mgcv's cubic spline with k functions, or one for each of the column's values."""
+    return f"s({name}, bs = 'cr', k = {min(pd.Series(values).nunique(), k)})"
 
 
 def bam_seconds(columns, formulas, family="gaussian", rounds=1, factors=()):

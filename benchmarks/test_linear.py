@@ -8,7 +8,7 @@ import inputs
 import numpy as np
 import peers
 import pytest
-from conftest import both
+from conftest import both, by_law, iid_and_default
 from sklearn.kernel_approximation import Nystroem
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import Ridge
@@ -27,61 +27,69 @@ def call(**options):
     return partial(rpkrr.distance_test, **options)
 
 
-def iid(**options):
-    """For a peer that takes the variance to be equal."""
-    return call(errors="iid", **options)
+def calls(**options):
+    return iid_and_default(call(**options))
 
 
-def test_a_thousand_rows(record):
+def test_a_thousand_rows(against):
     """Medians, since the time of a call this small depends on its p-value."""
     sets = [inputs.curve(1000) for _ in range(101)]
     peer = peers.gam_seconds(sets, "y ~ s(x, bs = 'cr')")
-    own = np.median([timeit.timeit(partial(iid(), x, y), number=1) for x, y in sets])
-    record("n = 1,000, iid: times mgcv's gam", peer / own, both(own, peer), least=3)
+    times = [
+        np.median([timeit.timeit(partial(test, x, y), number=1) for x, y in sets])
+        for test in calls()
+    ]
+    against("n = 1,000", "mgcv's gam", *times, peer, least=3)
 
 
-def test_ten_million_rows(race, record):
-    own, dot = race(data(10**7, 1), call(), np.matmul, rounds=12)
-    record("n = 1e7: time over x @ y", own / dot, both(own, dot), most=16)
+def test_ten_million_rows(race, compare):
+    def measure(law):
+        return race(partial(inputs.column, 10**7, law), *calls(), np.matmul, rounds=8)
+
+    iid, default, dot = by_law(measure)
+    compare("n = 1e7, iid: time over x @ y", iid, dot, most=14)
+    # The target of 14, times that of 2 for the default over "iid".
+    compare("n = 1e7, default: time over x @ y", default, dot, most=28)
+
+
+def test_ten_million_rows_against_mgcv(race, against):
+    def measure(law):
+        draw = partial(inputs.column, 10**7, law)
+        x, y = draw()
+        peer = peers.bam_seconds({"y": y, "a": x}, [f"y ~ {peers.cubic('a', x, 40)}"])
+        return *race(draw, *calls(), rounds=4), peer
+
+    against("n = 1e7", "mgcv", *by_law(measure), least=250)
 
 
 @pytest.mark.parametrize(
-    "name, n, d, options, term, target",
+    "name, d, options, term, target",
     [
-        ("n = 1e7", 10**7, 1, {}, CUBIC, 250),
-        (
-            "n = 1e6, Gaussian sketch, s = 44",
-            10**6,
-            1,
-            {"sketch": "gaussian", "sketch_size": 44},
-            CUBIC,
-            3,
-        ),
-        ("n = 1e6, d = 3, s = 125", 10**6, 3, {"sketch_size": 125}, "te(a, b, c, k = 5)", 5),
+        ("Gaussian sketch, s = 44", 1, {"sketch": "gaussian", "sketch_size": 44}, CUBIC, 3),
+        ("d = 3, s = 125", 3, {"sketch_size": 125}, "te(a, b, c, k = 5)", 5),
     ],
-    ids=["default", "sweep", "three"],
+    ids=["sweep", "three"],
 )
-def test_against_mgcv(race, record, name, n, d, options, term, target):
-    x, y = inputs.curve(n, d)
-    columns = dict(zip("yabc", [y, *x.reshape(n, d).T], strict=False))
-    peer = peers.bam_seconds(columns, [f"y ~ {term}"], rounds=1 if n > 10**6 else 2)
-    (own,) = race(data(n, d), iid(**options), rounds=8)
-    record(f"{name}, iid: times mgcv", peer / own, both(own, peer), least=target)
+def test_against_mgcv(race, against, name, d, options, term, target):
+    x, y = inputs.curve(10**6, d)
+    columns = dict(zip("yabc", [y, *x.reshape(len(y), d).T], strict=False))
+    peer = peers.bam_seconds(columns, [f"y ~ {term}"], rounds=2)
+    times = race(data(10**6, d), *calls(**options), rounds=8)
+    against(f"n = 1e6, {name}", "mgcv", *times, peer, least=target)
 
 
-def test_against_nystroem(race, record):
+def test_against_nystroem(race, against):
     pipeline = make_pipeline(
         Nystroem(gamma=0.34, n_components=200, random_state=0), Ridge(copy_X=False)
     )
-    own, peer = race(data(10**6, 3), iid(sketch_size=200), pipeline.fit, rounds=3)
-    name = "n = 1e6, d = 3, s = 200, iid: times Nystroem and Ridge"
-    record(name, peer / own, both(own, peer), least=4)
+    times = race(data(10**6, 3), *calls(sketch_size=200), pipeline.fit, rounds=3)
+    against("n = 1e6, d = 3, s = 200", "Nystroem and Ridge", *times, least=4)
 
 
-def test_against_kernel_ridge(race, record):
+def test_against_kernel_ridge(race, against):
     model = KernelRidge(kernel="rbf")
-    own, peer = race(data(4096, 1), iid(), lambda x, y: model.fit(x[:, None], y))
-    record("n = 4,096, iid: times KernelRidge.fit", peer / own, both(own, peer), least=20)
+    times = race(data(4096, 1), *calls(), lambda x, y: model.fit(x[:, None], y))
+    against("n = 4,096", "KernelRidge.fit", *times, least=20)
 
 
 def test_many_responses(race, record):
@@ -95,10 +103,17 @@ def test_many_responses(race, record):
 
 
 @pytest.mark.parametrize("d", [1, 3])
-def test_growth(race, record, d):
+def test_growth(race, compare, d):
     test = call(sketch_size=64)
-    large, small = race(data(10**7, d), test, lambda x, y: test(x[: 10**6], y[: 10**6]), rounds=3)
-    record(f"d = {d}, s = 64: n = 1e7 over 1e6", large / small, both(large, small), most=12)
+
+    def measure(draw):
+        return race(draw, test, lambda x, y: test(x[: 10**6], y[: 10**6]), rounds=3)
+
+    if d == 1:
+        large, small = by_law(lambda law: measure(partial(inputs.column, 10**7, law)))
+    else:
+        large, small = measure(data(10**7, d))
+    compare(f"d = {d}, s = 64: n = 1e7 over 1e6", large, small, most=12)
 
 
 @pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")

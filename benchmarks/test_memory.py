@@ -33,8 +33,12 @@ def on_a_map(path):
     return partial(rpkrr.distance_test, *np.load(path, mmap_mode="r"))
 
 
-def on_a_table(family):
-    return partial(rpkrr.additive_model, inputs.table(10**7, 8, family), "y", family=family)
+def on_a_column(law):
+    return partial(rpkrr.distance_test, *inputs.column(10**7, law))
+
+
+def on_a_table(family, law):
+    return partial(rpkrr.additive_model, inputs.table(10**7, 8, family, law), "y", family=family)
 
 
 def on_spots(genes):
@@ -64,6 +68,13 @@ def in_new_process(*arguments):
         return pool.apply(measure, arguments)
 
 
+def of_worst_law(*arguments):
+    figures = {law: in_new_process(*arguments, law) for law in inputs.LAWS}
+    law = max(figures, key=figures.get)
+    megabytes, detail = figures[law]
+    return megabytes, f"{detail}, {law}"
+
+
 def test_dense(record):
     options = {"kernel": rpkrr.Gaussian(), "sketch": "gaussian", "sketch_size": 100}
     record(
@@ -73,18 +84,18 @@ def test_dense(record):
     )
 
 
-@pytest.mark.parametrize("d", [1, 3])
-def test_linear(record, d):
-    record(
-        f"MB: n = 1e7, d = {d}",
-        *in_new_process(on_normals, rpkrr.distance_test, 10**7, d, {}),
-        most=200,
-    )
+def test_one_column(record):
+    record("MB: n = 1e7, d = 1", *of_worst_law(on_a_column), most=200)
+
+
+def test_three_columns(record):
+    figure = in_new_process(on_normals, rpkrr.distance_test, 10**7, 3, {})
+    record("MB: n = 1e7, d = 3", *figure, most=200)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_additive_model(record, family):
-    record(f"MB: additive_model, {family}, n = 1e7", *in_new_process(on_a_table, family), most=300)
+    record(f"MB: additive_model, {family}, n = 1e7", *of_worst_law(on_a_table, family), most=300)
 
 
 @pytest.mark.parametrize("genes", [2000, 20_000])

@@ -5,59 +5,73 @@ from functools import partial
 import inputs
 import peers
 import pytest
-from conftest import both
+from conftest import both, by_law, iid_and_default
 
 import rpkrr
 
 
-def smooth(column):
-    return f"s({column}, bs = 'cr', k = 20)"
+def smooths(data):
+    return [peers.cubic(name, data[name], 20) for name in data if name != "y"]
 
 
-def test_screen(race, record):
+def test_screen(race, against):
     data = inputs.table(10**5, 100)
-    peer = peers.bam_seconds(data, [f"y ~ {smooth(name)}" for name in data if name != "y"])
-    ours = partial(rpkrr.screen, response="y", errors="iid")
-    (own,) = race(lambda: [inputs.table(10**5, 100)], ours, rounds=3)
-    record("screen, 100 columns, n = 1e5, iid: times mgcv", peer / own, both(own, peer), least=20)
+    peer = peers.bam_seconds(data, [f"y ~ {term}" for term in smooths(data)])
+    ours = iid_and_default(partial(rpkrr.screen, response="y"))
+    times = race(lambda: [inputs.table(10**5, 100)], *ours, rounds=3)
+    against("screen, 100 columns, n = 1e5", "mgcv", *times, peer, least=20)
 
 
-def test_binomial(race, record):
+def test_binomial(race, against):
+    def fit(x, y, **options):
+        return rpkrr.distance_test(x, y, family="binomial", **options).fit
+
     x, y = inputs.events(10**6)
-    peer = peers.bam_seconds({"x": x, "y": y}, [f"y ~ {smooth('x')}"], "binomial", rounds=2)
-    (own,) = race(
-        partial(inputs.events, 10**6),
-        lambda x, y: rpkrr.distance_test(x, y, family="binomial", errors="iid").fit,
-    )
-    record("binomial test and fit, n = 1e6, iid: times mgcv", peer / own, both(own, peer), least=10)
+    formula = f"y ~ {peers.cubic('x', x, 20)}"
+    peer = peers.bam_seconds({"x": x, "y": y}, [formula], "binomial", rounds=2)
+    times = race(partial(inputs.events, 10**6), *iid_and_default(fit))
+    against("binomial test and fit, n = 1e6", "mgcv", *times, peer, least=10)
 
 
-@pytest.mark.parametrize("family, target", [("gaussian", 15), ("binomial", 15)])
-def test_additive_model(race, record, family, target):
-    def fit(data):
-        return rpkrr.additive_model(data, "y", family=family, errors="iid").table
-
-    data = inputs.table(10**6, 8, family)
-    formula = "y ~ " + " + ".join(smooth(name) for name in data if name != "y")
-    peer = peers.bam_seconds(data, [formula], family)
-    large, own = race(
-        lambda: [inputs.table(10**7, 8, family)], fit, lambda data: fit(data[: 10**6]), rounds=3
-    )
-    name = f"additive_model, 8 columns, {family}, iid"
-    record(f"{name}, n = 1e6: times mgcv", peer / own, both(own, peer), least=target)
-    record(f"{name}: n = 1e7 over 1e6", large / own, both(large, own), most=12)
+def table(data, **options):
+    return rpkrr.additive_model(data, "y", **options).table
 
 
 @pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
-def test_sparse_counts_against_flashs(race, record):
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_additive_model(race, against, family):
+    def measure(law):
+        draw = partial(inputs.table, 10**6, 8, family, law)
+        data = draw()
+        peer = peers.bam_seconds(data, ["y ~ " + " + ".join(smooths(data))], family)
+        ours = iid_and_default(partial(table, family=family))
+        return *race(lambda: [draw()], *ours, rounds=3), peer
+
+    against(f"additive_model, 8 columns, {family}, n = 1e6", "mgcv", *by_law(measure), least=25)
+
+
+@pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_growth_of_a_table(race, compare, family):
+    fit = partial(table, family=family, errors="iid")
+
+    def measure(law):
+        draw = partial(inputs.table, 10**7, 8, family, law)
+        return race(lambda: [draw()], fit, lambda data: fit(data[: 10**6]), rounds=1)
+
+    name = f"additive_model, 8 columns, {family}, iid: n = 1e7 over 1e6"
+    compare(name, *by_law(measure), most=12)
+
+
+@pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
+def test_sparse_counts_against_flashs(race, against):
+    def test(x, y, offset, **options):
+        return rpkrr.distance_test(x, y, family="poisson", offset=offset, **options)
+
     pytest.importorskip("flashs")
     peer = peers.flashs_seconds(*inputs.spots(10**5, 2000)[:2])
-    (own,) = race(
-        partial(inputs.spots, 10**5, 2000),
-        lambda x, y, at: rpkrr.distance_test(x, y, family="poisson", offset=at, errors="iid"),
-        rounds=3,
-    )
-    record("1e5 spots, 2,000 genes, iid: times FlashS", peer / own, both(own, peer), least=20)
+    times = race(partial(inputs.spots, 10**5, 2000), *iid_and_default(test), rounds=3)
+    against("1e5 spots, 2,000 genes", "FlashS", *times, peer, least=24, least_by_default=8)
 
 
 def test_many_columns(race, record):

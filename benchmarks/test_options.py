@@ -1,10 +1,12 @@
 """What each option costs beside errors="iid", at one column of ten million rows."""
 
+from functools import partial
+
 import inputs
 import numpy as np
 import peers
 import pytest
-from conftest import both
+from conftest import both, by_law, iid_and_default
 
 import rpkrr
 
@@ -15,53 +17,57 @@ def iid(x, y, _):
     return rpkrr.distance_test(x, y, errors="iid")
 
 
-def with_groups():
-    return *inputs.curve(N), inputs.generator().integers(1000, size=N)
+def in_clusters(x, y, groups):
+    return rpkrr.distance_test(x, y, errors="cluster", groups=groups)
 
 
 @pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
-def test_error_models_and_orders(race, record):
+def test_error_models_and_orders(race, compare):
     calls = {
+        "default": lambda x, y, _: rpkrr.distance_test(x, y),
         "robust": lambda x, y, _: rpkrr.distance_test(x, y, errors="robust"),
-        "cluster": lambda x, y, g: rpkrr.distance_test(x, y, errors="cluster", groups=g),
+        "cluster": in_clusters,
         "hac": lambda x, y, _: rpkrr.distance_test(x, y, errors="hac"),
         "iid adaptive_test": lambda x, y, _: rpkrr.adaptive_test(x, y, errors="iid"),
     }
-    plain, *times = race(with_groups, iid, *calls.values())
+    targets = {"default": 2, "robust": 2.5}
+
+    def measure(law):
+        return race(partial(inputs.with_groups, N, law, 1000), iid, *calls.values(), rounds=3)
+
+    plain, *times = by_law(measure)
     for name, own in zip(calls, times, strict=True):
-        most = 2.5 if name == "robust" else 4
-        record(f"n = 1e7: {name} over iid", own / plain, both(own, plain), most=most)
+        compare(f"n = 1e7: {name} over iid", own, plain, most=targets.get(name, 4))
 
 
-def test_ten_covariates(race, record):
-    own, peer = race(
-        lambda: (*inputs.curve(N), inputs.generator().random((N, 10))),
-        lambda x, y, z: rpkrr.distance_test(x, y, covariates=z),
-        lambda x, y, z: np.matmul(z.T, z),
-    )
-    record("n = 1e7, 10 covariates: time over Z.T @ Z", own / peer, both(own, peer), most=3)
+def test_ten_covariates(race, compare):
+    def measure(law):
+        return race(
+            partial(inputs.with_covariates, N, law),
+            lambda x, y, z: rpkrr.distance_test(x, y, covariates=z),
+            lambda x, y, z: np.matmul(z.T, z),
+            rounds=3,
+        )
+
+    compare("n = 1e7, 10 covariates: time over Z.T @ Z", *by_law(measure), most=3)
 
 
 @pytest.mark.parametrize("levels, target", [(1000, 2), (100_000, 1)])
-def test_a_factor_against_pyfixest(race, record, levels, target):
+def test_a_factor_against_pyfixest(race, against, levels, target):
+    def test(data, **options):
+        return rpkrr.distance_test(data["x"], data["y"], covariates=data["g"], **options)
+
     pytest.importorskip("pyfixest")
-    own, peer = race(
-        lambda: [inputs.with_factor(10**6, levels)],
-        lambda data: rpkrr.distance_test(data["x"], data["y"], covariates=data["g"], errors="iid"),
-        peers.feols,
-    )
-    name = f"n = 1e6, {levels:,} levels, iid: times feols"
-    record(name, peer / own, both(own, peer), least=target)
+    times = race(lambda: [inputs.with_factor(10**6, levels)], *iid_and_default(test), peers.feols)
+    against(f"n = 1e6, {levels:,} levels", "feols", *times, least=target)
 
 
 @pytest.mark.parametrize("clusters", [3000, 100_000])
-def test_many_clusters(race, record, clusters):
-    plain, own = race(
-        lambda: (*inputs.curve(N), inputs.generator().integers(clusters, size=N)),
-        iid,
-        lambda x, y, g: rpkrr.distance_test(x, y, errors="cluster", groups=g),
-    )
-    record(f"n = 1e7: {clusters:,} clusters over iid", own / plain, both(own, plain), most=4)
+def test_many_clusters(race, compare, clusters):
+    def measure(law):
+        return race(partial(inputs.with_groups, N, law, clusters), in_clusters, iid, rounds=3)
+
+    compare(f"n = 1e7: {clusters:,} clusters over iid", *by_law(measure), most=4)
 
 
 def test_two_columns(race, record):
