@@ -90,10 +90,15 @@ cat(median(sapply(split(data, data$set), run)))
 """
 
 
+def _require_r(package):
+    command = ["Rscript", "-e", f"library({package})"]
+    if not shutil.which("Rscript") or subprocess.run(command, capture_output=True).returncode:
+        pytest.skip(f"R with {package} is not installed")
+
+
 def _run_r(script, columns, *arguments):
     """Run a script on a table, which it has loaded before it starts to time."""
-    if not shutil.which("Rscript"):
-        pytest.skip("R with mgcv is not installed")
+    _require_r("mgcv")
     with tempfile.TemporaryDirectory() as folder:
         data, program = Path(folder, "data"), Path(folder, "time.R")
         np.array([columns[name] for name in columns], float).tofile(data)
@@ -122,6 +127,7 @@ def gam_seconds(sets, formula):
 
 
 def lmer_seconds(columns, formula):
+    _require_r("lme4")
     return _run_r(_LMER, columns, formula)
 
 
