@@ -18,6 +18,7 @@ from rpkrr._bases.kernels.named import Kernel
 from rpkrr._ext import linalg
 from rpkrr._families.families import GAUSSIAN
 from rpkrr._fit import nulls
+from rpkrr._fit.growth import itself
 from rpkrr._fit.outcome import outcome
 from rpkrr._inference import lam_rules
 from rpkrr._inference.alternative import Alternative
@@ -132,7 +133,7 @@ def eigen_tail(
     """
     lam = checks.positive("lam", lam)
 
-    def work(data: Survey) -> EigenTail:
+    async def work(data: Survey) -> EigenTail:
         source = regressors.sketch_source(regressors.all_of_x(data), 0)
         bound = named.bind(kernel, source.support)
         values, points = _above(bound, lam, source)[0], bound.points(source.x)
@@ -185,7 +186,7 @@ def satisfiability(
     if isinstance(sketch, str):
         checks.choice("sketch", sketch, ["gaussian", "rademacher", "eigen"], "an (s, n) matrix")
 
-    def work(data: Survey) -> Satisfiability:
+    async def work(data: Survey) -> Satisfiability:
         source = regressors.sketch_source(regressors.all_of_x(data), rng)
         bound = named.bind(kernel, source.support)
         drawn = sketches.draw(sketch, sketch_size, bound, source)
@@ -207,7 +208,7 @@ def satisfiability(
         return calls.run(data, work)
 
 
-def _alternative(
+async def _alternative(
     survey: Survey, null: Hypothesis, of_x: KernelOptions, variance: float | None
 ) -> Alternative:
     """The one that all the responses share."""
@@ -217,8 +218,12 @@ def _alternative(
         raise ValueError(
             'null="additive" has no power formula: its curves are smoothed by the noise'
         )
-    y, linear = outcome(survey, GAUSSIAN, null, variance), engine.linear_terms_of(survey, null)
-    ((fitted, _),) = nulls.adequate_nulls(y, linear, terms, tested, survey.responses)
+    y, linear = (
+        await outcome(survey, GAUSSIAN, null, variance),
+        engine.linear_terms_of(survey, null),
+    )
+    growth = nulls.NullGrowth(linear, tested)
+    ((fitted, _),) = await growth.adequate(y, terms, survey.responses, itself)
     return alternative_of(fitted, tested, of_x.automatic)
 
 
@@ -240,9 +245,9 @@ def separation(
     """
     rule = checks.penalty(lam, ["rate"])
 
-    def work(data: Survey) -> float:
+    async def work(data: Survey) -> float:
         of_x = KernelOptions(kernel, sketch, sketch_size, rng, default_lam=False, grows=False)
-        alternative = _alternative(data, hypothesis("zero"), of_x, None)
+        alternative = await _alternative(data, hypothesis("zero"), of_x, None)
         (candidate,) = lam_rules.candidates(rule, alternative).searched
         return math.sqrt(candidate.lam + math.sqrt(2 * np.sum(candidate.d**4)) / data.n)
 
@@ -293,9 +298,9 @@ def power(
 
     mean = f(x) if callable(f) else f
 
-    def work(data: Survey) -> PerResponse:
+    async def work(data: Survey) -> PerResponse:
         of_x = KernelOptions(kernel, sketch, sketch_size, rng, rule == "scan", grows=False)
-        alternative = _alternative(data, hypothesised, of_x, noise_var)
+        alternative = await _alternative(data, hypothesised, of_x, noise_var)
         candidates = lam_rules.candidates(rule, alternative)
         return per_response(data, simulated_power(alternative, candidates, noise_var, known, level))
 

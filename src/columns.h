@@ -88,25 +88,6 @@ static void scale_rows(const double *a, ptrdiff_t lda, ptrdiff_t n, ptrdiff_t co
     }
 }
 
-static void centre(const double *y, ptrdiff_t n, double origin, double *out, double totals[2]) {
-    vec sum = {0}, square = {0};
-    ptrdiff_t i = 0;
-    for (; i + LANES <= n; i += LANES) {
-        /* The next run arrives while this one is used. */
-        prefetch(y, i + n);
-        vec value = load(y + i) - origin;
-        store(out + i, value);
-        sum += value;
-        square += value * value;
-    }
-    for (; i < n; i++) {
-        out[i] = y[i] - origin;
-        sum[0] += out[i];
-        square[0] += out[i] * out[i];
-    }
-    for (int l = 0; l < LANES; l++) totals[0] += sum[l], totals[1] += square[l];
-}
-
 static void scatter(const int64_t *group, ptrdiff_t n, const double *factor, ptrdiff_t factors,
                     const double *rows, ptrdiff_t columns, double *sums) {
     for (ptrdiff_t i = 0; i < n; i++)

@@ -1,143 +1,30 @@
-/* Local bases, in which a row touches four neighbouring functions of each term.
- *
- * Adding four doubles at an arbitrary column is slow: the access may straddle a cache line, or
- * part of a store still in flight. So where a term has few columns beside the rows, sums go first
- * to aligned slots in a work array, one slot for each value of `first`, and are folded in after.
- */
-#include <string.h>
-
-#include "knots.h"
-
-/* Rows per step: one step's temporaries stay in the L1 cache, and a band's values in L2. */
-enum { LOCAL_RUN = 256, LOCAL_BAND = 4096 };
-
-INLINE ptrdiff_t smaller(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
-
-/* Piece c lies between knots c - 1 and c. */
-static void bsplines(const double *x, ptrdiff_t stride, ptrdiff_t n, const double *knots,
-                     ptrdiff_t count, const rp_piece *pieces, int32_t first_column,
-                     int32_t *restrict first, double *restrict values) {
-    ruler at;
-    make_ruler(knots, count, &at);
-    for (ptrdiff_t done = 0; done < n; done += KNOTS_RUN) {
-        const ptrdiff_t rows = smaller(KNOTS_RUN, n - done);
-        double u[KNOTS_RUN];
-        int32_t rank[KNOTS_RUN];
-        if (stride == 1) memcpy(u, x + done, (size_t)rows * sizeof(double));
-        else for (ptrdiff_t i = 0; i < rows; i++) u[i] = x[(done + i) * stride];
-        rough_ranks(&at, u, rows, rank);
-        for (ptrdiff_t i = 0; i < rows; i++) {
-            const rp_piece *piece = pieces + rank[i];
-            if (__builtin_expect(u[i] < piece->start, 0))
-                piece = pieces + bisect(knots, u[i], 0, rank[i]);
-            const quad *coef = (const quad *)piece->coef;
-            const double t = (u[i] - piece->anchor) * piece->scale;
-            ((quad *)values)[done + i] = ((coef[3] * t + coef[2]) * t + coef[1]) * t + coef[0];
-            first[done + i] = first_column + (int32_t)piece->first;
-        }
-    }
-}
-
-static rp_range index_range(const int32_t *index, ptrdiff_t n) {
-    int32_t low = INT32_MAX, high = INT32_MIN;
-    for (ptrdiff_t i = 0; i < n; i++) {
-        low = index[i] < low ? index[i] : low;
-        high = index[i] > high ? index[i] : high;
-    }
-    return (rp_range){low, high};
-}
-
-/* One term of a block, from some row on. */
-typedef struct {
-    const int32_t *first;
-    const double *values;
-    ptrdiff_t low, slots; /* first is one of low, ..., low + slots - 1 */
-} term;
-
-INLINE term term_of(const rp_local *block, ptrdiff_t j, ptrdiff_t row) {
-    const rp_range range = block->ranges[j];
-    return (term){block->first + j * block->first_stride + row,
-                  block->values + j * block->values_stride + 4 * row, range.low,
-                  range.high - range.low + 1};
-}
-
-/* Clear `size` doubles of work, if they fit and cost less than the additions they speed up. */
-INLINE int cleared(double *work, ptrdiff_t size, ptrdiff_t additions) {
-    if (size > RP_LOCAL_WORK || 2 * size > additions) return 0;
-    memset(work, 0, (size_t)size * sizeof(double));
-    return 1;
-}
-
-/* Add each row's 4 x 4 product w a b', whose rows go ld apart, at
- * out[(a.first - a.low) a_step + (b.first - b.low) b_step]. */
-INLINE void add_outer(term a, term b, const double *weight, ptrdiff_t n, ptrdiff_t a_step,
-                      ptrdiff_t b_step, ptrdiff_t ld, double *restrict out) {
-    const ptrdiff_t origin = a.low * a_step + b.low * b_step;
-    for (ptrdiff_t i = 0; i < n; i++) {
-        double *target = out + (a.first[i] * a_step + b.first[i] * b_step - origin);
-        quad right = ((const quad *)b.values)[i];
-        if (weight) right *= weight[i];
-        UNROLL for (int r = 0; r < 4; r++)
-            *(quad *)(target + r * ld) += a.values[4 * i + r] * right;
-    }
-}
-
-/* The block of the Gram matrix between two terms; corner is its first entry. */
-INLINE void add_pair(term a, term b, const double *weight, ptrdiff_t n, double *corner,
-                     ptrdiff_t ld, double *work) {
-    const ptrdiff_t height = a.slots + 3;
-    const quad *sums = (const quad *)work;
-    if (a.first == b.first && cleared(work, 16 * a.slots, 16 * n)) {
-        add_outer(a, b, weight, n, 16, 0, 4, work);
-        for (ptrdiff_t c = 0; c < a.slots; c++)
-            for (ptrdiff_t r = 0; r < 4; r++) *(quad *)(corner + (c + r) * ld + c) += *sums++;
-    } else if (cleared(work, 4 * height * b.slots, 16 * n)) {
-        add_outer(a, b, weight, n, 4, 4 * height, 4, work);
-        for (ptrdiff_t c = 0; c < b.slots; c++)
-            for (ptrdiff_t r = 0; r < height; r++) *(quad *)(corner + r * ld + c) += *sums++;
-    } else {
-        add_outer(a, b, weight, n, ld, 1, ld, corner);
-    }
-}
-
-static void local_gram(const rp_local *block, const double *weight, double *gram, ptrdiff_t ld,
-                       double *work) {
-    for (ptrdiff_t row = 0; row < block->rows; row += LOCAL_BAND) {
-        const ptrdiff_t n = smaller(LOCAL_BAND, block->rows - row);
-        for (ptrdiff_t j = 0; j < block->terms; j++)
-            for (ptrdiff_t k = j; k < block->terms; k++) {
-                const term a = term_of(block, j, row), b = term_of(block, k, row);
-                double *corner = gram + a.low * ld + b.low;
-                if (weight) add_pair(a, b, weight + row, n, corner, ld, work);
-                else add_pair(a, b, NULL, n, corner, ld, work);
-            }
-    }
-}
+/* Products of a local basis with dense matrices. information.h says why some go through `work`. */
+#include "slots.h"
 
 /* A few dense columns: vectors run across the term's four functions. */
-INLINE void add_narrow(term a, const double *weight, ptrdiff_t n, const double *dense,
+INLINE void add_narrow(slot a, const double *weight, ptrdiff_t n, const double *dense,
                        ptrdiff_t ldd, ptrdiff_t columns, double *restrict cross, ptrdiff_t ld,
                        double *restrict work) {
-    const int gathered = cleared(work, 4 * columns * a.slots, 4 * columns * n);
+    const int gathered = cleared(work, 4 * columns * a.places, 4 * columns * n);
     for (ptrdiff_t i = 0; i < n; i++) {
-        const ptrdiff_t slot = a.first[i] - a.low;
+        const ptrdiff_t at = a.first[i] - a.low;
         quad left = ((const quad *)a.values)[i];
         if (weight) left *= weight[i];
         for (ptrdiff_t c = 0; c < columns; c++) {
             const quad product = left * dense[i * ldd + c];
-            if (gathered) ((quad *)work)[slot * columns + c] += product;
-            else UNROLL for (int r = 0; r < 4; r++) cross[(slot + r) * ld + c] += product[r];
+            if (gathered) ((quad *)work)[at * columns + c] += product;
+            else UNROLL for (int r = 0; r < 4; r++) cross[(at + r) * ld + c] += product[r];
         }
     }
-    for (ptrdiff_t slot = 0; gathered && slot < a.slots; slot++)
+    for (ptrdiff_t at = 0; gathered && at < a.places; at++)
         for (ptrdiff_t c = 0; c < columns; c++)
-            for (int r = 0; r < 4; r++) cross[(slot + r) * ld + c] += *work++;
+            for (int r = 0; r < 4; r++) cross[(at + r) * ld + c] += *work++;
 }
 
 /* Whole vectors of dense columns. */
-INLINE void add_wide(term a, const double *weight, ptrdiff_t n, const double *dense, ptrdiff_t ldd,
+INLINE void add_wide(slot a, const double *weight, ptrdiff_t n, const double *dense, ptrdiff_t ldd,
                      ptrdiff_t columns, double *cross, ptrdiff_t ld, double *work) {
-    const ptrdiff_t height = a.slots + 3;
+    const ptrdiff_t height = a.places + 3;
     const int gathered = cleared(work, height * columns, columns * n);
     const ptrdiff_t step = gathered ? columns : ld;
     for (ptrdiff_t i = 0; i < n; i++) {
@@ -156,7 +43,7 @@ INLINE void add_wide(term a, const double *weight, ptrdiff_t n, const double *de
 }
 
 /* Sums over some rows, of `width` vectors of dense columns, held in registers. */
-INLINE void add_rows_of_slot(int width, const quad *left, const int32_t *rows, ptrdiff_t count,
+INLINE void add_rows_of_place(int width, const quad *left, const int32_t *rows, ptrdiff_t count,
                              const double *dense, ptrdiff_t ldd, double *out, ptrdiff_t ld) {
     vec sum[4][3] = {{{0}}};
     for (ptrdiff_t i = 0; i < count; i++) {
@@ -171,30 +58,64 @@ INLINE void add_rows_of_slot(int width, const quad *left, const int32_t *rows, p
         UNROLL for (int v = 0; v < width; v++) *(vec *)(out + r * ld + v * LANES) += sum[r][v];
 }
 
-/* With this many rows to a slot and vectors to a row, it pays to sort a band's rows by slot. */
+/* With this many rows to a slot and vectors to a row, it pays to sort a band's rows by place. */
 enum { SORTED_ROWS = 8, SORTED_VECTORS = 6 };
 
 /* `add_wide`, one slot at a time, so that a product costs no store. */
-static void add_sorted(term a, const double *weight, ptrdiff_t n, const double *dense,
+static void add_sorted(slot a, const double *weight, ptrdiff_t n, const double *dense,
                        ptrdiff_t ldd, ptrdiff_t columns, double *cross, ptrdiff_t ld,
                        double *work) {
     int32_t next[LOCAL_BAND / SORTED_ROWS + 1] = {0}, rows[LOCAL_BAND];
     quad *left = (quad *)work;
     for (ptrdiff_t i = 0; i < n; i++) next[a.first[i] - a.low + 1]++;
-    for (ptrdiff_t slot = 1; slot < a.slots; slot++) next[slot] += next[slot - 1];
+    for (ptrdiff_t at = 1; at < a.places; at++) next[at] += next[at - 1];
     for (ptrdiff_t i = 0; i < n; i++) {
         const int32_t place = next[a.first[i] - a.low]++;
         rows[place] = (int32_t)i;
         left[place] = ((const quad *)a.values)[i] * (weight ? weight[i] : 1.0);
     }
-    for (ptrdiff_t slot = 0, start = 0; slot < a.slots; start = next[slot++]) {
-        const ptrdiff_t count = next[slot] - start;
-        double *out = cross + slot * ld;
+    for (ptrdiff_t at = 0, start = 0; at < a.places; start = next[at++]) {
+        const ptrdiff_t count = next[at] - start;
+        double *out = cross + at * ld;
         ptrdiff_t c = 0;
         for (; c + 3 * LANES <= columns; c += 3 * LANES)
-            add_rows_of_slot(3, left + start, rows + start, count, dense + c, ldd, out + c, ld);
+            add_rows_of_place(3, left + start, rows + start, count, dense + c, ldd, out + c, ld);
         for (; c < columns; c += LANES)
-            add_rows_of_slot(1, left + start, rows + start, count, dense + c, ldd, out + c, ld);
+            add_rows_of_place(1, left + start, rows + start, count, dense + c, ldd, out + c, ld);
+    }
+}
+
+/* All the levels. A row's additions go side by side, since neighbouring rows often share a level. */
+INLINE void add_to_levels(ptrdiff_t m, ptrdiff_t columns, const int32_t *restrict first,
+                          ptrdiff_t step, ptrdiff_t n, const double *restrict weight,
+                          const double *restrict dense, ptrdiff_t ldd, double *restrict cross) {
+    for (ptrdiff_t i = 0; i < n; i++, first++, dense += ldd) {
+        const double w = weight ? weight[i] : 1.0;
+        for (ptrdiff_t j = 0; j < m; j++) {
+            double *target = cross + first[j * step] * columns;
+            ptrdiff_t c = 0;
+            for (; c + LANES <= columns; c += LANES) *(vec *)(target + c) += w * load(dense + c);
+            for (; c < columns; c++) target[c] += w * dense[c];
+        }
+    }
+}
+
+INLINE void add_to_number(slot a, const double *restrict weight, ptrdiff_t n,
+                          const double *restrict dense, ptrdiff_t ldd, ptrdiff_t columns,
+                          double *restrict cross) {
+    ptrdiff_t i = 0;
+    if (a.places == 1 && columns == 1 && ldd == 1) {
+        vec sum = {0};
+        for (; i + LANES <= n; i += LANES)
+            sum += load(a.values + i) * load(dense + i) * (weight ? load(weight + i) : splat(1.0));
+        cross[a.low] += total(sum);
+    }
+    for (; i < n; i++) {
+        const double factor = a.values[i] * (weight ? weight[i] : 1.0), *row = dense + i * ldd;
+        double *target = cross + a.first[i] * columns;
+        ptrdiff_t c = 0;
+        for (; c + LANES <= columns; c += LANES) *(vec *)(target + c) += factor * load(row + c);
+        for (; c < columns; c++) target[c] += factor * row[c];
     }
 }
 
@@ -204,17 +125,26 @@ static void local_cross(const rp_local *block, const double *weight, const doubl
     enum { STRIP = 144, BAND_ENTRIES = 1 << 16 };
     const ptrdiff_t wide = columns / LANES * LANES, rest = columns - wide;
     const ptrdiff_t band = smaller(LOCAL_BAND, BAND_ENTRIES / smaller(columns + 1, STRIP));
-    for (ptrdiff_t row = 0; row < block->rows; row += band) {
+    const ptrdiff_t m = block->levels, step = block->rows, splines = m + block->numbers;
+    for (ptrdiff_t row = 0; columns && row < block->rows; row += band) {
         const ptrdiff_t n = smaller(band, block->rows - row);
-        const double *w = weight ? weight + row : NULL;
+        const int32_t *first = block->first + row;
+        const double *w = weight ? weight + row : NULL, *own = dense + row * ldd;
+        if (columns == 1) FOR_ANY_LEVELS(m, add_to_levels, 1, first, step, n, w, own, ldd, cross)
+        else if (columns == LANES)
+            FOR_ANY_LEVELS(m, add_to_levels, LANES, first, step, n, w, own, ldd, cross)
+        else add_to_levels(m, columns, first, step, n, w, own, ldd, cross);
+        for (ptrdiff_t j = m; j < splines; j++)
+            add_to_number(slot_of(block, j, row), w, n, own, ldd, columns, cross);
         for (ptrdiff_t c = 0; c < columns; c = c < wide ? smaller(c + STRIP, wide) : columns)
-            for (ptrdiff_t j = 0; j < block->terms; j++) {
-                const term a = term_of(block, j, row);
-                const double *d = dense + row * ldd + c;
+            for (ptrdiff_t j = splines; j < count_slots(block); j++) {
+                const slot a = slot_of(block, j, row);
+                const double *d = own + c;
                 double *out = cross + a.low * columns + c;
                 const ptrdiff_t strip = smaller(STRIP, wide - c);
-                if (strip >= SORTED_VECTORS * LANES && n >= SORTED_ROWS * a.slots)
+                if (strip >= SORTED_VECTORS * LANES && n >= SORTED_ROWS * a.places)
                     add_sorted(a, w, n, d, ldd, strip, out, columns, work);
+                else if (strip == LANES) add_wide(a, w, n, d, ldd, LANES, out, columns, work);
                 else if (c < wide) add_wide(a, w, n, d, ldd, strip, out, columns, work);
                 else if (rest == 1) add_narrow(a, w, n, d, ldd, 1, out, columns, work);
                 else if (rest == 2) add_narrow(a, w, n, d, ldd, 2, out, columns, work);
@@ -223,70 +153,181 @@ static void local_cross(const rp_local *block, const double *weight, const doubl
     }
 }
 
-INLINE void add_up(const quad *parts, ptrdiff_t n, double *out, ptrdiff_t stride) {
-    for (ptrdiff_t i = 0; i < n; i++)
-        out[i * stride] = (parts[i][0] + parts[i][2]) + (parts[i][1] + parts[i][3]);
-}
-
-/* One column of the product; coef's entries are ld apart, and so are out's. */
+/* One column of a product, at a run of rows. coef's entries are ld apart, and so are out's. */
 INLINE void times_column(const rp_local *block, ptrdiff_t row, ptrdiff_t n, const double *coef,
-                         ptrdiff_t ld, double *out) {
+                         ptrdiff_t ld, double start, double *out) {
+    const ptrdiff_t splines = block->levels + block->numbers;
+    double sums[LOCAL_RUN];
     quad parts[LOCAL_RUN];
-    memset(parts, 0, (size_t)n * sizeof(quad));
-    for (ptrdiff_t j = 0; j < block->terms; j++) {
-        const term a = term_of(block, j, row);
-        for (ptrdiff_t i = 0; i < n; i++) {
-            const double *at = coef + a.first[i] * ld;
-            const quad right =
-                ld == 1 ? *(const quad *)at : (quad){*at, at[ld], at[2 * ld], at[3 * ld]};
-            parts[i] += ((const quad *)a.values)[i] * right;
+    for (ptrdiff_t i = 0; i < n; i++) sums[i] = start;
+    for (ptrdiff_t j = 0; j < count_slots(block); j++) {
+        const slot a = slot_of(block, j, row);
+        if (a.arity == 0) {
+            _Pragma("GCC unroll 4") for (ptrdiff_t i = 0; i < n; i++)
+                sums[i] += coef[a.first[i] * ld];
+        } else if (a.arity == 1 && a.places == 1) {
+            const double slope = coef[a.low * ld];
+            for (ptrdiff_t i = 0; i < n; i++) sums[i] += slope * a.values[i];
+        } else if (a.arity == 1) {
+            for (ptrdiff_t i = 0; i < n; i++) sums[i] += coef[a.first[i] * ld] * a.values[i];
+        } else {
+            for (ptrdiff_t i = 0; i < n; i++) {
+                const double *at = coef + a.first[i] * ld;
+                const quad right =
+                    ld == 1 ? *(const quad *)at : (quad){*at, at[ld], at[2 * ld], at[3 * ld]};
+                const quad product = ((const quad *)a.values)[i] * right;
+                if (j == splines) parts[i] = product;
+                else parts[i] += product;
+            }
         }
     }
-    add_up(parts, n, out, ld);
+    const double *each = (const double *)parts;
+    for (ptrdiff_t i = 0; block->splines && i < n; i++)
+        sums[i] += (each[4 * i] + each[4 * i + 2]) + (each[4 * i + 1] + each[4 * i + 3]);
+    for (ptrdiff_t i = 0; i < n; i++) out[i * ld] = sums[i];
 }
 
-static void local_times(const rp_local *block, const double *coef, ptrdiff_t columns, double *out) {
-    const ptrdiff_t wide = columns / LANES * LANES;
+INLINE void add_slot(ptrdiff_t arity, slot a, ptrdiff_t n, const double *restrict coef,
+                     ptrdiff_t ld, vec *restrict sums) {
+    for (ptrdiff_t i = 0; i < n; i++) {
+        const double *at = coef + a.first[i] * ld;
+        vec sum = sums[i];
+        UNROLL for (ptrdiff_t r = 0; r < touched(arity); r++)
+            sum += value_at(arity, a, i, r) * load(at + r * ld);
+        sums[i] = sum;
+    }
+}
+
+INLINE void add_levels(ptrdiff_t m, const int32_t *restrict first, ptrdiff_t step, ptrdiff_t n,
+                       const double *restrict coef, ptrdiff_t ld, vec *restrict sums) {
+    for (ptrdiff_t i = 0; i < n; i++) {
+        vec sum = sums[i];
+        for (ptrdiff_t j = 0; j < m; j++) sum += load(coef + first[j * step + i] * ld);
+        sums[i] = sum;
+    }
+}
+
+/* LANES columns of a product, at a run of rows. */
+static void times_lanes(const rp_local *block, ptrdiff_t row, ptrdiff_t n, const double *coef,
+                        ptrdiff_t ld, const double *start, vec *restrict sums) {
+    for (ptrdiff_t i = 0; i < n; i++) sums[i] = load(start);
+    FOR_ANY_LEVELS(block->levels, add_levels, block->first + row, block->rows, n, coef, ld, sums)
+    for (ptrdiff_t j = block->levels; j < count_slots(block); j++) {
+        const slot a = slot_of(block, j, row);
+        if (a.arity == 1) add_slot(1, a, n, coef, ld, sums);
+        else add_slot(4, a, n, coef, ld, sums);
+    }
+}
+
+static void local_times(const rp_local *block, const double *coef, const double *start,
+                        ptrdiff_t columns, double *out) {
+    /* A run of a wide product stays in the L1 cache until its rows are whole. */
+    const ptrdiff_t run = columns > 2 * LANES ? LOCAL_RUN / 8 : LOCAL_RUN;
+    _Alignas(64) vec sums[LOCAL_RUN];
+    for (ptrdiff_t row = 0; row < block->rows; row += run) {
+        const ptrdiff_t n = smaller(run, block->rows - row);
+        double *own = out + row * columns;
+        if (columns == 1) times_column(block, row, n, coef, 1, *start, own);
+        else if (columns == LANES) times_lanes(block, row, n, coef, LANES, start, (vec *)own);
+        else if (columns < LANES)
+            for (ptrdiff_t c = 0; c < columns; c++)
+                times_column(block, row, n, coef + c, columns, start[c], own + c);
+        else for (ptrdiff_t next = 0; next < columns; next += LANES) {
+            const ptrdiff_t c = smaller(next, columns - LANES); /* The last vector overlaps. */
+            times_lanes(block, row, n, coef + c, columns, start + c, sums);
+            for (ptrdiff_t i = 0; i < n; i++) store(own + i * columns + c, sums[i]);
+        }
+    }
+}
+
+static void local_norms(const rp_local *block, const double *coef, const double *start,
+                        ptrdiff_t columns, double *out) {
+    _Alignas(64) vec sums[LOCAL_RUN];
+    const double *each = (const double *)sums;
+    memset(out, 0, (size_t)block->rows * sizeof(double));
+    for (ptrdiff_t row = 0; row < block->rows; row += LOCAL_RUN)
+        for (ptrdiff_t c = 0; c < columns; c += LANES) {
+            const ptrdiff_t n = smaller(LOCAL_RUN, block->rows - row);
+            times_lanes(block, row, n, coef + c, columns, start + c, sums);
+            for (ptrdiff_t i = 0; i < n; i++) {
+                double sum = 0.0;
+                UNROLL for (int l = 0; l < LANES; l++)
+                    sum += each[i * LANES + l] * each[i * LANES + l];
+                out[row + i] += sum;
+            }
+        }
+}
+
+/* Add factor a' matrix b to each row's sum, which has four parts. */
+INLINE void add_form(ptrdiff_t arity, slot a, slot b, ptrdiff_t n, const double *matrix,
+                     ptrdiff_t ld, double factor, quad *restrict parts) {
+    for (ptrdiff_t i = 0; i < n; i++) {
+        const double *corner = matrix + a.first[i] * ld + b.first[i];
+        if (b.arity < 4) { /* Then neither is a spline. */
+            parts[i][0] += factor * value_at(arity, a, i, 0) * *corner * value_at(b.arity, b, i, 0);
+            continue;
+        }
+        quad sum = {0};
+        UNROLL for (ptrdiff_t r = 0; r < touched(arity); r++)
+            sum += value_at(arity, a, i, r) * *(const quad *)(corner + r * ld);
+        parts[i] += factor * sum * ((const quad *)b.values)[i];
+    }
+}
+
+static void local_forms(const rp_local *block, const double *matrix, ptrdiff_t ld, double *out) {
+    quad parts[LOCAL_RUN];
     for (ptrdiff_t row = 0; row < block->rows; row += LOCAL_RUN) {
         const ptrdiff_t n = smaller(LOCAL_RUN, block->rows - row);
-        for (ptrdiff_t i = row; wide && i < row + n; i++)
-            for (ptrdiff_t c = 0; c < wide; c += LANES) {
-                vec sum = {0};
-                for (ptrdiff_t j = 0; j < block->terms; j++) {
-                    const term a = term_of(block, j, i);
-                    const double *at = coef + *a.first * columns + c;
-                    sum += (a.values[0] * load(at) + a.values[1] * load(at + columns)) +
-                           (a.values[2] * load(at + 2 * columns) +
-                            a.values[3] * load(at + 3 * columns));
-                }
-                store(out + i * columns + c, sum);
+        memset(parts, 0, sizeof parts);
+        for (ptrdiff_t j = 0; j < count_slots(block); j++)
+            for (ptrdiff_t k = j; k < count_slots(block); k++) {
+                const slot a = slot_of(block, j, row), b = slot_of(block, k, row);
+                FOR_ANY_ARITY(a.arity, add_form, a, b, n, matrix, ld, j == k ? 1.0 : 2.0, parts)
             }
-        if (columns == 1) times_column(block, row, n, coef, 1, out + row);
-        else for (ptrdiff_t c = wide; c < columns; c++)
-            times_column(block, row, n, coef + c, columns, out + row * columns + c);
+        for (ptrdiff_t i = 0; i < n; i++)
+            out[row + i] = (parts[i][0] + parts[i][2]) + (parts[i][1] + parts[i][3]);
+    }
+}
+
+/* `left` rows follow these n. */
+INLINE void scatter_slot(ptrdiff_t arity, slot a, const int64_t *group, ptrdiff_t n, ptrdiff_t left,
+                         const double *factor, ptrdiff_t ldf, ptrdiff_t factors, ptrdiff_t ld,
+                         double *restrict sums) {
+    /* How many rows ahead a target is fetched: enough to cover a miss to main memory. */
+    enum { AHEAD = 16 };
+    for (ptrdiff_t i = 0; i < n; i++) {
+        const ptrdiff_t later = smaller(i + AHEAD, n + left - 1);
+        const double *next = sums + (group[later] * ld + a.first[later]) * factors;
+        prefetch(next, 0);
+        prefetch(next, touched(arity) * factors / 2);
+        prefetch(next, touched(arity) * factors - 1);
+        double *target = sums + (group[i] * ld + a.first[i]) * factors;
+        const double *own = factor + i * ldf;
+        if (arity == 4 && factors == 1) *(quad *)target += *own * ((const quad *)a.values)[i];
+        else UNROLL for (ptrdiff_t r = 0; r < touched(arity); r++) {
+            const double value = value_at(arity, a, i, r);
+            for (ptrdiff_t f = 0; f < factors; f++) target[r * factors + f] += value * own[f];
+        }
+    }
+}
+
+INLINE void scatter_run(ptrdiff_t factors, const rp_local *block, ptrdiff_t row,
+                        const int64_t *group, const double *factor, ptrdiff_t ldf, ptrdiff_t ld,
+                        double *sums) {
+    const ptrdiff_t n = smaller(LOCAL_RUN, block->rows - row), left = block->rows - row - n;
+    for (ptrdiff_t j = 0; j < count_slots(block); j++) {
+        const slot a = slot_of(block, j, row);
+        FOR_ANY_ARITY(a.arity, scatter_slot, a, group + row, n, left, factor + row * ldf, ldf,
+                      factors, ld, sums)
     }
 }
 
 static void local_scatter(const rp_local *block, const int64_t *group, const double *factor,
-                          ptrdiff_t ldf, ptrdiff_t factors, ptrdiff_t ld, double *restrict sums) {
-    /* How many rows ahead a target is fetched: enough to cover a miss to main memory. */
-    enum { AHEAD = 16 };
+                          ptrdiff_t ldf, ptrdiff_t factors, ptrdiff_t ld, double *sums) {
     for (ptrdiff_t row = 0; row < block->rows; row += LOCAL_RUN) {
-        const ptrdiff_t n = smaller(LOCAL_RUN, block->rows - row);
-        const int64_t *g = group + row;
-        for (ptrdiff_t j = 0; j < block->terms; j++) {
-            const term a = term_of(block, j, row);
-            for (ptrdiff_t i = 0; i < n; i++) {
-                const ptrdiff_t later = smaller(i + AHEAD, block->rows - row - 1);
-                const double *next = sums + g[later] * factors * ld + a.first[later];
-                double *target = sums + g[i] * factors * ld + a.first[i];
-                for (ptrdiff_t f = 0; f < factors; f++) {
-                    prefetch(next, f * ld);
-                    prefetch(next, f * ld + 3);
-                    *(quad *)(target + f * ld) +=
-                        factor[(row + i) * ldf + f] * ((const quad *)a.values)[i];
-                }
-            }
-        }
+        if (factors == 1) scatter_run(1, block, row, group, factor, ldf, ld, sums);
+        else if (factors == 2) scatter_run(2, block, row, group, factor, ldf, ld, sums);
+        else if (factors == 3) scatter_run(3, block, row, group, factor, ldf, ld, sums);
+        else scatter_run(factors, block, row, group, factor, ldf, ld, sums);
     }
 }

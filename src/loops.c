@@ -3,8 +3,9 @@
 #include "splines.h"
 #include "random.h"
 #include "columns.h"
+#include "coding.h"
+#include "information.h"
 #include "local.h"
-#include "counts.h"
 #include "glm.h"
 #include "search.h"
 
@@ -21,24 +22,27 @@ const rp_loops JOIN(rp_loops_, RP_ISA) = {
     .fold = fold,
     .locate = locate,
     .moments = moments,
+    .cubic_moments = cubic_moments,
+    .dot = dot,
     .evaluate = evaluate,
-    .band_scores = band_scores,
     .sweep = sweep,
     .draw = draw,
     .extremes = extremes,
     .standardise = standardise,
     .scale_rows = scale_rows,
-    .centre = centre,
     .scatter = scatter,
+    .warp = warp,
     .bsplines = bsplines,
     .index_range = index_range,
     .local_gram = local_gram,
+    .congruent = congruent,
     .local_cross = local_cross,
     .local_times = local_times,
+    .local_norms = local_norms,
+    .local_forms = local_forms,
     .local_scatter = local_scatter,
-    .count_products = count_products,
-    .count_times = count_times,
     .working = working,
+    .scores = scores,
     .null_batch = null_batch,
     .search_batch = search_batch,
 };

@@ -56,22 +56,24 @@ typedef struct {
     int32_t low, high;
 } rp_range;
 
-/* A block of rows L of a local basis. In term j, row i has the four values at
- * values[j * values_stride + 4 i], in the columns from first[j * first_stride + i] on. */
+/* A block of rows L of a local basis. A row has slots: first its levels, then its numbers, then
+ * its splines. In slot j, row i has a 1, a scalar or four values, from column first[j * rows + i]. */
 typedef struct {
-    ptrdiff_t terms, rows;
+    ptrdiff_t levels, numbers, splines, rows;
     const int32_t *first;
-    const double *values;
-    ptrdiff_t first_stride, values_stride;
-    const rp_range *ranges; /* of each term's first */
+    const double *scalars, *quads; /* by slot and row */
+    const rp_range *ranges;        /* of each slot's first */
 } rp_local;
 
-/* A block of rows D of indicators, in `levels` columns. Row i has a 1 in each of the ascending
- * columns places[i * count + j]. */
+/* n rows of a family's model, or of a vector's lanes of models. The linear predictor is fitted +
+ * offset, and `less` is taken from the working residuals. Those three, the weights and the
+ * residuals have a row of `lanes`, but for the offset. y has one of y_lanes. theta and least have
+ * an entry for each lane. offset, prior and less may be NULL. */
 typedef struct {
-    ptrdiff_t count, rows, levels;
-    const int32_t *places;
-} rp_places;
+    ptrdiff_t n, lanes, y_lanes;
+    const double *fitted, *offset, *y, *prior, *less, *theta, *least;
+    double *weight, *residual;
+} rp_working;
 
 enum { RP_BINOMIAL, RP_POISSON, RP_NEGATIVE_BINOMIAL, RP_GAMMA };
 
@@ -116,13 +118,14 @@ typedef struct {
      * each column, every run padded to a multiple of four. weight may be NULL. */
     void (*moments)(const int32_t *cell, const double *t, ptrdiff_t n, const double *weight,
                     const double *side, ptrdiff_t columns, ptrdiff_t degree, double *sums);
+    /* The same for degree 3, with two side columns that are apart. Either may be NULL. */
+    void (*cubic_moments)(const int32_t *cell, const double *t, ptrdiff_t n, const double *weight,
+                          const double *first, const double *second, double *sums);
+    /* The sum of w a b. weight may be NULL. */
+    double (*dot)(const double *weight, const double *a, const double *b, ptrdiff_t n);
     /* out[i, c] = sum_p coef[cell_i, p, c] t_i^p. */
     void (*evaluate)(const int32_t *cell, const double *t, ptrdiff_t n, const double *coef,
                      ptrdiff_t degree, ptrdiff_t columns, double *out);
-    /* sums[place_i + j, :] += b_j (1, r_i, r_i - fitted_i, 0) for j < 4, where the B-splines are
-     * b_j = sum_p band[cell_i, p, j] t_i^p. */
-    void (*band_scores)(const int32_t *cell, const double *t, ptrdiff_t n, const double *band,
-                        const int64_t *place, const double *r, const double *fitted, double *sums);
     /* out[i, :] = jump * sum_{v_j < t_i} (t_i - v_j)^(degree - 1) values[j, :], for ascending t
      * and v. poly, of degree rows, starts at zero and carries the sum to a call for later t.
      * Return the number of v that it has taken in. */
@@ -142,40 +145,48 @@ typedef struct {
     /* out[i, c] = factor[i] a[i, c]. factor may be NULL. */
     void (*scale_rows)(const double *a, ptrdiff_t lda, ptrdiff_t n, ptrdiff_t columns,
                        const double *factor, double *out, ptrdiff_t ldo);
-    /* out = y - origin; add its sum and its sum of squares to totals. */
-    void (*centre)(const double *y, ptrdiff_t n, double origin, double *out, double totals[2]);
     /* sums[group_i, c, :] += factor[i, c] rows[i, :]. */
     void (*scatter)(const int64_t *group, ptrdiff_t n, const double *factor, ptrdiff_t factors,
                     const double *rows, ptrdiff_t columns, double *sums);
 
-    /* One term of a local basis: the cubic B-splines at x, from count knots and count + 1 pieces. */
+    /* out = asinh((x - centre) / width). */
+    void (*warp)(const double *x, ptrdiff_t stride, ptrdiff_t n, double centre, double width,
+                 double *out);
+    /* One slot of a local basis: the cubic B-splines at x, from count knots and count + 1 pieces. */
     void (*bsplines)(const double *x, ptrdiff_t stride, ptrdiff_t n, const double *knots,
                      ptrdiff_t count, const rp_piece *pieces, int32_t first_column, int32_t *first,
                      double *values);
     rp_range (*index_range)(const int32_t *index, ptrdiff_t n);
-    /* gram += L' W L, on and above the diagonal. weight may be NULL. */
-    void (*local_gram)(const rp_local *block, const double *weight, double *gram, ptrdiff_t ld,
-                       double *work);
-    /* cross += L' W dense. */
+    /* Add to u, so that u + u' gains L' W L. A row of weight and an entry of u have `lanes`
+     * doubles: one, or a whole vector. With one, weight may be NULL. */
+    void (*local_gram)(const rp_local *block, const double *weight, ptrdiff_t lanes, double *u,
+                       ptrdiff_t ld, double *work);
+    /* out += T' u T by lane, for a sparse T in compressed rows. row has one row of out, of zeros. */
+    void (*congruent)(const double *u, ptrdiff_t height, ptrdiff_t ld, ptrdiff_t lanes,
+                      const int64_t *starts, const int64_t *columns, const double *entries,
+                      ptrdiff_t width, double *out, double *row);
+    /* cross += L' W dense. weight may be NULL. */
     void (*local_cross)(const rp_local *block, const double *weight, const double *dense,
                         ptrdiff_t ldd, ptrdiff_t columns, double *cross, double *work);
-    /* out = L coef. */
-    void (*local_times)(const rp_local *block, const double *coef, ptrdiff_t columns, double *out);
-    /* sums[group_i, c, :] += factor[i, c] L[i, :]. */
+    /* out = start + L coef, where start is one row. */
+    void (*local_times)(const rp_local *block, const double *coef, const double *start,
+                        ptrdiff_t columns, double *out);
+    /* The squared length of each row of that product. columns is padded. */
+    void (*local_norms)(const rp_local *block, const double *coef, const double *start,
+                        ptrdiff_t columns, double *out);
+    /* out[i] = L[i, :] matrix L[i, :]', for a symmetric matrix. */
+    void (*local_forms)(const rp_local *block, const double *matrix, ptrdiff_t ld, double *out);
+    /* sums[group_i, :, c] += factor[i, c] L[i, :]. L has ld columns. */
     void (*local_scatter)(const rp_local *block, const int64_t *group, const double *factor,
                           ptrdiff_t ldf, ptrdiff_t factors, ptrdiff_t ld, double *sums);
 
-    /* sums += D' W [D, L, dense], on and above the diagonal. dense has the last columns of sums,
-     * and weight may be NULL. */
-    void (*count_products)(const rp_places *block, const double *weight, const rp_local *local,
-                           const double *dense, ptrdiff_t columns, double *sums, ptrdiff_t ld);
-    /* out += D coef. */
-    void (*count_times)(const rp_places *block, const double *coef, ptrdiff_t columns, double *out);
-
-    /* A family's working weights and residuals at the linear predictor eta. prior may be NULL.
-     * Return the deviance. */
-    double (*working)(int family, double theta, const double *eta, const double *y,
-                      const double *prior, ptrdiff_t n, double *weight, double *residual);
+    /* A family's working weights and residuals. Each lane gets its deviance, and the number of its
+     * rows that are certain: whose weight, apart from the prior's, is below its least. */
+    void (*working)(int family, const rp_working *rows, double *deviance, double *certain);
+    /* out = w r, or its square. totals gets three rows of `lanes`: the sums of w, of out and of
+     * w r^2. weight and out may be NULL. */
+    void (*scores)(const double *weight, ptrdiff_t weight_lanes, const double *residual,
+                   ptrdiff_t lanes, ptrdiff_t n, int squared, double *out, double *totals);
 
     /* null[order, :] = lower normals, for a matrix of scores by rank, which is 0 outside the
      * columns `used` by each group of rows; and the normals' sums of squares. The last three arrays

@@ -96,6 +96,51 @@ static void moments(const int32_t *cell, const double *t, ptrdiff_t n, const dou
     else add_moments(cell, t, n, weight, side, columns, degree, sums);
 }
 
+INLINE void add_cubic_moments(const int32_t *restrict cell, const double *restrict t, ptrdiff_t n,
+                              const double *restrict weight, const double *restrict first,
+                              const double *restrict second, double *restrict sums) {
+    for (ptrdiff_t i = 0; i < n; i++) {
+        quad *target = (quad *)sums + 4 * cell[i];
+        const quad base = t[i] - (quad){0}, square = base * base;
+        quad powers = (base * (quad){0, 1, 0, 1} + (quad){1, 0, 1, 0}) *
+                      (square * (quad){0, 0, 1, 1} + (quad){1, 1, 0, 0});
+        if (weight) powers *= weight[i];
+        target[0] += powers;
+        target[1] += powers * (square * square);
+        if (first) target[2] += powers * first[i];
+        if (second) target[3] += powers * second[i];
+    }
+}
+
+INLINE void cubic_moments_with(const int32_t *cell, const double *t, ptrdiff_t n,
+                               const double *weight, const double *first, const double *second,
+                               double *sums) {
+    if (first && second) add_cubic_moments(cell, t, n, weight, first, second, sums);
+    else if (first) add_cubic_moments(cell, t, n, weight, first, NULL, sums);
+    else if (second) add_cubic_moments(cell, t, n, weight, NULL, second, sums);
+    else add_cubic_moments(cell, t, n, weight, NULL, NULL, sums);
+}
+
+static void cubic_moments(const int32_t *cell, const double *t, ptrdiff_t n, const double *weight,
+                          const double *first, const double *second, double *sums) {
+    if (weight) cubic_moments_with(cell, t, n, weight, first, second, sums);
+    else cubic_moments_with(cell, t, n, NULL, first, second, sums);
+}
+
+static double dot(const double *weight, const double *a, const double *b, ptrdiff_t n) {
+    vec sums[2] = {{0}};
+    ptrdiff_t i = 0;
+    for (; i + 2 * LANES <= n; i += 2 * LANES)
+        UNROLL for (int k = 0; k < 2; k++) {
+            vec product = load(a + i + k * LANES) * load(b + i + k * LANES);
+            if (weight) product *= load(weight + i + k * LANES);
+            sums[k] += product;
+        }
+    double sum = total(sums[0] + sums[1]);
+    for (; i < n; i++) sum += a[i] * b[i] * (weight ? weight[i] : 1.0);
+    return sum;
+}
+
 INLINE void polynomials(const double *restrict coef, ptrdiff_t degree, ptrdiff_t columns, double t,
                         double *restrict out) {
     ptrdiff_t c = 0;
@@ -125,25 +170,6 @@ static void evaluate(const int32_t *cell, const double *t, ptrdiff_t n, const do
     else if (degree == 4 && columns == 1) evaluate_rows(cell, t, n, coef, 4, 1, out);
     else if (degree == 4) evaluate_rows(cell, t, n, coef, 4, columns, out);
     else evaluate_rows(cell, t, n, coef, degree, columns, out);
-}
-
-static void band_scores(const int32_t *restrict cell, const double *restrict t, ptrdiff_t n,
-                        const double *restrict band, const int64_t *restrict place,
-                        const double *restrict r, const double *restrict fitted,
-                        double *restrict sums) {
-    /* How many rows ahead a target is fetched: enough to cover a miss to the last cache. */
-    enum { AHEAD = 12 };
-    for (ptrdiff_t i = 0; i < n; i++) {
-        const double *next = sums + 4 * place[i + AHEAD < n ? i + AHEAD : i];
-        prefetch(next, 0);
-        prefetch(next, 8);
-        prefetch(next, 15);
-        const quad *coef = (const quad *)band + 4 * cell[i];
-        const quad b = ((coef[3] * t[i] + coef[2]) * t[i] + coef[1]) * t[i] + coef[0];
-        const quad factors = {1.0, r[i], r[i] - fitted[i], 0.0};
-        quad *target = (quad *)sums + place[i];
-        UNROLL for (int j = 0; j < 4; j++) target[j] += b[j] * factors;
-    }
 }
 
 INLINE ptrdiff_t sweep_rows(const double *v, const double *values, ptrdiff_t nv, const double *t,

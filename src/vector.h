@@ -42,6 +42,8 @@ INLINE void prefetch(const double *p, ptrdiff_t offset) {
     __builtin_prefetch((const void *)((uintptr_t)p + 8 * (uintptr_t)offset));
 }
 
+INLINE ptrdiff_t smaller(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
+
 INLINE vec load(const double *p) { return *(const vec *)p; }
 INLINE void store(double *p, vec v) { *(vec *)p = v; }
 INLINE vec splat(double x) { return x - (vec){0}; }

@@ -61,89 +61,77 @@ static void check_splines(const rp_loops *loops, const double *x, const double *
         near("sweep", swept[i], running, 1e-12);
     }
     for (int k = 0; k < 40; k++) near("moments", sums[k], want[k], 1e-12);
-
-    int64_t place[N];
-    double scores[6 * 4] = {0}, wanted[6 * 4] = {0};
-    for (int i = 0; i < N; i++) {
-        const double factors[] = {1, y[i], y[i] - x[i], 0};
-        place[i] = i % 3;
-        for (int k = 0; k < 16; k++)
-            for (int p = 0; p < 4; p++)
-                wanted[4 * place[i] + k] +=
-                    y[16 * cell[i] + 4 * p + k / 4] * pow(t[i], p) * factors[k % 4];
-    }
-    loops->band_scores(cell, t, N, y, place, y, x, scores);
-    for (int k = 0; k < 6 * 4; k++) near("band scores", scores[k], wanted[k], 1e-12);
 }
 
-/* Two terms of five columns each, against the dense matrix L. */
+/* Two levels, a number and two splines, against the dense matrix L. y serves as any values. */
 static void check_local(const rp_loops *loops, const double *x, const double *y) {
-    enum { P = 10, K = 9 };
+    enum { P = 17, K = 9, SLOTS = 5, MOST = RP_PAD };
     static _Alignas(64) double work[RP_LOCAL_WORK];
-    const rp_range ranges[] = {{0, 1}, {5, 6}};
-    int32_t first[2 * N];
+    const rp_range ranges[] = {{0, 2}, {3, 5}, {6, 6}, {7, 8}, {12, 13}};
+    int32_t first[SLOTS * N];
     int64_t group[N];
-    double dense[N][P] = {{0}}, gram[P * P] = {0}, cross[P * K] = {0}, sums[2 * P] = {0};
-    double product[N * K];
-    for (int i = 0; i < 2 * N; i++) {
-        first[i] = 5 * (i / N) + (i % 7 < 3), group[i % N] = i % 2;
-        for (int r = 0; r < 4; r++) dense[i % N][first[i] + r] = y[4 * i + r];
+    double dense[N][P] = {{0}}, cross[P * K] = {0}, sums[2 * P] = {0}, identity[P * P] = {0};
+    double product[N * K], norms[N], forms[N];
+    for (int i = 0; i < N; i++) {
+        group[i] = i % 2;
+        for (int j = 0; j < SLOTS; j++) {
+            const int at = ranges[j].low + i % (7 + j) % (ranges[j].high - ranges[j].low + 1);
+            first[j * N + i] = at;
+            if (j < 3) dense[i][at] = j < 2 ? 1 : x[i];
+            else for (int r = 0; r < 4; r++) dense[i][at + r] = y[4 * ((j - 3) * N + i) + r];
+        }
     }
-    const rp_local block = {2, N, first, y, N, 4 * N, ranges};
-    loops->local_gram(&block, x, gram, P, work);
+    const rp_local block = {2, 1, 2, N, first, x, y, ranges};
+    for (ptrdiff_t lanes = 1; lanes <= loops->lanes; lanes += loops->lanes - 1) {
+        double u[P * P * MOST] = {0};
+        loops->local_gram(&block, y, lanes, u, P, work);
+        for (int e = 0; e < P * P * lanes; e++) {
+            const int j = e / lanes / P, k = e / lanes % P, lane = e % lanes;
+            double sum = 0;
+            for (int i = 0; i < N; i++) sum += y[i * lanes + lane] * dense[i][j] * dense[i][k];
+            near("local gram", u[e] + u[(k * P + j) * lanes + lane], sum, 1e-12);
+        }
+    }
+    for (int j = 0; j < P; j++) identity[j * P + j] = 1;
     loops->local_cross(&block, x, y, K, K, cross, work);
-    loops->local_times(&block, y, K, product);
+    loops->local_times(&block, y, x, K, product);
+    loops->local_norms(&block, y, x, MOST, norms);
+    loops->local_forms(&block, identity, P, forms);
     loops->local_scatter(&block, group, x, 1, 1, P, sums);
     for (int j = 0; j < P; j++)
-        for (int k = 0; k < P; k++) {
-            double own = 0, other = 0, odd = 0;
+        for (int k = 0; k < K; k++) {
+            double other = 0, odd = 0;
             for (int i = 0; i < N; i++) {
-                own += x[i] * dense[i][j] * dense[i][k];
                 other += x[i] * dense[i][j] * y[i * K + k];
                 odd += x[i] * dense[i][j] * (i % 2);
             }
-            if (k >= j) near("local gram", gram[j * P + k], own, 1e-12);
-            if (k < K) near("local cross", cross[j * K + k], other, 1e-12);
+            near("local cross", cross[j * K + k], other, 1e-12);
             near("local scatter", sums[P + j], odd, 1e-12);
         }
-    for (int i = 0; i < N * K; i++) {
-        double value = 0;
-        for (int j = 0; j < P; j++) value += dense[i / K][j] * y[j * K + i % K];
-        near("local times", product[i], value, 1e-12);
-    }
-}
-
-/* Two columns of three levels, beside one local term and one dense column. */
-static void check_counts(const rp_loops *loops, const double *x, const double *y) {
-    enum { D = 6, P = D + 5 + 1, K = 9 };
-    int32_t places[2 * N], first[N];
-    double dense[N][P] = {{0}}, sums[D * P] = {0}, product[N * K] = {0};
     for (int i = 0; i < N; i++) {
-        places[2 * i] = i % 3, places[2 * i + 1] = 3 + i % 7 % 3, first[i] = i % 2;
-        dense[i][places[2 * i]] = dense[i][places[2 * i + 1]] = 1, dense[i][P - 1] = y[i];
-        for (int r = 0; r < 4; r++) dense[i][D + first[i] + r] = y[4 * i + r];
-    }
-    const rp_places block = {2, N, D, places};
-    loops->count_products(&block, x, &(rp_local){1, N, first, y, N, 4 * N, NULL}, y, 1, sums, P);
-    loops->count_times(&block, y, K, product);
-    for (int j = 0; j < D; j++)
-        for (int k = j; k < P; k++) {
-            double sum = 0;
-            for (int i = 0; i < N; i++) sum += x[i] * dense[i][j] * dense[i][k];
-            near("count products", sums[j * P + k], sum, 1e-12);
+        for (int k = 0; k < K; k++) {
+            double value = x[k], probed = x[k];
+            for (int j = 0; j < P; j++) value += dense[i][j] * y[j * K + k];
+            for (int j = 0; j < P; j++) probed += dense[i][j] * y[j * MOST + k];
+            near("local times", product[i * K + k], value, 1e-12);
+            if (k < MOST) norms[i] -= probed * probed;
         }
-    for (int i = 0; i < N * K; i++) {
-        double value = 0;
-        for (int j = 0; j < D; j++) value += dense[i / K][j] * y[j * K + i % K];
-        near("count times", product[i], value, 1e-12);
+        for (int j = 0; j < P; j++) forms[i] -= dense[i][j] * dense[i][j];
+        near("local norms", norms[i], 0, 1e-10);
+        near("local forms", forms[i], 0, 1e-12);
     }
+    loops->warp(y, 1, N - 1, 0.5, 2.0, norms);
+    for (int i = 0; i < N - 1; i++) near("warp", norms[i], asinh((y[i] - 0.5) / 2), 1e-14);
 }
 
 static void check_families(const rp_loops *loops, const double *eta) {
     double y[N], weight[N], residual[N];
     for (int i = 0; i < N; i++) y[i] = i % 2;
     for (int family = RP_BINOMIAL; family <= RP_POISSON; family++) {
-        double deviance = loops->working(family, 0, eta, y, NULL, N - 1, weight, residual);
+        double deviance, certain, none = 0;
+        const rp_working rows = {N - 1, 1, 1, eta, NULL, y, NULL, NULL, &none, &none,
+                                 weight, residual};
+        loops->working(family, &rows, &deviance, &certain);
         for (int i = 0; i < N - 1; i++) {
             const double odds = exp(eta[i]), mu = family == RP_POISSON ? odds : odds / (1 + odds);
             near("weight", weight[i], family == RP_POISSON ? mu : mu * (1 - mu), 1e-12);
@@ -167,15 +155,14 @@ int main(void) {
         check_tiles(loops, x, sketch);
         check_splines(loops, x, sketch);
         check_local(loops, x, sketch);
-        check_counts(loops, x, sketch);
         check_families(loops, sketch);
         near("finite", loops->extremes(x, N, 1, &low, &high), 0, 0);
         near("range", high - low, 1, 0);
         x[9] = NAN;
         near("not finite", loops->extremes(x, N, 1, &low, &high), 1, 0);
-        double totals[2] = {0}, centred[3];
-        loops->centre((double[]){1, 2, 4}, 3, 1.0, centred, totals);
-        near("centre", totals[0] + totals[1] + centred[2], 4 + 10 + 3, 0);
+        double totals[3], squares[3];
+        loops->scores(NULL, 1, (double[]){0, 1, 3}, 1, 3, 1, squares, totals);
+        near("scores", totals[0] + totals[1] + totals[2] + squares[2], 3 + 10 + 10 + 9, 0);
         loops->scatter(group, 2, sketch, 1, sketch, 1, sums);
         near("scatter", sums[1], sketch[0] * sketch[0] + sketch[1] * sketch[1], 1e-14);
         printf("%s: first draws %.12f %.12f\n", loops->name, sketch[0], sketch[1]);

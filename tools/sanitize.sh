@@ -19,5 +19,5 @@ LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.
 export LD_PRELOAD
 python -S -c "import rpkrr._ext.loops as core; assert core.__file__.startswith('$site')"
 cd "$root/tests"
-python -S -P -m pytest -q --capture=sys ext bases passes api/test_quadratic.py \
-    inference/test_search.py inference/test_law.py model/test_crossed.py "$@"
+python -S -P -m pytest -q --capture=sys ext bases sweep api/test_quadratic.py \
+    inference/test_search.py inference/test_law.py fit/test_crossed.py "$@"

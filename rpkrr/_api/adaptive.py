@@ -166,7 +166,7 @@ def adaptive_test(
             return named.PeriodicSobolev(order, (0, 1) if domain is None else domain)
         return named.Sobolev(order, domain)
 
-    def work(data: Survey) -> AdaptiveResult:
+    async def work(data: Survey) -> AdaptiveResult:
         if data.encodings["x"].labelled:
             raise DataValueError("x", "x is categorical, and has no smoothness; use distance_test")
         term_lists.require_variation(data)
@@ -191,12 +191,12 @@ def adaptive_test(
 
         limit_law = partial(evidence.gumbel, max(tried)) if method == "asymptotic" else None
         options = TestOptions(error_model, partial(_candidates, tried), limit_law=limit_law)
-        y = outcome(data, distribution, hypothesised, variance)
+        y = await outcome(data, distribution, hypothesised, variance)
         linear, adjusting = (
             engine.linear_terms_of(data, hypothesised),
             term_lists.null_terms(data, hypothesised, rng),
         )
-        found = engine.test(y, linear, adjusting, tested, options, (fitted, "reml"))
+        found = await engine.test(y, linear, adjusting, tested, options, (fitted, "reml"))
 
         fields = test_fields(
             data, found.results.evidence, fitted, found.fit, distribution.description

@@ -14,10 +14,11 @@ from rpkrr._input.recipes import Recipe
 from rpkrr._runtime.types import Data
 from rpkrr._runtime.warnings import collected, listed, warn
 from rpkrr._runtime.workers import Workers
+from rpkrr._sweep.asking import Work
 from rpkrr._sweep.survey import Survey, survey
+from rpkrr._sweep.sweeper import complete
 from rpkrr._terms.hypotheses import Hypothesis
 
-Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 #: With no more rows than this LAPACK returns within a second, so Ctrl-C needs no other thread,
@@ -80,35 +81,19 @@ def check_link(data: Survey, null: Hypothesis, family: Family) -> None:
         )
 
 
-def each(
-    data: Survey, step: Callable[[Item], Value], items: Sequence[Item], label: str
-) -> list[Value]:
-    """Do a step for each item, side by side unless Dask schedules the passes."""
-
-    def quietly(item: Item) -> tuple[Value, list[str]]:
-        with collected() as messages:
-            return step(item), messages
-
-    rows = data.rows
-    found = list(
-        map(quietly, items) if rows.distributed else rows.workers.map(quietly, items, label)
-    )
-    for message in (message for _, messages in found for message in messages):
-        warn(message)
-    return [value for value, _ in found]
-
-
-def run(data: Survey, steps: Callable[[Survey], Value]) -> Value:
+def run(data: Survey, steps: Callable[[Survey], Work[Value]]) -> Value:
     """Do the steps where Ctrl-C can abandon them, then issue each of their warnings once."""
 
-    def quietly() -> tuple[Value, list[str]]:
+    def with_messages() -> tuple[Value, list[str]]:
         with collected() as messages:
-            return steps(data), messages
+            return complete(steps(data)), messages
 
     rows = data.rows
     on_this_thread = rows.distributed or data.n <= _BRIEF_ROWS
     try:
-        result, messages = quietly() if on_this_thread else rows.workers.interruptible(quietly)
+        result, messages = (
+            with_messages() if on_this_thread else rows.workers.interruptible(with_messages)
+        )
     finally:
         rows.held.release()
     for message in dict.fromkeys(messages):

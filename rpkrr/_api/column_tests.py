@@ -29,6 +29,7 @@ from rpkrr._runtime.types import Data, Progress
 from rpkrr._runtime.warnings import collected, warn
 from rpkrr._runtime.workers import Workers, start_workers
 from rpkrr._sweep.survey import MissingValuesError, Survey
+from rpkrr._sweep.sweeper import complete
 from rpkrr._terms import term_lists
 from rpkrr._terms.hypotheses import hypothesis
 
@@ -87,7 +88,7 @@ class _Screen:
     def _tests(self, survey: Survey) -> Iterator[ColumnTest]:
         """That of the effect, and then that of linearity."""
         options, neighbour = self.options, None
-        y = outcome(survey, options.family, noise_var=options.noise_var)
+        y = complete(outcome(survey, options.family, noise_var=options.noise_var))
         tested = term_lists.tested_terms(survey, _CONSTANT, options.kernel)
         terms = term_lists.null_terms(survey, _CONSTANT, options.kernel.rng)
         linear = engine.linear_terms_of(survey, _CONSTANT)
@@ -100,7 +101,7 @@ class _Screen:
                     )
                 calls.check_link(survey, null, options.family)
                 terms = [*terms, tested[0].line]
-            found = engine.test(y, linear, terms, tested, options.test, fitted, neighbour)
+            found = complete(engine.test(y, linear, terms, tested, options.test, fitted, neighbour))
             evidence, neighbour = found.results.evidence[-1], found.null
             result = options.result(survey, found, tested, null.name) if self.drawn else None
             yield ColumnTest(survey.n, evidence, result)

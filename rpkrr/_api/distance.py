@@ -156,13 +156,13 @@ def distance_test(
         max_lag, rng, tolerance,
     )  # fmt: skip
 
-    def work(survey: Survey) -> DistanceResult:
+    async def work(survey: Survey) -> DistanceResult:
         calls.check_link(survey, hypothesised, options.family)
-        y = outcome(survey, options.family, hypothesised, options.noise_var)
+        y = await outcome(survey, options.family, hypothesised, options.noise_var)
         tested = term_lists.tested_terms(survey, hypothesised, options.kernel)
         linear = engine.linear_terms_of(survey, hypothesised)
         adjusting = term_lists.null_terms(survey, hypothesised, rng)
-        found = engine.test(
+        found = await engine.test(
             y, linear, adjusting, tested, options.test, (tested[0], options.fit_lam)
         )
         return options.result(survey, found, tested, hypothesised.name)

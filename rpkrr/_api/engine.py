@@ -1,14 +1,15 @@
 """The two things that a call can ask, once its arguments are terms: a test, and a fit."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
 from rpkrr._bases.linear import LinearTerms, linear_terms
 from rpkrr._fit import nulls
-from rpkrr._fit.fits import Fit, adequate_fits
+from rpkrr._fit.fits import AdequateFit, Fit, FitGrowth
 from rpkrr._fit.outcome import Outcome
 from rpkrr._fit.working_model import Regression, WorkingModel
 from rpkrr._inference import diagnostics
@@ -23,7 +24,10 @@ from rpkrr._runtime.errors import UninformativeError
 from rpkrr._runtime.threads import serial_blas
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import collected, listed, warn
+from rpkrr._solve.penalties import Smoothing
+from rpkrr._sweep.asking import all_of, quietly
 from rpkrr._sweep.survey import Survey
+from rpkrr._sweep.sweeper import complete
 from rpkrr._terms.hypotheses import Hypothesis
 from rpkrr._terms.terms import Term
 
@@ -44,29 +48,35 @@ def report(outcome: Outcome, faults: dict[int, list[Fault]]) -> None:
     diagnostics.warn_of(faults, outcome.survey)
 
 
-def with_errors(
-    fit: Fit, first: Sequence[Term], errors: ErrorModel, lam: float | str
+async def with_errors(
+    adequate: AdequateFit, first: Sequence[Term], errors: ErrorModel, lam: float | str
 ) -> tuple[FitWithErrors, dict[int, list[Fault]]]:
     """A fit's covariance, and the faults that its residuals show. It grew from the `first`."""
-    found = errors.with_errors(fit, by_reml=lam == "reml")
-    # A given λ may leave signal in the residuals, which would pass for a fault.
-    fit = fit if isinstance(lam, str) else Fit.of(fit.working, "reml")
+    fit, missed = adequate
+    found = await errors.with_errors(fit, by_reml=lam == "reml")
+    if not isinstance(lam, str):  # It may leave signal in the residuals, which is no fault.
+        fit = Fit.of(fit.working, "reml")
+        missed = await fit.lack_of_fit()
     penalised = fit.working.model.penalised
     sizes = np.array([[term.sketch_size if term in penalised else np.inf] for term in fit.terms])
     # Under dependent noise the error model may have smoothed the fit further.
     dfs = fit.term_dfs if errors.independent else found.fit.term_dfs
     smooth = Smooth(fit.ridge.on_data, *fit.rss_and_dof, (dfs / sizes).max(axis=0))
-    missed, refined = fit.lack_of_fit.worst(len(smooth.rss)), fit.terms != tuple(first)
+    worst, refined = missed.worst(len(smooth.rss)), fit.terms != tuple(first)
     return found, diagnostics.faults(
-        fit.rest, smooth, fit.at_pilot, missed, refined, errors.independent
+        fit.rest, smooth, fit.at_pilot, worst, refined, errors.independent
     )
+
+
+#: The fit of some responses, and the faults of each.
+Part: TypeAlias = tuple[FitOfSome, dict[int, list[Fault]]]
 
 
 @dataclass(frozen=True)
 class FitRequest:
     """A fit of the `terms` to some `responses`. The first is the function of x, and has this `lam`.
 
-    If the fit is a test's, `null` is the curve to draw it against.
+    If the fit is a test's, `null` is the curve to draw it against. `require` may refuse a fit.
     """
 
     linear: LinearTerms
@@ -74,19 +84,25 @@ class FitRequest:
     responses: Array
     lam: float | str
     null: NullCurve | None = None
+    require: Callable[[Fit], None] | None = None
 
-    def fits(self, outcome: Outcome, neighbour: WorkingModel | None = None) -> Iterable[Fit]:
-        return adequate_fits(outcome, self.linear, self.terms, self.responses, self.lam, neighbour)
+    async def parts(
+        self, outcome: Outcome, errors: ErrorModel, neighbour: WorkingModel | None = None
+    ) -> list[Part]:
+        async def finished(adequate: AdequateFit) -> Part:
+            if self.require is not None:
+                self.require(adequate.fit)
+            found, faults = await with_errors(adequate, self.terms, errors, self.lam)
+            return await assembly.fit_of_some(found, self.null), faults
 
-    def finished(self, fit: Fit, errors: ErrorModel) -> tuple[FitOfSome, dict[int, list[Fault]]]:
-        found, faults = with_errors(fit, self.terms, errors, self.lam)
-        return assembly.fit_of_some(found, self.null), faults
+        growth = FitGrowth(self.linear, (), Smoothing(self.lam))
+        return await growth.adequate(outcome, self.terms, self.responses, finished, neighbour)
 
 
 def kernel_ridge_fit(
     outcome: Outcome,
     errors: ErrorModel,
-    parts: Sequence[tuple[FitOfSome, dict[int, list[Fault]]]],
+    parts: Sequence[Part],
 ) -> KernelRidgeFit:
     report(outcome, {j: found for _, faults in parts for j, found in faults.items()})
     return assembly.kernel_ridge_fit(outcome, errors.name, [part for part, _ in parts])
@@ -117,7 +133,20 @@ class Tested:
     errors: str
 
 
-def test(
+@dataclass
+class _OfNull:
+    """What one null's responses give: `results`, and a `request` for their fit or its `parts`.
+
+    Their fit's warnings wait among its `messages`.
+    """
+
+    results: TestResults = field(default_factory=TestResults)
+    request: FitRequest | None = None
+    parts: list[Part] = field(default_factory=list)
+    messages: list[str] = field(default_factory=list)
+
+
+async def test(
     outcome: Outcome,
     linear: LinearTerms,
     null_terms: Sequence[Term],
@@ -129,60 +158,55 @@ def test(
     """Fit the null and test against it. The result may have a fit of one term, at a rule for λ.
 
     The caller's rows may change once the call returns. So the fit waits until it is read only if
-    the pilot holds them all. Its warnings always wait.
+    the pilot holds them all, and else shares the test's sweeps. Its warnings always wait.
     """
-    errors, outcome = settled(options.errors, outcome, linear, [tested[0], *null_terms])
+    errors, outcome = await settled(options.errors, outcome, linear, [tested[0], *null_terms])
     options = replace(options, errors=errors)
-    survey, results, null = outcome.survey, TestResults(), None
+    survey = outcome.survey
     fitted = None if survey.has_sparse_y else fitted
-    of_fit = replace(outcome.without_known_mean(), refusals={}) if fitted else outcome
-    waiting, parts, of_fits = [], [], list[str]()
-    for adequate, coarse in nulls.adequate_nulls(
-        outcome, linear, null_terms, tested, survey.responses, neighbour
-    ):
-        if (null := with_noise(adequate)) is None:
-            continue
-        require_testable(null, tested, coarse if options.errors.independent else [])
-        errors = options.errors
-        if fitted is not None:
-            terms, curve = (fitted[0], *null.model.terms), assembly.null_curve(null)
-            request = FitRequest(linear, terms, null.responses, fitted[1], curve)
-            if survey.in_pilot:
-                waiting.append(request)
-            else:
-                with collected() as messages:
-                    shared = outcome.family.linear and outcome.offset.known is None
-                    same_sums = null.working if shared else None
-                    # Each response may have large matrices of its own, so they are not all held.
-                    fits = request.fits(of_fit, same_sums)
-                    if len(null.responses) == 1:
-                        fits = list(fits)
-                        errors = errors.sharing_a_pass(null, fits)
-                    parts += [request.finished(fit, errors) for fit in fits]
-                of_fits += messages
-        results.extend(score_test(null, tested, replace(options, errors=errors)))
+    of_fit = replace(await outcome.without_known_mean(), refusals={}) if fitted else outcome
+    has_same_sums = outcome.family.linear and outcome.offset.known is None
+    last: WorkingModel | None = None
 
+    async def against(adequate: nulls.AdequateNull) -> _OfNull:
+        nonlocal last
+        if (null := with_noise(adequate.null)) is None:
+            return _OfNull()
+        last = null.working
+        require_testable(null, tested, adequate.coarse if errors.independent else [])
+        testing = partial(score_test, null, tested, options)
+        if fitted is None:
+            return _OfNull(await testing())
+        terms, curve = (fitted[0], *null.model.terms), assembly.null_curve(null)
+        request = FitRequest(linear, terms, null.responses, fitted[1], curve)
+        if survey.in_pilot:
+            return _OfNull(await testing(), request)
+        fitting = partial(request.parts, of_fit, errors, null.working if has_same_sums else None)
+        results, (parts, messages) = await all_of(survey, testing, partial(quietly, fitting))
+        return _OfNull(results, None, parts, messages)
+
+    growth = nulls.NullGrowth(linear, tested)
+    each = await growth.adequate(outcome, null_terms, survey.responses, against, neighbour)
+    results = TestResults()
+    for one in each:
+        results.extend(one.results)
     report(outcome, results.faults)
-    last = None if null is None else null.working
     if fitted is None:
-        return Tested(results, None, last, options.errors.name)
-    finish = partial(_fit_of_test, of_fit, options.errors, waiting, parts, of_fits)
+        return Tested(results, None, last, errors.name)
+    finish = partial(_fit_of_test, of_fit, errors, each)
     if not survey.in_pilot:
         with collected() as messages:
             finish = partial(_with_warnings, finish(), messages)
-    return Tested(results, finish, last, options.errors.name)
+    return Tested(results, finish, last, errors.name)
 
 
-def _fit_of_test(
-    outcome: Outcome,
-    errors: ErrorModel,
-    waiting: Sequence[FitRequest],
-    parts: Sequence[tuple[FitOfSome, dict[int, list[Fault]]]],
-    messages: Sequence[str],
-) -> KernelRidgeFit:
+def _fit_of_test(outcome: Outcome, errors: ErrorModel, each: Sequence[_OfNull]) -> KernelRidgeFit:
+    parts, messages = [], []
     with serial_blas():
-        more = [one.finished(fit, errors) for one in waiting for fit in one.fits(outcome)]
-        return _with_warnings(kernel_ridge_fit(outcome, errors, [*parts, *more]), messages)
+        for one in each:
+            parts += complete(one.request.parts(outcome, errors)) if one.request else one.parts
+            messages += one.messages
+        return _with_warnings(kernel_ridge_fit(outcome, errors, parts), messages)
 
 
 def _with_warnings(fit: KernelRidgeFit, messages: Sequence[str]) -> KernelRidgeFit:

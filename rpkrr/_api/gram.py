@@ -52,7 +52,7 @@ def sketch_gram(
     ((12, 12), (12, 12), (12,))
     """
 
-    def work(data: Survey) -> SketchGram:
+    async def work(data: Survey) -> SketchGram:
         source, n = regressors.sketch_source(regressors.all_of_x(data), rng), data.n
         drawn = sketches.draw(sketch, sketch_size, named.bind(kernel, source.support), source)
         basis, loadings, inner = routes.products(drawn, workers)

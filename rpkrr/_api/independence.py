@@ -8,6 +8,7 @@ from rpkrr._input.columns import is_dask
 from rpkrr._results.independence import IndependenceResult
 from rpkrr._runtime.types import Data, NanPolicy, Seed
 from rpkrr._runtime.workers import start_workers
+from rpkrr._sweep.survey import Survey
 
 
 def independence_test(
@@ -64,5 +65,9 @@ def independence_test(
         )
         columns, tests = scored(data), ScoredTests(rng)
         each = tests.components(columns["x"], columns["y"], columns.get("given", ()), workers)
-        log_pvalue, component = calls.run(data, lambda _: min(each))
+
+        async def least(_: Survey) -> tuple[float, str]:
+            return min(each)
+
+        log_pvalue, component = calls.run(data, least)
     return IndependenceResult(min(log_pvalue, 0.0), component, data.n)

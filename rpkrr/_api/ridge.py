@@ -28,7 +28,7 @@ from rpkrr._terms import term_lists
 from rpkrr._terms.hypotheses import hypothesis
 
 
-def _with_x_undetermined(fit: Fit) -> Fit:
+def _require_x_undetermined(fit: Fit) -> None:
     term = fit.terms[0]
     if "covariates" in fit.working.survey.ranges:
         covariates = fit.working.with_terms([]).fitted()
@@ -38,7 +38,6 @@ def _with_x_undetermined(fit: Fit) -> Fit:
                 "the covariates determine x, as a factor does a column that is constant within "
                 "its levels, so nothing is left to fit",
             )
-    return fit
 
 
 def kernel_ridge(
@@ -107,16 +106,15 @@ def kernel_ridge(
         kernel, sketch, sketch_size, rng, rule == "reml", grows=isinstance(rule, str)
     )
 
-    def work(survey: Survey) -> KernelRidgeFit:
-        y = outcome(survey, distribution, noise_var=variance)
+    async def work(survey: Survey) -> KernelRidgeFit:
+        y = await outcome(survey, distribution, noise_var=variance)
         term = term_lists.term_of_x(survey, hypothesised, of_x)
         linear = engine.linear_terms_of(survey, hypothesised)
-        error_model, y = settled(asked, y, linear, [term])
-        request = engine.FitRequest(linear, (term,), survey.responses, rule)
-        parts = [
-            request.finished(_with_x_undetermined(fit), error_model) for fit in request.fits(y)
-        ]
-        return engine.kernel_ridge_fit(y, error_model, parts)
+        error_model, y = await settled(asked, y, linear, [term])
+        request = engine.FitRequest(
+            linear, (term,), survey.responses, rule, require=_require_x_undetermined
+        )
+        return engine.kernel_ridge_fit(y, error_model, await request.parts(y, error_model))
 
     with start_workers(n_threads, progress) as workers:
         data = calls.read(

@@ -5,7 +5,7 @@ depend on the column that is tested, so that is chosen once and kept.
 """
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
@@ -14,8 +14,10 @@ import numpy as np
 import scipy.special
 
 from rpkrr._api import calls, engine
+from rpkrr._bases.design import PreparedCoef
 from rpkrr._families.families import GAUSSIAN
 from rpkrr._fit import estimation, nulls
+from rpkrr._fit.growth import itself
 from rpkrr._fit.outcome import outcome
 from rpkrr._fit.working_model import Regression
 from rpkrr._inference import lam_rules
@@ -23,7 +25,6 @@ from rpkrr._inference.error_models import checked_errors, settled
 from rpkrr._inference.score_test import TestOptions, score_test, with_noise
 from rpkrr._input.columns import Columns
 from rpkrr._input.labels import Labels
-from rpkrr._input.table import Block
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.errors import UninformativeError
 from rpkrr._runtime.types import Array, Seed
@@ -31,7 +32,10 @@ from rpkrr._runtime.warnings import listed
 from rpkrr._runtime.workers import Workers
 from rpkrr._solve.least_squares import Penalties
 from rpkrr._solve.penalties import Smoothing
+from rpkrr._sweep.asking import sums_of
 from rpkrr._sweep.survey import Survey
+from rpkrr._sweep.sweeper import complete
+from rpkrr._sweep.wants import Collected, Reading
 from rpkrr._terms import regressors, term_lists, thresholds
 from rpkrr._terms.hypotheses import hypothesis
 from rpkrr._terms.model import Model
@@ -176,15 +180,14 @@ def _survey(workers: Workers, x: Table, y: Array, given: Table) -> Survey:
     )
 
 
-def _fitted_values(null: Regression) -> Array:
-    design, coef = null.design, null.design.prepare(null.residuals.coef)
+def _product(coef: PreparedCoef, reading: Reading) -> Array:
+    fitted = reading.point.design.times(reading.rows, coef)
+    return np.broadcast_to(fitted[:, 0], len(reading.block))
 
-    def of_blocks(blocks: Iterable[Block]) -> list[Array]:
-        return [
-            np.broadcast_to(design.times(design.rows(one), coef)[:, 0], len(one)) for one in blocks
-        ]
 
-    return np.concatenate(null.survey.reduce(of_blocks, design.step, ""))
+async def _fitted_values(null: Regression) -> Array:
+    product = partial(_product, null.design.prepare(null.residuals.coef))
+    return np.concatenate(await sums_of(null.survey, Collected(null.residuals, product)))
 
 
 class ScoredTests:
@@ -211,23 +214,23 @@ class ScoredTests:
         for response, other, tries in sorted(each, key=lambda one: one[0].mean is not None):
             options = replace(_OPTIONS, enough=enough - math.log(tries))
             try:
-                log_pvalue = self._test(response, other, given, workers, options)
+                log_pvalue = complete(self._test(response, other, given, workers, options))
             except UninformativeError:
                 log_pvalue = 0.0  # What is constant, or is determined, is independent of all else.
             yield log_pvalue + math.log(tries), response.name
 
-    def _test(
+    async def _test(
         self, response: Response, x: Table, given: Table, workers: Workers, options: TestOptions
     ) -> float:
         if not any(one.varies for one in x):
             raise UninformativeError("x", "x is constant")
-        null, kept, tested = self._null(response, x, given, workers)
+        null, kept, tested = await self._null(response, x, given, workers)
         engine.require_testable(null, tested, kept.coarse)
-        errors, _ = settled(options.errors, null.working.outcome, null.design.linear, tested)
+        errors, _ = await settled(options.errors, null.working.outcome, null.design.linear, tested)
         options = replace(options, errors=errors)
-        return float(score_test(null, tested, options).evidence[-1].log_pvalue[0])
+        return float((await score_test(null, tested, options)).evidence[-1].log_pvalue[0])
 
-    def _null(
+    async def _null(
         self, response: Response, x: Table, given: Table, workers: Workers
     ) -> tuple[Regression, _Null, list[Term]]:
         """Its fit in a design that holds x's terms, what is kept of it, and those terms."""
@@ -239,26 +242,26 @@ class ScoredTests:
         elif response.mean is not None:
             mean = (
                 self._nulls.get((response.mean, setting))
-                or self._null(response.mean, x, given, workers)[1]
+                or (await self._null(response.mean, x, given, workers))[1]
             )
             values, index = mean.residuals**2, mean.index
         else:
             values, index = response.values, ()
             if len(given) > 1:
-                index = self._index(_survey(workers, x, values, given), setting)
+                index = await self._index(_survey(workers, x, values, given), setting)
         survey, numbers = (
             _survey(workers, x, values, given + index),
             sum(not one.levels for one in given),
         )
         tested = self._terms.at((x, "beside", numbers), partial(self._tested_terms, survey))
-        y, linear = outcome(survey, GAUSSIAN), engine.linear_terms_of(survey, _CONSTANT)
+        y, linear = await outcome(survey, GAUSSIAN), engine.linear_terms_of(survey, _CONSTANT)
         if kept is None:
             of_index = term_lists.main_effects(regressors.varying(survey, "given"))[len(given) :]
             plain = _survey(workers, x, values, given) if index else survey
             # The steps are y's and not x's, since this null serves any x.
             terms = self._null_terms(plain, setting) + thresholds.steps(plain, "y")
-            ((null, coarse),) = nulls.adequate_nulls(
-                y, linear, terms + of_index, tested, survey.responses
+            ((null, coarse),) = await nulls.NullGrowth(linear, tested).adequate(
+                y, terms + of_index, survey.responses, itself
             )
             with_noise(null)
             kept = _Null(
@@ -267,11 +270,11 @@ class ScoredTests:
                 null.model.terms,
                 null.working.penalties,
                 coarse,
-                values - _fitted_values(null),
+                values - await _fitted_values(null),
             )
         else:
             model, held = Model.of(linear, kept.terms, tested), Smoothing(held=kept.penalties)
-            (working,) = estimation.working_models(y, model, survey.responses, held)
+            (working,) = await estimation.working_models(y, model, survey.responses, held)
             null = working.fitted()
         return null, self._nulls.at((response, setting), lambda: kept), tested
 
@@ -280,7 +283,7 @@ class ScoredTests:
             setting, partial(term_lists.smooth_null_terms, survey, _CONSTANT, self._kernel.rng)
         )
 
-    def _index(self, survey: Survey, setting: Hashable) -> Table:
+    async def _index(self, survey: Survey, setting: Hashable) -> Table:
         """A first fit of y on the given columns, as one more of them.
 
         Scores bend a sum of curves into interactions of every order, which no null model could
@@ -289,11 +292,11 @@ class ScoredTests:
         model = Model.of(
             engine.linear_terms_of(survey, _CONSTANT), self._null_terms(survey, setting)
         )
-        y, smoothing = outcome(survey, GAUSSIAN), Smoothing(null=True)
-        (working,) = estimation.working_models(y, model, survey.responses, smoothing)
+        y, smoothing = await outcome(survey, GAUSSIAN), Smoothing(null=True)
+        (working,) = await estimation.working_models(y, model, survey.responses, smoothing)
         null = working.fitted()
         with_noise(null)
-        return (Scored("their fit", _fitted_values(null), []),)
+        return (Scored("their fit", await _fitted_values(null), []),)
 
     def _tested_terms(self, survey: Survey) -> list[Term]:
         first, *others = term_lists.tested_terms(survey, _CONSTANT, self._kernel)

@@ -3,20 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from rpkrr._ext import linalg, loops
 from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
-
-
-class Totals(NamedTuple):
-    """A column's sum, and its sum of squares."""
-
-    sum: float
-    squares: float
 
 
 class Basis(ABC):
@@ -60,6 +53,17 @@ class Basis(ABC):
         """F @ coef."""
         return located @ prepared
 
+    def apply_from(self, start: Array, located: Any, prepared: Array) -> Array:
+        """start + F @ coef, where `start` is one row."""
+        applied = self.apply(located, prepared)
+        applied += start
+        return applied
+
+    def squared_norms(self, start: Array, located: Any, prepared: Array) -> Array:
+        """Those of the rows of `apply_from`."""
+        applied = self.apply_from(start, located, prepared)
+        return np.einsum("ij,ij->i", applied, applied)
+
     def quadratic_forms(self, located: Any, others: Array, matrix: Array) -> Array:
         """xᵀ `matrix` x for each row x of [F, others]. The matrix is symmetric."""
         rows = np.hstack([self.matrix(located), others])
@@ -75,12 +79,6 @@ class Basis(ABC):
     def sparse_products(self, located: Any, matrix: Any) -> Array:
         """matrixᵀ F, for a CSR array with a row for each of the block's."""
         return np.asarray(matrix.T @ self.matrix(located))
-
-    def add_centred(self, sums: Array, block: Block, y: Array, origin: float) -> Totals:
-        """`add` for the one unweighted column y - origin, which a basis may do faster."""
-        centred = y - origin
-        self.add(sums, self.locate(block), None, centred[:, None])
-        return Totals(float(centred.sum()), float(centred @ centred))
 
     @property
     def group_step(self) -> int:

@@ -1,32 +1,33 @@
 """A faster way to a local basis on the data's own rows, when some columns have few values.
 
-Any function of such a column is a table of its values. So the basis is F = [D, L] T, where D has an
-indicator for each value and L holds the other columns' functions. The pass sums weighted counts,
-and T is applied once to the sums (Li and Wood, 2020). Nothing is rounded or binned. A row costs an
-addition for each pair of columns, so those with very few values are crossed and counted as one.
+Any function of such a column is a table of its values. So in F = L T, the coded rows L may have an
+indicator for each value. A sweep then sums weighted counts, and T is applied once to the sums (Li
+and Wood, 2020). Nothing is rounded or binned. A row costs an addition for each pair of columns, so
+those with very few values are crossed and counted as one, and nested splines share their knots.
 """
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
 
 from rpkrr._bases.basis import Basis
+from rpkrr._bases.coded import CodedBasis, CodedRows
 from rpkrr._bases.local import (
-    SPARE,
+    LEVEL,
+    SPLINE,
     BSplines,
     Indicators,
     LocalBasis,
-    LocalRows,
     Multiplied,
     Part,
     Tensor,
 )
-from rpkrr._ext import counts
+from rpkrr._ext import coding, local
 from rpkrr._input.table import Block
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
@@ -43,14 +44,6 @@ _MOST_CELLS = 100
 _MOST_LEVELS = 2048
 #: A B-spline's coefficients on more knots lie from 0 to 1. Below this they are 0 but for rounding.
 _ROUNDING = 1e-14
-
-
-class CountedRows(NamedTuple):
-    """The columns of D that each row has, L, and the rows themselves."""
-
-    places: Array
-    rest: LocalRows
-    block: Block
 
 
 @dataclass(frozen=True)
@@ -113,7 +106,7 @@ class _ByValue:
     key: ColumnKey
     values: range
 
-    slots, sums_to_one = 1, True
+    slots, arity, sums_to_one = 1, SPLINE, True
 
     @property
     def width(self) -> int:
@@ -159,129 +152,94 @@ def _simpler(part: Part, few: Mapping[ColumnKey, range]) -> tuple[Any, Any]:
 
 
 @dataclass(frozen=True, eq=False)
-class Counted(Basis):
-    """The `whole` basis. D marks some sets of `cells`, and the `rest` of its parts are L.
+class _Counts:
+    """An indicator for each cell of some `sets`, with a slot for each set."""
 
-    `table` is T, a sparse matrix.
-    """
+    sets: tuple[_Cells, ...]
+    arity, sums_to_one = LEVEL, False
+
+    @property
+    def slots(self) -> int:
+        return len(self.sets)
+
+    @cached_property
+    def width(self) -> int:
+        return sum(map(len, self.sets))
+
+    @cached_property
+    def _starts(self) -> Array:
+        return np.cumsum([0, *map(len, self.sets)])[:-1, None]
+
+    @cached_property
+    def _layouts(self) -> dict[str, Array]:
+        """For each argument, as `coding.add_levels` takes it."""
+        rows: dict[str, list[tuple[int, ...]]] = {}
+        for j, cells in enumerate(self.sets):
+            for (argument, column), values in cells.values.items():
+                row = column, values.start, len(values), cells.step((argument, column)), j
+                rows.setdefault(argument, []).append(row)
+        return {argument: np.array(own, np.int64) for argument, own in rows.items()}
+
+    def write(self, block: Block, start: int, first: Array, values: Array) -> None:
+        first[:] = start + self._starts
+        for argument, layout in self._layouts.items():
+            coding.add_levels(block.values[argument], layout, first)
+
+
+@dataclass(frozen=True, eq=False)
+class Counted(CodedBasis):
+    """The `whole` basis, as the `simpler` one L times the sparse `table` T."""
 
     whole: LocalBasis
-    cells: tuple[_Cells, ...]
-    rest: LocalBasis
+    simpler: LocalBasis
     table: Any
 
     @property
     def width(self) -> int:
         return self.whole.width
 
-    @cached_property
-    def _levels(self) -> int:
-        return sum(map(len, self.cells))
-
-    @cached_property
-    def _starts(self) -> Array:
-        return np.cumsum([0, *map(len, self.cells[:-1])]).astype(np.int32)
-
-    @cached_property
-    def _layouts(self) -> dict[str, Array]:
-        """For each argument, as `counts.add_levels` takes it."""
-        rows: dict[str, list[tuple[int, ...]]] = {}
-        for j, cells in enumerate(self.cells):
-            for (argument, column), values in cells.values.items():
-                row = column, values.start, len(values), cells.step((argument, column)), j
-                rows.setdefault(argument, []).append(row)
-        return {argument: np.array(own, np.int64) for argument, own in rows.items()}
+    @property
+    def coded_width(self) -> int:
+        return self.simpler.width
 
     @property
     def step(self) -> int:
-        return self.rest.step
-
-    @property
-    def scattered_sums(self) -> int:
-        return int(self.table.shape[0] ** 2)
-
-    @property
-    def group_step(self) -> int:
-        return self.step
+        return self.simpler.step
 
     @property
     def sum_to_one(self) -> slice | None:
         return self.whole.sum_to_one
 
-    def locate(self, block: Block) -> CountedRows:
-        """Reading and placing the rows costs more than their sums, so it is done once."""
-        places, first, values = block.recall(self, self._placed)
-        return CountedRows(places, LocalRows(first, values), block)
+    def coded(self, block: Block) -> local.Rows:
+        return self.simpler.coded(block)
 
-    def _placed(self, block: Block) -> tuple[Array, Array, Array]:
-        places = np.tile(self._starts, (len(block), 1))
-        for argument, layout in self._layouts.items():
-            counts.add_levels(block.values[argument], layout, places)
-        return places, *self.rest.locate(block)
+    def to_coded(self, coef: Array) -> Array:
+        return np.asarray(self.table @ coef)
 
-    def matrix(self, located: CountedRows) -> Array:
-        return self.whole.matrix(self.whole.locate(located.block))
+    def from_coded(self, products: Array) -> Array:
+        return np.asarray(self.table.T @ products)
 
-    def quadratic_forms(self, located: CountedRows, others: Array, matrix: Array) -> Array:
+    @cached_property
+    def _compressed(self) -> tuple[Array, Array, Array]:
+        """T as the compiled loops take it."""
+        table = self.table
+        return table.indptr.astype(np.int64), table.indices.astype(np.int64), table.data
+
+    def of_both_sides(self, halves: Array) -> Array:
+        return local.congruent(halves, *self._compressed, self.width)
+
+    def matrix(self, located: CodedRows) -> Array:
+        return local.dense(self.whole.coded(located.block))
+
+    def quadratic_forms(self, located: CodedRows, others: Array, matrix: Array) -> Array:
         return self.whole.quadratic_forms(self.whole.locate(located.block), others, matrix)
 
-    def prepare(self, coef: Array) -> Array:
-        return self.rest.prepare(np.ascontiguousarray(self.table @ coef))
-
-    def apply(self, located: CountedRows, prepared: Array) -> Array:
-        found = self.rest.apply(located.rest, prepared[self._levels :])
-        counts.add_times(located.places, prepared[: self._levels], found)
-        return found
-
-    def zeros(self, columns: int) -> Array:
-        sums = np.empty(2, object)
-        sums[0] = np.zeros((self._levels, self._levels + self.rest.width + SPARE + columns))
-        sums[1] = self.rest.zeros(columns)
-        return sums
-
-    def add(self, sums: Array, located: CountedRows, weight: Array | None, others: Array) -> None:
-        weight = None if weight is None else np.ascontiguousarray(weight)
-        others = np.ascontiguousarray(others)
-        counts.add_products(located.places, weight, *located.rest, others, sums[0])
-        self.rest.add(sums[1], located.rest, weight, others)
-
-    def _add_tabled(self, sums: Array, top: int, out: Array, upper: bool = False) -> None:
-        """Add sums @ T to `out`, if the sums' first column goes with the row `top` of T."""
-        starts = self.table.indptr[top : top + sums.shape[1] + 1].astype(np.int64)
-        columns = self.table.indices.astype(np.int64)
-        counts.add_tabled(sums, starts, columns, self.table.data, out, upper)
-
-    def finish(self, sums: Array) -> Array:
-        """If the Gram matrix of [D, L] is U + Uᵀ for a triangular U, F's is TᵀUT + (TᵀUT)ᵀ."""
-        levels, inner, own = self._levels, self.table.shape[0], slice(self.rest.width)
-        gram, cross = self.rest.gram_and_cross(sums[1])
-        tabled = np.zeros((inner, self.width))
-        self._add_tabled(sums[0][:, :inner], 0, tabled[:levels], upper=True)
-        self._add_tabled(gram[own, own], levels, tabled[levels:], upper=True)
-        half = self.table.T @ tabled
-        # The indicators of any one set of cells sum to the constant.
-        with_one = sums[0][: len(self.cells[0]), :inner].sum(axis=0)
-        others = np.vstack([sums[0][:, inner + SPARE :], cross[own]])
-        return np.hstack([half + half.T, self.table.T @ np.column_stack([with_one, others])])
-
-    def group_zeros(self, groups: int, columns: int) -> Array:
-        sums = np.empty(2, object)
-        sums[0], sums[1] = (
-            np.zeros((groups, columns, self._levels)),
-            self.rest.group_zeros(groups, columns),
-        )
-        return sums
-
-    def add_by_group(self, sums: Array, located: CountedRows, group: Array, factors: Array) -> None:
-        counts.scatter(group, located.places, factors, sums[0])
-        self.rest.add_by_group(sums[1], located.rest, group, factors)
-
     def finish_groups(self, sums: Array) -> Array:
-        groups, columns = sums[0].shape[:2]
-        found = np.zeros((groups * columns, self.width))
-        for top, own in (0, sums[0]), (self._levels, self.rest.finish_groups(sums[1])):
-            self._add_tabled(own.reshape(len(found), own.shape[2]), top, found)
-        return found.reshape(groups, columns, self.width)
+        groups, _, columns = sums.shape
+        found = np.zeros((groups, columns, self.width))
+        for j in range(columns):
+            local.add_tabled(sums[:, :, j], *self._compressed, found[:, j])
+        return found
 
 
 def _affordable(parts: Sequence[Part], few: Mapping[ColumnKey, range]) -> dict[ColumnKey, range]:
@@ -301,11 +259,11 @@ def _affordable(parts: Sequence[Part], few: Mapping[ColumnKey, range]) -> dict[C
 
 def counted(basis: LocalBasis, few: Mapping[ColumnKey, range]) -> Basis:
     """The same basis, by counts of any of its columns that take only these `few` values."""
+    if not (few or len(basis.parts) > 1):
+        return basis
     values = _affordable(basis.parts, few)
     keys = [key if (key := _only_column(part)) in values else None for part in basis.parts]
-    if not values:
-        return basis
-    # The rows of T at which each set of cells starts, and then each part of L.
+    # The rows of T at which each set of cells starts, and then each other part of L.
     sets = _crossed(values)
     tops = list(accumulate(map(len, sets), initial=0))
     homes = {key: (top, one) for top, one in zip(tops, sets, strict=False) for key in one.values}
@@ -320,13 +278,18 @@ def counted(basis: LocalBasis, few: Mapping[ColumnKey, range]) -> Basis:
         if isinstance(part, BSplines):
             name, (simpler, table) = _scale_of(part), _on_all_knots(part, basis.parts)
         else:
-            name, (simpler, table) = id(part), _simpler(part, few)
+            is_number = type(part) is Multiplied and not (part.part or part.factors)
+            name = part.numbers if isinstance(part, Multiplied) and is_number else part
+            simpler, table = _simpler(part, few)
         if name not in starts:
             starts[name], height = height, height + simpler.width
             rest.append(simpler)
         tables.append((starts[name], table.tocoo()))
+    if not values and len(rest) == len(basis.parts):
+        return basis
     shifted = [
         scipy.sparse.coo_array((one.data, (one.row + top, one.col)), (height, one.shape[1]))
         for top, one in tables
     ]
-    return Counted(basis, sets, LocalBasis(tuple(rest)), scipy.sparse.hstack(shifted, "csr"))
+    parts: list[Any] = [_Counts(sets), *rest]
+    return Counted(basis, LocalBasis(tuple(parts)), scipy.sparse.hstack(shifted, "csr"))

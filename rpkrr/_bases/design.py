@@ -71,14 +71,21 @@ class Design:
     def prepare(self, coef: Array) -> PreparedCoef:
         curved = coef[: self.constant]
         prepared = self.basis.prepare(curved) if np.count_nonzero(curved) else None
-        return PreparedCoef(prepared, coef[self.constant], coef[self.constant + 1 :])
+        return PreparedCoef(
+            prepared, np.array(coef[self.constant], float), coef[self.constant + 1 :]
+        )
 
     def times(self, rows: DesignRows, coef: PreparedCoef) -> Array:
         """X @ coef. If that is the same in every row, one row is returned."""
-        total = coef.constant[None]
-        if len(coef.linear):
-            total = total + times(rows.linear, coef.linear)
-        if coef.curved is not None:
-            curved = self.basis.apply(rows.located, coef.curved)
-            total = np.add(curved, total, out=curved)
-        return total
+        if coef.curved is None:
+            total = coef.constant[None]
+        else:
+            total = self.basis.apply_from(coef.constant, rows.located, coef.curved)
+        return total + times(rows.linear, coef.linear) if len(coef.linear) else total
+
+    def squared_norms(self, rows: DesignRows, coef: PreparedCoef) -> Array:
+        """Those of the rows of X @ coef."""
+        if coef.curved is not None and not len(coef.linear):
+            return self.basis.squared_norms(coef.constant, rows.located, coef.curved)
+        product = self.times(rows, coef)
+        return np.broadcast_to(np.einsum("ij,ij->i", product, product), len(rows.linear))

@@ -39,7 +39,7 @@ class LinearTerms:
     `powers` has a row of exponents for each polynomial term. A scaling is a centre and a scale
     for each column. `levels` counts each covariate's categories, and is 0 for numbers. A
     covariate that is `absorbed` has no columns, nor have any that are `crossed` with it: see
-    `_sweep/levels.py`. Its levels may be `random`. Those that stand `apart` are terms.
+    `_solve/elimination.py`. Its levels may be `random`. Those that stand `apart` are terms.
     """
 
     intercept: bool

@@ -1,4 +1,4 @@
-"""Local bases: B-splines and factors, of which a row touches at most four functions each.
+"""Local bases: levels, numbers and B-splines, of which a row touches few functions each.
 
 Their cross products cost a few vector additions a row, however many functions there are.
 """
@@ -6,21 +6,22 @@ Their cross products cost a few vector additions a row, however many functions t
 import math
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any, NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from rpkrr._bases.basis import Basis
+from rpkrr._bases.coded import CodedBasis, CodedRows
 from rpkrr._bases.warps import Warp, Wrap
-from rpkrr._ext import linalg, local
+from rpkrr._ext import coding, local, loops
 from rpkrr._input.table import Block
 from rpkrr._runtime.caching import cached_property, without_caches
 from rpkrr._runtime.types import Array
 
-#: The compiled loops touch four columns from a factor's level on, so the last needs spare ones.
-SPARE = 3
-#: Terms times rows in a block: 2 MB of values, so that threads seldom wait for the GIL.
-_CELLS = 2**16
+#: A slot's arity: the number of values that a row has in it. A level's one value is always 1.
+LEVEL, NUMBER, SPLINE = 0, 1, 4
+#: A block's coded rows take about so many bytes: enough that threads seldom wait for the GIL, and
+#: few enough to stay in the last cache.
+_BLOCK_BYTES = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ class BSplines:
     warp: Warp | Wrap | None = None
 
     __getstate__ = without_caches
-    slots, sums_to_one = 1, True
+    slots, arity, sums_to_one = 1, SPLINE, True
 
     @property
     def width(self) -> int:
@@ -60,13 +61,15 @@ class BSplines:
 
     @cached_property
     def _pieces(self) -> Array:
-        return local.spline_pieces(self.knots)
+        return coding.spline_pieces(self.knots)
 
-    def write(self, block: Block, start: int, first: Array, values: Array) -> None:
+    def write(self, block: Block, start: int, first: Array, values: Array | None) -> None:
+        """Without `values`, only each row's interval is found."""
         x = block.values[self.argument][:, self.column]
         if self.warp is not None:
             x = self.warp(x)
-        local.bsplines(x, self.knots, self._pieces, start, first[0], values[0])
+        own = None if values is None else values[0]
+        coding.bsplines(x, self.knots, self._pieces, start, first[0], own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,12 +79,10 @@ class Indicators:
     argument: str
     column: int
     width: int
-    slots, sums_to_one = 1, True
+    slots, arity, sums_to_one = 1, LEVEL, True
 
-    def write(self, block: Block, start: int, first: Array, values: Array) -> None:
+    def write(self, block: Block, start: int, first: Array, values: Array | None) -> None:
         np.add(block.values[self.argument][:, self.column], start, out=first[0], casting="unsafe")
-        values.fill(0.0)
-        values[0, :, 0] = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,16 +91,19 @@ class Tensor:
 
     outer: BSplines
     inner: BSplines
-    slots, sums_to_one = 4, True
+    slots, arity, sums_to_one = 4, SPLINE, True
 
     @property
     def width(self) -> int:
         return self.outer.width * self.inner.width
 
     def write(self, block: Block, start: int, first: Array, values: Array) -> None:
-        (outer, inner), (factors, others) = LocalBasis((self.outer, self.inner)).locate(block)
-        step = self.inner.width
-        local.tensor(outer, inner, factors, others, step, start - self.outer.width, first, values)
+        places = np.empty((2, len(block)), np.int32)
+        margins = np.empty((2, len(block), SPLINE))
+        self.outer.write(block, 0, places[:1], margins[:1])
+        self.inner.write(block, 0, places[1:], margins[1:])
+        outer, inner = places
+        coding.tensor(outer, inner, margins[0], margins[1], self.inner.width, start, first, values)
 
 
 @dataclass(frozen=True)
@@ -110,6 +114,11 @@ class Number:
     column: int
     centre: float
     scale: float
+
+    def at(self, block: Block, out: Array | None = None) -> Array:
+        centred = np.subtract(block.values[self.argument][:, self.column], self.centre, out=out)
+        centred *= self.scale
+        return centred
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,8 +134,12 @@ class Multiplied:
         return self.part.slots if self.part else 1
 
     @property
+    def arity(self) -> int:
+        return max(self.part.arity if self.part else LEVEL, NUMBER if self.numbers else LEVEL)
+
+    @property
     def sums_to_one(self) -> bool:
-        return not self.numbers
+        return (self.part is None or self.part.sums_to_one) and not self.numbers
 
     @property
     def width(self) -> int:
@@ -137,28 +150,24 @@ class Multiplied:
         if self.part:
             self.part.write(block, start, first, values)
         else:
-            first[:], values[:] = start, (1.0, 0.0, 0.0, 0.0)
+            first[:] = start
         for factor in reversed(self.factors):
             first += step * block.values[factor.argument][:, factor.column].astype(np.int32)
             step *= factor.width
-        for one in self.numbers:
-            scaled = (block.values[one.argument][:, one.column] - one.centre) * one.scale
-            values[:, :, : 4 if self.part else 1] *= scaled[:, None]
+        has_values = self.part is not None and self.part.arity != LEVEL
+        for j, number in enumerate(self.numbers):
+            if j or has_values:
+                values *= number.at(block)[:, None]
+            else:
+                number.at(block, out=values[0, :, 0])
 
 
-#: Some columns of a local basis, which it writes as so many `slots` of four values a row.
+#: Some columns of a local basis, which it writes as so many `slots` of its `arity`.
 Part: TypeAlias = BSplines | Indicators | Tensor | Multiplied
 
 
-class LocalRows(NamedTuple):
-    """For each term and row, the first function that is not zero, and four values from it on."""
-
-    first: Array
-    values: Array
-
-
 @dataclass(frozen=True, eq=False)
-class LocalBasis(Basis):
+class LocalBasis(CodedBasis):
     """Several columns' functions, side by side. To be summed, one part must sum to one."""
 
     parts: tuple[Part, ...]
@@ -172,87 +181,49 @@ class LocalBasis(Basis):
         return self._starts[-1]
 
     @cached_property
-    def _slots(self) -> list[int]:
-        return list(accumulate((part.slots for part in self.parts), initial=0))
+    def _slots(self) -> dict[int, int]:
+        """Their number, by arity."""
+        counts = dict.fromkeys((LEVEL, NUMBER, SPLINE), 0)
+        for part in self.parts:
+            counts[part.arity] += part.slots
+        return counts
 
     @property
     def step(self) -> int:
-        return max(_CELLS // max(self._slots[-1], 1), 1024)
+        row_bytes = sum(count * (4 + 8 * arity) for arity, count in self._slots.items())
+        return max(_BLOCK_BYTES // max(row_bytes, 32), 1024)
 
     @property
-    def scattered_sums(self) -> int:
-        return self.width**2
+    def coded_width(self) -> int:
+        return self.width
 
-    def locate(self, block: Block) -> LocalRows:
-        shape = self._slots[-1], len(block)
-        rows = LocalRows(np.empty(shape, np.int32), np.empty((*shape, 4)))
-        for j, part in enumerate(self.parts):
-            own = slice(*self._slots[j : j + 2])
-            part.write(block, self._starts[j], rows.first[own], rows.values[own])
-        return rows
+    def coded(self, block: Block) -> local.Rows:
+        rows = len(block)
+        first = np.empty((sum(self._slots.values()), rows), np.int32)
+        values = {
+            arity: loops.aligned(count, rows * arity, False).reshape(count, rows, arity)
+            for arity, count in self._slots.items()
+        }
+        slot = 0
+        for arity, own in values.items():
+            for part, start in zip(self.parts, self._starts, strict=False):
+                if part.arity == arity:
+                    part.write(block, start, first[slot : slot + part.slots], own[: part.slots])
+                    slot += part.slots
+                    own = own[part.slots :]
+        return local.Rows(first, values[NUMBER][:, :, 0], values[SPLINE], self.width)
 
-    def matrix(self, located: LocalRows) -> Array:
-        return local.dense(*located, self.width + SPARE)[:, : self.width]
+    def matrix(self, located: CodedRows) -> Array:
+        return local.dense(located.rows)
 
-    def prepare(self, coef: Array) -> Array:
-        return np.concatenate([coef, np.zeros((SPARE, coef.shape[1]))])
-
-    def apply(self, located: LocalRows, prepared: Array) -> Array:
-        return local.times(*located, prepared)
-
-    def quadratic_forms(self, located: LocalRows, others: Array, matrix: Array) -> Array:
+    def quadratic_forms(self, located: CodedRows, others: Array, matrix: Array) -> Array:
         own, rest = slice(self.width), slice(self.width, None)
-        sides = (
-            2 * self.apply(located, self.prepare(matrix[own, rest])) + others @ matrix[rest, rest]
-        )
-        padded = np.zeros((self.width + SPARE,) * 2)
-        padded[own, own] = matrix[own, own]
-        forms = local.quadratic_forms(*located, padded)
+        sides = 2 * self.apply(located, self.prepare(matrix[own, rest]))
+        sides += others @ matrix[rest, rest]
+        forms = local.quadratic_forms(located.rows, np.ascontiguousarray(matrix))
         return forms + np.einsum("ij,ij->i", sides, others)
 
-    def zeros(self, columns: int) -> Array:
-        width = self.width + SPARE
-        return np.zeros(width * (width + columns))
-
-    def gram_and_cross(self, sums: Array) -> tuple[Array, Array]:
-        """The sums as two matrices with `SPARE` rows. Only the first's upper triangle holds."""
-        width = self.width + SPARE
-        gram, cross = sums[: width**2], sums[width**2 :]
-        return gram.reshape(width, width), cross.reshape(width, len(cross) // width)
-
-    def add(self, sums: Array, located: LocalRows, weight: Array | None, others: Array) -> None:
-        if self.parts:
-            weight = None if weight is None else np.ascontiguousarray(weight)
-            local.add_gram(*located, weight, others, *self.gram_and_cross(sums))
-
-    def sparse_products(self, located: LocalRows, matrix: Any) -> Array:
-        sums = np.zeros((matrix.shape[1], self.width + SPARE))
-        starts, columns = (
-            one.astype(np.int64, copy=False) for one in (matrix.indptr, matrix.indices)
-        )
-        local.add_sparse(*located, starts, columns, np.ascontiguousarray(matrix.data), sums)
-        return sums[:, : self.width]
-
-    @property
-    def group_step(self) -> int:
-        return self.step
-
-    @property
+    @cached_property
     def sum_to_one(self) -> slice | None:
         each = enumerate(self.parts)
         return next((slice(*self._starts[j : j + 2]) for j, part in each if part.sums_to_one), None)
-
-    def group_zeros(self, groups: int, columns: int) -> Array:
-        return np.zeros((groups, columns, self.width + SPARE))
-
-    def add_by_group(self, sums: Array, located: LocalRows, group: Array, factors: Array) -> None:
-        local.scatter(group, *located, factors, sums)
-
-    def finish(self, sums: Array) -> Array:
-        upper, cross = self.gram_and_cross(sums)
-        width = self.width
-        products = np.empty((width, width + 1 + cross.shape[1]))
-        products[:, :width], products[:, width + 1 :] = upper[:width, :width], cross[:width]
-        linalg.mirror(products[:, :width])
-        products[:, width] = products[:, self.sum_to_one or slice(0)].sum(axis=1)
-        return products

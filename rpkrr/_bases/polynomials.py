@@ -5,13 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rpkrr._bases.local import Multiplied, Number
+from rpkrr._bases.local import NUMBER, Multiplied
 from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
-
-
-def values_of(number: Number, block: Block) -> Array:
-    return (block.values[number.argument][:, number.column] - number.centre) * number.scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +22,13 @@ class CellPolynomial(Multiplied):
     coef: Array = field(default_factory=lambda: np.empty(0))
     shares: tuple[tuple[tuple[str, ...], Array], ...] = ()
 
+    @property
+    def arity(self) -> int:
+        return NUMBER
+
     def write(self, block: Block, start: int, first: Array, values: Array) -> None:
         Multiplied(None, self.factors).write(block, start, first, values)
-        numbers = [values_of(number, block) for number in self.numbers]
+        numbers = [number.at(block) for number in self.numbers]
         values[0, :, 0] = sum(
             math.prod((numbers[j] for j in monomial), start=coefficient)
             for monomial, coefficient in zip(self.monomials, self.coef, strict=True)

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 import scipy.special
 
-from rpkrr._ext import spacing
+from rpkrr._ext import coding, spacing
 from rpkrr._runtime.types import Array
 
 #: A column is judged at this many of its quantiles, at evenly spaced normal scores.
@@ -27,7 +27,7 @@ class Warp:
     width: float
 
     def __call__(self, x: Array) -> Array:
-        return np.arcsinh((x - self.centre) / self.width)
+        return coding.warped(x, self.centre, self.width)
 
     def inverse(self, warped: Array) -> Array:
         return self.centre + self.width * np.sinh(warped)

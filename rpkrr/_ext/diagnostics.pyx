@@ -192,30 +192,30 @@ def rank_powers(const double[:, :] x not None, Py_ssize_t degree):
     return result
 
 
-def add_to_cells(const int32_t[:, ::1] first not None, const int64_t[:, ::1] axes not None,
+def add_to_cells(const int32_t[:, ::1] first not None, const int64_t[::1] shape not None,
                  const double[:] weights not None, const double[:, :] scores not None,
                  double[:, ::1] sums not None):
     """Add to each row's cell its weight w, and then a, a² and a⁴ for each column a of `scores`.
 
-    A row of `axes` has the least value of that row of `first`, and its number of values. The cells
-    are those of all the axes together, with the last changing fastest.
+    A row of `first` has the rows' places along one axis of this `shape`. The cells are those of all
+    the axes together, with the last changing fastest.
     """
     cdef Py_ssize_t i, j, cell, place, n = scores.shape[0], k = scores.shape[1], cells = 1
     cdef bint inside = True
     cdef double *target
     cdef double a
-    require(first.shape[0] == axes.shape[0] and axes.shape[1] == 2)
+    require(first.shape[0] == shape.shape[0])
     require(first.shape[1] == weights.shape[0] == n)
-    for j in range(axes.shape[0]):
-        cells *= axes[j, 1]
+    for j in range(shape.shape[0]):
+        cells *= shape[j]
     require(sums.shape[0] == cells and sums.shape[1] == 1 + 3 * k)
     with nogil:
         for i in range(n):
             cell = 0
-            for j in range(axes.shape[0]):
-                place = first[j, i] - axes[j, 0]
-                inside &= 0 <= place < axes[j, 1]
-                cell = cell * axes[j, 1] + place
+            for j in range(shape.shape[0]):
+                place = first[j, i]
+                inside &= 0 <= place < shape[j]
+                cell = cell * shape[j] + place
             if not inside:
                 break
             target = &sums[cell, 0]

@@ -4,7 +4,10 @@ from collections import namedtuple
 
 import numpy as np
 
+from rpkrr._ext.loops import aligned
+
 from libc.math cimport INFINITY, exp, isnan, lgamma, log
+from libc.stdint cimport int64_t
 
 from rpkrr._ext.loops cimport (
     RP_BINOMIAL,
@@ -12,7 +15,9 @@ from rpkrr._ext.loops cimport (
     RP_NEGATIVE_BINOMIAL,
     RP_POISSON,
     active,
+    column_or_null,
     require,
+    rp_working,
 )
 
 FAMILIES = {
@@ -22,38 +27,131 @@ FAMILIES = {
     "gamma": RP_GAMMA,
 }
 
-Working = namedtuple("Working", ["weight", "residual", "deviance"], module=__name__)
+Working = namedtuple("Working", ["weight", "residual", "deviance", "certain"], module=__name__)
 
 
-def working(str family, eta, y, prior_weight=None, double theta=INFINITY):
-    """Return the working weights and residuals at the linear predictor eta, and the deviance.
+def working(str family, const double[:, ::1] fitted not None, const double[::1] offset,
+            const double[:, ::1] y not None, const double[::1] prior, const double[:, ::1] less,
+            const double[::1] theta not None, const double[::1] least not None):
+    """Linearise a family about η = offset + fitted, for one model or a vector's lanes of them.
 
-    The link is the logit for "binomial" and the log otherwise. The working response is
-    eta + residual. The weights and the deviance include the prior weights.
-    theta is the negative binomial's size, with variance mu + mu^2 / theta. The arrays have one
-    dimension, and y must lie in the family's range.
+    Return the working weights, the working residuals less `less`, and for each lane its deviance
+    and its number of certain rows: those whose weight is below `least` times the prior weight.
+    The link is the logit for "binomial" and the log otherwise. theta is the negative binomial's
+    size, with the variance μ + μ²/θ. y has a column for each lane, or one for all, and must lie in
+    the family's range. offset, prior and less may be None.
     """
     cdef int code = FAMILIES[family]
-    if code == RP_NEGATIVE_BINOMIAL and not theta > 0.0:
-        raise ValueError(f"theta must be positive, not {theta}")
-    if code == RP_NEGATIVE_BINOMIAL and theta == INFINITY:
+    cdef Py_ssize_t n = fitted.shape[0], lanes = fitted.shape[1]
+    require(lanes in (1, active.lanes) and theta.shape[0] == least.shape[0] == lanes)
+    require(y.shape[0] == n and y.shape[1] in (1, lanes))
+    require(less is None or (less.shape[0] == n and less.shape[1] == lanes))
+    if code == RP_NEGATIVE_BINOMIAL and theta[0] == INFINITY:
         code = RP_POISSON
-    cdef const double[::1] predictor = np.ascontiguousarray(eta, np.float64)
-    cdef const double[::1] response = np.ascontiguousarray(y, np.float64), prior
-    cdef const double *prior_or_null = NULL
-    cdef Py_ssize_t n = predictor.shape[0]
-    require(response.shape[0] == n)
-    if prior_weight is not None:
-        prior = np.ascontiguousarray(prior_weight, np.float64)
-        require(prior.shape[0] == n)
-        prior_or_null = &prior[0]
-    weights, residuals = np.empty(n), np.empty(n)
-    cdef double[::1] weight = weights, residual = residuals
-    cdef double deviance
+    found = Working(aligned(n, lanes, False), aligned(n, lanes, False), *np.empty((2, lanes)))
+    cdef double[:, ::1] weight = found.weight, residual = found.residual
+    cdef double[::1] deviance = found.deviance, certain = found.certain
+    cdef rp_working rows = rp_working(
+        n, lanes, y.shape[1], &fitted[0, 0], column_or_null(offset, n), &y[0, 0],
+        column_or_null(prior, n), NULL, &theta[0], &least[0], &weight[0, 0], &residual[0, 0]
+    )
+    if less is not None:
+        rows.less = &less[0, 0]
     with nogil:
-        deviance = active.working(code, theta, &predictor[0], &response[0], prior_or_null, n,
-                                  &weight[0], &residual[0])
-    return Working(weights, residuals, deviance)
+        active.working(code, &rows, &deviance[0], &certain[0])
+    return found
+
+
+def scores(const double[:, ::1] weight, const double[:, ::1] residual not None, bint squared):
+    """Return w r, or its square; and in three rows the sums of w, of that, and of w r².
+
+    The residuals have one column or a vector's lanes. The weights have as many, or one, or are
+    None.
+    """
+    cdef Py_ssize_t n = residual.shape[0], lanes = residual.shape[1], weight_lanes = 1
+    cdef const double *w = NULL
+    require(lanes in (1, active.lanes))
+    if weight is not None:
+        require(weight.shape[0] == n and weight.shape[1] in (1, lanes))
+        w, weight_lanes = &weight[0, 0], weight.shape[1]
+    cdef bint differs = squared or weight is not None
+    result = aligned(n, lanes, False) if differs else np.asarray(residual), np.empty((3, lanes))
+    cdef double[:, ::1] out, totals = result[1]
+    cdef double *target = NULL
+    if differs:
+        out = result[0]
+        target = &out[0, 0]
+    with nogil:
+        active.scores(w, weight_lanes, &residual[0, 0], lanes, n, squared, target, &totals[0, 0])
+    return result
+
+
+def totals(const double[::1] weight, const double[::1] residual not None):
+    """Return Σ w, Σ w r and Σ w r². weight may be None."""
+    cdef Py_ssize_t n = residual.shape[0]
+    cdef const double *w = column_or_null(weight, n)
+    cdef double[3] sums
+    with nogil:
+        active.scores(w, 1, &residual[0], 1, n, False, NULL, sums)
+    return sums[0], sums[1], sums[2]
+
+
+def capped_squares(const double[:] weight not None, const double[:, :] residuals not None,
+                   double cap):
+    """Return Σ v w r² for each column of the residuals, and Σ v, where v = min(w, cap)."""
+    cdef Py_ssize_t i, j, n = weight.shape[0]
+    require(residuals.shape[0] == n)
+    result = np.empty((2, residuals.shape[1]))
+    cdef double[:, ::1] out = result
+    cdef double capped, squares, total
+    with nogil:
+        for j in range(residuals.shape[1]):
+            squares = total = 0.0
+            for i in range(n):
+                capped = min(weight[i], cap)
+                squares += capped * weight[i] * residuals[i, j] * residuals[i, j]
+                total += capped
+            out[0, j], out[1, j] = squares, total
+    return result
+
+
+def outlying(const double[:] weight, const double[:, :] residuals not None,
+             const double[::1] bounds not None):
+    """Return the flat places of the residuals whose √w |r| is beyond their column's bound."""
+    cdef Py_ssize_t i, j, count = 0, n = residuals.shape[0], k = residuals.shape[1]
+    cdef bint weighted = weight is not None
+    cdef double w = 1.0
+    require(bounds.shape[0] == k and (not weighted or weight.shape[0] == n))
+    result = np.empty(n * k, np.int64)
+    cdef int64_t[::1] places = result
+    with nogil:
+        for i in range(n):
+            if weighted:
+                w = weight[i]
+            for j in range(k):
+                if w * residuals[i, j] * residuals[i, j] > bounds[j] * bounds[j]:
+                    places[count] = i * k + j
+                    count += 1
+    return result[:count]
+
+
+def influential(const double[:] norms not None, const double[:] weight,
+                const double[:] residual not None, double variance):
+    """Return the places of the rows where w × norms × (1 + w r² / variance) / 2 is above 1."""
+    cdef Py_ssize_t i, count = 0, n = norms.shape[0]
+    cdef bint weighted = weight is not None
+    cdef double w = 1.0, precision = 1 / variance
+    require(residual.shape[0] == n and (not weighted or weight.shape[0] == n))
+    result = np.empty(n, np.int64)
+    cdef int64_t[::1] places = result
+    with nogil:
+        for i in range(n):
+            if weighted:
+                w = weight[i]
+            if w * norms[i] * (1 + w * residual[i] * residual[i] * precision) > 2:
+                places[count] = i
+                count += 1
+    return result[:count]
 
 
 cdef enum:

@@ -47,19 +47,28 @@ cdef extern from "rpkrr.h" nogil:
         int32_t high
 
     ctypedef struct rp_local:
-        ptrdiff_t terms
+        ptrdiff_t levels
+        ptrdiff_t numbers
+        ptrdiff_t splines
         ptrdiff_t rows
         const int32_t *first
-        const double *values
-        ptrdiff_t first_stride
-        ptrdiff_t values_stride
+        const double *scalars
+        const double *quads
         const rp_range *ranges
 
-    ctypedef struct rp_places:
-        ptrdiff_t count
-        ptrdiff_t rows
-        ptrdiff_t levels
-        const int32_t *places
+    ctypedef struct rp_working:
+        ptrdiff_t n
+        ptrdiff_t lanes
+        ptrdiff_t y_lanes
+        const double *fitted
+        const double *offset
+        const double *y
+        const double *prior
+        const double *less
+        const double *theta
+        const double *least
+        double *weight
+        double *residual
 
     ctypedef struct rp_search:
         ptrdiff_t scores
@@ -95,11 +104,11 @@ cdef extern from "rpkrr.h" nogil:
                        double *) noexcept nogil
         void (*moments)(const int32_t *, const double *, ptrdiff_t, const double *,
                         const double *, ptrdiff_t, ptrdiff_t, double *) noexcept nogil
+        void (*cubic_moments)(const int32_t *, const double *, ptrdiff_t, const double *,
+                              const double *, const double *, double *) noexcept nogil
+        double (*dot)(const double *, const double *, const double *, ptrdiff_t) noexcept nogil
         void (*evaluate)(const int32_t *, const double *, ptrdiff_t, const double *,
                          ptrdiff_t, ptrdiff_t, double *) noexcept nogil
-        void (*band_scores)(const int32_t *, const double *, ptrdiff_t, const double *,
-                            const int64_t *, const double *, const double *,
-                            double *) noexcept nogil
         ptrdiff_t (*sweep)(const double *, const double *, ptrdiff_t, const double *, ptrdiff_t,
                            ptrdiff_t, double, ptrdiff_t, double *, double *) noexcept nogil
         void (*draw)(const uint64_t *, const int64_t *, ptrdiff_t, ptrdiff_t, int, double,
@@ -109,24 +118,29 @@ cdef extern from "rpkrr.h" nogil:
                             const double *, const double *, double *, ptrdiff_t) noexcept nogil
         void (*scale_rows)(const double *, ptrdiff_t, ptrdiff_t, ptrdiff_t, const double *,
                            double *, ptrdiff_t) noexcept nogil
-        void (*centre)(const double *, ptrdiff_t, double, double *, double *) noexcept nogil
         void (*scatter)(const int64_t *, ptrdiff_t, const double *, ptrdiff_t, const double *,
                         ptrdiff_t, double *) noexcept nogil
+        void (*warp)(const double *, ptrdiff_t, ptrdiff_t, double, double, double *) noexcept nogil
         void (*bsplines)(const double *, ptrdiff_t, ptrdiff_t, const double *, ptrdiff_t,
                          const rp_piece *, int32_t, int32_t *, double *) noexcept nogil
         rp_range (*index_range)(const int32_t *, ptrdiff_t) noexcept nogil
-        void (*local_gram)(const rp_local *, const double *, double *, ptrdiff_t,
+        void (*local_gram)(const rp_local *, const double *, ptrdiff_t, double *, ptrdiff_t,
                            double *) noexcept nogil
+        void (*congruent)(const double *, ptrdiff_t, ptrdiff_t, ptrdiff_t, const int64_t *,
+                          const int64_t *, const double *, ptrdiff_t, double *,
+                          double *) noexcept nogil
         void (*local_cross)(const rp_local *, const double *, const double *, ptrdiff_t,
                             ptrdiff_t, double *, double *) noexcept nogil
-        void (*local_times)(const rp_local *, const double *, ptrdiff_t, double *) noexcept nogil
+        void (*local_times)(const rp_local *, const double *, const double *, ptrdiff_t,
+                            double *) noexcept nogil
+        void (*local_norms)(const rp_local *, const double *, const double *, ptrdiff_t,
+                            double *) noexcept nogil
+        void (*local_forms)(const rp_local *, const double *, ptrdiff_t, double *) noexcept nogil
         void (*local_scatter)(const rp_local *, const int64_t *, const double *, ptrdiff_t,
                               ptrdiff_t, ptrdiff_t, double *) noexcept nogil
-        void (*count_products)(const rp_places *, const double *, const rp_local *, const double *,
-                               ptrdiff_t, double *, ptrdiff_t) noexcept nogil
-        void (*count_times)(const rp_places *, const double *, ptrdiff_t, double *) noexcept nogil
-        double (*working)(int, double, const double *, const double *, const double *, ptrdiff_t,
-                          double *, double *) noexcept nogil
+        void (*working)(int, const rp_working *, double *, double *) noexcept nogil
+        void (*scores)(const double *, ptrdiff_t, const double *, ptrdiff_t, ptrdiff_t, int,
+                       double *, double *) noexcept nogil
         void (*null_batch)(const float *, const rp_range *, const int64_t *, ptrdiff_t, ptrdiff_t,
                            const float *, float *, float *) noexcept nogil
         void (*search_batch)(const rp_search *, const rp_tilt *, const float *, const float *,
@@ -138,4 +152,14 @@ cdef extern from "rpkrr.h" nogil:
 
 cdef const rp_loops *active
 cdef int require(bint condition) except -1
+cdef int require_inside(bint condition) except -1
+cdef const double *column_or_null(const double[::1] column, Py_ssize_t n) except? NULL
 cdef const double[:, :] by_rows(const double[:, :] matrix)
+
+
+cdef class Cells:
+    cdef rp_cells at
+    # Views that keep the arrays behind `at` alive.
+    cdef const double[::1] edges
+    cdef const double[:, ::1] frames
+    cdef const int32_t[::1] lookup

@@ -10,8 +10,6 @@ from libc.string cimport memcpy, memset
 cdef enum:
     # Rows per step of the Gram update, so that one panel stays in the L1 cache.
     DEPTH = 96
-    # Rows per step of the fused moment pass, whose temporaries stay in the L1 cache.
-    RUN = 256
     DOUBLE = 8
     # Rows between asking for a scattered target and writing it.
     AHEAD = 8
@@ -43,6 +41,11 @@ def selected():
     return active.name.decode()
 
 
+def lanes():
+    """The number of doubles in a vector."""
+    return active.lanes
+
+
 def select(name):
     """Switch instruction set. No other call may be running."""
     global active
@@ -62,6 +65,19 @@ cdef int require(bint condition) except -1:
     if not condition:
         raise ValueError("arrays of mismatched shapes reached the compiled core")
     return 0
+
+
+cdef int require_inside(bint condition) except -1:
+    if not condition:
+        raise ValueError("an index out of range reached the compiled core")
+    return 0
+
+
+cdef const double *column_or_null(const double[::1] column, Py_ssize_t n) except? NULL:
+    if column is None:
+        return NULL
+    require(column.shape[0] == n)
+    return &column[0]
 
 
 cdef const double[:, :] by_rows(const double[:, :] matrix):
@@ -310,12 +326,6 @@ cdef class Cells:
     `frames` has each cell's anchor and inverse width, and `lookup` the first cell of each bucket.
     """
 
-    cdef rp_cells at
-    # Views that keep the arrays behind `at` alive.
-    cdef const double[::1] edges
-    cdef const double[:, ::1] frames
-    cdef const int32_t[::1] lookup
-
     def __cinit__(self, double shift, double scale, bint periodic, const double[::1] edges,
                   const double[:, ::1] frames, const int32_t[::1] lookup):
         cdef Py_ssize_t c, count = frames.shape[0], buckets = lookup.shape[0] - 2
@@ -351,98 +361,6 @@ def add_moments(const int32_t[::1] cell, const double[::1] t, const double[::1] 
         w = &weight[0]
     with nogil:
         active.moments(&cell[0], &t[0], n, w, &side[0, 0], columns, degree, &sums[0, 0])
-
-
-def add_rows(const double[::1] x, Cells cells not None, const double[::1] y, double origin,
-             Py_ssize_t degree, double[:, ::1] sums):
-    """`locate` and `add_moments` at once, for the one unweighted column y - origin.
-
-    Return that column's sum and sum of squares.
-    """
-    cdef Py_ssize_t i = 0, rows, n = x.shape[0]
-    require(y.shape[0] == n and degree <= RP_MAX_DEGREE and sums.shape[0] == cells.at.count)
-    require(sums.shape[1] == 4 * (degree // 2 + degree // 4 + 2))
-    cdef int32_t[RUN] cell
-    cdef double[RUN] t, centred
-    cdef double[2] totals = [0.0, 0.0]
-    with nogil:
-        while i < n:
-            rows = min(<Py_ssize_t>RUN, n - i)
-            active.centre(&y[i], rows, origin, centred, totals)
-            active.locate(&cells.at, &x[i], rows, cell, t)
-            active.moments(cell, t, rows, NULL, centred, 1, degree, &sums[0, 0])
-            i += rows
-    return totals[0], totals[1]
-
-
-def add_squared_scores(const double[::1] x, Cells cells not None, const double[:, :, ::1] fit,
-                       const double[::1] y, double origin, double[:, ::1] null_sums,
-                       double[:, ::1] fit_sums):
-    """`locate`, and `add_moments` with the weights r^2 and (r - fit)^2, for r = y - origin.
-
-    `fit` is one piecewise polynomial, as `evaluate` takes it.
-    """
-    cdef Py_ssize_t i = 0, j, rows, n = x.shape[0], degree = fit.shape[1] - 1
-    require(y.shape[0] == n and 0 <= degree <= RP_MAX_DEGREE and fit.shape[2] == 1)
-    require(null_sums.shape[0] == fit_sums.shape[0] == fit.shape[0] == cells.at.count)
-    require(null_sums.shape[1] == fit_sums.shape[1] == 4 * (degree // 2 + 1))
-    cdef int32_t[RUN] cell
-    cdef double[RUN] t, centred, fitted, null_squares, fit_squares
-    cdef double[2] totals = [0.0, 0.0]
-    with nogil:
-        while i < n:
-            rows = min(<Py_ssize_t>RUN, n - i)
-            active.centre(&y[i], rows, origin, centred, totals)
-            active.locate(&cells.at, &x[i], rows, cell, t)
-            active.evaluate(cell, t, rows, &fit[0, 0, 0], degree, 1, fitted)
-            for j in range(rows):
-                null_squares[j] = centred[j] * centred[j]
-                fit_squares[j] = (centred[j] - fitted[j]) * (centred[j] - fitted[j])
-            active.moments(cell, t, rows, null_squares, NULL, 0, degree, &null_sums[0, 0])
-            active.moments(cell, t, rows, fit_squares, NULL, 0, degree, &fit_sums[0, 0])
-            i += rows
-
-
-def add_group_scores(const double[::1] x, Cells cells not None, const int32_t[::1] first,
-                     const double[:, :, ::1] band, const double[:, :, ::1] fit,
-                     const double[::1] y, double origin, const double[::1] group,
-                     double[:, :, ::1] sums):
-    """Add each row's cubic B-splines, times (1, r, r - fit, 0) for r = y - origin, to its group.
-
-    In each cell `band` holds the four functions from `first` on, and `fit` one more cubic. sums
-    is indexed by group, function and factor. Without `group` there is one.
-    """
-    cdef Py_ssize_t i = 0, j, rows, n = x.shape[0], count = cells.at.count
-    cdef Py_ssize_t groups = sums.shape[0], width = sums.shape[1]
-    require(y.shape[0] == n and (group is None or group.shape[0] == n) and sums.shape[2] == 4)
-    require(first.shape[0] == band.shape[0] == fit.shape[0] == count and groups > 0)
-    require(band.shape[1] == band.shape[2] == fit.shape[1] == 4 and fit.shape[2] == 1)
-    for j in range(count):
-        require(0 <= first[j] <= width - 4)
-    cdef int32_t[RUN] cell
-    cdef int64_t[RUN] place
-    cdef double[RUN] t, centred, fitted
-    cdef double[2] totals = [0.0, 0.0]
-    cdef double label = 0.0
-    cdef bint labelled = group is not None, inside = True
-    with nogil:
-        while i < n and inside:
-            rows = min(<Py_ssize_t>RUN, n - i)
-            active.centre(&y[i], rows, origin, centred, totals)
-            active.locate(&cells.at, &x[i], rows, cell, t)
-            active.evaluate(cell, t, rows, &fit[0, 0, 0], 3, 1, fitted)
-            for j in range(rows):
-                if labelled:
-                    label = group[i + j]
-                if not 0 <= label < groups:
-                    inside = False
-                    break
-                place[j] = <int64_t>label * width + first[cell[j]]
-            else:
-                active.band_scores(cell, t, rows, &band[0, 0, 0], place, centred, fitted,
-                                   &sums[0, 0, 0])
-            i += rows
-    require(inside)
 
 
 def evaluate(const int32_t[::1] cell, const double[::1] t, const double[:, :, ::1] coef):

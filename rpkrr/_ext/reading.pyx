@@ -5,7 +5,7 @@ import numpy as np
 from libc.math cimport NAN, isfinite
 from libc.stdint cimport INT64_MIN, int8_t, int16_t, int32_t, int64_t, uint64_t
 
-from rpkrr._ext.loops cimport active, require
+from rpkrr._ext.loops cimport active, require, require_inside
 
 
 ctypedef fused code_t:
@@ -29,12 +29,6 @@ cdef enum:
 
 # 2⁶⁴ over the golden ratio, the multiplier of Fibonacci hashing (Knuth, TAOCP vol. 3, §6.4).
 cdef uint64_t GOLDEN = 0x9E3779B97F4A7C15
-
-
-cdef int require_inside(bint condition) except -1:
-    if not condition:
-        raise ValueError("an index out of range reached the compiled core")
-    return 0
 
 
 def side_by_side(list matrices, are_codes=None):

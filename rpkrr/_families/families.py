@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,16 @@ from rpkrr._input.encoding import Encoding
 from rpkrr._runtime import checks
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
+
+_NONE = np.zeros(1)
+
+
+class Working(NamedTuple):
+    """The weights w (dμ/dη)² / V(μ), the residuals (y − μ) / (dμ/dη), and the deviance."""
+
+    weight: Array
+    residual: Array
+    deviance: float
 
 
 @dataclass(frozen=True)
@@ -75,17 +86,24 @@ class Family:
             slopes = slopes * self.link.slope(mu) / law.links[0].slope(mu)
         return np.broadcast_to(slopes, eta.shape)
 
-    def working(self, eta: Array, y: Array, weights: Array | None = None) -> glm.Working:
-        """The weights w (dμ/dη)² / V(μ), the residuals (y − μ) / (dμ/dη), and the deviance."""
-        if self.name in glm.FAMILIES and not self.other_link:
-            return glm.working(self.name, eta, y, weights, self.theta)
-        return self.working_by_numpy(eta, y, weights)
+    @property
+    def is_compiled(self) -> bool:
+        return self.name in glm.FAMILIES and not self.other_link
 
-    def working_by_numpy(self, eta: Array, y: Array, weights: Array | None) -> glm.Working:
+    def working(self, eta: Array, y: Array, weights: Array | None = None) -> Working:
+        """Of some rows, in one dimension."""
+        if not self.is_compiled:
+            return self.working_by_numpy(eta, y, weights)
+        eta, y = (np.ascontiguousarray(one, float)[:, None] for one in (eta, y))
+        prior = None if weights is None else np.ascontiguousarray(weights, float)
+        found = glm.working(self.name, eta, None, y, prior, None, np.array([self.theta]), _NONE)
+        return Working(found.weight[:, 0], found.residual[:, 0], float(found.deviance[0]))
+
+    def working_by_numpy(self, eta: Array, y: Array, weights: Array | None) -> Working:
         law, mu, w = self.distribution, self.mean(eta), 1.0 if weights is None else weights
         slope = self.link.slope(mu)
         deviance = 2 * float(np.sum(w * law.half_deviance(y, mu, self.shape)))
-        return glm.Working(w * slope**2 / law.variance(mu, self.shape), (y - mu) / slope, deviance)
+        return Working(w * slope**2 / law.variance(mu, self.shape), (y - mu) / slope, deviance)
 
     def shift(self, observed: Array, expected: Array, weight: Array) -> Array:
         """The change in η that takes a total Σwμ to Σwy: exactly, under the log link."""

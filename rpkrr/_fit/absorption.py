@@ -1,7 +1,7 @@
 """Covariates of many levels, whose effects are swept out and get no columns of X.
 
-`_sweep/levels.py` forms the sums within levels, and `_bases/within.py` the rows X − ZM that later
-passes see. Here are the effects themselves, and what a family and a sandwich need of them.
+`_solve/elimination.py` forms the sums within levels, and `_bases/within.py` the rows X − ZM that
+later sweeps see. Here are the effects themselves, and what a family and a sandwich need of them.
 """
 
 from dataclasses import dataclass, replace
@@ -17,16 +17,14 @@ from rpkrr._families.families import Family
 from rpkrr._input.table import Block
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
-from rpkrr._sweep.cross_products import (
-    CrossProducts,
-    LevelMeans,
-    SparseResiduals,
-    WeightedResiduals,
-    cross_products,
-)
-from rpkrr._sweep.levels import within_levels
-from rpkrr._sweep.points import LevelEffects, Offset, Residuals
+from rpkrr._solve.elimination import within_levels
+from rpkrr._sweep.asking import sums_of
+from rpkrr._sweep.information import information
+from rpkrr._sweep.levels import ByLevel
+from rpkrr._sweep.points import LevelEffects, Offset, Residuals, SparseResiduals, WeightedResiduals
+from rpkrr._sweep.sums import CrossProducts, LevelMeans
 from rpkrr._sweep.survey import Survey
+from rpkrr._sweep.wants import Reading, Total
 
 #: An effect of this size stands for an infinite one: it leaves a row a weight of 1e-26.
 _INFINITE = 60.0
@@ -54,12 +52,15 @@ def effects_of(residuals: Residuals) -> LevelEffects:
     return replace(levels, responses=responses, effects=own)
 
 
-def main_pass(survey: Survey, residuals: Residuals) -> CrossProducts:
+async def main_pass(survey: Survey, residuals: Residuals) -> CrossProducts:
     """The cross products of any design, within the levels if it absorbs any."""
     if residuals.design.linear.absorbed is None:
-        return cross_products(survey, residuals)
+        return await sums_of(survey, information(survey, residuals))
     levels = effects_of(residuals)
-    return within_levels(survey, residuals, levels.effects, levels.live, levels.penalty)
+    totals = await sums_of(survey, ByLevel(residuals, survey.n))
+    return within_levels(
+        residuals.design, totals, levels.effects, levels.live, levels.penalty, survey.workers
+    )
 
 
 def fitted_effects(residuals: Residuals, means: LevelMeans, coef: Array) -> Array:
@@ -71,9 +72,9 @@ def fitted_effects(residuals: Residuals, means: LevelMeans, coef: Array) -> Arra
     )
 
 
-def _totals(family: Family, offset: Offset, intercept: Array, block: Block) -> Array:
+def _totals(family: Family, offset: Offset, intercept: Array, reading: Reading) -> Array:
     """For each level: Σwy, Σwμ and Σw(1 − y), over the rows that no level has made certain."""
-    levels = offset.levels
+    block, levels = reading.block, offset.levels
     assert levels is not None
     y = block.responses(levels.responses)[:, 0]
     w = (levels.factors.summed(~levels.live * 1, block) == 0) * (
@@ -83,7 +84,7 @@ def _totals(family: Family, offset: Offset, intercept: Array, block: Block) -> A
     return np.array([levels.factors.totals(block, w * one) for one in (y, mean, 1 - y)])
 
 
-def starting_effects(
+async def starting_effects(
     survey: Survey,
     family: Family,
     offset: Offset,
@@ -100,8 +101,8 @@ def starting_effects(
     effects, infinite = np.zeros(factors.total), np.zeros(factors.total)
     levels = LevelEffects(factors, responses, effects[:, None], infinite == 0)
     while True:
-        observed, expected, failures = survey.total(
-            partial(_totals, family, replace(offset, levels=levels), intercept)
+        observed, expected, failures = await sums_of(
+            survey, Total(None, partial(_totals, family, replace(offset, levels=levels), intercept))
         )
         with np.errstate(invalid="ignore"):
             shifts = np.nan_to_num(
@@ -208,12 +209,13 @@ class RestoredResiduals:
         raise NotImplementedError("levels make the residuals dense")
 
 
-def _cluster_moments(factors: Factors, block: Block) -> Array:
+def _cluster_moments(factors: Factors, reading: Reading) -> Array:
+    block = reading.block
     ways = block.values["groups"].T[:2]
     return np.array([[factors.totals(block, way**power) for way in ways] for power in (0, 1, 2)])
 
 
-def restored(
+async def restored(
     survey: Survey, residuals: Residuals, means: LevelMeans | None
 ) -> Residuals | RestoredResiduals:
     """A level that lies wholly within one cluster takes nothing from that cluster's score."""
@@ -223,7 +225,8 @@ def restored(
     counts = [survey.level_counts["covariates"][j] for j in levels.factors.columns]
     inverse = levels.live / (np.concatenate(counts) if counts[1:] else means.weights)
     if survey.clusters:
-        rows, first, second = survey.total(partial(_cluster_moments, levels.factors))
+        moments = Total(None, partial(_cluster_moments, levels.factors))
+        rows, first, second = await sums_of(survey, moments)
         # Two clusters' indices give at least 1/2.
         inverse *= (second - first**2 / rows > 0.25).all(axis=0)
     return RestoredResiduals(residuals, levels.factors, inverse)

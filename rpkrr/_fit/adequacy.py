@@ -12,20 +12,16 @@ only time, since a finer term is still smoothed, and a finer test is paid for.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
-from itertools import accumulate
 
 import numpy as np
 
-from rpkrr._bases.local import BSplines, Indicators, LocalBasis
+from rpkrr._bases.local import BSplines, Indicators
 from rpkrr._ext import diagnostics
 from rpkrr._fit.working_model import Regression
-from rpkrr._input.rows import MIN_BLOCK_ROWS
-from rpkrr._input.table import Block
 from rpkrr._runtime import limits
 from rpkrr._runtime.types import Array
-from rpkrr._sweep.points import Residuals
-from rpkrr._sweep.survey import DENSE_CELLS
+from rpkrr._sweep.asking import sums_of
+from rpkrr._sweep.cells import CellSums, Grid
 from rpkrr._terms.terms import GROWTH, Term
 
 #: T is significant at this many standard errors: about one chance in a thousand, as it is skewed.
@@ -42,72 +38,43 @@ _PLAIN_SHARE = 0.01
 _ROUNDING = 1e-12
 
 
-@dataclass(frozen=True)
-class _Grid:
-    """Cells in a term's columns: the `axes`' intervals or levels, GROWTH² to each function.
+def _grid(term: Term) -> Grid:
+    """Cells in a term's columns, GROWTH² to each function."""
+    levels = math.prod(one.levels or 1 for one in term.columns)
+    varying = [one for one in term.columns if one.bounds[0] < one.bounds[1]]
+    numeric = sum(not one.levels for one in varying)
+    cells = GROWTH**2 * term.resolution
+    bins = int((cells / levels) ** (1 / max(numeric, 1)) + 1e-9)
+    axes: list[BSplines | Indicators] = [
+        Indicators(one.argument, one.index, one.levels) if one.levels else one.bsplines(bins + 1)
+        for one in varying
+        if bins > 1 or not numeric
+    ]
+    return Grid(tuple(axes))
 
-    `ranges` has a row for each axis: its first function's place, and its number of cells.
+
+def _coarser(grid: Grid, sums: Array) -> Array:
+    """The same totals in cells that are about GROWTH times larger."""
+    numeric = [j for j, one in enumerate(grid.axes) if isinstance(one, BSplines)]
+    table = sums.reshape(*grid.shape, -1)
+    for j in numeric:
+        step = max(round(GROWTH ** (1 / len(numeric))), 2)
+        table = np.add.reduceat(table, np.arange(0, grid.shape[j], step), axis=j)
+    return table.reshape(-1, sums.shape[1])
+
+
+def _missed(grid: Grid, sums: Array, rows: int, repeats: float) -> Array:
+    """T as a share of the squares where it is significant, in these cells or coarser ones.
+
+    A row that `repeats` m times is one term m a, whose products with itself are no detail.
     """
-
-    axes: LocalBasis
-    shape: tuple[int, ...]
-    ranges: Array
-
-    @classmethod
-    def of(cls, term: Term) -> "_Grid":
-        levels = math.prod(one.levels or 1 for one in term.columns)
-        varying = [one for one in term.columns if one.bounds[0] < one.bounds[1]]
-        numeric = sum(not one.levels for one in varying)
-        cells = GROWTH**2 * term.resolution
-        bins = int((cells / levels) ** (1 / max(numeric, 1)) + 1e-9)
-        axes: list[BSplines | Indicators] = [
-            Indicators(one.argument, one.index, one.levels)
-            if one.levels
-            else one.bsplines(bins + 1)
-            for one in varying
-            if bins > 1 or not numeric
-        ]
-        shape = tuple(one.width - 3 * isinstance(one, BSplines) for one in axes)
-        starts = accumulate((one.width for one in axes), initial=0)
-        ranges = np.array(list(zip(starts, shape, strict=False)), np.int64).reshape(-1, 2)
-        return cls(LocalBasis(tuple(axes)), shape, ranges)
-
-    def sums(self, block: Block, w: Array, a: Array) -> Array:
-        """In a row for each cell: Σ w, and then Σ a, Σ a² and Σ a⁴ for each response."""
-        sums = np.zeros((math.prod(self.shape), 1 + 3 * a.shape[1]))
-        diagnostics.add_to_cells(self.axes.locate(block).first, self.ranges, w, a, sums)
-        return sums
-
-    def missed(self, sums: Array, rows: int, repeats: float) -> Array:
-        """T as a share of the squares where it is significant, in these cells or coarser ones.
-
-        A row that `repeats` m times is one term m a, whose products with itself are no detail.
-        """
-        shares = np.zeros(sums.shape[1] // 3)
-        if repeats > 1:
-            sums = sums * np.append(1.0, np.tile([1.0, repeats, repeats**3], len(shares)))
-        for table in (sums, self.coarser(sums)) if self.shape else ():
-            found = diagnostics.zheng(table, rows)
-            np.maximum(shares, found.size, out=shares, where=found.zscore > SIGNIFICANT)
-        return shares
-
-    def coarser(self, sums: Array) -> Array:
-        """The same totals in cells that are about GROWTH times larger."""
-        numeric = [j for j, one in enumerate(self.axes.parts) if isinstance(one, BSplines)]
-        table = sums.reshape(*self.shape, -1)
-        for j in numeric:
-            step = max(round(GROWTH ** (1 / len(numeric))), 2)
-            table = np.add.reduceat(table, np.arange(0, self.shape[j], step), axis=j)
-        return table.reshape(-1, sums.shape[1])
-
-
-def _of_block(
-    grids: Sequence[_Grid], residuals: Residuals, weight: float, unit: Array, block: Block
-) -> Array:
-    found = residuals.at(block, residuals.design.rows(block))
-    w = np.ones(len(block)) if found.weights is None else found.weights / weight
-    a = w[:, None] * found.values / unit
-    return np.concatenate([grid.sums(block, w, a) for grid in grids])
+    shares = np.zeros(sums.shape[1] // 3)
+    if repeats > 1:
+        sums = sums * np.append(1.0, np.tile([1.0, repeats, repeats**3], len(shares)))
+    for table in (sums, _coarser(grid, sums)) if grid.shape else ():
+        found = diagnostics.zheng(table, rows)
+        np.maximum(shares, found.size, out=shares, where=found.zscore > SIGNIFICANT)
+    return shares
 
 
 @dataclass(frozen=True)
@@ -140,6 +107,9 @@ class LackOfFit:
             shares[term] = shares[term] * (used | (shares[term] > least))
         return LackOfFit(shares)
 
+    def select(self, which: Array) -> "LackOfFit":
+        return LackOfFit({term: shares[which] for term, shares in self.shares.items()})
+
     def coarse_terms(self, which: Array) -> list[Term]:
         """Those that are too coarse for any of the responses at these places."""
         return [term for term, shares in self.shares.items() if shares[which].any()]
@@ -156,13 +126,14 @@ def in_residuals(
     (root, values), pilot = at_pilot, regression.survey.pilot
     root = root / math.sqrt(regression.fit.weight / regression.fit.n)
     unit = np.maximum(np.abs(values).max(axis=0), np.finfo(float).tiny)
-    w, a, grids = root[:, 0] ** 2, values * root / unit, map(_Grid.of, terms)
+    w, a, grids = root[:, 0] ** 2, values * root / unit, list(map(_grid, terms))
     repeats = regression.working.outcome.repeats[0]
-    shares = (grid.missed(grid.sums(pilot, w, a), len(pilot), repeats) for grid in grids)
+    sums = [grid.add(grid.zeros(a.shape[1]), pilot, w, a) for grid in grids]
+    shares = (_missed(*pair, len(pilot), repeats) for pair in zip(grids, sums, strict=True))
     return LackOfFit(dict(zip(terms, shares, strict=True)))
 
 
-def lack_of_fit(
+async def lack_of_fit(
     terms: Sequence[Term],
     regression: Regression,
     coef: Array,
@@ -181,15 +152,11 @@ def lack_of_fit(
     survey, fit, residuals = regression.survey, regression.fit, regression.residuals.less(coef)
     rounding = _ROUNDING * regression.working.sums.squares
     if everywhere:
-        grids, weight = list(map(_Grid.of, terms)), fit.weight / fit.n
+        grids, weight = list(map(_grid, terms)), fit.weight / fit.n
         unit = np.sqrt(np.maximum(np.maximum(rss, rounding) / fit.weight, np.finfo(float).tiny))
-        step = min(residuals.design.step, max(DENSE_CELLS // residuals.count, MIN_BLOCK_ROWS))
-        sums = survey.total(partial(_of_block, grids, residuals, weight, unit), step)
-        each = np.split(sums, np.cumsum([math.prod(grid.shape) for grid in grids])[:-1])
+        sums = await sums_of(survey, CellSums(residuals, grids, weight, unit))
         repeats = regression.working.outcome.repeats[1]
-        shares = (
-            grid.missed(own, survey.n, repeats) for grid, own in zip(grids, each, strict=True)
-        )
+        shares = (_missed(*pair, survey.n, repeats) for pair in zip(grids, sums, strict=True))
         found = LackOfFit(dict(zip(terms, shares, strict=True)))
     else:
         found = in_residuals(terms, regression, at_pilot or regression.pilot.read(residuals))

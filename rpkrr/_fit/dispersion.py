@@ -1,14 +1,14 @@
 """How much the noise varies: a family's dispersion φ."""
 
-from functools import partial
-
 import numpy as np
 
 from rpkrr._fit.working_model import Regression, WorkingModel
-from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import warn
+from rpkrr._sweep.asking import sums_of
+from rpkrr._sweep.pearson import PearsonSquares
 from rpkrr._sweep.points import Residuals, WorkingResiduals
+from rpkrr._sweep.wants import Reading, Total
 
 #: In a test's dispersion, weights count only up to this quantile, so that it never rests on a few
 #: heavy rows.
@@ -20,15 +20,14 @@ _FEW_DOF = 10
 _SLIGHT_SHARE = 0.05
 
 
-def _skew_sum(at: WorkingResiduals, block: Block) -> Array:
-    rows = at.design.rows(block)
-    slopes = at.family.variance_slope(at.predictor(block, rows))
-    found = at.at(block, rows)
+def _skew_sum(reading: Reading) -> Array:
+    at, block, found = reading.point, reading.block, reading.residuals
+    slopes = at.family.variance_slope(at.predictor(block, reading.rows))
     assert found.weights is not None
     return np.einsum("i,ij,ij->j", ~at.are_certain(block, found.weights), slopes, found.values)
 
 
-def fletcher(regression: Regression, residuals: Residuals, pearson: Array) -> Array:
+async def fletcher(regression: Regression, residuals: Residuals, pearson: Array) -> Array:
     """Pearson's estimate over 1 + the mean of V′(μ)(y − μ)/V(μ), after Fletcher (2012).
 
     An event where the mean is tiny would rule Pearson's estimate, and swells the divisor alike.
@@ -38,29 +37,11 @@ def fletcher(regression: Regression, residuals: Residuals, pearson: Array) -> Ar
         return pearson
     survey, certain = regression.survey, regression.working.sums.certain
     # A row whose y is certain is in neither the sum nor the count.
-    total = survey.total(partial(_skew_sum, residuals), residuals.design.step)
+    total = await sums_of(survey, Total(residuals, _skew_sum))
     return pearson / np.maximum(1 + total / max(survey.n - certain, 1), 0.1)
 
 
-def _squares(residuals: Residuals, cap: float, block: Block) -> Array:
-    """Σ v e² and Σ v for each response, where e is the Pearson residual and v = min(w, cap)."""
-    if block.has_sparse_y and residuals.scales_y:
-        found = residuals.sparse_at(block)
-        stored, b, w = found.stored, found.constant, found.weights
-        assert w is not None
-        v = np.minimum(w, cap)
-        # (S − b)² is b², plus S (S − 2b) where a value is stored.
-        more = stored.data * (stored.data - 2 * b[stored.indices]) * (v * w)[found.entry_rows]
-        squares = b**2 * (v @ w) + np.bincount(stored.indices, more, residuals.count)
-    else:
-        dense = residuals.at(block, residuals.design.rows(block))
-        assert dense.weights is not None
-        v = np.minimum(dense.weights, cap)
-        squares = (v * dense.weights) @ dense.values**2
-    return np.array([squares, np.full(residuals.count, v.sum())])
-
-
-def of_scores(null: Regression, unexplained: Array) -> tuple[Array, int]:
+async def of_scores(null: Regression, unexplained: Array) -> tuple[Array, int]:
     """The dispersion by which a test judges each response's scores, and its dof; 0 if it is known.
 
     `unexplained` is the part of each one's squares that a smooth leaves.
@@ -81,7 +62,7 @@ def of_scores(null: Regression, unexplained: Array) -> tuple[Array, int]:
             "dispersion, so the test takes it as 1; give noise_var if it is greater"
         )
         return ones, 0
-    return _weighted_pearson(null, unexplained), fit.dof
+    return await _weighted_pearson(null, unexplained), fit.dof
 
 
 def are_whole(working: WorkingModel) -> bool:
@@ -96,7 +77,7 @@ def taken_as_one(working: WorkingModel, dof: float) -> bool:
     return working.outcome.family.distribution.counts and dof < _FEW_DOF and are_whole(working)
 
 
-def _weighted_pearson(null: Regression, unexplained: Array) -> Array:
+async def _weighted_pearson(null: Regression, unexplained: Array) -> Array:
     """A score weighs each row by its working weight, and so does this estimate.
 
     For Poisson counts it is Σ (y − μ)² / Σ μ. Only the unexplained squares are weighed anew, since
@@ -110,7 +91,7 @@ def _weighted_pearson(null: Regression, unexplained: Array) -> Array:
         return fit.rss / fit.dof
     live = 1 - null.working.sums.certain / fit.n
     cap = float(np.quantile(weights, 1 - live * (1 - _CAP_QUANTILE)))
-    step = None if survey.has_sparse_y and residuals.scales_y else residuals.design.step
-    squares, weight = survey.total(partial(_squares, residuals, cap), step)
+    is_sparse = survey.has_sparse_y and residuals.scales_y
+    squares, weight = await sums_of(survey, PearsonSquares(residuals, cap, is_sparse))
     ratio = (squares / weight) / (fit.rss / (live * fit.n))
     return (fit.rss + (ratio - 1) * np.minimum(unexplained, fit.rss)) / fit.dof

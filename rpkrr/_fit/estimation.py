@@ -3,9 +3,10 @@
 Responses share a working model where their weights and their penalties agree.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -21,9 +22,16 @@ from rpkrr._runtime.warnings import warn
 from rpkrr._solve import penalties
 from rpkrr._solve.least_squares import Penalties
 from rpkrr._solve.penalties import Smoothing
+from rpkrr._sweep.asking import (
+    Work,
+    models_at_once,
+    side_by_side,
+)
 from rpkrr._sweep.points import WorkingResiduals, rough_residuals
 from rpkrr._terms.model import Model
 from rpkrr._terms.terms import Term
+
+Value = TypeVar("Value")
 
 #: If the rough fit left the residual sum of squares below this share of what the pass summed,
 #: six digits cancelled, and the pass is run again about the better fit.
@@ -36,11 +44,11 @@ _NO_DEVIANCE = 0.1
 _FEW_EVENTS = 10
 
 
-def _least_squares(outcome: Outcome, model: Model, responses: Array) -> WorkingModel:
+async def _least_squares(outcome: Outcome, model: Model, responses: Array) -> WorkingModel:
     """One pass serves every response of a linear family."""
     survey = outcome.survey
     residuals = rough_residuals(model.design, outcome.offset, responses, survey.pilot)
-    working = WorkingModel.of(outcome, model, residuals, main_pass(survey, residuals))
+    working = WorkingModel.of(outcome, model, residuals, await main_pass(survey, residuals))
 
     problem, sums, levels = working.problem, working.sums, working.sums.levels
     to_fixed = problem.to_columns(problem.to_fixed)
@@ -52,7 +60,7 @@ def _least_squares(outcome: Outcome, model: Model, responses: Array) -> WorkingM
     residuals = residuals.less(coef)
     if levels is not None:
         residuals = residuals.with_levels(levels.residuals - levels.design @ coef, levels.penalty)
-    return replace(working, residuals=residuals, sums=main_pass(survey, residuals))
+    return replace(working, residuals=residuals, sums=await main_pass(survey, residuals))
 
 
 def _of_one_response(smoothing: Smoothing, working: WorkingModel) -> Penalties:
@@ -98,14 +106,14 @@ def _start_is_the_fit(outcome: Outcome, model: Model) -> bool:
     return constant and proportional and not family.distribution.shape
 
 
-def _about_constants(outcome: Outcome, model: Model, responses: Array) -> WorkingModel:
-    at = outcome.start(model.design, responses)
+async def _about_constants(outcome: Outcome, model: Model, responses: Array) -> WorkingModel:
+    at = await outcome.start(model.design, responses)
     # The weights' ratios are the same in every row, so the first row gives them.
     row = outcome.survey.pilot.without_y()[:1]
     eta = at.predictor(row, model.design.rows(row))[0]
     weights = outcome.family.working(eta, np.full(len(eta), 0.5)).weight
     at = replace(at, factors=weights / weights[0], shared=True)
-    return WorkingModel.of(outcome, model, at, main_pass(outcome.survey, at))
+    return WorkingModel.of(outcome, model, at, await main_pass(outcome.survey, at))
 
 
 def _classifies(working: WorkingModel) -> bool:
@@ -152,28 +160,35 @@ def warn_if_unconverged(working: WorkingModel) -> None:
         warn(f"the fit of {where} did not converge; look for outliers, or try another family")
 
 
-def _of_family(
+async def _of_one_in_family(
     outcome: Outcome,
     model: Model,
-    responses: Array,
+    response: int,
     smoothing: Smoothing,
     neighbour: WorkingModel | None,
-) -> Iterator[WorkingModel]:
-    sharing: dict[float | None, list[int]] = {}
+) -> list[WorkingModel]:
+    """None, if the response is refused."""
     near = neighbour if neighbour and neighbour.residuals.count == 1 else None
+    with outcome.refusing(response):
+        outcome.require_events(response)
+        working = await irls.irls(outcome, model, response, smoothing, near)
+        if smoothing.null:
+            require_unseparated(working)
+        return [working]
+    return []
+
+
+async def _sharing_weights(outcome: Outcome, model: Model, responses: Array) -> list[WorkingModel]:
+    sharing: dict[float | None, list[int]] = {}
     for response in responses.tolist():
         with outcome.refusing(response):
             outcome.require_events(response)
-            if _start_is_the_fit(outcome, model):
-                sharing.setdefault(outcome.dispersion(response), []).append(response)
-                continue
-            working = irls.irls(outcome, model, response, smoothing, near)
-            if smoothing.null:
-                require_unseparated(working)
-        if response not in outcome.refusals:
-            yield working
-    for shared in sharing.values():
-        yield _about_constants(outcome, model, np.array(shared))
+            sharing.setdefault(outcome.dispersion(response), []).append(response)
+    return [await _about_constants(outcome, model, np.array(own)) for own in sharing.values()]
+
+
+def _is_iterated(outcome: Outcome, model: Model) -> bool:
+    return not (outcome.family.linear or _start_is_the_fit(outcome, model))
 
 
 def _batches(outcome: Outcome, model: Model, responses: Array) -> Iterator[tuple[Outcome, Array]]:
@@ -202,20 +217,63 @@ def model_near(
     return Model.of(linear, terms, beside)
 
 
-def working_models(
+async def _of_batch(
+    outcome: Outcome,
+    model: Model,
+    responses: Array,
+    smoothing: Smoothing,
+    neighbour: WorkingModel | None,
+) -> Iterable[WorkingModel]:
+    if _is_iterated(outcome, model):
+        (response,) = responses.tolist()
+        return await _of_one_in_family(outcome, model, response, smoothing, neighbour)
+    if not outcome.family.linear:
+        return await _sharing_weights(outcome, model, responses)
+    if neighbour is None or neighbour.model.design is not model.design:
+        return _with_penalties(await _least_squares(outcome, model, responses), smoothing)
+    if smoothing.held is not None:
+        return _with_penalties(neighbour.part(model, smoothing.held), smoothing)
+    return _with_penalties(replace(neighbour, model=model, penalties={}), smoothing)
+
+
+async def with_working_models(
+    outcome: Outcome,
+    model: Model,
+    responses: Array,
+    smoothing: Smoothing,
+    neighbour: WorkingModel | None,
+    then: Callable[[WorkingModel], Work[list[Value]]],
+) -> list[Value]:
+    """What `then` makes of each working model in turn, so that not all need be held.
+
+    A `neighbour` is a working model of the same responses, which may spare sweeps. Responses that
+    each need their own iteration take their steps side by side.
+    """
+
+    async def of_batch(own: Outcome, batch: Array) -> list[Value]:
+        values = []
+        for working in await _of_batch(own, model, batch, smoothing, neighbour):
+            values += await then(working)
+        return values
+
+    values = []
+    for own, batch in _batches(outcome, model, responses):
+        parts = list(batch[:, None]) if _is_iterated(own, model) else [batch]
+        at_once = models_at_once(model.design)
+        for some in await side_by_side(own.survey, partial(of_batch, own), parts, at_once):
+            values += some
+    return values
+
+
+async def _alone(working: WorkingModel) -> list[WorkingModel]:
+    return [working]
+
+
+async def working_models(
     outcome: Outcome,
     model: Model,
     responses: Array,
     smoothing: Smoothing,
     neighbour: WorkingModel | None = None,
-) -> Iterator[WorkingModel]:
-    """A `neighbour` is a working model of the same responses, which may spare passes."""
-    for own, batch in _batches(outcome, model, responses):
-        if not outcome.family.linear:
-            yield from _of_family(own, model, batch, smoothing, neighbour)
-        elif neighbour is None or neighbour.model.design is not model.design:
-            yield from _with_penalties(_least_squares(own, model, batch), smoothing)
-        elif smoothing.held is not None:
-            yield from _with_penalties(neighbour.part(model, smoothing.held), smoothing)
-        else:
-            yield from _with_penalties(replace(neighbour, model=model, penalties={}), smoothing)
+) -> list[WorkingModel]:
+    return await with_working_models(outcome, model, responses, smoothing, neighbour, _alone)

@@ -9,10 +9,11 @@ import scipy.special
 
 from rpkrr._families import tweedie
 from rpkrr._families.families import Family
-from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
+from rpkrr._sweep.asking import sums_of
 from rpkrr._sweep.points import WorkingResiduals
 from rpkrr._sweep.survey import Survey
+from rpkrr._sweep.wants import Reading, Total
 
 #: Counts whose variance exceeds their mean by a smaller share are Poisson, and θ is infinite.
 _POISSON = 1e-4
@@ -24,16 +25,17 @@ _DIFFERENCE, _LONGEST = 1e-3, 0.1
 _SETTLED, _MOST_STEPS = 3e-3, 40
 
 
-def _read(at: WorkingResiduals, block: Block) -> tuple[Array, Array, Array]:
+def _read(reading: Reading) -> tuple[Array, Array, Array]:
     """y, μ and w."""
-    mu = at.family.mean(at.predictor(block, at.design.rows(block))[:, 0])
+    at, block = reading.point, reading.block
+    mu = at.family.mean(at.predictor(block, reading.rows)[:, 0])
     w = np.ones(len(block)) if block.weights is None else block.weights
     return block.responses(at.responses)[:, 0], mu, w
 
 
-def _theta_sums(at: WorkingResiduals, block: Block) -> Array:
+def _theta_sums(reading: Reading) -> Array:
     """Σw((y − μ)² − y), Σwμ², Σwμ, and the log likelihood's two derivatives in θ."""
-    (y, mu, w), theta = _read(at, block), at.family.theta
+    (y, mu, w), theta = _read(reading), reading.point.family.theta
     moments = [w @ ((y - mu) ** 2 - y), w @ mu**2, w @ mu]
     if theta == math.inf:
         return np.array([*moments, 0.0, 0.0])
@@ -45,14 +47,12 @@ def _theta_sums(at: WorkingResiduals, block: Block) -> Array:
     return np.array([*moments, slope, curvature])
 
 
-def next_theta(survey: Survey, at: WorkingResiduals) -> float:
+async def next_theta(survey: Survey, at: WorkingResiduals) -> float:
     """Newton's step in log θ for the likelihood at these means (Lawless, 1987).
 
     From θ = ∞ it is the moment estimate, whose numerator is the likelihood's slope in 1/θ there.
     """
-    excess, squares, means, slope, curvature = survey.total(
-        partial(_theta_sums, at), at.design.step
-    )
+    excess, squares, means, slope, curvature = await sums_of(survey, Total(at, _theta_sums))
     theta = at.family.theta
     if theta == math.inf:
         theta = squares / excess if excess > 0 else math.inf
@@ -63,12 +63,12 @@ def next_theta(survey: Survey, at: WorkingResiduals) -> float:
     return float(theta) if squares / theta > _POISSON * means else math.inf
 
 
-def _power_sums(at: WorkingResiduals, powers: Array, phi: float | None, block: Block) -> Array:
+def _power_sums(powers: Array, phi: float | None, reading: Reading) -> Array:
     """For each power, the log likelihood and its two derivatives in log φ.
 
     Without a φ, they are the deviance and the number of y that are not 0.
     """
-    (y, mu, w), found = _read(at, block), []
+    (y, mu, w), found = _read(reading), []
     some = np.flatnonzero(y > 0)
     for power in powers:
         half = w @ tweedie.half_deviance(y, mu, power)
@@ -79,17 +79,16 @@ def _power_sums(at: WorkingResiduals, powers: Array, phi: float | None, block: B
     return np.array(found)
 
 
-def _likeliest_power(survey: Survey, at: WorkingResiduals) -> Family:
+async def _likeliest_power(survey: Survey, at: WorkingResiduals) -> Family:
     """Newton's method in the power and log φ."""
     power, phi, offsets = at.family.power, at.family.phi, _DIFFERENCE * np.array([0, -1, 1])
     if phi is None:
-        deviance, count = survey.total(
-            partial(_power_sums, at, offsets[:1] + power, None), at.design.step
-        )
+        first = Total(at, partial(_power_sums, offsets[:1] + power, None))
+        deviance, count = await sums_of(survey, first)
         phi = max(deviance / count, np.finfo(float).eps)
     for _ in range(_MOST_STEPS):
         powers, step = power + offsets[: 1 if at.family.held else 3], 0.0
-        sums = survey.total(partial(_power_sums, at, powers, phi), at.design.step)
+        sums = await sums_of(survey, Total(at, partial(_power_sums, powers, phi)))
         slope, curvature = sums[0, 1], max(-sums[0, 2], abs(sums[0, 1]), np.finfo(float).tiny)
         if not at.family.held:
             rise, cross = (sums[2, :2] - sums[1, :2]) / (2 * _DIFFERENCE)
@@ -108,8 +107,8 @@ def _likeliest_power(survey: Survey, at: WorkingResiduals) -> Family:
     return replace(at.family, power=power, phi=phi)
 
 
-def next_family(survey: Survey, at: WorkingResiduals) -> Family:
+async def next_family(survey: Survey, at: WorkingResiduals) -> Family:
     """The residuals' family, with its shape at the likeliest for these means, or a step nearer."""
     if at.family.distribution.shape == "power":
-        return _likeliest_power(survey, at)
-    return replace(at.family, theta=next_theta(survey, at))
+        return await _likeliest_power(survey, at)
+    return replace(at.family, theta=await next_theta(survey, at))

@@ -1,21 +1,19 @@
 """A fitted model: smoothed by REML, and grown until it is adequate."""
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from rpkrr._bases.linear import LinearTerms
-from rpkrr._fit import absorption, adequacy, dispersion, estimation, random_levels
+from rpkrr._fit import absorption, adequacy, dispersion, random_levels
 from rpkrr._fit.adequacy import LackOfFit
 from rpkrr._fit.copies import copies_in
-from rpkrr._fit.outcome import Outcome
+from rpkrr._fit.growth import Checked, Growth
 from rpkrr._fit.ridge import Ridge, fit_ridge, require_in_scale
 from rpkrr._fit.spectrum import decompose
 from rpkrr._fit.working_model import Regression, WorkingModel
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
-from rpkrr._solve.penalties import Smoothing
 from rpkrr._sweep.points import Residuals
 from rpkrr._terms.terms import Term
 
@@ -113,50 +111,42 @@ class Fit:
         rss, dof = self.rss_and_dof
         return rss / np.maximum(dof, 1.0)
 
-    @cached_property
-    def dispersion(self) -> Array:
+    async def dispersion(self) -> Array:
         if (known := self.working.variance) is not None:
             return np.full(len(self.pearson), known)
         if self.working.model.design.linear.random or any(term.random for term in self.terms):
             return self.pearson  # Shrunk effects would bias Fletcher's correction.
-        return dispersion.fletcher(self.rest, self.residuals, self.pearson)
+        return await dispersion.fletcher(self.rest, self.residuals, self.pearson)
 
     @cached_property
     def at_pilot(self) -> tuple[Array, Array]:
         """The roots of the pilot's weights, and its weighted residuals."""
         return self.rest.pilot.read(self.residuals)
 
-    @cached_property
-    def lack_of_fit(self) -> LackOfFit:
+    async def lack_of_fit(self) -> LackOfFit:
         everywhere, rss = len(self.terms) > 1, self.rss_and_dof[0]
         found = self.terms, self.rest, self.ridge.on_data, rss, everywhere
-        return adequacy.lack_of_fit(*found, None if everywhere else self.at_pilot)
+        return await adequacy.lack_of_fit(*found, None if everywhere else self.at_pilot)
 
 
-def adequate_fits(
-    outcome: Outcome,
-    linear: LinearTerms,
-    terms: Sequence[Term],
-    responses: Array,
-    lam: float | str = "reml",
-    neighbour: WorkingModel | None = None,
-    beside: Sequence[Term] = (),
-) -> Iterator[Fit]:
-    """The fits of these terms, or of finer ones, in a design that also holds those `beside`.
+class AdequateFit(NamedTuple):
+    """A `fit` whose terms need not or cannot grow, and what it has still `missed`."""
 
-    `lam` is the first penalised term's. A `neighbour` may have the sums, or be a start.
-    """
-    model = estimation.model_near(neighbour, linear, terms, beside)
-    for working in estimation.working_models(outcome, model, responses, Smoothing(lam), neighbour):
+    fit: Fit
+    missed: LackOfFit
+
+
+class FitGrowth(Growth[AdequateFit]):
+    """The smoothing's λ is that of the first penalised term."""
+
+    async def checked(self, working: WorkingModel) -> Checked[AdequateFit]:
+        lam, n = self.smoothing.lam, working.survey.n
         # A family's weights are those of the λ at which it converged.
-        chosen = [one / working.survey.n for one in working.penalties.values()]
+        chosen = [penalty / n for penalty in working.penalties.values()]
         fit = Fit.of(working, np.array(chosen[:1]) if chosen and isinstance(lam, str) else lam)
-        dfs = fit.term_dfs
-        missed = fit.lack_of_fit.worth_fitting(dict(zip(terms, dfs, strict=True)), working.survey.n)
-        for wanted, places in adequacy.regrouped(terms, missed, dfs).items():
-            if wanted == model.terms:
-                estimation.warn_if_unconverged(working)
-                yield fit.select(places)
-            else:
-                which, start = working.responses[places], working.select(places)
-                yield from adequate_fits(outcome, linear, wanted, which, lam, start, beside)
+        missed, dfs = await fit.lack_of_fit(), fit.term_dfs
+        return Checked(
+            missed.worth_fitting(dict(zip(fit.terms, dfs, strict=True)), n),
+            dfs,
+            lambda places: AdequateFit(fit.select(places), missed.select(places)),
+        )

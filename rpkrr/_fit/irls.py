@@ -46,7 +46,7 @@ def _tolerance(problem: LeastSquares, smoothing: Smoothing) -> float:
     return ROUGH if smoothing.null else ESTIMATED
 
 
-def _iterate(working: WorkingModel, smoothing: Smoothing, tolerance: float) -> WorkingModel:
+async def _iterate(working: WorkingModel, smoothing: Smoothing, tolerance: float) -> WorkingModel:
     outcome, model, first = working.outcome, working.model, working.problem
     copies = 0.0 if smoothing.null else copies_in(outcome.survey, working.responses)[0]
     chosen: Penalties | None = working.penalties or None
@@ -72,36 +72,41 @@ def _iterate(working: WorkingModel, smoothing: Smoothing, tolerance: float) -> W
             return working.but(diverged=information.diverged, converged=passes < _MOST_PASSES)
         if may_leap and not settled and size <= ESTIMATED and step.of_levels is None:
             may_leap, passes = False, passes + 1
-            if leapt := information.leap(step):
+            if leapt := await information.leap(step):
                 working = leapt
                 continue
-        found, more = descended(step, _MOST_PASSES - passes)
+        found, more = await descended(step, _MOST_PASSES - passes)
         working, passes = found or working, passes + more
 
 
-def _with_shape(working: WorkingModel, smoothing: Smoothing, tolerance: float) -> WorkingModel:
+async def _with_shape(
+    working: WorkingModel, smoothing: Smoothing, tolerance: float
+) -> WorkingModel:
     """Alternate the fit with steps towards the family's likeliest shape."""
     for _ in range(_MOST_PASSES):
-        working = _iterate(working, smoothing, tolerance)
+        working = await _iterate(working, smoothing, tolerance)
         if not (working.residuals.family.distribution.shape and working.converged):
             return working
         # Under separation, each round would go further; the point of the last pass serves as well.
         step = Step(working)
         at = step.taken(0.0 if working.diverged.size else 1.0)
-        family, before = family_parameters.next_family(working.survey, at), at.family.shape
+        family, before = await family_parameters.next_family(working.survey, at), at.family.shape
         if family.shape == before or abs(math.log(family.shape / before or 1e-9)) < 10 * tolerance:
             kept = replace(at.family, phi=family.phi)
             return working.but(residuals=replace(working.residuals, family=kept))
         if working.diverged.size:
-            at = working.outcome.start(at.design, at.responses)
+            at = await working.outcome.start(at.design, at.responses)
         at = replace(at, family=family)
-        working = linearised(working.outcome, working.model, at).with_penalties(working.penalties)
+        moved = await linearised(working.outcome, working.model, at)
+        working = moved.with_penalties(working.penalties)
     return replace(working, converged=False)
 
 
-def _start(outcome: Outcome, model: Model, response: int, smoothing: Smoothing) -> WorkingResiduals:
+async def _start(
+    outcome: Outcome, model: Model, response: int, smoothing: Smoothing
+) -> WorkingResiduals:
     """The fit to a sample of the rows, if that can be had; and else a constant."""
-    survey, at = outcome.survey, outcome.start(model.design, np.array([response]))
+    survey, at = outcome.survey, await outcome.start(model.design, np.array([response]))
     rows = _ROWS_PER_COEFFICIENT * model.design.width
     is_worthwhile = rows <= _START_SHARE * survey.n and not survey.in_pilot
     if not is_worthwhile or model.design.linear.absorbed is not None:
@@ -111,8 +116,8 @@ def _start(outcome: Outcome, model: Model, response: int, smoothing: Smoothing) 
     if smoothing.held is not None:
         share = sample.survey.n / survey.n
         smoothing = replace(smoothing, held={t: share * one for t, one in smoothing.held.items()})
-    first = linearised(sample, model, at)
-    rough = _with_shape(first, smoothing, ROUGH)
+    first = await linearised(sample, model, at)
+    rough = await _with_shape(first, smoothing, ROUGH)
     if not rough.converged:
         return at
     found = at_fit(rough)
@@ -126,19 +131,21 @@ def was_iterated(working: WorkingModel) -> bool:
     return isinstance(working.residuals, WorkingResiduals) and not working.residuals.shared
 
 
-def in_design_of(working: WorkingModel, model: Model) -> WorkingModel:
+async def in_design_of(working: WorkingModel, model: Model) -> WorkingModel:
     """One pass at a fit gives its working model in another design that holds its terms."""
     at = at_fit(working)
     at = at.moved(model.taken_from(working.model, at.about), model.design)
     return replace(
-        linearised(working.outcome, model, at),
+        await linearised(working.outcome, model, at),
         penalties=working.penalties,
         diverged=still_diverged(working, model),
         converged=working.converged,
     )
 
 
-def _from_neighbour(neighbour: WorkingModel, model: Model, smoothing: Smoothing) -> WorkingModel:
+async def _from_neighbour(
+    neighbour: WorkingModel, model: Model, smoothing: Smoothing
+) -> WorkingModel:
     """The step from the fit of other terms in the same design is one like any other.
 
     It needs a pass only if it is large.
@@ -154,24 +161,24 @@ def _from_neighbour(neighbour: WorkingModel, model: Model, smoothing: Smoothing)
     if tolerance == ROUGH:
         # The step's size is that of the effect which was left out, and which will be tested.
         tolerance = max(ROUGH, min(size, 1.0) * _BESIDE_THE_EFFECT)
-    working = replace(linearised(working.outcome, model, step.taken()), diverged=diverged)
-    return _with_shape(working, smoothing, tolerance)
+    working = replace(await linearised(working.outcome, model, step.taken()), diverged=diverged)
+    return await _with_shape(working, smoothing, tolerance)
 
 
-def _from_coarser(coarser: WorkingModel, model: Model, smoothing: Smoothing) -> WorkingModel:
+async def _from_coarser(coarser: WorkingModel, model: Model, smoothing: Smoothing) -> WorkingModel:
     """The fit of other terms is a start, in a design that holds both."""
     both, old = model, coarser.model.terms
     if not model.holds(old):
         both = Model.of(model.design.linear, model.terms, old)
-    start = in_design_of(coarser, both)
+    start = await in_design_of(coarser, both)
     # A finer term's penalty is on the same scale.
     terms = [term if term in model.terms else term.finer or term for term in start.penalties]
     start = start.with_penalties(dict(zip(terms, start.penalties.values(), strict=True)))
-    working = _with_shape(start, smoothing, _tolerance(start.problem, smoothing))
-    return working if both is model else in_design_of(working, model)
+    working = await _with_shape(start, smoothing, _tolerance(start.problem, smoothing))
+    return working if both is model else await in_design_of(working, model)
 
 
-def irls(
+async def irls(
     outcome: Outcome,
     model: Model,
     response: int,
@@ -181,17 +188,17 @@ def irls(
     """The working model about the fit. A `neighbour` is that of other terms."""
     if neighbour is not None and neighbour.model.design is model.design:
         if smoothing.held is not None:
-            working = _from_neighbour(neighbour, model, smoothing)
+            working = await _from_neighbour(neighbour, model, smoothing)
             if working.converged and working.diverged.size <= neighbour.diverged.size:
                 return working
     elif neighbour is not None and was_iterated(neighbour) and neighbour.converged:
-        working = _from_coarser(neighbour, model, smoothing)
+        working = await _from_coarser(neighbour, model, smoothing)
         if working.converged:
             return working
     # The passes leave out the design's other terms, until the last.
     alone = model
     if len(model.places) > len({term.functions.basis for term in model.terms}):
         alone = Model.of(model.design.linear, model.terms)
-    working = linearised(outcome, alone, _start(outcome, alone, response, smoothing))
-    working = _with_shape(working, smoothing, _tolerance(working.problem, smoothing))
-    return working if alone is model else in_design_of(working, model)
+    working = await linearised(outcome, alone, await _start(outcome, alone, response, smoothing))
+    working = await _with_shape(working, smoothing, _tolerance(working.problem, smoothing))
+    return working if alone is model else await in_design_of(working, model)

@@ -7,9 +7,10 @@ import numpy as np
 from rpkrr._families.families import Family
 from rpkrr._fit.absorption import effects_of
 from rpkrr._fit.fits import Fit
-from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
+from rpkrr._sweep.asking import sums_of
 from rpkrr._sweep.points import Offset, WorkingResiduals
+from rpkrr._sweep.wants import Reading, Total
 
 #: The constant's last step is at most this, so that the quadratic's error is about its cube.
 _SETTLED, _MOST_STEPS = 1e-4, 30
@@ -37,9 +38,10 @@ def _about_constant(
     response: Array,
     constant: float,
     phi: float | None,
-    block: Block,
+    reading: Reading,
 ) -> Array:
     """The deviance, Σ w r and Σ w about a constant; and with a φ, the saturated log likelihood."""
+    block = reading.block
     y, w = block.responses(response)[:, 0], block.weights
     eta = np.broadcast_to(offset.at(block, response)[:, 0] + constant, len(y))
     found, saturated = family.working(eta, y, w), 0.0
@@ -49,7 +51,7 @@ def _about_constant(
     return np.array([found.deviance, found.weight @ found.residual, found.weight.sum(), saturated])
 
 
-def _by_passes(fit: Fit, j: int, phi: float) -> tuple[float, float]:
+async def _by_passes(fit: Fit, j: int, phi: float) -> tuple[float, float]:
     working, family = fit.working, fit.working.residuals.family
     outcome, response = working.outcome, working.responses[j : j + 1]
     constant, saturated = float(outcome.intercepts[response[0]]), None
@@ -59,7 +61,7 @@ def _by_passes(fit: Fit, j: int, phi: float) -> tuple[float, float]:
     for _ in range(_MOST_STEPS):
         first = phi if saturated is None else None
         job = partial(_about_constant, family, outcome.offset, response, constant, first)
-        null, score, information, more = working.survey.total(job)
+        null, score, information, more = await sums_of(working.survey, Total(None, job))
         step, saturated = score / information, more if saturated is None else saturated
         if family.linear or abs(step) < _SETTLED:
             break
@@ -67,7 +69,7 @@ def _by_passes(fit: Fit, j: int, phi: float) -> tuple[float, float]:
     return null - score * step, saturated or 0.0
 
 
-def _null_and_saturated(fit: Fit, phi: Array) -> Array:
+async def _null_and_saturated(fit: Fit, phi: Array) -> Array:
     """The deviance of a constant beside the offset, and the log likelihood at μ = y."""
     working, family, n = fit.working, fit.working.residuals.family, fit.working.survey.n
     outcome, weighted = working.outcome, "weights" in working.survey.ranges
@@ -84,10 +86,10 @@ def _null_and_saturated(fit: Fit, phi: Array) -> Array:
     ):
         p = outcome.means[working.responses]
         return np.array([-2 * n * (p * np.log(p) + (1 - p) * np.log1p(-p)), 0 * p])
-    return np.array([_by_passes(fit, j, one) for j, one in enumerate(phi.tolist())]).T
+    return np.array([await _by_passes(fit, j, one) for j, one in enumerate(phi.tolist())]).T
 
 
-def likelihoods(fit: Fit, df: Array) -> Array:
+async def likelihoods(fit: Fit, df: Array, dispersion: Array) -> Array:
     """Four rows: the deviance, the share that it is less than a constant's, log L, and the AIC.
 
     Counts have φ = 1 here. Otherwise φ is a parameter unless it was given: at its likeliest for the
@@ -97,9 +99,9 @@ def likelihoods(fit: Fit, df: Array) -> Array:
     family, known = working.residuals.family, working.outcome.noise_var
     law, phi = family.distribution, np.ones(len(fitted))
     if not law.counts:
-        estimate = fitted / working.survey.n if law.least < 0 else fit.dispersion
+        estimate = fitted / working.survey.n if law.least < 0 else dispersion
         phi = np.maximum(phi * (known or family.phi or estimate), np.finfo(float).tiny)
-    null, saturated = _null_and_saturated(fit, phi)
+    null, saturated = await _null_and_saturated(fit, phi)
     log_likelihood = saturated - fitted / (2 * phi)
     parameters = df + (not (law.counts or known)) + (law.shape is not None and not family.held)
     explained = 1 - np.divide(fitted, null, out=np.ones(len(null)), where=null > 0)

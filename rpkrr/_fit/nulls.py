@@ -3,15 +3,14 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from rpkrr._bases.linear import LinearTerms
 from rpkrr._fit import adequacy, contested, estimation, irls
-from rpkrr._fit.outcome import Outcome
+from rpkrr._fit.growth import Checked, Growth
 from rpkrr._fit.working_model import Regression, WorkingModel
 from rpkrr._runtime.caching import cached_property
-from rpkrr._runtime.types import Array
 from rpkrr._solve import penalties
 from rpkrr._solve.least_squares import PenalisedFit, Penalties
 from rpkrr._solve.penalties import Smoothing
@@ -24,76 +23,73 @@ DETERMINED = 1e-3
 #: A term competes with others for the same broad shapes if they leave less than this share of it
 #: even when they are stiff. A stiff trend leaves 0.28 of 1.5 cycles, and 0.5 of two.
 _COMPETING = 1 / 3
+_UNDERSMOOTHED = Smoothing(null=True)
 
 
-def adequate_nulls(
-    outcome: Outcome,
-    linear: LinearTerms,
-    terms: Sequence[Term],
-    tested: Sequence[Term],
-    responses: Array,
-    neighbour: WorkingModel | None = None,
-) -> Iterator[tuple[Regression, list[Term]]]:
-    """The fits of these terms, or of finer ones, in a design that also holds the `tested` terms.
+class AdequateNull(NamedTuple):
+    """A `null`'s fit, and those of its terms that are still too `coarse` but can grow no more."""
 
-    Each comes with those of its terms that are still too coarse, and can grow no more.
-    """
-    model = estimation.model_near(neighbour, linear, terms, tested)
-    smoothing = Smoothing(null=True)
-    for working in estimation.working_models(outcome, model, responses, smoothing, neighbour):
-        null = working.fitted()
+    null: Regression
+    coarse: list[Term]
+
+
+@dataclass(frozen=True)
+class NullGrowth(Growth[AdequateNull]):
+    """The terms beside a null are those that will be tested."""
+
+    smoothing: Smoothing = _UNDERSMOOTHED
+
+    async def checked(self, working: WorkingModel) -> Checked[AdequateNull]:
+        null, model = working.fitted(), working.model
         fit, none = null.fit, np.zeros_like(null.fit.coef)
-        missed = adequacy.lack_of_fit(terms, null, none, fit.rss, everywhere=True)
+        missed = await adequacy.lack_of_fit(model.terms, null, none, fit.rss, everywhere=True)
         traces = np.sum(fit.to_basis * (fit.gram @ fit.to_basis), axis=1, keepdims=True)
-        dfs = model.term_totals(traces).repeat(len(null.responses), axis=1)
-        for wanted, places in adequacy.regrouped(terms, missed, dfs).items():
-            if wanted == model.terms:
-                estimation.warn_if_unconverged(working)
-                yield null.select(places), missed.coarse_terms(places)
-            else:
-                own, which = working.outcome, null.responses[places]
-                yield from adequate_nulls(
-                    own, linear, wanted, tested, which, working.select(places)
-                )
+        return Checked(
+            missed,
+            model.term_totals(traces).repeat(len(null.responses), axis=1),
+            lambda places: AdequateNull(null.select(places), missed.coarse_terms(places)),
+        )
 
 
-def _at_penalties(
+async def _at_penalties(
     working: WorkingModel, terms: Sequence[Term], tested: Sequence[Term], held: Penalties
-) -> Iterator[WorkingModel]:
+) -> list[WorkingModel]:
     model = estimation.model_near(working, working.model.design.linear, terms, tested)
     same = tuple(terms) == working.model.terms and held is working.penalties
     if model.design is not working.model.design and same and irls.was_iterated(working):
-        return iter([irls.in_design_of(working, model)])
+        return [await irls.in_design_of(working, model)]
     smoothing = Smoothing(null=True, held=held)
-    return estimation.working_models(working.outcome, model, working.responses, smoothing, working)
+    return await estimation.working_models(
+        working.outcome, model, working.responses, smoothing, working
+    )
 
 
-def _null_of(
+async def _null_of(
     whole: WorkingModel, others: Sequence[Term], term: Term, held: Penalties, discount: bool
 ) -> Regression:
     """The null of one of a model's terms, for its one response."""
     terms = term.null_terms(others)
     tested = [term, *(component.term for component in term.components)]
     if terms is others:
-        (null,) = _at_penalties(whole, terms, tested, held)
+        (null,) = await _at_penalties(whole, terms, tested, held)
     else:  # The whole model has other functions, so its fit is no start.
         model = Model.of(whole.model.design.linear, terms, tested)
         smoothing = Smoothing(null=True, held=held)
-        (null,) = estimation.working_models(whole.outcome, model, whole.responses, smoothing)
+        (null,) = await estimation.working_models(whole.outcome, model, whole.responses, smoothing)
     if not term.functions.penalised.size:
         return contested.discounted(null.fitted(), term) if discount else null.fitted()
     if (portion := contested.conceded(null.fitted(), term)) is not None:
-        (null,) = _at_penalties(null, [*terms, portion], tested, held)
+        (null,) = await _at_penalties(null, [*terms, portion], tested, held)
     return null.fitted()
 
 
-def refitted(
+async def refitted(
     working: WorkingModel,
     terms: Sequence[Term],
     tested: Sequence[Term],
     held: Penalties,
     discount: bool = True,
-) -> Iterator[Regression]:
+) -> list[Regression]:
     """Other nulls of a working model's responses, at penalties that are already undersmoothed.
 
     If the `terms` are not the working model's own, they are what one tested term leaves of those.
@@ -101,13 +97,11 @@ def refitted(
     """
     if tuple(terms) != working.model.terms:
         (term,) = tested
-        yield _null_of(working, terms, term, held, discount)
-        return
-    for one in _at_penalties(working, terms, tested, held):
-        yield one.fitted()
+        return [await _null_of(working, terms, term, held, discount)]
+    return [one.fitted() for one in await _at_penalties(working, terms, tested, held)]
 
 
-def undersmoothed(whole: WorkingModel) -> WorkingModel:
+async def undersmoothed(whole: WorkingModel) -> WorkingModel:
     """A fitted model at a null's penalties, from which the null of each of its terms is a step."""
     lighter = penalties.Undersmoothing.of(whole.problem).lighter(
         whole.penalties, rounded=whole.outcome.family.linear
@@ -115,7 +109,7 @@ def undersmoothed(whole: WorkingModel) -> WorkingModel:
     # The nulls of a lone term have no penalties, and a random term's stays as it is.
     if len(whole.model.terms) == 1 or lighter == whole.penalties:
         return whole.with_penalties(lighter)
-    (null,) = refitted(whole, whole.model.terms, (), lighter)
+    (null,) = await refitted(whole, whole.model.terms, (), lighter)
     return null.working
 
 

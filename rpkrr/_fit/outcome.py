@@ -11,11 +11,12 @@ import numpy as np
 from rpkrr._bases.design import Design
 from rpkrr._families.families import Family
 from rpkrr._fit import absorption
-from rpkrr._input.table import Block
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
+from rpkrr._sweep.asking import sums_of
 from rpkrr._sweep.points import KnownMean, Offset, WorkingResiduals
 from rpkrr._sweep.survey import Survey
+from rpkrr._sweep.wants import Reading, Total
 from rpkrr._terms.hypotheses import Hypothesis
 
 #: An offset that varies by more is surely not on the link's scale, and its exponential overflows.
@@ -65,11 +66,11 @@ class Outcome:
         """The noise's variance, or a family's dispersion, if it is known."""
         return self.noise_var or (self.unit if self.binary[response] else None)
 
-    def without_known_mean(self) -> "Outcome":
+    async def without_known_mean(self) -> "Outcome":
         """A test is of y against f₀, but its fit is y's own."""
         if self.offset.known is None:
             return self
-        plain = outcome(self.survey, self.family, noise_var=self.noise_var)
+        plain = await outcome(self.survey, self.family, noise_var=self.noise_var)
         return replace(
             plain, unit=self.unit, whole_weights=self.whole_weights, repeats=self.repeats
         )
@@ -92,7 +93,7 @@ class Outcome:
                 message = "has a mean of 0 or less, which the log link cannot give"
             raise DataValueError("y", f"{self.where(response)} {message}")
 
-    def start(self, design: Design, responses: Array) -> WorkingResiduals:
+    async def start(self, design: Design, responses: Array) -> WorkingResiduals:
         """A family's working residuals about a constant, or about an effect for each level."""
         about, offset = np.zeros((design.width, len(responses))), self.offset
         if design.linear.random:
@@ -100,7 +101,7 @@ class Outcome:
         elif design.linear.absorbed is None:
             about[design.constant] = self.intercepts[responses] * design.linear.intercept
         else:
-            levels = absorption.starting_effects(
+            levels = await absorption.starting_effects(
                 self.survey, self.family, offset, self.intercepts, design.linear, responses
             )
             offset = replace(offset, levels=levels)
@@ -112,8 +113,9 @@ class Outcome:
         )
 
 
-def _totals(family: Family, offset: Offset, origin: Array, block: Block) -> Array:
+def _totals(family: Family, offset: Offset, origin: Array, reading: Reading) -> Array:
     """Σw, Σwy, Σ|y(1 − y)|, Σwμ at η = offset − `origin`, and the sum of w's fractional parts."""
+    block = reading.block
     y: Any = block.values["y"]
     w = np.ones(len(block)) if block.weights is None else block.weights
     means = family.mean(offset.at(block, slice(None)) - origin)
@@ -140,7 +142,7 @@ def _offset_origin(survey: Survey, offset: Offset) -> Array:
     return known.mean(axis=0)
 
 
-def outcome(
+async def outcome(
     survey: Survey, family: Family, null: Hypothesis | None = None, noise_var: float | None = None
 ) -> Outcome:
     x, count, known = survey.encodings["x"], len(survey.responses), None
@@ -154,7 +156,7 @@ def outcome(
 
     family.require_support(survey.encodings["y"], survey.ranges["y"])
     origin = _offset_origin(survey, offset)
-    totals = survey.total(partial(_totals, family, offset, origin))
+    totals = await sums_of(survey, Total(None, partial(_totals, family, offset, origin)))
     weight, observed, mixed, expected, fractions = totals
     intercepts = family.shift(observed, expected, weight) - origin
     # A proportion that is always 1 fits exactly, whatever rounding made of its total.

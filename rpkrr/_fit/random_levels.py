@@ -19,9 +19,9 @@ from rpkrr._fit import absorption
 from rpkrr._fit.working_model import WorkingModel
 from rpkrr._runtime.matrices import compact
 from rpkrr._runtime.types import Array
+from rpkrr._solve.elimination import with_penalty
 from rpkrr._solve.least_squares import PenalisedFit, Penalties
-from rpkrr._sweep.cross_products import LevelMeans
-from rpkrr._sweep.levels import with_penalty
+from rpkrr._sweep.sums import LevelMeans
 
 #: κ lies within this factor of a level's mean weight: from fixed effects to none, all but exactly.
 RANGE = 1e7

@@ -64,7 +64,7 @@ class Information:
         found = self._first.to_columns(self._axes[:, self.vanished])
         return np.hstack([self._known, found]) if self._known.size else found
 
-    def leap(self, step: Step) -> WorkingModel | None:
+    async def leap(self, step: Step) -> WorkingModel | None:
         """The working model after as many steps as would make each falling direction vanish.
 
         There is none if the next step would turn back, since the coefficient is then finite.
@@ -75,7 +75,7 @@ class Information:
         count = np.log(self.ratios / self._gone, where=self.falling, out=0 * self.ratios)
         count /= self._rate
         at = at.moved(at.about + axes @ (outwards * count[self.falling, None]))
-        trial = linearised(working.outcome, working.model, at)
+        trial = await linearised(working.outcome, working.model, at)
         trial = trial.but(penalties=working.penalties, diverged=working.diverged)
         return trial if (outwards * (to_coordinates @ Step(trial).move) > 0).all() else None
 

@@ -9,17 +9,17 @@ from rpkrr._fit.absorption import effects_of, main_pass
 from rpkrr._fit.outcome import Outcome
 from rpkrr._fit.working_model import WorkingModel
 from rpkrr._runtime.types import Array
-from rpkrr._sweep.cross_products import CrossProducts
 from rpkrr._sweep.points import WorkingResiduals
+from rpkrr._sweep.sums import CrossProducts
 from rpkrr._terms.model import Model
 
 #: The most that one step may raise η, where an overshoot would cost as many steps to undo.
 _LARGEST_RISE = 4.0
 
 
-def linearised(outcome: Outcome, model: Model, at: WorkingResiduals) -> WorkingModel:
+async def linearised(outcome: Outcome, model: Model, at: WorkingResiduals) -> WorkingModel:
     """Make a pass. The terms go back into the response, since a penalty is on the whole of each."""
-    sums, curves = main_pass(outcome.survey, at), at.about.copy()
+    sums, curves = await main_pass(outcome.survey, at), at.about.copy()
     curves[model.design.constant :] = 0.0
     return WorkingModel.of(outcome, model, at.less(-curves), sums.plus(curves))
 
@@ -103,11 +103,11 @@ def at_fit(working: WorkingModel) -> WorkingResiduals:
     return Step(working).taken()
 
 
-def descended(step: Step, most: int) -> tuple[WorkingModel | None, int]:
+async def descended(step: Step, most: int) -> tuple[WorkingModel | None, int]:
     """The working model after as much of the step as descends, and the passes that it took."""
     share, working = step.first_share(), step.working
     for passes in range(1, most + 1):
-        trial = linearised(working.outcome, working.model, step.taken(share))
+        trial = await linearised(working.outcome, working.model, step.taken(share))
         if step.descends(share, trial.sums):
             return replace(trial, diverged=working.diverged), passes
         # An overshoot of η by d raises the deviance by about eᵈ, and is cut back to about 2.

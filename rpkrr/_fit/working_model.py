@@ -17,9 +17,9 @@ from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._solve.least_squares import LeastSquares, PenalisedFit, Penalties
-from rpkrr._sweep.cross_products import CrossProducts
 from rpkrr._sweep.points import Residuals
 from rpkrr._sweep.sample import Sample
+from rpkrr._sweep.sums import CrossProducts
 from rpkrr._sweep.survey import Survey
 from rpkrr._terms.model import Model
 from rpkrr._terms.terms import Term

@@ -21,9 +21,10 @@ from rpkrr._laws.jumps import Jumps, RowNoise
 from rpkrr._laws.law import NullLaw
 from rpkrr._laws.search import Search
 from rpkrr._runtime.types import Array
-from rpkrr._sweep.outliers import NoiseScales, Outliers, count_outliers
+from rpkrr._sweep.asking import all_sums
+from rpkrr._sweep.outliers import CountedOutliers, NoiseScales, Outliers
 from rpkrr._sweep.points import Residuals, WorkingResiduals
-from rpkrr._sweep.sample import Sample, with_influential_rows
+from rpkrr._sweep.sample import Sample, influential_rows, with_rows
 from rpkrr._sweep.survey import DENSE_CELLS
 
 # studies/calibration.py and studies/families.py check the first four.
@@ -148,16 +149,18 @@ def _row_noise(
     return RowNoise(Jumps(sizes, shares), units, skewness)
 
 
-def _ratios(signals: _Signals, responses: Array, scales: NoiseScales) -> Array:
+async def _ratios(signals: _Signals, responses: Array, scales: NoiseScales) -> Array:
     """ρ for each candidate and each of these responses: 1, unless it is beyond its crossing."""
     null, scores = signals.alternative.null, signals.alternative.scores
     residuals, first = null.residuals.select(responses), null.residuals.select(responses[:1])
-    if null.working.outcome.binary[residuals.responses].all():
-        # The family's own jumps are all that 0/1 data can have, whatever a row's trials.
-        outliers = Outliers.among(np.empty((0, residuals.count)), np.empty(0), scales)
-    else:
-        outliers = count_outliers(null.survey, residuals, scales)
-    sample = with_influential_rows(null.survey, null.pilot, first, scores.to_z, null.fit.gram)
+    survey = null.survey
+    counted = CountedOutliers(residuals, scales, survey.has_sparse_y and residuals.scales_y)
+    influential = influential_rows(survey, first, scores.to_z, null.fit.gram)
+    # The family's own jumps are all that 0/1 data can have, whatever a row's trials.
+    is_binary = null.working.outcome.binary[residuals.responses].all()
+    outliers, blocks = await all_sums(survey, None if is_binary else counted, influential)
+    outliers = outliers or counted.zeros()
+    sample = with_rows(null.pilot, influential, blocks)
     root = sample.read(first)[0]
     rows = {block.start: sample.times(scores.to_z[:, block]) * root for block in scores.blocks}
 
@@ -179,7 +182,7 @@ def _shrunk(values: Array, ratios: Array, crossings: Array, means: Array) -> Arr
     return np.clip(pivots + ratios * (values - pivots), np.minimum(crossings, values), values)
 
 
-def guarded(
+async def guarded(
     alternative: Alternative, law: NullLaw, search: Search, deviations: Array, log_pvalues: Array
 ) -> Array:
     """The candidates' log p-values, a column for each response, raised as its noise requires.
@@ -208,7 +211,7 @@ def guarded(
     if not len(responses):
         return log_pvalues
 
-    ratios = _ratios(signals, responses, NoiseScales(deviations, count_sizes)[responses])
+    ratios = await _ratios(signals, responses, NoiseScales(deviations, count_sizes)[responses])
     values, raised = law.coefficients @ z[:, responses] ** 2, log_pvalues.copy()
     shrunk = _shrunk(values, ratios, law.quantiles(crossings), law.means)
     raised[:, responses] = np.maximum(raised[:, responses], law.log_tails(shrunk))

@@ -20,17 +20,21 @@ from rpkrr._runtime.warnings import warn
 _BIAS, _SHORTFALL = 0.5, 0.08
 
 
-def _largest_zscore(fit: Fit, baseline: Regression, coef: Array, errors: Array) -> float:
+def _largest_zscore(
+    fit: Fit, dispersion: Array, baseline: Regression, coef: Array, errors: Array
+) -> float:
     """Among the covariates' coefficients, and the root mean square of those of the curves."""
     rss, dof = fit.rss_and_dof
-    of_curves = (baseline.fit.rss - rss) / np.maximum(baseline.fit.dof - dof, 1) / fit.dispersion
+    of_curves = (baseline.fit.rss - rss) / np.maximum(baseline.fit.dof - dof, 1) / dispersion
     usable = np.isfinite(coef) & (errors > 0)
     return float(
         np.sqrt(max(0.0, *of_curves, np.max((coef[usable] / errors[usable]) ** 2, initial=0)))
     )
 
 
-def warn_if_biased(fit: Fit, baseline: Regression, coef: Array, errors: Array) -> None:
+def warn_if_biased(
+    fit: Fit, dispersion: Array, baseline: Regression, coef: Array, errors: Array
+) -> None:
     """`baseline` lacks the fit's curves, and `coef` and `errors` are its covariates'."""
     working, problem = fit.working, fit.working.problem
     family, certain = working.outcome.family, working.sums.certain
@@ -41,10 +45,12 @@ def warn_if_biased(fit: Fit, baseline: Regression, coef: Array, errors: Array) -
     if family.bounded:
         trials = rows * max(float(np.mean(working.survey.pilot.values.get("weights", 1.0))), 1.0)
         share = min(effects / trials, 0.5)
-        matters = _largest_zscore(fit, baseline, coef, errors) * share / (1 - share) > _BIAS
+        matters = (
+            _largest_zscore(fit, dispersion, baseline, coef, errors) * share / (1 - share) > _BIAS
+        )
         fault = f"effects are too large by about {share / (1 - share):.0%}"
     else:
-        shortfall = fit.dispersion.max() * effects / rows
+        shortfall = dispersion.max() * effects / rows
         matters = not family.distribution.counts and shortfall > _SHORTFALL
         fault = "standard errors are too small"
     if matters:

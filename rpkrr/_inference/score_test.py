@@ -1,7 +1,7 @@
 """The one test: of some terms, against a fitted null model. Every p-value comes from here."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
@@ -101,42 +101,41 @@ def alternative_of(null: Regression, tested: Sequence[Term], projected: bool) ->
     return alternative
 
 
-def _stages(
+async def _stages(
     null: Regression, tested: Sequence[Term], options: TestOptions, share: float, refined: bool
-) -> Iterator[tuple[list[Evidence], dict[int, list[Fault]]]]:
+) -> TestResults:
     """The test at this `share` of the level; then finer ones, where the residuals call for them."""
     first, errors = tested[0], options.errors
     alternative = alternative_of(null, tested, options.projected)
     enough = options.enough + math.log(share)
     alternative = replace(alternative, measured=options.measured, enough=enough)
-    evidence = errors.test(alternative, options.candidates(alternative), options.limit_law)
+    evidence = await errors.test(alternative, options.candidates(alternative), options.limit_law)
     evidence = [one.paid(share) for one in evidence]
     faults: dict[int, list[Fault]] = {}
     coarse = []
     if all(one.log_pvalue.max() < options.enough for one in evidence):
-        yield evidence, faults
-        return
+        return TestResults(evidence, faults)
 
     looked_at = np.arange(len(null.responses))
     for batch in null.survey.batches(looked_at) if options.diagnosed or first.may_grow else ():
         some, smooth = null.select(batch), alternative.smooth.select(batch)
         at_pilot = some.pilot.read(some.residuals.less(smooth.coef))
         whitened = at_pilot[0], errors.whitened(some.survey.pilot, at_pilot[1])
-        missed = adequacy.lack_of_fit([first], some, smooth.coef, smooth.rss, False, whitened)
+        missed = await adequacy.lack_of_fit([first], some, smooth.coef, smooth.rss, False, whitened)
         shares = missed.worst(len(batch))
         if options.diagnosed:
             faults |= diagnostics.faults(
                 some, smooth, at_pilot, shares, refined, errors.independent
             )
         coarse += batch[shares > 0].tolist()
-    yield evidence, faults
+    results = TestResults(evidence, faults)
 
     if coarse and first.finer is not None:
         finer, working = [first.finer, *tested[1:]], null.working.select(np.array(coarse))
-        for again in nulls.refitted(working, null.model.terms, finer, working.penalties):
-            yield from _stages(
-                again, finer, options, (share if refined else REFINEMENT_SHARE) / 2, True
-            )
+        for again in await nulls.refitted(working, null.model.terms, finer, working.penalties):
+            left = (share if refined else REFINEMENT_SHARE) / 2
+            results.extend(await _stages(again, finer, options, left, refined=True))
+    return results
 
 
 def _with_distance(null: Regression, found: Evidence, finest: Array, tolerance: float) -> Evidence:
@@ -157,23 +156,22 @@ def _with_distance(null: Regression, found: Evidence, finest: Array, tolerance: 
     return replace(found, log_pvalue=log_pvalue, distance=distance.table, explained=explained)
 
 
-def score_test(null: Regression, tested: Sequence[Term], options: TestOptions) -> TestResults:
+async def score_test(null: Regression, tested: Sequence[Term], options: TestOptions) -> TestResults:
     """Test each response of the null's regression. Each must be `with_noise`.
 
     Its design holds the `tested` terms. The first is refined if it can be, and the least p-value
     holds. The distance is the finest term's.
     """
-    count, winners, faults = len(null.survey.responses), [], dict[int, list[Fault]]()
+    count, winners = len(null.survey.responses), []
     least, distances = np.full(count, np.inf), np.zeros((len(fields(Distance)), count))
     share = 1 - REFINEMENT_SHARE if tested[0].may_grow else 1.0
-    for evidence, more in _stages(null, tested, options, share, refined=False):
-        faults |= more
-        for one in evidence:
-            distances[:, one.responses] = one.distance if options.measured else np.nan
-            better = one.log_pvalue < least[one.responses]
-            least[one.responses[better]] = one.log_pvalue[better]
-            if better.any():
-                winners.append(one if better.all() else one.select(better))
+    stages = await _stages(null, tested, options, share, refined=False)
+    for one in stages.evidence:
+        distances[:, one.responses] = one.distance if options.measured else np.nan
+        better = one.log_pvalue < least[one.responses]
+        least[one.responses[better]] = one.log_pvalue[better]
+        if better.any():
+            winners.append(one if better.all() else one.select(better))
     if options.measured:
         winners = [_with_distance(null, one, distances, options.tolerance) for one in winners]
-    return TestResults(winners, faults)
+    return TestResults(winners, stages.faults)

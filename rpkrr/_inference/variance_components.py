@@ -85,7 +85,7 @@ def variance_test(whole: WorkingModel, term: Term | None, tolerance: float) -> V
     )
 
 
-def standard_deviations(fit: Fit) -> tuple[tuple[str, float], ...]:
+def standard_deviations(fit: Fit, dispersion: float) -> tuple[tuple[str, float], ...]:
     """Each random factor's name and its τ = √(φ/κ), in the order of the covariates."""
     working, levels = fit.working, fit.working.sums.levels
     penalties = {
@@ -94,4 +94,4 @@ def standard_deviations(fit: Fit) -> tuple[tuple[str, float], ...]:
     if levels is not None and levels.penalty is not None:
         penalties[working.model.design.linear.factors.columns[0]] = levels.penalty
     names = working.survey.encodings["covariates"].labels if penalties else ()
-    return tuple((names[j], math.sqrt(fit.dispersion[0] / penalties[j])) for j in sorted(penalties))
+    return tuple((names[j], math.sqrt(dispersion / penalties[j])) for j in sorted(penalties))

@@ -25,18 +25,21 @@ from rpkrr._runtime.workers import Workers
 Value = TypeVar("Value")
 
 #: Cells in a block: enough that threads seldom wait for the GIL, few enough to stay in cache.
-BLOCK_VALUES = 2**18
+BLOCK_VALUES = 2**19
 #: Rows in a block however wide it is, so that matrix products stay efficient.
 MIN_BLOCK_ROWS = 256
 #: Rows in a sparse block, of which a pass may make some columns dense.
 MAX_SPARSE_ROWS = 2**13
 #: Rows in memory are cut into this many parts, whatever the number of threads,
-PARTS = 32
+PARTS = 16
 #: unless a part would be too short to repay its overhead, or too long for a progress bar.
 MIN_PART_ROWS, MAX_PART_ROWS = 2**14, 2**20
 #: All the parts' sums together may hold this many bytes; larger sums get fewer parts. But there are
 #: two, for two threads, unless one alone would hold more.
 SUMS_BYTES = 2**26
+#: Nor may they hold more than this for each row, or they would take a fifth of the rows' time to
+#: clear and to add up.
+SUMS_ROW_BYTES = 16
 
 
 def add(total: list[Any], more: list[Any]) -> list[Any]:
@@ -231,7 +234,8 @@ class RowsInMemory(Rows):
         sum_bytes: int = 0,
         ordered: bool = False,
     ) -> Value:
-        affordable = max(SUMS_BYTES // max(sum_bytes, 1), 1 + (sum_bytes <= SUMS_BYTES))
+        pairs = min(SUMS_BYTES, SUMS_ROW_BYTES * self.length) // max(2 * sum_bytes, 1)
+        affordable = max(2 * pairs, 1 + (sum_bytes <= SUMS_BYTES))
         step = -(-len(self.spans) // affordable)
         parts = [self._part(self.spans[i : i + step]) for i in range(0, len(self.spans), step)]
         return reduce(combine, self.workers.map(function, parts, label))

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from rpkrr._input.groups import Clusters
-from rpkrr._input.held import Arrays, Held
+from rpkrr._input.held import Held, Shelf, Value
 from rpkrr._input.reader import Reader
 from rpkrr._input.sparse import SparseRows
 from rpkrr._runtime.types import Array
@@ -35,15 +35,19 @@ def _stack(matrices: list[Any]) -> Any:
 
 
 class Deferred(Mapping[str, Array]):
-    """So many `rows` of some arguments. Each is found when first asked for, which may be never."""
+    """Some `rows` of some arguments. Each is `read` when first asked for, which may be never."""
 
-    def __init__(self, arguments: Collection[str], rows: int, find: Callable[[str], Array]) -> None:
-        self._arguments, self.rows, self._find = arguments, rows, find
+    def __init__(
+        self, arguments: Collection[str], rows: range, read: Callable[[str, slice | Array], Array]
+    ) -> None:
+        self.rows = rows
+        self._arguments = arguments
+        self._read = read
         self._found: dict[str, Array] = {}
 
     def __getitem__(self, argument: str) -> Array:
         if argument not in self._found:
-            self._found[argument] = self._find(argument)
+            self._found[argument] = self._read(argument, slice(self.rows.start, self.rows.stop))
         return self._found[argument]
 
     def __contains__(self, argument: object) -> bool:
@@ -59,8 +63,11 @@ class Deferred(Mapping[str, Array]):
         return dict, (dict(self),)
 
     def between(self, start: int, stop: int) -> "Deferred":
-        rows = min(stop, self.rows) - start
-        return Deferred(self._arguments, rows, lambda argument: self[argument][start:stop])
+        return Deferred(self._arguments, self.rows[start:stop], self._read)
+
+    def at(self, places: Array) -> dict[str, Array]:
+        """Only these rows are read."""
+        return {name: self._read(name, self.rows.start + places) for name in self._arguments}
 
 
 @dataclass(frozen=True)
@@ -69,15 +76,15 @@ class Block:
 
     `position` counts the complete rows before this block, so that nothing depends on where
     the omitted rows were or on how the data are partitioned. Rows that are not neighbours have
-    a position each. If every pass finds the same rows at this position, work on them can be `held`.
+    a position each. Work on them can be kept for the next pass, if they have a `shelf`.
     """
 
     values: Mapping[str, Array]
     position: Any = 0
-    held: Held | None = None
+    shelf: Shelf | None = None
 
     def __len__(self) -> int:
-        return self.values.rows if type(self.values) is Deferred else len(self.x)
+        return len(self.values.rows) if type(self.values) is Deferred else len(self.x)
 
     def __getitem__(self, rows: slice | Array) -> "Block":
         if isinstance(rows, slice) and isinstance(self.position, int):
@@ -85,6 +92,12 @@ class Block:
         else:
             position = self.positions[rows]
         return Block({name: v[rows] for name, v in self.values.items()}, position)
+
+    def take(self, places: Array) -> "Block":
+        """The rows at a few ascending places."""
+        if isinstance(self.values, Deferred):
+            return Block(self.values.at(places), self.position + places)
+        return self[places]
 
     @property
     def positions(self) -> Array:
@@ -104,15 +117,16 @@ class Block:
     def has_sparse_y(self) -> bool:
         return scipy.sparse.issparse(self.values.get("y"))
 
-    def recall(self, owner: Hashable, make: Callable[["Block"], Arrays]) -> Arrays:
+    def recall(self, owner: Hashable, make: Callable[["Block"], Value]) -> Value:
         """`make` of these rows, unless an earlier pass has found it for this owner."""
-        if self.held is None:
+        if self.shelf is None:
             return make(self)
-        return self.held.recall(owner, (self.position, len(self)), partial(make, self))
+        return self.shelf.held.recall(owner, self.shelf.rows, partial(make, self))
 
     def without_y(self) -> "Block":
         """To be sliced cheaply, since a slice of a sparse matrix is a copy."""
-        return Block({k: v for k, v in self.values.items() if k != "y"}, self.position)
+        values = {name: self.values[name] for name in self.values if name != "y"}
+        return Block(values, self.position, self.shelf)
 
     def responses(self, columns: slice | Array) -> Array:
         """Some columns of y, which are dense even if y is sparse."""
@@ -120,13 +134,19 @@ class Block:
         return y if isinstance(y, np.ndarray) else y.toarray()
 
     def split(self, size: int) -> Iterator["Block"]:
-        for start in range(0, len(self), size):
-            if len(self) <= size:
-                yield self
-            elif isinstance(self.values, Deferred):
-                yield Block(self.values.between(start, start + size), self.position + start)
+        """Into blocks of about equal length, which is at most this."""
+        count = -(-len(self) // size)
+        if count == 1:
+            yield self
+            return
+        size = -(-len(self) // max(count, 1))
+        for start in range(0, len(self), size or 1):
+            shelf = self.shelf and self.shelf.part(start, size)
+            if isinstance(self.values, Deferred):
+                yield Block(self.values.between(start, start + size), self.position + start, shelf)
             else:
-                yield self[start : start + size]
+                piece = self[start : start + size]
+                yield Block(piece.values, piece.position, shelf)
 
     def complete(self) -> Array:
         """Mark the rows that are finite in every argument, and whose weight is not 0."""
@@ -209,7 +229,7 @@ class Part:
     def _read(self, rows: slice | Array) -> dict[str, Array]:
         return {name: reader.read(rows) for name, reader in self.readers.items()}
 
-    def _numbered(self, rows: slice, argument: str) -> Array:
+    def _numbered(self, argument: str, rows: slice | Array) -> Array:
         return self.numbering.of(argument, self.readers[argument].read(rows))
 
     def _cuts(self, span: Span) -> Iterator[slice]:
@@ -227,8 +247,8 @@ class Part:
         position = span.position
         for rows in self._cuts(span):
             if span.clean:
-                find = partial(self._numbered, rows)
-                block = Block(Deferred(self.readers, rows.stop - rows.start, find), position)
+                deferred = Deferred(self.readers, range(rows.start, rows.stop), self._numbered)
+                block = Block(deferred, position)
             else:
                 raw = Block(self._read(rows))
                 block = Block(self.numbering.apply(raw[raw.complete()].values), position)
@@ -239,9 +259,12 @@ class Part:
         """The complete rows, at most `size` at a time."""
         for span in self.spans:
             for complete in self._complete(span):
-                for block in complete.split(size or self.block_rows):
+                name = complete.position, len(complete)
+                shelf = None if self.held is None else Shelf(self.held, name)
+                shelved = Block(complete.values, complete.position, shelf)
+                for block in shelved.split(size or self.block_rows):
                     self.check()
-                    yield Block(block.values, block.position, self.held)
+                    yield block
 
     def take(self, positions: Array) -> list[Block]:
         """Those of the ascending positions that fall in this part."""

@@ -60,7 +60,7 @@ class FitOfSome:
     gcv_lams: Array
 
 
-def fit_of_some(
+async def fit_of_some(
     found: FitWithErrors, null: NullCurve | None = None, before: Sequence[Term] | None = None
 ) -> FitOfSome:
     """`explained` is of the variance that the terms `before` leave, or else all but the first."""
@@ -84,35 +84,37 @@ def fit_of_some(
         to_coordinates=model.taken_from(rest.model, to_coordinates),
         uncertainty=found.uncertainty,
         family=rest.residuals.family,
-        absorbed=absorbed_levels(rest, coef, null_effects, to_coordinates, fit.dispersion),
+        absorbed=absorbed_levels(rest, coef, null_effects, to_coordinates, found.dispersion),
         aliases=model.taken_from(rest.model, rest.fit.aliases) if rest.fit.aliases.size else None,
     )
-    table = coefficients(rest, function, fit.dispersion)
+    table = coefficients(rest, function, found.dispersion)
     # A penalised baseline's squares hold its penalties, and so do the ridge's.
     after = ridge.rss / np.maximum(ridge.dof, 1) if len(baseline.fit.smooth) else fit.pearson
     fields = {
         "coef": table.values,
         "coef_stderr": table.errors,
         "df": survey.n - fit.rss_and_dof[1] - fit.working.certain_dof + fit.of_random_levels[1],
-        "noise_var": fit.dispersion,
+        "noise_var": found.dispersion,
         "explained": explained_share(baseline.fit.rss / max(baseline.fit.dof, 1), after),
         "lam": ridge.lam * bool(fit.working.model.penalised),
         "gcv_scores": ridge.path.gcv(ridge.path.grid[None]).T,
     }
-    fields["_likelihoods"] = likelihoods(fit, fields["df"])
+    fields["_likelihoods"] = await likelihoods(fit, fields["df"], found.dispersion)
     if shape := function.family.distribution.shape:
         fields[shape] = np.array([function.family.shape])
     if found.max_lag is not None:
         fields["max_lag"] = found.max_lag
-    warn_if_biased(fit, baseline, table.values, table.errors)
+    warn_if_biased(fit, found.dispersion, baseline, table.values, table.errors)
     fitted = Fitted(
         responses,
         function,
-        digest(survey, responses, *fit.at_pilot, null.known, model.design.linear.factors.columns),
+        await digest(
+            survey, responses, *fit.at_pilot, null.known, model.design.linear.factors.columns
+        ),
         spread(survey, fit.at_pilot[1]) if function.family.linear else None,
         weighted="weights" in encodings,
         has_offset="offset" in encodings,
-        terms=stored_terms(fit, model),
+        terms=await stored_terms(fit, model),
         library=survey.library,
     )
     return FitOfSome(fields, fitted, model, tuple(table.names), ridge.path.grid)
@@ -147,6 +149,7 @@ def kernel_ridge_fit(outcome: Outcome, errors: str, parts: Sequence[FitOfSome]) 
 
 def additive_fit(
     found: FitWithErrors,
+    part: FitOfSome,
     rows: Sequence[tables.Row],
     names: Sequence[str],
     errors: str,
@@ -155,7 +158,6 @@ def additive_fit(
 ) -> AdditiveFit:
     """`names` are those of the fit's terms in the table."""
     fit, survey = found.fit, found.fit.working.survey
-    part = fit_of_some(found, before=[term.fixed_part for term in fit.terms])
     fields = {k: v for k, v in part.fields.items() if k not in ("lam", "gcv_scores")}
     figures: dict[str, Any] = {"max_lag": None} | joined(survey, [(survey.responses, fields)])
     terms = tuple(
@@ -181,7 +183,7 @@ def additive_fit(
         family=fit.working.outcome.family.name,
         errors=errors,
         coef_names=coef_names,
-        _random_sd=standard_deviations(fit),
+        _random_sd=standard_deviations(fit, found.dispersion[0]),
         _table=tuple(columns.items()),
         _omitted=survey.omitted,
         _call=call,

@@ -116,7 +116,7 @@ def _binned_means(pilot: Block, order: Array, residuals: Array, root: Array) -> 
     return np.column_stack([centres, totals / np.maximum(working_weights, _TINY)])
 
 
-def digest(
+async def digest(
     survey: Survey,
     responses: Array,
     root: Array,
@@ -140,7 +140,7 @@ def digest(
 
     quantiles: dict[str, list[Array]] = {"x": [], "covariates": [], "given": []}
     marginals = []
-    for (argument, j), tally in tallies(survey).items():
+    for (argument, j), tally in (await tallies(survey)).items():
         own = _quantiles(survey, argument, j, tally)
         quantiles[argument].append(own)
         if argument != "covariates" or j not in absorbed:

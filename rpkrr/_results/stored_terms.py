@@ -1,7 +1,6 @@
 """What a fit keeps of each of its terms, so that it can report and draw them."""
 
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 
@@ -10,6 +9,8 @@ from rpkrr._fit.fits import Fit
 from rpkrr._input.table import Block
 from rpkrr._results.tallies import needs_every_row
 from rpkrr._runtime.types import Array
+from rpkrr._sweep.asking import sums_of
+from rpkrr._terms.averages import weighted_sums
 from rpkrr._terms.model import Model
 
 #: Where a pair's rows lie is kept on a grid with this many cells across the bulk of each column.
@@ -56,13 +57,7 @@ def _total(basis: Basis, rows: Block, factors: Array) -> Array:
     return np.asarray(basis.finish_groups(sums)[0, 0])
 
 
-def _weighted_total(basis: Basis, block: Block) -> Array:
-    """Σ w F, and last Σ w."""
-    weights = np.ascontiguousarray(block.values["weights"][:, 0])
-    return np.append(_total(basis, block.without_y(), weights), weights.sum())
-
-
-def _means(fit: Fit) -> Array:
+async def _means(fit: Fit) -> Array:
     """X's mean over the rows, by the caller's weights.
 
     The sums give the mean by a family's working weights. The pilot estimates the difference.
@@ -73,7 +68,7 @@ def _means(fit: Fit) -> Array:
     if fit.working.residuals.family.linear:
         return means
     if needs_every_row(survey):
-        totals = survey.total(partial(_weighted_total, design.basis), design.basis.group_step)
+        totals = await sums_of(survey, weighted_sums(design.basis))
         return totals[:-1] / totals[-1]
     pilot = survey.pilot.without_y()
     weights = np.ones(len(pilot)) if pilot.weights is None else pilot.weights
@@ -82,9 +77,9 @@ def _means(fit: Fit) -> Array:
     return np.asarray(means + _total(design.basis, pilot, differences))
 
 
-def stored_terms(fit: Fit, model: Model) -> tuple[StoredTerm, ...]:
+async def stored_terms(fit: Fit, model: Model) -> tuple[StoredTerm, ...]:
     """The fit's terms, as they lie in this `model`'s design."""
-    means, pilot, found = _means(fit), fit.working.survey.pilot, []
+    means, pilot, found = await _means(fit), fit.working.survey.pilot, []
     for term in fit.terms:
         argument, encoding = term.columns[0].argument, term.columns[0].encoding
         columns, occupied = encoding.sources([one.index for one in term.columns]), None

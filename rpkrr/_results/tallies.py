@@ -9,9 +9,10 @@ from functools import partial
 
 import numpy as np
 
-from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
+from rpkrr._sweep.asking import sums_of
 from rpkrr._sweep.survey import Survey
+from rpkrr._sweep.wants import Reading, Total
 
 #: Cumulative shares that are closer than this differ only by rounding.
 ROUNDING = 1e-9
@@ -95,8 +96,9 @@ def _in_pilot(survey: Survey, argument: str, j: int) -> Tally:
     return Tally(np.concatenate([below, tally.values, above]), shares / shares.sum())
 
 
-def _bin_sums(starts: dict[Place, Array], block: Block) -> Array:
+def _bin_sums(starts: dict[Place, Array], reading: Reading) -> Array:
     """Σ w and Σ w (x − the bin's start), with the bins of all the columns side by side."""
+    block = reading.block
     weights = block.values["weights"][:, 0]
     sums = []
     for (argument, j), own in starts.items():
@@ -108,14 +110,14 @@ def _bin_sums(starts: dict[Place, Array], block: Block) -> Array:
     return np.hstack(sums)
 
 
-def _in_every_row(survey: Survey, rough: dict[Place, Tally]) -> dict[Place, Tally]:
+async def _in_every_row(survey: Survey, rough: dict[Place, Tally]) -> dict[Place, Tally]:
     """One pass weighs the rows in bins, which start at values of the `rough` tallies."""
     starts = {}
     for (argument, j), tally in rough.items():
         is_labelled = j in survey.level_counts[argument]
         step = 1 if is_labelled else -(-len(tally.values) // _BINS)
         starts[argument, j] = tally.values[::step]
-    sums = survey.total(partial(_bin_sums, starts))
+    sums = await sums_of(survey, Total(None, partial(_bin_sums, starts)))
     ends = np.cumsum([len(own) for own in starts.values()])
     found = {}
     for place, (totals, excesses) in zip(starts, np.hsplit(sums, ends[:-1]), strict=True):
@@ -123,7 +125,7 @@ def _in_every_row(survey: Survey, rough: dict[Place, Tally]) -> dict[Place, Tall
     return found
 
 
-def tallies(survey: Survey) -> dict[Place, Tally]:
+async def tallies(survey: Survey) -> dict[Place, Tally]:
     """One for each column that a prediction needs."""
     found: dict[Place, Tally] = {
         (argument, j): _in_pilot(survey, argument, j)
@@ -131,4 +133,4 @@ def tallies(survey: Survey) -> dict[Place, Tally]:
         if argument in survey.ranges
         for j in range(survey.ranges[argument].shape[1])
     }
-    return _in_every_row(survey, found) if needs_every_row(survey) else found
+    return await _in_every_row(survey, found) if needs_every_row(survey) else found

@@ -9,7 +9,7 @@ import numpy as np
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._solve.factorisation import InverseRoot, PartOfRoot
-from rpkrr._sweep.cross_products import CrossProducts
+from rpkrr._sweep.sums import CrossProducts
 from rpkrr._terms.model import Model
 from rpkrr._terms.terms import Term
 

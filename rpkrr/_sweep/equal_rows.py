@@ -1,6 +1,6 @@
-"""Keys that equal rows share, and the pass that finds the distinct ones."""
+"""Keys that equal rows share, and the wants that rest on them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +8,8 @@ import numpy as np
 from rpkrr._input.groups import Clusters, pair_keys
 from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
-from rpkrr._sweep.survey import Survey
+from rpkrr._sweep.points import Point
+from rpkrr._sweep.wants import Reading, Want
 
 #: The arguments that decide a row's mean.
 PREDICTORS = "x", "given", "covariates", "offset"
@@ -25,22 +26,11 @@ def row_keys(arguments: Sequence[str], block: Block) -> Array:
     return keys
 
 
-def _distinct(blocks: Iterable[Block]) -> Clusters:
-    found = Clusters()
-    for block in blocks:
-        found = found.including(row_keys(_ALL, block))
-    return found
-
-
 @dataclass(frozen=True)
 class EqualRows:
     """The `sets` of rows that agree in y and in every predictor."""
 
     sets: Clusters
-
-    @classmethod
-    def of(cls, survey: Survey) -> "EqualRows":
-        return cls(survey.reduce(_distinct, None, "finding repeated rows", Clusters.union))
 
     @property
     def count(self) -> int:
@@ -48,3 +38,40 @@ class EqualRows:
 
     def at(self, block: Block) -> Array:
         return self.sets.index(row_keys(_ALL, block)).astype(np.int64)
+
+
+@dataclass(frozen=True)
+class DistinctRows(Want[EqualRows]):
+    at: None = None
+    label = "finding repeated rows"
+
+    def zeros(self) -> Clusters:
+        return Clusters()
+
+    def add(self, sums: Clusters, reading: Reading) -> Clusters:
+        return sums.including(row_keys(_ALL, reading.block))
+
+    def combined(self, first: Clusters, second: Clusters) -> Clusters:
+        return first.union(second)
+
+    def finish(self, sums: Clusters) -> EqualRows:
+        return EqualRows(sums)
+
+
+@dataclass(frozen=True)
+class ScoresByClass(Want[Array]):
+    """For a = w r in so many random `classes`, with rows of equal predictors together: three rows,
+    of Σ a, Σ w and Σ a²."""
+
+    at: Point
+    classes: int
+
+    def zeros(self) -> Array:
+        return np.zeros((3, self.classes))
+
+    def add(self, sums: Array, reading: Reading) -> Array:
+        keys, found = row_keys(PREDICTORS, reading.block), reading.residuals
+        classes = (keys.view(np.uint64) % self.classes).astype(np.intp)
+        scores = found.weights * found.values[:, 0]
+        each = scores, found.weights, scores**2
+        return sums + np.array([np.bincount(classes, one, self.classes) for one in each])

@@ -1,16 +1,15 @@
-"""The guard's pass, which tallies the outliers among the residuals."""
+"""What the guard wants: a tally of the outliers among the residuals."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
+from rpkrr._ext import glm
 from rpkrr._input.rows import MIN_BLOCK_ROWS
-from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
-from rpkrr._sweep.cross_products import ResidualReader, SparseResiduals
-from rpkrr._sweep.survey import DENSE_CELLS, Survey
+from rpkrr._sweep.points import Point, SparseResiduals
+from rpkrr._sweep.survey import DENSE_CELLS
+from rpkrr._sweep.wants import Reading, Want
 
 #: A residual beyond this many standard deviations is an outlier. Normal noise has 3% of its
 #: variance there. A family's own skewness accounts for more of the tail, so it has the second
@@ -48,15 +47,17 @@ class Outliers:
     squares: Array
 
     @classmethod
-    def among(cls, residuals: Array, root: Array, scales: NoiseScales) -> "Outliers":
-        """Tally weighted residuals, a column for each response. `root` is √w for each row."""
-        outlying = np.flatnonzero(np.abs(residuals) > scales.bounds)
+    def among(cls, residuals: Array, weights: Array | None, scales: NoiseScales) -> "Outliers":
+        """Tally residuals that are not yet weighted, with a column for each response."""
+        outlying = glm.outlying(weights, residuals, scales.bounds)
         row, response = np.divmod(outlying, residuals.shape[1])
-        return cls._tally(residuals[row, response], root[row], response, scales)
+        root = np.ones(len(row)) if weights is None else np.sqrt(weights[row])
+        return cls._tally(residuals[row, response] * root, root, response, scales)
 
     @classmethod
-    def among_sparse(cls, found: SparseResiduals, root: Array, scales: NoiseScales) -> "Outliers":
-        """`among`, for residuals not yet weighted. A zero of y is an outlier in few columns."""
+    def among_sparse(cls, found: SparseResiduals, scales: NoiseScales) -> "Outliers":
+        """A zero of y is an outlier in few columns."""
+        root = np.ones(found.stored.shape[0]) if found.weights is None else np.sqrt(found.weights)
         bounds, stored, b = scales.bounds, found.stored, found.constant
         is_dense = np.abs(b) * root.max() > bounds
         row, response = found.entry_rows, stored.indices
@@ -65,8 +66,7 @@ class Outliers:
         total = cls._tally(weighted[outlying], root[row[outlying]], response[outlying], scales)
         if is_dense.any():
             dense = np.flatnonzero(is_dense)
-            weighted = (stored[:, dense].toarray() - b[dense]) * root[:, None]
-            more = cls.among(weighted, root, scales[dense])
+            more = cls.among(stored[:, dense].toarray() - b[dense], found.weights, scales[dense])
             total.counts[dense], total.squares[dense] = more.counts, more.squares
         return total
 
@@ -99,20 +99,31 @@ class Outliers:
         return np.sqrt(self.squares / np.maximum(self.counts, 1)) * [[1], [-1]]
 
 
-def _tally(residuals: ResidualReader, scales: NoiseScales, blocks: Iterable[Block]) -> Outliers:
-    outliers = Outliers.among(np.empty((0, residuals.count)), np.empty(0), scales)
-    for block in blocks:
-        if block.has_sparse_y and residuals.scales_y:
-            sparse = residuals.sparse_at(block)
-            root = np.ones(len(block)) if sparse.weights is None else np.sqrt(sparse.weights)
-            outliers += Outliers.among_sparse(sparse, root, scales)
-            continue
-        dense = residuals.at(block, residuals.design.rows(block))
-        root = np.ones(len(block)) if dense.weights is None else np.sqrt(dense.weights)
-        outliers += Outliers.among(dense.values * root[:, None], root, scales)
-    return outliers
+def dense_step(point: Point) -> int:
+    """The rows in a block whose residuals may be made dense."""
+    return min(point.design.step, max(DENSE_CELLS // point.count, MIN_BLOCK_ROWS))
 
 
-def count_outliers(survey: Survey, residuals: ResidualReader, scales: NoiseScales) -> Outliers:
-    step = min(residuals.design.step, max(DENSE_CELLS // residuals.count, MIN_BLOCK_ROWS))
-    return survey.reduce(partial(_tally, residuals, scales), step, "weighing outliers")
+@dataclass(frozen=True)
+class CountedOutliers(Want[Outliers]):
+    at: Point
+    scales: NoiseScales
+    is_sparse: bool
+    label = "weighing outliers"
+
+    @property
+    def step(self) -> int:
+        return dense_step(self.at)
+
+    @property
+    def takes_a_lane(self) -> bool:
+        return not self.is_sparse
+
+    def zeros(self) -> Outliers:
+        return Outliers.among(np.empty((0, self.at.count)), None, self.scales)
+
+    def add(self, sums: Outliers, reading: Reading) -> Outliers:
+        if self.is_sparse:
+            return sums + Outliers.among_sparse(reading.sparse, self.scales)
+        found = reading.residuals
+        return sums + Outliers.among(found.values, found.weights, self.scales)

@@ -1,21 +1,80 @@
-"""The responses as the passes read them: less a known f₀, and less a fit X @ coef."""
+"""Points: one model's coefficients, and the residuals and weights that they give at any rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from rpkrr._bases.design import Design, DesignRows, PreparedCoef
 from rpkrr._bases.factors import Factors
+from rpkrr._ext import glm
 from rpkrr._families.families import GAUSSIAN, Family
 from rpkrr._input.table import Block
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
-from rpkrr._sweep.cross_products import SparseResiduals, WeightedResiduals
 
 #: A row's y is as good as certain once its working weight is below this share of a typical one.
 _CERTAIN = 1e-6
+
+
+@dataclass(frozen=True)
+class WeightedResiduals:
+    """A block's residuals, a column for each response, and their weights if those are unequal.
+
+    A family gives the block's `deviance` too, and counts the rows that it predicts for `certain`.
+    """
+
+    values: Array
+    weights: Array | None
+    deviance: float = 0.0
+    certain: int = 0
+
+
+@dataclass(frozen=True)
+class SparseResiduals:
+    """A block's residuals as S − b: a sparse matrix `stored`, less a `constant` in each column."""
+
+    stored: Any
+    constant: Array
+    weights: Array | None
+
+    def dense(self) -> WeightedResiduals:
+        values = self.stored.toarray()
+        values -= self.constant
+        return WeightedResiduals(values, self.weights)
+
+    @property
+    def entry_rows(self) -> Array:
+        return np.repeat(np.arange(self.stored.shape[0]), np.diff(self.stored.indptr))
+
+
+class Point(Protocol):
+    """How a sweep reads the responses. It must pickle, since Dask ships it."""
+
+    @property
+    def design(self) -> Design: ...
+
+    @property
+    def coef(self) -> Array:
+        """The coefficients of X in the fit that is subtracted."""
+
+    @property
+    def plain(self) -> bool:
+        """Whether there is one residual, which is simply y's first column less X @ `coef`."""
+
+    @property
+    def count(self) -> int:
+        """The number of responses."""
+
+    @property
+    def scales_y(self) -> bool:
+        """Whether the residuals are y with its rows and columns scaled, less a constant each."""
+
+    def at(self, block: Block, rows: DesignRows) -> WeightedResiduals: ...
+
+    def sparse_at(self, block: Block) -> SparseResiduals:
+        """`at` for a sparse y, at the cost of its stored values. It needs `scales_y`."""
 
 
 @dataclass(frozen=True)
@@ -208,30 +267,50 @@ class WorkingResiduals(Residuals):
         eta = fitted + self.offset.at(block, self._columns) if self.offset else fitted
         return np.broadcast_to(eta, (len(block), self.count))
 
-    def are_certain(self, block: Block, working_weights: Array) -> Array:
+    @property
+    def least_weight(self) -> float:
+        """A row is certain if its working weight is below this times its own."""
         if self.family.distribution.least < 0:  # Its noise does not vanish with its mean.
-            return np.zeros(len(block), bool)
+            return 0.0
         # A finite θ lowers a Poisson weight μ to μ / (1 + μ/θ).
-        least = _CERTAIN * self.typical_weight / (1 + self.typical_weight / self.family.theta)
+        return _CERTAIN * self.typical_weight / (1 + self.typical_weight / self.family.theta)
+
+    def are_certain(self, block: Block, working_weights: Array) -> Array:
+        least = self.least_weight
         return working_weights < (least if block.weights is None else least * block.weights)
 
-    def at(self, block: Block, rows: DesignRows) -> WeightedResiduals:
+    @cached_property
+    def has_moved(self) -> bool:
+        """Whether any fit has been taken from the residuals since they were made linear."""
+        return bool((self.coef != self.about).any())
+
+    def _of_shared(self, block: Block, rows: DesignRows) -> WeightedResiduals:
         eta, y, w = self.predictor(block, rows), block.responses(self._columns), block.weights
         first, *others = (self.family.working(eta[:, j], y[:, j], w) for j in range(self.count))
-        values, weights, certain = first.residual[:, None], first.weight, 0
+        values = np.column_stack([one.residual for one in (first, *others)])
+        values *= np.sqrt(self.factors)
+        if self.has_moved:
+            values -= self.design.times(rows, self._prepared)
+        return WeightedResiduals(values, first.weight / self.factors[0], first.deviance)
+
+    def at(self, block: Block, rows: DesignRows) -> WeightedResiduals:
         if self.shared:
-            values = np.column_stack([one.residual for one in (first, *others)])
-            values, weights = values * np.sqrt(self.factors), weights / self.factors[0]
-        else:
-            certain = int(np.count_nonzero(self.are_certain(block, weights)))
-        if self.coef is not self.about:
-            values = values - self.design.times(rows, self._prepared)
+            return self._of_shared(block, rows)
+        found = linearised(
+            [self],
+            block,
+            self.design.times(rows, self._prepared_about),
+            self.design.times(rows, self._prepared) if self.has_moved else None,
+        )
+        values = found.residual
         if self.level_variances is not None:  # Under a canonical link μ″/μ′ is d log V / dη.
             variances = self.design.linear.factors.summed(self.level_variances, block)
-            values = values - variances[:, None] / 2 * self.family.variance_slope(eta)
+            slopes = self.family.variance_slope(self.predictor(block, rows))
+            values = values - variances[:, None] / 2 * slopes
         if self.of_levels is not None:
             values = values - self.design.linear.factors.summed(self.of_levels, block)
-        return WeightedResiduals(values, weights, first.deviance, certain)
+        deviance, certain = float(found.deviance[0]), int(found.certain[0])
+        return WeightedResiduals(values, found.weight[:, 0], deviance, certain)
 
     def swept(self, design: Design, in_means: Callable[[Array], Array], change: Array) -> Self:
         of_levels = in_means(self.coef - self.about) + change
@@ -264,6 +343,52 @@ class WorkingResiduals(Residuals):
     def moved(self, about: Array, design: Design | None = None) -> Self:
         """One response's working residuals about another η, which may be of another design."""
         return replace(self, design=design or self.design, coef=about, about=about)
+
+
+def responses_of(points: Sequence[Residuals], block: Block) -> Array:
+    """A column of y for each of these points of one response, or one column for all."""
+    columns = [int(point.responses[0]) for point in points]
+    if len(set(columns)) == 1:
+        return np.ascontiguousarray(block.responses(slice(columns[0], columns[0] + 1)))
+    return np.ascontiguousarray(block.responses(np.array(columns)))
+
+
+def _in_every_row(values: Array, block: Block) -> Array:
+    if len(values) == len(block):
+        return np.ascontiguousarray(values)
+    return np.ascontiguousarray(np.broadcast_to(values, (len(block), values.shape[1])))
+
+
+def linearised(
+    points: Sequence[WorkingResiduals], block: Block, fitted: Array, less: Array | None
+) -> glm.Working:
+    """One point's working weights and residuals, or those of a vector's lanes of points.
+
+    They share their offset, and their family but for its shape. η is the offset plus `fitted`,
+    and the residuals are `less` some further values. Both have a column for each point.
+    """
+    first = points[0]
+    y = responses_of(points, block)
+    fitted = _in_every_row(fitted, block)
+    less = None if less is None else _in_every_row(less, block)
+    offset = prior = None
+    if first.offset:
+        offset = np.ascontiguousarray(first.offset.at(block, first.responses)[:, 0])
+    if block.weights is not None:
+        prior = np.ascontiguousarray(block.weights)
+    if first.family.is_compiled:
+        thetas = np.array([point.family.theta for point in points])
+        least = np.array([point.least_weight for point in points])
+        return glm.working(first.family.name, fitted, offset, y, prior, less, thetas, least)
+    found = glm.Working(np.empty_like(fitted), np.empty_like(fitted), *np.empty((2, len(points))))
+    for j, point in enumerate(points):
+        eta = fitted[:, j] if offset is None else fitted[:, j] + offset
+        own = point.family.working_by_numpy(eta, y[:, j % y.shape[1]], prior)
+        found.weight[:, j] = own.weight
+        found.residual[:, j] = own.residual if less is None else own.residual - less[:, j]
+        found.deviance[j] = own.deviance
+        found.certain[j] = np.count_nonzero(point.are_certain(block, own.weight))
+    return found
 
 
 def rough_residuals(design: Design, offset: Offset, responses: Array, pilot: Block) -> Residuals:

@@ -1,24 +1,26 @@
 """Rows that are held in memory: the pilot, and with it the rows that no sample can stand for.
 
-Sums over all the rows come from passes. What needs each row by itself, such as a correction for
+Sums over all the rows come from sweeps. What needs each row by itself, such as a correction for
 leverage, comes from a `Sample`. It is exact while the pilot is all the rows, and beyond that only
 the many rows of little influence are represented by some of their number.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from rpkrr._bases.design import Design, DesignRows, PreparedCoef
-from rpkrr._bases.kernels.splines import Spline
-from rpkrr._ext import loops
+from rpkrr._bases.power_sums import PowerSums
+from rpkrr._ext import glm, loops
 from rpkrr._input.table import Block, join
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
-from rpkrr._sweep.cross_products import ResidualReader, is_plain
+from rpkrr._sweep.information import is_plain
+from rpkrr._sweep.plan import Plan
+from rpkrr._sweep.points import Point
 from rpkrr._sweep.survey import Survey
+from rpkrr._sweep.wants import Reading, Want
 
 #: Leverage is estimated along this many random directions, with an error of 50%. It only picks the
 #: rows to hold, and one of ten times the least leverage that is held is missed once in 1,000.
@@ -83,7 +85,7 @@ class Sample:
         matrix = coef @ coef.T
         return _stacked([self.design.quadratic_forms(rows, matrix) for rows in self._rows])
 
-    def read(self, residuals: ResidualReader) -> tuple[Array, Array]:
+    def read(self, residuals: Point) -> tuple[Array, Array]:
         """The roots of the rows' weights, as a column, and the residuals times those roots."""
         if self.block.has_sparse_y and residuals.scales_y:
             found = [residuals.sparse_at(self.block).dense()]
@@ -102,66 +104,65 @@ def _stacked(parts: list[Array]) -> Array:
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def _influential(
-    residuals: ResidualReader, probes: PreparedCoef, variance: float, blocks: Iterable[Block]
-) -> list[Block]:
-    """The rows whose influence, w ‖X @ probes‖² (1 + w r² / variance) / 2, is above 1."""
-    design, found = residuals.design, []
-    for block in blocks:
-        rows = design.rows(block)
-        probed, read = design.times(rows, probes), residuals.at(block, rows)
-        w = 1.0 if read.weights is None else read.weights
-        leverage = w * np.einsum("ij,ij->i", probed, probed)
-        places = np.flatnonzero(leverage * (1 + w * read.values[:, 0] ** 2 / variance) > 2)
-        found += [block[places]] if len(places) else []
-    return found
+@dataclass(frozen=True)
+class InfluentialRows(Want[list[Block]]):
+    """The rows whose influence, w ‖X @ `probes`‖² (1 + w r² / `variance`) / 2, is above 1."""
+
+    at: Point
+    probes: PreparedCoef
+    variance: float
+    label = "finding influential rows"
+
+    def zeros(self) -> list[Block]:
+        return []
+
+    def add(self, sums: list[Block], reading: Reading) -> list[Block]:
+        found = reading.residuals
+        norms = self.at.design.squared_norms(reading.rows, self.probes)
+        places = glm.influential(norms, found.weights, found.values[:, 0], self.variance)
+        return [*sums, reading.block.take(places)] if len(places) else sums
 
 
-def _none_influential(
-    survey: Survey, residuals: ResidualReader, probes: Array, variance: float
-) -> bool:
-    """Whether a bound shows as much without a pass. It can for the splines of one column."""
-    design = residuals.design
-    if not (is_plain(survey, residuals) and isinstance(design.basis, Spline)):
-        return False
-    if design.linear.width or not design.basis.is_bsplines:
+def _none_influential(survey: Survey, point: Point, probes: Array, variance: float) -> bool:
+    """Whether a bound shows as much without a sweep. It can for the splines of one column."""
+    basis = point.design.basis
+    if not (is_plain(survey, point) and isinstance(basis, PowerSums)) or basis.line:
         return False
     # B-splines are positive and sum to 1, so a spline lies within the range of its coefficients.
     leverage = np.sum((probes[:-1] + probes[-1]) ** 2, axis=1).max()
-    fitted = residuals.coef[:-1] + residuals.coef[-1]
+    fitted = point.coef[:-1] + point.coef[-1]
     residual = np.abs(survey.ranges["y"].T - fitted).max()
     return bool(leverage * (1 + residual**2 / variance) <= 2)
 
 
-def with_influential_rows(
-    survey: Survey,
-    pilot: Sample,
-    residuals: ResidualReader,
-    functions: Array,
-    gram: Array,
-    variance: float = np.inf,
-) -> Sample:
-    """The pilot, and every row with more influence on X @ `functions` than a pilot row's share.
+def influential_rows(
+    survey: Survey, point: Point, functions: Array, gram: Array, variance: float = np.inf
+) -> InfluentialRows | None:
+    """The want of every row with more influence on X @ `functions` than a pilot row's share.
 
     Influence is a row's share of the leverage, averaged with its share of the squared scores of one
-    response whose noise has the `variance`. `gram` is XᵀWX.
+    response whose noise has the `variance`. `gram` is XᵀWX. There is no want if none can have it.
     """
     if survey.in_pilot:
-        return pilot
+        return None
     directions = loops.draw(_PROBE_KEY, np.arange(functions.shape[1], dtype=np.int64), _PROBES)
     probes = functions @ directions
-    probes *= np.sqrt(len(pilot.block) / np.sum(probes * (gram @ probes)))
-    if _none_influential(survey, residuals, probes, variance):
-        return pilot
-    job = partial(_influential, residuals, pilot.design.prepare(probes), variance)
-    blocks = survey.reduce(job, pilot.design.step, "finding influential rows")
-    if not blocks:
+    probes *= np.sqrt(len(survey.pilot) / np.sum(probes * (gram @ probes)))
+    if _none_influential(survey, point, probes, variance):
+        return None
+    return InfluentialRows(point, point.design.prepare(probes), variance)
+
+
+def with_rows(pilot: Sample, want: InfluentialRows | None, blocks: list[Block] | None) -> Sample:
+    """The pilot, and the influential rows that a sweep has found for this want."""
+    if want is None or not blocks:
         return pilot
     # A row is known by its influence, since Dask may give it another position in each pass.
-    in_pilot = [block.positions for block in job(pilot.block.split(pilot.design.step))]
-    others = pilot.block[~np.isin(pilot.block.positions, np.concatenate([[], *in_pilot]))]
+    (in_pilot,) = Plan([want]).sums([pilot.block])
+    twice = np.concatenate([[], *(block.positions for block in in_pilot)])
+    others = pilot.block[~np.isin(pilot.block.positions, twice)]
     held = sum(map(len, blocks))
     multiplicity = np.ones(held + len(others))
-    multiplicity[held:] = (survey.n - held) / max(len(others), 1)
+    multiplicity[held:] = (round(pilot.multiplicity.sum()) - held) / max(len(others), 1)
     positions = np.concatenate([block.positions for block in [*blocks, others]])
     return Sample(pilot.design, replace(join([*blocks, others]), position=positions), multiplicity)

@@ -1,9 +1,8 @@
 """The first pass: refuse or count bad rows, find ranges, levels and clusters; draw the pilot."""
 
 import itertools
-import operator
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from typing import Any, TypeVar
@@ -11,9 +10,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from rpkrr._ext import loops, reading
-from rpkrr._ext.counts import whole_columns
+from rpkrr._ext.coding import whole_columns
 from rpkrr._input.encoding import Encoding, require_few_levels
 from rpkrr._input.groups import Clusters
+from rpkrr._input.held import Shelf
 from rpkrr._input.rows import Rows
 from rpkrr._input.sparse import HELD_ENTRIES, only_columns
 from rpkrr._input.table import Block, Numbering, Part, Span
@@ -25,6 +25,7 @@ from rpkrr._runtime.workers import Workers
 from rpkrr._sweep import gaps
 from rpkrr._sweep.gaps import Gaps
 
+Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 #: Rows in the pilot: enough to place some hundreds of landmarks, few enough to cost little.
@@ -48,7 +49,7 @@ class MissingValuesError(ValueError):
 class Survey:
     """What is known before the main pass. All of it is about the n complete rows.
 
-    `rows` are the surveyed rows, which later passes must use. `ranges` holds each argument's
+    `rows` are the surveyed rows, which only the sweeper reads. `ranges` holds each argument's
     minima and maxima. `clusters` counts the groups, after any merging: of one column, or of two
     and then of their cells. `level_counts[argument][j]`
     counts the rows at each level of a labelled column. `pilot` holds rows spread over the data,
@@ -99,25 +100,20 @@ class Survey:
     def responses(self) -> Array:
         return np.arange(len(self.rows.encodings["y"].codes))
 
-    def reduce(
-        self,
-        function: Callable[[Iterable[Block]], Value],
-        step: int | None,
-        label: str,
-        combine: Callable[[Value, Value], Value] = operator.add,
-        **options: Any,
-    ) -> Value:
-        """Make a pass over blocks of at most `step` rows. See `Rows.reduce` for the rest."""
-        if self.in_pilot:
-            if options.get("ordered"):
-                self.rows.require_fixed_order(label)
-            self.rows.workers.check()
-            return function(self.pilot.split(min(step or self.n, self.rows.block_rows)))
-        return self.rows.reduce(partial(_of_blocks, function, step), combine, label, **options)
+    def pilot_blocks(self, ordered: Sequence[str] = ()) -> Iterator[Block]:
+        """All the rows, if they are `in_pilot`. The steps that are named depend on their order."""
+        for label in ordered:
+            self.rows.require_fixed_order(label)
+        self.workers.check()
+        return self.pilot.split(self.rows.block_rows)
 
-    def total(self, function: Callable[[Block], Array], step: int | None = None) -> Array:
-        """Σ function(block). The function must pickle."""
-        return self.reduce(partial(_total, function), step, "summarising")
+    def map(
+        self, function: Callable[[Item], Value], items: Sequence[Item], label: str = ""
+    ) -> Iterator[Value]:
+        """On the call's threads, unless Dask's scheduler has those."""
+        if self.rows.distributed:
+            return map(function, items)
+        return self.workers.map(function, items, label)
 
     @cached_property
     def _sorted_by_x(self) -> tuple[Array, bool]:
@@ -159,7 +155,8 @@ class Survey:
         rows = self.rows if is_whole else self.rows.narrowed("y", wanted)
         if "y" not in self.pilot.values:
             positions = self.pilot.positions
-            return replace(self, rows=rows, pilot=_with_positions(rows.take(positions), positions))
+            pilot = replace(self.pilot, values=rows.take(positions).values)
+            return replace(self, rows=rows, pilot=pilot)
         y = self.pilot.values["y"] if is_whole else only_columns(self.pilot.values["y"], wanted)
         return replace(
             self, rows=rows, pilot=replace(self.pilot, values={**self.pilot.values, "y": y})
@@ -169,21 +166,19 @@ class Survey:
         """The pilot, or more rows up to about so many, as if they were all the data."""
         pilot = self.pilot
         if rows > len(pilot):
-            pilot = _with_positions(*self.rows.sample(pilot_positions(self.n, rows)))
+            sample = _with_positions(*self.rows.sample(pilot_positions(self.n, rows)))
+            pilot = _shelved(sample, self.rows)
         return replace(self, pilot=pilot, n=len(pilot))
-
-
-def _of_blocks(function: Callable[[Iterable[Block]], Value], step: int | None, part: Part) -> Value:
-    return function(part.blocks(step))
-
-
-def _total(function: Callable[[Block], Array], blocks: Iterable[Block]) -> Array:
-    return sum(map(function, blocks), np.zeros(1))
 
 
 def _with_positions(rows: Block, positions: Array) -> Block:
     """The first rows of the data are neighbours, and so need only one position."""
     return replace(rows, position=positions if positions[-1] >= len(positions) else 0)
+
+
+def _shelved(sample: Block, rows: Rows) -> Block:
+    """So that each design codes it once."""
+    return replace(sample, shelf=Shelf(rows.held, object()))
 
 
 @dataclass(frozen=True)
@@ -396,7 +391,7 @@ def survey(rows: Rows, nan_policy: str) -> Survey:
     for (argument, j), counts in tally.level_counts.items():
         level_counts[argument][j] = counts[counts > 0]
     with_gaps = tuple(dict.fromkeys(argument for argument, _ in tally.bad))
-    pilot = _pilot(surveyed, n, "y" in with_gaps)
+    pilot = _shelved(_pilot(surveyed, n, "y" in with_gaps), surveyed)
     return Survey(
         surveyed,
         n,

@@ -6,21 +6,28 @@ import numpy as np
 
 from rpkrr._bases.basis import Basis
 from rpkrr._bases.scales import Scales
-from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
+from rpkrr._sweep.asking import sums_of
 from rpkrr._sweep.survey import PILOT_ROWS, Survey
+from rpkrr._sweep.sweeper import complete
+from rpkrr._sweep.wants import Reading, Total
 
 #: On a column's scales a row has at least this share of the mean weight, so that every value keeps
 #: a place of its own after rounding.
 _LIGHTEST = 1e-6
 
 
-def _weighted_sums(basis: Basis, block: Block) -> Array:
-    """Σ w F, and then Σ w."""
+def _weighted_sums(basis: Basis, reading: Reading) -> Array:
+    block = reading.block
     weights = np.ones(len(block)) if block.weights is None else np.array(block.weights, float)
     sums = basis.group_zeros(1, 1)
     basis.add_by_group(sums, basis.locate(block), np.zeros(len(block), np.int64), weights[:, None])
     return np.append(basis.finish_groups(sums)[0, 0], weights.sum())
+
+
+def weighted_sums(basis: Basis) -> Total:
+    """Σ w F, and then Σ w."""
+    return Total(None, partial(_weighted_sums, basis), basis.group_step)
 
 
 def basis_means(survey: Survey, basis: Basis) -> Array:
@@ -28,7 +35,7 @@ def basis_means(survey: Survey, basis: Basis) -> Array:
 
     A centre decides which hypothesis the other terms' rows test, so no sample can stand for it.
     """
-    sums = survey.total(partial(_weighted_sums, basis), basis.group_step)
+    sums = complete(sums_of(survey, weighted_sums(basis)))
     return np.asarray(sums[:-1] / sums[-1])
 
 

@@ -15,7 +15,6 @@ from typing import TypeAlias
 import numpy as np
 
 from rpkrr._bases.local import Number
-from rpkrr._bases.polynomials import values_of
 from rpkrr._runtime import limits
 from rpkrr._runtime.matrices import COLLINEAR
 from rpkrr._runtime.types import Array
@@ -102,7 +101,7 @@ class GramSchmidt:
     def _gram_root(self, column: Column) -> Array:
         """R of the monomials' QR decomposition, so that ‖R a‖² is a polynomial's mean square."""
         pilot = column.survey.pilot
-        values = {j: values_of(number, pilot) for j, number in self._numbers.items()}
+        values = {j: number.at(pilot) for j, number in self._numbers.items()}
         matrix = np.ones((len(self._monomials), len(pilot)))
         for row, monomial in zip(matrix, self._monomials, strict=True):
             for j in monomial:

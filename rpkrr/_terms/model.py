@@ -8,28 +8,16 @@ import numpy as np
 from rpkrr._bases.basis import Basis
 from rpkrr._bases.counted import counted
 from rpkrr._bases.design import Design
-from rpkrr._bases.kernels import splines
 from rpkrr._bases.linear import LinearTerms
-from rpkrr._bases.local import BSplines, LocalBasis
+from rpkrr._bases.local import LocalBasis
+from rpkrr._bases.power_sums import by_powers
 from rpkrr._bases.stack import Stack, join
 from rpkrr._runtime import limits
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._terms.regressors import Column
-from rpkrr._terms.term_lists import MOST_KNOTS, RESOLVABLE
+from rpkrr._terms.term_lists import MOST_KNOTS
 from rpkrr._terms.terms import Term
-
-
-def _fastest(term: Term, linear: LinearTerms) -> Basis:
-    """On many rows of one column's splines, sums of powers between knots are the faster pass."""
-    basis, survey = term.functions.basis, term.columns[0].survey
-    if isinstance(basis, LocalBasis) and not survey.in_pilot and linear.absorbed is None:
-        (part, *others) = basis.parts
-        if isinstance(part, BSplines) and not others and part.argument == "x" and not part.warp:
-            resolvable = np.diff(part.knots).min() > RESOLVABLE * np.ptp(part.knots)
-            if resolvable and survey.pilot.x.shape[1] == 1:
-                return splines.from_bsplines(part)
-    return term.functions.on_data or basis
 
 
 def _by_counts(basis: Basis, columns: Sequence[Column]) -> Basis:
@@ -40,6 +28,15 @@ def _by_counts(basis: Basis, columns: Sequence[Column]) -> Basis:
         return basis
     few = {(one.argument, one.index): one.few_values for one in columns if one.few_values}
     return counted(basis, few)
+
+
+def _fastest(basis: Basis, columns: Sequence[Column], linear: LinearTerms) -> Basis:
+    """Counts are the fastest sums. Next are powers, which serve one curve of one response."""
+    found, survey = _by_counts(basis, columns), columns[0].survey
+    is_alone = survey.pilot.x.shape[1] == len(survey.responses) == 1 and not linear.width
+    if is_alone and isinstance(found, LocalBasis) and not survey.has_sparse_y:
+        return by_powers(found)
+    return found
 
 
 def require_room(linear: LinearTerms, terms: Sequence[Term]) -> None:
@@ -85,11 +82,10 @@ class Model:
         bases = list(held)
         if not for_any_rows:
             bases = [term.functions.on_data or basis for basis, term in held.items()]
-            bases = [_fastest([*beside, *terms][0], linear)] if len(held) == 1 else bases
         basis, places = join(bases)
         columns = [one for term in held.values() for one in term.columns]
         if columns and not (for_any_rows or columns[0].survey.in_pilot) and linear.absorbed is None:
-            basis = _by_counts(basis, columns)
+            basis = _fastest(basis, columns, linear)
         return cls(Design(basis, linear), dict(zip(held, places, strict=True)), tuple(terms))
 
     def with_terms(self, terms: Sequence[Term]) -> "Model":

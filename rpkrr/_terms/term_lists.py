@@ -13,6 +13,7 @@ import numpy as np
 
 from rpkrr._bases.kernels import named, routes, sketches
 from rpkrr._bases.kernels.kernel_functions import LARGEST_DEFAULT, KernelFunction, sobolev_size
+from rpkrr._bases.power_sums import RESOLVABLE
 from rpkrr._runtime import checks
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Seed, Sketch
@@ -24,8 +25,6 @@ from rpkrr._terms.interactions import Omitted, Surface, products
 from rpkrr._terms.regressors import Column
 from rpkrr._terms.terms import Curve, Factor, SketchedKernel, Term
 
-#: Knots cannot be told apart in float64 products when they lie closer, as a share of the range.
-RESOLVABLE = 1e-6
 #: A model's curves together have at most one function to so many rows, or clusters. So has each
 #: surface, and a kernel that has grown.
 ROWS_PER_FUNCTION = 4

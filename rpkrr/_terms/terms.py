@@ -14,7 +14,7 @@ from rpkrr._bases.basis import Basis
 from rpkrr._bases.coordinates import Composed
 from rpkrr._bases.kernels import routes
 from rpkrr._bases.kernels.kernel_functions import KernelFunction
-from rpkrr._bases.local import BSplines, Indicators, LocalBasis, Tensor
+from rpkrr._bases.local import BSplines, Indicators, LocalBasis, Multiplied, Number, Tensor
 from rpkrr._bases.warps import Warp
 from rpkrr._ext.spacing import sobolev_features
 from rpkrr._input.table import Block
@@ -259,13 +259,14 @@ class Curve(Term):
 
     def build(self) -> Functions:
         column, curved = self._column, self._bsplines
-        parts = [curved]
-        if column.warp is not None:  # Warped splines do not hold the line, so it has its own.
-            parts.append(BSplines(column.argument, column.index, column.bounds.copy()))
-        basis = LocalBasis(tuple(parts))
-        line = np.zeros((basis.width, 1))
-        line[-parts[-1].width :] = line_of(column, parts[-1])
-
+        if column.warp is None:
+            basis = LocalBasis((curved,))
+            line = line_of(column, curved)
+        else:  # Warped splines do not hold the line, so it has a function of its own.
+            middle, span = float(column.bounds.mean()), float(np.ptp(column.bounds))
+            straight = Number(column.argument, column.index, middle, 1 / span)
+            basis = LocalBasis((curved, Multiplied(None, (), (straight,))))
+            line = np.eye(basis.width)[:, -1:]
         places = column.scales.places(column.scales.blended, curved.greville)
         features = self._features(places, basis.width)
         # The first feature is the constant, and a line fits two values.

@@ -8,16 +8,17 @@ Order the rows by the given column, and take the means m₁ to m₄ of four adja
 (m₃ − m₂) − (m₄ − m₁)/3 is zero for any parabola, and is two thirds of a jump in the middle.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from rpkrr._bases.local import BSplines, LocalBasis
-from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
+from rpkrr._sweep.asking import sums_of
 from rpkrr._sweep.survey import Survey
+from rpkrr._sweep.sweeper import complete
+from rpkrr._sweep.wants import Collected, Reading
 from rpkrr._terms import regressors
 from rpkrr._terms.regressors import Column
 from rpkrr._terms.terms import Functions, Term
@@ -96,22 +97,18 @@ def _are_apart(places: Array) -> Array:
     return np.diff(places) > _ROUNDINGS * np.spacing(np.abs(places[1:]))
 
 
-def _rows_between(
-    given: int, jumping: tuple[str, int], bounds: Array, blocks: Iterable[Block]
-) -> list[Array]:
+def _rows_between(given: int, jumping: tuple[str, int], bounds: Array, reading: Reading) -> Array:
     """Both columns, in the rows where the given one is within the bounds."""
-    found = []
-    for block in blocks:
-        places = block.values["given"][:, given]
-        inside = (bounds[0] <= places) & (places <= bounds[1])
-        found.append(np.array([places[inside], block.values[jumping[0]][inside, jumping[1]]]))
-    return found
+    values = reading.block.values
+    places = values["given"][:, given]
+    inside = (bounds[0] <= places) & (places <= bounds[1])
+    return np.array([places[inside], values[jumping[0]][inside, jumping[1]]])
 
 
 def _located(given: Column, jumping: Column, bounds: Array) -> Step:
     """At the least squares split of all the rows within the bounds (Hinkley, 1970)."""
     job = partial(_rows_between, given.index, (jumping.argument, jumping.index), bounds)
-    places, values = np.hstack(given.survey.reduce(job, None, "finding a jump"))
+    places, values = np.hstack(complete(sums_of(given.survey, Collected(None, job))))
     order = np.argsort(places)
     places = places[order]
     sums = np.cumsum(values[order] - values.mean())[:-1]

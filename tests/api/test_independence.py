@@ -38,7 +38,7 @@ def test_a_fit_that_fails_leaves_the_pvalue_alone(monkeypatch, rng, case, n):
 
     test = call(rng, case, n)
     expected = test().log_pvalue
-    monkeypatch.setattr(engine, "adequate_fits", fail)
+    monkeypatch.setattr(engine.FitRequest, "parts", fail)
     result = test()
     assert result.log_pvalue == expected < np.log(0.05)
     with pytest.raises(ArithmeticError, match="no fit"):

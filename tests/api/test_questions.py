@@ -194,14 +194,14 @@ def test_an_aliased_coefficient_is_nan_and_the_rest_are_sound(rng):
 
 def test_the_fits_of_many_responses_are_not_held_together(rng, monkeypatch):
     """Each has its own penalties, and so matrices of the square of the functions."""
-    seen, alive, finished = [], [], engine.FitRequest.finished
+    seen, alive, finished = [], [], engine.with_errors
 
-    def watched(request, fit, errors):
-        seen.append(weakref.ref(fit))
+    def watched(adequate, *others):
+        seen.append(weakref.ref(adequate.fit))
         alive.append(sum(one() is not None for one in seen))
-        return finished(request, fit, errors)
+        return finished(adequate, *others)
 
-    monkeypatch.setattr(engine.FitRequest, "finished", watched)
+    monkeypatch.setattr(engine, "with_errors", watched)
     x, z = rng.normal(size=(2, 9000))
     rpkrr.distance_test(x, np.sin(z)[:, None] + rng.normal(size=(9000, 12)), given=z)
     assert len(seen) == 12

@@ -10,7 +10,7 @@ import rpkrr
 from rpkrr._bases.counted import Counted, counted
 from rpkrr._bases.local import BSplines, Indicators, LocalBasis, Multiplied, Number, Tensor
 from rpkrr._bases.warps import Warp
-from rpkrr._ext import counts
+from rpkrr._ext import coding
 from rpkrr._input.table import Block
 from rpkrr._sweep import survey
 
@@ -85,7 +85,7 @@ def test_many_columns_of_many_values_are_not_all_counted(rng):
     whole = LocalBasis(tuple(BSplines("x", j, np.linspace(0, 255, 5)) for j in range(50)))
     basis = counted(whole, {("x", j): range(256) for j in range(50)})
     dense, sums = whole.matrix(whole.locate(block)), basis.zeros(0)
-    assert sum(one.nbytes for one in sums) < 50e6  # To count them all would take 1.3 GB.
+    assert sums.nbytes < 50e6  # To count them all would take 1.3 GB.
     basis.add(sums, basis.locate(block), None, np.empty((N, 0)))
     assert basis.finish(sums) == pytest.approx(dense.T @ np.c_[dense, np.ones(N)], abs=1e-9)
 
@@ -99,7 +99,7 @@ def test_a_value_outside_the_table_is_refused(block, value):
 
 def test_only_whole_numbers_are_whole():
     values = np.array([[1.0, 1.0, 1.0, -3.0], [2.0, 2.5, 1e300, 0.0]])
-    assert counts.whole_columns(values).tolist() == [True, False, False, True]
+    assert coding.whole_columns(values).tolist() == [True, False, False, True]
 
 
 @pytest.mark.parametrize("errors", ["iid", "robust", "cluster"])

@@ -5,7 +5,6 @@ import pytest
 import scipy.interpolate
 
 from rpkrr._bases.coordinates import Coordinates, Monomials, embedding
-from rpkrr._bases.kernels import splines
 from rpkrr._bases.local import BSplines, Indicators, LocalBasis
 from rpkrr._bases.scales import scales
 from rpkrr._bases.stack import join
@@ -53,9 +52,8 @@ def test_splines_a_factor_and_products_side_by_side(rng, block):
     check(rng, basis, block, whole)
 
 
-def test_the_route_by_powers_gives_the_same_splines(rng, block):
+def test_the_greville_points_give_the_column_itself(block):
     bsplines, dense = cubic(block)
-    check(rng, splines.from_bsplines(bsplines), Block({"x": block.x[:, :1].copy()}), dense)
     assert dense @ bsplines.greville == pytest.approx(block.x[:, 0])
 
 

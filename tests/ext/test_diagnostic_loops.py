@@ -71,9 +71,9 @@ def test_no_residuals_show_nothing(n):
 
 
 def test_zheng_is_a_sum_over_pairs_in_a_cell(rng):
-    first = np.array([rng.integers(3, size=200), rng.integers(5, 12, size=200)], np.int32)
+    first = np.array([rng.integers(3, size=200), rng.integers(7, size=200)], np.int32)
     w, a, sums = rng.random(200), rng.normal(first[0, :, None], size=(200, 2)), np.zeros((21, 7))
-    diagnostics.add_to_cells(first, np.array([[0, 3], [5, 7]]), w, a, sums)
+    diagnostics.add_to_cells(first, np.array([3, 7]), w, a, sums)
     together = (first[:, :, None] == first[:, None]).all(axis=0)
     kernel = (together - np.eye(200)) / (together @ w)
     statistic = np.einsum("ik,ij,jk->k", a, kernel, a)
@@ -84,6 +84,6 @@ def test_zheng_is_a_sum_over_pairs_in_a_cell(rng):
 
 
 def test_a_row_outside_the_cells_is_refused():
-    first, axes = np.array([[3]], np.int32), np.array([[0, 3]])
+    first, axes = np.array([[3]], np.int32), np.array([3])
     with pytest.raises(ValueError, match="compiled core"):
         diagnostics.add_to_cells(first, axes, np.ones(1), np.ones((1, 1)), np.zeros((3, 4)))

@@ -6,7 +6,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 from scipy.special import expit, xlogy
 
-from rpkrr._ext import glm
+from rpkrr._ext import glm, loops
 from rpkrr._families.families import Family
 
 THETA = 2.5
@@ -24,6 +24,10 @@ LOG_LIKELIHOODS = {
 }
 
 
+def working(family, eta, y, prior=None, theta=np.inf):
+    return Family(family, theta).working(eta, y, prior)
+
+
 @pytest.mark.parametrize("family", glm.FAMILIES)
 @pytest.mark.parametrize("n", [0, 1, 7, 203])
 @pytest.mark.parametrize("trials", [1, 4])
@@ -35,7 +39,7 @@ def test_against_the_likelihood(isa, rng, family, n, trials):
     else:
         y, slope = rng.exponential(mu) if family == "gamma" else rng.poisson(mu), mu
     prior = None if trials == 1 else rng.random(n)
-    found = glm.working(family, eta, y, prior, THETA)
+    found = working(family, eta, y, prior, THETA)
 
     prior = 1.0 if prior is None else prior
     variance, log_likelihood = VARIANCES[family](mu), LOG_LIKELIHOODS[family]
@@ -59,7 +63,7 @@ def test_a_familys_own_formulas_give_what_the_loop_does(isa, rng, family, weight
     y = rng.binomial(4, mu) / 4 if family.bounded else rng.poisson(mu) * 1.0
     y = y if family.distribution.counts else rng.exponential(mu)
     found = family.working_by_numpy(eta, y, prior)
-    expected = glm.working(family.name, eta, y, prior, family.theta)
+    expected = working(family.name, eta, y, prior, family.theta)
     assert_allclose(found.weight, expected.weight, rtol=1e-11)
     assert_allclose(found.residual, expected.residual, rtol=1e-11, atol=1e-14)
     assert_allclose(found.deviance, expected.deviance, rtol=1e-11)
@@ -67,33 +71,59 @@ def test_a_familys_own_formulas_give_what_the_loop_does(isa, rng, family, weight
 
 def test_means_keep_their_digits_at_any_scale(isa):
     eta = np.linspace(-340, 340, 9001)
-    assert_allclose(glm.working("poisson", eta, 0 * eta).weight, np.exp(eta), rtol=1e-15)
-    found = glm.working("binomial", eta, eta > 0)
+    assert_allclose(working("poisson", eta, 0 * eta).weight, np.exp(eta), rtol=1e-15)
+    found = working("binomial", eta, eta > 0)
     assert_allclose(found.weight, expit(eta) * expit(-eta), rtol=2e-15)
     assert_allclose(found.residual, np.where(eta > 0, 1, -1) / expit(abs(eta)), rtol=2e-15)
-    separated = glm.working("binomial", [50.0], [1.0])
+    separated = working("binomial", [50.0], [1.0])
     assert_allclose(separated.deviance, 2 * np.exp(-50), rtol=1e-14)
 
 
 @pytest.mark.parametrize("theta", [1e14, np.inf])
 def test_negative_binomial_tends_to_poisson(isa, rng, theta):
     eta, y = rng.normal(size=50), rng.poisson(2, 50)
-    found = glm.working("negative_binomial", eta, y, theta=theta)
-    assert_allclose(found.deviance, glm.working("poisson", eta, y).deviance, rtol=1e-12)
+    found = working("negative_binomial", eta, y, None, theta)
+    assert_allclose(found.deviance, working("poisson", eta, y).deviance, rtol=1e-12)
 
 
 @pytest.mark.parametrize("family", glm.FAMILIES)
 def test_wild_predictors_stay_finite_and_nan_is_seen(isa, family):
-    found = glm.working(family, [-np.inf, -1e9, 1e9, np.inf], np.ones(4), theta=THETA)
+    found = working(family, [-np.inf, -1e9, 1e9, np.inf], np.ones(4), None, THETA)
     assert np.isfinite([*found.weight, *found.residual, found.deviance]).all()
-    assert np.isnan(glm.working(family, [0.0, np.nan], np.ones(2), theta=THETA).deviance)
+    assert np.isnan(working(family, [0.0, np.nan], np.ones(2), None, THETA).deviance)
 
 
 def test_bad_arguments_are_refused():
     with pytest.raises(ValueError, match="mismatched"):
-        glm.working("poisson", np.ones(3), np.ones(3), np.ones(2))
-    with pytest.raises(ValueError, match="theta must be positive"):
-        glm.working("negative_binomial", np.ones(3), np.ones(3), theta=0.0)
+        working("poisson", np.ones(3), np.ones(3), np.ones(2))
+
+
+@pytest.mark.parametrize("family", glm.FAMILIES)
+@pytest.mark.parametrize("shared_y", [False, True])
+def test_each_lane_is_its_own_model(isa, rng, family, shared_y):
+    n, lanes = 37, loops.lanes()
+    fitted, less = rng.normal(size=(2, n, lanes))
+    offset, prior, y = rng.normal(size=n), rng.random(n), rng.random((n, 1 if shared_y else lanes))
+    thetas, least = 1 + rng.random(lanes), rng.random(lanes) / 4
+    found = glm.working(family, fitted, offset, y, prior, less, thetas, least)
+    for j in range(lanes):
+        alone = working(family, fitted[:, j] + offset, y[:, j % y.shape[1]], prior, thetas[j])
+        assert_allclose(found.weight[:, j], alone.weight, rtol=1e-13)
+        assert_allclose(found.residual[:, j], alone.residual - less[:, j], atol=1e-12)
+        assert_allclose(found.deviance[j], alone.deviance, rtol=1e-12)
+        assert found.certain[j] == np.count_nonzero(alone.weight < least[j] * prior)
+
+
+@pytest.mark.parametrize("n", [0, 1, 37])
+@pytest.mark.parametrize("squared", [False, True])
+def test_scores_and_their_totals(isa, rng, n, squared):
+    for lanes in 1, loops.lanes():
+        r = rng.normal(size=(n, lanes))
+        for weights in None, rng.random((n, 1)), rng.random((n, lanes)):
+            w = np.broadcast_to(1.0 if weights is None else weights, r.shape)
+            scores, totals = glm.scores(weights, r, squared)
+            assert_allclose(scores, (w * r) ** (1 + squared), rtol=1e-14)
+            assert_allclose(totals, np.sum([w, scores, w * r * r], axis=1), atol=1e-12)
 
 
 @pytest.mark.parametrize("alpha", [0.02, 0.6, 50.0])

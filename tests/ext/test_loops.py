@@ -40,7 +40,7 @@ def test_locate_and_moments_however_the_edges_crowd(isa, rng, count, crowding):
     assert_allclose(t, (x - frames[cell, 0]) * frames[cell, 1], atol=1e-15)
 
     y, sums, expected = rng.normal(size=len(x)), *np.zeros((2, count + 1, 12))
-    loops.add_rows(x, cells, y, 0.5, 3, sums)
+    loops.add_moments(cell, t, None, y[:, None] - 0.5, 3, sums)
     powers = t[:, None] ** np.arange(8)
     np.add.at(expected, cell, np.hstack([powers, (y[:, None] - 0.5) * powers[:, :4]]))
     assert_allclose(sums, expected, atol=1e-10)

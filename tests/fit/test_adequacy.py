@@ -6,6 +6,7 @@ from reference import sampling_error
 
 import rpkrr
 from rpkrr._fit import adequacy
+from rpkrr._sweep.sweeper import complete
 
 pytestmark = pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
 
@@ -19,7 +20,7 @@ def checked(monkeypatch, x, y, **options):
     ((term,), regression, coef, rss, *_), *others = calls
     assert not others
     pilot, passed = (
-        function([term], regression, coef, rss, everywhere).shares[term]
+        complete(function([term], regression, coef, rss, everywhere)).shares[term]
         for everywhere in (False, True)
     )
     return term, pilot, passed, y - fit.predict(x)

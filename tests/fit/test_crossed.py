@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import rpkrr
 from rpkrr._bases import linear
-from rpkrr._sweep import crossed
+from rpkrr._solve import crossed
 
 pytestmark = pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
 DRAWS = {

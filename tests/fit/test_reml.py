@@ -13,7 +13,7 @@ from rpkrr._solve.aliasing import estimable
 from rpkrr._solve.factorisation import PartOfRoot
 from rpkrr._solve.least_squares import LeastSquares
 from rpkrr._solve.penalties import reml
-from rpkrr._sweep.cross_products import CrossProducts
+from rpkrr._sweep.sums import CrossProducts
 from rpkrr._terms.model import Model
 from rpkrr._terms.terms import Functions, Term
 

@@ -132,8 +132,7 @@ def test_a_response_has_the_same_pvalue_alone(rng, errors):
 def test_a_smooth_signal_among_many_events_needs_no_pass(rng, monkeypatch):
     x = rng.normal(size=200_000)
     y = rng.random(200_000) < 0.2 + 0.1 * np.sin(x)
-    monkeypatch.delattr(guard, "count_outliers")
-    monkeypatch.delattr(guard, "with_influential_rows")
+    monkeypatch.delattr(guard, "all_sums")
     assert iid_test(x, y, family="binomial").log_pvalue < -1000
 
 

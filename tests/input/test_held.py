@@ -14,7 +14,7 @@ def test_the_oldest_owner_gives_way(monkeypatch):
     store, made = held.Held(), []
 
     def ask(owner, rows):
-        store.recall(owner, rows, lambda: made.append(f"{owner}{rows}") or (np.zeros(10),))
+        store.recall(owner, rows, lambda: made.append(f"{owner}{rows}") or np.zeros(10))
 
     for owner, rows in "a0", "b0", "a0", "c0", "c1", "a0", "b0":
         ask(owner, rows)
@@ -25,13 +25,16 @@ def test_the_oldest_owner_gives_way(monkeypatch):
     assert made == ["d0", "d1", "d2", "d3", "d4", "d3", "d4"]
 
 
-def test_an_argument_is_read_once_and_only_if_asked_for():
-    read = []
-    block = Block(Deferred("xy", 10, lambda name: read.append(name) or np.arange(10.0)[:, None]), 5)
-    pieces = list(block.split(4))
+def test_only_the_rows_and_arguments_that_are_asked_for_are_read():
+    read, column = [], np.arange(30.0)[:, None]
+    deferred = Deferred("xy", range(20, 30), lambda name, rows: read.append(name) or column[rows])
+    pieces = list(Block(deferred, 5).split(4))
     assert [(one.position, len(one)) for one in pieces] == [(5, 4), (9, 4), (13, 2)]
-    assert np.vstack([one.values["y"] for one in pieces])[:, 0].tolist() == list(range(10))
-    assert read == ["y"]
+    for _ in range(2):
+        assert np.vstack([one.values["y"] for one in pieces])[:, 0].tolist() == list(range(20, 30))
+    assert read == ["y"] * 3
+    taken = pieces[1].take(np.array([0, 3]))
+    assert taken.x[:, 0].tolist() == [24, 27] and taken.positions.tolist() == [9, 12]
 
 
 @pytest.mark.parametrize("gaps", [0, 50])

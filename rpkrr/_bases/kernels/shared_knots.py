@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpkrr._bases.basis import Basis, Totals, column_ranges
+from rpkrr._bases.basis import Basis, column_ranges
 from rpkrr._bases.kernels.splines import Located, Spline
 from rpkrr._ext import linalg
 from rpkrr._input.table import Block
@@ -56,9 +56,6 @@ class SharedKnots(Basis):
 
     def add(self, sums: Array, located: Located, weight: Array | None, others: Array) -> None:
         self._highest.add(sums, located, weight, others)
-
-    def add_centred(self, sums: Array, block: Block, y: Array, origin: float) -> Totals:
-        return self._highest.add_centred(sums, block, y, origin)
 
     def finish(self, sums: Array) -> Array:
         hankel, others = self._highest.moments(sums)

@@ -5,44 +5,27 @@ that crowd a knot of a long interval keep their digits. Two outer cells extrapol
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from rpkrr._bases.basis import Basis, Totals
+from rpkrr._bases.basis import Basis
 from rpkrr._bases.kernels import bernoulli
 from rpkrr._bases.kernels.kernel_functions import SobolevKernel
 from rpkrr._bases.kernels.sketch_matrices import SparseMatrix
-from rpkrr._bases.local import BSplines, LocalBasis
-from rpkrr._ext import linalg, local, loops
+from rpkrr._ext import linalg, loops
 from rpkrr._input.table import Block
 from rpkrr._runtime.caching import cached_property, without_caches
 from rpkrr._runtime.types import Array
 
 #: A row's cell is looked up by its bucket. With so many to a cell, few buckets hold an edge.
 _BUCKETS_PER_CELL = 32
-#: A row touches this many cubic B-splines.
-_TOUCHED = 4
-#: Rows whose B-splines, residuals and groups stay in the cache together.
-_BAND_STEP = 2**15
-#: B-splines' polynomials sum to one to within this.
-_ROUNDING = 1e-12
 #: With no smaller pivot, a Gram matrix's factor keeps about eleven digits.
 _MILD_PIVOT = 1e-4
-#: A cubic is fixed by its values at four points of its cell.
-_NODES = np.linspace(0, 1, 4)
-_CUBIC_OF_VALUES = np.linalg.inv(np.vander(_NODES, increasing=True))
+
 Located = tuple[Array, Array]
 
 
-class _Band(NamedTuple):
-    """For each cell, the first of the four functions that are not zero, and their polynomials."""
-
-    first: Array
-    coef: Array
-
-
-def _halves(knots: Array) -> tuple[Array, Array, Array]:
+def halves(knots: Array) -> tuple[Array, Array, Array]:
     """Each inner cell's anchor, width, and the sign of t within it."""
     width = np.maximum((knots[1:] - knots[:-1]) / 2, 1e-100).repeat(2)
     return knots.repeat(2)[1:-1], width, 1.0 - 2.0 * (np.arange(len(width)) % 2)
@@ -76,8 +59,8 @@ class Spline(Basis):
         return self.coef.shape[1] - 1
 
     @cached_property
-    def _cells(self) -> loops.Cells:
-        anchor, width, sign = _halves(self.knots)
+    def cells(self) -> loops.Cells:
+        anchor, width, sign = halves(self.knots)
         starts = np.maximum.accumulate(np.where(sign > 0, anchor, anchor - width))
         edges = np.concatenate([[-np.inf], starts, [np.nextafter(1.0, 2.0), np.inf]])
         frames = np.vstack([[0.0, 1.0], np.column_stack([anchor, 1 / width]), [1.0, 1.0]])
@@ -92,17 +75,7 @@ class Spline(Basis):
         self.kernel.require_inside(block.x)
 
     def locate(self, block: Block) -> Located:
-        return loops.locate(block.x[:, 0], self._cells)
-
-    def add_centred(self, sums: Array, block: Block, y: Array, origin: float) -> Totals:
-        return Totals(*loops.add_rows(block.x[:, 0], self._cells, y, origin, self._degree, sums))
-
-    def add_squared_scores(
-        self, null_sums: Array, fit_sums: Array, block: Block, origin: float, fit: Array
-    ) -> None:
-        """See `loops.add_squared_scores`. `fit` is from `prepare`."""
-        y = block.values["y"][:, 0]
-        loops.add_squared_scores(block.x[:, 0], self._cells, fit, y, origin, null_sums, fit_sums)
+        return loops.locate(block.x[:, 0], self.cells)
 
     def matrix(self, located: Located) -> Array:
         return loops.evaluate(*located, self.coef)
@@ -119,48 +92,6 @@ class Spline(Basis):
 
     def add(self, sums: Array, located: Located, weight: Array | None, others: Array) -> None:
         loops.add_moments(*located, weight, np.ascontiguousarray(others), self._degree, sums)
-
-    @cached_property
-    def _band(self) -> "_Band | None":
-        """The functions' local form, if they are B-splines."""
-        used = self.coef.any(axis=1)
-        first = np.minimum(used.argmax(axis=1), self.width - _TOUCHED)
-        if self.width < _TOUCHED or self._degree != _TOUCHED - 1:
-            return None
-        columns = first[:, None] + np.arange(_TOUCHED)
-        if np.take_along_axis(used, columns, axis=1).sum() < used.sum():
-            return None
-        coef = np.take_along_axis(self.coef, columns[:, None], axis=2)
-        return _Band(first.astype(np.int32), np.ascontiguousarray(coef))
-
-    @property
-    def is_bsplines(self) -> bool:
-        return self._band is not None and self.sum_to_one is not None
-
-    def add_group_scores(
-        self, sums: Array, block: Block, origin: float, fit: Array, group: Array | None
-    ) -> None:
-        """If `is_bsplines`: see `loops.add_group_scores`. `fit` is from `prepare`."""
-        assert self._band is not None
-        y = block.values["y"][:, 0]
-        loops.add_group_scores(block.x[:, 0], self._cells, *self._band, fit, y, origin, group, sums)
-
-    @property
-    def group_step(self) -> int:
-        return self.matrix_step if self._band is None else _BAND_STEP
-
-    @cached_property
-    def sum_to_one(self) -> slice | None:
-        total = self.coef.sum(axis=2)
-        total[:, 0] -= 1.0
-        return slice(self.width) if np.abs(total).max() < _ROUNDING else None
-
-    def add_by_group(self, sums: Array, located: Located, group: Array, factors: Array) -> None:
-        if self._band is None:
-            super().add_by_group(sums, located, group, factors)
-            return
-        first, values = self._band.first.take(located[0]), loops.evaluate(*located, self._band.coef)
-        local.scatter(group, first[None], values[None], factors, sums)
 
     def moments(self, sums: Array) -> tuple[Array, Array]:
         """By cell and power p: the sums of w tᵖ⁺ᵠ for each power q, and of w tᵖ [1, others]."""
@@ -182,23 +113,6 @@ class Spline(Basis):
     def finish(self, sums: Array) -> Array:
         hankel, others = self.moments(sums)
         return np.concatenate([self.between(self, hankel), self.against(others)], axis=1)
-
-
-def from_bsplines(bsplines: BSplines) -> Spline:
-    """The same functions of a lone column x between the end knots, for the fastest pass."""
-    low, span = bsplines.knots[0], np.ptp(bsplines.knots)
-    knots = (bsplines.knots - low) / span
-    anchor, width, sign = _halves(knots)
-
-    points = anchor[:, None] + (width * sign)[:, None] * _NODES
-    basis = LocalBasis((BSplines("x", 0, knots),))
-    values = basis.matrix(basis.locate(Block({"x": points.reshape(-1, 1)})))
-    coef = _CUBIC_OF_VALUES @ values.reshape(len(anchor), 4, -1)
-    coef *= _powers_of(sign, np.arange(4))[:, :, None]
-    ends = np.zeros((2, 4, basis.width))
-    ends[:, 0] = coef[[0, -1], 0]
-    kernel = SobolevKernel(2, False, float(low), float(1 / span), False)
-    return Spline(kernel, knots, np.concatenate([ends[:1], coef, ends[1:]]))
 
 
 def _integrate(coef: Array, width: Array, sign: Array, mean: Array) -> Array:
@@ -234,7 +148,7 @@ def orthonormal(
     without SKSᵀ, whose condition number is the square. Then integrate m times.
     """
     m, v = kernel.order, points[:, 0]
-    anchor, width, sign = _halves(knots)
+    anchor, width, sign = halves(knots)
     nodes, weights = np.polynomial.legendre.leggauss(m + 1)
     t = sign[:, None] * (nodes + 1) / 2
     root = np.sqrt(width[:, None] * weights / 2)[:, :, None]

@@ -8,7 +8,6 @@ variance Σ w μ(1 − μ) for trials, and about Σ a² if each row is one unit.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import scipy.special
@@ -19,12 +18,10 @@ from rpkrr._fit.outcome import Outcome
 from rpkrr._inference.error_models.base import ErrorModel
 from rpkrr._inference.error_models.independent import Independent
 from rpkrr._inference.error_models.repeated import Repeated, are_repeated, repeats
-from rpkrr._input.table import Block
-from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import warn
 from rpkrr._solve.penalties import Smoothing
-from rpkrr._sweep.equal_rows import PREDICTORS, EqualRows, row_keys
-from rpkrr._sweep.points import Residuals
+from rpkrr._sweep.asking import sums_of
+from rpkrr._sweep.equal_rows import DistinctRows, ScoresByClass
 from rpkrr._terms.model import Model
 from rpkrr._terms.terms import Term
 
@@ -37,25 +34,15 @@ _LEVEL = 1e-3
 _UNCANCELLED = 0.5
 
 
-def _by_class(residuals: Residuals, block: Block) -> Array:
-    """For each class: Σ a, its variance for trials, and Σ a²."""
-    keys = row_keys(PREDICTORS, block)
-    classes = (keys.view(np.uint64) % _CLASSES).astype(np.intp)
-    found = residuals.at(block, residuals.design.rows(block))
-    scores = found.weights * found.values[:, 0]
-    each = scores, found.weights, scores**2
-    return np.array([np.bincount(classes, one, _CLASSES) for one in each])
-
-
-def _contradict_trials(outcome: Outcome, linear: LinearTerms, terms: Sequence[Term]) -> bool:
+async def _contradict_trials(outcome: Outcome, linear: LinearTerms, terms: Sequence[Term]) -> bool:
     """By Pearson's test of the first response, in a fit that takes each row as one unit."""
     survey = outcome.survey
     model = Model.of(linear, terms)
     trial = replace(outcome.with_rows_as_units(), refusals={})
-    for working in estimation.working_models(trial, model, survey.responses[:1], Smoothing()):
+    for working in await estimation.working_models(trial, model, survey.responses[:1], Smoothing()):
         fit = working.fitted()
-        job = partial(_by_class, fit.residuals)
-        totals, variances, squares = fit.survey.total(job, fit.design.step)
+        by_class = ScoresByClass(fit.residuals, _CLASSES)
+        totals, variances, squares = await sums_of(fit.survey, by_class)
         held = variances > 0
         dof = held.sum() - (survey.n - fit.fit.dof)
         pearson = np.sum(totals[held] ** 2 / variances[held])
@@ -65,13 +52,13 @@ def _contradict_trials(outcome: Outcome, linear: LinearTerms, terms: Sequence[Te
     return False
 
 
-def settled(
+async def settled(
     errors: ErrorModel, outcome: Outcome, linear: LinearTerms, terms: Sequence[Term]
 ) -> tuple[ErrorModel, Outcome]:
     """The error model for a model of these terms, and the outcome as that reads its weights."""
     errors.require_suitable(outcome.survey)
     if errors.automatic and outcome.may_be_trials:
-        if not _contradict_trials(outcome, linear, terms):
+        if not await _contradict_trials(outcome, linear, terms):
             return Independent(), outcome
         warn(
             "weights are whole numbers, but the residuals vary too much for them to count trials, "
@@ -79,6 +66,6 @@ def settled(
             'sampling weights, or errors="iid" for trials'
         )
     elif errors.automatic and are_repeated(outcome.survey):
-        errors = Repeated(EqualRows.of(outcome.survey))
+        errors = Repeated(await sums_of(outcome.survey, DistinctRows()))
         outcome = replace(outcome, repeats=repeats(outcome.survey))
     return errors, outcome if errors.assumes_iid else outcome.with_rows_as_units()

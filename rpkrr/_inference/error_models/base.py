@@ -1,12 +1,10 @@
 """What every error model does."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import ClassVar
 
 from rpkrr._fit.fits import Fit
-from rpkrr._fit.working_model import Regression
 from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.evidence import Evidence, LimitLaw
 from rpkrr._inference.uncertainty import Uncertainty
@@ -18,10 +16,11 @@ from rpkrr._sweep.survey import Survey
 
 @dataclass(frozen=True)
 class FitWithErrors:
-    """A fit, the covariance of its coordinates, and each response's last lag if there is one."""
+    """A fit, the covariance of its coordinates, and each response's dispersion and any last lag."""
 
     fit: Fit
     uncertainty: Uncertainty
+    dispersion: Array
     max_lag: Array | None = None
 
 
@@ -36,14 +35,18 @@ class ErrorModel(ABC):
     automatic: bool = False
 
     @abstractmethod
-    def test(
+    async def test(
         self, alternative: Alternative, candidates: Candidates, limit_law: LimitLaw | None
     ) -> list[Evidence]:
         """The evidence for every response of the alternative's null model."""
 
     @abstractmethod
-    def with_errors(self, fit: Fit, by_reml: bool) -> FitWithErrors:
+    async def with_errors(self, fit: Fit, by_reml: bool) -> FitWithErrors:
         """The fit's covariance. A λ that was chosen `by_reml` may be raised to suit the noise."""
+
+    def count_groups(self, survey: Survey) -> int:
+        """The number of groups for which it wants sums."""
+        return 0
 
     def require_suitable(self, survey: Survey) -> None:
         """Refuse rows that are plainly not as this model takes them."""
@@ -56,7 +59,3 @@ class ErrorModel(ABC):
     def whitened(self, pilot: Block, residuals: Array) -> Array:
         """The pilot's residuals, with less of any dependence that would pass for detail in x."""
         return residuals
-
-    def sharing_a_pass(self, null: Regression, fits: Sequence[Fit]) -> Self:
-        """The same model, which may have made one pass for a test and for its fit."""
-        return self

@@ -89,8 +89,8 @@ class Clustered(Grouped):
         covariance = WorkingCovariance(random_intercepts(weights), groups, ridge, survey.n)
         return Meat(max(effective - 1, 1.0), covariance)
 
-    def with_errors(self, fit: Fit, by_reml: bool) -> FitWithErrors:
-        found = super().with_errors(fit, by_reml)
+    async def with_errors(self, fit: Fit, by_reml: bool) -> FitWithErrors:
+        found = await super().with_errors(fit, by_reml)
         if subjects := _on_lone_clusters(found):
             self._doubt(
                 f"one cluster in groups carries most of {' and of '.join(subjects)}; too few "

@@ -11,9 +11,10 @@ from rpkrr._inference.error_models.group_scores import SLIGHT, GroupRows, GroupS
 from rpkrr._inference.error_models.sample_rows import SampleRows
 from rpkrr._inference.error_models.sandwich import Sandwich
 from rpkrr._runtime.types import Array
-from rpkrr._sweep.cross_products import ResidualReader
-from rpkrr._sweep.scores import Grouping, group_scores
+from rpkrr._sweep.points import Point
+from rpkrr._sweep.scores import Grouping, GroupTotals
 from rpkrr._sweep.survey import Survey
+from rpkrr._sweep.wants import Want
 from rpkrr._terms.terms import Term
 
 #: With fewer independent groups a sandwich is unreliable (Cameron and Miller, 2015).
@@ -49,21 +50,15 @@ class Grouped(Sandwich):
     def count_groups(self, survey: Survey) -> int:
         return sum(one.count for one in self.groupings(survey))
 
-    def make_pass(self, survey: Survey, sets: Sequence[ResidualReader]) -> list[Array]:
-        found = [group_scores(survey, sets, one) for one in self.groupings(survey)]
-        return (
-            found[0]
-            if len(found) == 1
-            else [np.concatenate(own, axis=1) for own in zip(*found, strict=True)]
-        )
+    def wants(self, survey: Survey, point: Point) -> list[Want[Array]]:
+        return [GroupTotals(point, grouping) for grouping in self.groupings(survey)]
 
     def group_scores(
-        self, survey: Survey, sums: Array, rows: SampleRows, functions: Array
+        self, survey: Survey, sums: Sequence[Array], rows: SampleRows, functions: Array
     ) -> GroupScores:
         groupings = self.groupings(survey)
-        each = np.split(sums, np.cumsum([one.count for one in groupings])[:-1], axis=1)
         first, *others = (
-            self._of(one, own, rows, functions) for one, own in zip(groupings, each, strict=True)
+            self._of(one, own, rows, functions) for one, own in zip(groupings, sums, strict=True)
         )
         return replace(first, crossed=tuple(others))
 

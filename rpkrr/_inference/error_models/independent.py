@@ -60,11 +60,11 @@ class Independent(ErrorModel):
     name = "iid"
     assumes_iid = True
 
-    def test(
+    async def test(
         self, alternative: Alternative, candidates: Candidates, limit_law: LimitLaw | None
     ) -> list[Evidence]:
         null, scores, found = alternative.null, alternative.scores, []
-        variances, dof = dispersion.of_scores(null, alternative.smooth.rss)
+        variances, dof = await dispersion.of_scores(null, alternative.smooth.rss)
         shared = NullLaw(candidates.searched, scores.covariance, dof)
         search = Search(shared, null.survey.workers, gcv_selection(candidates))
         for tried, places in candidates.by_response(len(variances)):
@@ -76,7 +76,7 @@ class Independent(ErrorModel):
                 one = evidence.asymptotic(alternative, places, tried, zscores, limit_law)
             else:
                 own, deviations = alternative.select(places), np.sqrt(variances[places])
-                logs = guard.guarded(own, law, search, deviations, law.log_tails(values))
+                logs = await guard.guarded(own, law, search, deviations, law.log_tails(values))
                 one = evidence.searched(
                     alternative, places, tried, logs, law.zscores(values), search
                 )
@@ -85,13 +85,14 @@ class Independent(ErrorModel):
             found.append(replace(one, distance=distance.table, dispersion=variances[places]))
         return found
 
-    def with_errors(self, fit: Fit, by_reml: bool) -> FitWithErrors:
+    async def with_errors(self, fit: Fit, by_reml: bool) -> FitWithErrors:
         """Wahba's (1983) posterior covariance: σ² over the precision, which is diagonal here."""
         dof = np.maximum(fit.rss_and_dof[1], 1.0)
         dof = dof if fit.working.variance is None else np.full(len(dof), KNOWN)
-        covariance = fit.dispersion[:, None] / fit.ridge.precision
+        variances = await fit.dispersion()
+        covariance = variances[:, None] / fit.ridge.precision
         if by_reml and fit.working.model.penalised:
-            each = zip(fit.ridge.lam, smoothing_bias.roughest_lam(fit), fit.dispersion, strict=True)
+            each = zip(fit.ridge.lam, smoothing_bias.roughest_lam(fit), variances, strict=True)
             more = np.array([smoothing_bias.allowance(fit, j, *one) for j, one in enumerate(each)])
             covariance = more + (covariance if more.ndim == 2 else np.diag(covariance[0]))
-        return FitWithErrors(fit, Uncertainty(covariance, dof))
+        return FitWithErrors(fit, Uncertainty(covariance, dof), variances)

@@ -16,9 +16,10 @@ from rpkrr._inference.error_models.sandwich import Sandwich
 from rpkrr._inference.error_models.tested_response import TestedResponse
 from rpkrr._inference.error_models.working_covariance import RidgeOfResponse
 from rpkrr._runtime.types import Array
-from rpkrr._sweep.cross_products import ResidualReader
-from rpkrr._sweep.scores import squared_scores
+from rpkrr._sweep.points import Point
+from rpkrr._sweep.scores import SquaredScores
 from rpkrr._sweep.survey import Survey
+from rpkrr._sweep.wants import Want
 
 
 @dataclass(frozen=True)
@@ -26,21 +27,17 @@ class Robust(Sandwich):
     name = "robust"
     automatic: bool = False
 
-    def count_groups(self, survey: Survey) -> int:
-        return 0
-
-    def make_pass(self, survey: Survey, sets: Sequence[ResidualReader]) -> list[Array]:
-        if survey.in_pilot:  # The sample is then the whole sum.
-            return [np.empty(0) for one in sets for _ in range(one.count)]
-        return squared_scores(survey, sets)
+    def wants(self, survey: Survey, point: Point) -> list[Want[Array]]:
+        """If the pilot has all the rows, the sample is itself the whole sum."""
+        return [] if survey.in_pilot else [SquaredScores(point)]
 
     def group_scores(
-        self, survey: Survey, sums: Array, rows: SampleRows, functions: Array
+        self, survey: Survey, sums: Sequence[Array], rows: SampleRows, functions: Array
     ) -> GroupScores:
         sample = rows.sample
         each, residuals = np.arange(len(rows.root)), rows.residuals[:, 0]
         groups = GroupRows(sample, rows.root[:, 0], each, len(each), 0.0 * each, rows.inflation)
-        whole = (sums / rows.unit**2, residuals) if sums.size else None
+        whole = (sums[0] / rows.unit**2, residuals) if sums else None
         return GroupScores(groups, residuals, sample.multiplicity, whole=whole)
 
     def meat(self, survey: Survey, groups: GroupScores, ridge: RidgeOfResponse) -> Meat:
@@ -49,11 +46,11 @@ class Robust(Sandwich):
     def keeps_family(self, response: TestedResponse) -> bool:
         return agreement.family_stands(response)
 
-    def with_errors(self, fit: Fit, by_reml: bool) -> FitWithErrors:
+    async def with_errors(self, fit: Fit, by_reml: bool) -> FitWithErrors:
         """A few grouped counts keep the family's variance, unless they are overdispersed."""
         rss, dof = fit.rss_and_dof
         if len(rss) > 1 or not agreement.are_few_plain_counts(fit.rest, rss[0], dof[0]):
-            return super().with_errors(fit, by_reml)
+            return await super().with_errors(fit, by_reml)
         working = fit.working
         stated = working.but(outcome=replace(working.outcome, noise_var=1.0))
-        return Independent().with_errors(replace(fit, working=stated), by_reml)
+        return await Independent().with_errors(replace(fit, working=stated), by_reml)

@@ -7,9 +7,9 @@ from there. A fit's covariance comes from its own residuals. docs/derivations/sa
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Self
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -36,10 +36,17 @@ from rpkrr._laws.candidates import Candidates
 from rpkrr._laws.law import NullLaw
 from rpkrr._laws.search import Search, gcv_selection
 from rpkrr._runtime.types import Array
-from rpkrr._sweep.cross_products import ResidualReader
-from rpkrr._sweep.points import Residuals
-from rpkrr._sweep.sample import with_influential_rows
+from rpkrr._sweep.asking import (
+    all_sums,
+    models_at_once,
+    side_by_side,
+)
+from rpkrr._sweep.points import Point, Residuals
+from rpkrr._sweep.sample import influential_rows, with_rows
 from rpkrr._sweep.survey import Survey
+from rpkrr._sweep.wants import Want
+
+Value = TypeVar("Value")
 
 #: The Wald test is heard only when some statistic is this many standard deviations above its mean.
 #: One wild row can fool the first, but leaves the second at 0.
@@ -49,30 +56,19 @@ _WALD_GATE = 0.7
 _WALD_WEIGHT = 0.25
 #: A signal that explains this share fills the sandwich, whose p-values then rank no component.
 _SWOLLEN = 0.25
-#: The most numbers that the sums of one pass may hold: 16 MB.
-_BUDGET = 2**21
 
 
 @dataclass(frozen=True)
 class Sandwich(ErrorModel):
-    """A subclass says how to sum the scores, and how to turn them into a covariance.
-
-    `ready` holds the sums of some residuals, each beside those residuals, from a shared pass.
-    """
-
-    ready: tuple[tuple[Residuals, Array], ...] = field(default=(), kw_only=True)
+    """A subclass says which sums of the scores it wants, and how they become a covariance."""
 
     @abstractmethod
-    def count_groups(self, survey: Survey) -> int:
-        """The rows in each matrix of sums, if they are not those of X's own Gram matrix."""
-
-    @abstractmethod
-    def make_pass(self, survey: Survey, sets: Sequence[ResidualReader]) -> list[Array]:
-        """The sums for each response of each set of residuals."""
+    def wants(self, survey: Survey, point: Point) -> list[Want[Array]]:
+        """For one response's residuals."""
 
     @abstractmethod
     def group_scores(
-        self, survey: Survey, sums: Array, rows: SampleRows, functions: Array
+        self, survey: Survey, sums: Sequence[Array], rows: SampleRows, functions: Array
     ) -> GroupScores:
         """From one response's sums and its sampled rows. Leverage is on X @ `functions`."""
 
@@ -80,44 +76,32 @@ class Sandwich(ErrorModel):
     def meat(self, survey: Survey, groups: GroupScores, ridge: RidgeOfResponse) -> Meat:
         """For the response whose `ridge` fit leaves these scores."""
 
-    def sharing_a_pass(self, null: Regression, fits: Sequence[Fit]) -> Self:
-        sets = [null.residuals, *(fit.residuals for fit in fits)]
-        if any(one.design is not null.design for one in sets):
-            return self
-        levels = null.working.sums.levels
-        sums = self.make_pass(
-            null.survey, [absorption.restored(null.survey, r, levels) for r in sets]
-        )
-        return replace(self, ready=tuple(zip(sets, sums, strict=True)))
+    async def _of_each_response(
+        self,
+        regression: Regression,
+        residuals: Residuals,
+        functions: Array,
+        then: Callable[[int, GroupScores, SampleRows], Value],
+    ) -> list[Value]:
+        """What `then` makes of each response's place, its scores and its sampled rows."""
+        survey, units = regression.survey, _units(regression)
+        restored = await absorption.restored(survey, residuals, regression.working.sums.levels)
 
-    def _scores(
-        self, regression: Regression, residuals: Residuals, functions: Array, units: Array
-    ) -> Iterator[tuple[GroupScores, SampleRows]]:
-        """Each response's scores and sampled rows, for residuals in these `units`."""
-        survey, width, levels = (
-            regression.survey,
-            regression.design.width,
-            regression.working.sums.levels,
-        )
-        restored = absorption.restored(survey, residuals, levels)
-        sums = [one for known, one in self.ready if known is residuals]
-        size = max(_BUDGET // (width * max(self.count_groups(survey), width)), 1)
-        for j, unit in enumerate(units):
-            survey.workers.check()
-            if not sums:
-                batch = np.arange(j, min(j + size, len(units)))
-                sums = self.make_pass(survey, [restored.select(batch)])
-            own, variance = restored.select(np.array([j])), unit**2
-            sample = with_influential_rows(
-                survey, regression.pilot, own, functions, regression.fit.gram, variance
-            )
+        async def of_response(j: int) -> Value:
+            own, unit = restored.select(np.array([j])), units[j]
+            influential = influential_rows(survey, own, functions, regression.fit.gram, unit**2)
+            blocks, *sums = await all_sums(survey, influential, *self.wants(survey, own))
+            sample = with_rows(regression.pilot, influential, blocks)
             root, values = sample.read(own)
             inflation = np.ones(len(root))
             if isinstance(own, RestoredResiduals):
                 inflation = own.inflation(sample.block, root[:, 0] ** 2)
-            reader = residuals.select(np.array([j]))
+            reader = own.residuals if isinstance(own, RestoredResiduals) else own
             rows = SampleRows(sample, reader, root, values / unit, inflation, unit)
-            yield self.group_scores(survey, sums.pop(0), rows, functions), rows
+            return then(j, self.group_scores(survey, sums, rows, functions), rows)
+
+        at_once = models_at_once(regression.design, self.count_groups(survey))
+        return await side_by_side(survey, of_response, range(len(units)), at_once)
 
     def keeps_family(self, response: TestedResponse) -> bool:
         """Whether it is better tested under the family's own variance."""
@@ -168,35 +152,40 @@ class Sandwich(ErrorModel):
             found = replace(found, distance=_distance(response, jackknife, meat, least).table)
         return found
 
-    def test(
+    async def test(
         self, alternative: Alternative, candidates: Candidates, limit_law: LimitLaw | None
     ) -> list[Evidence]:
         null = alternative.null
         units = _units(null)
         functions = np.concatenate([null.fit.to_basis, alternative.scores.to_z], axis=1)
         root = residual_root(null.fit.to_basis, null.fit.gram)
-        found, kept = [], []
-        for j, (groups, rows) in enumerate(self._scores(null, null.residuals, functions, units)):
+
+        def tested(j: int, groups: GroupScores, rows: SampleRows) -> Evidence | None:
             ridge = RidgeOfResponse(alternative.ridges[alternative.likeliest[j]], j, units[j], root)
             tried = candidates.searched if candidates.chosen is None else [candidates.chosen[j]]
             response = TestedResponse(alternative, tried, groups, rows, ridge)
             if limit_law is None and self.keeps_family(response):
-                kept.append(j)
-            else:
-                found.append(self._evidence(response, candidates, limit_law))
-        if kept:
-            places = np.array(kept)
-            found += Independent().test(alternative.select(places), candidates.select(places), None)
+                return None
+            return self._evidence(response, candidates, limit_law)
+
+        each = await self._of_each_response(null, null.residuals, functions, tested)
+        found = [evidence for evidence in each if evidence is not None]
+        kept = np.flatnonzero([evidence is None for evidence in each])
+        if len(kept):
+            found += await Independent().test(
+                alternative.select(kept), candidates.select(kept), None
+            )
         return found
 
-    def with_errors(self, fit: Fit, by_reml: bool) -> FitWithErrors:
-        rest, units, found = fit.rest, _units(fit.rest), []
+    async def with_errors(self, fit: Fit, by_reml: bool) -> FitWithErrors:
+        rest, units = fit.rest, _units(fit.rest)
         functions = np.concatenate([rest.fit.to_basis, fit.ridge.to_curved], axis=1)
         root = residual_root(rest.fit.to_basis, rest.fit.gram)
         variances = fit.pearson / units**2
         estimated = by_reml and bool(fit.working.model.penalised)
         roughest = smoothing_bias.roughest_lam(fit) if estimated else fit.ridge.lam.copy()
-        for j, (groups, rows) in enumerate(self._scores(rest, fit.residuals, functions, units)):
+
+        def of_response(j: int, groups: GroupScores, rows: SampleRows) -> tuple[Any, ...]:
             ridge = RidgeOfResponse(fit.ridge, j, units[j], root)
             meat = self.meat(rest.survey, groups, ridge)
             dof = meat.dof_of(groups, ridge)
@@ -217,12 +206,15 @@ class Sandwich(ErrorModel):
             if estimated:
                 more = smoothing_bias.allowance(fit, j, lam, roughest[j], prior * units[j] ** 2)
                 covariance += more if more.ndim == 2 else np.diag(more)
-            found.append((lam, covariance, dof, influence, meat.max_lag))
+            return lam, covariance, dof, influence, meat.max_lag
+
+        found = await self._of_each_response(rest, fit.residuals, functions, of_response)
         lams, covariances, dofs, influences, lags = zip(*found, strict=True)
         if not np.array_equal(lams, fit.ridge.lam):
             fit = fit.at(np.array(lams))
         uncertainty = Uncertainty(np.array(covariances), np.array(dofs), influences)
-        return FitWithErrors(fit, uncertainty, None if lags[0] is None else np.array(lags))
+        max_lag = None if lags[0] is None else np.array(lags)
+        return FitWithErrors(fit, uncertainty, await fit.dispersion(), max_lag)
 
 
 def _units(regression: Regression) -> Array:

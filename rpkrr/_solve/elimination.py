@@ -1,0 +1,124 @@
+"""The cross products when factors are absorbed: sums by level take the place of their dummies Z.
+
+By the theorem of Frisch, Waugh and Lovell, a regression on Z and X is that of r on X once both have
+lost their fits on Z. With the totals B = ZᵀWX, that fit is Z M for M = (ZᵀWZ)⁻¹B, which for one
+factor holds the levels' means. The cross products are then XᵀWX − BᵀM, and likewise for r.
+
+Random levels add a penalty κ to ZᵀWZ. The same formulas then give generalised least squares
+(Henderson, 1975).
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rpkrr._bases.design import Design
+from rpkrr._runtime.matrices import compact
+from rpkrr._runtime.types import Array
+from rpkrr._runtime.workers import Workers
+from rpkrr._solve.crossed import Crossed
+from rpkrr._sweep.levels import LevelTotals
+from rpkrr._sweep.sums import CrossProducts, LevelMeans
+
+#: Levels whose products are formed at once, so that they stay in the cache.
+_LEVELS = 1024
+
+
+def _less(
+    whole: CrossProducts, weights: Array, means: Array, between: Array, **more: Any
+) -> CrossProducts:
+    """`means` and `between` are those of [X, r]."""
+    width = len(whole.gram)
+    gram, cross, squares = between[:width, :width], between[:width, width:], more.pop("squares")
+    levels = LevelMeans(weights, means[:, :width], means[:, width:], gram, cross, squares, **more)
+    left = np.maximum(whole.squares - squares, 0.0)
+    return replace(
+        whole, gram=whole.gram - gram, cross=whole.cross - cross, squares=left, levels=levels
+    )
+
+
+def _one_factor(
+    whole: CrossProducts, weights: Array, totals: Array, penalty: float | None
+) -> CrossProducts:
+    """The `totals` become the means."""
+    width, root = len(whole.gram), np.sqrt(weights + (penalty or 0.0))[:, None]
+    between, squares = np.zeros((width, totals.shape[1])), np.zeros(len(whole.squares))
+    for start in range(0, len(totals), _LEVELS):
+        run = totals[start : start + _LEVELS] / root[start : start + _LEVELS]
+        of_design = compact(run[:, :width])
+        between[:, :width] += of_design.T @ of_design
+        between[:, width:] += of_design.T @ run[:, width:]
+        squares += np.einsum("ij,ij->j", run[:, width:], run[:, width:])
+    return _less(
+        whole,
+        weights,
+        np.divide(totals, root**2, out=totals),
+        between,
+        squares=squares,
+        penalty=penalty,
+    )
+
+
+def _random(
+    whole: CrossProducts, weights: Array, totals: Array, effects: Array, penalty: float
+) -> CrossProducts:
+    """The penalty is a row in each level, of weight κ, whose residual is minus the effect."""
+    totals[:, len(whole.gram) :] -= penalty * effects
+    whole = replace(whole, squares=whole.squares + penalty * np.sum(effects**2, axis=0))
+    return _one_factor(whole, weights, totals, penalty)
+
+
+def with_penalty(sums: CrossProducts, effects: Array, penalty: float) -> CrossProducts:
+    """The sums of random levels under another κ. The residuals were read less these `effects`."""
+    levels = sums.levels
+    assert levels is not None and levels.penalty is not None
+    totals = (
+        np.hstack([levels.design, levels.residuals]) * (levels.weights + levels.penalty)[:, None]
+    )
+    totals[:, len(sums.gram) :] += levels.penalty * effects
+    squares = sums.squares + levels.squares - levels.penalty * np.sum(effects**2, axis=0)
+    whole = replace(sums, gram=sums.whole_gram, cross=sums.cross + levels.cross, squares=squares)
+    return _random(whole, levels.weights, totals, effects, penalty)
+
+
+def _fixed(
+    design: Design,
+    whole: CrossProducts,
+    weights: Array,
+    totals: Array,
+    cells: Any,
+    live: Array,
+    workers: Workers,
+) -> CrossProducts:
+    if design.linear.crossed:
+        crossed = Crossed(design.linear.factors, weights, cells)
+        means, between = crossed.solve(
+            totals, np.append(whole.gram.diagonal(), whole.squares), workers
+        )
+        squares = between.diagonal()[design.width :]
+        found = _less(
+            whole, weights, means, between, squares=squares, redundant=crossed.redundant(live)
+        )
+    else:
+        found = _one_factor(whole, weights, totals, None)
+    # The levels hold the constant, of which nothing is left but rounding.
+    found.gram[design.constant] = found.gram[:, design.constant] = found.cross[design.constant] = (
+        0.0
+    )
+    return found
+
+
+def within_levels(
+    design: Design,
+    sums: LevelTotals,
+    effects: Array,
+    live: Array,
+    penalty: float | None,
+    workers: Workers,
+) -> CrossProducts:
+    """The residuals were less the levels' `effects`. A first penalty halves a typical level's."""
+    whole, weights, totals, cells = sums
+    if design.linear.random:
+        return _random(whole, weights, totals, effects, penalty or float(weights.mean()))
+    return _fixed(design, whole, weights, totals, cells, live, workers)

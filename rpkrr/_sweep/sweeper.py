@@ -1,0 +1,62 @@
+"""The one place where a sweep over the rows is started."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+from rpkrr._input.rows import SUMS_BYTES, Rows
+from rpkrr._input.table import Part
+from rpkrr._runtime import memory
+from rpkrr._sweep.asking import Request, Work
+from rpkrr._sweep.plan import Plan
+from rpkrr._sweep.points import WorkingResiduals
+from rpkrr._sweep.wants import Want
+
+Value = TypeVar("Value")
+
+memory.reuse_freed_blocks()
+
+
+def _of_part(plan: Plan, holds: bool, part: Part) -> list[Any]:
+    return plan.sums((part if holds else replace(part, held=None)).blocks())
+
+
+def sweep(rows: Rows, wants: Sequence[Want[Any]]) -> list[Any]:
+    """The sums of all the wants, from one pass over the rows."""
+    plan = Plan(wants)
+    sizes = [8 * want.numbers for want in wants]
+    ordered = [want for want in wants if want.ordered]
+    # Fresh memory for the coded rows costs as much as to code them twice, so it repays only a
+    # family's many sweeps.
+    holds = any(isinstance(want.at, WorkingResiduals) for want in wants)
+    sums = rows.reduce(
+        partial(_of_part, plan, holds),
+        plan.combined,
+        (ordered or wants)[0].label,
+        # The mere number of the wants never leaves a single part, and so a single thread.
+        sum_bytes=min(sum(sizes), max(SUMS_BYTES, *sizes)),
+        ordered=bool(ordered),
+    )
+    return plan.answers(sums, rows.workers.map)
+
+
+def _served(requests: Sequence[Request]) -> list[Any]:
+    """One sweep serves all, unless some read only certain columns of a sparse y."""
+    by_rows: dict[Rows, list[int]] = {}
+    for place, request in enumerate(requests):
+        by_rows.setdefault(request.survey.rows, []).append(place)
+    found: dict[int, Any] = {}
+    for rows, places in by_rows.items():
+        found.update(zip(places, sweep(rows, [requests[j].want for j in places]), strict=True))
+    return [found[place] for place in range(len(requests))]
+
+
+def complete(work: Work[Value]) -> Value:
+    """Do the work, with a sweep each time that it waits for sums."""
+    try:
+        requests = work.send(None)
+        while True:
+            requests = work.send(_served(requests))
+    except StopIteration as stop:
+        return stop.value
