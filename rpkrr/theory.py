@@ -11,7 +11,7 @@ from typing import Literal
 
 import numpy as np
 
-from rpkrr._api import calls, engine
+from rpkrr._api import calls
 from rpkrr._bases.kernels import eigen, named, routes, sketches, tiles
 from rpkrr._bases.kernels.kernel_functions import KernelFunction
 from rpkrr._bases.kernels.named import Kernel
@@ -30,6 +30,7 @@ from rpkrr._runtime.types import Array, Data, NanPolicy, PerResponse, Seed, Sket
 from rpkrr._runtime.workers import start_workers
 from rpkrr._sweep.survey import Survey
 from rpkrr._terms import regressors, term_lists
+from rpkrr._terms.base import base_of
 from rpkrr._terms.hypotheses import Hypothesis, Null, hypothesis
 from rpkrr._terms.term_lists import KernelOptions
 
@@ -218,11 +219,8 @@ async def _alternative(
         raise ValueError(
             'null="additive" has no power formula: its curves are smoothed by the noise'
         )
-    y, linear = (
-        await outcome(survey, GAUSSIAN, null, variance),
-        engine.linear_terms_of(survey, null),
-    )
-    growth = nulls.NullGrowth(linear, tested)
+    y = await outcome(survey, GAUSSIAN, null, variance)
+    growth = nulls.NullGrowth(base_of(survey, null.degree), tested)
     ((fitted, _),) = await growth.adequate(y, terms, survey.responses, itself)
     return alternative_of(fitted, tested, of_x.automatic)
 

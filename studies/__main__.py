@@ -24,6 +24,7 @@ NAMES = [
     "search",
     "dependence",
     "defaults",
+    "levels",
     "decoys",
     "adequacy",
     "reports",

@@ -36,6 +36,7 @@ from rpkrr._runtime.types import (
 from rpkrr._runtime.workers import start_workers
 from rpkrr._sweep.survey import Survey
 from rpkrr._terms import regressors, term_lists
+from rpkrr._terms.base import base_of
 from rpkrr._terms.hypotheses import Null, hypothesis
 from rpkrr._terms.terms import SketchedKernel
 
@@ -192,11 +193,9 @@ def adaptive_test(
         limit_law = partial(evidence.gumbel, max(tried)) if method == "asymptotic" else None
         options = TestOptions(error_model, partial(_candidates, tried), limit_law=limit_law)
         y = await outcome(data, distribution, hypothesised, variance)
-        linear, adjusting = (
-            engine.linear_terms_of(data, hypothesised),
-            term_lists.null_terms(data, hypothesised, rng),
-        )
-        found = await engine.test(y, linear, adjusting, tested, options, (fitted, "reml"))
+        base = base_of(data, hypothesised.degree)
+        adjusting = term_lists.null_terms(data, hypothesised, rng)
+        found = await engine.test(y, base, adjusting, tested, options, (fitted, "reml"))
 
         fields = test_fields(
             data, found.results.evidence, fitted, found.fit, distribution.description

@@ -14,7 +14,7 @@ from rpkrr._fit import estimation, nulls
 from rpkrr._fit.fits import AdequateFit, FitGrowth
 from rpkrr._fit.growth import itself
 from rpkrr._fit.outcome import outcome
-from rpkrr._inference import lam_rules
+from rpkrr._inference import lam_rules, many_levels
 from rpkrr._inference.error_models import FitWithErrors, checked_errors, checked_noise_var, settled
 from rpkrr._inference.score_test import TestOptions
 from rpkrr._input.recipes import Recipe
@@ -37,8 +37,9 @@ Value = TypeVar("Value")
 
 
 def _in_order(made: Sequence[Term | None]) -> list[Term]:
-    """Random intercepts come last, so that the term which is solved apart is a small one."""
-    return sorted(filter(None, made), key=lambda term: term.random)
+    """Those that the base lacks. Random ones come last, so that the one solved apart is small."""
+    terms = [term for term in made if term and not (term.random and term.eliminated)]
+    return sorted(terms, key=lambda term: term.random)
 
 
 @dataclass(frozen=True)
@@ -98,18 +99,21 @@ class AdditiveCall:
         self, survey: Survey, asked: TestOptions
     ) -> tuple[list[Term | None], AdequateFit, TestOptions]:
         """A term for each specification, their fit, and the options with their errors settled."""
-        linear = specifications.linear_part(survey, self.specified)
-        made = specifications.additive_terms(survey, linear, self.specified, self.size, self.rng)
+        base = specifications.base_of_model(survey, self.specified)
+        made = specifications.additive_terms(survey, base, self.specified, self.size, self.rng)
         terms, y = _in_order(made), await outcome(survey, self.family, noise_var=self.noise_var)
         if not terms:
             raise DataValueError("x", "every term has a constant column, so nothing can be fitted")
-        errors, y = await settled(asked.errors, y, linear, terms)
+        errors, y = await settled(asked.errors, y, base, terms)
         if not errors.assumes_iid and any(term.random for term in terms):
             raise ValueError(
                 f"errors={self.errors!r} can go with one random intercept, beside fixed terms and "
                 'no absorbed ones; use errors="iid", or absorb or cluster by the other factors'
             )
-        require_room(linear, terms)
+        chosen = many_levels.eliminated_among(terms, base, errors, y)
+        made = [term and chosen.get(term, term) for term in made]
+        terms = _in_order(made)
+        require_room(base, terms)
         # The design holds what the rows of the table need, so that they can share its sums.
         beside = [*terms, *(term.line for term in terms if term.line)]
         bases = {term.functions.basis for term in beside}
@@ -118,7 +122,7 @@ class AdditiveCall:
         # Penalties let a small model have more functions than rows. A large one would take hours.
         if width > max(survey.n, limits.NULL_TERMS):
             raise ValueError(f"the model has {width:,} functions for {survey.n:,} rows; {way_out}")
-        growth = FitGrowth(linear, beside, Smoothing())
+        growth = FitGrowth(base, beside, Smoothing())
         (adequate,) = await growth.adequate(y, terms, survey.responses, itself)
         fit = adequate.fit
         if not np.ptp(survey.ranges["y"]):

@@ -31,6 +31,7 @@ from rpkrr._runtime.workers import Workers, start_workers
 from rpkrr._sweep.survey import MissingValuesError, Survey
 from rpkrr._sweep.sweeper import complete
 from rpkrr._terms import term_lists
+from rpkrr._terms.base import base_of
 from rpkrr._terms.hypotheses import hypothesis
 
 #: Columns of a Dask table that share each read. Their tests all hold a few megabytes at once.
@@ -91,7 +92,7 @@ class _Screen:
         y = complete(outcome(survey, options.family, noise_var=options.noise_var))
         tested = term_lists.tested_terms(survey, _CONSTANT, options.kernel)
         terms = term_lists.null_terms(survey, _CONSTANT, options.kernel.rng)
-        linear = engine.linear_terms_of(survey, _CONSTANT)
+        base = base_of(survey, 0)
         fitted = (tested[0], options.fit_lam) if self.drawn else None
         for null in _CONSTANT, _LINEAR:
             if null is _LINEAR:
@@ -101,7 +102,7 @@ class _Screen:
                     )
                 calls.check_link(survey, null, options.family)
                 terms = [*terms, tested[0].line]
-            found = complete(engine.test(y, linear, terms, tested, options.test, fitted, neighbour))
+            found = complete(engine.test(y, base, terms, tested, options.test, fitted, neighbour))
             evidence, neighbour = found.results.evidence[-1], found.null
             result = options.result(survey, found, tested, null.name) if self.drawn else None
             yield ColumnTest(survey.n, evidence, result)

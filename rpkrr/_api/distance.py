@@ -29,6 +29,7 @@ from rpkrr._runtime.types import (
 from rpkrr._runtime.workers import start_workers
 from rpkrr._sweep.survey import Survey
 from rpkrr._terms import term_lists
+from rpkrr._terms.base import base_of
 from rpkrr._terms.hypotheses import Null, hypothesis
 from rpkrr._terms.term_lists import KernelOptions
 from rpkrr._terms.terms import Term
@@ -160,10 +161,10 @@ def distance_test(
         calls.check_link(survey, hypothesised, options.family)
         y = await outcome(survey, options.family, hypothesised, options.noise_var)
         tested = term_lists.tested_terms(survey, hypothesised, options.kernel)
-        linear = engine.linear_terms_of(survey, hypothesised)
+        base = base_of(survey, hypothesised.degree)
         adjusting = term_lists.null_terms(survey, hypothesised, rng)
         found = await engine.test(
-            y, linear, adjusting, tested, options.test, (tested[0], options.fit_lam)
+            y, base, adjusting, tested, options.test, (tested[0], options.fit_lam)
         )
         return options.result(survey, found, tested, hypothesised.name)
 

@@ -7,12 +7,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from rpkrr._bases.linear import LinearTerms, linear_terms
 from rpkrr._fit import nulls
 from rpkrr._fit.fits import AdequateFit, Fit, FitGrowth
 from rpkrr._fit.outcome import Outcome
 from rpkrr._fit.working_model import Regression, WorkingModel
-from rpkrr._inference import diagnostics
+from rpkrr._inference import diagnostics, many_levels
 from rpkrr._inference.alternative import Smooth
 from rpkrr._inference.diagnostics import Fault
 from rpkrr._inference.error_models import ErrorModel, FitWithErrors, settled
@@ -26,15 +25,9 @@ from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import collected, listed, warn
 from rpkrr._solve.penalties import Smoothing
 from rpkrr._sweep.asking import all_of, quietly
-from rpkrr._sweep.survey import Survey
 from rpkrr._sweep.sweeper import complete
-from rpkrr._terms.hypotheses import Hypothesis
+from rpkrr._terms.base import Base
 from rpkrr._terms.terms import Term
-
-
-def linear_terms_of(survey: Survey, null: Hypothesis) -> LinearTerms:
-    """The null's polynomial, and the covariates."""
-    return linear_terms(null.degree, survey.encodings, survey.ranges, survey.pilot)
 
 
 def report(outcome: Outcome, faults: dict[int, list[Fault]]) -> None:
@@ -54,6 +47,7 @@ async def with_errors(
     """A fit's covariance, and the faults that its residuals show. It grew from the `first`."""
     fit, missed = adequate
     found = await errors.with_errors(fit, by_reml=lam == "reml")
+    found = await many_levels.with_level_noise(found, errors)
     if not isinstance(lam, str):  # It may leave signal in the residuals, which is no fault.
         fit = Fit.of(fit.working, "reml")
         missed = await fit.lack_of_fit()
@@ -79,7 +73,7 @@ class FitRequest:
     If the fit is a test's, `null` is the curve to draw it against. `require` may refuse a fit.
     """
 
-    linear: LinearTerms
+    base: Base
     terms: tuple[Term, ...]
     responses: Array
     lam: float | str
@@ -95,7 +89,7 @@ class FitRequest:
             found, faults = await with_errors(adequate, self.terms, errors, self.lam)
             return await assembly.fit_of_some(found, self.null), faults
 
-        growth = FitGrowth(self.linear, (), Smoothing(self.lam))
+        growth = FitGrowth(self.base, (), Smoothing(self.lam))
         return await growth.adequate(outcome, self.terms, self.responses, finished, neighbour)
 
 
@@ -148,7 +142,7 @@ class _OfNull:
 
 async def test(
     outcome: Outcome,
-    linear: LinearTerms,
+    base: Base,
     null_terms: Sequence[Term],
     tested: Sequence[Term],
     options: TestOptions,
@@ -160,8 +154,13 @@ async def test(
     The caller's rows may change once the call returns. So the fit waits until it is read only if
     the pilot holds them all, and else shares the test's sweeps. Its warnings always wait.
     """
-    errors, outcome = await settled(options.errors, outcome, linear, [tested[0], *null_terms])
+    errors, outcome = await settled(options.errors, outcome, base, [tested[0], *null_terms])
     options = replace(options, errors=errors)
+    if options.limit_law is None:
+        chosen = many_levels.eliminated_among([*tested, *null_terms], base, errors, outcome)
+        tested = [chosen.get(term, term) for term in tested]
+        null_terms = [chosen.get(term, term) for term in null_terms]
+        fitted = fitted and (chosen.get(fitted[0], fitted[0]), fitted[1])
     survey = outcome.survey
     fitted = None if survey.has_sparse_y else fitted
     of_fit = replace(await outcome.without_known_mean(), refusals={}) if fitted else outcome
@@ -178,14 +177,14 @@ async def test(
         if fitted is None:
             return _OfNull(await testing())
         terms, curve = (fitted[0], *null.model.terms), assembly.null_curve(null)
-        request = FitRequest(linear, terms, null.responses, fitted[1], curve)
+        request = FitRequest(base, terms, null.responses, fitted[1], curve)
         if survey.in_pilot:
             return _OfNull(await testing(), request)
         fitting = partial(request.parts, of_fit, errors, null.working if has_same_sums else None)
         results, (parts, messages) = await all_of(survey, testing, partial(quietly, fitting))
         return _OfNull(results, None, parts, messages)
 
-    growth = nulls.NullGrowth(linear, tested)
+    growth = nulls.NullGrowth(base, tested)
     each = await growth.adequate(outcome, null_terms, survey.responses, against, neighbour)
     results = TestResults()
     for one in each:

@@ -8,6 +8,7 @@ from rpkrr._families.families import checked_family
 from rpkrr._fit.fits import Fit
 from rpkrr._fit.outcome import outcome
 from rpkrr._fit.spectrum import decompose
+from rpkrr._inference import many_levels
 from rpkrr._inference.error_models import checked_errors, checked_noise_var, settled
 from rpkrr._results.fit import KernelRidgeFit
 from rpkrr._runtime import checks
@@ -25,12 +26,13 @@ from rpkrr._runtime.types import (
 from rpkrr._runtime.workers import start_workers
 from rpkrr._sweep.survey import Survey
 from rpkrr._terms import term_lists
+from rpkrr._terms.base import base_of
 from rpkrr._terms.hypotheses import hypothesis
 
 
 def _require_x_undetermined(fit: Fit) -> None:
     term = fit.terms[0]
-    if "covariates" in fit.working.survey.ranges:
+    if "covariates" in fit.working.survey.ranges and not term.eliminated:
         covariates = fit.working.with_terms([]).fitted()
         if not decompose(covariates, term, term.components[0].features, projected=True).rank:
             raise DataValueError(
@@ -109,10 +111,11 @@ def kernel_ridge(
     async def work(survey: Survey) -> KernelRidgeFit:
         y = await outcome(survey, distribution, noise_var=variance)
         term = term_lists.term_of_x(survey, hypothesised, of_x)
-        linear = engine.linear_terms_of(survey, hypothesised)
-        error_model, y = await settled(asked, y, linear, [term])
+        base = base_of(survey, hypothesised.degree)
+        error_model, y = await settled(asked, y, base, [term])
+        term = many_levels.eliminated_among([term], base, error_model, y).get(term, term)
         request = engine.FitRequest(
-            linear, (term,), survey.responses, rule, require=_require_x_undetermined
+            base, (term,), survey.responses, rule, require=_require_x_undetermined
         )
         return engine.kernel_ridge_fit(y, error_model, await request.parts(y, error_model))
 

@@ -37,6 +37,7 @@ from rpkrr._sweep.survey import Survey
 from rpkrr._sweep.sweeper import complete
 from rpkrr._sweep.wants import Collected, Reading
 from rpkrr._terms import regressors, term_lists, thresholds
+from rpkrr._terms.base import base_of
 from rpkrr._terms.hypotheses import hypothesis
 from rpkrr._terms.model import Model
 from rpkrr._terms.terms import Curve, Term
@@ -226,7 +227,7 @@ class ScoredTests:
             raise UninformativeError("x", "x is constant")
         null, kept, tested = await self._null(response, x, given, workers)
         engine.require_testable(null, tested, kept.coarse)
-        errors, _ = await settled(options.errors, null.working.outcome, null.design.linear, tested)
+        errors, _ = await settled(options.errors, null.working.outcome, null.model.base, tested)
         options = replace(options, errors=errors)
         return float((await score_test(null, tested, options)).evidence[-1].log_pvalue[0])
 
@@ -254,13 +255,13 @@ class ScoredTests:
             sum(not one.levels for one in given),
         )
         tested = self._terms.at((x, "beside", numbers), partial(self._tested_terms, survey))
-        y, linear = await outcome(survey, GAUSSIAN), engine.linear_terms_of(survey, _CONSTANT)
+        y, base = await outcome(survey, GAUSSIAN), base_of(survey, 0)
         if kept is None:
             of_index = term_lists.main_effects(regressors.varying(survey, "given"))[len(given) :]
             plain = _survey(workers, x, values, given) if index else survey
             # The steps are y's and not x's, since this null serves any x.
             terms = self._null_terms(plain, setting) + thresholds.steps(plain, "y")
-            ((null, coarse),) = await nulls.NullGrowth(linear, tested).adequate(
+            ((null, coarse),) = await nulls.NullGrowth(base, tested).adequate(
                 y, terms + of_index, survey.responses, itself
             )
             with_noise(null)
@@ -273,7 +274,7 @@ class ScoredTests:
                 values - await _fitted_values(null),
             )
         else:
-            model, held = Model.of(linear, kept.terms, tested), Smoothing(held=kept.penalties)
+            model, held = Model.of(base, kept.terms, tested), Smoothing(held=kept.penalties)
             (working,) = await estimation.working_models(y, model, survey.responses, held)
             null = working.fitted()
         return null, self._nulls.at((response, setting), lambda: kept), tested
@@ -289,9 +290,7 @@ class ScoredTests:
         Scores bend a sum of curves into interactions of every order, which no null model could
         hold. A curve in the first fit bends it alike, as in Pregibon's (1980) test of a link.
         """
-        model = Model.of(
-            engine.linear_terms_of(survey, _CONSTANT), self._null_terms(survey, setting)
-        )
+        model = Model.of(base_of(survey, 0), self._null_terms(survey, setting))
         y, smoothing = await outcome(survey, GAUSSIAN), Smoothing(null=True)
         (working,) = await estimation.working_models(y, model, survey.responses, smoothing)
         null = working.fitted()

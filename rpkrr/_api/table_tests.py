@@ -98,7 +98,7 @@ class TableTests:
         notes = specifications.where_tested(term, self.terms), row.note
         return replace(row, note="; ".join(filter(None, notes)) or None)
 
-    def _random_row(self, name: str, term: Term | None) -> Row:
+    def _random_row(self, name: str, term: Term) -> Row:
         try:
             found = variance_test(self.fitted, term, self.options.tolerance)
         except DataValueError as error:
@@ -124,12 +124,12 @@ class TableTests:
         determination = nulls.Determination(null)
         starts: dict[tuple[int, bool], Callable[[], Work[Any]]] = {}
 
-        async def random_row(j: int) -> Row:
-            return self._random_row(specified[j].name, made[j])
+        async def random_row(name: str, term: Term) -> Row:
+            return self._random_row(name, term)
 
         for j, term in enumerate(made):
-            if specified[j].kind == "random":
-                starts[j, False] = partial(random_row, j)
+            if term is not None and term.random:
+                starts[j, False] = partial(random_row, specified[j].name, term)
             elif term is not None:
                 for is_linearity in (False, True) if term.line else (False,):
                     test = partial(self._tested, determination, term, is_linearity)

@@ -1,7 +1,7 @@
 """The design matrix X = [F, 1, Z], which is never held: only a block of its rows is.
 
-F holds the kernels' basis functions, and Z the unpenalised terms. Every coefficient vector and
-Gram matrix in the package is in this order of columns.
+F holds the terms' bases, and Z the dense columns of a polynomial and the numeric covariates. Every
+coefficient vector and Gram matrix in the package is in this order of columns.
 """
 
 from dataclasses import dataclass
@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from rpkrr._bases.basis import Basis
-from rpkrr._bases.linear import LinearTerms, times
+from rpkrr._bases.factors import Factors
+from rpkrr._bases.linear import LinearColumns, times
+from rpkrr._input.encoding import Encoding
 from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
 
@@ -32,10 +34,50 @@ class PreparedCoef:
     linear: Array
 
 
+@dataclass(frozen=True)
+class Dummies:
+    """The indicators of a categorical covariate, which begin at `start` in F."""
+
+    column: int
+    start: int
+    argument: str = "covariates"
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
+    """The eliminated `factors` have no columns: see `_solve/elimination.py`."""
+
     basis: Basis
-    linear: LinearTerms
+    linear: LinearColumns
+    intercept: bool
+    factors: Factors
+    dummies: tuple[Dummies, ...]
+
+    @property
+    def has_mean(self) -> bool:
+        """Whether the model has a constant of its own, which no fixed levels hold."""
+        return self.factors.random or (self.intercept and not self.factors)
+
+    def level_names(self, encoding: Encoding, j: int) -> list[str]:
+        label = encoding.labels[j]
+        return [f"{label}={level}" for level in encoding.codes[j].levels[self.intercept :]]
+
+    def slopes(self, covariates: Encoding | None) -> tuple[tuple[str, ...], Array]:
+        """Name the covariates' coefficients, and give the change in X for one unit of each.
+
+        Numbers come first. Beside an intercept, a level is against its factor's first.
+        """
+        if covariates is None:
+            return (), np.empty((0, self.width))
+        names = [covariates.labels[j] for j in self.linear.numbers]
+        rows = [np.pad(self.linear.slopes, ((0, 0), (self.constant + 1, 0)))]
+        for factor in self.dummies:
+            levels = self.level_names(covariates, factor.column)
+            own = np.eye(len(levels), self.width, factor.start + self.intercept)
+            own[:, factor.start] -= self.intercept
+            names += levels
+            rows.append(own)
+        return tuple(names), np.vstack(rows)
 
     @property
     def width(self) -> int:
@@ -49,7 +91,7 @@ class Design:
     @property
     def step(self) -> int:
         """Rows to take at a time."""
-        return self.linear.step(self.basis.step)
+        return self.linear.shortened(self.basis.step)
 
     @property
     def matrix_step(self) -> int:
@@ -57,7 +99,7 @@ class Design:
         return min(self.step, self.basis.matrix_step)
 
     def rows(self, block: Block) -> DesignRows:
-        return DesignRows(self.basis.locate(block), self.linear.columns(block))
+        return DesignRows(self.basis.locate(block), self.linear.locate(block))
 
     def matrix(self, rows: DesignRows) -> Array:
         ones = np.ones((len(rows.linear), 1))

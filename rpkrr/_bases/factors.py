@@ -1,4 +1,4 @@
-"""The covariates whose levels are absorbed. All their levels are numbered in one list."""
+"""The eliminated factors, which have no columns. All their levels are numbered in one list."""
 
 from dataclasses import dataclass
 from itertools import accumulate
@@ -12,10 +12,22 @@ from rpkrr._runtime.types import Array
 
 @dataclass(frozen=True)
 class Factors:
-    """Some `columns` of the covariates, with these `counts` of levels. The first has the most."""
+    """Some `columns` of an `argument`, with these `counts` of levels. The first has the most.
 
-    columns: tuple[int, ...]
-    counts: tuple[int, ...]
+    A lone factor's effects may be `random`.
+    """
+
+    argument: str = "covariates"
+    columns: tuple[int, ...] = ()
+    counts: tuple[int, ...] = ()
+    random: bool = False
+
+    def __bool__(self) -> bool:
+        return bool(self.columns)
+
+    @property
+    def are_crossed(self) -> bool:
+        return len(self.columns) > 1
 
     @cached_property
     def slices(self) -> list[slice]:
@@ -30,7 +42,7 @@ class Factors:
     def levels(self, block: Block) -> list[Array]:
         """For each factor, each row's place in the list."""
         each = zip(self.columns, self.slices, strict=True)
-        return [block.values["covariates"][:, j].astype(np.int64) + own.start for j, own in each]
+        return [block.values[self.argument][:, j].astype(np.int64) + own.start for j, own in each]
 
     def summed(self, table: Array, block: Block) -> Array:
         """For each row, the sum of the table's rows for its levels."""

@@ -1,11 +1,11 @@
-"""A design less its fit on the levels of the absorbed covariates, for the later passes."""
+"""A design less its fit on the levels of the eliminated factors, for the later passes."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, replace
 
 from rpkrr._bases.basis import Basis
 from rpkrr._bases.design import Design
 from rpkrr._bases.factors import Factors
-from rpkrr._bases.linear import LinearTerms
+from rpkrr._bases.linear import LinearColumns
 from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
 
@@ -29,17 +29,19 @@ class _WithinBasis(Basis):
         return matrix - self.factors.summed(self.means, block)
 
 
-@dataclass(frozen=True, eq=False)
-class _WithinTerms(LinearTerms):
-    level_means: Array = field(kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _WithinColumns(LinearColumns):
+    factors: Factors
+    level_means: Array
 
-    def columns(self, block: Block) -> Array:
-        return super().columns(block) - self.factors.summed(self.level_means, block)
+    def locate(self, block: Block) -> Array:
+        return super().locate(block) - self.factors.summed(self.level_means, block)
 
 
 def within(design: Design, means: Array) -> Design:
     """X less its levels' `means`. The column of ones stays as it is, and no model uses it."""
-    linear, constant = design.linear, design.constant
-    basis = _WithinBasis(design.basis, linear.factors, means[:, :constant])
-    own = {one.name: getattr(linear, one.name) for one in fields(LinearTerms)}
-    return Design(basis, _WithinTerms(**own, level_means=means[:, constant + 1 :]))
+    factors, constant = design.factors, design.constant
+    basis = _WithinBasis(design.basis, factors, means[:, :constant])
+    own = vars(design.linear)
+    linear = _WithinColumns(**own, factors=factors, level_means=means[:, constant + 1 :])
+    return replace(design, basis=basis, linear=linear)

@@ -1,4 +1,4 @@
-"""Covariates of many levels, whose effects are swept out and get no columns of X.
+"""Factors that are eliminated: their effects are swept out, and get no columns of X.
 
 `_solve/elimination.py` forms the sums within levels, and `_bases/within.py` the rows X − ZM that
 later sweeps see. Here are the effects themselves, and what a family and a sandwich need of them.
@@ -11,7 +11,6 @@ import numpy as np
 
 from rpkrr._bases.design import Design, DesignRows
 from rpkrr._bases.factors import Factors
-from rpkrr._bases.linear import LinearTerms
 from rpkrr._bases.within import within
 from rpkrr._families.families import Family
 from rpkrr._input.table import Block
@@ -37,7 +36,7 @@ _SWEEPS = 3
 def effects_of(residuals: Residuals) -> LevelEffects:
     """Those that the residuals are less, with a column for each of their responses."""
     factors, levels, responses = (
-        residuals.design.linear.factors,
+        residuals.design.factors,
         residuals.offset.levels,
         residuals.responses,
     )
@@ -54,7 +53,7 @@ def effects_of(residuals: Residuals) -> LevelEffects:
 
 async def main_pass(survey: Survey, residuals: Residuals) -> CrossProducts:
     """The cross products of any design, within the levels if it absorbs any."""
-    if residuals.design.linear.absorbed is None:
+    if not residuals.design.factors:
         return await sums_of(survey, information(survey, residuals))
     levels = effects_of(residuals)
     totals = await sums_of(survey, ByLevel(residuals, survey.n))
@@ -89,7 +88,7 @@ async def starting_effects(
     family: Family,
     offset: Offset,
     intercepts: Array,
-    linear: LinearTerms,
+    factors: Factors,
     responses: Array,
 ) -> LevelEffects:
     """For one response of a family, effects that about fit each level's total.
@@ -97,7 +96,7 @@ async def starting_effects(
     A level without events has an infinite one. Once its rows are gone, another factor's level may
     be left with nothing else, and so on.
     """
-    factors, intercept, steps = linear.factors, intercepts[responses], 0
+    intercept, steps = intercepts[responses], 0
     effects, infinite = np.zeros(factors.total), np.zeros(factors.total)
     levels = LevelEffects(factors, responses, effects[:, None], infinite == 0)
     while True:
@@ -117,10 +116,10 @@ async def starting_effects(
         effects, steps = effects.copy(), steps + 1
         effects[own] += np.where(infinite[own] == 0, shifts[own], 0.0)
         levels = replace(levels, effects=effects[:, None], live=infinite == 0)
-        if not linear.crossed or (steps >= _SWEEPS * len(factors.slices) and not dying.any()):
+        if not factors.are_crossed or (steps >= _SWEEPS * len(factors.slices) and not dying.any()):
             break
     if not levels.live.any():
-        name = survey.encodings["covariates"].where(factors.columns[0])
+        name = survey.encodings[factors.argument].where(factors.columns[0])
         where = survey.encodings["y"].where(responses[0])
         raise DataValueError("y", f"separation: {name} predicts {where} perfectly in every row")
     effects = effects + _INFINITE * infinite
@@ -222,7 +221,7 @@ async def restored(
     levels = residuals.offset.levels
     if means is None or levels is None or means.penalty is not None:
         return residuals
-    counts = [survey.level_counts["covariates"][j] for j in levels.factors.columns]
+    counts = [survey.level_counts[levels.factors.argument][j] for j in levels.factors.columns]
     inverse = levels.live / (np.concatenate(counts) if counts[1:] else means.weights)
     if survey.clusters:
         moments = Total(None, partial(_cluster_moments, levels.factors))

@@ -10,7 +10,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from rpkrr._bases.linear import LinearTerms
 from rpkrr._fit import irls, random_levels
 from rpkrr._fit.absorption import main_pass
 from rpkrr._fit.copies import copies_in
@@ -28,6 +27,7 @@ from rpkrr._sweep.asking import (
     side_by_side,
 )
 from rpkrr._sweep.points import WorkingResiduals, rough_residuals
+from rpkrr._terms.base import Base
 from rpkrr._terms.model import Model
 from rpkrr._terms.terms import Term
 
@@ -73,7 +73,7 @@ def _of_one_response(smoothing: Smoothing, working: WorkingModel) -> Penalties:
 
 def _with_penalties(working: WorkingModel, smoothing: Smoothing) -> Iterator[WorkingModel]:
     """A fit's only penalty is left open, since its `Ridge` chooses that for all the responses."""
-    if working.model.design.linear.random:
+    if working.model.design.factors.random:
         yield random_levels.with_variance(working, partial(_of_one_response, smoothing))
         return
     problem = working.problem
@@ -100,8 +100,8 @@ def _with_penalties(working: WorkingModel, smoothing: Smoothing) -> Iterator[Wor
 
 def _start_is_the_fit(outcome: Outcome, model: Model) -> bool:
     """Then the responses have the same working weights, but for a factor each."""
-    linear, family, offset = model.design.linear, outcome.family, outcome.offset
-    constant = linear.intercept and not (linear.width or model.terms) and linear.absorbed is None
+    family, offset = outcome.family, outcome.offset
+    constant = model.base.intercept and not (model.base.terms or model.terms)
     proportional = not offset or (family.offsets_scale_weights and offset.known is None)
     return constant and proportional and not family.distribution.shape
 
@@ -197,7 +197,7 @@ def _batches(outcome: Outcome, model: Model, responses: Array) -> Iterator[tuple
     if not survey.has_sparse_y:
         yield outcome, responses
         return
-    plain = outcome.family.linear and not outcome.offset and model.design.linear.absorbed is None
+    plain = outcome.family.linear and not outcome.offset and not model.design.factors
     batches = survey.batches(responses)
     if plain or (not outcome.family.linear and _start_is_the_fit(outcome, model)):
         batches = np.array_split(responses, -(-len(responses) // SPARSE_RESPONSES))
@@ -207,14 +207,14 @@ def _batches(outcome: Outcome, model: Model, responses: Array) -> Iterator[tuple
 
 def model_near(
     neighbour: WorkingModel | None,
-    linear: LinearTerms,
+    base: Base,
     terms: Sequence[Term],
     beside: Sequence[Term],
 ) -> Model:
     """The model in the neighbour's design, if that holds all these terms."""
     if neighbour is not None and neighbour.model.holds([*terms, *beside]):
         return neighbour.model.with_terms(terms)
-    return Model.of(linear, terms, beside)
+    return Model.of(base, terms, beside)
 
 
 async def _of_batch(

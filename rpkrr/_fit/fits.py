@@ -83,7 +83,11 @@ class Fit:
 
     @property
     def term_dfs(self) -> Array:
-        return self.working.model.term_totals(self._traces)
+        working = self.working
+        dfs = working.model.term_totals(self._traces)
+        if (factor := working.model.eliminated) is not None:  # The constant is none of its own.
+            dfs[self.terms.index(factor)] = factor.sketch_size - 1
+        return dfs
 
     @cached_property
     def rss_and_dof(self) -> tuple[Array, Array]:
@@ -114,7 +118,7 @@ class Fit:
     async def dispersion(self) -> Array:
         if (known := self.working.variance) is not None:
             return np.full(len(self.pearson), known)
-        if self.working.model.design.linear.random or any(term.random for term in self.terms):
+        if self.working.model.design.factors.random or any(term.random for term in self.terms):
             return self.pearson  # Shrunk effects would bias Fletcher's correction.
         return await dispersion.fletcher(self.rest, self.residuals, self.pearson)
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
-from rpkrr._bases.linear import LinearTerms
 from rpkrr._fit import adequacy, estimation
 from rpkrr._fit.adequacy import LackOfFit
 from rpkrr._fit.outcome import Outcome
@@ -13,6 +12,7 @@ from rpkrr._fit.working_model import WorkingModel
 from rpkrr._runtime.types import Array
 from rpkrr._solve.penalties import Smoothing
 from rpkrr._sweep.asking import Work
+from rpkrr._terms.base import Base
 from rpkrr._terms.terms import Term
 
 Fitted = TypeVar("Fitted")
@@ -33,9 +33,9 @@ class Checked(Generic[Fitted]):
 
 @dataclass(frozen=True)
 class Growth(ABC, Generic[Fitted]):
-    """A model beside some `linear` terms, in a design that also holds the terms `beside`."""
+    """A model on a `base`, in a design that also holds the terms `beside`."""
 
-    linear: LinearTerms
+    base: Base
     beside: Sequence[Term]
     smoothing: Smoothing
 
@@ -69,7 +69,7 @@ class Growth(ABC, Generic[Fitted]):
                     )
             return values
 
-        model = estimation.model_near(neighbour, self.linear, terms, self.beside)
+        model = estimation.model_near(neighbour, self.base, terms, self.beside)
         return await estimation.with_working_models(
             outcome, model, responses, self.smoothing, neighbour, grown
         )

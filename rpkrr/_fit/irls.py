@@ -41,7 +41,7 @@ _START_SHARE = 1 / 16
 
 
 def _tolerance(problem: LeastSquares, smoothing: Smoothing) -> float:
-    if not (smoothing.estimates(problem) or problem.model.design.linear.random):
+    if not (smoothing.estimates(problem) or problem.model.design.factors.random):
         return EXACT
     return ROUGH if smoothing.null else ESTIMATED
 
@@ -61,7 +61,7 @@ async def _iterate(working: WorkingModel, smoothing: Smoothing, tolerance: float
             if smoothing.null:
                 used = penalties.Undersmoothing.of(problem).lighter(chosen, rounded=False)
         working = working.with_penalties(used)
-        if model.design.linear.random and passes <= _FREE_PASSES:
+        if model.design.factors.random and passes <= _FREE_PASSES:
             working = random_levels.with_variance(working, operator.attrgetter("penalties"))
             problem = working.problem
         step = Step(working)
@@ -109,7 +109,7 @@ async def _start(
     survey, at = outcome.survey, await outcome.start(model.design, np.array([response]))
     rows = _ROWS_PER_COEFFICIENT * model.design.width
     is_worthwhile = rows <= _START_SHARE * survey.n and not survey.in_pilot
-    if not is_worthwhile or model.design.linear.absorbed is not None:
+    if not is_worthwhile or model.design.factors:
         return at
     # Many responses share the pilot, since a larger sample would hold them all for each.
     sample = replace(outcome, survey=survey.subsample(rows if len(survey.responses) == 1 else 0))
@@ -169,7 +169,7 @@ async def _from_coarser(coarser: WorkingModel, model: Model, smoothing: Smoothin
     """The fit of other terms is a start, in a design that holds both."""
     both, old = model, coarser.model.terms
     if not model.holds(old):
-        both = Model.of(model.design.linear, model.terms, old)
+        both = Model.of(model.base, model.terms, old)
     start = await in_design_of(coarser, both)
     # A finer term's penalty is on the same scale.
     terms = [term if term in model.terms else term.finer or term for term in start.penalties]
@@ -197,8 +197,8 @@ async def irls(
             return working
     # The passes leave out the design's other terms, until the last.
     alone = model
-    if len(model.places) > len({term.functions.basis for term in model.terms}):
-        alone = Model.of(model.design.linear, model.terms)
+    if len(model.places) > len({term.functions.basis for term in model.with_columns}):
+        alone = Model.of(model.base, model.terms)
     working = await linearised(outcome, alone, await _start(outcome, alone, response, smoothing))
     working = await _with_shape(working, smoothing, _tolerance(working.problem, smoothing))
     return working if alone is model else await in_design_of(working, model)

@@ -14,6 +14,7 @@ from rpkrr._runtime.caching import cached_property
 from rpkrr._solve import penalties
 from rpkrr._solve.least_squares import PenalisedFit, Penalties
 from rpkrr._solve.penalties import Smoothing
+from rpkrr._terms.base import Base
 from rpkrr._terms.model import Model
 from rpkrr._terms.terms import Component, Term
 
@@ -54,7 +55,7 @@ class NullGrowth(Growth[AdequateNull]):
 async def _at_penalties(
     working: WorkingModel, terms: Sequence[Term], tested: Sequence[Term], held: Penalties
 ) -> list[WorkingModel]:
-    model = estimation.model_near(working, working.model.design.linear, terms, tested)
+    model = estimation.model_near(working, working.model.base, terms, tested)
     same = tuple(terms) == working.model.terms and held is working.penalties
     if model.design is not working.model.design and same and irls.was_iterated(working):
         return [await irls.in_design_of(working, model)]
@@ -70,12 +71,14 @@ async def _null_of(
     """The null of one of a model's terms, for its one response."""
     terms = term.null_terms(others)
     tested = [term, *(component.term for component in term.components)]
-    if terms is others:
+    if terms is others and not term.eliminated:
         (null,) = await _at_penalties(whole, terms, tested, held)
     else:  # The whole model has other functions, so its fit is no start.
-        model = Model.of(whole.model.design.linear, terms, tested)
+        model = Model.of(whole.model.base, terms, tested)
         smoothing = Smoothing(null=True, held=held)
         (null,) = await estimation.working_models(whole.outcome, model, whole.responses, smoothing)
+    if term.eliminated:
+        return null.fitted()
     if not term.functions.penalised.size:
         return contested.discounted(null.fitted(), term) if discount else null.fitted()
     if (portion := contested.conceded(null.fitted(), term)) is not None:
@@ -121,11 +124,10 @@ class Determination:
 
     @cached_property
     def _unsmoothed(self) -> WorkingModel:
-        working, design = self.working, self.working.model.design
-        kept = np.arange(design.width) <= design.constant
-        sums = replace(working.sums, gram=working.sums.gram * kept * kept[:, None])
-        terms = [term for term in working.model.terms if not term.random]
-        found = replace(working, sums=sums, model=working.model.with_terms(terms))
+        model = self.working.model
+        terms = tuple(term for term in model.terms if not term.random)
+        model = replace(model, base=Base(model.base.intercept), terms=terms)
+        found = replace(self.working, model=model)
         return found.with_penalties(penalties.least_penalties(found.problem))
 
     @cached_property
@@ -165,7 +167,7 @@ class Determination:
         lost only if it is collinear, which its test finds; and a smooth one only if it also
         competes with them, for then REML could have given their signal to either.
         """
-        if not (by := [term for term in by if not term.random]):
+        if tested[0].eliminated or not (by := [term for term in by if not term.random]):
             return False
         are_given = by[0].columns[0].argument == "given"
         if not (are_given or tested[0].functions.penalised.size):

@@ -96,13 +96,13 @@ class Outcome:
     async def start(self, design: Design, responses: Array) -> WorkingResiduals:
         """A family's working residuals about a constant, or about an effect for each level."""
         about, offset = np.zeros((design.width, len(responses))), self.offset
-        if design.linear.random:
+        if design.factors.random:
             about[design.constant + 1] = self.intercepts[responses]
-        elif design.linear.absorbed is None:
-            about[design.constant] = self.intercepts[responses] * design.linear.intercept
+        elif not design.factors:
+            about[design.constant] = self.intercepts[responses] * design.intercept
         else:
             levels = await absorption.starting_effects(
-                self.survey, self.family, offset, self.intercepts, design.linear, responses
+                self.survey, self.family, offset, self.intercepts, design.factors, responses
             )
             offset = replace(offset, levels=levels)
         eta = self.family.link.predictor(self.means[responses[:1]])

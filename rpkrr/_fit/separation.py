@@ -85,7 +85,7 @@ def still_diverged(working: WorkingModel, model: Model) -> Array:
     if not working.diverged.size:
         return working.diverged
     own, directions = working.model, linalg.qr(working.diverged)[0]
-    kept = {term.functions.basis for term in model.terms}
+    kept = {term.functions.basis for term in model.with_columns}
     lost = [directions[rows] for basis, rows in own.places.items() if basis not in kept]
     if lost:
         squares, axes = linalg.eigh(np.vstack(lost).T @ np.vstack(lost))

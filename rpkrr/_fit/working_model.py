@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 
 from rpkrr._bases.design import Design
+from rpkrr._bases.factors import Factors
 from rpkrr._fit import absorption
 from rpkrr._fit.outcome import Outcome
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
+from rpkrr._solve.elimination import without_levels
 from rpkrr._solve.least_squares import LeastSquares, PenalisedFit, Penalties
 from rpkrr._sweep.points import Residuals
 from rpkrr._sweep.sample import Sample
@@ -88,6 +90,15 @@ class WorkingModel:
     def with_terms(self, terms: Sequence[Term]) -> "WorkingModel":
         """The regression on other terms of the design, under the same weights."""
         return replace(self, model=self.model.with_terms(terms))
+
+    def without_levels(self) -> "WorkingModel":
+        """The same regression with nothing eliminated. Under a family, only its sums serve."""
+        design = replace(self.model.design, factors=Factors())
+        sums = without_levels(self.sums, absorption.effects_of(self.residuals).effects)
+        offset = replace(self.residuals.offset, levels=None)
+        residuals = replace(self.residuals, design=design, offset=offset)
+        found = WorkingModel.of(self.outcome, replace(self.model, design=design), residuals, sums)
+        return replace(found, penalties=self.penalties, diverged=self.diverged)
 
     def part(self, model: Model, penalties: Penalties) -> "WorkingModel":
         """The same for one of many models that differ little from this, and are fitted from it."""

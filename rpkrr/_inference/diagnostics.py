@@ -66,12 +66,13 @@ def warn_if_confounded(null: Regression, tested: Term, coarse: Sequence[Term]) -
     """What a null's `coarse` terms miss of y is bias, as far as they miss the same of x."""
     if not coarse:
         return
-    spectrum = decompose(null, tested, tested.components[0].features, projected=True)
-    root, leading = (
-        null.pilot.read(null.residuals.select(np.arange(1)))[0],
-        spectrum.to_scores[:, :3],
-    )
-    of_x = root, root * null.pilot.times(leading)
+    root = null.pilot.read(null.residuals.select(np.arange(1)))[0]
+    if tested.eliminated:  # Any of a factor's functions is as smooth as another.
+        leading = np.cos(tested.columns[0].sample[:, None] ** 2 * [1, 2, 3])
+    else:
+        spectrum = decompose(null, tested, tested.components[0].features, projected=True)
+        leading = null.pilot.times(spectrum.to_scores[:, :3])
+    of_x = root, root * leading
     shared = adequacy.in_residuals(coarse, null, of_x).coarse_terms(np.arange(leading.shape[1]))
     if shared:
         limit = "any k in the formula" if _is_formula(null.survey) else "any limit on its size"

@@ -92,7 +92,7 @@ def _batches(responses: Array, rows: int) -> list[Array]:
     return np.array_split(responses, min(-(-len(responses) * rows // DENSE_CELLS), len(responses)))
 
 
-def _shape(null: Regression, smooth: Smooth) -> Array:
+def noise_shape(null: Regression, smooth: Smooth) -> Array:
     """The noise's absolute skewness and excess kurtosis, or zeros if neither is significant."""
     residuals = null.pilot.read(null.residuals.less(smooth.coef))[1]
     count, shape = len(residuals), diagnostics.shape(residuals)
@@ -195,7 +195,7 @@ async def guarded(
         return log_pvalues
     skew, kurtosis = cumulants = np.zeros((2, len(deviations)))
     for batch in null.survey.batches(small):
-        cumulants[:, batch] = _shape(null.select(batch), alternative.smooth.select(batch))
+        cumulants[:, batch] = noise_shape(null.select(batch), alternative.smooth.select(batch))
     residuals = null.residuals
     count_sizes = deviations / np.sqrt(residuals.weight_factors) * (not residuals.family.linear)
     if not (cumulants.any() or count_sizes.any()):

@@ -15,6 +15,7 @@ from rpkrr._inference.diagnostics import Fault
 from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models import ErrorModel
 from rpkrr._inference.evidence import Evidence, LimitLaw
+from rpkrr._inference.many_levels import LevelScores
 from rpkrr._laws.candidates import Candidates
 from rpkrr._runtime.errors import UninformativeError
 from rpkrr._runtime.types import Array
@@ -88,16 +89,19 @@ def with_noise(null: Regression) -> Regression | None:
     return None if exact.all() else null.select(np.flatnonzero(~exact))
 
 
+def _nothing_left(term: Term) -> NothingLeftError:
+    return NothingLeftError(
+        "x",
+        f"nothing is left to test: the null model already fits every function of {term.name} in "
+        "the sketch (it has too few distinct values, or the sketch is too small)",
+    )
+
+
 def alternative_of(null: Regression, tested: Sequence[Term], projected: bool) -> Alternative:
     """Refuse an x that leaves nothing to test."""
     alternative = Alternative.of(null, tested, projected)
     if not alternative.spectra[0].rank:
-        raise NothingLeftError(
-            "x",
-            "nothing is left to test: the null model already fits every function "
-            f"of {tested[0].name} in the sketch (it has too few distinct values, or the sketch is "
-            "too small)",
-        )
+        raise _nothing_left(tested[0])
     return alternative
 
 
@@ -138,6 +142,21 @@ async def _stages(
     return results
 
 
+async def _of_levels(null: Regression, factor: Term, options: TestOptions) -> TestResults:
+    null.require_dof()
+    results = TestResults()
+    for batch in null.survey.batches(np.arange(len(null.responses))):
+        some = null.select(batch)
+        scores = await LevelScores.of(some, factor)
+        if scores.rank < 1:
+            raise _nothing_left(factor)
+        results.evidence.append(scores.evidence(options.errors))
+        if options.diagnosed:
+            found = some, scores.smooth, scores.at_pilot(), np.zeros(len(batch))
+            results.faults.update(diagnostics.faults(*found, refined=False, independent=True))
+    return results
+
+
 def _with_distance(null: Regression, found: Evidence, finest: Array, tolerance: float) -> Evidence:
     """Evidence of any departure is needed first, so a tolerance can only raise a p-value."""
     least, log_pvalue = Distance(*found.distance).least, found.log_pvalue
@@ -165,7 +184,10 @@ async def score_test(null: Regression, tested: Sequence[Term], options: TestOpti
     count, winners = len(null.survey.responses), []
     least, distances = np.full(count, np.inf), np.zeros((len(fields(Distance)), count))
     share = 1 - REFINEMENT_SHARE if tested[0].may_grow else 1.0
-    stages = await _stages(null, tested, options, share, refined=False)
+    if tested[0].eliminated:
+        stages = await _of_levels(null, tested[0], options)
+    else:
+        stages = await _stages(null, tested, options, share, refined=False)
     for one in stages.evidence:
         distances[:, one.responses] = one.distance if options.measured else np.nan
         better = one.log_pvalue < least[one.responses]

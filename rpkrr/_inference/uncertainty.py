@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 import scipy.special
 
+from rpkrr._runtime.matrices import compact
 from rpkrr._runtime.types import Array
 
 #: Degrees of freedom that stand for a known variance: the t law is then the normal.
@@ -55,31 +56,78 @@ class GroupInfluence:
 
 
 @dataclass(frozen=True, eq=False)
+class LevelNoise:
+    """The `variances` of y's mean in each level of an eliminated factor, and their `dof`.
+
+    Both have a column for each response. The levels' columns of X begin at `start`.
+    """
+
+    variances: Array
+    dof: Array
+    start: int = 0
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.start, self.start + len(self.variances))
+
+
+@dataclass(frozen=True, eq=False)
 class Uncertainty:
     """The covariance of a fit's coordinates (see `Ridge.to_coordinates`), and its t law's `dof`.
 
     `covariance` has a matrix for each response, or just that matrix's diagonal. A response's
-    `influence` lowers the degrees of freedom of contrasts that few groups inform.
+    `influence` lowers the degrees of freedom of contrasts that few groups inform. Any `levels` are
+    further coordinates, which are independent of these and of one another.
     """
 
     covariance: Array
     dof: Array
     influence: tuple[GroupInfluence | None, ...] = ()
+    levels: LevelNoise | None = None
+
+    def of_response(self, place: int) -> "Uncertainty":
+        own, levels = slice(place, place + 1), self.levels
+        if levels is not None:
+            levels = LevelNoise(levels.variances[:, own], levels.dof[:, own], levels.start)
+        return Uncertainty(self.covariance[own], self.dof[own], self.influence[own], levels)
+
+    def split(self, contrasts: Array) -> list[Array]:
+        """Their parts along the fit's own coordinates, and along the levels."""
+        return np.hsplit(contrasts, [self.covariance.shape[1]])
+
+    def _variances(self, own: Array) -> Array:
+        if self.covariance.ndim == 2:
+            return own**2 @ self.covariance.T
+        variances = [np.einsum("ij,ij->i", own @ one, own) for one in self.covariance]
+        return np.maximum(np.column_stack(variances), 0.0)
 
     def standard_errors(self, contrasts: Array) -> Array:
         """√(cᵀ covariance c) for each row c, with a column for each response."""
-        if self.covariance.ndim == 2:
-            return np.sqrt(contrasts**2 @ self.covariance.T)
-        variances = [np.einsum("ij,ij->i", contrasts @ one, contrasts) for one in self.covariance]
-        return np.sqrt(np.maximum(np.column_stack(variances), 0.0))
+        own, of_levels = self.split(contrasts)
+        variances = self._variances(own)
+        if self.levels is not None:
+            variances += compact(of_levels) ** 2 @ self.levels.variances
+        return np.sqrt(variances)
 
     def dof_at(self, contrasts: Array) -> Array:
         """The degrees of freedom of each of those standard errors."""
+        own, of_levels = self.split(contrasts)
         dof = np.tile(self.dof, (len(contrasts), 1))
         for k, influence in enumerate(self.influence):
             if influence is not None:
-                dof[:, k] = influence.dof(contrasts, self.dof[k])
-        return dof
+                dof[:, k] = influence.dof(own, self.dof[k])
+        if self.levels is None:
+            return dof
+        # Satterthwaite (1946): variances v on ν dof sum to one on (Σ v)² / Σ (v² / ν).
+        squares, variances, shared = (
+            compact(of_levels) ** 2,
+            self.levels.variances,
+            self._variances(own),
+        )
+        total = shared + squares @ variances
+        noise = shared**2 / dof + squares**2 @ (variances**2 / self.levels.dof)
+        combined = np.divide(total**2, noise, out=dof, where=noise > 0)
+        return np.clip(combined, 1.0, self.dof)
 
     def one_group_exceeds(self, contrasts: Array, share: float) -> Array:
         """Whether one group carries over this share of a contrast's variance, for any response."""

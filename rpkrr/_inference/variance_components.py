@@ -30,11 +30,9 @@ class VarianceTest:
     distance: Array
 
 
-def _without_and_fixed(
-    whole: WorkingModel, term: Term | None
-) -> tuple[PenalisedFit, PenalisedFit, float]:
+def _without_and_fixed(whole: WorkingModel, term: Term) -> tuple[PenalisedFit, PenalisedFit, float]:
     """The two fits, and the degrees of freedom that absorbed levels add to the second."""
-    if term is None:
+    if term.eliminated:
         assert whole.sums.levels is not None
         typical = float(whole.sums.levels.weights.mean())
         without, fixed = (
@@ -47,8 +45,7 @@ def _without_and_fixed(
     return without.fitted().fit, whole.problem.fit({**whole.penalties, term: least}), 0.0
 
 
-def variance_test(whole: WorkingModel, term: Term | None, tolerance: float) -> VarianceTest:
-    """Of a random term; or without one, of the absorbed levels."""
+def variance_test(whole: WorkingModel, term: Term, tolerance: float) -> VarianceTest:
     without, fixed, absorbed = _without_and_fixed(whole, term)
     dof = fixed.dof - round(absorbed)
     if (count := without.dof - dof) < 1 or dof < 2:
@@ -60,11 +57,8 @@ def variance_test(whole: WorkingModel, term: Term | None, tolerance: float) -> V
         np.maximum(fixed.rss, 1e-30 * without.rss) / dof,
     )
     # A finer random factor may be what these levels are judged against.
-    linear, levels = whole.model.design.linear, term.sketch_size if term else math.inf
-    finer = [one.sketch_size for one in whole.model.terms if one.random] + list(
-        linear.factors.counts
-    ) * linear.random
-    judged = min([dof, *(max(one - count - 1, 1) for one in finer if one > levels)])
+    sizes = [one.sketch_size for one in (*whole.model.base.terms, *whole.model.terms) if one.random]
+    judged = min([dof, *(max(size - count - 1, 1) for size in sizes if size > term.sketch_size)])
     squares, ones = gain / variance, np.ones(1)
     tail = scipy.special.fdtrc(count, judged, squares / count)
     # Where that underflows, Chernoff's bound for a beta variable serves.
@@ -92,6 +86,6 @@ def standard_deviations(fit: Fit, dispersion: float) -> tuple[tuple[str, float],
         term.columns[0].index: working.penalties[term] for term in fit.terms if term.random
     }
     if levels is not None and levels.penalty is not None:
-        penalties[working.model.design.linear.factors.columns[0]] = levels.penalty
+        penalties[working.model.design.factors.columns[0]] = levels.penalty
     names = working.survey.encodings["covariates"].labels if penalties else ()
     return tuple((names[j], math.sqrt(dispersion / penalties[j])) for j in sorted(penalties))

@@ -16,7 +16,7 @@ from rpkrr._inference.incidental import warn_if_biased
 from rpkrr._inference.variance_components import standard_deviations
 from rpkrr._results import tables
 from rpkrr._results.additive import AdditiveFit, Call, TableSource
-from rpkrr._results.coefficients import absorbed_levels, coefficients, level_effects
+from rpkrr._results.coefficients import absorbed_levels, coefficients, level_effects, spelled_out
 from rpkrr._results.digest import digest
 from rpkrr._results.fit import KernelRidgeFit
 from rpkrr._results.fitted_function import FittedFunction
@@ -66,10 +66,16 @@ async def fit_of_some(
     """`explained` is of the variance that the terms `before` leave, or else all but the first."""
     fit = found.fit
     rest, ridge, survey, responses = fit.rest, fit.ridge, fit.working.survey, fit.working.responses
-    baseline = fit.working.with_terms(fit.terms[1:] if before is None else before).fitted()
+    before = fit.terms[1:] if before is None else before
+    factor, working = fit.working.model.eliminated, fit.working
+    if factor is not None and factor not in before:
+        working = working.without_levels()
+    baseline = working.with_terms(before).fitted()
     null = null or null_curve(baseline)
     places, encodings = null.responses.searchsorted(responses), survey.encodings
-    model = Model.of(rest.model.design.linear, fit.terms, null.model.terms, for_any_rows=True)
+    # A result reports each of its own terms' levels, so there they all have columns.
+    terms = [replace(term, eliminated=False) if term is factor else term for term in fit.terms]
+    model = Model.of(rest.model.base, terms, null.model.terms, for_any_rows=True)
     coef, to_coordinates = rest.residuals.coef + ridge.on_curve, ridge.to_coordinates(on_data=False)
     null_effects = None if null.effects is None else null.effects[:, places]
     function = FittedFunction(
@@ -87,6 +93,8 @@ async def fit_of_some(
         absorbed=absorbed_levels(rest, coef, null_effects, to_coordinates, found.dispersion),
         aliases=model.taken_from(rest.model, rest.fit.aliases) if rest.fit.aliases.size else None,
     )
+    if factor is not None:
+        function = spelled_out(function, model.columns(terms[fit.terms.index(factor)]))
     table = coefficients(rest, function, found.dispersion)
     # A penalised baseline's squares hold its penalties, and so do the ridge's.
     after = ridge.rss / np.maximum(ridge.dof, 1) if len(baseline.fit.smooth) else fit.pearson
@@ -108,9 +116,7 @@ async def fit_of_some(
     fitted = Fitted(
         responses,
         function,
-        await digest(
-            survey, responses, *fit.at_pilot, null.known, model.design.linear.factors.columns
-        ),
+        await digest(survey, responses, *fit.at_pilot, null.known, model.design.factors.columns),
         spread(survey, fit.at_pilot[1]) if function.family.linear else None,
         weighted="weights" in encodings,
         has_offset="offset" in encodings,
@@ -164,17 +170,16 @@ def additive_fit(
         replace(term, name=name) for term, name in zip(part.fitted.terms or (), names, strict=True)
     )
     fitted, coef_names = replace(part.fitted, terms=terms, library=source.library), part.coef_names
+    listed, estimates = linear_coefficients(fitted, 0.95)
     if errors != "iid":
-        rows, log_pvalues = reconciled(rows, fitted, separated=bool(fit.working.diverged.size))
+        separated = bool(fit.working.diverged.size)
+        rows, log_pvalues = reconciled(rows, fitted, listed, estimates, separated)
         # Under a tolerance the table asks another question.
         figures["_log_pvalues"] = () if call.tolerance else log_pvalues
     columns = tables.columns_of(rows, call.adjust)
     columns |= {"df": [row.df for row in rows], "note": columns.pop("note")}
     if survey.encodings["x"].recipe:  # A formula's linear terms stand for covariates.
-        (listed, estimates), own = (
-            linear_coefficients(fitted, 0.95),
-            slice(fitted.curve.design.linear.has_mean, None),
-        )
+        own = slice(fitted.curve.design.has_mean, None)
         coef_names = tuple(listed[own])
         figures |= {"coef": estimates.estimate[own], "coef_stderr": estimates.std_error[own]}
     return AdditiveFit(

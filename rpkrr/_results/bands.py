@@ -42,12 +42,19 @@ def widening(curve: FittedFunction, data: DataDigest, level: float) -> Array:
 def widening_at(uncertainty: Uncertainty, contrasts: Array, level: float) -> Array:
     """The same for bounds that hold all of these contrasts."""
     critical = []
-    for covariance, dof in zip(uncertainty.covariance, uncertainty.dof, strict=True):
+    contrasts, of_levels = uncertainty.split(contrasts)
+    used = of_levels.any(axis=0)
+    for j, (covariance, dof) in enumerate(
+        zip(uncertainty.covariance, uncertainty.dof, strict=True)
+    ):
         if covariance.ndim == 1:
             loadings = contrasts * np.sqrt(covariance)
         else:
             values, vectors = linalg.eigh(covariance)
             loadings = contrasts @ (vectors * np.sqrt(np.maximum(values, 0.0)))
+        if uncertainty.levels is not None:
+            deviations = np.sqrt(uncertainty.levels.variances[used, j])
+            loadings = np.hstack([loadings, of_levels[:, used] * deviations])
         loadings /= np.maximum(
             np.linalg.norm(loadings, axis=1, keepdims=True), np.finfo(float).tiny
         )

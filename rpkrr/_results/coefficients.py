@@ -1,6 +1,6 @@
 """The covariates' coefficients and standard errors, an absorbed covariate's included."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,7 +42,7 @@ def absorbed_levels(
 ) -> Absorbed | None:
     """For the fit with these coefficients of the regression's X, under noise of this variance."""
     means, effects = regression.working.sums.levels, level_effects(regression, coef)
-    if means is None or effects is None or null_effects is None:
+    if means is None or effects is None:
         return None
     precision = np.maximum(means.weights, np.finfo(float).tiny ** 0.25) + (means.penalty or 0.0)
     # The constant is swept out with the levels, so it is no part of a level's mean of X.
@@ -50,7 +50,7 @@ def absorbed_levels(
     aliases[regression.design.constant] = 0.0
     found = [
         effects,
-        null_effects,
+        0 * effects if null_effects is None else null_effects,
         compact(means.design) @ to_coordinates,
         np.outer(1 / precision, variance),
         means.design @ aliases,
@@ -62,9 +62,9 @@ def absorbed_levels(
 
 
 def _of_levels(
-    regression: Regression, curve: FittedFunction, variance: Array, shift: Array
+    regression: Regression, curve: FittedFunction, variance: Array, shares: Array | None
 ) -> CoefficientTable:
-    """Each absorbed level against the first. `shift` takes the aliased terms' share out of X's."""
+    """Each absorbed level against the first. `shares` @ coef is the fit along its aliases."""
     absorbed, means, levels = (
         curve.absorbed,
         regression.working.sums.levels,
@@ -72,11 +72,9 @@ def _of_levels(
     )
     assert absorbed is not None and means is not None and levels is not None
     effects, coordinates = absorbed.effects, absorbed.coordinates
-    if shift.any():
-        linear = slice(curve.design.constant + 1, None)
-        moved = means.design[:, regression.design.constant + 1 :] @ shift
-        effects = effects + moved @ curve.coef[linear]
-        coordinates = coordinates - moved @ curve.to_coordinates[linear]
+    if shares is not None and absorbed.aliases is not None:
+        effects = effects + absorbed.aliases @ (shares @ curve.coef)
+        coordinates = coordinates - absorbed.aliases @ (shares @ curve.to_coordinates)
     inverse = 1 / np.where(levels.live, means.weights, np.nan)
     own = np.outer(inverse[1:] + inverse[0], variance)
     runs = (coordinates[start : start + _LEVELS] for start in range(1, len(inverse), _LEVELS))
@@ -86,9 +84,7 @@ def _of_levels(
     with np.errstate(invalid="ignore"):
         values = effects[1:] - effects[0]
     return CoefficientTable(
-        curve.design.linear.level_names(
-            curve.inputs["covariates"], curve.design.linear.factors.columns[0]
-        ),
+        curve.design.level_names(curve.inputs["covariates"], curve.design.factors.columns[0]),
         values,
         errors,
     )
@@ -103,29 +99,44 @@ def coefficients(
     """
     if "covariates" not in curve.inputs:
         return CoefficientTable([], curve.coef[:0], curve.coef[:0])
-    terms, aliases = curve.design.linear, regression.fit.aliases[regression.design.constant + 1 :]
-    names, plain = terms.slopes(curve.inputs["covariates"])
+    design, covariates = curve.design, curve.inputs["covariates"]
+    aliases = np.empty((design.width, 0)) if curve.aliases is None else curve.aliases
+    names, plain = design.slopes(covariates)
     # A number that the levels determine is the one that is aliased, as it is if they are absorbed.
-    order = np.roll(np.arange(len(names)), -terms.levels.count(0))
+    order = np.roll(np.arange(len(names)), -len(design.linear.numbers))
     slopes, aliased = (one[np.argsort(order)] for one in estimable(plain[order], aliases))
-    linear = slice(curve.design.constant + 1, None)
-    values = slopes @ curve.coef[linear]
-    errors = curve.uncertainty.standard_errors(slopes @ curve.to_coordinates[linear])
-    shift = np.zeros((terms.width, terms.width))
+    values = slopes @ curve.coef
+    errors = curve.uncertainty.standard_errors(curve.coordinates(slopes))
+    shares = None
     if aliased.any():
         values[aliased] = errors[aliased] = np.nan
-        shift = aliases @ np.linalg.pinv(plain[aliased] @ aliases) @ plain[aliased]
+        shares = np.linalg.pinv(plain[aliased] @ aliases) @ plain[aliased]
         which = listed(np.array(names)[aliased].tolist())
         warn(
             f"covariates are collinear: the coefficient of {which} is aliased with other terms, "
             "and so is NaN"
         )
-    if terms.absorbed is None or terms.crossed or curve.inputs["covariates"].recipe:
+    if len(design.factors.columns) != 1 or covariates.recipe:
         return CoefficientTable(list(names), values, errors)
-    levels = _of_levels(regression, curve, variance, shift)
-    at = len(names) - sum(count - 1 for count in terms.levels[terms.absorbed + 1 :] if count)
+    levels = _of_levels(regression, curve, variance, shares)
+    later = covariates.codes[design.factors.columns[0] + 1 :]
+    at = len(names) - sum(len(code.levels) - 1 for code in later if code.labelled)
     return CoefficientTable(
         [*names[:at], *levels.names, *names[at:]],
         np.vstack([values[:at], levels.values, values[at:]]),
         np.vstack([errors[:at], levels.errors, errors[at:]]),
     )
+
+
+def spelled_out(curve: FittedFunction, own: slice) -> FittedFunction:
+    """The same function, with its absorbed levels in their `own` columns of X, which were empty."""
+    absorbed, noise = curve.absorbed, curve.uncertainty.levels
+    assert absorbed is not None and noise is not None
+    curve.coef[own] = absorbed.effects
+    curve.null_coef[own] = absorbed.null_effects
+    curve.to_coordinates[own] = -absorbed.coordinates
+    if curve.aliases is not None and absorbed.aliases is not None:
+        curve.aliases[curve.design.constant] = 0.0
+        curve.aliases[own] = -absorbed.aliases
+    uncertainty = replace(curve.uncertainty, levels=replace(noise, start=own.start))
+    return replace(curve, uncertainty=uncertainty, absorbed=None)

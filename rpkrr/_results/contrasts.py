@@ -89,7 +89,8 @@ def _average(predictor: Predictor, link: Link, a: NewRows, b: NewRows) -> Array:
         if not totals[0]:
             raise ValueError(f"{name} has no complete row of positive weight to average over")
     first, second = first[None] / first[0], second[None] / second[0]
-    ends = 3 + curve.to_coordinates.shape[1], first.shape[1] - len(curve.level_variances)
+    start = first.shape[1] - len(curve.level_variances)
+    ends = start - (0 if curve.aliases is None else curve.aliases.shape[1]), start
     head, coordinates, breaches, levels = np.split(first - second, [3, *ends], axis=1)
     of_levels = levels**2 @ curve.level_variances[:, 0]
     return _figures(curve, head[:, 1], coordinates, breaches, first[:, 2] + second[:, 2], of_levels)

@@ -68,13 +68,12 @@ def _parts(fitted: Fitted, targets: Sequence[Variable]) -> Iterator[_Part]:
         own = [Variable(term.argument, j, fitted) for j in term.columns]
         if set(own) & set(targets):
             yield _Part(term.own, own, term.centre)
-    in_polynomial = design.linear.powers.sum(axis=0)
-    linear = [
-        one
-        for one in targets
-        if one.argument == "covariates" or (one.argument == "x" and in_polynomial[one.index])
-    ]
-    if linear:
+    for factor in design.dummies:
+        if (one := Variable(factor.argument, factor.column, fitted)) in targets:
+            yield _Part(slice(factor.start, factor.start + len(one.code.levels)), [one])
+    in_linear = {("x", int(j)) for j in np.flatnonzero(design.linear.powers.any(axis=0))}
+    in_linear |= {("covariates", j) for j in design.linear.numbers}
+    if linear := [one for one in targets if (one.argument, one.index) in in_linear]:
         yield _Part(slice(design.constant + 1, None), linear)
 
 
@@ -266,9 +265,7 @@ def effect(
 ) -> Effects:
     if as_ratio := checks.choice("scale", scale, ["link", "ratio"]) == "ratio":
         require_ratios(fitted.curve)
-    absorbed = [
-        Variable("covariates", j, fitted) for j in fitted.curve.design.linear.factors.columns
-    ]
+    absorbed = [Variable("covariates", j, fitted) for j in fitted.curve.design.factors.columns]
     with serial_blas():
         if set(absorbed) & set(settings):
             found = _random_levels(fitted, settings, reference, level, kind)

@@ -43,7 +43,7 @@ class Estimates:
         cls, curve: FittedFunction, matrix: Array, level: float, kind: str = "pointwise"
     ) -> "Estimates":
         """Of `matrix` @ the coefficients of X. A simultaneous band holds all of its rows."""
-        contrasts, uncertainty = matrix @ curve.to_coordinates, curve.uncertainty
+        contrasts, uncertainty = curve.coordinates(matrix), curve.uncertainty
         values, errors = (matrix @ curve.coef)[:, 0], uncertainty.standard_errors(contrasts)[:, 0]
         widening, lost = 1.0, np.zeros(len(matrix), bool)
         if curve.aliases is not None:

@@ -1,6 +1,6 @@
 """A fitted function, which gives values and standard errors at any rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from rpkrr._inference.uncertainty import Uncertainty, critical_value
 from rpkrr._input.encoding import Encoding
 from rpkrr._input.table import Block
 from rpkrr._runtime.caching import cached_property, without_caches
+from rpkrr._runtime.matrices import compact
 from rpkrr._runtime.types import Array
 
 #: X's columns are of order 1, and are collinear to about 1e-6. A row departs from that by more.
@@ -73,7 +74,7 @@ class FittedFunction:
     def _design_for(self, block: Block) -> Design:
         if all(own.holds(block) for own in self.ranges):
             return self.design
-        return Design(self._continued, self.design.linear)
+        return replace(self.design, basis=self._continued)
 
     def _times(self, block: Block, coef: Array) -> Array:
         design = self._design_for(block)
@@ -85,14 +86,14 @@ class FittedFunction:
         fitted = self._times(block, coef)
         if absorbed is not None:
             effects = absorbed.null_effects if null else absorbed.effects
-            fitted = fitted + self.design.linear.factors.summed(effects, block)
+            fitted = fitted + self.design.factors.summed(effects, block)
         return np.broadcast_to(fitted, (len(block), len(self.origin))) + self.origin
 
     def levels(self, block: Block) -> Array:
         """Each row's absorbed levels, in a column for each factor."""
         if self.absorbed is None:
             return np.empty((len(block), 0), np.intp)
-        return np.column_stack(self.design.linear.factors.levels(block))
+        return np.column_stack(self.design.factors.levels(block))
 
     @property
     def level_variances(self) -> Array:
@@ -104,7 +105,7 @@ class FittedFunction:
             return np.empty((len(block), 0))
         breach = self._times(block, self.aliases)
         if self.absorbed is not None and self.absorbed.aliases is not None:
-            breach = breach - self.design.linear.factors.summed(self.absorbed.aliases, block)
+            breach = breach - self.design.factors.summed(self.absorbed.aliases, block)
         return np.broadcast_to(breach, (len(block), self.aliases.shape[1]))
 
     def unidentified(self, block: Block) -> Array:
@@ -115,11 +116,16 @@ class FittedFunction:
         design = self._design_for(block)
         return design.matrix(design.rows(block))
 
+    def coordinates(self, matrix: Array) -> Array:
+        """Of the functions `matrix` @ the coefficients of X."""
+        found, levels = compact(matrix) @ self.to_coordinates, self.uncertainty.levels
+        return found if levels is None else np.hstack([found, matrix[:, levels.columns]])
+
     def contrasts(self, block: Block) -> Array:
         """The coordinates of `values`."""
-        contrasts, absorbed = self.matrix(block) @ self.to_coordinates, self.absorbed
+        contrasts, absorbed = self.coordinates(self.matrix(block)), self.absorbed
         if absorbed is not None:
-            contrasts -= self.design.linear.factors.summed(absorbed.coordinates, block)
+            contrasts -= self.design.factors.summed(absorbed.coordinates, block)
         return contrasts
 
     def standard_errors(self, block: Block, contrasts: Array) -> Array:
@@ -127,7 +133,7 @@ class FittedFunction:
         errors, absorbed = self.uncertainty.standard_errors(contrasts), self.absorbed
         if absorbed is None:
             return errors
-        return np.sqrt(errors**2 + self.design.linear.factors.summed(absorbed.variances, block))
+        return np.sqrt(errors**2 + self.design.factors.summed(absorbed.variances, block))
 
     def critical_values(self, contrasts: Array, level: float) -> Array:
         """The multiples of the standard errors that give pointwise intervals."""

@@ -76,21 +76,22 @@ def linear_coefficients(fitted: Fitted, level: float) -> tuple[list[str], Estima
     linear = tuple(term for term in fitted.terms or () if term.coef_names)
     names = [name for term in linear for name in term.coef_names]
     rows = _of_terms(design, linear)
-    has_intercept = design.linear.has_mean and bool(fitted.terms) and not design.linear.powers.any()
+    has_intercept = design.has_mean and bool(fitted.terms) and not design.linear.powers.any()
     if has_intercept:
         names = ["Intercept", *names]
         rows = [_intercept(fitted, linear, rows), *rows]
-    more, slopes = design.linear.slopes(curve.inputs.get("covariates"))
-    matrix = np.vstack([*rows, np.pad(slopes, ((0, 0), (design.constant + 1, 0)))])
+    more, slopes = design.slopes(curve.inputs.get("covariates"))
+    matrix = np.vstack([*rows, slopes])
 
-    # A covariate that is a number is the first to be aliased, as it is beside absorbed levels.
-    order = np.append(
-        np.arange(len(names)),
-        len(names) + np.roll(np.arange(len(more)), -design.linear.levels.count(0)),
-    )
-    aliases = np.empty((design.width, 0)) if curve.aliases is None else curve.aliases
-    matrix, aliased = (one[np.argsort(order)] for one in estimable(matrix[order], aliases))
-    contrasts, values = matrix @ curve.to_coordinates, (matrix @ curve.coef)[:, 0]
+    aliased = np.zeros(len(matrix), bool)
+    if curve.aliases is not None:
+        # A covariate that is a number is the first to be aliased, as it is beside absorbed levels.
+        of_covariates = np.roll(np.arange(len(more)), -len(design.linear.numbers))
+        order = np.append(np.arange(len(names)), len(names) + of_covariates)
+        matrix, aliased = (
+            one[np.argsort(order)] for one in estimable(matrix[order], curve.aliases)
+        )
+    contrasts, values = curve.coordinates(matrix), (matrix @ curve.coef)[:, 0]
     values[:1] += curve.origin[0] * has_intercept
     errors = curve.uncertainty.standard_errors(contrasts)[:, 0]
     values[aliased] = errors[aliased] = np.nan

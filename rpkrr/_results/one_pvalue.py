@@ -10,20 +10,21 @@ from dataclasses import replace
 import numpy as np
 
 from rpkrr._inference.evidence import Evidence
-from rpkrr._results.linear_coefficients import linear_coefficients
+from rpkrr._results.estimates import Estimates
 from rpkrr._results.prediction import Fitted
 from rpkrr._results.tables import Row
 
 
 def reconciled(
-    rows: Sequence[Row], fitted: Fitted, separated: bool
+    rows: Sequence[Row], fitted: Fitted, names: Sequence[str], estimates: Estimates, separated: bool
 ) -> tuple[list[Row], tuple[tuple[str, float], ...]]:
     """The table's rows, and each such coefficient's name with its log p-value.
+
+    `names` and `estimates` are those of all the fit's coefficients.
 
     The table's own stands if that test kept the family's variance. So it does in a `separated` fit,
     where an infinite coefficient has no Wald test (Hauck and Donner, 1977).
     """
-    names, estimates = linear_coefficients(fitted, 0.95)
     of_wald = dict(zip(names, estimates.log_pvalue.tolist(), strict=True))
     lone = {
         term.name: term.coef_names[0] for term in fitted.terms or () if len(term.coef_names) == 1

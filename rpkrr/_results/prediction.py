@@ -10,7 +10,6 @@ import numpy as np
 
 from rpkrr._bases.continuation import Range
 from rpkrr._families.links import IDENTITY, Link
-from rpkrr._inference.uncertainty import Uncertainty
 from rpkrr._input.columns import is_dask, without_index
 from rpkrr._input.encoding import Code, Encoding
 from rpkrr._input.opening import open_rows
@@ -54,7 +53,7 @@ class Fitted:
     def of_response(self, place: int) -> "Fitted":
         """Enough of one response for its effects."""
         curve, own = self.curve, slice(place, place + 1)
-        uncertainty = Uncertainty(*(one[own] for one in vars(curve.uncertainty).values()))
+        uncertainty = curve.uncertainty.of_response(place)
         curve = replace(
             curve, origin=curve.origin[own], coef=curve.coef[:, own], uncertainty=uncertainty
         )
@@ -178,7 +177,7 @@ def _slopes(fitted: Fitted, block: Block) -> list[Array]:
     matrix = differences.slopes(
         lambda x: curve.matrix(data.at(x[:, None])), block.x[:, 0], data.quantiles[:, 0]
     )
-    return [matrix @ curve.coef, curve.uncertainty.standard_errors(matrix @ curve.to_coordinates)]
+    return [matrix @ curve.coef, curve.uncertainty.standard_errors(curve.coordinates(matrix))]
 
 
 @dataclass(frozen=True, eq=False)

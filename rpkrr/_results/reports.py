@@ -245,6 +245,8 @@ class Reports(ABC):
         inner, outer = curve.uncertainty.covariance[0], curve.to_coordinates
         with serial_blas():
             matrix = (outer * inner if inner.ndim == 1 else outer @ inner) @ outer.T
+        if (levels := curve.uncertainty.levels) is not None:
+            matrix[levels.columns, levels.columns] += np.diag(levels.variances[:, 0])
         return (matrix + matrix.T) / 2
 
     def residuals(
@@ -339,12 +341,11 @@ class Reports(ABC):
             display.setting(self.n, self._omitted, self.errors, family.description),
             ", ".join(figures),
         ]
-        linear, covariates = curve.design.linear, curve.inputs.get("covariates")
-        if covariates and linear.factors.columns and not linear.random:
-            counted = (
-                f"{covariates.labels[j]} ({linear.levels[j]:,} levels)"
-                for j in linear.factors.columns
-            )
+        factors = curve.design.factors
+        if factors and not factors.random:
+            labels = curve.inputs[factors.argument].labels
+            each = zip(factors.columns, factors.counts, strict=True)
+            counted = (f"{labels[j]} ({count:,} levels)" for j, count in each)
             notes.append(f"absorbed: {', '.join(counted)}")
         return notes
 

@@ -7,11 +7,12 @@ import numpy as np
 from rpkrr._bases.basis import Basis
 from rpkrr._fit.fits import Fit
 from rpkrr._input.table import Block
-from rpkrr._results.tallies import needs_every_row
+from rpkrr._results.tallies import needs_every_row, tallies
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.asking import sums_of
 from rpkrr._terms.averages import weighted_sums
 from rpkrr._terms.model import Model
+from rpkrr._terms.regressors import Column
 
 #: Where a pair's rows lie is kept on a grid with this many cells across the bulk of each column.
 _CELLS = 40
@@ -77,13 +78,23 @@ async def _means(fit: Fit) -> Array:
     return np.asarray(means + _total(design.basis, pilot, differences))
 
 
+async def _shares(fit: Fit, factor: Column) -> Array:
+    """Those of an eliminated factor's levels in the caller's weights."""
+    levels = fit.working.sums.levels
+    if levels is not None and fit.working.residuals.family.linear:
+        return np.asarray(levels.weights / levels.weights.sum())
+    return (await tallies(fit.working.survey))[factor.argument, factor.index].shares
+
+
 async def stored_terms(fit: Fit, model: Model) -> tuple[StoredTerm, ...]:
     """The fit's terms, as they lie in this `model`'s design."""
     means, pilot, found = await _means(fit), fit.working.survey.pilot, []
-    for term in fit.terms:
+    for fitted, term in zip(fit.terms, model.terms, strict=True):
         argument, encoding = term.columns[0].argument, term.columns[0].encoding
         columns, occupied = encoding.sources([one.index for one in term.columns]), None
-        centre = means[fit.working.model.columns(term)] * (not term.random)
+        centre = means[fit.working.model.columns(fitted)] * (not term.random)
+        if fitted.eliminated:
+            centre = await _shares(fit, fitted.columns[0])
         if len(columns) == 2 and argument == "x":
             occupied = _occupied(pilot.x[:, columns], np.isin(columns, encoding.labelled))
         start = model.columns(term).start

@@ -143,7 +143,7 @@ class Variable:
 
 def variable(fitted: Fitted, option: str, label: Any) -> Variable:
     """The column that an option names, or gives the place of in x."""
-    inputs, linear = fitted.curve.inputs, fitted.curve.design.linear
+    inputs, factors = fitted.curve.inputs, fitted.curve.design.factors
     every = {
         name: Variable(argument, j, fitted)
         for argument in ("covariates", "given", "x")
@@ -155,11 +155,7 @@ def variable(fitted: Fitted, option: str, label: Any) -> Variable:
             "x", checks.integer(option, label, 0, len(inputs["x"].own_labels) - 1), fitted
         )
     found = every[checks.choice(option, text_of(label), every)]
-    if (
-        found.argument == "covariates"
-        and found.index in linear.factors.columns
-        and not linear.random
-    ):
+    if found.argument == "covariates" and found.index in factors.columns and not factors.random:
         raise ValueError(
             f"{option} names {found.name}, whose levels are absorbed; see `coef`, or `contrast`"
         )

@@ -91,8 +91,8 @@ def _fixed(
     live: Array,
     workers: Workers,
 ) -> CrossProducts:
-    if design.linear.crossed:
-        crossed = Crossed(design.linear.factors, weights, cells)
+    if design.factors.are_crossed:
+        crossed = Crossed(design.factors, weights, cells)
         means, between = crossed.solve(
             totals, np.append(whole.gram.diagonal(), whole.squares), workers
         )
@@ -119,6 +119,21 @@ def within_levels(
 ) -> CrossProducts:
     """The residuals were less the levels' `effects`. A first penalty halves a typical level's."""
     whole, weights, totals, cells = sums
-    if design.linear.random:
+    if design.factors.random:
         return _random(whole, weights, totals, effects, penalty or float(weights.mean()))
     return _fixed(design, whole, weights, totals, cells, live, workers)
+
+
+def without_levels(sums: CrossProducts, effects: Array) -> CrossProducts:
+    """The plain cross products, from those within one fixed factor and less its `effects`."""
+    levels = sums.levels
+    assert levels is not None
+    means = levels.residuals + effects
+    totals = levels.weights[:, None] * means
+    return replace(
+        sums,
+        gram=sums.whole_gram,
+        cross=sums.cross + levels.design.T @ totals,
+        squares=sums.squares + np.sum(means * totals, axis=0),
+        levels=None,
+    )

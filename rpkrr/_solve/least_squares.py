@@ -73,7 +73,7 @@ class LeastSquares:
     """The problem of fitting a `model` to some `sums` over n rows.
 
     `spent` degrees of freedom have gone on absorbed levels, and on rows whose y is certain. The
-    model's functions are the constant, the linear terms and each term's fixed functions; and after
+    model's functions are the constant and each term's fixed functions; and after
     those `fixed` ones, each penalised term's `blocks`. If the model is part of a
     `whole` one of the same sums, its fit may be found from that one's.
     """
@@ -85,14 +85,21 @@ class LeastSquares:
     whole: "Hat | None" = None
 
     @cached_property
+    def _runs(self) -> dict[tuple[Term | None, bool], tuple[slice, Any]]:
+        """The columns that each term's fixed and penalised functions combine, and how."""
+        model, constant = self.model, self.model.design.constant
+        runs: dict[tuple[Term | None, bool], tuple[slice, Any]] = {}
+        runs[None, False] = slice(constant, constant + 1), np.eye(1)
+        for term in model.with_columns:
+            if term.functions.fixed.size:
+                runs[term.owner, False] = model.columns(term), term.functions.compact[0]
+        for term in model.penalised:
+            runs[term, True] = model.columns(term), term.functions.compact[1]
+        return runs
+
+    @cached_property
     def _parts(self) -> list[tuple[slice, Any]]:
-        """For each run of functions, the columns of X that it combines, and how."""
-        model, design = self.model, self.model.design
-        return [
-            (slice(design.constant, None), np.eye(design.width - design.constant)),
-            *((model.columns(term), term.functions.compact[0]) for term in model.terms),
-            *((model.columns(term), term.functions.compact[1]) for term in model.penalised),
-        ]
+        return list(self._runs.values())
 
     @cached_property
     def blocks(self) -> dict[Term, slice]:
@@ -102,7 +109,7 @@ class LeastSquares:
 
     @cached_property
     def fixed(self) -> int:
-        return sum(matrix.shape[1] for _, matrix in self._parts[: 1 + len(self.model.terms)])
+        return 1 + sum(term.functions.fixed.shape[1] for term in self.model.with_columns)
 
     def of_functions(self, of_columns: Array) -> Array:
         """From products with X's columns, a row each, to products with the model's functions."""
@@ -122,16 +129,13 @@ class LeastSquares:
         """The functions' places among the whole model's, if it has them all."""
         if self.whole is None:
             return None
-        own, start, runs = self.whole.problem._parts, 0, {}
-        for rows, matrix in own:
-            runs[rows.start, id(matrix)] = np.arange(start, start + matrix.shape[1])
+        places, start = {}, 0
+        for key, (_, matrix) in self.whole.problem._runs.items():
+            places[key] = np.arange(start, start + matrix.shape[1])
             start += matrix.shape[1]
-        keys = [
-            (rows.start, id(matrix))
-            for rows, matrix in [own[0], *self._parts[1:]]
-            if matrix.shape[1]
-        ]
-        return np.concatenate([runs[key] for key in keys]) if runs.keys() >= set(keys) else None
+        if not places.keys() >= self._runs.keys():
+            return None
+        return np.concatenate([places[key] for key in self._runs])
 
     @cached_property
     def gram(self) -> Array:
@@ -161,7 +165,7 @@ class LeastSquares:
 
     @cached_property
     def _fixed_root(self) -> InverseRoot:
-        lengths, intercept = self.lengths[: self.fixed], self.model.design.linear.intercept
+        lengths, intercept = self.lengths[: self.fixed], self.model.design.intercept
         return InverseRoot.of(self.fixed_gram, np.zeros(self.fixed), lengths, intercept)
 
     @property
@@ -191,7 +195,7 @@ class LeastSquares:
         whole, places, part = self.whole and self.whole.root, self._in_whole, None
         if isinstance(whole, InverseRoot) and places is not None:
             part = whole.part(places, ridge)
-        intercept = self.model.design.linear.intercept
+        intercept = self.model.design.intercept
         return part or InverseRoot.of(self.gram, ridge, self.lengths, intercept)
 
     def fit(self, penalties: Penalties) -> PenalisedFit:

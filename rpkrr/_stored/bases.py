@@ -1,11 +1,13 @@
 """The stored form of a design's functions: kernels, sketches, splines, factors and linear terms."""
 
 from rpkrr._bases.coordinates import Composed, Coordinates, Monomials
+from rpkrr._bases.design import Design, Dummies
+from rpkrr._bases.factors import Factors
 from rpkrr._bases.kernels.expansion import Expansion
 from rpkrr._bases.kernels.kernel_functions import CallableKernel, RadialKernel, SobolevKernel
 from rpkrr._bases.kernels.sketch_matrices import CsrMatrix, DenseMatrix, RandomMatrix, SparseMatrix
 from rpkrr._bases.kernels.splines import Spline
-from rpkrr._bases.linear import LinearTerms
+from rpkrr._bases.linear import LinearColumns
 from rpkrr._bases.local import BSplines, Indicators, LocalBasis, Multiplied, Number, Tensor
 from rpkrr._bases.polynomials import CellPolynomial
 from rpkrr._bases.stack import Stack
@@ -58,8 +60,11 @@ BASIS.add("composed", Composed, basis=BASIS.form, coordinates=BASIS.form)
 BASIS.add("monomials", Monomials, "loadings centre bound factors", basis=BASIS.form)
 BASIS.add("stack", Stack, parts=each(BASIS.form))
 
-LINEAR = record(
-    LinearTerms,
-    "intercept powers x_scaling covariate_scaling levels mean whitener "
-    "absorbed crossed random apart",
+DESIGN = record(
+    Design,
+    "intercept",
+    basis=BASIS.form,
+    linear=record(LinearColumns, "powers x_scaling numbers covariate_scaling mean whitener"),
+    factors=record(Factors, "argument columns counts random"),
+    dummies=each(record(Dummies, "argument column start")),
 )

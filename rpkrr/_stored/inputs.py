@@ -25,7 +25,7 @@ def _swapped(stored: Any, swaps: Callable[[str], Mapping[Any, Any]]) -> Any:
     if type(stored) is not dict:
         return stored
     stored = {key: _swapped(item, swaps) for key, item in stored.items()}
-    if "argument" in stored:
+    if "argument" in stored and stored.get("columns") != []:
         swap = swaps(stored["argument"])
         for key in stored.keys() & {"column", "by"}:
             stored[key] = swap.get(stored[key], stored[key])

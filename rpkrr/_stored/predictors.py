@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rpkrr._bases.design import Design
-from rpkrr._inference.uncertainty import GroupInfluence, Uncertainty
+from rpkrr._inference.uncertainty import GroupInfluence, LevelNoise, Uncertainty
 from rpkrr._input.encoding import Encoding
 from rpkrr._results.digest import DataDigest, Marginal
 from rpkrr._results.fitted_function import Absorbed, FittedFunction
@@ -18,7 +18,7 @@ from rpkrr._results.prediction import Fitted, Predictor
 from rpkrr._results.spread import Spread
 from rpkrr._results.stored_terms import StoredTerm
 from rpkrr._runtime.types import Array
-from rpkrr._stored.bases import BASIS, LINEAR
+from rpkrr._stored.bases import DESIGN
 from rpkrr._stored.families import FAMILY
 from rpkrr._stored.forms import VALUE, Form, each, record
 from rpkrr._stored.inputs import INPUT, with_names, with_positions
@@ -34,8 +34,13 @@ _FUNCTION = record(
     dict,
     "kernel origin null_coef to_coordinates aliases",
     family=FAMILY,
-    design=record(Design, basis=BASIS.form, linear=LINEAR),
-    uncertainty=record(Uncertainty, "covariance dof", influence=each(_INFLUENCE)),
+    design=DESIGN,
+    uncertainty=record(
+        Uncertainty,
+        "covariance dof",
+        influence=each(_INFLUENCE),
+        levels=record(LevelNoise, "variances dof start"),
+    ),
     absorbed=record(Absorbed, "effects null_effects coordinates variances aliases"),
 )
 _FITTED = record(
@@ -48,7 +53,7 @@ _FITTED = record(
 
 
 def _in_no_term(design: Design, terms: Sequence[StoredTerm]) -> Array:
-    """Which functions of the basis no term owns, such as those that only the null uses."""
+    """Which functions of the basis no term owns, such as a covariate's or the null's."""
     free = np.ones(design.constant, bool)
     for term in terms:
         free[term.own] = False

@@ -76,7 +76,7 @@ class RunningSums:
         """`include` with one compiled loop for Z and the unweighted residual from this fit."""
         linear, y = design.linear, block.values["y"][:, 0]
         dense, gram = loops.linear_residuals(
-            linear.centred(block, linear.mean),
+            linear.centred(block),
             linear.whitener,
             fit.linear[:, 0],
             y,

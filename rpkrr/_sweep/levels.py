@@ -1,4 +1,4 @@
-"""What is wanted of absorbed factors: sums by level, and the weights of their shared cells."""
+"""What is wanted of eliminated factors: sums by level, and the weights of their shared cells."""
 
 from dataclasses import dataclass
 from itertools import combinations
@@ -12,6 +12,7 @@ from rpkrr._ext.reading import side_by_side
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.information import RunningSums
 from rpkrr._sweep.points import Point
+from rpkrr._sweep.scores import Labelled
 from rpkrr._sweep.sums import CrossProducts
 from rpkrr._sweep.wants import Reading, Want
 
@@ -72,8 +73,8 @@ class ByLevel(Want[LevelTotals]):
     @property
     def numbers(self) -> int:
         design = self.at.design
-        of_cells = 2 * self.rows * len(design.linear.crossed)
-        return design.linear.factors.total * (design.width + self.at.count) + of_cells
+        of_cells = 2 * self.rows * (len(design.factors.columns) - 1)
+        return design.factors.total * (design.width + self.at.count) + of_cells
 
     @property
     def takes_a_lane(self) -> bool:
@@ -81,18 +82,18 @@ class ByLevel(Want[LevelTotals]):
 
     def zeros(self) -> _Sums:
         design, count = self.at.design, self.at.count
-        levels = design.linear.factors.total
+        levels = design.factors.total
         return _Sums(
             RunningSums.zeros(design, count),
             design.basis.group_zeros(levels, 1),
             np.zeros((levels, 1, 1 + design.linear.width + count)),
-            scipy.sparse.csr_array((levels, levels)) if design.linear.crossed else 0,
+            scipy.sparse.csr_array((levels, levels)) if design.factors.are_crossed else 0,
             [],
         )
 
     def add(self, sums: _Sums, reading: Reading) -> _Sums:
         design, rows, found = self.at.design, reading.rows, reading.residuals
-        levels = design.linear.factors.levels(reading.block)
+        levels = design.factors.levels(reading.block)
         ones = np.ones((len(reading.block), 1))
         sums.overall.include(design, rows, found)
         weights = ones[:, 0] if found.weights is None else np.ascontiguousarray(found.weights)
@@ -112,3 +113,47 @@ class ByLevel(Want[LevelTotals]):
         weights = np.maximum(sums.others[:, 0, 0], np.finfo(float).tiny ** 0.5)
         totals = np.hstack([design.basis.finish_groups(sums.curved)[:, 0], sums.others[:, 0]])
         return LevelTotals(sums.overall.finish(design), weights, totals, sums.cells)
+
+
+class Moments(NamedTuple):
+    """For each level Σ w and Σ w², as columns; and for each response Σ w a and the sums of a to a⁴.
+
+    The scores are a = w r.
+    """
+
+    weights: Array
+    squared_weights: Array
+    weighted: Array
+    first: Array
+    second: Array
+    third: Array
+    fourth: Array
+
+
+@dataclass(frozen=True)
+class LevelMoments(Want[Moments]):
+    """Those of a `factor`'s levels, with each response's residuals in its own of the `units`."""
+
+    at: Point
+    factor: Labelled
+    units: Array
+
+    @property
+    def numbers(self) -> int:
+        return self.factor.count * (2 + 5 * self.at.count)
+
+    def zeros(self) -> Array:
+        return np.zeros((self.factor.count, 1, 2 + 5 * self.at.count))
+
+    def add(self, sums: Array, reading: Reading) -> Array:
+        found, ones = reading.residuals, np.ones((len(reading.block), 1))
+        w = ones if found.weights is None else found.weights[:, None]
+        a = w * found.values / self.units
+        squares = a * a
+        powers = side_by_side([w, w * w, w * a, a, squares, squares * a, squares * squares])
+        loops.scatter(self.factor.at(reading.block), ones, powers, sums)
+        return sums
+
+    def finish(self, sums: Array) -> Moments:
+        weights = np.maximum(sums[:, 0, :1], np.finfo(float).tiny ** 0.25)
+        return Moments(weights, sums[:, 0, 1:2], *np.hsplit(sums[:, 0, 2:], 5))

@@ -207,7 +207,7 @@ class Residuals:
 
     def with_levels(self, change: Array, penalty: float | None = None) -> Self:
         """These residuals less a further effect of each absorbed level."""
-        factors, levels = self.design.linear.factors, self.offset.levels
+        factors, levels = self.design.factors, self.offset.levels
         if levels is None:
             levels = LevelEffects(factors, self.responses, change, np.ones(len(change), bool))
         else:
@@ -304,11 +304,11 @@ class WorkingResiduals(Residuals):
         )
         values = found.residual
         if self.level_variances is not None:  # Under a canonical link μ″/μ′ is d log V / dη.
-            variances = self.design.linear.factors.summed(self.level_variances, block)
+            variances = self.design.factors.summed(self.level_variances, block)
             slopes = self.family.variance_slope(self.predictor(block, rows))
             values = values - variances[:, None] / 2 * slopes
         if self.of_levels is not None:
-            values = values - self.design.linear.factors.summed(self.of_levels, block)
+            values = values - self.design.factors.summed(self.of_levels, block)
         deviance, certain = float(found.deviance[0]), int(found.certain[0])
         return WeightedResiduals(values, found.weight[:, 0], deviance, certain)
 
@@ -400,9 +400,9 @@ def rough_residuals(design: Design, offset: Offset, responses: Array, pilot: Blo
     if pilot.has_sparse_y:  # It has neither, being mostly zeros.
         return Residuals(design, offset, responses, coef, GAUSSIAN)
     y = Residuals(design, offset, responses, coef, GAUSSIAN)._response(pilot)
-    mean = y.sum(axis=0) / len(y) * design.linear.intercept
+    mean = y.sum(axis=0) / len(y) * design.intercept
     coef[design.constant] = mean
     if design.linear.width:
         # Z is orthonormal on the pilot, but for directions that it leaves to the full pass.
-        coef[design.constant + 1 :] = design.linear.columns(pilot).T @ (y - mean) / len(y)
+        coef[design.constant + 1 :] = design.linear.locate(pilot).T @ (y - mean) / len(y)
     return Residuals(design, offset, responses, coef, GAUSSIAN)

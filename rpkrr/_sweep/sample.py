@@ -143,7 +143,7 @@ def influential_rows(
     Influence is a row's share of the leverage, averaged with its share of the squared scores of one
     response whose noise has the `variance`. `gram` is XᵀWX. There is no want if none can have it.
     """
-    if survey.in_pilot:
+    if survey.in_pilot or not functions.size:
         return None
     directions = loops.draw(_PROBE_KEY, np.arange(functions.shape[1], dtype=np.int64), _PROBES)
     probes = functions @ directions

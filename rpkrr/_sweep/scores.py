@@ -18,13 +18,14 @@ from rpkrr._sweep.wants import LaneWant, Reading, Want
 
 @dataclass(frozen=True)
 class Labelled:
-    """The `count` clusters that a `column` of the argument "groups" names."""
+    """The `count` clusters that a `column` of an `argument` names."""
 
     count: int
     column: int = 0
+    argument: str = "groups"
 
     def at(self, block: Block) -> Array:
-        return block.values["groups"][:, self.column].astype(np.int64)
+        return block.values[self.argument][:, self.column].astype(np.int64)
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ class GroupTotals(Want[Array]):
     @property
     def step(self) -> int:
         design = self.at.design
-        return design.linear.step(design.basis.group_step)
+        return design.linear.shortened(design.basis.group_step)
 
     @property
     def numbers(self) -> int:

@@ -356,7 +356,7 @@ def _few_values(
 ) -> dict[tuple[str, int], range]:
     return {
         (argument, j): range(int(low), int(high) + 1)
-        for argument in ranges.keys() & {"x", "given"}
+        for argument in ranges.keys() & {"x", "given", "covariates"}
         for j, (low, high) in enumerate(ranges[argument].T.tolist())
         if (argument, j) not in fractional
         and (high - low < FEW_VALUES or rows.encodings[argument].codes[j].labelled)

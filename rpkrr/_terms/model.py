@@ -7,17 +7,19 @@ import numpy as np
 
 from rpkrr._bases.basis import Basis
 from rpkrr._bases.counted import counted
-from rpkrr._bases.design import Design
-from rpkrr._bases.linear import LinearTerms
+from rpkrr._bases.design import Design, Dummies
+from rpkrr._bases.factors import Factors
+from rpkrr._bases.linear import NO_COLUMNS
 from rpkrr._bases.local import LocalBasis
 from rpkrr._bases.power_sums import by_powers
 from rpkrr._bases.stack import Stack, join
 from rpkrr._runtime import limits
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
+from rpkrr._terms.base import Base
 from rpkrr._terms.regressors import Column
 from rpkrr._terms.term_lists import MOST_KNOTS
-from rpkrr._terms.terms import Term
+from rpkrr._terms.terms import Term, Unpenalised
 
 
 def _by_counts(basis: Basis, columns: Sequence[Column]) -> Basis:
@@ -30,18 +32,18 @@ def _by_counts(basis: Basis, columns: Sequence[Column]) -> Basis:
     return counted(basis, few)
 
 
-def _fastest(basis: Basis, columns: Sequence[Column], linear: LinearTerms) -> Basis:
+def _fastest(basis: Basis, columns: Sequence[Column], base: Base) -> Basis:
     """Counts are the fastest sums. Next are powers, which serve one curve of one response."""
     found, survey = _by_counts(basis, columns), columns[0].survey
-    is_alone = survey.pilot.x.shape[1] == len(survey.responses) == 1 and not linear.width
+    is_alone = survey.pilot.x.shape[1] == len(survey.responses) == 1 and not base.terms
     if is_alone and isinstance(found, LocalBasis) and not survey.has_sparse_y:
         return by_powers(found)
     return found
 
 
-def require_room(linear: LinearTerms, terms: Sequence[Term]) -> None:
+def require_room(base: Base, terms: Sequence[Term]) -> None:
     """Refuse a model that is too large, and say how to reduce its largest term."""
-    size = linear.width + sum(term.sketch_size for term in terms)
+    size = sum(term.sketch_size for term in (*base.terms, *terms) if not term.eliminated)
     if size <= limits.MODEL_TERMS:
         return
     largest = max(terms, key=lambda term: term.sketch_size)
@@ -56,47 +58,82 @@ def require_room(linear: LinearTerms, terms: Sequence[Term]) -> None:
     limits.require_within(size, limits.MODEL_TERMS, "the model", "coefficients", way_out)
 
 
+def _factors(terms: Sequence[Term]) -> Factors:
+    """Those of these terms that are eliminated."""
+    columns = [term.columns[0] for term in terms if term.eliminated]
+    if not columns:
+        return Factors()
+    return Factors(
+        argument=columns[0].argument,
+        columns=tuple(one.index for one in columns),
+        counts=tuple(one.levels for one in columns),
+        random=any(term.random and term.eliminated for term in terms),
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The constant and the linear terms of the `design`, and these `terms`.
+    """The terms of the `base`, and these other `terms`.
 
-    The design may hold the columns of other terms too, such as those to be tested, so that one pass
-    serves several models. `places` says where each basis lies in it.
+    The design may hold the columns of further terms too, such as those to be tested, so that one
+    sweep serves several models. `places` says where each basis lies in it.
     """
 
     design: Design
     places: dict[Basis, slice]
+    base: Base
     terms: tuple[Term, ...]
 
     @classmethod
     def of(
         cls,
-        linear: LinearTerms,
+        base: Base,
         terms: Sequence[Term],
         beside: Sequence[Term] = (),
         for_any_rows: bool = False,
     ) -> "Model":
         """Unless it is `for_any_rows`, the design may serve only the data's own."""
-        require_room(linear, list(dict.fromkeys([*terms, *beside])))
-        held = {term.functions.basis: term for term in [*beside, *terms]}
+        require_room(base, list(dict.fromkeys([*terms, *beside])))
+        factors = _factors([*base.terms, *terms])
+        dense = [term.linear for term in base.terms if isinstance(term, Unpenalised)]
+        categorical = [term for term in base.with_columns if term.columns]
+        with_columns = [term for term in (*beside, *terms, *categorical) if not term.eliminated]
+        held = {term.functions.basis: term for term in with_columns}
         bases = list(held)
         if not for_any_rows:
             bases = [term.functions.on_data or basis for basis, term in held.items()]
-        basis, places = join(bases)
+        basis, ranges = join(bases)
         columns = [one for term in held.values() for one in term.columns]
-        if columns and not (for_any_rows or columns[0].survey.in_pilot) and linear.absorbed is None:
-            basis = _fastest(basis, columns, linear)
-        return cls(Design(basis, linear), dict(zip(held, places, strict=True)), tuple(terms))
+        if columns and not (for_any_rows or columns[0].survey.in_pilot or factors):
+            basis = _fastest(basis, columns, base)
+        places = dict(zip(held, ranges, strict=True))
+        places |= {linear: slice(basis.width + 1, None) for linear in dense}
+        dummies = tuple(
+            Dummies(term.columns[0].index, places[term.functions.basis].start)
+            for term in categorical
+        )
+        design = Design(basis, dense[0] if dense else NO_COLUMNS, base.intercept, factors, dummies)
+        return cls(design, places, base, tuple(terms))
 
     def with_terms(self, terms: Sequence[Term]) -> "Model":
-        """Another model in the same design."""
+        """Another model in the same design. What that eliminates stays eliminated."""
         return replace(self, terms=tuple(terms))
 
     def holds(self, terms: Sequence[Term]) -> bool:
-        return all(term.functions.basis in self.places for term in terms)
+        return all(term.eliminated or term.functions.basis in self.places for term in terms)
 
     def columns(self, term: Term) -> slice:
-        return self.places[term.functions.basis]
+        return slice(0, 0) if term.eliminated else self.places[term.functions.basis]
+
+    @property
+    def with_columns(self) -> list[Term]:
+        """All of its terms, but those that are eliminated."""
+        return [term for term in (*self.base.terms, *self.terms) if not term.eliminated]
+
+    @property
+    def eliminated(self) -> Term | None:
+        """The one among its own `terms`."""
+        return next((term for term in self.terms if term.eliminated), None)
 
     @cached_property
     def penalised(self) -> list[Term]:
@@ -110,7 +147,7 @@ class Model:
     def taken_from(self, other: "Model", coef: Array) -> Array:
         """Coefficients of another design, less those of the bases that this one lacks."""
         taken = np.zeros((self.design.width, coef.shape[1]))
-        taken[self.design.constant :] = coef[other.design.constant :]
+        taken[self.design.constant] = coef[other.design.constant]
         for basis in self.places.keys() & other.places.keys():
             taken[self.places[basis]] = coef[other.places[basis]]
         return taken

@@ -23,7 +23,7 @@ from rpkrr._terms import averages
 
 @dataclass(frozen=True)
 class Column:
-    """Column `index` of the argument "x" or "given", whose scales are those after any `warp`."""
+    """Column `index` of an `argument`, whose scales are those after any `warp`."""
 
     survey: Survey
     argument: str
@@ -123,6 +123,8 @@ class Column:
         levels = self.levels
         n = self.survey.n
         where = self.encoding.where(self.index)
+        if self.argument == "covariates":  # Their limit is on all of them together.
+            return Indicators(self.argument, self.index, levels)
         if levels > n / 2:
             message = f"{where} is nearly an identifier: it has {levels:,} levels in {n:,} rows"
             raise DataValueError(self.argument, message)

@@ -8,12 +8,12 @@ import numpy as np
 
 from rpkrr._bases.kernels import named
 from rpkrr._bases.kernels.kernel_functions import LARGEST_DEFAULT
-from rpkrr._bases.linear import LinearTerms, linear_terms, only_levels
 from rpkrr._bases.local import LocalBasis, Multiplied
 from rpkrr._bases.warps import Wrap
 from rpkrr._runtime.types import Seed
 from rpkrr._sweep.survey import Survey
-from rpkrr._terms import averages, conditioning, regressors, surfaces, term_lists
+from rpkrr._terms import averages, base, conditioning, regressors, surfaces, term_lists
+from rpkrr._terms.base import Base
 from rpkrr._terms.cyclic import Cyclic
 from rpkrr._terms.multiplied import Linear, Varying
 from rpkrr._terms.regressors import Column
@@ -87,18 +87,18 @@ def _joint_surface(pair: Sequence[Column], most: int | None, levels: int) -> Ter
     )
 
 
-def linear_part(survey: Survey, specified: Sequence[Specification]) -> LinearTerms:
-    """A formula's covariates are all factors. The fixed ones are absorbed, or else the largest."""
-    encodings = survey.encodings
-    if "covariates" not in encodings or encodings["covariates"].recipe is None:
-        return linear_terms(0, encodings, survey.ranges, survey.pilot)
-    counts = [len(code.levels) for code in encodings["covariates"].codes]
+def base_of_model(survey: Survey, specified: Sequence[Specification]) -> Base:
+    """A formula's covariates are all factors. It eliminates the fixed ones, or else the largest."""
+    covariates = base.covariates_of(survey)
+    if not covariates or covariates[0].encoding.recipe is None:
+        return base.base_of(survey, 0)
     random = [one.columns[0] for one in specified if one.kind == "random"]
-    if fixed := [j for j in range(len(counts)) if j not in random]:
-        return only_levels(encodings, fixed, random=False)
-    # A model needs one term with columns of its own.
-    largest = [max(random, key=counts.__getitem__)] if len(specified) > 1 else []
-    return only_levels(encodings, largest, random=bool(largest))
+    if fixed := [one for one in covariates if one.index not in random]:
+        return base.behind_the_bar(fixed)
+    if len(specified) == 1:  # A model needs one term beside its base.
+        return Base(intercept=True)
+    largest = max((covariates[j] for j in random), key=lambda one: one.levels)
+    return base.with_random_levels(RandomIntercept((largest,)))
 
 
 def _shape(one: Specification) -> tuple[object, ...]:
@@ -112,13 +112,13 @@ class _Maker:
     def __init__(
         self,
         survey: Survey,
-        linear: LinearTerms,
+        shared: Base,
         specified: Sequence[Specification],
         size: int | None,
         rng: Seed,
     ) -> None:
         self._survey = survey
-        self._linear = linear
+        self._eliminated = {term.columns[0].index: term for term in shared.eliminated}
         self._columns = {column.index: column for column in regressors.varying(survey, "x")}
         usable = list(filter(self._is_usable, specified))
         for one in usable:
@@ -135,8 +135,7 @@ class _Maker:
         self._margins = {one.columns[0]: self._main[id(one)] for one in main if one.by is None}
         self._alone = {one.columns[0] for one in usable if len(one.columns) == 1 and one.by is None}
         self._smooths = {_shape(one) for one in usable if one.by is None}
-        fixed = () if linear.random else linear.factors.columns
-        self._absorbed = [survey.encodings["covariates"].labels[j] for j in fixed]
+        self._absorbed = [term.name for term in shared.eliminated if not term.random]
         straight = [one for one in usable if one.kind == "linear"]
         written = [Linear(self._own(one), one.reduced) for one in straight]
         conditioned = conditioning.well_conditioned(written, self._absorbed)
@@ -183,7 +182,7 @@ class _Maker:
     def term(self, one: Specification) -> Term | None:
         if one.kind == "random":
             column = Column(self._survey, "covariates", one.columns[0])
-            return None if column.index == self._linear.absorbed else RandomIntercept((column,))
+            return self._eliminated.get(column.index) or RandomIntercept((column,))
         if not self._is_usable(one):
             return None
         own = self._own(one)
@@ -203,14 +202,14 @@ class _Maker:
 
 def additive_terms(
     survey: Survey,
-    linear: LinearTerms,
+    shared: Base,
     specified: Sequence[Specification],
     size: int | None,
     rng: Seed,
 ) -> list[Term | None]:
-    """A term for each specification, or None if it is absorbed or has a constant column."""
+    """A term for each specification, or None if it has a constant column."""
     term_lists.require_variation(survey)
-    return list(map(_Maker(survey, linear, specified, size, rng).term, specified))
+    return list(map(_Maker(survey, shared, specified, size, rng).term, specified))
 
 
 def _setting(column: Column, value: float) -> str:
@@ -255,7 +254,8 @@ def omitted_pairs(terms: Sequence[Term]) -> list[Term]:
     """An interaction for each pair of the terms' columns that none of them holds together."""
     terms = [term for term in terms if term.columns[0].argument == "x"]
     margins = {c.index: term_lists.main_effects([c])[0] for term in terms for c in term.columns}
-    margins |= {term.columns[0].index: term for term in terms if len(term.columns) == 1}
+    alone = [term for term in terms if len(term.columns) == 1 and not term.eliminated]
+    margins |= {term.columns[0].index: term for term in alone}
     if not terms:
         return []
     sources = terms[0].columns[0].encoding.sources

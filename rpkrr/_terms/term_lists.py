@@ -239,5 +239,5 @@ def smooth_null_terms(survey: Survey, null: Hypothesis, rng: Seed) -> list[Term]
 
 
 def null_terms(survey: Survey, null: Hypothesis, rng: Seed) -> list[Term]:
-    """Those beside the polynomial and the covariates, which are `LinearTerms`."""
+    """Those beside the polynomial and the covariates, which are its `Base`."""
     return smooth_null_terms(survey, null, rng) + thresholds.steps(survey, "x")

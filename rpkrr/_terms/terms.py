@@ -14,6 +14,7 @@ from rpkrr._bases.basis import Basis
 from rpkrr._bases.coordinates import Composed
 from rpkrr._bases.kernels import routes
 from rpkrr._bases.kernels.kernel_functions import KernelFunction
+from rpkrr._bases.linear import LinearColumns
 from rpkrr._bases.local import BSplines, Indicators, LocalBasis, Multiplied, Number, Tensor
 from rpkrr._bases.warps import Warp
 from rpkrr._ext.spacing import sobolev_features
@@ -51,6 +52,9 @@ class Functions:
         return compact(self.fixed), compact(self.penalised)
 
 
+_NO_FUNCTIONS = Functions(LocalBasis(()), np.empty((0, 0)), np.empty((0, 0)))
+
+
 @dataclass(frozen=True)
 class Component:
     """A kernel by which a test looks at a term: that of the functions basis @ `features`.
@@ -68,10 +72,14 @@ class Component:
 
 @dataclass(frozen=True, eq=False)
 class Term(ABC):
-    """A function of the `columns`. Where it is tested, `prior` is its weight in the search."""
+    """A function of the `columns`. Where it is tested, `prior` is its weight in the search.
+
+    A factor that the solver has `eliminated` is the same term, but has no columns in any design.
+    """
 
     columns: tuple[Column, ...]
     prior: float = field(default=1.0, kw_only=True)
+    eliminated: bool = field(default=False, kw_only=True)
     #: Whether its penalty is the variance of effects that are truly random.
     random: ClassVar[bool] = False
 
@@ -88,7 +96,7 @@ class Term(ABC):
 
     @cached_property
     def functions(self) -> Functions:
-        return self.build()
+        return _NO_FUNCTIONS if self.eliminated else self.build()
 
     @property
     def sketch_size(self) -> int:
@@ -123,7 +131,12 @@ class Term(ABC):
 
     @cached_property
     def fixed_part(self) -> "Term":
-        return FixedPart(self.columns, self)
+        return self if self.eliminated else FixedPart(self.columns, self)
+
+    @property
+    def owner(self) -> "Term":
+        """The term whose functions without a penalty are this one's."""
+        return self
 
     @cached_property
     def line(self) -> "Term | None":
@@ -148,11 +161,26 @@ class FixedPart(Term):
     whole: Term
 
     @property
+    def owner(self) -> Term:
+        return self.whole
+
+    @property
     def sketch_size(self) -> int:
         return self.columns[0].levels or 2
 
     def build(self) -> Functions:
         return replace(self.whole.functions, penalised=self.whole.functions.penalised[:, :0])
+
+
+@dataclass(frozen=True, eq=False)
+class Unpenalised(Term):
+    """A null's polynomial and the numeric covariates."""
+
+    linear: LinearColumns
+
+    def build(self) -> Functions:
+        identity = np.eye(self.linear.width)
+        return Functions(self.linear, identity, identity[:, :0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,16 +203,18 @@ class Factor(Term):
 
     @cached_property
     def components(self) -> list[Component]:
+        if self.eliminated:
+            return []
         return [Component(self.name, self, np.eye(self.sketch_size), self.prior, classical=True)]
 
     @property
     def coefficients(self) -> tuple[tuple[str, ...], Array]:
         if self.shrunk:
             return super().coefficients
-        (column,), identity = self.columns, np.eye(self.sketch_size)
-        return column.level_names[not self.constant :], identity if self.constant else identity[
-            1:
-        ] - identity[0]
+        first = int(not self.constant)
+        rows = np.eye(self.sketch_size - first, self.sketch_size, first)
+        rows[:, 0] -= first
+        return self.columns[0].level_names[first:], rows
 
 
 @dataclass(frozen=True, eq=False)

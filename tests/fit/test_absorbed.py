@@ -10,7 +10,7 @@ import scipy.special
 import statsmodels.api as sm
 
 import rpkrr
-from rpkrr._bases import linear
+from rpkrr._terms import elimination
 
 COVARIATES = ["z", "firm", "site"]
 
@@ -35,7 +35,7 @@ def response(rng, data, family):
 
 def both(monkeypatch, call):
     absorbed = call()
-    monkeypatch.setattr(linear, "MOST_DUMMIES", 2000)
+    monkeypatch.setattr(elimination, "MOST_DUMMIES", 2000)
     return absorbed, call()
 
 

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import rpkrr
-from rpkrr._bases import linear
 from rpkrr._solve import crossed
+from rpkrr._terms import elimination
 
 pytestmark = pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
 DRAWS = {
@@ -56,7 +56,7 @@ def analysed(data, family, factors):
 def test_absorbed_factors_are_their_dummies(rng, monkeypatch, family, factors, steps):
     data = panel(rng, family)
     expected = analysed(data, family, factors)
-    monkeypatch.setattr(linear, "_to_absorb", lambda levels, _: list(range(1, len(levels))))
+    monkeypatch.setattr(elimination, "_to_absorb", lambda levels, _: list(range(1, len(levels))))
     monkeypatch.setattr(crossed, "_USUAL_STEPS", steps)
     assert_allclose(
         analysed(data, family, factors), expected, 1e-6 if family == "gaussian" else 2e-3, 1e-5

@@ -7,10 +7,10 @@ import scipy.sparse
 from analyses import assert_same_pvalues
 
 import rpkrr
-from rpkrr._bases.linear import MOST_DUMMIES
 from rpkrr._fit import estimation
 from rpkrr._inference.error_models import tested_response
 from rpkrr._sweep.survey import PILOT_ROWS
+from rpkrr._terms.elimination import MOST_DUMMIES
 
 pytestmark = pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
 

@@ -32,6 +32,8 @@ def examples():
     yield rpkrr.additive_model(table, "y", interactions=[("dose", "site")], **small), None
     firm = [f"firm {i % 70}" for i in range(210)]
     yield rpkrr.kernel_ridge(*rng.random((2, 210)), covariates=firm, **small), (one, firm[:60])
+    shop = [f"shop {i % 200}" for i in range(400)]
+    yield rpkrr.kernel_ridge(shop, np.random.default_rng(2).normal(size=400)), (shop[:60],)
     table = table.assign(a=one, b=x[:, 1], ward=np.arange(60) % 7)
     formula = "y ~ s(a, b, k=16) + s(dose, period=9, by=site, k=4) + log(dose):a + re(ward)"
     yield rpkrr.gam(formula, table), None

@@ -12,7 +12,6 @@ from dataclasses import replace
 import numpy as np
 import scipy.special
 
-from rpkrr._bases.linear import LinearTerms
 from rpkrr._fit import estimation
 from rpkrr._fit.outcome import Outcome
 from rpkrr._inference.error_models.base import ErrorModel
@@ -22,6 +21,7 @@ from rpkrr._runtime.warnings import warn
 from rpkrr._solve.penalties import Smoothing
 from rpkrr._sweep.asking import sums_of
 from rpkrr._sweep.equal_rows import DistinctRows, ScoresByClass
+from rpkrr._terms.base import Base
 from rpkrr._terms.model import Model
 from rpkrr._terms.terms import Term
 
@@ -34,10 +34,10 @@ _LEVEL = 1e-3
 _UNCANCELLED = 0.5
 
 
-async def _contradict_trials(outcome: Outcome, linear: LinearTerms, terms: Sequence[Term]) -> bool:
+async def _contradict_trials(outcome: Outcome, base: Base, terms: Sequence[Term]) -> bool:
     """By Pearson's test of the first response, in a fit that takes each row as one unit."""
     survey = outcome.survey
-    model = Model.of(linear, terms)
+    model = Model.of(base, terms)
     trial = replace(outcome.with_rows_as_units(), refusals={})
     for working in await estimation.working_models(trial, model, survey.responses[:1], Smoothing()):
         fit = working.fitted()
@@ -53,12 +53,12 @@ async def _contradict_trials(outcome: Outcome, linear: LinearTerms, terms: Seque
 
 
 async def settled(
-    errors: ErrorModel, outcome: Outcome, linear: LinearTerms, terms: Sequence[Term]
+    errors: ErrorModel, outcome: Outcome, base: Base, terms: Sequence[Term]
 ) -> tuple[ErrorModel, Outcome]:
     """The error model for a model of these terms, and the outcome as that reads its weights."""
     errors.require_suitable(outcome.survey)
     if errors.automatic and outcome.may_be_trials:
-        if not await _contradict_trials(outcome, linear, terms):
+        if not await _contradict_trials(outcome, base, terms):
             return Independent(), outcome
         warn(
             "weights are whole numbers, but the residuals vary too much for them to count trials, "

@@ -44,14 +44,16 @@ def _on_lone_clusters(found: FitWithErrors) -> list[str]:
     uncertainty, rest = found.uncertainty, found.fit.rest
     if not any(uncertainty.influence):
         return []
-    to_coordinates, linear = found.fit.ridge.to_coordinates(on_data=True), rest.design.constant + 1
-    names, slopes = rest.design.linear.slopes(rest.survey.encodings.get("covariates"))
-    lone = uncertainty.one_group_exceeds(slopes @ to_coordinates[linear:], _LONE_SHARE)
+    to_coordinates = found.fit.ridge.to_coordinates(on_data=True)
+    names, slopes = rest.design.slopes(rest.survey.encodings.get("covariates"))
+    lone = uncertainty.one_group_exceeds(slopes @ to_coordinates, _LONE_SHARE)
     subjects = [f"the coefficient of {listed(list(compress(names, lone)))}"] if lone.any() else []
 
     # The curve is judged at the covariates' means.
-    of_curve = to_coordinates.copy()
-    of_curve[linear:] = 0.0
+    of_curve, gram, one = to_coordinates.copy(), rest.fit.gram, rest.design.constant
+    for own in map(rest.model.columns, rest.model.base.with_columns):
+        of_curve[one] += gram[one, own] @ of_curve[own] / rest.fit.weight
+        of_curve[own] = 0.0
     contrasts = rest.pilot.times(of_curve)
     if (rows := np.mean(uncertainty.one_group_exceeds(contrasts, _LONE_SHARE))) >= _STRETCH:
         subjects.append(f"the curve at {rows:.0%} of the rows")

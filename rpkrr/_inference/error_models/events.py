@@ -18,7 +18,7 @@ from rpkrr._runtime.types import Array
 #: A squared correlation counts once it exceeds this over the rows: twice what chance gives.
 _BY_CHANCE = 4.0
 #: Where no event is seen, this many may be expected (Hanley and Lippman-Hand, 1983).
-_UNSEEN = 3.0
+UNSEEN = 3.0
 #: A function that a fit shrinks to less than this share of its variance has none to restore.
 _SHRUNK = 1e-6
 _TINY = np.finfo(float).tiny
@@ -100,6 +100,6 @@ def with_unseen_events(
     variances = variances[variances < noise]
     squares = rows.times(root @ whitener @ rotation) ** 2
     one_event = (rows.counts * sizes**2) @ squares**2
-    lacking = np.maximum(np.minimum(_UNSEEN * one_event, noise) - variances, 0.0)
+    lacking = np.maximum(np.minimum(UNSEEN * one_event, noise) - variances, 0.0)
     loadings = (axes * np.sqrt(lengths)) @ rotation
     return np.asarray(sandwich + (loadings * lacking) @ loadings.T)

@@ -50,10 +50,10 @@ Value = TypeVar("Value")
 
 #: The Wald test is heard only when some statistic is this many standard deviations above its mean.
 #: One wild row can fool the first, but leaves the second at 0.
-_WALD_GATE = 0.7
+WALD_GATE = 0.7
 #: The Wald test's weight. Under the null it seldom rejects unless the score test does, so this adds
 #: under 0.002 to a size of 0.05. studies/dependence.py and studies/defaults.py check it.
-_WALD_WEIGHT = 0.25
+WALD_WEIGHT = 0.25
 #: A signal that explains this share fills the sandwich, whose p-values then rank no component.
 _SWOLLEN = 0.25
 
@@ -84,7 +84,7 @@ class Sandwich(ErrorModel):
         then: Callable[[int, GroupScores, SampleRows], Value],
     ) -> list[Value]:
         """What `then` makes of each response's place, its scores and its sampled rows."""
-        survey, units = regression.survey, _units(regression)
+        survey, units = regression.survey, units_of(regression)
         restored = await absorption.restored(survey, residuals, regression.working.sums.levels)
 
         async def of_response(j: int) -> Value:
@@ -137,14 +137,14 @@ class Sandwich(ErrorModel):
             if found.explained[0] > _SWOLLEN:
                 found = evidence.credited(alternative, tried, found)
 
-        is_strong = limit_law is None and zscores.max() > _WALD_GATE
+        is_strong = limit_law is None and zscores.max() > WALD_GATE
         is_strong = is_strong and found.log_pvalue[0] >= alternative.enough
         if not (is_strong or alternative.measured):
             return found
         jackknife = smoothed.corrected(ridge.ridge.hat_root(lam), JACKKNIFE)
         if is_strong:
             # The smooth was chosen by y from among all the ridges.
-            weight = _WALD_WEIGHT / len(alternative.ridges)
+            weight = WALD_WEIGHT / len(alternative.ridges)
             wald = _wald(response, smoothed, jackknife, meat, skew) - math.log(weight)
             found = replace(found, log_pvalue=np.minimum(found.log_pvalue, wald))
         if alternative.measured:
@@ -156,7 +156,7 @@ class Sandwich(ErrorModel):
         self, alternative: Alternative, candidates: Candidates, limit_law: LimitLaw | None
     ) -> list[Evidence]:
         null = alternative.null
-        units = _units(null)
+        units = units_of(null)
         functions = np.concatenate([null.fit.to_basis, alternative.scores.to_z], axis=1)
         root = residual_root(null.fit.to_basis, null.fit.gram)
 
@@ -178,7 +178,7 @@ class Sandwich(ErrorModel):
         return found
 
     async def with_errors(self, fit: Fit, by_reml: bool) -> FitWithErrors:
-        rest, units = fit.rest, _units(fit.rest)
+        rest, units = fit.rest, units_of(fit.rest)
         functions = np.concatenate([rest.fit.to_basis, fit.ridge.to_curved], axis=1)
         root = residual_root(rest.fit.to_basis, rest.fit.gram)
         variances = fit.pearson / units**2
@@ -217,7 +217,7 @@ class Sandwich(ErrorModel):
         return FitWithErrors(fit, uncertainty, await fit.dispersion(), max_lag)
 
 
-def _units(regression: Regression) -> Array:
+def units_of(regression: Regression) -> Array:
     """Each response's residual standard deviation, in which its fourth powers cannot overflow."""
     fit = regression.fit
     return np.where(fit.rss > 0, np.sqrt(fit.rss / max(fit.dof, 1)), 1.0)

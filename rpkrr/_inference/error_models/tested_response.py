@@ -189,7 +189,7 @@ class ScoreTest:
         means = null.working.sums.levels
         if rows.centres is not None or means is None or means.penalty is not None:
             return 0.0
-        factors, block = null.design.linear.factors, rows.sample.block
+        factors, block = null.design.factors, rows.sample.block
         scores = shares.T * (groups.multiplicity * groups.factors * rows.scale)
         totals = np.column_stack([factors.totals(block, one) for one in scores])
         effects = totals / np.where(means.weights > 0, means.weights, np.inf)[:, None]

@@ -6,6 +6,7 @@ Columns keep their positions, which format 4 allows in place of their names.
 import ast
 import math
 from collections.abc import Callable
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -65,7 +66,7 @@ _DEFAULTS: dict[str, Fields] = {
     "family": _FAMILY,
     "term": {"argument": "x", "coef_names": [], "coefficients": np.empty((0, 0)), "occupied": None},
     "absorbed": {"aliases": None},
-    "uncertainty": {"influence": []},
+    "uncertainty": {"influence": [], "levels": None},
     "outline": {"given": np.empty(0), "marginals": []},
     "marginal": {"labelled": False},
     "encoding": {"alias": None, "recipe": None},
@@ -120,9 +121,69 @@ def _call(fields: Fields) -> Fields:
     return fields | {"recipes": dict(fields["recipes"])}
 
 
+def _with_indicators(basis: Fields, levels: dict[int, int]) -> Fields:
+    """The basis, and after it the indicators of these covariates."""
+    if not levels:
+        return basis
+    parts = [
+        {"type": "indicators", "argument": "covariates", "column": j, "width": count}
+        for j, count in levels.items()
+    ]
+    before = basis["parts"] if basis["type"] == "stack" else [basis]
+    return {"type": "stack", "parts": [*before, {"type": "local", "parts": parts}]}
+
+
+def _with_dummies_apart(curve: Fields) -> Fields:
+    """The covariates' dummies were among the whitened columns Z = (raw − mean) @ whitener.
+
+    They now end the basis, and Z is the other raw columns less their means.
+    """
+    old = curve["design"]["linear"]
+    intercept, levels, whitener = bool(old["intercept"]), old["levels"], old["whitener"]
+    absorbed = [] if old["absorbed"] is None else [old["absorbed"], *old["crossed"]]
+    numbers = [j for j, count in enumerate(levels) if not count]
+    dummies = {j: k for j, k in enumerate(levels) if k and j not in absorbed + old["apart"]}
+    dense = len(old["powers"]) + len(numbers)
+    constant = len(curve["coef"]) - 1 - whitener.shape[1]
+    starts = list(accumulate(dummies.values(), initial=constant))
+    # Beside an intercept, a factor's first level had no column.
+    had_columns = np.ones(starts[-1] - constant, bool)
+    had_columns[[start - constant for start in starts[:-1]]] = not intercept
+
+    def moved(rows: Any) -> Any:
+        raw = whitener @ rows[constant + 1 :]
+        of_levels = np.zeros((len(had_columns), rows.shape[1]))
+        of_levels[had_columns] = raw[dense:]
+        ones = rows[constant] - old["mean"][dense:] @ raw[dense:]
+        return np.vstack([rows[:constant], of_levels, ones, raw[:dense]])
+
+    linear = {key: old[key] for key in ("powers", "x_scaling", "mean", "whitener")}
+    linear |= {"numbers": numbers, "covariate_scaling": old["covariate_scaling"][:, numbers]}
+    if dummies:
+        linear |= {"mean": old["mean"][:dense], "whitener": np.eye(dense)}
+        keys = "coef", "null_coef", "to_coordinates", "aliases"
+        curve = curve | {key: moved(curve[key]) for key in keys if curve[key] is not None}
+    design = {
+        "basis": _with_indicators(curve["design"]["basis"], dummies),
+        "linear": linear,
+        "intercept": intercept,
+        "factors": {
+            "argument": "covariates",
+            "columns": absorbed,
+            "counts": [levels[j] for j in absorbed],
+            "random": old["random"],
+        },
+        "dummies": [
+            {"argument": "covariates", "column": j, "start": start}
+            for j, start in zip(dummies, starts, strict=False)
+        ],
+    }
+    return curve | {"design": design}
+
+
 def _model(fields: Fields) -> Fields:
     """A part and its curve as one, with each term's coefficients beside the term."""
-    curve = fields.pop("curve")
+    curve = _with_dummies_apart(fields.pop("curve"))
     coef = curve["coef"]
     constant = len(coef) - 1 - curve["design"]["linear"]["whitener"].shape[1]
     in_no_term = np.ones(constant, bool)
