@@ -17,7 +17,7 @@ from rpkrr._bases.kernels.kernel_functions import KernelFunction
 from rpkrr._bases.kernels.named import Kernel
 from rpkrr._ext import linalg
 from rpkrr._families.families import GAUSSIAN
-from rpkrr._fit import nulls
+from rpkrr._fit import growth
 from rpkrr._fit.growth import itself
 from rpkrr._fit.outcome import outcome
 from rpkrr._inference import lam_rules
@@ -220,8 +220,8 @@ async def _alternative(
             'null="additive" has no power formula: its curves are smoothed by the noise'
         )
     y = await outcome(survey, GAUSSIAN, null, variance)
-    growth = nulls.NullGrowth(base_of(survey, null.degree), tested)
-    ((fitted, _),) = await growth.adequate(y, terms, survey.responses, itself)
+    growing = growth.of_null(base_of(survey, null.degree), tested)
+    ((fitted, _),) = await growing.adequate(y, terms, survey.responses, itself)
     return alternative_of(fitted, tested, of_x.automatic)
 
 

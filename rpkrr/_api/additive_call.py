@@ -10,10 +10,10 @@ import numpy as np
 from rpkrr._api import calls, engine
 from rpkrr._api.table_tests import TableTests, pair_rows
 from rpkrr._families.families import Family
-from rpkrr._fit import estimation, nulls
-from rpkrr._fit.fits import AdequateFit, FitGrowth
-from rpkrr._fit.growth import itself
+from rpkrr._fit import estimation, growth, nulls
+from rpkrr._fit.growth import Adequate, itself
 from rpkrr._fit.outcome import outcome
+from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._inference import lam_rules, many_levels
 from rpkrr._inference.error_models import FitWithErrors, checked_errors, checked_noise_var, settled
 from rpkrr._inference.score_test import TestOptions
@@ -25,7 +25,6 @@ from rpkrr._runtime import checks, limits
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Data, Progress, Seed
 from rpkrr._runtime.workers import start_workers
-from rpkrr._solve.penalties import Smoothing
 from rpkrr._sweep.asking import Work
 from rpkrr._sweep.survey import Survey
 from rpkrr._terms import specifications
@@ -97,7 +96,7 @@ class AdditiveCall:
 
     async def _fitted(
         self, survey: Survey, asked: TestOptions
-    ) -> tuple[list[Term | None], AdequateFit, TestOptions]:
+    ) -> tuple[list[Term | None], Adequate[RidgeFit], TestOptions]:
         """A term for each specification, their fit, and the options with their errors settled."""
         base = specifications.base_of_model(survey, self.specified)
         made = specifications.additive_terms(survey, base, self.specified, self.size, self.rng)
@@ -122,8 +121,8 @@ class AdditiveCall:
         # Penalties let a small model have more functions than rows. A large one would take hours.
         if width > max(survey.n, limits.NULL_TERMS):
             raise ValueError(f"the model has {width:,} functions for {survey.n:,} rows; {way_out}")
-        growth = FitGrowth(base, beside, Smoothing())
-        (adequate,) = await growth.adequate(y, terms, survey.responses, itself)
+        growing = growth.of_fit(base, beside)
+        (adequate,) = await growing.adequate(y, terms, survey.responses, itself)
         fit = adequate.fit
         if not np.ptp(survey.ranges["y"]):
             raise DataValueError("y", "response is constant, so nothing can explain it")
@@ -147,7 +146,7 @@ class AdditiveCall:
             table = TableTests(fit.working, terms, coarse, options)
 
             async def with_errors() -> tuple[FitWithErrors, FitOfSome]:
-                exposed = AdequateFit(errors.most_exposed(fit), missed)
+                exposed = Adequate(errors.most_exposed(fit), missed)
                 found, faults = await engine.with_errors(exposed, terms, errors, "reml")
                 engine.report(fit.working.outcome, faults)
                 before = [term.fixed_part for term in fit.terms]

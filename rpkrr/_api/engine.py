@@ -7,9 +7,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from rpkrr._fit import nulls
-from rpkrr._fit.fits import AdequateFit, Fit, FitGrowth
+from rpkrr._fit import growth, nulls
+from rpkrr._fit.growth import Adequate
 from rpkrr._fit.outcome import Outcome
+from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._fit.working_model import Regression, WorkingModel
 from rpkrr._inference import diagnostics, many_levels
 from rpkrr._inference.alternative import Smooth
@@ -23,7 +24,6 @@ from rpkrr._runtime.errors import UninformativeError
 from rpkrr._runtime.threads import serial_blas
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import collected, listed, warn
-from rpkrr._solve.penalties import Smoothing
 from rpkrr._sweep.asking import all_of, quietly
 from rpkrr._sweep.sweeper import complete
 from rpkrr._terms.base import Base
@@ -42,15 +42,15 @@ def report(outcome: Outcome, faults: dict[int, list[Fault]]) -> None:
 
 
 async def with_errors(
-    adequate: AdequateFit, first: Sequence[Term], errors: ErrorModel, lam: float | str
+    adequate: Adequate[RidgeFit], first: Sequence[Term], errors: ErrorModel, lam: float | str
 ) -> tuple[FitWithErrors, dict[int, list[Fault]]]:
     """A fit's covariance, and the faults that its residuals show. It grew from the `first`."""
     fit, missed = adequate
     found = await errors.with_errors(fit, by_reml=lam == "reml")
     found = await many_levels.with_level_noise(found, errors)
     if not isinstance(lam, str):  # It may leave signal in the residuals, which is no fault.
-        fit = Fit.of(fit.working, "reml")
-        missed = await fit.lack_of_fit()
+        fit = RidgeFit.of(fit.working, "reml")
+        missed = await growth.missed_by(fit)
     penalised = fit.working.model.penalised
     sizes = np.array([[term.sketch_size if term in penalised else np.inf] for term in fit.terms])
     # Under dependent noise the error model may have smoothed the fit further.
@@ -78,19 +78,19 @@ class FitRequest:
     responses: Array
     lam: float | str
     null: NullCurve | None = None
-    require: Callable[[Fit], None] | None = None
+    require: Callable[[RidgeFit], None] | None = None
 
     async def parts(
         self, outcome: Outcome, errors: ErrorModel, neighbour: WorkingModel | None = None
     ) -> list[Part]:
-        async def finished(adequate: AdequateFit) -> Part:
+        async def finished(adequate: Adequate[RidgeFit]) -> Part:
             if self.require is not None:
                 self.require(adequate.fit)
             found, faults = await with_errors(adequate, self.terms, errors, self.lam)
             return await assembly.fit_of_some(found, self.null), faults
 
-        growth = FitGrowth(self.base, (), Smoothing(self.lam))
-        return await growth.adequate(outcome, self.terms, self.responses, finished, neighbour)
+        growing = growth.of_fit(self.base, (), self.lam)
+        return await growing.adequate(outcome, self.terms, self.responses, finished, neighbour)
 
 
 def kernel_ridge_fit(
@@ -167,9 +167,9 @@ async def test(
     has_same_sums = outcome.family.linear and outcome.offset.known is None
     last: WorkingModel | None = None
 
-    async def against(adequate: nulls.AdequateNull) -> _OfNull:
+    async def against(adequate: Adequate[Regression]) -> _OfNull:
         nonlocal last
-        if (null := with_noise(adequate.null)) is None:
+        if (null := with_noise(adequate.fit)) is None:
             return _OfNull()
         last = null.working
         require_testable(null, tested, adequate.coarse if errors.independent else [])
@@ -184,8 +184,8 @@ async def test(
         results, (parts, messages) = await all_of(survey, testing, partial(quietly, fitting))
         return _OfNull(results, None, parts, messages)
 
-    growth = nulls.NullGrowth(base, tested)
-    each = await growth.adequate(outcome, null_terms, survey.responses, against, neighbour)
+    growing = growth.of_null(base, tested)
+    each = await growing.adequate(outcome, null_terms, survey.responses, against, neighbour)
     results = TestResults()
     for one in each:
         results.extend(one.results)

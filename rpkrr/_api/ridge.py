@@ -5,8 +5,8 @@ from typing import Literal
 from rpkrr._api import calls, engine
 from rpkrr._bases.kernels.named import Kernel
 from rpkrr._families.families import checked_family
-from rpkrr._fit.fits import Fit
 from rpkrr._fit.outcome import outcome
+from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._fit.spectrum import decompose
 from rpkrr._inference import many_levels
 from rpkrr._inference.error_models import checked_errors, checked_noise_var, settled
@@ -30,7 +30,7 @@ from rpkrr._terms.base import base_of
 from rpkrr._terms.hypotheses import hypothesis
 
 
-def _require_x_undetermined(fit: Fit) -> None:
+def _require_x_undetermined(fit: RidgeFit) -> None:
     term = fit.terms[0]
     if "covariates" in fit.working.survey.ranges and not term.eliminated:
         covariates = fit.working.with_terms([]).fitted()

@@ -16,7 +16,7 @@ import scipy.special
 from rpkrr._api import calls, engine
 from rpkrr._bases.design import PreparedCoef
 from rpkrr._families.families import GAUSSIAN
-from rpkrr._fit import estimation, nulls
+from rpkrr._fit import estimation, growth
 from rpkrr._fit.growth import itself
 from rpkrr._fit.outcome import outcome
 from rpkrr._fit.working_model import Regression
@@ -261,16 +261,17 @@ class ScoredTests:
             plain = _survey(workers, x, values, given) if index else survey
             # The steps are y's and not x's, since this null serves any x.
             terms = self._null_terms(plain, setting) + thresholds.steps(plain, "y")
-            ((null, coarse),) = await nulls.NullGrowth(base, tested).adequate(
+            (adequate,) = await growth.of_null(base, tested).adequate(
                 y, terms + of_index, survey.responses, itself
             )
+            null = adequate.fit
             with_noise(null)
             kept = _Null(
                 values,
                 index,
                 null.model.terms,
                 null.working.penalties,
-                coarse,
+                adequate.coarse,
                 values - await _fitted_values(null),
             )
         else:

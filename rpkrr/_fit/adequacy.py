@@ -17,11 +17,12 @@ import numpy as np
 
 from rpkrr._bases.local import BSplines, Indicators
 from rpkrr._ext import diagnostics
-from rpkrr._fit.working_model import Regression
+from rpkrr._fit.working_model import Fit
 from rpkrr._runtime import limits
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.asking import sums_of
 from rpkrr._sweep.cells import CellSums, Grid
+from rpkrr._sweep.points import Residuals
 from rpkrr._terms.terms import GROWTH, Term
 
 #: T is significant at this many standard errors: about one chance in a thousand, as it is skewed.
@@ -119,15 +120,13 @@ class LackOfFit:
         return np.max([np.zeros(count), *self.shares.values()], axis=0)
 
 
-def in_residuals(
-    terms: Sequence[Term], regression: Regression, at_pilot: tuple[Array, Array]
-) -> LackOfFit:
+def in_residuals(terms: Sequence[Term], fit: Fit, at_pilot: tuple[Array, Array]) -> LackOfFit:
     """Look for detail at the pilot, given the roots of its weights and the weighted residuals."""
-    (root, values), pilot = at_pilot, regression.survey.pilot
-    root = root / math.sqrt(regression.fit.weight / regression.fit.n)
+    (root, values), pilot = at_pilot, fit.survey.pilot
+    root = root / math.sqrt(fit.working.problem.weight / fit.survey.n)
     unit = np.maximum(np.abs(values).max(axis=0), np.finfo(float).tiny)
     w, a, grids = root[:, 0] ** 2, values * root / unit, list(map(_grid, terms))
-    repeats = regression.working.outcome.repeats[0]
+    repeats = fit.working.outcome.repeats[0]
     sums = [grid.add(grid.zeros(a.shape[1]), pilot, w, a) for grid in grids]
     shares = (_missed(*pair, len(pilot), repeats) for pair in zip(grids, sums, strict=True))
     return LackOfFit(dict(zip(terms, shares, strict=True)))
@@ -135,13 +134,13 @@ def in_residuals(
 
 async def lack_of_fit(
     terms: Sequence[Term],
-    regression: Regression,
-    coef: Array,
+    fit: Fit,
+    residuals: Residuals,
     rss: Array,
     everywhere: bool,
     at_pilot: tuple[Array, Array] | None = None,
 ) -> LackOfFit:
-    """Look for detail in the regression's residuals less X @ `coef`, whose squares sum to `rss`.
+    """Look for detail in some `residuals` in a fit's design, whose squares sum to `rss`.
 
     What a term misses biases the other terms however slight it is, so then it is sought
     `everywhere`. Else the pilot serves, whose weighted residuals may be at hand.
@@ -149,17 +148,17 @@ async def lack_of_fit(
     terms = [term for term in terms if not term.complete]
     if not terms:
         return LackOfFit({})
-    survey, fit, residuals = regression.survey, regression.fit, regression.residuals.less(coef)
-    rounding = _ROUNDING * regression.working.sums.squares
+    survey, total = fit.survey, fit.working.problem.weight
+    rounding = _ROUNDING * fit.working.sums.squares
     if everywhere:
-        grids, weight = list(map(_grid, terms)), fit.weight / fit.n
-        unit = np.sqrt(np.maximum(np.maximum(rss, rounding) / fit.weight, np.finfo(float).tiny))
+        grids, weight = list(map(_grid, terms)), total / survey.n
+        unit = np.sqrt(np.maximum(np.maximum(rss, rounding) / total, np.finfo(float).tiny))
         sums = await sums_of(survey, CellSums(residuals, grids, weight, unit))
-        repeats = regression.working.outcome.repeats[1]
+        repeats = fit.working.outcome.repeats[1]
         shares = (_missed(*pair, survey.n, repeats) for pair in zip(grids, sums, strict=True))
         found = LackOfFit(dict(zip(terms, shares, strict=True)))
     else:
-        found = in_residuals(terms, regression, at_pilot or regression.pilot.read(residuals))
+        found = in_residuals(terms, fit, at_pilot or fit.pilot.read(residuals))
     legible = rss > rounding
     return LackOfFit({term: one * legible for term, one in found.shares.items()})
 

@@ -1,53 +1,61 @@
 """The one loop that grows terms: fit them, look for what they miss, and fit finer ones."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from functools import partial
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
 
 from rpkrr._fit import adequacy, estimation
 from rpkrr._fit.adequacy import LackOfFit
 from rpkrr._fit.outcome import Outcome
-from rpkrr._fit.working_model import WorkingModel
+from rpkrr._fit.ridge_fit import RidgeFit
+from rpkrr._fit.working_model import Fit, Regression, WorkingModel
 from rpkrr._runtime.types import Array
 from rpkrr._solve.penalties import Smoothing
 from rpkrr._sweep.asking import Work
 from rpkrr._terms.base import Base
 from rpkrr._terms.terms import Term
 
-Fitted = TypeVar("Fitted")
+Fitted = TypeVar("Fitted", bound=Fit)
 Value = TypeVar("Value")
 
 
-@dataclass(frozen=True)
-class Checked(Generic[Fitted]):
-    """What a fit has `missed`, and its terms' `dfs`, with a column for each response.
+class Adequate(NamedTuple, Generic[Fitted]):
+    """A `fit` whose terms need not or cannot grow, and what it has still `missed`."""
 
-    `select` gives the fit of the responses at some places.
-    """
-
+    fit: Fitted
     missed: LackOfFit
-    dfs: Array
-    select: Callable[[Array], Fitted]
+
+    @property
+    def coarse(self) -> list[Term]:
+        """The terms that miss anything."""
+        return self.missed.coarse_terms(np.arange(len(self.fit.responses)))
+
+
+async def missed_by(fit: Fit, is_null: bool = False) -> LackOfFit:
+    """What one term misses biases any other, so the pilot serves only a lone term's own fit."""
+    everywhere = is_null or len(fit.terms) > 1
+    at_pilot = None if everywhere else fit.at_pilot
+    return await adequacy.lack_of_fit(fit.terms, fit, fit.residuals, fit.rss, everywhere, at_pilot)
 
 
 @dataclass(frozen=True)
-class Growth(ABC, Generic[Fitted]):
-    """A model on a `base`, in a design that also holds the terms `beside`."""
+class Growth(Generic[Fitted]):
+    """A model on a `base`, whose design also holds the terms `beside`; and how to `solve` it."""
 
     base: Base
     beside: Sequence[Term]
     smoothing: Smoothing
-
-    @abstractmethod
-    async def checked(self, working: WorkingModel) -> Checked[Fitted]: ...
+    solve: Callable[[WorkingModel], Fitted]
 
     async def adequate(
         self,
         outcome: Outcome,
         terms: Sequence[Term],
         responses: Array,
-        then: Callable[[Fitted], Work[Value]],
+        then: Callable[[Adequate[Fitted]], Work[Value]],
         neighbour: WorkingModel | None = None,
     ) -> list[Value]:
         """What `then` makes of each fit of these terms, or of finer ones where they are needed.
@@ -56,12 +64,16 @@ class Growth(ABC, Generic[Fitted]):
         """
 
         async def grown(working: WorkingModel) -> list[Value]:
-            checked = await self.checked(working)
+            fit = self.solve(working)
+            missed = worth = await missed_by(fit, self.smoothing.null)
+            dfs = fit.term_dfs
+            if not self.smoothing.null:
+                worth = missed.worth_fitting(dict(zip(fit.terms, dfs, strict=True)), fit.survey.n)
             values = []
-            for wanted, places in adequacy.regrouped(terms, checked.missed, checked.dfs).items():
+            for wanted, places in adequacy.regrouped(terms, worth, dfs).items():
                 if wanted == tuple(terms):
                     estimation.warn_if_unconverged(working)
-                    values.append(await then(checked.select(places)))
+                    values.append(await then(Adequate(fit.select(places), missed.select(places))))
                 else:
                     start = working.select(places)
                     values += await self.adequate(
@@ -75,6 +87,22 @@ class Growth(ABC, Generic[Fitted]):
         )
 
 
-async def itself(fitted: Fitted) -> Fitted:
+def of_null(base: Base, tested: Sequence[Term]) -> Growth[Regression]:
+    """A test's null model is undersmoothed."""
+    return Growth(base, tested, Smoothing(null=True), WorkingModel.fitted)
+
+
+def _along_first(lam: float | str, working: WorkingModel) -> RidgeFit:
+    """A family's weights are those of the λ at which it converged, so that one is kept."""
+    chosen = [penalty / working.survey.n for penalty in working.penalties.values()]
+    return RidgeFit.of(working, np.array(chosen[:1]) if chosen and isinstance(lam, str) else lam)
+
+
+def of_fit(base: Base, beside: Sequence[Term], lam: float | str = "reml") -> Growth[RidgeFit]:
+    """`lam` is the rule for the first penalised term."""
+    return Growth(base, beside, Smoothing(lam), partial(_along_first, lam))
+
+
+async def itself(value: Value) -> Value:
     """For `then`, if the fits are wanted as they are."""
-    return fitted
+    return value

@@ -6,7 +6,7 @@ import numpy as np
 
 from rpkrr._families.families import Family
 from rpkrr._fit.absorption import effects_of
-from rpkrr._fit.fits import Fit
+from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.asking import sums_of
 from rpkrr._sweep.points import Offset, WorkingResiduals
@@ -16,7 +16,7 @@ from rpkrr._sweep.wants import Reading, Total
 _SETTLED, _MOST_STEPS = 1e-4, 30
 
 
-def deviance(fit: Fit) -> Array:
+def deviance(fit: RidgeFit) -> Array:
     """A family's last pass was a short step from its fit, over which the deviance is quadratic."""
     at, sums, rss = (
         fit.working.residuals,
@@ -51,7 +51,7 @@ def _about_constant(
     return np.array([found.deviance, found.weight @ found.residual, found.weight.sum(), saturated])
 
 
-async def _by_passes(fit: Fit, j: int, phi: float) -> tuple[float, float]:
+async def _by_passes(fit: RidgeFit, j: int, phi: float) -> tuple[float, float]:
     working, family = fit.working, fit.working.residuals.family
     outcome, response = working.outcome, working.responses[j : j + 1]
     constant, saturated = float(outcome.intercepts[response[0]]), None
@@ -69,7 +69,7 @@ async def _by_passes(fit: Fit, j: int, phi: float) -> tuple[float, float]:
     return null - score * step, saturated or 0.0
 
 
-async def _null_and_saturated(fit: Fit, phi: Array) -> Array:
+async def _null_and_saturated(fit: RidgeFit, phi: Array) -> Array:
     """The deviance of a constant beside the offset, and the log likelihood at μ = y."""
     working, family, n = fit.working, fit.working.residuals.family, fit.working.survey.n
     outcome, weighted = working.outcome, "weights" in working.survey.ranges
@@ -89,7 +89,7 @@ async def _null_and_saturated(fit: Fit, phi: Array) -> Array:
     return np.array([await _by_passes(fit, j, one) for j, one in enumerate(phi.tolist())]).T
 
 
-async def likelihoods(fit: Fit, df: Array, dispersion: Array) -> Array:
+async def likelihoods(fit: RidgeFit, df: Array, dispersion: Array) -> Array:
     """Four rows: the deviance, the share that it is less than a constant's, log L, and the AIC.
 
     Counts have φ = 1 here. Otherwise φ is a parameter unless it was given: at its likeliest for the

@@ -1,14 +1,12 @@
-"""A test's null model: undersmoothed, and grown until it is adequate."""
+"""The null models of a fit's terms, and whether the other terms determine one."""
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
-from rpkrr._fit import adequacy, contested, estimation, irls
-from rpkrr._fit.growth import Checked, Growth
+from rpkrr._fit import contested, estimation, irls
 from rpkrr._fit.working_model import Regression, WorkingModel
 from rpkrr._runtime.caching import cached_property
 from rpkrr._solve import penalties
@@ -24,32 +22,6 @@ DETERMINED = 1e-3
 #: A term competes with others for the same broad shapes if they leave less than this share of it
 #: even when they are stiff. A stiff trend leaves 0.28 of 1.5 cycles, and 0.5 of two.
 _COMPETING = 1 / 3
-_UNDERSMOOTHED = Smoothing(null=True)
-
-
-class AdequateNull(NamedTuple):
-    """A `null`'s fit, and those of its terms that are still too `coarse` but can grow no more."""
-
-    null: Regression
-    coarse: list[Term]
-
-
-@dataclass(frozen=True)
-class NullGrowth(Growth[AdequateNull]):
-    """The terms beside a null are those that will be tested."""
-
-    smoothing: Smoothing = _UNDERSMOOTHED
-
-    async def checked(self, working: WorkingModel) -> Checked[AdequateNull]:
-        null, model = working.fitted(), working.model
-        fit, none = null.fit, np.zeros_like(null.fit.coef)
-        missed = await adequacy.lack_of_fit(model.terms, null, none, fit.rss, everywhere=True)
-        traces = np.sum(fit.to_basis * (fit.gram @ fit.to_basis), axis=1, keepdims=True)
-        return Checked(
-            missed,
-            model.term_totals(traces).repeat(len(null.responses), axis=1),
-            lambda places: AdequateNull(null.select(places), missed.coarse_terms(places)),
-        )
 
 
 async def _at_penalties(

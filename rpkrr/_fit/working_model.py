@@ -4,9 +4,10 @@ For a linear family it is the model itself. For any other it is the model made l
 fit: the regression of the working response, under the working weights.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -131,11 +132,42 @@ class WorkingModel:
 
 
 @dataclass(frozen=True)
-class Regression:
-    """A working model with its `fit`."""
+class Fit(ABC):
+    """A working model's coefficients at its penalties, with the factorisation that gave them.
+
+    The penalised Gram matrix is diagonal in the coordinates X @ `functions`. A `Regression` finds
+    those by Cholesky's method, for responses that share their penalties. A `RidgeFit` finds ones
+    that serve every λ of one term, so that each response may have its own.
+    """
 
     working: WorkingModel
-    fit: PenalisedFit
+
+    @property
+    @abstractmethod
+    def coef(self) -> Array:
+        """Those of X in the fit of the working model's residuals, a column for each response."""
+
+    @property
+    @abstractmethod
+    def functions(self) -> Array: ...
+
+    @property
+    @abstractmethod
+    def precision(self) -> Array:
+        """That diagonal, in a row for each response."""
+
+    @property
+    @abstractmethod
+    def rss(self) -> Array:
+        """The residual squares by which a lack of fit is judged."""
+
+    @abstractmethod
+    def select(self, which: Array) -> Self:
+        """That of the responses at these places."""
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self.working.model.terms
 
     @property
     def survey(self) -> Survey:
@@ -162,13 +194,53 @@ class Regression:
         """Reads the fit's residuals in any later pass."""
         working = self.working
         swept = absorption.swept_residuals(working.residuals, self.design, working.sums.levels)
-        return swept.less(self.fit.coef)
+        return swept.less(self.coef)
 
-    def select(self, which: Array) -> "Regression":
-        """That of the responses at these places."""
+    @cached_property
+    def at_pilot(self) -> tuple[Array, Array]:
+        """The roots of the pilot's weights, and its weighted residuals."""
+        return self.pilot.read(self.residuals)
+
+    @cached_property
+    def traces(self) -> Array:
+        """The diagonal of (XᵀWX + penalty)⁻¹ XᵀWX, with a column for each response."""
+        functions = self.functions
+        return (functions * (self.working.sums.gram @ functions)) @ (1 / self.precision.T)
+
+    @property
+    def term_dfs(self) -> Array:
+        dfs = self.model.term_totals(self.traces)
+        if (factor := self.model.eliminated) is not None:  # The constant is none of its own.
+            dfs[self.terms.index(factor)] = factor.sketch_size - 1
+        return dfs
+
+
+@dataclass(frozen=True)
+class Regression(Fit):
+    """The solver's `fit`, at penalties that all the responses share."""
+
+    fit: PenalisedFit
+
+    @property
+    def coef(self) -> Array:
+        return self.fit.coef
+
+    @property
+    def functions(self) -> Array:
+        return self.fit.to_basis
+
+    @property
+    def precision(self) -> Array:
+        return np.ones((len(self.responses), self.functions.shape[1]))
+
+    @property
+    def rss(self) -> Array:
+        return self.fit.rss
+
+    def select(self, which: Array) -> Self:
         if len(which) == len(self.responses):
             return self
-        return Regression(self.working.select(which), self.fit.select(which))
+        return replace(self, working=self.working.select(which), fit=self.fit.select(which))
 
     def require_dof(self) -> None:
         n, dof = self.fit.n, self.fit.dof

@@ -9,7 +9,7 @@ such fault to speak of.
 
 import numpy as np
 
-from rpkrr._fit.fits import Fit
+from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._fit.working_model import Regression
 from rpkrr._inference.diagnostics import FEW_LEVELS
 from rpkrr._runtime.types import Array
@@ -21,7 +21,7 @@ _BIAS, _SHORTFALL = 0.5, 0.08
 
 
 def _largest_zscore(
-    fit: Fit, dispersion: Array, baseline: Regression, coef: Array, errors: Array
+    fit: RidgeFit, dispersion: Array, baseline: Regression, coef: Array, errors: Array
 ) -> float:
     """Among the covariates' coefficients, and the root mean square of those of the curves."""
     rss, dof = fit.rss_and_dof
@@ -33,7 +33,7 @@ def _largest_zscore(
 
 
 def warn_if_biased(
-    fit: Fit, dispersion: Array, baseline: Regression, coef: Array, errors: Array
+    fit: RidgeFit, dispersion: Array, baseline: Regression, coef: Array, errors: Array
 ) -> None:
     """`baseline` lacks the fit's curves, and `coef` and `errors` are its covariates'."""
     working, problem = fit.working, fit.working.problem

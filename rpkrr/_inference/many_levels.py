@@ -14,8 +14,8 @@ import numpy as np
 import scipy.special
 
 from rpkrr._ext import linalg, tail
-from rpkrr._fit.fits import Fit
 from rpkrr._fit.outcome import Outcome
+from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._fit.working_model import Regression
 from rpkrr._inference import guard
 from rpkrr._inference.alternative import Smooth
@@ -38,6 +38,8 @@ from rpkrr._terms.terms import Term
 #: A direction of the levels with less than this share outside the null model is inside it. The
 #: share is a difference of squares, which leaves half of the digits.
 _ABSORBED = 1e-8
+#: An axis that is stretched by less takes under a fifth of its variance from the null's functions.
+_STRETCHED = 1.1
 #: A level's variance on fewer degrees of freedom than this is borrowed from the others.
 _LEAST_DOF = 0.5
 #: The noise is never known to better than this share of the null model's variance.
@@ -82,18 +84,23 @@ def _variances_within(moments: Moments) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class _Whitening:
-    """(I − CCᵀ)^(−1/2), which is `factors` along the `axes` and 0 where the null holds those."""
+    """(I − CCᵀ)^(−1/2), which is `factors` along the `axes` and 0 where the null holds those.
+
+    `in_null` is CᵀA for the axes A.
+    """
 
     axes: Array
     factors: Array
+    in_null: Array
 
     @classmethod
     def of(cls, overlap: Array) -> "_Whitening":
         if not overlap.size:
-            return cls(overlap, np.empty(0))
-        axes, cosines, _ = linalg.svd(overlap)
+            return cls(overlap, np.empty(0), np.empty((0, 0)))
+        axes, cosines, _ = linalg.svd(overlap.copy())
         left = (1 - cosines) * (1 + cosines)
-        return cls(axes, np.where(left > _ABSORBED, np.maximum(left, _ABSORBED) ** -0.5, 0.0))
+        factors = np.where(left > _ABSORBED, np.maximum(left, _ABSORBED) ** -0.5, 0.0)
+        return cls(axes, factors, overlap.T @ axes)
 
     def times(self, scores: Array) -> Array:
         return scores + self.axes @ ((self.factors - 1)[:, None] * (self.axes.T @ scores))
@@ -167,6 +174,25 @@ class LevelScores:
             log_p = tail.log_tail(self.squares[j] / variance, np.ones(1), np.array([rank]))
         return log_p, rank * variance, math.sqrt(2 * rank) * variance
 
+    @cached_property
+    def _excess_along_axes(self) -> Array:
+        """The variance of z along the whitening's axes, beyond what the levels' own would give.
+
+        Such a score is made of a function's changes within the levels, so it has the variance of
+        the rows where those are largest. The pilot estimates it.
+        """
+        null, whitening, moments = self.null, self.whitening, self.moments
+        stretched = whitening.factors > _STRETCHED
+        if not stretched.any():
+            return np.zeros(len(self.squares))
+        axes, level = whitening.axes[:, stretched], _labels(self.factor).at(null.survey.pilot)
+        root, residuals = null.pilot.read(null.residuals)
+        in_null = null.pilot.times(null.fit.to_basis @ whitening.in_null[:, stretched])
+        squares = (root * ((axes / np.sqrt(moments.weights))[level] - in_null)) ** 2
+        shares = np.sum(squares / np.maximum(squares.sum(axis=0), _TINY), axis=1)
+        own = shares @ (residuals / units_of(null)) ** 2
+        return own - np.sum(axes**2, axis=1) @ (moments.second / moments.weights)
+
     def _by_pairs(self, j: int) -> tuple[float, float, float]:
         """The same figures for rows of any variance (Akritas and Papadatos, 2004).
 
@@ -176,7 +202,7 @@ class LevelScores:
         moments, fit = self.moments, self.null.fit
         second, fourth = moments.second[:, j], moments.fourth[:, j]
         restored = self.whitening.variances[:, 0] / moments.weights[:, 0] * fit.n / fit.dof
-        mean = float(second @ restored)
+        mean = float(second @ restored + self._excess_along_axes[j])
         omega = np.sqrt(np.maximum(second**2 - fourth, 0.0)) * restored
         omega = omega[omega > _ABSORBED * omega.max()]
         if not len(omega):
@@ -272,7 +298,7 @@ class LevelScores:
         )
 
 
-def _squared_event_sizes(fit: Fit, units: Array) -> Array:
+def _squared_event_sizes(fit: RidgeFit, units: Array) -> Array:
     """For each response, the w b² of a typical event, if events have a plain size b; else 0."""
     found = np.zeros(len(units))
     for j, unit in enumerate(units):

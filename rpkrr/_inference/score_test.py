@@ -123,9 +123,10 @@ async def _stages(
     looked_at = np.arange(len(null.responses))
     for batch in null.survey.batches(looked_at) if options.diagnosed or first.may_grow else ():
         some, smooth = null.select(batch), alternative.smooth.select(batch)
-        at_pilot = some.pilot.read(some.residuals.less(smooth.coef))
+        residuals = some.residuals.less(smooth.coef)
+        at_pilot = some.pilot.read(residuals)
         whitened = at_pilot[0], errors.whitened(some.survey.pilot, at_pilot[1])
-        missed = await adequacy.lack_of_fit([first], some, smooth.coef, smooth.rss, False, whitened)
+        missed = await adequacy.lack_of_fit([first], some, residuals, smooth.rss, False, whitened)
         shares = missed.worst(len(batch))
         if options.diagnosed:
             faults |= diagnostics.faults(

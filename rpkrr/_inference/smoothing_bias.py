@@ -11,20 +11,20 @@ There the posterior mean lies δ = A₀⁻¹ (S − S₀) β from the fit β, wh
 import numpy as np
 
 from rpkrr._ext import linalg
-from rpkrr._fit.fits import Fit
+from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._runtime.matrices import COLLINEAR
 from rpkrr._runtime.types import Array
 from rpkrr._solve import penalties
 
 
-def roughest_lam(fit: Fit) -> Array:
+def roughest_lam(fit: RidgeFit) -> Array:
     """The lowest plausible λ of the term that is apart, for each response."""
     if fit.apart.random:
         return fit.ridge.lam.copy()
     return fit.ridge.path.roughest(fit.working.variance, fit.copies)
 
 
-def _relief_of_others(fit: Fit) -> tuple[Array, Array]:
+def _relief_of_others(fit: RidgeFit) -> tuple[Array, Array]:
     """S − S₀ for the other terms, and the fit's coordinates along Q."""
     working, ridge, rest = fit.working, fit.ridge, fit.rest
     least = penalties.roughest(working.problem, working.penalties, working.variance, fit.copies[0])
@@ -44,7 +44,7 @@ def _inverse(matrix: Array) -> Array:
     return root.T @ root
 
 
-def allowance(fit: Fit, j: int, lam: float, roughest: float, variance: float) -> Array:
+def allowance(fit: RidgeFit, j: int, lam: float, roughest: float, variance: float) -> Array:
     """σ²(A₀⁻¹ − A⁻¹) + δδᵀ for the j-th response, when the term apart has this λ.
 
     If no other curve is penalised, A and A₀ are diagonal, and only the diagonal is returned.

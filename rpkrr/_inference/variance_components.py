@@ -11,7 +11,7 @@ import numpy as np
 import scipy.special
 
 from rpkrr._fit import random_levels
-from rpkrr._fit.fits import Fit
+from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._fit.working_model import WorkingModel
 from rpkrr._inference.distance import Distance
 from rpkrr._inference.evidence import explained_share
@@ -79,7 +79,7 @@ def variance_test(whole: WorkingModel, term: Term, tolerance: float) -> Variance
     )
 
 
-def standard_deviations(fit: Fit, dispersion: float) -> tuple[tuple[str, float], ...]:
+def standard_deviations(fit: RidgeFit, dispersion: float) -> tuple[tuple[str, float], ...]:
     """Each random factor's name and its τ = √(φ/κ), in the order of the covariates."""
     working, levels = fit.working, fit.working.sums.levels
     penalties = {

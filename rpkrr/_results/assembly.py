@@ -76,7 +76,7 @@ async def fit_of_some(
     # A result reports each of its own terms' levels, so there they all have columns.
     terms = [replace(term, eliminated=False) if term is factor else term for term in fit.terms]
     model = Model.of(rest.model.base, terms, null.model.terms, for_any_rows=True)
-    coef, to_coordinates = rest.residuals.coef + ridge.on_curve, ridge.to_coordinates(on_data=False)
+    coef, to_coordinates = rest.residuals.coef + ridge.on_curve, fit.functions
     null_effects = None if null.effects is None else null.effects[:, places]
     function = FittedFunction(
         encodings=tuple(

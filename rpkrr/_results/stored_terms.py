@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rpkrr._bases.basis import Basis
-from rpkrr._fit.fits import Fit
+from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._input.table import Block
 from rpkrr._results.tallies import needs_every_row, tallies
 from rpkrr._runtime.types import Array
@@ -58,7 +58,7 @@ def _total(basis: Basis, rows: Block, factors: Array) -> Array:
     return np.asarray(basis.finish_groups(sums)[0, 0])
 
 
-async def _means(fit: Fit) -> Array:
+async def _means(fit: RidgeFit) -> Array:
     """X's mean over the rows, by the caller's weights.
 
     The sums give the mean by a family's working weights. The pilot estimates the difference.
@@ -78,7 +78,7 @@ async def _means(fit: Fit) -> Array:
     return np.asarray(means + _total(design.basis, pilot, differences))
 
 
-async def _shares(fit: Fit, factor: Column) -> Array:
+async def _shares(fit: RidgeFit, factor: Column) -> Array:
     """Those of an eliminated factor's levels in the caller's weights."""
     levels = fit.working.sums.levels
     if levels is not None and fit.working.residuals.family.linear:
@@ -86,7 +86,7 @@ async def _shares(fit: Fit, factor: Column) -> Array:
     return (await tallies(fit.working.survey))[factor.argument, factor.index].shares
 
 
-async def stored_terms(fit: Fit, model: Model) -> tuple[StoredTerm, ...]:
+async def stored_terms(fit: RidgeFit, model: Model) -> tuple[StoredTerm, ...]:
     """The fit's terms, as they lie in this `model`'s design."""
     means, pilot, found = await _means(fit), fit.working.survey.pilot, []
     for fitted, term in zip(fit.terms, model.terms, strict=True):

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
-from rpkrr._fit.fits import Fit
+from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.evidence import Evidence, LimitLaw
 from rpkrr._inference.uncertainty import Uncertainty
@@ -18,7 +18,7 @@ from rpkrr._sweep.survey import Survey
 class FitWithErrors:
     """A fit, the covariance of its coordinates, and each response's dispersion and any last lag."""
 
-    fit: Fit
+    fit: RidgeFit
     uncertainty: Uncertainty
     dispersion: Array
     max_lag: Array | None = None
@@ -41,7 +41,7 @@ class ErrorModel(ABC):
         """The evidence for every response of the alternative's null model."""
 
     @abstractmethod
-    async def with_errors(self, fit: Fit, by_reml: bool) -> FitWithErrors:
+    async def with_errors(self, fit: RidgeFit, by_reml: bool) -> FitWithErrors:
         """The fit's covariance. A λ that was chosen `by_reml` may be raised to suit the noise."""
 
     def count_groups(self, survey: Survey) -> int:
@@ -52,7 +52,7 @@ class ErrorModel(ABC):
         """Refuse rows that are plainly not as this model takes them."""
         return None
 
-    def most_exposed(self, fit: Fit) -> Fit:
+    def most_exposed(self, fit: RidgeFit) -> RidgeFit:
         """The same fit, with that curve apart which would most follow dependent noise."""
         return fit
 

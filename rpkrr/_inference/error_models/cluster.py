@@ -9,7 +9,7 @@ from itertools import compress
 
 import numpy as np
 
-from rpkrr._fit.fits import Fit
+from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._inference.error_models.base import FitWithErrors
 from rpkrr._inference.error_models.group_scores import GroupScores
 from rpkrr._inference.error_models.grouped import FEW_GROUPS, Grouped
@@ -91,7 +91,7 @@ class Clustered(Grouped):
         covariance = WorkingCovariance(random_intercepts(weights), groups, ridge, survey.n)
         return Meat(max(effective - 1, 1.0), covariance)
 
-    async def with_errors(self, fit: Fit, by_reml: bool) -> FitWithErrors:
+    async def with_errors(self, fit: RidgeFit, by_reml: bool) -> FitWithErrors:
         found = await super().with_errors(fit, by_reml)
         if subjects := _on_lone_clusters(found):
             self._doubt(

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.special
 
 from rpkrr._ext import linalg
-from rpkrr._fit.fits import Fit
+from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._inference.error_models.events import with_unseen_events
 from rpkrr._inference.error_models.group_scores import (
     CR2,
@@ -29,7 +29,7 @@ _LEVEL = 0.1
 _ROUNDING = 1e-8
 
 
-def _overlaps(fit: Fit, rough: float, smooth: float) -> Array:
+def _overlaps(fit: RidgeFit, rough: float, smooth: float) -> Array:
     """The combinations of the other terms that the curve apart overlaps only at the `rough` λ.
 
     Each is a row, which multiplies the coefficients of the curve's own functions. For p unrelated
@@ -53,7 +53,7 @@ def _overlaps(fit: Fit, rough: float, smooth: float) -> Array:
     return np.asarray(vectors[:, gains > by_chance + _OVERLAP].T @ axes / errors[count:])
 
 
-def adjusts(fit: Fit, ridge: RidgeOfResponse, smooth: float, variances: Array) -> bool:
+def adjusts(fit: RidgeFit, ridge: RidgeOfResponse, smooth: float, variances: Array) -> bool:
     """Whether to smooth the curve apart would pass its effect to the terms that it overlaps.
 
     This is Hausman's (1978) test. The ridge's coordinates have these `variances` if they are noise.
@@ -68,7 +68,7 @@ def adjusts(fit: Fit, ridge: RidgeOfResponse, smooth: float, variances: Array) -
     return bool(statistic > scipy.special.chdtri(len(loadings), _LEVEL))
 
 
-def absorbed_noise(fit: Fit, lam: float, variances: Array) -> Array:
+def absorbed_noise(fit: RidgeFit, lam: float, variances: Array) -> Array:
     """The covariance of the dependent noise that the curve apart follows at this λ.
 
     Its coordinates have these `variances` beyond independent noise's. No residual shows that
@@ -96,7 +96,7 @@ class FittedResponse:
     `noise` is the variance of a row, in the rows' unit.
     """
 
-    fit: Fit
+    fit: RidgeFit
     groups: GroupScores
     rows: SampleRows
     lam: float

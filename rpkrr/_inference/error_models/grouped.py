@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rpkrr._fit.fits import Fit
+from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._inference.error_models.group_scores import SLIGHT, GroupRows, GroupScores
 from rpkrr._inference.error_models.sample_rows import SampleRows
 from rpkrr._inference.error_models.sandwich import Sandwich
@@ -33,7 +33,7 @@ class Grouped(Sandwich):
     def neighbours(self, survey: Survey) -> tuple[Array, Array]:
         """The places of pairs of pilot rows whose noise may be alike."""
 
-    def most_exposed(self, fit: Fit) -> Fit:
+    def most_exposed(self, fit: RidgeFit) -> RidgeFit:
         """It is the one whose columns change least between neighbours, by von Neumann's ratio."""
         curves = [term for term in fit.working.model.penalised if not term.random]
         if len(curves) < 2:
@@ -45,7 +45,7 @@ class Grouped(Sandwich):
             return sum(np.sum((x[first] - x[second]) ** 2) / (x.var() or 1.0) for x in samples)
 
         slowest = min(curves, key=change)
-        return fit if slowest is fit.apart else Fit.of(fit.working, "reml", slowest)
+        return fit if slowest is fit.apart else RidgeFit.of(fit.working, "reml", slowest)
 
     def count_groups(self, survey: Survey) -> int:
         return sum(one.count for one in self.groupings(survey))

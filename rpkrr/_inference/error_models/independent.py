@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from rpkrr._fit import dispersion
-from rpkrr._fit.fits import Fit
+from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._fit.working_model import Regression
 from rpkrr._inference import evidence, guard, smoothing_bias
 from rpkrr._inference.alternative import Alternative
@@ -85,7 +85,7 @@ class Independent(ErrorModel):
             found.append(replace(one, distance=distance.table, dispersion=variances[places]))
         return found
 
-    async def with_errors(self, fit: Fit, by_reml: bool) -> FitWithErrors:
+    async def with_errors(self, fit: RidgeFit, by_reml: bool) -> FitWithErrors:
         """Wahba's (1983) posterior covariance: σ² over the precision, which is diagonal here."""
         dof = np.maximum(fit.rss_and_dof[1], 1.0)
         dof = dof if fit.working.variance is None else np.full(len(dof), KNOWN)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rpkrr._fit.fits import Fit
+from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._inference.error_models import agreement
 from rpkrr._inference.error_models.base import FitWithErrors
 from rpkrr._inference.error_models.group_scores import GroupRows, GroupScores
@@ -46,7 +46,7 @@ class Robust(Sandwich):
     def keeps_family(self, response: TestedResponse) -> bool:
         return agreement.family_stands(response)
 
-    async def with_errors(self, fit: Fit, by_reml: bool) -> FitWithErrors:
+    async def with_errors(self, fit: RidgeFit, by_reml: bool) -> FitWithErrors:
         """A few grouped counts keep the family's variance, unless they are overdispersed."""
         rss, dof = fit.rss_and_dof
         if len(rss) > 1 or not agreement.are_few_plain_counts(fit.rest, rss[0], dof[0]):

@@ -15,7 +15,7 @@ import numpy as np
 
 from rpkrr._fit import absorption
 from rpkrr._fit.absorption import RestoredResiduals
-from rpkrr._fit.fits import Fit
+from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._fit.spectrum import BIAS_SHARE
 from rpkrr._fit.working_model import Regression
 from rpkrr._inference import evidence, smoothing_bias
@@ -177,7 +177,7 @@ class Sandwich(ErrorModel):
             )
         return found
 
-    async def with_errors(self, fit: Fit, by_reml: bool) -> FitWithErrors:
+    async def with_errors(self, fit: RidgeFit, by_reml: bool) -> FitWithErrors:
         rest, units = fit.rest, units_of(fit.rest)
         functions = np.concatenate([rest.fit.to_basis, fit.ridge.to_curved], axis=1)
         root = residual_root(rest.fit.to_basis, rest.fit.gram)

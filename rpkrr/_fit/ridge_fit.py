@@ -1,25 +1,21 @@
-"""A fitted model: smoothed by REML, and grown until it is adequate."""
+"""A fit that is factorised along one term, so that every λ of that term is at hand."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from rpkrr._fit import absorption, adequacy, dispersion, random_levels
-from rpkrr._fit.adequacy import LackOfFit
+from rpkrr._fit import absorption, dispersion, random_levels
 from rpkrr._fit.copies import copies_in
-from rpkrr._fit.growth import Checked, Growth
 from rpkrr._fit.ridge import Ridge, fit_ridge, require_in_scale
 from rpkrr._fit.spectrum import decompose
-from rpkrr._fit.working_model import Regression, WorkingModel
+from rpkrr._fit.working_model import Fit, Regression, WorkingModel
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
-from rpkrr._sweep.points import Residuals
 from rpkrr._terms.terms import Term
 
 
 @dataclass(frozen=True)
-class Fit:
+class RidgeFit(Fit):
     """A working model solved by blocks: `rest`, and the `ridge` of one term's penalised functions.
 
     That term stands `apart`, and by default it is the first that has a penalty. In this form its λ
@@ -27,7 +23,6 @@ class Fit:
     `copies` counts the rows that only repeat others, for each response.
     """
 
-    working: WorkingModel
     rest: Regression
     ridge: Ridge
     copies: Array
@@ -36,7 +31,7 @@ class Fit:
     @classmethod
     def of(
         cls, working: WorkingModel, lam: float | str | Array, apart: Term | None = None
-    ) -> "Fit":
+    ) -> "RidgeFit":
         terms, penalised = working.model.terms, working.model.penalised
         first = penalised[0] if penalised else terms[0]
         if first.random and first in working.penalties and not terms[0].random:
@@ -54,48 +49,42 @@ class Fit:
             working = working.with_penalties({first: working.survey.n * ridge.lam[0]})
         return cls(working, rest, ridge, copies, first)
 
-    @property
-    def terms(self) -> tuple[Term, ...]:
-        return self.working.model.terms
+    @cached_property
+    def coef(self) -> Array:
+        return self.rest.fit.coef + self.ridge.on_data
 
-    def at(self, lam: Array) -> "Fit":
+    @cached_property
+    def functions(self) -> Array:
+        return self.ridge.to_coordinates(on_data=False)
+
+    @property
+    def precision(self) -> Array:
+        return self.ridge.precision
+
+    @property
+    def rss(self) -> Array:
+        return self.rss_and_dof[0]
+
+    def at(self, lam: Array) -> "RidgeFit":
         """The same model, with another λ for the term that is `apart`."""
         working = self.working
         if len(working.model.penalised) > 1:
             penalties = {**working.penalties, self.apart: working.survey.n * float(lam[0])}
             working = working.with_penalties(penalties)
-        return Fit.of(working, lam, self.apart)
+        return RidgeFit.of(working, lam, self.apart)
 
-    def select(self, which: Array) -> "Fit":
+    def select(self, which: Array) -> "RidgeFit":
         if len(which) == len(self.ridge.lam):
             return self
-        return Fit.of(self.working.select(which), self.ridge.lam[which], self.apart)
-
-    @cached_property
-    def residuals(self) -> Residuals:
-        return self.rest.residuals.less(self.ridge.on_data)
-
-    @cached_property
-    def _traces(self) -> Array:
-        """The diagonal of (XᵀWX + penalty)⁻¹ XᵀWX, with a column for each response."""
-        functions, gram = self.ridge.to_coordinates(on_data=False), self.rest.fit.gram
-        return (functions * (gram @ functions)) @ (1 / self.ridge.precision.T)
-
-    @property
-    def term_dfs(self) -> Array:
-        working = self.working
-        dfs = working.model.term_totals(self._traces)
-        if (factor := working.model.eliminated) is not None:  # The constant is none of its own.
-            dfs[self.terms.index(factor)] = factor.sketch_size - 1
-        return dfs
+        return RidgeFit.of(self.working.select(which), self.ridge.lam[which], self.apart)
 
     @cached_property
     def rss_and_dof(self) -> tuple[Array, Array]:
         """The ridge's own count the other terms' penalties, if there are any."""
         if not len(self.rest.fit.smooth):
             return self.ridge.rss, self.ridge.dof
-        left = self.working.sums.plus(-self.rest.fit.coef - self.ridge.on_data)
-        dof = self.working.survey.n - self.working.problem.spent - self._traces.sum(axis=0)
+        left = self.working.sums.plus(-self.coef)
+        dof = self.working.survey.n - self.working.problem.spent - self.traces.sum(axis=0)
         return np.maximum(left.squares, 0.0), dof
 
     @cached_property
@@ -121,36 +110,3 @@ class Fit:
         if self.working.model.design.factors.random or any(term.random for term in self.terms):
             return self.pearson  # Shrunk effects would bias Fletcher's correction.
         return await dispersion.fletcher(self.rest, self.residuals, self.pearson)
-
-    @cached_property
-    def at_pilot(self) -> tuple[Array, Array]:
-        """The roots of the pilot's weights, and its weighted residuals."""
-        return self.rest.pilot.read(self.residuals)
-
-    async def lack_of_fit(self) -> LackOfFit:
-        everywhere, rss = len(self.terms) > 1, self.rss_and_dof[0]
-        found = self.terms, self.rest, self.ridge.on_data, rss, everywhere
-        return await adequacy.lack_of_fit(*found, None if everywhere else self.at_pilot)
-
-
-class AdequateFit(NamedTuple):
-    """A `fit` whose terms need not or cannot grow, and what it has still `missed`."""
-
-    fit: Fit
-    missed: LackOfFit
-
-
-class FitGrowth(Growth[AdequateFit]):
-    """The smoothing's λ is that of the first penalised term."""
-
-    async def checked(self, working: WorkingModel) -> Checked[AdequateFit]:
-        lam, n = self.smoothing.lam, working.survey.n
-        # A family's weights are those of the λ at which it converged.
-        chosen = [penalty / n for penalty in working.penalties.values()]
-        fit = Fit.of(working, np.array(chosen[:1]) if chosen and isinstance(lam, str) else lam)
-        missed, dfs = await fit.lack_of_fit(), fit.term_dfs
-        return Checked(
-            missed.worth_fitting(dict(zip(fit.terms, dfs, strict=True)), n),
-            dfs,
-            lambda places: AdequateFit(fit.select(places), missed.select(places)),
-        )
