@@ -119,18 +119,20 @@ INLINE void add_to_number(slot a, const double *restrict weight, ptrdiff_t n,
     }
 }
 
-static void local_cross(const rp_local *block, const double *weight, const double *dense,
-                        ptrdiff_t ldd, ptrdiff_t columns, double *cross, double *work) {
+static void cross_between(const rp_local *block, ptrdiff_t start, ptrdiff_t stop,
+                          const double *weight, const double *dense, ptrdiff_t ldd,
+                          ptrdiff_t columns, double *cross, double *work) {
     /* A strip of twenty functions' sums stays in the L1 cache, and a band of dense in L2. */
     enum { STRIP = 144, BAND_ENTRIES = 1 << 16 };
     const ptrdiff_t wide = columns / LANES * LANES, rest = columns - wide;
     const ptrdiff_t band = smaller(LOCAL_BAND, BAND_ENTRIES / smaller(columns + 1, STRIP));
     const ptrdiff_t m = block->levels, step = block->rows, splines = m + block->numbers;
-    for (ptrdiff_t row = 0; columns && row < block->rows; row += band) {
-        const ptrdiff_t n = smaller(band, block->rows - row);
+    for (ptrdiff_t row = start; columns && row < stop; row += band) {
+        const ptrdiff_t n = smaller(band, stop - row);
         const int32_t *first = block->first + row;
         const double *w = weight ? weight + row : NULL, *own = dense + row * ldd;
         if (columns == 1) FOR_ANY_LEVELS(m, add_to_levels, 1, first, step, n, w, own, ldd, cross)
+        else if (columns == 2 && m == 1) add_to_levels(1, 2, first, step, n, w, own, ldd, cross);
         else if (columns == LANES)
             FOR_ANY_LEVELS(m, add_to_levels, LANES, first, step, n, w, own, ldd, cross)
         else add_to_levels(m, columns, first, step, n, w, own, ldd, cross);
@@ -151,6 +153,11 @@ static void local_cross(const rp_local *block, const double *weight, const doubl
                 else add_narrow(a, w, n, d, ldd, rest, out, columns, work);
             }
     }
+}
+
+static void local_cross(const rp_local *block, const double *weight, const double *dense,
+                        ptrdiff_t ldd, ptrdiff_t columns, double *cross, double *work) {
+    cross_between(block, 0, block->rows, weight, dense, ldd, columns, cross, work);
 }
 
 /* One column of a product, at a run of rows. coef's entries are ld apart, and so are out's. */
@@ -299,12 +306,16 @@ INLINE void scatter_slot(ptrdiff_t arity, slot a, const int64_t *group, ptrdiff_
         const ptrdiff_t later = smaller(i + AHEAD, n + left - 1);
         const double *next = sums + (group[later] * ld + a.first[later]) * factors;
         prefetch(next, 0);
-        prefetch(next, touched(arity) * factors / 2);
-        prefetch(next, touched(arity) * factors - 1);
+        if (touched(arity) * factors > 8) prefetch(next, touched(arity) * factors / 2);
+        if (touched(arity) * factors > 2) prefetch(next, touched(arity) * factors - 1);
         double *target = sums + (group[i] * ld + a.first[i]) * factors;
         const double *own = factor + i * ldf;
         if (arity == 4 && factors == 1) *(quad *)target += *own * ((const quad *)a.values)[i];
-        else UNROLL for (ptrdiff_t r = 0; r < touched(arity); r++) {
+        else if (arity == 4 && factors == 2) {
+            const quad v = ((const quad *)a.values)[i], pair = {own[0], own[1], own[0], own[1]};
+            ((quad *)target)[0] += pair * (quad){v[0], v[0], v[1], v[1]};
+            ((quad *)target)[1] += pair * (quad){v[2], v[2], v[3], v[3]};
+        } else UNROLL for (ptrdiff_t r = 0; r < touched(arity); r++) {
             const double value = value_at(arity, a, i, r);
             for (ptrdiff_t f = 0; f < factors; f++) target[r * factors + f] += value * own[f];
         }
@@ -323,8 +334,17 @@ INLINE void scatter_run(ptrdiff_t factors, const rp_local *block, ptrdiff_t row,
 }
 
 static void local_scatter(const rp_local *block, const int64_t *group, const double *factor,
-                          ptrdiff_t ldf, ptrdiff_t factors, ptrdiff_t ld, double *sums) {
-    for (ptrdiff_t row = 0; row < block->rows; row += LOCAL_RUN) {
+                          ptrdiff_t ldf, ptrdiff_t factors, ptrdiff_t ld, double *sums,
+                          double *work) {
+    for (ptrdiff_t row = 0, stop; row < block->rows; row = stop) {
+        for (stop = row + 1; stop < block->rows && group[stop] == group[row];) stop++;
+        /* A long stretch of one group is a plain product, whose additions do not overlap. */
+        if (stop - row >= LOCAL_RUN) {
+            double *own = sums + group[row] * ld * factors;
+            cross_between(block, row, stop, NULL, factor, ldf, factors, own, work);
+            continue;
+        }
+        stop = row + LOCAL_RUN;
         if (factors == 1) scatter_run(1, block, row, group, factor, ldf, ld, sums);
         else if (factors == 2) scatter_run(2, block, row, group, factor, ldf, ld, sums);
         else if (factors == 3) scatter_run(3, block, row, group, factor, ldf, ld, sums);

@@ -178,7 +178,8 @@ typedef struct {
     void (*local_forms)(const rp_local *block, const double *matrix, ptrdiff_t ld, double *out);
     /* sums[group_i, :, c] += factor[i, c] L[i, :]. L has ld columns. */
     void (*local_scatter)(const rp_local *block, const int64_t *group, const double *factor,
-                          ptrdiff_t ldf, ptrdiff_t factors, ptrdiff_t ld, double *sums);
+                          ptrdiff_t ldf, ptrdiff_t factors, ptrdiff_t ld, double *sums,
+                          double *work);
 
     /* A family's working weights and residuals. Each lane gets its deviance, and the number of its
      * rows that are certain: whose weight, apart from the prior's, is below its least. */

@@ -97,7 +97,7 @@ static void check_local(const rp_loops *loops, const double *x, const double *y)
     loops->local_times(&block, y, x, K, product);
     loops->local_norms(&block, y, x, MOST, norms);
     loops->local_forms(&block, identity, P, forms);
-    loops->local_scatter(&block, group, x, 1, 1, P, sums);
+    loops->local_scatter(&block, group, x, 1, 1, P, sums, work);
     for (int j = 0; j < P; j++)
         for (int k = 0; k < K; k++) {
             double other = 0, odd = 0;

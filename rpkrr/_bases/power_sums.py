@@ -85,7 +85,8 @@ class PowerSums(Basis):
 
     @property
     def group_step(self) -> int:
-        return self.step
+        """Sums by group need the B-splines too, which take more room."""
+        return self.step // 2
 
     @property
     def sum_to_one(self) -> slice | None:

@@ -54,7 +54,10 @@ class Stack(Basis):
 
     def apply(self, located: list[Any], prepared: Array) -> Array:
         used = [j for j, coef in enumerate(prepared) if coef is not None]
-        return sum((self.parts[j].apply(located[j], prepared[j]) for j in used), np.zeros(1))
+        total, *others = (self.parts[j].apply(located[j], prepared[j]) for j in used)
+        for values in others:
+            total += values
+        return total
 
     def quadratic_forms(self, located: list[Any], others: Array, matrix: Array) -> Array:
         later = [part.matrix(one) for part, one in zip(self.parts[1:], located[1:], strict=True)]

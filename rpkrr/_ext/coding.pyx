@@ -140,10 +140,10 @@ def add_levels(const double[:, :] values not None, const int64_t[:, ::1] layout 
     from one level to the next, and the row of `first` to add to.
     """
     cdef Py_ssize_t i, j, k, column, n = values.shape[0]
-    cdef double level, least, levels
+    cdef double level, held, least, levels
     cdef int32_t step
     cdef int32_t *target
-    cdef bint inside = True
+    cdef Py_ssize_t outside = 0
     require(layout.shape[1] == 5 and first.shape[1] == n)
     for j in range(layout.shape[0]):
         require(0 <= layout[j, 0] < values.shape[1] and 0 <= layout[j, 4] < first.shape[0])
@@ -155,11 +155,10 @@ def add_levels(const double[:, :] values not None, const int64_t[:, ::1] layout 
                 step, target = <int32_t>layout[j, 3], &first[layout[j, 4], 0]
                 for i in range(128 * k, min(128 * k + 128, n)):
                     level = values[i, column] - least
-                    if not 0 <= level < levels:
-                        inside = False
-                        break
-                    target[i] += step * <int32_t>level
-    require_inside(inside)
+                    held = min(level if level > 0 else 0.0, levels - 1)
+                    outside += held != level
+                    target[i] += step * <int32_t>held
+    require_inside(not outside)
 
 
 def whole_columns(const double[:, :] values not None):

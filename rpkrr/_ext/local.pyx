@@ -163,12 +163,13 @@ def scatter(Rows rows not None, const int64_t[::1] group not None,
     require(group.shape[0] == n and factor.shape[0] == n and factor.shape[1] == sums.shape[2])
     require(sums.shape[1] == rows.width)
     factor = by_rows(factor)
+    cdef double[:, ::1] work = aligned(1, RP_LOCAL_WORK, False)
     with nogil:
         for i in range(n):
             outside |= <size_t>group[i] >= <size_t>sums.shape[0]
         if not outside:
             active.local_scatter(&rows.at, &group[0], &factor[0, 0], factor.strides[0] // DOUBLE,
-                                 sums.shape[2], sums.shape[1], &sums[0, 0, 0])
+                                 sums.shape[2], sums.shape[1], &sums[0, 0, 0], &work[0, 0])
     require_inside(not outside)
 
 

@@ -137,7 +137,7 @@ cdef extern from "rpkrr.h" nogil:
                             double *) noexcept nogil
         void (*local_forms)(const rp_local *, const double *, ptrdiff_t, double *) noexcept nogil
         void (*local_scatter)(const rp_local *, const int64_t *, const double *, ptrdiff_t,
-                              ptrdiff_t, ptrdiff_t, double *) noexcept nogil
+                              ptrdiff_t, ptrdiff_t, double *, double *) noexcept nogil
         void (*working)(int, const rp_working *, double *, double *) noexcept nogil
         void (*scores)(const double *, ptrdiff_t, const double *, ptrdiff_t, ptrdiff_t, int,
                        double *, double *) noexcept nogil

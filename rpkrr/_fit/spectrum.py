@@ -18,6 +18,9 @@ from rpkrr._terms.terms import SketchedKernel, Term
 ABSORBED = 1e-10
 #: Features are dependent when the others leave less than this share of their squared length.
 _DEPENDENT = 1e-10
+#: The same for what a null leaves of a curve. Warped splines hold its line but for about 1e-8, and
+#: that remainder's eigenvalue is mostly rounding.
+_HELD_BY_A_LINE = 1e-6
 #: A feature this small beside the largest is rounding error, which scaling must not magnify.
 _NEGLIGIBLE = 1e-18
 #: A null's curves are smoother than their light penalties suppose, by a factor of 16 if REML is
@@ -112,10 +115,12 @@ def decompose(regression: Regression, term: Term, whitener: Array, projected: bo
         in_null = whitener.T @ with_null
         gram = left - in_null @ in_null.T
     scaled = gram / (scale[:, None] * scale)
-    if scaled.diagonal().max(initial=0.0) <= _DEPENDENT or (projected and null.dof < 1):
+    is_curve = projected and to_features is not None and term.functions.penalised.size
+    dependent = _HELD_BY_A_LINE if is_curve else _DEPENDENT
+    if scaled.diagonal().max(initial=0.0) <= dependent or (projected and null.dof < 1):
         none = np.empty((len(null.gram), 0))
         return Spectrum(none[0], none, none, none, null.cross[:0], none[:0], none[0])
-    lower, order = linalg.pivoted_cholesky(scaled, _DEPENDENT)
+    lower, order = linalg.pivoted_cholesky(scaled, dependent)
     rank = min(lower.shape[1], null.dof if projected else null.n)
     lower, kept = lower[:, :rank], order[:rank]
     root = np.empty_like(lower)

@@ -19,9 +19,6 @@ SCAN_RATIO = 2.0
 #: The scan ends at this share of the sketch's degrees of freedom. That costs no power, and keeps it
 #: from the least directions, which on a skewed column are partly rounding.
 SCAN_SHARE = 0.75
-#: An eigenvalue near this share of the greatest counts only in part, since rounding decides whether
-#: the smaller ones are kept at all.
-_ROUNDING = 1e-15
 #: The smoothest λ has prior 1 and the others this, since a plain trend is the commonest signal.
 ROUGH_PRIOR = 0.5
 #: A simulation repeats GCV's choice on this many λ. studies/calibration.py checks its size.
@@ -50,9 +47,7 @@ def scan_grid(spectrum: Spectrum, dof: int) -> Array:
     smoothest /= 10  # Above this λ the statistic changes only in scale.
     grid = log_spaced(smoothest, min(roughest, smoothest), 96)
     covariance = spectrum.covariance if len(spectrum.unexplained) else None
-    rounding = _ROUNDING * mu[0]
-    rank = spectrum.rank - np.sum(rounding / (mu + rounding))
-    return paths.scan(mu, covariance, grid, SCAN_SHARE * max(rank, 1.0), SCAN_RATIO)
+    return paths.scan(mu, covariance, grid, SCAN_SHARE * spectrum.rank, SCAN_RATIO)
 
 
 def _scan_of(alternative: Alternative, j: int) -> list[Candidate]:

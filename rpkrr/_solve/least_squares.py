@@ -109,7 +109,7 @@ class LeastSquares:
 
     @cached_property
     def fixed(self) -> int:
-        return 1 + sum(term.functions.fixed.shape[1] for term in self.model.with_columns)
+        return sum(run[1].shape[1] for (_, penalised), run in self._runs.items() if not penalised)
 
     def of_functions(self, of_columns: Array) -> Array:
         """From products with X's columns, a row each, to products with the model's functions."""

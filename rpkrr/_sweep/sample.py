@@ -10,15 +10,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rpkrr._bases.counted import Counted
 from rpkrr._bases.design import Design, DesignRows, PreparedCoef
+from rpkrr._bases.local import BSplines
 from rpkrr._bases.power_sums import PowerSums
 from rpkrr._ext import glm, loops
 from rpkrr._input.table import Block, join
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
-from rpkrr._sweep.information import is_plain
+from rpkrr._sweep.information import RunningSums, is_plain
 from rpkrr._sweep.plan import Plan
-from rpkrr._sweep.points import Point
+from rpkrr._sweep.points import Point, WeightedResiduals
 from rpkrr._sweep.survey import Survey
 from rpkrr._sweep.wants import Reading, Want
 
@@ -54,9 +56,9 @@ class Sample:
 
     def times(self, coef: Array) -> Array:
         """X @ coef, without making X."""
-        prepared, k = self.design.prepare(coef), coef.shape[1]
+        prepared = self.design.prepare(coef)
         products = ((self.design.times(rows, prepared), len(rows.linear)) for rows in self._rows)
-        return _stacked([np.broadcast_to(one, (count, k)) for one, count in products])
+        return _stacked([_in_rows(one, count) for one, count in products])
 
     def deviations(
         self, coef: Array, centres: Array, group: Array
@@ -80,6 +82,17 @@ class Sample:
             start = own.stop
         return np.hstack([basis.finish_groups(curved)[:, 0], linear[:, 0]])
 
+    def gram(self, weights: Array) -> Array:
+        """Σ weight × x xᵀ over the rows x. The weights may be negative."""
+        if weights.min() < 0:  # The dense loops take their roots.
+            return self.gram(np.maximum(weights, 0.0)) - self.gram(np.maximum(-weights, 0.0))
+        sums, start = RunningSums.zeros(self.design, 0), 0
+        for rows in self._rows:
+            own = slice(start, start + len(rows.linear))
+            sums.include(self.design, rows, WeightedResiduals(rows.linear[:, :0], weights[own]))
+            start = own.stop
+        return sums.finish(self.design).gram
+
     def squared_norms(self, coef: Array) -> Array:
         """Of the rows of X @ coef, without making that."""
         matrix = coef @ coef.T
@@ -98,6 +111,11 @@ class Sample:
             return np.ones((len(values), 1)), values
         root = np.sqrt(_stacked(weights))[:, None]
         return root, values * root
+
+
+def _in_rows(values: Array, count: int) -> Array:
+    """A fresh array of so many rows, where one row may stand for all."""
+    return values if len(values) == count > 1 else values.repeat(count // len(values), axis=0)
 
 
 def _stacked(parts: list[Array]) -> Array:
@@ -126,7 +144,9 @@ class InfluentialRows(Want[list[Block]]):
 def _none_influential(survey: Survey, point: Point, probes: Array, variance: float) -> bool:
     """Whether a bound shows as much without a sweep. It can for the splines of one column."""
     basis = point.design.basis
-    if not (is_plain(survey, point) and isinstance(basis, PowerSums)) or basis.line:
+    if not (is_plain(survey, point) and isinstance(basis, PowerSums | Counted)):
+        return False
+    if point.design.linear.width or [type(part) for part in basis.whole.parts] != [BSplines]:
         return False
     # B-splines are positive and sum to 1, so a spline lies within the range of its coefficients.
     leverage = np.sum((probes[:-1] + probes[-1]) ** 2, axis=1).max()

@@ -36,7 +36,12 @@ class Runs:
     length: int
 
     def at(self, block: Block) -> Array:
-        return block.positions // self.length
+        if not isinstance(block.position, int):
+            return block.positions // self.length
+        start, stop = block.position, block.position + len(block)
+        runs: Array = np.arange(start // self.length, -(-stop // self.length) + 1, dtype=np.int64)
+        edges: Array = np.clip(runs * self.length, start, stop)
+        return runs[:-1].repeat(edges[1:] - edges[:-1])
 
 
 Grouping: TypeAlias = Labelled | Runs | EqualRows
@@ -110,7 +115,7 @@ class GroupTotals(Want[Array]):
         return sums
 
     def add(self, sums: Array, reading: Reading) -> Array:
-        found, rows, group = reading.residuals, reading.rows, self.grouping.at(reading.block)
+        found, rows, group = reading.residuals, reading.rows, reading.groups(self.grouping)
         ones = np.broadcast_to(1.0, (len(group), 1))
         weights = ones if found.weights is None else found.weights[:, None]
         factors = side_by_side([weights, _scores(found, squared=False)])

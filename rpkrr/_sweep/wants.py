@@ -3,7 +3,7 @@ and Dask need. A want must pickle, since Dask ships it.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -25,6 +25,7 @@ class CodedBlock:
     def __init__(self, block: Block, design: Design | None) -> None:
         self.block = block
         self._design = design
+        self.groups: dict[Hashable, Array] = {}
 
     @cached_property
     def rows(self) -> DesignRows:
@@ -43,6 +44,12 @@ class Reading:
     @property
     def rows(self) -> DesignRows:
         return self._coded.rows
+
+    def groups(self, grouping: Any) -> Array:
+        """Each row's group, which is found once for all the points."""
+        if grouping not in self._coded.groups:
+            self._coded.groups[grouping] = grouping.at(self.block)
+        return self._coded.groups[grouping]
 
     @cached_property
     def residuals(self) -> WeightedResiduals:

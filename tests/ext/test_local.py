@@ -75,10 +75,12 @@ def test_products_by_row(isa, rng, block):
             assert_allclose(local.squared_norms(rows, coef, start), np.sum(expected**2, axis=1))
 
 
+@pytest.mark.parametrize("stretch", [0, 300])
 @pytest.mark.parametrize("factors", [1, 2, 3, 5])
-def test_group_sums(isa, rng, block, factors):
+def test_group_sums(isa, rng, block, factors, stretch):
     rows, dense = block
     group, factor = rng.integers(11, size=len(dense)), rng.normal(size=(len(dense), factors))
+    group[:stretch] = 4  # So many rows of one group have a loop of their own.
     sums = np.ones((11, dense.shape[1], factors))
     expected = sums + [dense[group == g].T @ factor[group == g] for g in range(11)]
     local.scatter(rows, group, factor, sums)

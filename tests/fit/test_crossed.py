@@ -56,7 +56,7 @@ def analysed(data, family, factors):
 def test_absorbed_factors_are_their_dummies(rng, monkeypatch, family, factors, steps):
     data = panel(rng, family)
     expected = analysed(data, family, factors)
-    monkeypatch.setattr(elimination, "_to_absorb", lambda levels, _: list(range(1, len(levels))))
+    monkeypatch.setattr(elimination, "among_covariates", lambda columns, _: columns[1:])
     monkeypatch.setattr(crossed, "_USUAL_STEPS", steps)
     assert_allclose(
         analysed(data, family, factors), expected, 1e-6 if family == "gaussian" else 2e-3, 1e-5

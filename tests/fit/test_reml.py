@@ -9,13 +9,15 @@ import pytest
 import scipy.optimize
 
 import rpkrr
+from rpkrr._bases.linear import raw_columns, unscaled
 from rpkrr._solve.aliasing import estimable
 from rpkrr._solve.factorisation import PartOfRoot
 from rpkrr._solve.least_squares import LeastSquares
 from rpkrr._solve.penalties import reml
 from rpkrr._sweep.sums import CrossProducts
+from rpkrr._terms.base import Base
 from rpkrr._terms.model import Model
-from rpkrr._terms.terms import Functions, Term
+from rpkrr._terms.terms import Functions, Term, Unpenalised
 
 N, SIZES = 80, np.array([6, 4, 5])
 
@@ -38,8 +40,11 @@ def problem(rng):
     matrix, ends = np.roll(x, -2, axis=1), np.cumsum([0, *SIZES])
     sums = CrossProducts(matrix.T @ matrix, matrix.T @ y[:, None], np.array([y @ y]))
     terms = tuple(RandomEffects((), size) for size in SIZES)
-    design = SimpleNamespace(width=17, constant=15, linear=SimpleNamespace(intercept=True))
-    model = Model(design, dict(zip(terms, map(slice, ends, ends[1:]), strict=True)), terms)
+    covariate = Unpenalised((), raw_columns(np.ones((1, 1), int), unscaled(1), (), unscaled(0)))
+    places = dict(zip(terms, map(slice, ends, ends[1:]), strict=True))
+    places[covariate.linear] = slice(16, None)
+    design = SimpleNamespace(width=17, constant=15, intercept=True)
+    model = Model(design, places, Base(True, (covariate,)), terms)
     return x, y, LeastSquares(model, sums, N, 0)
 
 

@@ -11,7 +11,7 @@ import scipy.signal
 import scipy.stats
 
 import rpkrr
-from rpkrr._inference.error_models import cluster, hac, tested_response, wald
+from rpkrr._inference.error_models import cluster, group_scores, hac, tested_response, wald
 from rpkrr._inference.error_models.group_scores import CR2, JACKKNIFE, GroupRows, GroupScores
 from rpkrr._inference.error_models.meat import Meat
 from rpkrr._inference.error_models.wald import Wald
@@ -276,3 +276,15 @@ def test_pooling_many_groups_keeps_the_wald_pvalue(rng, monkeypatch, coordinate,
     pooled = test.log_pvalue()
     monkeypatch.setattr(wald, "_MANY", 3000)
     assert pooled == pytest.approx(test.log_pvalue(), rel=error)
+
+
+@pytest.mark.parametrize("n", [3000, 20_000])
+def test_the_two_ways_to_square_the_scores_agree(rng, monkeypatch, n):
+    x, z = rng.lognormal(size=(n, 2)), rng.normal(size=n)
+    y = rng.normal(size=n) * x[:, 0]
+    found = []
+    for many in 0, np.inf:
+        monkeypatch.setattr(group_scores, "_MANY_SCORES", many)
+        result = rpkrr.distance_test(x, y, covariates=z)
+        found.append([*result.log_pvalues, *result.distance_interval(), *result.fit.coef_stderr])
+    np.testing.assert_allclose(*found, rtol=1e-6)

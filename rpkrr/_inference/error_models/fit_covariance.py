@@ -14,7 +14,7 @@ from rpkrr._inference.error_models.group_scores import (
     LeverageDirections,
     residual_root,
 )
-from rpkrr._inference.error_models.meat import Meat, covariance_of
+from rpkrr._inference.error_models.meat import Meat
 from rpkrr._inference.error_models.sample_rows import SampleRows
 from rpkrr._inference.error_models.working_covariance import RidgeOfResponse
 from rpkrr._inference.uncertainty import GroupInfluence
@@ -109,7 +109,7 @@ class FittedResponse:
         # Functions that the other terms absorb have only their prior.
         root = np.pad(ridge.hat_root(self.lam), ((0, 0), (0, len(ridge.nu) - ridge.spectrum.rank)))
         groups, directions = self.groups.with_directions(residual_root(root, gram), CR2)
-        sampling = covariance_of(groups, root, *meat.terms(groups, root))
+        sampling = meat.of(groups, root)
 
         # Where the fit is exact, a group's variance is borrowed from the others.
         variances = np.maximum(meat.group_variances(groups.rows.count), self.noise)

@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from rpkrr._bases.coded import CodedBasis
+from rpkrr._bases.stack import Stack
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.sample import Sample
@@ -25,6 +27,9 @@ SLIGHT = 0.02
 _ROUNDING = 1e-7
 #: The same for a leverage that is estimated from a sample of some 40 or more of a group's rows.
 _SAMPLING = 0.15
+
+#: Beyond so many scores, their products cost more than those of the few functions of a row.
+_MANY_SCORES = 2**19
 
 
 def residual_root(root: Array, gram: Array) -> Array:
@@ -58,7 +63,8 @@ class GroupRows:
     def means(self, coef: Array) -> Array:
         """The first `count` rows of `times`."""
         values = self.sample.times(coef) if self.centres is None else self.centres @ coef
-        return values * self.scale[: self.count, None]
+        values *= self.scale[: self.count, None]
+        return values
 
     @cached_property
     def _last(self) -> list[Array]:
@@ -169,13 +175,29 @@ class GroupScores:
         factors = np.multiply(weights.T, self.factors * rows.scale, order="C")
         return np.vstack([rows.sample.totals(everyone, one, 1) for one in factors]).T
 
+    @property
+    def _held(self) -> Array | float:
+        """The weights of the sample's rows in the `whole` sum, which has them too."""
+        return 0.0 if self.whole is None else self.multiplicity * self.whole[1] ** 2
+
     def remainder(self, functions: Array) -> Array:
-        """What the sample lacks of the whole sum of those scores' squares."""
+        """What the sample lacks of the whole sum of each function's squared scores."""
         if self.whole is None:
-            return np.zeros((functions.shape[1],) * 2)
-        squares, factors = self.whole
-        scores = self.rows.times(functions) * (factors * np.sqrt(self.multiplicity))[:, None]
-        return functions.T @ squares @ functions - scores.T @ scores
+            return np.zeros(functions.shape[1])
+        of_all = np.sum(functions * (self.whole[0] @ functions), axis=0)
+        values = self.rows.times(functions)
+        return of_all - np.einsum("i,ij,ij->j", self._held, values, values)
+
+    def of_rows_squared(self, functions: Array) -> Array:
+        """Σ t tᵀ over the scores t of single rows: the sample's, and what it lacks of the whole."""
+        rows, weights = self.rows, self.multiplicity * self.factors**2 - self._held
+        squares = 0.0 if self.whole is None else self.whole[0]
+        are_many = functions.shape[1] * rows.count > _MANY_SCORES
+        if are_many and isinstance(rows.sample.design.basis, CodedBasis | Stack):
+            return functions.T @ (squares + rows.sample.gram(weights * rows.scale**2)) @ functions
+        values = rows.times(functions)
+        of_sample = values.T @ (values * weights[:, None])
+        return of_sample if self.whole is None else of_sample + functions.T @ squares @ functions
 
     def less(self, coef: Array) -> "GroupScores":
         """The scores of the residuals less X @ coef."""

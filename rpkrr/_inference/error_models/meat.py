@@ -45,6 +45,20 @@ class Meat:
         parts = [one.of(functions) for one in (groups, *groups.crossed)]
         return np.vstack(parts), np.repeat([1.0, 1.0, -1.0], list(map(len, parts)))
 
+    def of(self, groups: GroupScores, functions: Array, terms: Array | None = None) -> Array:
+        """The covariance of those scores. Their `terms` may be at hand."""
+        if groups.rows.centres is None:
+            return groups.of_rows_squared(functions)
+        if terms is None or groups.crossed:
+            terms, counts = self.terms(groups, functions)
+            matrix = terms.T @ (terms * counts[:, None])
+        else:
+            matrix = terms.T @ terms
+        if not (groups.crossed and matrix.size):
+            return matrix
+        values, vectors = linalg.eigh(matrix)  # A difference may have negative variances.
+        return np.asarray(vectors * np.maximum(values, 0.0) @ vectors.T)
+
     def working(self, groups: GroupScores, functions: Array) -> WorkingVariances | None:
         """The working covariance's variances of those scores, if the terms rest on it."""
         return None
@@ -56,12 +70,3 @@ class Meat:
     def group_variances(self, count: int) -> Array:
         """The working variance of each group's mean residual, or 0 if that is the noise's own."""
         return np.zeros(count) if self.covariance is None else self.covariance.posterior.typical
-
-
-def covariance_of(groups: GroupScores, functions: Array, terms: Array, counts: Array) -> Array:
-    """The terms' Gram matrix, with what a sample of the groups lacks of the whole."""
-    matrix = terms.T @ (terms * counts[:, None]) + groups.remainder(functions)
-    if not (groups.crossed and matrix.size):
-        return matrix
-    values, vectors = linalg.eigh(matrix)  # A difference may have negative variances.
-    return np.asarray(vectors * np.maximum(values, 0.0) @ vectors.T)

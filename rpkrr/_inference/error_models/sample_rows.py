@@ -35,7 +35,9 @@ class SampleRows:
 
     def times(self, coef: Array) -> Array:
         """The weighted rows of X @ coef."""
-        return self.sample.times(coef) * self.root
+        values = self.sample.times(coef)
+        values *= self.root
+        return values
 
     def less(self, coef: Array) -> Array:
         """The residuals less X @ coef."""

@@ -25,7 +25,7 @@ from rpkrr._inference.error_models.base import ErrorModel, FitWithErrors
 from rpkrr._inference.error_models.fit_covariance import FittedResponse, absorbed_noise, adjusts
 from rpkrr._inference.error_models.group_scores import JACKKNIFE, GroupScores, residual_root
 from rpkrr._inference.error_models.independent import Independent
-from rpkrr._inference.error_models.meat import Meat, covariance_of
+from rpkrr._inference.error_models.meat import Meat
 from rpkrr._inference.error_models.sample_rows import SampleRows
 from rpkrr._inference.error_models.tested_response import ScoreTest, TestedResponse, asymmetry
 from rpkrr._inference.error_models.wald import Wald
@@ -246,7 +246,7 @@ def _wald(
     terms, counts = meat.terms(jackknife, curved)
     counts = np.maximum(counts, 0.0)  # Of two ways, V₁ + V₂ is never too small.
     # A wild row that the sample lacks stays in the variance.
-    variances = counts @ terms**2 + np.maximum(null.remainder(curved).diagonal(), 0.0)
+    variances = counts @ terms**2 + np.maximum(null.remainder(curved), 0.0)
     variances += _bias_of_the_null(response)
     if response.events is not None:
         functions = response.rows.times(curved)
@@ -268,7 +268,7 @@ def _distance(response: TestedResponse, groups: GroupScores, meat: Meat, least: 
     null, j = alternative.null, ridge.response
     functions, z = alternative.orthonormal
     z = z[:, [j]] / ridge.unit
-    covariance = covariance_of(groups, functions, *meat.terms(groups, functions))
+    covariance = meat.of(groups, functions)
     unit = np.array([ridge.unit / math.sqrt(null.fit.weight * null.residuals.weight_factors[j])])
     doubt = 0.0
     if (working := meat.working(groups, functions)) is not None:

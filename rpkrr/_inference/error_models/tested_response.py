@@ -12,7 +12,7 @@ from rpkrr._ext import linalg
 from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.error_models.events import Events, plain_sizes
 from rpkrr._inference.error_models.group_scores import CR2, GroupScores
-from rpkrr._inference.error_models.meat import Meat, covariance_of
+from rpkrr._inference.error_models.meat import Meat
 from rpkrr._inference.error_models.sample_rows import SampleRows
 from rpkrr._inference.error_models.working_covariance import RidgeOfResponse
 from rpkrr._laws.candidates import Candidate, coefficients_of
@@ -61,7 +61,8 @@ class TestedResponse:
     @cached_property
     def functions(self) -> Array:
         """Each row's coefficients in z."""
-        return self.rows.times(self.alternative.scores.to_z)
+        rows = self.groups.rows if self.groups.rows.centres is None else self.rows
+        return rows.times(self.alternative.scores.to_z)
 
     @cached_property
     def leverages(self) -> Array:
@@ -133,7 +134,7 @@ class ScoreTest:
         groups = response.groups.corrected(response.ridge.others, CR2)
         z, to_z = response.z, alternative.scores.to_z
         terms, counts = meat.terms(groups, to_z)
-        covariance = covariance_of(groups, to_z, terms, counts)
+        covariance = meat.of(groups, to_z, terms)
         is_plain = len(terms) > _TERMS_PER_SCORE * len(z) and plain_sizes(response.rows) is None
         blocks = alternative.scores.blocks if alternative.projected else []
         steadier = _steadier(covariance, blocks, _QUIETEST if is_plain else 1.0)
