@@ -89,7 +89,6 @@ def fit_ridge(
     lam: float | str | Array = "reml",
     variance: float | None = None,
     copies: Array | float = 0.0,
-    random: bool = False,
 ) -> Ridge:
     """Fit at the given λ, one for all responses or one each, or at each one's choice by a rule.
 
@@ -106,7 +105,7 @@ def fit_ridge(
     singular = singular * live
     nu = singular**2
     coordinates = vectors.T @ spectrum.power(-0.5, spectrum.z) * live[:, None]
-    path = RidgePath(nu, live * 1.0, coordinates.T, others.rss, others.n, others.dof, random)
+    path = RidgePath(nu, live * 1.0, coordinates.T, others.rss, others.n, others.dof)
     lams = path.best(lam, variance, copies) if isinstance(lam, str) else np.full(len(path.rss), lam)
     remainder = path.remainder(lams[:, None])
     rotation = root[:, None] * right.T

@@ -44,7 +44,7 @@ class RidgeFit(Fit):
         elif isinstance(lam, float) and first in penalised:
             require_in_scale(spectrum, lam)
         copies = copies_in(working.survey, working.responses)
-        ridge = fit_ridge(spectrum, rest.fit, lam, working.variance, copies, first.random)
+        ridge = fit_ridge(spectrum, rest.fit, lam, working.variance, copies)
         if penalised == [first] and len(ridge.lam) == 1:
             working = working.with_penalties({first: working.survey.n * ridge.lam[0]})
         return cls(working, rest, ridge, copies, first)

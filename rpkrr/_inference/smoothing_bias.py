@@ -2,63 +2,81 @@
 
 Wahba's (1983) covariance σ²A⁻¹, for A = XᵀWX + S, is the posterior's if the truth is as smooth as
 the penalty S says. But REML takes a weak curve for a line, and the bias then seems to be zero. So
-the error is taken under the least penalties S₀ that the restricted likelihood finds plausible.
-There the posterior mean lies δ = A₀⁻¹ (S − S₀) β from the fit β, whose mean squared error is
+the posterior is averaged over each λ in turn (Kass and Steffey, 1989). At another λ its mean lies
+δ from the fit, whose mean squared error is then
 
-    σ²A₀⁻¹ + δδᵀ.
+    E[σ²A(λ)⁻¹ + δδᵀ].
+
+No direction's variance is let fall below that at the fit's own λ, so that the terms' shares add.
 """
 
 import numpy as np
 
 from rpkrr._ext import linalg
 from rpkrr._fit.ridge_fit import RidgeFit
-from rpkrr._runtime.matrices import COLLINEAR
 from rpkrr._runtime.types import Array
-from rpkrr._solve import penalties
+from rpkrr._solve.smoothing import Plausible, RidgePath
+
+#: A direction with less information than this share of its penalty has only its prior.
+_UNSEEN = 1e-9
 
 
-def roughest_lam(fit: RidgeFit) -> Array:
-    """The lowest plausible λ of the term that is apart, for each response."""
-    if fit.apart.random:
-        return fit.ridge.lam.copy()
-    return fit.ridge.path.roughest(fit.working.variance, fit.copies)
+def plausible_lams(fit: RidgeFit) -> Plausible:
+    """Those of the term that is apart."""
+    return fit.ridge.path.beyond(fit.apart.trends).posterior(fit.working.variance, fit.copies)
 
 
-def _relief_of_others(fit: RidgeFit) -> tuple[Array, Array]:
-    """S − S₀ for the other terms, and the fit's coordinates along Q."""
+def _averaged(nu: Array, coef: Array, lam: float, plausible: Plausible) -> tuple[Array, Array]:
+    """For coefficients of the precision ν + λ: E[1/(ν + λ′)] − 1/(ν + λ), and a root of E[δδᵀ]."""
+    (probabilities,) = plausible.probabilities
+    changes = 1 / (nu + plausible.lams[:, None]) - 1 / (nu + lam)
+    shifts = np.sqrt(probabilities)[:, None] * changes * (nu + lam) * coef
+    return np.maximum(probabilities @ changes, 0.0), shifts
+
+
+def _of_others(fit: RidgeFit, precision: Array, coef: Array, variance: float) -> Array:
+    """The shares of the terms that are not apart. `coef` are the fit's coordinates.
+
+    A term's coefficients R c have the covariance σ² V diag(1/(ν + κ)) Vᵀ. Another κ moves the rest
+    of the fit only by its regression on them.
+    """
     working, ridge, rest = fit.working, fit.ridge, fit.rest
-    least = penalties.roughest(working.problem, working.penalties, working.variance, fit.copies[0])
-    shares = {term: max(1 - least[term] / working.penalties[term], 0.0) for term in least}
     # The fit's functions are Q, and h = U − Q QᵀWU. So this is the root of their penalty.
     in_others = ridge.to_basis.T @ (rest.fit.gram @ ridge.spectrum.to_u @ ridge.rotation)
-    root = np.hstack([rest.fit.penalty_root, -rest.fit.penalty_root @ in_others])
-    root *= np.sqrt(rest.working.problem.diagonal(shares))[:, None]
-    return root.T @ root, ridge.to_basis.T @ working.sums.cross[:, 0]
+    roots = np.hstack([rest.fit.penalty_root, -rest.fit.penalty_root @ in_others])
+    noise = working.variance or max(float(fit.pearson[0]), np.finfo(float).tiny)
+    loadings = []
+    for term, block in rest.working.problem.blocks.items():
+        penalty = working.penalties[term]
+        # These are κ/(ν + κ), for the directions of V.
+        unfitted, axes = linalg.eigh((roots[block] / precision) @ roots[block].T)
+        seen = (unfitted > _UNSEEN**2) & (unfitted < 1 - _UNSEEN)
+        if not seen.any():
+            continue
+        along = axes[:, seen].T @ roots[block] / np.sqrt(penalty)
+        nu, own = penalty * (1 / unfitted[seen] - 1), along @ coef
+        coordinates = own * (nu + penalty) / np.sqrt(nu)
+        path = RidgePath(nu, np.ones(len(nu)), coordinates[None], np.zeros(1), len(nu), np.inf)
+        gains, shifts = _averaged(nu, own, penalty, path.beyond(term.trends).posterior(noise))
+        regression = along / precision * (nu + penalty)[:, None]
+        loadings += [np.sqrt(variance * gains)[:, None] * regression, shifts @ regression]
+    stacked = np.vstack([np.empty((0, len(coef))), *loadings])
+    return stacked.T @ stacked
 
 
-def _inverse(matrix: Array) -> Array:
-    """Of a Gram matrix whose diagonal is about 1. Functions that are collinear are left out."""
-    lower, order = linalg.pivoted_cholesky(matrix, COLLINEAR)
-    root = np.zeros((lower.shape[1], len(matrix)))
-    root[:, order[: len(root)]] = linalg.invert_lower(lower[: len(root)])
-    return root.T @ root
+def allowance(fit: RidgeFit, j: int, lam: float, plausible: Plausible, variance: float) -> Array:
+    """What is added for the j-th response, when the term apart has this λ.
 
-
-def allowance(fit: RidgeFit, j: int, lam: float, roughest: float, variance: float) -> Array:
-    """σ²(A₀⁻¹ − A⁻¹) + δδᵀ for the j-th response, when the term apart has this λ.
-
-    If no other curve is penalised, A and A₀ are diagonal, and only the diagonal is returned.
+    If no other curve is penalised, A is diagonal at every λ, and only the diagonal is returned.
     """
     ridge = fit.ridge
-    before = (ridge.to_basis.shape[1], 0)
-    precision = np.pad(ridge.nu + lam, before, constant_values=1.0)
-    coef = np.pad(ridge.coef[:, j] * (ridge.nu + ridge.lam[j]), before) / precision
-    relief = np.pad(np.full(len(ridge.nu), max(lam - roughest, 0.0)), before)
-    lighter = np.pad(ridge.nu + min(lam, roughest), before, constant_values=1.0)
-    if not fit.rest.fit.smooth.any():
-        return variance * (1 / lighter - 1 / precision) + (relief * coef / lighter) ** 2
-    of_others, coef[: before[0]] = _relief_of_others(fit)
-    scale = np.outer(lighter**-0.5, lighter**-0.5)
-    inverse = scale * _inverse((np.diag(lighter) - of_others) * scale)
-    shift = inverse @ (relief * coef + of_others @ coef)
-    return np.asarray(variance * (inverse - np.diag(1 / precision)) + np.outer(shift, shift))
+    count = ridge.to_basis.shape[1]
+    coef = ridge.coef[:, j] * (ridge.nu + ridge.lam[j]) / (ridge.nu + lam)
+    gains, shifts = _averaged(ridge.nu, coef, lam, plausible)
+    if not fit.rest.model.penalised:
+        return np.pad(variance * gains + np.sum(shifts**2, axis=0), (count, 0))
+    precision = np.append(np.ones(count), ridge.nu + lam)
+    coef = np.append(ridge.to_basis.T @ fit.working.sums.cross[:, 0], coef)
+    found = _of_others(fit, precision, coef, variance)
+    found[count:, count:] += np.diag(variance * gains) + shifts.T @ shifts
+    return found

@@ -88,9 +88,7 @@ class _Reduced:
         coordinates = (coef[block] @ vectors * (nu + penalty))[live] / np.sqrt(nu[live])
         its_share = shrinkage(nu[live], np.array(penalty)) @ coordinates**2
         without, ones = np.array([self.rss - self.cross @ coef + its_share]), np.ones(live.sum())
-        path = RidgePath(
-            nu[live], ones, coordinates[None], without, self.problem.n, self.dof, term.random
-        )
+        path = RidgePath(nu[live], ones, coordinates[None], without, self.problem.n, self.dof)
         return path, nu, vectors
 
 
@@ -102,8 +100,7 @@ def _lone_path(reduced: list[_Reduced], least: float) -> RidgePath | None:
     if not len(live):
         return None
     coordinates = (np.array([one.cross for one in reduced]) @ vectors)[:, live] / np.sqrt(nu[live])
-    (term,), ones = problem.blocks, np.ones(len(live))
-    return RidgePath(nu[live], ones, coordinates, rss, problem.n, reduced[0].dof, term.random)
+    return RidgePath(nu[live], np.ones(len(live)), coordinates, rss, problem.n, reduced[0].dof)
 
 
 def reml(
@@ -169,18 +166,6 @@ def reml_of_each(
     if path is None:
         return [{term: least}] * len(copies)
     return [{term: max(float(one), least)} for one in path.best("reml", variance, copies)]
-
-
-def roughest(
-    problem: LeastSquares, penalties: Penalties, variance: float | None, copies: float
-) -> Penalties:
-    """Each term's lowest plausible penalty, given the others', for the first response."""
-    reduced, least, found = _Reduced.of(problem, 0), least_penalties(problem), dict(penalties)
-    if (inverse := reduced.inverse(penalties)) is not None:
-        for term in (term for term in problem.blocks if not term.random):
-            if path := reduced.path(inverse, term, penalties[term], least[term])[0]:
-                found[term] = float(path.roughest(variance, copies)[0])
-    return found
 
 
 @dataclass(frozen=True)

@@ -23,9 +23,9 @@ _MOST_FITTED = 0.9
 _REFINEMENTS, _FINER = 2, 16
 #: Each round tries these multiples of its step, about the best log λ so far.
 _NEAR = np.linspace(1, -1, 2 * _FINER + 1)
-#: A λ is plausible if its −2 log restricted likelihood is within this of the least: the 95% point
-#: of χ²₁. With the 80% point, bands miss a weak curve on skewed x in a third of samples.
-_PLAUSIBLE = 3.84
+#: The prior of log λ is this power of its information. Jeffreys's 1/2 makes the slopes of a flat curve
+#: a fifth vaguer. This makes it uniform in a weak curve's standard deviation, as Gelman (2006) advises.
+_POWER = 0.25
 _TINY = np.finfo(float).tiny
 
 #: From a row of λ for each response, or one row for all, to a row of scores for each response.
@@ -42,20 +42,15 @@ def log_spaced(first: float, last: float, count: int) -> Array:
     return first * np.exp(np.arange(count) * (math.log(last / first) / (count - 1)))
 
 
-def lam_range(
-    mu: Array, variances: Array, dof: float, count: int = 64, reach: float = 1.0
-) -> Array:
-    """Descending λ, from almost no fit to almost all that the sketch or the data allow.
-
-    The least is then divided by `reach`.
-    """
+def lam_range(mu: Array, variances: Array, dof: float, count: int = 64) -> Array:
+    """Descending λ, from almost no fit to almost all that the sketch or the data allow."""
     live = mu[variances > min(_LEAST_VARIANCE, variances.max() / 2)]
     smoothest, roughest = _MARGIN * live[0], live[-1] / _MARGIN
     if variances.sum() > _MOST_FITTED * dof:
         grid = log_spaced(smoothest, roughest, 256)
         allowed = grid[shrinkage(mu, grid) @ variances <= _MOST_FITTED * dof]
         roughest = allowed[-1] if len(allowed) else smoothest
-    return log_spaced(smoothest, roughest / reach, count)
+    return log_spaced(smoothest, roughest, count)
 
 
 class Remainder(NamedTuple):
@@ -63,6 +58,16 @@ class Remainder(NamedTuple):
 
     rss: Array
     dof: Array
+
+
+class Plausible(NamedTuple):
+    """Some `lams`, and their posterior probabilities in a row for each response."""
+
+    lams: Array
+    probabilities: Array
+
+    def of_response(self, place: int) -> "Plausible":
+        return Plausible(self.lams, self.probabilities[place : place + 1])
 
 
 @dataclass(frozen=True)
@@ -78,8 +83,6 @@ class RidgePath:
     rss: Array
     n: int
     dof: float
-    #: Whether λ is a variance that is wanted for itself, though the fit has stopped changing.
-    random: bool = False
 
     @cached_property
     def _squares(self) -> Array:
@@ -122,25 +125,30 @@ class RidgePath:
     def grid(self) -> Array:
         if not self.variances.any():
             return np.ones(2)
-        return lam_range(
-            self.mu, self.variances, self.dof, reach=_MARGIN**3 if self.random else 1.0
-        )
+        return lam_range(self.mu, self.variances, self.dof)
 
     def best(self, rule: str, variance: float | None = None, copies: Array | float = 0.0) -> Array:
         """Each response's λ by "reml" or "gcv"."""
         reml = partial(self.reml, variance=variance, copies=copies)
         return minimiser(self.gcv if rule == "gcv" else reml, self.grid)
 
-    def roughest(self, variance: float | None = None, copies: Array | float = 0.0) -> Array:
-        """The lower end of each response's profile likelihood interval for λ."""
-        scores = self.reml(self.grid[None], variance, copies)
-        scores -= scores.min(axis=1, keepdims=True) + _PLAUSIBLE
-        last = len(self.grid) - 1
-        inside = last - (scores[:, ::-1] <= 0).argmax(axis=1)
-        rows, outside = np.arange(len(scores)), np.minimum(inside + 1, last)
-        below, above = scores[rows, inside], scores[rows, outside]
-        share = -below / np.where(above > below, above - below, 1.0)
-        return self.grid[inside] * (self.grid[outside] / self.grid[inside]) ** share
+    def beyond(self, count: int) -> "RidgePath":
+        """The same, if the smoothest so many functions had no penalty. One other must remain."""
+        if not 0 < count < np.count_nonzero(self.variances):
+            return self
+        rss = self.rss - self._squares[:, :count].sum(axis=1)
+        rest = self.mu[count:], self.variances[count:], self.coordinates[:, count:]
+        return RidgePath(*rest, rss, self.n, self.dof - count)
+
+    def posterior(self, variance: float | None = None, copies: Array | float = 0.0) -> Plausible:
+        """That of each response's λ, from its restricted likelihood.
+
+        The information on log λ is Σ d²/2 for the shrinkages d, and the prior is a power of that.
+        """
+        deviances = self.reml(self.grid[None], variance, copies)
+        prior = np.sum(shrinkage(self.mu, self.grid) ** 2 * (self.variances > 0), axis=1) ** _POWER
+        weights = np.exp((deviances.min(axis=1, keepdims=True) - deviances) / 2) * (prior + _TINY)
+        return Plausible(self.grid, weights / weights.sum(axis=1, keepdims=True))
 
 
 def minimiser(criterion: Criterion, grid: Array) -> Array:

@@ -116,6 +116,11 @@ class Term(ABC):
         return self.sketch_size
 
     @property
+    def trends(self) -> int:
+        """The number of its smoothest penalised functions whose size says nothing of its roughness."""
+        return 0
+
+    @property
     def complete(self) -> bool:
         """Whether more functions would add nothing."""
         return True
@@ -320,6 +325,11 @@ class Curve(Term):
             prior = self.prior * min(2 * plain.scales.unevenness, 1.0)
             found.append(Component(f"ranks of {self.name}", self, ranks, prior))
         return found
+
+    @property
+    def trends(self) -> int:
+        """The free line is in the column itself, so a line on its warped scale is penalised."""
+        return int(self._column.warp is not None)
 
     @property
     def complete(self) -> bool:

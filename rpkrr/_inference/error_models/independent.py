@@ -92,7 +92,12 @@ class Independent(ErrorModel):
         variances = await fit.dispersion()
         covariance = variances[:, None] / fit.ridge.precision
         if by_reml and fit.working.model.penalised:
-            each = zip(fit.ridge.lam, smoothing_bias.roughest_lam(fit), variances, strict=True)
-            more = np.array([smoothing_bias.allowance(fit, j, *one) for j, one in enumerate(each)])
+            plausible = smoothing_bias.plausible_lams(fit)
+            more = np.array(
+                [
+                    smoothing_bias.allowance(fit, j, lam, plausible.of_response(j), variances[j])
+                    for j, lam in enumerate(fit.ridge.lam)
+                ]
+            )
             covariance = more + (covariance if more.ndim == 2 else np.diag(covariance[0]))
         return FitWithErrors(fit, Uncertainty(covariance, dof), variances)

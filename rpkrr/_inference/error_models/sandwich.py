@@ -183,28 +183,28 @@ class Sandwich(ErrorModel):
         root = residual_root(rest.fit.to_basis, rest.fit.gram)
         variances = fit.pearson / units**2
         estimated = by_reml and bool(fit.working.model.penalised)
-        roughest = smoothing_bias.roughest_lam(fit) if estimated else fit.ridge.lam.copy()
+        of_reml = smoothing_bias.plausible_lams(fit)
 
         def of_response(j: int, groups: GroupScores, rows: SampleRows) -> tuple[Any, ...]:
             ridge = RidgeOfResponse(fit.ridge, j, units[j], root)
             meat = self.meat(rest.survey, groups, ridge)
             dof = meat.dof_of(groups, ridge)
-            lam, prior = ridge.lam, variances[j]
+            lam, plausible, prior = ridge.lam, of_reml.of_response(j), variances[j]
             absorbed: Array | float = 0.0
-            if meat.covariance is not None and len(ridge.nu) and not fit.apart.random:
+            if meat.covariance is not None and len(ridge.nu):
                 # The curve is smoothed for the noise that it would else follow, if it may be.
                 smoother = meat.covariance.smoothing(by_reml)
                 if adjusts(fit, ridge, smoother[0], meat.covariance.of_coordinates):
                     excess = np.maximum(meat.covariance.of_coordinates - prior, 0.0)
                     absorbed = absorbed_noise(fit, lam, excess)
                 else:
-                    lam, roughest[j], prior = smoother
+                    lam, plausible, prior = smoother
                     groups = groups.less(ridge.coef(lam) - ridge.coef(ridge.lam))
             response = FittedResponse(fit, groups, rows, lam, variances[j])
             covariance, influence = response.covariance(meat, prior)
             covariance = (covariance + absorbed) * units[j] ** 2
             if estimated:
-                more = smoothing_bias.allowance(fit, j, lam, roughest[j], prior * units[j] ** 2)
+                more = smoothing_bias.allowance(fit, j, lam, plausible, prior * units[j] ** 2)
                 covariance += more if more.ndim == 2 else np.diag(more)
             return lam, covariance, dof, influence, meat.max_lag
 

@@ -15,7 +15,7 @@ from rpkrr._fit.ridge import Ridge
 from rpkrr._inference.error_models.group_scores import GroupScores
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
-from rpkrr._solve.smoothing import RidgePath, minimiser, shrinkage
+from rpkrr._solve.smoothing import Plausible, RidgePath, minimiser, shrinkage
 
 #: The density of a coordinate that holds signal, beside the normal's. Past 2.7 standard
 #: deviations a coordinate is likelier signal than noise (studies/dependence.py).
@@ -182,8 +182,8 @@ class WorkingCovariance:
         """The variances of the ridge's coordinates under the typical profile."""
         return self._variances(self.posterior.typical)
 
-    def smoothing(self, free: bool) -> tuple[float, float, float]:
-        """The λ of least estimated squared error if it is `free`; the lowest plausible λ; and the
+    def smoothing(self, free: bool) -> tuple[float, Plausible, float]:
+        """The λ of least estimated squared error if it is `free`; the plausible λ; and the
         noise's variance at the first.
 
         That error is Σ (1 − dⱼ)² cⱼ² + 2 dⱼ vⱼ (Mallows, 1973). λ is never below REML's, which is
@@ -206,4 +206,4 @@ class WorkingCovariance:
         scaled = (ridge.coordinates / np.sqrt(variances))[None, order]
         gains, ones = (nu * noise / variances)[order], np.ones(len(nu))
         path = RidgePath(gains, ones, scaled, rss=np.zeros(1), n=len(nu), dof=np.inf)
-        return lam, float(path.roughest(variance=1.0)[0]), noise
+        return lam, path.posterior(variance=1.0), noise
