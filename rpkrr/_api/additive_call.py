@@ -10,13 +10,15 @@ import numpy as np
 from rpkrr._api import calls, engine
 from rpkrr._api.table_tests import TableTests, pair_rows
 from rpkrr._families.families import Family
-from rpkrr._fit import estimation, growth, nulls
+from rpkrr._fit import estimation, growth, nulls, variances
 from rpkrr._fit.growth import Adequate, itself
 from rpkrr._fit.outcome import outcome
 from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._inference import lam_rules, many_levels
 from rpkrr._inference.error_models import FitWithErrors, checked_errors, checked_noise_var, settled
+from rpkrr._inference.error_models.random_factor import beside_random_effects
 from rpkrr._inference.score_test import TestOptions
+from rpkrr._inference.variance_components import why_not_estimable
 from rpkrr._input.recipes import Recipe
 from rpkrr._results import multiplicity, tables
 from rpkrr._results.additive import AdditiveFit, TableSource
@@ -29,6 +31,7 @@ from rpkrr._sweep.asking import Work
 from rpkrr._sweep.survey import Survey
 from rpkrr._terms import specifications
 from rpkrr._terms.model import require_room
+from rpkrr._terms.random_effects import RandomEffects
 from rpkrr._terms.specifications import Specification
 from rpkrr._terms.terms import Term
 
@@ -36,9 +39,8 @@ Value = TypeVar("Value")
 
 
 def _in_order(made: Sequence[Term | None]) -> list[Term]:
-    """Those that the base lacks. Random ones come last, so that the one solved apart is small."""
-    terms = [term for term in made if term and not (term.random and term.eliminated)]
-    return sorted(terms, key=lambda term: term.random)
+    """Random terms come last, since none of them can be solved apart."""
+    return sorted(filter(None, made), key=lambda term: term.random)
 
 
 @dataclass(frozen=True)
@@ -59,9 +61,7 @@ class AdditiveCall:
 
     def _options(self, groups: Data) -> TestOptions:
         multiplicity.check_adjustment(self.adjust)
-        # A random intercept is itself a statement of how the rows vary.
-        stated = self.noise_var is not None or any(one.kind == "random" for one in self.specified)
-        errors = checked_errors(self.errors, groups, self.max_lag, stated)
+        errors = checked_errors(self.errors, groups, self.max_lag, self.noise_var is not None)
         scan = partial(lam_rules.candidates, "scan")
         checked_noise_var(self.noise_var, errors)
         return TestOptions(
@@ -104,11 +104,6 @@ class AdditiveCall:
         if not terms:
             raise DataValueError("x", "every term has a constant column, so nothing can be fitted")
         errors, y = await settled(asked.errors, y, base, terms)
-        if not errors.assumes_iid and any(term.random for term in terms):
-            raise ValueError(
-                f"errors={self.errors!r} can go with one random intercept, beside fixed terms and "
-                'no absorbed ones; use errors="iid", or absorb or cluster by the other factors'
-            )
         chosen = many_levels.eliminated_among(terms, base, errors, y)
         made = [term and chosen.get(term, term) for term in made]
         terms = _in_order(made)
@@ -128,7 +123,15 @@ class AdditiveCall:
             raise DataValueError("y", "response is constant, so nothing can explain it")
         estimation.require_unseparated(fit.working)
         fit.working.with_terms([term.fixed_part for term in fit.terms]).fitted().require_dof()
-        return made, adequate, replace(asked, errors=errors)
+        for one, term in zip(self.specified, made, strict=True):
+            if isinstance(term, RandomEffects) and (why := why_not_estimable(fit.working, term)):
+                raise ValueError(
+                    f"formula: the variance of {one.name} cannot be estimated, as {why}"
+                )
+        if fit.working.random is not None:
+            fit = RidgeFit.of(variances.held(fit.working), fit.ridge.lam)
+        errors = beside_random_effects(errors, fit.working)
+        return made, Adequate(fit, adequate.missed), replace(asked, errors=errors)
 
     def fit(
         self,
@@ -158,8 +161,7 @@ class AdditiveCall:
                 zip(terms, found.fit.term_dfs[:, 0].tolist(), strict=True)
             )
             for j, one in enumerate(self.specified):
-                df = dfs.get(made[j], found.fit.of_random_levels[1] * (one.kind == "random"))
-                rows[j] = replace(rows[j], column=one.name, df=df)
+                rows[j] = replace(rows[j], column=one.name, df=dfs.get(made[j], 0.0))
             # A generator's state is not kept, and any seed serves a check as well.
             kept = self if isinstance(self.rng, int) else replace(self, rng=0)
             names = [self.specified[made.index(term)].name for term in terms]

@@ -12,7 +12,7 @@ from rpkrr._fit.growth import Adequate
 from rpkrr._fit.outcome import Outcome
 from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._fit.working_model import Regression, WorkingModel
-from rpkrr._inference import diagnostics, many_levels
+from rpkrr._inference import diagnostics, many_levels, variance_components
 from rpkrr._inference.alternative import Smooth
 from rpkrr._inference.diagnostics import Fault
 from rpkrr._inference.error_models import ErrorModel, FitWithErrors, settled
@@ -47,6 +47,7 @@ async def with_errors(
     """A fit's covariance, and the faults that its residuals show. It grew from the `first`."""
     fit, missed = adequate
     found = await errors.with_errors(fit, by_reml=lam == "reml")
+    found = await variance_components.with_their_doubt(found)
     found = await many_levels.with_level_noise(found, errors)
     if not isinstance(lam, str):  # It may leave signal in the residuals, which is no fault.
         fit = RidgeFit.of(fit.working, "reml")

@@ -10,6 +10,7 @@ from rpkrr._api import calls
 from rpkrr._fit import nulls
 from rpkrr._fit.working_model import WorkingModel
 from rpkrr._inference import diagnostics
+from rpkrr._inference.error_models.random_factor import ByRandomFactor
 from rpkrr._inference.evidence import Evidence
 from rpkrr._inference.score_test import NothingLeftError, TestOptions, score_test, with_noise
 from rpkrr._inference.variance_components import variance_test
@@ -19,6 +20,7 @@ from rpkrr._runtime.warnings import warn
 from rpkrr._sweep.asking import Work, models_at_once, quietly, side_by_side
 from rpkrr._terms import specifications
 from rpkrr._terms.hypotheses import hypothesis
+from rpkrr._terms.random_effects import RandomEffects
 from rpkrr._terms.specifications import Specification
 from rpkrr._terms.terms import Term
 
@@ -98,17 +100,19 @@ class TableTests:
         notes = specifications.where_tested(term, self.terms), row.note
         return replace(row, note="; ".join(filter(None, notes)) or None)
 
-    def _random_row(self, name: str, term: Term) -> Row:
+    async def _random_row(self, whole: WorkingModel, term: RandomEffects) -> Row:
+        row, errors = Row(term.name, whole.survey.n), self.options.errors
+        if not (errors.independent or isinstance(errors, ByRandomFactor)):
+            return replace(row, note="the test of a variance needs rows that are else independent")
         try:
-            found = variance_test(self.fitted, term, self.options.tolerance)
+            found = (await quietly(partial(variance_test, whole, term, self.options)))[0]
+        except NothingLeftError:
+            return replace(row, note="the other terms can fit all its levels")
         except DataValueError as error:
-            raise ValueError(
-                f"formula: the variance of {name} cannot be estimated, as {error}"
-            ) from None
-        n = self.fitted.survey.n
-        if not self.options.errors.assumes_iid:
-            return Row(name, n, note='the test of a variance needs errors="iid"')
-        return Row(name, n, found, note="linearity: a random intercept has no line")
+            return replace(row, note=str(error))
+        if term.slopes and term.intercept:
+            return replace(row, effect=found, note="it is the test of the slopes")
+        return replace(row, effect=found, note="linearity: a random term has no line")
 
     async def rows(
         self,
@@ -124,12 +128,9 @@ class TableTests:
         determination = nulls.Determination(null)
         starts: dict[tuple[int, bool], Callable[[], Work[Any]]] = {}
 
-        async def random_row(name: str, term: Term) -> Row:
-            return self._random_row(name, term)
-
         for j, term in enumerate(made):
-            if term is not None and term.random:
-                starts[j, False] = partial(random_row, specified[j].name, term)
+            if isinstance(term, RandomEffects):
+                starts[j, False] = partial(self._random_row, null, term)
             elif term is not None:
                 for is_linearity in (False, True) if term.line else (False,):
                     test = partial(self._tested, determination, term, is_linearity)

@@ -56,7 +56,7 @@ class Design:
     @property
     def has_mean(self) -> bool:
         """Whether the model has a constant of its own, which no fixed levels hold."""
-        return self.factors.random or (self.intercept and not self.factors)
+        return not self.factors.fixed and (self.intercept or bool(self.factors))
 
     def level_names(self, encoding: Encoding, j: int) -> list[str]:
         label = encoding.labels[j]

@@ -60,16 +60,16 @@ def _count_half_deviance(y: Array, mu: Array, theta: float) -> Array:
 
 
 def _count_saturated(y: Array, w: Array, phi: float, theta: float) -> Array:
-    """As in R, a weight multiplies the row's log likelihood. That of a zero is 0."""
+    """That of a zero is 0. As in R, a weight multiplies a Poisson row's log likelihood."""
     found, some = np.zeros(len(y)), y > 0
-    y = y[some]
-    found[some] = y * np.log(y) - gammaln(y + 1)
+    y, w = y[some], w[some]
     if theta == math.inf:
-        found[some] -= y
-    else:
-        found[some] += gammaln(y + theta) - gammaln(theta)
-        found[some] -= y * np.log(y + theta) + theta * np.log1p(y / theta)
-    return w * found
+        found[some] = w * (y * np.log(y) - gammaln(y + 1) - y)
+        return found
+    count, size = w * y, w * theta
+    found[some] = gammaln(count + size) - gammaln(size) - gammaln(count + 1)
+    found[some] -= count * np.log1p(theta / y) + size * np.log1p(y / theta)
+    return found
 
 
 def _count_law(mu: Array, w: Array, phi: float, theta: float) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 
 from rpkrr._ext import glm
 from rpkrr._families.distributions import DISTRIBUTIONS, Distribution
-from rpkrr._families.links import IDENTITY, LOG, Link
+from rpkrr._families.links import IDENTITY, LOG, LOGIT, Link
 from rpkrr._input.encoding import Encoding
 from rpkrr._runtime import checks
 from rpkrr._runtime.errors import DataValueError
@@ -104,6 +104,17 @@ class Family:
         slope = self.link.slope(mu)
         deviance = 2 * float(np.sum(w * law.half_deviance(y, mu, self.shape)))
         return Working(w * slope**2 / law.variance(mu, self.shape), (y - mu) / slope, deviance)
+
+    def losses(self, eta: Array, y: Array) -> Array:
+        """Half of each deviance, less a function of y alone. y may be a column."""
+        eta = np.clip(eta, *self.link.bounds)
+        if self.link is LOGIT:
+            return np.maximum(eta, 0.0) + np.log1p(np.exp(-np.abs(eta))) - y * eta
+        if self.offsets_scale_weights:
+            return np.exp(eta) - y * eta
+        if self.link.complement is not None:
+            return -y * np.log(self.link.mean(eta)) - (1 - y) * np.log(self.link.complement(eta))
+        return self.distribution.half_deviance(y, self.link.mean(eta), self.shape)
 
     def shift(self, observed: Array, expected: Array, weight: Array) -> Array:
         """The change in η that takes a total Σwμ to Σwy: exactly, under the log link."""

@@ -4,6 +4,7 @@
 later sweeps see. Here are the effects themselves, and what a family and a sandwich need of them.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,10 +18,12 @@ from rpkrr._input.table import Block
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._solve.elimination import within_levels
+from rpkrr._solve.mixed import MixedSums, RandomLevels
 from rpkrr._sweep.asking import sums_of
 from rpkrr._sweep.information import information
 from rpkrr._sweep.levels import ByLevel
 from rpkrr._sweep.points import LevelEffects, Offset, Residuals, SparseResiduals, WeightedResiduals
+from rpkrr._sweep.posterior import Covariances
 from rpkrr._sweep.sums import CrossProducts, LevelMeans
 from rpkrr._sweep.survey import Survey
 from rpkrr._sweep.wants import Reading, Total
@@ -29,6 +32,8 @@ from rpkrr._sweep.wants import Reading, Total
 _INFINITE = 60.0
 #: A leverage within this of 1 is 1 but for rounding.
 _ALONE = 1e-9
+#: On a link's scale, a random effect's variance starts no higher than this.
+_FIRST_VARIANCE = 1.0
 #: Several factors' totals are fitted in turn, this many times, to start from.
 _SWEEPS = 3
 
@@ -51,15 +56,23 @@ def effects_of(residuals: Residuals) -> LevelEffects:
     return replace(levels, responses=responses, effects=own)
 
 
-async def main_pass(survey: Survey, residuals: Residuals) -> CrossProducts:
-    """The cross products of any design, within the levels if it absorbs any."""
-    if not residuals.design.factors:
+async def main_pass(
+    survey: Survey, residuals: Residuals, held: Covariances | None = None
+) -> CrossProducts:
+    """The cross products of any design, within the levels if it eliminates any.
+
+    Random effects have the covariances that are `held`, or else those of the residuals' effects.
+    """
+    design = residuals.design
+    if not design.factors:
         return await sums_of(survey, information(survey, residuals))
     levels = effects_of(residuals)
     totals = await sums_of(survey, ByLevel(residuals, survey.n))
-    return within_levels(
-        residuals.design, totals, levels.effects, levels.live, levels.penalty, survey.workers
-    )
+    if not design.factors.random:
+        return within_levels(design, totals, levels.live, survey.workers)
+    sums = MixedSums.of(design, totals, levels.effects)
+    most = math.inf if residuals.family.linear else _FIRST_VARIANCE
+    return sums.at(held or levels.covariances or sums.first_guess(most))
 
 
 def fitted_effects(residuals: Residuals, means: LevelMeans, coef: Array) -> Array:
@@ -129,37 +142,38 @@ async def starting_effects(
 
 def degrees_of_freedom(residuals: Residuals, means: LevelMeans | None) -> int:
     """One for each fixed level whose effect is finite, unless it is redundant."""
-    if means is None or means.penalty is not None:
+    if means is None:
         return 0
+    if isinstance(means, RandomLevels):
+        return means.fixed_rank
     levels = residuals.offset.levels
     return (len(means.weights) if levels is None else int(levels.live.sum())) - means.redundant
 
 
-def _shares(means: LevelMeans) -> Array | float:
-    """The multiple of M that whitens the rows of random levels (Fuller and Battese, 1973)."""
-    if means.penalty is None:
-        return 1.0
-    return 1 / (1 + np.sqrt(means.penalty / (means.weights + means.penalty)))[:, None]
+def _taken_from_design(means: LevelMeans) -> Array:
+    """Random levels lose only enough for their rows to be independent."""
+    return means.whitening if isinstance(means, RandomLevels) else means.design
 
 
 def swept(design: Design, means: LevelMeans | None) -> Design:
     """The design whose plain cross products are the sums within levels."""
-    if means is None:
-        return design
-    return within(design, means.design if means.penalty is None else means.design * _shares(means))
+    return design if means is None else within(design, _taken_from_design(means))
 
 
 def swept_residuals(residuals: Residuals, design: Design, means: LevelMeans | None) -> Residuals:
     """The same residuals less their fit on the levels, in terms of the `swept` design."""
     if means is None:
         return residuals
-    shares, effects = _shares(means), effects_of(residuals).effects
+    change = means.residuals
+    if isinstance(means, RandomLevels):
+        change = means.whitening_of_response - effects_of(residuals).effects
 
     def in_means(coef: Array) -> Array:
         # The swept design keeps its column of ones, so that column's mean is not taken out.
-        return shares * (means.design @ (coef * (np.arange(len(coef)) != design.constant)[:, None]))
+        others = coef * (np.arange(len(coef)) != design.constant)[:, None]
+        return _taken_from_design(means) @ others
 
-    return residuals.swept(design, in_means, shares * (means.residuals + effects) - effects)
+    return residuals.swept(design, in_means, change)
 
 
 @dataclass(frozen=True)
@@ -219,7 +233,7 @@ async def restored(
 ) -> Residuals | RestoredResiduals:
     """A level that lies wholly within one cluster takes nothing from that cluster's score."""
     levels = residuals.offset.levels
-    if means is None or levels is None or means.penalty is not None:
+    if means is None or levels is None or isinstance(means, RandomLevels):
         return residuals
     counts = [survey.level_counts[levels.factors.argument][j] for j in levels.factors.columns]
     inverse = levels.live / (np.concatenate(counts) if counts[1:] else means.weights)

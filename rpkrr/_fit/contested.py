@@ -47,7 +47,7 @@ def _contested(regression: Regression, component: Component) -> tuple[Array, Arr
     null = regression.fit
     features = component.features
     none = features[:, :0], np.empty(0)
-    if not (null.smooth.any() and features.size):
+    if not (null.is_penalised and features.size):
         return none
     if not (component.classical or isinstance(component.term, SketchedKernel)):
         # Local functions are far better conditioned than a kernel's features of them.
@@ -64,7 +64,7 @@ def _contested(regression: Regression, component: Component) -> tuple[Array, Arr
     lower, order = linalg.pivoted_cholesky(variance, ABSORBED)
     kept = order[: lower.shape[1]]
     whitener = linalg.invert_lower(lower[: len(kept)]).T
-    bias = null.hat.roughness(in_null[:, kept] @ whitener)[null.smooth]
+    bias = null.hat.roughness(in_null[:, kept] @ whitener)
     if np.sum(bias**2) <= _CONTESTED:  # The trace bounds every eigenvalue.
         return none
     shares, vectors = linalg.eigh(bias.T @ bias)

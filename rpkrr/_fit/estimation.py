@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from rpkrr._fit import irls, random_levels
+from rpkrr._fit import irls, variances
 from rpkrr._fit.absorption import main_pass
 from rpkrr._fit.copies import copies_in
 from rpkrr._fit.outcome import Outcome
@@ -48,7 +48,12 @@ async def _least_squares(outcome: Outcome, model: Model, responses: Array) -> Wo
     """One pass serves every response of a linear family."""
     survey = outcome.survey
     residuals = rough_residuals(model.design, outcome.offset, responses, survey.pilot)
-    working = WorkingModel.of(outcome, model, residuals, await main_pass(survey, residuals))
+    first = await main_pass(survey, residuals, outcome.covariances)
+    working = WorkingModel.of(outcome, model, residuals, first)
+    if (
+        working.random is not None
+    ):  # Its sums hold the effects again, so a better fit gains nothing.
+        return working
 
     problem, sums, levels = working.problem, working.sums, working.sums.levels
     to_fixed = problem.to_columns(problem.to_fixed)
@@ -59,12 +64,12 @@ async def _least_squares(outcome: Outcome, model: Model, responses: Array) -> Wo
     coef = to_fixed @ coordinates
     residuals = residuals.less(coef)
     if levels is not None:
-        residuals = residuals.with_levels(levels.residuals - levels.design @ coef, levels.penalty)
+        residuals = residuals.with_levels(levels.residuals - levels.design @ coef)
     return replace(working, residuals=residuals, sums=await main_pass(survey, residuals))
 
 
 def _of_one_response(smoothing: Smoothing, working: WorkingModel) -> Penalties:
-    """Beside random levels, which only an additive model has. Its nulls' penalties are held."""
+    """Beside random effects, which only an additive model has. Its nulls' penalties are held."""
     if smoothing.held is not None:
         return smoothing.held
     copies = copies_in(working.survey, working.responses)[0]
@@ -73,8 +78,8 @@ def _of_one_response(smoothing: Smoothing, working: WorkingModel) -> Penalties:
 
 def _with_penalties(working: WorkingModel, smoothing: Smoothing) -> Iterator[WorkingModel]:
     """A fit's only penalty is left open, since its `Ridge` chooses that for all the responses."""
-    if working.model.design.factors.random:
-        yield random_levels.with_variance(working, partial(_of_one_response, smoothing))
+    if working.random is not None and working.outcome.covariances is None:
+        yield variances.settled(working, partial(_of_one_response, smoothing))
         return
     problem = working.problem
     if smoothing.held is not None:

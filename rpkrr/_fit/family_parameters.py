@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
@@ -25,25 +26,44 @@ _DIFFERENCE, _LONGEST = 1e-3, 0.1
 _SETTLED, _MOST_STEPS = 3e-3, 40
 
 
-def _read(reading: Reading) -> tuple[Array, Array, Array]:
-    """y, μ and w."""
-    at, block = reading.point, reading.block
-    mu = at.family.mean(at.predictor(block, reading.rows)[:, 0])
-    w = np.ones(len(block)) if block.weights is None else block.weights
-    return block.responses(at.responses)[:, 0], mu, w
+class _Rows(NamedTuple):
+    """y and w as columns; and each row's μ at the nodes of any posterior, with their `chances`."""
+
+    y: Array
+    w: Array
+    mu: Array
+    chances: Array
+
+    @classmethod
+    def of(cls, reading: Reading) -> "_Rows":
+        at, block = reading.point, reading.block
+        deviations, chances = at.posterior.nodes(block) if at.posterior else (0.0, np.ones(1))
+        mu = at.family.mean(at.predictor(block, reading.rows) + deviations)
+        w = block.values.get("weights", np.ones((len(block), 1)))
+        return cls(block.responses(at.responses), w, mu, chances)
+
+    def total(self, values: Array) -> float:
+        """Σ w E values."""
+        return float(np.sum(self.w * self.chances * values))
 
 
 def _theta_sums(reading: Reading) -> Array:
-    """Σw((y − μ)² − y), Σwμ², Σwμ, and the log likelihood's two derivatives in θ."""
-    (y, mu, w), theta = _read(reading), reading.point.family.theta
-    moments = [w @ ((y - mu) ** 2 - y), w @ mu**2, w @ mu]
+    """Σ(w(y − μ)² − y), Σμ², Σμ, and the log likelihood's two derivatives in θ.
+
+    A row of weight w is the mean of w counts, so wy has the mean wμ and the size wθ.
+    """
+    rows, theta = _Rows.of(reading), reading.point.family.theta
+    y, w, mu, _ = rows
+    moments = [rows.total(one) for one in ((y - mu) ** 2 - y / w, mu**2 / w, mu / w)]
     if theta == math.inf:
         return np.array([*moments, 0.0, 0.0])
-    some, excess = y > 0, (mu - y) / (mu + theta)
+    excess, some = (mu - y) / (mu + theta), y[:, 0] > 0
+    sizes = w[some, 0] * theta
+    reached = sizes + (w * y)[some, 0]
     psi, zeta = scipy.special.psi, partial(scipy.special.zeta, 2)  # ζ(2, x) is ψ′(x).
-    slope = w[some] @ (psi(y[some] + theta) - psi(theta)) + w @ (excess - np.log1p(mu / theta))
-    curvature = w[some] @ (zeta(y[some] + theta) - zeta(theta))
-    curvature += w @ ((mu / theta - excess) / (mu + theta))
+    slope = w[some, 0] @ (psi(reached) - psi(sizes)) + rows.total(excess - np.log1p(mu / theta))
+    curvature = w[some, 0] ** 2 @ (zeta(reached) - zeta(sizes))
+    curvature += rows.total((mu / theta - excess) / (mu + theta))
     return np.array([*moments, slope, curvature])
 
 
@@ -68,10 +88,11 @@ def _power_sums(powers: Array, phi: float | None, reading: Reading) -> Array:
 
     Without a φ, they are the deviance and the number of y that are not 0.
     """
-    (y, mu, w), found = _read(reading), []
+    rows, found = _Rows.of(reading), []
+    y, w = rows.y[:, 0], rows.w[:, 0]
     some = np.flatnonzero(y > 0)
     for power in powers:
-        half = w @ tweedie.half_deviance(y, mu, power)
+        half = rows.total(tweedie.half_deviance(rows.y, rows.mu, power))
         if phi is None:
             return np.array([2 * half, len(some)])
         found.append(tweedie.series(y[some], w[some], phi, power).sum(axis=1))

@@ -5,12 +5,11 @@ iteration of Gu (1992), as in Wood, Goude and Shaw (2015).
 """
 
 import math
-import operator
 from dataclasses import replace
 
 import numpy as np
 
-from rpkrr._fit import family_parameters, random_levels
+from rpkrr._fit import family_parameters, variances
 from rpkrr._fit.copies import copies_in
 from rpkrr._fit.outcome import Outcome
 from rpkrr._fit.separation import Information, still_diverged
@@ -29,6 +28,9 @@ EXACT, ESTIMATED, ROUGH = 1e-7, 1e-3, 1e-2
 #: Or the next step is this share of an effect under test, whose evidence it then moves by under 1%.
 _BESIDE_THE_EFFECT = 0.1
 _MOST_PASSES = 60
+#: Random effects' covariances are first moved once a step is this short, so that the working model
+#: says something of them.
+_NEAR = 0.5
 #: After this many the penalties are held, in case they and the weights chase each other.
 _FREE_PASSES = 15
 #: Near separation the weights vanish, and REML then sees no signal at all. So no pass raises a
@@ -46,11 +48,12 @@ def _tolerance(problem: LeastSquares, smoothing: Smoothing) -> float:
     return ROUGH if smoothing.null else ESTIMATED
 
 
-async def _iterate(working: WorkingModel, smoothing: Smoothing, tolerance: float) -> WorkingModel:
-    outcome, model, first = working.outcome, working.model, working.problem
+async def iterated(working: WorkingModel, smoothing: Smoothing, tolerance: float) -> WorkingModel:
+    outcome, first = working.outcome, working.problem
     copies = 0.0 if smoothing.null else copies_in(outcome.survey, working.responses)[0]
     chosen: Penalties | None = working.penalties or None
     used, passes, information, may_leap = smoothing.held, 1, Information(working), True
+    size = math.inf
     while True:
         problem = working.problem
         if used is None or (smoothing.held is None and passes <= _FREE_PASSES):
@@ -61,13 +64,17 @@ async def _iterate(working: WorkingModel, smoothing: Smoothing, tolerance: float
             if smoothing.null:
                 used = penalties.Undersmoothing.of(problem).lighter(chosen, rounded=False)
         working = working.with_penalties(used)
-        if model.design.factors.random and passes <= _FREE_PASSES:
-            working = random_levels.with_variance(working, operator.attrgetter("penalties"))
-            problem = working.problem
+        drift = 0.0
+        if working.random is not None and outcome.covariances is None:
+            drift = math.inf
+            if size < _NEAR:
+                working, drift = variances.stepped(working)
+                working = working.with_fresh_pilot() if drift else working
+                problem = working.problem
         step = Step(working)
         information.update(problem)
         size = math.sqrt(max(step.squares, 0.0) / min(first.weight, problem.weight))
-        settled = not information.falling.any()
+        settled = not information.falling.any() and drift <= tolerance
         if information.separated or (settled and size <= tolerance) or passes >= _MOST_PASSES:
             return working.but(diverged=information.diverged, converged=passes < _MOST_PASSES)
         if may_leap and not settled and size <= ESTIMATED and step.of_levels is None:
@@ -84,7 +91,7 @@ async def _with_shape(
 ) -> WorkingModel:
     """Alternate the fit with steps towards the family's likeliest shape."""
     for _ in range(_MOST_PASSES):
-        working = await _iterate(working, smoothing, tolerance)
+        working = await iterated(working, smoothing, tolerance)
         if not (working.residuals.family.distribution.shape and working.converged):
             return working
         # Under separation, each round would go further; the point of the last pass serves as well.

@@ -1,5 +1,6 @@
 """A fit's deviance, that of a constant, and its log likelihood, as mgcv defines them."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,28 +9,62 @@ from rpkrr._families.families import Family
 from rpkrr._fit.absorption import effects_of
 from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._runtime.types import Array
+from rpkrr._solve.mixed import RandomLevels
 from rpkrr._sweep.asking import sums_of
 from rpkrr._sweep.points import Offset, WorkingResiduals
+from rpkrr._sweep.posterior import LevelPosterior
 from rpkrr._sweep.wants import Reading, Total
 
 #: The constant's last step is at most this, so that the quadratic's error is about its cube.
 _SETTLED, _MOST_STEPS = 1e-4, 30
 
 
-def deviance(fit: RidgeFit) -> Array:
-    """A family's last pass was a short step from its fit, over which the deviance is quadratic."""
-    at, sums, rss = (
-        fit.working.residuals,
-        fit.working.sums,
-        fit.rss_and_dof[0] - fit.of_random_levels[0],
+def _of_rows(reading: Reading) -> Array:
+    found = reading.residuals
+    if not reading.point.family.linear:
+        return np.array([found.deviance])
+    return np.sum(found.values.T**2 * (1.0 if found.weights is None else found.weights), axis=1)
+
+
+async def _given_effects(fit: RidgeFit, levels: RandomLevels) -> Array:
+    """The deviance at the predicted random effects."""
+    at = fit.working.residuals
+    coef = at.coef + fit.coef
+    at = at.with_levels(levels.residuals - levels.design @ fit.coef)
+    at = (
+        replace(at.moved(coef), posterior=None)
+        if isinstance(at, WorkingResiduals)
+        else at.less(fit.coef)
     )
+    return await sums_of(fit.survey, Total(at, _of_rows))
+
+
+async def deviance(fit: RidgeFit) -> Array:
+    """A family's last pass was a short step from its fit, over which the deviance is quadratic."""
+    at, sums, rss = fit.working.residuals, fit.working.sums, fit.rss
+    if fit.working.random is not None:
+        return await _given_effects(fit, fit.working.random)
     if not isinstance(at, WorkingResiduals):
         return rss
     there = sums.plus(at.coef - at.about)
     between = there.levels.squares if there.levels else 0.0
-    if there.levels and there.levels.penalty:
-        between = between - there.levels.penalty * np.sum(effects_of(at).effects ** 2)
     return np.maximum(sums.deviance - there.squares - between + rss, 0.0)
+
+
+def _marginal_deviance(fit: RidgeFit, levels: RandomLevels, phi: float) -> float:
+    """−2 log of the likelihood with the random effects integrated out, over the saturated one.
+
+    It is E deviance/φ + 2 KL(posterior ‖ prior). For a posterior that is not exact, that is a bound.
+    """
+    at, equations, sums = fit.working.residuals, levels.equations, fit.working.sums
+    if not isinstance(at, WorkingResiduals):
+        return equations.log_determinant + float(fit.rss[0]) / phi
+    if isinstance(at.posterior, LevelPosterior):
+        return sums.deviance / phi + 2 * at.posterior.divergence
+    inverses = [np.linalg.inv(root) for root in equations.roots]
+    spherical = levels.sums.gram.of_each(inverses, effects_of(at).effects)
+    divergence = equations.log_determinant - sum(map(np.trace, equations.explained))
+    return float(divergence + (sums.deviance + np.sum(spherical**2)) / phi)
 
 
 def _about_constant(
@@ -92,10 +127,13 @@ async def _null_and_saturated(fit: RidgeFit, phi: Array) -> Array:
 async def likelihoods(fit: RidgeFit, df: Array, dispersion: Array) -> Array:
     """Four rows: the deviance, the share that it is less than a constant's, log L, and the AIC.
 
+    Random effects are taken at their predictions. Without fixed levels beside them there is a fifth
+    row, in which they are integrated out of log L.
+
     Counts have φ = 1 here. Otherwise φ is a parameter unless it was given: at its likeliest for the
     Gaussian and for Tweedie's law, and at Pearson's estimate for the gamma.
     """
-    working, fitted = fit.working, deviance(fit)
+    working, fitted = fit.working, await deviance(fit)
     family, known = working.residuals.family, working.outcome.noise_var
     law, phi = family.distribution, np.ones(len(fitted))
     if not law.counts:
@@ -105,4 +143,9 @@ async def likelihoods(fit: RidgeFit, df: Array, dispersion: Array) -> Array:
     log_likelihood = saturated - fitted / (2 * phi)
     parameters = df + (not (law.counts or known)) + (law.shape is not None and not family.held)
     explained = 1 - np.divide(fitted, null, out=np.ones(len(null)), where=null > 0)
-    return np.array([fitted, explained, log_likelihood, 2 * (parameters - log_likelihood)])
+    rows = [fitted, explained, log_likelihood, 2 * (parameters - log_likelihood)]
+    if working.random is not None and not fit.design.factors.fixed:
+        phi = np.ones(1) * (working.outcome.unit if law.counts else family.phi or dispersion)
+        saturated = (await _null_and_saturated(fit, phi))[1]
+        rows.append(saturated - _marginal_deviance(fit, working.random, float(phi[0])) / 2)
+    return np.array(rows)

@@ -15,6 +15,7 @@ from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.asking import sums_of
 from rpkrr._sweep.points import KnownMean, Offset, WorkingResiduals
+from rpkrr._sweep.posterior import Covariances
 from rpkrr._sweep.survey import Survey
 from rpkrr._sweep.wants import Reading, Total
 from rpkrr._terms.hypotheses import Hypothesis
@@ -48,6 +49,8 @@ class Outcome:
     whole_weights: bool = True
     unit: float = 1.0
     repeats: tuple[float, float] = (1.0, 1.0)
+    #: Those of any random effects, once a fit has found them. Its nulls keep them.
+    covariances: Covariances | None = None
 
     @property
     def may_be_trials(self) -> bool:
@@ -97,7 +100,7 @@ class Outcome:
         """A family's working residuals about a constant, or about an effect for each level."""
         about, offset = np.zeros((design.width, len(responses))), self.offset
         if design.factors.random:
-            about[design.constant + 1] = self.intercepts[responses]
+            about[design.constant + design.has_mean] = self.intercepts[responses]
         elif not design.factors:
             about[design.constant] = self.intercepts[responses] * design.intercept
         else:

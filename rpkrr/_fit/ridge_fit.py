@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpkrr._fit import absorption, dispersion, random_levels
+from rpkrr._fit import dispersion
 from rpkrr._fit.copies import copies_in
 from rpkrr._fit.ridge import Ridge, fit_ridge, require_in_scale
 from rpkrr._fit.spectrum import decompose
@@ -34,8 +34,6 @@ class RidgeFit(Fit):
     ) -> "RidgeFit":
         terms, penalised = working.model.terms, working.model.penalised
         first = penalised[0] if penalised else terms[0]
-        if first.random and first in working.penalties and not terms[0].random:
-            first = terms[0]  # It has no penalty, so the many levels need no decomposition.
         first = apart or first
         rest = working.with_terms([t.fixed_part if t is first else t for t in terms]).fitted()
         spectrum = decompose(rest, first, first.functions.penalised, projected=False)
@@ -81,23 +79,34 @@ class RidgeFit(Fit):
     @cached_property
     def rss_and_dof(self) -> tuple[Array, Array]:
         """The ridge's own count the other terms' penalties, if there are any."""
-        if not len(self.rest.fit.smooth):
+        if not self.rest.fit.is_penalised:
             return self.ridge.rss, self.ridge.dof
         left = self.working.sums.plus(-self.coef)
         dof = self.working.survey.n - self.working.problem.spent - self.traces.sum(axis=0)
         return np.maximum(left.squares, 0.0), dof
 
     @cached_property
-    def of_random_levels(self) -> tuple[float, float]:
-        """The penalty and the degrees of freedom of absorbed random levels, which the sums hide."""
-        working, levels = self.working, self.working.sums.levels
-        if levels is None or levels.penalty is None:
-            return 0.0, 0.0
-        effects = absorption.fitted_effects(working.residuals, levels, self.residuals.coef)
-        root = self.ridge.to_coordinates(on_data=True) / np.sqrt(self.ridge.precision[0])
-        return levels.penalty * float(np.sum(effects**2)), random_levels.degrees_of_freedom(
-            working, root
-        )
+    def random_information(self) -> list[Array]:
+        """For each factor beside random effects, ΛᵀZᵀPZΛ summed over its levels."""
+        if (levels := self.working.random) is None:
+            return []
+        functions = self.ridge.to_coordinates(on_data=True) / np.sqrt(self.ridge.precision[0])
+        each = zip(levels.covariances.roots, levels.information(functions), strict=True)
+        return [root.T @ information @ root for root, information in each]
+
+    @property
+    def term_dfs(self) -> Array:
+        dfs = super().term_dfs
+        for term in self.model.random:
+            f, own = self.model.place_of(term)
+            dfs[self.terms.index(term)] = max(self.random_information[f][own, own].trace(), 0.0)
+        return dfs
+
+    @property
+    def df(self) -> Array:
+        """The trace of the whole smoother."""
+        of_random = self.term_dfs[[term.random for term in self.terms]].sum(axis=0)
+        return self.survey.n - self.rss_and_dof[1] - self.working.certain_dof + of_random
 
     @property
     def pearson(self) -> Array:
@@ -107,6 +116,6 @@ class RidgeFit(Fit):
     async def dispersion(self) -> Array:
         if (known := self.working.variance) is not None:
             return np.full(len(self.pearson), known)
-        if self.working.model.design.factors.random or any(term.random for term in self.terms):
+        if self.working.random is not None:
             return self.pearson  # Shrunk effects would bias Fletcher's correction.
         return await dispersion.fletcher(self.rest, self.residuals, self.pearson)

@@ -178,7 +178,7 @@ def joint_scores(spectra: Sequence[Spectrum], null: PenalisedFit) -> Scores:
     blocks = [slice(start, stop) for start, stop in zip([0, *ends], ends, strict=False)]
     z = np.concatenate([one.power(0, one.z) for one in spectra])
     to_z = np.concatenate([one.power(0, one.to_scores.T).T for one in spectra], axis=1)
-    if len(spectra) == 1 and not len(null.smooth):
+    if len(spectra) == 1 and not null.is_penalised:
         return Scores(z, blocks, to_z, spectra[0].covariance)
     to_u = np.hstack([one.power(0, one.to_u.T).T for one in spectra])
     used = to_u.any(axis=1)
@@ -189,5 +189,5 @@ def joint_scores(spectra: Sequence[Spectrum], null: PenalisedFit) -> Scores:
         covariance[block, block] = one.covariance
 
     # Under penalties Uᵀ(I − H)U is the noise's Uᵀ(I − H)²U, plus UᵀH(I − H)U for the null's bias.
-    bias = null.hat.roughness(null.hat.coordinates(with_x.T))[null.smooth].T
+    bias = null.hat.roughness(null.hat.coordinates(with_x.T)).T
     return Scores(z, blocks, to_z, covariance - (1 - BIAS_SHARE) * bias @ bias.T)

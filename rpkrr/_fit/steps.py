@@ -5,21 +5,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from rpkrr._fit.absorption import effects_of, main_pass
+from rpkrr._fit import quadrature
+from rpkrr._fit.absorption import main_pass
 from rpkrr._fit.outcome import Outcome
 from rpkrr._fit.working_model import WorkingModel
 from rpkrr._runtime.types import Array
+from rpkrr._solve.mixed import RandomLevels
 from rpkrr._sweep.points import WorkingResiduals
 from rpkrr._sweep.sums import CrossProducts
 from rpkrr._terms.model import Model
 
 #: The most that one step may raise η, where an overshoot would cost as many steps to undo.
 _LARGEST_RISE = 4.0
+#: Beside random effects no deviance says whether a step overshot, so none moves η or an effect further.
+_LONGEST_MIXED = 2.0
 
 
 async def linearised(outcome: Outcome, model: Model, at: WorkingResiduals) -> WorkingModel:
     """Make a pass. The terms go back into the response, since a penalty is on the whole of each."""
-    sums, curves = await main_pass(outcome.survey, at), at.about.copy()
+    at = await quadrature.made_exact(outcome.survey, at)
+    sums, curves = await main_pass(outcome.survey, at, outcome.covariances), at.about.copy()
     curves[model.design.constant :] = 0.0
     return WorkingModel.of(outcome, model, at.less(-curves), sums.plus(curves))
 
@@ -51,17 +56,25 @@ class Step:
 
     def taken(self, share: float = 1.0) -> WorkingResiduals:
         at = self.origin.moved(self.origin.about + share * self.move)
-        if self.of_levels is None or self.sums.levels is None:
+        if self.of_levels is None:
             return at
-        levels = self.sums.levels
-        if levels.penalty and at.family.bounded and at.family.canonical:
-            at = replace(at, level_variances=1 / (levels.weights + levels.penalty))
-        return at.with_levels(share * self.of_levels, levels.penalty)
+        working = self.working
+        if (levels := working.random) is None:
+            return at.with_levels(share * self.of_levels)
+        dispersion = working.variance or float(working.fit.rss[0]) / max(working.fit.dof, 1)
+        at = replace(
+            at, posterior=quadrature.normal_posterior(levels, dispersion, working.survey.n)
+        )
+        change = np.clip(share * self.of_levels, -_LONGEST_MIXED, _LONGEST_MIXED)
+        return at.with_levels(change, levels.covariances)
 
     @property
     def _between(self) -> float:
         """The weighted sum of squares of the change in the levels' means of η."""
-        return float(self.sums.levels.squares[0]) if self.sums.levels else 0.0
+        levels = self.sums.levels
+        if isinstance(levels, RandomLevels):
+            return float(np.sum(levels.residuals * levels.sums.gram.times(levels.residuals)))
+        return float(levels.squares[0]) if levels else 0.0
 
     @property
     def squares(self) -> float:
@@ -74,6 +87,8 @@ class Step:
 
     def first_share(self) -> float:
         """Without a canonical link the deviance is linear far above y, and allows an overshoot."""
+        if self.working.random is not None:
+            return _LONGEST_MIXED / max(float(np.abs(self.at_pilot()).max()), _LONGEST_MIXED)
         if self.origin.family.canonical:
             return 1.0
         levels = self.sums.levels
@@ -86,15 +101,12 @@ class Step:
         For the move m, a quadratic deviance would fall by 2mᵀXᵀWr − mᵀGm, and the penalised one by
         at least (2 / share − 1) mᵀGm. So the true deviance may exceed the quadratic by that much.
         """
+        if self.working.random is not None:
+            return math.isfinite(after.deviance)
         before, curvature = self.sums, share**2 * self.squares
         slope = share * (float(self.move[:, 0] @ before.cross[:, 0]) + self._between)
         quadratic = before.deviance - 2 * slope + curvature
         rounding = 1e-10 * (abs(before.deviance) + before.gram.diagonal().max())
-        if before.levels and before.levels.penalty:  # The sums count the levels' penalty as rows.
-            then, now = (effects_of(one).effects for one in (self.origin, self.taken(share)))
-            quadratic -= before.levels.penalty * float(np.sum(now**2 - then**2))
-            if (variances := self.origin.level_variances) is not None and after.levels:
-                quadratic -= variances @ (after.levels.weights - before.levels.weights)
         return after.deviance <= quadratic + (2 / share - 1) * curvature + rounding
 
 

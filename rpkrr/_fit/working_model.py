@@ -20,6 +20,7 @@ from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._solve.elimination import without_levels
 from rpkrr._solve.least_squares import LeastSquares, PenalisedFit, Penalties
+from rpkrr._solve.mixed import RandomLevels
 from rpkrr._sweep.points import Residuals
 from rpkrr._sweep.sample import Sample
 from rpkrr._sweep.sums import CrossProducts
@@ -65,8 +66,27 @@ class WorkingModel:
 
     @property
     def variance(self) -> float | None:
-        """The noise's variance, or a family's dispersion, if it is known."""
+        """The noise's variance, or a family's dispersion, if it is known.
+
+        Beside random effects counts have their own likelihood, in which it is 1.
+        """
+        are_counts = self.outcome.family.distribution.counts and self.random is not None
+        return self.stated_variance or (1.0 if are_counts else None)
+
+    @property
+    def stated_variance(self) -> float | None:
+        """The caller's, or that of 0/1 data."""
         return self.outcome.dispersion(self.responses[0])
+
+    @property
+    def random(self) -> RandomLevels | None:
+        levels = self.sums.levels
+        return levels if isinstance(levels, RandomLevels) else None
+
+    def with_fresh_pilot(self) -> "WorkingModel":
+        """After the covariances of its sums have changed."""
+        design = absorption.swept(self.model.design, self.sums.levels)
+        return self.but(pilot=Sample.pilot(self.survey, design))
 
     @property
     def certain_dof(self) -> int:

@@ -71,6 +71,9 @@ class Formula:
         ):
             self._x.places(value.columns)
             self._x.labelled.update(value.columns * is_factor)
+        for value in (value for term in terms for value in term[0].slopes):
+            self._x.places(value.columns)
+        self._require_distinct_effects([term[0] for term in terms if term[0].function == "re"])
         self.ingredients = {"x": self._x, "y": self._sum([text.response])}
         if shared := set(self.ingredients["y"].columns) & set(self._x.columns):
             raise text.error("the response cannot be among the terms", shared.pop())
@@ -95,6 +98,16 @@ class Formula:
         # Penalties let a small model have more functions than rows. A large one would take hours.
         if rows and (terms > rows or functions > max(rows, limits.NULL_TERMS)):
             raise ValueError(f"{subject} is too large for the {rows:,} rows of data; {way_out}")
+
+    def _require_distinct_effects(self, random: Sequence[Factor]) -> None:
+        seen = set()
+        for term in random:
+            for effect in [None] * term.intercept + list(term.slopes):
+                if (frozenset(term.values), effect) in seen:
+                    name = "an intercept" if effect is None else f"a slope on {effect.text}"
+                    problem = f"{term.text} gives its factor {name} again"
+                    raise self._text.error(problem, term.values[-1].text)
+                seen.add((frozenset(term.values), effect))
 
     def _values(self, factor: Factor) -> list[tuple[Value, bool]]:
         """Each of its values, with whether that must be read as labels. As in R, booleans are."""
@@ -200,7 +213,11 @@ class Formula:
     def _specification(self, term: Sequence[Factor]) -> Specification:
         first, name = term[0], ":".join(one.text for one in term)
         if first.function == "re":
-            return Specification(name, "random", (self._cells(term, is_open=True),))
+            factor = self._cells(term, is_open=True)
+            slopes = tuple(self._place(value, False) for value in first.slopes)
+            return Specification(
+                name, "random", (factor,), slopes=slopes, intercept=first.intercept
+            )
         columns = tuple(self._place(*pair) for one in term for pair in self._values(one))
         if len(set(columns)) < len(columns):
             raise self._text.error("a term cannot hold a column twice", name)

@@ -31,6 +31,22 @@ _LITERAL = re.compile(r"[\d.]+([eE]\d*)?")
 _SHOWN = 90
 
 
+def brackets_with_bars(text: str) -> list[slice]:
+    """The brackets that hold a bar of their own, and are not within any call's."""
+    found: list[slice] = []
+    opened: list[tuple[int, bool]] = []
+    bars = set()
+    for mark in re.finditer(r"(\w\s*)?\(|[)|{}]", text):
+        if mark[0][-1] in "({":
+            in_call = mark[0] != "(" or bool(opened and opened[-1][1])
+            opened.append((mark.end() - 1, in_call))
+        elif opened and mark[0] == "|" and not opened[-1][1]:
+            bars.add(opened[-1][0])
+        elif opened and mark[0] != "|" and (start := opened.pop()[0]) in bars:
+            found = [one for one in found if one.start < start] + [slice(start, mark.end())]
+    return found
+
+
 @dataclass(frozen=True)
 class Value:
     """A column of the table, or a number that some `code` makes from several."""
@@ -42,12 +58,17 @@ class Value:
 
 @dataclass(frozen=True)
 class Factor:
-    """What a term multiplies: one value, or a special `function` of values and `options`."""
+    """What a term multiplies: one value, or a special `function` of values and `options`.
+
+    A random term's values are its factors. It has an `intercept` or none, and some `slopes`.
+    """
 
     text: str
     function: str | None
     values: tuple[Value, ...]
     options: dict[str, Any]
+    slopes: tuple[Value, ...] = ()
+    intercept: bool = True
 
 
 class FormulaText:
@@ -62,6 +83,7 @@ class FormulaText:
         self._names = list(names)
         self._places = {name: j for j, name in enumerate(names)}
         self._texts: list[str] = []
+        self._random: list[Factor] = []
         try:
             self._read()
         except SyntaxError as error:
@@ -116,9 +138,46 @@ class FormulaText:
             raise ImportError("gam needs formulaic, from rpkrr's `formula` extra") from None
         stand_ins = [f"_column_{j}_" for j in range(len(self._names))]
         try:
-            return sides(_PIECE.sub(self._stand_in, self._formula), stand_ins)
+            text = _PIECE.sub(self._stand_in, self._formula)
+            for bracket in reversed(brackets_with_bars(text)):
+                effects, bar, groups = re.split(r"(\|\|?)", text[bracket][1:-1], maxsplit=1)
+                (terms,), (factors, *more) = (
+                    sides(f"y ~ {one}", [])[1] for one in (effects, groups)
+                )
+                if more:
+                    raise self.error("a random term has one bar, or two together", "|")
+                written = self._random_terms(terms, bar == "||", factors)
+                text = f"{text[: bracket.start]}({written}){text[bracket.stop :]}"
+            return sides(text, stand_ins)
         except UnreadableError as error:
             raise self.error(*map(self._restored, error.args)) from None
+
+    def _lone_value(self, factors: Sequence[Any], problem: str) -> Value:
+        first, *others = map(self._factor, factors)
+        if others or first.function:
+            raise self.error(problem, first.text)
+        return first.values[0]
+
+    def _random_terms(self, terms: Sequence[Any], apart: bool, groups: Sequence[Any]) -> str:
+        """A stand-in for each of those that one bracket writes, as in lme4."""
+        problem = "a random slope is of one number; write a product as I(a * b)"
+        slopes = [self._lone_value(one.factors, problem) for one in terms if str(one) != "1"]
+        intercept, first = len(slopes) < len(terms), len(self._random)
+        parts = [(intercept, tuple(slopes))]
+        if apart:
+            parts = [(True, ())] * intercept + [(False, (one,)) for one in slopes]
+        for group in (one for one in groups if str(one) != "1"):
+            values = tuple(
+                self._lone_value([one], "after the bar of a random term come columns of data")
+                for one in group.factors
+            )
+            for has_intercept, own in parts:
+                effects = " + ".join([str(int(has_intercept)), *(one.text for one in own)])
+                name = f"({effects} | {':'.join(one.text for one in values)})"
+                self._random.append(Factor(name, "re", values, {}, own, has_intercept))
+        if not terms or len(self._random) == first:
+            raise self.error("a random term needs an effect before its bar and a factor after", "|")
+        return " + ".join(f"_random_{j}_" for j in range(first, len(self._random)))
 
     def error(self, problem: str, culprit: str) -> ValueError:
         """It shows the formula, with a mark under the culprit."""
@@ -152,6 +211,8 @@ class FormulaText:
         return self._restored(ast.unparse(node))
 
     def _factor(self, factor: Any) -> Factor:
+        if random := re.fullmatch(r"_random_(\d+)_", factor.expr):
+            return self._random[int(random[1])]
         if factor.eval_method.value == "lookup":
             name = self._column(self._restored(factor.expr))
             return Factor(name, None, (Value(name, (name,)),), {})

@@ -85,7 +85,7 @@ class Alternative:
         )
 
     @cached_property
-    def orthonormal(self) -> tuple[Array, Array]:
+    def _whitened(self) -> tuple[Array, Array]:
         """A basis of what the null leaves of all the tested terms, and the residuals' scores on it.
 
         The basis is X times the first matrix.
@@ -100,6 +100,33 @@ class Alternative:
         kept, inverse = order[: lower.shape[1]], linalg.invert_lower(lower[: lower.shape[1]])
         scores = np.vstack([one.path.coordinates.T[: one.spectrum.rank] for one in ridges])
         return functions[:, kept] @ inverse.T, inverse @ scores[kept]
+
+    @cached_property
+    def _to_plain(self) -> Array | None:
+        """Beside random effects, the root of that basis's Gram matrix on the rows as they are.
+
+        A function that is constant in a level is much shorter once the rows are made independent.
+        """
+        null = self.null
+        if null.working.random is None or null.design.factors.fixed:
+            return None
+        functions, others, gram = self._whitened[0], null.fit.to_basis, null.working.sums.whole_gram
+        of_null = others.T @ gram @ others + null.fit.penalty_root.T @ null.fit.penalty_root
+        shared = others.T @ gram @ functions
+        left = functions.T @ gram @ functions - shared.T @ np.linalg.solve(of_null, shared)
+        lengths, axes = np.linalg.eigh(left)
+        return np.asarray(axes * np.sqrt(np.maximum(lengths, 1.0)) @ axes.T)
+
+    @cached_property
+    def orthonormal(self) -> tuple[Array, Array]:
+        """X times the first matrix has these scores, whose mean is the departure's coordinates."""
+        (functions, scores), root = self._whitened, self._to_plain
+        return (functions, scores) if root is None else (functions @ root, root @ scores)
+
+    @property
+    def plain_metric(self) -> Array | None:
+        """Those scores' covariance under unit noise, unless it is the identity."""
+        return None if self._to_plain is None else self._to_plain @ self._to_plain
 
     @cached_property
     def likeliest(self) -> Array:

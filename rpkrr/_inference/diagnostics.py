@@ -144,6 +144,8 @@ def faults(
     serial = np.zeros_like(limited)
     # The events and the failures of a frequency table's cell are neighbours, and cancel.
     in_order = independent and not regression.working.outcome.may_be_trials
+    # Nor do a level's working residuals lose their likeness when its random effect is taken out.
+    in_order &= regression.working.random is None or regression.residuals.family.linear
     if in_order and len(at_pilot[1]) >= LEAST_ROWS:
         serial = _serial(regression, smooth, at_pilot[1], refined | (missed > 0))
         limited &= ~serial  # Serial correlation can pass for detail.

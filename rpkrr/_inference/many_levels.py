@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.special
 
+from rpkrr._bases.local import Number
 from rpkrr._ext import linalg, tail
 from rpkrr._fit.outcome import Outcome
 from rpkrr._fit.ridge_fit import RidgeFit
@@ -33,11 +34,14 @@ from rpkrr._sweep.levels import LevelMoments, Moments
 from rpkrr._sweep.scores import GroupTotals, Labelled
 from rpkrr._terms import elimination
 from rpkrr._terms.base import Base
+from rpkrr._terms.random_effects import RandomEffects
 from rpkrr._terms.terms import Term
 
 #: A direction of the levels with less than this share outside the null model is inside it. The
 #: share is a difference of squares, which leaves half of the digits.
 _ABSORBED = 1e-8
+#: Up to so many levels, the law has the exact eigenvalues. With more, their diagonal serves as well.
+_FEW_LEVELS = 128
 #: An axis that is stretched by less takes under a fifth of its variance from the null's functions.
 _STRETCHED = 1.1
 #: A level's variance on fewer degrees of freedom than this is borrowed from the others.
@@ -56,7 +60,7 @@ def eliminated_among(
     a few rows to a level show the tails of a family whose variance is stated.
     """
     is_stated = outcome.may_be_trials or not (outcome.family.linear or outcome.noise_var is None)
-    if base.eliminated or not errors.independent or is_stated:
+    if base.eliminated or any(term.random for term in terms) or not errors.independent or is_stated:
         return {}
     return elimination.among_reported(terms)
 
@@ -64,6 +68,11 @@ def eliminated_among(
 def _labels(factor: Term) -> Labelled:
     (column,) = factor.columns
     return Labelled(column.levels, column.index, column.argument)
+
+
+def _number(factor: Term) -> Number | None:
+    """What the tested effects multiply. Of a random term, they are its last."""
+    return factor.multipliers[-1] if isinstance(factor, RandomEffects) else None
 
 
 def _dof_within(moments: Moments) -> Array:
@@ -105,6 +114,13 @@ class _Whitening:
     def times(self, scores: Array) -> Array:
         return scores + self.axes @ ((self.factors - 1)[:, None] * (self.axes.T @ scores))
 
+    def projected(self, variances: Array) -> Array:
+        """The eigenvalues of independent scores' covariance, once the null's directions are out."""
+        if len(variances) > _FEW_LEVELS:
+            return variances * self.variances[:, 0]
+        held = self.axes[:, self.factors == 0] * np.sqrt(variances)[:, None]
+        return np.maximum(np.linalg.eigvalsh(np.diag(variances) - held @ held.T), 0.0)
+
     @property
     def rank(self) -> int:
         return len(self.axes) - int(np.count_nonzero(self.factors == 0))
@@ -126,11 +142,11 @@ class LevelScores:
 
     @classmethod
     async def of(cls, null: Regression, factor: Term) -> "LevelScores":
-        labels, residuals = _labels(factor), null.residuals
+        labels, residuals, number = _labels(factor), null.residuals, _number(factor)
         moments, (totals, _) = await all_sums(
             null.survey,
-            LevelMoments(residuals, labels, units_of(null)),
-            GroupTotals(residuals.select(np.arange(1)), labels),
+            LevelMoments(residuals, labels, units_of(null), number),
+            GroupTotals(residuals.select(np.arange(1)), labels, number),
         )
         overlap = totals @ null.fit.to_basis / np.sqrt(moments.weights)
         return cls(null, factor, moments, _Whitening.of(overlap))
@@ -174,6 +190,11 @@ class LevelScores:
             log_p = tail.log_tail(self.squares[j] / variance, np.ones(1), np.array([rank]))
         return log_p, rank * variance, math.sqrt(2 * rank) * variance
 
+    def _at_pilot(self, effects: Array) -> Array:
+        pilot, number = self.null.survey.pilot, _number(self.factor)
+        values = effects[_labels(self.factor).at(pilot)]
+        return values if number is None else values * number.at(pilot)[:, None]
+
     @cached_property
     def _excess_along_axes(self) -> Array:
         """The variance of z along the whitening's axes, beyond what the levels' own would give.
@@ -185,10 +206,10 @@ class LevelScores:
         stretched = whitening.factors > _STRETCHED
         if not stretched.any():
             return np.zeros(len(self.squares))
-        axes, level = whitening.axes[:, stretched], _labels(self.factor).at(null.survey.pilot)
+        axes = whitening.axes[:, stretched]
         root, residuals = null.pilot.read(null.residuals)
         in_null = null.pilot.times(null.fit.to_basis @ whitening.in_null[:, stretched])
-        squares = (root * ((axes / np.sqrt(moments.weights))[level] - in_null)) ** 2
+        squares = (root * (self._at_pilot(axes / np.sqrt(moments.weights)) - in_null)) ** 2
         shares = np.sum(squares / np.maximum(squares.sum(axis=0), _TINY), axis=1)
         own = shares @ (residuals / units_of(null)) ** 2
         return own - np.sum(axes**2, axis=1) @ (moments.second / moments.weights)
@@ -197,19 +218,35 @@ class LevelScores:
         """The same figures for rows of any variance (Akritas and Papadatos, 2004).
 
         A level's u² less Σ a²/D is the sum over its pairs of rows, whose mean is 0 and whose
-        variance is 2ω², for ω² = ((Σ a²)² − Σ a⁴)/D². It is taken as ω(χ²₁ − 1).
+        variance is 2ω², for ω² = ((Σ a²)² − Σ a⁴)/D².
         """
         moments, fit = self.moments, self.null.fit
         second, fourth = moments.second[:, j], moments.fourth[:, j]
         restored = self.whitening.variances[:, 0] / moments.weights[:, 0] * fit.n / fit.dof
         mean = float(second @ restored + self._excess_along_axes[j])
-        omega = np.sqrt(np.maximum(second**2 - fourth, 0.0)) * restored
+        omega = np.sqrt(np.maximum(second**2 - fourth, 0.0)) / moments.weights[:, 0]
+        log_p, deviation = self._as_form(self.squares[j] - mean, omega * fit.n / fit.dof)
+        return log_p, mean, deviation
+
+    def _by_family(self, j: int, variance: float) -> tuple[float, float, float]:
+        """For counts of a known variance: Dean's (1992) statistic Σ m z², for the expected counts m.
+
+        A Poisson count's z² has the variance 2 + 1/m, and a binomial one's no more.
+        """
+        expected = self.moments.weights[:, 0] / self.null.working.outcome.unit
+        omega = variance * np.sqrt(expected**2 + expected / 2)
+        excess = expected @ (self.z[:, j] ** 2 - variance * self.whitening.variances[:, 0])
+        log_p, deviation = self._as_form(excess, omega)
+        return log_p, self.rank * variance, deviation / float(expected.mean())
+
+    def _as_form(self, excess: float, omega: Array) -> tuple[float, float]:
+        """The log tail and the sd of Σ ω(χ²₁ − 1), in the directions that the null leaves."""
+        omega = self.whitening.projected(omega)
         omega = omega[omega > _ABSORBED * omega.max()]
         if not len(omega):
-            return 0.0, mean, math.inf
-        value = self.squares[j] - mean + omega.sum()
-        log_p = tail.log_tail(value / omega.max(), omega / omega.max(), np.ones(len(omega)))
-        return log_p, mean, math.sqrt(2 * omega @ omega)
+            return 0.0, math.inf
+        value, weights = (excess + omega.sum()) / omega.max(), omega / omega.max()
+        return tail.log_tail(value, weights, np.ones(len(omega))), math.sqrt(2 * omega @ omega)
 
     def _by_one_level(self, j: int) -> float:
         """The least of the levels' t tests, by Bonferroni's inequality.
@@ -232,6 +269,12 @@ class LevelScores:
     def _tested(self, j: int, is_normal: bool) -> tuple[float, float, float]:
         if is_normal:
             return self._by_normal_law(j)
+        outcome = self.null.working.outcome
+        # Without pairs of rows, only the family's own variance can tell effects from noise.
+        is_stated = outcome.noise_var is not None or outcome.may_be_trials
+        is_stated |= self.factor.columns[0].levels == self.null.survey.n
+        if is_stated and outcome.family.distribution.counts:
+            return self._by_family(j, (outcome.noise_var or 1.0) / units_of(self.null)[j] ** 2)
         log_p, mean, deviation = self._by_pairs(j)
         if self.squares[j] - mean > WALD_GATE * deviation:
             log_p = min(log_p, self._by_one_level(j) - math.log(WALD_WEIGHT))
@@ -264,7 +307,7 @@ class LevelScores:
         root, residuals = null.pilot.read(null.residuals)
         kept = np.maximum(1 - self.rank * self._noise / np.maximum(self.squares, _TINY), 0.0)
         effects = kept * units_of(null) * self.moments.first / self.moments.weights
-        return root, residuals - root * effects[_labels(self.factor).at(null.survey.pilot)]
+        return root, residuals - root * self._at_pilot(effects)
 
     def evidence(self, errors: ErrorModel) -> Evidence:
         """The normal law serves only noise that is taken to be i.i.d., and looks normal."""

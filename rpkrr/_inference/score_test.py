@@ -72,7 +72,7 @@ def with_noise(null: Regression) -> Regression | None:
     bounds = null.survey.ranges["y"][:, null.responses]
     size = np.abs(bounds).max(axis=0) if outcome.family.linear else 1.0
     exact = np.sqrt(fit.rss / fit.weight) <= _ROUNDINGS * np.finfo(float).eps * size
-    if len(fit.smooth):
+    if fit.is_penalised:
         exact |= null.working.sums.plus(-fit.coef).squares < _BESIDE_THE_PENALTY * fit.rss
     exact &= null.working.variance is None
     for j in np.flatnonzero(exact):

@@ -77,19 +77,23 @@ class Uncertainty:
 
     `covariance` has a matrix for each response, or just that matrix's diagonal. A response's
     `influence` lowers the degrees of freedom of contrasts that few groups inform. Any `levels` are
-    further coordinates, which are independent of these and of one another.
+    further coordinates, which are independent of these and of one another. Beside random
+    effects, each matrix of `doubt` is the covariance's change for one standard error of theirs.
     """
 
     covariance: Array
     dof: Array
     influence: tuple[GroupInfluence | None, ...] = ()
     levels: LevelNoise | None = None
+    doubt: Array | None = None
 
     def of_response(self, place: int) -> "Uncertainty":
         own, levels = slice(place, place + 1), self.levels
         if levels is not None:
             levels = LevelNoise(levels.variances[:, own], levels.dof[:, own], levels.start)
-        return Uncertainty(self.covariance[own], self.dof[own], self.influence[own], levels)
+        return Uncertainty(
+            self.covariance[own], self.dof[own], self.influence[own], levels, self.doubt
+        )
 
     def split(self, contrasts: Array) -> list[Array]:
         """Their parts along the fit's own coordinates, and along the levels."""
@@ -116,6 +120,11 @@ class Uncertainty:
         for k, influence in enumerate(self.influence):
             if influence is not None:
                 dof[:, k] = influence.dof(own, self.dof[k])
+        if self.doubt is not None:  # Satterthwaite's ν = 2v² / Var v, as in lmerTest.
+            changes = np.array([np.einsum("ij,ij->i", own @ one, own) for one in self.doubt])
+            noise = np.sum(changes**2, axis=0)[:, None]
+            found = np.divide(2 * self._variances(own) ** 2, noise, out=dof.copy(), where=noise > 0)
+            dof = np.clip(found, 1.0, dof)
         if self.levels is None:
             return dof
         # Satterthwaite (1946): variances v on ν dof sum to one on (Σ v)² / Σ (v² / ν).

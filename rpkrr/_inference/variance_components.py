@@ -1,91 +1,94 @@
-"""The test that a random intercept's variance is zero, and that variance itself.
+"""The random terms' covariances as the caller knows them, and the test that a variance is zero.
 
-It is Wald's F test (Seely and El-Bassiouni, 1983): of the levels taken as fixed effects, with the
-model's other variances and penalties held. For one factor and normal noise it is exact.
+That is a score test at its null: the model without the term, with its other variances fitted anew.
+Its rows are made independent, so the term's levels are tested as `many_levels.py` tests a factor's.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
-import scipy.special
+import scipy.linalg
 
-from rpkrr._fit import random_levels
+from rpkrr._fit import estimation, sensitivity
 from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._fit.working_model import WorkingModel
-from rpkrr._inference.distance import Distance
-from rpkrr._inference.evidence import explained_share
-from rpkrr._runtime.errors import DataValueError
+from rpkrr._inference.error_models import FitWithErrors
+from rpkrr._inference.evidence import Evidence
+from rpkrr._inference.score_test import TestOptions, score_test
 from rpkrr._runtime.types import Array
-from rpkrr._solve.least_squares import PenalisedFit
-from rpkrr._terms.terms import Term
+from rpkrr._solve.penalties import Smoothing
+from rpkrr._terms.base import of_formula
+from rpkrr._terms.model import Model
+from rpkrr._terms.random_effects import RandomEffects
+
+#: An effect is determined if the unpenalised terms leave less than this share of its weight.
+_DETERMINED = 1e-9
 
 
-@dataclass(frozen=True)
-class VarianceTest:
-    """These are as in `Evidence`."""
-
-    log_pvalue: Array
-    explained: Array
-    distance: Array
-
-
-def _without_and_fixed(whole: WorkingModel, term: Term) -> tuple[PenalisedFit, PenalisedFit, float]:
-    """The two fits, and the degrees of freedom that absorbed levels add to the second."""
-    if term.eliminated:
-        assert whole.sums.levels is not None
-        typical = float(whole.sums.levels.weights.mean())
-        without, fixed = (
-            random_levels.at_penalty(whole, typical * random_levels.RANGE**sign) for sign in (1, -1)
-        )
-        fit = fixed.fitted().fit
-        return without.fitted().fit, fit, random_levels.degrees_of_freedom(fixed, fit.to_basis)
-    least = whole.problem.weight / term.sketch_size / random_levels.RANGE
-    without = whole.with_terms([one for one in whole.model.terms if one is not term])
-    return without.fitted().fit, whole.problem.fit({**whole.penalties, term: least}), 0.0
+def why_not_estimable(working: WorkingModel, term: RandomEffects) -> str | None:
+    levels, problem = working.random, working.problem
+    assert levels is not None
+    f, own = working.model.place_of(term)
+    count = term.columns[0].levels
+    if working.variance is None and term.sketch_size >= working.survey.n:
+        return "its levels leave no noise"
+    if working.outcome.binary.all() and count == working.survey.n:
+        return "each of its levels has one row of 0 or 1"
+    # A large variance hides its own levels, so they are judged under a typical one.
+    typical = levels.sums.at(levels.sums.first_guess(math.inf))
+    moderate = replace(working, sums=typical)
+    problem, levels = moderate.problem, moderate.random
+    assert levels is not None
+    left = levels.information(problem.to_columns(problem.to_fixed))[f].diagonal()[own]
+    if (left < _DETERMINED * count * levels.sums.gram.typical[f][own]).any():
+        return "the other terms hold its levels"
+    return None
 
 
-def variance_test(whole: WorkingModel, term: Term, tolerance: float) -> VarianceTest:
-    without, fixed, absorbed = _without_and_fixed(whole, term)
-    dof = fixed.dof - round(absorbed)
-    if (count := without.dof - dof) < 1 or dof < 2:
-        raise DataValueError(
-            "x", "the other terms hold its levels" if count < 1 else "its levels leave no noise"
-        )
-    gain, variance = (
-        np.maximum(without.rss - fixed.rss, 0.0),
-        np.maximum(fixed.rss, 1e-30 * without.rss) / dof,
+async def variance_test(whole: WorkingModel, term: RandomEffects, options: TestOptions) -> Evidence:
+    """A term with slopes is tested for those, beside any intercept, by Bonferroni's inequality."""
+    terms = [one for one in whole.model.terms if one is not term]
+    if term.slopes and term.intercept:
+        terms.append(replace(term, slopes=()))
+    fixed = [one.columns[0] for one in whole.model.base.eliminated]
+    base = of_formula(fixed, whole.survey, any(one.random for one in terms))
+    outcome = replace(whole.outcome, covariances=None)
+    smoothing = Smoothing(null=True, held=whole.penalties)
+    (null,) = await estimation.working_models(
+        outcome, Model.of(base, terms), whole.responses, smoothing
     )
-    # A finer random factor may be what these levels are judged against.
-    sizes = [one.sketch_size for one in (*whole.model.base.terms, *whole.model.terms) if one.random]
-    judged = min([dof, *(max(size - count - 1, 1) for size in sizes if size > term.sketch_size)])
-    squares, ones = gain / variance, np.ones(1)
-    tail = scipy.special.fdtrc(count, judged, squares / count)
-    # Where that underflows, Chernoff's bound for a beta variable serves.
-    share, expected = (
-        np.clip(judged / (judged + squares), 1e-300, 1 - 1e-16),
-        judged / (judged + count),
-    )
-    far = judged / 2 * np.log(share / expected) + count / 2 * np.log((1 - share) / (1 - expected))
-    log_pvalue = np.where(tail > 1e-300, np.log(np.maximum(tail, 1e-300)), far)
-    spread, unit = (count + count**2 / judged) * ones, np.sqrt(variance / without.weight)
-    distance = Distance(
-        squares + 1e-100, count * ones, spread, ones, judged * ones, unit, *np.zeros((3, 1))
-    )
-    if tolerance:
-        log_pvalue = np.maximum(log_pvalue, distance.log_pvalue(tolerance))
-    return VarianceTest(
-        log_pvalue, explained_share(without.rss / without.dof, variance), distance.table
-    )
+    found = []
+    for tested in [replace(term, slopes=(one,)) for one in term.slopes] or [term]:
+        found += (await score_test(null.fitted(), [tested], options)).evidence
+    return min(found, key=lambda one: one.log_pvalue[0]).paid(1 / len(found))
 
 
-def standard_deviations(fit: RidgeFit, dispersion: float) -> tuple[tuple[str, float], ...]:
-    """Each random factor's name and its τ = √(φ/κ), in the order of the covariates."""
-    working, levels = fit.working, fit.working.sums.levels
-    penalties = {
-        term.columns[0].index: working.penalties[term] for term in fit.terms if term.random
-    }
-    if levels is not None and levels.penalty is not None:
-        penalties[working.model.design.factors.columns[0]] = levels.penalty
-    names = working.survey.encodings["covariates"].labels if penalties else ()
-    return tuple((names[j], math.sqrt(dispersion / penalties[j])) for j in sorted(penalties))
+async def with_their_doubt(found: FitWithErrors) -> FitWithErrors:
+    """Under a family, add what the errors of the covariances give to those of the coefficients."""
+    fit, uncertainty = found.fit, found.uncertainty
+    changes = await sensitivity.coefficient_changes(fit.working)
+    if not changes.size:
+        return found
+    functions = fit.ridge.to_coordinates(on_data=True)
+    products = functions.T @ fit.working.sums.gram
+    loadings = np.linalg.lstsq(products @ functions, products @ changes)[0]
+    (own,) = uncertainty.covariance
+    covariance = (own if own.ndim == 2 else np.diag(own)) + loadings @ loadings.T
+    return replace(found, uncertainty=replace(uncertainty, covariance=covariance[None]))
+
+
+def covariances(fit: RidgeFit, dispersion: float) -> dict[str, tuple[list[str], Array]]:
+    """For each random factor, its effects' names and their covariance, in the formula's order."""
+    levels, model = fit.working.random, fit.model
+    by_factor: dict[str, list[RandomEffects]] = {}
+    for term in model.random:
+        by_factor.setdefault(term.name, []).append(term)
+    found = {}
+    for name, terms in by_factor.items():
+        assert levels is not None
+        own = levels.covariances.reported[model.place_of(terms[0])[0]]
+        to_callers = scipy.linalg.block_diag(*(term.to_callers for term in terms))
+        names = [effect for term in terms for effect in term.effect_names]
+        found[name] = names, dispersion * to_callers @ own @ to_callers.T
+    return found

@@ -11,11 +11,20 @@ from rpkrr._input.dataframe import DataTable
 from rpkrr._results import display, effects, multiplicity, pictures, tables
 from rpkrr._results.estimates import Estimates
 from rpkrr._results.prediction import NewRows, Predictor
-from rpkrr._results.reports import Reports
+from rpkrr._results.reports import UNREAD, Reports
 from rpkrr._results.stored_terms import StoredTerm
 from rpkrr._results.variables import Variable, earlier_release
 from rpkrr._runtime import checks
-from rpkrr._runtime.types import Array, BandKind, Data, EffectScale, IntervalKind, Progress, Scale
+from rpkrr._runtime.types import (
+    Array,
+    BandKind,
+    Data,
+    EffectScale,
+    IntervalKind,
+    Progress,
+    RandomMode,
+    Scale,
+)
 
 
 @dataclass(frozen=True)
@@ -39,6 +48,9 @@ class Call(Protocol):
 
     @property
     def tolerance(self) -> float: ...
+
+    @property
+    def errors(self) -> str: ...
 
     def check(
         self, arguments: dict[str, Data], n_threads: int | None, progress: Progress
@@ -64,7 +76,12 @@ class AdditiveFit(Reports):
         The covariates' coefficients and standard errors, in the order of `coef_names`.
         Under a formula they are those of its linear terms.
     random_sd
-        The standard deviation of each random intercept, on the link's scale, by its column.
+        The standard deviation of each random effect, on the link's scale: "g" for an intercept, and
+        "x | g" for a slope.
+    random_covariance
+        For each random factor, the covariance of a level's effects, in the formula's order.
+    marginal_log_likelihood
+        That at the fit, with the random effects integrated out.
     max_lag, theta, power
         As in `KernelRidgeFit`.
     """
@@ -90,6 +107,7 @@ class AdditiveFit(Reports):
     _call: Call | None = None
     _random_sd: tuple[tuple[str, float], ...] = ()
     _log_pvalues: tuple[tuple[str, float], ...] = ()
+    _random_covariance: tuple[tuple[str, Array], ...] = ()
 
     @property
     def table(self) -> Any:
@@ -98,6 +116,20 @@ class AdditiveFit(Reports):
     @property
     def random_sd(self) -> dict[str, float]:
         return dict(self._random_sd)
+
+    @property
+    def random_covariance(self) -> dict[str, Array]:
+        return {name: matrix.copy() for name, matrix in self._random_covariance}
+
+    @property
+    def marginal_log_likelihood(self) -> float:
+        if not self._random_sd:
+            return float(np.asarray(self.log_likelihood).item())
+        if self._fitted.curve.design.factors.fixed:
+            raise ValueError("beside absorbed factors there is no marginal_log_likelihood")
+        if self._likelihoods is None or len(self._likelihoods) < 5:
+            raise earlier_release("marginal likelihood")
+        return float(self._likelihoods[4].item())
 
     @property
     def x_names(self) -> tuple[str, ...]:
@@ -123,6 +155,8 @@ class AdditiveFit(Reports):
         table = DataTable(data)
         arguments = {"x": table.needed(self.x_names)}
         for name, value in ({"covariates": None, "offset": None} | given).items():
+            if value is UNREAD:
+                continue
             if value is None and (names := getattr(self._source, name, ())):
                 is_optional = name == "offset" and "y" not in given  # Else it is part of the fit.
                 value = table.needed(names, "; pass offset=0 to leave it out" * is_optional)
@@ -136,6 +170,10 @@ class AdditiveFit(Reports):
         makes_offset = given.get("offset") is None and bool(offset and offset.recipe)
         return NewRows(self._arguments(data, **given), None, "auto", makes_offset)
 
+    def _predicting(self, data: Data, random: str, **given: Data) -> tuple[Predictor, NewRows]:
+        predictor = self._predictor.with_random(random)
+        return predictor, self._new_rows(data, **given | self._unread(predictor))
+
     def predict(
         self,
         data: Data,
@@ -143,6 +181,7 @@ class AdditiveFit(Reports):
         covariates: Data = None,
         offset: Data = None,
         scale: Scale = "response",
+        random: RandomMode = "levels",
         n_threads: int | None = None,
         progress: Progress = "auto",
     ) -> Array:
@@ -151,11 +190,15 @@ class AdditiveFit(Reports):
         Covariates and an offset that the fit named are read from `data`. `offset` may also be a
         column's name, an array or a number. If the fit's was an array, it is 0 by default.
 
+        `random` takes any random effects at each row's own "levels", of which a new one predicts 0;
+        at "zero", for a typical level; or on "average", for the population's mean. The last two need
+        no column of levels, unless others are absorbed.
+
         Outside its column's range a curve goes on as the line through its values at the middle of
         that range and at the nearer end. Rows far outside bring a warning.
         """
-        new = self._new_rows(data, covariates=covariates, offset=offset)
-        return self._predictor.predict(replace(new, n_threads=n_threads, progress=progress), scale)
+        predictor, new = self._predicting(data, random, covariates=covariates, offset=offset)
+        return predictor.predict(replace(new, n_threads=n_threads, progress=progress), scale)
 
     def standard_error(
         self,
@@ -164,14 +207,13 @@ class AdditiveFit(Reports):
         covariates: Data = None,
         offset: Data = None,
         scale: Scale = "response",
+        random: RandomMode = "levels",
         n_threads: int | None = None,
         progress: Progress = "auto",
     ) -> Array:
         """Return the standard error of `predict`, with an allowance for smoothing bias."""
-        new = self._new_rows(data, covariates=covariates, offset=offset)
-        return self._predictor.standard_error(
-            replace(new, n_threads=n_threads, progress=progress), scale
-        )
+        predictor, new = self._predicting(data, random, covariates=covariates, offset=offset)
+        return predictor.standard_error(replace(new, n_threads=n_threads, progress=progress), scale)
 
     def interval(
         self,
@@ -183,13 +225,16 @@ class AdditiveFit(Reports):
         offset: Data = None,
         weights: Data = None,
         scale: Scale = "response",
+        random: RandomMode = "levels",
         n_threads: int | None = None,
         progress: Progress = "auto",
     ) -> tuple[Array, Array]:
         """Return lower and upper bounds, as `KernelRidgeFit.interval` does."""
         given = {} if weights is None else {"weights": weights}
-        new = self._new_rows(data, covariates=covariates, offset=offset, **given)
-        return self._predictor.interval(
+        predictor, new = self._predicting(
+            data, random, covariates=covariates, offset=offset, **given
+        )
+        return predictor.interval(
             replace(new, n_threads=n_threads, progress=progress), scale, level, kind, self.noise_var
         )
 
@@ -219,7 +264,7 @@ class AdditiveFit(Reports):
         had |= {
             "offset": fitted.has_offset,
             "weights": fitted.weighted,
-            "groups": self.errors == "cluster",
+            "groups": self._call.errors == "cluster",
         }
         for name in had:
             if had[name] and arguments[name] is None:

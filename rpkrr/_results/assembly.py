@@ -1,5 +1,6 @@
 """Assemble the public results from fits and evidence."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,7 +14,7 @@ from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models import FitWithErrors
 from rpkrr._inference.evidence import Evidence, explained_share
 from rpkrr._inference.incidental import warn_if_biased
-from rpkrr._inference.variance_components import standard_deviations
+from rpkrr._inference.variance_components import covariances
 from rpkrr._results import tables
 from rpkrr._results.additive import AdditiveFit, Call, TableSource
 from rpkrr._results.coefficients import absorbed_levels, coefficients, level_effects, spelled_out
@@ -97,11 +98,11 @@ async def fit_of_some(
         function = spelled_out(function, model.columns(terms[fit.terms.index(factor)]))
     table = coefficients(rest, function, found.dispersion)
     # A penalised baseline's squares hold its penalties, and so do the ridge's.
-    after = ridge.rss / np.maximum(ridge.dof, 1) if len(baseline.fit.smooth) else fit.pearson
+    after = ridge.rss / np.maximum(ridge.dof, 1) if baseline.fit.is_penalised else fit.pearson
     fields = {
         "coef": table.values,
         "coef_stderr": table.errors,
-        "df": survey.n - fit.rss_and_dof[1] - fit.working.certain_dof + fit.of_random_levels[1],
+        "df": fit.df,
         "noise_var": found.dispersion,
         "explained": explained_share(baseline.fit.rss / max(baseline.fit.dof, 1), after),
         "lam": ridge.lam * bool(fit.working.model.penalised),
@@ -182,13 +183,19 @@ def additive_fit(
         own = slice(fitted.curve.design.has_mean, None)
         coef_names = tuple(listed[own])
         figures |= {"coef": estimates.estimate[own], "coef_stderr": estimates.std_error[own]}
+    random = covariances(fit, found.dispersion[0])
     return AdditiveFit(
         **figures,
         n=survey.n,
         family=fit.working.outcome.family.name,
         errors=errors,
         coef_names=coef_names,
-        _random_sd=standard_deviations(fit, found.dispersion[0]),
+        _random_sd=tuple(
+            (name, math.sqrt(max(variance, 0.0)))
+            for names, matrix in random.values()
+            for name, variance in zip(names, matrix.diagonal().tolist(), strict=True)
+        ),
+        _random_covariance=tuple((name, matrix) for name, (_, matrix) in random.items()),
         _table=tuple(columns.items()),
         _omitted=survey.omitted,
         _call=call,

@@ -3,17 +3,21 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse
 
 from rpkrr._fit import absorption
 from rpkrr._fit.working_model import Regression
-from rpkrr._results.fitted_function import Absorbed, FittedFunction
+from rpkrr._results.fitted_function import Absorbed, FittedFunction, SparseRoot
 from rpkrr._runtime.matrices import compact
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import listed, warn
 from rpkrr._solve.aliasing import estimable
+from rpkrr._solve.mixed import RandomLevels
 
 #: Levels whose contrasts are formed at once, so that they stay in the cache.
 _LEVELS = 1024
+#: The errors of several factors' effects keep their correlations if that takes so many numbers.
+_MOST_ENTRIES = 2**21
 
 
 @dataclass(frozen=True)
@@ -44,21 +48,29 @@ def absorbed_levels(
     means, effects = regression.working.sums.levels, level_effects(regression, coef)
     if means is None or effects is None:
         return None
-    precision = np.maximum(means.weights, np.finfo(float).tiny ** 0.25) + (means.penalty or 0.0)
     # The constant is swept out with the levels, so it is no part of a level's mean of X.
     aliases = regression.fit.aliases.copy()
     aliases[regression.design.constant] = 0.0
-    found = [
-        effects,
-        0 * effects if null_effects is None else null_effects,
-        compact(means.design) @ to_coordinates,
-        np.outer(1 / precision, variance),
-        means.design @ aliases,
-    ]
-    if means.penalty is not None:
-        found = [np.pad(one, ((0, 1), (0, 0))) for one in found]
-        found[3][-1] = variance / means.penalty
-    return Absorbed(*found)
+    null_effects = 0 * effects if null_effects is None else null_effects
+    tables = effects, null_effects, compact(means.design) @ to_coordinates, means.design @ aliases
+    if isinstance(means, RandomLevels):
+        return _with_new_levels(means, tables, variance)
+    precision = np.maximum(means.weights, np.finfo(float).tiny ** 0.25)
+    return Absorbed(*tables[:3], np.outer(1 / precision, variance), tables[3])
+
+
+def _with_new_levels(levels: RandomLevels, tables: tuple[Array, ...], variance: Array) -> Absorbed:
+    """A new level of a random factor has the effects 0, and their prior for its errors."""
+    factors, covariances = levels.sums.gram.factors, levels.covariances
+    places = [factors.slices[f].stop for f in factors.random for _ in range(factors.sizes[f])]
+    effects, null_effects, coordinates, aliases = (np.insert(one, places, 0.0, 0) for one in tables)
+    priors = [covariances.roots[f] for f in factors.random]
+    root = scipy.sparse.block_diag([levels.equations.posterior_root(_MOST_ENTRIES), *priors], "csr")
+    order = np.insert(np.arange(factors.total), places, factors.total + np.arange(len(places)))
+    variances = np.tile(variance, (len(order), 1))
+    return Absorbed(
+        effects, null_effects, coordinates, variances, aliases, SparseRoot.of(root[order])
+    )
 
 
 def _of_levels(

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from rpkrr._families.links import IDENTITY, Link
 from rpkrr._input.table import Block
@@ -21,24 +23,25 @@ from rpkrr._runtime.types import Array
 class _Linearised:
     """Some predictions: their `means`, and their gradients along the fit's `coordinates`.
 
-    Along the aliases those are `breaches`. Each row has its `slope` along its absorbed `levels`.
+    Along the aliases those are `breaches`. Each row has its `slope`, and sparse gradients along the
+    independent errors of the absorbed `levels`.
     """
 
     means: Array
     coordinates: Array
     breaches: Array
     slopes: Array
-    levels: Array
+    levels: Any
 
     @classmethod
     def at(cls, fitted: Fitted, link: Link, block: Block) -> "_Linearised":
         curve = fitted.curve
         curve.design.basis.require_inside(block)
         with np.errstate(over="ignore"):
-            means = link.mean(linear_predictor(curve, block))
+            means, slopes = curve.response(link, linear_predictor(curve, block), block)
         if not np.isfinite(means).all():
             raise too_far(curve.inputs, fitted.digest.ranges, block)
-        slopes, levels = link.slope(means), curve.levels(block)
+        levels = scipy.sparse.diags_array(slopes[:, 0]) @ curve.innovations(block)
         gradients = slopes * curve.contrasts(block), slopes * curve.breaches(block)
         return cls(means[:, 0], *gradients, slopes[:, 0], levels)
 
@@ -60,10 +63,7 @@ def _figures(
 def _differences(fitted: Fitted, link: Link, blocks: Sequence[Block]) -> Array:
     curve = fitted.curve
     a, b = (_Linearised.at(fitted, link, block) for block in blocks)
-    own, other = (curve.level_variances[one.levels, 0] for one in (a, b))
-    shared = np.sum(own * (a.levels == b.levels), axis=1)
-    of_levels = a.slopes**2 * own.sum(axis=1) + b.slopes**2 * other.sum(axis=1)
-    of_levels = np.maximum(of_levels - 2 * a.slopes * b.slopes * shared, 0.0)
+    of_levels = (a.levels - b.levels) ** 2 @ curve.level_variances[:, 0]
     gradients = a.coordinates - b.coordinates, a.breaches - b.breaches
     return _figures(curve, a.means - b.means, *gradients, a.slopes + b.slopes, of_levels)
 
@@ -75,8 +75,7 @@ def _totals(fitted: Fitted, link: Link, blocks: Sequence[Block]) -> Array:
     if weights.min() < 0:
         raise ValueError(f"weights must be positive or 0, but one is {weights.min():g}")
     found = _Linearised.at(fitted, link, block)
-    slopes = (weights * found.slopes).repeat(found.levels.shape[1])
-    by_level = np.bincount(found.levels.ravel(), slopes, len(fitted.curve.level_variances))
+    by_level = weights @ found.levels
     head = [weights.sum(), weights @ found.means, weights @ found.slopes]
     return np.concatenate([head, weights @ found.coordinates, weights @ found.breaches, by_level])
 

@@ -231,26 +231,38 @@ def reference_of(targets: Sequence[Variable], reference: Any) -> Settings:
     return found
 
 
-def _random_levels(
-    fitted: Fitted, settings: Settings, reference: Settings, level: float, kind: str
-) -> Estimates:
-    """The predicted effects of absorbed random levels, and their errors of prediction."""
-    absorbed, uncertainty = fitted.curve.absorbed, fitted.curve.uncertainty
-    if len(settings) > 1 or reference or kind != "pointwise" or absorbed is None:
-        names = " and ".join(one.name for one in settings if one.argument == "covariates")
-        raise ValueError(
-            f"{names} is a random intercept, whose effects are pointwise, and take neither by nor "
-            "reference; to compare its levels, see `contrast`"
-        )
-    (levels,) = (one.astype(np.intp) for one in settings.values())
-    variances = (
-        uncertainty.standard_errors(absorbed.coordinates[levels]) ** 2 + absorbed.variances[levels]
+def _random_factors(fitted: Fitted) -> dict[Variable, int]:
+    """Each with its place among the eliminated factors."""
+    factors = fitted.curve.design.factors
+    return {Variable(factors.argument, factors.columns[f], fitted): f for f in factors.random}
+
+
+def _misused(factor: Variable) -> ValueError:
+    return ValueError(
+        f"{factor.name} is a random factor, whose effects are pointwise and have no reference. Ask "
+        f"for effect({factor.name!r}), with by for the number of a slope; to compare its levels, "
+        "see `contrast`"
     )
+
+
+def _random_levels(fitted: Fitted, factor: Variable, settings: Settings, level: float) -> Estimates:
+    """What each level adds to the prediction, and its error. A slope's number is 0 unless it is set."""
+    curve, only = fitted.curve, [_random_factors(fitted)[factor]]
+    absorbed, factors, count = curve.absorbed, curve.design.factors, len(settings[factor])
+    assert absorbed is not None
+    numbers = [number.column for number in factors.multipliers[only[0]] if number is not None]
+    sources = [Variable("x", j, fitted) for j in curve.inputs["x"].sources(numbers)]
+    if not set(settings) <= {factor, *sources}:
+        raise _misused(factor)
+    zeros = {one: np.full(count, one.zero) for one in sources}
+    block = variables.rows_at(fitted, zeros | settings, count)
+    if not np.isfinite(block.x[:, numbers]).all():
+        raise _not_finite(fitted, block)
+    shared = curve.uncertainty.standard_errors(factors.summed(absorbed.coordinates, block, only))
+    variances = shared**2 + curve.loadings(block, only) ** 2 @ absorbed.variances
+    values = factors.summed(absorbed.effects, block, only)[:, 0]
     return Estimates.of(
-        absorbed.effects[levels, 0],
-        np.sqrt(variances[:, 0]),
-        uncertainty.dof.repeat(len(levels)),
-        level,
+        values, np.sqrt(variances[:, 0]), curve.uncertainty.dof.repeat(count), level
     )
 
 
@@ -265,10 +277,12 @@ def effect(
 ) -> Effects:
     if as_ratio := checks.choice("scale", scale, ["link", "ratio"]) == "ratio":
         require_ratios(fitted.curve)
-    absorbed = [Variable("covariates", j, fitted) for j in fitted.curve.design.factors.columns]
+    random = [one for one in settings if one in _random_factors(fitted)]
+    if random and (random != list(targets) or reference or kind != "pointwise"):
+        raise _misused(random[0])
     with serial_blas():
-        if set(absorbed) & set(settings):
-            found = _random_levels(fitted, settings, reference, level, kind)
+        if random:
+            found = _random_levels(fitted, random[0], settings, level)
         else:
             found = Estimates.linear(
                 fitted.curve, effect_matrix(fitted, targets, settings, reference), level, kind
@@ -285,6 +299,8 @@ def slope(fitted: Fitted, column: Any, at: Any, by: Any, level: float, kind: str
     if target.code.labelled:
         raise ValueError(f"column names {target.name}, which is categorical and has no slope")
     settings = settings_of(fitted, [target], at, by)
+    for factor in settings.keys() & _random_factors(fitted).keys():
+        raise _misused(factor)
     matrix = _zeros(fitted, settings)
     rows = variables.rows_at(fitted, settings, len(matrix))
     if not np.isfinite(rows.x).all():

@@ -1,18 +1,22 @@
 """A fitted function, which gives values and standard errors at any rows."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from rpkrr._bases.continuation import Continued, Range
 from rpkrr._bases.design import Design
 from rpkrr._families.families import GAUSSIAN, Family
+from rpkrr._families.links import Link
 from rpkrr._inference.uncertainty import Uncertainty, critical_value
 from rpkrr._input.encoding import Encoding
 from rpkrr._input.table import Block
 from rpkrr._runtime.caching import cached_property, without_caches
 from rpkrr._runtime.matrices import compact
 from rpkrr._runtime.types import Array
+from rpkrr._sweep.posterior import normal_nodes
 
 #: X's columns are of order 1, and are collinear to about 1e-6. A row departs from that by more.
 BREACH = 1e-3
@@ -20,10 +24,11 @@ BREACH = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Absorbed:
-    """The absorbed levels, with a row for each and a column for each response.
+    """The eliminated effects, with a row for each and a column for each response.
 
-    A level's mean of X has these `coordinates`. Its mean of y is independent of the fit's own
-    coordinates, and adds these `variances`. An infinite effect is stored as a large one. Random
+    A level's mean of X has these `coordinates`. The rest of its error is independent of the fit's
+    own coordinates. It is the `root` times independent variables of these `variances`; or without
+    one, each effect has its own. An infinite effect is stored as a large one. A random factor's
     levels end with one that is new.
     """
 
@@ -33,6 +38,24 @@ class Absorbed:
     variances: Array
     #: A level's mean of X, times the function's `aliases`.
     aliases: Array | None = None
+    root: "SparseRoot | None" = None
+
+
+@dataclass(frozen=True, eq=False)
+class SparseRoot:
+    """A matrix in compressed rows."""
+
+    values: Array
+    columns: Array
+    starts: Array
+
+    @classmethod
+    def of(cls, matrix: Any) -> "SparseRoot":
+        return cls(matrix.data, matrix.indices, matrix.indptr)
+
+    def matrix(self, width: int) -> Any:
+        parts = self.values, self.columns, self.starts
+        return scipy.sparse.csr_array(parts, (len(self.starts) - 1, width))
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +64,8 @@ class FittedFunction:
 
     `null_coef` is the null model's own fit. X @ `to_coordinates` are the coordinates whose
     covariance `uncertainty` holds. `kernel` describes the kernel in words. X @ `aliases` is zero
-    at every fitted row, if any terms were collinear.
+    at every fitted row, if any terms were collinear. `random` says how random effects are taken:
+    at each row's own "levels", at "zero", or on "average" over the population.
     """
 
     encodings: tuple[Encoding, ...]
@@ -55,6 +79,7 @@ class FittedFunction:
     family: Family = GAUSSIAN
     absorbed: Absorbed | None = None
     aliases: Array | None = None
+    random: str = "levels"
 
     __getstate__ = without_caches
 
@@ -80,20 +105,58 @@ class FittedFunction:
         design = self._design_for(block)
         return design.times(design.rows(block), design.prepare(coef))
 
+    @property
+    def _counted(self) -> list[int] | None:
+        """The factors whose effects are part of a prediction, unless those are all."""
+        return None if self.random == "levels" else self.design.factors.fixed
+
+    def _of_levels(self, table: Array, block: Block) -> Array:
+        return self.design.factors.summed(table, block, self._counted)
+
     def values(self, block: Block, null: bool = False) -> Array:
         """The linear predictor less any offset: the fit's, or the `null` model's."""
         coef, absorbed = self.null_coef if null else self.coef, self.absorbed
         fitted = self._times(block, coef)
         if absorbed is not None:
             effects = absorbed.null_effects if null else absorbed.effects
-            fitted = fitted + self.design.factors.summed(effects, block)
+            fitted = fitted + self._of_levels(effects, block)
         return np.broadcast_to(fitted, (len(block), len(self.origin))) + self.origin
 
-    def levels(self, block: Block) -> Array:
-        """Each row's absorbed levels, in a column for each factor."""
-        if self.absorbed is None:
-            return np.empty((len(block), 0), np.intp)
-        return np.column_stack(self.design.factors.levels(block))
+    def loadings(self, block: Block, only: list[int] | None) -> Any:
+        """`innovations` for all the factors, or `only` some."""
+        absorbed = self.absorbed
+        if absorbed is None:
+            return scipy.sparse.csr_array((len(block), 0))
+        rows = self.design.factors.matrix(block, len(absorbed.effects), only)
+        return (
+            rows if absorbed.root is None else rows @ absorbed.root.matrix(len(absorbed.variances))
+        )
+
+    def innovations(self, block: Block) -> Any:
+        """Each row's sparse loadings on independent variables, which have the `level_variances`."""
+        return self.loadings(block, self._counted)
+
+    def population_variances(self, block: Block) -> Array:
+        """That of the random effects in each row's η, if the prediction is their average; else 0."""
+        factors = self.design.factors
+        if self.random != "average":
+            return np.zeros((len(block), 1))
+        new = np.zeros((len(block), max(factors.columns) + 1))
+        new[:, factors.columns] = np.subtract(factors.counts, 1)
+        loadings = self.loadings(Block({"x": block.x, factors.argument: new}), factors.random)
+        return np.asarray(loadings**2 @ self.level_variances)
+
+    def response(self, link: Link, eta: Array, block: Block) -> tuple[Array, Array]:
+        """The means at some values of η for these rows, and their derivatives."""
+        if self.random != "average":
+            means = link.mean(eta)
+            return means, link.slope(means)
+        deviations, (nodes, chances) = (
+            np.sqrt(self.population_variances(block)),
+            normal_nodes(np.inf),
+        )
+        means = link.mean(np.clip(eta + deviations * nodes, *link.bounds))
+        return means @ chances[:, None], link.slope(means) @ chances[:, None]
 
     @property
     def level_variances(self) -> Array:
@@ -105,7 +168,7 @@ class FittedFunction:
             return np.empty((len(block), 0))
         breach = self._times(block, self.aliases)
         if self.absorbed is not None and self.absorbed.aliases is not None:
-            breach = breach - self.design.factors.summed(self.absorbed.aliases, block)
+            breach = breach - self._of_levels(self.absorbed.aliases, block)
         return np.broadcast_to(breach, (len(block), self.aliases.shape[1]))
 
     def unidentified(self, block: Block) -> Array:
@@ -125,7 +188,7 @@ class FittedFunction:
         """The coordinates of `values`."""
         contrasts, absorbed = self.coordinates(self.matrix(block)), self.absorbed
         if absorbed is not None:
-            contrasts -= self.design.factors.summed(absorbed.coordinates, block)
+            contrasts -= self._of_levels(absorbed.coordinates, block)
         return contrasts
 
     def standard_errors(self, block: Block, contrasts: Array) -> Array:
@@ -133,7 +196,7 @@ class FittedFunction:
         errors, absorbed = self.uncertainty.standard_errors(contrasts), self.absorbed
         if absorbed is None:
             return errors
-        return np.sqrt(errors**2 + self.design.factors.summed(absorbed.variances, block))
+        return np.sqrt(errors**2 + self.innovations(block) ** 2 @ absorbed.variances)
 
     def critical_values(self, contrasts: Array, level: float) -> Array:
         """The multiples of the standard errors that give pointwise intervals."""

@@ -42,12 +42,8 @@ def _at_zero(fitted: Fitted) -> Array:
     """X with the numbers at 0, dates at their earliest, and the factors at their first levels."""
     block = variables.rows_at(fitted, {}, 1)
     for argument, values in block.values.items():
-        for j, code in enumerate(fitted.curve.inputs[argument].codes):
-            column = variables.Variable(argument, j, fitted)
-            if code.kind == "datetime":
-                values[:, j] = column.ends[0] if column.kept else 0.0
-            else:
-                values[:, j] = -code.origin
+        for j in range(values.shape[1]):
+            values[:, j] = variables.Variable(argument, j, fitted).zero
     with np.errstate(all="ignore"):  # A curve need not be defined there.
         return fitted.curve.matrix(block)
 

@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from rpkrr._results.spread import Spread
 from rpkrr._results.stored_terms import StoredTerm
 from rpkrr._runtime import checks, limits
 from rpkrr._runtime.threads import serial_blas
-from rpkrr._runtime.types import Array, Data, PerResponse, Progress
+from rpkrr._runtime.types import Array, Data, PerResponse, Progress, RandomMode
 from rpkrr._runtime.warnings import listed, warn
 from rpkrr._runtime.workers import Workers, start_workers
 from rpkrr._sweep.predictions import evaluate
@@ -146,17 +146,19 @@ def _noise_variances(noise_var: Array, fitted: Fitted, block: Block) -> Array:
             "weights must be positive, for a new row's noise to have a variance; one is "
             f"{block.weights.min():g}"
         )
-    return variances / block.values.get("weights", 1.0)
+    of_levels = fitted.curve.population_variances(block) if variances.any() else 0.0
+    return variances / block.values.get("weights", 1.0) + of_levels
 
 
 def _means(link: Link, fitted: Fitted, block: Block) -> list[Array]:
-    return [link.mean(linear_predictor(fitted.curve, block))]
+    curve, eta = fitted.curve, linear_predictor(fitted.curve, block)
+    return [curve.response(link, eta, block)[0] if curve.random == "average" else link.mean(eta)]
 
 
 def _standard_errors(link: Link, fitted: Fitted, block: Block) -> list[Array]:
     """By the delta method."""
     errors = fitted.curve.standard_errors(block, fitted.curve.contrasts(block))
-    return [errors * link.slope(link.mean(linear_predictor(fitted.curve, block)))]
+    return [errors * fitted.curve.response(link, linear_predictor(fitted.curve, block), block)[1]]
 
 
 def _bounds(
@@ -168,7 +170,7 @@ def _bounds(
         curve.standard_errors(block, contrasts), np.sqrt(_noise_variances(noise, fitted, block))
     )
     reach = errors * curve.critical_values(contrasts, level) * widening[which]
-    return [link.mean(centre - reach), link.mean(centre + reach)]
+    return [curve.response(link, centre + sign * reach, block)[0] for sign in (-1, 1)]
 
 
 def _slopes(fitted: Fitted, block: Block) -> list[Array]:
@@ -195,6 +197,22 @@ class Predictor:
         """One for each column along which any response's curve is continued."""
         ranges = (own for part in self.parts for own in part.curve.ranges)
         return list({(own.argument, own.column): own for own in ranges}.values())
+
+    def with_random(self, random: str) -> "Predictor":
+        """The same, with its random effects taken in this way."""
+        if checks.choice("random", random, get_args(RandomMode)) == "levels":
+            return self
+        (part,), curve = self.parts[:1], self.parts[0].curve
+        if any(term.argument == "covariates" and len(term.centre) for term in part.terms or ()):
+            raise ValueError(
+                "this fit was stored by an earlier release, which kept its random effects among "
+                f"its terms; fit it again for random={random!r}"
+            )
+        if not curve.design.factors.random:
+            raise ValueError(f"random={random!r} needs a fit with random effects")
+        unread = () if curve.design.factors.fixed else ("covariates",)
+        encodings = tuple(one for one in curve.encodings if one.argument not in unread)
+        return Predictor((replace(part, curve=replace(curve, random=random, encodings=encodings)),))
 
     def part_of(self, response: int) -> tuple[Fitted, int]:
         """The part that holds a response, and its place there."""

@@ -19,8 +19,20 @@ from rpkrr._results.prediction import Fitted, NewRows, Predictor
 from rpkrr._results.variables import earlier_release
 from rpkrr._runtime import checks
 from rpkrr._runtime.threads import serial_blas
-from rpkrr._runtime.types import Array, BandKind, Data, EffectScale, PerResponse, ResidualKind, Seed
+from rpkrr._runtime.types import (
+    Array,
+    BandKind,
+    Data,
+    EffectScale,
+    PerResponse,
+    RandomMode,
+    ResidualKind,
+    Seed,
+)
 from rpkrr._runtime.warnings import warn
+
+#: Stands for an argument that the fit had, and that a prediction does not need.
+UNREAD: Any = object()
 
 
 def _design(curve: FittedFunction, blocks: Sequence[Block]) -> Array:
@@ -81,6 +93,10 @@ class Reports(ABC):
     def _weights_name(self) -> str | None:
         """That of the table's column which the call gave as its weights."""
         return None
+
+    def _unread(self, predictor: Predictor) -> dict[str, Data]:
+        """Marks the arguments that this form of the fit's predictor does without."""
+        return dict.fromkeys(self._predictor.inputs.keys() - predictor.inputs.keys(), UNREAD)
 
     def _coefficients(self, level: float) -> tuple[list[str], Estimates]:
         return linear_coefficients(self._fitted, level)
@@ -162,19 +178,22 @@ class Reports(ABC):
         weights: Data = None,
         scale: Literal["response", "link", "ratio"] = "response",
         level: float = 0.95,
+        random: RandomMode = "levels",
         **given: Data,
     ) -> Any:
         """Return a table of the predictions for `a` less those for `b`, row by row.
 
         Their `average` is an average marginal effect. Rows are paired by position, and a table of
         one row is paired with every row. scale="ratio" is the exponential of the difference on the
-        link's scale. `covariates`, `given` and `offset` are as in `predict`, and serve both tables.
+        link's scale. `random`, `covariates`, `given` and `offset` are as in `predict`, and serve
+        both tables.
 
         `weights` are those of the average: a column's name, an array, or 1 for equal weights. By
         default they are the column that the fit named as its weights, if the tables hold it.
         """
         _ = self._fitted
-        given = _only(given, _PREDICTING)
+        predictor, given = self._predictor.with_random(random), _only(given, _PREDICTING)
+        given |= self._unread(predictor)
         data = {"a": a, "b": b}
         rows = {
             name: replace(self._new_rows(table, **given), omits=self._omitted > 0, name=name)
@@ -184,7 +203,7 @@ class Reports(ABC):
             rows |= self._weighted(data, rows, weights)
         elif weights is not None:
             raise ValueError("weights are those of an average, so they need average=True")
-        found = contrasts.contrast(self._predictor, rows["a"], rows["b"], average, scale, level)
+        found = contrasts.contrast(predictor, rows["a"], rows["b"], average, scale, level)
         return self._table_of(found.columns)
 
     def _weighted(
@@ -335,17 +354,19 @@ class Reports(ABC):
         if family.distribution.shape:
             figures.append(f"{family.distribution.shape} {family.shape:.4g}")
         if self._likelihoods is not None:
-            deviance, share, _, aic = self._likelihoods.ravel()
+            deviance, share, _, aic = self._likelihoods.ravel()[:4]
             figures += [f"deviance {deviance:.7g} ({share:.1%} explained)", f"AIC {aic:.7g}"]
         notes = [
             display.setting(self.n, self._omitted, self.errors, family.description),
             ", ".join(figures),
         ]
         factors = curve.design.factors
-        if factors and not factors.random:
+        if factors.fixed:
             labels = curve.inputs[factors.argument].labels
-            each = zip(factors.columns, factors.counts, strict=True)
-            counted = (f"{labels[j]} ({count:,} levels)" for j, count in each)
+            counted = (
+                f"{labels[factors.columns[f]]} ({factors.counts[f]:,} levels)"
+                for f in factors.fixed
+            )
             notes.append(f"absorbed: {', '.join(counted)}")
         return notes
 

@@ -22,7 +22,7 @@ _CELLS = 40
 class StoredTerm:
     """A function of these `columns` of an `argument`. Its part of X begins at `start`.
 
-    `centre` is that part's mean over the rows, by their weights, or 0 if it is random. A term
+    `centre` is that part's mean over the rows, by their weights. A term
     without a penalty has `coefficients`: a row for each of the `coef_names`, which multiplies that
     part's. A term of two columns has the centres of the cells that its rows have `occupied`.
     """
@@ -92,8 +92,8 @@ async def stored_terms(fit: RidgeFit, model: Model) -> tuple[StoredTerm, ...]:
     for fitted, term in zip(fit.terms, model.terms, strict=True):
         argument, encoding = term.columns[0].argument, term.columns[0].encoding
         columns, occupied = encoding.sources([one.index for one in term.columns]), None
-        centre = means[fit.working.model.columns(fitted)] * (not term.random)
-        if fitted.eliminated:
+        centre = means[fit.working.model.columns(fitted)]
+        if fitted is fit.model.eliminated:
             centre = await _shares(fit, fitted.columns[0])
         if len(columns) == 2 and argument == "x":
             occupied = _occupied(pilot.x[:, columns], np.isin(columns, encoding.labelled))

@@ -9,7 +9,6 @@ import numpy as np
 
 from rpkrr._inference.distance import Distance
 from rpkrr._inference.evidence import Evidence
-from rpkrr._inference.variance_components import VarianceTest
 from rpkrr._results import multiplicity
 from rpkrr._runtime.types import Array
 
@@ -22,13 +21,13 @@ class Row:
 
     column: str
     n: int = 0
-    effect: Evidence | VarianceTest | None = None
-    linearity: Evidence | VarianceTest | None = None
+    effect: Evidence | None = None
+    linearity: Evidence | None = None
     note: str | None = None
     df: float = 0.0
 
 
-def _distances(tests: Sequence[Evidence | VarianceTest | None]) -> Array:
+def _distances(tests: Sequence[Evidence | None]) -> Array:
     """The estimates, and the ends of their 95% intervals, in a row each."""
     found, places = np.full((3, len(tests)), np.nan), [j for j, one in enumerate(tests) if one]
     if places:

@@ -70,6 +70,13 @@ class Variable:
             return self.fitted.digest.quantiles[[0, 1, 3, 4], self.index]
         return self.marginal.ends
 
+    @property
+    def zero(self) -> float:
+        """Where the caller's 0 lies among the values as they are read. A date's is its earliest."""
+        if self.code.kind == "datetime":
+            return float(self.ends[0]) if self.kept else 0.0
+        return -float(self.code.origin)
+
     def values(self, most: int) -> Array | None:
         """The levels; or the values of a number, if it has no more than so many."""
         if self.code.labelled:
@@ -155,7 +162,9 @@ def variable(fitted: Fitted, option: str, label: Any) -> Variable:
             "x", checks.integer(option, label, 0, len(inputs["x"].own_labels) - 1), fitted
         )
     found = every[checks.choice(option, text_of(label), every)]
-    if found.argument == "covariates" and found.index in factors.columns and not factors.random:
+    if found.argument == "covariates" and found.index in [
+        factors.columns[f] for f in factors.fixed
+    ]:
         raise ValueError(
             f"{option} names {found.name}, whose levels are absorbed; see `coef`, or `contrast`"
         )

@@ -25,3 +25,4 @@ Method: TypeAlias = Literal["exact", "asymptotic"]
 NanPolicy: TypeAlias = Literal["raise", "omit"]
 #: The name of a kind of sketch, or a dense or SciPy sparse matrix.
 Sketch: TypeAlias = Any
+RandomMode: TypeAlias = Literal["levels", "zero", "average"]

@@ -3,9 +3,7 @@
 By the theorem of Frisch, Waugh and Lovell, a regression on Z and X is that of r on X once both have
 lost their fits on Z. With the totals B = ZᵀWX, that fit is Z M for M = (ZᵀWZ)⁻¹B, which for one
 factor holds the levels' means. The cross products are then XᵀWX − BᵀM, and likewise for r.
-
-Random levels add a penalty κ to ZᵀWZ. The same formulas then give generalised least squares
-(Henderson, 1975).
+`mixed.py` does the same beside random effects.
 """
 
 from dataclasses import replace
@@ -38,11 +36,9 @@ def _less(
     )
 
 
-def _one_factor(
-    whole: CrossProducts, weights: Array, totals: Array, penalty: float | None
-) -> CrossProducts:
+def _one_factor(whole: CrossProducts, weights: Array, totals: Array) -> CrossProducts:
     """The `totals` become the means."""
-    width, root = len(whole.gram), np.sqrt(weights + (penalty or 0.0))[:, None]
+    width, root = len(whole.gram), np.sqrt(weights)[:, None]
     between, squares = np.zeros((width, totals.shape[1])), np.zeros(len(whole.squares))
     for start in range(0, len(totals), _LEVELS):
         run = totals[start : start + _LEVELS] / root[start : start + _LEVELS]
@@ -56,41 +52,14 @@ def _one_factor(
         np.divide(totals, root**2, out=totals),
         between,
         squares=squares,
-        penalty=penalty,
     )
 
 
-def _random(
-    whole: CrossProducts, weights: Array, totals: Array, effects: Array, penalty: float
+def within_levels(
+    design: Design, sums: LevelTotals, live: Array, workers: Workers
 ) -> CrossProducts:
-    """The penalty is a row in each level, of weight κ, whose residual is minus the effect."""
-    totals[:, len(whole.gram) :] -= penalty * effects
-    whole = replace(whole, squares=whole.squares + penalty * np.sum(effects**2, axis=0))
-    return _one_factor(whole, weights, totals, penalty)
-
-
-def with_penalty(sums: CrossProducts, effects: Array, penalty: float) -> CrossProducts:
-    """The sums of random levels under another κ. The residuals were read less these `effects`."""
-    levels = sums.levels
-    assert levels is not None and levels.penalty is not None
-    totals = (
-        np.hstack([levels.design, levels.residuals]) * (levels.weights + levels.penalty)[:, None]
-    )
-    totals[:, len(sums.gram) :] += levels.penalty * effects
-    squares = sums.squares + levels.squares - levels.penalty * np.sum(effects**2, axis=0)
-    whole = replace(sums, gram=sums.whole_gram, cross=sums.cross + levels.cross, squares=squares)
-    return _random(whole, levels.weights, totals, effects, penalty)
-
-
-def _fixed(
-    design: Design,
-    whole: CrossProducts,
-    weights: Array,
-    totals: Array,
-    cells: Any,
-    live: Array,
-    workers: Workers,
-) -> CrossProducts:
+    """Only the `live` levels have finite effects."""
+    whole, weights, totals, cells, _ = sums
     if design.factors.are_crossed:
         crossed = Crossed(design.factors, weights, cells)
         means, between = crossed.solve(
@@ -101,27 +70,12 @@ def _fixed(
             whole, weights, means, between, squares=squares, redundant=crossed.redundant(live)
         )
     else:
-        found = _one_factor(whole, weights, totals, None)
+        found = _one_factor(whole, weights, totals)
     # The levels hold the constant, of which nothing is left but rounding.
     found.gram[design.constant] = found.gram[:, design.constant] = found.cross[design.constant] = (
         0.0
     )
     return found
-
-
-def within_levels(
-    design: Design,
-    sums: LevelTotals,
-    effects: Array,
-    live: Array,
-    penalty: float | None,
-    workers: Workers,
-) -> CrossProducts:
-    """The residuals were less the levels' `effects`. A first penalty halves a typical level's."""
-    whole, weights, totals, cells = sums
-    if design.factors.random:
-        return _random(whole, weights, totals, effects, penalty or float(weights.mean()))
-    return _fixed(design, whole, weights, totals, cells, live, workers)
 
 
 def without_levels(sums: CrossProducts, effects: Array) -> CrossProducts:

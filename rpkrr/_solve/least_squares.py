@@ -40,8 +40,10 @@ class PenalisedFit:
     rss: Array
     dof: int
     between: Array | None
-    #: For each penalised function, whether it is of a curve and not a random effect.
-    smooth: Array
+
+    @property
+    def is_penalised(self) -> bool:
+        return bool(self.hat.problem.blocks)
 
     @property
     def to_basis(self) -> Array:
@@ -213,7 +215,6 @@ class LeastSquares:
             rss=np.maximum(sums.squares - (coordinates**2).sum(axis=0), 0.0),
             dof=self.n - self.spent - round(hat.root.trace),
             between=sums.levels.between if sums.levels else None,
-            smooth=self.diagonal({term: not term.random for term in self.blocks}) > 0,
         )
 
 

@@ -179,8 +179,6 @@ class Undersmoothing:
     def of(cls, problem: LeastSquares) -> "Undersmoothing":
         least, most = least_penalties(problem), {}
         for term, block in problem.blocks.items():
-            if term.random:  # Its variance is part of the noise, and no bias.
-                continue
             nu = linalg.eigh(problem.penalised_gram[block, block], False)[0][::-1]
             nu = np.maximum(nu, least[term])
             grid = lam_range(nu, np.ones(len(nu)), np.inf)

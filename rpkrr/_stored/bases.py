@@ -33,11 +33,12 @@ _SHARE = Form(
     lambda share: {"coef_names": list(share[0]), "matrix": share[1]},
     lambda stored: (tuple(stored["coef_names"]), stored["matrix"]),
 )
+_NUMBER = record(Number, "argument column centre scale")
 _PART = Choice()
 _PRODUCT = {
     "part": _PART.form,
     "factors": each(_PART.form),
-    "numbers": each(record(Number, "argument column centre scale")),
+    "numbers": each(_NUMBER),
 }
 _PART.add("b-splines", BSplines, "argument column knots", warp=_WARP.form)
 _PART.add("indicators", Indicators, "argument column width")
@@ -65,6 +66,6 @@ DESIGN = record(
     "intercept",
     basis=BASIS.form,
     linear=record(LinearColumns, "powers x_scaling numbers covariate_scaling mean whitener"),
-    factors=record(Factors, "argument columns counts random"),
+    factors=record(Factors, "argument columns counts", terms=each(each(each(_NUMBER)))),
     dummies=each(record(Dummies, "argument column start")),
 )

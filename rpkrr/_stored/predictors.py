@@ -13,7 +13,7 @@ from rpkrr._bases.design import Design
 from rpkrr._inference.uncertainty import GroupInfluence, LevelNoise, Uncertainty
 from rpkrr._input.encoding import Encoding
 from rpkrr._results.digest import DataDigest, Marginal
-from rpkrr._results.fitted_function import Absorbed, FittedFunction
+from rpkrr._results.fitted_function import Absorbed, FittedFunction, SparseRoot
 from rpkrr._results.prediction import Fitted, Predictor
 from rpkrr._results.spread import Spread
 from rpkrr._results.stored_terms import StoredTerm
@@ -37,11 +37,15 @@ _FUNCTION = record(
     design=DESIGN,
     uncertainty=record(
         Uncertainty,
-        "covariance dof",
+        "covariance dof doubt",
         influence=each(_INFLUENCE),
         levels=record(LevelNoise, "variances dof start"),
     ),
-    absorbed=record(Absorbed, "effects null_effects coordinates variances aliases"),
+    absorbed=record(
+        Absorbed,
+        "effects null_effects coordinates variances aliases",
+        root=record(SparseRoot, "values columns starts"),
+    ),
 )
 _FITTED = record(
     dict,

@@ -31,6 +31,7 @@ _ADDITIVE = record(
     table=by_name(LIST).at("_table"),
     source=record(TableSource, "library y covariates offset weights groups").at("_source"),
     random_sd=by_name(VALUE).at("_random_sd"),
+    random_covariance=by_name(VALUE).at("_random_covariance"),
     log_pvalues=by_name(VALUE).at("_log_pvalues"),
     **_FIT_FORMS,
 )

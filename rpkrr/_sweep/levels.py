@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from rpkrr._bases.local import Number
 from rpkrr._ext import loops
 from rpkrr._ext.reading import side_by_side
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.information import RunningSums
-from rpkrr._sweep.points import Point
+from rpkrr._sweep.points import Point, WorkingResiduals
+from rpkrr._sweep.posterior import ROWS
 from rpkrr._sweep.scores import Labelled
 from rpkrr._sweep.sums import CrossProducts
 from rpkrr._sweep.wants import Reading, Want
@@ -21,12 +23,17 @@ _WAITING = 2**20
 
 
 class LevelTotals(NamedTuple):
-    """The `whole` cross products, each level's weight and Σ w [X, r], and the cells' weights."""
+    """The `whole` cross products, each level's weight, ZᵀW[X, r], and the rest of ZᵀWZ.
+
+    That is the `cells` of two factors, above the diagonal; and for random effects, each one's row of
+    the `blocks` that its level has.
+    """
 
     whole: CrossProducts
     weights: Array
     totals: Array
     cells: Any
+    blocks: Array
 
 
 @dataclass
@@ -73,12 +80,17 @@ class ByLevel(Want[LevelTotals]):
     @property
     def numbers(self) -> int:
         design = self.at.design
-        of_cells = 2 * self.rows * (len(design.factors.columns) - 1)
+        of_cells = 2 * self.rows * (sum(design.factors.sizes[1:]))
         return design.factors.total * (design.width + self.at.count) + of_cells
 
     @property
     def takes_a_lane(self) -> bool:
         return False
+
+    @property
+    def _block_width(self) -> int:
+        factors = self.at.design.factors
+        return max(factors.sizes) if factors.random else 0
 
     def zeros(self) -> _Sums:
         design, count = self.at.design, self.at.count
@@ -86,22 +98,29 @@ class ByLevel(Want[LevelTotals]):
         return _Sums(
             RunningSums.zeros(design, count),
             design.basis.group_zeros(levels, 1),
-            np.zeros((levels, 1, 1 + design.linear.width + count)),
+            np.zeros((levels, 1, 1 + design.linear.width + count + self._block_width)),
             scipy.sparse.csr_array((levels, levels)) if design.factors.are_crossed else 0,
             [],
         )
 
     def add(self, sums: _Sums, reading: Reading) -> _Sums:
         design, rows, found = self.at.design, reading.rows, reading.residuals
-        levels = design.factors.levels(reading.block)
-        ones = np.ones((len(reading.block), 1))
+        entries, ones = design.factors.entries(reading.block), np.ones((len(reading.block), 1))
         sums.overall.include(design, rows, found)
         weights = ones[:, 0] if found.weights is None else np.ascontiguousarray(found.weights)
-        values = side_by_side([ones, rows.linear, found.values])
-        for level in levels:
-            design.basis.add_by_group(sums.curved, rows.located, level, weights[:, None])
-            loops.scatter(level, weights[:, None], values, sums.others)
-        sums.waiting += [(weights, *pair) for pair in combinations(levels, 2)]
+        scaled = [weights if one.values is None else weights * one.values for one in entries]
+        for f in range(len(design.factors.columns)):
+            own = [(one, w) for one, w in zip(entries, scaled, strict=True) if one.factor == f]
+            of_block = [ones if one.values is None else one.values[:, None] for one, _ in own]
+            of_block = [*of_block, *[ones] * self._block_width][: self._block_width]
+            values = side_by_side([ones, rows.linear, found.values, *of_block])
+            for entry, w in own:
+                design.basis.add_by_group(sums.curved, rows.located, entry.places, w[:, None])
+                loops.scatter(entry.places, w[:, None], values, sums.others)
+        for (first, w), (second, _) in combinations(zip(entries, scaled, strict=True), 2):
+            if first.factor != second.factor:
+                products = w if second.values is None else w * second.values
+                sums.waiting.append((products, first.places, second.places))
         is_due = sums.waiting and len(sums.waiting) * len(ones) > max(_WAITING, sums.cells.nnz)
         return sums.settled() if is_due else sums
 
@@ -111,8 +130,9 @@ class ByLevel(Want[LevelTotals]):
     def finish(self, sums: _Sums) -> LevelTotals:
         design = self.at.design
         weights = np.maximum(sums.others[:, 0, 0], np.finfo(float).tiny ** 0.5)
-        totals = np.hstack([design.basis.finish_groups(sums.curved)[:, 0], sums.others[:, 0]])
-        return LevelTotals(sums.overall.finish(design), weights, totals, sums.cells)
+        others, blocks = np.hsplit(sums.others[:, 0], [sums.others.shape[2] - self._block_width])
+        totals = np.hstack([design.basis.finish_groups(sums.curved)[:, 0], others])
+        return LevelTotals(sums.overall.finish(design), weights, totals, sums.cells, blocks)
 
 
 class Moments(NamedTuple):
@@ -132,11 +152,15 @@ class Moments(NamedTuple):
 
 @dataclass(frozen=True)
 class LevelMoments(Want[Moments]):
-    """Those of a `factor`'s levels, with each response's residuals in its own of the `units`."""
+    """Those of a `factor`'s levels, with each response's residuals in its own of the `units`.
+
+    For the slopes on a `number` z, a row has the weight w z² and the score w z r.
+    """
 
     at: Point
     factor: Labelled
     units: Array
+    number: Number | None = None
 
     @property
     def numbers(self) -> int:
@@ -149,6 +173,9 @@ class LevelMoments(Want[Moments]):
         found, ones = reading.residuals, np.ones((len(reading.block), 1))
         w = ones if found.weights is None else found.weights[:, None]
         a = w * found.values / self.units
+        if self.number is not None:
+            z = self.number.at(reading.block)[:, None]
+            w, a = w * z * z, a * z
         squares = a * a
         powers = side_by_side([w, w * w, w * a, a, squares, squares * a, squares * squares])
         loops.scatter(self.factor.at(reading.block), ones, powers, sums)
@@ -157,3 +184,39 @@ class LevelMoments(Want[Moments]):
     def finish(self, sums: Array) -> Moments:
         weights = np.maximum(sums[:, 0, :1], np.finfo(float).tiny ** 0.25)
         return Moments(weights, sums[:, 0, 1:2], *np.hsplit(sums[:, 0, 2:], 5))
+
+
+@dataclass(frozen=True)
+class LevelDeviances(Want[Array]):
+    """For each level of one factor, half its rows' deviance at each of its effect's `deviations`.
+
+    Each lacks a constant, which is the same at all of them.
+    """
+
+    at: WorkingResiduals
+    deviations: Array
+
+    @property
+    def numbers(self) -> int:
+        return self.deviations.size
+
+    @property
+    def takes_a_lane(self) -> bool:
+        return False
+
+    def zeros(self) -> Array:
+        return np.zeros_like(self.deviations)[:, None]
+
+    def add(self, sums: Array, reading: Reading) -> Array:
+        at, block, factors = self.at, reading.block, self.at.design.factors
+        eta, y = at.predictor(block, reading.rows), block.responses(at.responses)
+        (level,), nodes = factors.levels(block), factors.summed(self.deviations, block)
+        weights = np.ascontiguousarray(block.values.get("weights", np.ones((len(block), 1))))
+        for start in range(0, len(block), ROWS):
+            own = slice(start, start + ROWS)
+            losses = at.family.losses(eta[own] + nodes[own], y[own])
+            loops.scatter(level[own], weights[own], losses, sums)
+        return sums
+
+    def finish(self, sums: Array) -> Array:
+        return sums[:, 0]

@@ -13,6 +13,7 @@ from rpkrr._families.families import GAUSSIAN, Family
 from rpkrr._input.table import Block
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
+from rpkrr._sweep.posterior import Covariances, Posterior
 
 #: A row's y is as good as certain once its working weight is below this share of a typical one.
 _CERTAIN = 1e-6
@@ -110,14 +111,14 @@ class LevelEffects:
     """The effects of the absorbed `factors`: a row a level, for each of the `responses`.
 
     A level that is not `live` has no events, or nothing else, so its effect is infinite and its
-    rows say nothing. Random levels keep the `penalty` under which they were found.
+    rows say nothing. Random levels keep the `covariances` under which they were found.
     """
 
     factors: Factors
     responses: Array
     effects: Array
     live: Array
-    penalty: float | None = None
+    covariances: Covariances | None = None
 
     def at(self, block: Block, responses: slice | Array) -> Array:
         effects = self.factors.summed(self.effects, block)
@@ -205,7 +206,7 @@ class Residuals:
         """These residuals less X @ coef."""
         return replace(self, coef=self.coef + coef)
 
-    def with_levels(self, change: Array, penalty: float | None = None) -> Self:
+    def with_levels(self, change: Array, covariances: Covariances | None = None) -> Self:
         """These residuals less a further effect of each absorbed level."""
         factors, levels = self.design.factors, self.offset.levels
         if levels is None:
@@ -215,7 +216,8 @@ class Residuals:
             levels = replace(
                 levels, responses=self.responses, effects=own + change * levels.live[:, None]
             )
-        return replace(self, offset=replace(self.offset, levels=replace(levels, penalty=penalty)))
+        levels = replace(levels, covariances=covariances or levels.covariances)
+        return replace(self, offset=replace(self.offset, levels=levels))
 
     def swept(self, design: Design, in_means: Callable[[Array], Array], change: Array) -> Self:
         """These less a `change` in each level, for a design whose levels lose `in_means`(coef)."""
@@ -244,8 +246,8 @@ class WorkingResiduals(Residuals):
     shared: bool = False
     #: What each absorbed level takes from the residuals, beside its part in η.
     of_levels: Array | None = None
-    #: Each random level's posterior variance v, if μ is to be its mean there: μ + v μ″/2.
-    level_variances: Array | None = None
+    #: That of any random effects, over which each row's weight and score are averaged.
+    posterior: Posterior | None = None
 
     @property
     def weight_factors(self) -> Array:
@@ -293,24 +295,37 @@ class WorkingResiduals(Residuals):
             values -= self.design.times(rows, self._prepared)
         return WeightedResiduals(values, first.weight / self.factors[0], first.deviance)
 
-    def at(self, block: Block, rows: DesignRows) -> WeightedResiduals:
-        if self.shared:
-            return self._of_shared(block, rows)
+    def _averaged(self, posterior: Posterior, block: Block, rows: DesignRows) -> WeightedResiduals:
+        eta, y = self.predictor(block, rows)[:, 0], block.responses(self._columns)[:, 0]
+        weights, values, deviance = posterior.averaged(self.family, eta, y, block)
+        values = values[:, None]
+        if self.has_moved:
+            values -= self.design.times(rows, self._prepared)
+        certain = int(np.count_nonzero(self.are_certain(block, weights)))
+        return WeightedResiduals(values, weights, deviance, certain)
+
+    def _at_the_mean(self, block: Block, rows: DesignRows) -> WeightedResiduals:
         found = linearised(
             [self],
             block,
             self.design.times(rows, self._prepared_about),
             self.design.times(rows, self._prepared) if self.has_moved else None,
         )
-        values = found.residual
-        if self.level_variances is not None:  # Under a canonical link μ″/μ′ is d log V / dη.
-            variances = self.design.factors.summed(self.level_variances, block)
-            slopes = self.family.variance_slope(self.predictor(block, rows))
-            values = values - variances[:, None] / 2 * slopes
-        if self.of_levels is not None:
-            values = values - self.design.factors.summed(self.of_levels, block)
         deviance, certain = float(found.deviance[0]), int(found.certain[0])
-        return WeightedResiduals(values, found.weight[:, 0], deviance, certain)
+        return WeightedResiduals(found.residual, found.weight[:, 0], deviance, certain)
+
+    def at(self, block: Block, rows: DesignRows) -> WeightedResiduals:
+        if self.shared:
+            return self._of_shared(block, rows)
+        if self.posterior is None:
+            found = self._at_the_mean(block, rows)
+        else:
+            found = self._averaged(self.posterior, block, rows)
+        if self.of_levels is None:
+            return found
+        return replace(
+            found, values=found.values - self.design.factors.summed(self.of_levels, block)
+        )
 
     def swept(self, design: Design, in_means: Callable[[Array], Array], change: Array) -> Self:
         of_levels = in_means(self.coef - self.about) + change

@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from rpkrr._bases.design import Design
+from rpkrr._bases.local import Number
 from rpkrr._ext import glm, loops
 from rpkrr._ext.reading import side_by_side
 from rpkrr._input.table import Block
@@ -18,14 +19,19 @@ from rpkrr._sweep.wants import LaneWant, Reading, Want
 
 @dataclass(frozen=True)
 class Labelled:
-    """The `count` clusters that a `column` of an `argument` names."""
+    """The `count` clusters that a `column` of an `argument` names.
+
+    If the column has more levels, they are `merged` in turn, which leaves the clusters independent.
+    """
 
     count: int
     column: int = 0
     argument: str = "groups"
+    merged: bool = False
 
     def at(self, block: Block) -> Array:
-        return block.values[self.argument][:, self.column].astype(np.int64)
+        labels = block.values[self.argument][:, self.column].astype(np.int64)
+        return labels % self.count if self.merged else labels
 
 
 @dataclass(frozen=True)
@@ -82,10 +88,14 @@ class SquaredScores(Want[Array]):
 
 @dataclass(frozen=True)
 class GroupTotals(Want[Array]):
-    """Two matrices for one response, with a row for each group: Σ w X, and Σ w r X."""
+    """Two matrices for one response, with a row for each group: Σ w X, and Σ w r X.
+
+    Each row may be multiplied by a `number`.
+    """
 
     at: Point
     grouping: Grouping
+    number: Number | None = None
     label = "estimating covariances"
 
     @property
@@ -119,6 +129,8 @@ class GroupTotals(Want[Array]):
         ones = np.broadcast_to(1.0, (len(group), 1))
         weights = ones if found.weights is None else found.weights[:, None]
         factors = side_by_side([weights, _scores(found, squared=False)])
+        if self.number is not None:
+            factors *= self.number.at(reading.block)[:, None]
         self.at.design.basis.add_by_group(sums[0], rows.located, group, factors)
         if not self._derives_ones:
             loops.scatter(group, factors, side_by_side([ones, rows.linear]), sums[1])

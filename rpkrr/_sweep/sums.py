@@ -1,6 +1,7 @@
 """The small matrices that stand for the rows, once a sweep has made them."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -13,7 +14,7 @@ class LevelMeans:
     """Each absorbed level's total weight, and its coefficients in the fits of X and of r.
 
     For one fixed factor those are its weighted means. `between`, `cross` and `squares` are the
-    parts of XᵀWX, XᵀWr and rᵀWr that the levels explain. Random levels have a `penalty`. Among
+    parts of XᵀWX, XᵀWr and rᵀWr that the levels explain. Among
     several factors, some levels are `redundant`.
     """
 
@@ -23,14 +24,13 @@ class LevelMeans:
     between: Array
     cross: Array
     squares: Array
-    penalty: float | None = None
     redundant: int = 0
 
-    def select(self, which: Array) -> "LevelMeans":
+    def select(self, which: Array) -> Self:
         residuals, cross = self.residuals[:, which], self.cross[:, which]
         return replace(self, residuals=residuals, cross=cross, squares=self.squares[which])
 
-    def plus(self, coef: Array) -> "LevelMeans":
+    def plus(self, coef: Array) -> Self:
         cross = self.cross + self.between @ coef
         squares = np.maximum(self.squares + np.sum(coef * (self.cross + cross), axis=0), 0.0)
         return replace(

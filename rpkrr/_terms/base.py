@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from rpkrr._runtime.types import Array
 from rpkrr._sweep.survey import Survey
 from rpkrr._terms import elimination
 from rpkrr._terms.regressors import Column
-from rpkrr._terms.terms import Factor, RandomIntercept, Term, Unpenalised
+from rpkrr._terms.terms import Factor, Term, Unpenalised
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,17 +88,15 @@ def base_of(survey: Survey, degree: int) -> Base:
     return Base(intercept, tuple(terms))
 
 
-def behind_the_bar(factors: Sequence[Column]) -> Base:
-    """A formula's factors to absorb, of which the one with the most levels goes first."""
-    ordered = sorted(factors, key=lambda column: -column.levels)
-    return Base(True, tuple(Factor((one,), eliminated=True) for one in ordered))
+def of_formula(fixed: Sequence[Column], survey: Survey, has_random: bool) -> Base:
+    """The `fixed` factors behind a formula's bar, of which that with the most levels goes first.
 
-
-def with_random_levels(term: RandomIntercept) -> Base:
-    """Random levels leave part of the constant, which must be swept as other columns are.
-
-    So it is not the design's own constant, but a column of Z: the monomial of degree 0.
+    Random levels leave part of the constant, which must be swept as other columns are. So it is then
+    not the design's own constant, but a column of Z: the monomial of degree 0.
     """
-    d = term.columns[0].survey.pilot.x.shape[1]
+    if fixed or not has_random:
+        ordered = sorted(fixed, key=lambda column: -column.levels)
+        return Base(True, tuple(Factor((one,), eliminated=True) for one in ordered))
+    d = survey.pilot.x.shape[1]
     ones = raw_columns(np.zeros((1, d), np.intp), unscaled(d), (), unscaled(0))
-    return Base(False, (replace(term, eliminated=True), Unpenalised((), ones)))
+    return Base(False, (Unpenalised((), ones),))

@@ -17,6 +17,7 @@ from rpkrr._runtime import limits
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._terms.base import Base
+from rpkrr._terms.random_effects import RandomEffects
 from rpkrr._terms.regressors import Column
 from rpkrr._terms.term_lists import MOST_KNOTS
 from rpkrr._terms.terms import Term, Unpenalised
@@ -58,17 +59,32 @@ def require_room(base: Base, terms: Sequence[Term]) -> None:
     limits.require_within(size, limits.MODEL_TERMS, "the model", "coefficients", way_out)
 
 
-def _factors(terms: Sequence[Term]) -> Factors:
-    """Those of these terms that are eliminated."""
-    columns = [term.columns[0] for term in terms if term.eliminated]
-    if not columns:
+def _factors(terms: Sequence[Term], with_new_level: bool) -> Factors:
+    """Those of these terms that are eliminated. The terms of one random factor go together."""
+    by_column: dict[int, list[Term]] = {}
+    for term in terms:
+        if term.eliminated:
+            by_column.setdefault(term.columns[0].index, []).append(term)
+    if not by_column:
         return Factors()
-    return Factors(
+    groups = sorted(by_column.values(), key=lambda own: -sum(term.sketch_size for term in own))
+    columns = [own[0].columns[0] for own in groups]
+    random = tuple(
+        tuple(term.multipliers for term in own if isinstance(term, RandomEffects)) for own in groups
+    )
+    more = [with_new_level and bool(own) for own in random]
+    factors = Factors(
         argument=columns[0].argument,
         columns=tuple(one.index for one in columns),
-        counts=tuple(one.levels for one in columns),
-        random=any(term.random and term.eliminated for term in terms),
+        counts=tuple(one.levels + new for one, new in zip(columns, more, strict=True)),
+        terms=random if any(random) else (),
     )
+    if factors.random and not with_new_level:
+        others = factors.total - factors.slices[0].stop
+        subject = f"beside random effects, the factors other than {columns[0].name}"
+        way_out = "merge rare levels, or cluster by a factor instead"
+        limits.require_within(others, limits.MODEL_TERMS, subject, "effects", way_out)
+    return factors
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +110,7 @@ class Model:
     ) -> "Model":
         """Unless it is `for_any_rows`, the design may serve only the data's own."""
         require_room(base, list(dict.fromkeys([*terms, *beside])))
-        factors = _factors([*base.terms, *terms])
+        factors = _factors([*base.terms, *terms], with_new_level=for_any_rows)
         dense = [term.linear for term in base.terms if isinstance(term, Unpenalised)]
         categorical = [term for term in base.with_columns if term.columns]
         with_columns = [term for term in (*beside, *terms, *categorical) if not term.eliminated]
@@ -132,8 +148,19 @@ class Model:
 
     @property
     def eliminated(self) -> Term | None:
-        """The one among its own `terms`."""
-        return next((term for term in self.terms if term.eliminated), None)
+        """The fixed factor among its own `terms` that is."""
+        return next((term for term in self.terms if term.eliminated and not term.random), None)
+
+    @property
+    def random(self) -> list[RandomEffects]:
+        return [term for term in self.terms if isinstance(term, RandomEffects)]
+
+    def place_of(self, term: RandomEffects) -> tuple[int, slice]:
+        """That of a random term's factor in the design, and its own among a level's effects."""
+        factors, column = self.design.factors, term.columns[0].index
+        f = factors.columns.index(column)
+        same = [one for one in self.random if one.columns[0].index == column]
+        return f, factors.blocks(f)[same.index(term)]
 
     @cached_property
     def penalised(self) -> list[Term]:

@@ -16,8 +16,9 @@ from rpkrr._terms import averages, base, conditioning, regressors, surfaces, ter
 from rpkrr._terms.base import Base
 from rpkrr._terms.cyclic import Cyclic
 from rpkrr._terms.multiplied import Linear, Varying
+from rpkrr._terms.random_effects import RandomEffects
 from rpkrr._terms.regressors import Column
-from rpkrr._terms.terms import Curve, Factor, RandomIntercept, Term
+from rpkrr._terms.terms import Curve, Factor, Term
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,8 @@ class Specification:
 
     A "main" effect is a factor or a curve, as its column is, and may name a `kernel`. The other
     kinds are "curve", "surface", "interaction" and "linear". A term has at `most` so many degrees
-    of freedom, and a smooth one may vary `by` another column. See `Linear` for `reduced`.
+    of freedom, and a smooth one may vary `by` another column. See `Linear` for `reduced`. A random
+    term has an `intercept` or none, and `slopes` on some columns of x.
     """
 
     name: str
@@ -37,6 +39,8 @@ class Specification:
     period: float | None = None
     by: int | None = None
     reduced: tuple[bool, ...] = ()
+    slopes: tuple[int, ...] = ()
+    intercept: bool = True
 
 
 def _shaped(curve: Term, one: Specification, levels: int, rng: Seed) -> Term:
@@ -88,17 +92,14 @@ def _joint_surface(pair: Sequence[Column], most: int | None, levels: int) -> Ter
 
 
 def base_of_model(survey: Survey, specified: Sequence[Specification]) -> Base:
-    """A formula's covariates are all factors. It eliminates the fixed ones, or else the largest."""
+    """A formula's covariates are all factors: its random ones, and those behind its bar."""
     covariates = base.covariates_of(survey)
     if not covariates or covariates[0].encoding.recipe is None:
         return base.base_of(survey, 0)
     random = [one.columns[0] for one in specified if one.kind == "random"]
-    if fixed := [one for one in covariates if one.index not in random]:
-        return base.behind_the_bar(fixed)
-    if len(specified) == 1:  # A model needs one term beside its base.
-        return Base(intercept=True)
-    largest = max((covariates[j] for j in random), key=lambda one: one.levels)
-    return base.with_random_levels(RandomIntercept((largest,)))
+    return base.of_formula(
+        [one for one in covariates if one.index not in random], survey, bool(random)
+    )
 
 
 def _shape(one: Specification) -> tuple[object, ...]:
@@ -118,7 +119,6 @@ class _Maker:
         rng: Seed,
     ) -> None:
         self._survey = survey
-        self._eliminated = {term.columns[0].index: term for term in shared.eliminated}
         self._columns = {column.index: column for column in regressors.varying(survey, "x")}
         usable = list(filter(self._is_usable, specified))
         for one in usable:
@@ -135,7 +135,12 @@ class _Maker:
         self._margins = {one.columns[0]: self._main[id(one)] for one in main if one.by is None}
         self._alone = {one.columns[0] for one in usable if len(one.columns) == 1 and one.by is None}
         self._smooths = {_shape(one) for one in usable if one.by is None}
-        self._absorbed = [term.name for term in shared.eliminated if not term.random]
+        self._absorbed = [term.name for term in shared.eliminated]
+        self._with_intercepts = [
+            survey.encodings["covariates"].labels[one.columns[0]]
+            for one in specified
+            if one.kind == "random" and one.intercept
+        ]
         straight = [one for one in usable if one.kind == "linear"]
         written = [Linear(self._own(one), one.reduced) for one in straight]
         conditioned = conditioning.well_conditioned(written, self._absorbed)
@@ -176,13 +181,25 @@ class _Maker:
         return number.centre + averages.basis_means(self._survey, basis)[0] / number.scale
 
     def _varying(self, one: Specification, smooth: Term, by: Column) -> Term:
-        constant = by.index not in self._alone and by.name not in self._absorbed
+        has_effects = by.name in (*self._absorbed, *self._with_intercepts)
+        constant = by.index not in self._alone and not has_effects
         return Varying((*smooth.columns, by), smooth, constant, self._origin(one, by))
+
+    def _random(self, one: Specification) -> Term:
+        slopes = tuple(Column(self._survey, "x", j) for j in one.slopes)
+        for column in slopes:
+            if column.levels or column.index not in self._columns:
+                fault = "a factor; write I(...) of a comparison" if column.levels else "constant"
+                raise ValueError(
+                    f"formula: the slopes of {one.name} need numbers that vary, but "
+                    f"{column.name} is {fault}"
+                )
+        factor = Column(self._survey, "covariates", one.columns[0])
+        return RandomEffects((factor,), slopes, one.intercept)
 
     def term(self, one: Specification) -> Term | None:
         if one.kind == "random":
-            column = Column(self._survey, "covariates", one.columns[0])
-            return self._eliminated.get(column.index) or RandomIntercept((column,))
+            return self._random(one)
         if not self._is_usable(one):
             return None
         own = self._own(one)

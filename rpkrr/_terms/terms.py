@@ -15,11 +15,10 @@ from rpkrr._bases.coordinates import Composed
 from rpkrr._bases.kernels import routes
 from rpkrr._bases.kernels.kernel_functions import KernelFunction
 from rpkrr._bases.linear import LinearColumns
-from rpkrr._bases.local import BSplines, Indicators, LocalBasis, Multiplied, Number, Tensor
+from rpkrr._bases.local import BSplines, LocalBasis, Multiplied, Number, Tensor
 from rpkrr._bases.warps import Warp
 from rpkrr._ext.spacing import sobolev_features
 from rpkrr._input.table import Block
-from rpkrr._runtime import limits
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.matrices import compact
 from rpkrr._runtime.types import Array
@@ -104,6 +103,8 @@ class Term(ABC):
 
     @cached_property
     def components(self) -> list[Component]:
+        if self.eliminated:
+            return []
         return [Component(self.name, self, self.functions.penalised, self.prior)]
 
     def null_terms(self, others: "Sequence[Term]") -> "Sequence[Term]":
@@ -220,36 +221,6 @@ class Factor(Term):
         rows = np.eye(self.sketch_size - first, self.sketch_size, first)
         rows[:, 0] -= first
         return self.columns[0].level_names[first:], rows
-
-
-@dataclass(frozen=True, eq=False)
-class RandomIntercept(Term):
-    """An effect for each level, and one more for any level that is new."""
-
-    random = True
-
-    @property
-    def sketch_size(self) -> int:
-        return self.columns[0].levels
-
-    def build(self) -> Functions:
-        (column,) = self.columns
-        way_out = (
-            "only one random factor may be larger, and none beside absorbed ones; merge rare "
-            "levels, or absorb it after a bar"
-        )
-        limits.require_within(
-            column.levels, limits.SKETCH_SIZE, f"re({self.name})", "levels", way_out
-        )
-        basis, identity = (
-            Indicators(column.argument, column.index, column.levels + 1),
-            np.eye(column.levels + 1),
-        )
-        return Functions(LocalBasis((basis,)), identity[:, :0], identity)
-
-    @cached_property
-    def line(self) -> None:
-        return None
 
 
 def line_of(column: Column, bsplines: BSplines) -> Array:

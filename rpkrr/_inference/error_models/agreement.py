@@ -44,7 +44,7 @@ def are_few_plain_counts(regression: Regression, pearson: float, dof: float) -> 
         return False
     if dof >= 1 and pearson > scipy.special.chdtri(dof, _LEVEL):
         return False
-    if working.variance is not None or not dispersion.are_whole(working):
+    if working.stated_variance is not None or not dispersion.are_whole(working):
         return False
     if pilot.weights is not None and not (pilot.responses(working.responses) % 1).any():
         return False
@@ -96,7 +96,7 @@ def _vary(response: TestedResponse, squares: Array, bulk: Array) -> bool:
 
 def _belie_known(response: TestedResponse) -> bool:
     """Whether 0/1 data lack their known variance: by a wrong mean, or by unequal weights."""
-    known, rows = response.alternative.null.working.variance, response.rows
+    known, rows = response.alternative.null.working.stated_variance, response.rows
     if known is None:
         return False
     return max(rows.calibration - 1, abs(rows.event_weight / known - 1)) > 2 * _SLIGHT

@@ -65,7 +65,7 @@ async def settled(
             'so they are taken as sampling weights. Say which they are: errors="robust" for '
             'sampling weights, or errors="iid" for trials'
         )
-    elif errors.automatic and are_repeated(outcome.survey):
+    elif errors.automatic and are_repeated(outcome.survey) and not any(t.random for t in terms):
         errors = Repeated(await sums_of(outcome.survey, DistinctRows()))
         outcome = replace(outcome, repeats=repeats(outcome.survey))
     return errors, outcome if errors.assumes_iid else outcome.with_rows_as_units()

@@ -117,7 +117,7 @@ class FittedResponse:
         exact = along[directions.exact]
         sampling += exact.T @ (exact * variances[directions.group[directions.exact], None])
 
-        is_binary = self.fit.working.variance is not None
+        is_binary = self.fit.working.stated_variance is not None
         of_family = self.rows.event_weight / self.rows.unit**2 if is_binary else self.noise
         sampling = with_unseen_events(sampling, self.rows, root, gram, of_family)
         bias = prior * (np.eye(len(precision)) - root.T @ gram @ root)

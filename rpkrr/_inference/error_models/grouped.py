@@ -35,7 +35,7 @@ class Grouped(Sandwich):
 
     def most_exposed(self, fit: RidgeFit) -> RidgeFit:
         """It is the one whose columns change least between neighbours, by von Neumann's ratio."""
-        curves = [term for term in fit.working.model.penalised if not term.random]
+        curves = fit.working.model.penalised
         if len(curves) < 2:
             return fit
         first, second = self.neighbours(fit.working.survey)

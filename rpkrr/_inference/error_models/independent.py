@@ -14,7 +14,7 @@ from rpkrr._inference.error_models.base import ErrorModel, FitWithErrors
 from rpkrr._inference.evidence import Evidence, LimitLaw
 from rpkrr._inference.uncertainty import KNOWN, Uncertainty
 from rpkrr._laws.candidates import Candidates
-from rpkrr._laws.law import NullLaw
+from rpkrr._laws.law import NullLaw, SandwichLaw
 from rpkrr._laws.search import Search, gcv_selection
 from rpkrr._runtime.types import Array
 
@@ -44,7 +44,7 @@ def _distance(alternative: Alternative, places: Array, variances: Array, least: 
     else:
         dof = np.full(len(dof), KNOWN)
     z, unit = z[:, places] / np.sqrt(variances), np.sqrt(variances / weights)
-    found = Distance.of(z, None, alternative.graded, dof, unit, least)
+    found = Distance.of(z, alternative.plain_metric, alternative.graded, dof, unit, least)
 
     # A family's variance moves with its mean, so under a signal it is not the null's.
     plain = np.flatnonzero((found.squares > 2 * found.trace) & (not null.residuals.family.linear))
@@ -54,6 +54,35 @@ def _distance(alternative: Alternative, places: Array, variances: Array, least: 
         )
         found.along[some] = np.maximum(along / variances[some], 1.0)
     return replace(found, spread=found.spread + found.trace**2 / dof)
+
+
+def _with_doubt(alternative: Alternative, law: NullLaw, variance: float) -> Array:
+    """Beside random effects, each candidate's log p-value on Satterthwaite's (1946) dof.
+
+    A value's mean is in doubt with the covariances, which its own scores did not inform.
+    """
+    null, scores, smooth = alternative.null, alternative.scores, alternative.smooth
+    assert null.working.random is not None
+    if null.working.variance is None:
+        rss, dof = smooth.rss[0], smooth.dof[0]
+        if alternative.components[0].classical:
+            rss, dof = null.fit.rss[0] - np.sum(scores.z**2), null.fit.dof - len(scores.z)
+        variance = max(rss / max(dof, 1.0), np.finfo(float).eps * variance)
+    changes = np.einsum("jii->ji", null.working.random.doubt(scores.to_z, null.fit.gram))
+    relative = changes @ law.coefficients.T / np.maximum(law.means, np.finfo(float).tiny)
+    inverse_dofs = np.minimum(np.sum(relative**2, axis=0) / 2, 1.0)
+    doubted = SandwichLaw(
+        law.candidates, law.covariance, self_terms=0 * inverse_dofs, inverse_dofs=inverse_dofs
+    )
+    return doubted.log_tails(law.coefficients @ scores.z**2 / variance)
+
+
+def _variance_doubt(fit: RidgeFit) -> Array | None:
+    """`Uncertainty.doubt`: a contrast c is the function whose coordinates are c over the precision."""
+    if fit.working.random is None:
+        return None
+    functions = fit.ridge.to_coordinates(on_data=True) / fit.precision[0]
+    return fit.working.random.doubt(functions, fit.working.sums.gram)
 
 
 class Independent(ErrorModel):
@@ -77,6 +106,8 @@ class Independent(ErrorModel):
             else:
                 own, deviations = alternative.select(places), np.sqrt(variances[places])
                 logs = await guard.guarded(own, law, search, deviations, law.log_tails(values))
+                if null.working.random is not None:
+                    logs = np.maximum(logs, _with_doubt(own, law, float(variances[0])))
                 one = evidence.searched(
                     alternative, places, tried, logs, law.zscores(values), search
                 )
@@ -100,4 +131,6 @@ class Independent(ErrorModel):
                 ]
             )
             covariance = more + (covariance if more.ndim == 2 else np.diag(covariance[0]))
-        return FitWithErrors(fit, Uncertainty(covariance, dof), variances)
+        doubt = _variance_doubt(fit)
+        doubt = None if doubt is None else doubt * variances[0]
+        return FitWithErrors(fit, Uncertainty(covariance, dof, doubt=doubt), variances)

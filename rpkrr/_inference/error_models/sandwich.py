@@ -229,7 +229,7 @@ def _bias_of_the_null(response: TestedResponse) -> Array | float:
     A coordinate that the null's curves all but hold has little noise, and is mostly their bias.
     """
     null, own = response.alternative.null.fit, response.ridge
-    if not len(null.smooth):
+    if not null.is_penalised:
         return 0.0
     ridge, curved = own.ridge, own.ridge.to_curved
     noise = ridge.rss[own.response] / max(ridge.dof[own.response], 1.0) / own.unit**2

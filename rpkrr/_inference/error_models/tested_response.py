@@ -77,7 +77,7 @@ class TestedResponse:
     @cached_property
     def share_seen(self) -> float:
         """Of the variance of 0/1 data. A null that separates y sees none of it."""
-        is_binary = self.alternative.null.working.variance is not None
+        is_binary = self.alternative.null.working.stated_variance is not None
         return min(self.rows.calibration, 1.0) if is_binary else 1.0
 
     @cached_property
@@ -188,7 +188,7 @@ class ScoreTest:
         """What absorbed levels add to that regression, as their dummies would, for single rows."""
         null, groups, rows = self.response.alternative.null, self.groups, self.groups.rows
         means = null.working.sums.levels
-        if rows.centres is not None or means is None or means.penalty is not None:
+        if rows.centres is not None or means is None or null.working.random:
             return 0.0
         factors, block = null.design.factors, rows.sample.block
         scores = shares.T * (groups.multiplicity * groups.factors * rows.scale)

@@ -65,8 +65,9 @@ _DEFAULTS: dict[str, Fields] = {
     "curve": {"family": None, "absorbed": None, "aliases": None},
     "family": _FAMILY,
     "term": {"argument": "x", "coef_names": [], "coefficients": np.empty((0, 0)), "occupied": None},
-    "absorbed": {"aliases": None},
-    "uncertainty": {"influence": [], "levels": None},
+    "absorbed": {"aliases": None, "root": None},
+    "specification": {"slopes": [], "intercept": True},
+    "uncertainty": {"influence": [], "levels": None, "doubt": None},
     "outline": {"given": np.empty(0), "marginals": []},
     "marginal": {"labelled": False},
     "encoding": {"alias": None, "recipe": None},
@@ -170,8 +171,9 @@ def _with_dummies_apart(curve: Fields) -> Fields:
         "factors": {
             "argument": "covariates",
             "columns": absorbed,
-            "counts": [levels[j] for j in absorbed],
-            "random": old["random"],
+            # A random factor's tables end with a new level.
+            "counts": [levels[j] + old["random"] for j in absorbed],
+            "terms": [[[None]]] if old["random"] else [],
         },
         "dummies": [
             {"argument": "covariates", "column": j, "start": start}
@@ -207,7 +209,9 @@ def _predictor(fields: Fields) -> Fields:
 
 
 def _additive(fields: Fields) -> Fields:
-    return fields | {key: dict(fields[key]) for key in ("table", "random_sd", "log_pvalues")}
+    fields |= {key: dict(fields[key]) for key in ("table", "random_sd", "log_pvalues")}
+    variances = {name: np.array([[sd**2]]) for name, sd in fields["random_sd"].items()}
+    return fields | {"random_covariance": variances}
 
 
 #: Each takes a node's fields, which are already in format 4.

@@ -1,0 +1,83 @@
+"""The errors beside random effects, whose outermost factor is the independent unit.
+
+The rows have been made independent if the model is right. If a slope that varies was left out, or
+the variances are unequal, the sums of the scores in that factor's levels still are.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rpkrr._fit.working_model import WorkingModel
+from rpkrr._inference.error_models.base import ErrorModel
+from rpkrr._inference.error_models.cluster import Clustered
+from rpkrr._inference.error_models.grouped import FEW_GROUPS
+from rpkrr._inference.error_models.independent import Independent
+from rpkrr._inference.error_models.tested_response import TestedResponse
+from rpkrr._input.groups import MAX_GROUPS
+from rpkrr._runtime.types import Array
+from rpkrr._sweep.scores import Grouping, Labelled
+from rpkrr._sweep.survey import Survey
+
+#: With fewer levels a sandwich has under four degrees of freedom, and could find next to nothing.
+_FEWEST_LEVELS = 5
+
+
+def _is_constant_within(values: Array, labels: Array) -> bool:
+    one_of_each = np.empty(int(labels.max()) + 1)
+    one_of_each[labels.astype(np.intp)] = values
+    return bool((one_of_each[labels.astype(np.intp)] == values).all())
+
+
+@dataclass(frozen=True)
+class ByRandomFactor(Clustered):
+    unit: Labelled
+
+    def groupings(self, survey: Survey) -> list[Grouping]:
+        return [self.unit]
+
+    def _doubt(self, message: str) -> None:
+        """The caller gave no groups, and has the few degrees of freedom without a word of them."""
+
+    def keeps_family(self, response: TestedResponse) -> bool:
+        """No omitted slope can pass for a term that is constant in each of a few levels."""
+        alternative = response.alternative
+        labels = self.unit.at(alternative.null.survey.pilot)
+        columns = alternative.components[0].term.columns
+        are_constant = all(_is_constant_within(one.sample, labels) for one in columns)
+        return are_constant and self.unit.count < FEW_GROUPS
+
+
+def _outermost(working: WorkingModel) -> Labelled | None:
+    """The factor within which all the others are nested, if there is one and none is fixed."""
+    assert working.random is not None
+    gram, factors = working.random.sums.gram, working.model.design.factors
+    outer = int(np.argmin(factors.counts))
+    if factors.fixed or not all(gram.is_nested(f, outer) for f in factors.random if f != outer):
+        return None
+    count = factors.counts[outer]
+    return Labelled(
+        min(count, MAX_GROUPS), factors.columns[outer], "covariates", count > MAX_GROUPS
+    )
+
+
+def beside_random_effects(errors: ErrorModel, working: WorkingModel) -> ErrorModel:
+    """The error model of a fitted mixed model."""
+    if working.random is None or errors.assumes_iid:
+        return errors
+    unit, survey = _outermost(working), working.survey
+    if errors.automatic and (unit is None or unit.count < _FEWEST_LEVELS):
+        return Independent()
+    if unit is None:
+        raise ValueError(
+            f"errors={errors.name!r} can go with one random factor or nested ones, beside fixed "
+            'terms and no absorbed ones; use errors="iid", or absorb or cluster by the other factors'
+        )
+    if errors.name == "robust":
+        return ByRandomFactor(unit)
+    # Clusters that lie within the levels are not independent, so the levels take their place.
+    are_finer = len(survey.clusters) == 1 and survey.clusters[0] > unit.count
+    pilot = survey.pilot
+    if are_finer and _is_constant_within(unit.at(pilot), pilot.values["groups"][:, 0]):
+        return ByRandomFactor(unit)
+    return errors

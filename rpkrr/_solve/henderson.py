@@ -1,0 +1,263 @@
+"""Henderson's (1975) equations for the effects u = Λb of some factors, of which some are random.
+
+The spherical effects b have the precision I, or next to none if they are fixed. Their matrix
+ΛᵀZᵀWZΛ + I = CCᵀ is block diagonal in the first factor, with a q × q block to a level. That factor
+is eliminated first, which leaves a dense matrix for the others alone, as in MixedModels.jl:
+
+    C = [C₁, 0; Yᵀ, C₂],    Y = C₁⁻¹ Λ₁ᵀ Z₁ᵀWZ₂ Λ₂.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from rpkrr._bases.factors import Factors
+from rpkrr._ext import linalg
+from rpkrr._ext.cells import subtract_gram
+from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.types import Array
+
+#: A fixed effect's precision is this share of its weight. The first factor's leaves what it
+#: determines collinear. The others' must stand clear of the rounding in a redundant level.
+_FIRST_DIFFUSE, _DIFFUSE = 1e-14, 1e-11
+
+
+def by_blocks(blocks: Array, table: Array) -> Array:
+    """A block diagonal matrix times a table. One block may stand for all."""
+    size = blocks.shape[-1]
+    if size == 1:
+        return blocks.reshape(-1, 1) * table
+    return (blocks @ table.reshape(-1, size, table.shape[1])).reshape(table.shape)
+
+
+def _sparse(blocks: Array) -> Any:
+    count, size, _ = blocks.shape
+    places = np.arange(count + 1)
+    return scipy.sparse.bsr_array((blocks, places[:-1], places), (count * size,) * 2).tocsr()
+
+
+def _cholesky(blocks: Array) -> Array:
+    """Of each block, a column at a time, which is far faster than a call for each."""
+    lower = np.zeros_like(blocks)
+    for j in range(blocks.shape[1]):
+        column = blocks[:, j:, j] - np.einsum("lik,lk->li", lower[:, j:, :j], lower[:, j, :j])
+        lower[:, j:, j] = column / np.sqrt(column[:, :1])
+    return lower
+
+
+def _inverse(lower: Array) -> Array:
+    """Of each triangular block, by forward substitution."""
+    found, size = np.zeros_like(lower), lower.shape[1]
+    for i in range(size):
+        row = np.eye(size)[i] - np.einsum("lk,lkj->lj", lower[:, i, :i], found[:, :i])
+        found[:, i] = row / lower[:, i, i, None]
+    return found
+
+
+def _transposed(blocks: Array) -> Array:
+    return blocks.swapaxes(-1, -2)
+
+
+@dataclass(frozen=True, eq=False)
+class LevelGram:
+    """ZᵀWZ: each factor's `blocks` by level, and above them the `cells` that two factors share."""
+
+    factors: Factors
+    blocks: list[Array]
+    cells: Any
+
+    @classmethod
+    def of(cls, factors: Factors, rows: Array, cells: Any) -> "LevelGram":
+        """From each effect's row of its level's block."""
+        blocks = [factors.by_level(rows, f)[:, :, :q].copy() for f, q in enumerate(factors.sizes)]
+        return cls(factors, blocks, cells if factors.are_crossed else None)
+
+    def of_each(self, blocks: Any, table: Array) -> Array:
+        """Each factor's rows of a table, times its own blocks."""
+        each = zip(blocks, self.factors.slices, strict=True)
+        found = [by_blocks(own, table[rows]) for own, rows in each]
+        return np.vstack(found) if found[1:] else found[0]
+
+    def times(self, table: Array) -> Array:
+        found = self.of_each(self.blocks, table)
+        return found if self.cells is None else found + self.cells @ table + self.cells.T @ table
+
+    @cached_property
+    def typical(self) -> list[Array]:
+        """For each factor, its effects' mean weights."""
+        return [np.maximum(np.einsum("lii->i", one) / len(one), 1e-100) for one in self.blocks]
+
+    def is_nested(self, inner: int, outer: int) -> bool:
+        """Whether each level of one factor meets only one of another's."""
+        slices, sizes = self.factors.slices, self.factors.sizes
+        shared = (self.cells + self.cells.T)[slices[inner]][:, slices[outer]].tocoo()
+        levels, met = shared.row // sizes[inner], shared.col // sizes[outer]
+        one_of_each = np.zeros(self.factors.counts[inner], met.dtype)
+        one_of_each[levels] = met
+        return bool((one_of_each[levels] == met).all())
+
+
+@dataclass(frozen=True, eq=False)
+class Henderson:
+    """The factor C, for each factor's root Λ. A fixed factor's is 1."""
+
+    gram: LevelGram
+    roots: tuple[Array, ...]
+
+    @property
+    def _split(self) -> int:
+        return self.gram.factors.slices[0].stop
+
+    @cached_property
+    def _priors(self) -> list[Array]:
+        """Each factor's precisions of b, by level and effect."""
+        found = [np.ones(one.shape[:2]) for one in self.gram.blocks]
+        for f in self.gram.factors.fixed:
+            weights = self.gram.blocks[f][:, 0]
+            found[f] = (_DIFFUSE if f else _FIRST_DIFFUSE) * (weights + 1e-9 * weights.mean())
+        return found
+
+    def _own_blocks(self, f: int) -> Array:
+        """One factor's diagonal blocks of CCᵀ."""
+        root, blocks = self.roots[f], self.gram.blocks[f]
+        found = (blocks.reshape(len(blocks), -1) @ np.kron(root, root)).reshape(blocks.shape)
+        np.einsum("lii->li", found)[:] += self._priors[f]
+        return found
+
+    @cached_property
+    def _first(self) -> Array:
+        """C₁."""
+        return _cholesky(self._own_blocks(0))
+
+    @cached_property
+    def _first_inverse(self) -> Array:
+        return _inverse(self._first)
+
+    @cached_property
+    def _to_half(self) -> Array:
+        """C₁⁻¹Λ₁ᵀ."""
+        blocks = self._first_inverse
+        return (blocks.reshape(-1, blocks.shape[1]) @ self.roots[0].T).reshape(blocks.shape)
+
+    @cached_property
+    def _later_roots(self) -> Any:
+        """Λ₂."""
+        each = zip(self.gram.factors.counts[1:], self.roots[1:], strict=True)
+        kron = [scipy.sparse.kron(scipy.sparse.eye_array(count), root) for count, root in each]
+        return scipy.sparse.csr_array(scipy.sparse.block_diag(kron))
+
+    @cached_property
+    def _shared(self) -> Any:
+        """Y."""
+        cells = self.gram.cells[: self._split, self._split :]
+        found = (_sparse(self._to_half) @ cells @ self._later_roots).tocsr()
+        found.sort_indices()
+        return found
+
+    @cached_property
+    def _second(self) -> Array:
+        """C₂."""
+        later, roots, shared = slice(self._split, None), self._later_roots, self._shared
+        own = [_sparse(self._own_blocks(f)) for f in range(1, len(self.roots))]
+        upper = scipy.sparse.block_diag(own) + roots.T @ self.gram.cells[later, later] @ roots
+        schur = np.ascontiguousarray(upper.toarray())
+        subtract_gram(shared.indptr, shared.indices, shared.data, schur)
+        return np.asarray(scipy.linalg.cholesky(schur.T, True, True, check_finite=False))
+
+    @cached_property
+    def _second_covariance(self) -> Array:
+        """(C₂C₂ᵀ)⁻¹."""
+        inverse = scipy.linalg.lapack.dpotri(self._second, lower=True)[0]
+        linalg.mirror(inverse.T)
+        return np.asarray(inverse)
+
+    @property
+    def log_determinant(self) -> float:
+        """That of CCᵀ."""
+        found = np.log(np.einsum("lii->li", self._first)).sum()
+        if self.gram.cells is not None:
+            found += np.log(self._second.diagonal()).sum()
+        return 2 * float(found)
+
+    def half_solved(self, totals: Array) -> Array:
+        """C⁻¹Λᵀ totals."""
+        first = by_blocks(self._to_half, totals[: self._split])
+        if self.gram.cells is None:
+            return first
+        sides = self._later_roots.T @ totals[self._split :] - self._shared.T @ first
+        return np.vstack([first, _solved(self._second, sides, "N")])
+
+    def _back(self, half: Array, to_first: Array, second: Array | None) -> Array:
+        if second is None:
+            return by_blocks(to_first, half)
+        later = _solved(second, half[self._split :], "T")
+        first = by_blocks(to_first, half[: self._split] - self._shared @ later)
+        return np.vstack([first, self._later_roots @ later])
+
+    def effects(self, half: Array) -> Array:
+        """ΛC⁻ᵀ `half`, which completes the solution."""
+        second = None if self.gram.cells is None else self._second
+        return self._back(half, _transposed(self._to_half), second)
+
+    def whitening(self, half: Array) -> Array:
+        """T = Λ(C + I)⁻ᵀ `half`. Columns less ZT have independent rows (Andrews, 1968)."""
+        first = self._first.copy()
+        np.einsum("lii->li", first)[:] += np.sqrt(self._priors[0])
+        second = None
+        if self.gram.cells is not None:
+            priors = np.concatenate([one.ravel() for one in self._priors[1:]])
+            second = self._second + np.diag(np.sqrt(priors))
+        return self._back(half, self.roots[0] @ _transposed(_inverse(first)), second)
+
+    def _later_covariances(self, f: int) -> Array:
+        """One of the later factors' diagonal blocks of (CCᵀ)⁻¹."""
+        factors = self.gram.factors
+        places = np.arange(factors.total)[:, None] - self._split
+        own = factors.by_level(places, f)
+        return self._second_covariance[own, _transposed(own)]
+
+    @cached_property
+    def explained(self) -> list[Array]:
+        """For each factor, the sum over its levels of I less b's posterior covariance over its prior's.
+
+        Its trace is the factor's degrees of freedom.
+        """
+        scaled = self._first_inverse * np.sqrt(self._priors[0])[:, None]
+        size = scaled.shape[1]
+        left = [scaled.reshape(-1, size).T @ scaled.reshape(-1, size)]
+        if self.gram.cells is not None:
+            through = (_sparse(_transposed(scaled)) @ self._shared).tocsr()
+            rows = [through[k::size] for k in range(size)]
+            covariance = self._second_covariance
+            left[0] += [[(a.T @ b).multiply(covariance).sum() for b in rows] for a in rows]
+            for f in range(1, len(self.roots)):
+                roots = np.sqrt(self._priors[f])
+                left.append(np.einsum("li,lij,lj->ij", roots, self._later_covariances(f), roots))
+        each = zip(self.gram.factors.counts, left, strict=True)
+        return [count * np.eye(len(own)) - own for count, own in each]
+
+    def posterior_root(self, most_entries: float) -> Any:
+        """A sparse root of u's covariance given X's coefficients, over φ.
+
+        If that takes too many entries, different factors' effects are taken to be independent.
+        """
+        factors, first = self.gram.factors, _sparse(_transposed(self._to_half))
+        later = factors.total - self._split
+        if not later:
+            return first
+        if later * factors.total <= most_entries:
+            dense = self.effects(np.eye(factors.total, later, -self._split))
+            first.resize(factors.total, self._split)
+            return scipy.sparse.hstack([first, scipy.sparse.csr_array(dense)], "csr")
+        roots = [
+            _sparse(self.roots[f] @ _cholesky(self._later_covariances(f)))
+            for f in range(1, len(self.roots))
+        ]
+        return scipy.sparse.csr_array(scipy.sparse.block_diag([first, *roots]))
+
+
+def _solved(lower: Array, sides: Array, trans: str) -> Array:
+    return np.asarray(scipy.linalg.solve_triangular(lower, sides, trans, True, check_finite=False))

@@ -1,0 +1,135 @@
+"""The cross products of generalised least squares beside random effects, from sums by level.
+
+The rows have the covariance φV, for V = W⁻¹ + ZΛΛᵀZᵀ. By Woodbury's identity XᵀV⁻¹X is XᵀWX − HᵀH,
+where H = C⁻¹ΛᵀZᵀWX for the factor C of `henderson.py`; and likewise for the response. So one sweep
+serves every Λ.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from rpkrr._bases.design import Design
+from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.types import Array
+from rpkrr._solve.henderson import Henderson, LevelGram
+from rpkrr._sweep.levels import LevelTotals
+from rpkrr._sweep.posterior import Covariances
+from rpkrr._sweep.sums import CrossProducts, LevelMeans
+
+
+@dataclass(frozen=True)
+class MixedSums:
+    """The plain sums of X and of t = r + Zu, for residuals r that were read less the `effects` u.
+
+    `of_design` and `of_response` are their products with ZᵀW.
+    """
+
+    whole: CrossProducts
+    gram: LevelGram
+    of_design: Array
+    of_response: Array
+    effects: Array
+    constant: int
+
+    @classmethod
+    def of(cls, design: Design, sums: LevelTotals, effects: Array) -> "MixedSums":
+        gram = LevelGram.of(design.factors, sums.blocks, sums.cells)
+        of_design, of_residuals = np.hsplit(sums.totals, [design.width])
+        of_response = of_residuals + gram.times(effects)
+        whole = replace(
+            sums.whole,
+            cross=sums.whole.cross + of_design.T @ effects,
+            squares=sums.whole.squares + np.sum(effects * (of_residuals + of_response), axis=0),
+        )
+        return cls(whole, gram, of_design, of_response, effects, design.constant)
+
+    def plus(self, coef: Array) -> "MixedSums":
+        of_response = self.of_response + self.of_design @ coef
+        return replace(self, whole=self.whole.plus(coef), of_response=of_response)
+
+    def first_guess(self, most: float) -> Covariances:
+        """Variances that halve a typical level's effects, but are at `most` so large."""
+        roots = [np.diag(np.minimum(1 / one, most) ** 0.5) for one in self.gram.typical]
+        fixed = self.gram.factors.fixed
+        return Covariances(tuple(np.eye(1) if f in fixed else one for f, one in enumerate(roots)))
+
+    def at(self, covariances: Covariances) -> CrossProducts:
+        equations, whole = Henderson(self.gram, covariances.roots), self.whole
+        of_x, of_t = map(equations.half_solved, (self.of_design, self.of_response))
+        levels = RandomLevels(
+            weights=self.of_design[:, self.constant],
+            design=equations.effects(of_x),
+            residuals=equations.effects(of_t) - self.effects,
+            between=of_x.T @ of_x,
+            cross=of_x.T @ of_t,
+            squares=np.sum(of_t**2, axis=0),
+            sums=self,
+            equations=equations,
+            covariances=covariances,
+        )
+        gram, cross = whole.gram - levels.between, whole.cross - levels.cross
+        if self.gram.factors.fixed:  # They hold the constant.
+            gram[self.constant] = gram[:, self.constant] = cross[self.constant] = 0.0
+        squares = np.maximum(whole.squares - levels.squares, 0.0)
+        return replace(whole, gram=gram, cross=cross, squares=squares, levels=levels)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RandomLevels(LevelMeans):
+    """The predicted effects in X and in r, with the `sums` and the `equations` that gave them."""
+
+    sums: MixedSums
+    equations: Henderson
+    covariances: Covariances
+
+    def plus(self, coef: Array) -> Self:
+        return replace(super().plus(coef), sums=self.sums.plus(coef))
+
+    @property
+    def fixed_rank(self) -> int:
+        """The number of independent fixed levels."""
+        return round(sum(self.equations.explained[f].item() for f in self.sums.gram.factors.fixed))
+
+    @cached_property
+    def whitening(self) -> Array:
+        """What X's rows lose of their levels, to be independent."""
+        return self.equations.whitening(self.equations.half_solved(self.sums.of_design))
+
+    @property
+    def whitening_of_response(self) -> Array:
+        return self.equations.whitening(self.equations.half_solved(self.sums.of_response))
+
+    @cached_property
+    def with_design(self) -> Array:
+        """ZᵀV⁻¹X."""
+        found = self.sums.gram.times(self.design)
+        return np.subtract(self.sums.of_design, found, out=found)
+
+    def scores(self, coef: Array) -> Array:
+        """ZᵀV⁻¹(t − X @ coef)."""
+        sums = self.sums
+        of_t = sums.of_response - sums.gram.times(self.residuals + sums.effects)
+        return of_t - self.with_design @ coef
+
+    def information(self, functions: Array) -> list[Array]:
+        """For each factor Σ ZₗᵀPZₗ over its levels, where P = V⁻¹ − V⁻¹QQᵀV⁻¹ for Q = X @ functions."""
+        factors, products, found = self.sums.gram.factors, self.with_design @ functions, []
+        for f, (root, explained) in enumerate(
+            zip(self.equations.roots, self.equations.explained, strict=True)
+        ):
+            inverse, own = np.linalg.inv(root), factors.by_level(products, f)
+            found.append(inverse.T @ explained @ inverse - np.einsum("lip,ljp->ij", own, own))
+        return found
+
+    def doubt(self, functions: Array, gram: Array) -> Array:
+        """How the information on X @ `functions` moves with each of the covariances' `changes`.
+
+        That information is FᵀV⁻¹F/φ, and its derivative is −(FᵀV⁻¹Z Σ̇ ZᵀV⁻¹F + FᵀV⁻¹F d log φ)/φ.
+        The result is without the factor −1/φ. `gram` is XᵀV⁻¹X.
+        """
+        products, own = self.with_design @ functions, functions.T @ gram @ functions
+        each = zip(self.covariances.changes, self.covariances.of_dispersion, strict=True)
+        found = [products.T @ self.sums.gram.of_each(one, products) + a * own for one, a in each]
+        return np.reshape(found, (len(found), *own.shape))

@@ -1,0 +1,117 @@
+"""What is known of the random effects at a point, and a family's working model averaged over that.
+
+The marginal likelihood's score is the posterior mean of the rows' own. So a step for it is the usual
+one, with each row's weight and score averaged over the posterior of its η. Each posterior here gives
+that as nodes about the effects' means, with their probabilities.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from rpkrr._bases.factors import Factors
+from rpkrr._families.families import Family, Working
+from rpkrr._input.table import Block
+from rpkrr._runtime.types import Array
+
+#: For the largest posterior variance of η, the nodes that give a variance to about four digits.
+_NODES = {0.02: 3, 0.2: 7, 1.5: 13, math.inf: 25}
+#: Rows whose nodes are worked on at once, so that they stay in the cache.
+ROWS = 2048
+
+
+@cache
+def _gauss_hermite(count: int) -> tuple[Array, Array]:
+    nodes, weights = scipy.special.roots_hermitenorm(count)
+    return nodes, weights / weights.sum()
+
+
+def normal_nodes(variance: float) -> tuple[Array, Array]:
+    """Gauss and Hermite's rule for a standard normal law, fine enough for an η of this variance."""
+    return _gauss_hermite(next(count for most, count in _NODES.items() if not variance > most))
+
+
+@dataclass(frozen=True, eq=False)
+class Covariances:
+    """For each factor, the root Λ of its effects' covariance ΛΛᵀ over the dispersion φ.
+
+    `reported` is that covariance with any variance that vanished at 0. Along each of some
+    independent directions, one standard error changes those covariances by its `changes`, and log φ
+    by its entry of `of_dispersion`.
+    """
+
+    roots: tuple[Array, ...]
+    reported: tuple[Array, ...] = ()
+    changes: tuple[tuple[Array, ...], ...] = ()
+    of_dispersion: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior(ABC):
+    """That of the `factors`' effects, under this `dispersion`."""
+
+    factors: Factors
+    dispersion: float
+
+    @abstractmethod
+    def nodes(self, block: Block) -> tuple[Array, Array]:
+        """Each row's deviations of η from its mean, and their probabilities."""
+
+    def averaged(self, family: Family, eta: Array, y: Array, block: Block) -> Working:
+        """E w, E wr / E w and the mean deviance."""
+        deviations, chances = self.nodes(block)
+        weight, score, deviance = np.empty(len(y)), np.empty(len(y)), 0.0
+        for start in range(0, len(y), ROWS):
+            own = slice(start, start + ROWS)
+            at, prior = eta[own, None] + deviations[own], chances[own]
+            if block.weights is not None:
+                prior = prior * block.weights[own, None]
+            found = family.working(at.ravel(), y[own].repeat(at.shape[1]), prior.ravel())
+            weights = found.weight.reshape(at.shape)
+            weight[own] = np.einsum("ij->i", weights)
+            score[own] = np.einsum("ij,ij->i", weights, found.residual.reshape(at.shape))
+            deviance += found.deviance
+        return Working(weight, score / np.maximum(weight, np.finfo(float).tiny), deviance)
+
+
+@dataclass(frozen=True, eq=False)
+class NormalPosterior(Posterior):
+    """The effects less their means are a sparse `root` times standard normal variables.
+
+    At the fit this is the best normal approximation (Ormerod and Wand, 2012). It is Laplace's, with
+    the derivatives averaged over it and not taken at its mode. `largest` bounds a row's variance.
+    """
+
+    root: Any
+    largest: float
+
+    def nodes(self, block: Block) -> tuple[Array, Array]:
+        loadings = self.factors.matrix(block, self.factors.total) @ self.root
+        deviations = np.sqrt((loadings**2).sum(axis=1))
+        nodes, chances = normal_nodes(self.largest)
+        return np.outer(deviations, nodes), np.broadcast_to(chances, (len(block), len(nodes)))
+
+
+@dataclass(frozen=True, eq=False)
+class LevelPosterior(Posterior):
+    """The exact posterior of one effect in each level: its `deviations` and their `chances`.
+
+    `divergence` is its Kullback-Leibler divergence from the prior, over all the levels.
+    """
+
+    deviations: Array
+    chances: Array
+    divergence: float
+
+    @property
+    def total_variance(self) -> float:
+        return float(np.sum(self.chances * self.deviations**2))
+
+    def nodes(self, block: Block) -> tuple[Array, Array]:
+        (level,) = self.factors.levels(block)
+        return self.factors.summed(self.deviations, block), self.chances.take(level, axis=0)
