@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,10 +12,19 @@ from rpkrr._fit.growth import Adequate
 from rpkrr._fit.outcome import Outcome
 from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._fit.working_model import Regression, WorkingModel
-from rpkrr._inference import diagnostics, many_levels, variance_components
+from rpkrr._inference import (
+    diagnostics,
+    incidental,
+    level_noise,
+    link_distance,
+    many_levels,
+    variance_components,
+)
 from rpkrr._inference.alternative import Smooth
 from rpkrr._inference.diagnostics import Fault
 from rpkrr._inference.error_models import ErrorModel, FitWithErrors, settled
+from rpkrr._inference.evidence import Evidence
+from rpkrr._inference.link_distance import FittedTerm, Metric
 from rpkrr._inference.score_test import TestOptions, TestResults, score_test, with_noise
 from rpkrr._results import assembly
 from rpkrr._results.assembly import FitOfSome, NullCurve
@@ -24,7 +33,7 @@ from rpkrr._runtime.errors import UninformativeError
 from rpkrr._runtime.threads import serial_blas
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import collected, listed, warn
-from rpkrr._sweep.asking import all_of, quietly
+from rpkrr._sweep.asking import all_of, models_at_once, quietly, side_by_side
 from rpkrr._sweep.sweeper import complete
 from rpkrr._terms.base import Base
 from rpkrr._terms.terms import Term
@@ -49,6 +58,8 @@ async def with_errors(
     found = await errors.with_errors(fit, by_reml=lam == "reml")
     found = await variance_components.with_their_doubt(found)
     found = await many_levels.with_level_noise(found, errors)
+    found = await level_noise.with_absorbed_noise(found, errors)
+    found = incidental.with_right_errors(found, errors)
     if not isinstance(lam, str):  # It may leave signal in the residuals, which is no fault.
         fit = RidgeFit.of(fit.working, "reml")
         missed = await growth.missed_by(fit)
@@ -63,8 +74,12 @@ async def with_errors(
     )
 
 
-#: The fit of some responses, and the faults of each.
-Part: TypeAlias = tuple[FitOfSome, dict[int, list[Fault]]]
+class Part(NamedTuple):
+    """The `fit` of some responses, the `faults` of each, and under a family its `first` term."""
+
+    fit: FitOfSome
+    faults: dict[int, list[Fault]]
+    first: FittedTerm | None
 
 
 @dataclass(frozen=True)
@@ -88,7 +103,8 @@ class FitRequest:
             if self.require is not None:
                 self.require(adequate.fit)
             found, faults = await with_errors(adequate, self.terms, errors, self.lam)
-            return await assembly.fit_of_some(found, self.null), faults
+            first = None if outcome.family.linear else FittedTerm.of(found, 0)
+            return Part(await assembly.fit_of_some(found, self.null), faults, first)
 
         growing = growth.of_fit(self.base, (), self.lam)
         return await growing.adequate(outcome, self.terms, self.responses, finished, neighbour)
@@ -99,8 +115,8 @@ def kernel_ridge_fit(
     errors: ErrorModel,
     parts: Sequence[Part],
 ) -> KernelRidgeFit:
-    report(outcome, {j: found for _, faults in parts for j, found in faults.items()})
-    return assembly.kernel_ridge_fit(outcome, errors.name, [part for part, _ in parts])
+    report(outcome, {j: found for part in parts for j, found in part.faults.items()})
+    return assembly.kernel_ridge_fit(outcome, errors.name, [part.fit for part in parts])
 
 
 def require_testable(null: Regression, tested: Sequence[Term], coarse: Sequence[Term]) -> None:
@@ -141,6 +157,47 @@ class _OfNull:
     messages: list[str] = field(default_factory=list)
 
 
+async def _fitted_term(null: Regression, term: Term, errors: ErrorModel) -> FittedTerm | None:
+    """The term beside those of a null of one response."""
+    working = null.working
+    growing = growth.of_fit(working.model.base, ())
+    terms, outcome = [term, *null.terms], replace(working.outcome, refusals={})
+    fits = await growing.adequate(outcome, terms, null.responses, growth.itself)
+    if not fits:
+        return None
+    return FittedTerm.of(await errors.with_errors(fits[0].fit, by_reml=True), 0)
+
+
+async def _on_link_scale(
+    null: Regression, term: Term, options: TestOptions, results: TestResults, parts: Sequence[Part]
+) -> None:
+    """Measure each strong effect anew. A fit among the `parts` spares one of its own."""
+    known = {int(part.fit.fitted.responses[0]): part.first for part in parts}
+    last = {j: one for one in results.evidence for j in one.responses.tolist()}
+    strong = [
+        one.select(np.array([k]))
+        for one in results.evidence
+        for k in np.flatnonzero(link_distance.is_strong(null, one))
+        if last[one.responses[k]] is one
+    ]
+
+    async def remeasured(evidence: Evidence) -> Evidence:
+        own = null.select(null.responses.searchsorted(evidence.responses))
+        response = int(evidence.responses[0])
+        if response in known:
+            fitted = known[response]
+        else:
+            fitted = (await quietly(partial(_fitted_term, own, term, options.errors)))[0]
+        if fitted is None:
+            return evidence
+        metric = await Metric.of(own, fitted.term)
+        return link_distance.measured(evidence, metric, fitted, options.tolerance)
+
+    if strong and not term.eliminated:
+        at_once = models_at_once(null.design)
+        results.evidence.extend(await side_by_side(null.survey, remeasured, strong, at_once))
+
+
 async def test(
     outcome: Outcome,
     base: Base,
@@ -175,15 +232,21 @@ async def test(
         last = null.working
         require_testable(null, tested, adequate.coarse if errors.independent else [])
         testing = partial(score_test, null, tested, options)
-        if fitted is None:
-            return _OfNull(await testing())
-        terms, curve = (fitted[0], *null.model.terms), assembly.null_curve(null)
-        request = FitRequest(base, terms, null.responses, fitted[1], curve)
-        if survey.in_pilot:
-            return _OfNull(await testing(), request)
-        fitting = partial(request.parts, of_fit, errors, null.working if has_same_sums else None)
-        results, (parts, messages) = await all_of(survey, testing, partial(quietly, fitting))
-        return _OfNull(results, None, parts, messages)
+        request = None
+        if fitted is not None:
+            terms, curve = (fitted[0], *null.model.terms), assembly.null_curve(null)
+            request = FitRequest(base, terms, null.responses, fitted[1], curve)
+        if request is None or survey.in_pilot:
+            found = _OfNull(await testing(), request)
+        else:
+            start = null.working if has_same_sums else None
+            fitting = partial(quietly, partial(request.parts, of_fit, errors, start))
+            results, (parts, messages) = await all_of(survey, testing, fitting)
+            found = _OfNull(results, None, parts, messages)
+        # Against a known mean, the result's fit is y's own and not the departure.
+        fits = found.parts if outcome.offset.known is None else []
+        await _on_link_scale(null, tested[0], options, found.results, fits)
+        return found
 
     growing = growth.of_null(base, tested)
     each = await growing.adequate(outcome, null_terms, survey.responses, against, neighbour)

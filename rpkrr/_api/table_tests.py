@@ -8,10 +8,12 @@ from typing import Any, TypeAlias, TypeVar
 
 from rpkrr._api import calls
 from rpkrr._fit import nulls
-from rpkrr._fit.working_model import WorkingModel
-from rpkrr._inference import diagnostics
+from rpkrr._fit.working_model import Regression, WorkingModel
+from rpkrr._inference import diagnostics, link_distance
+from rpkrr._inference.error_models import FitWithErrors
 from rpkrr._inference.error_models.random_factor import ByRandomFactor
 from rpkrr._inference.evidence import Evidence
+from rpkrr._inference.link_distance import FittedTerm, Metric
 from rpkrr._inference.score_test import NothingLeftError, TestOptions, score_test, with_noise
 from rpkrr._inference.variance_components import variance_test
 from rpkrr._results.tables import Row
@@ -25,8 +27,8 @@ from rpkrr._terms.specifications import Specification
 from rpkrr._terms.terms import Term
 
 Value = TypeVar("Value")
-#: A test's evidence, or why there is none.
-_Finding: TypeAlias = Evidence | str
+#: A test's evidence, with the metric of a strong effect; or why there is none.
+_Finding: TypeAlias = tuple[Evidence, Metric | None] | str
 
 _DETERMINED = "the other terms determine it"
 
@@ -37,13 +39,13 @@ async def _evidence(
     coarse: Sequence[Term],
     term: Term,
     options: TestOptions,
-) -> Evidence:
-    """The test of a term, at the fit of the null that has the terms that are `kept`."""
+) -> tuple[Evidence, Regression]:
+    """The test of a term at the fit of the null that has the terms that are `kept`, and that fit."""
     discount = not options.errors.assumes_iid
     (null,) = await nulls.refitted(whole, kept, [term], whole.penalties, discount)
     with_noise(null)
     diagnostics.warn_if_confounded(null, term, [one for one in coarse if one in kept])
-    return (await score_test(null, [term], options)).evidence[-1]
+    return (await score_test(null, [term], options)).evidence[-1], null
 
 
 def _at_once(null: WorkingModel, options: TestOptions) -> int:
@@ -74,7 +76,10 @@ class TableTests:
                 others.append(term.line)
             elif determination.holds([term], others):
                 return _DETERMINED
-            return await _evidence(whole, others, self.coarse, term, self.options)
+            evidence, null = await _evidence(whole, others, self.coarse, term, self.options)
+            if term.eliminated or not link_distance.is_strong(null, evidence).any():
+                return evidence, None
+            return evidence, await Metric.of(null, whole.model.terms[self.terms.index(term)])
         except NothingLeftError:
             return "a line fits its few values" if is_linearity else _DETERMINED
         except DataValueError as error:
@@ -82,7 +87,16 @@ class TableTests:
                 raise
             return str(error)
 
-    def _row(self, term: Term, findings: Sequence[tuple[_Finding, list[str]]]) -> Row:
+    def _measured(self, finding: _Finding, found: FitWithErrors) -> Evidence | str:
+        if isinstance(finding, str):
+            return finding
+        evidence, metric = finding
+        fitted = metric and FittedTerm.of(found, found.fit.terms.index(metric.term))
+        if metric is None or fitted is None:
+            return evidence
+        return link_distance.measured(evidence, metric, fitted, self.options.tolerance)
+
+    def _row(self, term: Term, findings: Sequence[tuple[Evidence | str, list[str]]]) -> Row:
         """Without a test of its effect, that of its linearity and its warnings mean nothing."""
         row = Row(term.name, self.fitted.survey.n)
         (effect, messages), *more = findings
@@ -119,9 +133,9 @@ class TableTests:
         null: WorkingModel,
         specified: Sequence[Specification],
         made: Sequence[Term | None],
-        beside: Callable[[], Work[Value]],
-    ) -> tuple[list[Row], Value]:
-        """A row for each specification's term, and the value of some work that goes `beside`.
+        beside: Callable[[], Work[tuple[FitWithErrors, Value]]],
+    ) -> tuple[list[Row], tuple[FitWithErrors, Value]]:
+        """A row for each specification's term, and what the work on the fit gave `beside` them.
 
         `null` is the whole model at a null's penalties.
         """
@@ -150,7 +164,9 @@ class TableTests:
             elif term is None:
                 rows.append(Row("", note="it is constant"))
             else:
-                rows.append(self._row(term, [found[key] for key in starts if key[0] == j]))
+                own = [found[key] for key in starts if key[0] == j]
+                findings = [(self._measured(one, value[0]), messages) for one, messages in own]
+                rows.append(self._row(term, findings))
         return rows, value
 
 
@@ -159,7 +175,7 @@ async def _pair_row(null: WorkingModel, options: TestOptions, pair: Term) -> Row
     try:
         if pair.sketch_size > null.survey.n / 2:
             return replace(row, note="it has too many cells for the rows")
-        return replace(row, effect=await _evidence(null, null.model.terms, (), pair, options))
+        return replace(row, effect=(await _evidence(null, null.model.terms, (), pair, options))[0])
     except NothingLeftError:
         return replace(row, note=_DETERMINED)
     except ValueError as error:

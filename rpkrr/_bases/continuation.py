@@ -74,7 +74,16 @@ def _ranges(functions: Basis | Part | None) -> list[Range]:
         low, high = ends if functions.warp is None else functions.warp.inverse(ends)
         return [Range(functions.argument, functions.column, float(low), float(high))]
     if isinstance(functions, Tensor):
-        return _ranges(functions.outer) + _ranges(functions.inner)
+        outer, inner, slant = (
+            _ranges(functions.outer),
+            _ranges(functions.inner),
+            functions.inner.slant,
+        )
+        if slant is not None:  # The inner knots reach the corners of the two columns' ranges.
+            shifts = [(end - slant.centre) * slant.scale for end in (outer[0].low, outer[0].high)]
+            low, high = inner[0].low - min(shifts), inner[0].high - max(shifts)
+            inner = [replace(inner[0], low=low, high=high)]
+        return outer + inner
     if isinstance(functions, Multiplied):
         return _ranges(functions.part)
     if isinstance(functions, Monomials):

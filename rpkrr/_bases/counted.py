@@ -137,7 +137,7 @@ def _scale_of(part: BSplines) -> Hashable:
 def _simpler(part: Part, few: Mapping[ColumnKey, range]) -> tuple[Any, Any]:
     """A part of L that spans this one, and the table that gives this one from it."""
     ways = []
-    if isinstance(part, Tensor):
+    if isinstance(part, Tensor) and part.inner.slant is None:
         for margin, other in (part.outer, part.inner), (part.inner, part.outer):
             if (key := (margin.argument, margin.column)) in few:
                 ways.append((_ByValue(other, key, few[key]), margin))

@@ -29,13 +29,14 @@ class BSplines:
     """The cubic B-splines of one column, continued as tangents beyond the end knots.
 
     A fit replaces those by secants: see `continuation.py`. With a `warp`, the splines and their
-    knots are of the warped column.
+    knots are of the warped column. With a `slant`, they are of the column plus that number.
     """
 
     argument: str
     column: int
     knots: Array
     warp: Warp | Wrap | None = None
+    slant: "Number | None" = None
 
     __getstate__ = without_caches
     slots, arity, sums_to_one = 1, SPLINE, True
@@ -68,6 +69,8 @@ class BSplines:
         x = block.values[self.argument][:, self.column]
         if self.warp is not None:
             x = self.warp(x)
+        if self.slant is not None:
+            x = x + self.slant.at(block)
         own = None if values is None else values[0]
         coding.bsplines(x, self.knots, self._pieces, start, first[0], own)
 

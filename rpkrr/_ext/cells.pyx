@@ -75,11 +75,12 @@ cdef inline Py_ssize_t root_of(int64_t *parent, Py_ssize_t level) noexcept nogil
 
 def connected_sets(const index_t[::1] starts not None, const index_t[::1] columns not None,
                    const double[::1] weights not None, const unsigned char[::1] members not None):
-    """Count the sets into which the cells of a square table join the levels that are `members`.
+    """Each level's set, once the cells of a square table have joined the levels that are `members`.
 
-    This is union-find, with paths halved (Tarjan and van Leeuwen, 1984).
+    A set is named by its first level. This is union-find, with paths halved (Tarjan and van
+    Leeuwen, 1984).
     """
-    cdef Py_ssize_t i, j, a, b, count = 0, levels = members.shape[0]
+    cdef Py_ssize_t i, j, a, b, levels = members.shape[0]
     require(starts.shape[0] == levels + 1)
     check(starts, columns, weights, levels)
     cdef int64_t[::1] parent = np.arange(levels, dtype=np.int64)
@@ -87,10 +88,10 @@ def connected_sets(const index_t[::1] starts not None, const index_t[::1] column
         for i in range(levels):
             if not members[i]:
                 continue
-            count += 1
             for j in range(starts[i], starts[i + 1]):
                 if members[columns[j]]:
                     a, b = root_of(&parent[0], i), root_of(&parent[0], columns[j])
-                    count -= a != b
                     parent[min(a, b)] = max(a, b)
-    return count
+        for i in range(levels):
+            parent[i] = parent[parent[i]]
+    return np.asarray(parent)

@@ -16,6 +16,7 @@ class Link(NamedTuple):
     `ratio` names the exponential of a difference in η, if that has a meaning. A fit holds η
     within `bounds`: where μ² does not overflow, as in src/glm.h, and a probability is not 0 or 1.
     The link of a probability has a `complement`: 1 − μ from η, with the digits that μ loses near 1.
+    Its `bend` is (d²μ/dη²) / (dμ/dη), also from η.
     """
 
     name: str
@@ -25,6 +26,7 @@ class Link(NamedTuple):
     ratio: str | None = None
     bounds: tuple[float, float] = (-345.0, 345.0)
     complement: Callable[[Array], Array] | None = None
+    bend: Callable[[Array], Array] = np.zeros_like
 
 
 IDENTITY = Link(
@@ -38,6 +40,7 @@ LOGIT = Link(
     lambda mu: mu * (1 - mu),
     "odds ratio",
     complement=lambda eta: scipy.special.expit(-eta),
+    bend=lambda eta: -np.tanh(eta / 2),
 )
 PROBIT = Link(
     "probit",
@@ -46,6 +49,7 @@ PROBIT = Link(
     lambda mu: np.exp(-(scipy.special.ndtri(mu) ** 2) / 2) / math.sqrt(2 * math.pi),
     bounds=(-7.5, 7.5),
     complement=lambda eta: scipy.special.ndtr(-eta),
+    bend=np.negative,
 )
 CLOGLOG = Link(
     "cloglog",
@@ -55,4 +59,5 @@ CLOGLOG = Link(
     "hazard ratio",
     bounds=(-60.0, 3.4),
     complement=lambda eta: np.exp(-np.exp(eta)),
+    bend=lambda eta: -np.expm1(eta),
 )

@@ -17,6 +17,7 @@ from rpkrr._families.families import Family
 from rpkrr._input.table import Block
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
+from rpkrr._solve.crossed import Crossed
 from rpkrr._solve.elimination import within_levels
 from rpkrr._solve.mixed import MixedSums, RandomLevels
 from rpkrr._sweep.asking import sums_of
@@ -56,6 +57,16 @@ def effects_of(residuals: Residuals) -> LevelEffects:
     return replace(levels, responses=responses, effects=own)
 
 
+def _with_rank(survey: Survey, sums: CrossProducts, levels: LevelEffects) -> CrossProducts:
+    means, known = sums.levels, survey.redundant_levels
+    if means is None or means.cells is None:
+        return sums
+    key = levels.factors.columns, levels.live.tobytes()
+    if key not in known:
+        known[key] = Crossed(levels.factors, means.weights, means.cells).redundant(levels.live)
+    return replace(sums, levels=replace(means, redundant=known[key]))
+
+
 async def main_pass(
     survey: Survey, residuals: Residuals, held: Covariances | None = None
 ) -> CrossProducts:
@@ -69,7 +80,7 @@ async def main_pass(
     levels = effects_of(residuals)
     totals = await sums_of(survey, ByLevel(residuals, survey.n))
     if not design.factors.random:
-        return within_levels(design, totals, levels.live, survey.workers)
+        return _with_rank(survey, within_levels(design, totals, survey.workers), levels)
     sums = MixedSums.of(design, totals, levels.effects)
     most = math.inf if residuals.family.linear else _FIRST_VARIANCE
     return sums.at(held or levels.covariances or sums.first_guess(most))

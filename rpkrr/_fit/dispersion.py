@@ -48,7 +48,9 @@ async def of_scores(null: Regression, unexplained: Array) -> tuple[Array, int]:
     """
     working, fit, ones = null.working, null.fit, np.ones(len(unexplained))
     outcome, problem = working.outcome, working.problem
-    if outcome.noise_var is None and working.variance is not None and outcome.family.bounded:
+    # A conditional likelihood has that in its weights already.
+    is_plain = outcome.family.bounded and not getattr(working.residuals, "posterior", None)
+    if outcome.noise_var is None and working.variance is not None and is_plain:
         rows = fit.n - working.sums.certain
         more_trials = rows * (outcome.mean_weight - 1) * outcome.may_be_trials
         free = fit.n + more_trials - problem.spent - problem.to_fixed.shape[1]

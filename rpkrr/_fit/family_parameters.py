@@ -22,6 +22,9 @@ _POISSON = 1e-4
 _POWERS = 1.01, 1.99
 #: The likelihood is differenced over this much of the power, and no step is longer than the second.
 _DIFFERENCE, _LONGEST = 1e-3, 0.1
+#: The peaks in φ narrow as the power nears 1. So that the steps keep to the one that they are on, none
+#: goes more than this share of the way there.
+_TOWARD_ONE = 0.25
 #: Newton's steps end at this length, when the next would be about its square; or at this number.
 _SETTLED, _MOST_STEPS = 3e-3, 40
 
@@ -119,11 +122,13 @@ async def _likeliest_power(survey: Survey, at: WorkingResiduals) -> Family:
             ) / _DIFFERENCE**2 - cross**2 / curvature
             rise += cross * slope / curvature
             step = rise / max(bend, abs(rise) / _LONGEST, np.finfo(float).tiny)
+            step = max(step, -_TOWARD_ONE * (power - 1))
             step = float(np.clip(power + step, *_POWERS)) - power
             slope += cross * step
-        change = float(np.clip(slope / curvature, -2.0, 2.0))
+        reach = 4 * (power - 1)  # About the width of a peak.
+        change = float(np.clip(slope / curvature, -reach, reach))
         power, phi = power + step, phi * math.exp(change)
-        if max(abs(step), abs(change)) < _SETTLED:
+        if max(abs(step), abs(change)) < _SETTLED * min(reach, 1.0):
             break
     return replace(at.family, power=power, phi=phi)
 

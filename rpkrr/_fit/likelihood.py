@@ -13,6 +13,7 @@ from rpkrr._solve.mixed import RandomLevels
 from rpkrr._sweep.asking import sums_of
 from rpkrr._sweep.points import Offset, WorkingResiduals
 from rpkrr._sweep.posterior import LevelPosterior
+from rpkrr._sweep.sums import LevelMeans
 from rpkrr._sweep.wants import Reading, Total
 
 #: The constant's last step is at most this, so that the quadratic's error is about its cube.
@@ -26,8 +27,8 @@ def _of_rows(reading: Reading) -> Array:
     return np.sum(found.values.T**2 * (1.0 if found.weights is None else found.weights), axis=1)
 
 
-async def _given_effects(fit: RidgeFit, levels: RandomLevels) -> Array:
-    """The deviance at the predicted random effects."""
+async def _given_effects(fit: RidgeFit, levels: LevelMeans) -> Array:
+    """The deviance at the levels' predicted effects."""
     at = fit.working.residuals
     coef = at.coef + fit.coef
     at = at.with_levels(levels.residuals - levels.design @ fit.coef)
@@ -42,8 +43,8 @@ async def _given_effects(fit: RidgeFit, levels: RandomLevels) -> Array:
 async def deviance(fit: RidgeFit) -> Array:
     """A family's last pass was a short step from its fit, over which the deviance is quadratic."""
     at, sums, rss = fit.working.residuals, fit.working.sums, fit.rss
-    if fit.working.random is not None:
-        return await _given_effects(fit, fit.working.random)
+    if sums.levels is not None and (fit.working.random or getattr(at, "posterior", None)):
+        return await _given_effects(fit, sums.levels)
     if not isinstance(at, WorkingResiduals):
         return rss
     there = sums.plus(at.coef - at.about)

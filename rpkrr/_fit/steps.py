@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rpkrr._fit import quadrature
+from rpkrr._fit import conditioning, quadrature
 from rpkrr._fit.absorption import main_pass
 from rpkrr._fit.outcome import Outcome
 from rpkrr._fit.working_model import WorkingModel
@@ -17,13 +17,14 @@ from rpkrr._terms.model import Model
 
 #: The most that one step may raise η, where an overshoot would cost as many steps to undo.
 _LARGEST_RISE = 4.0
-#: Beside random effects no deviance says whether a step overshot, so none moves η or an effect further.
+#: Where no deviance says whether a step overshot, none moves η or an effect further than this.
 _LONGEST_MIXED = 2.0
 
 
 async def linearised(outcome: Outcome, model: Model, at: WorkingResiduals) -> WorkingModel:
     """Make a pass. The terms go back into the response, since a penalty is on the whole of each."""
     at = await quadrature.made_exact(outcome.survey, at)
+    at = await conditioning.given_totals(outcome, at)
     sums, curves = await main_pass(outcome.survey, at, outcome.covariances), at.about.copy()
     curves[model.design.constant :] = 0.0
     return WorkingModel.of(outcome, model, at.less(-curves), sums.plus(curves))
@@ -59,14 +60,19 @@ class Step:
         if self.of_levels is None:
             return at
         working = self.working
-        if (levels := working.random) is None:
+        if self._has_deviance:
             return at.with_levels(share * self.of_levels)
         dispersion = working.variance or float(working.fit.rss[0]) / max(working.fit.dof, 1)
-        at = replace(
-            at, posterior=quadrature.normal_posterior(levels, dispersion, working.survey.n)
-        )
         change = np.clip(share * self.of_levels, -_LONGEST_MIXED, _LONGEST_MIXED)
-        return at.with_levels(change, levels.covariances)
+        if (levels := working.random) is None:
+            return replace(at, dispersion=dispersion).with_levels(change)
+        posterior = quadrature.normal_posterior(levels, dispersion, working.survey.n)
+        return replace(at, posterior=posterior).with_levels(change, levels.covariances)
+
+    @property
+    def _has_deviance(self) -> bool:
+        """Whether the deviance of the rows is what the steps lower."""
+        return self.working.random is None and self.origin.posterior is None
 
     @property
     def _between(self) -> float:
@@ -87,7 +93,7 @@ class Step:
 
     def first_share(self) -> float:
         """Without a canonical link the deviance is linear far above y, and allows an overshoot."""
-        if self.working.random is not None:
+        if not self._has_deviance:
             return _LONGEST_MIXED / max(float(np.abs(self.at_pilot()).max()), _LONGEST_MIXED)
         if self.origin.family.canonical:
             return 1.0
@@ -101,7 +107,7 @@ class Step:
         For the move m, a quadratic deviance would fall by 2mᵀXᵀWr − mᵀGm, and the penalised one by
         at least (2 / share − 1) mᵀGm. So the true deviance may exceed the quadratic by that much.
         """
-        if self.working.random is not None:
+        if not self._has_deviance:
             return math.isfinite(after.deviance)
         before, curvature = self.sums, share**2 * self.squares
         slope = share * (float(self.move[:, 0] @ before.cross[:, 0]) + self._between)

@@ -1,23 +1,59 @@
-"""Warn of the bias that many fixed effects, with few rows to each, give to a family's fit.
+"""What many fixed effects, with few rows to each, do to a family's fit.
 
-Let the effects take a share s of the rows, or of the trials. Then a logit's coefficients are too
-large by about s / (1 − s) of themselves: twice their value with two rows to a level (Andersen,
-1973). A gamma model's coefficients are unbiased, but their standard errors are too small by about
-φs of themselves, since each level's mean follows its largest y. Gaussian and count models have no
-such fault to speak of.
+Let the effects take a share s of the rows, or of the trials. A gamma model's coefficients are
+unbiased, but each level's mean follows its largest y. Given those means, the Pearson residuals
+have the variance φ/(1 + φs), and the score's slope is less by the same factor (Dirichlet's law).
+
+A binomial model's coefficients are too large by about s/(1 − s) of themselves. `_fit/conditioning.py`
+removes that for absorbed levels, and where it does not there is a warning. Gaussian and count
+models have no such fault to speak of.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
+from rpkrr._fit.conditioning import FEW_LEVELS
 from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._fit.working_model import Regression
-from rpkrr._inference.diagnostics import FEW_LEVELS
+from rpkrr._inference.error_models import ErrorModel, FitWithErrors
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import warn
 
-#: Each of these takes a 95% interval's coverage to about 92%: a bias, in standard errors; and the
-#: share by which a standard error falls short.
-_BIAS, _SHORTFALL = 0.5, 0.08
+#: A bias of so many standard errors takes a 95% interval's coverage to about 92%.
+_BIAS = 0.5
+#: A φs below the first figure is left alone. An estimate of φs/(1 + φs) is held below the second.
+_SLIGHT, _MOST = 0.02, 0.9
+
+
+def _effects_and_rows(fit: RidgeFit) -> tuple[int, int]:
+    """Those that are fixed, and the rows that inform anything else."""
+    working, factors = fit.working, fit.working.model.design.factors
+    counts = [
+        working.survey.level_counts[factors.argument][factors.columns[f]] for f in factors.fixed
+    ]
+    idle = working.sums.certain + max((np.count_nonzero(one == 1) for one in counts), default=0)
+    effects = working.problem.spent + working.problem.to_fixed.shape[1]
+    return int(effects - idle), int(max(working.survey.n - idle, 1))
+
+
+def with_right_errors(found: FitWithErrors, errors: ErrorModel) -> FitWithErrors:
+    """A gamma fit's covariance and dispersion, allowing for its fixed effects."""
+    working = found.fit.working
+    if working.outcome.family.name != "gamma":
+        return found
+    effects, rows = _effects_and_rows(found.fit)
+    share = float(found.dispersion[0]) * effects / (rows * working.outcome.mean_weight)
+    if effects <= FEW_LEVELS or share < _SLIGHT:
+        return found
+    if working.variance is None:
+        factor = 1 / (1 - min(share, _MOST))
+        found = replace(found, dispersion=found.dispersion * factor)
+    else:
+        factor = 1 + share
+    power = 1 if working.variance is not None and errors.assumes_iid else 2
+    covariance = found.uncertainty.covariance * factor**power
+    return replace(found, uncertainty=replace(found.uncertainty, covariance=covariance))
 
 
 def _largest_zscore(
@@ -36,25 +72,22 @@ def warn_if_biased(
     fit: RidgeFit, dispersion: Array, baseline: Regression, coef: Array, errors: Array
 ) -> None:
     """`baseline` lacks the fit's curves, and `coef` and `errors` are its covariates'."""
-    working, problem = fit.working, fit.working.problem
-    family, certain = working.outcome.family, working.sums.certain
-    effects = problem.spent - certain + problem.to_fixed.shape[1]
-    if family.distribution.least < 0 or effects <= FEW_LEVELS:
+    working = fit.working
+    posterior = getattr(working.residuals, "posterior", None)
+    if not working.outcome.family.bounded or working.random:
         return
-    rows = max(working.survey.n - certain, 1)
-    if family.bounded:
-        trials = rows * max(float(np.mean(working.survey.pilot.values.get("weights", 1.0))), 1.0)
-        share = min(effects / trials, 0.5)
-        matters = (
-            _largest_zscore(fit, dispersion, baseline, coef, errors) * share / (1 - share) > _BIAS
-        )
-        fault = f"effects are too large by about {share / (1 - share):.0%}"
-    else:
-        shortfall = dispersion.max() * effects / rows
-        matters = not family.distribution.counts and shortfall > _SHORTFALL
-        fault = "standard errors are too small"
-    if matters:
+    effects, rows = _effects_and_rows(fit)
+    if effects <= FEW_LEVELS or (posterior and posterior.exactly):
+        return
+    share = min(effects / (rows * max(working.outcome.mean_weight, 1.0)), 0.5)
+    excess, fault, way_out = share / (1 - share), "too large by about", "use fewer levels"
+    if posterior:
+        excess, fault = share**2, "corrected to the first order, and may be too small by"
+        way_out = "use the logit link, which is exact for trials"
+    elif working.sums.levels is None:
+        way_out = "absorb the large factor, which corrects that"
+    if _largest_zscore(fit, dispersion, baseline, coef, errors) * excess > _BIAS:
         warn(
-            f"with {effects:,} fixed effects to {rows:,} rows, a {family.name} fit's {fault}, so "
-            "its intervals cover too seldom; use fewer levels, or a linear model"
+            f"with {effects:,} fixed effects to {rows:,} rows, a binomial fit's effects are {fault} "
+            f"{excess:.1%}, so its intervals cover too seldom; {way_out}, or fit a linear model"
         )

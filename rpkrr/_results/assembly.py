@@ -79,6 +79,7 @@ async def fit_of_some(
     model = Model.of(rest.model.base, terms, null.model.terms, for_any_rows=True)
     coef, to_coordinates = rest.residuals.coef + ridge.on_curve, fit.functions
     null_effects = None if null.effects is None else null.effects[:, places]
+    noise = found.dispersion if found.level_noise is None else found.level_noise
     function = FittedFunction(
         encodings=tuple(
             encodings[k] for k in ("x", "y", "covariates", "given", "offset") if k in encodings
@@ -91,12 +92,12 @@ async def fit_of_some(
         to_coordinates=model.taken_from(rest.model, to_coordinates),
         uncertainty=found.uncertainty,
         family=rest.residuals.family,
-        absorbed=absorbed_levels(rest, coef, null_effects, to_coordinates, found.dispersion),
+        absorbed=absorbed_levels(rest, coef, null_effects, to_coordinates, noise),
         aliases=model.taken_from(rest.model, rest.fit.aliases) if rest.fit.aliases.size else None,
     )
     if factor is not None:
         function = spelled_out(function, model.columns(terms[fit.terms.index(factor)]))
-    table = coefficients(rest, function, found.dispersion)
+    table = coefficients(rest, function)
     # A penalised baseline's squares hold its penalties, and so do the ridge's.
     after = ridge.rss / np.maximum(ridge.dof, 1) if baseline.fit.is_penalised else fit.pearson
     fields = {
@@ -118,7 +119,7 @@ async def fit_of_some(
         responses,
         function,
         await digest(survey, responses, *fit.at_pilot, null.known, model.design.factors.columns),
-        spread(survey, fit.at_pilot[1]) if function.family.linear else None,
+        spread(survey, fit.at_pilot[1], bool(model.random)) if function.family.linear else None,
         weighted="weights" in encodings,
         has_offset="offset" in encodings,
         terms=await stored_terms(fit, model),

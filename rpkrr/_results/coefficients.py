@@ -7,11 +7,12 @@ import scipy.sparse
 
 from rpkrr._fit import absorption
 from rpkrr._fit.working_model import Regression
-from rpkrr._results.fitted_function import Absorbed, FittedFunction, SparseRoot
+from rpkrr._results.fitted_function import Absorbed, Crossing, FittedFunction, SparseRows
 from rpkrr._runtime.matrices import compact
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import listed, warn
 from rpkrr._solve.aliasing import estimable
+from rpkrr._solve.crossed import Crossed
 from rpkrr._solve.mixed import RandomLevels
 
 #: Levels whose contrasts are formed at once, so that they stay in the cache.
@@ -44,7 +45,10 @@ def absorbed_levels(
     to_coordinates: Array,
     variance: Array,
 ) -> Absorbed | None:
-    """For the fit with these coefficients of the regression's X, under noise of this variance."""
+    """For the fit with these coefficients of the regression's X, under noise of this variance.
+
+    That is one for each response, or a row of them for each fixed level.
+    """
     means, effects = regression.working.sums.levels, level_effects(regression, coef)
     if means is None or effects is None:
         return None
@@ -56,7 +60,12 @@ def absorbed_levels(
     if isinstance(means, RandomLevels):
         return _with_new_levels(means, tables, variance)
     precision = np.maximum(means.weights, np.finfo(float).tiny ** 0.25)
-    return Absorbed(*tables[:3], np.outer(1 / precision, variance), tables[3])
+    crossing = None
+    if means.cells is not None:
+        crossed = Crossed(regression.design.factors, means.weights, means.cells)
+        live = absorption.effects_of(regression.working.residuals).live
+        crossing = Crossing(precision, SparseRows.of(means.cells), crossed.arbitrary_effects(live))
+    return Absorbed(*tables[:3], variance / precision[:, None], tables[3], crossing=crossing)
 
 
 def _with_new_levels(levels: RandomLevels, tables: tuple[Array, ...], variance: Array) -> Absorbed:
@@ -69,12 +78,12 @@ def _with_new_levels(levels: RandomLevels, tables: tuple[Array, ...], variance: 
     order = np.insert(np.arange(factors.total), places, factors.total + np.arange(len(places)))
     variances = np.tile(variance, (len(order), 1))
     return Absorbed(
-        effects, null_effects, coordinates, variances, aliases, SparseRoot.of(root[order])
+        effects, null_effects, coordinates, variances, aliases, SparseRows.of(root[order])
     )
 
 
 def _of_levels(
-    regression: Regression, curve: FittedFunction, variance: Array, shares: Array | None
+    regression: Regression, curve: FittedFunction, shares: Array | None
 ) -> CoefficientTable:
     """Each absorbed level against the first. `shares` @ coef is the fit along its aliases."""
     absorbed, means, levels = (
@@ -87,9 +96,9 @@ def _of_levels(
     if shares is not None and absorbed.aliases is not None:
         effects = effects + absorbed.aliases @ (shares @ curve.coef)
         coordinates = coordinates - absorbed.aliases @ (shares @ curve.to_coordinates)
-    inverse = 1 / np.where(levels.live, means.weights, np.nan)
-    own = np.outer(inverse[1:] + inverse[0], variance)
-    runs = (coordinates[start : start + _LEVELS] for start in range(1, len(inverse), _LEVELS))
+    variances = np.where(levels.live[:, None], absorbed.variances, np.nan)
+    own = variances[1:] + variances[0]
+    runs = (coordinates[start : start + _LEVELS] for start in range(1, len(variances), _LEVELS))
     shared = np.vstack([curve.uncertainty.standard_errors(run - coordinates[0]) for run in runs])
     errors = np.sqrt(shared**2 + own)
     effects = np.where(levels.live[:, None], effects, np.copysign(np.inf, effects))
@@ -102,9 +111,7 @@ def _of_levels(
     )
 
 
-def coefficients(
-    regression: Regression, curve: FittedFunction, variance: Array
-) -> CoefficientTable:
+def coefficients(regression: Regression, curve: FittedFunction) -> CoefficientTable:
     """Numbers come first, and then each categorical covariate's levels.
 
     Those of several absorbed factors are left out, since the data need not tell them apart.
@@ -130,7 +137,7 @@ def coefficients(
         )
     if len(design.factors.columns) != 1 or covariates.recipe:
         return CoefficientTable(list(names), values, errors)
-    levels = _of_levels(regression, curve, variance, shares)
+    levels = _of_levels(regression, curve, shares)
     later = covariates.codes[design.factors.columns[0] + 1 :]
     at = len(names) - sum(len(code.levels) - 1 for code in later if code.labelled)
     return CoefficientTable(

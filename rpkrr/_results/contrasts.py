@@ -52,18 +52,19 @@ def _figures(
     coordinates: Array,
     breaches: Array,
     sizes: Array,
-    of_levels: Array,
+    innovations: Any,
 ) -> Array:
     """A row for each difference: it, its standard error and dof, and whether it is unidentified."""
-    errors = np.sqrt(curve.uncertainty.standard_errors(coordinates)[:, 0] ** 2 + of_levels)
     lost = np.abs(breaches).max(axis=1, initial=0.0) > BREACH * sizes
+    of_levels = curve.level_variances(innovations.multiply(~lost[:, None]))[:, 0]
+    errors = np.sqrt(curve.uncertainty.standard_errors(coordinates)[:, 0] ** 2 + of_levels)
     return np.column_stack([values, errors, curve.uncertainty.dof_at(coordinates)[:, 0], lost])
 
 
 def _differences(fitted: Fitted, link: Link, blocks: Sequence[Block]) -> Array:
     curve = fitted.curve
     a, b = (_Linearised.at(fitted, link, block) for block in blocks)
-    of_levels = (a.levels - b.levels) ** 2 @ curve.level_variances[:, 0]
+    of_levels = a.levels - b.levels
     gradients = a.coordinates - b.coordinates, a.breaches - b.breaches
     return _figures(curve, a.means - b.means, *gradients, a.slopes + b.slopes, of_levels)
 
@@ -88,10 +89,10 @@ def _average(predictor: Predictor, link: Link, a: NewRows, b: NewRows) -> Array:
         if not totals[0]:
             raise ValueError(f"{name} has no complete row of positive weight to average over")
     first, second = first[None] / first[0], second[None] / second[0]
-    start = first.shape[1] - len(curve.level_variances)
-    ends = start - (0 if curve.aliases is None else curve.aliases.shape[1]), start
+    start = first.shape[1] - (0 if curve.absorbed is None else len(curve.absorbed.variances))
+    ends = start - curve.relations, start
     head, coordinates, breaches, levels = np.split(first - second, [3, *ends], axis=1)
-    of_levels = levels**2 @ curve.level_variances[:, 0]
+    of_levels = scipy.sparse.csr_array(levels)
     return _figures(curve, head[:, 1], coordinates, breaches, first[:, 2] + second[:, 2], of_levels)
 
 

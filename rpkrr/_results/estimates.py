@@ -58,7 +58,7 @@ class Estimates:
             return self
         warn(
             f"the data do not identify {unidentified.sum():,} of these estimates, so they are NaN: "
-            "some terms were collinear in the fitted rows"
+            "some terms or absorbed levels were collinear in the fitted rows"
         )
         return self.masked(unidentified)
 

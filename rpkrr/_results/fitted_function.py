@@ -16,6 +16,7 @@ from rpkrr._input.table import Block
 from rpkrr._runtime.caching import cached_property, without_caches
 from rpkrr._runtime.matrices import compact
 from rpkrr._runtime.types import Array
+from rpkrr._solve.crossed import Crossed
 from rpkrr._sweep.posterior import normal_nodes
 
 #: X's columns are of order 1, and are collinear to about 1e-6. A row departs from that by more.
@@ -27,9 +28,10 @@ class Absorbed:
     """The eliminated effects, with a row for each and a column for each response.
 
     A level's mean of X has these `coordinates`. The rest of its error is independent of the fit's
-    own coordinates. It is the `root` times independent variables of these `variances`; or without
-    one, each effect has its own. An infinite effect is stored as a large one. A random factor's
-    levels end with one that is new.
+    own coordinates. For random effects it is the `root` times independent variables of these
+    `variances`. A fixed level's mean of y has its own of those, and several factors combine them
+    through their `crossing`. An infinite effect is stored as a large one. A random factor's levels
+    end with one that is new.
     """
 
     effects: Array
@@ -38,11 +40,21 @@ class Absorbed:
     variances: Array
     #: A level's mean of X, times the function's `aliases`.
     aliases: Array | None = None
-    root: "SparseRoot | None" = None
+    root: "SparseRows | None" = None
+    crossing: "Crossing | None" = None
 
 
 @dataclass(frozen=True, eq=False)
-class SparseRoot:
+class Crossing:
+    """What `Crossed` needs of several fixed factors, and its `arbitrary` effects."""
+
+    weights: Array
+    cells: "SparseRows"
+    arbitrary: Array
+
+
+@dataclass(frozen=True, eq=False)
+class SparseRows:
     """A matrix in compressed rows."""
 
     values: Array
@@ -50,7 +62,7 @@ class SparseRoot:
     starts: Array
 
     @classmethod
-    def of(cls, matrix: Any) -> "SparseRoot":
+    def of(cls, matrix: Any) -> "SparseRows":
         return cls(matrix.data, matrix.indices, matrix.indptr)
 
     def matrix(self, width: int) -> Any:
@@ -133,8 +145,25 @@ class FittedFunction:
         )
 
     def innovations(self, block: Block) -> Any:
-        """Each row's sparse loadings on independent variables, which have the `level_variances`."""
+        """Each row's sparse loadings on the levels' own errors."""
         return self.loadings(block, self._counted)
+
+    @cached_property
+    def _crossed(self) -> Crossed | None:
+        crossing = self.absorbed and self.absorbed.crossing
+        if not crossing:
+            return None
+        cells = crossing.cells.matrix(len(crossing.weights))
+        return Crossed(self.design.factors, crossing.weights, cells)
+
+    def level_variances(self, innovations: Any) -> Array:
+        """What the levels add to the variance of each row with these `innovations`."""
+        if self.absorbed is None:
+            return np.zeros((innovations.shape[0], len(self.origin)))
+        variances, crossed = self.absorbed.variances, self._crossed
+        if crossed is None:
+            return np.asarray(innovations**2 @ variances)
+        return crossed.variances(innovations, variances * crossed.weights[:, None])
 
     def population_variances(self, block: Block) -> Array:
         """That of the random effects in each row's η, if the prediction is their average; else 0."""
@@ -144,7 +173,7 @@ class FittedFunction:
         new = np.zeros((len(block), max(factors.columns) + 1))
         new[:, factors.columns] = np.subtract(factors.counts, 1)
         loadings = self.loadings(Block({"x": block.x, factors.argument: new}), factors.random)
-        return np.asarray(loadings**2 @ self.level_variances)
+        return self.level_variances(loadings)
 
     def response(self, link: Link, eta: Array, block: Block) -> tuple[Array, Array]:
         """The means at some values of η for these rows, and their derivatives."""
@@ -159,20 +188,25 @@ class FittedFunction:
         return means @ chances[:, None], link.slope(means) @ chances[:, None]
 
     @property
-    def level_variances(self) -> Array:
-        return np.empty((0, len(self.origin))) if self.absorbed is None else self.absorbed.variances
+    def relations(self) -> int:
+        """The number of exact relations among the fitted rows, which a new row may breach."""
+        count = 0 if self.aliases is None else self.aliases.shape[1]
+        return count + bool(self.absorbed and self.absorbed.crossing)
 
     def breaches(self, block: Block) -> Array:
-        """X @ `aliases`, in a row for each row."""
-        if self.aliases is None:
-            return np.empty((len(block), 0))
-        breach = self._times(block, self.aliases)
-        if self.absorbed is not None and self.absorbed.aliases is not None:
-            breach = breach - self._of_levels(self.absorbed.aliases, block)
-        return np.broadcast_to(breach, (len(block), self.aliases.shape[1]))
+        """For each row, X @ `aliases`; and the sum of any crossed factors' arbitrary effects."""
+        found, absorbed = np.zeros((len(block), self.relations)), self.absorbed
+        if self.aliases is not None:
+            breach = self._times(block, self.aliases)
+            if absorbed is not None and absorbed.aliases is not None:
+                breach = breach - self._of_levels(absorbed.aliases, block)
+            found[:, : self.aliases.shape[1]] = breach
+        if absorbed is not None and absorbed.crossing:
+            found[:, -1] = np.nan_to_num(self._of_levels(absorbed.crossing.arbitrary, block))
+        return found
 
     def unidentified(self, block: Block) -> Array:
-        """The rows whose value depends on which of some collinear terms was left out."""
+        """The rows whose value depends on which of some collinear terms or levels was left out."""
         return np.abs(self.breaches(block)).max(axis=1, initial=0.0) > BREACH
 
     def matrix(self, block: Block) -> Array:
@@ -193,10 +227,13 @@ class FittedFunction:
 
     def standard_errors(self, block: Block, contrasts: Array) -> Array:
         """Of `values`, at rows with these contrasts."""
-        errors, absorbed = self.uncertainty.standard_errors(contrasts), self.absorbed
-        if absorbed is None:
+        errors = self.uncertainty.standard_errors(contrasts)
+        if self.absorbed is None:
             return errors
-        return np.sqrt(errors**2 + self.innovations(block) ** 2 @ absorbed.variances)
+        innovations = self.innovations(block)
+        if self.absorbed.crossing:  # No equations could be solved for these rows.
+            innovations = innovations.multiply(~self.unidentified(block)[:, None])
+        return np.sqrt(errors**2 + self.level_variances(innovations))
 
     def critical_values(self, contrasts: Array, level: float) -> Array:
         """The multiples of the standard errors that give pointwise intervals."""

@@ -332,11 +332,12 @@ class Predictor:
         found = self.evaluate(
             [new], partial(self._block, function, count), np.empty((0, count, len(y.codes))), dense
         )
-        aliased = [part.responses[0] for part in self.parts if part.curve.aliases is not None]
+        aliased = [part.responses[0] for part in self.parts if part.curve.relations]
         if aliased and (lost := np.isnan(found[:, 0, aliased]).any(axis=1).sum()):
             warn(
                 f"the data do not identify the mean at {lost:,} of these rows, so it is NaN: some "
-                "terms were collinear in the fitted rows, and these break that relation"
+                "terms were collinear in the fitted rows, and these break that relation; or no "
+                "chain of fitted rows connects their absorbed levels"
             )
         return [
             np.ascontiguousarray(found[:, j, 0] if y.flat else found[:, j]) for j in range(count)

@@ -51,7 +51,8 @@ class Spread:
 
     def at(self, block: Block) -> Array:
         """Each row's variance over the mean variance, in a column for each response."""
-        return np.exp(_terms(self.quantiles, _columns(block)) @ self.coef)
+        columns = _columns(block)[:, : self.quantiles.shape[1]]
+        return np.exp(_terms(self.quantiles, columns) @ self.coef)
 
 
 def _unequal(x: Array, order: Array, residuals: Array) -> Array:
@@ -75,9 +76,12 @@ def _unequal(x: Array, order: Array, residuals: Array) -> Array:
     return significant & (explained - rank * spread > count * (_UNEQUAL * mean) ** 2)
 
 
-def spread(survey: Survey, residuals: Array) -> Spread | None:
-    """From a Gaussian fit's weighted residuals at the pilot, if any show unequal variance."""
-    columns = _columns(survey.pilot)
+def spread(survey: Survey, residuals: Array, beside_random: bool) -> Spread | None:
+    """From a Gaussian fit's weighted residuals at the pilot, if any show unequal variance.
+
+    A new row may have no level of a random factor, so then its variance follows x alone.
+    """
+    columns = survey.pilot.x[:, :_COLUMNS] if beside_random else _columns(survey.pilot)
     if len(columns) < _LEAST_ROWS or not residuals.any():
         return None
     residuals = residuals / np.maximum(np.abs(residuals).max(axis=0), np.finfo(float).tiny)

@@ -55,20 +55,13 @@ def _one_factor(whole: CrossProducts, weights: Array, totals: Array) -> CrossPro
     )
 
 
-def within_levels(
-    design: Design, sums: LevelTotals, live: Array, workers: Workers
-) -> CrossProducts:
-    """Only the `live` levels have finite effects."""
+def within_levels(design: Design, sums: LevelTotals, workers: Workers) -> CrossProducts:
     whole, weights, totals, cells, _ = sums
     if design.factors.are_crossed:
-        crossed = Crossed(design.factors, weights, cells)
-        means, between = crossed.solve(
-            totals, np.append(whole.gram.diagonal(), whole.squares), workers
-        )
+        own_squares = np.append(whole.gram.diagonal(), whole.squares)
+        means, between = Crossed(design.factors, weights, cells).solve(totals, own_squares, workers)
         squares = between.diagonal()[design.width :]
-        found = _less(
-            whole, weights, means, between, squares=squares, redundant=crossed.redundant(live)
-        )
+        found = _less(whole, weights, means, between, squares=squares, cells=cells)
     else:
         found = _one_factor(whole, weights, totals)
     # The levels hold the constant, of which nothing is left but rounding.

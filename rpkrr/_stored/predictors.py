@@ -13,7 +13,7 @@ from rpkrr._bases.design import Design
 from rpkrr._inference.uncertainty import GroupInfluence, LevelNoise, Uncertainty
 from rpkrr._input.encoding import Encoding
 from rpkrr._results.digest import DataDigest, Marginal
-from rpkrr._results.fitted_function import Absorbed, FittedFunction, SparseRoot
+from rpkrr._results.fitted_function import Absorbed, Crossing, FittedFunction, SparseRows
 from rpkrr._results.prediction import Fitted, Predictor
 from rpkrr._results.spread import Spread
 from rpkrr._results.stored_terms import StoredTerm
@@ -30,6 +30,7 @@ _TERM = record(
     "name argument columns start centre coef_names occupied",
     contrasts=VALUE.at("coefficients"),
 )
+_SPARSE = record(SparseRows, "values columns starts")
 _FUNCTION = record(
     dict,
     "kernel origin null_coef to_coordinates aliases",
@@ -44,7 +45,8 @@ _FUNCTION = record(
     absorbed=record(
         Absorbed,
         "effects null_effects coordinates variances aliases",
-        root=record(SparseRoot, "values columns starts"),
+        root=_SPARSE,
+        crossing=record(Crossing, "weights arbitrary", cells=_SPARSE),
     ),
 )
 _FITTED = record(

@@ -1,5 +1,6 @@
 """What is wanted of eliminated factors: sums by level, and the weights of their shared cells."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -10,11 +11,12 @@ import scipy.sparse
 from rpkrr._bases.local import Number
 from rpkrr._ext import loops
 from rpkrr._ext.reading import side_by_side
+from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.information import RunningSums
 from rpkrr._sweep.points import Point, WorkingResiduals
 from rpkrr._sweep.posterior import ROWS
-from rpkrr._sweep.scores import Labelled
+from rpkrr._sweep.scores import Grouping, Labelled, Runs
 from rpkrr._sweep.sums import CrossProducts
 from rpkrr._sweep.wants import Reading, Want
 
@@ -216,6 +218,106 @@ class LevelDeviances(Want[Array]):
             own = slice(start, start + ROWS)
             losses = at.family.losses(eta[own] + nodes[own], y[own])
             loops.scatter(level[own], weights[own], losses, sums)
+        return sums
+
+    def finish(self, sums: Array) -> Array:
+        return sums[:, 0]
+
+
+@dataclass(frozen=True)
+class LevelSquares(Want[Array]):
+    """For each absorbed level, Σ w² and each response's Σ a², for a = w r in its own of the `units`."""
+
+    at: Point
+    units: Array
+
+    @property
+    def numbers(self) -> int:
+        return self.at.design.factors.total * (1 + self.at.count)
+
+    def zeros(self) -> Array:
+        return np.zeros((self.at.design.factors.total, 1, 1 + self.at.count))
+
+    def add(self, sums: Array, reading: Reading) -> Array:
+        values = _weights_and_scores(reading, self.units) ** 2
+        for level in self.at.design.factors.levels(reading.block):
+            loops.scatter(level, np.ones((len(level), 1)), values, sums)
+        return sums
+
+    def finish(self, sums: Array) -> Array:
+        return sums[:, 0]
+
+
+def _weights_and_scores(reading: Reading, units: Array) -> Array:
+    found = reading.residuals
+    w = np.ones((len(reading.block), 1)) if found.weights is None else found.weights[:, None]
+    return side_by_side([w, w * found.values / units])
+
+
+@dataclass(frozen=True)
+class LevelBatches(Want[Array]):
+    """Σ w and each Σ a, by absorbed level and batch. The groups are dealt into the `batches` in turn."""
+
+    at: Point
+    units: Array
+    grouping: Grouping
+    batches: int
+
+    @property
+    def numbers(self) -> int:
+        return self.at.design.factors.total * self.batches * (1 + self.at.count)
+
+    @property
+    def ordered(self) -> bool:
+        return isinstance(self.grouping, Runs)
+
+    def zeros(self) -> Array:
+        return np.zeros((self.at.design.factors.total * self.batches, 1, 1 + self.at.count))
+
+    def add(self, sums: Array, reading: Reading) -> Array:
+        values = _weights_and_scores(reading, self.units)
+        batch = reading.groups(self.grouping) % self.batches
+        for level in self.at.design.factors.levels(reading.block):
+            loops.scatter(level * self.batches + batch, np.ones((len(level), 1)), values, sums)
+        return sums
+
+    def finish(self, sums: Array) -> Array:
+        return sums.reshape(-1, self.batches, sums.shape[2])
+
+
+@dataclass(frozen=True)
+class SumsByLevel(Want[Array]):
+    """For each fixed level, the sums of so many `columns` that a `function` gives to η and the rows.
+
+    They are for so many of the first `factors`.
+    """
+
+    at: WorkingResiduals
+    function: Callable[[Array, Block], Array]
+    columns: int
+    factors: int
+
+    @property
+    def _levels(self) -> int:
+        return sum(self.at.design.factors.counts[: self.factors])
+
+    @property
+    def numbers(self) -> int:
+        return self._levels * self.columns
+
+    @property
+    def takes_a_lane(self) -> bool:
+        return False
+
+    def zeros(self) -> Array:
+        return np.zeros((self._levels, 1, self.columns))
+
+    def add(self, sums: Array, reading: Reading) -> Array:
+        block = reading.block
+        values = self.function(self.at.predictor(block, reading.rows)[:, 0], block)
+        weights = np.ascontiguousarray(block.values.get("weights", np.ones((len(block), 1))))
+        for level in self.at.design.factors.levels(block)[: self.factors]:
+            loops.scatter(level, weights, np.ascontiguousarray(values), sums)
         return sums
 
     def finish(self, sums: Array) -> Array:

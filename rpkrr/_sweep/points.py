@@ -13,7 +13,7 @@ from rpkrr._families.families import GAUSSIAN, Family
 from rpkrr._input.table import Block
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
-from rpkrr._sweep.posterior import Covariances, Posterior
+from rpkrr._sweep.posterior import Covariances, Marginalised
 
 #: A row's y is as good as certain once its working weight is below this share of a typical one.
 _CERTAIN = 1e-6
@@ -246,8 +246,11 @@ class WorkingResiduals(Residuals):
     shared: bool = False
     #: What each absorbed level takes from the residuals, beside its part in η.
     of_levels: Array | None = None
-    #: That of any random effects, over which each row's weight and score are averaged.
-    posterior: Posterior | None = None
+    #: That of any random effects, over which each row's weight and score are averaged; or what
+    #: stands for it beside fixed levels of few rows.
+    posterior: Marginalised | None = None
+    #: Pearson's estimate at the last step, where such a likelihood needs one.
+    dispersion: float = 1.0
 
     @property
     def weight_factors(self) -> Array:
@@ -295,7 +298,9 @@ class WorkingResiduals(Residuals):
             values -= self.design.times(rows, self._prepared)
         return WeightedResiduals(values, first.weight / self.factors[0], first.deviance)
 
-    def _averaged(self, posterior: Posterior, block: Block, rows: DesignRows) -> WeightedResiduals:
+    def _averaged(
+        self, posterior: Marginalised, block: Block, rows: DesignRows
+    ) -> WeightedResiduals:
         eta, y = self.predictor(block, rows)[:, 0], block.responses(self._columns)[:, 0]
         weights, values, deviance = posterior.averaged(self.family, eta, y, block)
         values = values[:, None]

@@ -51,8 +51,16 @@ class Covariances:
     of_dispersion: tuple[float, ...] = ()
 
 
+class Marginalised(ABC):
+    """A likelihood that the levels' effects have been taken out of."""
+
+    @abstractmethod
+    def averaged(self, family: Family, eta: Array, y: Array, block: Block) -> Working:
+        """Its working weights and residuals at some rows."""
+
+
 @dataclass(frozen=True, eq=False)
-class Posterior(ABC):
+class Posterior(Marginalised):
     """That of the `factors`' effects, under this `dispersion`."""
 
     factors: Factors

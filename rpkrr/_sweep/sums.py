@@ -1,7 +1,7 @@
 """The small matrices that stand for the rows, once a sweep has made them."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,8 +14,8 @@ class LevelMeans:
     """Each absorbed level's total weight, and its coefficients in the fits of X and of r.
 
     For one fixed factor those are its weighted means. `between`, `cross` and `squares` are the
-    parts of XᵀWX, XᵀWr and rᵀWr that the levels explain. Among
-    several factors, some levels are `redundant`.
+    parts of XᵀWX, XᵀWr and rᵀWr that the levels explain. Several factors have the weights of the
+    `cells` that they share, and some of their levels are `redundant`.
     """
 
     weights: Array
@@ -24,6 +24,7 @@ class LevelMeans:
     between: Array
     cross: Array
     squares: Array
+    cells: Any = None
     redundant: int = 0
 
     def select(self, which: Array) -> Self:

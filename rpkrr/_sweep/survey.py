@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from typing import Any, TypeVar
@@ -114,6 +114,11 @@ class Survey:
         if self.rows.distributed:
             return map(function, items)
         return self.workers.map(function, items, label)
+
+    @cached_property
+    def redundant_levels(self) -> dict[Hashable, int]:
+        """Their number, for each set of crossed levels that a fit has met. No weights change it."""
+        return {}
 
     @cached_property
     def _sorted_by_x(self) -> tuple[Array, bool]:

@@ -198,3 +198,34 @@ class Varying(Term):
     @property
     def why_no_line(self) -> str:
         return "a cyclic curve has no line"
+
+
+@dataclass(frozen=True, eq=False)
+class Deviations(Varying):
+    """How each level's curve departs from their mean over the rows: a curve and a factor's interaction.
+
+    It has the curve's own functions, so it follows whatever `Varying` would. All are penalised.
+    """
+
+    @cached_property
+    def _contrasts(self) -> Array:
+        """Independent effects of the levels, less their mean."""
+        by = self.columns[-1]
+        shares = averages.basis_means(by.survey, LocalBasis((by.indicators(),)))
+        contrasts = scipy.linalg.helmert(by.levels).T
+        return np.asarray(contrasts - shares @ contrasts)
+
+    def _centred(self, functions: Array) -> Array:
+        return super()._centred(functions) @ np.kron(self._contrasts, np.eye(functions.shape[1]))
+
+    def build(self) -> Functions:
+        own = super().build()
+        return Functions(own.basis, own.fixed[:, :0], np.hstack([own.fixed, own.penalised]))
+
+    @cached_property
+    def line(self) -> None:
+        return None
+
+    @property
+    def why_no_line(self) -> str:
+        return "an interaction has no line"

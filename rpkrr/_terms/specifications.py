@@ -15,10 +15,13 @@ from rpkrr._sweep.survey import Survey
 from rpkrr._terms import averages, base, conditioning, regressors, surfaces, term_lists
 from rpkrr._terms.base import Base
 from rpkrr._terms.cyclic import Cyclic
-from rpkrr._terms.multiplied import Linear, Varying
+from rpkrr._terms.multiplied import Deviations, Linear, Varying
 from rpkrr._terms.random_effects import RandomEffects
 from rpkrr._terms.regressors import Column
 from rpkrr._terms.terms import Curve, Factor, Term
+
+#: The interaction of a curve with more levels than this has fewer functions to each: a `Surface`'s.
+_MOST_CURVES = 32
 
 
 @dataclass(frozen=True)
@@ -155,10 +158,17 @@ class _Maker:
     def _levels(self, one: Specification) -> int:
         return 1 if one.by is None else self._columns[one.by].levels or 1
 
-    def _interaction(self, pair: Sequence[Column], most: int | None) -> Term:
-        margins = (
-            self._margins.get(one.index) or term_lists.main_effects([one])[0] for one in pair
-        )
+    def _interaction(self, one: Specification) -> Term:
+        pair, most = self._own(one), one.most
+        margins = [
+            self._margins.get(own.index) or term_lists.main_effects([own])[0] for own in pair
+        ]
+        curve, factor = sorted(margins, key=lambda margin: margin.columns[0].levels)
+        levels = factor.columns[0].levels
+        if isinstance(curve, Curve) and 0 < levels <= _MOST_CURVES:
+            (own,) = term_lists.main_effects(curve.columns)
+            smooth = _shaped(own, one, levels, 0)
+            return Deviations((*curve.columns, *factor.columns), smooth, constant=False)
         found = term_lists.surface(*margins)
         if most is None:
             return found
@@ -208,7 +218,7 @@ class _Maker:
             is_plain = len(own) == 1 and not isinstance(term, conditioning.Subtracted)
             return Factor(own) if is_plain and own[0].levels else term
         if one.kind == "interaction":
-            return self._interaction(own, one.most)
+            return self._interaction(one)
         smooth = (
             _joint_surface(own, one.most, self._levels(one))
             if one.kind == "surface"

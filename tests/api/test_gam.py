@@ -109,7 +109,7 @@ def test_curves_by_group_varying_coefficients_cycles_and_surfaces(rng, data):
 
 
 def test_a_random_intercept_is_the_linear_mixed_model(data):
-    fit = rpkrr.gam("y ~ a + re(site)", data)
+    fit = rpkrr.gam("y ~ a + re(site)", data, errors="iid")
     peer = smf.mixedlm("y ~ a", data, groups="site").fit(method="powell", ftol=1e-12)
     assert fit.random_sd["site"] == pytest.approx(peer.cov_re.iloc[0, 0] ** 0.5, 2e-3)
     assert fit.noise_var == pytest.approx(peer.scale, 1e-3)
@@ -227,7 +227,7 @@ def test_text_in_the_data_is_never_run(data):
 
 
 def test_what_cannot_go_together_is_refused(data):
-    with pytest.raises(ValueError, match="can go with one random intercept"):
+    with pytest.raises(ValueError, match="can go with one random factor"):
         rpkrr.gam("y ~ a + re(site) + re(day)", data, errors="robust")
     with pytest.raises(ValueError, match="power applies only"):
         rpkrr.gam("y ~ a", data, power=1.5)

@@ -12,6 +12,6 @@ from rpkrr._ext import cells
 def test_connected_sets(rng, count):
     table = scipy.sparse.csr_array((np.ones(count), rng.integers(300, size=(2, count))), (300, 300))
     members = rng.random(300) < 0.8
-    expected = connected_components(table[members][:, members], directed=False)[0]
+    expected = connected_components(table[members][:, members], directed=False)[1]
     found = cells.connected_sets(table.indptr, table.indices, table.data, members.view(np.uint8))
-    assert found == expected
+    assert (np.unique(found[members], return_inverse=True)[1] == expected).all()

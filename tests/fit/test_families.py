@@ -35,8 +35,8 @@ def draw(rng, family, eta, trials=1):
 
 def likeliest_theta(y, mu, weights=None):
     def loss(log_theta):
-        theta = np.exp(log_theta)
-        return -np.average(scipy.stats.nbinom.logpmf(y, theta, theta / (theta + mu)), None, weights)
+        theta, w = np.exp(log_theta), 1 if weights is None else weights  # y is a mean of w counts.
+        return -np.mean(scipy.stats.nbinom.logpmf(np.rint(w * y), w * theta, theta / (theta + mu)))
 
     found = scipy.optimize.minimize_scalar(loss, bounds=(-3, 5), options={"xatol": 1e-9})
     return np.exp(found.x)

@@ -12,7 +12,13 @@ import rpkrr
 @pytest.fixture
 def data(rng):
     rows = np.arange(9000)
-    labels = {"shop": rows % 2100, "town": rows % 1800, "street": rows % 4300, "kind": rows % 7}
+    labels = {
+        "shop": rows % 2100,
+        "town": rows % 1800,
+        "street": rows % 4300,
+        "road": rows % 4200,
+        "kind": rows % 7,
+    }
     data = pd.DataFrame(labels).astype("category")
     return data.assign(x=rng.random(9000), y=rng.normal(size=9000), flat=1.0)
 
@@ -25,7 +31,7 @@ def data(rng):
         ("town:kind", r"town:kind(, with| needs) 12,600.*after a bar"),
         ("town:kind:x", r"town:kind:x needs 12,600.*merge rare levels$"),
         ("s(x, by=town)", r"largest term is x:town.*merge rare levels of town"),
-        ("x + re(street) | kind", r"re\(street\) needs 4,300 levels.*after a bar"),
+        ("re(street) + re(road) + re(shop) + re(town)", "other than street.*merge rare levels"),
         ("s(x, kind)", "kind is a factor"),
         ("flat", "constant in flat"),
     ],

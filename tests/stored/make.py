@@ -37,6 +37,7 @@ def examples():
     table = table.assign(a=one, b=x[:, 1], ward=np.arange(60) % 7)
     formula = "y ~ s(a, b, k=16) + s(dose, period=9, by=site, k=4) + log(dose):a + re(ward)"
     yield rpkrr.gam(formula, table), None
+    yield rpkrr.gam("y ~ s(a, I(a + b / 9), k=16) + (1 + b | ward) + (1 | site)", table), None
     yield rpkrr.gam("y ~ site * I(a + 2000)", table), None
     table = table.assign(y=events[:, 0], w=1 + x[:, 1], day=pd.date_range("2020", periods=60))
     table = table.assign(event=1.0 * (y > 0), size=np.exp(y), flag=one > 0.5)

@@ -16,12 +16,16 @@ from rpkrr._sweep.survey import Survey
 
 @dataclass(frozen=True)
 class FitWithErrors:
-    """A fit, the covariance of its coordinates, and each response's dispersion and any last lag."""
+    """A fit, the covariance of its coordinates, and each response's dispersion and any last lag.
+
+    Under a sandwich each absorbed level has a dispersion of its own, in a row of `level_noise`.
+    """
 
     fit: RidgeFit
     uncertainty: Uncertainty
     dispersion: Array
     max_lag: Array | None = None
+    level_noise: Array | None = None
 
 
 class ErrorModel(ABC):

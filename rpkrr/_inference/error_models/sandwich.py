@@ -182,6 +182,8 @@ class Sandwich(ErrorModel):
         functions = np.concatenate([rest.fit.to_basis, fit.ridge.to_curved], axis=1)
         root = residual_root(rest.fit.to_basis, rest.fit.gram)
         variances = fit.pearson / units**2
+        # The penalties were chosen beside this variance, so it is the one in their priors.
+        priors = variances if fit.working.variance is None else fit.working.variance / units**2
         estimated = by_reml and bool(fit.working.model.penalised)
         of_reml = smoothing_bias.plausible_lams(fit)
 
@@ -189,7 +191,7 @@ class Sandwich(ErrorModel):
             ridge = RidgeOfResponse(fit.ridge, j, units[j], root)
             meat = self.meat(rest.survey, groups, ridge)
             dof = meat.dof_of(groups, ridge)
-            lam, plausible, prior = ridge.lam, of_reml.of_response(j), variances[j]
+            lam, plausible, prior = ridge.lam, of_reml.of_response(j), priors[j]
             absorbed: Array | float = 0.0
             if meat.covariance is not None and len(ridge.nu):
                 # The curve is smoothed for the noise that it would else follow, if it may be.

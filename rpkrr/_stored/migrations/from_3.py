@@ -65,7 +65,7 @@ _DEFAULTS: dict[str, Fields] = {
     "curve": {"family": None, "absorbed": None, "aliases": None},
     "family": _FAMILY,
     "term": {"argument": "x", "coef_names": [], "coefficients": np.empty((0, 0)), "occupied": None},
-    "absorbed": {"aliases": None, "root": None},
+    "absorbed": {"aliases": None, "root": None, "crossing": None},
     "specification": {"slopes": [], "intercept": True},
     "uncertainty": {"influence": [], "levels": None, "doubt": None},
     "outline": {"given": np.empty(0), "marginals": []},
@@ -74,7 +74,7 @@ _DEFAULTS: dict[str, Fields] = {
     "code": {"zone": None},
     "side": {"absorbed": None, "crossed": [], "random": False, "apart": []},
     "expansion": {"whitener": None},
-    "b-splines": {"warp": None},
+    "b-splines": {"warp": None, "slant": None},
     "radial": {"bounds": None},
     "bernoulli": {"bounds": None},
 }

@@ -1,0 +1,102 @@
+"""The distance of a strong effect under a family, from a fit that holds it.
+
+A null's scores measure (μ − μ₀)/(dμ₀/dη), which is η − η₀ only while that is small. So a strong
+effect is measured by its fitted coefficients c: as cᵀMc, where M is the Gram matrix of what the
+null leaves of the term's functions, under the null's own weights.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.special
+
+from rpkrr._ext import linalg
+from rpkrr._fit import irls
+from rpkrr._fit.working_model import Regression
+from rpkrr._inference.distance import Distance
+from rpkrr._inference.error_models import FitWithErrors
+from rpkrr._inference.evidence import Evidence
+from rpkrr._runtime.types import Array
+from rpkrr._terms.model import Model
+from rpkrr._terms.terms import Term
+
+#: Up to this distance the two measures agree to a few percent,
+_SLIGHT = 0.1
+#: and a test with a p-value above this could not tell them apart.
+_LOG_LEVEL = np.log(1e-3)
+#: A direction in which the null leaves less than this share of the largest is none.
+_ROUNDING = 1e-10
+
+
+@dataclass(frozen=True)
+class FittedTerm:
+    """One response's `coef` of a `term`'s basis, with their `covariance` on some `dof`."""
+
+    term: Term
+    coef: Array
+    covariance: Array
+    dof: Array
+
+    @classmethod
+    def of(cls, found: FitWithErrors, place: int) -> "FittedTerm | None":
+        """That of the term at this place in a fit of one response, unless any of it is infinite."""
+        fit, term = found.fit, found.fit.terms[place]
+        if fit.working.diverged.size or term.eliminated or len(fit.responses) > 1:
+            return None
+        own = fit.model.columns(term)
+        coef = (fit.rest.residuals.coef + fit.ridge.on_curve)[own, 0]
+        functions, (covariance,) = fit.functions[own], found.uncertainty.covariance
+        half = functions @ covariance if covariance.ndim == 2 else functions * covariance
+        return cls(term, coef, half @ functions.T, found.uncertainty.dof)
+
+
+def is_strong(null: Regression, evidence: Evidence) -> Array:
+    """For each response, whether its scores are too far out to give its distance."""
+    if null.residuals.family.linear or null.survey.has_sparse_y or not evidence.distance.size:
+        return np.zeros(len(evidence.responses), bool)
+    distance = Distance(*evidence.distance)
+    return (scipy.special.log_ndtr(-distance.zscore) < _LOG_LEVEL) & (distance.estimate > _SLIGHT)
+
+
+@dataclass(frozen=True)
+class Metric:
+    """M over the sum of the weights, for a `term`."""
+
+    term: Term
+    matrix: Array
+
+    @classmethod
+    async def of(cls, null: Regression, term: Term) -> "Metric":
+        """For a null of one response. It costs a sweep if the null's design lacks the term."""
+        working = null.working
+        if not working.model.holds([term]):
+            model = Model.of(working.model.base, working.model.terms, [term])
+            null = (await irls.in_design_of(working, model)).fitted()
+        own, gram = null.model.columns(term), null.fit.gram
+        if null.working.random is not None and not null.design.factors.fixed:
+            gram = null.working.sums.whole_gram
+            functions, penalty = null.fit.to_basis, null.fit.penalty_root
+            lower = np.linalg.cholesky(functions.T @ gram @ functions + penalty.T @ penalty)
+            in_null = np.linalg.solve(lower, functions.T @ gram[:, own])
+        else:
+            in_null = null.fit.hat.coordinates(gram[:, own])
+        return cls(term, (gram[own, own] - in_null.T @ in_null) / null.fit.weight)
+
+
+def measured(evidence: Evidence, metric: Metric, fitted: FittedTerm, tolerance: float) -> Evidence:
+    """One response's evidence, with the distance of its fitted term."""
+    values, axes = linalg.eigh(metric.matrix.copy())
+    kept = values > _ROUNDING * values[-1]
+    root = axes[:, kept].T * np.sqrt(values[kept])[:, None]
+    covariance = root @ fitted.covariance @ root.T
+    unit = np.sqrt([max(covariance.diagonal().max(initial=0.0), np.finfo(float).tiny)])
+    z, before = (root @ fitted.coef)[:, None] / unit, Distance(*evidence.distance)
+    found = Distance.of(z, covariance / unit**2, False, fitted.dof, unit, 0 * unit)
+    if fitted.term.functions.penalised.size:  # The penalty has already taken out the noise.
+        found = replace(found, squares=found.squares + found.trace)
+    least = np.sqrt(found.squares) * unit * np.minimum(before.least / before.estimate, 0.5)
+    found = replace(found, least=least, zscore=before.zscore)
+    log_pvalue = evidence.log_pvalue
+    if tolerance:
+        log_pvalue = np.maximum(scipy.special.log_ndtr(-before.zscore), found.log_pvalue(tolerance))
+    return replace(evidence, distance=found.table, log_pvalue=log_pvalue)
