@@ -60,7 +60,7 @@ configure_file(
 cython_sources = ['_ext/lapack_types.pxd.in', '_ext/loops.pxd']
 extensions = [
   'loops', 'local', 'glm', 'reading', 'linalg', 'tail', 'search', 'pooling', 'diagnostics', 'paths',
-  'spacing', 'coding', 'cells', 'distance', 'powers',
+  'spacing', 'coding', 'cells', 'distance', 'powers', 'blocks',
 ]
 foreach name : extensions
   cython_sources += '_ext' / name + '.pyx'

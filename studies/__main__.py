@@ -25,6 +25,7 @@ NAMES = [
     "dependence",
     "defaults",
     "levels",
+    "mixed",
     "decoys",
     "adequacy",
     "reports",

@@ -77,7 +77,7 @@ def connected_sets(const index_t[::1] starts not None, const index_t[::1] column
                    const double[::1] weights not None, const unsigned char[::1] members not None):
     """Each level's set, once the cells of a square table have joined the levels that are `members`.
 
-    A set is named by its first level. This is union-find, with paths halved (Tarjan and van
+    A set is named by its last level. This is union-find, with paths halved (Tarjan and van
     Leeuwen, 1984).
     """
     cdef Py_ssize_t i, j, a, b, levels = members.shape[0]
@@ -93,5 +93,5 @@ def connected_sets(const index_t[::1] starts not None, const index_t[::1] column
                     a, b = root_of(&parent[0], i), root_of(&parent[0], columns[j])
                     parent[min(a, b)] = max(a, b)
         for i in range(levels):
-            parent[i] = parent[parent[i]]
+            parent[i] = root_of(&parent[0], i)
     return np.asarray(parent)

@@ -15,10 +15,12 @@ from rpkrr._bases.factors import Factors
 from rpkrr._bases.within import within
 from rpkrr._families.families import Family
 from rpkrr._input.table import Block
+from rpkrr._runtime import limits
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._solve.crossed import Crossed
 from rpkrr._solve.elimination import within_levels
+from rpkrr._solve.henderson import LevelGram
 from rpkrr._solve.mixed import MixedSums, RandomLevels
 from rpkrr._sweep.asking import sums_of
 from rpkrr._sweep.information import information
@@ -67,6 +69,17 @@ def _with_rank(survey: Survey, sums: CrossProducts, levels: LevelEffects) -> Cro
     return replace(sums, levels=replace(means, redundant=known[key]))
 
 
+def _require_room(survey: Survey, gram: LevelGram) -> None:
+    """Beside random effects, crossed factors but the largest make one dense matrix."""
+    factors = gram.factors
+    others = factors.total - factors.slices[0].stop
+    if others > limits.MODEL_TERMS and gram.small_sets is None:
+        largest = survey.encodings[factors.argument].labels[factors.columns[0]]
+        subject = f"beside random effects, the crossed factors other than {largest}"
+        way_out = "merge rare levels, or cluster by a factor instead"
+        limits.require_within(others, limits.MODEL_TERMS, subject, "effects", way_out)
+
+
 async def main_pass(
     survey: Survey, residuals: Residuals, held: Covariances | None = None
 ) -> CrossProducts:
@@ -82,6 +95,7 @@ async def main_pass(
     if not design.factors.random:
         return _with_rank(survey, within_levels(design, totals, survey.workers), levels)
     sums = MixedSums.of(design, totals, levels.effects)
+    _require_room(survey, sums.gram)
     most = math.inf if residuals.family.linear else _FIRST_VARIANCE
     return sums.at(held or levels.covariances or sums.first_guess(most))
 

@@ -15,7 +15,6 @@ import numpy as np
 
 from rpkrr._fit.conditioning import FEW_LEVELS
 from rpkrr._fit.ridge_fit import RidgeFit
-from rpkrr._fit.working_model import Regression
 from rpkrr._inference.error_models import ErrorModel, FitWithErrors
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import warn
@@ -56,10 +55,10 @@ def with_right_errors(found: FitWithErrors, errors: ErrorModel) -> FitWithErrors
     return replace(found, uncertainty=replace(found.uncertainty, covariance=covariance))
 
 
-def _largest_zscore(
-    fit: RidgeFit, dispersion: Array, baseline: Regression, coef: Array, errors: Array
-) -> float:
-    """Among the covariates' coefficients, and the root mean square of those of the curves."""
+def _largest_zscore(fit: RidgeFit, dispersion: Array, coef: Array, errors: Array) -> float:
+    """Among the covariates' coefficients, and the root mean square of those of the terms."""
+    large = [term for term in fit.terms if term.columns[0].levels > FEW_LEVELS]
+    baseline = fit.working.with_terms([term.fixed_part for term in large])
     rss, dof = fit.rss_and_dof
     of_curves = (baseline.fit.rss - rss) / np.maximum(baseline.fit.dof - dof, 1) / dispersion
     usable = np.isfinite(coef) & (errors > 0)
@@ -68,10 +67,8 @@ def _largest_zscore(
     )
 
 
-def warn_if_biased(
-    fit: RidgeFit, dispersion: Array, baseline: Regression, coef: Array, errors: Array
-) -> None:
-    """`baseline` lacks the fit's curves, and `coef` and `errors` are its covariates'."""
+def warn_if_biased(fit: RidgeFit, dispersion: Array, coef: Array, errors: Array) -> None:
+    """`coef` and `errors` are those of its covariates."""
     working = fit.working
     posterior = getattr(working.residuals, "posterior", None)
     if not working.outcome.family.bounded or working.random:
@@ -86,7 +83,7 @@ def warn_if_biased(
         way_out = "use the logit link, which is exact for trials"
     elif working.sums.levels is None:
         way_out = "absorb the large factor, which corrects that"
-    if _largest_zscore(fit, dispersion, baseline, coef, errors) * excess > _BIAS:
+    if _largest_zscore(fit, dispersion, coef, errors) * excess > _BIAS:
         warn(
             f"with {effects:,} fixed effects to {rows:,} rows, a binomial fit's effects are {fault} "
             f"{excess:.1%}, so its intervals cover too seldom; {way_out}, or fit a linear model"

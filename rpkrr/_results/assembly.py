@@ -114,7 +114,7 @@ async def fit_of_some(
         fields[shape] = np.array([function.family.shape])
     if found.max_lag is not None:
         fields["max_lag"] = found.max_lag
-    warn_if_biased(fit, found.dispersion, baseline, table.values, table.errors)
+    warn_if_biased(fit, found.dispersion, table.values, table.errors)
     fitted = Fitted(
         responses,
         function,

@@ -2,7 +2,7 @@
 
 The spherical effects b have the precision I, or next to none if they are fixed. Their matrix
 ΛᵀZᵀWZΛ + I = CCᵀ is block diagonal in the first factor, with a q × q block to a level. That factor
-is eliminated first, which leaves a dense matrix for the others alone, as in MixedModels.jl:
+is eliminated first, which leaves a matrix for the others alone (`schur.py`), as in MixedModels.jl:
 
     C = [C₁, 0; Yᵀ, C₂],    Y = C₁⁻¹ Λ₁ᵀ Z₁ᵀWZ₂ Λ₂.
 """
@@ -11,50 +11,26 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
+from scipy.sparse.csgraph import connected_components
 
 from rpkrr._bases.factors import Factors
-from rpkrr._ext import linalg
+from rpkrr._ext import blocks as small
 from rpkrr._ext.cells import subtract_gram
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
+from rpkrr._solve import schur
+from rpkrr._solve.schur import BlockFactor, DenseFactor
 
 #: A fixed effect's precision is this share of its weight. The first factor's leaves what it
 #: determines collinear. The others' must stand clear of the rounding in a redundant level.
 _FIRST_DIFFUSE, _DIFFUSE = 1e-14, 1e-11
 
 
-def by_blocks(blocks: Array, table: Array) -> Array:
-    """A block diagonal matrix times a table. One block may stand for all."""
-    size = blocks.shape[-1]
-    if size == 1:
-        return blocks.reshape(-1, 1) * table
-    return (blocks @ table.reshape(-1, size, table.shape[1])).reshape(table.shape)
-
-
 def _sparse(blocks: Array) -> Any:
     count, size, _ = blocks.shape
     places = np.arange(count + 1)
     return scipy.sparse.bsr_array((blocks, places[:-1], places), (count * size,) * 2).tocsr()
-
-
-def _cholesky(blocks: Array) -> Array:
-    """Of each block, a column at a time, which is far faster than a call for each."""
-    lower = np.zeros_like(blocks)
-    for j in range(blocks.shape[1]):
-        column = blocks[:, j:, j] - np.einsum("lik,lk->li", lower[:, j:, :j], lower[:, j, :j])
-        lower[:, j:, j] = column / np.sqrt(column[:, :1])
-    return lower
-
-
-def _inverse(lower: Array) -> Array:
-    """Of each triangular block, by forward substitution."""
-    found, size = np.zeros_like(lower), lower.shape[1]
-    for i in range(size):
-        row = np.eye(size)[i] - np.einsum("lk,lkj->lj", lower[:, i, :i], found[:, :i])
-        found[:, i] = row / lower[:, i, i, None]
-    return found
 
 
 def _transposed(blocks: Array) -> Array:
@@ -78,7 +54,7 @@ class LevelGram:
     def of_each(self, blocks: Any, table: Array) -> Array:
         """Each factor's rows of a table, times its own blocks."""
         each = zip(blocks, self.factors.slices, strict=True)
-        found = [by_blocks(own, table[rows]) for own, rows in each]
+        found = [small.times(own.reshape(-1, *own.shape[-2:]), table[rows]) for own, rows in each]
         return np.vstack(found) if found[1:] else found[0]
 
     def times(self, table: Array) -> Array:
@@ -89,6 +65,18 @@ class LevelGram:
     def typical(self) -> list[Array]:
         """For each factor, its effects' mean weights."""
         return [np.maximum(np.einsum("lii->i", one) / len(one), 1e-100) for one in self.blocks]
+
+    @cached_property
+    def small_sets(self) -> list[Array] | None:
+        """The later factors' effects by connected set, if those are many and all small."""
+        split = self.factors.slices[0].stop
+        if self.factors.total - split <= schur.LARGEST_BLOCK:
+            return None
+        of_levels = scipy.sparse.block_diag([_sparse(np.ones_like(own)) for own in self.blocks])
+        labels = connected_components(self.cells + of_levels, directed=False)[1][split:]
+        return (
+            schur.sets_by_size(labels) if np.bincount(labels).max() <= schur.LARGEST_BLOCK else None
+        )
 
     def is_nested(self, inner: int, outer: int) -> bool:
         """Whether each level of one factor meets only one of another's."""
@@ -130,11 +118,11 @@ class Henderson:
     @cached_property
     def _first(self) -> Array:
         """C₁."""
-        return _cholesky(self._own_blocks(0))
+        return small.cholesky(self._own_blocks(0))
 
     @cached_property
     def _first_inverse(self) -> Array:
-        return _inverse(self._first)
+        return small.inverse(self._first)
 
     @cached_property
     def _to_half(self) -> Array:
@@ -158,21 +146,16 @@ class Henderson:
         return found
 
     @cached_property
-    def _second(self) -> Array:
+    def _second(self) -> schur.Factor:
         """C₂."""
         later, roots, shared = slice(self._split, None), self._later_roots, self._shared
         own = [_sparse(self._own_blocks(f)) for f in range(1, len(self.roots))]
         upper = scipy.sparse.block_diag(own) + roots.T @ self.gram.cells[later, later] @ roots
-        schur = np.ascontiguousarray(upper.toarray())
-        subtract_gram(shared.indptr, shared.indices, shared.data, schur)
-        return np.asarray(scipy.linalg.cholesky(schur.T, True, True, check_finite=False))
-
-    @cached_property
-    def _second_covariance(self) -> Array:
-        """(C₂C₂ᵀ)⁻¹."""
-        inverse = scipy.linalg.lapack.dpotri(self._second, lower=True)[0]
-        linalg.mirror(inverse.T)
-        return np.asarray(inverse)
+        if (sets := self.gram.small_sets) is not None:
+            return BlockFactor.of(scipy.sparse.csr_array(upper - shared.T @ shared), sets)
+        dense = np.ascontiguousarray(upper.toarray())
+        subtract_gram(shared.indptr, shared.indices, shared.data, dense)
+        return DenseFactor.of(dense)
 
     @property
     def log_determinant(self) -> float:
@@ -184,17 +167,17 @@ class Henderson:
 
     def half_solved(self, totals: Array) -> Array:
         """C⁻¹Λᵀ totals."""
-        first = by_blocks(self._to_half, totals[: self._split])
+        first = small.times(self._to_half, totals[: self._split])
         if self.gram.cells is None:
             return first
         sides = self._later_roots.T @ totals[self._split :] - self._shared.T @ first
-        return np.vstack([first, _solved(self._second, sides, "N")])
+        return np.vstack([first, self._second.solved(sides)])
 
-    def _back(self, half: Array, to_first: Array, second: Array | None) -> Array:
+    def _back(self, half: Array, to_first: Array, second: schur.Factor | None) -> Array:
         if second is None:
-            return by_blocks(to_first, half)
-        later = _solved(second, half[self._split :], "T")
-        first = by_blocks(to_first, half[: self._split] - self._shared @ later)
+            return small.times(to_first, half)
+        later = second.solved(half[self._split :], transposed=True)
+        first = small.times(to_first, half[: self._split] - self._shared @ later)
         return np.vstack([first, self._later_roots @ later])
 
     def effects(self, half: Array) -> Array:
@@ -209,15 +192,16 @@ class Henderson:
         second = None
         if self.gram.cells is not None:
             priors = np.concatenate([one.ravel() for one in self._priors[1:]])
-            second = self._second + np.diag(np.sqrt(priors))
-        return self._back(half, self.roots[0] @ _transposed(_inverse(first)), second)
+            second = self._second.plus(np.sqrt(priors))
+        return self._back(half, self.roots[0] @ _transposed(small.inverse(first)), second)
 
     def _later_covariances(self, f: int) -> Array:
         """One of the later factors' diagonal blocks of (CCᵀ)⁻¹."""
         factors = self.gram.factors
         places = np.arange(factors.total)[:, None] - self._split
         own = factors.by_level(places, f)
-        return self._second_covariance[own, _transposed(own)]
+        rows, columns = np.broadcast_arrays(own, _transposed(own))
+        return np.reshape(self._second.covariance[rows.ravel(), columns.ravel()], rows.shape)
 
     @cached_property
     def explained(self) -> list[Array]:
@@ -231,7 +215,7 @@ class Henderson:
         if self.gram.cells is not None:
             through = (_sparse(_transposed(scaled)) @ self._shared).tocsr()
             rows = [through[k::size] for k in range(size)]
-            covariance = self._second_covariance
+            covariance = self._second.covariance
             left[0] += [[(a.T @ b).multiply(covariance).sum() for b in rows] for a in rows]
             for f in range(1, len(self.roots)):
                 roots = np.sqrt(self._priors[f])
@@ -248,16 +232,16 @@ class Henderson:
         later = factors.total - self._split
         if not later:
             return first
+        if isinstance(self._second, BlockFactor):
+            back = self._second.inverse.T
+            rows = [first, -first @ self._shared @ back], [None, self._later_roots @ back]
+            return scipy.sparse.block_array(rows, format="csr")
         if later * factors.total <= most_entries:
             dense = self.effects(np.eye(factors.total, later, -self._split))
             first.resize(factors.total, self._split)
             return scipy.sparse.hstack([first, scipy.sparse.csr_array(dense)], "csr")
         roots = [
-            _sparse(self.roots[f] @ _cholesky(self._later_covariances(f)))
+            _sparse(self.roots[f] @ small.cholesky(self._later_covariances(f)))
             for f in range(1, len(self.roots))
         ]
         return scipy.sparse.csr_array(scipy.sparse.block_diag([first, *roots]))
-
-
-def _solved(lower: Array, sides: Array, trans: str) -> Array:
-    return np.asarray(scipy.linalg.solve_triangular(lower, sides, trans, True, check_finite=False))

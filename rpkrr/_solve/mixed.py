@@ -120,7 +120,8 @@ class RandomLevels(LevelMeans):
             zip(self.equations.roots, self.equations.explained, strict=True)
         ):
             inverse, own = np.linalg.inv(root), factors.by_level(products, f)
-            found.append(inverse.T @ explained @ inverse - np.einsum("lip,ljp->ij", own, own))
+            in_functions = np.tensordot(own, own, ((0, 2), (0, 2)))
+            found.append(inverse.T @ explained @ inverse - in_functions)
         return found
 
     def doubt(self, functions: Array, gram: Array) -> Array:

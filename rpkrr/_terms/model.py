@@ -73,18 +73,12 @@ def _factors(terms: Sequence[Term], with_new_level: bool) -> Factors:
         tuple(term.multipliers for term in own if isinstance(term, RandomEffects)) for own in groups
     )
     more = [with_new_level and bool(own) for own in random]
-    factors = Factors(
+    return Factors(
         argument=columns[0].argument,
         columns=tuple(one.index for one in columns),
         counts=tuple(one.levels + new for one, new in zip(columns, more, strict=True)),
         terms=random if any(random) else (),
     )
-    if factors.random and not with_new_level:
-        others = factors.total - factors.slices[0].stop
-        subject = f"beside random effects, the factors other than {columns[0].name}"
-        way_out = "merge rare levels, or cluster by a factor instead"
-        limits.require_within(others, limits.MODEL_TERMS, subject, "effects", way_out)
-    return factors
 
 
 @dataclass(frozen=True, eq=False)

@@ -211,6 +211,8 @@ class Deviations(Varying):
     def _contrasts(self) -> Array:
         """Independent effects of the levels, less their mean."""
         by = self.columns[-1]
+        if not by.levels:  # A flag is measured from its mean.
+            return np.eye(1)
         shares = averages.basis_means(by.survey, LocalBasis((by.indicators(),)))
         contrasts = scipy.linalg.helmert(by.levels).T
         return np.asarray(contrasts - shares @ contrasts)

@@ -110,6 +110,11 @@ def _shape(one: Specification) -> tuple[object, ...]:
     return one.kind, frozenset(one.columns), one.period
 
 
+def _classes(column: Column) -> int:
+    """A factor's levels, the two values of a flag, or 0."""
+    return column.levels or 2 * (len(column.scales.points) == 2)
+
+
 class _Maker:
     """Makes the terms of one model, which share its rows and some of which hold others."""
 
@@ -163,12 +168,11 @@ class _Maker:
         margins = [
             self._margins.get(own.index) or term_lists.main_effects([own])[0] for own in pair
         ]
-        curve, factor = sorted(margins, key=lambda margin: margin.columns[0].levels)
-        levels = factor.columns[0].levels
-        if isinstance(curve, Curve) and 0 < levels <= _MOST_CURVES:
-            (own,) = term_lists.main_effects(curve.columns)
-            smooth = _shaped(own, one, levels, 0)
-            return Deviations((*curve.columns, *factor.columns), smooth, constant=False)
+        curve, factor = sorted(margins, key=lambda margin: _classes(margin.columns[0]))
+        (column,), (by,) = curve.columns, factor.columns
+        if isinstance(curve, Curve) and not _classes(column) and 0 < _classes(by) <= _MOST_CURVES:
+            smooth = _shaped(*term_lists.main_effects([column]), one, by.levels or 1, 0)
+            return Deviations((column, by), smooth, False, 0.0 if by.levels else self._mean(by))
         found = term_lists.surface(*margins)
         if most is None:
             return found
@@ -186,9 +190,12 @@ class _Maker:
         has_zero = is_near and by.encoding.codes[by.index].kind != "datetime"
         if by.levels or has_zero or _shape(one) not in self._smooths:
             return by.zero
+        return self._mean(by)
+
+    def _mean(self, by: Column) -> float:
         number = by.scaled(by.bounds.mean())
         basis = LocalBasis((Multiplied(None, (), (number,)),))
-        return number.centre + averages.basis_means(self._survey, basis)[0] / number.scale
+        return float(number.centre + averages.basis_means(self._survey, basis)[0] / number.scale)
 
     def _varying(self, one: Specification, smooth: Term, by: Column) -> Term:
         has_effects = by.name in (*self._absorbed, *self._with_intercepts)
@@ -267,7 +274,7 @@ def where_tested(term: Term, others: Sequence[Term]) -> str | None:
                     column.level_names[0] if column.levels else _setting(column, column.zero)
                     for column in more
                 ]
-        elif isinstance(other, Varying):
+        elif isinstance(other, Varying) and not isinstance(other, Deviations):
             by = other.columns[-1]
             if not by.levels and own == {column.index for column in other.smooth.columns}:
                 settings.append(_setting(by, other.origin))

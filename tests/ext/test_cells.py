@@ -14,4 +14,4 @@ def test_connected_sets(rng, count):
     members = rng.random(300) < 0.8
     expected = connected_components(table[members][:, members], directed=False)[1]
     found = cells.connected_sets(table.indptr, table.indices, table.data, members.view(np.uint8))
-    assert (np.unique(found[members], return_inverse=True)[1] == expected).all()
+    assert (np.equal.outer(*[found[members]] * 2) == np.equal.outer(expected, expected)).all()

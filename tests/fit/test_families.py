@@ -336,3 +336,12 @@ def test_a_separated_level_leaves_the_dispersion_of_the_other_rows(rng):
     data["y"] = rng.poisson(9, 30) * (data["g"] != "c")
     whole, rest = (rpkrr.gam("y ~ x + g", rows, family="poisson") for rows in (data, data[:26]))
     assert whole.noise_var == pytest.approx(rest.noise_var, rel=1e-4)
+
+
+@pytest.mark.parametrize("power", [1.02, 1.06])
+def test_a_tweedie_power_near_one_is_found(rng, power):
+    x = rng.random(800)
+    terms = rng.poisson(np.exp(x) ** (2 - power) / (1.5 * (2 - power)))
+    y = rng.gamma(terms * (2 - power) / (power - 1), 1.5 * (power - 1) * np.exp(x) ** (power - 1))
+    fit = rpkrr.gam("y ~ x", pd.DataFrame({"x": x, "y": y}), family="tweedie")
+    assert fit.power == pytest.approx(power, abs=0.25 * (power - 1))

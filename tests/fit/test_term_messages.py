@@ -16,7 +16,7 @@ def data(rng):
         "shop": rows % 2100,
         "town": rows % 1800,
         "street": rows % 4300,
-        "road": rows % 4200,
+        "road": rows % 4201,
         "kind": rows % 7,
     }
     data = pd.DataFrame(labels).astype("category")

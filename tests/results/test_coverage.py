@@ -103,3 +103,48 @@ def test_a_level_without_events_gets_no_narrow_interval(rng, levels):
     empty = np.bincount(firm, y)[firm] == 0
     assert (lower[empty] < 0.6).all() and (upper[empty] > 0.6).all()
     assert np.isfinite(upper[~empty]).all()
+
+
+def test_a_surface_covers_on_a_slanted_strip(rng):
+    along, across = 20 * rng.random(1500), rng.random(1500)
+    mean = np.sin(along / 2) * np.cos(4 * across)
+    data = pd.DataFrame(
+        {"east": along + across, "north": along - across, "y": rng.normal(mean, 0.3)}
+    )
+    fit = rpkrr.gam("y ~ s(east, north)", data)
+    lower, upper = fit.interval(data)
+    assert np.mean((lower < mean) & (mean < upper)) > 0.88 and np.mean(upper - lower) < 0.35
+
+
+def test_an_interaction_with_a_factor_is_as_sharp_as_curves_by_level(rng):
+    at, act, arm = (
+        np.arange(51),
+        rng.negative_binomial(0.6, 0.04, 200_000),
+        rng.random(200_000) < 0.5,
+    )
+
+    def lift(act):
+        return 0.12 * np.tanh(np.log1p(act) - 2)
+
+    data = pd.DataFrame(
+        {"act": act, "arm": arm, "y": rng.normal(np.log1p(act) + arm * lift(act), 0.2)}
+    )
+    widths = []
+    for formula in "y ~ s(act) + arm + ti(act, arm)", "y ~ arm + s(act, by=arm)":
+        gap = rpkrr.gam(formula, data).effect("arm", True, by={"act": at}, reference=False)
+        assert (np.abs(gap.estimate - lift(at)) < 4 * gap.std_error).all()
+        widths.append(gap.std_error.mean())
+    assert widths[0] < 1.1 * widths[1]
+
+
+def test_short_exposures_leave_a_default_interval_as_it_is(rng):
+    """One event in a moment's exposure swells Pearson's estimate, which is not the prior's scale."""
+    x, exposure = rng.random(5000), np.append(1e-5, np.ones(4999))
+    y = np.append(1, rng.random(4999) < 0.03 * np.exp(np.sin(5 * x[1:])))
+    data = pd.DataFrame({"x": x, "y": y, "exposure": exposure})
+    fits = (
+        rpkrr.gam("y ~ s(x) + offset(log(exposure))", data, family="poisson", errors=e)
+        for e in ("auto", "iid")
+    )
+    default, plain = (fit.effect("x").std_error.mean() for fit in fits)
+    assert default == pytest.approx(plain, 0.15)
