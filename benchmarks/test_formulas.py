@@ -1,4 +1,4 @@
-"""Formulas beside pyfixest, lme4 and mgcv, on two threads: whole calls, with their tables."""
+"""Formulas beside pyfixest, lme4, glmm and mgcv, on two threads: whole calls, with their tables."""
 
 from functools import partial
 
@@ -48,6 +48,22 @@ def test_a_large_random_intercept(race, against):
     peer = peers.lmer_seconds(data, "y ~ x + (1 | a)")
     times = race(lambda: [data], *gams("y ~ s(x) + re(a)"), rounds=3)
     against("a curve, 1e5 random levels", "lmer of a line", *times, peer, least=15)
+
+
+def test_random_slopes(race, against):
+    glmm, formula = pytest.importorskip("glmm"), "y ~ x + (1 + x | g)"
+    data = inputs.slopes().astype({"g": "category"})
+    times = race(lambda: [data], *gams(formula), partial(glmm.fit, formula=formula), rounds=3)
+    against("random slopes, 1e5 levels, n = 1e6", "glmm", *times, least=1)
+
+
+def test_a_logit_by_quadrature(race, against):
+    """These posteriors' variances are near 1, for which rpkrr takes 13 nodes."""
+    glmm, formula = pytest.importorskip("glmm"), "y ~ x + (1 | g)"
+    data = inputs.short_series().astype({"g": "category"})
+    theirs = partial(glmm.fit, formula=formula, family="binomial", nagq=13)
+    times = race(lambda: [data], *gams(formula, family="binomial"), theirs, rounds=3)
+    against("a logit, 40,000 random levels of 5 rows", "glmm", *times, least=1)
 
 
 def test_tweedie(race, against):

@@ -86,9 +86,13 @@ def run(settings):
         return np.concatenate(list(settings.map(function, [(*setting, *one) for one in each])))
 
     rows = (
-        [name, family, "{} of {}".format(*shape)]
-        + shares_below(gathered(_pvalues, 1000, name, family, shape, 0), 0.05)
-        + shares_below(gathered(_pvalues, 100, name, family, shape, 1), 0.05)
+        [
+            name,
+            family,
+            "{} of {}".format(*shape),
+            *shares_below(gathered(_pvalues, 1000, name, family, shape, 0), 0.05),
+            *shares_below(gathered(_pvalues, 100, name, family, shape, 1), 0.05),
+        ]
         for name, design in TESTS.items()
         for family in ("gaussian", "binomial", "poisson")
         for shape in SHAPES[design]

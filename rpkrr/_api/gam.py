@@ -49,8 +49,9 @@ def gam(
         - `x`, `C(x)`, `a:b`, `a*b`, `log(x)`, `I(x**2)` and `offset(...)` are as in formulaic. A
           transform sees one row at a time, so there is no `scale` or `poly`. Comparisons, such as
           `I(grade >= 'medium')` and `I(day > '2020-03-01')`, are as in pandas.
-        - `re(g)` is a random intercept, and `re(a, b)` one for each of their cells.
-        - After a bar come factors to absorb, as in `| firm + state:year`.
+        - `(1 | g)`, `(1 + x | g)`, `(1 + x || g)` and `(1 | a/b)` are random effects, as in lme4.
+          `re(g)` is `(1 | g)`, and `re(a, b)` is `(1 | a:b)`.
+        - After a bar outside brackets come factors to absorb, as in `| firm + state:year`.
     data : pandas, Polars, PyArrow or Dask table
 
     The other parameters are those of `additive_model`.

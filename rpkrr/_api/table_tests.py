@@ -40,7 +40,7 @@ async def _evidence(
     term: Term,
     options: TestOptions,
 ) -> tuple[Evidence, Regression]:
-    """The test of a term at the fit of the null that has the terms that are `kept`, and that fit."""
+    """The test of a term against the null of the terms that are `kept`, and that null's fit."""
     discount = not options.errors.assumes_iid
     (null,) = await nulls.refitted(whole, kept, [term], whole.penalties, discount)
     with_noise(null)

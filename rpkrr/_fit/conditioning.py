@@ -1,4 +1,4 @@
-"""When a binomial fit is made given the totals of its absorbed levels, and the sums that it needs."""
+"""When a binomial fit is conditional on its absorbed levels' totals, and the sums for that."""
 
 from dataclasses import replace
 from functools import partial

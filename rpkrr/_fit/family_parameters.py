@@ -22,8 +22,8 @@ _POISSON = 1e-4
 _POWERS = 1.01, 1.99
 #: The likelihood is differenced over this much of the power, and no step is longer than the second.
 _DIFFERENCE, _LONGEST = 1e-3, 0.1
-#: The peaks in φ narrow as the power nears 1. So that the steps keep to the one that they are on, none
-#: goes more than this share of the way there.
+#: The peaks in φ narrow as the power nears 1. So that the steps keep to the one that they are on,
+#: none goes more than this share of the way there.
 _TOWARD_ONE = 0.25
 #: Newton's steps end at this length, when the next would be about its square; or at this number.
 _SETTLED, _MOST_STEPS = 3e-3, 40

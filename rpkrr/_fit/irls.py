@@ -25,7 +25,8 @@ from rpkrr._terms.model import Model
 #: and its error is about the square of that. An estimated λ is known to no better than the second
 #: figure. The third serves an undersmoothed null, and a start.
 EXACT, ESTIMATED, ROUGH = 1e-7, 1e-3, 1e-2
-#: Where the weights are not the score's own derivatives, the steps shrink only by a constant factor.
+#: Where the weights are not the score's own derivatives, the steps shrink only by a constant
+#: factor.
 _LINEARLY = 1e-4
 #: Or the next step is this share of an effect under test, whose evidence it then moves by under 1%.
 _BESIDE_THE_EFFECT = 0.1

@@ -55,7 +55,8 @@ async def deviance(fit: RidgeFit) -> Array:
 def _marginal_deviance(fit: RidgeFit, levels: RandomLevels, phi: float) -> float:
     """−2 log of the likelihood with the random effects integrated out, over the saturated one.
 
-    It is E deviance/φ + 2 KL(posterior ‖ prior). For a posterior that is not exact, that is a bound.
+    It is E deviance/φ + 2 KL(posterior ‖ prior). For a posterior that is not exact, that is a
+    bound.
     """
     at, equations, sums = fit.working.residuals, levels.equations, fit.working.sums
     if not isinstance(at, WorkingResiduals):

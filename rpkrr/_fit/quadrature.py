@@ -1,8 +1,8 @@
 """The posterior of the random effects under a family, over which a sweep averages each row.
 
 One factor with one effect to a level has its exact posterior, by adaptive Gauss-Hermite quadrature
-(Liu and Pierce, 1994). The fit then maximises the marginal likelihood itself. Any other structure has
-the normal approximation.
+(Liu and Pierce, 1994). The fit then maximises the marginal likelihood itself. Any other structure
+has the normal approximation.
 """
 
 import math

@@ -1,8 +1,8 @@
 """How a family's coefficients move with the covariances of its random effects.
 
 In a Gaussian model the two are independent. Under a link they are not: a logit's coefficients grow
-with the variance. So their covariance gains J Cov(θ) Jᵀ for J = dβ/dθ (Kass and Steffey, 1989). Both
-J and the likelihood's curvature in θ are differences between fits at held covariances.
+with the variance. So their covariance gains J Cov(θ) Jᵀ for J = dβ/dθ (Kass and Steffey, 1989).
+Both J and the likelihood's curvature in θ are differences between fits at held covariances.
 """
 
 from dataclasses import replace

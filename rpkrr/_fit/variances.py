@@ -5,9 +5,9 @@ With the curves' penalties held, the objective is
     log |CCᵀ| + log |A| + ν log(rss),    or + rss/φ if φ is known,
 
 for the factor C of `henderson.py` and the penalised rss on ν degrees of freedom. A is the penalised
-Gram matrix of the coefficients that are integrated out: all of them for a Gaussian y, which is REML,
-and under a family only the curves', as in lme4. The derivative along a factor's covariance Σ is
-Σₗ (ZₗᵀPZₗ − aₗaₗᵀ/φ) for the scores a = ZᵀPt. The average information of Gilmour, Thompson and
+Gram matrix of the coefficients that are integrated out: all of them for a Gaussian y, which is
+REML, and under a family only the curves', as in lme4. The derivative along a factor's covariance Σ
+is Σₗ (ZₗᵀPZₗ − aₗaₗᵀ/φ) for the scores a = ZᵀPt. The average information of Gilmour, Thompson and
 Cullis (1995) stands for the second. See docs/derivations/mixed.md.
 """
 
@@ -26,9 +26,9 @@ from rpkrr._solve.mixed import RandomLevels
 from rpkrr._sweep.points import WorkingResiduals
 from rpkrr._sweep.posterior import Covariances, LevelPosterior
 
-#: An entry of Λ is sinh(θ) over the root of its effect's mean weight. A θ on the diagonal has vanished
-#: below the first figure, where a level keeps 1e-4 of its mean. It then rests at the second, so that
-#: Λ can be inverted. At the third a level keeps all but 1e-8.
+#: An entry of Λ is sinh(θ) over the root of its effect's mean weight. A θ on the diagonal has
+#: vanished below the first figure, where a level keeps 1e-4 of its mean. It then rests at the
+#: second, so that Λ can be inverted. At the third a level keeps all but 1e-8.
 _VANISHED, _LEAST, _MOST = 1e-2, 1e-4, 10.0
 #: No step changes a θ by more than the first figure. The second leaves a saddle point.
 _LONGEST, _ESCAPE = 1.5, 0.5
@@ -195,7 +195,7 @@ class Objective:
 
     @cached_property
     def step(self) -> Array:
-        """Newton's, with φ at its best if it is unknown, and downhill where the curvature is not."""
+        """Newton's, with φ at its best if it is unknown, and always downhill."""
         hessian, across = self._hessian[:-1, :-1], self._hessian[-1, :-1]
         if self.working.variance is None:
             hessian = hessian - np.outer(across, across) / self._dof
@@ -248,7 +248,7 @@ def stepped(working: WorkingModel) -> tuple[WorkingModel, float]:
 
 
 def settled(working: WorkingModel, smoothed: Callable[[WorkingModel], Penalties]) -> WorkingModel:
-    """For a Gaussian y, alternate those steps with the curves' penalties, as `smoothed` gives them."""
+    """For a Gaussian y, alternate those steps with the penalties that `smoothed` gives."""
     for _ in range(_MOST_STEPS):
         working, change = stepped(working.with_penalties(smoothed(working)))
         if not change:

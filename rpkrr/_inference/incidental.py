@@ -4,9 +4,9 @@ Let the effects take a share s of the rows, or of the trials. A gamma model's co
 unbiased, but each level's mean follows its largest y. Given those means, the Pearson residuals
 have the variance φ/(1 + φs), and the score's slope is less by the same factor (Dirichlet's law).
 
-A binomial model's coefficients are too large by about s/(1 − s) of themselves. `_fit/conditioning.py`
-removes that for absorbed levels, and where it does not there is a warning. Gaussian and count
-models have no such fault to speak of.
+A binomial model's coefficients are too large by about s/(1 − s) of themselves.
+`_fit/conditioning.py` removes that for absorbed levels, and where it does not there is a warning.
+Gaussian and count models have no such fault to speak of.
 """
 
 from dataclasses import replace
@@ -85,6 +85,7 @@ def warn_if_biased(fit: RidgeFit, dispersion: Array, coef: Array, errors: Array)
         way_out = "absorb the large factor, which corrects that"
     if _largest_zscore(fit, dispersion, coef, errors) * excess > _BIAS:
         warn(
-            f"with {effects:,} fixed effects to {rows:,} rows, a binomial fit's effects are {fault} "
-            f"{excess:.1%}, so its intervals cover too seldom; {way_out}, or fit a linear model"
+            f"with {effects:,} fixed effects to {rows:,} rows, a binomial fit's effects are "
+            f"{fault} {excess:.1%}, so its intervals cover too seldom; {way_out}, or fit a linear "
+            "model"
         )

@@ -16,8 +16,8 @@ from rpkrr._sweep.asking import all_sums
 from rpkrr._sweep.levels import LevelBatches, LevelSquares
 from rpkrr._sweep.scores import Grouping, Labelled, Runs
 
-#: Clusters, or runs in time, are dealt into this many batches, whose sums give a level's variance to
-#: a quarter. They are fewer if levels and batches would make more cells than the second figure.
+#: Clusters, or runs in time, are dealt into this many batches, whose sums give a level's variance
+#: to a quarter. They are fewer if levels and batches would make more cells than the second figure.
 _BATCHES, _MOST_CELLS = 32, 2**20
 #: A run in time is this many times the last lag, so that neighbouring runs are nearly independent.
 _LAGS = 4

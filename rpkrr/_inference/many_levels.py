@@ -40,7 +40,8 @@ from rpkrr._terms.terms import Term
 #: A direction of the levels with less than this share outside the null model is inside it. The
 #: share is a difference of squares, which leaves half of the digits.
 _ABSORBED = 1e-8
-#: Up to so many levels, the law has the exact eigenvalues. With more, their diagonal serves as well.
+#: Up to so many levels, the law has the exact eigenvalues. With more, their diagonal serves as
+#: well.
 _FEW_LEVELS = 128
 #: An axis that is stretched by less takes under a fifth of its variance from the null's functions.
 _STRETCHED = 1.1
@@ -229,7 +230,7 @@ class LevelScores:
         return log_p, mean, deviation
 
     def _by_family(self, j: int, variance: float) -> tuple[float, float, float]:
-        """For counts of a known variance: Dean's (1992) statistic Σ m z², for the expected counts m.
+        """For counts of a known variance: Dean's (1992) Σ m z², for the expected counts m.
 
         A Poisson count's z² has the variance 2 + 1/m, and a binomial one's no more.
         """

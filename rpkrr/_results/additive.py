@@ -191,8 +191,8 @@ class AdditiveFit(Reports):
         column's name, an array or a number. If the fit's was an array, it is 0 by default.
 
         `random` takes any random effects at each row's own "levels", of which a new one predicts 0;
-        at "zero", for a typical level; or on "average", for the population's mean. The last two need
-        no column of levels, unless others are absorbed.
+        at "zero", for a typical level; or on "average", for the population's mean. The last two
+        need no column of levels, unless others are absorbed.
 
         Outside its column's range a curve goes on as the line through its values at the middle of
         that range and at the nearer end. Rows far outside bring a warning.

@@ -246,7 +246,7 @@ def _misused(factor: Variable) -> ValueError:
 
 
 def _random_levels(fitted: Fitted, factor: Variable, settings: Settings, level: float) -> Estimates:
-    """What each level adds to the prediction, and its error. A slope's number is 0 unless it is set."""
+    """What each level adds to the prediction. A slope's number is 0 unless it is set."""
     curve, only = fitted.curve, [_random_factors(fitted)[factor]]
     absorbed, factors, count = curve.absorbed, curve.design.factors, len(settings[factor])
     assert absorbed is not None

@@ -166,7 +166,7 @@ class FittedFunction:
         return crossed.variances(innovations, variances * crossed.weights[:, None])
 
     def population_variances(self, block: Block) -> Array:
-        """That of the random effects in each row's η, if the prediction is their average; else 0."""
+        """That of the random effects in each row's η, if they are averaged over; else 0."""
         factors = self.design.factors
         if self.random != "average":
             return np.zeros((len(block), 1))

@@ -30,8 +30,8 @@ _TOLERANCE, _MOST_STEPS = 1e-7, 20_000
 _USUAL_STEPS, _DENSE_SPEED = 20, 30
 #: The first factor's levels in one item of a thread's work: a few megabytes of totals.
 _RUN = 2**14
-#: The most levels of the later factors for which S is factored to find its rank, which takes a tenth
-#: of a second; and to find errors, which takes a few seconds and 400 MB.
+#: The most levels of the later factors for which S is factored to find its rank, which takes a
+#: tenth of a second; and to find errors, which takes a few seconds and 400 MB.
 _MOST_RANKED, _MOST_INVERTED = 2048, 5000
 #: Cells of a dense table that the errors of many rows may need at once.
 _DENSE_CELLS = 2**22

@@ -205,7 +205,7 @@ class Henderson:
 
     @cached_property
     def explained(self) -> list[Array]:
-        """For each factor, the sum over its levels of I less b's posterior covariance over its prior's.
+        """For each factor, the sum over its levels of I − b's covariance, posterior over prior.
 
         Its trace is the factor's degrees of freedom.
         """

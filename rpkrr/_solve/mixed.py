@@ -114,7 +114,7 @@ class RandomLevels(LevelMeans):
         return of_t - self.with_design @ coef
 
     def information(self, functions: Array) -> list[Array]:
-        """For each factor Σ ZₗᵀPZₗ over its levels, where P = V⁻¹ − V⁻¹QQᵀV⁻¹ for Q = X @ functions."""
+        """Each factor's Σ ZₗᵀPZₗ, where P = V⁻¹ − V⁻¹QQᵀV⁻¹ for Q = X @ `functions`."""
         factors, products, found = self.sums.gram.factors, self.with_design @ functions, []
         for f, (root, explained) in enumerate(
             zip(self.equations.roots, self.equations.explained, strict=True)

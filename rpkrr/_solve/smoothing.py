@@ -23,8 +23,9 @@ _MOST_FITTED = 0.9
 _REFINEMENTS, _FINER = 2, 16
 #: Each round tries these multiples of its step, about the best log λ so far.
 _NEAR = np.linspace(1, -1, 2 * _FINER + 1)
-#: The prior of log λ is this power of its information. Jeffreys's 1/2 makes the slopes of a flat curve
-#: a fifth vaguer. This makes it uniform in a weak curve's standard deviation, as Gelman (2006) advises.
+#: The prior of log λ is this power of its information. Jeffreys's 1/2 makes the slopes of a flat
+#: curve a fifth vaguer. This makes it uniform in a weak curve's standard deviation, as Gelman
+#: (2006) advises.
 _POWER = 0.25
 _TINY = np.finfo(float).tiny
 

@@ -26,7 +26,7 @@ _ROUNDING = 1e-13
 
 
 def angles(variances: Array) -> Array:
-    """Those of the midpoint rule for levels whose totals have these variances, in a row for each."""
+    """Those of the midpoint rule, in a row for each level. Their totals have these variances."""
     periods = np.maximum(2 * ANGLES, _DEVIATIONS * np.sqrt(variances))
     return np.asarray(2 * np.pi * (np.arange(ANGLES) + 0.5) / periods[:, None])
 
@@ -64,9 +64,10 @@ class Angles:
 class ConditionalLogit:
     """The conditional logit (Chamberlain, 1980), given the first factor's totals.
 
-    By Fourier's inversion, P(y = 1 | total) is the real part of Σ c p exp(it) / (1 − p + p exp(it)),
-    where the `chances` c are the level's characteristic function over its sum. The information is
-    Hájek's (1964), with each level's `inflation`. A level's own effect only takes its plain `step`.
+    By Fourier's inversion, P(y = 1 | total) is the real part of Σ c p exp(it) / (1 − p + p
+    exp(it)), where the `chances` c are the level's characteristic function over its sum. The
+    information is Hájek's (1964), with each level's `inflation`. A level's own effect only takes
+    its plain `step`.
     """
 
     angles: Angles

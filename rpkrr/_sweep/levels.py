@@ -27,8 +27,8 @@ _WAITING = 2**20
 class LevelTotals(NamedTuple):
     """The `whole` cross products, each level's weight, ZᵀW[X, r], and the rest of ZᵀWZ.
 
-    That is the `cells` of two factors, above the diagonal; and for random effects, each one's row of
-    the `blocks` that its level has.
+    That is the `cells` of two factors, above the diagonal; and for random effects, each one's row
+    of the `blocks` that its level has.
     """
 
     whole: CrossProducts
@@ -226,7 +226,7 @@ class LevelDeviances(Want[Array]):
 
 @dataclass(frozen=True)
 class LevelSquares(Want[Array]):
-    """For each absorbed level, Σ w² and each response's Σ a², for a = w r in its own of the `units`."""
+    """For each absorbed level, Σ w² and each response's Σ a², for a = w r in its `units`."""
 
     at: Point
     units: Array
@@ -256,7 +256,7 @@ def _weights_and_scores(reading: Reading, units: Array) -> Array:
 
 @dataclass(frozen=True)
 class LevelBatches(Want[Array]):
-    """Σ w and each Σ a, by absorbed level and batch. The groups are dealt into the `batches` in turn."""
+    """Σ w and each Σ a, by absorbed level and batch. The groups go to the `batches` in turn."""
 
     at: Point
     units: Array
@@ -287,7 +287,7 @@ class LevelBatches(Want[Array]):
 
 @dataclass(frozen=True)
 class SumsByLevel(Want[Array]):
-    """For each fixed level, the sums of so many `columns` that a `function` gives to η and the rows.
+    """For each fixed level, the sums of so many `columns` of a `function` of η and the rows.
 
     They are for so many of the first `factors`.
     """

@@ -1,8 +1,8 @@
 """What is known of the random effects at a point, and a family's working model averaged over that.
 
-The marginal likelihood's score is the posterior mean of the rows' own. So a step for it is the usual
-one, with each row's weight and score averaged over the posterior of its η. Each posterior here gives
-that as nodes about the effects' means, with their probabilities.
+The marginal likelihood's score is the posterior mean of the rows' own. So a step for it is the
+usual one, with each row's weight and score averaged over the posterior of its η. Each posterior
+here gives that as nodes about the effects' means, with their probabilities.
 """
 
 import math

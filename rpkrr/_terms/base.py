@@ -91,8 +91,8 @@ def base_of(survey: Survey, degree: int) -> Base:
 def of_formula(fixed: Sequence[Column], survey: Survey, has_random: bool) -> Base:
     """The `fixed` factors behind a formula's bar, of which that with the most levels goes first.
 
-    Random levels leave part of the constant, which must be swept as other columns are. So it is then
-    not the design's own constant, but a column of Z: the monomial of degree 0.
+    Random levels leave part of the constant, which must be swept as other columns are. So it is
+    then not the design's own constant, but a column of Z: the monomial of degree 0.
     """
     if fixed or not has_random:
         ordered = sorted(fixed, key=lambda column: -column.levels)

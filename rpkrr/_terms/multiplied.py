@@ -202,7 +202,7 @@ class Varying(Term):
 
 @dataclass(frozen=True, eq=False)
 class Deviations(Varying):
-    """How each level's curve departs from their mean over the rows: a curve and a factor's interaction.
+    """The interaction of a curve and a factor: how each level's curve departs from their mean.
 
     It has the curve's own functions, so it follows whatever `Varying` would. All are penalised.
     """

@@ -118,7 +118,7 @@ class Term(ABC):
 
     @property
     def trends(self) -> int:
-        """The number of its smoothest penalised functions whose size says nothing of its roughness."""
+        """How many of its smoothest penalised functions say nothing of its roughness."""
         return 0
 
     @property

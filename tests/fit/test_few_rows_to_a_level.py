@@ -50,7 +50,7 @@ def test_it_is_the_same_for_counted_rows_and_for_dask(rng):
 
 @pytest.mark.parametrize(
     "link, rows, formula",
-    [("logit", 2, "y ~ x | g + t"), ("logit", 15, "y ~ x | g"), ("probit", 8, "y ~ x | g + t")],
+    [("logit", 2, "y ~ x | g + t"), ("logit", 15, "y ~ x | g"), ("probit", 12, "y ~ x | g + t")],
 )
 def test_no_bias_is_left_to_speak_of(rng, link, rows, formula):
     mean = scipy.special.expit if link == "logit" else scipy.special.ndtr

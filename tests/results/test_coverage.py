@@ -138,7 +138,7 @@ def test_an_interaction_with_a_factor_is_as_sharp_as_curves_by_level(rng):
 
 
 def test_short_exposures_leave_a_default_interval_as_it_is(rng):
-    """One event in a moment's exposure swells Pearson's estimate, which is not the prior's scale."""
+    """One event in a moment's exposure swells Pearson's estimate, but not the prior's scale."""
     x, exposure = rng.random(5000), np.append(1e-5, np.ones(4999))
     y = np.append(1, rng.random(4999) < 0.03 * np.exp(np.sin(5 * x[1:])))
     data = pd.DataFrame({"x": x, "y": y, "exposure": exposure})

@@ -78,7 +78,7 @@ def _with_doubt(alternative: Alternative, law: NullLaw, variance: float) -> Arra
 
 
 def _variance_doubt(fit: RidgeFit) -> Array | None:
-    """`Uncertainty.doubt`: a contrast c is the function whose coordinates are c over the precision."""
+    """`Uncertainty.doubt`. A contrast c is the function with the coordinates c / precision."""
     if fit.working.random is None:
         return None
     functions = fit.ridge.to_coordinates(on_data=True) / fit.precision[0]

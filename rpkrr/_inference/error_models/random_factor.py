@@ -71,7 +71,7 @@ def beside_random_effects(errors: ErrorModel, working: WorkingModel) -> ErrorMod
     if unit is None:
         raise ValueError(
             f"errors={errors.name!r} can go with one random factor or nested ones, beside fixed "
-            'terms and no absorbed ones; use errors="iid", or absorb or cluster by the other factors'
+            'terms and no absorbed ones; use errors="iid", or absorb or cluster by the others'
         )
     if errors.name == "robust":
         return ByRandomFactor(unit)
