@@ -155,7 +155,7 @@ class AdditiveCall:
                 before = [term.fixed_part for term in fit.terms]
                 return found, await fit_of_some(found, before=before)
 
-            null = await nulls.undersmoothed(fit.working)
+            null = await nulls.undersmoothed(variances.for_tests(fit.working))
             rows, (found, part) = await table.rows(null, self.specified, made, with_errors)
             dfs = dict[Term | None, float](
                 zip(terms, found.fit.term_dfs[:, 0].tolist(), strict=True)
@@ -177,7 +177,7 @@ class AdditiveCall:
 
         async def work(survey: Survey) -> list[tables.Row]:
             _, (fit, _), options = await self._fitted(survey, asked)
-            null = await nulls.undersmoothed(fit.working)
+            null = await nulls.undersmoothed(variances.for_tests(fit.working))
             return await pair_rows(null, specifications.omitted_pairs(fit.terms), options)
 
         return self._run(arguments, n_threads, progress, work)

@@ -5,3 +5,17 @@ def residual(mu: Array, squares: Array, lam: Array, variances: Array) -> tuple[A
 def scan(
     mu: Array, covariance: Array | None, grid: Array, most_dof: float, ratio: float
 ) -> Array: ...
+
+RULES: dict[str, int]
+
+def lam_ends(mu: Array, variances: Array, dof: float) -> tuple[float, float]: ...
+def best(
+    mu: Array,
+    variances: Array,
+    squares: Array,
+    outside: Array,
+    dof: float,
+    rule: int,
+    variance: float,
+    copies: Array,
+) -> Array: ...

@@ -11,7 +11,7 @@ only time, since a finer term is still smoothed, and a finer test is paid for.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from rpkrr._runtime.types import Array
 from rpkrr._sweep.asking import sums_of
 from rpkrr._sweep.cells import CellSums, Grid
 from rpkrr._sweep.points import Residuals
+from rpkrr._terms.multiplied import Varying
 from rpkrr._terms.terms import GROWTH, Term
 
 #: T is significant at this many standard errors: about one chance in a thousand, as it is skewed.
@@ -33,14 +34,22 @@ SATURATED = 0.85
 #: times σ² for each. REML takes up a wave of c cycles only once that holds 16cσ², and a curve of s
 #: functions misses the waves of over s/2 cycles.
 _WORTH_FITTING = 8
-#: Or unless it misses this share of the variance, which on few rows is the lesser amount.
-_PLAIN_SHARE = 0.01
+#: Many values that each have their own effect are followed sooner. So a finer curve of at most so many
+#: functions, which costs little, is tried once this share of the variance is missed.
+_CHEAP, _PLAIN_SHARE = 200, 0.01
+#: A finer term has followed its detail if it has this many times the degrees of freedom, and one more.
+_FOLLOWED = 1.2
+#: A fit is bent by the noise of rows that the pilot lacks, by about σ² for each degree of freedom. So
+#: what the pilot shows must come to this many σ² for each function.
+_BENT = 0.5
 #: Residuals below this share of the variance that the term started from are rounding error.
 _ROUNDING = 1e-12
 
 
 def _grid(term: Term) -> Grid:
     """Cells in a term's columns, GROWTH² to each function."""
+    if isinstance(term, Varying) and not (by := term.columns[-1]).levels:
+        return replace(_grid(term.smooth), number=by.scaled(term.origin))
     levels = math.prod(one.levels or 1 for one in term.columns)
     varying = [one for one in term.columns if one.bounds[0] < one.bounds[1]]
     numeric = sum(not one.levels for one in varying)
@@ -104,7 +113,9 @@ class LackOfFit:
         shares = dict(self.shares)
         for term in (term for term in shares if len(term.columns) == 1):
             used, size = dfs[term] > term.sketch_size / 2, term.sketch_size
-            least = min(_WORTH_FITTING * size / rows, _PLAIN_SHARE)
+            least = _WORTH_FITTING * size / (rows + _WORTH_FITTING * size)  # σ² is what is left.
+            if GROWTH * size <= _CHEAP:
+                least = min(least, _PLAIN_SHARE)
             shares[term] = shares[term] * (used | (shares[term] > least))
         return LackOfFit(shares)
 
@@ -158,9 +169,24 @@ async def lack_of_fit(
         shares = (_missed(*pair, survey.n, repeats) for pair in zip(grids, sums, strict=True))
         found = LackOfFit(dict(zip(terms, shares, strict=True)))
     else:
-        found = in_residuals(terms, fit, at_pilot or fit.pilot.read(residuals))
+        at_pilot = at_pilot or fit.pilot.read(residuals)
+        squares = np.mean(at_pilot[1] ** 2, axis=0) * survey.n**2
+        shown = in_residuals(terms, fit, at_pilot).shares.items()
+        found = LackOfFit(
+            {term: one * (one * squares > _BENT * term.resolution * rss) for term, one in shown}
+        )
     legible = rss > rounding
     return LackOfFit({term: one * legible for term, one in found.shares.items()})
+
+
+def has_followed(finer: Fit, coarser: Fit) -> bool:
+    """Whether any term that grew has made use of it, in fits of one response."""
+    each = zip(finer.terms, coarser.terms, finer.term_dfs, coarser.term_dfs, strict=True)
+    return any(
+        after[0] > min(_FOLLOWED * before[0] + 1, old.sketch_size / 2)
+        for new, old, after, before in each
+        if new is not old
+    )
 
 
 def regrouped(

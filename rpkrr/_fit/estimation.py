@@ -73,7 +73,8 @@ def _of_one_response(smoothing: Smoothing, working: WorkingModel) -> Penalties:
     if smoothing.held is not None:
         return smoothing.held
     copies = copies_in(working.survey, working.responses)[0]
-    return penalties.reml(working.problem, 0, working.variance, copies, start=working.penalties)
+    start = working.penalties
+    return penalties.reml(working.problem, 0, working.variance, copies, "reml", start, bool(start))
 
 
 def _with_penalties(working: WorkingModel, smoothing: Smoothing) -> Iterator[WorkingModel]:

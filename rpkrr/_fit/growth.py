@@ -28,6 +28,9 @@ class Adequate(NamedTuple, Generic[Fitted]):
     fit: Fitted
     missed: LackOfFit
 
+    def select(self, which: Array) -> "Adequate[Fitted]":
+        return Adequate(self.fit.select(which), self.missed.select(which))
+
     @property
     def coarse(self) -> list[Term]:
         """The terms that miss anything."""
@@ -57,10 +60,12 @@ class Growth(Generic[Fitted]):
         responses: Array,
         then: Callable[[Adequate[Fitted]], Work[Value]],
         neighbour: WorkingModel | None = None,
+        coarser: Adequate[Fitted] | None = None,
     ) -> list[Value]:
         """What `then` makes of each fit of these terms, or of finer ones where they are needed.
 
-        A `neighbour` may have the sums already, or be a start.
+        A `neighbour` may have the sums already, or be a start. A `coarser` fit of one response
+        stands, unless the finer terms follow what it missed.
         """
 
         async def grown(working: WorkingModel) -> list[Value]:
@@ -69,15 +74,19 @@ class Growth(Generic[Fitted]):
             dfs = fit.term_dfs
             if not self.smoothing.null:
                 worth = missed.worth_fitting(dict(zip(fit.terms, dfs, strict=True)), fit.survey.n)
-            values = []
+            values, best = [], Adequate(fit, missed)
+            if coarser is not None and not adequacy.has_followed(fit, coarser.fit):
+                best = coarser
             for wanted, places in adequacy.regrouped(terms, worth, dfs).items():
                 if wanted == tuple(terms):
-                    estimation.warn_if_unconverged(working)
-                    values.append(await then(Adequate(fit.select(places), missed.select(places))))
+                    estimation.warn_if_unconverged(best.fit.working)
+                    values.append(await then(best.select(places)))
                 else:
                     start = working.select(places)
+                    may_stand = len(places) == 1 and not self.smoothing.null
+                    before = best.select(places) if may_stand else None
                     values += await self.adequate(
-                        working.outcome, wanted, start.responses, then, start
+                        working.outcome, wanted, start.responses, then, start, before
                     )
             return values
 

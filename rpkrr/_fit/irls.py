@@ -34,6 +34,8 @@ _MOST_PASSES = 60
 #: Random effects' covariances are first moved once a step is this short, so that the working model
 #: says something of them.
 _NEAR = 0.5
+#: After a step this short the weights have hardly changed, and the best penalties are near the last.
+_NEAR_PENALTIES = 0.1
 #: After this many the penalties are held, in case they and the weights chase each other.
 _FREE_PASSES = 15
 #: Near separation the weights vanish, and REML then sees no signal at all. So no pass raises a
@@ -62,7 +64,9 @@ async def iterated(working: WorkingModel, smoothing: Smoothing, tolerance: float
     while True:
         problem = working.problem
         if used is None or (smoothing.held is None and passes <= _FREE_PASSES):
-            best = penalties.reml(problem, 0, working.variance, copies, smoothing.lam, chosen)
+            best = penalties.reml(
+                problem, 0, working.variance, copies, smoothing.lam, chosen, size < _NEAR_PENALTIES
+            )
             if chosen and passes > 1:
                 best = {t: min(one, _LARGEST_STIFFENING * chosen[t]) for t, one in best.items()}
             used = chosen = best

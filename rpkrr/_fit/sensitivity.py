@@ -24,8 +24,7 @@ _FLAT = 0.5
 
 def _state(working: WorkingModel) -> tuple[Array, Array]:
     """The coefficients of X, and the objective's derivatives along the entries of the roots."""
-    assert working.random is not None
-    objective = Objective(working, working.random)
+    objective = Objective.of(working)
     coef = working.residuals.coef + working.fit.coef
     return coef[:, 0], objective.gradient / objective.parameters.slopes
 
@@ -35,7 +34,7 @@ async def coefficient_changes(working: WorkingModel) -> Array:
     levels, none = working.random, np.empty((working.model.design.width, 0))
     if levels is None or working.outcome.family.linear or not working.converged:
         return none
-    parameters = Objective(working, levels).parameters
+    parameters = Objective.of(working).parameters
     free = np.flatnonzero(~parameters.has_vanished(parameters.theta))
     if not len(free):
         return none

@@ -34,6 +34,8 @@ _VANISHED, _LEAST, _MOST = 1e-2, 1e-4, 10.0
 _LONGEST, _ESCAPE = 1.5, 0.5
 #: The steps end once one would gain less than this, or change no θ by the second figure.
 _GAIN, _SETTLED = 1e-5, 3e-4
+#: A test's covariances stay the fit's if restriction gains less than this: about 0.5% of a variance.
+_SLIGHT = 0.01
 #: A curvature is at least this, so that a θ which the data hardly inform has a finite step.
 _FLATTEST = 1e-3
 _MOST_STEPS, _MOST_HALVINGS = 100, 8
@@ -101,10 +103,19 @@ class Parameters:
 
 @dataclass(frozen=True)
 class Objective:
-    """The objective near a `working` model's own covariances, whose `levels` those are."""
+    """The objective near a `working` model's own covariances, whose `levels` those are.
+
+    If it is `restricted`, the fixed coefficients are integrated out too.
+    """
 
     working: WorkingModel
     levels: RandomLevels
+    restricted: bool
+
+    @classmethod
+    def of(cls, working: WorkingModel, restricted: bool = False) -> "Objective":
+        assert working.random is not None
+        return cls(working, working.random, restricted or working.outcome.family.linear)
 
     @cached_property
     def parameters(self) -> Parameters:
@@ -114,7 +125,7 @@ class Objective:
     def _integrated(self) -> tuple[Array, Array]:
         """Those functions, as coefficients of X that make A = I; and the root of their penalty."""
         fit, fixed = self.working.fit, self.working.problem.fixed
-        if self.working.outcome.family.linear:
+        if self.restricted:
             return fit.to_basis, fit.penalty_root
         penalised = scipy.linalg.null_space(fit.hat.root.matrix[:fixed])
         return fit.to_basis @ penalised, fit.penalty_root @ penalised
@@ -122,7 +133,7 @@ class Objective:
     @cached_property
     def _dof(self) -> int:
         problem = self.working.problem
-        fixed = problem.to_fixed.shape[1] * self.working.outcome.family.linear
+        fixed = problem.to_fixed.shape[1] * self.restricted
         return max(problem.n - problem.spent - fixed, 1)
 
     @cached_property
@@ -223,18 +234,17 @@ def _under(working: WorkingModel, levels: RandomLevels, covariances: Covariances
     return replace(working, sums=levels.sums.at(covariances))
 
 
-def stepped(working: WorkingModel) -> tuple[WorkingModel, float]:
+def stepped(working: WorkingModel, restricted: bool = False) -> tuple[WorkingModel, float]:
     """After as much of Newton's step as descends, and the most that it changed a θ.
 
     If no step is worth taking, that is 0. The pilot is still as the first covariances whitened it.
     """
-    levels = working.random
-    assert levels is not None
-    objective = Objective(working, levels)
+    objective = Objective.of(working, restricted)
+    levels, least_gain = objective.levels, _SLIGHT if restricted else _GAIN
     parameters, step, before = objective.parameters, objective.step, objective.at(working)
     theta = parameters.theta
     vanishes = (parameters.has_vanished(theta + step) & ~parameters.has_vanished(theta)).any()
-    is_slight = -objective.gradient @ step < _GAIN and np.abs(step).max() < _ESCAPE / len(step)
+    is_slight = -objective.gradient @ step < least_gain and np.abs(step).max() < _ESCAPE / len(step)
     for _ in range(_MOST_HALVINGS):
         wanted = parameters.bounded(theta + step)
         change = float(np.abs(wanted - theta).max())
@@ -256,10 +266,25 @@ def settled(working: WorkingModel, smoothed: Callable[[WorkingModel], Penalties]
     return working.with_fresh_pilot()
 
 
-def held(working: WorkingModel) -> WorkingModel:
+def held(working: WorkingModel, restricted: bool = False) -> WorkingModel:
     """A fitted model whose covariances are final, with their doubt. Its nulls will keep them."""
     if (levels := working.random) is None:
         return working
-    covariances = Objective(working, levels).with_doubt()
+    covariances = Objective.of(working, restricted).with_doubt()
     sums = replace(working.sums, levels=replace(levels, covariances=covariances))
     return working.but(sums=sums, outcome=replace(working.outcome, covariances=covariances))
+
+
+def for_tests(working: WorkingModel) -> WorkingModel:
+    """A family's model with REML's covariances.
+
+    The likeliest are too small by the share of the levels that the fixed terms take, so that a
+    column of a few groups would be found significant too often.
+    """
+    if working.random is None or working.outcome.family.linear:
+        return working
+    for _ in range(_MOST_STEPS):
+        working, change = stepped(working, restricted=True)
+        if not change:
+            break
+    return held(working.with_fresh_pilot(), restricted=True)

@@ -8,6 +8,9 @@ the posterior is averaged over each λ in turn (Kass and Steffey, 1989). At anot
     E[σ²A(λ)⁻¹ + δδᵀ].
 
 No direction's variance is let fall below that at the fit's own λ, so that the terms' shares add.
+
+A simultaneous band fails only where the curve is rougher than it seems, and the posterior of its
+largest error has a long tail there. So a band takes the same mean over the least λ alone.
 """
 
 import numpy as np
@@ -19,6 +22,9 @@ from rpkrr._solve.smoothing import Plausible, RidgePath
 
 #: A direction with less information than this share of its penalty has only its prior.
 _UNSEEN = 1e-9
+#: The shares of the posterior, from the least λ on, for an interval and for a band. With all of it,
+#: bands would cover weak curves only three times in four (studies/mixed.py).
+_SHARES = np.array([1.0, 0.3])
 
 
 def plausible_lams(fit: RidgeFit) -> Plausible:
@@ -27,10 +33,15 @@ def plausible_lams(fit: RidgeFit) -> Plausible:
 
 
 def _averaged(nu: Array, coef: Array, lam: float, plausible: Plausible) -> tuple[Array, Array]:
-    """For coefficients of the precision ν + λ: E[1/(ν + λ′)] − 1/(ν + λ), and a root of E[δδᵀ]."""
-    (probabilities,) = plausible.probabilities
+    """For coefficients of the precision ν + λ: E[1/(ν + λ′)] − 1/(ν + λ), and a root of E[δδᵀ].
+
+    Each has a first axis over the `_SHARES`.
+    """
+    from_the_least = np.cumsum(plausible.probabilities[0, ::-1])
+    reached = np.minimum(from_the_least / _SHARES[:, None], 1.0)
+    probabilities = np.diff(reached, prepend=0.0)[:, ::-1]
     changes = 1 / (nu + plausible.lams[:, None]) - 1 / (nu + lam)
-    shifts = np.sqrt(probabilities)[:, None] * changes * (nu + lam) * coef
+    shifts = np.sqrt(probabilities)[:, :, None] * changes * (nu + lam) * coef
     return np.maximum(probabilities @ changes, 0.0), shifts
 
 
@@ -59,13 +70,13 @@ def _of_others(fit: RidgeFit, precision: Array, coef: Array, variance: float) ->
         path = RidgePath(nu, np.ones(len(nu)), coordinates[None], np.zeros(1), len(nu), np.inf)
         gains, shifts = _averaged(nu, own, penalty, path.beyond(term.trends).posterior(noise))
         regression = along / precision * (nu + penalty)[:, None]
-        loadings += [np.sqrt(variance * gains)[:, None] * regression, shifts @ regression]
-    stacked = np.vstack([np.empty((0, len(coef))), *loadings])
-    return stacked.T @ stacked
+        loadings += [np.sqrt(variance * gains)[:, :, None] * regression, shifts @ regression]
+    stacked = np.hstack([np.empty((len(_SHARES), 0, len(coef))), *loadings])
+    return np.array([one.T @ one for one in stacked])
 
 
 def allowance(fit: RidgeFit, j: int, lam: float, plausible: Plausible, variance: float) -> Array:
-    """What is added for the j-th response, when the term apart has this λ.
+    """What the j-th response's intervals add, and its bands, if the term apart has this λ.
 
     If no other curve is penalised, A is diagonal at every λ, and only the diagonal is returned.
     """
@@ -74,9 +85,10 @@ def allowance(fit: RidgeFit, j: int, lam: float, plausible: Plausible, variance:
     coef = ridge.coef[:, j] * (ridge.nu + ridge.lam[j]) / (ridge.nu + lam)
     gains, shifts = _averaged(ridge.nu, coef, lam, plausible)
     if not fit.rest.model.penalised:
-        return np.pad(variance * gains + np.sum(shifts**2, axis=0), (count, 0))
+        return np.pad(variance * gains + np.sum(shifts**2, axis=1), ((0, 0), (count, 0)))
     precision = np.append(np.ones(count), ridge.nu + lam)
     coef = np.append(ridge.to_basis.T @ fit.working.sums.cross[:, 0], coef)
     found = _of_others(fit, precision, coef, variance)
-    found[count:, count:] += np.diag(variance * gains) + shifts.T @ shifts
+    for matrix, gain, shift in zip(found, gains, shifts, strict=True):
+        matrix[count:, count:] += np.diag(variance * gain) + shift.T @ shift
     return found

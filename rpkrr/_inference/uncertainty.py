@@ -79,6 +79,7 @@ class Uncertainty:
     `influence` lowers the degrees of freedom of contrasts that few groups inform. Any `levels` are
     further coordinates, which are independent of these and of one another. Beside random
     effects, each matrix of `doubt` is the covariance's change for one standard error of theirs.
+    `for_bands` is what a simultaneous band adds to each covariance, or to its diagonal.
     """
 
     covariance: Array
@@ -86,14 +87,24 @@ class Uncertainty:
     influence: tuple[GroupInfluence | None, ...] = ()
     levels: LevelNoise | None = None
     doubt: Array | None = None
+    for_bands: Array | None = None
 
     def of_response(self, place: int) -> "Uncertainty":
         own, levels = slice(place, place + 1), self.levels
         if levels is not None:
             levels = LevelNoise(levels.variances[:, own], levels.dof[:, own], levels.start)
+        for_bands = None if self.for_bands is None else self.for_bands[own]
         return Uncertainty(
-            self.covariance[own], self.dof[own], self.influence[own], levels, self.doubt
+            self.covariance[own], self.dof[own], self.influence[own], levels, self.doubt, for_bands
         )
+
+    def band_covariance(self, place: int) -> Array:
+        """One response's matrix, or its diagonal."""
+        covariance = self.covariance[place]
+        if self.for_bands is None:
+            return covariance
+        more = self.for_bands[place]
+        return np.asarray(covariance + (np.diag(more) if more.ndim < covariance.ndim else more))
 
     def split(self, contrasts: Array) -> list[Array]:
         """Their parts along the fit's own coordinates, and along the levels."""

@@ -42,11 +42,12 @@ def widening(curve: FittedFunction, data: DataDigest, level: float) -> Array:
 def widening_at(uncertainty: Uncertainty, contrasts: Array, level: float) -> Array:
     """The same for bounds that hold all of these contrasts."""
     critical = []
+    errors = uncertainty.standard_errors(contrasts)
+    errors[errors == 0] = np.inf
     contrasts, of_levels = uncertainty.split(contrasts)
     used = of_levels.any(axis=0)
-    for j, (covariance, dof) in enumerate(
-        zip(uncertainty.covariance, uncertainty.dof, strict=True)
-    ):
+    for j, dof in enumerate(uncertainty.dof):
+        covariance = uncertainty.band_covariance(j)
         if covariance.ndim == 1:
             loadings = contrasts * np.sqrt(covariance)
         else:
@@ -55,9 +56,7 @@ def widening_at(uncertainty: Uncertainty, contrasts: Array, level: float) -> Arr
         if uncertainty.levels is not None:
             deviations = np.sqrt(uncertainty.levels.variances[used, j])
             loadings = np.hstack([loadings, of_levels[:, used] * deviations])
-        loadings /= np.maximum(
-            np.linalg.norm(loadings, axis=1, keepdims=True), np.finfo(float).tiny
-        )
+        loadings /= errors[:, j, None]
         rng = np.random.default_rng(_SEED)
         draws = (rng.standard_normal((loadings.shape[1], _DRAWS)) for _ in range(_BATCHES))
         largest = np.concatenate([np.abs(loadings @ one).max(axis=0) for one in draws])

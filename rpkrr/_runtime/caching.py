@@ -1,13 +1,14 @@
-"""`functools.cached_property`, without the lock that it has before Python 3.12.
+"""`functools.cached_property`, for objects that threads share.
 
-That lock is shared by all the instances of a class, so threads wait for each other's objects.
+Before Python 3.12 that has one lock for all of a class's instances, so threads wait for each other.
+From then on, two threads that compute a value together each keep their own. Here the first value
+stands for both, since terms and bases are known by their identity.
 """
 
-import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING or sys.version_info >= (3, 12):
+if TYPE_CHECKING:
     from functools import cached_property
 else:
 
@@ -18,8 +19,7 @@ else:
         def __get__(self, instance: Any, owner: type | None = None) -> Any:
             if instance is None:
                 return self
-            value = instance.__dict__[self.method.__name__] = self.method(instance)
-            return value
+            return instance.__dict__.setdefault(self.method.__name__, self.method(instance))
 
 
 def without_caches(instance: object) -> dict[str, Any]:

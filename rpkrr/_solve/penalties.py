@@ -7,14 +7,12 @@ undersmoothed; docs/derivations/models.md says by how much, and why.
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg.blas
-import scipy.linalg.lapack
 
-from rpkrr._ext import linalg
+from rpkrr._ext import linalg, paths
+from rpkrr._ext import reml as compiled
 from rpkrr._runtime.types import Array
 from rpkrr._solve.least_squares import LeastSquares, Penalties
 from rpkrr._solve.smoothing import RidgePath, lam_range, shrinkage
-from rpkrr._terms.terms import Term
 
 #: A null's penalty is REML's over this, which doubles a cubic spline's degrees of freedom; and
 #: over the number of penalised terms, since their biases add up where x shares them all.
@@ -27,8 +25,6 @@ _LEAST = 1e-12
 #: The search for several penalties starts from this share, at which a curve has a few degrees of
 #: freedom.
 _START = 1e-4
-#: It stops when a round over the terms gains less than this in −2 log likelihood.
-_TOLERANCE, _MOST_ROUNDS = 5e-3, 30
 
 
 def _lengths(problem: LeastSquares) -> Penalties:
@@ -61,36 +57,6 @@ class _Reduced:
             dof=max(problem.n - problem.spent - len(explained), 1),
         )
 
-    def inverse(self, penalties: Penalties) -> Array | None:
-        """A⁻¹ for A = G + diag(κ), unless rounding leaves it none."""
-        matrix = self.problem.penalised_gram + np.diag(self.problem.diagonal(penalties))
-        factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
-        if failed:
-            return None
-        inverse, _ = scipy.linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)
-        linalg.mirror(inverse.T)
-        return np.asarray(inverse)
-
-    def path(
-        self, inverse: Array, term: Term, penalty: float, least: float
-    ) -> tuple[RidgePath | None, Array, Array]:
-        """The fits at each penalty of one term, given the others'; and its ν and V.
-
-        The term's block of A⁻¹ is V diag(1 / (ν + κ)) Vᵀ, where ν and V are those of what the other
-        terms leave of it.
-        """
-        block, coef = self.problem.blocks[term], inverse @ self.cross
-        variances, vectors = linalg.eigh(inverse[block, block])
-        nu = np.maximum(1 / np.maximum(variances, _LEAST * variances[-1]) - penalty, 0.0)
-        live = nu > max(least / 10, _LEAST**0.75 * penalty)
-        if not live.any():
-            return None, nu, vectors
-        coordinates = (coef[block] @ vectors * (nu + penalty))[live] / np.sqrt(nu[live])
-        its_share = shrinkage(nu[live], np.array(penalty)) @ coordinates**2
-        without, ones = np.array([self.rss - self.cross @ coef + its_share]), np.ones(live.sum())
-        path = RidgePath(nu[live], ones, coordinates[None], without, self.problem.n, self.dof)
-        return path, nu, vectors
-
 
 def _lone_path(reduced: list[_Reduced], least: float) -> RidgePath | None:
     """The fits of some responses at each penalty of a problem's only penalised term."""
@@ -110,49 +76,32 @@ def reml(
     copies: float = 0.0,
     first_lam: float | str = "reml",
     start: Penalties | None = None,
+    is_near: bool = False,
 ) -> Penalties:
-    """The penalties that maximise the restricted likelihood, found one term at a time.
+    """The penalties that maximise the restricted likelihood, by `_ext/reml.pyx`.
 
-    The first term's λ may instead be a number, or GCV's.
+    The first term's λ may instead be a number, or GCV's. If the `start` `is_near`, no other local
+    maximum is sought.
     """
     if not problem.blocks:
         return {}
-    reduced, least = _Reduced.of(problem, response), dict(least_penalties(problem))
-    penalties = {t: (start or {}).get(t, _START * one) for t, one in _lengths(problem).items()}
-    rules = dict.fromkeys(problem.blocks, "reml")
-    first = next(iter(rules))
-    if isinstance(first_lam, str):
-        rules[first] = first_lam
+    reduced, lengths = _Reduced.of(problem, response), _lengths(problem)
+    least = [_LEAST * length for length in lengths.values()]
+    first = [(start or {}).get(term, _START * length) for term, length in lengths.items()]
+    rules = np.full(len(first), paths.RULES["reml"], np.int64)
+    if not isinstance(first_lam, str):
+        rules[0], first[0] = paths.RULES["held"], problem.n * first_lam
+    elif len(first) == 1 and not is_near and (path := _lone_path([reduced], least[0])):
+        rules[0] = paths.RULES["held"]
+        first[0] = max(float(path.best(first_lam, variance, copies)[0]), least[0])
     else:
-        penalties[first] = problem.n * first_lam
-        del rules[first]
-
-    if len(penalties) == len(rules) == 1 and (path := _lone_path([reduced], least[first])):
-        return {first: max(float(path.best(rules[first], variance, copies)[0]), least[first])}
-    for _ in range(_MOST_ROUNDS if rules else 0):
-        inverse = reduced.inverse(penalties)
-        if inverse is None:  # Rounding has left G more negative than the least penalty.
-            least = {term: 100 * one for term, one in least.items()}
-            penalties |= {term: max(penalties[term], least[term]) for term in rules}
-            continue
-        gain = 0.0
-        for term, rule in rules.items():
-            before = penalties[term]
-            path, nu, vectors = reduced.path(inverse, term, before, least[term])
-            if path is None:
-                continue
-            after = max(float(path.best(rule, variance, copies)[0]), least[term])
-            gain += abs(np.diff(path.reml(np.array([[before, after]]), variance, copies)).item())
-            penalties[term] = after
-            if len(rules) > 1:  # Woodbury's identity gives A⁻¹ for the new penalty.
-                sides = inverse[:, problem.blocks[term]] @ vectors
-                scaled = sides * ((after - before) * (nu + before) / (nu + after))
-                scipy.linalg.blas.dgemm(
-                    -1.0, scaled, sides, 1.0, inverse, trans_b=True, overwrite_c=True
-                )
-        if gain < _TOLERANCE or len(rules) == 1:
-            break
-    return penalties
+        rules[0] = paths.RULES[first_lam]
+    if rules.any():
+        starts = np.array([0, *(block.stop for block in problem.blocks.values())], np.int64)
+        sums = problem.penalised_gram, reduced.cross
+        noise = reduced.rss, reduced.dof, copies, variance or 0.0
+        first = compiled.penalties(*sums, starts, rules, first, least, *noise, not is_near).tolist()
+    return dict(zip(lengths, first, strict=True))
 
 
 def reml_of_each(

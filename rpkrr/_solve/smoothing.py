@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,13 +11,6 @@ from rpkrr._ext import paths
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
-#: λ runs from this factor above the largest eigenvalue to as far below the smallest, where
-#: every direction is 99% shrunk or 99% fitted.
-_MARGIN = 100
-#: A direction whose score has less variance lies almost in the null model, and sets no end.
-_LEAST_VARIANCE = 0.01
-#: No λ is tried that leaves the residuals under a tenth of their degrees of freedom.
-_MOST_FITTED = 0.9
 #: Each round of the search is sixteen times finer: two give λ to about 0.1%.
 _REFINEMENTS, _FINER = 2, 16
 #: Each round tries these multiples of its step, about the best log λ so far.
@@ -45,13 +37,7 @@ def log_spaced(first: float, last: float, count: int) -> Array:
 
 def lam_range(mu: Array, variances: Array, dof: float, count: int = 64) -> Array:
     """Descending λ, from almost no fit to almost all that the sketch or the data allow."""
-    live = mu[variances > min(_LEAST_VARIANCE, variances.max() / 2)]
-    smoothest, roughest = _MARGIN * live[0], live[-1] / _MARGIN
-    if variances.sum() > _MOST_FITTED * dof:
-        grid = log_spaced(smoothest, roughest, 256)
-        allowed = grid[shrinkage(mu, grid) @ variances <= _MOST_FITTED * dof]
-        roughest = allowed[-1] if len(allowed) else smoothest
-    return log_spaced(smoothest, roughest, count)
+    return log_spaced(*paths.lam_ends(np.ascontiguousarray(mu), variances, dof), count)
 
 
 class Remainder(NamedTuple):
@@ -130,8 +116,16 @@ class RidgePath:
 
     def best(self, rule: str, variance: float | None = None, copies: Array | float = 0.0) -> Array:
         """Each response's λ by "reml" or "gcv"."""
-        reml = partial(self.reml, variance=variance, copies=copies)
-        return minimiser(self.gcv if rule == "gcv" else reml, self.grid)
+        return paths.best(
+            self.mu,
+            self.variances,
+            self._squares,
+            self._outside[:, 0],
+            self.dof,
+            paths.RULES[rule],
+            variance or 0.0,
+            np.array(copies, float, ndmin=1),
+        )
 
     def beyond(self, count: int) -> "RidgePath":
         """The same, if the smoothest so many functions had no penalty. One other must remain."""

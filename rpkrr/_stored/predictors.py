@@ -38,7 +38,7 @@ _FUNCTION = record(
     design=DESIGN,
     uncertainty=record(
         Uncertainty,
-        "covariance dof doubt",
+        "covariance dof doubt for_bands",
         influence=each(_INFLUENCE),
         levels=record(LevelNoise, "variances dof start"),
     ),

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpkrr._bases.local import BSplines, Indicators
+from rpkrr._bases.local import BSplines, Indicators, Number
 from rpkrr._ext import diagnostics
 from rpkrr._input.table import Block
 from rpkrr._runtime.caching import cached_property
@@ -18,9 +18,10 @@ from rpkrr._sweep.wants import Reading, Want
 
 @dataclass(frozen=True)
 class Grid:
-    """Cells of the `axes`' levels and intervals."""
+    """Cells of the `axes`' levels and intervals. With a `number`, each has a slope on that."""
 
     axes: tuple[BSplines | Indicators, ...]
+    number: Number | None = None
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -31,6 +32,9 @@ class Grid:
         return np.zeros((math.prod(self.shape), 1 + 3 * responses))
 
     def add(self, sums: Array, block: Block, w: Array, a: Array) -> Array:
+        if self.number is not None:
+            z = self.number.at(block)
+            w, a = w * z * z, a * z[:, None]
         places = np.empty((len(self.axes), len(block)), np.int32)
         for j, axis in enumerate(self.axes):
             axis.write(block, 0, places[j : j + 1], None)

@@ -1,6 +1,7 @@
 """BLAS's limits, and the default number of threads."""
 
 import math
+import operator
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,6 +9,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 from rpkrr._runtime import processors
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.threads import libraries, serial_blas
 from rpkrr._runtime.workers import Workers, start_workers
 
@@ -101,3 +103,17 @@ def test_an_items_own_items_do_not_wait_for_it():
     with Workers(2) as workers:
         sums = workers.map(lambda n: sum(workers.map(abs, range(n))), [3, 4, 5, 6])
         assert list(sums) == [3, 6, 10, 15]
+
+
+def test_threads_that_compute_a_cached_value_together_get_the_same_one():
+    both = threading.Barrier(2, timeout=30)
+
+    class Shared:
+        @cached_property
+        def value(self):
+            both.wait()
+            return object()
+
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(operator.attrgetter("value"), [Shared()] * 2)
+    assert first is second

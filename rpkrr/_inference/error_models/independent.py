@@ -122,6 +122,7 @@ class Independent(ErrorModel):
         dof = dof if fit.working.variance is None else np.full(len(dof), KNOWN)
         variances = await fit.dispersion()
         covariance = variances[:, None] / fit.ridge.precision
+        for_bands = None
         if by_reml and fit.working.model.penalised:
             plausible = smoothing_bias.plausible_lams(fit)
             more = np.array(
@@ -130,7 +131,10 @@ class Independent(ErrorModel):
                     for j, lam in enumerate(fit.ridge.lam)
                 ]
             )
+            more, for_bands = more[:, 0], more[:, 1] - more[:, 0]
             covariance = more + (covariance if more.ndim == 2 else np.diag(covariance[0]))
         doubt = _variance_doubt(fit)
         doubt = None if doubt is None else doubt * variances[0]
-        return FitWithErrors(fit, Uncertainty(covariance, dof, doubt=doubt), variances)
+        return FitWithErrors(
+            fit, Uncertainty(covariance, dof, doubt=doubt, for_bands=for_bands), variances
+        )

@@ -205,16 +205,21 @@ class Sandwich(ErrorModel):
             response = FittedResponse(fit, groups, rows, lam, variances[j])
             covariance, influence = response.covariance(meat, prior)
             covariance = (covariance + absorbed) * units[j] ** 2
+            for_bands = None
             if estimated:
-                more = smoothing_bias.allowance(fit, j, lam, plausible, prior * units[j] ** 2)
+                noise = prior * units[j] ** 2
+                more, of_bands = smoothing_bias.allowance(fit, j, lam, plausible, noise)
+                for_bands = of_bands - more
                 covariance += more if more.ndim == 2 else np.diag(more)
-            return lam, covariance, dof, influence, meat.max_lag
+            return lam, covariance, dof, influence, meat.max_lag, for_bands
 
         found = await self._of_each_response(rest, fit.residuals, functions, of_response)
-        lams, covariances, dofs, influences, lags = zip(*found, strict=True)
+        lams, covariances, dofs, influences, lags, for_bands = zip(*found, strict=True)
         if not np.array_equal(lams, fit.ridge.lam):
             fit = fit.at(np.array(lams))
         uncertainty = Uncertainty(np.array(covariances), np.array(dofs), influences)
+        if estimated:
+            uncertainty = replace(uncertainty, for_bands=np.array(for_bands))
         max_lag = None if lags[0] is None else np.array(lags)
         return FitWithErrors(fit, uncertainty, await fit.dispersion(), max_lag)
 

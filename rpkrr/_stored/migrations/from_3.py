@@ -67,7 +67,7 @@ _DEFAULTS: dict[str, Fields] = {
     "term": {"argument": "x", "coef_names": [], "coefficients": np.empty((0, 0)), "occupied": None},
     "absorbed": {"aliases": None, "root": None, "crossing": None},
     "specification": {"slopes": [], "intercept": True},
-    "uncertainty": {"influence": [], "levels": None, "doubt": None},
+    "uncertainty": {"influence": [], "levels": None, "doubt": None, "for_bands": None},
     "outline": {"given": np.empty(0), "marginals": []},
     "marginal": {"labelled": False},
     "encoding": {"alias": None, "recipe": None},

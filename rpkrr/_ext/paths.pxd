@@ -1,0 +1,21 @@
+cdef enum Rule:
+    HELD = 0
+    REML = 1
+    GCV = 2
+
+
+cdef struct Path:
+    # One response's ridge fits at every λ: see `RidgePath`. `outside` is the sum of squares that no
+    # direction holds. The noise has the `variance`, unless that is 0.
+    Py_ssize_t size
+    const double *mu
+    const double *variances
+    const double *squares
+    double outside
+    double dof
+    double copies
+    double variance
+
+
+cdef double criterion(const Path *path, Rule rule, double lam) noexcept nogil
+cdef double best_lam(const Path *path, Rule rule) noexcept nogil
