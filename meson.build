@@ -44,7 +44,7 @@ core = static_library(
 # modules that call LAPACK are both sent to the SciPy of the Python that they are built for.
 find_scipy = 'import pathlib, scipy; print(pathlib.Path(scipy.__file__).parents[1])'
 scipy_args = ['-I', run_command(py, '-c', find_scipy, check: true).stdout().strip()]
-lapack_callers = ['linalg', 'search', 'reml']
+lapack_callers = ['linalg', 'search', 'reml', 'dense']
 
 # SciPy names LAPACK's integer from version 1.18, where it may have 64 bits. Before that it is int.
 blas_int = 'from scipy.linalg.cython_lapack cimport blas_int'
@@ -57,10 +57,14 @@ configure_file(
   configuration: {'BLAS_INT': blas_int},
 )
 
-cython_sources = ['_ext/lapack_types.pxd.in', '_ext/loops.pxd', '_ext/paths.pxd']
+cython_sources = ['_ext/lapack_types.pxd.in']
+foreach name : ['loops', 'local', 'paths', 'dense', 'held_rows', 'laws', 'events', 'sandwich']
+  cython_sources += '_ext' / name + '.pxd'
+endforeach
 extensions = [
   'loops', 'local', 'glm', 'reading', 'linalg', 'tail', 'search', 'pooling', 'diagnostics', 'paths',
-  'spacing', 'coding', 'cells', 'distance', 'powers', 'blocks', 'reml',
+  'spacing', 'coding', 'cells', 'distance', 'powers', 'blocks', 'reml', 'dense', 'held_rows', 'laws',
+  'events', 'sandwich', 'robust',
 ]
 foreach name : extensions
   cython_sources += '_ext' / name + '.pyx'

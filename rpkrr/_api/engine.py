@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rpkrr._api.strong_effects import measure_strong
 from rpkrr._fit import growth, nulls
 from rpkrr._fit.growth import Adequate
 from rpkrr._fit.outcome import Outcome
@@ -16,15 +17,13 @@ from rpkrr._inference import (
     diagnostics,
     incidental,
     level_noise,
-    link_distance,
     many_levels,
     variance_components,
 )
 from rpkrr._inference.alternative import Smooth
 from rpkrr._inference.diagnostics import Fault
 from rpkrr._inference.error_models import ErrorModel, FitWithErrors, settled
-from rpkrr._inference.evidence import Evidence
-from rpkrr._inference.link_distance import FittedTerm, Metric
+from rpkrr._inference.link_distance import FittedTerms
 from rpkrr._inference.score_test import TestOptions, TestResults, score_test, with_noise
 from rpkrr._results import assembly
 from rpkrr._results.assembly import FitOfSome, NullCurve
@@ -33,7 +32,7 @@ from rpkrr._runtime.errors import UninformativeError
 from rpkrr._runtime.threads import serial_blas
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import collected, listed, warn
-from rpkrr._sweep.asking import all_of, models_at_once, quietly, side_by_side
+from rpkrr._sweep.asking import all_of, quietly
 from rpkrr._sweep.sweeper import complete
 from rpkrr._terms.base import Base
 from rpkrr._terms.terms import Term
@@ -79,7 +78,7 @@ class Part(NamedTuple):
 
     fit: FitOfSome
     faults: dict[int, list[Fault]]
-    first: FittedTerm | None
+    first: FittedTerms | None
 
 
 @dataclass(frozen=True)
@@ -103,7 +102,7 @@ class FitRequest:
             if self.require is not None:
                 self.require(adequate.fit)
             found, faults = await with_errors(adequate, self.terms, errors, self.lam)
-            first = None if outcome.family.linear else FittedTerm.of(found, 0)
+            first = None if outcome.family.linear else FittedTerms.of(found, found.fit.terms[:1])
             return Part(await assembly.fit_of_some(found, self.null), faults, first)
 
         growing = growth.of_fit(self.base, (), self.lam)
@@ -157,47 +156,6 @@ class _OfNull:
     messages: list[str] = field(default_factory=list)
 
 
-async def _fitted_term(null: Regression, term: Term, errors: ErrorModel) -> FittedTerm | None:
-    """The term beside those of a null of one response."""
-    working = null.working
-    growing = growth.of_fit(working.model.base, ())
-    terms, outcome = [term, *null.terms], replace(working.outcome, refusals={})
-    fits = await growing.adequate(outcome, terms, null.responses, growth.itself)
-    if not fits:
-        return None
-    return FittedTerm.of(await errors.with_errors(fits[0].fit, by_reml=True), 0)
-
-
-async def _on_link_scale(
-    null: Regression, term: Term, options: TestOptions, results: TestResults, parts: Sequence[Part]
-) -> None:
-    """Measure each strong effect anew. A fit among the `parts` spares one of its own."""
-    known = {int(part.fit.fitted.responses[0]): part.first for part in parts}
-    last = {j: one for one in results.evidence for j in one.responses.tolist()}
-    strong = [
-        one.select(np.array([k]))
-        for one in results.evidence
-        for k in np.flatnonzero(link_distance.is_strong(null, one))
-        if last[one.responses[k]] is one
-    ]
-
-    async def remeasured(evidence: Evidence) -> Evidence:
-        own = null.select(null.responses.searchsorted(evidence.responses))
-        response = int(evidence.responses[0])
-        if response in known:
-            fitted = known[response]
-        else:
-            fitted = (await quietly(partial(_fitted_term, own, term, options.errors)))[0]
-        if fitted is None:
-            return evidence
-        metric = await Metric.of(own, fitted.term)
-        return link_distance.measured(evidence, metric, fitted, options.tolerance)
-
-    if strong and not term.eliminated:
-        at_once = models_at_once(null.design)
-        results.evidence.extend(await side_by_side(null.survey, remeasured, strong, at_once))
-
-
 async def test(
     outcome: Outcome,
     base: Base,
@@ -245,7 +203,8 @@ async def test(
             found = _OfNull(results, None, parts, messages)
         # Against a known mean, the result's fit is y's own and not the departure.
         fits = found.parts if outcome.offset.known is None else []
-        await _on_link_scale(null, tested[0], options, found.results, fits)
+        known = {int(part.fit.fitted.responses[0]): part.first for part in fits}
+        await measure_strong(null, tested, options, found.results, known)
         return found
 
     growing = growth.of_null(base, tested)

@@ -13,7 +13,7 @@ from rpkrr._inference import diagnostics, link_distance
 from rpkrr._inference.error_models import FitWithErrors
 from rpkrr._inference.error_models.random_factor import ByRandomFactor
 from rpkrr._inference.evidence import Evidence
-from rpkrr._inference.link_distance import FittedTerm, Metric
+from rpkrr._inference.link_distance import FittedTerms, Metric
 from rpkrr._inference.score_test import NothingLeftError, TestOptions, score_test, with_noise
 from rpkrr._inference.variance_components import variance_test
 from rpkrr._results.tables import Row
@@ -76,10 +76,12 @@ class TableTests:
                 others.append(term.line)
             elif determination.holds([term], others):
                 return _DETERMINED
-            evidence, null = await _evidence(whole, others, self.coarse, term, self.options)
+            fitted = whole.model.terms[self.terms.index(term)]
+            options = replace(self.options, fitted_size=fitted.sketch_size)
+            evidence, null = await _evidence(whole, others, self.coarse, term, options)
             if term.eliminated or not link_distance.is_strong(null, evidence).any():
                 return evidence, None
-            return evidence, await Metric.of(null, whole.model.terms[self.terms.index(term)])
+            return evidence, await Metric.of(null, (fitted,))
         except NothingLeftError:
             return "a line fits its few values" if is_linearity else _DETERMINED
         except DataValueError as error:
@@ -91,7 +93,7 @@ class TableTests:
         if isinstance(finding, str):
             return finding
         evidence, metric = finding
-        fitted = metric and FittedTerm.of(found, found.fit.terms.index(metric.term))
+        fitted = metric and FittedTerms.of(found, metric.terms)
         if metric is None or fitted is None:
             return evidence
         return link_distance.measured(evidence, metric, fitted, self.options.tolerance)

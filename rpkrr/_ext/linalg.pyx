@@ -135,36 +135,6 @@ def invert_lower(matrix):
     return a.base
 
 
-def scaled_eigenvalues(const double[:, :] matrix not None, const double[:, ::1] scales not None):
-    """Return the descending eigenvalues of diag(s) matrix diag(s), for each row s of scales."""
-    cdef blas_int n = as_int(matrix.shape[0]), info = 0
-    # The least workspace keeps LAPACK from its blocked reduction, which is slower when n is small.
-    cdef blas_int lwork = as_int((3.0 + BLOCK * (n > 2 * BLOCK)) * n + 1)
-    if not matrix.shape[1] == scales.shape[1] == n:
-        raise ValueError("the matrix and its scales differ in size")
-    as_int(<double>n * n)
-    result = np.empty((scales.shape[0], n))
-    cdef double[:, ::1] values = result, a = np.empty((n, n))
-    cdef double[::1] work = np.empty(lwork)
-    cdef char job = b"N", half = b"L"
-    cdef Py_ssize_t row, i, j
-    cdef bint finite = True
-    with nogil:
-        for row in range(scales.shape[0] if n else 0):
-            for i in range(n):
-                for j in range(i, n):
-                    # Negated, since LAPACK's order ascends.
-                    a[i, j] = -scales[row, i] * matrix[i, j] * scales[row, j]
-                    finite &= a[i, j] * 0.0 == 0.0
-            if not finite or info:
-                break
-            lapack.dsyev(&job, &half, &n, &a[0, 0], &n, &values[row, 0], &work[0], &lwork, &info)
-    if not finite:
-        raise np.linalg.LinAlgError("the matrix to decompose is not finite")
-    succeeded(info, "dsyev")
-    return np.negative(result, out=result)
-
-
 def mirror(double[:, :] matrix not None):
     """Copy a square matrix's upper triangle onto its lower one, in place."""
     cdef Py_ssize_t i, j

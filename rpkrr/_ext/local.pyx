@@ -30,12 +30,6 @@ cdef class Rows:
     `first[slot, row]` on, it has a 1, one of the `scalars`, or four of the `quads`.
     """
 
-    cdef rp_local at
-    cdef readonly Py_ssize_t width, nbytes
-    cdef readonly object first
-    # These keep the arrays behind `at` alive.
-    cdef object arrays
-
     def __cinit__(self, first, scalars, quads, Py_ssize_t width):
         cdef const int32_t[:, ::1] places = first
         cdef const double[:, ::1] ones = scalars

@@ -27,8 +27,9 @@ cdef enum:
     # The search for λ tries so many over its range, and that limit is sought among the second.
     GRID = 64
     FINE_GRID = 256
-    # It then halves its step so often, which gives λ to about 0.1%.
-    HALVINGS = 9
+    # Each further round is so many times finer, and two give λ to about 0.1%.
+    FINER = 16
+    REFINEMENTS = 2
 
 
 cdef struct Ends:
@@ -159,21 +160,21 @@ cdef double criterion(const Path *path, Rule rule, double lam) noexcept nogil:
 
 
 cdef double best_lam(const Path *path, Rule rule) noexcept nogil:
-    """The best on a grid, and then the best of that and its ever nearer neighbours."""
+    """The best on a grid, and then on finer grids about it."""
     cdef Ends limits = ends(path)
     cdef double step = log(limits.smoothest / limits.roughest) / (GRID - 1)
     cdef double lam, value, centre, best = limits.smoothest, least = INFINITY
-    cdef Py_ssize_t k, side
+    cdef Py_ssize_t k, _round
     for k in range(GRID):
         lam = limits.smoothest * exp(-k * step)
         value = criterion(path, rule, lam)
         if value < least:
             best, least = lam, value
-    for k in range(HALVINGS):
-        step /= 2
+    for _round in range(REFINEMENTS):
+        step /= FINER
         centre = best
-        for side in range(2):
-            lam = centre * exp(-step if side else step)
+        for k in range(FINER, -FINER - 1, -1):
+            lam = centre * exp(k * step)
             lam = min(max(lam, limits.roughest), limits.smoothest)
             value = criterion(path, rule, lam)
             if value < least:

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from rpkrr._families.families import Family
-from rpkrr._fit.absorption import effects_of
 from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._runtime.types import Array
 from rpkrr._solve.mixed import RandomLevels
@@ -63,8 +62,10 @@ def _marginal_deviance(fit: RidgeFit, levels: RandomLevels, phi: float) -> float
         return equations.log_determinant + float(fit.rss[0]) / phi
     if isinstance(at.posterior, LevelPosterior):
         return sums.deviance / phi + 2 * at.posterior.divergence
-    inverses = [np.linalg.inv(root) for root in equations.roots]
-    spherical = levels.sums.gram.of_each(inverses, effects_of(at).effects)
+    # The effects are u = Λb for b = Λᵀ × their scores. That needs no inverse of Λ.
+    spherical = levels.sums.gram.of_each(
+        [root.T for root in equations.roots], levels.scores(fit.coef)
+    )
     divergence = equations.log_determinant - sum(map(np.trace, equations.explained))
     return float(divergence + (sums.deviance + np.sum(spherical**2)) / phi)
 

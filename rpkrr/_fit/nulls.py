@@ -13,6 +13,7 @@ from rpkrr._solve import penalties
 from rpkrr._solve.least_squares import PenalisedFit, Penalties
 from rpkrr._solve.penalties import Smoothing
 from rpkrr._terms.base import Base
+from rpkrr._terms.interactions import Surface
 from rpkrr._terms.model import Model
 from rpkrr._terms.terms import Component, Term
 
@@ -88,6 +89,13 @@ async def undersmoothed(whole: WorkingModel) -> WorkingModel:
     return null.working
 
 
+def _interacts(term: Term, curve: Term) -> bool:
+    """Whether it is the curve's interaction. Unpenalised, that could fit the curve wherever their
+    columns are correlated, but it stands only for what the curve leaves."""
+    is_interaction = isinstance(term, Surface) and len(curve.columns) == 1
+    return is_interaction and curve.name in [column.name for column in term.columns]
+
+
 @dataclass(frozen=True)
 class Determination:
     """Finds whether some of a working model's terms determine a column. Covariates do not count."""
@@ -139,7 +147,8 @@ class Determination:
         lost only if it is collinear, which its test finds; and a smooth one only if it also
         competes with them, for then REML could have given their signal to either.
         """
-        if tested[0].eliminated or not (by := [term for term in by if not term.random]):
+        by = [term for term in by if not (term.random or _interacts(term, tested[0]))]
+        if tested[0].eliminated or not by:
             return False
         are_given = by[0].columns[0].argument == "given"
         if not (are_given or tested[0].functions.penalised.size):

@@ -1,5 +1,7 @@
 """Directions in which a family's coefficients are infinite, since they predict some y exactly."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rpkrr._ext import linalg
@@ -8,6 +10,7 @@ from rpkrr._fit.steps import Step, linearised
 from rpkrr._fit.working_model import WorkingModel
 from rpkrr._runtime.types import Array
 from rpkrr._solve.least_squares import LeastSquares
+from rpkrr._solve.mixed import RandomLevels
 from rpkrr._terms.model import Model
 
 #: Under separation the information in some direction falls by a factor exp(r) at each step, where r
@@ -26,6 +29,14 @@ def _rate(family: Family) -> float:
     return 2 - family.power if family.distribution.shape == "power" else 1.0
 
 
+def _without_random(problem: LeastSquares) -> LeastSquares:
+    """The information falls as random effects' variances grow, and that is no separation."""
+    sums = problem.sums
+    if not isinstance(sums.levels, RandomLevels):
+        return problem
+    return replace(problem, sums=replace(sums, gram=sums.whole_gram, levels=None), whole=None)
+
+
 class Information:
     """That on the unpenalised directions, over what it was in a `first` working model.
 
@@ -33,16 +44,19 @@ class Information:
     """
 
     def __init__(self, first: WorkingModel) -> None:
-        self._first, self._known, self._free = first.problem, first.diverged, first.problem.to_fixed
+        self._first, self._known = _without_random(first.problem), first.diverged
+        self._free = self._first.to_fixed
         if known := self._known.shape[1]:
-            products = self._first.to_columns(self._free).T @ first.sums.gram @ self._known
+            products = self._first.to_columns(self._free).T @ self._first.sums.gram @ self._known
             self._free = self._free @ linalg.qr(products, complete=True)[0][:, known:]
         self.ratios = np.ones(self._free.shape[1])
         self._rate = _rate(first.residuals.family)
 
     def update(self, problem: LeastSquares) -> None:
         before = self.ratios
-        self.ratios, axes = linalg.eigh(self._free.T @ problem.fixed_gram @ self._free)
+        self.ratios, axes = linalg.eigh(
+            self._free.T @ _without_random(problem).fixed_gram @ self._free
+        )
         self._axes = self._free @ axes
         lengths = self._first.lengths[: len(self._axes)] @ self._axes**2
         self._gone = np.clip(_LEGIBLE * lengths, _VANISHED, _FALLEN)

@@ -28,8 +28,8 @@ from rpkrr._sweep.posterior import Covariances, LevelPosterior
 
 #: An entry of Λ is sinh(θ) over the root of its effect's mean weight. A θ on the diagonal has
 #: vanished below the first figure, where a level keeps 1e-4 of its mean. It then rests at the
-#: second, so that Λ can be inverted. At the third a level keeps all but 1e-8.
-_VANISHED, _LEAST, _MOST = 1e-2, 1e-4, 10.0
+#: second, so that Λ can be inverted. At the third a level keeps all but 2e-11, which is near rounding.
+_VANISHED, _LEAST, _MOST = 1e-2, 1e-4, 13.0
 #: No step changes a θ by more than the first figure. The second leaves a saddle point.
 _LONGEST, _ESCAPE = 1.5, 0.5
 #: The steps end once one would gain less than this, or change no θ by the second figure.
@@ -73,6 +73,10 @@ class Parameters:
 
     def has_vanished(self, theta: Array) -> Array:
         return np.asarray(self.on_diagonal & (np.abs(theta) < _VANISHED))
+
+    @property
+    def are_beyond_reach(self) -> bool:
+        return bool(np.abs(self.theta).max() > _MOST - _SETTLED)
 
     def bounded(self, theta: Array) -> Array:
         return np.where(self.has_vanished(theta), _LEAST, np.clip(theta, -_MOST, _MOST))

@@ -51,8 +51,10 @@ def with_right_errors(found: FitWithErrors, errors: ErrorModel) -> FitWithErrors
     else:
         factor = 1 + share
     power = 1 if working.variance is not None and errors.assumes_iid else 2
-    covariance = found.uncertainty.covariance * factor**power
-    return replace(found, uncertainty=replace(found.uncertainty, covariance=covariance))
+    covariance, levels = found.uncertainty.covariance * factor**power, found.uncertainty.levels
+    levels = levels and replace(levels, variances=levels.variances * factor**power)
+    uncertainty = replace(found.uncertainty, covariance=covariance, levels=levels)
+    return replace(found, uncertainty=uncertainty)
 
 
 def _largest_zscore(fit: RidgeFit, dispersion: Array, coef: Array, errors: Array) -> float:
@@ -79,8 +81,10 @@ def warn_if_biased(fit: RidgeFit, dispersion: Array, coef: Array, errors: Array)
     share = min(effects / (rows * max(working.outcome.mean_weight, 1.0)), 0.5)
     excess, fault, way_out = share / (1 - share), "too large by about", "use fewer levels"
     if posterior:
-        excess, fault = share**2, "corrected to the first order, and may be too small by"
-        way_out = "use the logit link, which is exact for trials"
+        odds = posterior.odds[posterior.odds > 0]
+        excess = float(np.mean(odds / (1 + odds))) ** 2 if len(odds) else 0.0
+        fault = "corrected to the first order, and may be too small by"
+        way_out = "use a logit of 0/1 rows, with no weights but trials or whole levels'"
     elif working.sums.levels is None:
         way_out = "absorb the large factor, which corrects that"
     if _largest_zscore(fit, dispersion, coef, errors) * excess > _BIAS:

@@ -5,6 +5,7 @@ effect is measured by its fitted coefficients c: as cᵀMc, where M is the Gram 
 null leaves of the term's functions, under the null's own weights.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,34 +21,41 @@ from rpkrr._runtime.types import Array
 from rpkrr._terms.model import Model
 from rpkrr._terms.terms import Term
 
-#: Up to this distance the two measures agree to a few percent,
-_SLIGHT = 0.1
-#: and a test with a p-value above this could not tell them apart.
-_LOG_LEVEL = np.log(1e-3)
+#: At a distance d the two measures differ by about d²/4, if the departure is a little skewed. That
+#: matters once it is this share of the standard error, and the test's p-value is below the second figure.
+_SLIGHT, _LOG_LEVEL = 0.5, np.log(1e-3)
+#: The test has shown some departure, so the interval's lower end takes this share of the fit for proved.
+_SHOWN = 0.25
 #: A direction in which the null leaves less than this share of the largest is none.
 _ROUNDING = 1e-10
 
 
-@dataclass(frozen=True)
-class FittedTerm:
-    """One response's `coef` of a `term`'s basis, with their `covariance` on some `dof`."""
+def _columns(model: Model, terms: Sequence[Term]) -> Array:
+    return np.r_[tuple(map(model.columns, terms))]
 
-    term: Term
+
+@dataclass(frozen=True)
+class FittedTerms:
+    """One response's `coef` of some `terms`' bases, with their `covariance` on some `dof`."""
+
+    terms: tuple[Term, ...]
     coef: Array
     covariance: Array
     dof: Array
 
     @classmethod
-    def of(cls, found: FitWithErrors, place: int) -> "FittedTerm | None":
-        """That of the term at this place in a fit of one response, unless any of it is infinite."""
-        fit, term = found.fit, found.fit.terms[place]
-        if fit.working.diverged.size or term.eliminated or len(fit.responses) > 1:
+    def of(cls, found: FitWithErrors, terms: tuple[Term, ...]) -> "FittedTerms | None":
+        """From a fit of one response, unless any of it is infinite."""
+        fit = found.fit
+        if fit.working.diverged.size or len(fit.responses) > 1:
             return None
-        own = fit.model.columns(term)
+        if any(term.eliminated for term in terms):
+            return None
+        own = _columns(fit.model, terms)
         coef = (fit.rest.residuals.coef + fit.ridge.on_curve)[own, 0]
         functions, (covariance,) = fit.functions[own], found.uncertainty.covariance
         half = functions @ covariance if covariance.ndim == 2 else functions * covariance
-        return cls(term, coef, half @ functions.T, found.uncertainty.dof)
+        return cls(terms, coef, half @ functions.T, found.uncertainty.dof)
 
 
 def is_strong(null: Regression, evidence: Evidence) -> Array:
@@ -55,24 +63,25 @@ def is_strong(null: Regression, evidence: Evidence) -> Array:
     if null.residuals.family.linear or null.survey.has_sparse_y or not evidence.distance.size:
         return np.zeros(len(evidence.responses), bool)
     distance = Distance(*evidence.distance)
-    return (scipy.special.log_ndtr(-distance.zscore) < _LOG_LEVEL) & (distance.estimate > _SLIGHT)
+    differs = distance.estimate**2 / 4 > _SLIGHT * distance.unit * np.sqrt(distance.along)
+    return np.asarray(differs & (scipy.special.log_ndtr(-distance.zscore) < _LOG_LEVEL))
 
 
 @dataclass(frozen=True)
 class Metric:
-    """M over the sum of the weights, for a `term`."""
+    """M over the sum of the weights, for some `terms`."""
 
-    term: Term
+    terms: tuple[Term, ...]
     matrix: Array
 
     @classmethod
-    async def of(cls, null: Regression, term: Term) -> "Metric":
-        """For a null of one response. It costs a sweep if the null's design lacks the term."""
+    async def of(cls, null: Regression, terms: tuple[Term, ...]) -> "Metric":
+        """For a null of one response. It costs a sweep if the null's design lacks a term."""
         working = null.working
-        if not working.model.holds([term]):
-            model = Model.of(working.model.base, working.model.terms, [term])
+        if not working.model.holds(terms):
+            model = Model.of(working.model.base, working.model.terms, terms)
             null = (await irls.in_design_of(working, model)).fitted()
-        own, gram = null.model.columns(term), null.fit.gram
+        own, gram = _columns(null.model, terms), null.fit.gram
         if null.working.random is not None and not null.design.factors.fixed:
             gram = null.working.sums.whole_gram
             functions, penalty = null.fit.to_basis, null.fit.penalty_root
@@ -80,10 +89,10 @@ class Metric:
             in_null = np.linalg.solve(lower, functions.T @ gram[:, own])
         else:
             in_null = null.fit.hat.coordinates(gram[:, own])
-        return cls(term, (gram[own, own] - in_null.T @ in_null) / null.fit.weight)
+        return cls(terms, (gram[np.ix_(own, own)] - in_null.T @ in_null) / null.fit.weight)
 
 
-def measured(evidence: Evidence, metric: Metric, fitted: FittedTerm, tolerance: float) -> Evidence:
+def measured(evidence: Evidence, metric: Metric, fitted: FittedTerms, tolerance: float) -> Evidence:
     """One response's evidence, with the distance of its fitted term."""
     values, axes = linalg.eigh(metric.matrix.copy())
     kept = values > _ROUNDING * values[-1]
@@ -92,9 +101,10 @@ def measured(evidence: Evidence, metric: Metric, fitted: FittedTerm, tolerance: 
     unit = np.sqrt([max(covariance.diagonal().max(initial=0.0), np.finfo(float).tiny)])
     z, before = (root @ fitted.coef)[:, None] / unit, Distance(*evidence.distance)
     found = Distance.of(z, covariance / unit**2, False, fitted.dof, unit, 0 * unit)
-    if fitted.term.functions.penalised.size:  # The penalty has already taken out the noise.
+    # A penalty has already taken out the noise.
+    if any(term.functions.penalised.size for term in fitted.terms):
         found = replace(found, squares=found.squares + found.trace)
-    least = np.sqrt(found.squares) * unit * np.minimum(before.least / before.estimate, 0.5)
+    least = np.sqrt(found.squares) * unit * _SHOWN
     found = replace(found, least=least, zscore=before.zscore)
     log_pvalue = evidence.log_pvalue
     if tolerance:

@@ -22,9 +22,10 @@ from rpkrr._inference import guard
 from rpkrr._inference.alternative import Smooth
 from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models import ErrorModel, FitWithErrors
-from rpkrr._inference.error_models.events import UNSEEN, plain_sizes
+from rpkrr._inference.error_models.events import UNSEEN
 from rpkrr._inference.error_models.sample_rows import SampleRows
-from rpkrr._inference.error_models.sandwich import WALD_GATE, WALD_WEIGHT, units_of
+from rpkrr._inference.error_models.sandwich import units_of
+from rpkrr._inference.error_models.tested_response import WALD_GATE, WALD_WEIGHT
 from rpkrr._inference.evidence import Evidence, explained_share
 from rpkrr._inference.uncertainty import KNOWN, LevelNoise
 from rpkrr._runtime.caching import cached_property
@@ -349,7 +350,7 @@ def _squared_event_sizes(fit: RidgeFit, units: Array) -> Array:
         residuals = fit.residuals.select(np.array([j]))
         root, values = fit.rest.pilot.read(residuals)
         rows = SampleRows(fit.rest.pilot, residuals, root, values / unit, np.ones(len(root)), unit)
-        if (sizes := plain_sizes(rows)) is not None:
+        if (sizes := rows.plain_sizes) is not None:
             found[j] = np.median((root[:, 0] * sizes) ** 2)
     return found
 

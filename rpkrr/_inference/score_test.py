@@ -28,6 +28,8 @@ _BESIDE_THE_PENALTY = 1e-3
 #: The share of a test's level that is kept for finer terms, by Bonferroni's inequality. Each one
 #: takes half of what is left.
 REFINEMENT_SHARE = 0.01
+#: A log p-value below this survives any adjustment for a table's other tests.
+_DECISIVE = math.log(1e-6)
 
 
 class NothingLeftError(UninformativeError):
@@ -41,7 +43,8 @@ class TestOptions:
     Without a `limit_law` the p-value is the finite-sample one. The null is that the distance is
     at most the `tolerance`. Faults of the noise are sought if it is `diagnosed`, and the
     distance is found if it is `measured`. No more evidence is sought once a log p-value is below
-    `enough`, so such a one is an upper bound.
+    `enough`, so such a one is an upper bound. Nor is decisive evidence refined beyond the
+    `fitted_size` of the term in a model's fit.
     """
 
     errors: ErrorModel
@@ -52,6 +55,7 @@ class TestOptions:
     diagnosed: bool = True
     measured: bool = True
     enough: float = -math.inf
+    fitted_size: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -135,6 +139,9 @@ async def _stages(
         coarse += batch[shares > 0].tolist()
     results = TestResults(evidence, faults)
 
+    is_decided = all(one.log_pvalue.max() < _DECISIVE for one in evidence)
+    if is_decided and first.sketch_size >= options.fitted_size:
+        return results
     if coarse and first.finer is not None:
         finer, working = [first.finer, *tested[1:]], null.working.select(np.array(coarse))
         for again in await nulls.refitted(working, null.model.terms, finer, working.penalties):

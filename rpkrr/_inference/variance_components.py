@@ -12,6 +12,7 @@ import scipy.linalg
 
 from rpkrr._fit import estimation, sensitivity
 from rpkrr._fit.ridge_fit import RidgeFit
+from rpkrr._fit.variances import Parameters
 from rpkrr._fit.working_model import WorkingModel
 from rpkrr._inference.error_models import FitWithErrors
 from rpkrr._inference.evidence import Evidence
@@ -33,6 +34,8 @@ def why_not_estimable(working: WorkingModel, term: RandomEffects) -> str | None:
     count = term.columns[0].levels
     if working.variance is None and term.sketch_size >= working.survey.n:
         return "its levels leave no noise"
+    if Parameters(levels).are_beyond_reach:
+        return "a level's own noise is next to nothing beside it; absorb the factor after a bar"
     if working.outcome.binary.all() and count == working.survey.n:
         return "each of its levels has one row of 0 or 1"
     # A large variance hides its own levels, so they are judged under a typical one.

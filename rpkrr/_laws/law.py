@@ -1,7 +1,5 @@
 """The null laws of all the candidates of a search, for one covariance of the scores."""
 
-import itertools
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -9,7 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from rpkrr._ext import linalg, tail
+from rpkrr._ext import laws, tail
 from rpkrr._laws.candidates import Candidate, coefficients_of
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
@@ -22,10 +20,6 @@ _DEGREE = 15
 _TOLERANCE = 1e-9
 _NODES = chebyshev.chebpts1(_DEGREE + 1)
 _COEFFICIENTS_OF_VALUES = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
-#: Removing a sandwich's self terms leaves at least this share of the variance.
-_LEAST_VARIANCE = 0.1
-#: On more degrees of freedom than this, a scale is as good as known.
-_KNOWN = 1e7
 
 
 @dataclass(frozen=True)
@@ -34,12 +28,13 @@ class NullLaw:
 
     With `dof` above 0 the noise variance is estimated on that many degrees of freedom, by a sum
     of squares that includes z's. A candidate's *value* is ‖d z‖² over the noise variance. Every
-    array has a row for each candidate.
+    array has a row for each candidate. The `weights` may be `known` already.
     """
 
     candidates: Sequence[Candidate]
     covariance: Array
     dof: int = 0
+    known: Array | None = None
 
     @cached_property
     def coefficients(self) -> Array:
@@ -53,14 +48,9 @@ class NullLaw:
     @cached_property
     def weights(self) -> Array:
         """The w in ‖d z‖² ~ Σ w χ²₁, descending, and filled out with zeros."""
-        weights = np.zeros((len(self.candidates), max(len(one.d) for one in self.candidates)))
-        start = 0
-        for block, group in itertools.groupby(self.candidates, lambda one: one.block):
-            d = np.array([one.d for one in group])
-            found = linalg.scaled_eigenvalues(self.covariance[block, block], d)
-            weights[start : start + len(d), : d.shape[1]] = found
-            start += len(d)
-        weights[weights <= ROUNDING * np.abs(weights[:, :1])] = 0.0
+        weights = self.known
+        if weights is None:
+            weights = laws.weights(self.coefficients, self.covariance)
         return np.ascontiguousarray(weights[:, : self.dof or None])
 
     def zscores(self, values: Array) -> Array:
@@ -110,39 +100,11 @@ class SandwichLaw(NullLaw):
     inverse_dofs: Array
     terms: Array | None = None
 
-    @cached_property
-    def _stretch(self) -> Array:
-        """The standard deviation with the self terms, over that without them."""
-        whole = np.maximum(np.sum(self.weights**2, axis=1), np.finfo(float).tiny)
-        return np.maximum(1 - self.self_terms / whole, _LEAST_VARIANCE) ** -0.5
-
     def zscores(self, values: Array) -> Array:
-        return (super().zscores(values).T * self._stretch).T
-
-    def _log_tail_of(self, j: int, value: float) -> float:
-        mean, weights, shift = self.means[j], self.weights[j][self.weights[j] > 0], 0.0
-        if not (mean > 0 and value > 0 and len(weights)):
-            return 0.0
-        if self.terms is None:
-            value = mean + (value - mean) * self._stretch[j] if value > mean else value
-        else:
-            # The value less its mean is sᵀAs, for random signs s and the terms' Gram matrix A
-            # without its diagonal. With normal s, that form keeps its skewness as well.
-            scaled = self.terms * np.sqrt(self.coefficients[j])
-            gram = scaled @ scaled.T
-            own = gram.diagonal().copy()
-            removable = (1 - _LEAST_VARIANCE) * (weights @ weights) / (own @ own)
-            kept = math.sqrt(max(1 - removable, 0.0))
-            np.fill_diagonal(gram, kept * own)
-            weights, shift = linalg.eigh(gram, False)[0], (1 - kept) * mean
-        # P(shift + Σ w χ²₁ > value × χ²_ν/ν), in which the difference is another form.
-        dof = 1 / max(self.inverse_dofs[j], 1 / _KNOWN)
-        dfs = np.append(np.ones(len(weights)), dof)
-        return tail.log_tail(-shift / mean, np.append(weights, -value / dof) / mean, dfs)
+        return laws.sandwich_figures(self, values.ravel(), tails=False).reshape(values.shape)
 
     def log_tails(self, values: Array) -> Array:
-        logs = [self._log_tail_of(j, value) for j, value in enumerate(values.ravel().tolist())]
-        return np.reshape(logs, values.shape)
+        return laws.sandwich_figures(self, values.ravel(), tails=True).reshape(values.shape)
 
 
 def _interpolated(function: Callable[[Array], Array], points: Array) -> Array:

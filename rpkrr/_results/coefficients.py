@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 from rpkrr._fit import absorption
@@ -77,9 +78,17 @@ def _with_new_levels(levels: RandomLevels, tables: tuple[Array, ...], variance: 
     root = scipy.sparse.block_diag([levels.equations.posterior_root(_MOST_ENTRIES), *priors], "csr")
     order = np.insert(np.arange(factors.total), places, factors.total + np.arange(len(places)))
     variances = np.tile(variance, (len(order), 1))
-    return Absorbed(
-        effects, null_effects, coordinates, variances, aliases, SparseRows.of(root[order])
-    )
+    changes = [
+        scipy.linalg.block_diag(
+            *(
+                own[f] + log_phi * root @ root.T
+                for f, root in zip(factors.random, priors, strict=True)
+            )
+        )
+        for own, log_phi in zip(covariances.changes, covariances.of_dispersion, strict=True)
+    ]
+    tables = effects, null_effects, coordinates, variances, aliases
+    return Absorbed(*tables, SparseRows.of(root[order]), changes=variance[0] * np.array(changes))
 
 
 def _of_levels(

@@ -266,6 +266,21 @@ def _random_levels(fitted: Fitted, factor: Variable, settings: Settings, level: 
     )
 
 
+def _require_whole(fitted: Fitted, compared: Sequence[Variable]) -> None:
+    """Refuse to compare levels by their terms, if they also have effects that no term holds."""
+    factors, inputs = fitted.curve.design.factors, fitted.curve.inputs
+    if not factors:
+        return
+    encoding = inputs[factors.argument]
+    names = {encoding.labels[j] for j in encoding.sources(factors.columns)}
+    for one in compared:
+        if one.argument == "x" and one.name in names:
+            raise ValueError(
+                f"the levels of {one.name} have absorbed or random effects too, which an effect "
+                f"would leave out; compare them with `contrast`, or give {one.name} as by"
+            )
+
+
 def effect(
     fitted: Fitted,
     targets: Sequence[Variable],
@@ -280,6 +295,7 @@ def effect(
     random = [one for one in settings if one in _random_factors(fitted)]
     if random and (random != list(targets) or reference or kind != "pointwise"):
         raise _misused(random[0])
+    _require_whole(fitted, list(reference) if targets[1:] else targets)
     with serial_blas():
         if random:
             found = _random_levels(fitted, random[0], settings, level)

@@ -42,6 +42,8 @@ class Absorbed:
     aliases: Array | None = None
     root: "SparseRows | None" = None
     crossing: "Crossing | None" = None
+    #: Matrices by which independent standard errors change the covariance of all a new level's effects.
+    changes: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,13 +169,36 @@ class FittedFunction:
 
     def population_variances(self, block: Block) -> Array:
         """That of the random effects in each row's η, if they are averaged over; else 0."""
-        factors = self.design.factors
         if self.random != "average":
             return np.zeros((len(block), 1))
+        return self.level_variances(
+            self.loadings(self._at_new_levels(block), self.design.factors.random)
+        )
+
+    def _at_new_levels(self, block: Block) -> Block:
+        factors = self.design.factors
         new = np.zeros((len(block), max(factors.columns) + 1))
         new[:, factors.columns] = np.subtract(factors.counts, 1)
-        loadings = self.loadings(Block({"x": block.x, factors.argument: new}), factors.random)
-        return self.level_variances(loadings)
+        return Block({"x": block.x, factors.argument: new})
+
+    def population_errors(self, link: Link, eta: Array, block: Block) -> Array | float:
+        """What the error of those variances V gives to a population's mean, on the scale of η.
+
+        Its derivative in V is E μ″/2, which by Stein's lemma is E[μ′ Z] / (2√V).
+        """
+        changes, factors = self.absorbed and self.absorbed.changes, self.design.factors
+        if self.random != "average" or not isinstance(changes, np.ndarray):
+            return 0.0
+        entries = factors.entries(self._at_new_levels(block), factors.random)
+        z = np.column_stack(
+            [np.ones(len(block)) if e.values is None else e.values for e in entries]
+        )
+        doubt = np.linalg.norm(np.einsum("ij,kjl,il->ik", z, changes, z), axis=1, keepdims=True)
+        deviations = np.sqrt(np.maximum(self.population_variances(block), np.finfo(float).eps))
+        nodes, chances = normal_nodes(np.inf)
+        slopes = link.slope(link.mean(np.clip(eta + deviations * nodes, *link.bounds))) * chances
+        bend = slopes @ nodes[:, None] / np.maximum(slopes.sum(axis=1, keepdims=True), 1e-300)
+        return np.asarray(bend / deviations / 2 * doubt)
 
     def response(self, link: Link, eta: Array, block: Block) -> tuple[Array, Array]:
         """The means at some values of η for these rows, and their derivatives."""

@@ -157,8 +157,10 @@ def _means(link: Link, fitted: Fitted, block: Block) -> list[Array]:
 
 def _standard_errors(link: Link, fitted: Fitted, block: Block) -> list[Array]:
     """By the delta method."""
-    errors = fitted.curve.standard_errors(block, fitted.curve.contrasts(block))
-    return [errors * fitted.curve.response(link, linear_predictor(fitted.curve, block), block)[1]]
+    curve, eta = fitted.curve, linear_predictor(fitted.curve, block)
+    errors = curve.standard_errors(block, curve.contrasts(block))
+    errors = np.hypot(errors, curve.population_errors(link, eta, block))
+    return [errors * curve.response(link, eta, block)[1]]
 
 
 def _bounds(
@@ -169,6 +171,7 @@ def _bounds(
     errors = np.hypot(
         curve.standard_errors(block, contrasts), np.sqrt(_noise_variances(noise, fitted, block))
     )
+    errors = np.hypot(errors, curve.population_errors(link, centre, block))
     reach = errors * curve.critical_values(contrasts, level) * widening[which]
     return [curve.response(link, centre + sign * reach, block)[0] for sign in (-1, 1)]
 

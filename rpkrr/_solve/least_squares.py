@@ -159,8 +159,11 @@ class LeastSquares:
         """The functions' squared lengths before any absorbing, which set the scale of rounding."""
         if self.whole is not None and (places := self._in_whole) is not None:
             return self.whole.problem.lengths[places]
-        gram = self.sums.whole_gram
-        found = np.concatenate([_squared_lengths(m, gram[c, c]) for c, m in self._parts])
+        if self.sums.levels is None:
+            found = self.gram.diagonal().copy()
+        else:
+            gram = self.sums.whole_gram
+            found = np.concatenate([_squared_lengths(m, gram[c, c]) for c, m in self._parts])
         # A fixed function's values are of order one, so far less than that is rounding too.
         found[: self.fixed] = np.maximum(found[: self.fixed], self.weight)
         return found
@@ -251,6 +254,33 @@ class Hat:
     @cached_property
     def penalty_root(self) -> Array:
         return self._penalised(self.root.matrix)
+
+    @cached_property
+    def _of_penalty(self) -> Array:
+        """A⁻¹ times a root of the penalty S, as coefficients of X."""
+        return self.to_basis @ self.penalty_root.T
+
+    @cached_property
+    def residual_root(self) -> Array:
+        """Residuals have the covariance (I − H)² = I − (2H − H²). This is that hat matrix's root."""
+        penalty = self.penalty_root
+        return self.to_basis @ np.linalg.cholesky(np.eye(penalty.shape[1]) + penalty.T @ penalty)
+
+    @cached_property
+    def inverses(self) -> tuple[Array, Array]:
+        """The matrices M of H = XMXᵀW and of 2H − H², which are A⁻¹ and A⁻¹ + A⁻¹SA⁻¹.
+
+        Those of a part differ from the whole's in the directions V that it has lost.
+        """
+        whole = self.problem.whole
+        if whole is None or not isinstance(self.root, PartOfRoot):
+            inverse = self.to_basis @ self.to_basis.T
+            return inverse, inverse + self._of_penalty @ self._of_penalty.T
+        lost, rough = whole.to_basis @ self.root.lost, whole.penalty_root @ self.root.lost
+        own = (np.eye(lost.shape[1]) - rough.T @ rough) / 2
+        mixed = lost @ (whole._of_penalty @ rough + lost @ own).T
+        inverse, of_residuals = whole.inverses
+        return inverse - lost @ lost.T, of_residuals - mixed - mixed.T
 
     @cached_property
     def aliases(self) -> Array:

@@ -44,7 +44,7 @@ _FUNCTION = record(
     ),
     absorbed=record(
         Absorbed,
-        "effects null_effects coordinates variances aliases",
+        "effects null_effects coordinates variances aliases changes",
         root=_SPARSE,
         crossing=record(Crossing, "weights arbitrary", cells=_SPARSE),
     ),

@@ -6,6 +6,7 @@ docs/derivations/mixed.md.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
@@ -45,8 +46,11 @@ class Angles:
         real = 1 - p + p * self.cosines.take(level, axis=0)
         return real, p * self.sines.take(level, axis=0)
 
-    def logarithms(self, responses: Array, eta: Array, block: Block) -> Array:
-        """Both parts of the log of E exp(it(Y − y)), and then y − p and p(1 − p)."""
+    def logarithms(self, responses: Array, are_trials: bool, eta: Array, block: Block) -> Array:
+        """Both parts of the log of E exp(it(Y − y)), and then y − p and p(1 − p).
+
+        A row has as many trials as its weight if those `are_trials`, and else one.
+        """
         level, y = self.factors.levels(block)[0], block.responses(responses)
         p = scipy.special.expit(eta)[:, None]
         found = np.empty((len(block), 2 * ANGLES + 2))
@@ -57,7 +61,7 @@ class Angles:
             turned = y[own] * self.t.take(level[own], axis=0)
             found[own, ANGLES:-2] = np.arctan2(imaginary, real) - turned
         found[:, -2:] = np.hstack([y - p, p * (1 - p)])
-        return found
+        return found * block.values.get("weights", 1.0) if are_trials else found
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,11 +101,27 @@ class ConditionalLogit:
         )
 
 
-def link_moments(family: Family, eta: Array, block: Block) -> Array:
-    """Each row's working weight d for one trial, d², and d times the link's bend."""
-    eta = np.clip(eta, *family.link.bounds)
-    d = family.working(eta, np.zeros(len(eta))).weight
-    return np.column_stack([d, d * d, d * family.link.bend(eta)])
+class LinkMoments(NamedTuple):
+    """Sums over each level's rows, for their weights w and their working weights d for one trial."""
+
+    rows: Array
+    w: Array
+    w_squared: Array
+    wd: Array
+    wd_times_bend: Array
+    wd_times_d: Array
+    wd_times_w: Array
+    wd_squared: Array
+
+    @staticmethod
+    def of_rows(family: Family, eta: Array, block: Block) -> Array:
+        eta, ones = np.clip(eta, *family.link.bounds), np.ones(len(eta))
+        w = ones if block.weights is None else block.weights
+        d = family.working(eta, np.zeros(len(eta))).weight
+        wd = w * d
+        return np.column_stack(
+            [ones, w, w * w, wd, wd * family.link.bend(eta), wd * d, wd * w, wd * wd]
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -315,9 +315,8 @@ class SumsByLevel(Want[Array]):
     def add(self, sums: Array, reading: Reading) -> Array:
         block = reading.block
         values = self.function(self.at.predictor(block, reading.rows)[:, 0], block)
-        weights = np.ascontiguousarray(block.values.get("weights", np.ones((len(block), 1))))
         for level in self.at.design.factors.levels(block)[: self.factors]:
-            loops.scatter(level, weights, np.ascontiguousarray(values), sums)
+            loops.scatter(level, np.ones((len(block), 1)), np.ascontiguousarray(values), sums)
         return sums
 
     def finish(self, sums: Array) -> Array:

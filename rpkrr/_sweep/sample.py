@@ -12,9 +12,11 @@ import numpy as np
 
 from rpkrr._bases.counted import Counted
 from rpkrr._bases.design import Design, DesignRows, PreparedCoef
-from rpkrr._bases.local import BSplines
+from rpkrr._bases.local import BSplines, LocalBasis
 from rpkrr._bases.power_sums import PowerSums
+from rpkrr._bases.stack import Stack
 from rpkrr._ext import glm, loops
+from rpkrr._ext.held_rows import HeldRows
 from rpkrr._input.table import Block, join
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
@@ -53,6 +55,22 @@ class Sample:
         if len(self.block) <= self.design.matrix_step:
             return self._rows
         return list(map(self.design.rows, self.block.without_y().split(self.design.matrix_step)))
+
+    @cached_property
+    def held(self) -> HeldRows:
+        """The rows as the compiled steps take them."""
+        basis = self.design.basis
+        parts = basis.parts if isinstance(basis, Stack) else (basis,)
+        first = parts[0].whole if isinstance(parts[0], Counted | PowerSums) else parts[0]
+        is_coded = isinstance(first, LocalBasis)
+        dense = []
+        for rows in self._rows:
+            located = rows.located if isinstance(basis, Stack) else [rows.located]
+            each = list(zip(parts, located, strict=True))[is_coded:]
+            ones = np.ones((len(rows.linear), 1))
+            dense.append(np.hstack([*(part.matrix(own) for part, own in each), ones, rows.linear]))
+        coded = first.locate(self.block.without_y()).rows if is_coded and first.width else None
+        return HeldRows(coded, _stacked(dense))
 
     def times(self, coef: Array) -> Array:
         """X @ coef, without making X."""

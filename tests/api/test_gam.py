@@ -274,3 +274,10 @@ def test_a_trend_and_a_cycle_in_one_column(rng):
     )
     fit = rpkrr.gam("y ~ s(day) + s(day, period=7)", data)
     assert (fit.table.linearity_pvalue < 1e-10).all() and fit.noise_var == pytest.approx(1, abs=0.1)
+
+
+def test_correlated_curves_are_tested_beside_their_interaction(rng):
+    a = rng.normal(size=1500)
+    data = pd.DataFrame({"a": a, "b": 0.9 * a + 0.19**0.5 * rng.normal(size=1500)})
+    data["y"] = rng.normal(np.sin(a) + data.b / 2, 0.3)
+    assert (rpkrr.gam("y ~ s(a) + s(b) + ti(a, b)", data).table.effect_pvalue[:2] < 1e-10).all()

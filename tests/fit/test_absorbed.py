@@ -167,18 +167,14 @@ def test_many_levels_large_effects_and_dask(rng, errors):
 
 
 @pytest.mark.filterwarnings("ignore:separation")
-@pytest.mark.parametrize("family", ["binomial", "gamma"])
-def test_fixed_effects_warn_where_their_bias_matters(rng, family):
-    def fit(size):
-        firm, x, u = np.arange(6000) // size, *rng.normal(size=(2, 6000))
-        eta = 0.5 * u + 0.5 * rng.normal(size=6000)[firm]
-        y = rng.exponential(np.exp(eta)) if family == "gamma" else rng.logistic(eta) > 0
-        others = pd.DataFrame({"u": u, "firm": pd.Categorical(firm)})
-        return rpkrr.kernel_ridge(x, y, covariates=others, family=family)
-
-    with pytest.warns(rpkrr.RPKRRWarning, match="cover too seldom"):
-        fit(6)
-    assert fit(60).coef[0] == pytest.approx(0.5, abs=0.1)
+def test_many_dummies_warn_of_their_bias_and_absorbed_ones_have_none(rng):
+    firm, x = np.arange(600) // 4, rng.normal(size=600)
+    y = rng.logistic(x + 0.5 * rng.normal(size=150)[firm]) > 0
+    data = pd.DataFrame({"x": x, "y": y, "firm": pd.Categorical(firm)})
+    with pytest.warns(rpkrr.RPKRRWarning, match="cover too seldom; absorb"):
+        assert rpkrr.gam("y ~ x + firm", data, family="binomial").coef[0] > 1.15
+    fit = rpkrr.kernel_ridge(rng.random(600), y, covariates=data[["x", "firm"]], family="binomial")
+    assert abs(fit.coef[0] - 1) < 2.5 * fit.coef_stderr[0]
 
 
 def test_small_levels_draw_no_false_warning_and_hide_no_serial_correlation(rng):

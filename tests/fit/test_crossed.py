@@ -54,6 +54,7 @@ def analysed(data, family, factors):
     "factors, steps", [(["firm", "day"], 10**6), (["firm", "day", "place"], 0)]
 )
 def test_absorbed_factors_are_their_dummies(rng, monkeypatch, family, factors, steps):
+    monkeypatch.setattr("rpkrr._fit.conditioning.FEW_LEVELS", 1000)  # Dummies keep their bias.
     data = panel(rng, family)
     expected = analysed(data, family, factors)
     monkeypatch.setattr(elimination, "among_covariates", lambda columns, _: columns[1:])

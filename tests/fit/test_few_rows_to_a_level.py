@@ -50,7 +50,7 @@ def test_it_is_the_same_for_counted_rows_and_for_dask(rng):
 
 @pytest.mark.parametrize(
     "link, rows, formula",
-    [("logit", 2, "y ~ x | g + t"), ("logit", 15, "y ~ x | g"), ("probit", 12, "y ~ x | g + t")],
+    [("logit", 2, "y ~ x | g + t"), ("logit", 15, "y ~ x | g"), ("probit", 18, "y ~ x | g + t")],
 )
 def test_no_bias_is_left_to_speak_of(rng, link, rows, formula):
     mean = scipy.special.expit if link == "logit" else scipy.special.ndtr
@@ -129,3 +129,15 @@ def test_a_levels_error_follows_the_error_model(rng, errors):
     exact = np.array([3, 1]) * np.sqrt(4 / n + shared / 600)
     # The sums of 32 batches give a standard error to an eighth, and it is shrunk toward the others.
     assert_allclose(fit.standard_error(data[:2].assign(x=0)), exact, rtol=0.4 if shared else 0.05)
+
+
+@pytest.mark.parametrize("errors", ["auto", "robust"])
+@pytest.mark.filterwarnings("ignore:weights are whole")
+def test_the_weights_of_whole_levels_are_no_trials(rng, errors):
+    data, copies = panel(rng, 2, 300), rng.integers(1, 6, 300)
+    options = {"family": "binomial", "errors": errors}
+    repeated = pd.concat([data[copies[data.g] > k].eval(f"g = g + {300 * k}") for k in range(5)])
+    expected = rpkrr.gam("y ~ x | g", repeated, family="binomial", errors="iid").coef
+    for unit in 1, 0.3:
+        fit = rpkrr.gam("y ~ x | g", data.assign(w=unit * copies[data.g]), weights="w", **options)
+        assert_allclose(fit.coef, expected, 2e-3)

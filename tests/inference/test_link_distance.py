@@ -52,3 +52,10 @@ def test_one_row_does_not_decide_it(rng):
     x = np.append(rng.normal(size=5000), 6)
     y = np.append(rng.poisson(np.exp(0.3 * x[:-1] - 3)), 6)
     assert rpkrr.distance_test(x, y, family="poisson").distance < 0.6
+
+
+def test_a_sum_of_many_columns_is_not_shrunk(rng):
+    x = rng.normal(size=(3000, 5))
+    result = rpkrr.distance_test(x, DRAWS["binomial"](rng, x.sum(axis=1)), family="binomial")
+    lower, upper = result.distance_interval(0.99)
+    assert lower < x.sum(axis=1).std() < upper < lower + 0.6

@@ -11,9 +11,9 @@ import scipy.signal
 import scipy.stats
 
 import rpkrr
-from rpkrr._inference.error_models import cluster, group_scores, hac, tested_response, wald
+from rpkrr._ext import events, sandwich
+from rpkrr._inference.error_models import cluster, group_scores, hac
 from rpkrr._inference.error_models.group_scores import CR2, JACKKNIFE, GroupRows, GroupScores
-from rpkrr._inference.error_models.meat import Meat
 from rpkrr._inference.error_models.wald import Wald
 from rpkrr._inference.error_models.working_covariance import (
     NoiseProfiles,
@@ -121,18 +121,13 @@ def log_tail(law, value):
 
 def law_of(terms, skew=0.0):
     count, columns = terms.shape
-    groups = scores_of(terms, np.arange(count), np.ones(count))
-    candidate = Candidate(1.0, slice(0, columns), np.ones(columns))
-    response = SimpleNamespace(
-        alternative=SimpleNamespace(scores=SimpleNamespace(to_z=np.eye(columns)), projected=False),
-        tried=[candidate],
-        weights=np.ones((1, columns)),
-        groups=groups,
-        rows=SimpleNamespace(family_sizes=np.ones(count), are_whole_counts=True),
-        ridge=SimpleNamespace(others=np.zeros((columns, 1))),
-        z=terms.sum(axis=0),
+    candidate, ends = Candidate(1.0, slice(0, columns), np.ones(columns)), np.zeros(1, np.int64)
+    scores = terms.sum(axis=0), terms.T @ terms, ends
+    *_, self_terms, inverse_dofs = sandwich.score_law(
+        *scores, terms, np.ones(count), 1.0, np.ones((1, columns)), skew, False
     )
-    return tested_response.ScoreTest.of(response, Meat(1.0), skew).law
+    allowances = {"self_terms": self_terms, "inverse_dofs": inverse_dofs, "terms": terms}
+    return SandwichLaw([candidate], terms.T @ terms, **allowances)
 
 
 def test_skewed_noise_costs_degrees_of_freedom():
@@ -158,7 +153,7 @@ def test_one_term_alone_is_no_evidence():
 
 
 def asymmetry(residuals):
-    return tested_response.asymmetry(single_rows(residuals))
+    return events.asymmetry_of(residuals, np.ones(len(residuals)))
 
 
 def test_asymmetry_and_concentration(rng):
@@ -169,8 +164,8 @@ def test_asymmetry_and_concentration(rng):
     assert asymmetry(np.append(r, -r)) == pytest.approx(0) == asymmetry(np.zeros(3))
     assert np.mean([asymmetry(one - one.mean()) > 0 for one in rng.normal(size=(400, 50))]) < 0.2
     squares = np.array([[1.0, 0], [1, 5], [1, 0]])
-    assert wald._concentration(squares, np.ones(3)) == pytest.approx([1 / 3, 1])
-    assert wald._concentration(squares, np.array([1, 2, 3])) == pytest.approx([1 / 6, 1 / 2])
+    assert sandwich.wald_parts(squares**0.5, np.ones(3), 1, 0)[0] == pytest.approx([3, 1])
+    assert sandwich.wald_parts(squares**0.5, [1, 2, 3], 1, 0)[0] == pytest.approx([6, 2])
 
 
 @pytest.mark.parametrize("errors", ["robust", "cluster", "hac"])
@@ -232,10 +227,11 @@ def working_covariance(profiles, y, functions, lam=1e9):
         rss=[residuals @ residuals],
         to_curved=to_curved,
         to_basis=to_curved[:, :0],
+        others=SimpleNamespace(residual_root=to_curved[:, :0]),
         spectrum=SimpleNamespace(rank=width),
         path=SimpleNamespace(coordinates=coordinates[None], grid=np.geomspace(99, 0.01)),
     )
-    own = RidgeOfResponse(ridge, 0, 1.0, np.empty((1 + width, 0)))
+    own = RidgeOfResponse(ridge, 0, 1.0)
     return WorkingCovariance(profiles, single_rows(residuals, functions), own, count)
 
 
@@ -270,12 +266,13 @@ def test_mallows_lam_for_one_coordinate():
 
 
 @pytest.mark.parametrize("coordinate, error", [(3.0, 1e-5), (30.0, 1e-5), (3000.0, 1e-3)])
-def test_pooling_many_groups_keeps_the_wald_pvalue(rng, monkeypatch, coordinate, error):
+def test_pooling_many_groups_keeps_the_wald_pvalue(rng, coordinate, error):
     squares, ones = rng.lognormal(0, 2, (3000, 1)) * (rng.random((3000, 1)) < 0.9), np.ones(1)
-    test = Wald(coordinate * ones, ones, squares, rng.integers(1, 9, 3000) * 1.0, 0.0)
-    pooled = test.log_pvalue()
-    monkeypatch.setattr(wald, "_MANY", 3000)
-    assert pooled == pytest.approx(test.log_pvalue(), rel=error)
+    counts = rng.integers(1, 9, 3000) * 1.0
+    weights = np.append(1.0, -(coordinate**2) * squares[:, 0] / (counts @ squares[:, 0]))
+    exact = rpkrr.quadratic_form_sf(0.0, weights, np.append(1.0, counts), log=True)
+    test = Wald(coordinate * ones, ones, squares**0.5, counts, 0.0)
+    assert test.log_pvalue() == pytest.approx(exact - np.log(0.75), rel=error)
 
 
 @pytest.mark.parametrize("n", [3000, 20_000])

@@ -34,11 +34,11 @@ def test_a_column_that_levels_determine_spoils_no_coefficient(rng, levels):
 
 
 def test_the_law_of_few_clusters_meets_that_of_many(rng, monkeypatch):
-    groups = np.arange(1280) % tested_response._PAIRED
+    groups = np.arange(1280) % tested_response.PAIRED
     x = rng.normal(size=1280)
     y = np.outer(np.sin(2 * x), np.linspace(0, 0.2, 12)) + rng.normal(size=(1280, 12))
     few = rpkrr.distance_test(x, y, errors="cluster", groups=groups).log_pvalue
-    monkeypatch.setattr(tested_response, "_PAIRED", tested_response._PAIRED - 1)
+    monkeypatch.setattr(tested_response, "PAIRED", tested_response.PAIRED - 1)
     assert_same_pvalues(
         rpkrr.distance_test(x, y, errors="cluster", groups=groups).log_pvalue, few, 0.2
     )

@@ -138,7 +138,8 @@ def test_lanes_change_no_result(monkeypatch, rng, family, link, errors):
     together = rpkrr.additive_model(data, "y", **options).table
     monkeypatch.setattr(plan, "lane_key", lambda point: None)
     alone = rpkrr.additive_model(data, "y", **options).table
-    pd.testing.assert_frame_equal(together, alone, rtol=1e-5)
+    # A strong effect's interval rests on the fit, whose λ under clusters is found to 0.1%.
+    pd.testing.assert_frame_equal(together, alone, rtol=1e-3 if errors == "cluster" else 1e-5)
 
 
 def count_sweeps(monkeypatch, data, **options):

@@ -66,6 +66,6 @@ async def settled(
             'sampling weights, or errors="iid" for trials'
         )
     elif errors.automatic and are_repeated(outcome.survey) and not any(t.random for t in terms):
-        errors = Repeated(await sums_of(outcome.survey, DistinctRows()))
+        errors = Repeated.of(outcome.survey, await sums_of(outcome.survey, DistinctRows()))
         outcome = replace(outcome, repeats=repeats(outcome.survey))
     return errors, outcome if errors.assumes_iid else outcome.with_rows_as_units()

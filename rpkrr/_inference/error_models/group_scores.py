@@ -15,6 +15,7 @@ import scipy.sparse
 
 from rpkrr._bases.coded import CodedBasis
 from rpkrr._bases.stack import Stack
+from rpkrr._inference.error_models.sample_rows import SampleRows
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.sample import Sample
@@ -66,18 +67,7 @@ class GroupRows:
         values *= self.scale[: self.count, None]
         return values
 
-    @cached_property
-    def _last(self) -> list[Array]:
-        """The coefficients that `times` was last given, and its result."""
-        return []
-
     def times(self, coef: Array) -> Array:
-        """The result is kept, since a test asks for it several times, and must not be changed."""
-        if not (self._last and self._last[0] is coef):
-            self._last[:] = coef, self._times(coef)
-        return self._last[1]
-
-    def _times(self, coef: Array) -> Array:
         if self.centres is None:
             return self.means(coef)
         values, count = np.empty((len(self.group), coef.shape[1])), self.count
@@ -168,25 +158,12 @@ class GroupScores:
 
     def combined(self, coefficients: Array) -> Array:
         """Σ c_g × (the scores of X in group g), for each column c of the `coefficients`."""
-        rows, weights = self.rows, coefficients * self.multiplicity[:, None]
-        if rows.centres is not None:
-            return self._totals.T @ weights
-        everyone = np.zeros(rows.count, np.int64)
-        factors = np.multiply(weights.T, self.factors * rows.scale, order="C")
-        return np.vstack([rows.sample.totals(everyone, one, 1) for one in factors]).T
+        return np.asarray(self._totals.T @ (coefficients * self.multiplicity[:, None]))
 
     @property
     def _held(self) -> Array | float:
         """The weights of the sample's rows in the `whole` sum, which has them too."""
         return 0.0 if self.whole is None else self.multiplicity * self.whole[1] ** 2
-
-    def remainder(self, functions: Array) -> Array:
-        """What the sample lacks of the whole sum of each function's squared scores."""
-        if self.whole is None:
-            return np.zeros(functions.shape[1])
-        of_all = np.sum(functions * (self.whole[0] @ functions), axis=0)
-        values = self.rows.times(functions)
-        return of_all - np.einsum("i,ij,ij->j", self._held, values, values)
 
     def of_rows_squared(self, functions: Array) -> Array:
         """Σ t tᵀ over the scores t of single rows: the sample's, and what it lacks of the whole."""
@@ -258,3 +235,11 @@ class GroupScores:
         matrices, *others = zip(*found, strict=True)
         vectors = scipy.sparse.vstack(matrices, "csr")
         return corrected, LeverageDirections(vectors, *map(np.concatenate, others))
+
+
+def single_rows(rows: SampleRows, squared_scores: Array | None = None) -> GroupScores:
+    """Each sampled row as a group. If they are not all the rows, those have the `squared_scores`."""
+    sample, each, residuals = rows.sample, np.arange(len(rows.root)), rows.residuals[:, 0]
+    groups = GroupRows(sample, rows.root[:, 0], each, len(each), 0.0 * each, rows.inflation)
+    whole = None if squared_scores is None else (squared_scores / rows.unit**2, residuals)
+    return GroupScores(groups, residuals, sample.multiplicity, whole=whole)

@@ -8,8 +8,10 @@ import numpy as np
 
 from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._inference.error_models.group_scores import SLIGHT, GroupRows, GroupScores
+from rpkrr._inference.error_models.group_test import GroupTest
 from rpkrr._inference.error_models.sample_rows import SampleRows
-from rpkrr._inference.error_models.sandwich import Sandwich
+from rpkrr._inference.error_models.sandwich import Sandwich, functions_of
+from rpkrr._inference.error_models.tested_response import Judgement, TestedResponse
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.points import Point
 from rpkrr._sweep.scores import Grouping, GroupTotals
@@ -61,6 +63,15 @@ class Grouped(Sandwich):
             self._of(one, own, rows, functions) for one, own in zip(groupings, sums, strict=True)
         )
         return replace(first, crossed=tuple(others))
+
+    def judged(self, response: TestedResponse, may_keep_family: bool) -> Judgement | None:
+        ridge, survey = response.ridge, response.alternative.null.survey
+        functions = functions_of(response.alternative.null, response.alternative.scores.to_z)
+        groups = self.group_scores(survey, response.sums, response.rows, functions)
+        meat = self.meat(survey, groups.less(ridge.coef(ridge.lam)), ridge)
+        # A smooth that followed the noise would hide it.
+        lam = ridge.lam if meat.covariance is None else meat.covariance.smoothing(free=True)[0]
+        return GroupTest(response, groups, meat, lam).judgement()
 
     @staticmethod
     def _of(grouping: Grouping, sums: Array, rows: SampleRows, functions: Array) -> GroupScores:

@@ -13,7 +13,7 @@ from rpkrr._inference.error_models.base import ErrorModel
 from rpkrr._inference.error_models.cluster import Clustered
 from rpkrr._inference.error_models.grouped import FEW_GROUPS
 from rpkrr._inference.error_models.independent import Independent
-from rpkrr._inference.error_models.tested_response import TestedResponse
+from rpkrr._inference.error_models.tested_response import Judgement, TestedResponse
 from rpkrr._input.groups import MAX_GROUPS
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.scores import Grouping, Labelled
@@ -39,13 +39,15 @@ class ByRandomFactor(Clustered):
     def _doubt(self, message: str) -> None:
         """The caller gave no groups, and has the few degrees of freedom without a word of them."""
 
-    def keeps_family(self, response: TestedResponse) -> bool:
+    def judged(self, response: TestedResponse, may_keep_family: bool) -> Judgement | None:
         """No omitted slope can pass for a term that is constant in each of a few levels."""
         alternative = response.alternative
         labels = self.unit.at(alternative.null.survey.pilot)
         columns = alternative.components[0].term.columns
         are_constant = all(_is_constant_within(one.sample, labels) for one in columns)
-        return are_constant and self.unit.count < FEW_GROUPS
+        if may_keep_family and are_constant and self.unit.count < FEW_GROUPS:
+            return None
+        return super().judged(response, may_keep_family)
 
 
 def _outermost(working: WorkingModel) -> Labelled | None:

@@ -7,12 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rpkrr._inference.error_models import row_test
 from rpkrr._inference.error_models.cluster import Clustered
 from rpkrr._inference.error_models.grouped import FEW_GROUPS
+from rpkrr._inference.error_models.tested_response import Judgement, TestedResponse
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.equal_rows import PREDICTORS, EqualRows, row_keys
+from rpkrr._sweep.points import Point
 from rpkrr._sweep.scores import Grouping
 from rpkrr._sweep.survey import Survey
+from rpkrr._sweep.wants import Want
 
 #: Copies count once they would add this share to a variance, which moves a size of 0.05 to 0.055.
 _SLIGHT = 0.04
@@ -62,13 +66,33 @@ def repeats(survey: Survey) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Repeated(Clustered):
-    """The sets of equal `rows` are independent, and of any variance."""
+    """The sets of equal `rows` are independent, and of any variance.
+
+    If the pilot has all the rows, the first of each set stands for its `copies` in a test.
+    """
 
     name = "robust"
     rows: EqualRows
+    copies: Array | None
+
+    @classmethod
+    def of(cls, survey: Survey, rows: EqualRows) -> "Repeated":
+        if not survey.in_pilot or survey.pilot.weights is not None:
+            return cls(rows, None)
+        keys = row_keys((*PREDICTORS, "y"), survey.pilot)
+        _, firsts, counts = np.unique(keys, return_index=True, return_counts=True)
+        return cls(rows, np.bincount(firsts, counts, survey.n))
 
     def groupings(self, survey: Survey) -> list[Grouping]:
         return [self.rows]
 
     def _doubt(self, message: str) -> None:
         """The caller gave no groups, and has the few degrees of freedom without a word of them."""
+
+    def test_wants(self, survey: Survey, point: Point) -> list[Want[Array]]:
+        return self.wants(survey, point) if self.copies is None else []
+
+    def judged(self, response: TestedResponse, may_keep_family: bool) -> Judgement | None:
+        if self.copies is None:
+            return super().judged(response, may_keep_family)
+        return row_test.judged(response, row_test.Rows.of(response).merged(self.copies), False)

@@ -3,17 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from rpkrr._fit.ridge_fit import RidgeFit
-from rpkrr._inference.error_models import agreement
+from rpkrr._inference.error_models import agreement, row_test
 from rpkrr._inference.error_models.base import FitWithErrors
-from rpkrr._inference.error_models.group_scores import GroupRows, GroupScores
+from rpkrr._inference.error_models.group_scores import GroupScores, single_rows
 from rpkrr._inference.error_models.independent import Independent
 from rpkrr._inference.error_models.meat import Meat
 from rpkrr._inference.error_models.sample_rows import SampleRows
 from rpkrr._inference.error_models.sandwich import Sandwich
-from rpkrr._inference.error_models.tested_response import TestedResponse
+from rpkrr._inference.error_models.tested_response import Judgement, TestedResponse
 from rpkrr._inference.error_models.working_covariance import RidgeOfResponse
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.points import Point
@@ -34,17 +32,16 @@ class Robust(Sandwich):
     def group_scores(
         self, survey: Survey, sums: Sequence[Array], rows: SampleRows, functions: Array
     ) -> GroupScores:
-        sample = rows.sample
-        each, residuals = np.arange(len(rows.root)), rows.residuals[:, 0]
-        groups = GroupRows(sample, rows.root[:, 0], each, len(each), 0.0 * each, rows.inflation)
-        whole = (sums[0] / rows.unit**2, residuals) if sums else None
-        return GroupScores(groups, residuals, sample.multiplicity, whole=whole)
+        return single_rows(rows, *sums)
 
     def meat(self, survey: Survey, groups: GroupScores, ridge: RidgeOfResponse) -> Meat:
         return Meat(dof=max(ridge.ridge.dof[ridge.response], 1.0))
 
-    def keeps_family(self, response: TestedResponse) -> bool:
-        return agreement.family_stands(response)
+    def judged(self, response: TestedResponse, may_keep_family: bool) -> Judgement | None:
+        if may_keep_family and (stands := agreement.stands_for_few_counts(response)) is not None:
+            return None if stands else self.judged(response, may_keep_family=False)
+        may_keep_family = may_keep_family and not agreement.belie_known(response)
+        return row_test.judged(response, row_test.Rows.of(response), may_keep_family)
 
     async def with_errors(self, fit: RidgeFit, by_reml: bool) -> FitWithErrors:
         """A few grouped counts keep the family's variance, unless they are overdispersed."""

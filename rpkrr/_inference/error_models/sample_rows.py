@@ -93,3 +93,17 @@ class SampleRows:
             usual = expected @ block.weights / expected.sum()
             return sizes * block.weights * (self.event_weight / usual)
         return sizes
+
+    @cached_property
+    def plain_sizes(self) -> Array | None:
+        """Those of events that need no estimate: a family's, or of a y that is mostly one value."""
+        if self.family_sizes is not None:
+            return self.family_sizes * (1.0 if self.are_whole_counts else self.unit**2)
+        if not self.reader.family.linear:
+            return None
+        departures = self.y - np.partition(self.y, len(self.y) // 2)[len(self.y) // 2]
+        if not 0 < np.count_nonzero(departures) <= len(departures) / 2:
+            return None
+        # For a y that is 0 or a, (y − μ)² has the slope a − 2μ.
+        size = np.median(departures[departures != 0]) - 2 * departures.mean()
+        return np.asarray(size * self.root[:, 0] / self.unit)

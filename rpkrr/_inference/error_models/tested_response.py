@@ -1,51 +1,44 @@
-"""One response's scores against a null model, and the sandwich's score test of them.
+"""One response's scores against a null model, and what a sandwich makes of them."""
 
-See "The score test" in docs/derivations/sandwich.md.
-"""
-
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from rpkrr._ext import linalg
+from rpkrr._fit.spectrum import BIAS_SHARE
 from rpkrr._inference.alternative import Alternative
-from rpkrr._inference.error_models.events import Events, plain_sizes
-from rpkrr._inference.error_models.group_scores import CR2, GroupScores
-from rpkrr._inference.error_models.meat import Meat
+from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models.sample_rows import SampleRows
 from rpkrr._inference.error_models.working_covariance import RidgeOfResponse
 from rpkrr._laws.candidates import Candidate, coefficients_of
-from rpkrr._laws.law import SandwichLaw
+from rpkrr._laws.law import NullLaw
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
-#: Edgeworth's expansion gives this factor in the degrees of freedom for skewness.
-_SKEW_FACTOR = 0.9
-#: The score test's sandwich grows with z, which makes up for all but this share of the uncertainty
-#: of a working covariance.
-_WORKING_SHARE = 0.25
 #: Up to this many independent groups, a candidate's law takes the product of every pair. It costs
 #: their cube, and with more it gains little.
-_PAIRED = 128
-#: No direction of the scores counts for more than so many typical ones. Chance seldom gives that.
-_NOISIEST = 3.0
-#: With fewer terms than this to a score, or with rare events, a small variance may be chance. A
-#: typical direction then has at least the pooled variance; and else at least this share of it.
-_TERMS_PER_SCORE, _QUIETEST = 10, 1e-4
-_TINY = np.finfo(float).tiny
+PAIRED = 128
+#: The Wald test is heard only when some statistic is this many standard deviations above its mean.
+#: One wild row can fool the first, but leaves the second at 0.
+WALD_GATE = 0.7
+#: The Wald test's weight. Under the null it seldom rejects unless the score test does, so this adds
+#: under 0.002 to a size of 0.05. studies/dependence.py and studies/defaults.py check it.
+WALD_WEIGHT = 0.25
+#: A fit's residuals are never known to better than this share of the null model's variance.
+LEAST_VARIANCE = 1e-28
 
 
 @dataclass(frozen=True)
 class TestedResponse:
-    """The null's residuals, as the `groups`' scores and at some `rows`; and their smooth `ridge`.
+    """The null's residuals: an error model's `sums` of them, some `rows`, and their smooth `ridge`.
 
-    All are in the residuals' unit. `tried` are the candidates whose p-values count.
+    The last two are in the residuals' unit. `tried` are the candidates whose p-values count.
     """
 
     alternative: Alternative
     tried: Sequence[Candidate]
-    groups: GroupScores
+    sums: Sequence[Array]
     rows: SampleRows
     ridge: RidgeOfResponse
 
@@ -58,21 +51,11 @@ class TestedResponse:
         """d², in a row for each candidate."""
         return coefficients_of(self.tried, len(self.z))
 
-    @cached_property
-    def functions(self) -> Array:
-        """Each row's coefficients in z."""
-        rows = self.groups.rows if self.groups.rows.centres is None else self.rows
-        return rows.times(self.alternative.scores.to_z)
-
-    @cached_property
-    def leverages(self) -> Array:
-        """Each row's weight on its own squared residual, in a column for each candidate."""
-        return self.functions**2 @ self.weights.T
-
-    @cached_property
-    def smoothed(self) -> GroupScores:
-        """The scores of what REML's smooth leaves."""
-        return self.groups.less(self.ridge.coef(self.ridge.lam))
+    @property
+    def steadied_ends(self) -> Array:
+        """Where each kernel's scores end, after a 0. Those of the paper's kernels are not steadied."""
+        blocks = self.alternative.scores.blocks if self.alternative.projected else []
+        return np.array([0, *(block.stop for block in blocks)], np.int64)
 
     @cached_property
     def share_seen(self) -> float:
@@ -80,143 +63,38 @@ class TestedResponse:
         is_binary = self.alternative.null.working.stated_variance is not None
         return min(self.rows.calibration, 1.0) if is_binary else 1.0
 
-    @cached_property
-    def events(self) -> Events | None:
-        return Events.of(self.rows, self.rows.less(self.ridge.coef(self.ridge.lam)))
+    @property
+    def bias_of_the_null(self) -> Array:
+        """Its square along each of the smooth's coordinates, as `Scores.covariance` allows for it.
 
-
-def asymmetry(groups: GroupScores) -> float:
-    """The squared correlation of r with r², less twice the 2/G that chance gives G normal values.
-
-    It estimates skewness² over kurtosis, which lies from 0 to 1.
-    """
-    r, counts = groups.residuals, groups.multiplicity
-    # Levels within clusters leave the clusters' means nothing but rounding, which has no shape.
-    second, third, fourth = (counts @ one for one in (r * r, r * r * r, (r * r) ** 2))
-    return max(third**2 / (second * fourth + 1e-48) - 4 / counts.sum(), 0.0)
-
-
-def _steadier(covariance: Array, blocks: Sequence[slice], least: float) -> Array | None:
-    """A symmetric A that scales each kernel's noisiest directions down, if it has any.
-
-    A few wild rows would else fill every statistic with their noise. A depends on the terms'
-    squares alone, so the law that their signs give holds for Az as it does for z.
-    A typical direction has the median variance, or the `least`.
-    """
-    steadier = None
-    for block in blocks:
-        own = covariance[block, block]
-        if own.trace() <= _NOISIEST * least:
-            continue
-        variances, axes = linalg.eigh(own.copy())
-        most = _NOISIEST * max(float(np.median(variances)), least)
-        if variances[-1] > most:
-            steadier = np.eye(len(covariance)) if steadier is None else steadier
-            factors = np.sqrt(most / np.maximum(variances, most))
-            steadier[block, block] = (axes * factors) @ axes.T
-    return steadier
-
-
-@dataclass(frozen=True)
-class ScoreTest:
-    """The candidates' `values` ‖d z‖², and their `law`. X @ `to_z` are the functions of this z."""
-
-    response: TestedResponse
-    groups: GroupScores
-    z: Array
-    to_z: Array
-    law: SandwichLaw
-
-    @classmethod
-    def of(cls, response: TestedResponse, meat: Meat, skew: float) -> "ScoreTest":
-        """The automatic kernel's scores are steadied, and the paper's stay as they are."""
-        alternative = response.alternative
-        groups = response.groups.corrected(response.ridge.others, CR2)
-        z, to_z = response.z, alternative.scores.to_z
-        terms, counts = meat.terms(groups, to_z)
-        covariance = meat.of(groups, to_z, terms)
-        is_plain = len(terms) > _TERMS_PER_SCORE * len(z) and plain_sizes(response.rows) is None
-        blocks = alternative.scores.blocks if alternative.projected else []
-        steadier = _steadier(covariance, blocks, _QUIETEST if is_plain else 1.0)
-        if steadier is not None:
-            z = steadier @ z
-            to_z = to_z @ steadier
-            terms = terms @ steadier
-            covariance = steadier @ covariance @ steadier
-        weights = response.weights
-        self_terms = np.maximum(meat.overlap * counts @ (terms**2 @ weights.T) ** 2, 0.0)
-        means = np.maximum(weights @ covariance.diagonal(), _TINY**0.5)
-        inverse_dofs = _SKEW_FACTOR * skew * self_terms / means**2
-        if (working := meat.working(groups, to_z)) is not None:
-            doubt = working.posterior.inverse_dof(working.variances @ weights.T)
-            inverse_dofs += _WORKING_SHARE * doubt
-        are_few = meat.max_lag is None and np.abs(counts).sum() <= _PAIRED and not groups.crossed
-        law = SandwichLaw(
-            response.tried,
-            covariance,
-            self_terms=self_terms,
-            inverse_dofs=inverse_dofs,
-            terms=terms if are_few else None,
-        )
-        return cls(response, groups, z, to_z, law)
-
-    @cached_property
-    def values(self) -> Array:
-        return self.law.coefficients @ self.z**2
-
-    @cached_property
-    def _directions(self) -> Array:
-        """g = d² z, along which each candidate found its signal g·z, in a column each."""
-        return self.law.coefficients.T * self.z[:, None]
-
-    def _with_absent_events(self, events: Events) -> Array:
-        """Each excess over the mean, once the mean and the variance along g have their events."""
-        response, values, means = self.response, self.values, self.law.means
-        functions, leverages = response.functions, response.leverages
-        if self.to_z is not response.alternative.scores.to_z:
-            functions = response.rows.times(self.to_z)
-            leverages = functions**2 @ response.weights.T
-        unshrunk = response.functions @ ((response.weights > 0) * response.z).T
-        excess = np.maximum(values - means - events.lacking(leverages, unshrunk), 0.0)
-        shapes = functions @ self._directions
-        signals = shapes * values / np.maximum(response.rows.counts @ shapes**2, _TINY)
-        along = np.sum(self._directions * (self.law.covariance @ self._directions), axis=0)
-        restored = np.maximum(along + events.lacking(shapes**2, signals), _TINY)
-        return np.minimum(values, means) + excess * along / restored
-
-    def _hidden_by_levels(self, shares: Array) -> Array | float:
-        """What absorbed levels add to that regression, as their dummies would, for single rows."""
-        null, groups, rows = self.response.alternative.null, self.groups, self.groups.rows
-        means = null.working.sums.levels
-        if rows.centres is not None or means is None or null.working.random:
-            return 0.0
-        factors, block = null.design.factors, rows.sample.block
-        scores = shares.T * (groups.multiplicity * groups.factors * rows.scale)
-        totals = np.column_stack([factors.totals(block, one) for one in scores])
-        effects = totals / np.where(means.weights > 0, means.weights, np.inf)[:, None]
-        return factors.summed(effects, block) * rows.scale[:, None]
-
-    def _hidden_by_the_null(self) -> Array:
-        """The variance along g at Cragg's (1983) efficient fit of the null, over that at its own.
-
-        Under unequal variance the null's fit is correlated with g·z, so it hides the most noise
-        just when that is large. The efficient fit is the plain one less its regression on g·z.
+        A coordinate that the null's curves all but hold has little noise, and is mostly their bias.
         """
-        groups, rows = self.groups, self.groups.rows
-        functions = self.to_z @ self._directions
-        terms = groups.of(functions)
-        variances = np.maximum(groups.multiplicity @ terms**2, _TINY)
-        hat, shares = self.response.alternative.null.fit.hat, terms * (self.values / variances)
-        hidden = rows.times(hat.coef(hat.coordinates(groups.combined(shares))))
-        hidden = hidden + self._hidden_by_levels(shares)
-        more = rows.total(np.ones(len(rows.group)), rows.times(functions) * hidden)
-        return np.maximum(groups.multiplicity @ (terms + more) ** 2 / variances, 1.0)
+        null, own = self.alternative.null.fit, self.ridge
+        ridge, curved = own.ridge, own.ridge.to_curved
+        if not null.is_penalised:
+            return np.zeros(curved.shape[1])
+        noise = ridge.rss[own.response] / max(ridge.dof[own.response], 1.0) / own.unit**2
+        lengths = np.einsum("ij,ij->j", curved, null.gram @ curved)
+        return np.asarray(BIAS_SHARE * noise * np.maximum(1 - lengths, 0.0))
 
-    def log_pvalues(self) -> Array:
-        """Each candidate's own, as a column."""
-        values = self.values
-        if (values > self.law.means).any():
-            if self.response.events is not None:
-                values = self._with_absent_events(self.response.events)
-            values = values * self.response.share_seen / self._hidden_by_the_null()
-        return self.law.log_tails(values[:, None])
+    def distance(self, covariance: Array, dof: float, least: Array) -> Distance:
+        """The `covariance` is of the orthonormal functions' scores, and `least` is a squared length."""
+        null, j, unit = self.alternative.null, self.ridge.response, self.ridge.unit
+        z = self.alternative.orthonormal[1][:, [j]] / unit
+        units = unit / np.sqrt(null.fit.weight * null.residuals.weight_factors[[j]])
+        graded = self.alternative.graded
+        return Distance.of(z, covariance, graded, np.array([dof]), units, np.sqrt(least) * units)
+
+
+class Judgement(NamedTuple):
+    """The candidates' `law`, and their `values` ‖d z‖², `zscores` and own `log_pvalues`.
+
+    `wald` gives the Wald test's log p-value, and `distance` the distance beside a least one.
+    """
+
+    law: NullLaw
+    values: Array
+    zscores: Array
+    log_pvalues: Array
+    wald: Callable[[], float]
+    distance: Callable[[Array], Distance]

@@ -78,12 +78,16 @@ class WorkingVariances:
 
 @dataclass(frozen=True)
 class RidgeOfResponse:
-    """One response's part of a ridge, in its `unit`. `others` is the other terms' hat root."""
+    """One response's part of a ridge, in its `unit`."""
 
     ridge: Ridge
     response: int
     unit: float
-    others: Array
+
+    @property
+    def others(self) -> Array:
+        """The root of what the other terms take from the residuals."""
+        return self.ridge.others.residual_root
 
     @property
     def lam(self) -> float:

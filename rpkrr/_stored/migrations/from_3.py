@@ -65,7 +65,7 @@ _DEFAULTS: dict[str, Fields] = {
     "curve": {"family": None, "absorbed": None, "aliases": None},
     "family": _FAMILY,
     "term": {"argument": "x", "coef_names": [], "coefficients": np.empty((0, 0)), "occupied": None},
-    "absorbed": {"aliases": None, "root": None, "crossing": None},
+    "absorbed": {"aliases": None, "root": None, "crossing": None, "changes": None},
     "specification": {"slopes": [], "intercept": True},
     "uncertainty": {"influence": [], "levels": None, "doubt": None, "for_bands": None},
     "outline": {"given": np.empty(0), "marginals": []},

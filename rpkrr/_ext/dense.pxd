@@ -1,0 +1,48 @@
+cdef struct Matrix:
+    # Its rows follow one another from `at` on.
+    double *at
+    Py_ssize_t rows
+    Py_ssize_t columns
+
+
+cdef inline double *row(const Matrix *matrix, Py_ssize_t i) noexcept nogil:
+    return matrix.at + i * matrix.columns
+
+
+cdef inline double dot(const double *a, const double *b, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double total = 0.0
+    for i in range(count):
+        total += a[i] * b[i]
+    return total
+
+
+cdef class Arena:
+    cdef void *last
+    cdef list arrays
+
+    cdef void *take(self, Py_ssize_t size) except NULL nogil
+    cdef double *numbers(self, Py_ssize_t count) except NULL nogil
+    cdef double *zeros(self, Py_ssize_t count) except NULL nogil
+    cdef Matrix *empty(self, Py_ssize_t rows, Py_ssize_t columns) except NULL nogil
+    cdef Matrix *over(self, double *at, Py_ssize_t rows, Py_ssize_t columns) except NULL nogil
+    cdef Matrix *copy(self, const Matrix *matrix) except NULL nogil
+    cdef Matrix *matrix(self, array, Py_ssize_t rows, Py_ssize_t columns) except NULL
+    cdef double *vector(self, array, Py_ssize_t count) except NULL
+
+
+cdef enum Turned:
+    # Which factors of a product are transposed.
+    NEITHER = 0
+    FIRST = 1
+    SECOND = 2
+
+
+cdef object exported(const Matrix *matrix)
+cdef object exported_vector(const double *at, Py_ssize_t count)
+cdef int add_product(Matrix *out, double factor, const Matrix *a, const Matrix *b,
+                     Turned turned) except -1 nogil
+cdef Matrix *product(Arena arena, const Matrix *a, const Matrix *b, Turned turned) except NULL nogil
+cdef Matrix *weighted_gram(Arena arena, const Matrix *a, const double *weights) except NULL nogil
+cdef Matrix *squares_times(Arena arena, const Matrix *a, const Matrix *b) except NULL nogil
+cdef double *eigenvalues(Arena arena, Matrix *a, bint with_vectors) except NULL nogil

@@ -1,0 +1,191 @@
+"""Dense matrices without the GIL, for the steps that are compiled whole.
+
+An `Arena` owns the memory of one call, so that no step need free any. BLAS and LAPACK are SciPy's,
+and see each matrix as its transpose.
+"""
+
+import numpy as np
+
+from lapack_types cimport blas_int
+from libc.math cimport fabs, isfinite, sqrt
+from libc.stdlib cimport free, malloc
+from libc.string cimport memcpy, memset
+from scipy.linalg cimport cython_blas as blas
+from scipy.linalg cimport cython_lapack as lapack
+
+from rpkrr._ext.loops cimport require
+
+cdef enum:
+    CACHE_LINE = 64
+    # Rows that are scaled or squared at a time, so that they are still in the cache for their product.
+    RUN = 256
+    # Columns of workspace for LAPACK's blocked routines.
+    BLOCK = 64
+
+
+cdef class Arena:
+    """Each piece of memory begins with the address of the one before. `arrays` are lent to it."""
+
+    def __cinit__(self):
+        self.arrays = []
+
+    def __dealloc__(self):
+        cdef void *before
+        while self.last != NULL:
+            before = (<void **>self.last)[0]
+            free(self.last)
+            self.last = before
+
+    cdef void *take(self, Py_ssize_t size) except NULL nogil:
+        """So many bytes, which start on a cache line."""
+        cdef char *piece = <char *>malloc(size + 2 * CACHE_LINE)
+        if piece == NULL:
+            with gil:
+                raise MemoryError
+        (<void **>piece)[0] = self.last
+        self.last = piece
+        return piece + 2 * CACHE_LINE - <size_t>(piece + CACHE_LINE) % CACHE_LINE
+
+    cdef double *numbers(self, Py_ssize_t count) except NULL nogil:
+        return <double *>self.take(count * sizeof(double))
+
+    cdef double *zeros(self, Py_ssize_t count) except NULL nogil:
+        return <double *>memset(self.numbers(count), 0, count * sizeof(double))
+
+    cdef Matrix *over(self, double *at, Py_ssize_t rows, Py_ssize_t columns) except NULL nogil:
+        """These numbers, as a matrix."""
+        cdef Matrix *matrix = <Matrix *>self.take(sizeof(Matrix))
+        matrix[0] = Matrix(at, rows, columns)
+        return matrix
+
+    cdef Matrix *empty(self, Py_ssize_t rows, Py_ssize_t columns) except NULL nogil:
+        return self.over(self.numbers(rows * columns), rows, columns)
+
+    cdef Matrix *copy(self, const Matrix *matrix) except NULL nogil:
+        cdef Matrix *other = self.empty(matrix.rows, matrix.columns)
+        memcpy(other.at, matrix.at, matrix.rows * matrix.columns * sizeof(double))
+        return other
+
+    cdef Matrix *matrix(self, array, Py_ssize_t rows, Py_ssize_t columns) except NULL:
+        """An array, which must not be changed. It must have this shape, where that is not −1."""
+        array = np.ascontiguousarray(array, float)
+        cdef const double[:, ::1] view = array
+        require(rows in (-1, view.shape[0]) and columns in (-1, view.shape[1]))
+        require(max(view.shape[0], view.shape[1]) < 2**31)
+        self.arrays.append(array)
+        return self.over(<double *>&view[0, 0], view.shape[0], view.shape[1])
+
+    cdef double *vector(self, array, Py_ssize_t count) except NULL:
+        """The same for a vector."""
+        array = np.ascontiguousarray(array, float)
+        cdef const double[::1] view = array
+        require(view.shape[0] == count)
+        self.arrays.append(array)
+        return <double *>&view[0] if count else self.numbers(0)
+
+
+cdef object exported_vector(const double *at, Py_ssize_t count):
+    """A copy, for Python."""
+    result = np.empty(count)
+    cdef double[::1] view = result
+    if count:
+        memcpy(&view[0], at, count * sizeof(double))
+    return result
+
+
+cdef object exported(const Matrix *matrix):
+    shape = matrix.rows, matrix.columns
+    return exported_vector(matrix.at, matrix.rows * matrix.columns).reshape(shape)
+
+
+cdef int multiply(Matrix *out, double kept, double factor, const Matrix *a, const Matrix *b,
+                  Turned turned) except -1 nogil:
+    """out = `kept` × out + `factor` × a b."""
+    cdef blas_int rows = out.rows, columns = out.columns
+    cdef blas_int inner = a.rows if turned == FIRST else a.columns
+    cdef blas_int a_step = max(a.columns, 1), b_step = max(b.columns, 1)
+    cdef char of_a = b"T" if turned == FIRST else b"N", of_b = b"T" if turned == SECOND else b"N"
+    if (
+        rows != (a.columns if turned == FIRST else a.rows)
+        or columns != (b.rows if turned == SECOND else b.columns)
+        or inner != (b.columns if turned == SECOND else b.rows)
+    ):
+        raise ValueError("the matrices of a product do not fit")
+    if rows and columns:
+        blas.dgemm(&of_b, &of_a, &columns, &rows, &inner, &factor, b.at, &b_step, a.at, &a_step,
+                   &kept, out.at, &columns)
+    return 0
+
+
+cdef int add_product(Matrix *out, double factor, const Matrix *a, const Matrix *b,
+                     Turned turned) except -1 nogil:
+    return multiply(out, 1.0, factor, a, b, turned)
+
+
+cdef Matrix *product(Arena arena, const Matrix *a, const Matrix *b, Turned turned) except NULL nogil:
+    cdef Matrix *out = arena.empty(a.columns if turned == FIRST else a.rows,
+                                   b.rows if turned == SECOND else b.columns)
+    multiply(out, 0.0, 1.0, a, b, turned)
+    return out
+
+
+cdef Matrix *weighted_gram(Arena arena, const Matrix *a, const double *weights) except NULL nogil:
+    """Σ w a aᵀ over the rows. Those of positive and of negative weight are squared apart."""
+    cdef Py_ssize_t i, j, side
+    cdef blas_int size = a.columns, held
+    cdef Matrix *gram = arena.over(arena.zeros(a.columns * a.columns), size, size)
+    cdef double *run = arena.numbers(RUN * a.columns)
+    cdef double sign, root, one = 1.0
+    for side in range(2 if size else 0):
+        sign, held = 1 - 2 * side, 0
+        for i in range(a.rows):
+            if sign * weights[i] > 0:
+                root = sqrt(fabs(weights[i]))
+                for j in range(size):
+                    run[held * size + j] = root * row(a, i)[j]
+                held += 1
+            if held == RUN or (held and i == a.rows - 1):
+                blas.dsyrk(b"L", b"N", &size, &held, &sign, run, &size, &one, gram.at, &size)
+                held = 0
+    for i in range(size):
+        for j in range(i):
+            row(gram, i)[j] = row(gram, j)[i]
+    return gram
+
+
+cdef Matrix *squares_times(Arena arena, const Matrix *a, const Matrix *b) except NULL nogil:
+    """The squares of a's entries, times bᵀ."""
+    cdef Py_ssize_t i, start = 0
+    cdef Matrix *out = arena.empty(a.rows, b.rows)
+    cdef Matrix *squares = arena.empty(RUN, a.columns)
+    cdef Matrix part
+    cdef const double *entries
+    while start < a.rows:
+        squares.rows = min(<Py_ssize_t>RUN, a.rows - start)
+        entries = row(a, start)
+        for i in range(squares.rows * a.columns):
+            squares.at[i] = entries[i] * entries[i]
+        part = Matrix(row(out, start), squares.rows, b.rows)
+        multiply(&part, 0.0, 1.0, squares, b, SECOND)
+        start += RUN
+    return out
+
+
+cdef double *eigenvalues(Arena arena, Matrix *a, bint with_vectors) except NULL nogil:
+    """A symmetric matrix's, ascending. It is overwritten: `with_vectors`, by those as its rows."""
+    cdef Py_ssize_t i
+    cdef blas_int n = a.rows, info = 0, integers = 3 + 5 * a.rows
+    # The least workspace keeps LAPACK from its blocked reduction, which is slower when n is small.
+    cdef blas_int room = 1 + (3 + BLOCK * (n > 2 * BLOCK) + (3 + 2 * n) * with_vectors) * n
+    cdef char job = b"V" if with_vectors else b"N"
+    cdef double *values = arena.numbers(n)
+    cdef double *work = arena.numbers(room)
+    cdef blas_int *places = <blas_int *>arena.take(integers * sizeof(blas_int))
+    for i in range(a.rows * a.rows):  # Some routines never return on NaN.
+        info |= not isfinite(a.at[i])
+    if n and not info:
+        lapack.dsyevd(&job, b"L", &n, a.at, &n, values, work, &room, places, &integers, &info)
+    if info:
+        with gil:
+            raise np.linalg.LinAlgError("the matrix to decompose is not finite")
+    return values

@@ -1,0 +1,14 @@
+from rpkrr._ext.dense cimport Arena, Matrix
+from rpkrr._ext.local cimport Rows
+
+
+cdef class HeldRows:
+    cdef Rows coded
+    cdef const double[:, ::1] entries
+    cdef Matrix dense
+    cdef Py_ssize_t count, width
+    cdef bint has_only_ones
+
+    cdef Matrix *times(self, Arena arena, const Matrix *coef, const double *scale) except NULL nogil
+    cdef Matrix *totals(self, Arena arena, const Matrix *factors) except NULL nogil
+    cdef double *forms(self, Arena arena, const Matrix *matrix) except NULL nogil

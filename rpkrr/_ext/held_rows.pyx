@@ -1,0 +1,73 @@
+"""Some rows X = [L, D] of a design, of which L is coded and D is dense; and their products."""
+
+import numpy as np
+
+from libc.string cimport memcpy
+
+from rpkrr._ext.dense cimport FIRST, NEITHER, Arena, Matrix, add_product, dot, product, row
+from rpkrr._ext.local cimport Rows
+from rpkrr._ext.loops cimport RP_LOCAL_WORK, active, require
+
+
+cdef class HeldRows:
+    """`coded` may be None. The `dense` columns include the constant."""
+
+    def __cinit__(self, Rows coded, dense):
+        self.coded, self.entries = coded, np.ascontiguousarray(dense, float)
+        self.count = self.entries.shape[0]
+        self.dense = Matrix(<double *>&self.entries[0, 0], self.count, self.entries.shape[1])
+        require(self.count > 0 and self.dense.columns > 0)
+        require(coded is None or coded.at.rows == self.count)
+        self.width = self.dense.columns + (0 if coded is None else coded.width)
+        self.has_only_ones = self.dense.columns == 1 and (np.asarray(self.entries) == 1).all()
+
+    cdef Matrix *times(self, Arena arena, const Matrix *coef, const double *scale) except NULL nogil:
+        """X @ coef, with each row times its `scale`."""
+        cdef Py_ssize_t i, j, columns = coef.columns
+        cdef Matrix of_dense = Matrix(row(coef, self.width - self.dense.columns),
+                                      self.dense.columns, columns)
+        cdef Matrix *out
+        cdef double *own
+        if self.coded is None or not columns:
+            out = product(arena, &self.dense, &of_dense, NEITHER)
+        else:
+            out = arena.empty(self.count, columns)
+            active.local_times(&self.coded.at, arena.copy(coef).at,
+                               of_dense.at if self.has_only_ones else arena.zeros(columns), columns,
+                               out.at)
+            if not self.has_only_ones:
+                add_product(out, 1.0, &self.dense, &of_dense, NEITHER)
+        for i in range(self.count if scale != NULL else 0):
+            own = row(out, i)
+            if scale[i] != 1:
+                for j in range(columns):
+                    own[j] *= scale[i]
+        return out
+
+    cdef Matrix *totals(self, Arena arena, const Matrix *factors) except NULL nogil:
+        """Xᵀ factors."""
+        cdef Py_ssize_t columns = factors.columns
+        cdef Matrix *out = arena.over(arena.zeros(self.width * columns), self.width, columns)
+        cdef Matrix of_dense = Matrix(row(out, self.width - self.dense.columns), self.dense.columns,
+                                      columns)
+        if self.coded is not None:
+            active.local_cross(&self.coded.at, NULL, factors.at, columns, columns, out.at,
+                               arena.numbers(RP_LOCAL_WORK))
+        add_product(&of_dense, 1.0, &self.dense, factors, FIRST)
+        return out
+
+    cdef double *forms(self, Arena arena, const Matrix *matrix) except NULL nogil:
+        """xᵀ `matrix` x for each row x = (l, d): lᵀ M₁₁ l + (2 lᵀ M₁₂ + dᵀ M₂₂) d."""
+        cdef Py_ssize_t i, j, columns = self.dense.columns, split = self.width - self.dense.columns
+        cdef Matrix *sides = arena.empty(self.width, columns)
+        for i in range(self.width):
+            memcpy(row(sides, i), row(matrix, i) + split, columns * sizeof(double))
+            for j in range(columns if i < split else 0):
+                row(sides, i)[j] *= 2
+        sides = self.times(arena, sides, NULL)
+        cdef double *forms = arena.zeros(self.count)
+        if self.coded is not None:
+            active.local_forms(&self.coded.at, matrix.at, self.width, forms)
+        for i in range(self.count):
+            forms[i] += dot(row(sides, i), row(&self.dense, i), columns)
+        return forms

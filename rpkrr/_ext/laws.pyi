@@ -1,0 +1,6 @@
+from typing import Any
+
+from rpkrr._runtime.types import Array
+
+def weights(coefficients: Array, covariance: Array) -> Array: ...
+def sandwich_figures(of: Any, values: Array, tails: bool) -> Array: ...

@@ -1,0 +1,101 @@
+"""The compiled test of independent rows, against dense matrices and against the test of clusters."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import rpkrr
+from rpkrr._ext import events, laws
+from rpkrr._inference.error_models import repeated, row_test
+from rpkrr._inference.error_models.group_test import GroupTest
+from rpkrr._inference.error_models.grouped import Grouped
+from rpkrr._inference.error_models.meat import Meat
+from rpkrr._inference.error_models.robust import Robust
+from rpkrr._sweep.scores import Runs
+
+pytestmark = pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
+
+
+def table(rng, n=300):
+    data = pd.DataFrame({"a": rng.lognormal(size=n), "b": rng.random(n), "c": rng.normal(size=n)})
+    data["y"] = rng.poisson(np.exp(np.sin(3 * data.b) + np.log(data.a) / 4) * rng.gamma(2, 0.5, n))
+    return data.assign(k=pd.Categorical(rng.integers(4, size=n)))
+
+
+def as_clusters_of_one(response):
+    """The judgement of `GroupTest`, from sums by row that are made densely here."""
+    rows, n = response.rows, len(response.rows.root)
+    x = rows.sample.times(np.eye(rows.sample.design.width))
+    sums = np.array([rows.root**2 * x, rows.root * rows.residuals * rows.unit * x])
+    groups = Grouped._of(Runs(n, 1), sums, rows, x.T[:, :0])
+    meat = Meat(max(response.ridge.ridge.dof[0], 1.0))
+    return GroupTest(response, groups, meat, response.ridge.lam).judgement()
+
+
+@pytest.mark.parametrize("n", [100, 300])
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_it_is_the_test_of_clusters_of_one_row(rng, monkeypatch, isa, family, n):
+    pairs = []
+
+    def both(self, response, may_keep_family):
+        compiled = row_test.judged(response, row_test.Rows.of(response), False)
+        pairs.append((compiled, as_clusters_of_one(response)))
+        return compiled
+
+    monkeypatch.setattr(Robust, "judged", both)
+    data = table(rng, n)
+    rpkrr.additive_model(data, "y", family=family)
+    rpkrr.distance_test(data[["a", "b", "c"]], data.y, covariates=data.k, family=family)
+    assert any(np.isfinite(compiled.wald()) for compiled, _ in pairs)
+    for compiled, plain in pairs:
+        for name in "values", "zscores", "log_pvalues":
+            assert_allclose(getattr(compiled, name), getattr(plain, name), 1e-4, 1e-6)
+        assert_allclose(*(one.distance(np.zeros(1)).table for one in (compiled, plain)), 1e-4)
+        if np.isfinite(compiled.wald()):
+            assert compiled.wald() == pytest.approx(plain.wald(), rel=1e-4, abs=1e-6)
+
+
+def test_a_nulls_leverages_are_those_of_its_dense_hat_matrix(rng, monkeypatch):
+    hats, original = [], row_test.Problem.of
+    monkeypatch.setattr(
+        row_test.Problem, "of", lambda one: hats.append(one.alternative.null) or original(one)
+    )
+    rpkrr.additive_model(table(rng), "y")
+    assert any(null.fit.hat.problem.whole for null in hats)
+    for null in hats:
+        x, q = (null.pilot.times(one) for one in (np.eye(null.design.width), null.fit.to_basis))
+        hat, (inverse, of_residuals) = q @ q.T, null.fit.hat.inverses
+        assert_allclose(x @ inverse @ x.T, hat, atol=1e-7)
+        assert_allclose(x @ of_residuals @ x.T, 2 * hat - hat @ hat, atol=1e-7)
+
+
+def test_copies_of_rows_are_tested_as_their_clusters(rng, monkeypatch):
+    data = table(rng).assign(y=lambda rows: rng.normal(rows.b / 2))
+    data = data.loc[data.index.repeat(rng.integers(1, 4, 300))]
+    by_rows = rpkrr.additive_model(data, "y").table.effect_log_pvalue
+    monkeypatch.setattr(repeated.Repeated, "of", lambda survey, rows: repeated.Repeated(rows, None))
+    assert_allclose(rpkrr.additive_model(data, "y").table.effect_log_pvalue, by_rows, 0.05, 0.01)
+
+
+def test_a_laws_weights_are_the_eigenvalues(rng):
+    root = rng.normal(size=(12, 9))
+    d = np.zeros((3, 12))
+    d[0, :5], d[1, 5:], d[2, 5:] = rng.random(5), rng.random(7), 0.01 ** np.arange(7)
+    for weights, own in zip(laws.weights(d**2, root @ root.T), d, strict=True):
+        expected = np.linalg.svd(own[:, None] * root, compute_uv=False)[:7] ** 2
+        assert_allclose(weights, expected, atol=1e-10 * expected[0])
+
+
+def test_squares_that_rise_with_the_leverage_are_seen_and_even_ones_seldom(rng):
+    x = np.linspace(-1, 1, 500)[:, None]
+    shares = [
+        np.mean(
+            [
+                events.squares_vary(np.ones(500), x**2, x, rng.normal(0, sd[:, 0]) ** 2)
+                for _ in range(200)
+            ]
+        )
+        for sd in (1 + 0 * x, 1 + x**2)
+    ]
+    assert shares[0] < 0.12 and shares[1] > 0.95
