@@ -1,4 +1,4 @@
-"""Fit each strong effect that a test has found under a family, to measure it on the link's scale."""
+"""Fit each strong effect that a test finds under a family, to measure it on the link's scale."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

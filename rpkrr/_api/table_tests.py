@@ -93,7 +93,7 @@ class TableTests:
         if isinstance(finding, str):
             return finding
         evidence, metric = finding
-        fitted = metric and FittedTerms.of(found, metric.terms)
+        fitted = None if metric is None else FittedTerms.of(found, metric.terms)
         if metric is None or fitted is None:
             return evidence
         return link_distance.measured(evidence, metric, fitted, self.options.tolerance)

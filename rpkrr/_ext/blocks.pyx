@@ -9,7 +9,8 @@ def times(const double[:, :, :] blocks not None, const double[:, :] table not No
     """The matrix times a table. One block may stand for all."""
     cdef Py_ssize_t level, i, k, c, size = blocks.shape[1], width = table.shape[1]
     cdef Py_ssize_t count = table.shape[0] // size, step = blocks.shape[0] > 1
-    if blocks.shape[2] != size or count * size != table.shape[0] or blocks.shape[0] not in (1, count):
+    if (blocks.shape[2] != size or count * size != table.shape[0]
+            or blocks.shape[0] not in (1, count)):
         raise ValueError("the blocks do not fit the table")
     result = np.empty((table.shape[0], width))
     cdef double[:, ::1] out = result

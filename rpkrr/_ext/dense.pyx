@@ -17,7 +17,7 @@ from rpkrr._ext.loops cimport require
 
 cdef enum:
     CACHE_LINE = 64
-    # Rows that are scaled or squared at a time, so that they are still in the cache for their product.
+    # Rows that are scaled or squared at a time, so that their product finds them in the cache.
     RUN = 256
     # Columns of workspace for LAPACK's blocked routines.
     BLOCK = 64
@@ -122,7 +122,8 @@ cdef int add_product(Matrix *out, double factor, const Matrix *a, const Matrix *
     return multiply(out, 1.0, factor, a, b, turned)
 
 
-cdef Matrix *product(Arena arena, const Matrix *a, const Matrix *b, Turned turned) except NULL nogil:
+cdef Matrix *product(Arena arena, const Matrix *a, const Matrix *b,
+                     Turned turned) except NULL nogil:
     cdef Matrix *out = arena.empty(a.columns if turned == FIRST else a.rows,
                                    b.rows if turned == SECOND else b.columns)
     multiply(out, 0.0, 1.0, a, b, turned)

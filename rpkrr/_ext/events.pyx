@@ -28,7 +28,8 @@ cdef enum:
     SMOOTHEST = 2
 
 
-cdef double asymmetry(const double *residuals, const double *counts, Py_ssize_t rows) noexcept nogil:
+cdef double asymmetry(const double *residuals, const double *counts,
+                      Py_ssize_t rows) noexcept nogil:
     """The squared correlation of r with r², less what chance gives. It is skewness² / kurtosis."""
     cdef Py_ssize_t i
     cdef double r, total = 0.0, second = 0.0, third = 0.0, fourth = 0.0
@@ -189,7 +190,8 @@ cdef int vary(Arena arena, const double *counts, const Matrix *leverages, const 
               const double *squares, const double *bulk) except -1 nogil:
     """By Breusch and Pagan's (1979) test, as Koenker (1981) studentised it.
 
-    The `squares` are set against each candidate's leverages, and the `bulk` against smooth functions.
+    The `squares` are set against each candidate's leverages, and the `bulk` against smooth
+    functions.
     """
     cdef Py_ssize_t i, j, rows = leverages.rows, smoothest = min(functions.columns, SMOOTHEST)
     cdef double *lengths = arena.zeros(rows)

@@ -21,7 +21,8 @@ cdef class HeldRows:
         self.width = self.dense.columns + (0 if coded is None else coded.width)
         self.has_only_ones = self.dense.columns == 1 and (np.asarray(self.entries) == 1).all()
 
-    cdef Matrix *times(self, Arena arena, const Matrix *coef, const double *scale) except NULL nogil:
+    cdef Matrix *times(self, Arena arena, const Matrix *coef,
+                       const double *scale) except NULL nogil:
         """X @ coef, with each row times its `scale`."""
         cdef Py_ssize_t i, j, columns = coef.columns
         cdef Matrix of_dense = Matrix(row(coef, self.width - self.dense.columns),

@@ -107,7 +107,8 @@ cdef double zscore(const Law *law, Py_ssize_t j, double value) noexcept nogil:
 cdef double log_tail(Arena arena, double q, const double *weights, const double *dfs,
                      Py_ssize_t count) except? 1.0 nogil:
     """log P(Σ weights χ²(dfs) > q)."""
-    cdef double found = rp_log_tail(q, weights, dfs, count, False, arena.numbers(4 * count + 4), NULL)
+    cdef double *work = arena.numbers(4 * count + 4)
+    cdef double found = rp_log_tail(q, weights, dfs, count, False, work, NULL)
     if isnan(found):
         raise ArithmeticError("the tail integral of the quadratic form did not converge")
     return found

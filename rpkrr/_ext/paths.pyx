@@ -133,7 +133,7 @@ cdef Ends ends(const Path *path) noexcept nogil:
     if total > MOST_FITTED * path.dof:
         ratio = (found.roughest / found.smoothest) ** (1.0 / (FINE_GRID - 1))
         found.roughest = found.smoothest
-        for j in range(FINE_GRID - 1):
+        for _ in range(FINE_GRID - 1):
             if smoother_trace(path, found.roughest * ratio) > MOST_FITTED * path.dof:
                 break
             found.roughest *= ratio

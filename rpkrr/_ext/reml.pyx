@@ -26,12 +26,12 @@ from rpkrr._ext.paths cimport HELD, REML, Path, Rule, best_lam, criterion
 #: An eigenvalue below this share of the largest is rounding, and so is a ν below the second share
 #: of the penalty that it was added to.
 cdef double ROUNDING = 1e-12, UNSEEN = 1e-9
-#: The rounds end once one gains less than this in F. A Newton's step that gains less than the second
-#: figure leaves about its square, and is the last.
+#: The rounds end once one gains less than this in F. A Newton's step that gains less than the
+#: second figure leaves about its square, and is the last.
 cdef double TOLERANCE = 5e-3, LAST_STEP = 0.05
 #: Every term is searched again until a round gains less than this.
 cdef double NEAR = 10.0
-#: A term is in a bowl if F has this curvature in its log κ, and its own Newton's step is this short.
+#: A term is in a bowl if F has this curvature in its log κ, and its own Newton's step is so short.
 cdef double CURVED = 0.15, LONGEST = 1.5
 #: Near this share of the degrees of freedom, only a search keeps to the limit on a fit's.
 cdef double CROWDED = 0.7
@@ -270,10 +270,11 @@ def penalties(gram, cross, starts, rules, first, least, double rss, double dof, 
               double variance, bint everywhere):
     """Return each term's κ, from the `first` ones. Its functions begin at its entry of `starts`.
 
-    `rules` are from `paths.RULES`, and a `variance` of 0 is unknown. Unless it searches `everywhere`,
-    a term that starts in a bowl stays in it.
+    `rules` are from `paths.RULES`, and a `variance` of 0 is unknown. Unless it searches
+    `everywhere`, a term that starts in a bowl stays in it.
     """
-    cdef Choice choice = Choice(gram, cross, starts, rules, first, least, rss, dof, copies, variance)
+    cdef Choice choice = Choice(gram, cross, starts, rules, first, least, rss, dof, copies,
+                                variance)
     with nogil:
         choice.run(everywhere)
     return np.asarray(choice.penalties)

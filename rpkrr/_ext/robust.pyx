@@ -1,7 +1,7 @@
-"""The default errors' test of one response, from its null's sums and rows: one call without the GIL.
+"""The default errors' test of one response, from its null's sums and rows, without the GIL.
 
-Each sampled row is a group of its own. `rpkrr/_inference/error_models/row_test.py` says what goes in
-and what comes out, and docs/derivations/sandwich.md derives each step.
+Each sampled row is a group of its own. `rpkrr/_inference/error_models/row_test.py` says what goes
+in and what comes out, and docs/derivations/sandwich.md derives each step.
 """
 
 from libc.float cimport DBL_MIN
@@ -209,8 +209,8 @@ cdef class RowTest:
     cdef Matrix *fitted_by_null(self, const Matrix *scores) except NULL nogil:
         """The weighted rows of the null's fit to some columns with these scores, levels and all."""
         cdef Py_ssize_t f, i, j, columns = scores.columns, total = self.level_weights.shape[0]
-        cdef Matrix *coef = product(self.arena, self.inverse, self.design.totals(self.arena, scores),
-                                    NEITHER)
+        cdef Matrix *totals = self.design.totals(self.arena, scores)
+        cdef Matrix *coef = product(self.arena, self.inverse, totals, NEITHER)
         cdef Matrix *fitted = self.design.times(self.arena, coef, self.root)
         cdef Matrix *totals = self.arena.over(self.arena.zeros(total * columns), total, columns)
         cdef int64_t level
@@ -272,7 +272,8 @@ cdef class RowTest:
             groups += fabs(self.noise.counts[i])
         self.law = sandwich.law_of(self.arena, &self.scores, &self.terms, self.leverages,
                                    self.coefficients, self.skew, groups <= most_paired)
-        cdef Matrix *directions = sandwich.directions_of(self.arena, self.coefficients, self.scores.z)
+        cdef Matrix *directions = sandwich.directions_of(self.arena, self.coefficients,
+                                                         self.scores.z)
         self.values, self.zscores = self.arena.numbers(count), self.arena.numbers(count)
         for j in range(count):
             self.values[j] = dot(row(directions, j), self.scores.z, directions.columns)
@@ -316,8 +317,8 @@ cdef class RowTest:
                 for i in range(of_all.rows):
                     square += row(of_all, i)[j] * row(self.to_curved, i)[j]
                 variances[j] += max(square - held[j], 0.0)
-        cdef Matrix *fitted = product(self.arena, self.curved, self.arena.over(self.coordinates, size, 1),
-                                      NEITHER)
+        cdef Matrix *smooth = self.arena.over(self.coordinates, size, 1)
+        cdef Matrix *fitted = product(self.arena, self.curved, smooth, NEITHER)
         cdef double *lacking = events.lacking(self.arena, &self.noise, self.curved, True, fitted)
         cdef double *t_squares = self.arena.numbers(size)
         for j in range(size):

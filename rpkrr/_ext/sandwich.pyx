@@ -55,7 +55,7 @@ cdef int steady(Arena arena, const Steadier *steadier, Matrix *matrix) except -1
 
 cdef int add_noisiest(Arena arena, Steadier *steadier, const Matrix *covariance, Py_ssize_t start,
                       Py_ssize_t size, double least) except -1 nogil:
-    """One kernel's directions that have over `NOISIEST` times the median variance, or the `least`."""
+    """One kernel's directions with over `NOISIEST` times the median variance, or the `least`."""
     cdef Py_ssize_t i, j, count
     cdef Matrix *axes = arena.empty(size, size)
     cdef double trace = 0.0
@@ -65,7 +65,8 @@ cdef int add_noisiest(Arena arena, Steadier *steadier, const Matrix *covariance,
     if trace <= NOISIEST * least:
         return 0
     cdef double *variances = eigenvalues(arena, axes, True)
-    cdef double most = NOISIEST * max((variances[size // 2] + variances[(size - 1) // 2]) / 2, least)
+    cdef double median = (variances[size // 2] + variances[(size - 1) // 2]) / 2
+    cdef double most = NOISIEST * max(median, least)
     for j in range(size):
         if variances[j] > most:
             count = steadier.axes.rows
@@ -162,7 +163,7 @@ cdef Matrix *directions_of(Arena arena, const Matrix *coefficients,
 cdef int restore_events(Arena arena, double *values, const Law *law, const Scores *scores,
                         const Noise *noise, const Matrix *leverages, const Matrix *shapes,
                         const Matrix *unshrunk) except -1 nogil:
-    """Lower each value's excess over its mean, once that and its variance along g have their events.
+    """Lower each value's excess over its mean, once that and its variance along g have events.
 
     The matrices have a row for each sampled row and a column for each candidate: its `leverages`,
     its function along g, and the fit of all its functions without shrinkage.
@@ -211,7 +212,7 @@ cdef inline double wald_log_weight(Py_ssize_t j, Py_ssize_t size) noexcept nogil
 
 
 cdef Py_ssize_t pool(Arena arena, double *weights, double *counts, Py_ssize_t size) except -1 nogil:
-    """Make each class of like weights in Σ w χ² one term of the same mean and variance, in place."""
+    """Make each class of like weights in Σ w χ² one term of equal mean and variance, in place."""
     cdef Py_ssize_t g, k, kept = 0
     cdef double *means = arena.zeros(LAST_CLASS)
     cdef double *variances = arena.zeros(LAST_CLASS)
@@ -246,7 +247,8 @@ cdef double wald_log_pvalue(Arena arena, const double *t_squares, const Terms *t
     cdef double *shares = arena.numbers(terms.matrix.rows + 1)
     cdef double *counts = arena.numbers(terms.matrix.rows + 1)
     for g in range(terms.matrix.rows):
-        shares[count], counts[count] = (terms.factors[g] * row(terms.matrix, g)[best]) ** 2, terms.counts[g]
+        shares[count] = (terms.factors[g] * row(terms.matrix, g)[best]) ** 2
+        counts[count] = terms.counts[g]
         total += counts[count] * shares[count]
         count += counts[count] * shares[count] > 0
     if not (count and t_squares[best]):
@@ -272,8 +274,8 @@ cdef Terms plain_terms(Arena arena, matrix, counts, double overlap):
 
 def score_law(z, covariance, const int64_t[::1] ends not None, matrix, counts, double overlap,
               coefficients, double skew, bint has_plain_events):
-    """For scores whose terms are the rows of a matrix, return the steadier; what it makes of z, of its
-    covariance and of those terms; and the law's weights, self terms and inverse dof."""
+    """For scores whose terms are the rows of a matrix, return the steadier; what it makes of z, of
+    its covariance and of those terms; and the law's weights, self terms and inverse dof."""
     cdef Arena arena = Arena()
     cdef Py_ssize_t size = len(z)
     cdef Terms terms = plain_terms(arena, np.array(matrix, float), counts, overlap)

@@ -34,13 +34,13 @@ SATURATED = 0.85
 #: times σ² for each. REML takes up a wave of c cycles only once that holds 16cσ², and a curve of s
 #: functions misses the waves of over s/2 cycles.
 _WORTH_FITTING = 8
-#: Many values that each have their own effect are followed sooner. So a finer curve of at most so many
-#: functions, which costs little, is tried once this share of the variance is missed.
+#: Many values that each have their own effect are followed sooner. So a finer curve of at most so
+#: many functions, which costs little, is tried once this share of the variance is missed.
 _CHEAP, _PLAIN_SHARE = 200, 0.01
-#: A finer term has followed its detail if it has this many times the degrees of freedom, and one more.
+#: A finer term has followed its detail if it has this many times the degrees of freedom, plus 1.
 _FOLLOWED = 1.2
-#: A fit is bent by the noise of rows that the pilot lacks, by about σ² for each degree of freedom. So
-#: what the pilot shows must come to this many σ² for each function.
+#: A fit is bent by the noise of rows that the pilot lacks, by about σ² for each degree of freedom.
+#: So what the pilot shows must come to this many σ² for each function.
 _BENT = 0.5
 #: Residuals below this share of the variance that the term started from are rounding error.
 _ROUNDING = 1e-12

@@ -34,7 +34,7 @@ _MOST_PASSES = 60
 #: Random effects' covariances are first moved once a step is this short, so that the working model
 #: says something of them.
 _NEAR = 0.5
-#: After a step this short the weights have hardly changed, and the best penalties are near the last.
+#: After so short a step the weights have hardly changed, and the best penalties are near the last.
 _NEAR_PENALTIES = 0.1
 #: After this many the penalties are held, in case they and the weights chase each other.
 _FREE_PASSES = 15

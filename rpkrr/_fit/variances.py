@@ -28,13 +28,15 @@ from rpkrr._sweep.posterior import Covariances, LevelPosterior
 
 #: An entry of Λ is sinh(θ) over the root of its effect's mean weight. A θ on the diagonal has
 #: vanished below the first figure, where a level keeps 1e-4 of its mean. It then rests at the
-#: second, so that Λ can be inverted. At the third a level keeps all but 2e-11, which is near rounding.
+#: second, so that Λ can be inverted. At the third a level keeps all but 2e-11, which is near
+#: rounding.
 _VANISHED, _LEAST, _MOST = 1e-2, 1e-4, 13.0
 #: No step changes a θ by more than the first figure. The second leaves a saddle point.
 _LONGEST, _ESCAPE = 1.5, 0.5
 #: The steps end once one would gain less than this, or change no θ by the second figure.
 _GAIN, _SETTLED = 1e-5, 3e-4
-#: A test's covariances stay the fit's if restriction gains less than this: about 0.5% of a variance.
+#: A test's covariances stay the fit's if restriction gains less than this: about 0.5% of a
+#: variance.
 _SLIGHT = 0.01
 #: A curvature is at least this, so that a θ which the data hardly inform has a finite step.
 _FLATTEST = 1e-3

@@ -22,9 +22,11 @@ from rpkrr._terms.model import Model
 from rpkrr._terms.terms import Term
 
 #: At a distance d the two measures differ by about d²/4, if the departure is a little skewed. That
-#: matters once it is this share of the standard error, and the test's p-value is below the second figure.
+#: matters once it is this share of the standard error, and the test's p-value is below the second
+#: figure.
 _SLIGHT, _LOG_LEVEL = 0.5, np.log(1e-3)
-#: The test has shown some departure, so the interval's lower end takes this share of the fit for proved.
+#: The test has shown some departure, so the interval's lower end takes this share of the fit for
+#: proved.
 _SHOWN = 0.25
 #: A direction in which the null leaves less than this share of the largest is none.
 _ROUNDING = 1e-10
@@ -63,7 +65,11 @@ def is_strong(null: Regression, evidence: Evidence) -> Array:
     if null.residuals.family.linear or null.survey.has_sparse_y or not evidence.distance.size:
         return np.zeros(len(evidence.responses), bool)
     distance = Distance(*evidence.distance)
-    differs = distance.estimate**2 / 4 > _SLIGHT * distance.unit * np.sqrt(distance.along)
+    # Under a very wrong null a few residuals can swamp the first figure for the standard error.
+    error = np.minimum(
+        distance.unit * np.sqrt(distance.along), distance.estimate / np.maximum(distance.zscore, 1)
+    )
+    differs = distance.estimate**2 / 4 > _SLIGHT * error
     return np.asarray(differs & (scipy.special.log_ndtr(-distance.zscore) < _LOG_LEVEL))
 
 

@@ -42,7 +42,8 @@ class Absorbed:
     aliases: Array | None = None
     root: "SparseRows | None" = None
     crossing: "Crossing | None" = None
-    #: Matrices by which independent standard errors change the covariance of all a new level's effects.
+    #: Matrices by which independent standard errors change the covariance of all a new level's
+    #: effects.
     changes: Array | None = None
 
 

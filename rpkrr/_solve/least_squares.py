@@ -262,7 +262,7 @@ class Hat:
 
     @cached_property
     def residual_root(self) -> Array:
-        """Residuals have the covariance (I − H)² = I − (2H − H²). This is that hat matrix's root."""
+        """Residuals have the covariance (I − H)² = I − (2H − H²). This is the root of 2H − H²."""
         penalty = self.penalty_root
         return self.to_basis @ np.linalg.cholesky(np.eye(penalty.shape[1]) + penalty.T @ penalty)
 

@@ -102,7 +102,7 @@ class ConditionalLogit:
 
 
 class LinkMoments(NamedTuple):
-    """Sums over each level's rows, for their weights w and their working weights d for one trial."""
+    """Sums over each level's rows, of the weights w and the working weights d of one trial."""
 
     rows: Array
     w: Array

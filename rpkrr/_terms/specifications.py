@@ -171,7 +171,7 @@ class _Maker:
         curve, factor = sorted(margins, key=lambda margin: _classes(margin.columns[0]))
         (column,), (by,) = curve.columns, factor.columns
         if isinstance(curve, Curve) and not _classes(column) and 0 < _classes(by) <= _MOST_CURVES:
-            smooth = _shaped(*term_lists.main_effects([column]), one, by.levels or 1, 0)
+            smooth = _shaped(term_lists.main_effects([column])[0], one, by.levels or 1, 0)
             return Deviations((column, by), smooth, False, 0.0 if by.levels else self._mean(by))
         found = term_lists.surface(*margins)
         if most is None:

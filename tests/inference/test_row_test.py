@@ -1,4 +1,4 @@
-"""The compiled test of independent rows, against dense matrices and against the test of clusters."""
+"""The compiled test of independent rows, against dense matrices and the test of clusters."""
 
 import numpy as np
 import pandas as pd

@@ -2,9 +2,8 @@
 
 A sandwich of few rows, or of a few events among many, is so noisy that it hides plain signals. The
 family's variance is then kept, unless the residuals speak against it. The bar for that is low,
-since a p-value must hold before it has power. The case of a few rows is here, and that of a few events
-in `_ext/robust.pyx`. See "The family's variance" in
-docs/derivations/sandwich.md.
+since a p-value must hold before it has power. The case of a few rows is here, and that of a few
+events in `_ext/robust.pyx`. See "The family's variance" in docs/derivations/sandwich.md.
 """
 
 import numpy as np

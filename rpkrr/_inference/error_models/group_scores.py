@@ -238,7 +238,7 @@ class GroupScores:
 
 
 def single_rows(rows: SampleRows, squared_scores: Array | None = None) -> GroupScores:
-    """Each sampled row as a group. If they are not all the rows, those have the `squared_scores`."""
+    """Each sampled row as a group. If they are not all the rows, all have the `squared_scores`."""
     sample, each, residuals = rows.sample, np.arange(len(rows.root)), rows.residuals[:, 0]
     groups = GroupRows(sample, rows.root[:, 0], each, len(each), 0.0 * each, rows.inflation)
     whole = None if squared_scores is None else (squared_scores / rows.unit**2, residuals)

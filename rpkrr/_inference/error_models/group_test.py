@@ -137,7 +137,7 @@ class GroupTest:
         ).log_pvalue()
 
     def _distance(self, least: Array) -> Distance:
-        """Its covariance is of the residuals that a smooth leaves, since a signal is no part of it."""
+        """Its covariance is of the residuals that a smooth leaves, which hold no signal."""
         response, meat, groups = self.response, self.meat, self._jackknife
         functions, doubt = response.alternative.orthonormal[0], 0.0
         if (working := meat.working(groups, functions)) is not None:
@@ -149,7 +149,7 @@ class GroupTest:
         found = replace(found, spread=found.spread + doubt * found.trace**2)
         if working is None:
             return found
-        # What passes for slow noise may be a signal of the same spectrum, so the upper bound allows it.
+        # What passes for slow noise may be a signal of the same spectrum. The bound allows it.
         ridge, j = response.ridge.ridge, response.ridge.response
         white = ridge.rss[j] / max(ridge.dof[j], 1.0) / response.ridge.unit**2
         as_signal = response.distance(white * np.eye(functions.shape[1]), dof, 0 * least)

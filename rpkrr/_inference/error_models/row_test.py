@@ -17,8 +17,8 @@ from rpkrr._solve.smoothing import shrinkage
 class Rows(NamedTuple):
     """The sampled rows of the `design`, with what `SampleRows` knows of them.
 
-    If they are not all the rows, `squared_scores` is Σ a² x xᵀ over all. Any absorbed `levels` have a
-    row for each factor, and those have the total `level_weights`.
+    If they are not all the rows, `squared_scores` is Σ a² x xᵀ over all. Any absorbed `levels` have
+    a row for each factor, and those have the total `level_weights`.
     """
 
     design: HeldRows
@@ -66,8 +66,8 @@ class Rows(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """The null's two `Hat.inverses`; the scores, and the candidates' `coefficients` of their squares;
-    the smooth; and the functions whose scores give the distance, if that is wanted."""
+    """The null's two `Hat.inverses`; the scores, and the candidates' `coefficients` of their
+    squares; the smooth; and the functions whose scores give the distance, if that is wanted."""
 
     inverse: Array
     of_residuals: Array

@@ -53,7 +53,7 @@ class TestedResponse:
 
     @property
     def steadied_ends(self) -> Array:
-        """Where each kernel's scores end, after a 0. Those of the paper's kernels are not steadied."""
+        """Where each kernel's scores end, after a 0. The paper's kernels are not steadied."""
         blocks = self.alternative.scores.blocks if self.alternative.projected else []
         return np.array([0, *(block.stop for block in blocks)], np.int64)
 
@@ -78,7 +78,7 @@ class TestedResponse:
         return np.asarray(BIAS_SHARE * noise * np.maximum(1 - lengths, 0.0))
 
     def distance(self, covariance: Array, dof: float, least: Array) -> Distance:
-        """The `covariance` is of the orthonormal functions' scores, and `least` is a squared length."""
+        """The `covariance` is of orthonormal functions' scores; `least` is a squared length."""
         null, j, unit = self.alternative.null, self.ridge.response, self.ridge.unit
         z = self.alternative.orthonormal[1][:, [j]] / unit
         units = unit / np.sqrt(null.fit.weight * null.residuals.weight_factors[[j]])

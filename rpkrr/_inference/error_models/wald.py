@@ -21,10 +21,10 @@ class Wald:
     """A t test of each of a smooth's `coordinates`, with the jackknife's `variances`.
 
     Group g adds a multiple of χ²₁ to the j-th variance. That is taken as the square of
-    `terms`[g, j], its own term in the coordinate, so that a coordinate which a few groups make has few degrees of
-    freedom. It stands for its `multiplicity` of groups, and is worth 1/`overlap` of a term. The
-    noise has the asymmetry `skew`. If the variances rest on a `working` covariance, the p-value is
-    averaged over its posterior.
+    `terms`[g, j], its own term in the coordinate, so that a coordinate which a few groups make has
+    few degrees of freedom. It stands for its `multiplicity` of groups, and is worth 1/`overlap` of
+    a term. The noise has the asymmetry `skew`. If the variances rest on a `working` covariance, the
+    p-value is averaged over its posterior.
     """
 
     coordinates: Array
