@@ -209,8 +209,8 @@ cdef class RowTest:
     cdef Matrix *fitted_by_null(self, const Matrix *scores) except NULL nogil:
         """The weighted rows of the null's fit to some columns with these scores, levels and all."""
         cdef Py_ssize_t f, i, j, columns = scores.columns, total = self.level_weights.shape[0]
-        cdef Matrix *totals = self.design.totals(self.arena, scores)
-        cdef Matrix *coef = product(self.arena, self.inverse, totals, NEITHER)
+        cdef Matrix *cross = self.design.totals(self.arena, scores)
+        cdef Matrix *coef = product(self.arena, self.inverse, cross, NEITHER)
         cdef Matrix *fitted = self.design.times(self.arena, coef, self.root)
         cdef Matrix *totals = self.arena.over(self.arena.zeros(total * columns), total, columns)
         cdef int64_t level
