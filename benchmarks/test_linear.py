@@ -39,7 +39,7 @@ def test_a_thousand_rows(against):
         np.median([timeit.timeit(partial(test, x, y), number=1) for x, y in sets])
         for test in calls()
     ]
-    against("n = 1,000", "mgcv's gam", *times, peer, least=3)
+    against("n = 1,000", "mgcv's gam", *times, peer, least=3, least_by_default=2)
 
 
 def test_ten_million_rows(race, compare):

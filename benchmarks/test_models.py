@@ -19,7 +19,7 @@ def test_screen(race, against):
     peer = peers.bam_seconds(data, [f"y ~ {term}" for term in smooths(data)])
     ours = iid_and_default(partial(rpkrr.screen, response="y"))
     times = race(lambda: [inputs.table(10**5, 100)], *ours, rounds=3)
-    against("screen, 100 columns, n = 1e5", "mgcv", *times, peer, least=20)
+    against("screen, 100 columns, n = 1e5", "mgcv", *times, peer, least=20, least_by_default=20)
 
 
 def test_binomial(race, against):
