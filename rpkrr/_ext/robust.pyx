@@ -1,7 +1,7 @@
 """The default errors' test of one response, from its null's sums and rows, without the GIL.
 
 Each sampled row is a group of its own. `rpkrr/_inference/error_models/row_test.py` says what goes
-in and what comes out, and docs/derivations/sandwich.md derives each step.
+in, and docs/derivations/sandwich.md derives each step.
 """
 
 from libc.float cimport DBL_MIN
@@ -338,7 +338,9 @@ cdef class RowTest:
 
     def run(self, bint may_keep_family, double most_paired, double gate, double enough,
             double least_variance):
-        """Return the fields of `RowFigures`, or None if the family's variance stands."""
+        """Return None if the family's variance stands. Else return z's covariance; each candidate's
+        weights, value, z-score and log p-value; the Wald test's log p-value; and the covariance of
+        the distance's scores."""
         cdef double wald = INFINITY
         cdef double *jackknife = NULL
         cdef Matrix *of_distance = NULL

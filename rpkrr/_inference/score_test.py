@@ -1,4 +1,4 @@
-"""The one test: of some terms, against a fitted null model. Every p-value comes from here."""
+"""The one test: of some terms, against a fitted null model."""
 
 import math
 from collections.abc import Callable, Sequence

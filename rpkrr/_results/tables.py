@@ -37,7 +37,7 @@ def _distances(tests: Sequence[Evidence | None]) -> Array:
 
 
 def columns_of(rows: Sequence[Row], adjust: str) -> dict[str, list[Any]]:
-    """The columns of `screen`'s table."""
+    """The columns of `screen`'s table, and of an additive model's."""
     columns: dict[str, list[Any]] = {
         "column": [row.column for row in rows],
         "n": [int(row.n) for row in rows],

@@ -2,7 +2,7 @@
 
 A fit or a test is a coroutine. While it waits, the others that run `side_by_side` with it advance
 to their own next wants, and then one sweep serves them all. So the number of sweeps is that of the
-longest chain of steps, however many models there are. No event loop or clock is involved.
+longest chain of steps, for as many models as may wait at once. No event loop or clock is involved.
 """
 
 import types
