@@ -11,6 +11,12 @@ from rpkrr._terms.regressors import Column
 from rpkrr._terms.terms import Functions, Term
 
 
+def is_constant_within(values: Array, labels: Array) -> bool:
+    one_of_each = np.empty(int(labels.max()) + 1)
+    one_of_each[labels.astype(np.intp)] = values
+    return bool((one_of_each[labels.astype(np.intp)] == values).all())
+
+
 @dataclass(frozen=True, eq=False)
 class RandomEffects(Term):
     """In each level of a factor, an `intercept` or none and some `slopes`, which are correlated.
@@ -49,6 +55,10 @@ class RandomEffects(Term):
     @property
     def sketch_size(self) -> int:
         return self.columns[0].levels * len(self.multipliers)
+
+    def is_constant(self, term: Term) -> bool:
+        """Whether, in the pilot, another term's columns are constant in each level."""
+        return all(is_constant_within(one.sample, self.columns[0].sample) for one in term.columns)
 
     def build(self) -> Functions:
         raise NotImplementedError("random effects have no columns")

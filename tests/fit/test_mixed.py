@@ -266,6 +266,21 @@ def test_a_column_of_six_groups_has_their_degrees_of_freedom(rng):
     assert rpkrr.gam("y ~ z + (1 | g)", data).table.effect_pvalue[0] == pytest.approx(exact, 0.05)
 
 
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("groups", [4, 6])
+@pytest.mark.parametrize("others", ["", "+ (1 | h)"])
+def test_they_are_no_more_if_the_groups_show_no_variance(rng, family, groups, others):
+    """lmerTest would give z the rows' degrees of freedom, and a p-value below 0.001."""
+    g, h = np.arange(groups).repeat(40), np.tile(np.arange(8), 5 * groups)
+    noise = np.concatenate([rng.permutation(np.arange(40) % 10) for _ in range(groups)])
+    data = pd.DataFrame({"g": g, "h": h, "z": 1.0 * g, "y": 4 + noise + g})
+    formula = f"y ~ z + (1 | g) {others}"
+    found = rpkrr.gam(formula, data, family=family).table.effect_pvalue[0]
+    line = scipy.stats.linregress(data.z, data.y)
+    expected = 2 * scipy.stats.t.sf(line.slope / line.stderr, groups - 2)
+    assert expected / 2 < found < 2 * expected
+
+
 @pytest.mark.parametrize("family, size", [("gaussian", 1e4), ("poisson", 1e7), ("poisson", 1e9)])
 def test_levels_that_are_known_almost_exactly(rng, family, size):
     g, x, effects = np.arange(40).repeat(15), rng.normal(size=600), rng.normal(size=40)

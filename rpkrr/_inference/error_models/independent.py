@@ -1,5 +1,6 @@
 """errors="iid": independent noise of one variance, under which each candidate's law is exact."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,7 @@ from rpkrr._laws.candidates import Candidates
 from rpkrr._laws.law import NullLaw, SandwichLaw
 from rpkrr._laws.search import Search, gcv_selection
 from rpkrr._runtime.types import Array
+from rpkrr._terms.terms import Term
 
 
 def _printed_zscores(law: NullLaw, values: Array) -> Array:
@@ -56,6 +58,21 @@ def _distance(alternative: Alternative, places: Array, variances: Array, least: 
     return replace(found, spread=found.spread + found.trace**2 / dof)
 
 
+def _levels_left(null: Regression, tested: Term) -> float:
+    """Of a random factor in whose levels the term is constant, those that the null does not fit.
+
+    They bound its degrees of freedom (Pinheiro and Bates, 2000, 2.4.2). Satterthwaite's exceed them
+    when a variance is estimated near 0, as that of a few levels often is by chance.
+    """
+    least = math.inf
+    for factor in null.model.random:
+        if factor.intercept and factor.is_constant(tested):
+            each = zip(null.terms, null.term_dfs[:, 0].tolist(), strict=True)
+            spent = sum(df for term, df in each if not term.random and factor.is_constant(term))
+            least = min(least, factor.columns[0].levels - 1 - spent)
+    return least
+
+
 def _with_doubt(alternative: Alternative, law: NullLaw, variance: float) -> Array:
     """Beside random effects, each candidate's log p-value on Satterthwaite's (1946) dof.
 
@@ -70,7 +87,9 @@ def _with_doubt(alternative: Alternative, law: NullLaw, variance: float) -> Arra
         variance = max(rss / max(dof, 1.0), np.finfo(float).eps * variance)
     changes = np.einsum("jii->ji", null.working.random.doubt(scores.to_z, null.fit.gram))
     relative = changes @ law.coefficients.T / np.maximum(law.means, np.finfo(float).tiny)
-    inverse_dofs = np.minimum(np.sum(relative**2, axis=0) / 2, 1.0)
+    levels = _levels_left(null, alternative.components[0].term)
+    most = np.maximum(levels - np.array([one.df for one in law.candidates]), 1.0)
+    inverse_dofs = np.clip(np.sum(relative**2, axis=0) / 2, 1 / most, 1.0)
     doubted = SandwichLaw(
         law.candidates, law.covariance, self_terms=0 * inverse_dofs, inverse_dofs=inverse_dofs
     )

@@ -15,18 +15,12 @@ from rpkrr._inference.error_models.grouped import FEW_GROUPS
 from rpkrr._inference.error_models.independent import Independent
 from rpkrr._inference.error_models.tested_response import Judgement, TestedResponse
 from rpkrr._input.groups import MAX_GROUPS
-from rpkrr._runtime.types import Array
 from rpkrr._sweep.scores import Grouping, Labelled
 from rpkrr._sweep.survey import Survey
+from rpkrr._terms.random_effects import is_constant_within
 
 #: With fewer levels a sandwich has under four degrees of freedom, and could find next to nothing.
 _FEWEST_LEVELS = 5
-
-
-def _is_constant_within(values: Array, labels: Array) -> bool:
-    one_of_each = np.empty(int(labels.max()) + 1)
-    one_of_each[labels.astype(np.intp)] = values
-    return bool((one_of_each[labels.astype(np.intp)] == values).all())
 
 
 @dataclass(frozen=True)
@@ -44,7 +38,7 @@ class ByRandomFactor(Clustered):
         alternative = response.alternative
         labels = self.unit.at(alternative.null.survey.pilot)
         columns = alternative.components[0].term.columns
-        are_constant = all(_is_constant_within(one.sample, labels) for one in columns)
+        are_constant = all(is_constant_within(one.sample, labels) for one in columns)
         if may_keep_family and are_constant and self.unit.count < FEW_GROUPS:
             return None
         return super().judged(response, may_keep_family)
@@ -80,6 +74,6 @@ def beside_random_effects(errors: ErrorModel, working: WorkingModel) -> ErrorMod
     # Clusters that lie within the levels are not independent, so the levels take their place.
     are_finer = len(survey.clusters) == 1 and survey.clusters[0] > unit.count
     pilot = survey.pilot
-    if are_finer and _is_constant_within(unit.at(pilot), pilot.values["groups"][:, 0]):
+    if are_finer and is_constant_within(unit.at(pilot), pilot.values["groups"][:, 0]):
         return ByRandomFactor(unit)
     return errors
