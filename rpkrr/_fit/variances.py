@@ -195,7 +195,8 @@ class Objective:
         )
         totals = gram.times(moved)
         in_levels = levels.equations.half_solved(totals)
-        in_model = self.working.fit.hat.coordinates(levels.with_design.T @ moved)
+        with_design = levels.sums.of_design.T @ (moved - levels.equations.effects(in_levels))
+        in_model = self.working.fit.hat.coordinates(with_design)
         found = np.empty((len(directions) + 1,) * 2)
         found[:-1, :-1] = moved.T @ totals - in_levels.T @ in_levels - in_model.T @ in_model
         found[-1, :-1] = found[:-1, -1] = self._scores[:, 0] @ moved

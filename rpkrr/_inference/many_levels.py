@@ -108,10 +108,12 @@ class _Whitening:
     def of(cls, overlap: Array) -> "_Whitening":
         if not overlap.size:
             return cls(overlap, np.empty(0), np.empty((0, 0)))
-        axes, cosines, _ = linalg.svd(overlap.copy())
-        left = (1 - cosines) * (1 + cosines)
+        # The levels are many, so the axes come from the small matrix CᵀC.
+        squares, vectors = linalg.eigh(overlap.T @ overlap)
+        kept = squares > _ABSORBED
+        cosines, vectors, left = np.sqrt(squares[kept]), vectors[:, kept], 1 - squares[kept]
         factors = np.where(left > _ABSORBED, np.maximum(left, _ABSORBED) ** -0.5, 0.0)
-        return cls(axes, factors, overlap.T @ axes)
+        return cls(overlap @ (vectors / cosines), factors, vectors * cosines)
 
     def times(self, scores: Array) -> Array:
         return scores + self.axes @ ((self.factors - 1)[:, None] * (self.axes.T @ scores))
@@ -130,7 +132,8 @@ class _Whitening:
     @cached_property
     def variances(self) -> Array:
         """Those of z under unit noise, as a column."""
-        return np.maximum(1 - self.axes**2 @ (self.factors == 0), 0.0)[:, None]
+        held = self.axes[:, self.factors == 0]
+        return np.maximum(1 - np.sum(held**2, axis=1), 0.0)[:, None]
 
 
 @dataclass(frozen=True)
@@ -145,13 +148,13 @@ class LevelScores:
     @classmethod
     async def of(cls, null: Regression, factor: Term) -> "LevelScores":
         labels, residuals, number = _labels(factor), null.residuals, _number(factor)
-        moments, (totals, _) = await all_sums(
+        moments, (totals,) = await all_sums(
             null.survey,
             LevelMoments(residuals, labels, units_of(null), number),
-            GroupTotals(residuals.select(np.arange(1)), labels, number),
+            GroupTotals(residuals.select(np.arange(1)), labels, number, scored=False),
         )
-        overlap = totals @ null.fit.to_basis / np.sqrt(moments.weights)
-        return cls(null, factor, moments, _Whitening.of(overlap))
+        totals /= np.sqrt(moments.weights)
+        return cls(null, factor, moments, _Whitening.of(totals @ null.fit.to_basis))
 
     @property
     def rank(self) -> int:

@@ -29,7 +29,8 @@ def _less(
     """`means` and `between` are those of [X, r]."""
     width = len(whole.gram)
     gram, cross, squares = between[:width, :width], between[:width, width:], more.pop("squares")
-    levels = LevelMeans(weights, means[:, :width], means[:, width:], gram, cross, squares, **more)
+    of_design, of_residuals = means[:, :width], means[:, width:]
+    levels = LevelMeans(weights, lambda: of_design, of_residuals, gram, cross, squares, **more)
     left = np.maximum(whole.squares - squares, 0.0)
     return replace(
         whole, gram=whole.gram - gram, cross=whole.cross - cross, squares=left, levels=levels

@@ -7,6 +7,7 @@ is eliminated first, which leaves a matrix for the others alone (`schur.py`), as
     C = [C₁, 0; Yᵀ, C₂],    Y = C₁⁻¹ Λ₁ᵀ Z₁ᵀWZ₂ Λ₂.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +26,8 @@ from rpkrr._solve.schur import BlockFactor, DenseFactor
 #: A fixed effect's precision is this share of its weight. The first factor's leaves what it
 #: determines collinear. The others' must stand clear of the rounding in a redundant level.
 _FIRST_DIFFUSE, _DIFFUSE = 1e-14, 1e-11
+#: So many levels of a curve's totals fill about a megabyte.
+_RUN_LEVELS = 2048
 
 
 def _sparse(blocks: Array) -> Any:
@@ -35,6 +38,13 @@ def _sparse(blocks: Array) -> Any:
 
 def _transposed(blocks: Array) -> Array:
     return blocks.swapaxes(-1, -2)
+
+
+def _in_runs(blocks: Array, table: Array) -> Iterator[Array]:
+    """Each level's block times its rows of a table, for so few levels at once as stay in cache."""
+    q, step = blocks.shape[1], max(_RUN_LEVELS, table.shape[1])
+    for start in range(0, len(blocks), step):
+        yield small.times(blocks[start : start + step], table[q * start : q * (start + step)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,6 +194,37 @@ class Henderson:
         """ΛC⁻ᵀ `half`, which completes the solution."""
         second = None if self.gram.cells is None else self._second
         return self._back(half, _transposed(self._to_half), second)
+
+    def solved(self, totals: Array) -> Array:
+        """The predicted effects Λ(CCᵀ)⁻¹Λᵀ totals."""
+        return self.effects(self.half_solved(totals))
+
+    def left(self, totals: Array) -> Array:
+        """ZᵀV⁻¹v, from the totals ZᵀWv."""
+        explained = self.gram.times(self.solved(totals))
+        return np.subtract(totals, explained, out=explained)
+
+    def explained_squares(self, totals: Array) -> Array:
+        """HᵀH, for H = C⁻¹Λᵀ totals."""
+        if self.gram.cells is None:
+            return np.sum([run.T @ run for run in _in_runs(self._to_half, totals)], axis=0)
+        half = self.half_solved(totals)
+        return np.asarray(half.T @ half)
+
+    def left_squares(self, totals: Array) -> list[Array]:
+        """For each factor Σₗ bₗᵢbₗⱼᵀ, indexed (i, ·, j, ·), for the rows b of `left`."""
+        factors, width, found = self.gram.factors, totals.shape[1], []
+        runs: list[Iterable[Array]]
+        if self.gram.cells is None:
+            explaining = self.gram.blocks[0] @ _transposed(self._to_half) @ self._to_half
+            runs = [_in_runs(np.eye(factors.sizes[0]) - explaining, totals)]
+        else:
+            left = self.left(totals)
+            runs = [[left[rows]] for rows in factors.slices]
+        for q, own in zip(factors.sizes, runs, strict=True):
+            by_level = (run.reshape(-1, q * width) for run in own)
+            found.append(np.sum([one.T @ one for one in by_level], 0).reshape(q, width, q, width))
+        return found
 
     def whitening(self, half: Array) -> Array:
         """T = Λ(C + I)⁻ᵀ `half`. Columns less ZT have independent rows (Andrews, 1968)."""

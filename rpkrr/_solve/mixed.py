@@ -6,6 +6,7 @@ serves every Λ.
 """
 
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Self
 
 import numpy as np
@@ -57,13 +58,14 @@ class MixedSums:
 
     def at(self, covariances: Covariances) -> CrossProducts:
         equations, whole = Henderson(self.gram, covariances.roots), self.whole
-        of_x, of_t = map(equations.half_solved, (self.of_design, self.of_response))
+        of_t = equations.half_solved(self.of_response)
+        effects = equations.effects(of_t)
         levels = RandomLevels(
             weights=self.of_design[:, self.constant],
-            design=equations.effects(of_x),
-            residuals=equations.effects(of_t) - self.effects,
-            between=of_x.T @ of_x,
-            cross=of_x.T @ of_t,
+            find_design=cache(partial(equations.solved, self.of_design)),
+            residuals=effects - self.effects,
+            between=equations.explained_squares(self.of_design),
+            cross=self.of_design.T @ effects,
             squares=np.sum(of_t**2, axis=0),
             sums=self,
             equations=equations,
@@ -101,26 +103,22 @@ class RandomLevels(LevelMeans):
     def whitening_of_response(self) -> Array:
         return self.equations.whitening(self.equations.half_solved(self.sums.of_response))
 
-    @cached_property
-    def with_design(self) -> Array:
-        """ZᵀV⁻¹X."""
-        found = self.sums.gram.times(self.design)
-        return np.subtract(self.sums.of_design, found, out=found)
-
     def scores(self, coef: Array) -> Array:
         """ZᵀV⁻¹(t − X @ coef)."""
-        sums = self.sums
-        of_t = sums.of_response - sums.gram.times(self.residuals + sums.effects)
-        return of_t - self.with_design @ coef
+        return self.equations.left(self.sums.of_response - self.sums.of_design @ coef)
+
+    @cached_property
+    def _level_squares(self) -> list[Array]:
+        return self.equations.left_squares(self.sums.of_design)
 
     def information(self, functions: Array) -> list[Array]:
         """Each factor's Σ ZₗᵀPZₗ, where P = V⁻¹ − V⁻¹QQᵀV⁻¹ for Q = X @ `functions`."""
-        factors, products, found = self.sums.gram.factors, self.with_design @ functions, []
-        for f, (root, explained) in enumerate(
-            zip(self.equations.roots, self.equations.explained, strict=True)
+        equations, projection, found = self.equations, functions @ functions.T, []
+        for root, explained, squares in zip(
+            equations.roots, equations.explained, self._level_squares, strict=True
         ):
-            inverse, own = np.linalg.inv(root), factors.by_level(products, f)
-            in_functions = np.tensordot(own, own, ((0, 2), (0, 2)))
+            inverse = np.linalg.inv(root)
+            in_functions = np.einsum("iajb,ab->ij", squares, projection)
             found.append(inverse.T @ explained @ inverse - in_functions)
         return found
 
@@ -130,7 +128,11 @@ class RandomLevels(LevelMeans):
         That information is FᵀV⁻¹F/φ, and its derivative is −(FᵀV⁻¹Z Σ̇ ZᵀV⁻¹F + FᵀV⁻¹F d log φ)/φ.
         The result is without the factor −1/φ. `gram` is XᵀV⁻¹X.
         """
-        products, own = self.with_design @ functions, functions.T @ gram @ functions
-        each = zip(self.covariances.changes, self.covariances.of_dispersion, strict=True)
-        found = [products.T @ self.sums.gram.of_each(one, products) + a * own for one, a in each]
-        return np.reshape(found, (len(found), *own.shape))
+        covariances, found = self.covariances, []
+        for changes, of_dispersion in zip(
+            covariances.changes, covariances.of_dispersion, strict=True
+        ):
+            each = zip(self._level_squares, changes, strict=True)
+            moved = sum(np.einsum("iajb,ij->ab", squares, change) for squares, change in each)
+            found.append(functions.T @ (moved + of_dispersion * gram) @ functions)
+        return np.reshape(found, (len(found), functions.shape[1], functions.shape[1]))

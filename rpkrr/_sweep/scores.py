@@ -90,12 +90,13 @@ class SquaredScores(Want[Array]):
 class GroupTotals(Want[Array]):
     """Two matrices for one response, with a row for each group: Σ w X, and Σ w r X.
 
-    Each row may be multiplied by a `number`.
+    Each row may be multiplied by a `number`. Unless it is `scored`, there is only the first.
     """
 
     at: Point
     grouping: Grouping
     number: Number | None = None
+    scored: bool = True
     label = "estimating covariances"
 
     @property
@@ -105,7 +106,7 @@ class GroupTotals(Want[Array]):
 
     @property
     def numbers(self) -> int:
-        return 2 * self.grouping.count * self.at.design.width
+        return (1 + self.scored) * self.grouping.count * self.at.design.width
 
     @property
     def ordered(self) -> bool:
@@ -120,15 +121,15 @@ class GroupTotals(Want[Array]):
     def zeros(self) -> Array:
         design, count = self.at.design, self.grouping.count
         sums = np.empty(2, object)
-        sums[0] = design.basis.group_zeros(count, 2)
-        sums[1] = np.zeros((count, 2, 1 + design.linear.width))
+        sums[0] = design.basis.group_zeros(count, 1 + self.scored)
+        sums[1] = np.zeros((count, 1 + self.scored, 1 + design.linear.width))
         return sums
 
     def add(self, sums: Array, reading: Reading) -> Array:
         found, rows, group = reading.residuals, reading.rows, reading.groups(self.grouping)
         ones = np.broadcast_to(1.0, (len(group), 1))
         weights = ones if found.weights is None else found.weights[:, None]
-        factors = side_by_side([weights, _scores(found, squared=False)])
+        factors = side_by_side([weights, _scores(found, squared=False)][: 1 + self.scored])
         if self.number is not None:
             factors *= self.number.at(reading.block)[:, None]
         self.at.design.basis.add_by_group(sums[0], rows.located, group, factors)
@@ -139,9 +140,9 @@ class GroupTotals(Want[Array]):
     def finish(self, sums: Array) -> Array:
         basis = self.at.design.basis
         curved, linear = basis.finish_groups(sums[0]).swapaxes(0, 1), sums[1].swapaxes(0, 1)
-        found = np.empty((2, self.grouping.count, self.at.design.width))
+        found = np.empty((1 + self.scored, self.grouping.count, self.at.design.width))
         found[:, :, : basis.width] = curved
         if self._derives_ones:
-            linear = found[:, :, basis.sum_to_one].sum(axis=2, keepdims=True)
+            linear = np.einsum("kgj->kg", found[:, :, basis.sum_to_one])[:, :, None]
         found[:, :, basis.width :] = linear
         return found

@@ -1,5 +1,6 @@
 """The small matrices that stand for the rows, once a sweep has made them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -19,13 +20,18 @@ class LevelMeans:
     """
 
     weights: Array
-    design: Array
+    find_design: Callable[[], Array]
     residuals: Array
     between: Array
     cross: Array
     squares: Array
     cells: Any = None
     redundant: int = 0
+
+    @property
+    def design(self) -> Array:
+        """It is large, and the steps toward random effects' variances do not need it."""
+        return self.find_design()
 
     def select(self, which: Array) -> Self:
         residuals, cross = self.residuals[:, which], self.cross[:, which]
