@@ -10,7 +10,7 @@ import numpy as np
 from rpkrr._api import calls, engine
 from rpkrr._api.table_tests import TableTests, pair_rows
 from rpkrr._families.families import Family
-from rpkrr._fit import estimation, growth, nulls, variances
+from rpkrr._fit import constraints, estimation, growth, nulls, variances
 from rpkrr._fit.growth import Adequate, itself
 from rpkrr._fit.outcome import outcome
 from rpkrr._fit.ridge_fit import RidgeFit
@@ -148,18 +148,20 @@ class AdditiveCall:
             coarse = missed.coarse_terms(survey.responses) if errors.independent else []
             table = TableTests(fit.working, terms, coarse, options)
 
-            async def with_errors() -> tuple[FitWithErrors, FitOfSome]:
+            async def with_errors() -> tuple[FitWithErrors, tuple[FitOfSome, RidgeFit]]:
                 exposed = Adequate(errors.most_exposed(fit), missed)
                 found, faults = await engine.with_errors(exposed, terms, errors, "reml")
                 engine.report(fit.working.outcome, faults)
                 before = [term.fixed_part for term in fit.terms]
-                return found, await fit_of_some(found, before=before)
+                shaped = await constraints.constrained(found.fit)
+                if shaped is not None and not shaped.working.converged:
+                    estimation.warn_if_unconverged(shaped.working)
+                part = await fit_of_some(found, before=before, constrained=shaped)
+                return found, (part, shaped or found.fit)
 
             null = await nulls.undersmoothed(variances.for_tests(fit.working))
-            rows, (found, part) = await table.rows(null, self.specified, made, with_errors)
-            dfs = dict[Term | None, float](
-                zip(terms, found.fit.term_dfs[:, 0].tolist(), strict=True)
-            )
+            rows, (found, (part, last)) = await table.rows(null, self.specified, made, with_errors)
+            dfs = dict[Term | None, float](zip(terms, last.term_dfs[:, 0].tolist(), strict=True))
             for j, one in enumerate(self.specified):
                 rows[j] = replace(rows[j], column=one.name, df=dfs.get(made[j], 0.0))
             # A generator's state is not kept, and any seed serves a check as well.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Literal
 
-from rpkrr._api import calls, engine
+from rpkrr._api import calls, engine, shape
 from rpkrr._bases.kernels.named import Kernel
 from rpkrr._families.families import Family, checked_family
 from rpkrr._fit.outcome import outcome
@@ -75,10 +75,14 @@ def distance_test(
     y : shape (n,) or (n, k)
         k responses are tested separately, from one pass over x. A SciPy sparse y is never made
         dense, and its result has no `fit`.
-    null : "zero", "constant", "linear", "additive", Polynomial, callable or array
+    null : "zero", "constant", "linear", "additive", a shape, Polynomial, callable or array
         "constant" asks whether y depends on x, and "linear" whether it does so linearly.
         "additive" leaves each column its own curve, and so tests for interaction. A callable of
         x (given in blocks of rows) or an array of n values is a known f₀.
+
+        The shapes are "increasing", "decreasing", "monotone" (either), "convex" and "concave", for
+        one numeric column. Flat stretches belong to each. `kernel`, `sketch`, `lam` and `method`
+        must then be left alone, and the statistic is the squared distance.
     tolerance : float
         The null is that the result's `distance` is truly at most this.
     covariates : shape (n,) or (n, p), optional
@@ -151,11 +155,21 @@ def distance_test(
     >>> rpkrr.distance_test(x, y, null=rpkrr.Polynomial(2)).pvalue > 0.05
     True
     """
-    hypothesised = hypothesis(null)
+    hypothesised = hypothesis(null, may_be_shape=True)
+    if hypothesised.is_shape:
+        shape.require_defaults(hypothesised, kernel=kernel, sketch=sketch, lam=lam, method=method)
     options = checked_options(
         family, link, power, kernel, sketch, sketch_size, lam, method, noise_var, errors, groups,
         max_lag, rng, tolerance,
     )  # fmt: skip
+
+    async def of_shape(survey: Survey) -> DistanceResult:
+        shape.require_one_number(survey, hypothesised)
+        curve = term_lists.term_of_x(survey, hypothesised, options.kernel)
+        found = await shape.test(
+            survey, hypothesised, curve, options.family, options.noise_var, options.test, rng
+        )
+        return options.result(survey, found, [curve], hypothesised.name)
 
     async def work(survey: Survey) -> DistanceResult:
         calls.check_link(survey, hypothesised, options.family)
@@ -174,7 +188,7 @@ def distance_test(
             null=hypothesised.values, covariates=covariates, given=given, offset=offset,
             groups=groups, weights=weights, sparse=["y"],
         )  # fmt: skip
-        return calls.run(data, work)
+        return calls.run(data, of_shape if hypothesised.is_shape else work)
 
 
 @dataclass(frozen=True)

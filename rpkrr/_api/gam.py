@@ -44,6 +44,9 @@ def gam(
         - `s(x)` is a curve and `s(a, b)` a joint surface. `ti(a, b)` is an interaction, beside
           `s(a) + s(b)`. `k=` caps the degrees of freedom, and `period=` makes a curve cyclic;
           for times it is in seconds.
+        - `s(x, shape="increasing")` is fitted under that constraint, and keeps it beyond the data.
+          The others are "decreasing", "convex" and "concave". Its row of the table is the free
+          curve's test, which holds whether or not the truth has the shape.
         - `s(x, by=g)` is a curve for each level of a factor g, or a coefficient of a number g that
           varies with x. A boolean column is a factor.
         - `x`, `C(x)`, `a:b`, `a*b`, `log(x)`, `I(x**2)` and `offset(...)` are as in formulaic. A

@@ -8,6 +8,8 @@ So past an end e of a range whose middle is m, each function follows its secant 
 A line stays that line, and a plateau stays level. A function of several columns is taken at the
 nearest point of their ranges, and gains such a term for each column that lies outside. The rule is
 linear in f, so it holds for every column of the design, and for all that is computed from those.
+
+A convex or concave curve would lose its shape at that corner, so it keeps its tangents.
 """
 
 from collections.abc import Callable
@@ -40,6 +42,7 @@ class Range:
     column: int
     low: float
     high: float
+    by_tangents: bool = False
 
     def values(self, block: Block) -> Array:
         return block.values[self.argument][:, self.column]
@@ -72,7 +75,11 @@ def _ranges(functions: Basis | Part | None) -> list[Range]:
     if isinstance(functions, BSplines) and not isinstance(functions.warp, Wrap):
         ends = functions.knots[[0, -1]]
         low, high = ends if functions.warp is None else functions.warp.inverse(ends)
-        return [Range(functions.argument, functions.column, float(low), float(high))]
+        return [
+            Range(
+                functions.argument, functions.column, float(low), float(high), functions.by_tangents
+            )
+        ]
     if isinstance(functions, Tensor):
         outer, inner, slant = (
             _ranges(functions.outer),
@@ -117,7 +124,7 @@ def _pieces(basis: Basis) -> list[Basis]:
 
 def _continued(function: Callable[[Block], Array], ranges: list[Range], block: Block) -> Array:
     """The module's rule, for a function that gives a row for each of a block's."""
-    left = [own for own in ranges if not own.holds(block)]
+    left = [own for own in ranges if not (own.by_tangents or own.holds(block))]
     nearest = block
     for own in left:
         nearest = own.with_values(nearest, np.clip(own.values(block), own.low, own.high))

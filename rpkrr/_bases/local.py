@@ -28,8 +28,9 @@ _BLOCK_BYTES = 2**22
 class BSplines:
     """The cubic B-splines of one column, continued as tangents beyond the end knots.
 
-    A fit replaces those by secants: see `continuation.py`. With a `warp`, the splines and their
-    knots are of the warped column. With a `slant`, they are of the column plus that number.
+    A fit replaces those by secants, unless it is to go on `by_tangents`: see `continuation.py`.
+    With a `warp`, the splines and their knots are of the warped column. With a `slant`, they are of
+    the column plus that number.
     """
 
     argument: str
@@ -37,6 +38,7 @@ class BSplines:
     knots: Array
     warp: Warp | Wrap | None = None
     slant: "Number | None" = None
+    by_tangents: bool = False
 
     __getstate__ = without_caches
     slots, arity, sums_to_one = 1, SPLINE, True

@@ -51,6 +51,13 @@ class Outcome:
     repeats: tuple[float, float] = (1.0, 1.0)
     #: Those of any random effects, once a fit has found them. Its nulls keep them.
     covariances: Covariances | None = None
+    #: Whether the call is to test a shape in each response's fit.
+    asks_shape: bool = False
+
+    @property
+    def keeps_sums(self) -> bool:
+        """Whether a fit must. One of many responses has no method that would use them."""
+        return self.asks_shape or len(self.binary) == 1
 
     @property
     def may_be_trials(self) -> bool:

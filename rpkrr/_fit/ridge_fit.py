@@ -51,6 +51,11 @@ class RidgeFit(Fit):
     def coef(self) -> Array:
         return self.rest.fit.coef + self.ridge.on_data
 
+    @property
+    def whole_coef(self) -> Array:
+        """Those of X in the linear predictor itself, which serve any rows."""
+        return self.rest.residuals.coef + self.ridge.on_curve
+
     @cached_property
     def functions(self) -> Array:
         return self.ridge.to_coordinates(on_data=False)
@@ -81,6 +86,9 @@ class RidgeFit(Fit):
         """The ridge's own count the other terms' penalties, if there are any."""
         if not self.rest.fit.is_penalised:
             return self.ridge.rss, self.ridge.dof
+        return self.own_rss_and_dof()
+
+    def own_rss_and_dof(self) -> tuple[Array, Array]:
         left = self.working.sums.plus(-self.coef)
         dof = self.working.survey.n - self.working.problem.spent - self.traces.sum(axis=0)
         return np.maximum(left.squares, 0.0), dof

@@ -37,15 +37,15 @@ def along(directions: Array, gram: Array, coef: Array) -> Array:
 
 
 class Step:
-    """From the point about which a model was made linear to that working model's fit.
+    """From the point about which a model was made linear to that working model's fit, or to `coef`.
 
     X's coefficients change by `move`, and the absorbed levels' effects by `of_levels`.
     """
 
-    def __init__(self, working: WorkingModel) -> None:
+    def __init__(self, working: WorkingModel, coef: Array | None = None) -> None:
         residuals, levels = working.residuals, working.sums.levels
         assert isinstance(residuals, WorkingResiduals)
-        coef, diverged = working.fit.coef, working.diverged
+        coef, diverged = working.fit.coef if coef is None else coef, working.diverged
         if diverged.size:  # Further steps along those would only lose them in rounding.
             coef = coef - along(
                 diverged, working.sums.gram, residuals.coef + coef - residuals.about

@@ -10,13 +10,14 @@ from rpkrr._input.dataframe import DataTable
 from rpkrr._input.recipes import Derived, Recipe
 from rpkrr._input.text import as_dates
 from rpkrr._runtime import limits
+from rpkrr._terms.shaped import SHAPES
 from rpkrr._terms.specifications import Specification
 
 #: The B-splines of a curve on its fewest knots.
 _CURVE_FUNCTIONS = 6
 #: For each special function, the numbers of values that it takes, and its options.
 _SIGNATURES = {
-    "s": ((1, 2), ("k", "period", "by")),
+    "s": ((1, 2), ("k", "period", "by", "shape")),
     "ti": ((2,), ("k",)),
     "re": ((1, 2, 3), ()),
     "C": ((1,), ()),
@@ -142,6 +143,23 @@ class Formula:
                 problem = f"column {name!r} holds {dates}; convert it to dates for {curve.text}"
                 raise self._text.error(problem, name)
 
+    def _check_shape(self, curve: Factor) -> None:
+        text = self._text
+        if curve.options["shape"] not in SHAPES:
+            raise text.error(f"shape must be one of {', '.join(map(repr, SHAPES))}", "shape")
+        if len(curve.values) > 1 or "period" in curve.options:
+            raise text.error("shape is for a curve of one column, without a period", curve.text)
+        columns = set(curve.values[0].columns)
+        for other in (one for term in text.terms for one in term if one is not curve):
+            values = [value for value, _ in self._values(other)]
+            shared = columns & {name for value in values for name in value.columns}
+            if shared and other.function not in ("offset", "re"):
+                raise text.error(
+                    f"{curve.text} must be the only term in {min(shared)}, whose effect could else "
+                    "lose that shape; for a curve in each level, give it by=",
+                    other.text,
+                )
+
     def _check(self, term: Sequence[Factor]) -> None:
         text = self._text
         for one in term:
@@ -167,6 +185,8 @@ class Formula:
                 raise text.error(
                     "period must be a positive number, for a curve of one column", one.text
                 )
+            if "shape" in one.options:
+                self._check_shape(one)
             is_absorbed, is_response = (
                 any(term is other for other in text.absorbed),
                 one is text.response,
@@ -241,6 +261,7 @@ class Formula:
             most=most and int(most),
             period=first.options.get("period"),
             by=by,
+            shape=first.options.get("shape"),
         )
 
     @property

@@ -229,6 +229,9 @@ class FormulaText:
                 isinstance(node, ast.Call) and self._text(node.func) == "C" and len(node.args) == 1
             )
             return self._value(node.args[0] if is_factor else node), is_factor  # type: ignore[attr-defined]
+        if name == "shape":
+            is_text = isinstance(node, ast.Constant) and isinstance(node.value, str)
+            return ast.literal_eval(self._text(node)) if is_text else None
         columns: list[str] = []
         code = ast.unparse(self._code(node, columns))
         try:

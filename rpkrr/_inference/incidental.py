@@ -54,7 +54,8 @@ def with_right_errors(found: FitWithErrors, errors: ErrorModel) -> FitWithErrors
     covariance, levels = found.uncertainty.covariance * factor**power, found.uncertainty.levels
     levels = levels and replace(levels, variances=levels.variances * factor**power)
     uncertainty = replace(found.uncertainty, covariance=covariance, levels=levels)
-    return replace(found, uncertainty=uncertainty)
+    scores = found.scores and found.scores._replace(covariance=found.scores.covariance * factor**2)
+    return replace(found, uncertainty=uncertainty, scores=scores)
 
 
 def _largest_zscore(fit: RidgeFit, dispersion: Array, coef: Array, errors: Array) -> float:

@@ -54,7 +54,7 @@ class FittedTerms:
         if any(term.eliminated for term in terms):
             return None
         own = _columns(fit.model, terms)
-        coef = (fit.rest.residuals.coef + fit.ridge.on_curve)[own, 0]
+        coef = fit.whole_coef[own, 0]
         functions, (covariance,) = fit.functions[own], found.uncertainty.covariance
         half = functions @ covariance if covariance.ndim == 2 else functions * covariance
         return cls(terms, coef, half @ functions.T, found.uncertainty.dof)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from rpkrr._fit.constraints import ConstrainedFit
 from rpkrr._fit.likelihood import likelihoods
 from rpkrr._fit.outcome import Outcome
 from rpkrr._fit.working_model import Regression
@@ -14,6 +15,7 @@ from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models import FitWithErrors
 from rpkrr._inference.evidence import Evidence, explained_share
 from rpkrr._inference.incidental import warn_if_biased
+from rpkrr._inference.projected_errors import projected_errors
 from rpkrr._inference.variance_components import covariances
 from rpkrr._results import tables
 from rpkrr._results.additive import AdditiveFit, Call, TableSource
@@ -22,6 +24,7 @@ from rpkrr._results.digest import digest
 from rpkrr._results.fit import KernelRidgeFit
 from rpkrr._results.fitted_function import FittedFunction
 from rpkrr._results.linear_coefficients import linear_coefficients
+from rpkrr._results.linearised import linearised
 from rpkrr._results.one_pvalue import reconciled
 from rpkrr._results.prediction import Fitted, Predictor
 from rpkrr._results.responses import Fields, joined, per_response
@@ -62,10 +65,19 @@ class FitOfSome:
 
 
 async def fit_of_some(
-    found: FitWithErrors, null: NullCurve | None = None, before: Sequence[Term] | None = None
+    found: FitWithErrors,
+    null: NullCurve | None = None,
+    before: Sequence[Term] | None = None,
+    constrained: ConstrainedFit | None = None,
 ) -> FitOfSome:
-    """`explained` is of the variance that the terms `before` leave, or else all but the first."""
-    fit = found.fit
+    """`explained` is of the variance that the terms `before` leave, or else all but the first.
+
+    A `constrained` fit gives the estimates, and the free one their errors.
+    """
+    fit = constrained or found.fit
+    dispersion = found.dispersion
+    if constrained is not None and fit.working.variance is None:
+        dispersion = dispersion * fit.pearson / np.maximum(found.fit.pearson, np.finfo(float).tiny)
     rest, ridge, survey, responses = fit.rest, fit.ridge, fit.working.survey, fit.working.responses
     before = fit.terms[1:] if before is None else before
     factor, working = fit.working.model.eliminated, fit.working
@@ -77,7 +89,14 @@ async def fit_of_some(
     # A result reports each of its own terms' levels, so there they all have columns.
     terms = [replace(term, eliminated=False) if term is factor else term for term in fit.terms]
     model = Model.of(rest.model.base, terms, null.model.terms, for_any_rows=True)
-    coef, to_coordinates = rest.residuals.coef + ridge.on_curve, fit.functions
+    coef, to_coordinates, uncertainty = fit.whole_coef, found.fit.functions, found.uncertainty
+    projected = None
+    if constrained is not None:
+        projected, further = projected_errors(constrained, to_coordinates)
+        marks = np.isin(np.arange(len(coef)), projected.marked)[:, None]
+        projected = replace(projected, marked=np.flatnonzero(model.taken_from(rest.model, marks)))
+        to_coordinates = np.hstack([to_coordinates, further])
+        uncertainty = uncertainty.with_further(further.shape[1])
     null_effects = None if null.effects is None else null.effects[:, places]
     noise = found.dispersion if found.level_noise is None else found.level_noise
     function = FittedFunction(
@@ -90,7 +109,8 @@ async def fit_of_some(
         coef=model.taken_from(rest.model, coef),
         null_coef=model.taken_from(null.model, null.coef[:, places]),
         to_coordinates=model.taken_from(rest.model, to_coordinates),
-        uncertainty=found.uncertainty,
+        uncertainty=uncertainty,
+        projected=projected,
         family=rest.residuals.family,
         absorbed=absorbed_levels(rest, coef, null_effects, to_coordinates, noise),
         aliases=model.taken_from(rest.model, rest.fit.aliases) if rest.fit.aliases.size else None,
@@ -104,12 +124,12 @@ async def fit_of_some(
         "coef": table.values,
         "coef_stderr": table.errors,
         "df": fit.df,
-        "noise_var": found.dispersion,
+        "noise_var": dispersion,
         "explained": explained_share(baseline.fit.rss / max(baseline.fit.dof, 1), after),
         "lam": ridge.lam * bool(fit.working.model.penalised),
         "gcv_scores": ridge.path.gcv(ridge.path.grid[None]).T,
     }
-    fields["_likelihoods"] = await likelihoods(fit, fields["df"], found.dispersion)
+    fields["_likelihoods"] = await likelihoods(fit, fields["df"], dispersion)
     if shape := function.family.distribution.shape:
         fields[shape] = np.array([function.family.shape])
     if found.max_lag is not None:
@@ -124,6 +144,7 @@ async def fit_of_some(
         has_offset="offset" in encodings,
         terms=await stored_terms(fit, model),
         library=survey.library,
+        sums=linearised(found, model) if fit.working.outcome.keeps_sums else None,
     )
     return FitOfSome(fields, fitted, model, tuple(table.names), ridge.path.grid)
 

@@ -49,8 +49,8 @@ class Effects:
         return where | found
 
 
-@dataclass(frozen=True)
-class _Part:
+@dataclass(frozen=True, eq=False)
+class Part:
     """Some columns of X, the variables that they depend on, and their mean if it is kept."""
 
     own: slice
@@ -58,23 +58,23 @@ class _Part:
     centre: Array | None = None
 
 
-def _parts(fitted: Fitted, targets: Sequence[Variable]) -> Iterator[_Part]:
+def parts_of(fitted: Fitted, targets: Sequence[Variable]) -> Iterator[Part]:
     """Those that hold any of the targets."""
     design = fitted.curve.design
     if fitted.terms is None:
         every = [Variable("x", j, fitted) for j in range(fitted.digest.quantiles.shape[1])]
-        yield _Part(slice(design.constant), every)
+        yield Part(slice(design.constant), every)
     for term in fitted.terms or ():
         own = [Variable(term.argument, j, fitted) for j in term.columns]
         if set(own) & set(targets):
-            yield _Part(term.own, own, term.centre)
+            yield Part(term.own, own, term.centre)
     for factor in design.dummies:
         if (one := Variable(factor.argument, factor.column, fitted)) in targets:
-            yield _Part(slice(factor.start, factor.start + len(one.code.levels)), [one])
+            yield Part(slice(factor.start, factor.start + len(one.code.levels)), [one])
     in_linear = {("x", int(j)) for j in np.flatnonzero(design.linear.powers.any(axis=0))}
     in_linear |= {("covariates", j) for j in design.linear.numbers}
     if linear := [one for one in targets if (one.argument, one.index) in in_linear]:
-        yield _Part(slice(design.constant + 1, None), linear)
+        yield Part(slice(design.constant + 1, None), linear)
 
 
 def _not_finite(fitted: Fitted, block: Block) -> ValueError:
@@ -88,7 +88,7 @@ def _not_finite(fitted: Fitted, block: Block) -> ValueError:
     return ValueError(f"{x.labels[j]} is not finite where {where}; ask for other values")
 
 
-def _averaged(fitted: Fitted, part: _Part, settings: Settings, refuses: bool = True) -> Array:
+def averaged(fitted: Fitted, part: Part, settings: Settings, refuses: bool = True) -> Array:
     """The part's columns of X at these settings, averaged over its other variables.
 
     There is one row for all, if it has none of those variables. A row at which the formula is not
@@ -139,10 +139,10 @@ def effect_matrix(
     )
     # A null's polynomial may share a line with a curve, and then both must be centred alike.
     by_centres = not (reference or fitted.curve.design.linear.powers.any())
-    for part in _parts(fitted, targets):
+    for part in parts_of(fitted, targets):
         whole = by_centres and part.centre is not None and set(part.variables) <= set(targets)
-        centre = part.centre if whole else _averaged(fitted, part, baseline)
-        matrix[:, part.own] = _averaged(fitted, part, settings) - centre
+        centre = part.centre if whole else averaged(fitted, part, baseline)
+        matrix[:, part.own] = averaged(fitted, part, settings) - centre
     return matrix
 
 
@@ -175,7 +175,7 @@ def _by_target(targets: Sequence[Variable], option: str, value: Any) -> Settings
     return {one: one.read(option, values) for one, values in named.items() if values is not None}
 
 
-def _values_by(fitted: Fitted, targets: Sequence[Variable], by: Any) -> Settings:
+def values_by(fitted: Fitted, targets: Sequence[Variable], by: Any) -> Settings:
     """A number is taken on a grid beside levels, and at its quartiles beside another number."""
     found: Settings = {}
     if not isinstance(by, Mapping):
@@ -197,7 +197,7 @@ def _values_by(fitted: Fitted, targets: Sequence[Variable], by: Any) -> Settings
 
 def with_values_by(fitted: Fitted, points: Settings, by: Any) -> Settings:
     """All of the points, at each value of `by` in turn."""
-    others = variables.crossed(_values_by(fitted, list(points), by))
+    others = variables.crossed(values_by(fitted, list(points), by))
     each, count = (len(next(iter(one.values()), [0])) for one in (points, others))
     return {k: np.tile(v, count) for k, v in points.items()} | {
         k: v.repeat(each) for k, v in others.items()
@@ -243,6 +243,12 @@ def _misused(factor: Variable) -> ValueError:
         f"for effect({factor.name!r}), with by for the number of a slope; to compare its levels, "
         "see `contrast`"
     )
+
+
+def require_fixed(fitted: Fitted, settings: Settings) -> None:
+    """Refuse settings of a random factor."""
+    for factor in settings.keys() & _random_factors(fitted).keys():
+        raise _misused(factor)
 
 
 def _random_levels(fitted: Fitted, factor: Variable, settings: Settings, level: float) -> Estimates:
@@ -306,8 +312,8 @@ def effect(
     return Effects(settings, found.exponentiated() if as_ratio else found)
 
 
-def _along(fitted: Fitted, part: _Part, settings: Settings, target: Variable, x: Array) -> Array:
-    return _averaged(fitted, part, settings | {target: x}, refuses=False)
+def _along(fitted: Fitted, part: Part, settings: Settings, target: Variable, x: Array) -> Array:
+    return averaged(fitted, part, settings | {target: x}, refuses=False)
 
 
 def slope(fitted: Fitted, column: Any, at: Any, by: Any, level: float, kind: str) -> Effects:
@@ -315,8 +321,7 @@ def slope(fitted: Fitted, column: Any, at: Any, by: Any, level: float, kind: str
     if target.code.labelled:
         raise ValueError(f"column names {target.name}, which is categorical and has no slope")
     settings = settings_of(fitted, [target], at, by)
-    for factor in settings.keys() & _random_factors(fitted).keys():
-        raise _misused(factor)
+    require_fixed(fitted, settings)
     matrix = _zeros(fitted, settings)
     rows = variables.rows_at(fitted, settings, len(matrix))
     if not np.isfinite(rows.x).all():
@@ -324,12 +329,14 @@ def slope(fitted: Fitted, column: Any, at: Any, by: Any, level: float, kind: str
     typical = variables.rows_at(fitted, {}, 1).values[target.argument][0, target.index]
     quantiles = np.insert(target.ends, 2, typical)
     with serial_blas():
-        for part in _parts(fitted, [target]):
+        for part in parts_of(fitted, [target]):
             along = partial(_along, fitted, part, settings, target)
             matrix[:, part.own] = differences.slopes(along, settings[target], quantiles)
         unbounded = np.isnan(matrix.sum(axis=1))
         matrix[unbounded] = 0.0
         found = Estimates.linear(fitted.curve, matrix, level, kind)
+    if fitted.curve.projected is not None:
+        found = found.with_exact_zeros()
     if unbounded.any():
         first = target.shown(settings[target][unbounded])[0]
         warn(f"the formula has no finite slope where {target.name} is {first}, so it is NaN there")

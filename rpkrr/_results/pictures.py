@@ -94,11 +94,6 @@ def index(argument: str, value: int | str, names: Sequence[str]) -> int:
     return checks.integer(argument, value, 0, len(names) - 1)
 
 
-def _label(one: Variable, value: float) -> str:
-    (shown,) = one.shown(np.array([value]))
-    return f"{shown:.4g}" if one.code.kind == "number" else str(shown)
-
-
 def _places(one: Variable, values: Array) -> Array:
     """Where values lie on their axis."""
     if (levels := one.values(2)) is not None:
@@ -108,7 +103,7 @@ def _places(one: Variable, values: Array) -> Array:
 
 def _axis(one: Variable, drawn: Array) -> Axis:
     if (levels := one.values(2)) is not None:
-        return Axis(one.name, tuple(_label(one, level) for level in levels))
+        return Axis(one.name, tuple(one.label(level) for level in levels))
     (least, _, _, most), low, high = one.ends, drawn.min(), drawn.max()
     rug = one.kept.points if one.kept else np.empty(0)
     ends = _places(one, np.array([least, most]))
@@ -238,7 +233,7 @@ def _lines(found: effects.Effects, along: Variable, apart: Variable | None) -> l
         if shown.any():
             lines.append(
                 Line(
-                    "effect" if apart is None else _label(apart, value),
+                    "effect" if apart is None else apart.label(value),
                     _places(along, x[shown]),
                     *bounds,
                 )
@@ -300,7 +295,7 @@ def effect_picture(
     label += ": departure from the offset" * fitted.has_offset
     if references:
         label += "\nagainst " + ", ".join(
-            f"{one.name} = {_label(one, v[0])}" for one, v in references.items()
+            f"{one.name} = {one.label(v[0])}" for one, v in references.items()
         )
     if is_surface:
         return _surface(fitted, targets, settings, found.estimates.estimate, label, title, baseline)

@@ -18,6 +18,7 @@ from rpkrr._input.table import Block
 from rpkrr._results import bands, differences
 from rpkrr._results.digest import DataDigest
 from rpkrr._results.fitted_function import FittedFunction
+from rpkrr._results.linearised import Linearised
 from rpkrr._results.outside import Outside, too_far
 from rpkrr._results.spread import Spread
 from rpkrr._results.stored_terms import StoredTerm
@@ -38,7 +39,7 @@ class Fitted:
 
     `spread` is for noise of unequal variance, and `weighted` says whether the rows had weights.
     Format 2 kept the `terms` only of an additive model. Tables are made in the `library`, or
-    without one in pandas.
+    without one in pandas. Formats before 4 kept no `sums`, and nor does a fit of many responses.
     """
 
     responses: Array
@@ -49,6 +50,7 @@ class Fitted:
     has_offset: bool = False
     terms: tuple[StoredTerm, ...] | None = None
     library: str = ""
+    sums: Linearised | None = None
 
     def of_response(self, place: int) -> "Fitted":
         """Enough of one response for its effects."""
@@ -172,8 +174,8 @@ def _bounds(
         curve.standard_errors(block, contrasts), np.sqrt(_noise_variances(noise, fitted, block))
     )
     errors = np.hypot(errors, curve.population_errors(link, centre, block))
-    reach = errors * curve.critical_values(contrasts, level) * widening[which]
-    return [curve.response(link, centre + sign * reach, block)[0] for sign in (-1, 1)]
+    below, above = curve.reaches(contrasts, errors, level, widening[which])
+    return [curve.response(link, eta, block)[0] for eta in (centre - below, centre + above)]
 
 
 def _slopes(fitted: Fitted, block: Block) -> list[Array]:

@@ -11,7 +11,7 @@ import numpy as np
 from rpkrr._input.columns import as_frame, is_dask
 from rpkrr._input.dataframe import DataTable
 from rpkrr._input.table import Block
-from rpkrr._results import contrasts, display, effects, residuals, tables
+from rpkrr._results import contrasts, display, effects, residuals, shapes, tables
 from rpkrr._results.estimates import Estimates
 from rpkrr._results.fitted_function import FittedFunction
 from rpkrr._results.linear_coefficients import linear_coefficients
@@ -28,6 +28,7 @@ from rpkrr._runtime.types import (
     RandomMode,
     ResidualKind,
     Seed,
+    ShapeNull,
 )
 from rpkrr._runtime.warnings import warn
 
@@ -168,6 +169,92 @@ class Reports(ABC):
         found = effects.slope(self._fitted, column, at, by, level, kind)
         effects.warn_if_outside(self._fitted, found.settings, {})
         return self._table_of(found.columns)
+
+    def shape_test(
+        self,
+        column: Any,
+        null: ShapeNull,
+        *,
+        by: Any = None,
+        between: tuple[Any, Any] | None = None,
+        tolerance: float = 0.0,
+    ) -> Any:
+        """Test whether a column's `effect` has a shape, given the fit's other terms.
+
+        Parameters
+        ----------
+        null : "increasing", "decreasing", "monotone", "convex" or "concave"
+            On the link's scale. Flat stretches belong to each, and "monotone" is either direction.
+        by : column, or dict from a column to its values, optional
+            There is a test for each value.
+        between : pair of values, optional
+            Only this part of the column's range is tested. Either end may be None.
+        tolerance : float
+            The null is that the `distance` is truly at most this.
+
+        Returns
+        -------
+        table
+            `pvalue` and `log_pvalue`; the `distance` to the nearest curve of that shape, with the
+            `_lower` and `_upper` ends of its 95% interval; and the `start` and `end` of the stretch
+            that holds the strongest evidence.
+
+        Examples
+        --------
+        >>> rng = np.random.default_rng(1)
+        >>> x = rng.random(5000)
+        >>> fit = rpkrr.kernel_ridge(x, rng.normal(6 * (x - 0.35) ** 2))
+        >>> float(fit.shape_test("x", "monotone")["pvalue"][0]) < 1e-4
+        True
+        >>> float(fit.shape_test("x", "convex")["pvalue"][0]) > 0.05
+        True
+        """
+        return self._table_of(shapes.shape_test(self._fitted, column, null, by, between, tolerance))
+
+    def trends(self, column: Any, *, by: Any = None, level: float = 0.95) -> Any:
+        """Return a table of the stretches over which a column's `effect` is shown to rise or fall.
+
+        All its rows hold at once, at this level. Each has a `start`, an `end` and a `direction`,
+        which is "rises" or "falls". `estimate`, `lower` and `upper` are of the effect's mean about
+        the end, less its mean about the start. Elsewhere the data show no change, which is not to
+        say that there is none.
+        """
+        return self._table_of(shapes.trends_table(self._fitted, column, by, level))
+
+    def maximum(
+        self,
+        column: Any,
+        *,
+        by: Any = None,
+        between: tuple[Any, Any] | None = None,
+        level: float = 0.95,
+    ) -> Any:
+        """Return a table of where a column's `effect` is highest: `estimate`, `lower` and `upper`.
+
+        The interval holds every value that no other is shown to beat. So it reaches an end of the
+        data, or of the range `between` two values, if a plateau cannot be excluded.
+
+        Examples
+        --------
+        >>> rng = np.random.default_rng(1)
+        >>> x = rng.random(20_000)
+        >>> fit = rpkrr.kernel_ridge(x, rng.normal(10 * x * np.exp(1 - 5 * x)))
+        >>> peak = fit.maximum("x").iloc[0]
+        >>> bool(0.1 < peak["lower"] < 0.2 < peak["upper"] < 0.3)
+        True
+        """
+        return self._table_of(shapes.turning_table(self._fitted, column, 1.0, by, between, level))
+
+    def minimum(
+        self,
+        column: Any,
+        *,
+        by: Any = None,
+        between: tuple[Any, Any] | None = None,
+        level: float = 0.95,
+    ) -> Any:
+        """Return a table of where a column's `effect` is lowest, as `maximum` does."""
+        return self._table_of(shapes.turning_table(self._fitted, column, -1.0, by, between, level))
 
     def contrast(
         self,

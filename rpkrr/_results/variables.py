@@ -140,6 +140,11 @@ class Variable:
             return self._shown_levels(values)
         return values + float(code.origin) if code.kind == "number" else code.times(values)
 
+    def label(self, value: float) -> str:
+        """One value, as text."""
+        (shown,) = self.shown(np.array([value]))
+        return f"{shown:.4g}" if self.code.kind == "number" else str(shown)
+
     def tabulated(self, values: Array) -> Any:
         """As `shown`, with all times in their own zone."""
         shown = self.shown(values)

@@ -26,3 +26,4 @@ NanPolicy: TypeAlias = Literal["raise", "omit"]
 #: The name of a kind of sketch, or a dense or SciPy sparse matrix.
 Sketch: TypeAlias = Any
 RandomMode: TypeAlias = Literal["levels", "zero", "average"]
+ShapeNull: TypeAlias = Literal["increasing", "decreasing", "monotone", "convex", "concave"]

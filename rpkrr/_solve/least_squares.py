@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.sparse
 
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
@@ -112,6 +113,26 @@ class LeastSquares:
     @cached_property
     def fixed(self) -> int:
         return sum(run[1].shape[1] for (_, penalised), run in self._runs.items() if not penalised)
+
+    @property
+    def owners(self) -> list[Term | None]:
+        """Each function's term. The constant has none."""
+        return [term for (term, _), run in self._runs.items() for _ in range(run[1].shape[1])]
+
+    @property
+    def sparse_functions(self) -> Any:
+        """The functions, as columns of coefficients of X."""
+        entries, start = [], 0
+        for rows, matrix in self._parts:
+            if isinstance(matrix, np.ndarray):
+                places = np.nonzero(matrix)
+                values = matrix[places]
+            else:
+                *places, values = scipy.sparse.find(matrix)
+            entries.append((values, places[0] + rows.start, places[1] + start))
+            start += matrix.shape[1]
+        values, *places = map(np.concatenate, zip(*entries, strict=True))
+        return scipy.sparse.csr_array((values, tuple(places)), (self.model.design.width, start))
 
     def of_functions(self, of_columns: Array) -> Array:
         """From products with X's columns, a row each, to products with the model's functions."""

@@ -117,6 +117,14 @@ def reml_of_each(
     return [{term: max(float(one), least)} for one in path.best("reml", variance, copies)]
 
 
+def stiffest(nu: Array, n: int, terms: int) -> float:
+    """A null's greatest penalty on one of so many `terms`, from its descending eigenvalues."""
+    grid = lam_range(nu, np.ones(len(nu)), np.inf)
+    traces = shrinkage(nu, grid).sum(axis=1)
+    df = min(LEAST_DF, n / ROWS_PER_DF / terms, 0.9 * len(nu))
+    return float(np.exp(np.interp(df, traces, np.log(grid))))
+
+
 @dataclass(frozen=True)
 class Undersmoothing:
     """For each term, the `least` and the `most` penalty that a null may have."""
@@ -129,11 +137,7 @@ class Undersmoothing:
         least, most = least_penalties(problem), {}
         for term, block in problem.blocks.items():
             nu = linalg.eigh(problem.penalised_gram[block, block], False)[0][::-1]
-            nu = np.maximum(nu, least[term])
-            grid = lam_range(nu, np.ones(len(nu)), np.inf)
-            traces = shrinkage(nu, grid).sum(axis=1)
-            df = min(LEAST_DF, problem.n / ROWS_PER_DF / len(least), 0.9 * len(nu))
-            most[term] = float(np.exp(np.interp(df, traces, np.log(grid))))
+            most[term] = stiffest(np.maximum(nu, least[term]), problem.n, len(least))
         return cls(least, most)
 
     def lighter(self, fitted: Penalties, rounded: bool) -> Penalties:

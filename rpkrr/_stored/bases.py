@@ -40,7 +40,9 @@ _PRODUCT = {
     "factors": each(_PART.form),
     "numbers": each(_NUMBER),
 }
-_PART.add("b-splines", BSplines, "argument column knots", warp=_WARP.form, slant=_NUMBER)
+_PART.add(
+    "b-splines", BSplines, "argument column knots by_tangents", warp=_WARP.form, slant=_NUMBER
+)
 _PART.add("indicators", Indicators, "argument column width")
 _PART.add("tensor", Tensor, outer=_PART.form, inner=_PART.form)
 _PART.add("multiplied", Multiplied, **_PRODUCT)

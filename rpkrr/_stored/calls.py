@@ -28,7 +28,7 @@ def _read_kernel(stored: Any) -> Any:
 
 _SPECIFICATION = record(
     Specification,
-    "name kind columns most period by reduced slopes intercept",
+    "name kind columns most period by reduced slopes intercept shape",
     kernel=Form(_write_kernel, _read_kernel),
 )
 

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from rpkrr._bases.design import Design
+from rpkrr._inference.projected_errors import ProjectedErrors
 from rpkrr._inference.uncertainty import GroupInfluence, LevelNoise, Uncertainty
 from rpkrr._input.encoding import Encoding
 from rpkrr._results.digest import DataDigest, Marginal
 from rpkrr._results.fitted_function import Absorbed, Crossing, FittedFunction, SparseRows
+from rpkrr._results.linearised import Linearised
 from rpkrr._results.prediction import Fitted, Predictor
 from rpkrr._results.spread import Spread
 from rpkrr._results.stored_terms import StoredTerm
@@ -36,6 +38,7 @@ _FUNCTION = record(
     "kernel origin null_coef to_coordinates aliases",
     family=FAMILY,
     design=DESIGN,
+    projected=record(ProjectedErrors, "normals point into back marked"),
     uncertainty=record(
         Uncertainty,
         "covariance dof doubt for_bands",
@@ -53,6 +56,11 @@ _FITTED = record(
     dict,
     "responses weighted has_offset library",
     terms=each(_TERM),
+    sums=record(
+        Linearised,
+        "gram between random cross columns owners penalties dispersion sandwich dofs events n",
+        functions=_SPARSE,
+    ),
     spread=record(Spread, "quantiles coef"),
     digest=record(DataDigest, "quantiles covariates given means known", marginals=each(_MARGINAL)),
 )

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, get_args
 
 from rpkrr._runtime import checks
-from rpkrr._runtime.types import Array, Data
+from rpkrr._runtime.types import Array, Data, ShapeNull
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,11 @@ class Polynomial:
 
 
 Null: TypeAlias = (
-    Literal["zero", "constant", "linear", "additive"] | Polynomial | Callable[[Array], Array] | Data
+    Literal["zero", "constant", "linear", "additive"]
+    | ShapeNull
+    | Polynomial
+    | Callable[[Array], Array]
+    | Data
 )
 
 _DEGREES = {"zero": -1, "constant": 0, "linear": 1, "additive": 0}
@@ -40,8 +44,15 @@ class Hypothesis:
         """Whether f may also hold any curve in each column alone."""
         return self.name == "additive"
 
+    @property
+    def is_shape(self) -> bool:
+        """Whether f may be any curve of a shape."""
+        return self.name in get_args(ShapeNull)
 
-def hypothesis(null: Null) -> Hypothesis:
+
+def hypothesis(null: Null, may_be_shape: bool = False) -> Hypothesis:
+    if isinstance(null, str) and null in get_args(ShapeNull) and not may_be_shape:
+        raise ValueError(f'null="{null}" is a shape, which only distance_test can test')
     if isinstance(null, Polynomial):
         return Hypothesis(f"polynomial of degree {null.degree}", null.degree)
     if null is Polynomial:
@@ -49,6 +60,7 @@ def hypothesis(null: Null) -> Hypothesis:
     if callable(null):
         return Hypothesis("the given function", -1, function=null)
     if isinstance(null, str) or not (hasattr(null, "__len__") or hasattr(null, "shape")):
-        name = checks.choice("null", null, _DEGREES, "a Polynomial, a callable or an array")
-        return Hypothesis(name, _DEGREES[name])
+        degrees = _DEGREES | dict.fromkeys(get_args(ShapeNull) * may_be_shape, 0)
+        name = checks.choice("null", null, degrees, "a Polynomial, a callable or an array")
+        return Hypothesis(name, degrees[name])
     return Hypothesis("the given function", -1, values=null)

@@ -182,6 +182,11 @@ class Varying(Term):
         return found
 
     @property
+    def constraints(self) -> Array | None:
+        own = self.smooth.constraints
+        return None if own is None else scipy.linalg.block_diag(*[own] * self._levels)
+
+    @property
     def complete(self) -> bool:
         return self.smooth.complete
 

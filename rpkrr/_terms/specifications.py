@@ -18,6 +18,7 @@ from rpkrr._terms.cyclic import Cyclic
 from rpkrr._terms.multiplied import Deviations, Linear, Varying
 from rpkrr._terms.random_effects import RandomEffects
 from rpkrr._terms.regressors import Column
+from rpkrr._terms.shaped import Shaped
 from rpkrr._terms.terms import Curve, Factor, Term
 
 #: The interaction of a curve with more levels than this has fewer functions to each: a `Surface`'s.
@@ -31,7 +32,7 @@ class Specification:
     A "main" effect is a factor or a curve, as its column is, and may name a `kernel`. The other
     kinds are "curve", "surface", "interaction" and "linear". A term has at `most` so many degrees
     of freedom, and a smooth one may vary `by` another column. See `Linear` for `reduced`. A random
-    term has an `intercept` or none, and `slopes` on some columns of x.
+    term has an `intercept` or none, and `slopes` on some columns of x. A curve may have a `shape`.
     """
 
     name: str
@@ -44,9 +45,10 @@ class Specification:
     reduced: tuple[bool, ...] = ()
     slopes: tuple[int, ...] = ()
     intercept: bool = True
+    shape: str | None = None
 
 
-def _shaped(curve: Term, one: Specification, levels: int, rng: Seed) -> Term:
+def _with_options(curve: Term, one: Specification, levels: int, rng: Seed) -> Term:
     """A main effect under its options. The curves of some `levels` share the rows."""
     (column,), kernel, period = curve.columns, one.kernel, one.period
     is_automatic = isinstance(kernel, str) and kernel == "auto"
@@ -75,6 +77,8 @@ def _shaped(curve: Term, one: Specification, levels: int, rng: Seed) -> Term:
     ):  # A curve has two more functions than knots, and a cycle has two fewer.
         most = one.most + 1 if period else max(one.most - 2, 2)
         size = min(size, most)
+    if one.shape is not None:
+        return Shaped.of(replace(curve, size=size, most=most), one.shape)
     if period is None:
         return replace(curve, size=size, most=most)
     is_time = column.encoding.codes[column.index].kind != "number"
@@ -139,7 +143,9 @@ class _Maker:
         main = [one for one in usable if one.kind in ("main", "curve")]
         effects = term_lists.main_effects([self._columns[one.columns[0]] for one in main], size)
         each = zip(main, effects, strict=True)
-        self._main = {id(one): _shaped(term, one, self._levels(one), rng) for one, term in each}
+        self._main = {
+            id(one): _with_options(term, one, self._levels(one), rng) for one, term in each
+        }
         self._margins = {one.columns[0]: self._main[id(one)] for one in main if one.by is None}
         self._alone = {one.columns[0] for one in usable if len(one.columns) == 1 and one.by is None}
         self._smooths = {_shape(one) for one in usable if one.by is None}
@@ -171,7 +177,7 @@ class _Maker:
         curve, factor = sorted(margins, key=lambda margin: _classes(margin.columns[0]))
         (column,), (by,) = curve.columns, factor.columns
         if isinstance(curve, Curve) and not _classes(column) and 0 < _classes(by) <= _MOST_CURVES:
-            smooth = _shaped(term_lists.main_effects([column])[0], one, by.levels or 1, 0)
+            smooth = _with_options(term_lists.main_effects([column])[0], one, by.levels or 1, 0)
             return Deviations((column, by), smooth, False, 0.0 if by.levels else self._mean(by))
         found = term_lists.surface(*margins)
         if most is None:

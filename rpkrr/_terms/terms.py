@@ -151,6 +151,11 @@ class Term(ABC):
         return None if others or column.levels else Curve(self.columns, 2, 2).fixed_part
 
     @property
+    def constraints(self) -> Array | None:
+        """If it has a shape: rows whose products with the basis's coefficients are at least 0."""
+        return None
+
+    @property
     def why_no_line(self) -> str:
         return f"{'a factor' if len(self.columns) == 1 else 'an interaction'} has no line"
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._inference.alternative import Alternative
@@ -14,11 +14,19 @@ from rpkrr._runtime.types import Array
 from rpkrr._sweep.survey import Survey
 
 
+class ScoreNoise(NamedTuple):
+    """For each response, the sandwich `covariance` of XᵀWr, and the `dofs` of its diagonal."""
+
+    covariance: Array
+    dofs: Array
+
+
 @dataclass(frozen=True)
 class FitWithErrors:
     """A fit, the covariance of its coordinates, and each response's dispersion and any last lag.
 
-    Under a sandwich each absorbed level has a dispersion of its own, in a row of `level_noise`.
+    Under a sandwich each absorbed level has a dispersion of its own, in a row of `level_noise`;
+    and the `scores` have a covariance of their own, if the fit is to keep its sums.
     """
 
     fit: RidgeFit
@@ -26,6 +34,7 @@ class FitWithErrors:
     dispersion: Array
     max_lag: Array | None = None
     level_noise: Array | None = None
+    scores: ScoreNoise | None = None
 
 
 class ErrorModel(ABC):

@@ -18,6 +18,7 @@ from rpkrr._inference.error_models.meat import Meat
 from rpkrr._inference.error_models.sample_rows import SampleRows
 from rpkrr._inference.error_models.working_covariance import RidgeOfResponse
 from rpkrr._inference.uncertainty import GroupInfluence
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
 #: A curve overlaps another term if its roughness adds this share to that one's variance, beyond
@@ -102,20 +103,44 @@ class FittedResponse:
     lam: float
     noise: float
 
+    @cached_property
+    def _root(self) -> Array:
+        """That of the hat matrix. Functions that the other terms absorb have only their prior."""
+        ridge = self.fit.ridge
+        return np.pad(ridge.hat_root(self.lam), ((0, 0), (0, len(ridge.nu) - ridge.spectrum.rank)))
+
+    @cached_property
+    def _corrected(self) -> tuple[GroupScores, LeverageDirections]:
+        return self.groups.with_directions(residual_root(self._root, self.fit.rest.fit.gram), CR2)
+
+    def _borrowed(self, meat: Meat, along: Array) -> Array:
+        """Where the fit is exact, a group's variance is borrowed from the others."""
+        groups, directions = self._corrected
+        variances = np.maximum(meat.group_variances(groups.rows.count), self.noise)
+        exact = along[directions.exact]
+        return np.asarray(exact.T @ (exact * variances[directions.group[directions.exact], None]))
+
+    def of_scores(self, meat: Meat) -> tuple[Array, Array]:
+        """The covariance of XᵀWr; and its diagonal's dof, 2 (Σ t²)² / Σ t⁴ for terms t."""
+        groups, directions = self._corrected
+        identity = np.eye(len(self._root))
+        terms, counts = meat.terms(groups, identity)
+        squares = terms * terms
+        second, fourth = np.abs(counts) @ squares, np.abs(counts) @ (squares * squares)
+        dofs = 2 * second**2 / np.maximum(fourth, np.finfo(float).tiny) / meat.overlap
+        covariance = meat.of(groups, identity, terms)
+        if directions.exact.any():
+            along = directions.vectors @ groups.rows.times(identity)
+            covariance = covariance + self._borrowed(meat, along)
+        return covariance, dofs
+
     def covariance(self, meat: Meat, prior: float) -> tuple[Array, GroupInfluence | None]:
         """Wahba's (1983), where `prior` is the variance σ² in the prior of the bias."""
-        ridge, gram = self.fit.ridge, self.fit.rest.fit.gram
+        ridge, gram, root = self.fit.ridge, self.fit.rest.fit.gram, self._root
         precision = np.append(np.ones(ridge.to_basis.shape[1]), ridge.nu + self.lam)
-        # Functions that the other terms absorb have only their prior.
-        root = np.pad(ridge.hat_root(self.lam), ((0, 0), (0, len(ridge.nu) - ridge.spectrum.rank)))
-        groups, directions = self.groups.with_directions(residual_root(root, gram), CR2)
-        sampling = meat.of(groups, root)
-
-        # Where the fit is exact, a group's variance is borrowed from the others.
-        variances = np.maximum(meat.group_variances(groups.rows.count), self.noise)
+        groups, directions = self._corrected
         along = directions.vectors @ groups.rows.times(root)
-        exact = along[directions.exact]
-        sampling += exact.T @ (exact * variances[directions.group[directions.exact], None])
+        sampling = meat.of(groups, root) + self._borrowed(meat, along)
 
         is_binary = self.fit.working.stated_variance is not None
         of_family = self.rows.event_weight / self.rows.unit**2 if is_binary else self.noise

@@ -19,7 +19,7 @@ from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._fit.working_model import Regression
 from rpkrr._inference import evidence, smoothing_bias
 from rpkrr._inference.alternative import Alternative
-from rpkrr._inference.error_models.base import ErrorModel, FitWithErrors
+from rpkrr._inference.error_models.base import ErrorModel, FitWithErrors, ScoreNoise
 from rpkrr._inference.error_models.fit_covariance import FittedResponse, absorbed_noise, adjusts
 from rpkrr._inference.error_models.group_scores import GroupScores
 from rpkrr._inference.error_models.independent import Independent
@@ -167,19 +167,24 @@ class Sandwich(ErrorModel):
                 more, of_bands = smoothing_bias.allowance(fit, j, lam, plausible, noise)
                 for_bands = of_bands - more
                 covariance += more if more.ndim == 2 else np.diag(more)
-            return lam, covariance, dof, influence, meat.max_lag, for_bands
+            scores = response.of_scores(meat) if fit.working.outcome.keeps_sums else None
+            return lam, covariance, dof, influence, meat.max_lag, for_bands, scores
 
         found = await self._of_each_response(
             rest, fit.residuals, functions, self.wants, of_response
         )
-        lams, covariances, dofs, influences, lags, for_bands = zip(*found, strict=True)
+        lams, covariances, dofs, influences, lags, for_bands, of_each = zip(*found, strict=True)
         if not np.array_equal(lams, fit.ridge.lam):
             fit = fit.at(np.array(lams))
         uncertainty = Uncertainty(np.array(covariances), np.array(dofs), influences)
         if estimated:
             uncertainty = replace(uncertainty, for_bands=np.array(for_bands))
         max_lag = None if lags[0] is None else np.array(lags)
-        return FitWithErrors(fit, uncertainty, await fit.dispersion(), max_lag)
+        scores = None
+        if fit.working.outcome.keeps_sums:
+            matrices, their_dofs = map(np.array, zip(*of_each, strict=True))
+            scores = ScoreNoise(matrices * units[:, None, None] ** 2, their_dofs)
+        return FitWithErrors(fit, uncertainty, await fit.dispersion(), max_lag, scores=scores)
 
 
 def _evidence(
