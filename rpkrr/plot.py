@@ -31,6 +31,7 @@ def curve(
     trim: bool = True,
     kind: Literal["pointwise", "simultaneous"] = "pointwise",
     scale: Literal["response", "link", "ratio"] = "response",
+    trends: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the fitted curve and its band, against the null fit if there is one.
@@ -39,11 +40,14 @@ def curve(
     the other columns and the covariates are held at their medians, or commonest levels. With an
     offset the curve is the departure from it, as a ratio if the link has one. For one column, dots
     show binned means of y, from at most 8,192 rows. `trim` leaves out the outer 0.5% of x at an end
-    where they would take up more than a tenth of the axis.
+    where they would take up more than a tenth of the axis. `trends` marks where the curve is shown
+    to rise and to fall, and each turn between those with its interval.
     """
     if not isinstance(result, DistanceResult | KernelRidgeFit):
         raise TypeError(f"result must be a test's result or a fit; got {type(result).__name__}")
-    return result.plot(column, response, level=level, trim=trim, kind=kind, scale=scale, ax=ax)
+    return result.plot(
+        column, response, level=level, trim=trim, kind=kind, scale=scale, trends=trends, ax=ax
+    )
 
 
 def evidence(result: DistanceResult, response: int | str = 0, *, ax: Axes | None = None) -> Axes:
@@ -62,7 +66,7 @@ def evidence(result: DistanceResult, response: int | str = 0, *, ax: Axes | None
         # λ is on another scale for each component, so one is drawn: the best that has a λ.
         scanned = lams > 0
         if not scanned.any():
-            raise ValueError("result is the classical test of a factor, which has no λ to draw")
+            raise ValueError("result is the test of a factor or of a shape, which has no λ to draw")
         won = components == components[np.where(scanned, logs, -1).argmax()]
         lams, logs = lams[won], logs[won]
         ax.semilogx(lams, logs, "o-", color=CURVE, label="each λ alone")

@@ -26,6 +26,7 @@ NAMES = [
     "defaults",
     "levels",
     "mixed",
+    "shapes",
     "decoys",
     "adequacy",
     "reports",

@@ -1,6 +1,6 @@
 """Several bases side by side."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from rpkrr._bases.basis import Basis, column_ranges
 from rpkrr._bases.kernels import shared_knots
-from rpkrr._bases.local import LocalBasis, Multiplied
+from rpkrr._bases.local import LocalBasis, Multiplied, Part
 from rpkrr._ext import linalg, reading
 from rpkrr._input.table import Block
 from rpkrr._runtime.caching import cached_property
@@ -125,3 +125,14 @@ def join(bases: Sequence[Basis]) -> tuple[Basis, list[slice]]:
         parts = [LocalBasis(tuple(part for basis in local for part in basis.parts)), *parts]
     joined = parts[0] if len(parts) == 1 else Stack(tuple(parts))
     return joined, [columns[id(basis)] for basis in bases]
+
+
+def local_parts(basis: Basis, start: int = 0) -> Iterator[tuple[int, Part]]:
+    """The local parts of a basis, each with its first column."""
+    if isinstance(basis, Stack):
+        for part, own in zip(basis.parts, column_ranges(basis.parts), strict=True):
+            yield from local_parts(part, start + own.start)
+    elif isinstance(basis, LocalBasis):
+        for local in basis.parts:
+            yield start, local
+            start += local.width

@@ -98,29 +98,6 @@ class Uncertainty:
             self.covariance[own], self.dof[own], self.influence[own], levels, self.doubt, for_bands
         )
 
-    def with_further(self, count: int) -> "Uncertainty":
-        """With so many more coordinates after the fit's own, which have no error."""
-
-        def padded(arrays: Array) -> Array:
-            return np.pad(arrays, [(0, 0)] + [(0, count)] * (arrays.ndim - 1))
-
-        influence = tuple(
-            one
-            and replace(
-                one,
-                directions=padded(one.directions),
-                precision=np.append(one.precision, np.full(count, 1e300)),
-            )
-            for one in self.influence
-        )
-        return replace(
-            self,
-            covariance=padded(self.covariance),
-            influence=influence,
-            doubt=None if self.doubt is None else padded(self.doubt),
-            for_bands=None if self.for_bands is None else padded(self.for_bands),
-        )
-
     def band_covariance(self, place: int) -> Array:
         """One response's matrix, or its diagonal."""
         covariance = self.covariance[place]

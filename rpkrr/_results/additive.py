@@ -303,6 +303,7 @@ class AdditiveFit(Reports):
         kind: BandKind = "pointwise",
         level: float = 0.95,
         trim: bool = True,
+        trends: bool = False,
         ax: Any = None,
     ) -> Any:
         """Draw the `effect` of each term's columns, and return the figure.
@@ -311,7 +312,8 @@ class AdditiveFit(Reports):
         position; a column; or a tuple of two. A number beside a factor is a line for each level,
         and `plot("arm", by="dose", reference="placebo")` is their difference. Two numbers are a
         surface, which is grey where there are no data. `trim` leaves out the outer 0.5% of a column
-        where they would take up more than a tenth of the axis.
+        where they would take up more than a tenth of the axis. `trends` marks where a curve is
+        shown to rise and to fall, and each turn between those with its interval.
         """
         from rpkrr._results import drawing
 
@@ -334,6 +336,9 @@ class AdditiveFit(Reports):
             raise ValueError("no term of this fit can be drawn alone; say which columns with term")
         found = []
         for targets in chosen:
+            # Among all the terms' panels, only the curves are marked.
+            is_curve = len(targets) == 1 and targets[0].values(2) is None
+            options["trends"] = trends and (term is not None or is_curve)
             own = [one for one in terms if set(held[one.columns]) == set(targets)]
             title = self._title(own[0]) if len(own) == 1 and by is None else ""
             found.append(

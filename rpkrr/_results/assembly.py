@@ -15,7 +15,6 @@ from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models import FitWithErrors
 from rpkrr._inference.evidence import Evidence, explained_share
 from rpkrr._inference.incidental import warn_if_biased
-from rpkrr._inference.projected_errors import projected_errors
 from rpkrr._inference.variance_components import covariances
 from rpkrr._results import tables
 from rpkrr._results.additive import AdditiveFit, Call, TableSource
@@ -89,14 +88,7 @@ async def fit_of_some(
     # A result reports each of its own terms' levels, so there they all have columns.
     terms = [replace(term, eliminated=False) if term is factor else term for term in fit.terms]
     model = Model.of(rest.model.base, terms, null.model.terms, for_any_rows=True)
-    coef, to_coordinates, uncertainty = fit.whole_coef, found.fit.functions, found.uncertainty
-    projected = None
-    if constrained is not None:
-        projected, further = projected_errors(constrained, to_coordinates)
-        marks = np.isin(np.arange(len(coef)), projected.marked)[:, None]
-        projected = replace(projected, marked=np.flatnonzero(model.taken_from(rest.model, marks)))
-        to_coordinates = np.hstack([to_coordinates, further])
-        uncertainty = uncertainty.with_further(further.shape[1])
+    coef, to_coordinates = fit.whole_coef, found.fit.functions
     null_effects = None if null.effects is None else null.effects[:, places]
     noise = found.dispersion if found.level_noise is None else found.level_noise
     function = FittedFunction(
@@ -109,8 +101,7 @@ async def fit_of_some(
         coef=model.taken_from(rest.model, coef),
         null_coef=model.taken_from(null.model, null.coef[:, places]),
         to_coordinates=model.taken_from(rest.model, to_coordinates),
-        uncertainty=uncertainty,
-        projected=projected,
+        uncertainty=found.uncertainty,
         family=rest.residuals.family,
         absorbed=absorbed_levels(rest, coef, null_effects, to_coordinates, noise),
         aliases=model.taken_from(rest.model, rest.fit.aliases) if rest.fit.aliases.size else None,

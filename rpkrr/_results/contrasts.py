@@ -53,24 +53,20 @@ def _figures(
     breaches: Array,
     sizes: Array,
     innovations: Any,
-    level: float,
 ) -> Array:
-    """A row for each difference: it, its standard error and dof, whether it is unidentified, and
-    how far its interval reaches below and above."""
+    """A row for each difference: it, its standard error and dof, and whether it is unidentified."""
     lost = np.abs(breaches).max(axis=1, initial=0.0) > BREACH * sizes
     of_levels = curve.level_variances(innovations.multiply(~lost[:, None]))[:, 0]
     errors = np.sqrt(curve.uncertainty.standard_errors(coordinates)[:, 0] ** 2 + of_levels)
-    dof = curve.uncertainty.dof_at(coordinates)[:, 0]
-    reaches = curve.reaches(coordinates, errors[:, None], level, np.ones(1))
-    return np.column_stack([values, errors, dof, lost, *reaches])
+    return np.column_stack([values, errors, curve.uncertainty.dof_at(coordinates)[:, 0], lost])
 
 
-def _differences(fitted: Fitted, link: Link, level: float, blocks: Sequence[Block]) -> Array:
+def _differences(fitted: Fitted, link: Link, blocks: Sequence[Block]) -> Array:
     curve = fitted.curve
     a, b = (_Linearised.at(fitted, link, block) for block in blocks)
     of_levels = a.levels - b.levels
     gradients = a.coordinates - b.coordinates, a.breaches - b.breaches
-    return _figures(curve, a.means - b.means, *gradients, a.slopes + b.slopes, of_levels, level)
+    return _figures(curve, a.means - b.means, *gradients, a.slopes + b.slopes, of_levels)
 
 
 def _totals(fitted: Fitted, link: Link, blocks: Sequence[Block]) -> Array:
@@ -85,7 +81,7 @@ def _totals(fitted: Fitted, link: Link, blocks: Sequence[Block]) -> Array:
     return np.concatenate([head, weights @ found.coordinates, weights @ found.breaches, by_level])
 
 
-def _average(predictor: Predictor, link: Link, level: float, a: NewRows, b: NewRows) -> Array:
+def _average(predictor: Predictor, link: Link, a: NewRows, b: NewRows) -> Array:
     fitted = predictor.parts[0]
     curve = fitted.curve
     first, second = (predictor.total(one, partial(_totals, fitted, link)) for one in (a, b))
@@ -97,9 +93,7 @@ def _average(predictor: Predictor, link: Link, level: float, a: NewRows, b: NewR
     ends = start - curve.relations, start
     head, coordinates, breaches, levels = np.split(first - second, [3, *ends], axis=1)
     of_levels = scipy.sparse.csr_array(levels)
-    return _figures(
-        curve, head[:, 1], coordinates, breaches, first[:, 2] + second[:, 2], of_levels, level
-    )
+    return _figures(curve, head[:, 1], coordinates, breaches, first[:, 2] + second[:, 2], of_levels)
 
 
 def contrast(
@@ -112,11 +106,10 @@ def contrast(
     link = curve.family.link if on_response else IDENTITY
     with serial_blas():
         if checks.flag("average", average):
-            figures = _average(predictor, link, level, a, b)
+            figures = _average(predictor, link, a, b)
         else:
             figures = predictor.evaluate(
-                [a, b], partial(_differences, predictor.parts[0], link, level), np.empty((0, 6))
+                [a, b], partial(_differences, predictor.parts[0], link), np.empty((0, 4))
             )
-    values, errors, dof, lost = figures.T[:4]
-    found = Estimates.of(values, errors, dof, level).within(figures.T[4:]).without(lost > 0)
+    found = Estimates.of(*figures.T[:3], level).without(figures[:, 3] > 0)  # type: ignore[call-arg]
     return found.exponentiated() if scale == "ratio" else found

@@ -40,6 +40,10 @@ class Marginal:
     def quantiles(self, shares: Array) -> Array:
         return self.points[np.cumsum(self.shares)[:-1].searchsorted(shares - ROUNDING)]
 
+    def shares_below(self, values: Array) -> Array:
+        """Its distribution function, drawn straight from point to point."""
+        return np.interp(values, self.points, np.cumsum(self.shares) - self.shares / 2)
+
     def thinned(self) -> "Marginal":
         """With few enough points to average a surface over."""
         if self.labelled or len(self.points) <= _THINNED:

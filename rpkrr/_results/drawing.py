@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from rpkrr._results.pictures import Axis, CurvePicture, Line, SurfacePicture
+from rpkrr._results.pictures import Axis, CurvePicture, Line, Marks, SurfacePicture
 from rpkrr._runtime.types import Array
 
 try:
     import matplotlib.colors
     import matplotlib.dates
+    import matplotlib.lines
     import matplotlib.pyplot as plt
     import matplotlib.ticker
     from matplotlib.axes import Axes as Axes
@@ -19,6 +20,8 @@ except ImportError as error:
     raise ImportError("rpkrr.plot needs matplotlib, from rpkrr's `plot` extra") from error
 
 CURVE, NULL, DATA = "C0", "C3", "0.35"
+#: These two differ in lightness as well as in hue.
+RISES, FALLS = "#e08214", "#542788"
 #: An axis has room for about this many names, or letters side by side.
 _NAMED_LEVELS = 24
 #: A level's name is cut to this many letters.
@@ -102,10 +105,27 @@ def _fit(ax: Axes, picture: CurvePicture, j: int, fit: Line) -> None:
         ax.fill_between(fit.x, fit.lower, fit.upper, alpha=0.25 if alone else 0.15, lw=0, **band)
 
 
+def _mark(ax: Axes, marks: Marks, colour: str | None) -> None:
+    """Without a `colour` of their own, rises and falls have two; and else two kinds of dash."""
+    for name, stretches, own, dashes in (
+        ("rises", marks.rises, RISES, "-"),
+        ("falls", marks.falls, FALLS, "-" if colour is None else (0, (1, 0.6))),
+    ):
+        for j, line in enumerate(stretches):
+            style = {"color": colour or own, "lw": 3.5, "ls": dashes, "solid_capstyle": "butt"}
+            ax.plot(line.x, line.y, label=None if j or colour else name, **style)  # type: ignore[arg-type]
+    for j, (turn, height) in enumerate(zip(marks.turns, marks.heights, strict=True)):
+        ax.plot(turn[1:], [height] * 2, "|-", color=colour or "black", lw=1, ms=7)
+        label = None if j or colour else "turn, with its interval"
+        ax.plot(turn[:1], [height], "o", color=colour or "black", ms=5, label=label)
+
+
 def curve(picture: CurvePicture, ax: Axes | None) -> Axes:
     ax = ax or new_axes()
     for j, fit in enumerate(picture.fits):
         _fit(ax, picture, j, fit)
+    for j, marks in enumerate(picture.marks):
+        _mark(ax, marks, f"C{j}" if picture.legend else None)
     if (null := picture.null) is not None:
         ax.plot(null.x, null.y, "--", color=NULL, label=null.label)
     if (means := picture.means) is not None:
@@ -124,6 +144,12 @@ def curve(picture: CurvePicture, ax: Axes | None) -> Axes:
     entries: Any = ()
     if picture.legend:  # Named one by one, since a level may begin with an underscore.
         entries = ax.lines[: len(picture.fits)], [_short(fit.label) for fit in picture.fits]
+    if picture.legend and picture.marks:
+        samples = [
+            matplotlib.lines.Line2D([], [], color=DATA, lw=3.5, ls=one)
+            for one in ("-", (0, (1, 0.6)))
+        ]
+        entries = [*entries[0], *samples], [*entries[1], "rises", "falls"]
     columns = 1 + (len(picture.fits) > 4)
     legend = ax.legend(
         *entries,
@@ -167,7 +193,7 @@ def effect(picture: CurvePicture | SurfacePicture, ax: Axes | None) -> Axes:
         surface(picture, ax)
     else:
         legend = curve(picture, ax).get_legend()
-        if legend is not None and not picture.legend:
+        if legend is not None and not (picture.legend or picture.marks):
             legend.remove()
         if picture.baseline:
             _ratio_axis(ax)

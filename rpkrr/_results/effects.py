@@ -14,11 +14,11 @@ import numpy as np
 
 from rpkrr._input.columns import as_frame
 from rpkrr._input.table import Block
-from rpkrr._results import differences, variables
+from rpkrr._results import differences, shaped_effects, variables
 from rpkrr._results.estimates import Estimates, require_ratios
 from rpkrr._results.outside import Outside
 from rpkrr._results.prediction import Fitted
-from rpkrr._results.variables import CURVE_POINTS, SURFACE_POINTS, Variable, variable
+from rpkrr._results.variables import CURVE_POINTS, SURFACE_POINTS, Settings, Variable, variable
 from rpkrr._runtime import checks
 from rpkrr._runtime.threads import serial_blas
 from rpkrr._runtime.types import Array
@@ -28,9 +28,6 @@ from rpkrr._runtime.warnings import warn
 _FEW_VALUES = 6
 #: The most cells of X that a table of effects may need at once: 256 MB.
 _MOST_CELLS = 2**25
-
-#: The values of some variables, in rows that are read across.
-Settings = dict[Variable, Array]
 
 
 @dataclass(frozen=True)
@@ -309,6 +306,10 @@ def effect(
             found = Estimates.linear(
                 fitted.curve, effect_matrix(fitted, targets, settings, reference), level, kind
             )
+            if (shaped := shaped_effects.shaped_curve(fitted, targets)) is not None:
+                found = shaped_effects.with_shape(
+                    fitted, shaped, targets[0], settings, reference, found
+                )
     return Effects(settings, found.exponentiated() if as_ratio else found)
 
 
@@ -335,8 +336,8 @@ def slope(fitted: Fitted, column: Any, at: Any, by: Any, level: float, kind: str
         unbounded = np.isnan(matrix.sum(axis=1))
         matrix[unbounded] = 0.0
         found = Estimates.linear(fitted.curve, matrix, level, kind)
-    if fitted.curve.projected is not None:
-        found = found.with_exact_zeros()
+        if (shaped := shaped_effects.shaped_curve(fitted, [target])) is not None:
+            found = shaped_effects.with_shape_of_slopes(fitted, shaped, target, settings, found)
     if unbounded.any():
         first = target.shown(settings[target][unbounded])[0]
         warn(f"the formula has no finite slope where {target.name} is {first}, so it is NaN there")

@@ -13,9 +13,6 @@ from rpkrr._runtime import checks
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import warn
 
-#: A slope by finite differences is right to this share of its standard error.
-_ROUNDING = 1e-5
-
 
 @dataclass(frozen=True)
 class Estimates:
@@ -54,22 +51,7 @@ class Estimates:
         if checks.choice("kind", kind, ["pointwise", "simultaneous"]) == "simultaneous":
             widening = bands.widening_at(uncertainty, contrasts, checks.fraction("level", level))[0]
         found = cls.of(values, errors, uncertainty.dof_at(contrasts)[:, 0], level, widening)
-        if curve.projected is not None and matrix[:, curve.projected.marked].any():
-            reaches = curve.reaches(contrasts, errors[:, None], level, np.array([widening]))
-            found = found.within(reaches[:, :, 0])
         return found.without(lost)
-
-    def with_exact_zeros(self) -> "Estimates":
-        """Where a constrained curve is flat, rounding must not give its slope a sign."""
-        estimate, lower, upper = (
-            np.where(np.abs(one) < _ROUNDING * self.std_error, 0.0, one)
-            for one in (self.estimate, self.lower, self.upper)
-        )
-        return replace(self, estimate=estimate, lower=lower, upper=upper)
-
-    def within(self, reaches: Array) -> "Estimates":
-        """With bounds that lie so far below and above."""
-        return replace(self, lower=self.estimate - reaches[0], upper=self.estimate + reaches[1])
 
     def without(self, unidentified: Array) -> "Estimates":
         if not unidentified.any():

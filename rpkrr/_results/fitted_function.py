@@ -10,7 +10,6 @@ from rpkrr._bases.continuation import Continued, Range
 from rpkrr._bases.design import Design
 from rpkrr._families.families import GAUSSIAN, Family
 from rpkrr._families.links import Link
-from rpkrr._inference.projected_errors import ProjectedErrors
 from rpkrr._inference.uncertainty import Uncertainty, critical_value
 from rpkrr._input.encoding import Encoding
 from rpkrr._input.table import Block
@@ -81,8 +80,7 @@ class FittedFunction:
     `null_coef` is the null model's own fit. X @ `to_coordinates` are the coordinates whose
     covariance `uncertainty` holds. `kernel` describes the kernel in words. X @ `aliases` is zero
     at every fitted row, if any terms were collinear. `random` says how random effects are taken:
-    at each row's own "levels", at "zero", or on "average" over the population. If any curve has
-    a shape, the errors are `projected`.
+    at each row's own "levels", at "zero", or on "average" over the population.
     """
 
     encodings: tuple[Encoding, ...]
@@ -97,7 +95,6 @@ class FittedFunction:
     absorbed: Absorbed | None = None
     aliases: Array | None = None
     random: str = "levels"
-    projected: ProjectedErrors | None = None
 
     __getstate__ = without_caches
 
@@ -267,17 +264,3 @@ class FittedFunction:
     def critical_values(self, contrasts: Array, level: float) -> Array:
         """The multiples of the standard errors that give pointwise intervals."""
         return critical_value(self.uncertainty.dof_at(contrasts), level)
-
-    def reaches(self, contrasts: Array, errors: Array, level: float, widening: Array) -> Array:
-        """How far intervals go below some estimates, and above, along a first axis.
-
-        The estimates have these standard `errors`, which may hold more than the coordinates' own.
-        """
-        critical = self.critical_values(contrasts, level) * widening
-        if self.projected is None:
-            return np.array([errors * critical] * 2)
-        own, of_levels = self.uncertainty.split(contrasts)
-        shared = self.uncertainty.standard_errors(np.hstack([own, 0 * of_levels]))
-        further = critical * np.sqrt(np.maximum(errors**2 - shared**2, 0.0))
-        found = self.projected.reaches(self.uncertainty, own, level, float(widening[0]))
-        return np.asarray(np.hypot(found[:, :, None], further))

@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 
 from rpkrr._families.links import IDENTITY, LOG
-from rpkrr._results import bands, effects, variables
-from rpkrr._results.effects import Settings
+from rpkrr._inference.shapes.cone_test import NULLS, nearest
+from rpkrr._results import bands, effects, shapes, variables
 from rpkrr._results.prediction import Fitted
-from rpkrr._results.variables import Variable
+from rpkrr._results.variables import Settings, Variable
+from rpkrr._results.windows import Curve
 from rpkrr._runtime import checks
 from rpkrr._runtime.threads import serial_blas
 from rpkrr._runtime.types import Array
@@ -56,10 +58,24 @@ class Line:
 
 
 @dataclass(frozen=True)
+class Marks:
+    """Stretches along which one fit `rises` and `falls`, and its `turns`.
+
+    A turn is a row of its place and its interval's ends, and has one of the `heights`.
+    """
+
+    rises: list[Line]
+    falls: list[Line]
+    turns: list[Array]
+    heights: list[float]
+
+
+@dataclass(frozen=True)
 class CurvePicture:
     """Fits with their bands, the null fit if it is to be shown, and binned means of the data.
 
-    `baseline` is the height of no effect. `legend` is the title of the fits' labels.
+    `baseline` is the height of no effect. `legend` is the title of the fits' labels. Each fit may
+    have its `marks`.
     """
 
     x: Axis
@@ -71,6 +87,7 @@ class CurvePicture:
     means: Line | None = None
     baseline: float | None = None
     legend: str = ""
+    marks: list[Marks] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -140,6 +157,7 @@ def curve_picture(
     trim: bool = True,
     kind: str = "pointwise",
     scale: str = "response",
+    trends: bool = False,
 ) -> CurvePicture:
     """The part's k-th response along column j. `null` names the null model, to show it too."""
     curve, data, column = fitted.curve, fitted.digest, Variable("x", j, fitted)
@@ -158,7 +176,14 @@ def curve_picture(
             :, k
         ]
         fit = Line("fit", along, *(link.mean(centre + one) for one in (0.0, -reach, reach)))
-        if null is not None and (values := _null_values(fitted, column, k, grid)) is not None:
+        if null in NULLS:
+            weights = np.diff(
+                column.marginal.shares_below((grid[1:] + grid[:-1]) / 2), prepend=0, append=1
+            )
+            null_line = Line(
+                f"nearest {null}", along, link.mean(nearest(grid, centre, weights, null))
+            )
+        elif null is not None and (values := _null_values(fitted, column, k, grid)) is not None:
             null_line = Line(f"null ({null})", along, link.mean(values))
         if len(bins) and column.values(2) is None:
             # A working residual times dμ/dη is a residual of y.
@@ -172,9 +197,14 @@ def curve_picture(
     if fitted.has_offset:
         y_label += ": departure from the offset" + f" ({own.ratio})" * (link is LOG)
         baseline = None if null_line or link is own is LOG else float(link is LOG)
-    return CurvePicture(
+    picture = CurvePicture(
         _axis(column, grid), y_label, title, [fit], band_label, null_line, means, baseline
     )
+    if not checks.flag("trends", trends):
+        return picture
+    if column.values(2) is not None or len(curve.inputs["y"].codes) > 1:
+        raise ValueError("trends are for the curve of one number, in a fit of one response")
+    return replace(picture, marks=_marks([Curve(fitted, k, column, {})], [fit], level))
 
 
 def _occupied(fitted: Fitted, pair: Sequence[Variable]) -> Array | None:
@@ -212,9 +242,9 @@ def _surface(
     return SurfacePicture(*axes, label, title, *places, values.reshape(len(x), len(y)).T, baseline)
 
 
-def _lines(found: effects.Effects, along: Variable, apart: Variable | None) -> list[Line]:
+def _lines(found: effects.Effects, along: Variable, apart: Variable | None) -> dict[float, Line]:
     """One for each value of the column that sets them `apart`, as far as its own rows reach."""
-    x, estimates, lines = found.settings[along], found.estimates, []
+    x, estimates, lines = found.settings[along], found.estimates, {}
     groups = np.zeros(len(x)) if apart is None else found.settings[apart]
     occupied = (
         None
@@ -231,14 +261,33 @@ def _lines(found: effects.Effects, along: Variable, apart: Variable | None) -> l
             )
         bounds = (one[shown] for one in (estimates.estimate, estimates.lower, estimates.upper))
         if shown.any():
-            lines.append(
-                Line(
-                    "effect" if apart is None else apart.label(value),
-                    _places(along, x[shown]),
-                    *bounds,
-                )
-            )
+            label = "effect" if apart is None else apart.label(value)
+            lines[value] = Line(label, _places(along, x[shown]), *bounds)
     return lines
+
+
+def _marks(curves: Sequence[Curve], lines: Sequence[Line], level: float) -> list[Marks]:
+    """A turn is marked between each rise and the fall beside it."""
+    shown, found = shapes.trends_of(curves, level), []
+    for curve, line in zip(curves, lines, strict=True):
+        trends, marks = [one for own, one in shown if own is curve], Marks([], [], [], [])
+        for trend in trends:
+            start, end = _places(curve.target, np.array([trend.start, trend.end]))
+            inside = (start <= line.x) & (line.x <= end)
+            stretches = marks.rises if trend.estimate > 0 else marks.falls
+            stretches.append(Line("", line.x[inside], line.y[inside]))
+        runs = [list(run) for _, run in groupby(trends, key=lambda one: one.estimate > 0)]
+        for j in range(len(runs) - 1):
+            # It is sought between the run before these two and the run after them.
+            low = runs[j - 1][-1].end if j else -np.inf
+            high = runs[j + 2][0].start if j + 2 < len(runs) else np.inf
+            with serial_blas():
+                turn = shapes.turning_point(curve, np.sign(runs[j][0].estimate), level, low, high)
+            places = np.clip(_places(curve.target, turn), line.x[0], line.x[-1])
+            marks.turns.append(places)
+            marks.heights.append(float(line.y[np.abs(line.x - places[0]).argmin()]))
+        found.append(marks)
+    return found
 
 
 def effect_picture(
@@ -252,6 +301,7 @@ def effect_picture(
     trim: bool = True,
     kind: str = "pointwise",
     scale: str = "link",
+    trends: bool = False,
 ) -> CurvePicture | SurfacePicture:
     """`effect`'s numbers. Two numbers make a surface; or else a second column sets lines apart."""
     band_label, trim = _band_label(level, kind), checks.flag("trim", trim)
@@ -297,9 +347,18 @@ def effect_picture(
         label += "\nagainst " + ", ".join(
             f"{one.name} = {one.label(v[0])}" for one, v in references.items()
         )
+    if checks.flag("trends", trends) and (
+        is_surface or along not in targets or along.values(2) is not None
+    ):
+        raise ValueError("trends are for the curve of one number; for one in each level, give by")
     if is_surface:
         return _surface(fitted, targets, settings, found.estimates.estimate, label, title, baseline)
+    lines = _lines(found, along, apart)
     picture = CurvePicture(
-        _axis(along, settings[along]), label, title, _lines(found, along, apart), band_label
+        _axis(along, settings[along]), label, title, [*lines.values()], band_label
     )
+    if trends:
+        each = [{} if apart is None else {apart: np.array([value])} for value in lines]
+        curves = [Curve(fitted, 0, along, own) for own in each]
+        picture = replace(picture, marks=_marks(curves, picture.fits, level))
     return replace(picture, baseline=baseline, legend=legend)

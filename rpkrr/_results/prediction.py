@@ -10,6 +10,7 @@ import numpy as np
 
 from rpkrr._bases.continuation import Range
 from rpkrr._families.links import IDENTITY, Link
+from rpkrr._inference.uncertainty import critical_value
 from rpkrr._input.columns import is_dask, without_index
 from rpkrr._input.encoding import Code, Encoding
 from rpkrr._input.opening import open_rows
@@ -20,6 +21,7 @@ from rpkrr._results.digest import DataDigest
 from rpkrr._results.fitted_function import FittedFunction
 from rpkrr._results.linearised import Linearised
 from rpkrr._results.outside import Outside, too_far
+from rpkrr._results.shaped_bounds import shaped_curves
 from rpkrr._results.spread import Spread
 from rpkrr._results.stored_terms import StoredTerm
 from rpkrr._runtime import checks, limits
@@ -174,8 +176,19 @@ def _bounds(
         curve.standard_errors(block, contrasts), np.sqrt(_noise_variances(noise, fitted, block))
     )
     errors = np.hypot(errors, curve.population_errors(link, centre, block))
-    below, above = curve.reaches(contrasts, errors, level, widening[which])
-    return [curve.response(link, eta, block)[0] for eta in (centre - below, centre + above)]
+    factors = curve.critical_values(contrasts, level) * widening[which]
+    bounds = [centre - factors * errors, centre + factors * errors]
+    monotone = [one for one in shaped_curves(curve, fitted.terms) if one.shape.order == 1]
+    if monotone and not noise.any():
+        # One factor serves the whole curve, or the bounds would jump with it.
+        factors = np.full(
+            len(block), critical_value(curve.uncertainty.dof, level) * widening[which]
+        )
+        each = np.array(
+            [one.bounds(curve, block, centre[:, 0], errors[:, 0], factors) for one in monotone]
+        )
+        bounds = [each[:, 0].max(axis=0)[:, None], each[:, 1].min(axis=0)[:, None]]
+    return [curve.response(link, eta, block)[0] for eta in bounds]
 
 
 def _slopes(fitted: Fitted, block: Block) -> list[Array]:

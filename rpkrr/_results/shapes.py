@@ -23,7 +23,7 @@ from rpkrr._runtime.warnings import warn
 _POINTS = 160
 #: Its interval is from a curve with this share of a null's penalty, since smoothing moves a
 #: lopsided peak (studies/shapes.py).
-_PEAK_PENALTY = 0.5
+_PEAK_PENALTY = 0.7
 
 
 def curves_of(fitted: Fitted, column: Any, by: Any) -> list[Curve]:

@@ -12,7 +12,9 @@ from rpkrr._runtime.types import Array
 from rpkrr._sweep.asking import sums_of
 from rpkrr._terms.averages import weighted_sums
 from rpkrr._terms.model import Model
+from rpkrr._terms.multiplied import Varying
 from rpkrr._terms.regressors import Column
+from rpkrr._terms.shaped import Shape, Shaped
 
 #: Where a pair's rows lie is kept on a grid with this many cells across the bulk of each column.
 _CELLS = 40
@@ -24,7 +26,8 @@ class StoredTerm:
 
     `centre` is that part's mean over the rows, by their weights. A term
     without a penalty has `coefficients`: a row for each of the `coef_names`, which multiplies that
-    part's. A term of two columns has the centres of the cells that its rows have `occupied`.
+    part's. A term of two columns has the centres of the cells that its rows have `occupied`. A
+    constrained curve has its `shape`.
     """
 
     name: str
@@ -35,6 +38,7 @@ class StoredTerm:
     coef_names: tuple[str, ...] = ()
     coefficients: Array = field(default_factory=lambda: np.empty((0, 0)))
     occupied: Array | None = None
+    shape: Shape | None = None
 
     @property
     def own(self) -> slice:
@@ -98,7 +102,11 @@ async def stored_terms(fit: RidgeFit, model: Model) -> tuple[StoredTerm, ...]:
         if len(columns) == 2 and argument == "x":
             occupied = _occupied(pilot.x[:, columns], np.isin(columns, encoding.labelled))
         start = model.columns(term).start
+        smooth = term.smooth if isinstance(term, Varying) else term
+        shape = smooth.shape if isinstance(smooth, Shaped) else None
         found.append(
-            StoredTerm(term.name, columns, start, centre, argument, *term.coefficients, occupied)
+            StoredTerm(
+                term.name, columns, start, centre, argument, *term.coefficients, occupied, shape
+            )
         )
     return tuple(found)

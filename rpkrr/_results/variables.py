@@ -153,6 +153,10 @@ class Variable:
         return shown
 
 
+#: The values of some variables, in rows that are read across.
+Settings = dict[Variable, Array]
+
+
 def variable(fitted: Fitted, option: str, label: Any) -> Variable:
     """The column that an option names, or gives the place of in x."""
     inputs, factors = fitted.curve.inputs, fitted.curve.design.factors

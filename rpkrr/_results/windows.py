@@ -5,21 +5,18 @@ each, so an unpenalised fit has the data's own mean in it, however badly it foll
 B-splines diminish variation, so those means are monotone or convex whenever the truth is.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rpkrr._bases.basis import Basis, column_ranges
-from rpkrr._bases.local import BSplines, LocalBasis, Multiplied, Part
-from rpkrr._bases.stack import Stack
+from rpkrr._bases.local import BSplines, LocalBasis, Multiplied
+from rpkrr._bases.stack import local_parts
 from rpkrr._bases.warps import Warp
 from rpkrr._inference.shapes.readings import Readings
 from rpkrr._results import effects, variables
-from rpkrr._results.effects import Settings
 from rpkrr._results.linearised import Linearised
 from rpkrr._results.prediction import Fitted
-from rpkrr._results.variables import Variable, earlier_release
+from rpkrr._results.variables import Settings, Variable, earlier_release
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
@@ -32,17 +29,6 @@ _FINE = 2048
 _LEAST_ROWS, _AMPLE = 10.0, 1 / 32
 #: A spline is fitted to the column itself at so many points of each interval, which determine it.
 _PER_INTERVAL = 4
-
-
-def _parts(basis: Basis, start: int = 0) -> Iterator[tuple[int, Part]]:
-    """The local parts of a basis, each with its first column."""
-    if isinstance(basis, Stack):
-        for part, own in zip(basis.parts, column_ranges(basis.parts), strict=True):
-            yield from _parts(part, start + own.start)
-    elif isinstance(basis, LocalBasis):
-        for local in basis.parts:
-            yield start, local
-            start += local.width
 
 
 @dataclass(frozen=True)
@@ -156,7 +142,7 @@ class Curve:
     def _host(self) -> _Host | None:
         """B-splines within the level that is asked for are preferred, and else the most."""
         found = []
-        for start, part in _parts(self.fitted.curve.design.basis):
+        for start, part in local_parts(self.fitted.curve.design.basis):
             splines, factor, levels = part, None, np.zeros(1, np.intp)
             if isinstance(part, Multiplied) and len(part.factors) == 1 and not part.numbers:
                 (indicators,) = part.factors

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from rpkrr._bases.design import Design
-from rpkrr._inference.projected_errors import ProjectedErrors
 from rpkrr._inference.uncertainty import GroupInfluence, LevelNoise, Uncertainty
 from rpkrr._input.encoding import Encoding
 from rpkrr._results.digest import DataDigest, Marginal
@@ -24,6 +23,7 @@ from rpkrr._stored.bases import DESIGN
 from rpkrr._stored.families import FAMILY
 from rpkrr._stored.forms import VALUE, Form, each, record
 from rpkrr._stored.inputs import INPUT, with_names, with_positions
+from rpkrr._terms.shaped import Shape
 
 _INFLUENCE = record(GroupInfluence, "directions unfitted group precision")
 _MARGINAL = record(Marginal, "argument column points shares ends labelled")
@@ -31,6 +31,7 @@ _TERM = record(
     StoredTerm,
     "name argument columns start centre coef_names occupied",
     contrasts=VALUE.at("coefficients"),
+    shape=record(Shape, "order sign"),
 )
 _SPARSE = record(SparseRows, "values columns starts")
 _FUNCTION = record(
@@ -38,7 +39,6 @@ _FUNCTION = record(
     "kernel origin null_coef to_coordinates aliases",
     family=FAMILY,
     design=DESIGN,
-    projected=record(ProjectedErrors, "normals point into back marked"),
     uncertainty=record(
         Uncertainty,
         "covariance dof doubt for_bands",

@@ -6,7 +6,7 @@ scores, at many widths (Dümbgen and Spokoiny, 2001).
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.special
@@ -31,6 +31,9 @@ _PLAIN = 2.3
 _ROUNDING = 1e-13
 #: Where the estimate has the shape, a departure of so many standard errors may still be there.
 _UNDECIDED = 2.0
+#: Where the curve has its shape with room to spare, a constraint binds only just, and leaves less
+#: than a whole noise's square. On average it leaves this share (studies/shapes.py).
+_FULLY_ACTIVE = 0.88
 
 NULLS = (*SHAPES, "monotone")
 
@@ -104,6 +107,7 @@ def _distance(
     found = Distance.of(
         z[:, None] / unit, covariance / unit**2, False, np.array([readings.dof]), unit, 0 * unit
     )
+    found = replace(found, trace=_FULLY_ACTIVE * found.trace)
     zscore = -scipy.special.ndtri_exp([min(log_pvalue, -1.0)])
     return Distance(*found.table[:-3], np.array([least]), zscore, _UNDECIDED * unit)
 
@@ -136,13 +140,16 @@ def _against(readings: Readings, metric: Array, shape: Shape) -> ShapeEvidence |
     return ShapeEvidence(log_pvalue, float(z[best]), start, end, distance)
 
 
+def _shapes(null: str) -> list[Shape]:
+    return [SHAPES["increasing"], SHAPES["decreasing"]] if null == "monotone" else [SHAPES[null]]
+
+
 def cone_test(
     readings: Readings, metric: Array, null: str, tolerance: float
 ) -> ShapeEvidence | None:
     """None, if the readings say nothing of that shape. "monotone" is a union of two nulls, so it
     has the greater p-value and the lesser distance (Berger, 1982)."""
-    names = ["increasing", "decreasing"] if null == "monotone" else [null]
-    each = [found for name in names if (found := _against(readings, metric, SHAPES[name]))]
+    each = [found for shape in _shapes(null) if (found := _against(readings, metric, shape))]
     if not each:
         return None
     log_pvalues = [one.log_pvalue for one in each]
@@ -153,3 +160,13 @@ def cone_test(
     return ShapeEvidence(
         max(log_pvalues), weakest.zscore, weakest.start, weakest.end, nearest.distance
     )
+
+
+def nearest(places: Array, values: Array, weights: Array, null: str) -> Array:
+    """The values of that shape which are nearest to these, by weighted least squares."""
+    roots = np.sqrt(np.maximum(weights, _ROUNDING**0.5))
+    each = []
+    for shape in _shapes(null):
+        constraints = shape.constraints(places) / roots
+        each.append(constraints.T @ multipliers(constraints, roots * (values - values.mean())))
+    return np.asarray(values + min(each, key=lambda change: change @ change) / roots)

@@ -1,38 +1,46 @@
-"""Where a curve may be highest: the places that no other place is shown to beat (Hsu, 1984)."""
+"""Where a curve may be highest: the places that no other place is shown to beat (Hsu, 1984).
+
+Each place faces Dunnett's (1955) one-sided test of the others against it. Only its rivals for the
+top could beat it by chance, so the critical values are found again among the places that remain,
+as in a step-down test (Romano and Wolf, 2005).
+"""
 
 import numpy as np
+import scipy.special
 
 from rpkrr._inference.shapes.readings import Readings
 from rpkrr._laws.union import normal_draws
 from rpkrr._runtime.types import Array
 
-#: These many draws give a critical value to about 2%.
-_DRAWS = 1024
-#: No critical value reaches so many standard errors, but on a very few degrees of freedom.
-_FAR = 12.0
+#: A sandwich keeps this share of the model's variance, lest absent events pass for precision.
+_LEAST_SHARE = 0.25
+#: A second round takes most of what there is to gain.
+_ROUNDS = 2
+#: The critical value changes slowly from place to place, and is simulated at so many.
+_SIMULATED = 7
 
 
-def _is_beaten(readings: Readings, errors: Array, place: int, sign: float, level: float) -> bool:
-    """By Dunnett's (1955) one-sided test of all the others against it."""
-    rows = sign * np.eye(len(readings.places))
-    rows[:, place] -= sign
-    contrasts = readings.contrasts(rows)
-    simulated = contrasts.loadings[contrasts.usable] @ errors
-    critical = np.quantile(simulated.max(axis=0, initial=0.0), level)
-    return bool(contrasts.zscores.max() > critical)
+def _of_differences(covariance: Array) -> Array:
+    variances = covariance.diagonal()
+    return np.maximum(variances[:, None] + variances - 2 * covariance, np.finfo(float).tiny)
 
 
 def unbeaten(readings: Readings, sign: float, level: float) -> tuple[int, int]:
     """The first and the last place at which `sign` times the curve may be greatest."""
-    count = len(readings.places)
-    errors = normal_draws(count)[:, :_DRAWS]
-    top = int(np.argmax(sign * readings.values))
-    # Most places are beaten by far, and need no critical value.
-    doubts = np.linalg.norm(readings.root - readings.root[top], axis=1)
-    gaps = sign * (readings.values[top] - readings.values)
-    possible = np.flatnonzero(gaps <= _FAR * doubts)
+    floor = _LEAST_SHARE * _of_differences(readings.model)
+    errors = np.sqrt(np.maximum(_of_differences(readings.covariance), floor))
+    gains = sign * (readings.values - readings.values[:, None])
+    # Each place's worst defeat, as a normal deviate.
+    defeats = -scipy.special.ndtri(scipy.special.stdtr(readings.dof, -(gains / errors).max(axis=1)))
 
-    def first_of(places: Array) -> int:
-        return next(j for j in places.tolist() if not _is_beaten(readings, errors, j, sign, level))
-
-    return first_of(possible), first_of(possible[::-1])
+    draws = readings.root @ normal_draws(len(defeats))
+    spreads = np.sqrt(_of_differences(readings.root @ readings.root.T))
+    left = np.arange(len(defeats))
+    for _ in range(_ROUNDS):
+        simulated = np.unique(left[np.linspace(0, len(left) - 1, _SIMULATED).astype(np.intp)])
+        critical = [
+            np.quantile(((draws[left] - draws[j]) / spreads[j, left, None]).max(axis=0), level)
+            for j in simulated
+        ]
+        left = left[defeats[left] <= np.interp(left, simulated, critical)]
+    return int(left[0]), int(left[-1])
