@@ -215,3 +215,7 @@ def test_an_older_fit_reports_what_it_can_and_says_what_it_lacks():
     for call in lambda: test.distance, lambda: additive.aic, lambda: additive.check(None):
         with pytest.raises(ValueError, match="earlier release"):
             call()
+    older = pickle.loads(stored(3))[0][0].fit
+    for call in lambda: older.shape_test("x", "convex"), lambda: older.maximum("x"):
+        with pytest.raises(ValueError, match="earlier release"):
+            call()

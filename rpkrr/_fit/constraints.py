@@ -19,9 +19,12 @@ from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._solve.cones import multipliers
 from rpkrr._terms.model import Model
+from rpkrr._terms.terms import Term
 
 #: From the free fit, three or four passes usually converge.
 _MOST_PASSES = 30
+#: A penalty is lightened, up to so many times, if a shape multiplies the roughness by the second.
+_ROUNDS, _ROUGHER = 6, 1.25
 
 
 def constraints_of(model: Model) -> Array:
@@ -36,27 +39,35 @@ def constraints_of(model: Model) -> Array:
 
 @dataclass(frozen=True)
 class Cone:
-    """Kβ is `normals` @ ζ. The free fit has ζ = `point`, and X @ `functions` has coefficients ζ."""
+    """Kβ is `normals` @ ζ. The free fit has ζ = `point`, and X @ `functions` has coefficients ζ.
+
+    The `axes` lead from ζ to the coordinates of the working model's `Hat`.
+    """
 
     normals: Array
     point: Array
     functions: Array
+    axes: Array
 
     @classmethod
     def of(cls, working: WorkingModel) -> "Cone":
         hat, sums = working.fit.hat, working.sums
         axes, triangle = linalg.qr((constraints_of(working.model) @ hat.to_basis).T)
         whole = hat.coordinates(sums.cross + sums.gram @ working.residuals.coef)
-        return cls(triangle.T, axes.T @ whole[:, 0], hat.to_basis @ axes)
+        return cls(triangle.T, axes.T @ whole[:, 0], hat.to_basis @ axes, axes)
 
     @cached_property
     def multipliers(self) -> Array:
         return multipliers(self.normals, self.point)
 
     @property
+    def step(self) -> Array:
+        return np.asarray(self.normals.T @ self.multipliers)[:, None]
+
+    @property
     def change(self) -> Array:
         """From the free fit's coefficients to the constrained ones, as a column."""
-        return np.asarray(self.functions @ (self.normals.T @ self.multipliers))[:, None]
+        return np.asarray(self.functions @ self.step)
 
 
 @dataclass(frozen=True)
@@ -88,6 +99,33 @@ class ConstrainedFit(RidgeFit):
         return self.own_rss_and_dof()
 
 
+def _roughness(working: WorkingModel, step: Array | float) -> dict[Term, float]:
+    """Each term's sum of squared coefficients, after a step in the hat's coordinates."""
+    hat = working.fit.hat
+    squares = hat.roughness(hat.coordinates(working.sums.cross) + step)[:, 0] ** 2
+    blocks = working.problem.blocks.items()
+    return {term: squares[own].sum() / working.penalties[term] for term, own in blocks}
+
+
+def _supple(working: WorkingModel) -> WorkingModel:
+    """With lighter penalties where a shape needs a far rougher curve, as at a step.
+
+    A penalty is inversely as the roughness (Fellner, 1986), so their product is kept.
+    """
+    first, free = working.penalties, _roughness(working, 0.0)
+    for _ in range(_ROUNDS):
+        cone = Cone.of(working)
+        lighter = {
+            term: first[term] * free[term] / own
+            for term, own in _roughness(working, cone.axes @ cone.step).items()
+            if term.constraints is not None and own > _ROUGHER * free[term] > 0
+        }
+        if not lighter:
+            break
+        working = working.with_penalties({**working.penalties, **lighter})
+    return working
+
+
 async def _iterated(working: WorkingModel) -> WorkingModel:
     """The first step may raise the deviance, since it starts outside the cone."""
     penalties, passes = working.penalties, 0
@@ -109,8 +147,11 @@ async def constrained(free: RidgeFit) -> ConstrainedFit | None:
     """None, unless a term has a shape."""
     if all(term.constraints is None for term in free.terms):
         return None
-    fit = free
-    if not free.working.outcome.family.linear:
-        fit = RidgeFit.of(await _iterated(free.working), free.ridge.lam, free.apart)
+    fit, working = free, _supple(free.working)
+    if not working.outcome.family.linear:
+        working = await _iterated(working)
+    if working is not free.working:
+        lam = working.penalties.get(free.apart, 1.0) / working.survey.n
+        fit = RidgeFit.of(working, np.array([lam]), free.apart)
     parts = fit.working, fit.rest, fit.ridge, fit.copies, fit.apart
     return ConstrainedFit(*parts, Cone.of(fit.working))

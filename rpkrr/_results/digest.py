@@ -18,7 +18,7 @@ _KNOWN_POINTS = 256
 #: The quantiles between which a picture may be trimmed, and the median.
 _SHARES = np.array([0.005, 0.5, 0.995])
 #: A column's spread is kept at this many points, which make its rug; and averaged at this many.
-_POINTS, _THINNED = 192, 64
+POINTS, _THINNED = 192, 64
 _TINY = np.finfo(float).tiny
 
 
@@ -103,9 +103,9 @@ def _quantiles(survey: Survey, argument: str, j: int, tally: Tally) -> Array:
 def _marginal(survey: Survey, argument: str, j: int, tally: Tally, quantiles: Array) -> Marginal:
     ends = quantiles[[0, 1, 3, 4]]
     labelled = j in survey.level_counts[argument]
-    if labelled or len(tally.values) <= _POINTS:
+    if labelled or len(tally.values) <= POINTS:
         return Marginal(argument, j, tally.values, tally.shares, ends, labelled)
-    return Marginal(argument, j, tally.slice_means(_POINTS), np.full(_POINTS, 1 / _POINTS), ends)
+    return Marginal(argument, j, tally.slice_means(POINTS), np.full(POINTS, 1 / POINTS), ends)
 
 
 def _binned_means(pilot: Block, order: Array, residuals: Array, root: Array) -> Array:

@@ -232,7 +232,9 @@ class Reports(ABC):
         """Return a table of where a column's `effect` is highest: `estimate`, `lower` and `upper`.
 
         The interval holds every value that no other is shown to beat. So it reaches an end of the
-        data, or of the range `between` two values, if a plateau cannot be excluded.
+        data, or of the range `between` two values, if a plateau cannot be excluded. Where the
+        curve is shown to have turned, the outer 0.5% of the rows beyond are left out, unless they
+        are shown to be higher or `between` includes them.
 
         Examples
         --------

@@ -12,7 +12,7 @@ from rpkrr._inference.shapes.cone_test import NULLS, ShapeEvidence, cone_test
 from rpkrr._results import effects, variables
 from rpkrr._results.prediction import Fitted
 from rpkrr._results.variables import Variable, variable
-from rpkrr._results.windows import Curve
+from rpkrr._results.windows import FEW_VALUES, Curve
 from rpkrr._runtime import checks
 from rpkrr._runtime.errors import UninformativeError
 from rpkrr._runtime.threads import serial_blas
@@ -154,21 +154,32 @@ def turning_point(
 ) -> Array:
     """Where `sign` times the fit's curve is greatest, and the bounds of where the true one is."""
     grid = curve.grid(_POINTS)
-    is_discrete = curve.target.values(len(grid)) is not None
+    is_discrete = curve.target.values(FEW_VALUES) is not None
     ends = np.clip([low, high], grid[0], grid[-1])
     if is_discrete:
         grid = grid[(ends[0] <= grid) & (grid <= ends[1])]
     else:
-        places = np.interp(ends, grid, np.arange(len(grid)))
-        grid = np.interp(np.linspace(*places, _POINTS), np.arange(len(grid)), grid)
+        start, stop = np.interp(ends, grid, np.arange(len(grid)))
+        grid = np.interp(np.linspace(start, stop, _POINTS), np.arange(len(grid)), grid)
     if not len(grid):
         raise ValueError(f"between holds none of the values of {curve.target.name}")
-    first, last = peaks.unbeaten(curve.at_points(grid, _PEAK_PENALTY), sign, level)
-    top = int(np.argmax(sign * curve.as_fitted(grid)))
+    left = peaks.unbeaten(curve.at_points(grid, _PEAK_PENALTY), sign, level)
+    # Next to no rows could beat a thin tail. It counts only if the curve is not shown to turn
+    # before it, or is shown to be higher there, or the caller has named that end.
+    _, lowest, highest, _ = curve.target.ends
+    bulk = np.flatnonzero((lowest <= grid) & (grid <= highest))
+    if np.isin(left, bulk).any():
+        if math.isinf(low) and bulk[0] not in left:
+            left = left[left > bulk[0]]
+        if math.isinf(high) and bulk[-1] not in left:
+            left = left[left < bulk[-1]]
+    first, last = left[0], left[-1]
+    top = first + int(np.argmax(sign * curve.as_fitted(grid[first : last + 1])))
     estimate = grid[top]
     bounds = grid[[first, last]]
     if not is_discrete:  # The truth may lie anywhere up to a point that is beaten.
-        near = np.linspace(*grid.take([top - 1, top + 1], mode="clip"), _POINTS + 1)
+        before, after = grid.take([top - 1, top + 1], mode="clip")
+        near = np.linspace(before, after, _POINTS + 1)
         estimate = near[np.argmax(sign * curve.as_fitted(near))]
         bounds = (bounds + grid.take([first - 1, last + 1], mode="clip")) / 2
     return np.array([estimate, min(bounds[0], estimate), max(bounds[1], estimate)])

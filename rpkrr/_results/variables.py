@@ -13,7 +13,7 @@ from rpkrr._input.columns import parse, text_of
 from rpkrr._input.encoding import Code, Encoding, describe, match
 from rpkrr._input.reader import Reader
 from rpkrr._input.table import Block
-from rpkrr._results.digest import Marginal
+from rpkrr._results.digest import POINTS, Marginal
 from rpkrr._results.prediction import Fitted
 from rpkrr._runtime import checks
 from rpkrr._runtime.types import Array
@@ -81,7 +81,8 @@ class Variable:
         """The levels; or the values of a number, if it has no more than so many."""
         if self.code.labelled:
             return np.arange(len(self.code.levels), dtype=float)
-        return self.kept.points if self.kept and len(self.kept.points) <= most else None
+        are_values = self.kept is not None and len(self.kept.points) <= min(most, POINTS - 1)
+        return self.marginal.points if are_values else None
 
     def grid(self, count: int, trim: bool = True) -> Array:
         """The levels, the two values of a flag, or evenly spaced points."""

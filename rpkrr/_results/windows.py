@@ -22,6 +22,8 @@ from rpkrr._runtime.types import Array
 
 #: A column that has no B-splines of its own is read at so many of its quantiles.
 _POINTS = 40
+#: A column of so few values turns only at one of them.
+FEW_VALUES = 40
 #: A transform is inverted between so many points.
 _FINE = 2048
 #: A window holds the weight of so many rows, since a mean of fewer is far from normal; but it need
@@ -166,7 +168,8 @@ class Curve:
         weights = of_each.sum(axis=0)
         events = np.sum(of_each * sums.events[j, columns], axis=0) / np.maximum(weights, 1e-300)
         dofs = np.ones(len(weights)) if sums.dofs is None else sums.dofs[j, columns].sum(axis=0)
-        ends = host.knots.take(np.arange(len(weights))[:, None] + [-3, 1], mode="clip")
+        padded = np.pad(host.knots, 3, mode="edge")
+        ends = np.column_stack([padded[:-4], padded[4:]])
         windows = _Windows(of_copies.sum(axis=0), weights, events, dofs, np.sort(ends))
         values = self.target.values(len(host.knots))
         if values is None:
@@ -220,7 +223,7 @@ class Curve:
 
     def grid(self, count: int) -> Array:
         """The target's values if they are few; else about so many, half of them where rows lie."""
-        if (values := self.target.values(count // 4)) is not None:
+        if (values := self.target.values(FEW_VALUES)) is not None:
             return values
         marginal = self.target.marginal
         least, most = marginal.ends[[0, -1]]

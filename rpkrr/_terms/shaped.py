@@ -10,8 +10,9 @@ from rpkrr._runtime.types import Array
 from rpkrr._terms.terms import Curve
 
 #: A cubic spline with monotone coefficients needs three intervals to step from one level to
-#: another. So a column of at most so many values gets as many between each two.
-_PIECES, _FEW_VALUES = 3, 24
+#: another. So a column of at most so many values gets as many between each two, which start
+#: at these shares of the way. The long middle one makes a step no rougher than it need be.
+_FEW_VALUES, _PIECES = 24, np.array([0.0, 0.1, 0.9])
 
 
 @dataclass(frozen=True)
@@ -55,8 +56,8 @@ class Shaped(Curve):
         splines = self._column.bsplines(self.size)
         knots = splines.knots
         if 2 < len(knots) == len(self._column.scales.points) <= _FEW_VALUES:
-            places = np.arange(_PIECES * (len(knots) - 1) + 1) / _PIECES
-            knots = np.interp(places, np.arange(len(knots)), knots)
+            between = knots[:-1, None] + np.diff(knots)[:, None] * _PIECES
+            knots = np.append(between, knots[-1])
         # A secant would bend a convex curve back, beyond its data.
         return replace(splines, knots=knots, by_tangents=self.shape.order == 2)
 

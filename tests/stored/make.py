@@ -38,6 +38,8 @@ def examples():
     formula = "y ~ s(a, b, k=16) + s(dose, period=9, by=site, k=4) + log(dose):a + re(ward)"
     yield rpkrr.gam(formula, table), None
     yield rpkrr.gam("y ~ s(a, I(a + b / 9), k=16) + (1 + b | ward) + (1 | site)", table), None
+    yield rpkrr.gam('y ~ s(a, shape="convex", k=6) + s(b, shape="increasing", k=6)', table), None
+    yield rpkrr.distance_test(one, y, null="monotone", **small), (one,)
     yield rpkrr.gam("y ~ site * I(a + 2000)", table), None
     table = table.assign(y=events[:, 0], w=1 + x[:, 1], day=pd.date_range("2020", periods=60))
     table = table.assign(event=1.0 * (y > 0), size=np.exp(y), flag=one > 0.5)

@@ -25,8 +25,8 @@ def _of_differences(covariance: Array) -> Array:
     return np.maximum(variances[:, None] + variances - 2 * covariance, np.finfo(float).tiny)
 
 
-def unbeaten(readings: Readings, sign: float, level: float) -> tuple[int, int]:
-    """The first and the last place at which `sign` times the curve may be greatest."""
+def unbeaten(readings: Readings, sign: float, level: float) -> Array:
+    """The places at which `sign` times the curve may be greatest."""
     floor = _LEAST_SHARE * _of_differences(readings.model)
     errors = np.sqrt(np.maximum(_of_differences(readings.covariance), floor))
     gains = sign * (readings.values - readings.values[:, None])
@@ -43,4 +43,4 @@ def unbeaten(readings: Readings, sign: float, level: float) -> tuple[int, int]:
             for j in simulated
         ]
         left = left[defeats[left] <= np.interp(left, simulated, critical)]
-    return int(left[0]), int(left[-1])
+    return left

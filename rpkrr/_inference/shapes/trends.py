@@ -71,6 +71,18 @@ def _trend(readings: Readings, pair: _Pair) -> Trend:
     return Trend(starts[0], ends[0], contrast.estimates[0], reach[0])
 
 
+def _sharpened(readings: Readings, pair: _Pair, sign: float) -> Trend:
+    """A pool that has overshot a turn is moved back to where the change is greatest."""
+    (a, b), (c, d) = pair.first, pair.second
+    seconds = [_Pair((a, b), (c - k, d - k), pair.threshold) for k in range(max(c - b, 0) + 1)]
+    best = seconds[np.argmax(sign * _measured(readings, seconds)[0] @ readings.values)]
+    steps = range(max(best.second[0] - b, 0) + 1)
+    firsts = [best._replace(first=(a + k, b + k)) for k in steps]
+    best = firsts[np.argmax(sign * _measured(readings, firsts)[0] @ readings.values)]
+    found = _trend(readings, best)
+    return found if sign * found.estimate > found.reach else _trend(readings, pair)
+
+
 def _joined(readings: Readings, pairs: list[_Pair], sign: float) -> list[Trend]:
     """Pairs of one sign, in the order of their starts. A union must be shown to change, too."""
     found: list[tuple[_Pair, Trend]] = []
@@ -88,7 +100,7 @@ def _joined(readings: Readings, pairs: list[_Pair], sign: float) -> list[Trend]:
             found[-1] = both, joined
         elif own.start >= before.end:
             found.append((pair, own))
-    return [trend for _, trend in found]
+    return [_sharpened(readings, pair, sign) for pair, _ in found]
 
 
 def trends(readings: Readings, level: float) -> list[Trend]:
