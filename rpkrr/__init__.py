@@ -34,6 +34,7 @@ from rpkrr._results.tests import AdaptiveResult, DistanceResult
 from rpkrr._runtime import config
 from rpkrr._runtime.config import show_config
 from rpkrr._runtime.warnings import RPKRRWarning
+from rpkrr._stored.loading import load
 from rpkrr._terms.hypotheses import Polynomial
 
 __all__ = [
@@ -57,6 +58,7 @@ __all__ = [
     "gam",
     "independence_test",
     "kernel_ridge",
+    "load",
     "quadratic_form_sf",
     "screen",
     "show_config",

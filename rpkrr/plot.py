@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
+import scipy.special
 
 from rpkrr._api.column_tests import test_columns
+from rpkrr._api.distance import distance_test
 from rpkrr._input.dataframe import DataTable
 from rpkrr._results import display, drawing, pictures
 from rpkrr._results.drawing import CURVE, DATA, LITERAL, Axes, Figure
@@ -15,7 +18,7 @@ from rpkrr._results.tests import AdaptiveResult, DistanceResult
 from rpkrr._runtime.types import Data, Progress
 from rpkrr._runtime.warnings import collected
 
-__all__ = ["curve", "evidence", "screen"]
+__all__ = ["curve", "evidence", "reliability", "screen"]
 
 
 def _pick(field: Any, response: int, fit: KernelRidgeFit) -> Any:
@@ -39,7 +42,7 @@ def curve(
     An x of two columns is drawn whole, as the fit's `effect`, unless `column` picks one. Otherwise
     the other columns and the covariates are held at their medians, or commonest levels. With an
     offset the curve is the departure from it, as a ratio if the link has one. For one column, dots
-    show binned means of y, from at most 8,192 rows. `trim` leaves out the outer 0.5% of x at an end
+    show binned means of y, from all the rows. `trim` leaves out the outer 0.5% of x at an end
     where they would take up more than a tenth of the axis. `trends` marks where the curve is shown
     to rise and to fall, and each turn between those with its interval.
     """
@@ -86,6 +89,33 @@ def evidence(result: DistanceResult, response: int | str = 0, *, ax: Axes | None
     place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 4, "frameon": False}
     twin.legend(handles=[*ax.lines, *twin.lines], fontsize="small", **place)
     return ax
+
+
+def reliability(
+    predicted: Data, y: Data, *, level: float = 0.95, ax: Axes | None = None, **options: Any
+) -> Axes:
+    """Draw the observed share of events against a model's `predicted` probability.
+
+    The curve and its band are the fit of y to the predicted logit, and the dots are binned means of
+    all the rows. The title has the test that the predictions are right, and the distance from that
+    on the logit's scale. Use rows that the model was not fitted to. The `options`, such as
+    `weights`, `errors` and `groups`, go to `distance_test`.
+    """
+    chances = np.asarray(predicted, float)
+    if chances.ndim != 1:
+        raise ValueError(
+            f"predicted must have one probability for each row; got shape {chances.shape}"
+        )
+    if (wrong := (chances <= 0) | (chances >= 1)).any():
+        raise ValueError(
+            f"predicted must lie strictly between 0 and 1, but row {wrong.argmax():,} has "
+            f"{chances[wrong][0]:g}; clip them, as with np.clip(predicted, 1e-6, 1 - 1e-6)"
+        )
+    logits = scipy.special.logit(chances)
+    result = distance_test(logits, y, null="zero", family="binomial", offset=logits, **options)
+    picture = pictures.reliability_picture(result._drawable_fit()._fitted, level)
+    title = f"p = {display.probability(result.log_pvalue)}, distance {result.distance:.2g}"
+    return drawing.curve(replace(picture, title=f"{title}, n = {result.n:,}"), ax)
 
 
 def screen(

@@ -26,6 +26,7 @@ from rpkrr._inference.power import power as simulated_power
 from rpkrr._inference.score_test import alternative_of
 from rpkrr._results.responses import per_response
 from rpkrr._runtime import checks
+from rpkrr._runtime.saving import Saveable
 from rpkrr._runtime.types import Array, Data, NanPolicy, PerResponse, Seed, Sketch
 from rpkrr._runtime.workers import start_workers
 from rpkrr._sweep.survey import Survey
@@ -50,7 +51,7 @@ _Goal = Literal["estimation", "testing"]
 
 
 @dataclass(frozen=True)
-class Rates:
+class Rates(Saveable):
     """A row of Table 1: orders in n, without constants.
 
     `rate` is on the scale of ‖f‖²: the squared error of estimation, or the square of the
@@ -90,7 +91,7 @@ def exponential_rates(n: int, order: float, goal: _Goal = "testing") -> Rates:
 
 
 @dataclass(frozen=True, eq=False)
-class EigenTail:
+class EigenTail(Saveable):
     """The `eigenvalues` of K above λ, their `count` ŝ_λ, and the sum of all the others."""
 
     count: int
@@ -147,7 +148,7 @@ def eigen_tail(
 
 
 @dataclass(frozen=True)
-class Satisfiability:
+class Satisfiability(Saveable):
     """Definition 4.1, which `holds` if `distortion` ≤ 1/2 and `constant` ≤ c.
 
     `distortion` is ‖(SU₁)ᵀSU₁ − I‖ and `constant` is ‖SU₂D₂^½‖ / √λ, where U₁ has the `count`

@@ -20,6 +20,7 @@ from rpkrr._inference.evidence import Evidence
 from rpkrr._input.columns import is_dask
 from rpkrr._input.dask.lockstep import Call, run_together
 from rpkrr._input.dataframe import DataTable
+from rpkrr._input.lazy.source import hold_all
 from rpkrr._input.opening import parsed_once
 from rpkrr._results import tables
 from rpkrr._results.tests import DistanceResult
@@ -130,10 +131,13 @@ def _in_memory(
     screen: _Screen, table: DataTable, positions: list[int], shared: dict[str, Data], pool: Workers
 ) -> Iterator[ColumnTests]:
     shared = parsed_once(shared)
+    hold_all([table.select(positions), *shared.values()], pool)
     with Workers(pool.threads, one_of_many=len(positions) > 1) as workers:
 
         def find(j: int) -> ColumnTests:
-            return screen.find(table.names[j], workers, table.column(j), **shared)
+            # Its own workers, so that what it has coded is dropped when its tests end.
+            with Workers(pool.threads, one_of_many=workers.one_of_many, within=workers) as own:
+                return screen.find(table.names[j], own, table.column(j), **shared)
 
         yield from pool.interruptible(lambda: list(pool.map(find, positions, "screening")))
 
@@ -197,10 +201,10 @@ def test_columns(
     screen = _Screen(
         checked_options(*(options[name] for name in names)), options["nan_policy"], drawn
     )
-    is_lazy = table.is_lazy or any(map(is_dask, shared.values()))
+    in_dask = table.is_dask or (not table.source and any(map(is_dask, shared.values())))
     with start_workers(options["n_threads"], progress) as pool:
         found = list(
-            (_in_lockstep if is_lazy else _in_memory)(screen, table, positions, shared, pool)
+            (_in_lockstep if in_dask else _in_memory)(screen, table, positions, shared, pool)
         )
     _report(found)
     return found

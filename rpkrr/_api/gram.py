@@ -8,6 +8,7 @@ from rpkrr._api import calls
 from rpkrr._bases.kernels import named, routes, sketches
 from rpkrr._bases.kernels.named import Kernel
 from rpkrr._results.responses import per_response
+from rpkrr._runtime.saving import Saveable
 from rpkrr._runtime.types import Array, Data, NanPolicy, Progress, Seed, Sketch
 from rpkrr._runtime.workers import start_workers
 from rpkrr._sweep.kernel_products import basis_products
@@ -16,7 +17,7 @@ from rpkrr._terms import regressors
 
 
 @dataclass(frozen=True, eq=False)
-class SketchGram:
+class SketchGram(Saveable):
     """SK²Sᵀ, SKSᵀ and SKy for K = [k(xᵢ, xⱼ) / n]. SKy is None without y."""
 
     __module__ = "rpkrr"

@@ -113,3 +113,13 @@ def column_ranges(bases: Sequence[Basis]) -> list[slice]:
     """The columns of each, when they stand side by side."""
     ends = list(accumulate(basis.width for basis in bases))
     return [slice(start, stop) for start, stop in zip([0, *ends], ends, strict=False)]
+
+
+def basis_totals(basis: Basis, rows: Block, factors: Array) -> Array:
+    """Σ factor × F over the rows, for the basis's F, in a row for each column of factors."""
+    sums = basis.group_zeros(1, factors.shape[1])
+    for start in range(0, len(rows), basis.group_step):
+        some = slice(start, start + basis.group_step)
+        one_group = np.zeros(len(factors[some]), np.int64)
+        basis.add_by_group(sums, basis.locate(rows[some]), one_group, factors[some])
+    return np.asarray(basis.finish_groups(sums)[0])

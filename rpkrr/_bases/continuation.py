@@ -51,13 +51,17 @@ class Range:
         """How far each row lies outside, as a share of the range's width; or 0."""
         x = self.values(block)
         shares = np.maximum(self.low - x, x - self.high) / (self.high - self.low)
-        return np.where(shares > _ROUNDING, shares, 0.0)
+        return np.where((shares > _ROUNDING) & np.isfinite(x), shares, 0.0)
 
     def holds(self, block: Block) -> bool:
         """Whether no row has an `excess`."""
         x = self.values(block)
         slack = _ROUNDING * (self.high - self.low)
-        return not len(x) or bool(self.low - slack <= x.min() and x.max() <= self.high + slack)
+        # A gap is in no place, and so not outside.
+        return not (
+            len(x)
+            and (np.fmin.reduce(x) < self.low - slack or np.fmax.reduce(x) > self.high + slack)
+        )
 
     def with_values(self, block: Block, values: Array | float) -> Block:
         """The same rows, but for this column."""
@@ -66,7 +70,7 @@ class Range:
         return Block({**block.values, self.argument: matrix}, block.position)
 
 
-def _ranges(functions: Basis | Part | None) -> list[Range]:
+def ranges_of(functions: Basis | Part | None) -> list[Range]:
     """Those of the columns along which these functions are continued.
 
     A cycle repeats, a product of numbers is a line already, and a kernel that the caller named has
@@ -82,8 +86,8 @@ def _ranges(functions: Basis | Part | None) -> list[Range]:
         ]
     if isinstance(functions, Tensor):
         outer, inner, slant = (
-            _ranges(functions.outer),
-            _ranges(functions.inner),
+            ranges_of(functions.outer),
+            ranges_of(functions.inner),
             functions.inner.slant,
         )
         if slant is not None:  # The inner knots reach the corners of the two columns' ranges.
@@ -92,9 +96,9 @@ def _ranges(functions: Basis | Part | None) -> list[Range]:
             inner = [replace(inner[0], low=low, high=high)]
         return outer + inner
     if isinstance(functions, Multiplied):
-        return _ranges(functions.part)
+        return ranges_of(functions.part)
     if isinstance(functions, Monomials):
-        return _ranges(functions.basis)
+        return ranges_of(functions.basis)
     if isinstance(functions, Expansion | Spline):
         kernel = functions.kernel
         if not isinstance(kernel, RadialKernel | SobolevKernel) or kernel.bounds is None:
@@ -105,11 +109,11 @@ def _ranges(functions: Basis | Part | None) -> list[Range]:
         points = functions.coordinates
         return [
             replace(own, argument=points.argument, column=points.columns[points.owners[own.column]])
-            for own in _ranges(functions.basis)
+            for own in ranges_of(functions.basis)
             if points.numeric[own.column]
         ]
     if isinstance(functions, LocalBasis | Stack):
-        return [own for part in functions.parts for own in _ranges(part)]
+        return [own for part in functions.parts for own in ranges_of(part)]
     return []
 
 
@@ -160,7 +164,7 @@ class Continued(Basis):
     @cached_property
     def ranges(self) -> list[Range]:
         """One for each column. Terms that share a column share its range, but for rounding."""
-        return list({(own.argument, own.column): own for own in _ranges(self.basis)}.values())
+        return list({(own.argument, own.column): own for own in ranges_of(self.basis)}.values())
 
     @cached_property
     def _pieces(self) -> list[Basis]:
@@ -171,11 +175,14 @@ class Continued(Basis):
 
     def matrix(self, located: Block) -> Array:
         return np.hstack(
-            [_continued(partial(_matrix, piece), _ranges(piece), located) for piece in self._pieces]
+            [
+                _continued(partial(_matrix, piece), ranges_of(piece), located)
+                for piece in self._pieces
+            ]
         )
 
     def apply(self, located: Block, prepared: Array) -> Array:
         total = np.zeros((len(located), prepared.shape[1]))
         for piece, own in zip(self._pieces, column_ranges(self._pieces), strict=True):
-            total += _continued(partial(_product, piece, prepared[own]), _ranges(piece), located)
+            total += _continued(partial(_product, piece, prepared[own]), ranges_of(piece), located)
         return total

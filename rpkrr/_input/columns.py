@@ -2,7 +2,7 @@
 
 import itertools
 import sys
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from rpkrr._input import labels, objects, series
+from rpkrr._input.lazy.queries import query_of
 from rpkrr._input.objects import Cells, ColumnReading
 from rpkrr._input.sparse import SparseRows, sparse_rows
 from rpkrr._runtime.errors import DataTypeError, DataValueError
@@ -71,6 +72,25 @@ def _other_frame(value: Data) -> Frame | None:
     return Frame([convert(one) for one in columns], [one.name for one in columns], flat)
 
 
+def from_dict(values: Mapping[Any, Any], name: str) -> Frame:
+    """A table from its columns by name. A single value is repeated for every row."""
+    columns = {}
+    for label, value in values.items():
+        frame = None if labels.is_single(value) else as_frame(value, name)
+        if frame is not None and frame.flat:
+            columns[label] = frame.series[0]
+        elif isinstance(value, np.ndarray) and value.ndim == 1:
+            columns[label] = value
+        elif not labels.is_single(value):
+            columns[label] = np.fromiter(value, object)
+    lengths = {label: len(column) for label, column in columns.items()}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"{name} has columns of different lengths: {lengths}")
+    rows = next(iter(lengths.values()), 1)
+    repeated = {k: np.fromiter([values[k]] * rows, object) for k in values.keys() - columns.keys()}
+    return Frame([(columns | repeated)[label] for label in values], list(values), False)
+
+
 def as_frame(value: Data, name: str) -> Frame | None:
     """Split a dataframe or series into its columns; return None for anything else."""
     if isinstance(value, np.ndarray | list | tuple):
@@ -92,8 +112,12 @@ def as_frame(value: Data, name: str) -> Frame | None:
         return Frame(value.columns, value.schema.names, False)
     import narwhals as nw
 
-    if isinstance(nw.from_native(value, allow_series=True, pass_through=True), nw.LazyFrame):
-        raise TypeError(f"{name} is a lazy frame; collect it first")
+    is_lazy = query_of(value) is not None
+    if is_lazy or isinstance(
+        nw.from_native(value, allow_series=True, pass_through=True), nw.LazyFrame
+    ):
+        way_out = ", or give it as the data of gam, additive_model or screen" * is_lazy
+        raise TypeError(f"{name} is a lazy frame; collect it first{way_out}")
     return _other_frame(value)
 
 
@@ -113,6 +137,8 @@ def require_distinct(column_labels: Sequence[Any], name: str) -> None:
 
 def _from_series(values: Any, column: ColumnReading) -> Cells:
     pandas, arrow = sys.modules.get("pandas"), sys.modules.get("pyarrow")
+    if isinstance(values, np.ndarray):
+        return objects.from_array(values[:, None], column)
     if pandas and isinstance(values, pandas.Series):
         return series.from_pandas(values, column)
     if arrow and isinstance(values, arrow.Array):

@@ -1,4 +1,4 @@
-"""Pick the columns of a pandas, Polars, Arrow or Dask table, by labels of any kind."""
+"""Pick the columns of a table or of a lazy source, by labels of any kind."""
 
 import sys
 from collections.abc import Hashable, Sequence
@@ -10,6 +10,8 @@ from rpkrr._input import column_types, labels, series
 from rpkrr._input.column_types import ColumnType
 from rpkrr._input.columns import Columns, Frame, as_frame, is_dask, parse, require_distinct, text_of
 from rpkrr._input.labels import Labels
+from rpkrr._input.lazy.queries import query_of
+from rpkrr._input.lazy.source import Selection, Source, frame_of
 from rpkrr._runtime.types import Data
 
 #: So many rows show what a column's values are like, and take no time to read.
@@ -38,14 +40,17 @@ class DataTable:
     """A table whose columns are known by their positions; `names` are their labels as text."""
 
     def __init__(self, data: Data) -> None:
-        self.is_lazy = is_dask(data) and hasattr(data, "columns")
-        frame = None if is_dask(data) else as_frame(data, "data")
-        if not self.is_lazy and (frame is None or frame.flat):
+        self.is_dask = is_dask(data) and hasattr(data, "columns")
+        query = query_of(data)
+        self.source = query and Source(query)
+        frame = None if query or is_dask(data) else as_frame(data, "data")
+        if not (query or self.is_dask) and (frame is None or frame.flat):
             raise TypeError(
-                f"data must be a pandas, Polars, PyArrow or Dask table; got {type(data).__name__}"
+                "data must be a pandas, Polars, PyArrow or Dask table, a Polars LazyFrame, a "
+                f"DuckDB relation or a PyArrow dataset; got {type(data).__name__}"
             )
         self._data, self._frame = data, frame
-        self.labels = frame.labels if frame else list(data.columns)
+        self.labels = frame.labels if frame else query.names() if query else list(data.columns)
         require_distinct(self.labels, "data")
         self.names = list(map(text_of, self.labels))
         self._positions = {labels.plain(label): j for j, label in enumerate(self.labels)}
@@ -90,6 +95,8 @@ class DataTable:
 
     def _part(self, positions: Sequence[int], flat: bool) -> Data:
         chosen = [self.labels[j] for j in positions]
+        if self.source:
+            return Selection(self.source, tuple(chosen), flat)
         if self._frame is None:
             return self._data[chosen[0] if flat else chosen]
         own = [self._frame.series[j] for j in positions]
@@ -104,6 +111,9 @@ class DataTable:
         return self._part(positions, flat=False)
 
     def _series(self, name: str) -> Any:
+        """A lazy source's has no rows."""
+        if self.source:
+            return frame_of(self.source.query.head(name, 0), [name]).series[0]
         j = self.names.index(name)
         return self._frame.series[j] if self._frame else self._data[self.labels[j]]
 
@@ -112,8 +122,10 @@ class DataTable:
 
     def _some_values(self, name: str) -> Any:
         """Those that are present, since a column of objects may begin with gaps."""
+        if self.source:
+            return frame_of(self.source.query.head(name, _SOME_ROWS), [name]).series[0]
         values = self._series(name)
-        if self.is_lazy:
+        if self.is_dask:
             return values.dropna().head(_SOME_ROWS, npartitions=-1, compute=False).compute()
         if hasattr(values, "dropna"):
             return values.dropna().iloc[:_SOME_ROWS]
@@ -126,8 +138,9 @@ class DataTable:
         if isinstance(dtype, np.dtype) and dtype.kind == "O":
             return self._some_values(name)
         if series.is_ordered(values):  # Each chunk or partition may bring categories.
-            return self._some_values(name) if self.is_lazy else values
-        if self.is_lazy:
+            is_unread = self.is_dask or (self.source and self.library != "polars")
+            return self._some_values(name) if is_unread else values
+        if self.is_dask:
             return sys.modules["pandas"].Series([], dtype=dtype)
         return getattr(values, "iloc", values)[:_SOME_ROWS]
 
@@ -155,8 +168,12 @@ class DataTable:
         """The module whose tables a result should use: the data's own, or pandas for Dask."""
         import narwhals as nw
 
+        if self.source:
+            return self.source.query.library
+        if isinstance(self._data, Frame):
+            return library_of(self._data.series[0]) or "pandas"
         pandas, arrow = sys.modules.get("pandas"), sys.modules.get("pyarrow")
-        if pandas and (self.is_lazy or isinstance(self._data, pandas.DataFrame)):
+        if pandas and (self.is_dask or isinstance(self._data, pandas.DataFrame)):
             return "pandas"
         if arrow and isinstance(self._data, arrow.Table | arrow.RecordBatch):
             return "pyarrow"

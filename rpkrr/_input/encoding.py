@@ -59,7 +59,7 @@ class Code:
 class Encoding:
     """The columns of one argument. `alias` is the caller's name for it, if that is another.
 
-    A formula makes them by its `recipe`.
+    A formula makes them by its `recipe`. If it is `forgiving`, a new level is read as a gap.
     """
 
     argument: str
@@ -68,6 +68,7 @@ class Encoding:
     flat: bool
     alias: str | None = None
     recipe: Recipe | None = None
+    forgiving: bool = False
 
     @property
     def name(self) -> str:

@@ -146,3 +146,8 @@ def in_order(levels: list[Any]) -> list[Any]:
     if set(map(type, levels)) in ({str}, {int}):
         return sorted(levels)
     return sorted(levels, key=lambda v: (0, v) if isinstance(v, numbers.Real) else (1, str(v)))
+
+
+def is_single(value: Any) -> bool:
+    """Whether it is one value, and not one for each row."""
+    return isinstance(value, str | bytes) or not hasattr(value, "__len__")

@@ -1,4 +1,4 @@
-"""Open the arguments of a call, in memory or in Dask."""
+"""Open the arguments of a call, in memory, in Dask or from a lazy source."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -8,6 +8,8 @@ import scipy.sparse
 from rpkrr._input.columns import is_dask
 from rpkrr._input.dask.lockstep import Shared
 from rpkrr._input.encoding import Encoding
+from rpkrr._input.lazy.source import Selection
+from rpkrr._input.lazy.spooled_rows import SpooledRows
 from rpkrr._input.recipes import Recipe
 from rpkrr._input.rows import Rows, RowsInMemory, Rules
 from rpkrr._runtime.errors import DataTypeError
@@ -33,6 +35,11 @@ def open_rows(
     its own. `aliases` renames them in messages, and `recipes` make them from their columns.
     """
     rules = Rules(shiftable, fitted, categorical, sparse, aliases or {}, recipes or {})
+    if any(isinstance(value, Selection) for value in arguments.values()):
+        for argument in (name for name, value in arguments.items() if is_dask(value)):
+            message = "is in Dask, which cannot go with a lazy source; make it a column of data"
+            raise DataTypeError(argument, f"{rules.name(argument)} {message}")
+        return SpooledRows(arguments, workers, rules)
     if any(is_dask(value) or isinstance(value, Shared) for value in arguments.values()):
         from rpkrr._input.dask.distributed import DaskRows
 
@@ -47,4 +54,7 @@ def open_rows(
 def parsed_once(arguments: dict[str, Data]) -> dict[str, Data]:
     """Arguments in memory, taken apart, so that many calls of `open_rows` can share that work."""
     rules = Rules((), None, (), (), {})
-    return {argument: rules.parse(argument, value) for argument, value in arguments.items()}
+    each = arguments.items()
+    return {
+        k: value if isinstance(value, Selection) else rules.parse(k, value) for k, value in each
+    }

@@ -12,7 +12,7 @@ from rpkrr._input.columns import Columns
 from rpkrr._input.encoding import Encoding
 from rpkrr._input.labels import Labels
 from rpkrr._input.objects import Cells
-from rpkrr._runtime.errors import DataValueError
+from rpkrr._runtime.errors import UnknownValueError, in_row
 from rpkrr._runtime.types import Array
 
 _SECOND = np.timedelta64(1, "s")
@@ -86,23 +86,25 @@ def _looked_up(column: Labels, values: Array) -> _Source:
     return _Source(column.codes[:, None], np.append(values, np.nan).take)
 
 
-def _level_positions(column: Labels, encoding: Encoding, j: int) -> Array:
+def _level_positions(column: Labels, encoding: Encoding, j: int, first: int | None) -> Array:
     """The position of each of the column's levels among the encoding's."""
     code = encoding.codes[j]
     positions = np.array([code.positions.get(level, np.nan) for level in column.levels], float)
     if encoding.is_open(j):
         return np.nan_to_num(positions, nan=len(code.levels))
-    if np.isnan(positions).any():
+    if np.isnan(positions).any() and not encoding.forgiving:
         # A type may declare levels that no row holds.
         unknown = np.append(np.isnan(positions), False)[column.codes]
         if unknown.any():
-            level = column.levels[column.codes[unknown.argmax()]]
+            row = int(unknown.argmax())
+            level = column.levels[column.codes[row]]
             message = f"{encoding.where(j)} has {level!r}, which the fit never saw"
-            raise DataValueError(encoding.argument, message)
+            place = "" if first is None else f", first {in_row(first + row)}"
+            raise UnknownValueError(encoding.argument, message + place)
     return positions
 
 
-def _sources(cells: Cells, encoding: Encoding, j: int) -> list[_Source]:
+def _sources(cells: Cells, encoding: Encoding, j: int, first: int | None) -> list[_Source]:
     """Read the cells that start at column j."""
     if encoding.argument == "groups":
         if isinstance(cells, Labels):
@@ -111,7 +113,7 @@ def _sources(cells: Cells, encoding: Encoding, j: int) -> list[_Source]:
     if isinstance(cells, Labels) and cells.levels == encoding.codes[j].levels:
         return [_Source(cells.codes, reading.codes_as_floats, _is_int64(cells.codes))]
     if isinstance(cells, Labels):
-        return [_looked_up(cells, _level_positions(cells, encoding, j))]
+        return [_looked_up(cells, _level_positions(cells, encoding, j, first))]
     codes = encoding.codes[j : j + cells.shape[1]]
     if not any(code.labelled for code in codes):
         origins = [code.origin for code in codes]
@@ -120,18 +122,19 @@ def _sources(cells: Cells, encoding: Encoding, j: int) -> list[_Source]:
     sources = []
     for i, code in enumerate(codes):
         column = labels.from_array(cells[:, i]) if code.labelled else cells[:, i : i + 1]
-        sources += _sources(column, encoding, j + i)
+        sources += _sources(column, encoding, j + i, first)
     return sources
 
 
 class Reader:
     """Gives labels as positions among the encoding's levels, and groups as keys."""
 
-    def __init__(self, columns: Columns, encoding: Encoding) -> None:
+    def __init__(self, columns: Columns, encoding: Encoding, first: int | None = None) -> None:
+        """Its rows begin at the `first` of the input, if errors are to say where they are."""
         self._sources: list[_Source] = []
         self._pairs_groups, j = encoding.argument == "groups" and len(encoding.codes) > 1, 0
         for cells in columns.cells:
-            self._sources += _sources(cells, encoding, j)
+            self._sources += _sources(cells, encoding, j, first)
             j += 1 if isinstance(cells, Labels) else cells.shape[1]
 
     def read(self, rows: slice | Array) -> Array:

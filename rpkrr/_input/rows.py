@@ -158,6 +158,9 @@ class Rows(ABC):
     def require_fixed_order(self, label: str) -> None:  # noqa: B027
         """Refuse the step of this name if the passes so far gave the rows in different orders."""
 
+    def require_own_order(self, reason: str) -> None:  # noqa: B027
+        """Refuse a lazy source whose order varies, if for this `reason` it matters."""
+
     def surveyed(
         self, spans: list[Span], encodings: dict[str, Encoding], numbering: Numbering
     ) -> Self:
@@ -198,13 +201,19 @@ class RowsInMemory(Rows):
     """Rows in memory, or in a memory map, read by the call's threads."""
 
     def __init__(self, arguments: dict[str, Data], workers: Workers, rules: Rules) -> None:
-        parsed = {name: rules.parse(name, value) for name, value in arguments.items()}
+        apart = self._described_apart()
+        parsed = {k: rules.parse(k, value) for k, value in arguments.items() if k not in apart}
         sparse = {name: columns.sparse for name, columns in parsed.items() if columns.sparse}
         self.sparse = sparse
-        super().__init__({name: [rules.describe(name, parsed[name])] for name in parsed}, rules)
+        described = {k: apart.get(k) or [rules.describe(k, parsed[k])] for k in arguments}
+        super().__init__(described, rules)
         if fault := rules.different_indexes(parsed):
             raise ValueError(f"{fault}; align them, or pass their values to match rows by position")
-        self._readers = {k: sparse.get(k) or Reader(parsed[k], self.encodings[k]) for k in parsed}
+        readers = self._readers_apart()
+        self._readers = {
+            k: readers.get(k) or sparse.get(k) or Reader(parsed[k], self.encodings[k], 0)
+            for k in arguments
+        }
         self._dense_rows = self.block_rows
         for matrix in sparse.values():
             self.block_rows = min(self.block_rows, _affordable_rows(matrix))
@@ -213,6 +222,13 @@ class RowsInMemory(Rows):
         size = min(max(-(-self.length // parts), MIN_PART_ROWS), MAX_PART_ROWS)
         edges = [*range(0, self.length or 1, size), self.length]
         self.spans = [Span(a, b, a, b - a) for a, b in itertools.pairwise(edges)]
+
+    def _described_apart(self) -> dict[str, list[Description]]:
+        """The pieces of any arguments that are not held whole."""
+        return {}
+
+    def _readers_apart(self) -> dict[str, Reader]:
+        return {}
 
     def narrowed(self, argument: str, wanted: Array) -> Self:
         rows = copy.copy(self)

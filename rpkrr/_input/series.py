@@ -42,7 +42,7 @@ def zone_of(series: Any, column: ColumnReading) -> str:
     if hasattr(dtype, "categories") and hasattr(dtype.categories, "dtype"):
         return zone_of(dtype.categories, column)
     if str(dtype).lower() == "object":
-        return objects.zone_of(series.to_list(), column)
+        return objects.zone_of(list(series), column)
     dtype = getattr(dtype, "value_type", dtype)
     return times.zone_name(getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None))
 

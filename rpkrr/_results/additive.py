@@ -1,20 +1,25 @@
 """What `additive_model` and `gam` return."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
-from typing import Any, ClassVar, Protocol
+from itertools import chain, compress
+from typing import Any, ClassVar, Protocol, get_args
 
 import numpy as np
 
+from rpkrr._input.columns import from_dict, text_of
 from rpkrr._input.dataframe import DataTable
-from rpkrr._results import display, effects, multiplicity, pictures, tables
+from rpkrr._input.table import Block
+from rpkrr._results import display, effects, multiplicity, one_row, pictures, tables
 from rpkrr._results.estimates import Estimates
 from rpkrr._results.prediction import NewRows, Predictor
 from rpkrr._results.reports import UNREAD, Reports
 from rpkrr._results.stored_terms import StoredTerm
-from rpkrr._results.variables import Variable, earlier_release
+from rpkrr._results.transformed import transformed_axis
+from rpkrr._results.variables import Variable
 from rpkrr._runtime import checks
+from rpkrr._runtime.errors import earlier_release
 from rpkrr._runtime.types import (
     Array,
     BandKind,
@@ -24,6 +29,7 @@ from rpkrr._runtime.types import (
     Progress,
     RandomMode,
     Scale,
+    Unknown,
 )
 
 
@@ -140,6 +146,11 @@ class AdditiveFit(Reports):
         return self._predictor.inputs["y"].labels
 
     @property
+    def _columns_read(self) -> dict[str, Sequence[str]]:
+        source = self._source
+        return {"x": self.x_names, "covariates": source.covariates, "offset": source.offset}
+
+    @property
     def _weights_name(self) -> str | None:
         return next(iter(self._source.weights), None)
 
@@ -152,6 +163,14 @@ class AdditiveFit(Reports):
 
     def _arguments(self, data: Data, **given: Data) -> dict[str, Data]:
         """Each argument that is None is read from the columns that the fit named, if any."""
+        if isinstance(data, Mapping):  # Its other entries may be of any kind.
+            named = [getattr(self._source, option) for option in TableSource.OPTIONS]
+            wanted = {
+                *self.x_names,
+                *chain(*named),
+                *(v for v in given.values() if isinstance(v, str)),
+            }
+            data = from_dict({k: v for k, v in data.items() if text_of(k) in wanted}, "data")
         table = DataTable(data)
         arguments = {"x": table.needed(self.x_names)}
         for name, value in ({"covariates": None, "offset": None} | given).items():
@@ -174,6 +193,17 @@ class AdditiveFit(Reports):
         predictor = self._predictor.with_random(random)
         return predictor, self._new_rows(data, **given | self._unread(predictor))
 
+    def _one_row(self, data: Data) -> Block | None:
+        """None, unless the data are one row of plain values."""
+        if (row := one_row.values_by_name(data)) is None:
+            return None
+        inputs, read, values = self._predictor.inputs, self._columns_read, {}
+        for argument in inputs.keys() & read.keys():
+            names = read[argument]
+            own = [row.get(name) for name in names]
+            values[argument] = one_row.encoded(inputs[argument], own) if names else None
+        return None if any(one is None for one in values.values()) else Block(values)  # type: ignore[arg-type]
+
     def predict(
         self,
         data: Data,
@@ -182,10 +212,17 @@ class AdditiveFit(Reports):
         offset: Data = None,
         scale: Scale = "response",
         random: RandomMode = "levels",
+        unknown: Unknown = "raise",
         n_threads: int | None = None,
         progress: Progress = "auto",
     ) -> Array:
         """Return the fitted mean at each row of a table, or with scale="link" the linear predictor.
+
+        `data` may also be a lazy source, or a dict of columns or of one row's values.
+
+        `unknown` is for a row that has a gap, or a level that the fit never saw: "raise" an error,
+        give "nan", or "average" each term that needs the value over the fitted rows. An offset has
+        no average, so a gap in it gives NaN.
 
         Covariates and an offset that the fit named are read from `data`. `offset` may also be a
         column's name, an array or a number. If the fit's was an array, it is 0 by default.
@@ -197,8 +234,14 @@ class AdditiveFit(Reports):
         Outside its column's range a curve goes on as the line through its values at the middle of
         that range and at the nearer end. Rows far outside bring a warning.
         """
+        is_plain = covariates is offset is n_threads is None and progress == "auto"
+        if is_plain and random == "levels" and unknown in get_args(Unknown):
+            block = self._one_row(data)
+            if block is not None and (mean := self._predictor.of_one_row(block, scale)) is not None:
+                return mean
         predictor, new = self._predicting(data, random, covariates=covariates, offset=offset)
-        return predictor.predict(replace(new, n_threads=n_threads, progress=progress), scale)
+        new = replace(new, n_threads=n_threads, progress=progress)
+        return predictor.predict(new, scale, unknown)
 
     def standard_error(
         self,
@@ -304,6 +347,7 @@ class AdditiveFit(Reports):
         level: float = 0.95,
         trim: bool = True,
         trends: bool = False,
+        transformed: bool = False,
         ax: Any = None,
     ) -> Any:
         """Draw the `effect` of each term's columns, and return the figure.
@@ -313,14 +357,13 @@ class AdditiveFit(Reports):
         and `plot("arm", by="dose", reference="placebo")` is their difference. Two numbers are a
         surface, which is grey where there are no data. `trim` leaves out the outer 0.5% of a column
         where they would take up more than a tenth of the axis. `trends` marks where a curve is
-        shown to rise and to fall, and each turn between those with its interval.
+        shown to rise and to fall, and each turn between those with its interval. With
+        `transformed`, a term such as `s(log(income))` is drawn against `log(income)`.
         """
         from rpkrr._results import drawing
 
-        fitted, options = (
-            self._fitted,
-            {"by": by, "reference": reference, "scale": scale, "kind": kind},
-        )
+        fitted = self._fitted
+        options: dict[str, Any] = {"by": by, "reference": reference, "scale": scale, "kind": kind}
         terms = [one for one in fitted.terms or () if len(one.columns) <= 2 and one.argument == "x"]
         held = {
             one.columns: [Variable(one.argument, j, fitted) for j in one.columns] for one in terms
@@ -340,6 +383,8 @@ class AdditiveFit(Reports):
             is_curve = len(targets) == 1 and targets[0].values(2) is None
             options["trends"] = trends and (term is not None or is_curve)
             own = [one for one in terms if set(held[one.columns]) == set(targets)]
+            if checks.flag("transformed", transformed):
+                options["axis"] = transformed_axis(fitted, targets, required=term is not None)
             title = self._title(own[0]) if len(own) == 1 and by is None else ""
             found.append(
                 pictures.effect_picture(

@@ -18,7 +18,14 @@ from rpkrr._inference.incidental import warn_if_biased
 from rpkrr._inference.variance_components import covariances
 from rpkrr._results import tables
 from rpkrr._results.additive import AdditiveFit, Call, TableSource
-from rpkrr._results.coefficients import absorbed_levels, coefficients, level_effects, spelled_out
+from rpkrr._results.binned_means import binned_means
+from rpkrr._results.coefficients import (
+    absorbed_levels,
+    coefficients,
+    level_effects,
+    spelled_out,
+    with_shares,
+)
 from rpkrr._results.digest import digest
 from rpkrr._results.fit import KernelRidgeFit
 from rpkrr._results.fitted_function import FittedFunction
@@ -29,6 +36,7 @@ from rpkrr._results.prediction import Fitted, Predictor
 from rpkrr._results.responses import Fields, joined, per_response
 from rpkrr._results.spread import spread
 from rpkrr._results.stored_terms import stored_terms
+from rpkrr._results.tallies import tallies
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.points import KnownMean
 from rpkrr._sweep.survey import Survey
@@ -108,6 +116,9 @@ async def fit_of_some(
     )
     if factor is not None:
         function = spelled_out(function, model.columns(terms[fit.terms.index(factor)]))
+    spreads = await tallies(survey)
+    if function.absorbed is not None and model.design.factors.fixed:
+        function = with_shares(function, spreads)
     table = coefficients(rest, function)
     # A penalised baseline's squares hold its penalties, and so do the ridge's.
     after = ridge.rss / np.maximum(ridge.dof, 1) if baseline.fit.is_penalised else fit.pearson
@@ -129,7 +140,14 @@ async def fit_of_some(
     fitted = Fitted(
         responses,
         function,
-        await digest(survey, responses, *fit.at_pilot, null.known, model.design.factors.columns),
+        digest(
+            survey,
+            responses,
+            spreads,
+            await binned_means(fit),
+            null.known,
+            model.design.factors.columns,
+        ),
         spread(survey, fit.at_pilot[1], bool(model.random)) if function.family.linear else None,
         weighted="weights" in encodings,
         has_offset="offset" in encodings,

@@ -1,5 +1,6 @@
 """The covariates' coefficients and standard errors, an absorbed covariate's included."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +10,7 @@ import scipy.sparse
 from rpkrr._fit import absorption
 from rpkrr._fit.working_model import Regression
 from rpkrr._results.fitted_function import Absorbed, Crossing, FittedFunction, SparseRows
+from rpkrr._results.tallies import Place, Tally
 from rpkrr._runtime.matrices import compact
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import listed, warn
@@ -168,3 +170,13 @@ def spelled_out(curve: FittedFunction, own: slice) -> FittedFunction:
         curve.aliases[own] = -absorbed.aliases
     uncertainty = replace(curve.uncertainty, levels=replace(noise, start=own.start))
     return replace(curve, uncertainty=uncertainty, absorbed=None)
+
+
+def with_shares(curve: FittedFunction, tallies: Mapping[Place, Tally]) -> FittedFunction:
+    """The same function, with the share of each of its absorbed levels."""
+    factors, absorbed = curve.design.factors, curve.absorbed
+    assert absorbed is not None
+    shares = np.zeros(len(absorbed.effects))
+    for f in factors.fixed:
+        shares[factors.slices[f]] = tallies[factors.argument, factors.columns[f]].shares
+    return replace(curve, absorbed=replace(absorbed, shares=shares))

@@ -34,7 +34,8 @@ class _Linearised:
     levels: Any
 
     @classmethod
-    def at(cls, fitted: Fitted, link: Link, block: Block) -> "_Linearised":
+    def at(cls, fitted: Fitted, link: Link, block: Block, dense: bool = True) -> "_Linearised":
+        """Unless it is `dense`, it has no coordinates."""
         curve = fitted.curve
         curve.design.basis.require_inside(block)
         with np.errstate(over="ignore"):
@@ -42,7 +43,8 @@ class _Linearised:
         if not np.isfinite(means).all():
             raise too_far(curve.inputs, fitted.digest.ranges, block)
         levels = scipy.sparse.diags_array(slopes[:, 0]) @ curve.innovations(block)
-        gradients = slopes * curve.contrasts(block), slopes * curve.breaches(block)
+        contrasts = curve.contrasts(block) if dense else slopes[:, :0]
+        gradients = slopes * contrasts, slopes * curve.breaches(block)
         return cls(means[:, 0], *gradients, slopes[:, 0], levels)
 
 
@@ -75,10 +77,11 @@ def _totals(fitted: Fitted, link: Link, blocks: Sequence[Block]) -> Array:
     weights = np.ones(len(block)) if block.weights is None else block.weights
     if weights.min() < 0:
         raise ValueError(f"weights must be positive or 0, but one is {weights.min():g}")
-    found = _Linearised.at(fitted, link, block)
+    found = _Linearised.at(fitted, link, block, dense=False)
+    coordinates = fitted.curve.totals(block, weights * found.slopes)
     by_level = weights @ found.levels
     head = [weights.sum(), weights @ found.means, weights @ found.slopes]
-    return np.concatenate([head, weights @ found.coordinates, weights @ found.breaches, by_level])
+    return np.concatenate([head, coordinates, weights @ found.breaches, by_level])
 
 
 def _average(predictor: Predictor, link: Link, a: NewRows, b: NewRows) -> Array:

@@ -6,20 +6,17 @@ import numpy as np
 
 from rpkrr._bases.continuation import Range
 from rpkrr._input.table import Block
-from rpkrr._results.tallies import ROUNDING, Tally, tallies
+from rpkrr._results.tallies import ROUNDING, Place, Tally
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.points import KnownMean
 from rpkrr._sweep.survey import Survey
 
-#: A picture shows at most this many binned means, of at least so many rows each.
-_BINS, _BIN_ROWS = 50, 5
 #: A known f₀ is drawn through this many points.
 _KNOWN_POINTS = 256
 #: The quantiles between which a picture may be trimmed, and the median.
 _SHARES = np.array([0.005, 0.5, 0.995])
 #: A column's spread is kept at this many points, which make its rug; and averaged at this many.
 POINTS, _THINNED = 192, 64
-_TINY = np.finfo(float).tiny
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,32 +105,18 @@ def _marginal(survey: Survey, argument: str, j: int, tally: Tally, quantiles: Ar
     return Marginal(argument, j, tally.slice_means(POINTS), np.full(POINTS, 1 / POINTS), ends)
 
 
-def _binned_means(pilot: Block, order: Array, residuals: Array, root: Array) -> Array:
-    """The `order` sorts x. The residuals are multiplied by the `root` of their working weights."""
-    x = pilot.x[order, 0]
-    weights = np.ones(len(x)) if pilot.weights is None else pilot.weights[order]
-    bins = min(_BINS, max(len(x) // _BIN_ROWS, 1))
-    starts = np.unique(x.searchsorted(x[np.arange(bins) * len(x) // bins]))
-    centres = np.add.reduceat(weights * x, starts) / np.add.reduceat(weights, starts)
-    totals = np.add.reduceat((residuals * root).take(order, 0), starts)
-    working_weights = np.add.reduceat(root.take(order, 0) ** 2, starts)
-    return np.column_stack([centres, totals / np.maximum(working_weights, _TINY)])
-
-
-async def digest(
+def digest(
     survey: Survey,
     responses: Array,
-    root: Array,
-    residuals: Array,
+    spreads: dict[Place, Tally],
+    means: Array,
     known: KnownMean | None,
     absorbed: tuple[int, ...],
 ) -> DataDigest:
-    """`residuals` are the fit's at the pilot rows, times the `root` of their weights."""
     pilot = survey.pilot
-    means = known_values = np.empty((0, 1 + residuals.shape[1]))
+    known_values = means[:0]
     if pilot.x.shape[1] == 1 and not survey.level_counts["x"]:
         order = survey.pilot_order
-        means = _binned_means(pilot, order, residuals, root)
         if known is not None:
             thinned = pilot[order[np.linspace(0, len(order) - 1, _KNOWN_POINTS).astype(np.intp)]]
             values = known.at(thinned)
@@ -144,7 +127,7 @@ async def digest(
 
     quantiles: dict[str, list[Array]] = {"x": [], "covariates": [], "given": []}
     marginals = []
-    for (argument, j), tally in (await tallies(survey)).items():
+    for (argument, j), tally in spreads.items():
         own = _quantiles(survey, argument, j, tally)
         quantiles[argument].append(own)
         if argument != "covariates" or j not in absorbed:

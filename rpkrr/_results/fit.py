@@ -1,18 +1,19 @@
 """What `kernel_ridge` returns."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from rpkrr._input.columns import from_dict
 from rpkrr._input.dataframe import DataTable
 from rpkrr._results import display, pictures
 from rpkrr._results.pictures import EVERY_COLUMN
 from rpkrr._results.prediction import NewRows, Predictor
 from rpkrr._results.reports import Reports, is_table
 from rpkrr._results.variables import Variable
-from rpkrr._runtime.types import Array, Data, IntervalKind, PerResponse, Progress, Scale
-from rpkrr._sweep.survey import PILOT_ROWS
+from rpkrr._runtime.types import Array, Data, IntervalKind, PerResponse, Progress, Scale, Unknown
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,20 +96,26 @@ class KernelRidgeFit(Reports):
         given: Data = None,
         offset: Data = None,
         scale: Scale = "response",
+        unknown: Unknown = "raise",
         n_threads: int | None = None,
         progress: Progress = "auto",
     ) -> Array:
         """Return the fitted mean at each row: shape (m,), or (m, k) for k responses.
 
-        `given` is for the fit of a test that had it. Without `offset`, that is taken as 0.
-        scale="link" gives the linear predictor instead.
+        `x` may be a dict that holds the fit's columns by name. `given` is for the fit of a test
+        that had it. Without `offset`, that is taken as 0. scale="link" gives the linear predictor
+        instead. `unknown` is as in `AdditiveFit.predict`.
 
         Outside its column's range the default curve goes on as the line through its values at the
         middle of that range and at the nearer end. Rows far outside bring a warning.
         """
         arguments = {"x": x, "covariates": covariates, "given": given, "offset": offset}
         new = NewRows(arguments, n_threads, progress)
-        return self._predictor.predict(new, scale)
+        if isinstance(x, Mapping):
+            table = from_dict(x, "x")
+            new = self._new_rows(table, covariates=covariates, given=given, offset=offset)
+            new = replace(new, n_threads=n_threads, progress=progress)
+        return self._predictor.predict(new, scale, unknown)
 
     def standard_error(
         self,
@@ -169,7 +176,7 @@ class KernelRidgeFit(Reports):
     def _draw(self, column: int | str, k: int, ax: Any = None, **options: Any) -> Any:
         from rpkrr._results import drawing
 
-        j, sampled = pictures.index("column", column, self.x_names), self.n > PILOT_ROWS
+        j = pictures.index("column", column, self.x_names)
         (part, place), of_pair = (
             self._predictor.part_of(k),
             column is EVERY_COLUMN and len(self.x_names) == 2,
@@ -187,7 +194,7 @@ class KernelRidgeFit(Reports):
                 alone, [Variable("x", j, alone) for j in shown], **options
             )
             return drawing.effect(picture, ax)
-        return drawing.curve(pictures.curve_picture(part, j, place, sampled=sampled, **options), ax)
+        return drawing.curve(pictures.curve_picture(part, j, place, **options), ax)
 
     def _summary(self, whole: bool) -> display.Summary:
         title = (

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from rpkrr._bases.basis import basis_totals
 from rpkrr._bases.continuation import Continued, Range
-from rpkrr._bases.design import Design
+from rpkrr._bases.design import Design, PreparedCoef
+from rpkrr._bases.local import LocalBasis
 from rpkrr._families.families import GAUSSIAN, Family
 from rpkrr._families.links import Link
 from rpkrr._inference.uncertainty import Uncertainty, critical_value
@@ -45,6 +47,8 @@ class Absorbed:
     #: Matrices by which independent standard errors change the covariance of all a new level's
     #: effects.
     changes: Array | None = None
+    #: Each fixed level's share of the rows' weight.
+    shares: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +140,42 @@ class FittedFunction:
             effects = absorbed.null_effects if null else absorbed.effects
             fitted = fitted + self._of_levels(effects, block)
         return np.broadcast_to(fitted, (len(block), len(self.origin))) + self.origin
+
+    @cached_property
+    def _prepared(self) -> PreparedCoef:
+        return self.design.prepare(self.coef)
+
+    def at_one_row(self, block: Block) -> Array | None:
+        """`values`, if the row lies within the ranges of a basis that is all local."""
+        basis, values = self.design.basis, {k: v[0].tolist() for k, v in block.values.items()}
+        is_inside = all(
+            own.low <= values[own.argument][own.column] <= own.high for own in self.ranges
+        )
+        if not (is_inside and isinstance(basis, LocalBasis)):
+            return None
+        found = self.design.times(self.design.rows(block), self._prepared)[0] + self.origin
+        return (
+            found
+            if self.absorbed is None
+            else found + self._of_levels(self.absorbed.effects, block)[0]
+        )
+
+    def totals(self, block: Block, factors: Array) -> Array:
+        """Σ factor × `contrasts` over the rows. Only those outside a range are made dense."""
+        design, outside = self.design, np.zeros(len(block), bool)
+        for own in self.ranges:
+            outside |= not own.holds(block) and own.excess(block) > 0
+        inside = np.where(outside, 0.0, factors)
+        curved = basis_totals(design.basis, block, inside[:, None])[0]
+        found = np.concatenate([curved, [inside.sum()], inside @ design.linear.locate(block)])
+        rows = np.flatnonzero(outside)
+        for some in np.split(rows, range(design.matrix_step, len(rows), design.matrix_step)):
+            found += factors[some] @ self.matrix(block[some]) if len(some) else 0.0
+        found = self.coordinates(found[None])[0]
+        if self.absorbed is not None:
+            levels = design.factors.matrix(block, len(self.absorbed.effects), self._counted)
+            found -= (factors @ levels) @ self.absorbed.coordinates
+        return np.asarray(found)
 
     def loadings(self, block: Block, only: list[int] | None) -> Any:
         """`innovations` for all the factors, or `only` some."""

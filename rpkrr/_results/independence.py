@@ -4,10 +4,11 @@ import math
 from dataclasses import dataclass
 
 from rpkrr._results import display
+from rpkrr._runtime.saving import Saveable
 
 
 @dataclass(frozen=True, repr=False)
-class IndependenceResult:
+class IndependenceResult(Saveable):
     """The `pvalue` and its logarithm, the `component` with the most evidence, and the rows used."""
 
     __module__ = "rpkrr"

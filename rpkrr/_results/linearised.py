@@ -10,15 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from rpkrr._bases.basis import basis_totals
 from rpkrr._ext import linalg
 from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._inference.error_models import FitWithErrors
 from rpkrr._results.fitted_function import SparseRows
-from rpkrr._results.stored_terms import pilot_total
 from rpkrr._runtime.types import Array
 from rpkrr._solve.penalties import UNDERSMOOTHING, stiffest
 from rpkrr._sweep.points import WorkingResiduals
 from rpkrr._terms.model import Model
+from rpkrr._terms.terms import Term
 
 #: Every function keeps a penalty of this share of its squared length. What the data cannot tell
 #: from the other terms then has an enormous variance, and not an arbitrary value.
@@ -117,7 +118,9 @@ def _events(fit: RidgeFit, dispersion: Array) -> Array:
     pilot, weights = fit.survey.pilot.without_y(), root[:, 0] ** 2
     eta = np.concatenate([at.predictor(one, design.rows(one)) for one in pilot.split(design.step)])
     sizes = dispersion[0] * np.broadcast_to(at.family.variance_slope(eta)[:, 0], len(pilot))
-    totals, of_sizes = pilot_total(design.basis, pilot, np.column_stack([weights, weights * sizes]))
+    totals, of_sizes = basis_totals(
+        design.basis, pilot, np.column_stack([weights, weights * sizes])
+    )
     found = np.full(design.width, np.average(sizes, weights=weights))
     np.divide(of_sizes, totals, out=found[: design.constant], where=totals > 0)
     return found[None]
@@ -129,7 +132,7 @@ def linearised(found: FitWithErrors, stored: Model) -> Linearised:
     working, problem = fit.working, fit.working.problem
     sums, width = working.sums, working.model.design.width
     each = problem.owners
-    places = {term.owner: j for j, term in enumerate(fit.terms)}
+    places: dict[Term | None, int] = {term.owner: j for j, term in enumerate(fit.terms)}
     penalties = np.zeros((len(fit.responses), len(each)))
     for term, block in problem.blocks.items():
         own = slice(problem.fixed + block.start, problem.fixed + block.stop)

@@ -11,6 +11,7 @@ from rpkrr._families.links import IDENTITY, LOG
 from rpkrr._inference.shapes.cone_test import NULLS, nearest
 from rpkrr._results import bands, effects, shapes, variables
 from rpkrr._results.prediction import Fitted
+from rpkrr._results.transformed import TransformedAxis
 from rpkrr._results.variables import Settings, Variable
 from rpkrr._results.windows import Curve
 from rpkrr._runtime import checks
@@ -150,7 +151,6 @@ def curve_picture(
     j: int,
     k: int,
     *,
-    sampled: bool,
     null: str | None = None,
     title: str = "",
     level: float = 0.95,
@@ -188,7 +188,7 @@ def curve_picture(
         if len(bins) and column.values(2) is None:
             # A working residual times dμ/dη is a residual of y.
             mean = link.mean(curve.values(data.along(j, bins[:, 0]))[:, k])
-            label = "binned means" + " (sample)" * sampled
+            label = "binned means"
             means = Line(
                 label, _places(column, bins[:, 0]), mean + link.slope(mean) * bins[:, 1 + k]
             )
@@ -302,12 +302,15 @@ def effect_picture(
     kind: str = "pointwise",
     scale: str = "link",
     trends: bool = False,
+    axis: TransformedAxis | None = None,
 ) -> CurvePicture | SurfacePicture:
     """`effect`'s numbers. Two numbers make a surface; or else a second column sets lines apart."""
     band_label, trim = _band_label(level, kind), checks.flag("trim", trim)
     is_surface = sum(one.values(2) is None for one in targets) == 2
     count = _SURFACE_POINTS if is_surface else _POINTS
     grids = variables.crossed({one: one.grid(count, trim) for one in targets})
+    if axis is not None:
+        grids = {axis.target: axis.grid(count, trim)}
     settings = effects.with_values_by(fitted, grids, by)
     if len(settings) > 2:
         raise ValueError(
@@ -361,4 +364,50 @@ def effect_picture(
         each = [{} if apart is None else {apart: np.array([value])} for value in lines]
         curves = [Curve(fitted, 0, along, own) for own in each]
         picture = replace(picture, marks=_marks(curves, picture.fits, level))
-    return replace(picture, baseline=baseline, legend=legend)
+    picture = replace(picture, baseline=baseline, legend=legend)
+    return picture if axis is None else _on_axis(picture, axis)
+
+
+def _on_axis(picture: CurvePicture, axis: TransformedAxis) -> CurvePicture:
+    """The same picture, with every place moved to a transformed axis."""
+    origin = axis.target.code.origin
+
+    def places(shown: Any) -> Any:
+        return None if shown is None else axis.places(np.atleast_1d(shown) - float(origin))
+
+    def moved(lines: Sequence[Line]) -> list[Line]:
+        return [replace(line, x=places(line.x)) for line in lines]
+
+    ends = [None if end is None else float(places(end)[0]) for end in picture.x.beyond]
+    low, high = ends if np.diff(axis.places(axis.target.ends[[0, -1]])) > 0 else ends[::-1]
+    marks = [
+        Marks(moved(one.rises), moved(one.falls), list(map(places, one.turns)), one.heights)
+        for one in picture.marks
+    ]
+    x = Axis(axis.label, (), places(picture.x.rug), (low, high))
+    return replace(picture, x=x, fits=moved(picture.fits), marks=marks)
+
+
+def reliability_picture(fitted: Fitted, level: float) -> CurvePicture:
+    """For a logit whose x is its own offset, with both axes on the scale of the probability."""
+    on_link = curve_picture(fitted, 0, 0, level=level, scale="link")
+    if on_link.x.levels:
+        raise ValueError("predicted has only two values, so there is no curve; compare two means")
+    (fit,), link = on_link.fits, fitted.curve.family.link
+    along, means = link.mean(fit.x), on_link.means
+    bounds = (link.mean(fit.x + one) for one in (fit.y, fit.lower, fit.upper))
+    if means is not None:
+        departures = np.interp(means.x, fit.x, fit.y)
+        chances = link.mean(means.x + departures)
+        observed = np.clip(chances + link.slope(chances) * (means.y - departures), 0.0, 1.0)
+        means = replace(means, x=link.mean(means.x), y=observed)
+    low, high = (None if end is None else float(link.mean(end)) for end in on_link.x.beyond)
+    return CurvePicture(
+        x=Axis("predicted probability", (), link.mean(on_link.x.rug), (low, high)),
+        y_label="observed share",
+        title="",
+        fits=[Line("fit", along, *bounds)],
+        band_label=on_link.band_label,
+        null=Line("as predicted", along, along),
+        means=means,
+    )

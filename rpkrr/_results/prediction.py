@@ -13,6 +13,7 @@ from rpkrr._families.links import IDENTITY, Link
 from rpkrr._inference.uncertainty import critical_value
 from rpkrr._input.columns import is_dask, without_index
 from rpkrr._input.encoding import Code, Encoding
+from rpkrr._input.lazy.source import Selection
 from rpkrr._input.opening import open_rows
 from rpkrr._input.rows import Rows
 from rpkrr._input.table import Block
@@ -24,9 +25,11 @@ from rpkrr._results.outside import Outside, too_far
 from rpkrr._results.shaped_bounds import shaped_curves
 from rpkrr._results.spread import Spread
 from rpkrr._results.stored_terms import StoredTerm
+from rpkrr._results.unknown import averaged
 from rpkrr._runtime import checks, limits
+from rpkrr._runtime.errors import UnknownValueError
 from rpkrr._runtime.threads import serial_blas
-from rpkrr._runtime.types import Array, Data, PerResponse, Progress, RandomMode
+from rpkrr._runtime.types import Array, Data, PerResponse, Progress, RandomMode, Unknown
 from rpkrr._runtime.warnings import listed, warn
 from rpkrr._runtime.workers import Workers, start_workers
 from rpkrr._sweep.predictions import evaluate
@@ -70,7 +73,8 @@ class NewRows:
 
     If a formula `makes_offset`, that argument is the columns which it is made from. If it
     `omits` them, incomplete rows give NaN and add nothing to a total. `name` is the table's in
-    messages, if the call has several.
+    messages, if the call has several. If it is `forgiving`, a new level is a gap; and if it
+    `averages`, the function is given the incomplete rows too.
     """
 
     arguments: dict[str, Data]
@@ -79,6 +83,8 @@ class NewRows:
     makes_offset: bool = False
     omits: bool = False
     name: str | None = None
+    forgiving: bool = False
+    averages: bool = False
 
 
 @dataclass(frozen=True)
@@ -283,6 +289,8 @@ class Predictor:
         opened, known = [self._opened(new) for new in tables], self.inputs | _NUMBERS
         if tables[0].makes_offset:
             known["offset"] = self.inputs["offset"]
+        if tables[0].forgiving:
+            known = {name: replace(one, forgiving=True) for name, one in known.items()}
         arguments, fitted, found = dict[str, Data](), dict[str, Encoding](), []
         for j, (own, constant) in enumerate(opened):
             if name := tables[j].name:
@@ -293,7 +301,9 @@ class Predictor:
                     (row,) = evaluate(rows, _itself, 1, list[Block]())
                     found.append(_Table({}, constant | dict(row.values)))
                     continue
-                own = {name: without_index(value) for name, value in own.items()}
+                own = {
+                    k: v if isinstance(v, Selection) else without_index(v) for k, v in own.items()
+                }
             names = {name: f"b's {name}" if arguments else name for name in own}
             arguments |= {names[name]: value for name, value in own.items()}
             fitted |= {names[name]: known[name] for name in own}
@@ -301,9 +311,9 @@ class Predictor:
         return open_rows(arguments, workers, fitted=fitted), found
 
     def is_one_row(self, new: NewRows) -> bool:
-        """A Dask table is not computed to find out."""
+        """A Dask table or a lazy source is not read to find out."""
         x = new.arguments["x"]
-        if is_dask(x):
+        if is_dask(x) or isinstance(x, Selection):
             return False
         with start_workers(new.n_threads, False) as workers:
             return open_rows({"x": x}, workers, fitted={"x": self.inputs["x"]}).length == 1
@@ -323,7 +333,9 @@ class Predictor:
         with start_workers(tables[0].n_threads, tables[0].progress) as workers:
             rows, parts = self._rows(tables, workers)
             job = partial(_of_tables, function, parts, self._ranges)
-            job = partial(_listed, job, empty if tables[0].omits else None)
+            job = partial(
+                _listed, job, empty if tables[0].omits and not tables[0].averages else None
+            )
             found = evaluate(rows, job, self._step(dense), _Found([empty]), omits=tables[0].omits)
         found.outside.warn(self.inputs)
         return np.concatenate(found.value)
@@ -334,7 +346,7 @@ class Predictor:
             rows, parts = self._rows([new], workers)
             job = partial(_of_complete, partial(_of_tables, function, parts, self._ranges))
             start = _Found(np.zeros(1))
-            found = evaluate(rows, job, self._step(True), start, ordered=False, omits=new.omits)
+            found = evaluate(rows, job, self._step(False), start, ordered=False, omits=new.omits)
         found.outside.warn(self.inputs)
         return np.asarray(found.value)
 
@@ -361,9 +373,52 @@ class Predictor:
             np.ascontiguousarray(found[:, j, 0] if y.flat else found[:, j]) for j in range(count)
         ]
 
-    def predict(self, new: NewRows, scale: str) -> Array:
-        (means,) = self._at(new, partial(_means, self._link(scale)), dense=False)
-        return means
+    def _averaging(self, link: Link, blocks: Sequence[Block]) -> Array:
+        """As `_block` gives the means, with incomplete rows among them."""
+        (block,) = blocks
+        complete = block.complete()
+        found = np.full((len(block), 1, len(self.inputs["y"].codes)), np.nan)
+        if complete.any():
+            found[complete] = self._block(partial(_means, link), 1, [block[complete]])
+        rows = np.flatnonzero(~complete)
+        for some in np.array_split(rows, -(-len(rows) // self._step(True))) if len(rows) else ():
+            for part in self.parts:
+                eta, filled = averaged(part.curve, part.digest, part.terms, block[some])
+                offset = filled.values.get("offset", 0.0)
+                with np.errstate(over="ignore"):
+                    eta = np.where(np.isfinite(offset), eta + offset, np.nan)
+                    found[some[:, None], 0, part.responses] = part.curve.response(
+                        link, eta, filled
+                    )[0]
+        return found
+
+    def predict(self, new: NewRows, scale: str, unknown: str = "raise") -> Array:
+        link = self._link(scale)
+        if checks.choice("unknown", unknown, get_args(Unknown)) == "raise":
+            try:
+                return self._at(new, partial(_means, link), dense=False)[0]
+            except UnknownValueError as error:
+                way_out = 'pass unknown="nan" or "average" to predict the other rows'
+                raise UnknownValueError(error.argument, f"{error}; {way_out}") from None
+        y = self.inputs["y"]
+        function = partial(self._averaging, link)
+        if unknown == "nan":
+            function = partial(self._block, partial(_means, link), 1)
+        new = replace(new, omits=True, forgiving=True, averages=unknown == "average")
+        found = self.evaluate([new], function, np.empty((0, 1, len(y.codes))), dense=False)
+        return np.ascontiguousarray(found[:, 0, 0] if y.flat else found[:, 0])
+
+    def of_one_row(self, block: Block, scale: str) -> Array | None:
+        """`predict` for a fit of one response; or None, if the row calls for any message."""
+        (part,), link = self.parts, self._link(scale)
+        curve = part.curve
+        if curve.random != "levels":
+            return None
+        eta = curve.at_one_row(block)
+        if eta is None or (curve.relations and curve.unidentified(block)[0]):
+            return None
+        eta += block.values["offset"][0] if "offset" in block.values else 0.0
+        return link.mean(eta) if link.bounds[0] < eta[0] < link.bounds[1] else None
 
     def standard_error(self, new: NewRows, scale: str) -> Array:
         (errors,) = self._at(new, partial(_standard_errors, self._link(scale)))

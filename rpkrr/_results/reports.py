@@ -1,23 +1,25 @@
 """What every fit of one response reports: effects, contrasts, coefficients and its likelihood."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
-from rpkrr._input.columns import as_frame, is_dask
+from rpkrr._input.columns import as_frame, from_dict, is_dask
 from rpkrr._input.dataframe import DataTable
+from rpkrr._input.lazy.queries import query_of
 from rpkrr._input.table import Block
 from rpkrr._results import contrasts, display, effects, residuals, shapes, tables
 from rpkrr._results.estimates import Estimates
 from rpkrr._results.fitted_function import FittedFunction
 from rpkrr._results.linear_coefficients import linear_coefficients
 from rpkrr._results.prediction import Fitted, NewRows, Predictor
-from rpkrr._results.variables import earlier_release
 from rpkrr._runtime import checks
+from rpkrr._runtime.errors import earlier_release
+from rpkrr._runtime.saving import Saveable
 from rpkrr._runtime.threads import serial_blas
 from rpkrr._runtime.types import (
     Array,
@@ -27,8 +29,10 @@ from rpkrr._runtime.types import (
     PerResponse,
     RandomMode,
     ResidualKind,
+    Scale,
     Seed,
     ShapeNull,
+    SqlDialect,
 )
 from rpkrr._runtime.warnings import warn
 
@@ -43,6 +47,8 @@ def _design(curve: FittedFunction, blocks: Sequence[Block]) -> Array:
 
 def is_table(data: Data) -> bool:
     """Whether it has columns by name, as an array or a series has not."""
+    if query_of(data) is not None:
+        return True
     if is_dask(data):
         return hasattr(data, "columns")
     frame = as_frame(data, "data")
@@ -59,7 +65,7 @@ def _column(argument: str, data: Data, name: str) -> Data:
     )
 
 
-class Reports(ABC):
+class Reports(Saveable, ABC):
     """Tables are of the fitted data's library; of pandas, if that was Dask or NumPy.
 
     Those of estimates say where each is, and then give `estimate`, `std_error`, `lower`, `upper`
@@ -283,7 +289,9 @@ class Reports(ABC):
         _ = self._fitted
         predictor, given = self._predictor.with_random(random), _only(given, _PREDICTING)
         given |= self._unread(predictor)
-        data = {"a": a, "b": b}
+        data = {
+            k: from_dict(v, k) if isinstance(v, Mapping) else v for k, v in (("a", a), ("b", b))
+        }
         rows = {
             name: replace(self._new_rows(table, **given), omits=self._omitted > 0, name=name)
             for name, table in data.items()
@@ -315,6 +323,37 @@ class Reports(ABC):
             own = _column(name, data[name], weights) if isinstance(weights, str) else weights
             found[name] = replace(rows[name], arguments=rows[name].arguments | {"weights": own})
         return found
+
+    @property
+    def _columns_read(self) -> dict[str, Sequence[str]]:
+        """The names of the table's columns that each argument of a prediction reads."""
+        inputs = self._predictor.inputs
+        return {k: one.labels for k, one in inputs.items() if k in ("x", "given") or one.names}
+
+    def to_sql(self, dialect: SqlDialect = "duckdb", *, scale: Scale = "response") -> str:
+        """Return `predict` as one SQL expression over the table's own columns.
+
+        It needs the `sql` extra. `dialect` is "duckdb", "sqlite" or "postgres". The expression is
+        NULL at a gap, at a level that the fit never saw, and where a transform is not defined. A
+        new level of a random factor has the effect 0, as in `predict`. A term that cannot be
+        written is refused by its name.
+
+        Examples
+        --------
+        >>> import sqlite3, pandas as pd
+        >>> rng = np.random.default_rng(1)
+        >>> data = pd.DataFrame({"age": rng.uniform(20, 80, 2000)})
+        >>> data["claims"] = rng.poisson(np.exp(np.cos(data["age"] / 10)))
+        >>> fit = rpkrr.gam("claims ~ s(age)", data, family="poisson")
+        >>> query = f"SELECT {fit.to_sql('sqlite')} FROM (SELECT 45 AS age)"
+        >>> (rate,) = sqlite3.connect(":memory:").execute(query).fetchone()
+        >>> bool(abs(rate - fit.predict({"age": 45})[0]) < 1e-9)
+        True
+        """
+        from rpkrr._results.sql.expression import to_sql
+
+        with serial_blas():
+            return to_sql(self._fitted, self._columns_read, dialect, scale)
 
     def coefficients(self, level: float = 0.95) -> Any:
         """Return a table with a row, named in `term`, for each linear term and each level.

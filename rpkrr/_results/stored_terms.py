@@ -4,9 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rpkrr._bases.basis import Basis
+from rpkrr._bases.basis import basis_totals
 from rpkrr._fit.ridge_fit import RidgeFit
-from rpkrr._input.table import Block
 from rpkrr._results.tallies import needs_every_row, tallies
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.asking import sums_of
@@ -52,16 +51,6 @@ def _occupied(points: Array, labelled: Array) -> Array:
     return np.column_stack([np.bincount(cells, one) / np.bincount(cells) for one in points.T])
 
 
-def pilot_total(basis: Basis, rows: Block, factors: Array) -> Array:
-    """Σ factor × F over the rows, for the basis's F, in a row for each column of factors."""
-    sums = basis.group_zeros(1, factors.shape[1])
-    for start in range(0, len(rows), basis.group_step):
-        some = slice(start, start + basis.group_step)
-        one_group = np.zeros(len(factors[some]), np.int64)
-        basis.add_by_group(sums, basis.locate(rows[some]), one_group, factors[some])
-    return np.asarray(basis.finish_groups(sums)[0])
-
-
 async def _means(fit: RidgeFit) -> Array:
     """X's mean over the rows, by the caller's weights.
 
@@ -79,7 +68,7 @@ async def _means(fit: RidgeFit) -> Array:
     weights = np.ones(len(pilot)) if pilot.weights is None else pilot.weights
     working_weights = fit.at_pilot[0][:, 0] ** 2
     differences = weights / weights.sum() - working_weights / working_weights.sum()
-    return np.asarray(means + pilot_total(design.basis, pilot, differences[:, None])[0])
+    return np.asarray(means + basis_totals(design.basis, pilot, differences[:, None])[0])
 
 
 async def _shares(fit: RidgeFit, factor: Column) -> Array:

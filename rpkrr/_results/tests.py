@@ -11,12 +11,13 @@ from rpkrr._inference.distance import Distance
 from rpkrr._results import display, multiplicity, pictures
 from rpkrr._results.fit import KernelRidgeFit
 from rpkrr._runtime import checks
+from rpkrr._runtime.saving import Saveable
 from rpkrr._runtime.types import Array, PerResponse
 from rpkrr._runtime.warnings import collected, warn
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DistanceResult:
+class DistanceResult(Saveable):
     """The outcome of `distance_test`. With k responses, fields marked * have a last axis of k.
 
     Attributes

@@ -16,18 +16,13 @@ from rpkrr._input.table import Block
 from rpkrr._results.digest import POINTS, Marginal
 from rpkrr._results.prediction import Fitted
 from rpkrr._runtime import checks
+from rpkrr._runtime.errors import earlier_release
 from rpkrr._runtime.types import Array
 
 #: Points along a curve, and along each side of a surface.
 CURVE_POINTS, SURFACE_POINTS = 100, 40
 #: The outer 0.5% of a column are trimmed at an end where they take more than this share of it.
 _TRIMMED = 0.1
-
-
-def earlier_release(what: str) -> ValueError:
-    return ValueError(
-        f"this fit was stored by an earlier release, which kept no {what}; fit it again"
-    )
 
 
 @dataclass(frozen=True)
@@ -96,7 +91,7 @@ class Variable:
 
     def read(self, option: str, values: Any) -> Array:
         """From the caller's values, which an error says were given as this `option`."""
-        is_one = isinstance(values, str | bytes) or not hasattr(values, "__len__")
+        is_one = labels.is_single(values)
         is_one |= isinstance(values, tuple) and values in self.code.positions
         if is_one and self.code.labelled:
             values, one = np.empty(1, object), values

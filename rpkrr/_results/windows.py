@@ -9,15 +9,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rpkrr._bases.local import BSplines, LocalBasis, Multiplied
+from rpkrr._bases.local import BSplines, LocalBasis, Multiplied, Part
 from rpkrr._bases.stack import local_parts
 from rpkrr._bases.warps import Warp
 from rpkrr._inference.shapes.readings import Readings
 from rpkrr._results import effects, variables
 from rpkrr._results.linearised import Linearised
 from rpkrr._results.prediction import Fitted
-from rpkrr._results.variables import Settings, Variable, earlier_release
+from rpkrr._results.variables import Settings, Variable
 from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.errors import earlier_release
 from rpkrr._runtime.types import Array
 
 #: A column that has no B-splines of its own is read at so many of its quantiles.
@@ -145,7 +146,8 @@ class Curve:
         """B-splines within the level that is asked for are preferred, and else the most."""
         found = []
         for start, part in local_parts(self.fitted.curve.design.basis):
-            splines, factor, levels = part, None, np.zeros(1, np.intp)
+            splines: Part | None = part
+            factor, levels = None, np.zeros(1, np.intp)
             if isinstance(part, Multiplied) and len(part.factors) == 1 and not part.numbers:
                 (indicators,) = part.factors
                 splines, levels = part.part, np.arange(indicators.width)

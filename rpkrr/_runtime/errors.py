@@ -25,5 +25,19 @@ class UninformativeError(DataValueError):
     """The null model holds all of x, or all of y, so that the data cannot speak against it."""
 
 
+class UnknownValueError(DataValueError):
+    """A row that is to be predicted has a gap, or a level that the fit never saw."""
+
+
 class DataTypeError(DataError, TypeError):
     """The type cannot be used: complex numbers, say, or numbers left as text."""
+
+
+def earlier_release(what: str) -> ValueError:
+    return ValueError(
+        f"this fit was stored by an earlier release, which kept no {what}; fit it again"
+    )
+
+
+def in_row(place: int) -> str:
+    return f"in row {place:,} (counting from 0)"

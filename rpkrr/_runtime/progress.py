@@ -44,7 +44,7 @@ class Bar:
         self._due = time.monotonic() + (DELAY if progress == "auto" else 0.0)
         self._bar: Any = None
 
-    def show(self, label: str, done: int, total: int) -> None:
+    def show(self, label: str, done: int, total: int | None) -> None:
         if not self._shown or not label or time.monotonic() < self._due:
             return
         if self._bar is None:
@@ -52,7 +52,8 @@ class Bar:
             self._shown = not self._bar.disable  # As under TQDM_DISABLE; such a bar has no label.
         elif (self._bar.desc, self._bar.total) != (label, total) or done < self._bar.n:
             self._bar.set_description_str(label, refresh=False)
-            self._bar.reset(total)
+            self._bar.total = total
+            self._bar.reset()
         self._bar.update(done - self._bar.n)
 
     def close(self) -> None:

@@ -27,3 +27,5 @@ NanPolicy: TypeAlias = Literal["raise", "omit"]
 Sketch: TypeAlias = Any
 RandomMode: TypeAlias = Literal["levels", "zero", "average"]
 ShapeNull: TypeAlias = Literal["increasing", "decreasing", "monotone", "convex", "concave"]
+Unknown: TypeAlias = Literal["raise", "nan", "average"]
+SqlDialect: TypeAlias = Literal["duckdb", "sqlite", "postgres"]

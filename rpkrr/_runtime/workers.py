@@ -8,7 +8,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
 from rpkrr._runtime import checks, forks  # noqa: F401  (it must be loaded before any fork)
@@ -37,14 +37,21 @@ class Workers:
     """Runs items of work on a fixed number of threads until cancelled.
 
     Workers for `one_of_many` calls that run side by side have one thread, whatever the machine,
-    so their work need not be cut up.
+    so their work need not be cut up. Those `within` others are cancelled with them.
     """
 
     def __init__(
-        self, threads: int = 1, progress: Progress = False, one_of_many: bool = False
+        self,
+        threads: int = 1,
+        progress: Progress = False,
+        one_of_many: bool = False,
+        within: "Workers | None" = None,
     ) -> None:
         self.threads, self.one_of_many = 1 if one_of_many else threads, one_of_many
         self.bar = Bar(progress)
+        #: What must be undone when the call ends, however it ends.
+        self.cleanups = ExitStack()
+        self._within = within
         self._cancelled = False
         self._pool: ThreadPoolExecutor | None = None
         self._thread = threading.local()
@@ -53,6 +60,8 @@ class Workers:
         """Long items call this between blocks, so that Ctrl-C takes effect promptly."""
         if self._cancelled:
             raise CancelledError
+        if self._within is not None:
+            self._within.check()
 
     def map(
         self, function: Callable[[Item], Value], items: Sequence[Item], label: str = ""
@@ -128,6 +137,7 @@ class Workers:
         self.bar = Bar(False)
         if self._pool is not None:
             self._pool.shutdown(wait=False, cancel_futures=True)
+        self.cleanups.close()
 
 
 @contextmanager

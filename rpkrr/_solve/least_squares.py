@@ -125,11 +125,11 @@ class LeastSquares:
         entries, start = [], 0
         for rows, matrix in self._parts:
             if isinstance(matrix, np.ndarray):
-                places = np.nonzero(matrix)
-                values = matrix[places]
+                i, j = np.nonzero(matrix)
+                values = matrix[i, j]
             else:
-                *places, values = scipy.sparse.find(matrix)
-            entries.append((values, places[0] + rows.start, places[1] + start))
+                i, j, values = scipy.sparse.find(matrix)
+            entries.append((values, i + rows.start, j + start))
             start += matrix.shape[1]
         values, *places = map(np.concatenate, zip(*entries, strict=True))
         return scipy.sparse.csr_array((values, tuple(places)), (self.model.design.width, start))

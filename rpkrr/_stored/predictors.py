@@ -47,7 +47,7 @@ _FUNCTION = record(
     ),
     absorbed=record(
         Absorbed,
-        "effects null_effects coordinates variances aliases changes",
+        "effects null_effects coordinates variances aliases changes shares",
         root=_SPARSE,
         crossing=record(Crossing, "weights arbitrary", cells=_SPARSE),
     ),
@@ -94,6 +94,8 @@ def _read_model(stored: dict[str, Any], encodings: tuple[Encoding, ...]) -> Fitt
     function = _FUNCTION.read(stored)
     design = function["design"]
     terms = fitted["terms"] or ()
+    if design.width != len(function["to_coordinates"]):
+        raise ValueError("its terms and its coefficients differ in number")
     coef = np.empty((design.width, len(stored["responses"])))
     for term, stored_term in zip(terms, stored["terms"] or (), strict=True):
         coef[term.own] = stored_term["coef"]

@@ -24,6 +24,12 @@ def _from_numpy_time(value: list[Any]) -> Any:
     return np.int64(value[0]).astype(value[1])
 
 
+def _fraction(text: str) -> fractions.Fraction:
+    """Of two whole numbers, since an exponent could ask for a number too large to make."""
+    numerator, _, denominator = text.partition("/")
+    return fractions.Fraction(int(numerator), int(denominator or 1))
+
+
 def _objects(array: Any) -> dict[str, Any]:
     """An array of objects, such as names, which may be repeated for thousands of responses."""
     places: dict[Any, int] = {}
@@ -40,7 +46,7 @@ _TYPES: dict[type, tuple[str, Callable[[Any], Any], Callable[[Any], Any]]] = {
     bytes: ("bytes", bytes.hex, bytes.fromhex),
     complex: ("complex", repr, complex),
     decimal.Decimal: ("decimal", str, decimal.Decimal),
-    fractions.Fraction: ("fraction", str, fractions.Fraction),
+    fractions.Fraction: ("fraction", str, _fraction),
     uuid.UUID: ("uuid", str, uuid.UUID),
     datetime.date: ("date", str, datetime.date.fromisoformat),
     datetime.time: ("time", str, datetime.time.fromisoformat),

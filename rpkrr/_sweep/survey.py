@@ -107,6 +107,9 @@ class Survey:
         self.workers.check()
         return self.pilot.split(self.rows.block_rows)
 
+    def require_own_order(self, reason: str) -> None:
+        self.rows.require_own_order(reason)
+
     def map(
         self, function: Callable[[Item], Value], items: Sequence[Item], label: str = ""
     ) -> Iterator[Value]:

@@ -210,6 +210,7 @@ class SeriallyCorrelated(Grouped):
 
     def require_suitable(self, survey: Survey) -> None:
         """If the model holds any dates, one of them must never fall, or never rise."""
+        survey.require_own_order('errors="hac" needs the rows in time order')
         encodings = survey.encodings
         dates = [
             (argument, j)

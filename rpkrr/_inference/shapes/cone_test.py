@@ -107,9 +107,9 @@ def _distance(
     found = Distance.of(
         z[:, None] / unit, covariance / unit**2, False, np.array([readings.dof]), unit, 0 * unit
     )
-    found = replace(found, trace=_FULLY_ACTIVE * found.trace)
     zscore = -scipy.special.ndtri_exp([min(log_pvalue, -1.0)])
-    return Distance(*found.table[:-3], np.array([least]), zscore, _UNDECIDED * unit)
+    found = replace(found, trace=_FULLY_ACTIVE * found.trace, undecided=_UNDECIDED * unit)
+    return replace(found, least=np.array([least]), zscore=zscore)
 
 
 def _against(readings: Readings, metric: Array, shape: Shape) -> ShapeEvidence | None:

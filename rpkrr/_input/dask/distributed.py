@@ -91,9 +91,9 @@ class _PartReader:
                 f"cannot be matched, as Dask may not give them in the same order; {_ONE_FRAME}"
             )
 
-    def _reader(self, argument: str, columns: Columns) -> Reader:
+    def _reader(self, argument: str, columns: Columns, first: int) -> Reader:
         try:
-            return Reader(columns, self.encodings[argument])
+            return Reader(columns, self.encodings[argument], first)
         except DataValueError:  # A label that is not among the levels.
             if self.rules.fitted is None:
                 raise _changed(self.rules, [argument]) from None
@@ -109,7 +109,7 @@ class _PartReader:
         rules = replace(self.rules, fitted=self.encodings)
         parsed = {k: rules.parse(k, values[source]) for k, source in self.sources.items()}
         self._require_matched(parsed, spans[i])
-        readers = {k: self._reader(k, columns) for k, columns in parsed.items()}
+        readers = {k: self._reader(k, columns, spans[i].start) for k, columns in parsed.items()}
         # Rows may have moved between partitions, so they are counted again.
         span = replace(spans[i], stop=spans[i].start + parsed["x"].length)
         part = Part(readers, [span], span.start, self.block_rows, _nothing, numbering)

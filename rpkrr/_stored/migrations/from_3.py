@@ -72,7 +72,7 @@ _DEFAULTS: dict[str, Fields] = {
         "occupied": None,
         "shape": None,
     },
-    "absorbed": {"aliases": None, "root": None, "crossing": None, "changes": None},
+    "absorbed": {"aliases": None, "root": None, "crossing": None, "changes": None, "shares": None},
     "specification": {"slopes": [], "intercept": True, "shape": None},
     "uncertainty": {"influence": [], "levels": None, "doubt": None, "for_bands": None},
     "outline": {"given": np.empty(0), "marginals": []},

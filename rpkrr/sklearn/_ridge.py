@@ -1,55 +1,23 @@
-"""`kernel_ridge` as a scikit-learn regressor. Needs scikit-learn."""
+"""`kernel_ridge` as a scikit-learn regressor."""
 
 from contextlib import nullcontext
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from rpkrr._api.ridge import kernel_ridge
 from rpkrr._bases.kernels.named import Kernel
 from rpkrr._runtime.types import Array, Data, FamilyName, LinkName, Seed, Sketch
 from rpkrr._runtime.warnings import collected, warn
-
-try:
-    from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
-    from sklearn.metrics import r2_score
-    from sklearn.utils import check_array, check_random_state
-    from sklearn.utils.validation import check_is_fitted, validate_data
-except ImportError as error:
-    raise ImportError(
-        "rpkrr.sklearn needs scikit-learn 1.6, from rpkrr's `sklearn` extra"
-    ) from error
-
-__all__ = ["SketchedKernelRidge"]
+from rpkrr.sklearn._checks import checked_column, checked_weights, seed
 
 _LOST = (
     "Cross-validation passes it to `score` only with metadata routing and scoring=None, and never "
     "to `predict`; for those, fit rates with the exposure as sample_weight"
 )
-
-
-def _seed(random_state: Seed | np.random.RandomState) -> Seed:
-    if random_state is None or isinstance(random_state, np.random.RandomState):
-        return int(check_random_state(random_state).randint(2**31 - 1))
-    return random_state
-
-
-def _checked_column(name: str, values: Data, n: int) -> Array:
-    given = np.full(n, values) if np.isscalar(values) else values
-    column = check_array(given, ensure_2d=False, dtype=np.float64, input_name=name)
-    if column.shape != (n,):
-        raise ValueError(f"{name} must have shape ({n},); got {column.shape}")
-    return np.asarray(column)
-
-
-def _checked_weights(sample_weight: Data, n: int) -> Array:
-    """With a mean of 1 over the rows that count, so that λ does not depend on their scale."""
-    weights = _checked_column("sample_weight", sample_weight, n)
-    if weights.min() < 0:
-        raise ValueError(f"sample_weight must not be negative; the least is {weights.min():g}")
-    if not weights.any():
-        raise ValueError("sample_weight is zero for every row")
-    return weights / weights[weights > 0].mean()
 
 
 class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
@@ -72,6 +40,7 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # t
     True
     """
 
+    __module__ = "rpkrr.sklearn"
     # With metadata routing, an offset goes wherever it is taken, without being asked for.
     __metadata_request__fit: ClassVar = {"offset": True}
     __metadata_request__predict: ClassVar = {"offset": True}
@@ -119,11 +88,13 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # t
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, ensure_min_samples=3)
         data = {"x": X, "y": y}
         if offset is not None:
-            data["offset"] = _checked_column("offset", offset, len(X))
+            data["offset"] = checked_column("offset", offset, len(X))
         if sample_weight is not None:
-            data["weights"] = _checked_weights(sample_weight, len(X))
+            weights = checked_weights(sample_weight, len(X))
+            # With a mean of 1 over the rows that count, so that λ does not depend on their scale.
+            data["weights"] = weights / weights[weights > 0].mean()
         options: dict[str, Any] = self.get_params(deep=False)
-        options["rng"] = _seed(options.pop("random_state"))
+        options["rng"] = seed(options.pop("random_state"))
         # Doubts about Gaussian noise concern intervals, and this estimator only predicts. A
         # family's, such as separation, concern the fit.
         with collected() if self.family == "gaussian" else nullcontext():
@@ -136,7 +107,7 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # t
         check_is_fitted(self)
         X = validate_data(self, X, reset=False)
         if offset is not None:
-            offset = _checked_column("offset", offset, len(X))
+            offset = checked_column("offset", offset, len(X))
         elif getattr(self, "_has_offset", False):
             warn(f"offset is taken as 0, though the fit had one; pass offset=0 to mean so. {_LOST}")
         return self.fit_.predict(X, offset=offset, n_threads=self.n_threads, progress=False)

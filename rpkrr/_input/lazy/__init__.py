@@ -1,0 +1,1 @@
+"""Lazy sources: a Polars LazyFrame, a DuckDB relation or a PyArrow dataset. See docs/lazy.md."""

@@ -1,0 +1,66 @@
+"""The means of a fit's residuals in bins of its one column, over all the rows, for its picture."""
+
+from functools import partial
+
+import numpy as np
+
+from rpkrr._bases.local import BSplines
+from rpkrr._fit.ridge_fit import RidgeFit
+from rpkrr._runtime.types import Array
+from rpkrr._sweep.asking import sums_of
+from rpkrr._sweep.wants import Reading, Total
+from rpkrr._terms.terms import Curve
+
+#: A picture shows at most this many binned means, of at least so many rows each.
+_BINS, _BIN_ROWS = 50, 5
+_TINY = np.finfo(float).tiny
+
+
+def _bin_sums(starts: Array, reading: Reading) -> Array:
+    """For each bin: Σ w and Σ w x by the caller's weights; Σ w and Σ w r by the working ones."""
+    block, found = reading.block, reading.residuals
+    x, ones = block.x[:, 0], np.ones(len(block))
+    bins = starts[1:].searchsorted(x, "right")
+    own, working = (ones if one is None else one for one in (block.weights, found.weights))
+    columns = own, own * x, working, *(working * found.values.T)
+    return np.column_stack([np.bincount(bins, one, len(starts)) for one in columns])
+
+
+def _in_windows(fit: RidgeFit, curve: Curve) -> Array:
+    """The sums have the means in the curve's own B-splines, so that no pass is needed.
+
+    If it has a knot at each value, they give the mean at each.
+    """
+    sums, model, (column,) = fit.working.sums, fit.model, curve.columns
+    splines = curve.functions.basis.parts[0]  # type: ignore[attr-defined]
+    assert isinstance(splines, BSplines)
+    own = model.columns(curve)
+    rows = slice(own.start, own.start + splines.width)
+    line = sums.whole_gram[rows, own] @ curve.functions.fixed
+    residuals = sums.cross[rows] - sums.gram[rows] @ fit.coef
+    totals = np.column_stack([sums.whole_gram[rows, model.design.constant], line, residuals])
+    least = _BIN_ROWS * totals[:, 0].sum() / fit.survey.n
+    if curve.complete:
+        totals = np.linalg.pinv(splines.at(splines.knots)).T @ totals
+    else:
+        step = -(-len(totals) // _BINS)
+        totals = np.add.reduceat(totals, np.arange(0, len(totals), step))
+    means = totals[totals[:, 0] >= least, 1:] / totals[totals[:, 0] >= least, :1]
+    means[:, 0] = np.clip(
+        column.bounds.mean() + np.ptp(column.bounds) * means[:, 0], *column.bounds
+    )
+    return means
+
+
+async def binned_means(fit: RidgeFit) -> Array:
+    """A row for each bin: its mean x, and then each response's mean residual."""
+    survey, first = fit.survey, fit.terms[0]
+    if survey.pilot.x.shape[1] > 1 or survey.level_counts["x"]:
+        return np.empty((0, 1 + len(fit.responses)))
+    if isinstance(first, Curve) and not survey.in_pilot:
+        return _in_windows(fit, first)
+    x = survey.pilot.x[survey.pilot_order, 0]
+    count = min(_BINS, max(len(x) // _BIN_ROWS, 1))
+    starts = np.unique(x[np.arange(count) * len(x) // count])
+    sums = await sums_of(survey, Total(fit.residuals, partial(_bin_sums, starts)))
+    return np.column_stack([sums[:, 1] / sums[:, 0], sums[:, 3:] / np.maximum(sums[:, 2:3], _TINY)])

@@ -1,0 +1,1 @@
+"""A fit's prediction as one SQL expression. It needs sqlglot, so it is imported on first use."""
