@@ -75,6 +75,10 @@ formulas <- args[-(1:4)]
 invisible(run("y ~ s(x)", data.frame(x = 1:5000, y = data$y[1:5000])))
 cat(min(replicate(as.integer(args[4]), seconds(for (one in formulas) run(one, data)))))
 """
+_PREDICT = """
+fit <- bam(as.formula(args[3]), poisson, data, discrete = TRUE, nthreads = 2)
+cat(min(replicate(3, seconds(predict(fit, data, type = "response", n.threads = 2)))))
+"""
 _LMER = """
 suppressMessages(library(lme4))
 control <- lmerControl(calc.derivs = FALSE)
@@ -113,10 +117,27 @@ def cubic(name, values, k):
     return f"s({name}, bs = 'cr', k = {min(pd.Series(values).nunique(), k)})"
 
 
+def bam_model(data, columns, offset=None):
+    """The columns as numbers, a formula whose curves have up to 20 functions, and the factors."""
+    labels = [name for name in columns if not pd.api.types.is_numeric_dtype(data[name])]
+    curves = [name for name in columns if name not in labels and data[name].nunique() > 3]
+    terms = [cubic(name, data[name], 20) if name in curves else name for name in columns]
+    numbers = {name: data[name] for name in ["y", *columns, *filter(None, [offset])]}
+    numbers |= {name: pd.factorize(data[name])[0] for name in labels}
+    formula = "y ~ " + " + ".join(terms + [f"offset({offset})"] * bool(offset))
+    return numbers, formula, labels
+
+
 def bam_seconds(columns, formulas, family="gaussian", rounds=1, factors=()):
     """The best time of bam(discrete = TRUE, nthreads = 2) and summary, for all the formulas."""
     script = "".join(f"data${name} <- factor(data${name})\n" for name in factors) + _BAM
     return _run_r(script, columns, family, str(rounds), *formulas)
+
+
+def predict_bam_seconds(columns, formula, factors):
+    """The best time of a discrete Poisson bam's prediction at its own rows."""
+    script = "".join(f"data${name} <- factor(data${name})\n" for name in factors) + _PREDICT
+    return _run_r(script, columns, formula)
 
 
 def gam_seconds(sets, formula):

@@ -43,7 +43,7 @@ def on_a_table(family, law):
 
 def on_spots(genes):
     x, y, offset = inputs.spots(10**5, genes)
-    return partial(rpkrr.distance_test, x, y, family="poisson", offset=offset)
+    return partial(rpkrr.distance_test, x, y, family="poisson", offset=offset, errors="iid")
 
 
 def measure(prepare, *arguments):
@@ -100,7 +100,7 @@ def test_additive_model(record, family):
 
 @pytest.mark.parametrize("genes", [2000, 20_000])
 def test_sparse_counts(record, genes):
-    record(f"MB: 1e5 spots, {genes:,} genes", *in_new_process(on_spots, genes), most=300)
+    record(f"MB: 1e5 spots, {genes:,} genes, iid", *in_new_process(on_spots, genes), most=300)
 
 
 def test_memory_map(record, tmp_path):

@@ -70,7 +70,9 @@ def test_sparse_counts_against_flashs(race, against):
 
     pytest.importorskip("flashs")
     peer = peers.flashs_seconds(*inputs.spots(10**5, 2000)[:2])
-    times = race(partial(inputs.spots, 10**5, 2000), *iid_and_default(test), rounds=3)
+    draw = partial(inputs.spots, 10**5, 2000)
+    # The default takes minutes, so it is timed once.
+    times = *race(draw, partial(test, errors="iid"), rounds=3), *race(draw, test, rounds=0)
     against("1e5 spots, 2,000 genes", "FlashS", *times, peer, least=24, least_by_default=8)
 
 
@@ -88,7 +90,7 @@ def test_many_columns(race, record):
 @pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
 def test_sparse_counts_in_proportion(race, record):
     def test(x, y, offset):
-        return rpkrr.distance_test(x, y, family="poisson", offset=offset)
+        return rpkrr.distance_test(x, y, family="poisson", offset=offset, errors="iid")
 
     few, many = race(
         lambda: [inputs.spots(10**5, genes) for genes in (2000, 20_000)],
@@ -96,4 +98,4 @@ def test_sparse_counts_in_proportion(race, record):
         lambda _, many: test(*many),
         rounds=1,
     )
-    record("1e5 spots: 20,000 genes over 2,000", many / few, both(many, few), most=11)
+    record("1e5 spots, iid: 20,000 genes over 2,000", many / few, both(many, few), most=11)

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import inputs
 import numpy as np
-import pandas as pd
 import peers
 import pytest
 from conftest import both, iid_and_default
@@ -28,13 +27,7 @@ def table(data, **options):
 
 
 def bam_seconds(data, columns, family, offset=None, rounds=1):
-    """A number has 20 functions, or one for each of its values. R's factors are made beforehand."""
-    labels = [name for name in columns if not pd.api.types.is_numeric_dtype(data[name])]
-    curves = [name for name in columns if name not in labels and data[name].nunique() > 3]
-    terms = [peers.cubic(name, data[name], 20) if name in curves else name for name in columns]
-    numbers = {name: data[name] for name in ["y", *columns, *filter(None, [offset])]}
-    numbers |= {name: pd.factorize(data[name])[0] for name in labels}
-    formula = "y ~ " + " + ".join(terms + [f"offset({offset})"] * bool(offset))
+    numbers, formula, labels = peers.bam_model(data, columns, offset)
     return peers.bam_seconds(numbers, [formula], family, rounds, labels)
 
 

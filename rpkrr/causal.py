@@ -242,6 +242,6 @@ def pgmpy_test(data: Data, **options: Any) -> Callable[..., bool | float]:
     `run_test`, and keeps the last test's `p_value_` and `effect_size_`. That size is the
     correlation that would have the same p-value in as many rows.
     """
-    if (table := DataTable(data)).is_lazy:
+    if (table := DataTable(data)).is_dask or table.source:
         raise TypeError("data must be in memory, since it is ranked; compute it first")
     return _ForPgmpy(table, **options)

@@ -12,7 +12,7 @@ linear in f, so it holds for every column of the design, and for all that is com
 A convex or concave curve would lose its shape at that corner, so it keeps its tangents.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -26,6 +26,7 @@ from rpkrr._bases.kernels.splines import Spline
 from rpkrr._bases.local import BSplines, LocalBasis, Multiplied, Part, Tensor
 from rpkrr._bases.stack import Stack
 from rpkrr._bases.warps import Wrap
+from rpkrr._ext import loops
 from rpkrr._input.table import Block
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
@@ -53,21 +54,28 @@ class Range:
         shares = np.maximum(self.low - x, x - self.high) / (self.high - self.low)
         return np.where((shares > _ROUNDING) & np.isfinite(x), shares, 0.0)
 
-    def holds(self, block: Block) -> bool:
-        """Whether no row has an `excess`."""
-        x = self.values(block)
-        slack = _ROUNDING * (self.high - self.low)
-        # A gap is in no place, and so not outside.
-        return not (
-            len(x)
-            and (np.fmin.reduce(x) < self.low - slack or np.fmax.reduce(x) > self.high + slack)
-        )
-
     def with_values(self, block: Block, values: Array | float) -> Block:
         """The same rows, but for this column."""
         matrix = block.values[self.argument].copy()
         matrix[:, self.column] = values
         return Block({**block.values, self.argument: matrix}, block.position)
+
+
+def exceeded(ranges: Sequence[Range], block: Block) -> list[Range]:
+    """Those in which some row has an `excess`."""
+    arguments = {own.argument for own in ranges} & block.values.keys() if len(block) else ()
+    extremes = {
+        name: loops.extremes(np.ascontiguousarray(block.values[name])) for name in arguments
+    }
+    found = []
+    for own in (one for one in ranges if one.argument in extremes):
+        if (ends := extremes[own.argument]) is None:  # The block has gaps.
+            is_exceeded = own.excess(block).any()
+        else:
+            low, high = ends[:, own.column]
+            is_exceeded = max(own.low - low, high - own.high) > _ROUNDING * (own.high - own.low)
+        found += [own] * bool(is_exceeded)
+    return found
 
 
 def ranges_of(functions: Basis | Part | None) -> list[Range]:
@@ -128,7 +136,7 @@ def _pieces(basis: Basis) -> list[Basis]:
 
 def _continued(function: Callable[[Block], Array], ranges: list[Range], block: Block) -> Array:
     """The module's rule, for a function that gives a row for each of a block's."""
-    left = [own for own in ranges if not (own.by_tangents or own.holds(block))]
+    left = [own for own in exceeded(ranges, block) if not own.by_tangents]
     nearest = block
     for own in left:
         nearest = own.with_values(nearest, np.clip(own.values(block), own.low, own.high))

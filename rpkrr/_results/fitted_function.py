@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from rpkrr._bases.basis import basis_totals
-from rpkrr._bases.continuation import Continued, Range
+from rpkrr._bases.continuation import Continued, Range, exceeded
 from rpkrr._bases.design import Design, PreparedCoef
 from rpkrr._bases.local import LocalBasis
 from rpkrr._families.families import GAUSSIAN, Family
@@ -116,7 +116,7 @@ class FittedFunction:
         return self._continued.ranges
 
     def _design_for(self, block: Block) -> Design:
-        if all(own.holds(block) for own in self.ranges):
+        if not exceeded(self.ranges, block):
             return self.design
         return replace(self.design, basis=self._continued)
 
@@ -163,8 +163,8 @@ class FittedFunction:
     def totals(self, block: Block, factors: Array) -> Array:
         """Σ factor × `contrasts` over the rows. Only those outside a range are made dense."""
         design, outside = self.design, np.zeros(len(block), bool)
-        for own in self.ranges:
-            outside |= not own.holds(block) and own.excess(block) > 0
+        for own in exceeded(self.ranges, block):
+            outside |= own.excess(block) > 0
         inside = np.where(outside, 0.0, factors)
         curved = basis_totals(design.basis, block, inside[:, None])[0]
         found = np.concatenate([curved, [inside.sum()], inside @ design.linear.locate(block)])

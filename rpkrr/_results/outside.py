@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rpkrr._bases.continuation import Range
+from rpkrr._bases.continuation import Range, exceeded
 from rpkrr._input.encoding import Encoding
 from rpkrr._input.table import Block
 from rpkrr._runtime.warnings import warn
@@ -33,8 +33,9 @@ class Outside:
         """Blocks that lie side by side have their rows counted once. A slope needs only x."""
         rows = {}
         farthest = {}
+        left = {own for block in blocks for own in exceeded(ranges, block)}
         for own in ranges:
-            if own.argument in blocks[0].values and not all(map(own.holds, blocks)):
+            if own in left:
                 excess = np.max([own.excess(block) for block in blocks], axis=0)
                 rows[own] = int(np.count_nonzero(excess))
                 farthest[own] = float(excess.max())

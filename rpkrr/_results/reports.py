@@ -10,7 +10,7 @@ import numpy as np
 
 from rpkrr._input.columns import as_frame, from_dict, is_dask
 from rpkrr._input.dataframe import DataTable
-from rpkrr._input.lazy.queries import query_of
+from rpkrr._input.queries import query_of
 from rpkrr._input.table import Block
 from rpkrr._results import contrasts, display, effects, residuals, shapes, tables
 from rpkrr._results.estimates import Estimates

@@ -2,6 +2,7 @@
 
 import copyreg
 import os
+from typing import Any
 
 from rpkrr._runtime import archive
 
@@ -13,5 +14,6 @@ class Saveable:
         The write is atomic. A result that holds a callable kernel is refused.
         """
         # `_storage.py` has told pickle how to describe each result, and the file holds the same.
-        _, (version, description) = copyreg.dispatch_table[type(self)](self)  # type: ignore[misc]
+        reduced: Any = copyreg.dispatch_table[type(self)](self)
+        version, description = reduced[1]
         archive.write(path, version, description)

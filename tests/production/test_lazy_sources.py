@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 from routes.analyses import ERRORS, FAMILIES, respond
 
 import rpkrr
-from rpkrr._input.lazy import coded, queries, source, spool, spooled_rows
+from rpkrr._input import queries
+from rpkrr._input.lazy import coded, source, spool, spooled_rows
 from rpkrr._runtime.workers import Workers
 
 N = 3000

@@ -1,1 +1,1 @@
-"""Lazy sources: a Polars LazyFrame, a DuckDB relation or a PyArrow dataset. See docs/lazy.md."""
+"""The rows of a lazy source, which one of `queries.py` reads. See docs/large.md."""

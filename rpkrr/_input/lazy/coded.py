@@ -5,6 +5,7 @@ Each column of each piece has the narrowest type that holds it exactly.
 
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from rpkrr._input.reader import Reader
 from rpkrr._runtime.types import Array
 
 #: A column of a piece: the places of its bytes in the file, and its type.
-Stored = tuple[range, np.dtype]  # type: ignore[type-arg]
+Stored = tuple[range, np.dtype[Any]]
 
 #: So many values show most types to be too narrow, at no cost.
 _GLANCE = 64

@@ -109,7 +109,7 @@ class Transform:
         values = expressions.evaluate(ast.unparse(node), [column] * len(self.sources))
         defined = np.flatnonzero(np.isfinite(values))
         return self.dialect.lookup(
-            [source.column], [levels[j] for j in defined], values[defined].tolist()
+            [source.column], [levels[j] for j in defined.tolist()], values[defined].tolist()
         )
 
     def _number(self, source: Source) -> str:
@@ -142,7 +142,7 @@ class Transform:
         is_numeric = source.levels and level_values(source.levels).dtype != object
         return source.type.labelled and source.type.zone is None and not is_numeric
 
-    def _compared(self, operator: type, left: ast.expr, right: ast.expr) -> str:
+    def _compared(self, operator: Any, left: ast.expr, right: ast.expr) -> str:
         first, second = self._source(left), self._source(right)
         if operator not in (ast.Eq, ast.NotEq) and any(
             one and (self._is_text(one) or one.type.order) for one in (first, second)

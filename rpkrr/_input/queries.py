@@ -110,8 +110,11 @@ class _LazyFrame(Query):
         return list(self.native.collect_schema())
 
     def _chosen(self, names: Sequence[str]) -> Any:
-        """By their places, since a name such as * or ^a$ would be taken for a pattern."""
-        return self.native.select(sys.modules["polars"].nth(list(map(self.names().index, names))))
+        """By their places, since a name such as * or ^a$ would be taken for a pattern.
+
+        They keep the source's order. Any other adds a step, whose buffers double the peak memory.
+        """
+        return self.native.select(sys.modules["polars"].nth(sorted(map(self.names().index, names))))
 
     def head(self, name: str, rows: int) -> Any:
         if not rows:
