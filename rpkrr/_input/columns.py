@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 
 from rpkrr._input import labels, objects, series
-from rpkrr._input.queries import query_of
 from rpkrr._input.objects import Cells, ColumnReading
+from rpkrr._input.queries import query_of
 from rpkrr._input.sparse import SparseRows, sparse_rows
 from rpkrr._runtime.errors import DataTypeError, DataValueError
 from rpkrr._runtime.types import Data

@@ -10,8 +10,8 @@ from rpkrr._input import column_types, labels, series
 from rpkrr._input.column_types import ColumnType
 from rpkrr._input.columns import Columns, Frame, as_frame, is_dask, parse, require_distinct, text_of
 from rpkrr._input.labels import Labels
-from rpkrr._input.queries import query_of
 from rpkrr._input.lazy.source import Selection, Source, frame_of
+from rpkrr._input.queries import query_of
 from rpkrr._runtime.types import Data
 
 #: So many rows show what a column's values are like, and take no time to read.

@@ -24,6 +24,8 @@ _POINTS = 160
 #: Its interval is from a curve with this share of a null's penalty, since smoothing moves a
 #: lopsided peak (studies/shapes.py).
 _PEAK_PENALTY = 0.7
+#: Trends are read from so many windows at most, since their pairs cost the cube of that number.
+_TREND_WINDOWS = 128
 
 
 def curves_of(fitted: Fitted, column: Any, by: Any) -> list[Curve]:
@@ -128,7 +130,7 @@ def trends_of(curves: Sequence[Curve], level: float) -> list[tuple[Curve, trends
     found = []
     with serial_blas():
         for curve in curves:
-            if windows := curve.in_windows(-math.inf, math.inf):
+            if windows := curve.in_windows(most=_TREND_WINDOWS):
                 found += [(curve, one) for one in trends.trends(windows[0], level)]
     return found
 

@@ -5,6 +5,7 @@ each, so an unpenalised fit has the data's own mean in it, however badly it foll
 B-splines diminish variation, so those means are monotone or convex whenever the truth is.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -81,6 +82,12 @@ class _Windows:
         if complete:
             matrix[np.minimum(pools, complete - 1), inside] = 1.0
         return self.combined(matrix, np.empty((0, 2)))
+
+    def at_most(self, most: int) -> "_Windows":
+        """Equally many neighbours are joined in each."""
+        count = len(self.weights)
+        members = np.arange(count) * most // count == np.arange(most)[:, None]
+        return self if count <= most else self.combined(members * 1.0, np.empty((0, 2)))
 
 
 @dataclass(frozen=True)
@@ -265,7 +272,9 @@ class Curve:
         rows[:, held] = means[:, held]
         return places, rows
 
-    def in_windows(self, low: float, high: float) -> tuple[Readings, Array] | None:
+    def in_windows(
+        self, low: float = -math.inf, high: float = math.inf, most: int | None = None
+    ) -> tuple[Readings, Array] | None:
         """Its means in those that lie between two values, with no penalty; unless there is none."""
         sums, host = self._sums, self._host
         if host is None:
@@ -286,6 +295,7 @@ class Curve:
         windows = windows.pooled(low - slack, high + slack, least)
         if len(windows.weights) < 2:
             return None
+        windows = windows if most is None else windows.at_most(most)
         places, rows = self._means(host, windows)
         order = np.argsort(places)
         windows = windows.combined(np.eye(len(order))[order], windows.supports)

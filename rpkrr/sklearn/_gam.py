@@ -105,8 +105,9 @@ class GAMRegressor(RegressorMixin, _GAM):  # type: ignore[misc]
     --------
     >>> from sklearn.model_selection import cross_val_score
     >>> from rpkrr.sklearn import GAMRegressor
-    >>> x, y = rpkrr.datasets.make_polynomial(2000, c=1.0, rng=1)
-    >>> bool(cross_val_score(GAMRegressor("s(x0)"), x.reshape(2000, 1), y).mean() > 0.85)
+    >>> x = np.random.default_rng(1).uniform(-3, 3, (2000, 1))
+    >>> y = np.random.default_rng(2).normal(np.sin(x[:, 0]), 0.2)
+    >>> bool(cross_val_score(GAMRegressor("s(x0)"), x, y).mean() > 0.9)
     True
     """
 

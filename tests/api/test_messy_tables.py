@@ -118,7 +118,7 @@ def test_gaps_are_counted_once_and_by_column(data):
 
 def test_a_gap_in_new_rows_is_named(data):
     fit = rpkrr.gam("y ~ x + I(z > 0)", data)
-    with pytest.raises(ValueError, match=r"^data column 'z' has 1 missing or infinite value$"):
+    with pytest.raises(ValueError, match=r"^data column 'z' has 1 missing or infinite value; "):
         fit.predict(data.assign(z=data.z.shift()))
 
 

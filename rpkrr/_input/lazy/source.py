@@ -14,8 +14,8 @@ import numpy as np
 
 from rpkrr._input.columns import Frame, as_frame, parse
 from rpkrr._input.labels import Labels
-from rpkrr._input.queries import Query
 from rpkrr._input.lazy.spool import Spool
+from rpkrr._input.queries import Query
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.workers import Workers
 
