@@ -18,7 +18,6 @@ from rpkrr._inference.score_test import NothingLeftError, TestOptions, score_tes
 from rpkrr._inference.variance_components import variance_test
 from rpkrr._results.tables import Row
 from rpkrr._runtime.errors import DataValueError
-from rpkrr._runtime.warnings import warn
 from rpkrr._sweep.asking import Work, models_at_once, quietly, side_by_side
 from rpkrr._terms import specifications
 from rpkrr._terms.hypotheses import hypothesis
@@ -98,7 +97,9 @@ class TableTests:
             return evidence
         return link_distance.measured(evidence, metric, fitted, self.options.tolerance)
 
-    def _row(self, term: Term, findings: Sequence[tuple[Evidence | str, list[str]]]) -> Row:
+    def _row(
+        self, term: Term, findings: Sequence[tuple[Evidence | str, list[str]]]
+    ) -> tuple[Row, list[str]]:
         """Without a test of its effect, that of its linearity and its warnings mean nothing."""
         row = Row(term.name, self.fitted.survey.n)
         (effect, messages), *more = findings
@@ -111,10 +112,8 @@ class TableTests:
                 row = replace(row, effect=effect, note=f"linearity: {linearity}")
             else:
                 row = replace(row, effect=effect, linearity=linearity)
-        for message in messages:
-            warn(message)
         notes = specifications.where_tested(term, self.terms), row.note
-        return replace(row, note="; ".join(filter(None, notes)) or None)
+        return replace(row, note="; ".join(filter(None, notes)) or None), messages
 
     async def _random_row(self, whole: WorkingModel, term: RandomEffects) -> Row:
         row, errors = Row(term.name, whole.survey.n), self.options.errors
@@ -159,7 +158,7 @@ class TableTests:
             null.survey, operator.call, everything, at_once, "testing terms"
         )
         found = dict(zip(order, values, strict=True))
-        rows = []
+        rows, doubts = [], []
         for j, term in enumerate(made):
             if specified[j].kind == "random":
                 rows.append(found[j, False])
@@ -168,7 +167,10 @@ class TableTests:
             else:
                 own = [found[key] for key in starts if key[0] == j]
                 findings = [(self._measured(one, value[0]), messages) for one, messages in own]
-                rows.append(self._row(term, findings))
+                row, messages = self._row(term, findings)
+                rows.append(row)
+                doubts += messages
+        diagnostics.warn_together(doubts, null.survey)
         return rows, value
 
 

@@ -62,6 +62,39 @@ def warn_of(faults: Mapping[int, Sequence[Fault]], survey: Survey) -> None:
             warn(fault.value.format(responses=listed(showing), way_out=way_out))
 
 
+class _Confounded(str):
+    """A warning that keeps its names, so that a table can give one for all its rows."""
+
+    coarse: str
+    tested: list[str]
+
+
+def _confounded(coarse: str, tested: list[str], survey: Survey) -> _Confounded:
+    limit = "any k in the formula" if _is_formula(survey) else "any limit on its size"
+    shares, its = (
+        ("shares", "its p-value is") if len(tested) == 1 else ("share", "their p-values are")
+    )
+    message = _Confounded(
+        f"the model is too coarse in {coarse}, and can grow no more. {listed(tested, 20)} {shares} "
+        f"what it misses, so {its} not to be trusted; add that structure as a column, such as the "
+        f"season or the cell, or raise {limit}"
+    )
+    message.coarse, message.tested = coarse, tested
+    return message
+
+
+def warn_together(messages: Sequence[str], survey: Survey) -> None:
+    """Those of a table's rows. The rows that one coarse term puts in doubt share a warning."""
+    doubted: dict[str, list[str]] = {}
+    for message in dict.fromkeys(messages):
+        if isinstance(message, _Confounded):
+            doubted.setdefault(message.coarse, []).extend(message.tested)
+        else:
+            warn(message)
+    for coarse, tested in doubted.items():
+        warn(str(_confounded(coarse, tested, survey)))
+
+
 def warn_if_confounded(null: Regression, tested: Term, coarse: Sequence[Term]) -> None:
     """What a null's `coarse` terms miss of y is bias, as far as they miss the same of x."""
     if not coarse:
@@ -75,12 +108,7 @@ def warn_if_confounded(null: Regression, tested: Term, coarse: Sequence[Term]) -
     of_x = root, root * leading
     shared = adequacy.in_residuals(coarse, null, of_x).coarse_terms(np.arange(leading.shape[1]))
     if shared:
-        limit = "any k in the formula" if _is_formula(null.survey) else "any limit on its size"
-        warn(
-            f"the model is too coarse in {listed([term.name for term in shared])}, and can grow no "
-            f"more. {tested.name} shares what it misses, so its p-value is not to be trusted; add "
-            f"that structure as a column, such as the season or the cell, or raise {limit}"
-        )
+        warn(_confounded(listed([term.name for term in shared]), [tested.name], null.survey))
 
 
 def _variogram(residuals: Array, level: float) -> Array:

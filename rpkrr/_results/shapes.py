@@ -21,9 +21,6 @@ from rpkrr._runtime.warnings import warn
 
 #: A turning point is sought among so many points, and then refined between its neighbours.
 _POINTS = 160
-#: Its interval is from a curve with this share of a null's penalty, since smoothing moves a
-#: lopsided peak (studies/shapes.py).
-_PEAK_PENALTY = 0.7
 #: Trends are read from so many windows at most, since their pairs cost the cube of that number.
 _TREND_WINDOWS = 128
 
@@ -165,7 +162,7 @@ def turning_point(
         grid = np.interp(np.linspace(start, stop, _POINTS), np.arange(len(grid)), grid)
     if not len(grid):
         raise ValueError(f"between holds none of the values of {curve.target.name}")
-    left = peaks.unbeaten(curve.at_points(grid, _PEAK_PENALTY), sign, level)
+    left = peaks.unbeaten(curve.at_points(grid), sign, level)
     # Next to no rows could beat a thin tail. It counts only if the curve is not shown to turn
     # before it, or is shown to be higher there, or the caller has named that end.
     _, lowest, highest, _ = curve.target.ends
@@ -183,7 +180,7 @@ def turning_point(
         before, after = grid.take([top - 1, top + 1], mode="clip")
         near = np.linspace(before, after, _POINTS + 1)
         estimate = near[np.argmax(sign * curve.as_fitted(near))]
-        bounds = (bounds + grid.take([first - 1, last + 1], mode="clip")) / 2
+        bounds = grid.take([first - 1, last + 1], mode="clip")
     return np.array([estimate, min(bounds[0], estimate), max(bounds[1], estimate)])
 
 

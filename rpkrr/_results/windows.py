@@ -33,6 +33,8 @@ _FINE = 2048
 _LEAST_ROWS, _AMPLE = 10.0, 1 / 32
 #: A spline is fitted to the column itself at so many points of each interval, which determine it.
 _PER_INTERVAL = 4
+#: Points nearer than this share of the range are one.
+_TIED = 1e-12
 
 
 @dataclass(frozen=True)
@@ -239,7 +241,9 @@ class Curve:
         ranks = np.r_[0.0, np.cumsum(marginal.shares) - marginal.shares / 2, 1.0]
         points = np.r_[least, marginal.points, most]
         blended = (ranks + (points - least) / (most - least)) / 2
-        return np.unique(np.interp(np.linspace(0, 1, count), blended, points))
+        found = np.interp(np.linspace(0, 1, count), blended, points)
+        # Where many rows are tied, points differ only by rounding.
+        return np.asarray(found[np.diff(found, prepend=-np.inf) > _TIED * (most - least)])
 
     def _means(self, host: _Host, windows: _Windows) -> tuple[Array, Array]:
         """The windows' means of the target, and of its parts of X.
@@ -301,10 +305,10 @@ class Curve:
         windows = windows.combined(np.eye(len(order))[order], windows.supports)
         return self._readings(places[order], rows[order], windows, 0.0)
 
-    def at_points(self, points: Array, share: float) -> Readings:
-        """Its values, with this share of a null's penalty."""
+    def at_points(self, points: Array) -> Readings:
+        """Its values under a null's light penalty, since smoothing moves a lopsided peak."""
         windows = self._points(points, np.full(len(points), 1 / len(points)))
-        readings = self._readings(points, self._rows(points, self._all_parts), windows, share)[0]
+        readings = self._readings(points, self._rows(points, self._all_parts), windows, 1.0)[0]
         return replace(readings, dofs=np.full(len(points), readings.dof), events=0 * points)
 
     def as_fitted(self, points: Array) -> Array:

@@ -1,6 +1,7 @@
 """The lack-of-fit test that makes a term grow, against Zheng's statistic written out densely."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from reference import sampling_error
 
@@ -73,3 +74,13 @@ def test_a_pass_finds_what_is_too_slight_for_the_pilot(monkeypatch, rng):
     y = 0.05 * np.sin(30 * np.pi * x) + rng.normal(size=len(x))
     _, pilot, passed, _ = checked(monkeypatch, x, y)
     assert pilot == 0 and passed == pytest.approx(0.05**2 / 2, rel=0.5)
+
+
+def test_one_warning_names_all_the_terms_that_a_coarse_curve_puts_in_doubt(rng):
+    t = rng.random(3000)
+    a, b, y = rng.normal(np.sin(40 * t), size=(3, 3000))
+    data = pd.DataFrame({"t": t, "a": a, "b": b, "idle": rng.random(3000), "y": y})
+    with pytest.warns(rpkrr.RPKRRWarning) as caught:
+        rpkrr.gam("y ~ s(t, k=4) + s(a) + b + idle", data)
+    (doubt,) = [str(one.message) for one in caught if "too coarse" in str(one.message)]
+    assert "too coarse in t, and can grow no more. a, b share what it misses" in doubt

@@ -56,3 +56,10 @@ def test_a_transformed_axis(rng, term, inverse):
     assert [one.get_xlabel() for one in fit.plot(transformed=True).axes] == ["a", term]
     with pytest.raises(ValueError, match="one monotone transform; a has 0"):
         fit.plot("a", transformed=True)
+
+
+def test_a_capped_column_has_its_transformed_axis(rng):
+    data = pd.DataFrame({"a": np.minimum(rng.lognormal(7, 2, 20_000).round() + 1, 27_000)})
+    data = data.assign(y=rng.normal(np.log(data["a"])), w=rng.random(20_000))
+    fit = rpkrr.gam("y ~ log(a)", data, weights="w")
+    assert fit.plot("a", transformed=True).get_xlabel() == "log(a)"

@@ -34,6 +34,8 @@ _UNDECIDED = 2.0
 #: Where the curve has its shape with room to spare, a constraint binds only just, and leaves less
 #: than a whole noise's square. On average it leaves this share (studies/shapes.py).
 _FULLY_ACTIVE = 0.88
+#: A flat stretch leaves the whole, so that allowance is at most so many standard deviations.
+_MOST_ALLOWED = 0.4
 
 NULLS = (*SHAPES, "monotone")
 
@@ -108,7 +110,10 @@ def _distance(
         z[:, None] / unit, covariance / unit**2, False, np.array([readings.dof]), unit, 0 * unit
     )
     zscore = -scipy.special.ndtri_exp([min(log_pvalue, -1.0)])
-    found = replace(found, trace=_FULLY_ACTIVE * found.trace, undecided=_UNDECIDED * unit)
+    allowance = np.minimum(
+        (1 - _FULLY_ACTIVE) * found.trace, _MOST_ALLOWED * np.sqrt(2 * found.spread)
+    )
+    found = replace(found, trace=found.trace - allowance, undecided=_UNDECIDED * unit)
     return replace(found, least=np.array([least]), zscore=zscore)
 
 
