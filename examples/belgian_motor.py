@@ -11,7 +11,8 @@ import pandas as pd
 
 import rpkrr
 
-TERMS = "s(ageph) + s(bm) + s(power) + coverage + fuel + s(long, lat)"
+# A tariff may not charge less for a worse record, so the bonus-malus level has a rising curve.
+TERMS = 's(ageph) + s(bm, shape="increasing") + s(power) + coverage + fuel + s(long, lat)'
 
 
 def main(path, picture="belgian_motor.png"):

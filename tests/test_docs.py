@@ -16,13 +16,18 @@ import pytest
 import rpkrr
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 
 
 def run(*arguments, folder):
     command = [sys.executable, "-X", "utf8", *arguments]
     return subprocess.run(command, cwd=folder, capture_output=True, encoding="utf-8")
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
 def test_docstrings():
@@ -33,15 +38,17 @@ def test_docstrings():
     assert not any(result.failed for result in results)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_page(page, public_data, tmp_path, monkeypatch):
-    if page.name == "guide.md":
+    if "os.environ" in page.read_text("utf-8"):
         monkeypatch.setenv("RPKRR_DATA", str(public_data("wesdr.csv").resolve().parent))
     monkeypatch.chdir(tmp_path)
     options = {"module_relative": False, "optionflags": FLAGS, "encoding": "utf-8"}
     assert not doctest.testfile(str(page), **options).failed
-    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
-        assert (page.parent / link).exists()
+    for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / link if link else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)
 
 
 def test_the_api_page_lists_every_public_name():
