@@ -16,6 +16,8 @@ from sklearn.pipeline import make_pipeline
 
 import rpkrr
 
+# One draw in a thousand has a false warning of serial correlation.
+pytestmark = pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
 CUBIC = "s(a, bs = 'cr', k = 40)"
 
 
