@@ -1,5 +1,6 @@
 """A sparse y gives the p-values of its dense copy, without ever being made dense."""
 
+import itertools
 import pickle
 import tracemalloc
 
@@ -71,18 +72,23 @@ def test_every_option(rng, case, n, d):
 
 
 @pytest.mark.parametrize("held, y_gap", [(0, 0), (sparse.HELD_ENTRIES, 0), (0, np.nan)])
-@pytest.mark.parametrize("layout", ["csr", "csc", "coo"])
-@pytest.mark.parametrize("family", ["gaussian", "poisson"])
-def test_batches_and_gaps(rng, monkeypatch, family, layout, held, y_gap):
+@pytest.mark.parametrize(
+    "family, layout, errors",
+    [
+        *itertools.product(["gaussian", "poisson"], ["csr", "csc", "coo"], ["iid"]),
+        ("poisson", "csc", "auto"),
+    ],
+)
+def test_batches_and_gaps(rng, monkeypatch, family, layout, errors, held, y_gap):
     x, _, y = counts(rng, 20_000, 1)
     x[::9], y[5, 3], x[17_000:] = np.nan, y_gap, np.nan
-    expected = rpkrr.adaptive_test(x, y, family=family, nan_policy="omit")
+    expected = rpkrr.adaptive_test(x, y, family=family, errors=errors, nan_policy="omit")
     monkeypatch.setattr(estimation, "SPARSE_RESPONSES", 3)
     monkeypatch.setattr(survey, "DENSE_CELLS", 2 * survey.PILOT_ROWS)
     for module in sparse, survey:
         monkeypatch.setattr(module, "HELD_ENTRIES", held)
     matrix = scipy.sparse.coo_matrix(y).asformat(layout)
-    result = rpkrr.adaptive_test(x, matrix, family=family, nan_policy="omit")
+    result = rpkrr.adaptive_test(x, matrix, family=family, errors=errors, nan_policy="omit")
     assert_same(result, expected)
     assert np.isnan(result.pvalue[0])
 
