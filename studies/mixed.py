@@ -103,4 +103,4 @@ def run(settings):
         [name, *(gathered(_bands, 400, skewed, z).mean() for z in scores)]
         for skewed, name in enumerate(["Uniform", "Lognormal"])
     )
-    settings.report("bands", ["x", *(f"z = {z}" for z in scores)], rows)
+    settings.report("effect_bands", ["x", *(f"z = {z}" for z in scores)], rows)
