@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from rpkrr._bases.local import BSplines
+from rpkrr._ext import loops
 from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.asking import sums_of
@@ -19,11 +20,20 @@ _TINY = np.finfo(float).tiny
 def _bin_sums(starts: Array, reading: Reading) -> Array:
     """For each bin: Σ w and Σ w x by the caller's weights; Σ w and Σ w r by the working ones."""
     block, found = reading.block, reading.residuals
-    x, ones = block.x[:, 0], np.ones(len(block))
-    bins = starts[1:].searchsorted(x, "right")
-    own, working = (ones if one is None else one for one in (block.weights, found.weights))
-    columns = own, own * x, working, *(working * found.values.T)
-    return np.column_stack([np.bincount(bins, one, len(starts)) for one in columns])
+    x = np.ascontiguousarray(block.x[:, 0])
+    # Comparisons fill whole vectors, and so are several times faster than a binary search.
+    bins = np.zeros(len(x), np.uint8)
+    for start in starts[1:]:
+        bins += (x >= start).view(np.uint8)
+    columns = np.ones((len(x), 3 + found.values.shape[1]))
+    columns[:, 1], columns[:, 3:] = x, found.values
+    if block.weights is not None:
+        columns[:, :2] *= block.weights[:, None]
+    if found.weights is not None:
+        columns[:, 2:] *= found.weights[:, None]
+    sums = np.zeros((len(starts), 1, columns.shape[1]))
+    loops.scatter(bins.astype(np.int64), np.ones((len(x), 1)), columns, sums)
+    return sums[:, 0]
 
 
 def _in_windows(fit: RidgeFit, curve: Curve) -> Array:
