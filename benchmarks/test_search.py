@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 import rpkrr
+from rpkrr._ext.search import Search
+from rpkrr._inference.error_models import independent
 from rpkrr._laws.law import NullLaw
-from rpkrr._laws.search import Search
-from rpkrr._runtime.workers import start_workers
+from rpkrr._runtime.threads import serial_blas
 
 
 @pytest.mark.parametrize(
@@ -24,17 +25,17 @@ from rpkrr._runtime.workers import start_workers
 def test_search(record, name, columns, kernel):
     rng = inputs.generator()
     x, y = rng.normal(size=(1000, columns)), rng.normal(size=1000)
-    with mock.patch.object(Search, "adjust", autospec=True, side_effect=Search.adjust) as adjust:
+    with mock.patch.object(independent, "PlainTest", wraps=independent.PlainTest) as test:
         rpkrr.distance_test(x, y, kernel=kernel, errors="iid")
-    found = adjust.call_args.args[0]
+    candidates, search, _, covariance, dof, *_ = test.call_args.args
+    log_p = search.inverse(np.log(0.05))
 
     def run():
-        law = NullLaw(found.law.candidates, found.law.covariance, found.law.dof)
+        law = NullLaw(candidates, covariance, dof)
         law.log_tails(2 * law.means)
-        Search(law, workers).adjust(np.array([log_p]))
+        Search(candidates, dof).under(covariance, law.weights).adjusted([log_p])
 
-    with start_workers(2) as workers:
-        log_p = Search(found.law, workers).inverse(np.log(0.05))
+    with serial_blas():
         seconds = min(timeit.repeat(run, number=1, repeat=30))
-    detail = f"{len(found.law.candidates)} candidates, {len(found.law.covariance)} scores"
+    detail = f"{len(candidates.lams)} candidates, {len(covariance)} scores"
     record(f"ms: the search, {name}, iid", 1000 * seconds, detail)

@@ -247,8 +247,8 @@ def separation(
     async def work(data: Survey) -> float:
         of_x = KernelOptions(kernel, sketch, sketch_size, rng, default_lam=False, grows=False)
         alternative = await _alternative(data, hypothesis("zero"), of_x, None)
-        (candidate,) = lam_rules.candidates(rule, alternative).searched
-        return math.sqrt(candidate.lam + math.sqrt(2 * np.sum(candidate.d**4)) / data.n)
+        only = lam_rules.candidates(rule, alternative).searched
+        return math.sqrt(only.lams[0] + math.sqrt(2 * np.sum(only.shrinkages**4)) / data.n)
 
     with start_workers(n_threads, "auto") as workers:
         # Δ does not depend on the response, so x serves as one.

@@ -16,7 +16,7 @@ from rpkrr._inference import evidence, lam_rules
 from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.error_models import checked_errors, checked_noise_var
 from rpkrr._inference.score_test import TestOptions
-from rpkrr._laws.candidates import Candidates
+from rpkrr._laws.candidates import Candidates, Choice
 from rpkrr._results.assembly import test_fields
 from rpkrr._results.tests import AdaptiveResult
 from rpkrr._runtime import checks
@@ -73,15 +73,15 @@ def _default_size(order: int, n: int) -> int:
     return min(max(40 if order < 3 else 24, 2 * math.ceil(rate / 2)), LARGEST_DEFAULT)
 
 
-def _candidates(orders: Sequence[int], alternative: Alternative) -> Candidates:
+def _candidates(orders: Sequence[int], alternative: Alternative) -> Choice:
     """One for each order m, at the rate for testing times (log log n)^(2m / (4m + 1))."""
     found = []
     for j, m in enumerate(orders):
         lam = _log_log(alternative.null.fit.n) ** (2 * m / (4 * m + 1)) * lam_rules.rate(
             alternative, j
         )
-        found.append(lam_rules.candidate(alternative, j, lam))
-    return Candidates(found)
+        found.append(lam_rules.at_lams(alternative, j, np.array([lam])))
+    return Choice(Candidates.joined(found))
 
 
 def _of_best(values: Sequence[int], best: PerResponse) -> PerResponse:

@@ -19,6 +19,7 @@ from rpkrr._inference.variance_components import variance_test
 from rpkrr._results.tables import Row
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._sweep.asking import Work, models_at_once, quietly, side_by_side
+from rpkrr._sweep.scores import are_fewer_products
 from rpkrr._terms import specifications
 from rpkrr._terms.hypotheses import hypothesis
 from rpkrr._terms.random_effects import RandomEffects
@@ -48,7 +49,12 @@ async def _evidence(
 
 
 def _at_once(null: WorkingModel, options: TestOptions) -> int:
-    return models_at_once(null.model.design, options.errors.count_groups(null.survey))
+    """A linear family's nulls share the whole model's matrices, but for their squared scores."""
+    design, largest = null.model.design, max(term.sketch_size for term in null.model.terms)
+    groups = options.errors.count_groups(null.survey)
+    if not null.outcome.family.linear:
+        return models_at_once(design, groups)
+    return models_at_once(design, groups, squares=not are_fewer_products(design, largest))
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,11 @@ class CodedBasis(Basis):
     def coded_width(self) -> int:
         """That of L."""
 
+    @property
+    @abstractmethod
+    def touched(self) -> int:
+        """The columns of L that a row has."""
+
     @abstractmethod
     def coded(self, block: Block) -> local.Rows: ...
 

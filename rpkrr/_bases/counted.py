@@ -203,6 +203,10 @@ class Counted(CodedBasis):
         return self.simpler.width
 
     @property
+    def touched(self) -> int:
+        return self.simpler.touched
+
+    @property
     def step(self) -> int:
         return self.simpler.step
 

@@ -202,6 +202,10 @@ class LocalBasis(CodedBasis):
     def coded_width(self) -> int:
         return self.width
 
+    @property
+    def touched(self) -> int:
+        return self._slots[LEVEL] + self._slots[NUMBER] + SPLINE * self._slots[SPLINE]
+
     def coded(self, block: Block) -> local.Rows:
         rows = len(block)
         first = np.empty((sum(self._slots.values()), rows), np.int32)

@@ -8,19 +8,26 @@ import numpy as np
 
 from lapack_types cimport blas_int
 from libc.math cimport fabs, isfinite, sqrt
+from libc.stdint cimport int64_t
 from libc.stdlib cimport free, malloc
 from libc.string cimport memcpy, memset
 from scipy.linalg cimport cython_blas as blas
 from scipy.linalg cimport cython_lapack as lapack
 
-from rpkrr._ext.loops cimport require
-
 cdef enum:
     CACHE_LINE = 64
     # Rows that are scaled or squared at a time, so that their product finds them in the cache.
     RUN = 256
+    # Columns that are transposed at a time.
+    TILE = 16
     # Columns of workspace for LAPACK's blocked routines.
     BLOCK = 64
+
+
+cdef int require(bint condition) except -1 nogil:
+    if not condition:
+        raise ValueError("mismatched array shapes")
+    return 0
 
 
 cdef class Arena:
@@ -61,6 +68,44 @@ cdef class Arena:
     cdef Matrix *empty(self, Py_ssize_t rows, Py_ssize_t columns) except NULL nogil:
         return self.over(self.numbers(rows * columns), rows, columns)
 
+    cdef Matrix *cleared(self, Py_ssize_t rows, Py_ssize_t columns) except NULL nogil:
+        return self.over(self.zeros(rows * columns), rows, columns)
+
+    cdef Matrix *identity(self, Py_ssize_t size) except NULL nogil:
+        cdef Py_ssize_t i
+        cdef Matrix *matrix = self.cleared(size, size)
+        for i in range(size):
+            row(matrix, i)[i] = 1.0
+        return matrix
+
+    cdef Matrix *rows(self, const Matrix *matrix, Py_ssize_t start,
+                      Py_ssize_t stop) except NULL nogil:
+        """A view of them."""
+        return self.over(row(matrix, start), stop - start, matrix.columns)
+
+    cdef Matrix *columns(self, const Matrix *matrix, Py_ssize_t start,
+                         Py_ssize_t stop) except NULL nogil:
+        """A copy of them."""
+        cdef Py_ssize_t i
+        cdef Matrix *some = self.empty(matrix.rows, stop - start)
+        for i in range(matrix.rows):
+            memcpy(row(some, i), row(matrix, i) + start, some.columns * sizeof(double))
+        return some
+
+    cdef Matrix *corner(self, const Matrix *matrix, Py_ssize_t start,
+                        Py_ssize_t stop) except NULL nogil:
+        """A copy of a block on the diagonal."""
+        return self.columns(self.rows(matrix, start, stop), start, stop)
+
+    cdef Matrix *transposed(self, const Matrix *matrix) except NULL nogil:
+        cdef Py_ssize_t i, j, k
+        cdef Matrix *turned = self.empty(matrix.columns, matrix.rows)
+        for k in range((matrix.columns + TILE - 1) // TILE):
+            for i in range(matrix.rows):
+                for j in range(k * TILE, min(k * TILE + TILE, matrix.columns)):
+                    row(turned, j)[i] = row(matrix, i)[j]
+        return turned
+
     cdef Matrix *copy(self, const Matrix *matrix) except NULL nogil:
         cdef Matrix *other = self.empty(matrix.rows, matrix.columns)
         memcpy(other.at, matrix.at, matrix.rows * matrix.columns * sizeof(double))
@@ -82,6 +127,17 @@ cdef class Arena:
         require(view.shape[0] == count)
         self.arrays.append(array)
         return <double *>&view[0] if count else self.numbers(0)
+
+    cdef int64_t *integers(self, array, Py_ssize_t count) except NULL:
+        array = np.ascontiguousarray(array, np.int64)
+        cdef const int64_t[::1] view = array
+        require(view.shape[0] == count)
+        self.arrays.append(array)
+        return <int64_t *>&view[0] if count else <int64_t *>self.take(0)
+
+
+cdef object exported_integers(const int64_t *at, Py_ssize_t count):
+    return np.array([at[i] for i in range(count)], np.intp)
 
 
 cdef object exported_vector(const double *at, Py_ssize_t count):
@@ -172,9 +228,29 @@ cdef Matrix *squares_times(Arena arena, const Matrix *a, const Matrix *b) except
     return out
 
 
+cdef Matrix *congruent(Arena arena, const Matrix *a, const Matrix *by) except NULL nogil:
+    """byᵀ a by."""
+    return product(arena, by, product(arena, a, by, NEITHER), FIRST)
+
+
+cdef int succeeded(blas_int info) except -1 nogil:
+    if info:
+        with gil:
+            raise np.linalg.LinAlgError("the matrix to decompose is not finite")
+    return 0
+
+
+cdef int require_finite(const Matrix *a) except -1 nogil:
+    """Some routines never return on NaN."""
+    cdef Py_ssize_t i
+    cdef blas_int info = 0
+    for i in range(a.rows * a.columns):
+        info |= not isfinite(a.at[i])
+    return succeeded(info)
+
+
 cdef double *eigenvalues(Arena arena, Matrix *a, bint with_vectors) except NULL nogil:
     """A symmetric matrix's, ascending. It is overwritten: `with_vectors`, by those as its rows."""
-    cdef Py_ssize_t i
     cdef blas_int n = a.rows, info = 0, integers = 3 + 5 * a.rows
     # The least workspace keeps LAPACK from its blocked reduction, which is slower when n is small.
     cdef blas_int room = 1 + (3 + BLOCK * (n > 2 * BLOCK) + (3 + 2 * n) * with_vectors) * n
@@ -182,11 +258,62 @@ cdef double *eigenvalues(Arena arena, Matrix *a, bint with_vectors) except NULL 
     cdef double *values = arena.numbers(n)
     cdef double *work = arena.numbers(room)
     cdef blas_int *places = <blas_int *>arena.take(integers * sizeof(blas_int))
-    for i in range(a.rows * a.rows):  # Some routines never return on NaN.
-        info |= not isfinite(a.at[i])
-    if n and not info:
+    require_finite(a)
+    if n:
         lapack.dsyevd(&job, b"L", &n, a.at, &n, values, work, &room, places, &integers, &info)
-    if info:
-        with gil:
-            raise np.linalg.LinAlgError("the matrix to decompose is not finite")
+    succeeded(info)
     return values
+
+
+cdef Singular *singular(Arena arena, const Matrix *a) except NULL nogil:
+    """The thin decomposition of a matrix that is not empty."""
+    cdef blas_int m = a.columns, n = a.rows, k = min(m, n), info = 0
+    require(0 < k and 4.0 * k * k + 7.0 * k + <double>BLOCK * (m + n) < 2.0**31)
+    cdef blas_int room = (4 * k + 7) * k + BLOCK * (m + n)
+    cdef Singular *found = <Singular *>arena.take(sizeof(Singular))
+    found[0] = Singular(arena.empty(n, k), arena.numbers(k), arena.empty(k, m))
+    cdef double *work = arena.numbers(room)
+    cdef blas_int *places = <blas_int *>arena.take(8 * k * sizeof(blas_int))
+    require_finite(a)
+    lapack.dgesdd(b"S", &m, &n, arena.copy(a).at, &m, found.values, found.right.at, &m,
+                  found.left.at, &k, work, &room, places, &info)
+    if info > 0:  # Divide and conquer can fail to converge where the slower QR iteration does not.
+        lapack.dgesvd(b"S", b"S", &m, &n, arena.copy(a).at, &m, found.values, found.right.at, &m,
+                      found.left.at, &k, work, &room, &info)
+    succeeded(info)
+    return found
+
+
+cdef Pivoted *pivoted(Arena arena, const Matrix *a, double tolerance) except NULL nogil:
+    """Cholesky's factor, with a column for each pivot above the tolerance."""
+    cdef Py_ssize_t i, j
+    cdef blas_int n = a.rows, rank = 0, info = 0
+    cdef Matrix *upper = arena.copy(a)
+    cdef blas_int *order = <blas_int *>arena.take(n * sizeof(blas_int))
+    cdef bint has_pivot = False
+    require_finite(a)
+    for i in range(n):
+        order[i] = i + 1
+        has_pivot |= row(a, i)[i] > tolerance
+    if has_pivot:
+        lapack.dpstrf(b"L", &n, upper.at, &n, order, &rank, &tolerance, arena.numbers(2 * n), &info)
+    succeeded(min(info, 0))
+    cdef Pivoted *found = <Pivoted *>arena.take(sizeof(Pivoted))
+    found.lower = arena.transposed(arena.rows(upper, 0, rank))
+    found.order = <int64_t *>arena.take(n * sizeof(int64_t))
+    for i in range(n):
+        found.order[i] = order[i] - 1
+        for j in range(i + 1, rank):
+            row(found.lower, i)[j] = 0.0
+    return found
+
+
+cdef int divide_by_root(const Pivoted *factor, Py_ssize_t rank, Matrix *matrix) except -1 nogil:
+    """Replace the matrix by L⁻ᵀ times it, where L has the first `rank` pivots."""
+    cdef blas_int size = rank, columns = matrix.columns, step = factor.lower.columns
+    cdef double one = 1.0
+    require(matrix.rows == rank <= step)
+    if size and columns:
+        blas.dtrsm(b"R", b"U", b"T", b"N", &columns, &size, &one, factor.lower.at, &step,
+                   matrix.at, &columns)
+    return 0

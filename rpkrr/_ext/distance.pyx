@@ -7,10 +7,16 @@ import numpy as np
 
 from libc.math cimport pow, sqrt
 
-from rpkrr._ext.loops cimport require
+from rpkrr._ext.dense cimport Arena, Matrix, exported, require, row
 
 #: The least of any moment, so that their ratios are finite.
 cdef double TINY = 1e-100
+
+#: Each function that holds no signal widens the interval. So of a curve's functions, only so many
+#: of the smoothest count, or twice as many, and so on, until the rest show no signal beyond so many
+#: standard errors.
+cdef Py_ssize_t LEADING = 40
+cdef double SIGNIFICANT = 3.0
 
 cdef enum:
     SQUARES = 0
@@ -21,61 +27,69 @@ cdef enum:
     BISECTIONS = 34
 
 
-cdef double block_squares(const double[:, :] covariance, Py_ssize_t start,
+cdef double block_squares(const Matrix *covariance, Py_ssize_t start,
                           Py_ssize_t stop) noexcept nogil:
     """tr V² for these scores."""
     cdef Py_ssize_t i, j
     cdef double total = 0.0
-    if covariance is None:
+    if covariance == NULL:
         return stop - start
     for i in range(start, stop):
         for j in range(start, i + 1):
-            total += (1 + (j < i)) * covariance[i, j] * covariance[i, j]
+            total += (1 + (j < i)) * row(covariance, i)[j] ** 2
     return total
 
 
-cdef double block_trace(const double[:, :] covariance, Py_ssize_t start,
-                        Py_ssize_t stop) noexcept nogil:
+cdef double block_trace(const Matrix *covariance, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
     cdef Py_ssize_t i
     cdef double total = 0.0
     for i in range(start, stop):
-        total += 1.0 if covariance is None else covariance[i, i]
+        total += 1.0 if covariance == NULL else row(covariance, i)[i]
     return total
 
 
-def moments(const double[:, :] z not None, const double[:, :] covariance, sizes,
-            double significant):
-    """Return those of the leading scores. A covariance of None is the identity.
+cdef void add_leading(Matrix *out, const Matrix *z, const Matrix *covariance,
+                      Py_ssize_t size) noexcept nogil:
+    """The moments of so many scores, for the responses that have none yet and no signal beyond."""
+    cdef Py_ssize_t i, j, r, n = z.rows
+    cdef double trace = block_trace(covariance, 0, size), spread = block_squares(covariance, 0, size)
+    cdef double squares, form, bound = block_trace(covariance, size, n)
+    bound += SIGNIFICANT * sqrt(2 * block_squares(covariance, size, n))
+    for r in range(z.columns):
+        squares = 0.0
+        for i in range(size, n):
+            squares += row(z, i)[r] ** 2
+        if row(out, TRACE)[r] or (size < n and not squares < bound):
+            continue
+        squares = form = 0.0
+        for i in range(size):
+            squares += row(z, i)[r] ** 2
+            for j in range(0 if covariance == NULL else size):
+                form += row(z, i)[r] * row(covariance, i)[j] * row(z, j)[r]
+        form = squares if covariance == NULL else form
+        row(out, SQUARES)[r] = max(squares, TINY)
+        row(out, ALONG)[r] = max(form / row(out, SQUARES)[r], TINY)
+        row(out, TRACE)[r], row(out, SPREAD)[r] = max(trace, TINY), max(spread, TINY)
 
-    As many lead as the least of the ascending `sizes` beyond which the squares exceed their mean
-    by under `significant` standard errors; or else all of them.
-    """
-    cdef Py_ssize_t i, j, r, size, n = z.shape[0]
-    require(covariance is None or covariance.shape[0] == covariance.shape[1] == n)
-    result = np.zeros((4, z.shape[1]))
-    cdef double[:, ::1] out = result
-    cdef double trace, spread, bound, squares, form
-    for size in [*sizes, n]:
-        require(0 <= size <= n)
-        trace, spread = block_trace(covariance, 0, size), block_squares(covariance, 0, size)
-        bound = block_trace(covariance, size, n)
-        bound += significant * sqrt(2 * block_squares(covariance, size, n))
-        for r in range(z.shape[1]):
-            squares = 0.0
-            for i in range(size, n):
-                squares += z[i, r] * z[i, r]
-            if out[TRACE, r] or (size < n and not squares < bound):
-                continue
-            squares = form = 0.0
-            for i in range(size):
-                squares += z[i, r] * z[i, r]
-                for j in range(0 if covariance is None else size):
-                    form += z[i, r] * covariance[i, j] * z[j, r]
-            form = squares if covariance is None else form
-            out[SQUARES, r] = max(squares, TINY)
-            out[ALONG, r] = max(form / out[SQUARES, r], TINY)
-            out[TRACE, r], out[SPREAD, r] = max(trace, TINY), max(spread, TINY)
-    return result
+
+cdef Matrix *moments_of(Arena arena, const Matrix *z, const Matrix *covariance,
+                        bint graded) except NULL nogil:
+    """A covariance of NULL is the identity. If the functions are `graded`, the smoothest lead."""
+    cdef Py_ssize_t size = LEADING
+    cdef Matrix *out = arena.cleared(4, z.columns)
+    while graded and size < z.rows:
+        add_leading(out, z, covariance, size)
+        size *= 2
+    add_leading(out, z, covariance, z.rows)
+    return out
+
+
+def moments(z, covariance, bint graded):
+    """Return `moments_of` a column of z for each response."""
+    cdef Arena arena = Arena()
+    cdef Py_ssize_t size = len(z)
+    cdef Matrix *own = NULL if covariance is None else arena.matrix(covariance, size, size)
+    return exported(moments_of(arena, arena.matrix(z, size, -1), own, graded))
 
 
 cdef double zscore(const double[:, :] moments, Py_ssize_t r, double squares,

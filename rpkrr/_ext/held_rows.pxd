@@ -11,4 +11,6 @@ cdef class HeldRows:
 
     cdef Matrix *times(self, Arena arena, const Matrix *coef, const double *scale) except NULL nogil
     cdef Matrix *totals(self, Arena arena, const Matrix *factors) except NULL nogil
+    cdef double products_of_a_row(self) noexcept nogil
+    cdef Matrix *gram(self, Arena arena, const double *weights) except NULL nogil
     cdef double *forms(self, Arena arena, const Matrix *matrix) except NULL nogil

@@ -4,9 +4,23 @@ import numpy as np
 
 from libc.string cimport memcpy
 
-from rpkrr._ext.dense cimport FIRST, NEITHER, Arena, Matrix, add_product, dot, product, row
+from rpkrr._ext.dense cimport (
+    FIRST,
+    NEITHER,
+    Arena,
+    Matrix,
+    add_product,
+    dot,
+    exported_vector,
+    product,
+    row,
+    weighted_gram,
+)
 from rpkrr._ext.local cimport Rows
 from rpkrr._ext.loops cimport RP_LOCAL_WORK, active, require
+
+#: A product that is added at a place of its own costs about as much as so many in a dense product.
+cdef double SCATTERED = 6.0
 
 
 cdef class HeldRows:
@@ -57,6 +71,33 @@ cdef class HeldRows:
         add_product(&of_dense, 1.0, &self.dense, factors, FIRST)
         return out
 
+    cdef double products_of_a_row(self) noexcept nogil:
+        """The cost of a row in `gram`, in the multiplications that a dense product makes as fast."""
+        cdef double touched = 0.0
+        if self.coded is not None:
+            touched = self.coded.at.levels + self.coded.at.numbers + 4 * self.coded.at.splines
+        return SCATTERED * touched * (touched + 2 * self.dense.columns) + self.dense.columns**2
+
+    cdef Matrix *gram(self, Arena arena, const double *weights) except NULL nogil:
+        """Σ w x xᵀ. The weights may be negative."""
+        cdef Py_ssize_t i, j, columns = self.dense.columns, split = self.width - self.dense.columns
+        cdef Matrix *of_dense = weighted_gram(arena, &self.dense, weights)
+        if self.coded is None:
+            return of_dense
+        cdef Matrix *gram = arena.cleared(self.width, self.width)
+        cdef Matrix *sides = arena.cleared(split, columns)
+        cdef double *work = arena.numbers(RP_LOCAL_WORK)
+        active.local_gram(&self.coded.at, weights, 1, gram.at, self.width, work)
+        active.local_cross(&self.coded.at, weights, self.dense.at, columns, columns, sides.at, work)
+        for i in range(split):
+            for j in range(i + 1):
+                row(gram, i)[j] = row(gram, j)[i] = row(gram, i)[j] + row(gram, j)[i]
+            for j in range(columns):
+                row(gram, i)[split + j] = row(gram, split + j)[i] = row(sides, i)[j]
+        for i in range(columns):
+            memcpy(row(gram, split + i) + split, row(of_dense, i), columns * sizeof(double))
+        return gram
+
     cdef double *forms(self, Arena arena, const Matrix *matrix) except NULL nogil:
         """xᵀ `matrix` x for each row x = (l, d): lᵀ M₁₁ l + (2 lᵀ M₁₂ + dᵀ M₂₂) d."""
         cdef Py_ssize_t i, j, columns = self.dense.columns, split = self.width - self.dense.columns
@@ -72,3 +113,12 @@ cdef class HeldRows:
         for i in range(self.count):
             forms[i] += dot(row(sides, i), row(&self.dense, i), columns)
         return forms
+
+    def quadratic_forms(self, matrix):
+        """Return `forms`."""
+        cdef Arena arena = Arena()
+        cdef Matrix *own = arena.matrix(matrix, self.width, self.width)
+        cdef double *found
+        with nogil:
+            found = self.forms(arena, own)
+        return exported_vector(found, self.count)

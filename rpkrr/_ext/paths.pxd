@@ -17,5 +17,12 @@ cdef struct Path:
     double variance
 
 
+cdef struct Ends:
+    double smoothest
+    double roughest
+
+
+cdef Ends ends(const Path *path) noexcept nogil
+cdef double smoother_trace(const Path *path, double lam) noexcept nogil
 cdef double criterion(const Path *path, Rule rule, double lam) noexcept nogil
 cdef double best_lam(const Path *path, Rule rule) noexcept nogil

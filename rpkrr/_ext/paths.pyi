@@ -2,9 +2,6 @@ from rpkrr._runtime.types import Array
 
 def penalised(mu: Array, squares: Array, lam: Array) -> tuple[Array, Array]: ...
 def residual(mu: Array, squares: Array, lam: Array, variances: Array) -> tuple[Array, Array]: ...
-def scan(
-    mu: Array, covariance: Array | None, grid: Array, most_dof: float, ratio: float
-) -> Array: ...
 
 RULES: dict[str, int]
 

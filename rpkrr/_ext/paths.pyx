@@ -8,7 +8,7 @@ coordinate. The sums are two arrays, with a row for each response and a column f
 import numpy as np
 
 from libc.float cimport DBL_MIN
-from libc.math cimport INFINITY, ceil, exp, log
+from libc.math cimport INFINITY, exp, log
 
 from rpkrr._ext.loops cimport require
 
@@ -30,11 +30,6 @@ cdef enum:
     # Each further round is so many times finer, and two give λ to about 0.1%.
     FINER = 16
     REFINEMENTS = 2
-
-
-cdef struct Ends:
-    double smoothest
-    double roughest
 
 
 cdef object results(const double[::1] mu, const double[:, :] squares, const double[:, :] lam):
@@ -206,53 +201,4 @@ def best(const double[::1] mu not None, const double[::1] variances not None,
             path.outside = outside[i]
             path.copies = copies[i % copies.shape[0]]
             lams[i] = best_lam(&path, rule)
-    return result
-
-
-def scan(const double[::1] mu not None, const double[:, ::1] covariance,
-         const double[::1] grid not None, double most_dof, double ratio):
-    """Return λ whose statistics have evenly spaced log degrees of freedom, at most `ratio` apart.
-
-    They are Satterthwaite's, tr(DC)² / tr((DC)²), for D = (μ / (μ + λ))² and the scores' covariance
-    C, which is the identity if None. They are found on the descending `grid`, and interpolated.
-    """
-    cdef Py_ssize_t i, j, k, size = mu.shape[0], count = grid.shape[0]
-    require(count > 0)
-    require(covariance is None or covariance.shape[0] == covariance.shape[1] == size)
-    cdef double[::1] work = np.empty(count + size + 1)
-    cdef double[:, ::1] squared = None if covariance is None else np.square(covariance)
-    cdef double *log_dof = &work[0]
-    cdef double *d = log_dof + count
-    cdef double first, second
-    with nogil:
-        for k in range(count):
-            first = second = 0.0
-            for j in range(size):
-                d[j] = (mu[j] / (mu[j] + grid[k])) ** 2
-            for j in range(size):
-                if covariance is None:
-                    first += d[j]
-                    second += d[j] * d[j]
-                else:
-                    first += d[j] * max(covariance[j, j], 0.0)
-                    second += d[j] * (2 * dot(&squared[j, 0], d, j) + squared[j, j] * d[j])
-            log_dof[k] = log(first * first / second)
-            if k:
-                log_dof[k] = max(log_dof[k], log_dof[k - 1])
-
-    # Stop just short of where they level off, so that they can be inverted.
-    cdef double least = log_dof[0], most = min(log(most_dof), log_dof[count - 1] - 0.01)
-    # If they differ by under a tenth, every λ gives much the same statistic.
-    cdef Py_ssize_t steps = <Py_ssize_t>ceil((most - least) / log(ratio)) if (
-        most >= least + 0.1) else 0
-    result = np.full(steps + 1, grid[0])
-    cdef double[::1] lams = result
-    cdef double target, share
-    k = 0
-    for i in range(1, steps + 1):
-        target = least + i * ((most - least) / steps)
-        while k + 2 < count and log_dof[k + 1] <= target:
-            k += 1
-        share = (target - log_dof[k]) / (log_dof[k + 1] - log_dof[k])
-        lams[i] = grid[k] * exp(share * log(grid[k + 1] / grid[k]))
     return result

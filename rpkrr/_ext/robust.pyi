@@ -3,12 +3,13 @@ from typing import Any
 from rpkrr._runtime.types import Array
 
 class RowTest:
-    def __init__(self, rows: Any, problem: Any) -> None: ...
+    def __init__(self, rows: Any, leverage: Any, problem: Any) -> None: ...
     def run(
         self,
         may_keep_family: bool,
         most_paired: float,
         gate: float,
+        wald_weight: float,
         enough: float,
         least_variance: float,
-    ) -> tuple[Array, Array, Array, Array, Array, float, Array | None] | None: ...
+    ) -> tuple[Array, Array, Array, Array | None] | None: ...

@@ -5,13 +5,11 @@ in, and docs/derivations/sandwich.md derives each step.
 """
 
 from libc.float cimport DBL_MIN
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport fabs, log, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
-import numpy as np
-
-from rpkrr._ext cimport events, laws, sandwich
+from rpkrr._ext cimport distance, events, laws, sandwich
 from rpkrr._ext.dense cimport (
     FIRST,
     NEITHER,
@@ -19,10 +17,11 @@ from rpkrr._ext.dense cimport (
     Arena,
     Matrix,
     add_product,
+    congruent,
     dot,
     exported,
-    exported_vector,
     product,
+    require,
     row,
     squares_times,
     weighted_gram,
@@ -30,11 +29,29 @@ from rpkrr._ext.dense cimport (
 from rpkrr._ext.events cimport Noise
 from rpkrr._ext.held_rows cimport HeldRows
 from rpkrr._ext.laws cimport Law
-from rpkrr._ext.loops cimport require, require_inside
 from rpkrr._ext.sandwich cimport Scores, Steadier, Terms
+from rpkrr._ext.search cimport Search, Tried, tried_of, verdict
 
 #: A leverage within this of 1 is 1 but for rounding: the fit is exact there.
 cdef double ROUNDING = 1e-7
+
+
+cdef struct Combination:
+    # As `Combination` of alternative.py: `size` functions, from the scores `start` to `stop`.
+    Py_ssize_t start
+    Py_ssize_t stop
+    Py_ssize_t size
+    const Matrix *matrix
+
+
+cdef Combination combination_of(Arena arena, own, Py_ssize_t scores) except *:
+    cdef Combination found = Combination(own.block.start, own.block.stop, 0, NULL)
+    require(0 <= found.start <= found.stop <= scores)
+    found.size = found.stop - found.start
+    if own.matrix is not None:
+        found.matrix = arena.matrix(own.matrix, found.size, -1)
+        found.size = found.matrix.columns
+    return found
 
 
 cdef class RowTest:
@@ -48,25 +65,33 @@ cdef class RowTest:
     cdef double *family_sizes
     cdef double *plain_sizes
     cdef Matrix *squared_scores
-    cdef bint are_whole
-    cdef const int64_t[:, ::1] levels
-    cdef const double[::1] level_weights
-    # The null, the candidates and the smooth, as `Problem` there.
+    cdef bint are_whole, are_of_z
+    cdef Py_ssize_t factors, level_count
+    cdef const int64_t *levels
+    cdef const double *level_weights
+    # The null, as `Leverage` there.
+    cdef double *leverage
+    cdef double *of_residuals
     cdef Matrix *inverse
-    cdef Matrix *of_residuals
+    cdef Matrix *lost
+    cdef Matrix *mixed
+    # The candidates, the smooth and the distance, as `Problem` there.
     cdef Matrix *to_z
-    cdef Matrix *coefficients
-    cdef Matrix *to_curved
-    cdef Matrix *orthonormal
+    cdef Tried tried
+    cdef Search search
+    cdef int64_t favoured
+    cdef double share_seen
+    cdef Combination in_smooth, in_distance
     cdef double *coordinates
     cdef double *shrinkage
     cdef double *bias
-    cdef const int64_t[::1] ends
-    cdef double share_seen
+    cdef Matrix *orthonormal
+    cdef bint graded
     # What is found: the rows' functions in z and in the smooth, and their noise.
     cdef Matrix *functions
     cdef Matrix *curved
     cdef Matrix *leverages
+    cdef Matrix *coefficients
     cdef double *smoothed
     cdef Noise noise
     cdef double skew
@@ -77,60 +102,81 @@ cdef class RowTest:
     cdef double *zscores
     cdef double *log_pvalues
 
-    def __init__(self, rows, problem):
-        cdef Arena arena = Arena()
-        self.arena, self.design = arena, <HeldRows?>rows.design
-        cdef Py_ssize_t count = self.design.count, width = self.design.width
-        self.count = count
+    def __init__(self, rows, leverage, problem):
+        self.arena, self.design = Arena(), <HeldRows?>rows.design
+        self.count = self.design.count
+        self.take_problem(problem)
+        self.take_rows(rows)
+        self.leverage = self.arena.vector(leverage.of_fit.copy(), self.count)
+        self.of_residuals = self.arena.vector(leverage.of_residuals.copy(), self.count)
+        self.inverse = self.arena.matrix(leverage.inverse, self.design.width, self.design.width)
+        self.lost = self.arena.matrix(leverage.lost, self.design.width, -1)
+        self.mixed = self.arena.matrix(leverage.mixed, self.design.width, self.lost.columns)
+
+    cdef int take_rows(self, rows) except -1:
+        cdef Arena arena = self.arena
+        cdef Py_ssize_t i, count = self.count
         self.root = arena.vector(rows.root, count)
         self.residuals = arena.vector(rows.residuals, count)
         self.inflation = arena.vector(rows.inflation, count)
         self.noise = Noise(count, arena.vector(rows.counts, count), NULL)
-        self.are_whole = rows.are_whole
+        self.are_whole, self.are_of_z = rows.are_whole, rows.are_of_z
         if rows.family_sizes is not None:
             self.family_sizes = arena.vector(rows.family_sizes, count)
         if rows.plain_sizes is not None:
             self.plain_sizes = arena.vector(rows.plain_sizes, count)
         if rows.squared_scores is not None:
-            self.squared_scores = arena.matrix(rows.squared_scores, width, width)
-        self.levels, self.level_weights = rows.levels, rows.level_weights
-        require(self.levels.shape[1] == count)
-        if self.levels.shape[0]:
-            require_inside(0 <= rows.levels.min() <= rows.levels.max() < len(rows.level_weights))
+            i = self.to_z.columns if self.are_of_z else self.design.width
+            self.squared_scores = arena.matrix(rows.squared_scores, i, i)
+        self.factors, self.level_count = len(rows.levels), len(rows.level_weights)
+        self.levels = arena.integers(rows.levels.ravel(), self.factors * count)
+        self.level_weights = arena.vector(rows.level_weights, self.level_count)
+        for i in range(self.factors * count):
+            require(0 <= self.levels[i] < self.level_count)
+        return 0
 
-        self.inverse = arena.matrix(problem.inverse, width, width)
-        self.of_residuals = arena.matrix(problem.of_residuals, width, width)
-        self.to_z = arena.matrix(problem.to_z, width, -1)
-        self.coefficients = arena.matrix(problem.coefficients, -1, self.to_z.columns)
-        self.ends = problem.ends
-        require(self.ends[0] == 0 and problem.ends.max() <= self.to_z.columns)
-        require((np.diff(problem.ends) >= 0).all())
-        self.scores = Scores(arena.vector(np.array(problem.z), self.to_z.columns), NULL,
-                             self.ends.shape[0] - 1, &self.ends[0])
-        self.to_curved = arena.matrix(problem.to_curved, width, -1)
-        self.coordinates = arena.vector(problem.coordinates, self.to_curved.columns)
-        self.shrinkage = arena.vector(problem.shrinkage, self.to_curved.columns)
-        self.bias = arena.vector(problem.bias, self.to_curved.columns)
-        if problem.orthonormal is problem.to_curved:
-            self.orthonormal = self.to_curved
-        elif problem.orthonormal is not None:
-            self.orthonormal = arena.matrix(problem.orthonormal, width, -1)
-        self.share_seen = problem.share_seen
+    cdef int take_problem(self, problem) except -1:
+        cdef Arena arena = self.arena
+        self.to_z = arena.matrix(problem.to_z, self.design.width, -1)
+        cdef Py_ssize_t j, size = self.to_z.columns, kernels = len(problem.ends) - 1
+        self.tried = tried_of(arena, problem.tried)
+        self.coefficients = <Matrix *>self.tried.coefficients
+        require(self.coefficients.columns == size)
+        self.scores = Scores(arena.vector(problem.z.copy(), size), NULL, kernels,
+                             arena.integers(problem.ends, kernels + 1))
+        for j in range(kernels):
+            require(0 <= self.scores.ends[j] <= self.scores.ends[j + 1] <= size)
+        self.search, self.favoured = problem.search, problem.favoured
+        self.share_seen, self.graded = problem.share_seen, problem.graded
+        self.in_smooth = combination_of(arena, problem.in_smooth, size)
+        self.coordinates = arena.vector(problem.coordinates, self.in_smooth.size)
+        self.shrinkage = arena.vector(problem.shrinkage, self.in_smooth.size)
+        self.bias = arena.vector(problem.bias, self.in_smooth.size)
+        if problem.in_distance is not None:
+            self.in_distance = combination_of(arena, problem.in_distance, size)
+            self.orthonormal = arena.matrix(problem.orthonormal, self.in_distance.size, 1)
+        return 0
+
+    cdef Matrix *combined(self, const Matrix *matrix, const Combination *own) except NULL nogil:
+        """From a column for each score to a column for each of some combinations."""
+        cdef Matrix *some = self.arena.columns(matrix, own.start, own.stop)
+        return some if own.matrix == NULL else product(self.arena, some, own.matrix, NEITHER)
+
+    cdef Matrix *at_rows(self, const Matrix *to_z, const Matrix *in_z) except NULL nogil:
+        """The weighted rows of X @ to_z @ in_zᵀ."""
+        return self.design.times(self.arena, product(self.arena, to_z, in_z, SECOND), self.root)
 
     cdef int smooth(self) except -1 nogil:
         """What the smooth leaves of the residuals, and the shape of that noise."""
-        cdef Py_ssize_t i, j, size = self.to_curved.columns
-        cdef double *coef = self.arena.numbers(size)
-        cdef double *left = self.arena.numbers(self.count)
-        cdef double fitted
-        for j in range(size):
-            coef[j] = self.shrinkage[j] * self.coordinates[j]
-        self.curved = self.design.times(self.arena, self.to_curved, self.root)
+        cdef Py_ssize_t i, j
+        cdef Matrix *coef = self.arena.empty(1, self.in_smooth.size)
+        for j in range(coef.columns):
+            coef.at[j] = self.shrinkage[j] * self.coordinates[j]
+        cdef double *left = self.at_rows(self.combined(self.to_z, &self.in_smooth), coef).at
         self.smoothed = self.arena.numbers(self.count)
         for i in range(self.count):
-            fitted = dot(row(self.curved, i), coef, size)
-            left[i] = self.residuals[i] - fitted
-            self.smoothed[i] = self.residuals[i] - fitted * self.inflation[i]
+            self.smoothed[i] = self.residuals[i] - left[i] * self.inflation[i]
+            left[i] = self.residuals[i] - left[i]
         self.skew = events.asymmetry(self.smoothed, self.noise.counts, self.count)
         return events.find_sizes(self.arena, &self.noise, left, self.root, self.family_sizes,
                                  self.are_whole)
@@ -160,42 +206,68 @@ cdef class RowTest:
         return not events.vary(self.arena, self.noise.counts, self.leverages, self.functions,
                                squares, bulk)
 
+    cdef int lose_leverage(self) except -1 nogil:
+        """From the whole model's xᵀMx to the null's, for the two M of `Hat.inverses`."""
+        cdef Py_ssize_t i, size = self.lost.columns
+        if not size:
+            return 0
+        cdef Matrix *lost = self.design.times(self.arena, self.lost, NULL)
+        cdef Matrix *mixed = self.design.times(self.arena, self.mixed, NULL)
+        for i in range(self.count):
+            self.leverage[i] -= dot(row(lost, i), row(lost, i), size)
+            self.of_residuals[i] -= 2 * dot(row(lost, i), row(mixed, i), size)
+        return 0
+
     cdef double *restored(self) except NULL nogil:
         """HC2: the null's residuals over √(1 − h), but where its fit is exact."""
         cdef Py_ssize_t i
-        cdef double *factors = self.design.forms(self.arena, self.of_residuals)
+        cdef double *factors = self.arena.numbers(self.count)
         cdef double leverage
         for i in range(self.count):
-            leverage = factors[i] * (self.root[i] * self.inflation[i]) ** 2
+            leverage = self.of_residuals[i] * (self.root[i] * self.inflation[i]) ** 2
             factors[i] = self.residuals[i] / (sqrt(1 - leverage) if leverage < 1 - ROUNDING else 1)
         return factors
 
     cdef double *jackknife(self) except NULL nogil:
         """The smooth's residuals over 1 − h: those of the fits that each leave one row out."""
-        cdef Py_ssize_t i, j
-        cdef double *factors = self.design.forms(self.arena, self.inverse)
+        cdef Py_ssize_t i
+        cdef Matrix *shrinkage = self.arena.over(self.shrinkage, 1, self.curved.columns)
+        cdef double *factors = squares_times(self.arena, self.curved, shrinkage).at
         cdef double leverage
         for i in range(self.count):
-            leverage = factors[i] * self.root[i] ** 2
-            for j in range(self.curved.columns):
-                leverage += self.shrinkage[j] * row(self.curved, i)[j] ** 2
-            leverage *= self.inflation[i] ** 2
+            leverage = (self.leverage[i] * self.root[i] ** 2 + factors[i]) * self.inflation[i] ** 2
             factors[i] = self.smoothed[i] * (1 + leverage / max(1 - leverage, ROUNDING))
         return factors
 
-    cdef Matrix *meat(self, const Matrix *coef, const Matrix *at_rows,
-                      const double *factors) except NULL nogil:
-        """Σ t tᵀ for the scores t of X @ coef: the sample's, and what it lacks of all the rows'."""
+    cdef Matrix *meat(self, const Combination *own, const double *factors) except NULL nogil:
+        """Σ t tᵀ for the scores t of some functions: the sample's, and what it lacks of all rows'.
+
+        The sample's is summed in X's columns or in the scores, whichever costs less.
+        """
         cdef Py_ssize_t i
         cdef double *weights = self.arena.numbers(self.count)
         for i in range(self.count):
             weights[i] = factors[i] ** 2 - (self.squared_scores != NULL) * self.residuals[i] ** 2
             weights[i] *= self.noise.counts[i]
-        cdef Matrix *meat = weighted_gram(self.arena, at_rows, weights)
+        cdef double size = own.stop - own.start, width = self.design.width
+        cdef double in_x = self.count * self.design.products_of_a_row()
+        cdef Matrix *meat
+        if in_x + 2 * size * width * (width + size) < self.count * size * size:
+            for i in range(self.count):
+                weights[i] *= self.root[i] ** 2
+            meat = self.arena.columns(self.to_z, own.start, own.stop)
+            meat = congruent(self.arena, self.design.gram(self.arena, weights), meat)
+        else:
+            meat = self.functions
+            if size < meat.columns:
+                meat = self.arena.columns(meat, own.start, own.stop)
+            meat = weighted_gram(self.arena, meat, weights)
+        cdef Matrix *of_all
         if self.squared_scores != NULL:
-            add_product(meat, 1.0, coef, product(self.arena, self.squared_scores, coef, NEITHER),
-                        FIRST)
-        return meat
+            of_all = self.arena.corner(self.squared_scores, own.start, own.stop)
+            for i in range(meat.rows * meat.rows):
+                meat.at[i] += of_all.at[i]
+        return meat if own.matrix == NULL else congruent(self.arena, meat, own.matrix)
 
     cdef Matrix *unshrunk_fits(self) except NULL nogil:
         """At each row, the fit of all of each candidate's functions."""
@@ -204,25 +276,26 @@ cdef class RowTest:
         for j in range(chosen.rows):
             for i in range(chosen.columns):
                 row(chosen, j)[i] = self.scores.z[i] if row(chosen, j)[i] > 0 else 0.0
-        return product(self.arena, self.functions, chosen, SECOND)
+        return self.at_rows(self.to_z, chosen)
 
     cdef Matrix *fitted_by_null(self, const Matrix *scores) except NULL nogil:
         """The weighted rows of the null's fit to some columns with these scores, levels and all."""
-        cdef Py_ssize_t f, i, j, columns = scores.columns, total = self.level_weights.shape[0]
+        cdef Py_ssize_t f, i, j, columns = scores.columns
         cdef Matrix *cross = self.design.totals(self.arena, scores)
         cdef Matrix *coef = product(self.arena, self.inverse, cross, NEITHER)
+        add_product(coef, -1.0, self.lost, product(self.arena, self.lost, cross, FIRST), NEITHER)
         cdef Matrix *fitted = self.design.times(self.arena, coef, self.root)
-        cdef Matrix *totals = self.arena.over(self.arena.zeros(total * columns), total, columns)
-        cdef int64_t level
-        for f in range(self.levels.shape[0]):
+        cdef Matrix *totals = self.arena.cleared(self.level_count, columns)
+        cdef const int64_t *levels
+        for f in range(self.factors):
+            levels = self.levels + f * self.count
             for i in range(self.count):
                 for j in range(columns):
-                    row(totals, self.levels[f, i])[j] += row(scores, i)[j]
+                    row(totals, levels[i])[j] += row(scores, i)[j]
             for i in range(self.count):
-                level = self.levels[f, i]
-                for j in range(columns if self.level_weights[level] > 0 else 0):
+                for j in range(columns if self.level_weights[levels[i]] > 0 else 0):
                     row(fitted, i)[j] += (
-                        self.root[i] * row(totals, level)[j] / self.level_weights[level]
+                        self.root[i] * row(totals, levels[i])[j] / self.level_weights[levels[i]]
                     )
         return fitted
 
@@ -263,7 +336,8 @@ cdef class RowTest:
         cdef bint is_above = False
         cdef Matrix *unshrunk = self.unshrunk_fits() if self.noise.sizes != NULL else NULL
         self.terms = Terms(self.functions, self.restored(), self.noise.counts, 1.0)
-        self.scores.covariance = self.meat(self.to_z, self.functions, self.terms.factors)
+        cdef Combination every = Combination(0, self.to_z.columns, self.to_z.columns, NULL)
+        self.scores.covariance = self.meat(&every, self.terms.factors)
         cdef Steadier *steadier = sandwich.steadied(self.arena, &self.scores, &self.terms,
                                                     self.plain_sizes != NULL)
         if steadier.axes.rows or self.leverages == NULL:
@@ -284,7 +358,8 @@ cdef class RowTest:
         cdef Matrix *shapes
         cdef double *hidden
         if is_above:
-            shapes = product(self.arena, self.functions, directions, SECOND)
+            sandwich.steady(self.arena, steadier, directions)
+            shapes = self.at_rows(self.to_z, directions)
             if unshrunk != NULL:
                 sandwich.restore_events(self.arena, judged, self.law, &self.scores, &self.noise,
                                         self.leverages, shapes, unshrunk)
@@ -311,12 +386,12 @@ cdef class RowTest:
                 held[j] += own * square
         cdef Matrix *of_all
         if self.squared_scores != NULL:  # A wild row that the sample lacks stays in the variance.
-            of_all = product(self.arena, self.squared_scores, self.to_curved, NEITHER)
+            of_all = self.arena.corner(self.squared_scores, self.in_smooth.start,
+                                       self.in_smooth.stop)
+            if self.in_smooth.matrix != NULL:
+                of_all = congruent(self.arena, of_all, self.in_smooth.matrix)
             for j in range(size):
-                square = 0.0
-                for i in range(of_all.rows):
-                    square += row(of_all, i)[j] * row(self.to_curved, i)[j]
-                variances[j] += max(square - held[j], 0.0)
+                variances[j] += max(row(of_all, j)[j] - held[j], 0.0)
         cdef Matrix *smooth = self.arena.over(self.coordinates, size, 1)
         cdef Matrix *fitted = product(self.arena, self.curved, smooth, NEITHER)
         cdef double *lacking = events.lacking(self.arena, &self.noise, self.curved, True, fitted)
@@ -327,47 +402,54 @@ cdef class RowTest:
         cdef Terms terms = Terms(self.curved, self.residuals, self.noise.counts, 1.0)
         return sandwich.wald_log_pvalue(self.arena, t_squares, &terms, self.skew)
 
-    cdef bint needs_wald(self, double gate, double enough) noexcept nogil:
-        cdef Py_ssize_t j
-        cdef bint is_strong = False
-        for j in range(self.coefficients.rows):
-            if self.log_pvalues[j] < enough:
-                return False
-            is_strong |= self.zscores[j] > gate
-        return is_strong
+    cdef Matrix *searched(self) except NULL nogil:
+        cdef Py_ssize_t count = self.coefficients.rows
+        if self.search is not None:
+            self.search.start(self.scores.covariance, self.law.weights)
+        return verdict(self.arena, self.search, &self.tried,
+                       self.arena.over(self.log_pvalues, count, 1),
+                       self.arena.over(self.zscores, count, 1),
+                       self.arena.over(self.values, count, 1), self.law.means, self.favoured)
 
-    def run(self, bint may_keep_family, double most_paired, double gate, double enough,
-            double least_variance):
-        """Return None if the family's variance stands. Else return z's covariance; each candidate's
-        weights, value, z-score and log p-value; the Wald test's log p-value; and the covariance of
-        the distance's scores."""
-        cdef double wald = INFINITY
+    cdef bint is_strong(self, double gate) noexcept nogil:
+        cdef Py_ssize_t j
+        for j in range(self.coefficients.rows):
+            if self.zscores[j] > gate:
+                return True
+        return False
+
+    def run(self, bint may_keep_family, double most_paired, double gate, double wald_weight,
+            double enough, double least_variance):
+        """Return None if the family's variance stands. Else return the candidates' log p-values and
+        z-scores, the verdict, and the distance's moments if they are wanted."""
         cdef double *jackknife = NULL
-        cdef Matrix *of_distance = NULL
-        cdef Matrix *at_rows
+        cdef Matrix *moments = NULL
+        cdef Matrix *found = NULL
         with nogil:
             self.smooth()
             self.functions = self.design.times(self.arena, self.to_z, self.root)
             if not (may_keep_family and self.family_stands()):
-                self.score_test(most_paired)
-                if self.orthonormal != NULL or self.needs_wald(gate, enough):
-                    jackknife = self.jackknife()
-                if self.needs_wald(gate, enough):
-                    wald = self.wald(jackknife, least_variance)
+                if self.squared_scores != NULL and not self.are_of_z:
+                    self.squared_scores = congruent(self.arena, self.squared_scores, self.to_z)
+                self.lose_leverage()
+                self.curved = self.combined(self.functions, &self.in_smooth)
                 if self.orthonormal != NULL:
-                    at_rows = self.curved
-                    if self.orthonormal != self.to_curved:
-                        at_rows = self.design.times(self.arena, self.orthonormal, self.root)
-                    of_distance = self.meat(self.orthonormal, at_rows, jackknife)
-        if self.law == NULL:
+                    jackknife = self.jackknife()
+                    moments = distance.moments_of(self.arena, self.orthonormal,
+                                                  self.meat(&self.in_distance, jackknife),
+                                                  self.graded)
+                self.score_test(most_paired)
+                found = self.searched()
+                if self.search is not None and found.at[0] >= enough and self.is_strong(gate):
+                    jackknife = self.jackknife() if jackknife == NULL else jackknife
+                    found.at[0] = min(found.at[0],
+                                      self.wald(jackknife, least_variance) - log(wald_weight))
+        if found == NULL:
             return None
         cdef Py_ssize_t count = self.coefficients.rows
         return (
-            exported(self.scores.covariance),
-            exported(self.law.weights),
-            exported_vector(self.values, count),
-            exported_vector(self.zscores, count),
-            exported_vector(self.log_pvalues, count),
-            wald,
-            None if of_distance == NULL else exported(of_distance),
+            exported(self.arena.over(self.log_pvalues, count, 1)),
+            exported(self.arena.over(self.zscores, count, 1)),
+            exported(found),
+            None if moments == NULL else exported(moments),
         )

@@ -100,18 +100,9 @@ cdef Steadier *steadied(Arena arena, Scores *scores, Terms *terms,
     steady(arena, steadier, arena.over(scores.z, 1, size))
     steady(arena, steadier, terms.matrix)
     steady(arena, steadier, scores.covariance)
-    add_product(scores.covariance, -1.0, transposed(arena, steadier.axes),
+    add_product(scores.covariance, -1.0, arena.transposed(steadier.axes),
                 product(arena, steadier.cut_axes, scores.covariance, NEITHER), NEITHER)
     return steadier
-
-
-cdef Matrix *transposed(Arena arena, const Matrix *matrix) except NULL nogil:
-    cdef Py_ssize_t i, j
-    cdef Matrix *turned = arena.empty(matrix.columns, matrix.rows)
-    for i in range(matrix.rows):
-        for j in range(matrix.columns):
-            row(turned, j)[i] = row(matrix, i)[j]
-    return turned
 
 
 cdef Matrix *themselves(Arena arena, const Terms *terms) except NULL nogil:

@@ -1,254 +1,308 @@
-"""The importance sampler of the calibrated search; docs/derivations/search.md derives it.
+"""The calibrated search: the p-value of the best of several candidates.
 
-Candidate j is the form Q_j = sum_i coefficients[j, i] z_i^2 in scores z ~ N(0, covariance). Its
-statistic is Q_j if dof is 0, and otherwise Q_j over the mean of dof squared normals, among which
-are those that make z. Draws come in batches, along the last axis of single-precision arrays.
+Each candidate has its own tail, which is exact for independent normal noise. The search costs as
+much as τ independent tries would, where τ changes slowly with the level ℓ = −log p. It is estimated
+at a few fixed levels from the overlap of the candidates' rejection regions under normal scores, and
+interpolated. docs/derivations/search.md derives this and numbers its equations, and the study
+`search` checks the constants.
 """
 
 import numpy as np
 
-from rpkrr._ext.loops import aligned
+from libc.math cimport INFINITY, NAN, exp, expm1, isnan, log, log1p
+from libc.stdint cimport int64_t
 
-from lapack_types cimport blas_int
-from libc.math cimport fabs, sqrt
-from libc.stdint cimport int32_t, int64_t
-from libc.string cimport memset
-from scipy.linalg.cython_blas cimport dtrsm
-from scipy.linalg.cython_lapack cimport dpotrf
+from rpkrr._ext cimport laws, overlap
+from rpkrr._ext.dense cimport Arena, Matrix, exported, exported_vector, require, row
+from rpkrr._ext.overlap cimport NODES, Selection, Window
 
-from rpkrr._ext.loops cimport RP_BATCH, RP_GROUP, active, require, rp_range, rp_search, rp_tilt
+#: The windows of levels start this ratio apart: log τ is all but linear in log ℓ between them.
+#: From this power of it they run from p = 0.46 to p = 5e-39. The last takes Bonferroni's bound.
+cdef double SPACING = 1.5, FIRST_POWER = -2
+#: A wider window lowers the variance. Beyond these widths its bias passes half a percent.
+cdef double RELATIVE_WIDTH = 1.25, GREATEST_WIDTH = 4.0
+#: The draws that serve all the usual levels, for a standard error of about 0.8% near p = 0.05.
+cdef double DRAWS = 12288
+#: The low windows share this many, and each far one has as many, for an error of a few percent.
+cdef double FEW_DRAWS = 3072
+#: GCV's choice is a rarer and rougher event than that of the least p-value.
+cdef double SELECTION_FACTOR = 6
+#: The level of p = 0.05, where accuracy matters most.
+cdef double USUAL_LEVEL = 3.0
+#: The usual windows start below Bonferroni's level for p = 0.01, so that they enclose it.
+cdef double USUAL_MARGIN = 1.6
+#: Windows that start below this level bear only on p-values above 0.08.
+cdef double LOW_START = 1.5
 
-BATCH = RP_BATCH
-
-#: Smaller entries of a single-precision matrix are zero, so that no product is subnormal.
-cdef double TINY = 1e-15
+cdef Window[WINDOWS] windows
 
 
-cdef inline float single(double value) noexcept nogil:
-    return <float>value if fabs(value) > TINY else 0.0
+cdef int lay_window(Window *window, double start) except -1:
+    """Its kernel is the density of the levels at which the squared ramp says that one try rejects.
 
-
-cdef inline Py_ssize_t in_groups(Py_ssize_t size) noexcept nogil:
-    return (size + RP_GROUP - 1) // RP_GROUP * RP_GROUP
-
-
-cdef void find_used(const float *matrix, Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t together,
-                    rp_range *used) noexcept nogil:
-    """For each group of rows, the half-open range of columns outside which it is zero.
-
-    Independent scores make diagonal matrices, whose products then cost next to nothing.
+    One standard deviation either side of the kernel's mean, a quadratic error averages to zero.
     """
-    cdef Py_ssize_t group, i, k, low, high
-    for group in range(rows // together):
-        low, high = columns, 0
-        for i in range(group * together, (group + 1) * together):
-            for k in range(columns):
-                if matrix[i * columns + k]:
-                    low, high = min(low, k), max(high, k + 1)
-        used[group] = rp_range(<int32_t>min(low, high), <int32_t>high)
+    nodes, weights = np.polynomial.legendre.leggauss(NODES)
+    heights = (nodes + 1) / 2
+    window.start, window.width = start, min(RELATIVE_WIDTH * start, GREATEST_WIDTH)
+    levels = start + window.width * heights
+    window.weights, window.log_misses = weights * heights, np.log1p(-np.exp(-levels))
+    kernel = weights * heights * np.exp(-levels)
+    kernel /= kernel.sum()
+    window.log_level, mean = kernel @ np.log(levels), kernel @ levels
+    deviation = np.sqrt(kernel @ (levels - mean) ** 2)
+    window.anchors = mean - deviation, mean + deviation
+    return 0
 
 
-cdef class NullDraws:
-    """Room for batches of untilted scores, where covariance[order][:, order] = lower @ lower.T.
+for number in range(WINDOWS):
+    lay_window(&windows[number], pow(float(SPACING), FIRST_POWER + number))
 
-    `totals` has the sum of the squared normals behind each draw, to which the caller may add.
+
+cdef double tries_of(const Window *window, double price, double most) noexcept nogil:
+    """The τ at which independent tries reject `price` times as often as one (equation 4).
+
+    The mean squared ramp of the best is concave in τ, so Newton's steps from 0 rise to any root.
+    """
+    cdef Py_ssize_t k
+    cdef double value, slope, target = 0.0, tries = 0.0, step = INFINITY
+    for k in range(NODES):
+        target -= price * window.weights[k] * expm1(window.log_misses[k])
+    while tries < most and step > 1e-6 * tries:
+        value = slope = 0.0
+        for k in range(NODES):
+            value -= window.weights[k] * expm1(tries * window.log_misses[k])
+            slope -= window.weights[k] * exp(tries * window.log_misses[k]) * window.log_misses[k]
+        step = (target - value) / slope if slope else INFINITY
+        tries += step
+    return min(tries, most)
+
+
+cdef double sidak(double log_p, double log_tries) noexcept nogil:
+    """log(1 − (1 − p)^τ), which is log τp to every digit once p is below e⁻⁴⁰."""
+    if log_p < -40:
+        return log_p + log_tries
+    return log(-expm1(exp(log_tries) * log1p(-exp(log_p))))
+
+
+cdef Py_ssize_t window_above(double log_p) noexcept nogil:
+    """The first that stands for this level or a higher one."""
+    cdef Py_ssize_t k = 0
+    cdef double log_level = log(-log_p)
+    while k < WINDOWS and windows[k].log_level < log_level:
+        k += 1
+    return k
+
+
+cdef class Search:
+    """Calibrates the least p-value over prior, or the p-value that a `Selection` picks.
+
+    The scores' variance is estimated on `dof` degrees of freedom, unless that is 0. Nothing is
+    simulated until it is needed, and what one p-value gets does not depend on any others.
     """
 
-    cdef readonly object scores, totals
-    cdef float[:, ::1] lower
-    cdef int64_t[::1] order
-    cdef int32_t[:, ::1] used
+    def __init__(self, candidates, Py_ssize_t dof=0, selection=None):
+        cdef Py_ssize_t k
+        overlap.keep_normals()
+        self.arena, self.dof = Arena(), dof
+        self.coefficients = self.arena.matrix(candidates.coefficients, -1, -1)
+        cdef Py_ssize_t count = self.coefficients.rows
+        cdef const double *priors = self.arena.vector(candidates.priors, count)
+        cdef double largest = max([priors[k] for k in range(count)])
+        self.priors, self.log_largest_prior = self.arena.numbers(count), log(largest)
+        self.bonferroni = 0.0
+        for k in range(count):
+            self.priors[k] = priors[k] / largest
+            self.bonferroni += self.priors[k]
+        for k in range(WINDOWS):
+            self.log_tries[k] = NAN if k < WINDOWS - 1 else log(self.bonferroni)
+        if selection is not None:
+            self.selection = <Selection *>self.arena.take(sizeof(Selection))
+            self.selection[0] = Selection(
+                self.arena.matrix(selection.gains, count, self.coefficients.columns),
+                self.arena.vector(selection.denominators, count), selection.dof,
+                NAN if selection.rest is None else selection.rest,
+            )
 
-    def __cinit__(self, const double[:, :] lower not None, order, Py_ssize_t batches):
-        cdef Py_ssize_t i, k, size = lower.shape[0], rank = lower.shape[1]
-        cdef const int64_t[::1] given = np.ascontiguousarray(order, np.int64)
-        require(given.shape[0] == size and 0 < rank <= size and batches > 0)
-        self.lower = np.zeros((in_groups(size), rank), np.float32)
-        self.order = np.arange(in_groups(size), dtype=np.int64)
-        for i in range(size):
-            require(0 <= given[i] < size)
-            self.order[i] = given[i]
-            for k in range(min(i + 1, rank)):
-                self.lower[i, k] = single(lower[i, k])
-        self.used = np.empty((in_groups(size) // RP_GROUP, 2), np.int32)
-        find_used(&self.lower[0, 0], in_groups(size), rank, RP_GROUP, <rp_range *>&self.used[0, 0])
-        shape = batches, in_groups(size), RP_BATCH
-        self.scores = aligned(batches, in_groups(size) * RP_BATCH // 2, False)
-        self.scores = self.scores.view(np.float32).reshape(shape)
-        self.totals = np.empty((batches, RP_BATCH), np.float32)
-
-    def fill(self, Py_ssize_t start, Py_ssize_t stop, const float[:, ::1] normals not None):
-        """Draw these batches. Batch b takes the rank rows of normals from b * rank on."""
-        cdef float[:, :, ::1] scores = self.scores
-        cdef float[:, ::1] totals = self.totals
-        cdef Py_ssize_t b, rank = self.lower.shape[1]
-        require(0 <= start <= stop <= scores.shape[0])
-        require(normals.shape[0] >= stop * rank and normals.shape[1] == RP_BATCH)
-        with nogil:
-            for b in range(start, stop):
-                active.null_batch(&self.lower[0, 0], <rp_range *>&self.used[0, 0], &self.order[0],
-                                  scores.shape[1], rank, &normals[b * rank, 0],
-                                  &scores[b, 0, 0], &totals[b, 0])
-
-
-cdef class Forms:
-    """The candidates' forms, and a rule that selects one if the search is not for the least p.
-
-    That rule minimises criteria[j] @ z^2 + affine[j, 0] * total + affine[j, 1], where total is the
-    sum of all the squared normals.
-    """
-
-    cdef rp_search layout
-    cdef const double[:, ::1] covariance, coefficients
-    cdef float[:, ::1] padded, affine
-    # Of each candidate, and of each group of rows of `padded`: where its coefficients are not zero.
-    cdef int32_t[:, ::1] support, used
-
-    def __cinit__(self, const double[:, ::1] covariance not None,
-                  const double[:, ::1] coefficients not None, double dof,
-                  const double[:, ::1] criteria=None, affine=None):
-        cdef Py_ssize_t i, j, count = coefficients.shape[0], size = coefficients.shape[1]
-        cdef Py_ssize_t forms = count if criteria is None else 2 * count
-        require(covariance.shape[0] == covariance.shape[1] == size and size > 0)
-        self.covariance, self.coefficients = covariance, coefficients
-        self.layout.criteria = NULL
-        if criteria is not None:
-            self.affine = np.ascontiguousarray(affine, np.float32)
-            require(criteria.shape[0] == self.affine.shape[0] == count)
-            require(criteria.shape[1] == size and self.affine.shape[1] == 2)
-            self.layout.criteria = &self.affine[0, 0]
-        cdef Py_ssize_t groups = in_groups(forms) // RP_GROUP, scores = in_groups(size)
-        self.padded = np.zeros((groups * RP_GROUP, scores), np.float32)
-        self.support, self.used = np.zeros((forms, 2), np.int32), np.zeros((groups, 2), np.int32)
-        for j in range(forms):
-            for i in range(size):
-                value = coefficients[j, i] if j < count else criteria[j - count, i]
-                self.padded[j, i] = single(value)
-        find_used(&self.padded[0, 0], forms, scores, 1, <rp_range *>&self.support[0, 0])
-        find_used(&self.padded[0, 0], groups * RP_GROUP, scores, RP_GROUP,
-                  <rp_range *>&self.used[0, 0])
-        self.layout.scores, self.layout.forms = scores, groups * RP_GROUP
-        self.layout.candidates, self.layout.dof = count, dof
-        self.layout.needs_total = dof > 0 or criteria is not None
-        self.layout.coefficients = &self.padded[0, 0]
-        self.layout.used = <rp_range *>&self.used[0, 0]
-
-    def widths(self, const double[::1] tilts not None, const double[::1] tolerances not None):
-        """Return how many of each candidate's leading scores its tilt must move.
-
-        The entries of 2 tilt D covariance D that this leaves out, with D^2 the coefficients, have a
-        sum of squares within the tolerance.
-        """
-        cdef Py_ssize_t i, j, first, last, count = self.layout.candidates
-        cdef double row, omitted
-        require(tilts.shape[0] == count and tolerances.shape[0] == count)
-        result = np.empty(count, np.int64)
-        cdef int64_t[::1] width = result
-        with nogil:
-            for j in range(count):
-                first, last, omitted = self.support[j, 0], self.support[j, 1] - 1, 0.0
-                while last > first:
-                    row = self.coefficients[j, last] * self.covariance[last, last] ** 2
-                    for i in range(first, last):
-                        row += 2.0 * self.coefficients[j, i] * self.covariance[last, i] ** 2
-                    omitted += 4.0 * tilts[j] ** 2 * self.coefficients[j, last] * row
-                    if omitted > tolerances[j]:
-                        break
-                    last -= 1
-                width[j] = last + 1 - first
-        return result
-
-    cdef blas_int factor(self, Py_ssize_t j, double tilt, blas_int m, double *square,
-                         double *tall, float *out) noexcept nogil:
-        """Write covariance @ G and then G, where G = S L^-T, L L' = I - S covariance S and
-        S^2 = 2 tilt coefficients on the m scores that move (equation 6). Return LAPACK's code."""
-        cdef Py_ssize_t i, k, first = self.support[j, 0], size = self.covariance.shape[0]
-        cdef Py_ssize_t scores = self.layout.scores
-        cdef blas_int info = 0, rows = <blas_int>size + m
-        cdef double one = 1.0
-        cdef double *scale = square + m * m
-        for k in range(m):
-            scale[k] = sqrt(2.0 * tilt * self.coefficients[j, first + k])
-        memset(tall + size * m, 0, m * m * sizeof(double))
-        for i in range(size):
-            for k in range(m):
-                tall[i * m + k] = self.covariance[i, first + k] * scale[k]
-        for i in range(m):
-            tall[(size + i) * m + i] = scale[i]
-            for k in range(m):
-                square[i * m + k] = (i == k) - scale[i] * tall[(first + i) * m + k]
-        # LAPACK sees the transposes.
-        dpotrf(b"L", &m, square, &m, &info)
-        if info:
-            return info
-        dtrsm(b"L", b"L", b"N", b"N", &m, &rows, &one, square, &m, tall, &m)
-        memset(out, 0, 2 * scores * m * sizeof(float))
-        for i in range(size * m):
-            out[i] = single(tall[i])
-        for i in range(m * m):
-            out[(scores + first) * m + i] = single(tall[size * m + i])
+    cdef int start(self, const Matrix *covariance, const Matrix *weights) except -1 nogil:
+        """Take the scores' covariance, once. The `weights` are of the forms that are tried."""
+        if self.covariance != NULL:
+            return 0
+        require(covariance.rows == self.coefficients.columns)
+        self.covariance = self.arena.copy(covariance)
+        if weights == NULL or self.selection != NULL:
+            weights = laws.weights_of(self.arena, self.coefficients, covariance)
+        require(weights.rows == self.coefficients.rows and weights.columns > 0)
+        self.weights = self.arena.columns(weights, 0, min(weights.columns, self.dof or 2**30))
         return 0
 
-    def simulate(self, Py_ssize_t start, Py_ssize_t stop, const double[::1] tilts not None,
-                 offsets, const int64_t[::1] widths not None, const int64_t[::1] batches not None,
-                 ramps, NullDraws draws not None, const float[:, ::1] normals not None):
-        """Return equation 3's numerator and denominator, a row for each window of levels.
+    cdef bint costs(self) noexcept nogil:
+        """Whether there are several candidates, and any has a variance."""
+        cdef Py_ssize_t j
+        for j in range(self.weights.rows if self.weights.rows > 1 else 0):
+            if row(self.weights, j)[0] > 0:
+                return True
+        return False
 
-        The draws are those tilted towards the candidates from start to stop, batches[j] for each.
-        They reuse the null `draws` in rotation, and take widths[j] new rows of
-        `normals` for each batch. offsets[j] is added to the log likelihood ratio of tilt j, and
-        ramps[k, j] is the foot and the slope of candidate j's ramp in window k.
-        """
-        cdef const float[::1] single_tilts = np.asarray(tilts, np.float32)
-        cdef const float[::1] single_offsets = np.ascontiguousarray(offsets, np.float32)
-        cdef const float[:, :, ::1] single_ramps = np.ascontiguousarray(ramps, np.float32)
-        cdef const float[:, :, ::1] null = draws.scores
-        cdef const float[:, ::1] totals = draws.totals
-        cdef rp_search search = self.layout
-        cdef Py_ssize_t j, _batch, count = search.candidates, widest = 1, drawn = 0, row = 0
-        require(0 <= start <= stop <= count and tilts.shape[0] == single_offsets.shape[0] == count)
-        require(widths.shape[0] == batches.shape[0] == single_ramps.shape[1] == count)
-        require(null.shape[1] == search.scores and normals.shape[1] == RP_BATCH)
-        require(single_ramps.shape[2] == 2)
-        for j in range(stop):
-            require(0 < widths[j] <= self.support[j, 1] - self.support[j, 0] and batches[j] >= 0)
-            widest = max(widest, widths[j])
-            row += widths[j] * batches[j]
-        require(row <= normals.shape[0])
-        search.tilts, search.offsets = &single_tilts[0], &single_offsets[0]
-        search.windows, search.ramps = single_ramps.shape[0], &single_ramps[0, 0, 0]
+    cdef int simulate(self, const bint *wanted, double low, double high, double tilt_level,
+                      double draws) except -1 nogil:
+        """Fill in log τ for those of the wanted windows that start from `low` to below `high`."""
+        cdef Py_ssize_t k, count = 0
+        cdef const Window *chosen[WINDOWS]
+        for k in range(WINDOWS):
+            if wanted[k] and isnan(self.log_tries[k]) and low <= windows[k].start < high:
+                chosen[count] = &windows[k]
+                count += 1
+        if not count:
+            return 0
+        if self.sampler == NULL:
+            self.sampler = overlap.sampler_of(self.arena, self.coefficients, self.priors,
+                                              self.covariance, self.weights, self.dof,
+                                              self.selection)
+        draws *= 1.0 if self.selection == NULL else SELECTION_FACTOR
+        cdef double *found = overlap.overlaps(self.arena, self.sampler, tilt_level, chosen, count,
+                                              draws)
+        cdef double tries
+        for k in range(count):
+            tries = self.bonferroni
+            if not isnan(found[k]):
+                tries = tries_of(chosen[k], found[k] * self.sampler.total_prior, tries)
+            if self.selection == NULL:  # The least p over prior is at most the likeliest one's.
+                tries = max(tries, 1.0)
+            self.log_tries[chosen[k] - &windows[0]] = log(tries)
+        return 0
 
-        result = np.zeros((search.windows, 2))
-        cdef double[:, ::1] sums = result
-        cdef double[::1] square = np.empty(widest * (widest + 1))
-        cdef double[::1] tall = np.empty(widest * (search.scores + widest))
-        cdef float[::1] factors = np.empty(2 * search.scores * widest, np.float32)
-        cdef Py_ssize_t work_rows = search.scores + search.forms + search.windows
-        cdef double[:, ::1] work = aligned(work_rows, RP_BATCH // 2, False)
-        cdef Py_ssize_t groups = search.scores // RP_GROUP
-        cdef int32_t[:, ::1] ranges = np.empty((2 * groups, 2), np.int32)
-        cdef rp_range *used = <rp_range *>&ranges[0, 0]
-        cdef rp_tilt tilt
-        cdef blas_int info = 0
-        row = 0
+    cdef int estimate(self, const double *log_p, Py_ssize_t count) except -1 nogil:
+        """Fill in log τ on both sides of these levels. A p-value of 1 or NaN needs none."""
+        cdef Py_ssize_t i, k
+        cdef bint[WINDOWS] wanted
+        for k in range(WINDOWS):
+            wanted[k] = False
+        for i in range(count):
+            if log_p[i] < 0:
+                k = window_above(log_p[i])
+                wanted[max(k - 1, 0)] = wanted[min(k, WINDOWS - 1)] = True
+        # The search's p-value is 0.05 at a level between those of one try and of Bonferroni's.
+        cdef double spread = log(self.bonferroni), far = USUAL_LEVEL + spread + USUAL_MARGIN
+        self.simulate(wanted, 0.0, LOW_START, LOW_START, FEW_DRAWS)
+        self.simulate(wanted, LOW_START, far, USUAL_LEVEL + spread / 2, DRAWS)
+        for k in range(WINDOWS - 1):
+            self.simulate(wanted, windows[k].start, windows[k + 1].start, exp(windows[k].log_level),
+                          FEW_DRAWS)
+        return 0
+
+    cdef double log_tries_at(self, double log_p) noexcept nogil:
+        if not log_p < 0:
+            return 0.0
+        cdef Py_ssize_t k = window_above(log_p)
+        if k == 0 or k == WINDOWS:
+            return self.log_tries[min(k, WINDOWS - 1)]
+        cdef double below = windows[k - 1].log_level
+        cdef double share = (log(-log_p) - below) / (windows[k].log_level - below)
+        return self.log_tries[k - 1] + share * (self.log_tries[k] - self.log_tries[k - 1])
+
+    cdef int adjust(self, double *log_p, Py_ssize_t count) except -1 nogil:
+        """Turn each log of a p-value over prior into the search's log p-value."""
+        cdef Py_ssize_t i
+        require(self.covariance != NULL)
+        for i in range(count):
+            log_p[i] += self.log_largest_prior
+            if log_p[i] > 0:
+                log_p[i] = 0.0
+        if self.costs():
+            self.estimate(log_p, count)
+            for i in range(count):
+                log_p[i] = sidak(log_p[i], self.log_tries_at(log_p[i]))
+        return 0
+
+    def under(self, covariance, weights=None):
+        """Return this search, once it has the scores' covariance."""
+        cdef Py_ssize_t size = self.coefficients.columns
+        self.start(self.arena.matrix(covariance, size, size),
+                   NULL if weights is None else self.arena.matrix(weights, -1, -1))
+        return self
+
+    def adjusted(self, log_p):
+        """Return what `adjust` makes of a vector."""
+        cdef Py_ssize_t count = len(log_p)
+        cdef double *found = self.arena.vector(np.array(log_p, float), count)
         with nogil:
-            for j in range(start):
-                drawn += batches[j]
-                row += batches[j] * widths[j]
-            for j in range(start, stop):
-                info = self.factor(j, tilts[j], <blas_int>widths[j], &square[0], &tall[0],
-                                   &factors[0])
-                if info:
-                    break
-                find_used(&factors[0], 2 * search.scores, widths[j], RP_GROUP, used)
-                tilt = rp_tilt(widths[j], &factors[0], &factors[search.scores * widths[j]], used,
-                               used + groups)
-                for _batch in range(batches[j]):
-                    active.search_batch(&search, &tilt, &null[drawn % null.shape[0], 0, 0],
-                                        &totals[drawn % null.shape[0], 0], &normals[row, 0],
-                                        <float *>&work[0, 0], &sums[0, 0])
-                    drawn += 1
-                    row += widths[j]
-        if info:
-            raise ValueError("a tilt is too steep for its candidate's largest weight")
-        return result
+            self.adjust(found, count)
+        return exported_vector(found, count)
+
+    def inverse(self, double log_p):
+        """Return what is adjusted to this log p-value. τ changes slowly, so two steps suffice."""
+        cdef double found = log_p
+        require(self.covariance != NULL)
+        with nogil:
+            if self.costs():
+                found -= log(self.bonferroni)
+                for _ in range(2):
+                    self.estimate(&found, 1)
+                    found = sidak(log_p, -self.log_tries_at(found))
+        return found - self.log_largest_prior
+
+
+cdef Tried tried_of(Arena arena, candidates) except *:
+    cdef Matrix *coefficients = arena.matrix(candidates.coefficients, -1, -1)
+    require(coefficients.rows > 0)
+    return Tried(coefficients, arena.vector(candidates.priors, coefficients.rows),
+                 arena.integers(candidates.components, coefficients.rows))
+
+
+cdef Py_ssize_t least_of(const Tried *tried, const Matrix *figures, Py_ssize_t r, double sign,
+                         bint over_prior, int64_t component, double *least) noexcept nogil:
+    """The candidate with the least figure times a sign, among a component's unless that is −1."""
+    cdef Py_ssize_t j, best = -1
+    cdef double ranked
+    for j in range(figures.rows):
+        ranked = sign * row(figures, j)[r] - (log(tried.priors[j]) if over_prior else 0.0)
+        if component in (-1, tried.components[j]) and (best < 0 or ranked < least[0]):
+            best, least[0] = j, ranked
+    return best
+
+
+cdef Matrix *verdict(Arena arena, Search search, const Tried *tried, const Matrix *log_pvalues,
+                     const Matrix *zscores, const Matrix *values, const double *means,
+                     int64_t favoured) except NULL nogil:
+    """In a column for each response: the search's log p-value, the best candidate, and the part of
+    ‖θ‖² which that found.
+
+    The best is one of a `favoured` component, unless that is −1. With no search it has the largest
+    z-score, and the first row is minus that.
+    """
+    cdef Py_ssize_t i, r, best, own
+    cdef Matrix *found = arena.empty(3, values.columns)
+    cdef double top, least = 0.0
+    for r in range(values.columns):
+        if search is None:
+            best = least_of(tried, zscores, r, -1.0, False, -1, found.at + r)
+        else:
+            best = least_of(tried, log_pvalues, r, 1.0, True, -1, found.at + r)
+            own = least_of(tried, log_pvalues, r, 1.0, False, favoured, &least)
+            best = own if favoured >= 0 and own >= 0 else best
+        top = 0.0
+        for i in range(tried.coefficients.columns):
+            top = max(top, row(tried.coefficients, best)[i])
+        row(found, 1)[r] = best
+        row(found, 2)[r] = max(row(values, best)[r] - means[best], 0.0) / top
+    if search is not None:
+        search.adjust(found.at, found.columns)
+    return found
+
+
+def verdict_of(Search search, law, log_pvalues, zscores, values, int64_t favoured):
+    """Return `verdict` for one response under a `NullLaw`."""
+    cdef Arena arena = Arena()
+    cdef Tried tried = tried_of(arena, law.candidates)
+    cdef Py_ssize_t count = tried.coefficients.rows
+    cdef Matrix *logs = arena.over(arena.vector(log_pvalues, count), count, 1)
+    cdef Matrix *deviates = arena.over(arena.vector(zscores, count), count, 1)
+    cdef Matrix *own = arena.over(arena.vector(values, count), count, 1)
+    cdef double *means = arena.vector(law.means, count)
+    cdef Matrix *found
+    if search is not None:
+        search.under(law.covariance, law.weights)
+    with nogil:
+        found = verdict(arena, search, &tried, logs, deviates, own, means, favoured)
+    return exported(found)

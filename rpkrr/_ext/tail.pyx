@@ -37,7 +37,7 @@ Quantiles = namedtuple("Quantiles", ["threshold", "tilt", "log_mgf"], module=__n
 cdef double NEAR_MEAN = 1e-3
 
 
-cdef double checked(double value) except? 1.0:
+cdef double checked(double value) except? 1.0 nogil:
     if isnan(value):
         raise ArithmeticError("the tail integral of the quadratic form did not converge")
     return value
@@ -57,7 +57,7 @@ def log_tail(double q, const double[::1] weights, const double[::1] dfs):
 
 cdef double form_tail(double t, const double *w, Py_ssize_t n, double dof, bint rough,
                       double *work, double *tilt) noexcept nogil:
-    """Q / (sum of squares) > t is again a quadratic form exceeding zero."""
+    """Q / (sum of squares) > t is again a quadratic form exceeding zero. work holds 6n + 10."""
     cdef Py_ssize_t j
     cdef double *shifted = work
     cdef double *dfs = shifted + n + 1
@@ -143,13 +143,6 @@ cdef Py_ssize_t leading_positive(const double *w, Py_ssize_t n) noexcept nogil:
     while n and not w[n - 1] > 0.0:
         n -= 1
     return n
-
-
-cdef struct Saddlepoint:
-    double tilt
-    double threshold
-    double log_tail
-    double log_mgf
 
 
 cdef Saddlepoint saddlepoint(double tilt, const double *w, Py_ssize_t n, double dof) noexcept nogil:

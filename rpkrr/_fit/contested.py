@@ -12,11 +12,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rpkrr._ext import linalg
-from rpkrr._fit.spectrum import ABSORBED, BIAS_SHARE
+from rpkrr._ext.alternative import BIAS_SHARE
+from rpkrr._ext.spectra import ABSORBED
 from rpkrr._fit.working_model import Regression, WorkingModel
 from rpkrr._runtime.types import Array
 from rpkrr._solve import penalties
-from rpkrr._terms.terms import Component, Functions, SketchedKernel, Term
+from rpkrr._terms.terms import Component, Functions, Term
 
 #: A function is contested if the null's prior gives its score more bias than noise. The null is
 #: undersmoothed at least 16-fold, so the others' squared bias is under a sixteenth of their noise.
@@ -24,8 +25,6 @@ _CONTESTED = 0.5
 #: Twice the log of the restricted likelihood ratio that awards them to the tested term. If the
 #: curves follow their prior, chance reaches it once in 19,000 (Self and Liang, 1987).
 _DECISIVE = 15.0
-#: A feature this much shorter than the longest is rounding error, as it is to a test.
-_NEGLIGIBLE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,32 +44,27 @@ def _contested(regression: Regression, component: Component) -> tuple[Array, Arr
     The functions are the generalised eigenvectors of that pair.
     """
     null = regression.fit
-    features = component.features
-    none = features[:, :0], np.empty(0)
-    if not (null.is_penalised and features.size):
+    none = component.features[:, :0], np.empty(0)
+    if not (null.is_penalised and component.features.size):
         return none
-    if not (component.classical or isinstance(component.term, SketchedKernel)):
-        # Local functions are far better conditioned than a kernel's features of them.
-        vectors, singular, _ = linalg.svd(features.copy())
-        features = vectors[:, singular > _NEGLIGIBLE * singular[0]]
-    own = regression.model.columns(component.term)
-    products = null.gram[:, own] @ features
-    gram = features.T @ products[own]
+    features, own = component.span, regression.model.columns(component.term)
+    gram = features.T @ null.gram[own, own] @ features
     lengths = np.sqrt(np.maximum(gram.diagonal(), np.finfo(float).tiny))
-    in_null = null.hat.coordinates(products) / lengths
+    regressed = null.hat.regressed(own)
+    in_null = regressed.in_null @ features / lengths
     variance = gram / lengths / lengths[:, None] - in_null.T @ in_null
     if variance.diagonal().max() <= ABSORBED:
         return none
     lower, order = linalg.pivoted_cholesky(variance, ABSORBED)
     kept = order[: lower.shape[1]]
     whitener = linalg.invert_lower(lower[: len(kept)]).T
-    bias = null.hat.roughness(in_null[:, kept] @ whitener)
+    functions = features[:, kept] / lengths[kept] @ whitener
+    bias = regressed.rough @ functions
     if np.sum(bias**2) <= _CONTESTED:  # The trace bounds every eigenvalue.
         return none
     shares, vectors = linalg.eigh(bias.T @ bias)
     chosen = shares > _CONTESTED
-    functions = features[:, kept] / lengths[kept] @ whitener @ vectors[:, chosen]
-    return functions, np.minimum(shares[chosen], 1.0)
+    return functions @ vectors[:, chosen], np.minimum(shares[chosen], 1.0)
 
 
 def _restricted_deviance(working: WorkingModel) -> float:

@@ -130,10 +130,10 @@ class Determination:
         constant = self._constant
         for component in components:
             own = whole.model.columns(component.term)
-            products = whole.sums.gram[:, own] @ component.features
-            total = np.sum(component.features * products[own])
-            varying = total - np.sum(constant.hat.coordinates(products) ** 2)
-            left = total - np.sum(fit.hat.coordinates(products) ** 2)
+            features = component.features
+            total = np.sum(features * (whole.sums.gram[own, own] @ features))
+            varying = total - np.sum((constant.hat.solved(own).coordinates @ features) ** 2)
+            left = total - np.sum((fit.hat.solved(own).coordinates @ features) ** 2)
             if fit.dof < 2:
                 yield 1.0
             else:  # As variances, since many functions fit much of anything on few rows.

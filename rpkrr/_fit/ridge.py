@@ -1,11 +1,12 @@
 """The ridge fit of one kernel, to what a fit of other terms leaves. H is their hat matrix."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rpkrr._ext import linalg
-from rpkrr._fit.spectrum import ABSORBED, Spectrum
+from rpkrr._ext import paths, spectra
+from rpkrr._fit.spectrum import Spectrum
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._solve.least_squares import Hat, PenalisedFit
@@ -28,12 +29,32 @@ class Ridge:
     spectrum: Spectrum
     others: Hat
     rotation: Array
-    nu: Array
     coef: Array
     lam: Array
     rss: Array
     dof: Array
     path: RidgePath
+
+    @classmethod
+    def of(cls, figures: Sequence[Array], spectrum: Spectrum, others: PenalisedFit) -> "Ridge":
+        """From what `_ext/spectra.pyx` has found."""
+        rotation, coef, lam, rss, dof, nu, live, coordinates = figures
+        path = RidgePath(nu, live, coordinates, others.rss, others.n, others.dof)
+        return cls(spectrum, others.hat, rotation, coef, lam, rss, dof, path)
+
+    def select(self, which: Array) -> "Ridge":
+        """That of the responses at these places."""
+        path = replace(
+            self.path, coordinates=self.path.coordinates[which], rss=self.path.rss[which]
+        )
+        own = self.coef[:, which], self.lam[which], self.rss[which], self.dof[which]
+        return Ridge(self.spectrum.select(which), self.others, self.rotation, *own, path)
+
+    @cached_property
+    def nu(self) -> Array:
+        """An absorbed direction may keep a trace on the data, which a tiny λ must not magnify."""
+        traces = spectra.ABSORBED * np.sum(self.rotation**2, axis=0)
+        return np.where(self.path.variances > 0, self.path.mu, traces)
 
     @property
     def to_basis(self) -> Array:
@@ -94,30 +115,9 @@ def fit_ridge(
 
     The rules are "reml" and "gcv". `variance` and `copies` are those of `RidgePath.reml`.
     """
-    # The features (I − H)U√μ have the singular values √ν.
-    root = np.sqrt(spectrum.mu)
-    if len(spectrum.unexplained):
-        vectors, singular, right = linalg.svd(spectrum.power(0.5, np.diag(root)))
-    else:  # The other terms take nothing from U.
-        vectors = right = np.eye(len(root))
-        singular = root
-    live = np.arange(len(root)) < spectrum.rank
-    singular = singular * live
-    nu = singular**2
-    coordinates = vectors.T @ spectrum.power(-0.5, spectrum.z) * live[:, None]
-    path = RidgePath(nu, live * 1.0, coordinates.T, others.rss, others.n, others.dof)
-    lams = path.best(lam, variance, copies) if isinstance(lam, str) else np.full(len(path.rss), lam)
-    remainder = path.remainder(lams[:, None])
-    rotation = root[:, None] * right.T
-    return Ridge(
-        spectrum=spectrum,
-        others=others.hat,
-        rotation=rotation,
-        # An absorbed direction may keep a trace on the data, which a tiny λ must not magnify.
-        nu=np.where(live, nu, ABSORBED * (rotation**2).sum(axis=0)),
-        coef=coordinates * shrinkage(nu, lams).T / np.where(singular > 0, singular, 1.0)[:, None],
-        lam=lams,
-        rss=remainder.rss[:, 0],
-        dof=remainder.dof[:, 0],
-        path=path,
+    rule, held = (lam, 0.0) if isinstance(lam, str) else ("held", lam)
+    lams, copies = np.full(len(others.rss), held), np.full(len(others.rss), copies)
+    figures = spectra.ridge(
+        spectrum, others.rss, others.dof, paths.RULES[rule], lams, variance or 0.0, copies
     )
+    return Ridge.of(figures, spectrum, others)

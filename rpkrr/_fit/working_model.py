@@ -102,11 +102,15 @@ class WorkingModel:
     def fit(self) -> PenalisedFit:
         return self.problem.fit(self.penalties)
 
-    @cached_property
+    @property
     def probe(self) -> Array:
-        pilot, design, count = self.survey.pilot.without_y(), self.model.design, len(_PROBE_WEIGHTS)
-        rows = pilot[np.arange(count) * (len(pilot) - 1) // (count - 1)]
-        return _PROBE_WEIGHTS @ design.matrix(design.rows(rows))
+        """X at a generic combination of rows."""
+        survey, design, count = self.survey, self.model.design, len(_PROBE_WEIGHTS)
+        if design not in survey.probes:
+            pilot = survey.pilot.without_y()
+            rows = pilot[np.arange(count) * (len(pilot) - 1) // (count - 1)]
+            survey.probes[design] = _PROBE_WEIGHTS @ design.matrix(design.rows(rows))
+        return survey.probes[design]
 
     def with_terms(self, terms: Sequence[Term]) -> "WorkingModel":
         """The regression on other terms of the design, under the same weights."""

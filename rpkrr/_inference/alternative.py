@@ -1,20 +1,57 @@
-"""The tested terms, set against a fitted null model."""
+"""The tested terms, set against a fitted null model. `_ext/alternative.pyx` does the algebra."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from rpkrr._ext import linalg
-from rpkrr._fit.ridge import Ridge, fit_ridge
-from rpkrr._fit.spectrum import Scores, Spectrum, decompose, joint_scores
+from rpkrr._ext.alternative import Tested
+from rpkrr._fit.ridge import Ridge
+from rpkrr._fit.spectrum import Beside, Kernel, Spectrum
 from rpkrr._fit.working_model import Regression
+from rpkrr._laws.candidates import Candidates
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._terms.terms import Component, Curve, Term
 
-#: A function that the others all but hold adds nothing to the distance, and much rounding.
-_REDUNDANT = 1e-6
+
+class Scores(NamedTuple):
+    """The scores of all the tested kernels, end to end, less the directions that the null absorbs.
+
+    Kernel j has the coordinates `blocks[j]`. A row of X times `to_z` is that row's share in z, so
+    z = to_zᵀ XᵀWr. `covariance` is z's under independent noise of unit variance, plus a
+    penalised null's squared bias.
+    """
+
+    z: Array
+    blocks: list[slice]
+    to_z: Array
+    covariance: Array
+
+
+class Combination(NamedTuple):
+    """Those of a `block` of the scores' functions, times a `matrix` if there is one."""
+
+    block: slice
+    matrix: Array | None
+
+    def of(self, by_score: Array) -> Array:
+        """From a column for each score."""
+        own = by_score[:, self.block]
+        return own if self.matrix is None else own @ self.matrix
+
+
+class Smoother(NamedTuple):
+    """A component's `ridge` of the null's residuals, by REML.
+
+    Its `functions` of unit length are `Ridge.to_curved`. A coordinate that the null's curves all
+    but hold has little noise, and is mostly their `bias`, whose square is given under unit noise.
+    """
+
+    ridge: Ridge
+    functions: Combination
+    bias: Array
 
 
 @dataclass(frozen=True)
@@ -30,123 +67,125 @@ class Smooth:
     saturation: Array
 
     def select(self, which: Array) -> "Smooth":
+        if len(which) == len(self.rss):
+            return self
         return Smooth(self.coef[:, which], self.rss[which], self.dof[which], self.saturation[which])
 
 
 @dataclass(frozen=True)
 class Alternative:
-    """The `components` of the tested terms, and for each the spectrum of its kernel.
+    """The `components` of the tested terms, with their `spectra`, `scores` and the `scan` over λ.
 
-    Unless it is to be `measured`, an error model may leave out its distance from the null. It
-    may stop at a log p-value below `enough`.
+    Each that the null leaves anything has one of the `smoothers`. For each response, the `smooth`
+    is that of the `likeliest` component. What it leaves shows the noise, with or without a signal.
+    The components are `graded` if they are of one curve, so that its functions grow ever rougher.
+
+    If the distance is to be measured, the `whitened` functions are a basis of what the null leaves
+    of all the tested terms. An error model may stop at a log p-value below `enough`.
     """
 
     null: Regression
     components: list[Component]
-    spectra: list[Spectrum]
     projected: bool
-    measured: bool = True
-    enough: float = -np.inf
+    spectra: list[Spectrum]
+    scores: Scores
+    scan: Candidates
+    smoothers: dict[int, Smoother]
+    smooth: Smooth
+    likeliest: Array
+    graded: bool
+    whitened: Combination | None
+    enough: float
 
     @classmethod
-    def of(cls, null: Regression, tested: Sequence[Term], projected: bool) -> "Alternative":
-        """The paper smooths the null's residuals with each kernel as it is. If it is `projected`,
-        the null model is first taken out of it, as variance component score tests do."""
+    def of(
+        cls,
+        null: Regression,
+        tested: Sequence[Term],
+        projected: bool,
+        measured: bool,
+        enough: float,
+    ) -> "Alternative | None":
+        """There is none if the null leaves nothing of the first term.
+
+        The paper smooths the null's residuals with each kernel as it is. If it is `projected`, the
+        null model is first taken out of it, as variance component score tests do.
+        """
         null.require_dof()
-        components = [one for term in tested for one in term.components]
-        spectra = [
-            decompose(null, one.term, one.features, projected or one.classical)
-            for one in components
-        ]
-        return cls(null, components, spectra, projected)
+        components, kernels, model, start = [], [], null.working.model, 0
+        starts: dict[Term, int] = {}
+        for term in tested:
+            components += term.components
+        for one in components:
+            if one.term not in starts:
+                starts[one.term], start = start, start + len(one.features)
+            place = model.columns(one.term), starts[one.term]
+            kernels.append(Kernel.of(one.term, one.features, *place, projected or one.classical))
+        beside = Beside.of(null, list(map(model.columns, starts)))
+        graded = len(starts) == 1 and isinstance(components[0].term, Curve)
+        variance = null.working.variance or 0.0
+        found = Tested(beside, kernels, components).run(variance, measured and not graded)
+        if found is None:
+            return None
+        each, scores, scan, smooth, likeliest, to_orthonormal = found
+        scores, spectra, smoothers = Scores(*scores), [], {}
+        for j, (spectrum, ridge, to_unit, bias) in enumerate(each):
+            spectra.append(Spectrum.of(spectrum, beside, kernels[j]))
+            if ridge is not None:
+                functions = Combination(scores.blocks[j], to_unit)
+                smoothers[j] = Smoother(Ridge.of(ridge, spectra[j], null.fit), functions, bias)
+        whitened = smoothers[0].functions
+        if to_orthonormal is not None:
+            whitened = Combination(slice(0, len(scores.z)), to_orthonormal)
+        return cls(
+            null=null,
+            components=components,
+            projected=projected,
+            spectra=spectra,
+            scores=scores,
+            scan=Candidates(*scan),
+            smoothers=smoothers,
+            smooth=Smooth(*smooth),
+            likeliest=likeliest,
+            graded=graded,
+            whitened=whitened if measured else None,
+            enough=enough,
+        )
 
     def select(self, which: Array) -> "Alternative":
         """For the responses at these places."""
-        if len(which) == len(self.null.responses):
+        if len(which) == len(self.likeliest):
             return self
-        spectra = [spectrum.select(which) for spectrum in self.spectra]
-        return replace(self, null=self.null.select(which), spectra=spectra)
-
-    @cached_property
-    def scores(self) -> Scores:
-        return joint_scores(self.spectra, self.null.fit)
-
-    @cached_property
-    def ridges(self) -> list[Ridge]:
-        """Each component's smooth of the null's residuals, by REML, if the null leaves it any."""
-        fit, variance = self.null.fit, self.null.working.variance
-        return [fit_ridge(one, fit, "reml", variance) for one in self.spectra if one.rank]
-
-    @property
-    def graded(self) -> bool:
-        """Whether one curve is tested, so that its `orthonormal` functions grow ever rougher."""
-        return all(one.term is self.components[0].term for one in self.components) and isinstance(
-            self.components[0].term, Curve
+        return replace(
+            self,
+            null=self.null.select(which),
+            spectra=[spectrum.select(which) for spectrum in self.spectra],
+            scores=self.scores._replace(z=self.scores.z[:, which]),
+            smoothers={
+                j: one._replace(ridge=one.ridge.select(which)) for j, one in self.smoothers.items()
+            },
+            smooth=self.smooth.select(which),
+            likeliest=self.likeliest[which],
         )
 
     @cached_property
-    def _whitened(self) -> tuple[Array, Array]:
-        """A basis of what the null leaves of all the tested terms, and the residuals' scores on it.
+    def orthonormal(self) -> tuple[Combination, Array | None]:
+        """Functions whose scores' mean is the departure's coordinates; and those scores' covariance
+        under unit noise, unless it is the identity.
 
-        The basis is X times the first matrix.
+        Beside random effects they have unit length on the rows as they are. A function that is
+        constant in a level is much shorter once the rows are made independent.
         """
-        ridges, gram = self.ridges, self.null.fit.gram
-        if self.graded or len(ridges) == 1:
-            return ridges[0].to_curved, ridges[0].path.coordinates.T[: ridges[0].spectrum.rank]
-        functions = np.hstack([one.to_curved for one in ridges])
-        # Under penalties the null leaves ‖(I − H)f‖² plus the penalty, which is fᵀ(I − H)f.
-        whole = np.hstack([one.spectrum.to_u @ one.to_unit for one in ridges])
-        lower, order = linalg.pivoted_cholesky(whole.T @ gram @ functions, _REDUNDANT)
-        kept, inverse = order[: lower.shape[1]], linalg.invert_lower(lower[: lower.shape[1]])
-        scores = np.vstack([one.path.coordinates.T[: one.spectrum.rank] for one in ridges])
-        return functions[:, kept] @ inverse.T, inverse @ scores[kept]
-
-    @cached_property
-    def _to_plain(self) -> Array | None:
-        """Beside random effects, the root of that basis's Gram matrix on the rows as they are.
-
-        A function that is constant in a level is much shorter once the rows are made independent.
-        """
-        null = self.null
+        null, whitened = self.null, self.whitened
+        assert whitened is not None
         if null.working.random is None or null.design.factors.fixed:
-            return None
-        functions, others, gram = self._whitened[0], null.fit.to_basis, null.working.sums.whole_gram
+            return whitened, None
+        functions, others = whitened.of(self.scores.to_z), null.fit.to_basis
+        gram = null.working.sums.whole_gram
         of_null = others.T @ gram @ others + null.fit.penalty_root.T @ null.fit.penalty_root
         shared = others.T @ gram @ functions
         left = functions.T @ gram @ functions - shared.T @ np.linalg.solve(of_null, shared)
         lengths, axes = np.linalg.eigh(left)
-        return np.asarray(axes * np.sqrt(np.maximum(lengths, 1.0)) @ axes.T)
-
-    @cached_property
-    def orthonormal(self) -> tuple[Array, Array]:
-        """X times the first matrix has these scores, whose mean is the departure's coordinates."""
-        (functions, scores), root = self._whitened, self._to_plain
-        return (functions, scores) if root is None else (functions @ root, root @ scores)
-
-    @property
-    def plain_metric(self) -> Array | None:
-        """Those scores' covariance under unit noise, unless it is the identity."""
-        return None if self._to_plain is None else self._to_plain @ self._to_plain
-
-    @cached_property
-    def likeliest(self) -> Array:
-        """For each response, the place of the ridge that has the greatest restricted likelihood."""
-        if len(self.ridges) == 1:
-            return np.zeros(len(self.null.responses), np.intp)
-        variance = self.null.working.variance
-        return np.argmin(
-            [one.path.reml(one.lam[:, None], variance)[:, 0] for one in self.ridges], 0
-        )
-
-    @cached_property
-    def smooth(self) -> Smooth:
-        """The likeliest ridge. What it leaves shows the noise, with or without a signal."""
-        fit, each = self.null.fit, (self.likeliest, np.arange(len(self.likeliest)))
-        coef = np.zeros_like(fit.coef)
-        for j in set(self.likeliest.tolist()):
-            coef[:, self.likeliest == j] = self.ridges[j].on_data[:, self.likeliest == j]
-        rss, dof = (
-            np.array([getattr(one, k) for one in self.ridges])[each] for k in ("rss", "dof")
-        )
-        ranks = np.array([one.spectrum.rank for one in self.ridges])[self.likeliest]
-        return Smooth(coef, rss, dof, (fit.dof - dof) / ranks)
+        root = axes * np.sqrt(np.maximum(lengths, 1.0)) @ axes.T
+        matrix = root if whitened.matrix is None else whitened.matrix @ root
+        return Combination(whitened.block, matrix), root @ root

@@ -18,12 +18,6 @@ import scipy.special
 from rpkrr._ext import distance
 from rpkrr._runtime.types import Array
 
-#: Each function that holds no signal widens the interval. So of a curve's functions, only this many
-#: of the smoothest count, or twice as many, and so on, until the rest show no signal
-_LEADING = 40
-#: beyond this many standard errors.
-_SIGNIFICANT = 3.0
-
 
 @dataclass(frozen=True, eq=False)
 class Distance:
@@ -53,8 +47,11 @@ class Distance:
 
         If its functions are `graded`, the smoothest lead.
         """
-        sizes = [_LEADING << k for k in range(((len(z) - 1) // _LEADING).bit_length() * graded)]
-        squares, trace, spread, along = distance.moments(z, covariance, sizes, _SIGNIFICANT)
+        return cls.of_moments(distance.moments(z, covariance, graded), dof, unit, least)
+
+    @classmethod
+    def of_moments(cls, moments: Array, dof: Array, unit: Array, least: Array) -> "Distance":
+        squares, trace, spread, along = moments
         return cls(squares, trace, spread, along, dof, unit, least, 0 * least, 0 * least)
 
     @property

@@ -1,22 +1,34 @@
 """From each candidate's own evidence to one p-value: by the search, or by a limit law."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from operator import attrgetter
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.special
 
-from rpkrr._fit.spectrum import ABSORBED
-from rpkrr._inference.alternative import Alternative
-from rpkrr._laws.candidates import Candidate, coefficients_of
-from rpkrr._laws.search import Search
+from rpkrr._ext.spectra import ABSORBED
+from rpkrr._fit.working_model import Regression
+from rpkrr._inference.alternative import Alternative, Smooth
+from rpkrr._inference.distance import Distance
+from rpkrr._laws.candidates import Candidates
 from rpkrr._runtime.types import Array
 from rpkrr._terms.interactions import Products
 
 #: The log tail of the largest standardised statistic, as n grows.
 LimitLaw: TypeAlias = Callable[[float], float]
+
+
+class Judgement(NamedTuple):
+    """With a column for each response: the candidates' own `log_pvalues` and `zscores`; the
+    `verdict` of `_ext/search.pyx`; and the `distance`, if that was measured."""
+
+    log_pvalues: Array
+    zscores: Array
+    verdict: Array
+    distance: Distance | None
 
 
 @dataclass(frozen=True)
@@ -45,7 +57,7 @@ class Evidence:
     carriers: Array
     shape: Array
     dispersion: Array
-    distance: Array = field(default_factory=lambda: np.empty((0, 0)))
+    distance: Array
 
     def select(self, which: Array) -> "Evidence":
         arrays: dict[str, Any] = {
@@ -63,99 +75,61 @@ def explained_share(before: Array, after: Array) -> Array:
     return np.maximum(before - after, 0.0) / np.where(before > 0, before, 1)
 
 
-def _carriers(alternative: Alternative, places: Array, winners: Array) -> Array:
+def explained_by_smooth(null: Regression, smooth: Smooth, places: Array | int) -> Array:
+    after = smooth.rss[places] / np.maximum(smooth.dof[places], 1.0)
+    return explained_share(null.fit.rss[places] / null.fit.dof, after)
+
+
+def _carriers(alternative: Alternative, places: Array, names: Array, winners: Array) -> Array:
     """The names of the components that won. Of products, the strongest one is named."""
-    null, names = alternative.null, np.array([one.name for one in alternative.components], object)
-    found = names[winners]
+    null, found = alternative.null, names[winners]
     for j in set(winners.tolist()):
         if isinstance(term := alternative.components[j].term, Products):
             own, fit = null.model.columns(term), null.fit
             whole = fit.gram.diagonal()[own]
-            left = whole - np.sum((fit.gram[own] @ fit.to_basis) ** 2, axis=1)
+            left = whole - np.sum(fit.hat.solved(own).coordinates ** 2, axis=0)
             squares = fit.cross[own][:, places[winners == j]] ** 2
             strongest = (squares.T / np.where(left > ABSORBED * whole, left, np.inf)).argmax(axis=1)
             found[winners == j] = [f"{names[j]}, most of all {term.names[k]}" for k in strongest]
     return found
 
 
-def _evidence(
+def evidence_of(
     alternative: Alternative,
     places: Array,
-    candidates: Sequence[Candidate],
-    log_pvalue: Array,
-    best: Array,
-    log_pvalues: Array,
-    zscores: Array,
+    tried: Candidates,
+    judgement: Judgement,
+    limit_law: LimitLaw | None,
 ) -> Evidence:
-    null, smooth = alternative.null, alternative.smooth.select(places)
-    z = np.concatenate([one.z[:, places] for one in alternative.spectra])
+    """For the responses at these places. The paper's rules take a limit law of the largest
+    standardised statistic."""
+    null, smooth = alternative.null, alternative.smooth
+    log_pvalues, zscores, verdict, distance = judgement
+    log_pvalue, best = verdict[0], verdict[1].astype(np.intp)
+    if limit_law is not None:
+        log_pvalue = np.array(list(map(limit_law, zscores.max(axis=0).tolist())))
+        log_pvalues = np.vectorize(two_sided)(zscores)
     variance, known = null.fit.rss[places] / null.fit.dof, null.working.variance
+    names = np.array(list(map(attrgetter("name"), alternative.components)), object)
+    ones = np.ones(len(places))
     return Evidence(
         responses=null.responses[places],
         log_pvalue=log_pvalue,
         best=best,
         log_pvalues=log_pvalues,
         zscores=zscores,
-        statistics=coefficients_of(candidates, len(z)) @ z**2 / null.fit.n,
-        lams=np.outer([one.lam for one in candidates], null.residuals.weight_factors[places]),
-        dfs=np.outer([one.df for one in candidates], np.ones(len(places))),
-        components=[alternative.components[one.component].name for one in candidates],
-        noise_var=variance if known is None else np.full(len(places), known),
-        explained=explained_share(variance, smooth.rss / np.maximum(smooth.dof, 1.0)),
+        statistics=tried.coefficients @ alternative.scores.z[:, places] ** 2 / null.fit.n,
+        lams=tried.lams[:, None] * null.residuals.weight_factors[places],
+        dfs=tried.dfs[:, None] * ones,
+        components=names[tried.components].tolist(),
+        noise_var=variance if known is None else known * ones,
+        explained=explained_by_smooth(null, smooth, places),
         sketch_size=alternative.components[0].term.sketch_size,
-        carriers=_carriers(
-            alternative, places, np.array([one.component for one in candidates])[best]
-        ),
-        dispersion=np.full(len(places), np.nan),
-        shape=np.full(len(places), null.residuals.family.shape),
+        carriers=_carriers(alternative, places, names, tried.components[best]),
+        shape=null.residuals.family.shape * ones,
+        dispersion=np.nan * ones,
+        distance=np.empty((0, 0)) if distance is None else distance.table,
     )
-
-
-def accounted(candidates: Sequence[Candidate], excess: Array, best: Array) -> Array:
-    """The part of ‖θ‖² that each response's best candidate found, from its `excess`."""
-    tops = np.array([one.d.max() ** 2 for one in candidates])
-    return np.maximum(excess[best, np.arange(len(best))], 0.0) / tops[best]
-
-
-def searched(
-    alternative: Alternative,
-    places: Array,
-    candidates: Sequence[Candidate],
-    log_pvalues: Array,
-    zscores: Array,
-    search: Search,
-) -> Evidence:
-    """For the responses at these places, the least p-value over its prior, with its search paid."""
-    ranked = log_pvalues + np.array([[one.handicap] for one in candidates])
-    log_pvalue, best = search.adjust(ranked.min(axis=0)), ranked.argmin(axis=0)
-    return _evidence(alternative, places, candidates, log_pvalue, best, log_pvalues, zscores)
-
-
-def credited(
-    alternative: Alternative, candidates: Sequence[Candidate], found: Evidence
-) -> Evidence:
-    """One response's evidence, with the best candidate of REML's likeliest component."""
-    places = alternative.null.responses.searchsorted(found.responses)
-    live = np.flatnonzero([one.rank for one in alternative.spectra])
-    winner = live[alternative.likeliest[places]]
-    own = np.array([one.component for one in candidates]) == winner
-    if not own.any():
-        return found
-    best = np.where(own[:, None], found.log_pvalues, np.inf).argmin(axis=0)
-    return replace(found, best=best, carriers=_carriers(alternative, places, winner))
-
-
-def asymptotic(
-    alternative: Alternative,
-    places: Array,
-    candidates: Sequence[Candidate],
-    zscores: Array,
-    limit_law: LimitLaw,
-) -> Evidence:
-    """The paper's rules: a limit law of the largest standardised statistic."""
-    log_pvalue = np.array([limit_law(score) for score in zscores.max(axis=0).tolist()])
-    best, each = zscores.argmax(axis=0), np.vectorize(two_sided)(zscores)
-    return _evidence(alternative, places, candidates, log_pvalue, best, each, zscores)
 
 
 def two_sided(zscore: float) -> float:

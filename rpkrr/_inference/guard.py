@@ -14,12 +14,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpkrr._ext import diagnostics
+from rpkrr._ext.search import Search
 from rpkrr._fit.working_model import Regression
 from rpkrr._inference.alternative import Alternative, Smooth
-from rpkrr._laws.candidates import Candidate
 from rpkrr._laws.jumps import Jumps, RowNoise
 from rpkrr._laws.law import NullLaw
-from rpkrr._laws.search import Search
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.asking import all_sums
 from rpkrr._sweep.outliers import CountedOutliers, NoiseScales, Outliers
@@ -53,11 +52,11 @@ class SignalDirections:
     levels: Array
 
     @classmethod
-    def of(cls, candidate: Candidate, covariance: Array, z: Array) -> "SignalDirections":
-        block = candidate.block
-        gradients = candidate.d[:, None] ** 2 * z[block]
-        spread = np.sqrt(np.einsum("ij,ij->j", gradients, covariance[block, block] @ gradients))
-        return cls(gradients / spread, np.einsum("ij,ij->j", gradients, z[block]) / spread)
+    def of(cls, coefficients: Array, covariance: Array, z: Array) -> "SignalDirections":
+        """All are of the candidate's own block of the scores."""
+        gradients = coefficients[:, None] * z
+        spread = np.sqrt(np.einsum("ij,ij->j", gradients, covariance @ gradients))
+        return cls(gradients / spread, np.einsum("ij,ij->j", gradients, z) / spread)
 
     def exponent_ratios(self, rows: Array, multiplicity: Array, noise: RowNoise) -> Array:
         """How surprising each level is under its `noise`, beside under normal noise.
@@ -77,14 +76,18 @@ class _Signals:
     z: Array
     beyond: Array
 
+    def block(self, candidate: int) -> slice:
+        return self.alternative.scores.blocks[self.law.candidates.components[candidate]]
+
     def directions(self, responses: Array) -> Iterator[tuple[int, Array, SignalDirections]]:
         """Each candidate's number, the places in `responses` where it is beyond, and its finds."""
-        for j, candidate in enumerate(self.law.candidates):
+        for j, coefficients in enumerate(self.law.coefficients):
             self.alternative.null.survey.workers.check()
             places = np.flatnonzero(self.beyond[j, responses])
             if len(places):
-                z = self.z[:, responses[places]]
-                yield j, places, SignalDirections.of(candidate, self.law.covariance, z)
+                block = self.block(j)
+                own = self.law.covariance[block, block], self.z[block, responses[places]]
+                yield j, places, SignalDirections.of(coefficients[block], *own)
 
 
 def _batches(responses: Array, rows: int) -> list[Array]:
@@ -119,7 +122,7 @@ def _material(signals: _Signals, root: Array, skew: Array, kurtosis: Array) -> A
     def decide(batch: Array) -> None:
         for j, places, found in signals.directions(batch):
             undecided = ~material[batch[places]]
-            which, block = batch[places[undecided]], signals.law.candidates[j].block
+            which, block = batch[places[undecided]], signals.block(j)
             c = np.abs(null.pilot.times(to_z[:, block] @ found.gradients[:, undecided])) * root
             squares = c * c
             # Σ cᵢ² is 1. At worst, what the pilot lacks of that is in one row.
@@ -169,7 +172,7 @@ async def _ratios(signals: _Signals, responses: Array, scales: NoiseScales) -> A
         own = residuals.select(batch), sample, root, outliers[batch], scales.count_sizes[batch]
         noise = _row_noise(*own)
         for j, places, found in signals.directions(responses[batch]):
-            in_block = rows[signals.law.candidates[j].block.start]
+            in_block = rows[signals.block(j).start]
             ratio = found.exponent_ratios(in_block, sample.multiplicity, noise[places])
             ratios[j, batch[places]] = ratio
     return ratios
@@ -204,7 +207,7 @@ async def guarded(
     root = null.pilot.read(residuals.select(small[:1]))[0]  # They all have the same weights.
     of_family = count_sizes[small] * math.sqrt(np.mean(np.maximum(root, _LEAST_ROOT) ** -2.0))
     skew[small] = np.maximum(skew[small], of_family)
-    crossings = search.inverse(GUARDED) + np.log([one.prior for one in law.candidates])
+    crossings = search.inverse(GUARDED) + np.log(law.candidates.priors)
     z = alternative.scores.z / deviations
     signals = _Signals(alternative, law, z, log_pvalues < crossings[:, None])
     responses = _material(signals, root, skew, kurtosis)

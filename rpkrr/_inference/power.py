@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from rpkrr._ext import linalg
-from rpkrr._fit.spectrum import ABSORBED
+from rpkrr._ext.search import Search
+from rpkrr._ext.spectra import ABSORBED
 from rpkrr._inference.alternative import Alternative
-from rpkrr._laws.candidates import Candidates
+from rpkrr._laws.candidates import Choice
 from rpkrr._laws.law import NullLaw
-from rpkrr._laws.search import Search, gcv_selection
 from rpkrr._runtime.types import Array
 
 #: 32,768 draws in all hold the standard error to 0.003.
@@ -17,19 +17,17 @@ _BATCHES, _DRAWS = 8, 4096
 
 
 def power(
-    alternative: Alternative, candidates: Candidates, variance: float, known: bool, level: float
+    alternative: Alternative, candidates: Choice, variance: float, known: bool, level: float
 ) -> Array:
     """The null's responses are the means, without noise."""
     null, workers = alternative.null.fit, alternative.null.survey.workers
     covariance, dof = alternative.scores.covariance, 0 if known else null.dof
-    selection = gcv_selection(candidates)
+    selection = candidates.selection
 
     # The test rejects if a candidate's own p-value is below the level that the search makes α.
     law = NullLaw(candidates.searched, covariance, dof)
-    search = Search(law, workers, selection)
-    own_log_p = search.inverse(math.log(level)) - np.array(
-        [one.handicap for one in candidates.searched]
-    )
+    search = Search(law.candidates, dof, selection).under(covariance, law.weights)
+    own_log_p = search.inverse(math.log(level)) + np.log(law.candidates.priors)
     thresholds = law.quantiles(own_log_p)[:, None]
 
     # z is `root` times independent coordinates. Each mean has a part among those, and a squared

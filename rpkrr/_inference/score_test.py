@@ -16,7 +16,7 @@ from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models import ErrorModel
 from rpkrr._inference.evidence import Evidence, LimitLaw
 from rpkrr._inference.many_levels import LevelScores
-from rpkrr._laws.candidates import Candidates
+from rpkrr._laws.candidates import Choice
 from rpkrr._runtime.errors import UninformativeError
 from rpkrr._runtime.types import Array
 from rpkrr._terms.terms import Term
@@ -48,7 +48,7 @@ class TestOptions:
     """
 
     errors: ErrorModel
-    candidates: Callable[[Alternative], Candidates]
+    candidates: Callable[[Alternative], Choice]
     projected: bool = False
     limit_law: LimitLaw | None = None
     tolerance: float = 0.0
@@ -101,10 +101,16 @@ def _nothing_left(term: Term) -> NothingLeftError:
     )
 
 
-def alternative_of(null: Regression, tested: Sequence[Term], projected: bool) -> Alternative:
+def alternative_of(
+    null: Regression,
+    tested: Sequence[Term],
+    projected: bool,
+    measured: bool = False,
+    enough: float = -math.inf,
+) -> Alternative:
     """Refuse an x that leaves nothing to test."""
-    alternative = Alternative.of(null, tested, projected)
-    if not alternative.spectra[0].rank:
+    alternative = Alternative.of(null, tested, projected, measured, enough)
+    if alternative is None:
         raise _nothing_left(tested[0])
     return alternative
 
@@ -114,9 +120,8 @@ async def _stages(
 ) -> TestResults:
     """The test at this `share` of the level; then finer ones, where the residuals call for them."""
     first, errors = tested[0], options.errors
-    alternative = alternative_of(null, tested, options.projected)
     enough = options.enough + math.log(share)
-    alternative = replace(alternative, measured=options.measured, enough=enough)
+    alternative = alternative_of(null, tested, options.projected, options.measured, enough)
     evidence = await errors.test(alternative, options.candidates(alternative), options.limit_law)
     evidence = [one.paid(share) for one in evidence]
     faults: dict[int, list[Fault]] = {}

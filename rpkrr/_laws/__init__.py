@@ -1,1 +1,1 @@
-"""Candidate statistics, their null laws and the calibrated search, from small matrices alone."""
+"""Candidate statistics and their null laws, from small matrices alone."""

@@ -1,67 +1,87 @@
 """The statistics that a test may try: each is one quadratic form in the scores z."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
 
 @dataclass(frozen=True)
-class Candidate:
-    """nT = ‖d z‖² at one λ, over the `block` of z that belongs to one `component`.
+class Candidates:
+    """Each is nT = ‖d z‖² at one of the `lams`, for one of the `components`.
 
-    A search looks for the least p-value over `prior`, so a greater prior favours the candidate.
+    Its d is a row of the `shrinkages`, which is 0 for the other components' scores. So the values
+    are the `coefficients` d² times z². A search looks for the least p-value over prior, so greater
+    `priors` favour a candidate.
     """
 
-    lam: float
-    block: slice
-    d: Array
-    prior: float = 1.0
-    component: int = 0
+    lams: Array
+    priors: Array
+    components: Array
+    shrinkages: Array
+    coefficients: Array = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "coefficients", self.shrinkages**2)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Candidates"]) -> "Candidates":
+        each = ((one.lams, one.priors, one.components, one.shrinkages) for one in parts)
+        return cls(*map(np.concatenate, zip(*each, strict=True)))
+
+    def select(self, which: Array | slice) -> "Candidates":
+        return Candidates(
+            self.lams[which], self.priors[which], self.components[which], self.shrinkages[which]
+        )
 
     @property
-    def handicap(self) -> float:
-        """What a search adds to the candidate's log p-value."""
-        return -math.log(self.prior)
-
-    @cached_property
-    def df(self) -> float:
-        """The trace of Δ."""
-        return float(self.d.sum())
+    def dfs(self) -> Array:
+        """The traces of Δ."""
+        return self.shrinkages.sum(axis=1)
 
 
-def coefficients_of(candidates: Sequence[Candidate], scores: int) -> Array:
-    """d² among all the scores, in a row for each candidate: the values are this times z²."""
-    d = np.zeros((len(candidates), scores))
-    for j, one in enumerate(candidates):
-        d[j, one.block] = one.d
-    return d * d
+class Selection(NamedTuple):
+    """GCV as a simulation repeats it: minimise (total − gains @ z²) / denominators.
+
+    The total is `rest` + ‖z‖², or if that is None, a sum of `dof` squared normals.
+    """
+
+    gains: Array
+    denominators: Array
+    dof: int
+    rest: float | None = None
+
+    def pick(self, squares: Array, total: Array) -> Array:
+        """The index of the candidate that is chosen for each column of z²."""
+        if self.rest is not None:
+            total = self.rest + squares.sum(axis=0)
+        return ((total - self.gains @ squares) / self.denominators[:, None]).argmin(axis=0)
 
 
 @dataclass(frozen=True)
-class Candidates:
-    """Those that are `searched`; or if each response has `chosen` one, those it chose among.
+class Choice:
+    """The candidates that are `searched`, among which each response may have `chosen` one.
 
-    A simulation can repeat GCV's choice from `gcv`: the scores' variances under unit noise, and the
-    null model's residual degrees of freedom.
+    A simulation can repeat GCV's choice from its `selection`.
     """
 
-    searched: list[Candidate]
-    chosen: list[Candidate] | None = None
-    gcv: tuple[Array, int] | None = None
+    searched: Candidates
+    chosen: Candidates | None = None
+    selection: Selection | None = None
 
-    def select(self, which: Array) -> "Candidates":
+    def select(self, which: Array) -> "Choice":
         """For the responses at these places."""
-        return (
-            self if self.chosen is None else replace(self, chosen=[self.chosen[j] for j in which])
-        )
+        return self if self.chosen is None else replace(self, chosen=self.chosen.select(which))
 
-    def by_response(self, count: int) -> list[tuple[list[Candidate], Array]]:
-        """The candidates whose p-values count, and the places of the responses that they serve."""
+    def tried_by(self, response: int) -> Candidates:
+        """Those whose p-values count."""
         if self.chosen is None:
-            return [(self.searched, np.arange(count))]
-        return [([one], np.array([j])) for j, one in enumerate(self.chosen)]
+            return self.searched
+        return self.chosen.select(slice(response, response + 1))
+
+    def sharing(self, count: int) -> Array:
+        """The places of so many responses, in a row for each set that tries the same candidates."""
+        return np.arange(count).reshape((1, -1) if self.chosen is None else (-1, 1))

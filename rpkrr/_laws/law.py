@@ -1,25 +1,13 @@
 """The null laws of all the candidates of a search, for one covariance of the scores."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
-from rpkrr._ext import laws, tail
-from rpkrr._laws.candidates import Candidate, coefficients_of
+from rpkrr._ext import independent, laws, tail
+from rpkrr._laws.candidates import Candidates
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
-
-#: A weight below this share of the largest is rounding error.
-ROUNDING = 1e-15
-#: Many values of one statistic share a polynomial of this degree for their log tails...
-_DEGREE = 15
-#: ...if its last coefficients are below this, which is about the tail integral's own error.
-_TOLERANCE = 1e-9
-_NODES = chebyshev.chebpts1(_DEGREE + 1)
-_COEFFICIENTS_OF_VALUES = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
 
 
 @dataclass(frozen=True)
@@ -31,14 +19,14 @@ class NullLaw:
     array has a row for each candidate. The `weights` may be `known` already.
     """
 
-    candidates: Sequence[Candidate]
+    candidates: Candidates
     covariance: Array
     dof: int = 0
     known: Array | None = None
 
-    @cached_property
+    @property
     def coefficients(self) -> Array:
-        return coefficients_of(self.candidates, len(self.covariance))
+        return self.candidates.coefficients
 
     @cached_property
     def means(self) -> Array:
@@ -53,30 +41,10 @@ class NullLaw:
             weights = laws.weights(self.coefficients, self.covariance)
         return np.ascontiguousarray(weights[:, : self.dof or None])
 
-    def zscores(self, values: Array) -> Array:
-        """The values less their means, over their standard deviations √(2 Σ w²)."""
-        top = np.where(self.weights[:, 0] > 0, self.weights[:, 0], np.inf)
-        spread = np.sqrt(2 * np.maximum(((self.weights / top[:, None]) ** 2).sum(axis=1), 1.0))
-        return ((values.T - self.means) / top / spread).T
-
     def log_tails(self, values: Array) -> Array:
         """Each candidate's own log p-value, for one value each or a column for each response."""
-        statistics = np.array(values, float, order="C").reshape(len(values), -1)
-        top = self.weights[:, :1]
-        if self.dof:
-            # A fit without any residual lies on the edge of the ratio's support.
-            statistics = np.minimum(statistics / self.dof, top * (1 - ROUNDING))
-        informative = (statistics > 0) & (top > 0)
-        if statistics.shape[1] <= 2 * len(_NODES):
-            logs = tail.form_log_tails(statistics, self.weights, self.dof)
-        else:
-            logs = np.zeros_like(statistics)
-            for j, used in enumerate(informative):
-                logs[j, used] = _interpolated(partial(self._log_tail, j), statistics[j, used])
-        return np.where(informative, np.minimum(logs, 0.0), 0.0).reshape(values.shape)
-
-    def _log_tail(self, j: int, statistics: Array) -> Array:
-        return tail.form_log_tails(statistics[None], self.weights[j : j + 1], self.dof)[0]
+        logs = independent.log_tails(self.weights, self.dof, values.reshape(len(values), -1))
+        return logs.reshape(values.shape)
 
     def quantiles(self, log_pvalues: Array) -> Array:
         """The values that have these log p-values, within 0.2% of the p-value."""
@@ -101,28 +69,8 @@ class SandwichLaw(NullLaw):
     terms: Array | None = None
 
     def zscores(self, values: Array) -> Array:
+        """The values less their means, over their standard deviations."""
         return laws.sandwich_figures(self, values.ravel(), tails=False).reshape(values.shape)
 
     def log_tails(self, values: Array) -> Array:
         return laws.sandwich_figures(self, values.ravel(), tails=True).reshape(values.shape)
-
-
-def _interpolated(function: Callable[[Array], Array], points: Array) -> Array:
-    """A costly, smooth function of positive points, by Chebyshev interpolation in their logs.
-
-    The range is halved until a polynomial fits it, or it holds too few points to repay one.
-    """
-    if len(points) <= 2 * len(_NODES):
-        return function(points)
-    logs = np.log(points)
-    middle, radius = (logs.max() + logs.min()) / 2, np.ptp(logs) / 2
-    left = logs < middle
-    if not left.any():
-        return np.repeat(function(points[:1]), len(points))
-    coefficients = _COEFFICIENTS_OF_VALUES @ function(np.exp(middle + radius * _NODES))
-    if np.abs(coefficients[-3:]).max() < _TOLERANCE * (1 + abs(coefficients[0])):
-        return chebyshev.chebval((logs - middle) / radius, coefficients)
-    values = np.empty_like(points)
-    values[left] = _interpolated(function, points[left])
-    values[~left] = _interpolated(function, points[~left])
-    return values

@@ -6,6 +6,7 @@ terms can be left out at a cost of O(p²), and not of O(p³).
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,13 @@ from rpkrr._runtime.types import Array
 
 #: A collinear function leans on another if that makes up this share of its length.
 _LEANS = 1e-4
+
+
+class Solved(NamedTuple):
+    """For some products b with the functions: the `coordinates` Tᵀb, and the `coef` A⁻¹b."""
+
+    coordinates: Array
+    coef: Array
 
 
 @dataclass(frozen=True)
@@ -52,6 +60,10 @@ class InverseRoot:
 
     def transposed_times(self, products: Array) -> Array:
         return self.matrix.T @ products
+
+    @cached_property
+    def inverse(self) -> Array:
+        return self.matrix @ self.matrix.T
 
     @cached_property
     def variances(self) -> Array:
@@ -93,12 +105,17 @@ class InverseRoot:
             return None
         left[self.dropped] = False
         rows = self.matrix[left].T
-        return PartOfRoot(self, places, linalg.qr(rows)[0] if left.any() else rows)
+        if not left.any():
+            return PartOfRoot(self, places, rows, self.matrix[:, :0])
+        # Those rows are (VR)ᵀ, so TV is the same columns of A⁻¹, times R⁻¹.
+        lost, triangle = linalg.qr(rows)
+        moved = self.inverse[left].T @ linalg.invert_lower(triangle.T).T
+        return PartOfRoot(self, places, lost, moved)
 
 
 @dataclass(frozen=True)
 class PartOfRoot:
-    """The root for the `whole`'s functions at these `places`. `lost` is V.
+    """The root for the `whole`'s functions at these `places`. `lost` is V, and `moved` is TV.
 
     Its two products are with T(I − VVᵀ). Its `matrix` has fewer columns, and so other coordinates.
     """
@@ -106,6 +123,7 @@ class PartOfRoot:
     whole: InverseRoot
     places: Array
     lost: Array
+    moved: Array
 
     @property
     def ridge(self) -> Array:
@@ -122,13 +140,14 @@ class PartOfRoot:
         padded[self.places] = products
         return self._projected(self.whole.transposed_times(padded))
 
-    @cached_property
-    def _along_lost(self) -> Array:
-        return self.whole.times(self.lost)[self.places]
+    def from_whole(self, solved: Solved) -> Solved:
+        along = self.lost.T @ solved.coordinates
+        coef = (solved.coef - self.moved @ along)[self.places]
+        return Solved(solved.coordinates - self.lost @ along, coef)
 
     @property
     def trace(self) -> float:
-        variances = self.whole.variances[self.places] - np.sum(self._along_lost**2, axis=1)
+        variances = (self.whole.variances - np.sum(self.moved**2, axis=1))[self.places]
         return float(len(self.lost) - self.lost.shape[1] - self.ridge @ variances)
 
     def aliases(self, stop: int) -> Array:

@@ -1,15 +1,15 @@
 """A model's fit by penalised weighted least squares, from cross products alone."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
 
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
-from rpkrr._solve.factorisation import InverseRoot, PartOfRoot
+from rpkrr._solve.factorisation import InverseRoot, PartOfRoot, Solved
 from rpkrr._sweep.sums import CrossProducts
 from rpkrr._terms.model import Model
 from rpkrr._terms.terms import Term
@@ -227,8 +227,8 @@ class LeastSquares:
     def fit(self, penalties: Penalties) -> PenalisedFit:
         """Minimise the weighted squares plus, for each term, its penalty times ‖coefficients‖²."""
         sums, hat = self.sums, Hat(self, self._root(penalties))
-        coordinates = hat.coordinates(sums.cross)
-        coef = hat.coef(coordinates)
+        coordinates, of_functions = hat.solved(None)
+        coef = self.to_columns(of_functions)
         return PenalisedFit(
             n=self.n,
             weight=self.weight,
@@ -242,15 +242,45 @@ class LeastSquares:
         )
 
 
-@dataclass(frozen=True)
+class Regressed(NamedTuple):
+    """For some columns B of X, a column each: QᵀWB; HB, as coefficients of X; and a root of HB's
+    penalty."""
+
+    in_null: Array
+    explained: Array
+    rough: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Hat:
     """The hat matrix H = QQᵀW of a `problem`. Q is its functions times the `root`.
 
-    The three methods share coordinates, and cost less than the matrices do, which may have others.
+    Its methods share coordinates, and cost less than the matrices do, which may have others.
     """
 
     problem: LeastSquares
     root: InverseRoot | PartOfRoot
+    _solved: dict[tuple[int, int] | None, Solved] = field(default_factory=dict)
+
+    def solved(self, columns: slice | None) -> Solved:
+        """The regression of some columns of X, or else of the responses.
+
+        It is kept, since all the parts of a model find theirs from the whole's.
+        """
+        key, problem = columns and (columns.start, columns.stop), self.problem
+        if key in self._solved:
+            return self._solved[key]
+        if isinstance(self.root, PartOfRoot) and problem.whole is not None:
+            found = self.root.from_whole(problem.whole.solved(columns))
+        else:
+            products = problem.sums.cross if columns is None else problem.sums.gram[:, columns]
+            coordinates = self.coordinates(products)
+            found = Solved(coordinates, self.root.times(coordinates))
+        return self._solved.setdefault(key, found)
+
+    def regressed(self, columns: slice) -> Regressed:
+        in_null, coef = self.solved(columns)
+        return Regressed(in_null, self.problem.to_columns(coef), self._penalised(coef))
 
     def coordinates(self, products: Array) -> Array:
         """QᵀWF, from XᵀWF."""
@@ -289,19 +319,21 @@ class Hat:
 
     @cached_property
     def inverses(self) -> tuple[Array, Array]:
-        """The matrices M of H = XMXᵀW and of 2H − H², which are A⁻¹ and A⁻¹ + A⁻¹SA⁻¹.
+        """The matrices M of H = XMXᵀW and of 2H − H², which are A⁻¹ and A⁻¹ + A⁻¹SA⁻¹."""
+        inverse = self.to_basis @ self.to_basis.T
+        return inverse, inverse + self._of_penalty @ self._of_penalty.T
+
+    def from_whole(self) -> "tuple[Hat, Array, Array]":
+        """A hat whose `inverses`, less LLᵀ and less LNᵀ + NLᵀ, are this one's; and L and N.
 
         Those of a part differ from the whole's in the directions V that it has lost.
         """
         whole = self.problem.whole
         if whole is None or not isinstance(self.root, PartOfRoot):
-            inverse = self.to_basis @ self.to_basis.T
-            return inverse, inverse + self._of_penalty @ self._of_penalty.T
-        lost, rough = whole.to_basis @ self.root.lost, whole.penalty_root @ self.root.lost
+            return self, self.to_basis[:, :0], self.to_basis[:, :0]
+        lost, rough = whole.problem.to_columns(self.root.moved), whole._penalised(self.root.moved)
         own = (np.eye(lost.shape[1]) - rough.T @ rough) / 2
-        mixed = lost @ (whole._of_penalty @ rough + lost @ own).T
-        inverse, of_residuals = whole.inverses
-        return inverse - lost @ lost.T, of_residuals - mixed - mixed.T
+        return whole, lost, whole._of_penalty @ rough + lost @ own
 
     @cached_property
     def aliases(self) -> Array:

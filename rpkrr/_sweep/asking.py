@@ -25,18 +25,17 @@ Work: TypeAlias = Coroutine[Any, Any, Value]
 
 #: The models that wait for one sweep may hold this many numbers together: 256 MB.
 _WAITING_NUMBERS = 2**25
-#: Beyond so many models, a sweep's reading and coding of the rows is a small part of its cost.
-_MOST_WAITING = 64
+#: Whatever else it holds, a waiting model has about so many functions of the design.
+_FUNCTIONS = 64
 
 
-def models_at_once(design: Design, groups: int = 0) -> int:
+def models_at_once(design: Design, groups: int = 0, squares: int = 4) -> int:
     """How many models of a design may wait for a sweep. There are two at least, for two threads.
 
-    Each has its sums in two parts of the rows, about four square matrices of its own, and as many
-    with a row for each of any `groups`.
+    Each has so many square matrices of its own, and about four with a row for each of any `groups`.
     """
-    numbers = 2 * design.basis.scattered_sums + 4 * design.width * (design.width + groups)
-    return min(max(_WAITING_NUMBERS // numbers, 2), _MOST_WAITING)
+    numbers = design.width * (squares * design.width + 4 * groups + _FUNCTIONS)
+    return max(_WAITING_NUMBERS // numbers, 2)
 
 
 class Request(NamedTuple):

@@ -5,8 +5,10 @@ leverage, comes from a `Sample`. It is exact while the pilot is all the rows, an
 the many rows of little influence are represented by some of their number.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -34,11 +36,15 @@ _PROBE_KEY = (0x452821E638D01377, 0xBE5466CF34E90C6C)
 
 @dataclass(frozen=True)
 class Sample:
-    """Some rows of the data and of X. Each stands for its `multiplicity` of the data's rows."""
+    """Some rows of the data and of X. Each stands for its `multiplicity` of the data's rows.
+
+    Its last rows may be `taken` from the pilot, at some places there.
+    """
 
     design: Design
     block: Block
     multiplicity: Array
+    taken: "tuple[Sample, Array] | None" = None
 
     @classmethod
     def pilot(cls, survey: Survey, design: Design) -> "Sample":
@@ -71,6 +77,21 @@ class Sample:
             dense.append(np.hstack([*(part.matrix(own) for part, own in each), ones, rows.linear]))
         coded = first.locate(self.block.without_y()).rows if is_coded and first.width else None
         return HeldRows(coded, _stacked(dense))
+
+    @cached_property
+    def _forms(self) -> WeakKeyDictionary[Any, list[Array]]:
+        return WeakKeyDictionary()
+
+    def quadratic_forms(self, owner: object, matrices: Sequence[Array]) -> list[Array]:
+        """xᵀMx at each row x, for each of an `owner`'s matrices M. The pilot's are found once."""
+        if self.taken is not None:
+            pilot, places = self.taken
+            first = Sample(self.design, self.block[: len(self.block) - len(places)], places)
+            each = first.quadratic_forms(owner, matrices), pilot.quadratic_forms(owner, matrices)
+            return [np.append(own, known[places]) for own, known in zip(*each, strict=True)]
+        if owner not in self._forms:
+            self._forms[owner] = list(map(self.held.quadratic_forms, matrices))
+        return self._forms[owner]
 
     def times(self, coef: Array) -> Array:
         """X @ coef, without making X."""
@@ -198,9 +219,11 @@ def with_rows(pilot: Sample, want: InfluentialRows | None, blocks: list[Block] |
     # A row is known by its influence, since Dask may give it another position in each pass.
     (in_pilot,) = Plan([want]).sums([pilot.block])
     twice = np.concatenate([[], *(block.positions for block in in_pilot)])
-    others = pilot.block[~np.isin(pilot.block.positions, twice)]
+    places = np.flatnonzero(~np.isin(pilot.block.positions, twice))
+    others = pilot.block[places]
     held = sum(map(len, blocks))
     multiplicity = np.ones(held + len(others))
     multiplicity[held:] = (round(pilot.multiplicity.sum()) - held) / max(len(others), 1)
     positions = np.concatenate([block.positions for block in [*blocks, others]])
-    return Sample(pilot.design, replace(join([*blocks, others]), position=positions), multiplicity)
+    block = replace(join([*blocks, others]), position=positions)
+    return Sample(pilot.design, block, multiplicity, (pilot, places))

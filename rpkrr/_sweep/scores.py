@@ -5,7 +5,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from rpkrr._bases.design import Design
+from rpkrr._bases.coded import CodedBasis
+from rpkrr._bases.design import Design, PreparedCoef
 from rpkrr._bases.local import Number
 from rpkrr._ext import glm, loops
 from rpkrr._ext.reading import side_by_side
@@ -84,6 +85,32 @@ class SquaredScores(Want[Array]):
     @classmethod
     def in_lanes(cls, design: Design) -> LaneWant | None:
         return GramOfLanes.of(design, squared=True)
+
+
+def are_fewer_products(design: Design, functions: int) -> bool:
+    """Whether it costs less to square so many functions of each row than the row itself.
+
+    Each product of a row's own entries is added at a place of its own, at three times the cost.
+    """
+    touched = design.basis.touched if isinstance(design.basis, CodedBasis) else 0
+    return 4 * touched * functions + functions**2 < 3 * touched**2
+
+
+@dataclass(frozen=True)
+class SquaredFunctions(Want[Array]):
+    """`SquaredScores` of X @ `functions`, in the place of X."""
+
+    at: Point
+    functions: PreparedCoef
+    label = "estimating covariances"
+
+    def zeros(self) -> Array:
+        return np.zeros((len(self.functions.constant),) * 2)
+
+    def add(self, sums: Array, reading: Reading) -> Array:
+        values = self.at.design.times(reading.rows, self.functions)
+        scores = values * _scores(reading.residuals, squared=False)
+        return sums + scores.T @ scores
 
 
 @dataclass(frozen=True)

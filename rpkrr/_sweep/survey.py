@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -122,6 +123,11 @@ class Survey:
     def redundant_levels(self) -> dict[Hashable, int]:
         """Their number, for each set of crossed levels that a fit has met. No weights change it."""
         return {}
+
+    @cached_property
+    def probes(self) -> WeakKeyDictionary[Any, Array]:
+        """`WorkingModel.probe`, for each design. All the models in one design share it."""
+        return WeakKeyDictionary()
 
     @cached_property
     def _sorted_by_x(self) -> tuple[Array, bool]:

@@ -1,6 +1,6 @@
 """The one place where a sweep over the rows is started."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -15,6 +15,9 @@ from rpkrr._sweep.wants import Want
 
 Value = TypeVar("Value")
 
+#: The running sums of one part of the rows may hold this many numbers: 64 MB.
+_RUNNING_NUMBERS = 2**23
+
 memory.reuse_freed_blocks()
 
 
@@ -22,8 +25,22 @@ def _of_part(plan: Plan, holds: bool, part: Part) -> list[Any]:
     return plan.sums((part if holds else replace(part, held=None)).blocks())
 
 
+def _in_turns(wants: Sequence[Want[Any]]) -> Iterator[Sequence[Want[Any]]]:
+    start = numbers = 0
+    for stop, want in enumerate(wants):
+        if numbers and numbers + want.numbers > _RUNNING_NUMBERS:
+            yield wants[start:stop]
+            start, numbers = stop, 0
+        numbers += want.numbers
+    yield wants[start:]
+
+
 def sweep(rows: Rows, wants: Sequence[Want[Any]]) -> list[Any]:
-    """The sums of all the wants, from one pass over the rows."""
+    """The sums of all the wants. Those whose running sums are very large take turns."""
+    return [sums for some in _in_turns(wants) for sums in _of_one_pass(rows, some)]
+
+
+def _of_one_pass(rows: Rows, wants: Sequence[Want[Any]]) -> list[Any]:
     plan = Plan(wants)
     sizes = [8 * want.numbers for want in wants]
     ordered = [want for want in wants if want.ordered]

@@ -17,6 +17,7 @@ from rpkrr._bases.kernels.kernel_functions import KernelFunction
 from rpkrr._bases.linear import LinearColumns
 from rpkrr._bases.local import BSplines, LocalBasis, Multiplied, Number, Tensor
 from rpkrr._bases.warps import Warp
+from rpkrr._ext import linalg
 from rpkrr._ext.spacing import sobolev_features
 from rpkrr._input.table import Block
 from rpkrr._runtime.caching import cached_property
@@ -30,6 +31,8 @@ GROWTH = 4
 #: A column within this Kolmogorov distance of an even spread is its own ranks, as far as a smooth
 #: kernel can tell. The ranks' prior in a search is twice that distance, up to 1.
 EVEN = 0.1
+#: A feature this much shorter than the longest is rounding error, as it is to a test.
+_NEGLIGIBLE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,14 @@ class Component:
     features: Array
     prior: float
     classical: bool = False
+
+    @cached_property
+    def span(self) -> Array:
+        """Functions that span the features. Local ones are far better conditioned than those."""
+        if self.classical or isinstance(self.term, SketchedKernel):
+            return self.features
+        vectors, singular, _ = linalg.svd(self.features)
+        return vectors[:, singular > _NEGLIGIBLE * singular[0]]
 
 
 @dataclass(frozen=True, eq=False)

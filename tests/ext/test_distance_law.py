@@ -9,11 +9,11 @@ from rpkrr._ext import distance
 
 @pytest.mark.parametrize("independent", [True, False])
 def test_moments_are_of_the_scores_up_to_the_last_signal(rng, independent):
-    root = np.eye(30) + (not independent) * rng.normal(0, 0.1, (30, 30))
-    covariance, z = root @ root.T, rng.normal(0, 0.5, (30, 3))
-    z[[2, 9, 25], [0, 1, 2]] = 20.0
-    found = distance.moments(z, None if independent else covariance, [8, 16], 3.0)
-    for j, size in enumerate([8, 16, 30]):
+    root = np.eye(100) + (not independent) * rng.normal(0, 0.05, (100, 100))
+    covariance, z = root @ root.T, rng.normal(0, 0.5, (100, 3))
+    z[[2, 49, 95], [0, 1, 2]] = 20.0
+    found = distance.moments(z, None if independent else covariance, True)
+    for j, size in enumerate([40, 80, 100]):
         own, block = z[:size, j], covariance[:size, :size]
         along = own @ block @ own / (own @ own)
         assert_allclose(found[:, j], [own @ own, np.trace(block), np.sum(block**2), along])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from rpkrr._ext import search, tail
+from rpkrr._ext import sampler, tail
 
 SIZE, RANK, NULL_BATCHES = 11, 9, 2
 
@@ -17,26 +17,23 @@ def case(rng):
     for row, block in zip(coefficients, [slice(0, 5), slice(0, 5), slice(5, 11)], strict=True):
         row[block] = 0.1 + rng.random(block.stop - block.start)
     tilts = np.array([0.3 / np.linalg.eigvalsh(root.T * row @ root)[-1] for row in coefficients])
-    normals = rng.standard_normal((60, search.BATCH), np.float32)
-    null = search.NullDraws(lower, order, NULL_BATCHES)
-    null.fill(0, NULL_BATCHES, normals)
-    return root, coefficients, tilts, normals, null
+    normals = rng.standard_normal((80, sampler.BATCH), np.float32)
+    return lower, order, coefficients, tilts, normals
 
 
 @pytest.mark.parametrize("dof", [0, 12])
 @pytest.mark.parametrize("selecting", [False, True])
 def test_sums_follow_the_equations(isa, rng, dof, selecting):
-    root, coefficients, tilts, normals, null = case(rng)
-    null.totals[:] += 3.0
+    lower, order, coefficients, tilts, normals = case(rng)
+    root = lower[np.argsort(order)]
     covariance, firsts = root @ root.T, [0, 0, 5]
-    widths, batches, offsets = np.array([1, 5, 4]), np.array([2, 1, 3]), rng.normal(size=3)
-    ramps = 0.2 + rng.random((2, 3, 2))
+    batches, offsets, ramps = np.array([2, 1, 3]), rng.normal(size=3), 0.2 + rng.random((2, 3, 2))
     criteria, affine = rng.normal(size=(3, SIZE)), rng.normal(size=(3, 2)) / 9
-    forms = search.Forms(covariance, coefficients, dof, *((criteria, affine) if selecting else ()))
-    arguments = tilts, offsets, widths, batches, ramps, null, normals[20:]
-    found = forms.simulate(0, 1, *arguments) + forms.simulate(1, 3, *arguments)
-
-    expected, row = np.zeros((2, 2)), 20
+    forms = lower, order, coefficients, dof, (criteria, affine) if selecting else None
+    plan = tilts, offsets, [9.0, 0.0, 0.01], batches
+    widths, found = sampler.simulated(*forms, *plan, ramps.reshape(2, -1), NULL_BATCHES, normals)
+    assert widths[:2] == [1, 5]
+    expected, row = np.zeros((2, 2)), NULL_BATCHES * RANK
     for batch, j in enumerate(np.repeat(np.arange(3), batches)):
         moved = slice(firsts[j], firsts[j] + widths[j])
         scale = np.diag(np.sqrt(2 * tilts[j] * coefficients[j, moved]))
@@ -44,35 +41,34 @@ def test_sums_follow_the_equations(isa, rng, dof, selecting):
         a = scale @ np.linalg.solve(factor.T, normals[row : row + widths[j]])
         latent = normals[batch % NULL_BATCHES * RANK :][:RANK] + root[moved].T @ a
         row += widths[j]
-        squares, total = (root @ latent) ** 2, np.sum(latent**2, axis=0) + 3.0
+        squares, total = (root @ latent) ** 2, np.sum(latent**2, axis=0)
         statistics = coefficients @ squares * (dof / total if dof else 1.0)
         logs = tilts[:, None] * statistics
         logs = -dof / 2 * np.log1p(-2 * logs / dof) if dof else logs
         weight = 1 / np.exp(logs + offsets[:, None]).sum(axis=0)
         rises = np.clip((statistics - ramps[..., :1]) * ramps[..., 1:], 0, 1) ** 2
         pick = (criteria @ squares + affine[:, :1] * total + affine[:, 1:]).argmin(axis=0)
-        best = rises[:, pick, np.arange(search.BATCH)] if selecting else rises.max(axis=1)
+        best = rises[:, pick, np.arange(sampler.BATCH)] if selecting else rises.max(axis=1)
         expected += np.transpose([best @ weight, rises.sum(axis=1) @ weight])
     assert_allclose(found, expected, rtol=2e-5)
 
 
+def one_form(tilt, tolerance, rows=20):
+    forms = np.eye(5), np.arange(5), np.array([[0, 1, 0.3, 0.04, 0.03]]), 0, None
+    plan = [tilt], [0.0], [tolerance], np.ones(1, int)
+    return sampler.simulated(*forms, *plan, np.ones((1, 2)), 1, np.ones((rows, sampler.BATCH)))
+
+
 def test_widths_leave_out_only_what_the_tolerance_allows():
-    forms = search.Forms(np.eye(5), np.array([[0, 1, 0.3, 0.04, 0.03]]), 0)
-    tolerances = 0.0, 0.001, 0.003, 0.1, 9.0
-    widths = [forms.widths(np.array([0.5]), np.array([one]))[0] for one in tolerances]
-    assert widths == [4, 3, 2, 1, 1]
+    tolerances = 0.0, 0.00025, 0.00075, 0.025, 9.0
+    assert [one_form(0.25, one)[0][0] for one in tolerances] == [4, 3, 2, 1, 1]
 
 
-def test_bad_arguments_are_refused(rng):
-    root, coefficients, tilts, normals, null = case(rng)
-    forms, ramps = search.Forms(root @ root.T, coefficients, 0), np.ones((1, 3, 2))
-    widths, batches = np.array([5, 5, 6]), np.ones(3, np.int64)
+def test_bad_arguments_are_refused():
     with pytest.raises(ValueError, match="mismatched"):
-        forms.simulate(0, 3, tilts, tilts, widths + 1, batches, ramps, null, normals)
-    with pytest.raises(ValueError, match="mismatched"):
-        forms.simulate(0, 3, tilts, tilts, widths, batches, ramps, null, normals[:15])
+        one_form(0.25, 0.0, rows=8)
     with pytest.raises(ValueError, match="too steep"):
-        forms.simulate(0, 3, 2 * tilts, tilts, widths, batches, ramps, null, normals)
+        one_form(0.6, 0.0)
 
 
 @pytest.mark.parametrize("dof", [0, 60, 10**7])

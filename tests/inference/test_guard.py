@@ -11,7 +11,6 @@ from reference import sampling_error
 
 import rpkrr
 from rpkrr._inference import guard
-from rpkrr._laws.candidates import Candidate
 from rpkrr._laws.jumps import Jumps, RowNoise
 from rpkrr._sweep import survey
 
@@ -60,7 +59,7 @@ def test_pooled_exponents_agree_with_a_sum_over_every_row(rng):
         c, level = rows @ direction, direction @ one
         exponent = dense_exponent(np.outer(c, sizes).ravel(), np.outer(c**2, shares).ravel(), level)
         expected.append(exponent / (level**2 / 2))
-    directions = guard.SignalDirections.of(Candidate(1.0, slice(0, 6), weights**0.5), np.eye(6), z)
+    directions = guard.SignalDirections.of(weights, np.eye(6), z)
     found = directions.exponent_ratios(rows, np.ones(500), RowNoise(noise))
     assert_allclose(found, expected, rtol=0.04)
     assert min(expected) < 0.5

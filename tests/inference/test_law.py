@@ -3,33 +3,41 @@
 import numpy as np
 import pytest
 import scipy.stats
+from forms import forms
 from numpy.testing import assert_allclose, assert_array_equal
 
-from rpkrr._laws.candidates import Candidate
+from rpkrr._ext.independent import PlainTest
+from rpkrr._ext.search import Search
 from rpkrr._laws.law import NullLaw
 
 
 @pytest.fixture
 def candidates(rng):
-    blocks = slice(0, 9), slice(0, 9), slice(9, 12), slice(0, 9)
-    return [Candidate(1.0, block, rng.random(block.stop - block.start) ** 3) for block in blocks]
+    blocks = (0, 9), (0, 9), (9, 3), (0, 9)
+    return forms(*((start, rng.random(size) ** 3, 1.0) for start, size in blocks))
 
 
 def test_weights_and_zscores(rng, candidates):
-    root, values = rng.normal(size=(12, 5)), rng.random(4)
+    root, z = rng.normal(size=(12, 5)), rng.normal(size=(12, 1))
     law = NullLaw(candidates, root @ root.T)
-    for j, one in enumerate(candidates):
-        weights = np.linalg.svd(one.d[:, None] * root[one.block], compute_uv=False) ** 2
+    test = PlainTest(candidates, Search(candidates), z, law.covariance, 0, z, None, False)
+    log_pvalues, zscores, verdict, _ = test.run(-np.inf)
+    values = candidates.shrinkages**2 @ z[:, 0] ** 2
+    assert_allclose(log_pvalues[:, 0], law.log_tails(values))
+    assert verdict[1, 0] == log_pvalues.argmin()
+    assert log_pvalues.min() <= verdict[0, 0] <= log_pvalues.min() + np.log(4)
+    for j, d in enumerate(candidates.shrinkages):
+        weights = np.linalg.svd(d[:, None] * root, compute_uv=False) ** 2
         assert_allclose(law.weights[j], np.pad(weights, (0, 9 - len(weights))), atol=1e-13)
         zscore = (values[j] - weights.sum()) / np.sqrt(2 * weights @ weights)
-        assert law.zscores(values)[j] == pytest.approx(zscore)
+        assert zscores[j, 0] == pytest.approx(zscore)
 
 
 @pytest.mark.parametrize("responses", [1, 20, 3000])
 @pytest.mark.parametrize("dof", [0, 7, 500])
 def test_tails_of_projections_are_chi_square_or_beta(rng, responses, dof):
     sizes = np.array([[1], [4]])
-    law = NullLaw([Candidate(1.0, slice(0, k), np.ones(k)) for k in (1, 4)], np.eye(4), dof)
+    law = NullLaw(forms(*((0, np.ones(k), 1.0) for k in (1, 4))), np.eye(4), dof)
     exact = scipy.stats.chi2(sizes)
     if dof:
         exact = scipy.stats.beta(sizes / 2, (dof - sizes) / 2, scale=dof)
@@ -50,5 +58,5 @@ def test_many_responses_get_the_tails_of_one(rng, candidates, dof):
 
 def test_a_candidate_without_variance_has_no_evidence(candidates):
     law = NullLaw(candidates, np.zeros((12, 12)))
-    assert_array_equal([law.log_tails(np.ones(4)), law.zscores(np.ones(4))], 0)
+    assert_array_equal(law.log_tails(np.ones(4)), 0)
     assert_array_equal(law.quantiles(-np.ones(4)), np.inf)

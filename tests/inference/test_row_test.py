@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import rpkrr
 from rpkrr._ext import events, laws
-from rpkrr._inference.error_models import repeated, row_test
+from rpkrr._inference.error_models import repeated, robust, row_test
 from rpkrr._inference.error_models.group_test import GroupTest
 from rpkrr._inference.error_models.grouped import Grouped
 from rpkrr._inference.error_models.meat import Meat
@@ -36,7 +36,8 @@ def as_clusters_of_one(response):
 @pytest.mark.parametrize("n", [100, 300])
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_it_is_the_test_of_clusters_of_one_row(rng, monkeypatch, isa, family, n):
-    pairs = []
+    pairs, walds, wald = [], [], GroupTest._wald
+    monkeypatch.setattr(GroupTest, "_wald", lambda test: walds.append(test) or wald(test))
 
     def both(self, response, may_keep_family):
         compiled = row_test.judged(response, row_test.Rows.of(response), False)
@@ -47,13 +48,11 @@ def test_it_is_the_test_of_clusters_of_one_row(rng, monkeypatch, isa, family, n)
     data = table(rng, n)
     rpkrr.additive_model(data, "y", family=family)
     rpkrr.distance_test(data[["a", "b", "c"]], data.y, covariates=data.k, family=family)
-    assert any(np.isfinite(compiled.wald()) for compiled, _ in pairs)
+    assert walds
     for compiled, plain in pairs:
-        for name in "values", "zscores", "log_pvalues":
+        for name in "zscores", "log_pvalues", "verdict":
             assert_allclose(getattr(compiled, name), getattr(plain, name), 1e-4, 1e-6)
-        assert_allclose(*(one.distance(np.zeros(1)).table for one in (compiled, plain)), 1e-4)
-        if np.isfinite(compiled.wald()):
-            assert compiled.wald() == pytest.approx(plain.wald(), rel=1e-4, abs=1e-6)
+        assert_allclose(compiled.distance.table, plain.distance.table, 1e-4, 1e-6)
 
 
 def test_a_nulls_leverages_are_those_of_its_dense_hat_matrix(rng, monkeypatch):
@@ -65,9 +64,21 @@ def test_a_nulls_leverages_are_those_of_its_dense_hat_matrix(rng, monkeypatch):
     assert any(null.fit.hat.problem.whole for null in hats)
     for null in hats:
         x, q = (null.pilot.times(one) for one in (np.eye(null.design.width), null.fit.to_basis))
-        hat, (inverse, of_residuals) = q @ q.T, null.fit.hat.inverses
-        assert_allclose(x @ inverse @ x.T, hat, atol=1e-7)
+        hat, (whole, lost, mixed) = q @ q.T, null.fit.hat.from_whole()
+        inverse, of_residuals = whole.inverses
+        assert_allclose(x @ (inverse - lost @ lost.T) @ x.T, hat, atol=1e-7)
+        of_residuals = of_residuals - lost @ mixed.T - mixed @ lost.T
         assert_allclose(x @ of_residuals @ x.T, 2 * hat - hat @ hat, atol=1e-7)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_the_squared_scores_are_the_same_in_the_tested_functions(rng, monkeypatch, family):
+    data, found = table(rng, 9000), []
+    for answer in False, True:
+        for module in row_test, robust:
+            monkeypatch.setattr(module, "are_fewer_products", lambda *_, answer=answer: answer)
+        found.append(rpkrr.additive_model(data, "y", family=family).table.select_dtypes("number"))
+    assert_allclose(*found, rtol=1e-5)
 
 
 def test_copies_of_rows_are_tested_as_their_clusters(rng, monkeypatch):

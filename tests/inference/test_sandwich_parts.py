@@ -9,6 +9,7 @@ import scipy.fft
 import scipy.linalg
 import scipy.signal
 import scipy.stats
+from forms import forms
 
 import rpkrr
 from rpkrr._ext import events, sandwich
@@ -22,7 +23,6 @@ from rpkrr._inference.error_models.working_covariance import (
     WorkingCovariance,
 )
 from rpkrr._inference.uncertainty import GroupInfluence
-from rpkrr._laws.candidates import Candidate
 from rpkrr._laws.law import SandwichLaw
 
 
@@ -110,7 +110,7 @@ def test_a_mean_of_equal_groups_has_one_degree_of_freedom_fewer(treated):
 
 @pytest.mark.parametrize("value", [0.5, 12.0, 1e4])
 def test_a_doubtful_scale_gives_the_f_law(value):
-    candidates, doubt = [Candidate(1.0, slice(4), np.ones(4))], np.array([1 / 9.5])
+    candidates, doubt = forms((0, np.ones(4), 1.0)), np.array([1 / 9.5])
     law = SandwichLaw(candidates, np.eye(4), self_terms=np.zeros(1), inverse_dofs=doubt)
     assert log_tail(law, value) == pytest.approx(scipy.stats.f.logsf(value / 4, 4, 9.5), rel=1e-6)
 
@@ -121,13 +121,13 @@ def log_tail(law, value):
 
 def law_of(terms, skew=0.0):
     count, columns = terms.shape
-    candidate, ends = Candidate(1.0, slice(0, columns), np.ones(columns)), np.zeros(1, np.int64)
+    candidate, ends = forms((0, np.ones(columns), 1.0)), np.zeros(1, np.int64)
     scores = terms.sum(axis=0), terms.T @ terms, ends
     *_, self_terms, inverse_dofs = sandwich.score_law(
         *scores, terms, np.ones(count), 1.0, np.ones((1, columns)), skew, False
     )
     allowances = {"self_terms": self_terms, "inverse_dofs": inverse_dofs, "terms": terms}
-    return SandwichLaw([candidate], terms.T @ terms, **allowances)
+    return SandwichLaw(candidate, terms.T @ terms, **allowances)
 
 
 def test_skewed_noise_costs_degrees_of_freedom():
@@ -229,7 +229,9 @@ def working_covariance(profiles, y, functions, lam=1e9):
         to_basis=to_curved[:, :0],
         others=SimpleNamespace(residual_root=to_curved[:, :0]),
         spectrum=SimpleNamespace(rank=width),
-        path=SimpleNamespace(coordinates=coordinates[None], grid=np.geomspace(99, 0.01)),
+        path=SimpleNamespace(
+            mu=np.ones(width), coordinates=coordinates[None], grid=np.geomspace(99, 0.01)
+        ),
     )
     own = RidgeOfResponse(ridge, 0, 1.0)
     return WorkingCovariance(profiles, single_rows(residuals, functions), own, count)

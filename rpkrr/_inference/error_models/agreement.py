@@ -78,7 +78,7 @@ def stands_for_few_counts(response: TestedResponse) -> bool | None:
         squares = (
             smoothed.corrected(residual_root(ridge.hat_root(lam), null.fit.gram), CR2).factors ** 2
         )
-        leverages = functions**2 @ response.weights.T
+        leverages = functions**2 @ response.tried.coefficients.T
         return not events.squares_vary(rows.counts, leverages, functions, squares)
     if dispersion.taken_as_one(null.working, null.fit.dof):
         # If they are overdispersed, the family's test would not allow for that.

@@ -9,7 +9,7 @@ from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.evidence import Evidence, LimitLaw
 from rpkrr._inference.uncertainty import Uncertainty
 from rpkrr._input.table import Block
-from rpkrr._laws.candidates import Candidates
+from rpkrr._laws.candidates import Choice
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.survey import Survey
 
@@ -49,7 +49,7 @@ class ErrorModel(ABC):
 
     @abstractmethod
     async def test(
-        self, alternative: Alternative, candidates: Candidates, limit_law: LimitLaw | None
+        self, alternative: Alternative, candidates: Choice, limit_law: LimitLaw | None
     ) -> list[Evidence]:
         """The evidence for every response of the alternative's null model."""
 

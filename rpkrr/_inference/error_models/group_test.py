@@ -9,12 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rpkrr._ext import events, sandwich
+from rpkrr._ext.distance import moments
+from rpkrr._ext.search import verdict_of
 from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models import tested_response
 from rpkrr._inference.error_models.group_scores import CR2, JACKKNIFE, GroupScores
 from rpkrr._inference.error_models.meat import Meat
-from rpkrr._inference.error_models.tested_response import Judgement, TestedResponse
+from rpkrr._inference.error_models.tested_response import TestedResponse
 from rpkrr._inference.error_models.wald import Wald
+from rpkrr._inference.evidence import Judgement
 from rpkrr._laws.law import SandwichLaw
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
@@ -70,12 +73,12 @@ class GroupTest:
             terms,
             counts,
             meat.overlap,
-            response.weights,
+            response.tried.coefficients,
             self._skew,
             has_plain_events=response.rows.plain_sizes is not None,
         )
         if (working := meat.working(groups, to_z @ steadier)) is not None:
-            doubt = working.posterior.inverse_dof(working.variances @ response.weights.T)
+            doubt = working.posterior.inverse_dof(working.variances @ response.tried.coefficients.T)
             inverse_dofs += _WORKING_SHARE * doubt
         are_few = meat.max_lag is None and len(counts) <= tested_response.PAIRED
         law = SandwichLaw(
@@ -105,15 +108,20 @@ class GroupTest:
         if (values > law.means).any():
             to_z = response.alternative.scores.to_z
             if (sizes := self._event_sizes) is not None:
-                unshrunk = rows.times(to_z @ ((response.weights > 0) * response.z).T)
+                unshrunk = rows.times(to_z @ ((response.tried.coefficients > 0) * response.z).T)
                 functions = rows.times(to_z @ steadier)
                 judged = sandwich.with_events(
                     values, law, z, rows.counts, sizes, functions, unshrunk
                 )
             along = to_z @ (steadier @ (law.coefficients * z).T)
             judged = judged * response.share_seen / self._hidden_by_the_null(along, values)
-        figures = values, law.zscores(values), law.log_tails(judged)
-        return Judgement(law, *figures, self._wald, self._distance)
+        zscores, log_pvalues = law.zscores(values), law.log_tails(judged)
+        verdict = verdict_of(response.search, law, log_pvalues, zscores, values, response.favoured)
+        may_fall = response.search is not None and verdict[0, 0] >= response.alternative.enough
+        if may_fall and zscores.max() > tested_response.WALD_GATE:
+            verdict[0, 0] = min(verdict[0, 0], self._wald() - np.log(response.wald_weight))
+        distance = None if response.alternative.whitened is None else self._distance(verdict[2])
+        return Judgement(log_pvalues[:, None], zscores[:, None], verdict, distance)
 
     def _wald(self) -> float:
         """From the scores of the null's residuals, and of what the ridge leaves of them."""
@@ -121,7 +129,7 @@ class GroupTest:
         curved = ridge.ridge.to_curved
         terms, counts = meat.terms(self._jackknife, curved)
         counts = np.maximum(counts, 0.0)  # Of two ways, V₁ + V₂ is never too small.
-        variances = counts @ terms**2 + response.bias_of_the_null
+        variances = counts @ terms**2 + response.bias
         if (sizes := self._event_sizes) is not None:
             functions = response.rows.times(curved)
             fitted = functions @ ridge.coordinates
@@ -139,18 +147,21 @@ class GroupTest:
     def _distance(self, least: Array) -> Distance:
         """Its covariance is of the residuals that a smooth leaves, which hold no signal."""
         response, meat, groups = self.response, self.meat, self._jackknife
-        functions, doubt = response.alternative.orthonormal[0], 0.0
+        alternative, z, doubt = response.alternative, response.orthonormal, 0.0
+        functions = alternative.orthonormal[0].of(alternative.scores.to_z)
         if (working := meat.working(groups, functions)) is not None:
             doubt = working.posterior.inverse_dof(
                 working.variances.sum(axis=1, keepdims=True)
             ).item()
         dof = max(1 / (meat.overlap / meat.dof + doubt), 1.0)
-        found = response.distance(meat.of(groups, functions), dof, least)
+        found = response.distance(
+            moments(z, meat.of(groups, functions), alternative.graded), dof, least
+        )
         found = replace(found, spread=found.spread + doubt * found.trace**2)
         if working is None:
             return found
         # What passes for slow noise may be a signal of the same spectrum. The bound allows it.
         ridge, j = response.ridge.ridge, response.ridge.response
         white = ridge.rss[j] / max(ridge.dof[j], 1.0) / response.ridge.unit**2
-        as_signal = response.distance(white * np.eye(functions.shape[1]), dof, 0 * least)
-        return replace(found, undecided=as_signal.estimate)
+        as_signal = moments(z, white * np.eye(len(z)), alternative.graded)
+        return replace(found, undecided=response.distance(as_signal, dof, 0 * least).estimate)

@@ -11,7 +11,8 @@ from rpkrr._inference.error_models.group_scores import SLIGHT, GroupRows, GroupS
 from rpkrr._inference.error_models.group_test import GroupTest
 from rpkrr._inference.error_models.sample_rows import SampleRows
 from rpkrr._inference.error_models.sandwich import Sandwich, functions_of
-from rpkrr._inference.error_models.tested_response import Judgement, TestedResponse
+from rpkrr._inference.error_models.tested_response import TestedResponse
+from rpkrr._inference.evidence import Judgement
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.points import Point
 from rpkrr._sweep.scores import Grouping, GroupTotals

@@ -5,26 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
+from rpkrr._ext.independent import PlainTest
+from rpkrr._ext.search import Search
 from rpkrr._fit import dispersion
 from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._fit.working_model import Regression
-from rpkrr._inference import evidence, guard, smoothing_bias
+from rpkrr._inference import guard, smoothing_bias
 from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models.base import ErrorModel, FitWithErrors
-from rpkrr._inference.evidence import Evidence, LimitLaw
+from rpkrr._inference.evidence import Evidence, Judgement, LimitLaw, evidence_of
 from rpkrr._inference.uncertainty import KNOWN, Uncertainty
-from rpkrr._laws.candidates import Candidates
+from rpkrr._laws.candidates import Choice
 from rpkrr._laws.law import NullLaw, SandwichLaw
-from rpkrr._laws.search import Search, gcv_selection
 from rpkrr._runtime.types import Array
 from rpkrr._terms.terms import Term
-
-
-def _printed_zscores(law: NullLaw, values: Array) -> Array:
-    """Theorem 4.5 divides by an upper bound of the variance, 2 tr((I − H) Δ⁴)."""
-    bounds = 2 * law.coefficients**2 @ law.covariance.diagonal()
-    return (values - law.means[:, None]) / np.sqrt(bounds)[:, None]
 
 
 def _variance_along(null: Regression, departure: Array, smooth: Array) -> Array:
@@ -34,28 +29,33 @@ def _variance_along(null: Regression, departure: Array, smooth: Array) -> Array:
     return np.sum(squares * residuals**2, axis=0) / np.maximum(squares.sum(axis=0), 1e-300)
 
 
-def _distance(alternative: Alternative, places: Array, variances: Array, least: Array) -> Distance:
-    """`variances` are the test's, and `least` is in those units. The noise leaves out a signal."""
-    null, smooth = alternative.null, alternative.smooth.select(places)
-    fit, (functions, z) = null.fit, alternative.orthonormal
-    weights, dof = fit.weight * null.residuals.weight_factors[places], np.maximum(smooth.dof, 1.0)
-    least = np.sqrt(least * variances / weights)
-    if null.working.outcome.noise_var is None and not null.working.outcome.may_be_trials:
-        left = smooth.rss / dof / (fit.rss[places] / fit.dof)
-        variances = variances * np.maximum(left, np.finfo(float).eps ** 2)
-    else:
-        dof = np.full(len(dof), KNOWN)
-    z, unit = z[:, places] / np.sqrt(variances), np.sqrt(variances / weights)
-    found = Distance.of(z, alternative.plain_metric, alternative.graded, dof, unit, least)
+def _noise(alternative: Alternative, variances: Array) -> tuple[Array, Array]:
+    """A distance's variance of the noise, which leaves out a signal, and its degrees of freedom.
 
-    # A family's variance moves with its mean, so under a signal it is not the null's.
-    plain = np.flatnonzero((found.squares > 2 * found.trace) & (not null.residuals.family.linear))
+    `variances` are the test's.
+    """
+    null, smooth, outcome = (
+        alternative.null.fit,
+        alternative.smooth,
+        alternative.null.working.outcome,
+    )
+    if outcome.noise_var is not None or outcome.may_be_trials:
+        return variances, np.full(len(variances), KNOWN)
+    dof = np.maximum(smooth.dof, 1.0)
+    left = smooth.rss / dof / (null.rss / null.dof)
+    return variances * np.maximum(left, np.finfo(float).eps ** 2), dof
+
+
+def _with_variance_along(
+    found: Distance, alternative: Alternative, places: Array, z: Array, noise: Array
+) -> None:
+    """A family's variance moves with its mean, so under a signal it is not the null's."""
+    null, plain = alternative.null, np.flatnonzero(found.squares > 2 * found.trace)
     for some in null.survey.batches(plain) if len(plain) else ():
-        along = _variance_along(
-            null.select(places[some]), functions @ z[:, some], smooth.coef[:, some]
-        )
-        found.along[some] = np.maximum(along / variances[some], 1.0)
-    return replace(found, spread=found.spread + found.trace**2 / dof)
+        departure = alternative.orthonormal[0].of(alternative.scores.to_z) @ z[:, some]
+        own = places[some]
+        along = _variance_along(null.select(own), departure, alternative.smooth.coef[:, own])
+        found.along[some] = np.maximum(along / noise[some], 1.0)
 
 
 def _levels_left(null: Regression, tested: Term) -> float:
@@ -88,7 +88,7 @@ def _with_doubt(alternative: Alternative, law: NullLaw, variance: float) -> Arra
     changes = np.einsum("jii->ji", null.working.random.doubt(scores.to_z, null.fit.gram))
     relative = changes @ law.coefficients.T / np.maximum(law.means, np.finfo(float).tiny)
     levels = _levels_left(null, alternative.components[0].term)
-    most = np.maximum(levels - np.array([one.df for one in law.candidates]), 1.0)
+    most = np.maximum(levels - law.candidates.dfs, 1.0)
     inverse_dofs = np.clip(np.sum(relative**2, axis=0) / 2, 1 / most, 1.0)
     doubted = SandwichLaw(
         law.candidates, law.covariance, self_terms=0 * inverse_dofs, inverse_dofs=inverse_dofs
@@ -109,30 +109,47 @@ class Independent(ErrorModel):
     assumes_iid = True
 
     async def test(
-        self, alternative: Alternative, candidates: Candidates, limit_law: LimitLaw | None
+        self, alternative: Alternative, candidates: Choice, limit_law: LimitLaw | None
     ) -> list[Evidence]:
         null, scores, found = alternative.null, alternative.scores, []
         variances, dof = await dispersion.of_scores(null, alternative.smooth.rss)
-        shared = NullLaw(candidates.searched, scores.covariance, dof)
-        search = Search(shared, null.survey.workers, gcv_selection(candidates))
-        for tried, places in candidates.by_response(len(variances)):
+        search = None if limit_law else Search(candidates.searched, dof, candidates.selection)
+        if search is not None and candidates.chosen is not None:
+            search.under(scores.covariance)
+        noise, noise_dof = _noise(alternative, variances)
+        weights = null.fit.weight * null.residuals.weight_factors
+        z, orthonormal, metric = scores.z / np.sqrt(variances), scores.z[:0], None
+        if alternative.whitened is not None:
+            functions, metric = alternative.orthonormal
+            orthonormal = functions.of(scores.z.T).T / np.sqrt(noise)
+        for places in candidates.sharing(len(variances)):
             null.survey.workers.check()
-            law = shared if tried is candidates.searched else NullLaw(tried, scores.covariance, dof)
-            values = law.coefficients @ (scores.z[:, places] ** 2 / variances[places])
-            if limit_law is not None:
-                zscores = _printed_zscores(law, values)
-                one = evidence.asymptotic(alternative, places, tried, zscores, limit_law)
-            else:
-                own, deviations = alternative.select(places), np.sqrt(variances[places])
-                logs = await guard.guarded(own, law, search, deviations, law.log_tails(values))
-                if null.working.random is not None:
-                    logs = np.maximum(logs, _with_doubt(own, law, float(variances[0])))
-                one = evidence.searched(
-                    alternative, places, tried, logs, law.zscores(values), search
+            tried, own = candidates.tried_by(places[0]), orthonormal[:, places]
+            test = PlainTest(
+                tried, search, z[:, places], scores.covariance, dof, own, metric, alternative.graded
+            )
+            figures = test.run(guard.GUARDED if null.working.random is None else math.inf)
+            if figures is None:
+                assert search is not None
+                known, logs = test.doubts()
+                law, some = (
+                    NullLaw(tried, scores.covariance, dof, known),
+                    alternative.select(places),
                 )
-            least = evidence.accounted(tried, values - law.means[:, None], one.best)
-            distance = _distance(alternative, places, variances[places], least)
-            found.append(replace(one, distance=distance.table, dispersion=variances[places]))
+                logs = await guard.guarded(some, law, search, np.sqrt(variances[places]), logs)
+                if null.working.random is not None:
+                    logs = np.maximum(logs, _with_doubt(some, law, float(variances[0])))
+                figures = test.finish(logs)
+            logs, zscores, verdict, moments = figures
+            moments[2] += moments[1] ** 2 / noise_dof[places]  # The noise is itself estimated.
+            least = np.sqrt(verdict[2] * variances[places] / weights[places])
+            unit = np.sqrt(noise[places] / weights[places])
+            distance = Distance.of_moments(moments, noise_dof[places], unit, least)
+            if len(own) and not null.residuals.family.linear:
+                _with_variance_along(distance, alternative, places, own, noise[places])
+            judgement = Judgement(logs, zscores, verdict, distance if len(own) else None)
+            one = evidence_of(alternative, places, tried, judgement, limit_law)
+            found.append(replace(one, dispersion=variances[places]))
         return found
 
     async def with_errors(self, fit: RidgeFit, by_reml: bool) -> FitWithErrors:

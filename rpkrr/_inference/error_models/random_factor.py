@@ -13,7 +13,8 @@ from rpkrr._inference.error_models.base import ErrorModel
 from rpkrr._inference.error_models.cluster import Clustered
 from rpkrr._inference.error_models.grouped import FEW_GROUPS
 from rpkrr._inference.error_models.independent import Independent
-from rpkrr._inference.error_models.tested_response import Judgement, TestedResponse
+from rpkrr._inference.error_models.tested_response import TestedResponse
+from rpkrr._inference.evidence import Judgement
 from rpkrr._input.groups import MAX_GROUPS
 from rpkrr._sweep.scores import Grouping, Labelled
 from rpkrr._sweep.survey import Survey

@@ -10,7 +10,8 @@ import numpy as np
 from rpkrr._inference.error_models import row_test
 from rpkrr._inference.error_models.cluster import Clustered
 from rpkrr._inference.error_models.grouped import FEW_GROUPS
-from rpkrr._inference.error_models.tested_response import Judgement, TestedResponse
+from rpkrr._inference.error_models.tested_response import TestedResponse
+from rpkrr._inference.evidence import Judgement
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.equal_rows import PREDICTORS, EqualRows, row_keys
 from rpkrr._sweep.points import Point
@@ -89,7 +90,7 @@ class Repeated(Clustered):
     def _doubt(self, message: str) -> None:
         """The caller gave no groups, and has the few degrees of freedom without a word of them."""
 
-    def test_wants(self, survey: Survey, point: Point) -> list[Want[Array]]:
+    def test_wants(self, to_z: Array, survey: Survey, point: Point) -> list[Want[Array]]:
         return self.wants(survey, point) if self.copies is None else []
 
     def judged(self, response: TestedResponse, may_keep_family: bool) -> Judgement | None:

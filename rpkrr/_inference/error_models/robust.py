@@ -11,11 +11,12 @@ from rpkrr._inference.error_models.independent import Independent
 from rpkrr._inference.error_models.meat import Meat
 from rpkrr._inference.error_models.sample_rows import SampleRows
 from rpkrr._inference.error_models.sandwich import Sandwich
-from rpkrr._inference.error_models.tested_response import Judgement, TestedResponse
+from rpkrr._inference.error_models.tested_response import TestedResponse
 from rpkrr._inference.error_models.working_covariance import RidgeOfResponse
+from rpkrr._inference.evidence import Judgement
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.points import Point
-from rpkrr._sweep.scores import SquaredScores
+from rpkrr._sweep.scores import SquaredFunctions, SquaredScores, are_fewer_products
 from rpkrr._sweep.survey import Survey
 from rpkrr._sweep.wants import Want
 
@@ -28,6 +29,11 @@ class Robust(Sandwich):
     def wants(self, survey: Survey, point: Point) -> list[Want[Array]]:
         """If the pilot has all the rows, the sample is itself the whole sum."""
         return [] if survey.in_pilot else [SquaredScores(point)]
+
+    def test_wants(self, to_z: Array, survey: Survey, point: Point) -> list[Want[Array]]:
+        if survey.in_pilot or not are_fewer_products(point.design, to_z.shape[1]):
+            return self.wants(survey, point)
+        return [SquaredFunctions(point, point.design.prepare(to_z))]
 
     def group_scores(
         self, survey: Survey, sums: Sequence[Array], rows: SampleRows, functions: Array

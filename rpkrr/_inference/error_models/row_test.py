@@ -1,24 +1,28 @@
 """The test of one response whose rows are independent. `_ext/robust.pyx` makes it."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from rpkrr._ext.held_rows import HeldRows
 from rpkrr._ext.robust import RowTest
+from rpkrr._ext.search import Search
+from rpkrr._inference.alternative import Combination
 from rpkrr._inference.error_models import tested_response
-from rpkrr._inference.error_models.tested_response import Judgement, TestedResponse
-from rpkrr._laws.law import NullLaw
+from rpkrr._inference.error_models.tested_response import TestedResponse
+from rpkrr._inference.evidence import Judgement
+from rpkrr._laws.candidates import Candidates
 from rpkrr._runtime.types import Array
 from rpkrr._solve.smoothing import shrinkage
+from rpkrr._sweep.scores import are_fewer_products
 
 
 class Rows(NamedTuple):
     """The sampled rows of the `design`, with what `SampleRows` knows of them.
 
-    If they are not all the rows, `squared_scores` is Σ a² x xᵀ over all. Any absorbed `levels` have
-    a row for each factor, and those have the total `level_weights`.
+    If they are not all the rows, `squared_scores` is Σ a² x xᵀ over all: of X's rows x, or if
+    they `are_of_z`, of the scores' functions. Any absorbed `levels` have a row for each factor, and
+    those have the total `level_weights`.
     """
 
     design: HeldRows
@@ -30,6 +34,7 @@ class Rows(NamedTuple):
     family_sizes: Array | None
     plain_sizes: Array | None
     squared_scores: Array | None
+    are_of_z: bool
     levels: Array
     level_weights: Array
 
@@ -49,6 +54,7 @@ class Rows(NamedTuple):
             family_sizes=rows.family_sizes,
             plain_sizes=rows.plain_sizes,
             squared_scores=response.sums[0] / rows.unit**2 if response.sums else None,
+            are_of_z=are_fewer_products(null.design, len(response.z)),
             levels=levels,
             level_weights=np.ascontiguousarray(weights),
         )
@@ -65,58 +71,77 @@ class Rows(NamedTuple):
         )
 
 
-class Problem(NamedTuple):
-    """The null's two `Hat.inverses`; the scores, and the candidates' `coefficients` of their
-    squares; the smooth; and the functions whose scores give the distance, if that is wanted."""
+class Leverage(NamedTuple):
+    """A hat's first `inverse`, with L and N, from `Hat.from_whole`; and at each sampled row, xᵀMx
+    for that hat's two inverses M."""
 
     inverse: Array
+    lost: Array
+    mixed: Array
+    of_fit: Array
     of_residuals: Array
+
+    @classmethod
+    def of(cls, response: TestedResponse) -> "Leverage":
+        whole, lost, mixed = response.alternative.null.fit.hat.from_whole()
+        of_fit, of_residuals = response.rows.sample.quadratic_forms(whole, whole.inverses)
+        return cls(whole.inverses[0], lost, mixed, of_fit, of_residuals)
+
+
+class Problem(NamedTuple):
+    """What `TestedResponse` knows of the scores, of the smooth, and of any distance."""
+
     to_z: Array
     z: Array
     ends: Array
-    coefficients: Array
+    tried: Candidates
+    search: Search | None
+    favoured: int
     share_seen: float
-    to_curved: Array
+    in_smooth: Combination
     coordinates: Array
     shrinkage: Array
     bias: Array
+    in_distance: Combination | None
     orthonormal: Array | None
+    graded: bool
 
     @classmethod
     def of(cls, response: TestedResponse) -> "Problem":
         alternative, ridge = response.alternative, response.ridge
+        is_measured = alternative.whitened is not None
         return cls(
-            *alternative.null.fit.hat.inverses,
             to_z=alternative.scores.to_z,
             z=response.z,
             ends=response.steadied_ends,
-            coefficients=response.weights,
+            tried=response.tried,
+            search=response.search,
+            favoured=response.favoured,
             share_seen=response.share_seen,
-            to_curved=ridge.ridge.to_curved,
+            in_smooth=response.smoother.functions,
             coordinates=ridge.coordinates,
             shrinkage=shrinkage(ridge.nu, np.array(ridge.lam)),
-            bias=response.bias_of_the_null,
-            orthonormal=alternative.orthonormal[0] if alternative.measured else None,
+            bias=response.bias,
+            in_distance=alternative.orthonormal[0] if is_measured else None,
+            orthonormal=response.orthonormal if is_measured else None,
+            graded=alternative.graded,
         )
 
 
 def judged(response: TestedResponse, rows: Rows, may_keep_family: bool) -> Judgement | None:
     """None, if the family's variance may stand and does."""
-    # Below this, a candidate's own p-value is enough even at Bonferroni's price.
-    priors = [one.prior for one in response.tried]
-    enough = response.alternative.enough - np.log(sum(priors) / min(priors))
-    figures = RowTest(rows, Problem.of(response)).run(
+    figures = RowTest(rows, Leverage.of(response), Problem.of(response)).run(
         may_keep_family,
         tested_response.PAIRED,
         tested_response.WALD_GATE,
-        enough,
+        response.wald_weight,
+        response.alternative.enough,
         tested_response.LEAST_VARIANCE,
     )
     if figures is None:
         return None
-    covariance, weights, values, zscores, log_pvalues, wald, of_distance = figures
+    log_pvalues, zscores, verdict, moments = figures
     ridge, merged = response.ridge, np.count_nonzero(rows.counts == 0)
     dof = max(ridge.ridge.dof[ridge.response] - merged, 1.0)
-    distance = partial(response.distance, covariance if of_distance is None else of_distance, dof)
-    law = NullLaw(response.tried, covariance, known=weights)
-    return Judgement(law, values, zscores, log_pvalues, lambda: wald, distance)
+    distance = None if moments is None else response.distance(moments, dof, verdict[2])
+    return Judgement(log_pvalues, zscores, verdict, distance)

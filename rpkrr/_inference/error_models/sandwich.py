@@ -5,10 +5,10 @@ size. Those residuals hold any signal too, so its evidence has a ceiling, and a 
 from there. A fit's covariance comes from its own residuals. docs/derivations/sandwich.md has more.
 """
 
-import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,7 +17,7 @@ from rpkrr._fit import absorption
 from rpkrr._fit.absorption import RestoredResiduals
 from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._fit.working_model import Regression
-from rpkrr._inference import evidence, smoothing_bias
+from rpkrr._inference import smoothing_bias
 from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.error_models.base import ErrorModel, FitWithErrors, ScoreNoise
 from rpkrr._inference.error_models.fit_covariance import FittedResponse, absorbed_noise, adjusts
@@ -25,18 +25,11 @@ from rpkrr._inference.error_models.group_scores import GroupScores
 from rpkrr._inference.error_models.independent import Independent
 from rpkrr._inference.error_models.meat import Meat
 from rpkrr._inference.error_models.sample_rows import SampleRows
-from rpkrr._inference.error_models.tested_response import (
-    WALD_GATE,
-    WALD_WEIGHT,
-    Judgement,
-    TestedResponse,
-)
+from rpkrr._inference.error_models.tested_response import TestedResponse
 from rpkrr._inference.error_models.working_covariance import RidgeOfResponse
-from rpkrr._inference.evidence import Evidence, LimitLaw
+from rpkrr._inference.evidence import Evidence, Judgement, LimitLaw, evidence_of
 from rpkrr._inference.uncertainty import Uncertainty
-from rpkrr._laws.candidates import Candidates
-from rpkrr._laws.law import NullLaw
-from rpkrr._laws.search import Search, gcv_selection
+from rpkrr._laws.candidates import Choice
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.asking import (
     all_sums,
@@ -50,9 +43,6 @@ from rpkrr._sweep.wants import Want
 
 Value = TypeVar("Value")
 
-#: A signal that explains this share fills the sandwich, whose p-values then rank no component.
-_SWOLLEN = 0.25
-
 
 @dataclass(frozen=True)
 class Sandwich(ErrorModel):
@@ -62,8 +52,8 @@ class Sandwich(ErrorModel):
     def wants(self, survey: Survey, point: Point) -> list[Want[Array]]:
         """For one response's residuals."""
 
-    def test_wants(self, survey: Survey, point: Point) -> list[Want[Array]]:
-        """The same, if those are a null's."""
+    def test_wants(self, to_z: Array, survey: Survey, point: Point) -> list[Want[Array]]:
+        """The same, if those are a null's, and only the scores of X @ `to_z` are needed."""
         return self.wants(survey, point)
 
     @abstractmethod
@@ -109,21 +99,20 @@ class Sandwich(ErrorModel):
         return await side_by_side(survey, of_response, range(len(units)), at_once)
 
     async def test(
-        self, alternative: Alternative, candidates: Candidates, limit_law: LimitLaw | None
+        self, alternative: Alternative, candidates: Choice, limit_law: LimitLaw | None
     ) -> list[Evidence]:
-        null = alternative.null
-        units = units_of(null)
+        null, to_z = alternative.null, alternative.scores.to_z
+        is_searched = limit_law is None
 
         def tested(j: int, sums: Sequence[Array], rows: SampleRows) -> Evidence | None:
-            ridge = RidgeOfResponse(alternative.ridges[alternative.likeliest[j]], j, units[j])
-            tried = candidates.searched if candidates.chosen is None else [candidates.chosen[j]]
-            response = TestedResponse(alternative, tried, sums, rows, ridge)
-            judgement = self.judged(response, may_keep_family=limit_law is None)
-            return judgement and _evidence(response, judgement, candidates, limit_law)
+            response = TestedResponse.of(alternative, candidates, is_searched, j, sums, rows)
+            judgement = self.judged(response, may_keep_family=is_searched)
+            if judgement is None:
+                return None
+            return evidence_of(alternative, np.array([j]), response.tried, judgement, limit_law)
 
-        functions = functions_of(null, alternative.scores.to_z)
         each = await self._of_each_response(
-            null, null.residuals, functions, self.test_wants, tested
+            null, null.residuals, functions_of(null, to_z), partial(self.test_wants, to_z), tested
         )
         found = [evidence for evidence in each if evidence is not None]
         kept = np.flatnonzero([evidence is None for evidence in each])
@@ -185,34 +174,6 @@ class Sandwich(ErrorModel):
             matrices, their_dofs = map(np.array, zip(*of_each, strict=True))
             scores = ScoreNoise(matrices * units[:, None, None] ** 2, their_dofs)
         return FitWithErrors(fit, uncertainty, await fit.dispersion(), max_lag, scores=scores)
-
-
-def _evidence(
-    response: TestedResponse,
-    judgement: Judgement,
-    candidates: Candidates,
-    limit_law: LimitLaw | None,
-) -> Evidence:
-    alternative, tried, law = response.alternative, response.tried, judgement.law
-    null, places = alternative.null, np.array([response.ridge.response])
-    zscores, log_pvalues = judgement.zscores[:, None], judgement.log_pvalues[:, None]
-    if limit_law is not None:
-        found = evidence.asymptotic(alternative, places, tried, zscores, limit_law)
-    else:
-        joint = law if candidates.chosen is None else NullLaw(candidates.searched, law.covariance)
-        selection = gcv_selection(candidates, null.fit.dof - response.z @ response.z)
-        search = Search(joint, null.survey.workers, selection)
-        found = evidence.searched(alternative, places, tried, log_pvalues, zscores, search)
-        if found.explained[0] > _SWOLLEN:
-            found = evidence.credited(alternative, tried, found)
-        if zscores.max() > WALD_GATE and found.log_pvalue[0] >= alternative.enough:
-            # The smooth was chosen by y from among all the ridges.
-            wald = judgement.wald() - math.log(WALD_WEIGHT / len(alternative.ridges))
-            found = replace(found, log_pvalue=np.minimum(found.log_pvalue, wald))
-    if not alternative.measured:
-        return found
-    least = evidence.accounted(tried, (judgement.values - law.means)[:, None], found.best)
-    return replace(found, distance=judgement.distance(least).table)
 
 
 def units_of(regression: Regression) -> Array:

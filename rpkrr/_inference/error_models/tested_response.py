@@ -1,19 +1,17 @@
 """One response's scores against a null model, and what a sandwich makes of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from rpkrr._fit.spectrum import BIAS_SHARE
-from rpkrr._inference.alternative import Alternative
+from rpkrr._ext.search import Search
+from rpkrr._inference.alternative import Alternative, Smoother
 from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models.sample_rows import SampleRows
 from rpkrr._inference.error_models.working_covariance import RidgeOfResponse
-from rpkrr._laws.candidates import Candidate, coefficients_of
-from rpkrr._laws.law import NullLaw
-from rpkrr._runtime.caching import cached_property
+from rpkrr._inference.evidence import explained_by_smooth
+from rpkrr._laws.candidates import Candidates, Choice
 from rpkrr._runtime.types import Array
 
 #: Up to this many independent groups, a candidate's law takes the product of every pair. It costs
@@ -27,74 +25,86 @@ WALD_GATE = 0.7
 WALD_WEIGHT = 0.25
 #: A fit's residuals are never known to better than this share of the null model's variance.
 LEAST_VARIANCE = 1e-28
+#: A signal that explains this share fills the sandwich, whose p-values then rank no component.
+_SWOLLEN = 0.25
 
 
 @dataclass(frozen=True)
 class TestedResponse:
     """The null's residuals: an error model's `sums` of them, some `rows`, and their smooth `ridge`.
 
-    The last two are in the residuals' unit. `tried` are the candidates whose p-values count.
+    The last two are in the residuals' unit, and so is z. `tried` are the candidates whose p-values
+    count, and the `search` pays for them, unless a limit law does. The best is to be one of the
+    `favoured` component's, unless that is −1.
+
+    The null sees the `share_seen` of the variance of 0/1 data, which is none if it separates y. Its
+    squared `bias` is along each of the smooth's coordinates, as `Scores.covariance` allows for it.
     """
 
     alternative: Alternative
-    tried: Sequence[Candidate]
     sums: Sequence[Array]
     rows: SampleRows
+    smoother: Smoother
     ridge: RidgeOfResponse
+    z: Array
+    tried: Candidates
+    search: Search | None
+    favoured: int
+    share_seen: float
+    bias: Array
 
-    @cached_property
-    def z(self) -> Array:
-        return self.alternative.scores.z[:, self.ridge.response] / self.ridge.unit
-
-    @cached_property
-    def weights(self) -> Array:
-        """d², in a row for each candidate."""
-        return coefficients_of(self.tried, len(self.z))
+    @classmethod
+    def of(
+        cls,
+        alternative: Alternative,
+        choice: Choice,
+        is_searched: bool,
+        j: int,
+        sums: Sequence[Array],
+        rows: SampleRows,
+    ) -> "TestedResponse":
+        """That of the j-th response."""
+        null, likeliest = alternative.null, int(alternative.likeliest[j])
+        smoother, z = alternative.smoothers[likeliest], alternative.scores.z[:, j] / rows.unit
+        ridge, selection = smoother.ridge, choice.selection
+        if selection is not None:
+            selection = selection._replace(rest=null.fit.dof - z @ z)
+        is_swollen = explained_by_smooth(null, alternative.smooth, j) > _SWOLLEN
+        is_binary = null.working.stated_variance is not None
+        return cls(
+            alternative=alternative,
+            sums=sums,
+            rows=rows,
+            smoother=smoother,
+            ridge=RidgeOfResponse(ridge, j, rows.unit),
+            z=z,
+            tried=choice.tried_by(j),
+            search=Search(choice.searched, 0, selection) if is_searched else None,
+            favoured=likeliest if is_swollen else -1,
+            share_seen=min(rows.calibration, 1.0) if is_binary else 1.0,
+            bias=smoother.bias * ridge.rss[j] / max(ridge.dof[j], 1.0) / rows.unit**2,
+        )
 
     @property
     def steadied_ends(self) -> Array:
         """Where each kernel's scores end, after a 0. The paper's kernels are not steadied."""
-        blocks = self.alternative.scores.blocks if self.alternative.projected else []
-        return np.array([0, *(block.stop for block in blocks)], np.int64)
-
-    @cached_property
-    def share_seen(self) -> float:
-        """Of the variance of 0/1 data. A null that separates y sees none of it."""
-        is_binary = self.alternative.null.working.stated_variance is not None
-        return min(self.rows.calibration, 1.0) if is_binary else 1.0
+        ends = [0]
+        for block in self.alternative.scores.blocks if self.alternative.projected else []:
+            ends.append(block.stop)
+        return np.array(ends, np.int64)
 
     @property
-    def bias_of_the_null(self) -> Array:
-        """Its square along each of the smooth's coordinates, as `Scores.covariance` allows for it.
+    def wald_weight(self) -> float:
+        """The smooth was chosen by y from among all the ridges."""
+        return WALD_WEIGHT / len(self.alternative.smoothers)
 
-        A coordinate that the null's curves all but hold has little noise, and is mostly their bias.
-        """
-        null, own = self.alternative.null.fit, self.ridge
-        ridge, curved = own.ridge, own.ridge.to_curved
-        if not null.is_penalised:
-            return np.zeros(curved.shape[1])
-        noise = ridge.rss[own.response] / max(ridge.dof[own.response], 1.0) / own.unit**2
-        lengths = np.einsum("ij,ij->j", curved, null.gram @ curved)
-        return np.asarray(BIAS_SHARE * noise * np.maximum(1 - lengths, 0.0))
+    @property
+    def orthonormal(self) -> Array:
+        """The scores that give the distance, as a column."""
+        return self.alternative.orthonormal[0].of(self.z[None]).T
 
-    def distance(self, covariance: Array, dof: float, least: Array) -> Distance:
-        """The `covariance` is of orthonormal functions' scores; `least` is a squared length."""
-        null, j, unit = self.alternative.null, self.ridge.response, self.ridge.unit
-        z = self.alternative.orthonormal[1][:, [j]] / unit
-        units = unit / np.sqrt(null.fit.weight * null.residuals.weight_factors[[j]])
-        graded = self.alternative.graded
-        return Distance.of(z, covariance, graded, np.array([dof]), units, np.sqrt(least) * units)
-
-
-class Judgement(NamedTuple):
-    """The candidates' `law`, and their `values` ‖d z‖², `zscores` and own `log_pvalues`.
-
-    `wald` gives the Wald test's log p-value, and `distance` the distance beside a least one.
-    """
-
-    law: NullLaw
-    values: Array
-    zscores: Array
-    log_pvalues: Array
-    wald: Callable[[], float]
-    distance: Callable[[Array], Distance]
+    def distance(self, moments: Array, dof: float, least: Array) -> Distance:
+        """From the `moments` of the orthonormal scores. `least` is a squared length."""
+        null, j = self.alternative.null, self.ridge.response
+        units = self.ridge.unit / np.sqrt(null.fit.weight * null.residuals.weight_factors[[j]])
+        return Distance.of_moments(moments, np.array([dof]), units, np.sqrt(least) * units)

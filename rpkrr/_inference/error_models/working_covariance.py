@@ -95,7 +95,7 @@ class RidgeOfResponse:
 
     @property
     def nu(self) -> Array:
-        return self.ridge.nu[: self.ridge.spectrum.rank]
+        return self.ridge.path.mu[: self.ridge.spectrum.rank]
 
     @property
     def coordinates(self) -> Array:

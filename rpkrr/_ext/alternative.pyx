@@ -1,0 +1,365 @@
+"""From a null's sums to its tested kernels' scores, candidates and smooth, without the GIL.
+
+`rpkrr/_inference/alternative.py` says what comes out. B holds the bases of all the tested terms,
+H is the null's hat matrix, and the scores z of all the kernels stand end to end.
+"""
+
+from libc.math cimport ceil, exp, log, sqrt
+from libc.stdint cimport int64_t
+from libc.string cimport memcpy
+
+from rpkrr._ext cimport paths, spectra
+from rpkrr._ext.dense cimport (
+    FIRST,
+    NEITHER,
+    SECOND,
+    Arena,
+    Matrix,
+    Pivoted,
+    add_product,
+    congruent,
+    divide_by_root,
+    dot,
+    exported,
+    exported_integers,
+    exported_vector,
+    pivoted,
+    product,
+    require,
+    row,
+)
+from rpkrr._ext.paths cimport REML, Ends, Path
+from rpkrr._ext.spectra cimport Kernel, Null, Ridge, Spectrum
+
+#: A null's curves are smoother than their light penalties suppose, by a factor of 16 if REML is
+#: right. Their squared bias is taken at this share of what the penalties imply, which leaves a
+#: margin for kinks and steps. studies/questions.py checks it.
+cdef double BIAS = 0.25
+BIAS_SHARE = BIAS
+#: A function that the others all but hold adds nothing to the distance, and much rounding.
+cdef double REDUNDANT = 1e-6
+
+# The scan's constants trade power among shapes, never size. studies/power.py checks them.
+#: Each λ of the scan has at most this many times the degrees of freedom of the one before.
+cdef double SCAN_RATIO = 2.0
+#: The scan ends at this share of the sketch's degrees of freedom. That costs no power, and keeps it
+#: from the least directions, which on a skewed column are partly rounding.
+cdef double SCAN_SHARE = 0.75
+#: The smoothest λ has prior 1 and the others this, since a plain trend is the commonest signal.
+cdef double ROUGH_PRIOR = 0.5
+
+cdef enum:
+    # The degrees of freedom are found at so many λ, and interpolated.
+    GRID = 96
+    # They double from one candidate to the next, so no kernel has more.
+    MOST_CANDIDATES = 64
+
+
+cdef struct Component:
+    Kernel kernel
+    double prior
+    bint classical
+    Spectrum *spectrum
+    # It is NULL if the null leaves the kernel nothing.
+    Ridge *ridge
+    # Its place in z; its functions there, as coefficients of its basis; and z's own covariance.
+    Py_ssize_t start
+    Py_ssize_t stop
+    Matrix *functions
+    Matrix *covariance
+    # From those to the ridge's functions of unit length. It is NULL where they are the same.
+    Matrix *to_unit
+
+
+cdef double statistic_dof(const Spectrum *spectrum, const Matrix *covariance, double lam,
+                          double *d) noexcept nogil:
+    """Satterthwaite's tr(DC)² / tr((DC)²), for D = (μ / (μ + λ))² and z's covariance C."""
+    cdef Py_ssize_t i, j
+    cdef double first = 0.0, second = 0.0
+    for j in range(spectrum.size):
+        d[j] = (spectrum.mu[j] / (spectrum.mu[j] + lam)) ** 2
+        first += d[j] * max(row(covariance, j)[j], 0.0)
+        second += (d[j] * row(covariance, j)[j]) ** 2
+        for i in range(j if spectrum.axes.rows else 0):
+            second += 2 * d[i] * d[j] * row(covariance, j)[i] ** 2
+    return first * first / second
+
+
+cdef Py_ssize_t scan(Arena arena, const Component *one, double dof, double *lams) except -1 nogil:
+    """Write λ whose statistics have evenly spaced log degrees of freedom, and count them."""
+    cdef Py_ssize_t i, k, steps = 0
+    cdef const Spectrum *spectrum = one.spectrum
+    cdef double *work = arena.numbers(spectrum.size)
+    for i in range(spectrum.size):
+        work[i] = max(row(one.covariance, i)[i], 0.0)
+    cdef Path path = Path(spectrum.size, spectrum.mu, work, NULL, 0.0, dof, 0.0, 0.0)
+    cdef Ends ends = paths.ends(&path)
+    lams[0] = ends.smoothest / 10  # Above this λ the statistic changes only in scale.
+    cdef double step = log(min(ends.roughest, lams[0]) / lams[0]) / (GRID - 1), target
+    cdef double[GRID] logs
+    for k in range(GRID):
+        logs[k] = log(statistic_dof(spectrum, one.covariance, lams[0] * exp(k * step), work))
+        logs[k] = max(logs[k], logs[max(k - 1, 0)])
+    # Stop just short of where they level off, so that they can be inverted.
+    cdef double span = min(log(SCAN_SHARE * spectrum.rank), logs[GRID - 1] - 0.01) - logs[0]
+    if span >= 0.1:  # Else every λ gives much the same statistic.
+        steps = <Py_ssize_t>min(ceil(span / log(SCAN_RATIO)), MOST_CANDIDATES - 1)
+    k = 0
+    for i in range(1, steps + 1):
+        target = logs[0] + i * (span / steps)
+        while k + 2 < GRID and logs[k + 1] <= target:
+            k += 1
+        lams[i] = lams[0] * exp(step * (k + (target - logs[k]) / (logs[k + 1] - logs[k])))
+    return steps + 1
+
+
+cdef class Tested:
+    cdef Arena arena
+    cdef Null *null
+    cdef Component *components
+    cdef Py_ssize_t count, size
+    # z; the rows of (I − H)U as coefficients of X; and the root of their squared bias.
+    cdef Matrix *z
+    cdef Matrix *functions
+    cdef Matrix *rough
+    # Uᵀ(I − H)U, which is z's covariance under the null's prior; and that under `BIAS`.
+    cdef Matrix *overlaps
+    cdef Matrix *covariance
+    # The candidates, with a row of `shrinkages` each.
+    cdef double *lams
+    cdef double *priors
+    cdef int64_t *owners
+    cdef Matrix *shrinkages
+    # Each response's likeliest component, and its fit: X @ `coef`, and three `figures`.
+    cdef int64_t *likeliest
+    cdef Matrix *coef
+    cdef Matrix *figures
+
+    def __init__(self, beside, kernels, components):
+        cdef Py_ssize_t j
+        self.arena, self.count = Arena(), len(kernels)
+        require(self.count == len(components) > 0)
+        self.null = spectra.null_of(self.arena, beside)
+        self.components = <Component *>self.arena.take(self.count * sizeof(Component))
+        for j in range(self.count):
+            self.components[j].kernel = spectra.kernel_of(self.arena, self.null, kernels[j])
+            self.components[j].prior = components[j].prior
+            self.components[j].classical = components[j].classical
+
+    cdef int decompose(self, Component *one, double variance) except -1 nogil:
+        """Its spectrum, less the directions that the null absorbs; and its smooth by REML."""
+        cdef Py_ssize_t i, j
+        cdef Spectrum *spectrum = spectra.spectrum_of(self.arena, self.null, &one.kernel)
+        one.spectrum, one.ridge, one.to_unit = spectrum, NULL, NULL
+        one.start = self.size
+        one.stop = self.size = self.size + spectrum.size
+        one.functions = self.arena.transposed(spectrum.functions)
+        one.functions = spectra.powered(self.arena, spectrum, 0.0, one.functions)
+        one.covariance = self.arena.identity(spectrum.size)
+        one.covariance = spectra.powered(self.arena, spectrum, 1.0, one.covariance)
+        if not spectrum.rank:
+            return 0
+        one.ridge = spectra.ridge_of(self.arena, spectrum, self.null.rss, self.null.dof, REML, NULL,
+                                     variance, NULL)
+        if spectrum.axes.rows:
+            one.to_unit = self.arena.columns(one.ridge.rotation, 0, spectrum.rank)
+            for i in range(spectrum.size):
+                for j in range(spectrum.rank):
+                    row(one.to_unit, i)[j] /= sqrt(one.ridge.nu[j])
+        return 0
+
+    cdef Matrix *with_functions(self, const Matrix *of_basis) except NULL nogil:
+        """From a row for each column of B to a row for each score."""
+        cdef Py_ssize_t j
+        cdef const Component *one
+        cdef Matrix *found = self.arena.cleared(self.size, of_basis.columns)
+        for j in range(self.count):
+            one = &self.components[j]
+            add_product(self.arena.rows(found, one.start, one.stop), 1.0, one.functions,
+                        self.arena.rows(of_basis, one.kernel.start, one.kernel.stop), NEITHER)
+        return found
+
+    cdef int join(self) except -1 nogil:
+        """z, and its functions (I − H)U."""
+        cdef Py_ssize_t i, j, k
+        cdef const Component *one
+        self.z = self.with_functions(self.null.cross)
+        self.rough = self.with_functions(self.null.rough)
+        self.functions = self.with_functions(self.null.explained)
+        for i in range(self.size * self.functions.columns):
+            self.functions.at[i] = -self.functions.at[i]
+        for j in range(self.count):
+            one = &self.components[j]
+            for i in range(one.functions.rows):
+                for k in range(one.functions.columns):
+                    row(self.functions, one.start + i)[one.kernel.place + k] += (
+                        row(one.functions, i)[k]
+                    )
+        return 0
+
+    cdef int find_covariance(self) except -1 nogil:
+        """Under penalties Uᵀ(I − H)U is the noise's Uᵀ(I − H)²U, plus UᵀH(I − H)U for the bias."""
+        cdef Py_ssize_t i, j
+        cdef const Component *one
+        cdef Matrix *in_null
+        self.overlaps = self.components[0].covariance
+        if self.count > 1:
+            in_null = self.with_functions(self.null.in_null)
+            self.overlaps = self.arena.transposed(self.with_functions(self.null.gram))
+            self.overlaps = self.with_functions(self.overlaps)
+            add_product(self.overlaps, -1.0, in_null, in_null, SECOND)
+            for i in range(self.size):
+                for j in range(i):
+                    row(self.overlaps, j)[i] = row(self.overlaps, i)[j]
+            for j in range(self.count):
+                one = &self.components[j]
+                for i in range(one.spectrum.size):
+                    memcpy(row(self.overlaps, one.start + i) + one.start, row(one.covariance, i),
+                           one.spectrum.size * sizeof(double))
+        self.covariance = self.arena.copy(self.overlaps)
+        return add_product(self.covariance, BIAS - 1, self.rough, self.rough, SECOND)
+
+    cdef int list_candidates(self) except -1 nogil:
+        """A classical component has λ = 0, where the statistic is the sum of squares explained."""
+        cdef Py_ssize_t i, j, count, total = 0, room = MOST_CANDIDATES * self.count
+        cdef const Component *one
+        cdef double greatest = 0.0
+        self.lams, self.priors = self.arena.zeros(room), self.arena.numbers(room)
+        self.owners = <int64_t *>self.arena.take(room * sizeof(int64_t))
+        for j in range(self.count):
+            one = &self.components[j]
+            if one.ridge == NULL:
+                continue
+            count = 1 if one.classical else scan(self.arena, one, self.null.dof, self.lams + total)
+            for i in range(count):
+                self.priors[total + i] = one.prior * (ROUGH_PRIOR if i else 1.0)
+                self.owners[total + i] = j
+            greatest = max(greatest, one.prior)
+            total += count
+        self.shrinkages = self.arena.cleared(total, self.size)
+        for j in range(total):
+            one = &self.components[self.owners[j]]
+            self.priors[j] /= greatest
+            for i in range(one.spectrum.size):
+                row(self.shrinkages, j)[one.start + i] = 1.0 if one.classical else (
+                    one.spectrum.mu[i] / (one.spectrum.mu[i] + self.lams[j])
+                )
+        return 0
+
+    cdef int smooth(self) except -1 nogil:
+        """For each response, the ridge that has the greatest restricted likelihood."""
+        cdef Py_ssize_t i, j, r, responses = self.z.columns
+        cdef const Component *one
+        cdef Matrix *own
+        cdef Matrix *in_z = self.arena.cleared(self.size, responses)
+        self.likeliest = <int64_t *>self.arena.take(responses * sizeof(int64_t))
+        self.figures = self.arena.empty(3, responses)
+        for r in range(responses):
+            one, self.likeliest[r] = self.components, 0
+            for j in range(1, self.count):
+                if self.components[j].ridge == NULL:
+                    continue
+                if self.components[j].ridge.deviance[r] < one.ridge.deviance[r]:
+                    one, self.likeliest[r] = &self.components[j], j
+            row(self.figures, 0)[r] = one.ridge.rss[r]
+            row(self.figures, 1)[r] = one.ridge.dof[r]
+            row(self.figures, 2)[r] = (self.null.dof - one.ridge.dof[r]) / one.spectrum.rank
+        for j in range(self.count):
+            one = &self.components[j]
+            if one.ridge != NULL:
+                own = product(self.arena, one.ridge.rotation, one.ridge.coef, NEITHER)
+                for i in range(own.rows):
+                    for r in range(responses):
+                        row(in_z, one.start + i)[r] = row(own, i)[r] * (self.likeliest[r] == j)
+        self.coef = product(self.arena, self.functions, in_z, FIRST)
+        return 0
+
+    cdef double *bias_of(self, const Component *one) except NULL nogil:
+        """The null's squared bias along each of a ridge's functions, under unit noise."""
+        cdef Py_ssize_t j
+        cdef const Matrix *rough = self.arena.rows(self.rough, one.start, one.stop)
+        if one.to_unit != NULL:
+            rough = product(self.arena, one.to_unit, rough, FIRST)
+        cdef double *bias = self.arena.numbers(rough.rows)
+        for j in range(rough.rows):
+            bias[j] = BIAS * dot(row(rough, j), row(rough, j), rough.columns)
+        return bias
+
+    cdef Matrix *to_units(self) except NULL nogil:
+        """Each ridge's `to_unit`, in its own rows and columns."""
+        cdef Py_ssize_t i, j, k
+        cdef const Component *one
+        cdef Matrix *found = self.arena.identity(self.size)
+        for j in range(self.count):
+            one = &self.components[j]
+            for i in range(one.spectrum.size if one.spectrum.axes.rows else 0):
+                for k in range(one.spectrum.size):
+                    row(found, one.start + i)[one.start + k] = (
+                        row(one.to_unit, i)[k] if k < one.spectrum.rank else 0.0
+                    )
+        return found
+
+    cdef Matrix *to_orthonormal(self) except NULL nogil:
+        """From z to the scores of a basis of what the null leaves of all the tested terms."""
+        cdef Py_ssize_t i, j
+        cdef Matrix *to_units = NULL
+        cdef const Matrix *gram = self.overlaps
+        for j in range(self.count):
+            if self.components[j].spectrum.axes.rows and to_units == NULL:
+                to_units = self.to_units()
+                gram = congruent(self.arena, gram, to_units)
+        cdef Pivoted *factor = pivoted(self.arena, gram, REDUNDANT)
+        cdef Matrix *kept = self.arena.identity(factor.lower.columns)
+        cdef Matrix *found = self.arena.cleared(self.size, kept.rows)
+        divide_by_root(factor, kept.rows, kept)
+        for i in range(kept.rows):
+            memcpy(row(found, factor.order[i]), row(kept, i), kept.columns * sizeof(double))
+        return found if to_units == NULL else product(self.arena, to_units, found, NEITHER)
+
+    cdef object exported_component(self, const Component *one):
+        spectrum = spectra.exported_spectrum(one.spectrum)
+        if one.ridge == NULL:
+            return spectrum, None, None, None
+        return (
+            spectrum,
+            spectra.exported_ridge(one.ridge),
+            None if one.to_unit == NULL else exported(one.to_unit),
+            exported_vector(self.bias_of(one), one.spectrum.rank),
+        )
+
+    def run(self, double variance, bint is_whitened):
+        """Return None if the null leaves nothing of the first kernel. Else return each component's
+        figures; those of the scores, of the scan and of the smooth; each response's likeliest
+        component; and `to_orthonormal`, if that `is_whitened` and there are several ridges."""
+        cdef Py_ssize_t j, ridges = 0
+        cdef Matrix *to_orthonormal = NULL
+        cdef Matrix *to_z
+        self.size = 0
+        with nogil:
+            for j in range(self.count):
+                self.decompose(&self.components[j], variance)
+                ridges += self.components[j].ridge != NULL
+                if not ridges:
+                    break
+            if ridges:
+                self.join()
+                self.find_covariance()
+                self.list_candidates()
+                self.smooth()
+                to_z = self.arena.transposed(self.functions)
+            if is_whitened and ridges > 1:
+                to_orthonormal = self.to_orthonormal()
+        if not ridges:
+            return None
+        cdef Py_ssize_t count = self.shrinkages.rows
+        blocks = [slice(self.components[j].start, self.components[j].stop)
+                  for j in range(self.count)]
+        return (
+            [self.exported_component(&self.components[j]) for j in range(self.count)],
+            (exported(self.z), blocks, exported(to_z), exported(self.covariance)),
+            (exported_vector(self.lams, count), exported_vector(self.priors, count),
+             exported_integers(self.owners, count), exported(self.shrinkages)),
+            (exported(self.coef), *exported(self.figures)),
+            exported_integers(self.likeliest, self.z.columns),
+            None if to_orthonormal == NULL else exported(to_orthonormal),
+        )
