@@ -11,7 +11,7 @@ from rpkrr._runtime.types import Array
 from rpkrr._solve.mixed import RandomLevels
 from rpkrr._sweep.asking import sums_of
 from rpkrr._sweep.points import Offset, WorkingResiduals
-from rpkrr._sweep.posterior import LevelPosterior
+from rpkrr._sweep.posterior import LevelPosterior, NormalPosterior
 from rpkrr._sweep.sums import LevelMeans
 from rpkrr._sweep.wants import Reading, Total
 
@@ -54,8 +54,8 @@ async def deviance(fit: RidgeFit) -> Array:
 def _marginal_deviance(fit: RidgeFit, levels: RandomLevels, phi: float) -> float:
     """−2 log of the likelihood with the random effects integrated out, over the saturated one.
 
-    It is E deviance/φ + 2 KL(posterior ‖ prior). For a posterior that is not exact, that is a
-    bound.
+    It is E deviance/φ + 2 KL(posterior ‖ prior) for the exact posterior. Laplace's is log |CCᵀ| +
+    (deviance + ‖b‖²)/φ at the mode.
     """
     at, equations, sums = fit.working.residuals, levels.equations, fit.working.sums
     if not isinstance(at, WorkingResiduals):
@@ -63,11 +63,11 @@ def _marginal_deviance(fit: RidgeFit, levels: RandomLevels, phi: float) -> float
     if isinstance(at.posterior, LevelPosterior):
         return sums.deviance / phi + 2 * at.posterior.divergence
     # The effects are u = Λb for b = Λᵀ × their scores. That needs no inverse of Λ.
-    spherical = levels.sums.gram.of_each(
-        [root.T for root in equations.roots], levels.scores(fit.coef)
-    )
-    divergence = equations.log_determinant - sum(map(np.trace, equations.explained))
-    return float(divergence + (sums.deviance + np.sum(spherical**2)) / phi)
+    scores = levels.scores(fit.coef)
+    if isinstance(at.posterior, NormalPosterior) and at.posterior.bent is not None:
+        scores = scores - equations.left(at.posterior.bent)
+    spherical = levels.sums.gram.of_each([root.T for root in equations.roots], scores)
+    return float(equations.log_determinant + (sums.deviance + np.sum(spherical**2)) / phi)
 
 
 def _about_constant(

@@ -14,6 +14,7 @@ from rpkrr._ext import spectra
 from rpkrr._fit.working_model import Regression
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
+from rpkrr._solve.least_squares import Regressed
 from rpkrr._terms.terms import SketchedKernel, Term
 
 
@@ -37,12 +38,15 @@ class Beside(NamedTuple):
 
     @classmethod
     def of(cls, regression: Regression, columns: Sequence[slice]) -> "Beside":
-        null, own = regression.fit, columns[0]
-        regressed, square = null.hat.regressed(own), (own, own)
+        null = regression.fit
+        own: Any = columns[0]
+        square: Any = own, own
+        regressed = null.hat.regressed(own)
         if len(columns) > 1:
             own = np.r_[tuple(slice(*one.indices(len(null.gram))) for one in columns)]
+            square = np.ix_(own, own)
             each = zip(regressed, *map(null.hat.regressed, columns[1:]), strict=True)
-            regressed, square = regressed._make(map(np.hstack, each)), np.ix_(own, own)
+            regressed = Regressed(*map(np.hstack, each))
         return cls(
             gram=null.gram[square],
             between=None if null.between is None else null.between[square],

@@ -23,7 +23,7 @@ _LONGEST_MIXED = 2.0
 
 async def linearised(outcome: Outcome, model: Model, at: WorkingResiduals) -> WorkingModel:
     """Make a pass. The terms go back into the response, since a penalty is on the whole of each."""
-    at = await quadrature.made_exact(outcome.survey, at)
+    at = await quadrature.with_posterior(outcome.survey, at)
     at = await conditioning.given_totals(outcome, at)
     sums, curves = await main_pass(outcome.survey, at, outcome.covariances), at.about.copy()
     curves[model.design.constant :] = 0.0
@@ -53,7 +53,9 @@ class Step:
         self.working, self.origin = working, residuals.moved(residuals.about)
         self.move = residuals.coef + coef - residuals.about
         self.sums = working.sums.plus(residuals.coef - residuals.about)
-        self.of_levels = None if levels is None else levels.residuals - levels.design @ coef
+        self._beyond, self.of_levels = quadrature.beyond_mode(residuals, levels), None
+        if levels is not None:
+            self.of_levels = levels.residuals - levels.design @ coef - self._beyond
 
     def taken(self, share: float = 1.0) -> WorkingResiduals:
         at = self.origin.moved(self.origin.about + share * self.move)
@@ -66,7 +68,7 @@ class Step:
         change = np.clip(share * self.of_levels, -_LONGEST_MIXED, _LONGEST_MIXED)
         if (levels := working.random) is None:
             return replace(at, dispersion=dispersion).with_levels(change)
-        posterior = quadrature.normal_posterior(levels, dispersion, working.survey.n)
+        posterior = quadrature.normal_posterior(levels, dispersion, working.survey.n, self._beyond)
         return replace(at, posterior=posterior).with_levels(change, levels.covariances)
 
     @property
@@ -79,7 +81,8 @@ class Step:
         """The weighted sum of squares of the change in the levels' means of η."""
         levels = self.sums.levels
         if isinstance(levels, RandomLevels):
-            return float(np.sum(levels.residuals * levels.sums.gram.times(levels.residuals)))
+            change = levels.residuals - self._beyond
+            return float(np.sum(change * levels.sums.gram.times(change)))
         return float(levels.squares[0]) if levels else 0.0
 
     @property

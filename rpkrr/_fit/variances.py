@@ -23,8 +23,7 @@ from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._solve.least_squares import Penalties
 from rpkrr._solve.mixed import RandomLevels
-from rpkrr._sweep.points import WorkingResiduals
-from rpkrr._sweep.posterior import Covariances, LevelPosterior
+from rpkrr._sweep.posterior import Covariances, LevelPosterior, NormalPosterior
 
 #: An entry of Λ is sinh(θ) over the root of its effect's mean weight. A θ on the diagonal has
 #: vanished below the first figure, where a level keeps 1e-4 of its mean. It then rests at the
@@ -147,14 +146,22 @@ class Objective:
         return self.working.variance or max(float(self.working.fit.rss[0]), 1e-300) / self._dof
 
     @cached_property
-    def _tilt(self) -> float:
-        """What the exact posterior's variances add to the derivative, beyond the normal one's."""
+    def _tilts(self) -> list[Array]:
+        """What each factor's derivative has beyond that of the working model's own likelihood.
+
+        That takes the posterior for normal, with its mode at the working model's effects.
+        """
         at, equations = self.working.residuals, self.levels.equations
-        if not (isinstance(at, WorkingResiduals) and isinstance(at.posterior, LevelPosterior)):
-            return 0.0
-        variance = equations.roots[0].item() ** 2
-        normal = variance * (at.design.factors.counts[0] - equations.explained[0].item())
-        return (normal - at.posterior.total_variance / at.posterior.dispersion) / variance**2
+        posterior, factors = getattr(at, "posterior", None), at.design.factors
+        if isinstance(posterior, LevelPosterior):
+            variance = equations.roots[0] ** 2
+            normal = variance * (factors.counts[0] - equations.explained[0])
+            return [(normal - posterior.total_variance / posterior.dispersion) / variance**2]
+        if not isinstance(posterior, NormalPosterior) or posterior.bent is None:
+            return [0 * root for root in equations.roots]
+        scores = equations.left(posterior.bent)
+        each = (factors.by_level(scores, f)[:, :, 0] for f in range(len(equations.roots)))
+        return [one.T @ one / self._dispersion for one in each]
 
     def at(self, working: WorkingModel) -> float:
         """Its value in the same model under other covariances."""
@@ -163,7 +170,8 @@ class Objective:
         matrix = functions.T @ working.sums.gram @ functions + penalty.T @ penalty
         rss, known = max(float(working.fit.rss[0]), 1e-300), working.variance
         found = levels.equations.log_determinant + np.linalg.slogdet(matrix)[1]
-        found += self._tilt * levels.covariances.roots[0][0, 0] ** 2
+        for tilt, root in zip(self._tilts, levels.covariances.roots, strict=True):
+            found += np.sum(tilt * (root @ root.T))
         return float(found + (self._dof * math.log(rss) if known is None else rss / known))
 
     @cached_property
@@ -176,7 +184,7 @@ class Objective:
         factors, found = self.levels.sums.gram.factors, []
         for f, information in enumerate(self.levels.information(self._integrated[0])):
             scores = factors.by_level(self._scores, f)[:, :, 0]
-            found.append(information - scores.T @ scores / self._dispersion + self._tilt)
+            found.append(information - scores.T @ scores / self._dispersion + self._tilts[f])
         return found
 
     @cached_property

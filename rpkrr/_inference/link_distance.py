@@ -30,6 +30,8 @@ _SLIGHT, _LOG_LEVEL = 0.5, np.log(1e-3)
 _SHOWN = 0.25
 #: A direction in which the null leaves less than this share of the largest is none.
 _ROUNDING = 1e-10
+#: A direction that diverges is a term's own if this share of its largest coefficient is.
+_INVOLVED = 1e-3
 
 
 def _columns(model: Model, terms: Sequence[Term]) -> Array:
@@ -47,13 +49,15 @@ class FittedTerms:
 
     @classmethod
     def of(cls, found: FitWithErrors, terms: tuple[Term, ...]) -> "FittedTerms | None":
-        """From a fit of one response, unless any of it is infinite."""
+        """From a fit of one response, unless any of these terms is infinite."""
         fit = found.fit
-        if fit.working.diverged.size or len(fit.responses) > 1:
+        if len(fit.responses) > 1 or any(term.eliminated for term in terms):
             return None
-        if any(term.eliminated for term in terms):
-            return None
-        own = _columns(fit.model, terms)
+        own, diverged = _columns(fit.model, terms), fit.working.diverged
+        if diverged.size:
+            spreads = np.ptp(diverged[own], axis=0)
+            if (spreads > _INVOLVED * np.abs(diverged).max(axis=0)).any():
+                return None
         coef = fit.whole_coef[own, 0]
         functions, (covariance,) = fit.functions[own], found.uncertainty.covariance
         half = functions @ covariance if covariance.ndim == 2 else functions * covariance
@@ -62,7 +66,7 @@ class FittedTerms:
 
 def is_strong(null: Regression, evidence: Evidence) -> Array:
     """For each response, whether its scores are too far out to give its distance."""
-    if null.residuals.family.linear or null.survey.has_sparse_y or not evidence.distance.size:
+    if null.residuals.family.linear or not evidence.distance.size:
         return np.zeros(len(evidence.responses), bool)
     distance = Distance(*evidence.distance)
     # Under a very wrong null a few residuals can swamp the first figure for the standard error.

@@ -17,6 +17,9 @@ from rpkrr._sweep.information import GramOfLanes, RunningSums
 from rpkrr._sweep.points import Point, WeightedResiduals
 from rpkrr._sweep.wants import LaneWant, Reading, Want
 
+#: Knuth's multiplier, 2³² over the golden ratio, whose products scatter neighbouring numbers.
+_GOLDEN = 0x9E3779B1
+
 
 @dataclass(frozen=True)
 class Labelled:
@@ -51,7 +54,22 @@ class Runs:
         return runs[:-1].repeat(edges[1:] - edges[:-1])
 
 
-Grouping: TypeAlias = Labelled | Runs | EqualRows
+@dataclass(frozen=True)
+class Intersected:
+    """The cells of two ways of clustering, merged at random into at most `count`."""
+
+    first: Labelled
+    second: Labelled
+    count: int
+
+    def at(self, block: Block) -> Array:
+        cells = self.first.at(block) * self.second.count + self.second.at(block)
+        if self.first.count * self.second.count <= self.count:
+            return cells
+        return (cells * _GOLDEN >> 20) % self.count
+
+
+Grouping: TypeAlias = Intersected | Labelled | Runs | EqualRows
 
 
 def _scores(found: WeightedResiduals, squared: bool) -> Array:

@@ -24,7 +24,13 @@ def assert_close(found, expected):
 def check_against_dense(want, sums, block, matrices):
     """Return whether it is a kind of want that is checked here."""
     kind = type(want).__name__
-    if kind not in ("Information", "SquaredScores", "GroupTotals", "PearsonSquares"):
+    if kind not in (
+        "Information",
+        "SquaredScores",
+        "SquaredFunctions",
+        "GroupTotals",
+        "PearsonSquares",
+    ):
         return False
     design = want.at.design
     rows = design.rows(block)
@@ -40,6 +46,9 @@ def check_against_dense(want, sums, block, matrices):
         assert sums.deviance == pytest.approx(found.deviance) and sums.certain == found.certain
     elif kind == "SquaredScores":
         assert_close(sums, (matrix.T * (w * r[:, 0]) ** 2) @ matrix)
+    elif kind == "SquaredFunctions":
+        functions = design.times(rows, want.functions)
+        assert_close(sums, (functions.T * (w * r[:, 0]) ** 2) @ functions)
     elif kind == "PearsonSquares":
         capped = np.minimum(w, want.cap)
         assert_close(sums[:, 0], [(capped * w) @ r[:, 0] ** 2, capped.sum()])
@@ -117,7 +126,8 @@ def vectors(monkeypatch):
 def test_a_tables_lanes_on_every_instruction_set(isa, checked, vectors, rng):
     data = table(rng, "poisson").assign(w=rng.random(N), exposure=rng.random(N) / 9)
     rpkrr.additive_model(data, "y", family="poisson", weights="w", offset="exposure")
-    assert checked["SquaredScores"] == 8 and len(vectors) >= 2 * (7 // loops.lanes() or 1)
+    assert checked["SquaredScores"] + checked["SquaredFunctions"] == 8
+    assert len(vectors) >= 2 * (7 // loops.lanes() or 1)
 
 
 @pytest.mark.parametrize("errors", ["iid", "auto", "cluster"])

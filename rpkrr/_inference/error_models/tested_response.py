@@ -68,7 +68,7 @@ class TestedResponse:
         smoother, z = alternative.smoothers[likeliest], alternative.scores.z[:, j] / rows.unit
         ridge, selection = smoother.ridge, choice.selection
         if selection is not None:
-            selection = selection._replace(rest=null.fit.dof - z @ z)
+            selection = selection._replace(rest=float(null.fit.dof - z @ z))
         is_swollen = explained_by_smooth(null, alternative.smooth, j) > _SWOLLEN
         is_binary = null.working.stated_variance is not None
         return cls(
