@@ -41,9 +41,9 @@ def on_a_table(family, law):
     return partial(rpkrr.additive_model, inputs.table(10**7, 8, family, law), "y", family=family)
 
 
-def on_spots(genes):
+def on_spots(genes, errors):
     x, y, offset = inputs.spots(10**5, genes)
-    return partial(rpkrr.distance_test, x, y, family="poisson", offset=offset, errors="iid")
+    return partial(rpkrr.distance_test, x, y, family="poisson", offset=offset, errors=errors)
 
 
 def measure(prepare, *arguments):
@@ -98,9 +98,10 @@ def test_additive_model(record, family):
     record(f"MB: additive_model, {family}, n = 1e7", *of_worst_law(on_a_table, family), most=300)
 
 
-@pytest.mark.parametrize("genes", [2000, 20_000])
-def test_sparse_counts(record, genes):
-    record(f"MB: 1e5 spots, {genes:,} genes, iid", *in_new_process(on_spots, genes), most=300)
+@pytest.mark.parametrize("genes, errors", [(2000, "iid"), (20_000, "iid"), (2000, "auto")])
+def test_sparse_counts(record, genes, errors):
+    name = f"MB: 1e5 spots, {genes:,} genes, {'default' if errors == 'auto' else errors}"
+    record(name, *in_new_process(on_spots, genes, errors), most=300)
 
 
 def test_memory_map(record, tmp_path):

@@ -44,12 +44,16 @@ def test_ten_covariates(race, compare):
     def measure(law):
         return race(
             partial(inputs.with_covariates, N, law),
-            lambda x, y, z: rpkrr.distance_test(x, y, covariates=z),
+            *iid_and_default(
+                lambda x, y, z, **more: rpkrr.distance_test(x, y, covariates=z, **more)
+            ),
             lambda x, y, z: np.matmul(z.T, z),
             rounds=3,
         )
 
-    compare("n = 1e7, 10 covariates: time over Z.T @ Z", *by_law(measure), most=3)
+    plain, default, product = by_law(measure)
+    compare("n = 1e7, 10 covariates, iid: time over Z.T @ Z", plain, product, most=3)
+    compare("n = 1e7, 10 covariates, default: time over Z.T @ Z", default, product, most=3)
 
 
 @pytest.mark.parametrize("levels, target", [(1000, 2), (100_000, 1)])

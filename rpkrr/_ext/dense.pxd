@@ -38,6 +38,7 @@ cdef class Arena:
     cdef list arrays
 
     cdef void *take(self, Py_ssize_t size) except NULL nogil
+    cdef void release(self, void *taken) noexcept nogil
     cdef double *numbers(self, Py_ssize_t count) except NULL nogil
     cdef double *zeros(self, Py_ssize_t count) except NULL nogil
     cdef Matrix *empty(self, Py_ssize_t rows, Py_ssize_t columns) except NULL nogil
@@ -70,6 +71,8 @@ cdef int add_product(Matrix *out, double factor, const Matrix *a, const Matrix *
                      Turned turned) except -1 nogil
 cdef Matrix *product(Arena arena, const Matrix *a, const Matrix *b, Turned turned) except NULL nogil
 cdef Matrix *weighted_gram(Arena arena, const Matrix *a, const double *weights) except NULL nogil
+cdef Matrix *gram_of_columns(Arena arena, const Matrix *a, Py_ssize_t start, Py_ssize_t stop,
+                             const double *weights) except NULL nogil
 cdef Matrix *squares_times(Arena arena, const Matrix *a, const Matrix *b) except NULL nogil
 cdef double *eigenvalues(Arena arena, Matrix *a, bint with_vectors) except NULL nogil
 cdef Matrix *congruent(Arena arena, const Matrix *a, const Matrix *by) except NULL nogil

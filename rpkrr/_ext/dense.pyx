@@ -53,6 +53,18 @@ cdef class Arena:
         self.last = piece
         return piece + 2 * CACHE_LINE - <size_t>(piece + CACHE_LINE) % CACHE_LINE
 
+    cdef void release(self, void *taken) noexcept nogil:
+        """Free one piece early."""
+        cdef void **link = &self.last
+        cdef char *piece
+        while link[0] != NULL:
+            piece = <char *>link[0]
+            if piece < <char *>taken <= piece + 2 * CACHE_LINE:
+                link[0] = (<void **>piece)[0]
+                free(piece)
+                return
+            link = <void **>piece
+
     cdef double *numbers(self, Py_ssize_t count) except NULL nogil:
         return <double *>self.take(count * sizeof(double))
 
@@ -187,11 +199,17 @@ cdef Matrix *product(Arena arena, const Matrix *a, const Matrix *b,
 
 
 cdef Matrix *weighted_gram(Arena arena, const Matrix *a, const double *weights) except NULL nogil:
-    """Σ w a aᵀ over the rows. Those of positive and of negative weight are squared apart."""
+    """Σ w a aᵀ over the rows."""
+    return gram_of_columns(arena, a, 0, a.columns, weights)
+
+
+cdef Matrix *gram_of_columns(Arena arena, const Matrix *a, Py_ssize_t start, Py_ssize_t stop,
+                             const double *weights) except NULL nogil:
+    """The same of some columns. Rows of positive and of negative weight are squared apart."""
     cdef Py_ssize_t i, j, side
-    cdef blas_int size = a.columns, held
-    cdef Matrix *gram = arena.over(arena.zeros(a.columns * a.columns), size, size)
-    cdef double *run = arena.numbers(RUN * a.columns)
+    cdef blas_int size = stop - start, held
+    cdef Matrix *gram = arena.cleared(size, size)
+    cdef double *run = arena.numbers(RUN * size)
     cdef double sign, root, one = 1.0
     for side in range(2 if size else 0):
         sign, held = 1 - 2 * side, 0
@@ -199,7 +217,7 @@ cdef Matrix *weighted_gram(Arena arena, const Matrix *a, const double *weights) 
             if sign * weights[i] > 0:
                 root = sqrt(fabs(weights[i]))
                 for j in range(size):
-                    run[held * size + j] = root * row(a, i)[j]
+                    run[held * size + j] = root * row(a, i)[start + j]
                 held += 1
             if held == RUN or (held and i == a.rows - 1):
                 blas.dsyrk(b"L", b"N", &size, &held, &sign, run, &size, &one, gram.at, &size)

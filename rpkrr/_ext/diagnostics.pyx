@@ -228,6 +228,34 @@ def add_to_cells(const int32_t[:, ::1] first not None, const int64_t[::1] shape 
     require(inside)
 
 
+def bin_sums(const int32_t[::1] bins not None, Py_ssize_t count, const double[:] x not None,
+             const double[:] prior, const double[:] weights, const double[:, :] residuals not None):
+    """Return for each of so many bins Σ v and Σ v x, for the `prior` weights v; and then Σ w and
+    Σ w r for each column r of the residuals. Either weights may be None."""
+    cdef Py_ssize_t i, j, n = bins.shape[0]
+    cdef bint has_prior = prior is not None, has_weights = weights is not None, inside = True
+    cdef double v, w
+    cdef double *target
+    require(x.shape[0] == residuals.shape[0] == n)
+    require((not has_prior or prior.shape[0] == n) and (not has_weights or weights.shape[0] == n))
+    result = np.zeros((count, 3 + residuals.shape[1]))
+    cdef double[:, ::1] sums = result
+    with nogil:
+        for i in range(n):
+            inside = 0 <= bins[i] < count
+            if not inside:
+                break
+            v, w = prior[i] if has_prior else 1.0, weights[i] if has_weights else 1.0
+            target = &sums[bins[i], 0]
+            target[0] += v
+            target[1] += v * x[i]
+            target[2] += w
+            for j in range(residuals.shape[1]):
+                target[3 + j] += w * residuals[i, j]
+    require(inside)
+    return result
+
+
 def zheng(const double[:, ::1] sums not None, double rows):
     """Return Zheng's (1996) statistic T from the sums of `add_to_cells`, over so many rows.
 

@@ -20,11 +20,11 @@ from rpkrr._ext.dense cimport (
     congruent,
     dot,
     exported,
+    gram_of_columns,
     product,
     require,
     row,
     squares_times,
-    weighted_gram,
 )
 from rpkrr._ext.events cimport Noise
 from rpkrr._ext.held_rows cimport HeldRows
@@ -231,8 +231,15 @@ cdef class RowTest:
     cdef double *jackknife(self) except NULL nogil:
         """The smooth's residuals over 1 − h: those of the fits that each leave one row out."""
         cdef Py_ssize_t i
-        cdef Matrix *shrinkage = self.arena.over(self.shrinkage, 1, self.curved.columns)
-        cdef double *factors = squares_times(self.arena, self.curved, shrinkage).at
+        cdef Matrix *functions = self.functions
+        cdef Matrix *shrinkage = self.arena.over(self.shrinkage, 1, self.in_smooth.size)
+        if self.in_smooth.matrix == NULL:
+            shrinkage = self.arena.cleared(1, functions.columns)
+            memcpy(shrinkage.at + self.in_smooth.start, self.shrinkage,
+                   self.in_smooth.size * sizeof(double))
+        else:
+            functions = self.combined(functions, &self.in_smooth)
+        cdef double *factors = squares_times(self.arena, functions, shrinkage).at
         cdef double leverage
         for i in range(self.count):
             leverage = (self.leverage[i] * self.root[i] ** 2 + factors[i]) * self.inflation[i] ** 2
@@ -258,10 +265,7 @@ cdef class RowTest:
             meat = self.arena.columns(self.to_z, own.start, own.stop)
             meat = congruent(self.arena, self.design.gram(self.arena, weights), meat)
         else:
-            meat = self.functions
-            if size < meat.columns:
-                meat = self.arena.columns(meat, own.start, own.stop)
-            meat = weighted_gram(self.arena, meat, weights)
+            meat = gram_of_columns(self.arena, self.functions, own.start, own.stop, weights)
         cdef Matrix *of_all
         if self.squared_scores != NULL:
             of_all = self.arena.corner(self.squared_scores, own.start, own.stop)
@@ -373,7 +377,11 @@ cdef class RowTest:
 
     cdef double wald(self, const double *jackknife, double least_variance) except? 1e300 nogil:
         """The t tests of the smooth's coordinates, with the jackknife's variances."""
-        cdef Py_ssize_t i, j, size = self.curved.columns
+        cdef Py_ssize_t i, j, size = self.in_smooth.size
+        # The rows' functions in z have been steadied, and are needed no more.
+        self.arena.release(self.functions.at)
+        self.curved = self.design.times(self.arena, self.combined(self.to_z, &self.in_smooth),
+                                        self.root)
         cdef double *variances = self.arena.zeros(size)
         cdef double *held = self.arena.zeros(size)
         cdef double left_out, own, square
@@ -432,16 +440,14 @@ cdef class RowTest:
                 if self.squared_scores != NULL and not self.are_of_z:
                     self.squared_scores = congruent(self.arena, self.squared_scores, self.to_z)
                 self.lose_leverage()
-                self.curved = self.combined(self.functions, &self.in_smooth)
+                jackknife = self.jackknife()
                 if self.orthonormal != NULL:
-                    jackknife = self.jackknife()
                     moments = distance.moments_of(self.arena, self.orthonormal,
                                                   self.meat(&self.in_distance, jackknife),
                                                   self.graded)
                 self.score_test(most_paired)
                 found = self.searched()
                 if self.search is not None and found.at[0] >= enough and self.is_strong(gate):
-                    jackknife = self.jackknife() if jackknife == NULL else jackknife
                     found.at[0] = min(found.at[0],
                                       self.wald(jackknife, least_variance) - log(wald_weight))
         if found == NULL:

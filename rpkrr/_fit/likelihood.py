@@ -13,6 +13,7 @@ from rpkrr._sweep.asking import sums_of
 from rpkrr._sweep.points import Offset, WorkingResiduals
 from rpkrr._sweep.posterior import LevelPosterior, NormalPosterior
 from rpkrr._sweep.sums import LevelMeans
+from rpkrr._sweep.survey import Survey
 from rpkrr._sweep.wants import Reading, Total
 
 #: The constant's last step is at most this, so that the quadratic's error is about its cube.
@@ -97,7 +98,7 @@ async def _by_passes(fit: RidgeFit, j: int, phi: float) -> tuple[float, float]:
         pilot = working.survey.pilot
         constant = float(np.mean(pilot.responses(response) - outcome.offset.at(pilot, response)))
     for _ in range(_MOST_STEPS):
-        first = phi if saturated is None else None
+        first = phi if saturated is None and not family.linear else None
         job = partial(_about_constant, family, outcome.offset, response, constant, first)
         null, score, information, more = await sums_of(working.survey, Total(None, job))
         step, saturated = score / information, more if saturated is None else saturated
@@ -105,6 +106,11 @@ async def _by_passes(fit: RidgeFit, j: int, phi: float) -> tuple[float, float]:
             break
         constant += float(np.clip(step, -1.0, 1.0))
     return null - score * step, saturated or 0.0
+
+
+def _of_normal_noise(survey: Survey, phi: Array) -> Array:
+    """The Gaussian's log likelihood at μ = y."""
+    return np.asarray((survey.log_weights - survey.n * np.log(2 * np.pi * phi)) / 2)
 
 
 async def _null_and_saturated(fit: RidgeFit, phi: Array) -> Array:
@@ -115,7 +121,7 @@ async def _null_and_saturated(fit: RidgeFit, phi: Array) -> Array:
         coef, one = working.residuals.coef.copy(), working.model.design.constant
         coef[one] = 0.0
         sums = working.sums.plus(coef)
-        saturated = (working.survey.log_weights - n * np.log(2 * np.pi * phi)) / 2
+        saturated = _of_normal_noise(working.survey, phi)
         return np.array([sums.squares - sums.cross[one] ** 2 / sums.gram[one, one], saturated])
     if (
         family.bounded
@@ -124,7 +130,8 @@ async def _null_and_saturated(fit: RidgeFit, phi: Array) -> Array:
     ):
         p = outcome.means[working.responses]
         return np.array([-2 * n * (p * np.log(p) + (1 - p) * np.log1p(-p)), 0 * p])
-    return np.array([await _by_passes(fit, j, one) for j, one in enumerate(phi.tolist())]).T
+    found = np.array([await _by_passes(fit, j, one) for j, one in enumerate(phi.tolist())]).T
+    return np.array([found[0], _of_normal_noise(working.survey, phi)]) if family.linear else found
 
 
 async def likelihoods(fit: RidgeFit, df: Array, dispersion: Array) -> Array:
@@ -149,6 +156,9 @@ async def likelihoods(fit: RidgeFit, df: Array, dispersion: Array) -> Array:
     rows = [fitted, explained, log_likelihood, 2 * (parameters - log_likelihood)]
     if working.random is not None and not fit.design.factors.fixed:
         phi = np.ones(1) * (working.outcome.unit if law.counts else family.phi or dispersion)
-        saturated = (await _null_and_saturated(fit, phi))[1]
+        if family.linear:
+            saturated = _of_normal_noise(working.survey, phi)
+        elif not law.counts or phi != 1:
+            saturated = (await _null_and_saturated(fit, phi))[1]
         rows.append(saturated - _marginal_deviance(fit, working.random, float(phi[0])) / 2)
     return np.array(rows)

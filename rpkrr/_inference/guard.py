@@ -23,7 +23,7 @@ from rpkrr._runtime.types import Array
 from rpkrr._sweep.asking import all_sums
 from rpkrr._sweep.outliers import CountedOutliers, NoiseScales, Outliers
 from rpkrr._sweep.points import Residuals, WorkingResiduals
-from rpkrr._sweep.sample import Sample, influential_rows, with_rows
+from rpkrr._sweep.sample import Sample, influential_rows, random_directions, with_rows
 from rpkrr._sweep.survey import DENSE_CELLS
 
 # studies/calibration.py and studies/families.py check the first four.
@@ -158,7 +158,8 @@ async def _ratios(signals: _Signals, responses: Array, scales: NoiseScales) -> A
     residuals, first = null.residuals.select(responses), null.residuals.select(responses[:1])
     survey = null.survey
     counted = CountedOutliers(residuals, scales, survey.has_sparse_y and residuals.scales_y)
-    influential = influential_rows(survey, first, scores.to_z, null.fit.gram)
+    probes = scores.to_z @ random_directions(len(scores.z))
+    influential = influential_rows(survey, first, probes, null.fit.gram)
     # The family's own jumps are all that 0/1 data can have, whatever a row's trials.
     is_binary = null.working.outcome.binary[residuals.responses].all()
     outliers, blocks = await all_sums(survey, None if is_binary else counted, influential)

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from rpkrr._bases.local import BSplines
-from rpkrr._ext import loops
+from rpkrr._ext import diagnostics
 from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.asking import sums_of
@@ -17,23 +17,13 @@ _BINS, _BIN_ROWS = 50, 5
 _TINY = np.finfo(float).tiny
 
 
-def _bin_sums(starts: Array, reading: Reading) -> Array:
+def _bin_sums(bins: BSplines, reading: Reading) -> Array:
     """For each bin: Σ w and Σ w x by the caller's weights; Σ w and Σ w r by the working ones."""
     block, found = reading.block, reading.residuals
-    x = np.ascontiguousarray(block.x[:, 0])
-    # Comparisons fill whole vectors, and so are several times faster than a binary search.
-    bins = np.zeros(len(x), np.uint8)
-    for start in starts[1:]:
-        bins += (x >= start).view(np.uint8)
-    columns = np.ones((len(x), 3 + found.values.shape[1]))
-    columns[:, 1], columns[:, 3:] = x, found.values
-    if block.weights is not None:
-        columns[:, :2] *= block.weights[:, None]
-    if found.weights is not None:
-        columns[:, 2:] *= found.weights[:, None]
-    sums = np.zeros((len(starts), 1, columns.shape[1]))
-    loops.scatter(bins.astype(np.int64), np.ones((len(x), 1)), columns, sums)
-    return sums[:, 0]
+    places = np.empty((1, len(block)), np.int32)
+    bins.write(block, 0, places, None)
+    x, count = block.x[:, 0], len(bins.knots) - 1
+    return diagnostics.bin_sums(places[0], count, x, block.weights, found.weights, found.values)
 
 
 def _in_windows(fit: RidgeFit, curve: Curve) -> Array:
@@ -72,5 +62,7 @@ async def binned_means(fit: RidgeFit) -> Array:
     x = survey.pilot.x[survey.pilot_order, 0]
     count = min(_BINS, max(len(x) // _BIN_ROWS, 1))
     starts = np.unique(x[np.arange(count) * len(x) // count])
-    sums = await sums_of(survey, Total(fit.residuals, partial(_bin_sums, starts)))
+    beyond = x[-1] + (x[-1] - x[0] or abs(x[-1]) + 1)
+    bins = BSplines("x", 0, np.append(starts, beyond))
+    sums = await sums_of(survey, Total(fit.residuals, partial(_bin_sums, bins)))
     return np.column_stack([sums[:, 1] / sums[:, 0], sums[:, 3:] / np.maximum(sums[:, 2:3], _TINY)])

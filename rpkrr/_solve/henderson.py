@@ -98,6 +98,32 @@ class LevelGram:
         return bool((one_of_each[levels] == met).all())
 
 
+@dataclass(frozen=True)
+class Pooled:
+    """Levels of one effect and of equal weight are shrunk alike, so their totals' `squares` are
+    summed once for all Λ. Each such class has one of the `levels` to stand for it."""
+
+    levels: Array
+    squares: Array
+
+    @classmethod
+    def if_fewer(cls, gram: LevelGram, totals: Array) -> "Pooled | Array":
+        if gram.factors.sizes != [1] or len(totals) < _RUN_LEVELS:
+            return totals
+        weights = gram.blocks[0].ravel()
+        if (weights % 1).any():  # Only counts of rows are likely to agree.
+            return totals
+        order = np.argsort(weights, kind="stable")
+        starts = np.flatnonzero(np.diff(weights[order], prepend=-1.0))
+        if len(starts) * totals.shape[1] > len(totals):
+            return totals
+        each = (totals.take(own, axis=0) for own in np.split(order, starts[1:]))
+        return cls(order[starts], np.array([one.T @ one for one in each]))
+
+    def weighted(self, factors: Array) -> Array:
+        return np.tensordot(factors, self.squares, 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Henderson:
     """The factor C, for each factor's root Λ. A fixed factor's is 1."""
@@ -204,15 +230,20 @@ class Henderson:
         explained = self.gram.times(self.solved(totals))
         return np.subtract(totals, explained, out=explained)
 
-    def explained_squares(self, totals: Array) -> Array:
+    def explained_squares(self, totals: Array | Pooled) -> Array:
         """HᵀH, for H = C⁻¹Λᵀ totals."""
+        if isinstance(totals, Pooled):
+            return totals.weighted(self._to_half[totals.levels, 0, 0] ** 2)
         if self.gram.cells is None:
             return np.sum([run.T @ run for run in _in_runs(self._to_half, totals)], axis=0)
         half = self.half_solved(totals)
         return np.asarray(half.T @ half)
 
-    def left_squares(self, totals: Array) -> list[Array]:
+    def left_squares(self, totals: Array | Pooled) -> list[Array]:
         """For each factor Σₗ bₗᵢbₗⱼᵀ, indexed (i, ·, j, ·), for the rows b of `left`."""
+        if isinstance(totals, Pooled):
+            explained = self.gram.blocks[0][totals.levels] * self._to_half[totals.levels] ** 2
+            return [totals.weighted((1 - explained[:, 0, 0]) ** 2)[None, :, None]]
         factors, width, found = self.gram.factors, totals.shape[1], []
         runs: list[Iterable[Array]]
         if self.gram.cells is None:

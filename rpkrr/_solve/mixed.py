@@ -14,7 +14,7 @@ import numpy as np
 from rpkrr._bases.design import Design
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
-from rpkrr._solve.henderson import Henderson, LevelGram
+from rpkrr._solve.henderson import Henderson, LevelGram, Pooled
 from rpkrr._sweep.levels import LevelTotals
 from rpkrr._sweep.posterior import Covariances
 from rpkrr._sweep.sums import CrossProducts, LevelMeans
@@ -50,6 +50,10 @@ class MixedSums:
         of_response = self.of_response + self.of_design @ coef
         return replace(self, whole=self.whole.plus(coef), of_response=of_response)
 
+    @cached_property
+    def pooled(self) -> Pooled | Array:
+        return Pooled.if_fewer(self.gram, self.of_design)
+
     def first_guess(self, most: float) -> Covariances:
         """Variances that halve a typical level's effects, but are at `most` so large."""
         roots = [np.diag(np.minimum(1 / one, most) ** 0.5) for one in self.gram.typical]
@@ -64,7 +68,7 @@ class MixedSums:
             weights=self.of_design[:, self.constant],
             find_design=cache(partial(equations.solved, self.of_design)),
             residuals=effects - self.effects,
-            between=equations.explained_squares(self.of_design),
+            between=equations.explained_squares(self.pooled),
             cross=self.of_design.T @ effects,
             squares=np.sum(of_t**2, axis=0),
             sums=self,
@@ -109,7 +113,7 @@ class RandomLevels(LevelMeans):
 
     @cached_property
     def _level_squares(self) -> list[Array]:
-        return self.equations.left_squares(self.sums.of_design)
+        return self.equations.left_squares(self.sums.pooled)
 
     def information(self, functions: Array) -> list[Array]:
         """Each factor's Σ ZₗᵀPZₗ, where P = V⁻¹ − V⁻¹QQᵀV⁻¹ for Q = X @ `functions`."""

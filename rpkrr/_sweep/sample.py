@@ -48,8 +48,12 @@ class Sample:
 
     @classmethod
     def pilot(cls, survey: Survey, design: Design) -> "Sample":
+        """All the models in one design share it."""
+        if (known := survey.pilots.get(design)) is not None:
+            return known
         count = len(survey.pilot)
-        return cls(design, survey.pilot, np.full(count, survey.n / count))
+        found = cls(design, survey.pilot, np.full(count, survey.n / count))
+        return survey.pilots.setdefault(design, found)
 
     @cached_property
     def _rows(self) -> list[DesignRows]:
@@ -58,7 +62,7 @@ class Sample:
     @cached_property
     def _few_rows(self) -> list[DesignRows]:
         """So few at a time that their product with a square matrix stays in the cache."""
-        if len(self.block) <= self.design.matrix_step:
+        if min(len(self.block), self.design.step) <= self.design.matrix_step:
             return self._rows
         return list(map(self.design.rows, self.block.without_y().split(self.design.matrix_step)))
 
@@ -69,14 +73,16 @@ class Sample:
         parts = basis.parts if isinstance(basis, Stack) else (basis,)
         first = parts[0].whole if isinstance(parts[0], Counted | PowerSums) else parts[0]
         is_coded = isinstance(first, LocalBasis)
-        dense = []
+        split = first.width if is_coded else 0
+        dense, start = np.empty((len(self.block), self.design.width - split)), 0
         for rows in self._rows:
             located = rows.located if isinstance(basis, Stack) else [rows.located]
             each = list(zip(parts, located, strict=True))[is_coded:]
-            ones = np.ones((len(rows.linear), 1))
-            dense.append(np.hstack([*(part.matrix(own) for part, own in each), ones, rows.linear]))
+            ones, own = np.ones((len(rows.linear), 1)), dense[start : start + len(rows.linear)]
+            np.concatenate([*(p.matrix(at) for p, at in each), ones, rows.linear], axis=1, out=own)
+            start += len(own)
         coded = first.locate(self.block.without_y()).rows if is_coded and first.width else None
-        return HeldRows(coded, _stacked(dense))
+        return HeldRows(coded, dense)
 
     @cached_property
     def _forms(self) -> WeakKeyDictionary[Any, list[Array]]:
@@ -86,7 +92,7 @@ class Sample:
         """xᵀMx at each row x, for each of an `owner`'s matrices M. The pilot's are found once."""
         if self.taken is not None:
             pilot, places = self.taken
-            first = Sample(self.design, self.block[: len(self.block) - len(places)], places)
+            first = self.some(np.arange(len(self.block) - len(places)))
             each = first.quadratic_forms(owner, matrices), pilot.quadratic_forms(owner, matrices)
             return [np.append(own, known[places]) for own, known in zip(*each, strict=True)]
         if owner not in self._forms:
@@ -120,6 +126,19 @@ class Sample:
             loops.scatter(group[own], factors[own, None], np.hstack([ones, rows.linear]), linear)
             start = own.stop
         return np.hstack([basis.finish_groups(curved)[:, 0], linear[:, 0]])
+
+    def some(self, places: Array) -> "Sample":
+        return Sample(self.design, self.block[places], self.multiplicity[places])
+
+    def power_sums(self, factors: Array) -> Array:
+        """For each column x of X, Σ (factor × x)² and Σ (factor × x)⁴ over the data's rows."""
+        sums, start = np.zeros((2, self.design.width)), 0
+        for rows in self._few_rows:
+            own = slice(start, start + len(rows.linear))
+            squares = self.design.matrix(rows) ** 2
+            weights, start = self.multiplicity[own] * factors[own] ** 2, own.stop
+            sums += weights @ squares, (weights * factors[own] ** 2) @ (squares * squares)
+        return sums
 
     def gram(self, weights: Array) -> Array:
         """Σ weight × x xᵀ over the rows x. The weights may be negative."""
@@ -194,19 +213,23 @@ def _none_influential(survey: Survey, point: Point, probes: Array, variance: flo
     return bool(leverage * (1 + residual**2 / variance) <= 2)
 
 
-def influential_rows(
-    survey: Survey, point: Point, functions: Array, gram: Array, variance: float = np.inf
-) -> InfluentialRows | None:
-    """The want of every row with more influence on X @ `functions` than a pilot row's share.
+def random_directions(size: int) -> Array:
+    """Those along which the leverage of so many functions is estimated, in a column each."""
+    return loops.draw(_PROBE_KEY, np.arange(size, dtype=np.int64), _PROBES)
 
-    Influence is a row's share of the leverage, averaged with its share of the squared scores of one
-    response whose noise has the `variance`. `gram` is XᵀWX. There is no want if none can have it.
+
+def influential_rows(
+    survey: Survey, point: Point, probes: Array, gram: Array, variance: float = np.inf
+) -> InfluentialRows | None:
+    """The want of every row with more influence on some functions than a pilot row's share.
+
+    X @ `probes` are those functions along their `random_directions`. Influence is a row's share of
+    the leverage, averaged with its share of the squared scores of one response whose noise has the
+    `variance`. `gram` is XᵀWX. There is no want if none can have it.
     """
-    if survey.in_pilot or not functions.size:
+    if survey.in_pilot or not probes.any():
         return None
-    directions = loops.draw(_PROBE_KEY, np.arange(functions.shape[1], dtype=np.int64), _PROBES)
-    probes = functions @ directions
-    probes *= np.sqrt(len(survey.pilot) / np.sum(probes * (gram @ probes)))
+    probes = probes * np.sqrt(len(survey.pilot) / np.sum(probes * (gram @ probes)))
     if _none_influential(survey, point, probes, variance):
         return None
     return InfluentialRows(point, point.design.prepare(probes), variance)

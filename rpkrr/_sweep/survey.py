@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import numpy as np
 
@@ -123,6 +123,11 @@ class Survey:
     def redundant_levels(self) -> dict[Hashable, int]:
         """Their number, for each set of crossed levels that a fit has met. No weights change it."""
         return {}
+
+    @cached_property
+    def pilots(self) -> WeakValueDictionary[Any, Any]:
+        """`Sample.pilot`, for each design that some model has."""
+        return WeakValueDictionary()
 
     @cached_property
     def probes(self) -> WeakKeyDictionary[Any, Array]:

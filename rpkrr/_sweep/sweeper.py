@@ -5,12 +5,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
+from rpkrr._bases.coded import CodedBasis
+from rpkrr._input.held import HELD_BYTES
 from rpkrr._input.rows import SUMS_BYTES, Rows
 from rpkrr._input.table import Part
 from rpkrr._runtime import memory
 from rpkrr._sweep.asking import Request, Work
 from rpkrr._sweep.plan import Plan
-from rpkrr._sweep.points import WorkingResiduals
+from rpkrr._sweep.points import Point, WorkingResiduals
 from rpkrr._sweep.wants import Want
 
 Value = TypeVar("Value")
@@ -23,6 +25,15 @@ memory.reuse_freed_blocks()
 
 def _of_part(plan: Plan, holds: bool, part: Part) -> list[Any]:
     return plan.sums((part if holds else replace(part, held=None)).blocks())
+
+
+def _repays_holding(point: Point | None, length: int) -> bool:
+    """Fresh memory for the coded rows costs as much as to code them twice. So it repays only a
+    family's many sweeps, and only if a fair share of the rows fit."""
+    if not isinstance(point, WorkingResiduals) or point.shared:
+        return False
+    basis = point.design.basis
+    return 8 * length * (basis.touched if isinstance(basis, CodedBasis) else 1) <= 4 * HELD_BYTES
 
 
 def _in_turns(wants: Sequence[Want[Any]]) -> Iterator[Sequence[Want[Any]]]:
@@ -44,9 +55,7 @@ def _of_one_pass(rows: Rows, wants: Sequence[Want[Any]]) -> list[Any]:
     plan = Plan(wants)
     sizes = [8 * want.numbers for want in wants]
     ordered = [want for want in wants if want.ordered]
-    # Fresh memory for the coded rows costs as much as to code them twice, so it repays only a
-    # family's many sweeps.
-    holds = any(isinstance(want.at, WorkingResiduals) for want in wants)
+    holds = any(_repays_holding(want.at, rows.length) for want in wants)
     sums = rows.reduce(
         partial(_of_part, plan, holds),
         plan.combined,

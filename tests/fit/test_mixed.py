@@ -14,6 +14,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import rpkrr
+from rpkrr._solve import henderson
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*serial correlation")
 
@@ -256,6 +257,58 @@ def test_omitted_slopes_raise_no_false_alarm(rng, slope, low, high):
     assert low <= rejected(rng, draw, "y ~ x + (1 | g)", 0, 60 if slope else 150) <= high
 
 
+@pytest.mark.parametrize("varies, slope", [("g", 0), ("h", 0), ("g", 1)])
+def test_nor_do_they_in_either_of_two_crossed_factors(rng, varies, slope):
+    def draw(rng):
+        data = pd.DataFrame({"g": np.arange(24).repeat(16), "h": np.tile(np.arange(16), 24)})
+        x, slopes = rng.normal(size=384), rng.normal(slope, size=24)[data[varies]]
+        means = rng.normal(size=24)[data.g] + rng.normal(size=16)[data.h] + x * slopes
+        return data.assign(x=x, y=rng.normal(means))
+
+    share = rejected(rng, draw, "y ~ x + (1 | g) + (1 | h)", 0, 30 if slope else 80)
+    assert share > 0.85 if slope else share <= 0.125  # Three standard errors. "iid" gives 0.5.
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_several_effects_maximise_laplaces_approximation(rng, family):
+    g, h, x = np.arange(40).repeat(8), rng.integers(10, size=320), rng.normal(size=320)
+    eta = x / 2 + rng.normal(0, 1.2, 40)[g] + rng.normal(0, 0.8, 10)[h]
+    is_logit = family == "binomial"
+    y = rng.binomial(1, scipy.special.expit(eta)) if is_logit else rng.poisson(np.exp(eta))
+
+    def deviance(parameters):
+        z, b = (
+            np.hstack([parameters[2] * np.eye(40)[g], parameters[3] * np.eye(10)[h]]),
+            np.zeros(50),
+        )
+        for _ in range(25):
+            eta = parameters[0] + parameters[1] * x + z @ b
+            mu = scipy.special.expit(eta) if is_logit else np.exp(eta)
+            matrix = (z.T * mu * (1 - is_logit * mu)) @ z + np.eye(50)
+            b += np.clip(np.linalg.solve(matrix, z.T @ (y - mu) - b), -1, 1)
+        logs = y * eta - (np.logaddexp(0, eta) if is_logit else mu + scipy.special.gammaln(y + 1))
+        return np.linalg.slogdet(matrix)[1] + b @ b - 2 * logs.sum()
+
+    best = scipy.optimize.minimize(deviance, [0, 0.5, 1, 1])
+    data = pd.DataFrame({"g": g, "h": h, "x": x, "y": y})
+    fit = rpkrr.gam("y ~ x + (1 | g) + (1 | h)", data, family=family, errors="iid")
+    found = [*fit.coefficients()["estimate"], fit.random_sd["g"], fit.random_sd["h"]]
+    assert_allclose(found, best.x, atol=0.01)
+    assert fit.marginal_log_likelihood == pytest.approx(-best.fun / 2, abs=0.05)
+
+
+def test_levels_of_equal_weight_are_pooled_exactly(rng, monkeypatch):
+    g, x = rng.integers(3000, size=12_000), rng.random(12_000)
+    data = pd.DataFrame({"g": g, "x": x, "y": rng.normal(np.sin(6 * x) + rng.normal(size=3000)[g])})
+    used, weighted = [], henderson.Pooled.weighted
+    monkeypatch.setattr(henderson.Pooled, "weighted", lambda *a: used.append(1) or weighted(*a))
+    pooled = rpkrr.gam("y ~ s(x) + (1 | g)", data, errors="iid").table
+    monkeypatch.setattr(henderson.Pooled, "if_fewer", lambda gram, totals: totals)
+    plain = rpkrr.gam("y ~ s(x) + (1 | g)", data, errors="iid").table
+    assert used
+    pd.testing.assert_frame_equal(pooled, plain, rtol=1e-6)
+
+
 def test_a_column_of_six_groups_has_their_degrees_of_freedom(rng):
     g = np.arange(6).repeat(20)
     data = pd.DataFrame(
@@ -278,7 +331,8 @@ def test_they_are_no_more_if_the_groups_show_no_variance(rng, family, groups, ot
     found = rpkrr.gam(formula, data, family=family).table.effect_pvalue[0]
     line = scipy.stats.linregress(data.z, data.y)
     expected = 2 * scipy.stats.t.sf(line.slope / line.stderr, groups - 2)
-    assert expected / 2 < found < 2 * expected
+    # Two ways of clustering also allow for a slope that varies with h.
+    assert expected / 2 < found < (20 if others else 2) * expected
 
 
 @pytest.mark.parametrize("family, size", [("gaussian", 1e4), ("poisson", 1e7), ("poisson", 1e9)])

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 import scipy.special
 
 import rpkrr
@@ -59,3 +60,23 @@ def test_a_sum_of_many_columns_is_not_shrunk(rng):
     result = rpkrr.distance_test(x, DRAWS["binomial"](rng, x.sum(axis=1)), family="binomial")
     lower, upper = result.distance_interval(0.99)
     assert lower < x.sum(axis=1).std() < upper < lower + 0.6
+
+
+@pytest.mark.parametrize("errors", ["auto", "iid"])
+def test_a_sparse_y_has_it_too(rng, errors):
+    x = rng.normal(size=2000)
+    y = DRAWS["poisson"](rng, np.outer(x, [1.5, 0.0, 1.0]) - 2)
+    sparse, dense = (
+        rpkrr.distance_test(x, one, family="poisson", errors=errors).distance
+        for one in (scipy.sparse.csr_array(y), y)
+    )
+    assert sparse == pytest.approx(dense, 1e-3)
+    assert sparse[[0, 2]] == pytest.approx([1.5, 1.0], 0.15)
+
+
+def test_another_terms_level_without_events_does_not_undo_it(rng):
+    data = pd.DataFrame({"x": rng.normal(size=3000), "k": rng.choice(list("abcde"), 3000)})
+    data["y"] = DRAWS["poisson"](rng, 1.5 * data.x) * (data.k != "c")
+    with pytest.warns(rpkrr.RPKRRWarning, match="separation"):
+        table = rpkrr.gam("y ~ s(x) + k", data, family="poisson").table
+    assert table.effect_distance[0] == pytest.approx(1.5, 0.06)

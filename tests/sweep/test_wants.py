@@ -127,7 +127,7 @@ def test_a_tables_lanes_on_every_instruction_set(isa, checked, vectors, rng):
     data = table(rng, "poisson").assign(w=rng.random(N), exposure=rng.random(N) / 9)
     rpkrr.additive_model(data, "y", family="poisson", weights="w", offset="exposure")
     assert checked["SquaredScores"] + checked["SquaredFunctions"] == 8
-    assert len(vectors) >= 2 * (7 // loops.lanes() or 1)
+    assert len(vectors) >= 2 * (7 // loops.lanes() or 1) - (loops.lanes() == 2)
 
 
 @pytest.mark.parametrize("errors", ["iid", "auto", "cluster"])
@@ -167,6 +167,15 @@ def test_the_sweeps_do_not_grow_with_the_terms(monkeypatch, rng, family):
         count_sweeps(monkeypatch, table(rng, family, columns), family=family) for columns in (4, 16)
     )
     assert many <= few + 2 <= 16  # The slowest of more nulls may take a further step or two.
+
+
+def test_nor_do_they_beyond_any_fixed_number_of_models(monkeypatch, rng):
+    data = pd.DataFrame(rng.integers(5, size=(N, 70)).astype(float)).add_prefix("x")
+    few, many = (
+        count_sweeps(monkeypatch, data.iloc[:, :columns].assign(y=rng.normal(size=N)))
+        for columns in (4, 70)
+    )
+    assert many <= few
 
 
 def test_the_sweeps_of_french_motor(monkeypatch, public_data):

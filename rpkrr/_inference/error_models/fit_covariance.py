@@ -124,13 +124,17 @@ class FittedResponse:
         """The covariance of XᵀWr; and its diagonal's dof, 2 (Σ t²)² / Σ t⁴ for terms t."""
         groups, directions = self._corrected
         identity = np.eye(len(self._root))
-        terms, counts = meat.terms(groups, identity)
-        squares = terms * terms
-        second, fourth = np.abs(counts) @ squares, np.abs(counts) @ (squares * squares)
+        terms = None
+        if groups.rows.centres is None:
+            second, fourth = groups.rows.sample.power_sums(groups.factors * groups.rows.scale)
+        else:
+            terms, counts = meat.terms(groups, identity)
+            squares = terms * terms
+            second, fourth = np.abs(counts) @ squares, np.abs(counts) @ (squares * squares)
         dofs = 2 * second**2 / np.maximum(fourth, np.finfo(float).tiny) / meat.overlap
         covariance = meat.of(groups, identity, terms)
         if directions.exact.any():
-            along = directions.vectors @ groups.rows.times(identity)
+            along = groups.rows.along(directions.vectors, identity)
             covariance = covariance + self._borrowed(meat, along)
         return covariance, dofs
 
@@ -139,7 +143,7 @@ class FittedResponse:
         ridge, gram, root = self.fit.ridge, self.fit.rest.fit.gram, self._root
         precision = np.append(np.ones(ridge.to_basis.shape[1]), ridge.nu + self.lam)
         groups, directions = self._corrected
-        along = directions.vectors @ groups.rows.times(root)
+        along = groups.rows.along(directions.vectors, root)
         sampling = meat.of(groups, root) + self._borrowed(meat, along)
 
         is_binary = self.fit.working.stated_variance is not None

@@ -77,6 +77,16 @@ class GroupRows:
         values[:count] *= self.scale[:count, None]
         return values
 
+    def along(self, vectors: Any, coef: Array) -> Array:
+        """A sparse matrix of `vectors` times `times`. Only the rows that it needs are made."""
+        places = np.unique(vectors.indices)
+        if self.centres is not None or 2 * len(places) > self.count:
+            return np.asarray(vectors @ self.times(coef))
+        if not len(places):
+            return np.zeros((vectors.shape[0], coef.shape[1]))
+        values = self.sample.some(places).times(coef) * self.scale[places, None]
+        return np.asarray(vectors[:, places] @ values)
+
     @cached_property
     def by_size(self) -> list[Array]:
         """The places of each group's rows, in one table for each size of group."""

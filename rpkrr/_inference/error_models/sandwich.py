@@ -37,7 +37,7 @@ from rpkrr._sweep.asking import (
     side_by_side,
 )
 from rpkrr._sweep.points import Point, Residuals
-from rpkrr._sweep.sample import influential_rows, with_rows
+from rpkrr._sweep.sample import influential_rows, random_directions, with_rows
 from rpkrr._sweep.survey import Survey
 from rpkrr._sweep.wants import Want
 
@@ -74,17 +74,21 @@ class Sandwich(ErrorModel):
         self,
         regression: Regression,
         residuals: Residuals,
-        functions: Array,
+        more: Array,
         wants: Callable[[Survey, Point], list[Want[Array]]],
         then: Callable[[int, Sequence[Array], SampleRows], Value],
     ) -> list[Value]:
-        """What `then` makes of each response's place, its sums and its sampled rows."""
+        """What `then` makes of each response's place, its sums and its sampled rows.
+
+        Those hold the rows that have influence on the regression, or on X @ `more`.
+        """
+        probes = _probes(regression, more)
         survey, units = regression.survey, units_of(regression)
         restored = await absorption.restored(survey, residuals, regression.working.sums.levels)
 
         async def of_response(j: int) -> Value:
             own, unit = restored.select(np.array([j])), units[j]
-            influential = influential_rows(survey, own, functions, regression.fit.gram, unit**2)
+            influential = influential_rows(survey, own, probes, regression.fit.gram, unit**2)
             blocks, *sums = await all_sums(survey, influential, *wants(survey, own))
             sample = with_rows(regression.pilot, influential, blocks)
             root, values = sample.read(own)
@@ -112,7 +116,7 @@ class Sandwich(ErrorModel):
             return evidence_of(alternative, np.array([j]), response.tried, judgement, limit_law)
 
         each = await self._of_each_response(
-            null, null.residuals, functions_of(null, to_z), partial(self.test_wants, to_z), tested
+            null, null.residuals, to_z, partial(self.test_wants, to_z), tested
         )
         found = [evidence for evidence in each if evidence is not None]
         kept = np.flatnonzero([evidence is None for evidence in each])
@@ -160,7 +164,7 @@ class Sandwich(ErrorModel):
             return lam, covariance, dof, influence, meat.max_lag, for_bands, scores
 
         found = await self._of_each_response(
-            rest, fit.residuals, functions, self.wants, of_response
+            rest, fit.residuals, fit.ridge.to_curved, self.wants, of_response
         )
         lams, covariances, dofs, influences, lags, for_bands, of_each = zip(*found, strict=True)
         if not np.array_equal(lams, fit.ridge.lam):
@@ -180,6 +184,16 @@ def units_of(regression: Regression) -> Array:
     """Each response's residual standard deviation, in which its fourth powers cannot overflow."""
     fit = regression.fit
     return np.where(fit.rss > 0, np.sqrt(fit.rss / max(fit.dof, 1)), 1.0)
+
+
+def _probes(regression: Regression, more: Array) -> Array:
+    """`functions_of` along random directions. A null that is part of a model has no basis yet."""
+    if regression.survey.in_pilot:
+        return more[:, :0]
+    hat = regression.fit.hat
+    size = len(hat.solved(None).coordinates)
+    directions = random_directions(size + more.shape[1])
+    return np.asarray(hat.coef(directions[:size]) + more @ directions[size:])
 
 
 def functions_of(regression: Regression, more: Array) -> Array:
