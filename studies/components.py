@@ -49,7 +49,9 @@ def _pvalues(task):
     rng = generator("components", name, batch)
     x, mean = CASES[name](rng)
     y = mean[:, None] + rng.standard_normal((len(x), k))
-    return np.array([rpkrr.distance_test(x, y, sketch=one).pvalue for one in ("auto", "nystrom")])
+    return np.array(
+        [rpkrr.distance_test(x, y, sketch=one, errors="iid").pvalue for one in ("auto", "nystrom")]
+    )
 
 
 def run(settings):

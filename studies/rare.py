@@ -17,7 +17,10 @@ RARE = {5: 30.0, 15: 8.0, 50: 3.5}
 def _pvalues(task):
     case, batch, k, ratio = task
     x, y = designs.rare_events(generator("rare", *task), N, k, *case, ratio)
-    tests = [rpkrr.distance_test(x, y, null=null, rng=batch) for null in ("constant", "linear")]
+    tests = [
+        rpkrr.distance_test(x, y, null=null, errors="iid", rng=batch)
+        for null in ("constant", "linear")
+    ]
     return np.array([one.pvalue for one in tests])
 
 

@@ -20,7 +20,7 @@ def _null(task):
     rng = np.random.default_rng(seed)
     x = MAKERS[design](n, rng=rng)[0]
     y = rng.standard_normal((n, k))
-    scan = rpkrr.distance_test(x, y, rng=seed).pvalue
+    scan = rpkrr.distance_test(x, y, errors="iid", rng=seed).pvalue
     if n > 10_000:
         return scan[None]
     options = [{"errors": "iid", "method": method} for method in ("exact", "asymptotic")]

@@ -90,6 +90,9 @@ class Basis(ABC):
         """Functions whose sum is the constant, if any are known."""
         return None
 
+    def expect_groups(self, located: Any) -> None:  # noqa: B027
+        """These rows will be added by group, so `apply` may share what that needs."""
+
     def group_zeros(self, groups: int, columns: int) -> Array:
         """Empty sums for `add_by_group`. Sums of parts add."""
         return np.zeros((groups, columns, self.width))

@@ -32,7 +32,7 @@ class _Located:
 
     def __init__(self, basis: "PowerSums", block: Block) -> None:
         self._basis = basis
-        self.block = block
+        self.block, self.needs_whole = block, False
 
     @cached_property
     def rows(self) -> powers.Rows:
@@ -145,7 +145,7 @@ class PowerSums(Basis):
         return self.apply_from(np.zeros(prepared.coef.shape[1]), located, prepared)
 
     def apply_from(self, start: Array, located: _Located, prepared: Any) -> Array:
-        if len(start) != 1:
+        if len(start) != 1 or located.needs_whole:
             return self.whole.apply_from(start, located.of_whole, prepared.of_whole)
         cubics = prepared.cubics.copy()
         cubics[:, 0] += start[0]
@@ -181,6 +181,9 @@ class PowerSums(Basis):
         # The B-splines sum to one.
         of_line = np.append(with_line, [squares, with_line.sum(), product][: 2 + count])
         return np.vstack([np.hstack([gram, with_line, with_one, with_other[:, :count]]), of_line])
+
+    def expect_groups(self, located: _Located) -> None:
+        located.needs_whole = True
 
     def group_zeros(self, groups: int, columns: int) -> Array:
         return self.whole.group_zeros(groups, columns)

@@ -43,7 +43,8 @@ class _WithinBasis(Basis):
 
     @property
     def step(self) -> int:
-        return min(self.basis.step, self.matrix_step)
+        """Most wants need no `matrix`, and would spend short blocks waiting for the GIL."""
+        return min(self.basis.step, 4 * self.matrix_step)
 
     def locate(self, block: Block) -> _WithinRows:
         return _WithinRows(self, block, self.basis.locate(block))

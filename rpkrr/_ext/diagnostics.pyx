@@ -256,6 +256,38 @@ def bin_sums(const int32_t[::1] bins not None, Py_ssize_t count, const double[:]
     return result
 
 
+def add_moments(const int64_t[::1] levels not None, const double[:] weights,
+                const double[:] number, const double[:, :] residuals not None,
+                double[:, ::1] sums not None):
+    """Add to each row's level v and v², and then v a, a, a², a³ and a⁴ for all the responses.
+
+    With the `number` z those are v = w z² and a = w z r. The weights and the number may be None.
+    """
+    cdef Py_ssize_t i, j, n = levels.shape[0], k = residuals.shape[1]
+    cdef bint has_weights = weights is not None, has_number = number is not None, inside = True
+    cdef double w, z, v, a
+    cdef double *target
+    require(residuals.shape[0] == n and sums.shape[1] == 2 + 5 * k)
+    require((not has_weights or weights.shape[0] == n) and (not has_number or number.shape[0] == n))
+    with nogil:
+        for i in range(n):
+            inside = 0 <= levels[i] < sums.shape[0]
+            if not inside:
+                break
+            w, z = weights[i] if has_weights else 1.0, number[i] if has_number else 1.0
+            v, target = w * z * z, &sums[levels[i], 0]
+            target[0] += v
+            target[1] += v * v
+            for j in range(k):
+                a = w * z * residuals[i, j]
+                target[2 + j] += v * a
+                target[2 + k + j] += a
+                target[2 + 2 * k + j] += a * a
+                target[2 + 3 * k + j] += a * a * a
+                target[2 + 4 * k + j] += (a * a) * (a * a)
+    require(inside)
+
+
 def zheng(const double[:, ::1] sums not None, double rows):
     """Return Zheng's (1996) statistic T from the sums of `add_to_cells`, over so many rows.
 

@@ -153,18 +153,18 @@ def scatter(Rows rows not None, const int64_t[::1] group not None,
             const double[:, :] factor not None, double[:, :, ::1] sums not None):
     """Add factor[i, c] * L[i] to sums[group[i], :, c]."""
     cdef Py_ssize_t i, n = rows.at.rows
-    cdef bint outside = False
+    cdef int64_t signs = 0, last = sums.shape[0] - 1
     require(group.shape[0] == n and factor.shape[0] == n and factor.shape[1] == sums.shape[2])
     require(sums.shape[1] == rows.width)
     factor = by_rows(factor)
     cdef double[:, ::1] work = aligned(1, RP_LOCAL_WORK, False)
     with nogil:
         for i in range(n):
-            outside |= <size_t>group[i] >= <size_t>sums.shape[0]
-        if not outside:
+            signs |= group[i] | (last - group[i])
+        if signs >= 0:
             active.local_scatter(&rows.at, &group[0], &factor[0, 0], factor.strides[0] // DOUBLE,
                                  sums.shape[2], sums.shape[1], &sums[0, 0, 0], &work[0, 0])
-    require_inside(not outside)
+    require_inside(signs >= 0)
 
 
 def add_sparse(Rows rows not None, const int64_t[::1] starts not None,

@@ -7,6 +7,7 @@ below priorⱼ exp(−ℓ).
 
 from libc.math cimport NAN, ceil, isnan, log, sqrt
 from libc.stdint cimport int64_t, uint64_t
+from libc.string cimport memcpy
 
 from rpkrr._ext cimport sampler as draws_of
 from rpkrr._ext cimport tail
@@ -48,7 +49,10 @@ cdef float *drawn(Arena arena, Py_ssize_t rows) except NULL nogil:
     cdef double[RP_BATCH] own
     cdef int64_t i
     cdef Py_ssize_t k
-    for i in range(rows):
+    cdef Py_ssize_t known = 0 if kept == NULL else KEPT_ROWS
+    if known:
+        memcpy(normals, kept, known * RP_BATCH * sizeof(float))
+    for i in range(known, rows):
         active.draw(KEY, &i, 1, RP_BATCH, False, 1.0, own, RP_BATCH)
         for k in range(RP_BATCH):
             normals[i * RP_BATCH + k] = <float>own[k]

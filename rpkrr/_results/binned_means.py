@@ -7,9 +7,13 @@ import numpy as np
 from rpkrr._bases.local import BSplines
 from rpkrr._ext import diagnostics
 from rpkrr._fit.ridge_fit import RidgeFit
+from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.asking import sums_of
+from rpkrr._sweep.information import is_plain
+from rpkrr._sweep.points import WeightedResiduals
 from rpkrr._sweep.wants import Reading, Total
+from rpkrr._terms.model import Model
 from rpkrr._terms.terms import Curve
 
 #: A picture shows at most this many binned means, of at least so many rows each.
@@ -19,7 +23,8 @@ _TINY = np.finfo(float).tiny
 
 def _bin_sums(bins: BSplines, reading: Reading) -> Array:
     """For each bin: Σ w and Σ w x by the caller's weights; Σ w and Σ w r by the working ones."""
-    block, found = reading.block, reading.residuals
+    block = reading.block
+    found = reading.residuals if reading.point else WeightedResiduals(block.values["y"], None)
     places = np.empty((1, len(block)), np.int32)
     bins.write(block, 0, places, None)
     x, count = block.x[:, 0], len(bins.knots) - 1
@@ -64,5 +69,15 @@ async def binned_means(fit: RidgeFit) -> Array:
     starts = np.unique(x[np.arange(count) * len(x) // count])
     beyond = x[-1] + (x[-1] - x[0] or abs(x[-1]) + 1)
     bins = BSplines("x", 0, np.append(starts, beyond))
-    sums = await sums_of(survey, Total(fit.residuals, partial(_bin_sums, bins)))
-    return np.column_stack([sums[:, 1] / sums[:, 0], sums[:, 3:] / np.maximum(sums[:, 2:3], _TINY)])
+    # With one plain term, the means of y less the curve at the bins' centres spare the sweep X.
+    is_bare = len(fit.working.model.with_columns) == 1 and not fit.working.sums.levels
+    is_bare = is_bare and not survey.in_pilot and is_plain(survey, fit.residuals)
+    sums = await sums_of(
+        survey, Total(None if is_bare else fit.residuals, partial(_bin_sums, bins))
+    )
+    centres, means = sums[:, 1] / sums[:, 0], sums[:, 3:] / np.maximum(sums[:, 2:3], _TINY)
+    if is_bare:
+        model = Model.of(fit.model.base, fit.terms, for_any_rows=True)
+        rows = model.design.rows(Block({"x": centres[:, None]}))
+        means -= model.design.matrix(rows) @ model.taken_from(fit.model, fit.whole_coef)
+    return np.column_stack([centres, means])

@@ -40,6 +40,11 @@ def _transposed(blocks: Array) -> Array:
     return blocks.swapaxes(-1, -2)
 
 
+def _products(first: Array, second: Array) -> Array:
+    """Block by block. `matmul` would spend more on each small pair than on its product."""
+    return small.times(first, second.reshape(-1, second.shape[2])).reshape(second.shape)
+
+
 def _in_runs(blocks: Array, table: Array) -> Iterator[Array]:
     """Each level's block times its rows of a table, for so few levels at once as stay in cache."""
     q, step = blocks.shape[1], max(_RUN_LEVELS, table.shape[1])
@@ -117,7 +122,7 @@ class Pooled:
         starts = np.flatnonzero(np.diff(weights[order], prepend=-1.0))
         if len(starts) * totals.shape[1] > len(totals):
             return totals
-        each = (totals.take(own, axis=0) for own in np.split(order, starts[1:]))
+        each = (totals[own] for own in np.split(order, starts[1:]))
         return cls(order[starts], np.array([one.T @ one for one in each]))
 
     def weighted(self, factors: Array) -> Array:
@@ -165,6 +170,11 @@ class Henderson:
         """C₁⁻¹Λ₁ᵀ."""
         blocks = self._first_inverse
         return (blocks.reshape(-1, blocks.shape[1]) @ self.roots[0].T).reshape(blocks.shape)
+
+    @cached_property
+    def _to_effects(self) -> Array:
+        """Λ₁C₁⁻ᵀC₁⁻¹Λ₁ᵀ."""
+        return _products(_transposed(self._to_half), self._to_half)
 
     @cached_property
     def _later_roots(self) -> Any:
@@ -223,6 +233,8 @@ class Henderson:
 
     def solved(self, totals: Array) -> Array:
         """The predicted effects Λ(CCᵀ)⁻¹Λᵀ totals."""
+        if self.gram.cells is None:
+            return small.times(self._to_effects, totals)
         return self.effects(self.half_solved(totals))
 
     def left(self, totals: Array) -> Array:
@@ -247,7 +259,7 @@ class Henderson:
         factors, width, found = self.gram.factors, totals.shape[1], []
         runs: list[Iterable[Array]]
         if self.gram.cells is None:
-            explaining = self.gram.blocks[0] @ _transposed(self._to_half) @ self._to_half
+            explaining = _products(self.gram.blocks[0], self._to_effects)
             runs = [_in_runs(np.eye(factors.sizes[0]) - explaining, totals)]
         else:
             left = self.left(totals)
@@ -257,15 +269,15 @@ class Henderson:
             found.append(np.sum([one.T @ one for one in by_level], 0).reshape(q, width, q, width))
         return found
 
-    def whitening(self, half: Array) -> Array:
-        """T = Λ(C + I)⁻ᵀ `half`. Columns less ZT have independent rows (Andrews, 1968)."""
+    def whitening(self, totals: Array) -> Array:
+        """T = Λ(C + I)⁻ᵀC⁻¹Λᵀ totals. Columns less ZT have independent rows (Andrews, 1968)."""
         first = self._first.copy()
         np.einsum("lii->li", first)[:] += np.sqrt(self._priors[0])
-        second = None
-        if self.gram.cells is not None:
-            priors = np.concatenate([one.ravel() for one in self._priors[1:]])
-            second = self._second.plus(np.sqrt(priors))
-        return self._back(half, self.roots[0] @ _transposed(small.inverse(first)), second)
+        to_first = self.roots[0] @ _transposed(small.inverse(first))
+        if self.gram.cells is None:
+            return small.times(_products(to_first, self._to_half), totals)
+        priors = np.concatenate([one.ravel() for one in self._priors[1:]])
+        return self._back(self.half_solved(totals), to_first, self._second.plus(np.sqrt(priors)))
 
     def _later_covariances(self, f: int) -> Array:
         """One of the later factors' diagonal blocks of (CCᵀ)⁻¹."""

@@ -5,6 +5,7 @@ where H = C⁻¹ΛᵀZᵀWX for the factor C of `henderson.py`; and likewise for
 serves every Λ.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Self
@@ -73,6 +74,7 @@ class MixedSums:
             squares=np.sum(of_t**2, axis=0),
             sums=self,
             equations=equations,
+            find_whitening=cache(partial(equations.whitening, self.of_design)),
             covariances=covariances,
         )
         gram, cross = whole.gram - levels.between, whole.cross - levels.cross
@@ -88,6 +90,7 @@ class RandomLevels(LevelMeans):
 
     sums: MixedSums
     equations: Henderson
+    find_whitening: Callable[[], Array]
     covariances: Covariances
 
     def plus(self, coef: Array) -> Self:
@@ -98,14 +101,14 @@ class RandomLevels(LevelMeans):
         """The number of independent fixed levels."""
         return round(sum(self.equations.explained[f].item() for f in self.sums.gram.factors.fixed))
 
-    @cached_property
+    @property
     def whitening(self) -> Array:
         """What X's rows lose of their levels, to be independent."""
-        return self.equations.whitening(self.equations.half_solved(self.sums.of_design))
+        return self.find_whitening()
 
     @property
     def whitening_of_response(self) -> Array:
-        return self.equations.whitening(self.equations.half_solved(self.sums.of_response))
+        return self.equations.whitening(self.sums.of_response)
 
     def scores(self, coef: Array) -> Array:
         """ZᵀV⁻¹(t − X @ coef)."""

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from rpkrr._bases.local import Number
-from rpkrr._ext import loops
+from rpkrr._ext import diagnostics, loops
 from rpkrr._ext.reading import side_by_side
 from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
@@ -172,15 +172,10 @@ class LevelMoments(Want[Moments]):
         return np.zeros((self.factor.count, 1, 2 + 5 * self.at.count))
 
     def add(self, sums: Array, reading: Reading) -> Array:
-        found, ones = reading.residuals, np.ones((len(reading.block), 1))
-        w = ones if found.weights is None else found.weights[:, None]
-        a = w * found.values / self.units
-        if self.number is not None:
-            z = self.number.at(reading.block)[:, None]
-            w, a = w * z * z, a * z
-        squares = a * a
-        powers = side_by_side([w, w * w, w * a, a, squares, squares * a, squares * squares])
-        loops.scatter(self.factor.at(reading.block), ones, powers, sums)
+        found, level = reading.residuals, self.factor.at(reading.block)
+        w, r = found.weights, found.values / self.units
+        z = None if self.number is None else self.number.at(reading.block)
+        diagnostics.add_moments(level, w, z, r, sums[:, 0])
         return sums
 
     def finish(self, sums: Array) -> Moments:

@@ -171,7 +171,9 @@ class GroupTotals(Want[Array]):
         return sums
 
     def add(self, sums: Array, reading: Reading) -> Array:
-        found, rows, group = reading.residuals, reading.rows, reading.groups(self.grouping)
+        rows, group = reading.rows, reading.groups(self.grouping)
+        self.at.design.basis.expect_groups(rows.located)
+        found = reading.residuals
         ones = np.broadcast_to(1.0, (len(group), 1))
         weights = ones if found.weights is None else found.weights[:, None]
         factors = side_by_side([weights, _scores(found, squared=False)][: 1 + self.scored])
