@@ -52,7 +52,8 @@ cdef void add_leading(Matrix *out, const Matrix *z, const Matrix *covariance,
                       Py_ssize_t size) noexcept nogil:
     """The moments of so many scores, for the responses that have none yet and no signal beyond."""
     cdef Py_ssize_t i, j, r, n = z.rows
-    cdef double trace = block_trace(covariance, 0, size), spread = block_squares(covariance, 0, size)
+    cdef double trace = block_trace(covariance, 0, size)
+    cdef double spread = block_squares(covariance, 0, size)
     cdef double squares, form, bound = block_trace(covariance, size, n)
     bound += SIGNIFICANT * sqrt(2 * block_squares(covariance, size, n))
     for r in range(z.columns):

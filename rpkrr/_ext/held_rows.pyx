@@ -72,7 +72,7 @@ cdef class HeldRows:
         return out
 
     cdef double products_of_a_row(self) noexcept nogil:
-        """The cost of a row in `gram`, in the multiplications that a dense product makes as fast."""
+        """The cost of a row in `gram`, in multiplications that a dense product makes as fast."""
         cdef double touched = 0.0
         if self.coded is not None:
             touched = self.coded.at.levels + self.coded.at.numbers + 4 * self.coded.at.splines

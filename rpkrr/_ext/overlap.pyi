@@ -1,0 +1,1 @@
+"""Only other compiled modules call this one, through `overlap.pxd`."""

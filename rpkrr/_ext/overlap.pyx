@@ -161,7 +161,8 @@ cdef int write_ramps(Arena arena, const Sampler *sampler, const Window *window,
         for k in range(2):
             log_p = tail.form_tail(thresholds[k], row(sampler.weights, j), sampler.lengths[j],
                                    sampler.dof, True, work, NULL)
-            heights[k] = (log(sampler.priors[j]) - tail.checked(log_p) - window.start) / window.width
+            heights[k] = log(sampler.priors[j]) - tail.checked(log_p) - window.start
+            heights[k] /= window.width
         ramps[2 * j + 1] = (heights[1] - heights[0]) / (thresholds[1] - thresholds[0]) / unit
         ramps[2 * j] = unit * thresholds[0] - heights[0] / ramps[2 * j + 1]
     return True

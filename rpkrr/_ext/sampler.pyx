@@ -57,7 +57,7 @@ cdef rp_range *used_of(Arena arena, const float *matrix, Py_ssize_t rows, Py_ssi
 
 cdef NullDraws *null_draws(Arena arena, const Pivoted *factor, Py_ssize_t rank, Py_ssize_t batches,
                            const float *normals) except NULL nogil:
-    """From the first columns of the covariance's factor. Each batch takes `rank` rows of normals."""
+    """From the first columns of the covariance's factor. A batch takes `rank` rows of normals."""
     cdef Py_ssize_t i, k, size = factor.lower.rows, scores = in_groups(size)
     cdef float *lower = <float *>arena.zeros(scores * rank // 2)
     cdef int64_t *order = <int64_t *>arena.take(scores * sizeof(int64_t))
