@@ -2,13 +2,14 @@
 
 Python owns the arrays and the threads. Each function here checks shapes and works on one block, and
 any long loop releases the GIL. `loops` wraps the C vector loops, `local` those of B-splines and
-factors, `glm` those of the families and `search` those of the calibrated search. `reading`,
-`counts` and `cells` read columns, count levels and cross them. `linalg` is the one shim over
-LAPACK, `tail` gives the law of a quadratic form, and `pooling` serves the guard. `blocks`
-multiplies the small blocks of nested random effects.
+factors, `powers` those of one curve and `glm` those of the families. `reading`, `coding` and
+`cells` read columns, code them and cross their levels. `linalg` is the one shim over LAPACK, `tail`
+gives the law of a quadratic form, and `pooling` serves the guard. `blocks` multiplies the small
+blocks of nested random effects.
 
-The rest is the algebra that follows a sweep, which would be most of a call on few rows. `reml`
-chooses the penalties, along the `paths` of single terms. `robust` is the default errors' test, made
-of `held_rows`, `events`, `sandwich` and `laws`. Both work on the matrices of `dense`. `spacing`,
-`diagnostics` and `distance` are single steps.
+The rest is the algebra that follows a sweep, on the matrices of `dense`. `reml` chooses the
+penalties, along the `paths` of single terms. `alternative` finds the tested kernels' `spectra`,
+scores and candidates. `independent` tests them under errors="iid", and `robust` by default, with
+`held_rows`, `events`, `sandwich` and `laws`. Both end in the `distance` and in the calibrated
+`search`, whose `overlap` comes from the `sampler`. `spacing` and `diagnostics` are single steps.
 """

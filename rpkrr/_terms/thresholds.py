@@ -125,8 +125,15 @@ def steps(survey: Survey, argument: str) -> list[Term]:
         if given.levels:
             continue
         order = np.argsort(given.sample, kind="stable")
+        places = given.sample[order]
+        # A column that is constant in clusters has one observation at each of its values. Were the
+        # rows counted, every cluster would stand out from the next as a jump.
+        is_first = np.append(True, np.diff(places) > 0) if given.clusters else np.ones(len(places))
+        starts = np.flatnonzero(is_first)
+        counts = np.diff(starts, append=len(places))
         for jumping in regressors.varying(survey, argument)[:_MOST_COLUMNS]:
-            for bounds in _brackets(given.sample[order], jumping.sample[order]):
+            means = np.add.reduceat(jumping.sample[order], starts) / counts
+            for bounds in _brackets(places[starts], means):
                 step = _located(given, jumping, bounds)
                 found[given.index, step.below] = step
     return list(found.values())

@@ -228,19 +228,20 @@ def test_text_in_the_data_is_never_run(data):
 
 def test_what_cannot_go_together_is_refused(data):
     with pytest.raises(ValueError, match="can go with one random factor"):
-        rpkrr.gam("y ~ a + re(site) + re(day)", data, errors="robust")
+        rpkrr.gam("y ~ a + re(site) + re(day)", data, errors="hac")
     with pytest.raises(ValueError, match="power applies only"):
         rpkrr.gam("y ~ a", data, power=1.5)
     with pytest.raises(ValueError, match='link, for "gaussian",'):
         rpkrr.gam("y ~ a", data, link="probit")
 
 
-@pytest.mark.parametrize("others", ["", "+ re(row)"])
-def test_a_large_variance_and_the_intercept_in_a_balanced_design(rng, others):
+@pytest.mark.parametrize("others, errors", [("", "auto"), ("", "iid"), ("+ re(row)", "iid")])
+def test_a_large_variance_and_the_intercept_in_a_balanced_design(rng, others, errors):
     """There REML is the analysis of variance."""
     data = pd.DataFrame(np.indices((30, 10)).reshape(2, -1).T, columns=["row", "column"])
     data["y"] = rng.normal(rng.normal(size=30)[data.row] + 30 * rng.normal(size=10)[data.column])
-    fit, means = rpkrr.gam(f"y ~ re(column) {others}", data), data.groupby("column").y.mean()
+    fit = rpkrr.gam(f"y ~ re(column) {others}", data, errors=errors)
+    means = data.groupby("column").y.mean()
     assert fit.random_sd["column"] == pytest.approx(means.std(), 0.005)
     assert fit.coefficients().std_error[0] == pytest.approx(means.sem(), 0.005)
 

@@ -105,6 +105,14 @@ def test_two_way_errors_are_the_sum_of_each_less_the_cells(rng):
         variance(np.c_[groups, x])
 
 
+def test_two_ways_that_share_nothing_keep_most_of_the_power(rng):
+    groups = np.c_[np.arange(1800) % 60, rng.permutation(1800) % 30]
+    x = rng.normal(size=1800)
+    y = rng.normal(size=(1800, 80)) + 0.15 * np.sin(1.5 * x)[:, None]
+    found = rpkrr.distance_test(x, y, errors="cluster", groups=groups).pvalue
+    assert np.mean(found < 0.05) > 0.62
+
+
 def test_two_way_size_and_power(rng):
     groups, shared = two_ways(rng, (30, 30), rows=1)
     x, y = shared(), shared(130)

@@ -220,6 +220,26 @@ def test_two_columns_that_jump_at_one_threshold(rng, n):
         assert_holds(np.array([rpkrr.independence_test(x, one, z).pvalue for one in y.T]))
 
 
+def test_clusters_that_share_their_columns_are_no_jumps(rng):
+    """x and z have 50 values each. A step between every two would leave nothing to test."""
+    groups = np.arange(50).repeat(40)
+    x, z = rng.normal(size=50)[groups], rng.normal(size=(50, 2))[groups]
+    y = np.sin(z[:, :1]) + rng.normal(size=(50, 60))[groups] + rng.normal(size=(2000, 60))
+    y[:, 40:] += x[:, None]
+    p = rpkrr.distance_test(x, y, given=z, errors="cluster", groups=groups).pvalue
+    assert_holds(p[:40])
+    assert np.mean(p[40:] < 0.05) > 0.7
+
+
+def test_a_jump_among_many_clusters_is_still_held(rng):
+    groups = np.arange(400).repeat(5)
+    z = rng.normal(size=400)
+    x = (z > 0.3) + rng.normal(0, 0.05, 400)
+    y = (z > 0.3)[groups, None] + rng.normal(0, 0.05, (2000, 12))
+    found = rpkrr.distance_test(x[groups], y, given=z[groups], errors="cluster", groups=groups)
+    assert_holds(found.pvalue)
+
+
 def test_weights_that_depend_on_y_keep_their_precision(rng):
     """Cases and one control in a hundred, against White's covariance written out."""
     x = rng.normal(size=150_000)

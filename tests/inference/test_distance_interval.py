@@ -82,13 +82,13 @@ def test_detail_products_weights_and_units_all_count(rng):
     ).distance == pytest.approx(0.3, abs=0.02)
 
 
-def test_a_sparse_y_has_the_distance_of_its_scores(rng):
+def test_a_sparse_y_has_the_distance_of_a_dense_one(rng):
     x = rng.random(5000)
     mean = np.exp(np.outer(np.sin(6 * x), [0.2, 0.6]) + np.array([-1, 1]))
     y = rng.poisson(mean)
     dense, sparse = (
         rpkrr.distance_test(x, one, family="poisson") for one in (y, scipy.sparse.csr_array(y))
     )
-    assert_allclose(sparse.distance[0], dense.distance[0], 1e-6)  # The other is strong.
-    frame, truth = sparse.to_frame(), mean.std(axis=0) / mean.mean(axis=0)
-    assert ((frame.distance_lower < truth) & (truth < frame.distance_upper)).all()
+    assert_allclose(sparse.distance, dense.distance, 1e-4)  # The second is strong, and is fitted.
+    assert_allclose(sparse.distance_interval(), dense.distance_interval(), 1e-4)
+    assert_allclose(sparse.distance, np.log(mean).std(axis=0), atol=0.05)

@@ -68,7 +68,7 @@ class GroupTest:
         terms, counts = meat.terms(groups, to_z)
         steadier, z, covariance, terms, weights, self_terms, inverse_dofs = sandwich.score_law(
             response.z,
-            meat.of(groups, to_z, terms),
+            meat.of_tested(groups, to_z, terms),
             response.steadied_ends,
             terms,
             counts,

@@ -59,6 +59,23 @@ class Meat:
         values, vectors = linalg.eigh(matrix)  # A difference may have negative variances.
         return np.asarray(vectors * np.maximum(values, 0.0) @ vectors.T)
 
+    def of_tested(self, groups: GroupScores, functions: Array, terms: Array) -> Array:
+        """The same for a test, whose statistics are weighted sums of these scores' squares.
+
+        Of two ways, the negative eigenvalues that are dropped add to every variance, and so to a
+        statistic's mean. Each variance is scaled back to its own V₁ + V₂ − V₁₂, or to the lesser
+        of V₁ and V₂ if chance has left it below both.
+        """
+        covariance = self.of(groups, functions, terms)
+        if not groups.crossed:
+            return covariance
+        first, second, cells = (
+            np.sum(one.of(functions) ** 2, axis=0) for one in (groups, *groups.crossed)
+        )
+        variances = np.maximum(first + second - cells, np.minimum(first, second))
+        scale = np.sqrt(variances / np.maximum(np.diag(covariance), np.finfo(float).tiny))
+        return np.asarray(covariance * np.outer(scale, scale))
+
     def working(self, groups: GroupScores, functions: Array) -> WorkingVariances | None:
         """The working covariance's variances of those scores, if the terms rest on it."""
         return None
