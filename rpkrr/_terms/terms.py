@@ -365,6 +365,16 @@ class SketchedKernel(Term):
     def description(self) -> str:
         return self.kernel.describe()
 
+    # These two refer back to the term. If it kept them, a dense sketch's table of n × s numbers
+    # would outlive its call, until the collector of cycles ran.
+    @property
+    def components(self) -> list[Component]:
+        return [Component(self.name, self, self.functions.penalised, self.prior)]
+
+    @property
+    def fixed_part(self) -> Term:
+        return FixedPart(self.columns, self)
+
     def _interpolated(self) -> Functions:
         """A row then costs sixteen functions, however large the sketch is."""
         varying, basis = [one for one in self.columns if np.ptp(one.bounds)], self.features.basis
