@@ -7,13 +7,11 @@ import numpy as np
 from rpkrr._bases.local import BSplines
 from rpkrr._ext import diagnostics
 from rpkrr._fit.ridge_fit import RidgeFit
-from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.asking import sums_of
 from rpkrr._sweep.information import is_plain
 from rpkrr._sweep.points import WeightedResiduals
 from rpkrr._sweep.wants import Reading, Total
-from rpkrr._terms.model import Model
 from rpkrr._terms.terms import Curve
 
 #: A picture shows at most this many binned means, of at least so many rows each.
@@ -77,7 +75,6 @@ async def binned_means(fit: RidgeFit) -> Array:
     )
     centres, means = sums[:, 1] / sums[:, 0], sums[:, 3:] / np.maximum(sums[:, 2:3], _TINY)
     if is_bare:
-        model = Model.of(fit.model.base, fit.terms, for_any_rows=True)
-        rows = model.design.rows(Block({"x": centres[:, None]}))
-        means -= model.design.matrix(rows) @ model.taken_from(fit.model, fit.whole_coef)
+        curves = fit.rest.pilot.times(fit.whole_coef)[survey.pilot_order]
+        means -= np.column_stack([np.interp(centres, x, curve) for curve in curves.T])
     return np.column_stack([centres, means])
