@@ -17,9 +17,6 @@ from rpkrr._sweep.wants import Want
 
 Value = TypeVar("Value")
 
-#: The running sums of one part of the rows may hold this many numbers: 64 MB.
-_RUNNING_NUMBERS = 2**23
-
 memory.reuse_freed_blocks()
 
 
@@ -39,7 +36,7 @@ def _repays_holding(point: Point | None, length: int) -> bool:
 def _in_turns(wants: Sequence[Want[Any]]) -> Iterator[Sequence[Want[Any]]]:
     start = numbers = 0
     for stop, want in enumerate(wants):
-        if numbers and numbers + want.numbers > _RUNNING_NUMBERS:
+        if numbers and 8 * (numbers + want.numbers) > SUMS_BYTES:
             yield wants[start:stop]
             start, numbers = stop, 0
         numbers += want.numbers

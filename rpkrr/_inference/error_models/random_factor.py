@@ -58,11 +58,11 @@ def _outermost(working: WorkingModel) -> list[Labelled]:
     for f in [] if factors.fixed else np.argsort(factors.counts, kind="stable").tolist():
         if not any(gram.is_nested(f, one) for one in outer):
             outer.append(f)
-    return [
-        Labelled(min(count, MAX_GROUPS), factors.columns[f], "covariates", count > MAX_GROUPS)
-        for f in outer
-        for count in [factors.counts[f]]
-    ]
+    units = []
+    for f in outer:
+        count, column = factors.counts[f], factors.columns[f]
+        units.append(Labelled(min(count, MAX_GROUPS), column, "covariates", count > MAX_GROUPS))
+    return units
 
 
 def beside_random_effects(errors: ErrorModel, working: WorkingModel) -> ErrorModel:
