@@ -70,14 +70,17 @@ def _with_rank(survey: Survey, sums: CrossProducts, levels: LevelEffects) -> Cro
 
 
 def _require_room(survey: Survey, gram: LevelGram) -> None:
-    """Beside random effects, crossed factors but the largest make one dense matrix."""
-    factors = gram.factors
+    """Beside random effects, crossed factors but the largest make dense matrices."""
+    factors, elimination = gram.factors, gram.elimination
     others = factors.total - factors.slices[0].stop
+    if elimination is not None:
+        own, whole = elimination.shapes.T
+        others = max(whole.max(), math.isqrt(own @ whole // 2))
     if others > limits.MODEL_TERMS and gram.small_sets is None:
         largest = survey.encodings[factors.argument].labels[factors.columns[0]]
         subject = f"beside random effects, the crossed factors other than {largest}"
         way_out = "merge rare levels, or cluster by a factor instead"
-        limits.require_within(others, limits.MODEL_TERMS, subject, "effects", way_out)
+        limits.require_within(others, limits.MODEL_TERMS, subject, "effects at once", way_out)
 
 
 async def main_pass(

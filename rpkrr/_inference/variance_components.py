@@ -38,6 +38,10 @@ def why_not_estimable(working: WorkingModel, term: RandomEffects) -> str | None:
         return "a level's own noise is next to nothing beside it; absorb the factor after a bar"
     if working.outcome.binary.all() and count == working.survey.n:
         return "each of its levels has one row of 0 or 1"
+    gram = levels.sums.gram
+    holders = problem.to_fixed.shape[1] + sum(gram.factors.counts[j] for j in gram.factors.fixed)
+    if holders < np.count_nonzero(np.einsum("lii->li", gram.blocks[f])[:, own], axis=0).min():
+        return None  # The other terms are too few to hold its levels.
     # A large variance hides its own levels, so they are judged under a typical one.
     typical = levels.sums.at(levels.sums.first_guess(math.inf))
     moderate = replace(working, sums=typical)

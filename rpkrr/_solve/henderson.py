@@ -9,7 +9,7 @@ is eliminated first, which leaves a matrix for the others alone (`schur.py`), as
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -20,7 +20,8 @@ from rpkrr._ext import blocks as small
 from rpkrr._ext.cells import subtract_gram
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
-from rpkrr._solve import schur
+from rpkrr._solve import dissection, schur
+from rpkrr._solve.frontal import Elimination, FrontalFactor
 from rpkrr._solve.schur import BlockFactor, DenseFactor
 
 #: A fixed effect's precision is this share of its weight. The first factor's leaves what it
@@ -28,6 +29,12 @@ from rpkrr._solve.schur import BlockFactor, DenseFactor
 _FIRST_DIFFUSE, _DIFFUSE = 1e-14, 1e-11
 #: So many levels of a curve's totals fill about a megabyte.
 _RUN_LEVELS = 2048
+#: So many effects take a twentieth of a second in one dense matrix, so no order is sought for them.
+_DENSE = 1280
+#: A front with this share of the levels leaves so little to spare that one dense matrix is faster.
+_MOSTLY = 0.8
+
+Factor: TypeAlias = DenseFactor | BlockFactor | FrontalFactor
 
 
 def _sparse(blocks: Array) -> Any:
@@ -93,14 +100,33 @@ class LevelGram:
             schur.sets_by_size(labels) if np.bincount(labels).max() <= schur.LARGEST_BLOCK else None
         )
 
+    def _met(self, own: int, other: int) -> Any:
+        """A sparse row for each level of one factor, of the levels of another that it meets."""
+        slices, sizes, counts = self.factors.slices, self.factors.sizes, self.factors.counts
+        first, second = sorted((own, other))
+        shared = self.cells[slices[first], slices[second]].tocoo()
+        levels = shared.row // sizes[first], shared.col // sizes[second]
+        entries = np.ones(shared.nnz, bool), levels if own == first else levels[::-1]
+        return scipy.sparse.csr_array(entries, (counts[own], counts[other]))
+
+    @cached_property
+    def elimination(self) -> Elimination | None:
+        """An order of the later factors' effects, if they are many and it spares some entries."""
+        counts, sizes = self.factors.counts[1:], self.factors.sizes[1:]
+        if np.dot(counts, sizes) <= _DENSE or self.small_sets is not None:
+            return None
+        met = scipy.sparse.vstack([self._met(1 + f, 0) for f in range(len(counts))], "csr")
+        last = dissection.dissected(met, np.repeat(np.less(counts, dissection.LEAF), counts))
+        if max(len(front.own) for front in last.in_order()) > _MOSTLY * sum(counts):
+            return None
+        return Elimination.of(last, np.arange(sum(counts)).repeat(np.repeat(sizes, counts)))
+
+    def levels_met(self, own: int, other: int) -> Array:
+        """For each level of one factor, how many of another's levels it meets."""
+        return np.diff(self._met(own, other).indptr)
+
     def is_nested(self, inner: int, outer: int) -> bool:
-        """Whether each level of one factor meets only one of another's."""
-        slices, sizes = self.factors.slices, self.factors.sizes
-        shared = (self.cells + self.cells.T)[slices[inner]][:, slices[outer]].tocoo()
-        levels, met = shared.row // sizes[inner], shared.col // sizes[outer]
-        one_of_each = np.zeros(self.factors.counts[inner], met.dtype)
-        one_of_each[levels] = met
-        return bool((one_of_each[levels] == met).all())
+        return bool(self.levels_met(inner, outer).max() <= 1)
 
 
 @dataclass(frozen=True)
@@ -192,13 +218,16 @@ class Henderson:
         return found
 
     @cached_property
-    def _second(self) -> schur.Factor:
+    def _second(self) -> Factor:
         """C₂."""
         later, roots, shared = slice(self._split, None), self._later_roots, self._shared
         own = [_sparse(self._own_blocks(f)) for f in range(1, len(self.roots))]
         upper = scipy.sparse.block_diag(own) + roots.T @ self.gram.cells[later, later] @ roots
         if (sets := self.gram.small_sets) is not None:
             return BlockFactor.of(scipy.sparse.csr_array(upper - shared.T @ shared), sets)
+        if (elimination := self.gram.elimination) is not None:
+            whole = scipy.sparse.triu(upper) + scipy.sparse.triu(upper, 1).T - shared.T @ shared
+            return FrontalFactor.of(scipy.sparse.csr_array(whole), elimination)
         dense = np.ascontiguousarray(upper.toarray())
         subtract_gram(shared.indptr, shared.indices, shared.data, dense)
         return DenseFactor.of(dense)
@@ -219,7 +248,7 @@ class Henderson:
         sides = self._later_roots.T @ totals[self._split :] - self._shared.T @ first
         return np.vstack([first, self._second.solved(sides)])
 
-    def _back(self, half: Array, to_first: Array, second: schur.Factor | None) -> Array:
+    def _back(self, half: Array, to_first: Array, second: Factor | None) -> Array:
         if second is None:
             return small.times(to_first, half)
         later = second.solved(half[self._split :], transposed=True)
@@ -285,7 +314,16 @@ class Henderson:
         places = np.arange(factors.total)[:, None] - self._split
         own = factors.by_level(places, f)
         rows, columns = np.broadcast_arrays(own, _transposed(own))
-        return np.reshape(self._second.covariance[rows.ravel(), columns.ravel()], rows.shape)
+        return np.reshape(self._second.covariances(rows.ravel(), columns.ravel()), rows.shape)
+
+    def _trace_with(self, matrix: Any) -> float:
+        """tr((C₂C₂ᵀ)⁻¹ `matrix`), for a sparse one."""
+        entries = matrix.tocoo()
+        return float(entries.data @ self._second.covariances(entries.col, entries.row))
+
+    def taken(self, f: int) -> Array:
+        """For each level of a factor, about the share θ of its mean that `whitening` takes."""
+        return 1 - np.sqrt(self._priors[f][:, 0] / self._own_blocks(f)[:, 0, 0])
 
     @cached_property
     def explained(self) -> list[Array]:
@@ -299,8 +337,7 @@ class Henderson:
         if self.gram.cells is not None:
             through = (_sparse(_transposed(scaled)) @ self._shared).tocsr()
             rows = [through[k::size] for k in range(size)]
-            covariance = self._second.covariance
-            left[0] += [[(a.T @ b).multiply(covariance).sum() for b in rows] for a in rows]
+            left[0] += [[self._trace_with(a.T @ b) for b in rows] for a in rows]
             for f in range(1, len(self.roots)):
                 roots = np.sqrt(self._priors[f])
                 left.append(np.einsum("li,lij,lj->ij", roots, self._later_covariances(f), roots))

@@ -1,11 +1,12 @@
 """The Cholesky factor of what is left once the largest factor of a mixed model is eliminated.
 
-Crossed factors leave a dense matrix. Nested ones leave a small block for each set of levels that
-the rows connect, and those are factored one by one.
+Factors that are crossed at random leave a dense matrix. Nested ones leave a small block for each
+set of levels that the rows connect, and those are factored one by one. What lies between those two
+is in `frontal.py`.
 """
 
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -38,12 +39,19 @@ class DenseFactor:
         options = {"trans": int(transposed), "lower": True, "check_finite": False}
         return np.asarray(scipy.linalg.solve_triangular(self.lower, sides, **options))
 
-    @cached_property
-    def covariance(self) -> Any:
+    def inverted(self) -> Array:
         """The matrix's inverse."""
-        inverse = scipy.linalg.lapack.dpotri(self.lower, lower=True)[0]
+        inverse: Array = scipy.linalg.lapack.dpotri(self.lower, lower=True)[0]
         linalg.mirror(inverse.T)
         return inverse
+
+    @cached_property
+    def _covariance(self) -> Array:
+        return self.inverted()
+
+    def covariances(self, rows: Array, columns: Array) -> Array:
+        """Some entries of the inverse."""
+        return np.asarray(self._covariance[columns, rows])
 
 
 def sets_by_size(labels: Array) -> list[Array]:
@@ -90,9 +98,9 @@ class BlockFactor:
         return np.asarray((self.inverse.T if transposed else self.inverse) @ sides)
 
     @cached_property
-    def covariance(self) -> Any:
-        """The matrix's inverse."""
+    def _covariance(self) -> Any:
         return (self.inverse.T @ self.inverse).tocsr()
 
-
-Factor: TypeAlias = DenseFactor | BlockFactor
+    def covariances(self, rows: Array, columns: Array) -> Array:
+        """Some entries of the matrix's inverse."""
+        return np.asarray(self._covariance[rows, columns]) if len(rows) else np.zeros(0)

@@ -56,17 +56,18 @@ class Runs:
 
 @dataclass(frozen=True)
 class Intersected:
-    """The cells of two ways of clustering, merged at random into at most `count`."""
+    """The cells of several `ways` of clustering, merged at random into at most `count`."""
 
-    first: Labelled
-    second: Labelled
+    ways: tuple[Labelled, ...]
     count: int
 
     def at(self, block: Block) -> Array:
-        cells = self.first.at(block) * self.second.count + self.second.at(block)
-        if self.first.count * self.second.count <= self.count:
-            return cells
-        return (cells * _GOLDEN >> 20) % self.count
+        cells, possible = np.zeros(len(block), np.int64), 1
+        for way in self.ways:
+            cells, possible = cells * way.count + way.at(block), possible * way.count
+            if possible > self.count:
+                cells, possible = (cells * _GOLDEN >> 20) % self.count, self.count
+        return cells
 
 
 Grouping: TypeAlias = Intersected | Labelled | Runs | EqualRows

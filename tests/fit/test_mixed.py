@@ -1,6 +1,8 @@
 """Mixed models, against lme4's published fits and against dense references."""
 
 import pickle
+from functools import partial
+from unittest.mock import Mock
 
 import dask.dataframe as dd
 import numpy as np
@@ -15,6 +17,7 @@ from numpy.testing import assert_allclose
 
 import rpkrr
 from rpkrr._solve import henderson
+from rpkrr._solve.frontal import FrontalFactor
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*serial correlation")
 
@@ -117,6 +120,38 @@ def test_nested_factors_have_no_limit_on_their_levels(rng):
     data["y"] = rng.normal(2 * rng.normal(size=7500)[data.school] + rng.normal(size=22_500)[room])
     fit = rpkrr.gam("y ~ (1 | school/room)", data)
     assert_allclose(list(fit.random_sd.values()), [2, 1], rtol=0.04)
+
+
+def neighbourhoods(rng, pupils, schools):
+    """Each pupil has three years, in schools that are near one another along two valleys."""
+    g, year = np.arange(pupils).repeat(3), np.tile(np.arange(3), pupils)
+    valley, home = rng.integers(2, size=pupils), rng.integers(schools // 2 - 3, size=pupils)
+    h, x = (valley * (schools // 2) + home)[g] + rng.integers(4, size=len(g)), rng.random(len(g))
+    effects = rng.normal(size=(2, schools))
+    y = rng.normal(rng.normal(size=pupils)[g] + effects[0, h] + 2 * x * effects[1, h] + year)
+    return pd.DataFrame({"g": g, "h": h, "year": year, "x": x, "y": y})
+
+
+@pytest.mark.parametrize("terms", ["(1 | h)", "(1 + x | h) | year", "(1 | year) | h"])
+def test_crossed_factors_by_fronts_are_the_dense_ones(rng, monkeypatch, terms):
+    data, formula = neighbourhoods(rng, 900, 300), f"y ~ x + (1 | g) + {terms}"
+    dense = rpkrr.gam(formula, data, errors="iid")
+    monkeypatch.setattr("rpkrr._solve.henderson._DENSE", 0)
+    monkeypatch.setattr("rpkrr._solve.dissection.LEAF", 8)
+    monkeypatch.setattr(FrontalFactor, "of", spy := Mock(wraps=FrontalFactor.of))
+    by_fronts = rpkrr.gam(formula, data, errors="iid")
+    assert len(spy.call_args_list[0].args[1].fronts) > 10
+    assert by_fronts.random_sd == pytest.approx(dense.random_sd, 1e-5)
+    assert by_fronts.aic == pytest.approx(dense.aic, 1e-6)
+    assert_allclose(by_fronts.coef_stderr, dense.coef_stderr, rtol=1e-5)
+    assert_allclose(by_fronts.interval(data), dense.interval(data), rtol=1e-4, atol=1e-4)
+    assert_allclose(by_fronts.table.effect_pvalue[0], dense.table.effect_pvalue[0], rtol=0.01)
+
+
+def test_crossed_neighbours_may_have_more_levels_than_a_dense_matrix(rng):
+    fit = rpkrr.gam("y ~ year + (1 | g) + (1 | h)", neighbourhoods(rng, 20_000, 8000))
+    assert fit.random_sd["g"] == pytest.approx(1, 0.05)
+    assert fit.random_sd["h"] == pytest.approx(2**0.5, 0.05)
 
 
 LINKS = {
@@ -267,6 +302,52 @@ def test_nor_do_they_in_either_of_two_crossed_factors(rng, varies, slope):
 
     share = rejected(rng, draw, "y ~ x + (1 | g) + (1 | h)", 0, 30 if slope else 80)
     assert share > 0.85 if slope else share <= 0.125  # Three standard errors. "iid" gives 0.5.
+
+
+def beside_other_factors(design, slope, rng):
+    """The slope of x varies by g; or x is one value in each g; or the noise grows with x."""
+    row, x = np.arange(360), rng.normal(size=360)
+    g, noise = row // 12, rng.normal(size=360)
+    f, h = {"pairs": row // 24, "twos": rng.permutation(360) // 2}.get(design, row % 12), row // 120
+    if design == "pairs":
+        x, slopes = rng.normal(size=30)[g], slope
+    elif design == "few":
+        noise, slopes = 2 * noise * x, slope
+    else:
+        slopes = rng.normal(slope, size=30)[g]
+    h = rng.integers(15, size=360) if design == "three" else h
+    effects = rng.normal(size=(3, 360))
+    y = x * slopes + effects[0, g] * (design != "few") + effects[1, f] + effects[2, h] + noise
+    return pd.DataFrame({"f": f, "g": g, "h": h, "x": x, "y": y})
+
+
+@pytest.mark.parametrize(
+    "design, terms",
+    [
+        ("years", "(1 | g) | f"),
+        ("twos", "(1 | g) | f"),
+        ("pairs", "(1 | g) | f"),
+        ("sites", "(1 | g) + (1 | h)"),
+        ("few", "(1 | h)"),
+        ("three", "(1 | f) + (1 | g) + (1 | h)"),
+    ],
+)
+def test_nor_do_they_beside_absorbed_factors_or_few_levels_or_three_ways(rng, design, terms):
+    formula, count = f"y ~ x + {terms}", 30 if design == "three" else 60
+    size = rejected(rng, partial(beside_other_factors, design, 0), formula, 0, count)
+    assert (
+        size <= 0.05 + 3 * (0.05 * 0.95 / count) ** 0.5
+    )  # "iid" gives 0.25 or more, but in pairs.
+    assert rejected(rng, partial(beside_other_factors, design, 1.5), formula, 0, 10) >= 0.8
+
+
+def test_a_column_of_four_groups_has_their_degrees_of_freedom_by_default(rng):
+    g = np.arange(400) % 4
+    data = pd.DataFrame({"g": g, "x": g**2, "y": rng.normal(np.array([0, 3, -2, 1])[g])})
+    default, iid = (rpkrr.gam("y ~ x + (1 | g)", data, errors=one) for one in ("auto", "iid"))
+    assert default.errors == "robust"
+    assert_allclose(default.coefficients().upper, iid.coefficients().upper, rtol=0.25)
+    assert default.table.effect_pvalue[0] == pytest.approx(iid.table.effect_pvalue[0], 0.2)
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])

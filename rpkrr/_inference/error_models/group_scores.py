@@ -129,8 +129,8 @@ class GroupScores:
     """One response's scores: for each group, its `rows` times their `factors`, plus any `within`.
 
     If the groups are a sample, each stands for its `multiplicity`. Then `whole` holds the sum of
-    the squared scores of all the groups, and the sample's factors in that sum. Under two-way
-    clusters, `crossed` holds the scores of the second way and of the cells.
+    the squared scores of all the groups, and the sample's factors in that sum. Under several
+    ways of clustering, `crossed` holds the scores of the other ways and last of the cells.
     """
 
     rows: GroupRows

@@ -30,7 +30,7 @@ class Grouped(Sandwich):
 
     @abstractmethod
     def groupings(self, survey: Survey) -> Sequence[Grouping]:
-        """One; or two ways of clustering, and then their cells."""
+        """One; or several ways of clustering, and then their cells."""
 
     @abstractmethod
     def neighbours(self, survey: Survey) -> tuple[Array, Array]:

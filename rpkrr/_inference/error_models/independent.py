@@ -96,12 +96,12 @@ def _with_doubt(alternative: Alternative, law: NullLaw, variance: float) -> Arra
     return doubted.log_tails(law.coefficients @ scores.z**2 / variance)
 
 
-def _variance_doubt(fit: RidgeFit) -> Array | None:
+def variance_doubt(fit: RidgeFit, dispersion: float) -> Array | None:
     """`Uncertainty.doubt`. A contrast c is the function with the coordinates c / precision."""
     if fit.working.random is None:
         return None
     functions = fit.ridge.to_coordinates(on_data=True) / fit.precision[0]
-    return fit.working.random.doubt(functions, fit.working.sums.gram)
+    return dispersion * fit.working.random.doubt(functions, fit.working.sums.gram)
 
 
 class Independent(ErrorModel):
@@ -169,8 +169,7 @@ class Independent(ErrorModel):
             )
             more, for_bands = more[:, 0], more[:, 1] - more[:, 0]
             covariance = more + (covariance if more.ndim == 2 else np.diag(covariance[0]))
-        doubt = _variance_doubt(fit)
-        doubt = None if doubt is None else doubt * variances[0]
+        doubt = variance_doubt(fit, variances[0])
         return FitWithErrors(
             fit, Uncertainty(covariance, dof, doubt=doubt, for_bands=for_bands), variances
         )

@@ -14,6 +14,17 @@ from rpkrr._inference.error_models.working_covariance import (
 from rpkrr._runtime.types import Array
 
 
+def _sizes(groups: GroupScores) -> list[int]:
+    """The number of groups in each way of clustering, and last that of their cells."""
+    return [one.rows.count for one in (groups, *groups.crossed)]
+
+
+def _counts(groups: GroupScores) -> Array:
+    """Each of k ways holds the cells' own variance, so that is taken back k − 1 times."""
+    ways = len(groups.crossed)
+    return np.repeat([1.0] * ways + [1.0 - ways], _sizes(groups))
+
+
 @dataclass(frozen=True)
 class Meat:
     """For independent groups: the sum of their scores' squares (Liang and Zeger, 1986).
@@ -38,22 +49,20 @@ class Meat:
     def terms(self, groups: GroupScores, functions: Array) -> tuple[Array, Array]:
         """For the scores of X @ `functions`: rows whose Gram matrix is their covariance.
 
-        Each row counts as often as the second array says, which for the cells of two ways is −1.
+        Each row counts as often as the second array says, which for the cells of k ways is 1 − k.
         """
         if not groups.crossed:
             return groups.of(functions), groups.multiplicity
         parts = [one.of(functions) for one in (groups, *groups.crossed)]
-        return np.vstack(parts), np.repeat([1.0, 1.0, -1.0], list(map(len, parts)))
+        return np.vstack(parts), _counts(groups)
 
     def of(self, groups: GroupScores, functions: Array, terms: Array | None = None) -> Array:
         """The covariance of those scores. Their `terms` may be at hand."""
         if groups.rows.centres is None:
             return groups.of_rows_squared(functions)
-        if terms is None or groups.crossed:
-            terms, counts = self.terms(groups, functions)
-            matrix = terms.T @ (terms * counts[:, None])
-        else:
-            matrix = terms.T @ terms
+        if terms is None:
+            terms = self.terms(groups, functions)[0]
+        matrix = terms.T @ (terms * _counts(groups)[:, None] if groups.crossed else terms)
         if not (groups.crossed and matrix.size):
             return matrix
         values, vectors = linalg.eigh(matrix)  # A difference may have negative variances.
@@ -69,10 +78,8 @@ class Meat:
         covariance = self.of(groups, functions, terms)
         if not groups.crossed:
             return covariance
-        first, second, cells = (
-            np.sum(one.of(functions) ** 2, axis=0) for one in (groups, *groups.crossed)
-        )
-        variances = np.maximum(first + second - cells, np.minimum(first, second))
+        *ways, cells = np.add.reduceat(terms**2, np.cumsum([0, *_sizes(groups)[:-1]]))
+        variances = np.maximum(sum(ways) - (len(ways) - 1) * cells, np.min(ways, axis=0))
         scale = np.sqrt(variances / np.maximum(np.diag(covariance), np.finfo(float).tiny))
         return np.asarray(covariance * np.outer(scale, scale))
 

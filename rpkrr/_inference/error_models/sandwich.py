@@ -70,6 +70,13 @@ class Sandwich(ErrorModel):
     def judged(self, response: TestedResponse, may_keep_family: bool) -> Judgement | None:
         """None, if it may be and is better tested under the family's own variance."""
 
+    async def restored(
+        self, regression: Regression, residuals: Residuals
+    ) -> Residuals | RestoredResiduals:
+        """The residuals, with the variance that absorbed levels took from them."""
+        means = regression.working.sums.levels
+        return await absorption.restored(regression.survey, residuals, means)
+
     async def _of_each_response(
         self,
         regression: Regression,
@@ -84,7 +91,7 @@ class Sandwich(ErrorModel):
         """
         probes = _probes(regression, more)
         survey, units = regression.survey, units_of(regression)
-        restored = await absorption.restored(survey, residuals, regression.working.sums.levels)
+        restored = await self.restored(regression, residuals)
 
         async def of_response(j: int) -> Value:
             own, unit = restored.select(np.array([j])), units[j]
