@@ -60,7 +60,7 @@ configure_file(
 cython_sources = ['_ext/lapack_types.pxd.in']
 foreach name : [
   'loops', 'local', 'paths', 'dense', 'held_rows', 'laws', 'events', 'sandwich', 'spectra', 'tail',
-  'sampler', 'overlap', 'search', 'distance',
+  'sampler', 'overlap', 'search', 'distance', 'bands',
 ]
   cython_sources += '_ext' / name + '.pxd'
 endforeach
@@ -68,6 +68,7 @@ extensions = [
   'loops', 'local', 'glm', 'reading', 'linalg', 'tail', 'search', 'pooling', 'diagnostics', 'paths',
   'spacing', 'coding', 'cells', 'distance', 'powers', 'blocks', 'reml', 'dense', 'held_rows', 'laws',
   'events', 'sandwich', 'robust', 'spectra', 'alternative', 'sampler', 'overlap', 'independent',
+  'bands',
 ]
 foreach name : extensions
   cython_sources += '_ext' / name + '.pyx'

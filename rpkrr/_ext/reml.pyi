@@ -1,5 +1,6 @@
 from collections.abc import Sequence
 
+from rpkrr._ext.bands import Bands
 from rpkrr._runtime.types import Array
 
 def penalties(
@@ -15,3 +16,17 @@ def penalties(
     variance: float,
     everywhere: bool,
 ) -> Array: ...
+def penalties_by_bands(
+    bands: Bands,
+    dense: Array,
+    starts: Array,
+    rules: Array,
+    line: int,
+    first: list[float],
+    least: list[float],
+    most: float,
+    dof: float,
+    copies: float,
+    variance: float,
+    everywhere: bool,
+) -> Array | None: ...

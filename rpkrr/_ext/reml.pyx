@@ -8,7 +8,8 @@ penalised sum of squares is P = rss − cᵀb, and the criterion is (Wood, 2011)
 
 F may have several minima, and is flat where a term is all but absent. So a term is first *searched*
 over its whole range, given the others. Once it lies in a bowl, all such terms take Newton's steps
-together, which need only one factorisation.
+together, which need only one factorisation. A curve of many knots is eliminated by its bands, and
+moved in turn with the others.
 """
 
 import numpy as np
@@ -20,6 +21,7 @@ from libc.stdint cimport int64_t
 from scipy.linalg cimport cython_blas as blas
 from scipy.linalg cimport cython_lapack as lapack
 
+from rpkrr._ext.bands cimport Bands
 from rpkrr._ext.loops cimport require
 from rpkrr._ext.paths cimport HELD, REML, Path, Rule, best_lam, criterion
 
@@ -35,6 +37,11 @@ cdef double NEAR = 10.0
 cdef double CURVED = 0.15, LONGEST = 1.5
 #: Near this share of the degrees of freedom, only a search keeps to the limit on a fit's.
 cdef double CROWDED = 0.7
+#: A term is at rest if it has fewer degrees of freedom than this, and would have fewer still.
+cdef double IDLE = 0.05
+#: A banded curve's log κ is searched in steps of the first figure, each of which doubles its
+#: degrees of freedom. The second is the step of its finite differences.
+cdef double STRIDE = 3.0, NUDGE = 0.1
 
 cdef enum:
     MOST_ROUNDS = 30
@@ -92,6 +99,12 @@ cdef class Choice:
                    &one, &zero, &self.coef[0], &one)
         self.squares = self.rss - blas.ddot(&self.size, cross, &one, &self.coef[0], &one)
 
+    cdef double misfit(self, double squares) noexcept nogil:
+        """The term of F in P."""
+        if self.variance:
+            return squares / self.variance
+        return max(self.dof - self.copies, 1.0) * log(max(squares, DBL_MIN))
+
     cdef bint invert(self) noexcept nogil:
         """A⁻¹ and F; unless rounding has left G more negative than the penalties make up for."""
         cdef Py_ssize_t i, j, term
@@ -114,10 +127,7 @@ cdef class Choice:
             for j in range(i):
                 a[i, j] = a[j, i]
         self.solve()
-        if self.variance:
-            self.value += self.squares / self.variance
-        else:
-            self.value += max(self.dof - self.copies, 1.0) * log(max(self.squares, DBL_MIN))
+        self.value += self.misfit(self.squares)
         return True
 
     cdef double mixed_derivative(self, Py_ssize_t s, Py_ssize_t t, double precision) noexcept nogil:
@@ -159,6 +169,11 @@ cdef class Choice:
         if self.penalties[term] < exp(LONGEST) * self.least[term]:
             return False
         return curvature > CURVED and fabs(self.gradient[term]) < LONGEST * curvature
+
+    cdef bint is_at_rest(self, Py_ssize_t term) noexcept nogil:
+        """The gradient is the term's roughness less its degrees of freedom."""
+        cdef double fitted = self.roughness[term] - self.gradient[term]
+        return self.rules[term] == REML and self.gradient[term] < 0 and fitted < IDLE
 
     cdef double newton(self, blas_int count) noexcept nogil:
         """Move the first so many `stepping` terms. Return the gain, or ∞ if there is no bowl."""
@@ -257,7 +272,7 @@ cdef class Choice:
                 if not everywhere and self.is_in_a_bowl(term):
                     self.stepping[count] = term
                     count += 1
-                elif self.rules[term] != HELD:
+                elif self.rules[term] != HELD and (everywhere or not self.is_at_rest(term)):
                     searched += self.search(term, term == self.terms - 1)
             if count and searched < 1:
                 stepped = self.newton(count)
@@ -266,12 +281,149 @@ cdef class Choice:
             everywhere = (everywhere and searched > NEAR) or stepped == INFINITY
 
 
+cdef class CurveFirst:
+    """The same search beside a curve with `bands`, whose products are with the columns of `dense`.
+
+    Those are some orthonormal `fixed` functions, the functions of the `others`, and the response.
+    The curve's own line is the term of the `others` at the place `line`, and shares its κ.
+    """
+
+    cdef Bands bands
+    cdef Choice others
+    cdef const double[:, ::1] dense
+    cdef blas_int size, fixed
+    cdef Py_ssize_t line
+    cdef double least, most
+    # What the curve leaves of `dense`, above the diagonal; and that of the others' own problem.
+    cdef double[:, ::1] left, gram
+    cdef double[::1] cross
+
+    def __init__(self, Bands bands not None, dense, starts, rules, Py_ssize_t line, penalties,
+                 least, double most, dof, copies, variance):
+        count = starts[len(rules)]
+        gram, cross = np.zeros((count, count)), np.zeros(count)
+        self.others = Choice(gram, cross, starts, rules, penalties, least, 0.0, dof, copies,
+                             variance)
+        self.bands, self.dense, self.gram, self.cross = bands, dense, gram, cross
+        self.size, self.fixed = len(dense), len(dense) - count - 1
+        require(dense.shape == (bands.half.columns,) * 2 and self.fixed > 0)
+        require(0 <= line < len(rules) and rules[line] == HELD)
+        self.line, self.least, self.most = line, log(least[line]), log(most)
+        self.left = np.empty_like(dense)
+
+    cdef double eliminate(self, double penalty) noexcept nogil:
+        """Find `left`, and return the log determinant of the bands."""
+        cdef double minus = -1.0, unit = 1.0, log_determinant = self.bands.factorise(penalty)
+        cdef blas_int splines = self.bands.size
+        if log_determinant < INFINITY:
+            self.bands.solve()
+            self.left[:, :] = self.dense
+            blas.dsyrk(b"L", b"N", &self.size, &splines, &minus, self.bands.half.at, &self.size,
+                       &unit, &self.left[0, 0], &self.size)
+        return log_determinant
+
+    cdef double value(self, double log_penalty) noexcept nogil:
+        """F at the curve's log κ, less a constant; or ∞, where rounding leaves it undefined."""
+        cdef Py_ssize_t i, term, last = self.size - 1
+        cdef blas_int info = 0
+        cdef double value = self.eliminate(exp(log_penalty)) - (self.bands.size + 1) * log_penalty
+        if value == INFINITY:
+            return value
+        self.others.penalties[self.line] = exp(log_penalty)
+        for term in range(self.others.terms):
+            for i in range(self.others.starts[term], self.others.starts[term + 1]):
+                self.left[self.fixed + i, self.fixed + i] += self.others.penalties[term]
+        lapack.dpotrf(b"L", &self.size, &self.left[0, 0], &self.size, &info)
+        if info:
+            return INFINITY
+        for i in range(last):
+            value += 2 * log(self.left[i, i])
+        return value + self.others.misfit(self.left[last, last] ** 2)
+
+    cdef bint reduce(self) noexcept nogil:
+        """Give the others what the curve and the fixed functions leave of their problem."""
+        cdef Py_ssize_t i, j
+        cdef blas_int info = 0, fixed = self.fixed, rest = self.size - self.fixed
+        cdef double minus = -1.0, unit = 1.0
+        self.eliminate(self.others.penalties[self.line])
+        lapack.dpotrf(b"L", &fixed, &self.left[0, 0], &self.size, &info)
+        if info:
+            return False
+        blas.dtrsm(b"R", b"L", b"T", b"N", &rest, &fixed, &unit, &self.left[0, 0], &self.size,
+                   &self.left[0, fixed], &self.size)
+        blas.dsyrk(b"L", b"N", &rest, &fixed, &minus, &self.left[0, fixed], &self.size, &unit,
+                   &self.left[fixed, fixed], &self.size)
+        for i in range(rest - 1):
+            self.cross[i] = self.left[fixed + i, self.size - 1]
+            for j in range(i, rest - 1):
+                self.gram[i, j] = self.left[fixed + i, fixed + j]
+        self.others.rss = self.left[self.size - 1, self.size - 1]
+        return True
+
+    cdef double move(self, bint everywhere) noexcept nogil:
+        """Move the curve to its best penalty, and return the gain in F."""
+        cdef double at = min(max(log(self.others.penalties[self.line]), self.least), self.most)
+        cdef double first = self.value(at), best = first, trial = self.most, value
+        cdef double below, above, curvature, step, gain
+        while everywhere and trial > self.least:
+            value = self.value(trial)
+            if value < best:
+                at, best = trial, value
+            trial -= STRIDE
+        for _round in range(MOST_ROUNDS):
+            below, above = self.value(at - NUDGE), self.value(at + NUDGE)
+            if not below + best + above < INFINITY:
+                break
+            curvature = max(below + above - 2 * best, DBL_MIN)
+            step = min(max(NUDGE * (below - above) / (2 * curvature), -LONGEST), LONGEST)
+            step = min(max(at + step, self.least), self.most) - at
+            gain = step * ((below - above) - curvature * step / NUDGE) / (2 * NUDGE)
+            if gain < LAST_STEP and fabs(step) < LONGEST:
+                at, best = at + step, best - gain
+                break
+            value = self.value(at + step)
+            while value > best and fabs(step) > NUDGE:
+                step /= 2
+                value = self.value(at + step)
+            if not value < best - TOLERANCE:
+                break
+            at, best = at + step, value
+        self.others.penalties[self.line] = exp(at)
+        return first - best if best < INFINITY else -INFINITY
+
+    cdef bint run(self, bint everywhere) noexcept nogil:
+        """Return whether F was defined."""
+        cdef Py_ssize_t _round
+        cdef double gain = self.move(everywhere)
+        for _round in range(MOST_ROUNDS if self.others.terms > 1 else 0):
+            if gain == -INFINITY or not self.reduce():
+                return False
+            self.others.run(everywhere)
+            gain = self.move(everywhere and gain > NEAR)
+            everywhere = everywhere and gain > NEAR
+            if gain < LAST_STEP:
+                break
+        return gain > -INFINITY
+
+
+def penalties_by_bands(bands, dense, starts, rules, line, first, least, double most, double dof,
+                       double copies, double variance, bint everywhere):
+    """Return `penalties` by `CurveFirst`, or None if rounding defeats that. The curve's κ is at
+    `most` so large."""
+    cdef CurveFirst choice = CurveFirst(bands, dense, starts, rules, line, first, least, most, dof,
+                                        copies, variance)
+    cdef bint is_found
+    with nogil:
+        is_found = choice.run(everywhere)
+    return np.asarray(choice.others.penalties) if is_found else None
+
+
 def penalties(gram, cross, starts, rules, first, least, double rss, double dof, double copies,
               double variance, bint everywhere):
     """Return each term's κ, from the `first` ones. Its functions begin at its entry of `starts`.
 
     `rules` are from `paths.RULES`, and a `variance` of 0 is unknown. Unless it searches
-    `everywhere`, a term that starts in a bowl stays in it.
+    `everywhere`, a term that starts in a bowl stays in it, and one at rest stays so.
     """
     cdef Choice choice = Choice(gram, cross, starts, rules, first, least, rss, dof, copies,
                                 variance)

@@ -119,6 +119,9 @@ class LackOfFit:
             shares[term] = shares[term] * (used | (shares[term] > least))
         return LackOfFit(shares)
 
+    def without(self, terms: Sequence[Term]) -> "LackOfFit":
+        return LackOfFit({term: own for term, own in self.shares.items() if term not in terms})
+
     def select(self, which: Array) -> "LackOfFit":
         return LackOfFit({term: shares[which] for term, shares in self.shares.items()})
 
@@ -179,13 +182,12 @@ async def lack_of_fit(
     return LackOfFit({term: one * legible for term, one in found.shares.items()})
 
 
-def has_followed(finer: Fit, coarser: Fit) -> bool:
-    """Whether any term that grew has made use of it, in fits of one response."""
+def followed(finer: Fit, coarser: Fit) -> tuple[Term, ...]:
+    """The terms of a finer fit of one response; but the coarser ones, where those did as well."""
     each = zip(finer.terms, coarser.terms, finer.term_dfs, coarser.term_dfs, strict=True)
-    return any(
-        after[0] > min(_FOLLOWED * before[0] + 1, old.sketch_size / 2)
+    return tuple(
+        new if after[0] > min(_FOLLOWED * before[0] + 1, old.sketch_size / 2) else old
         for new, old, after, before in each
-        if new is not old
     )
 
 

@@ -92,7 +92,7 @@ def conceded(null: Regression, term: Term) -> Term | None:
     if not functions.size:
         return None
     none = functions[:, :0]
-    rival = Portion(term.columns, replace(term.functions, fixed=none, penalised=component.features))
+    rival = Portion(term.columns, term.functions.others(none, component.features))
     without = _restricted_deviance(null.working)
     beside = _restricted_deviance(null.working.with_terms([*null.model.terms, rival]))
     if without - beside > _DECISIVE:
@@ -100,7 +100,7 @@ def conceded(null: Regression, term: Term) -> Term | None:
     own = null.model.columns(term)
     squares = np.sum(functions * (null.fit.gram[own, own] @ functions), axis=0)
     of_order_one = functions * np.sqrt(null.fit.weight / squares)
-    return Portion(term.columns, replace(term.functions, fixed=of_order_one, penalised=none))
+    return Portion(term.columns, term.functions.others(of_order_one, none))
 
 
 def discounted(null: Regression, term: Term) -> Regression:

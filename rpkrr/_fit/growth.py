@@ -1,7 +1,7 @@
 """The one loop that grows terms: fit them, look for what they miss, and fit finer ones."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
@@ -46,12 +46,16 @@ async def missed_by(fit: Fit, is_null: bool = False) -> LackOfFit:
 
 @dataclass(frozen=True)
 class Growth(Generic[Fitted]):
-    """A model on a `base`, whose design also holds the terms `beside`; and how to `solve` it."""
+    """A model on a `base`, whose design also holds the terms `beside`; and how to `solve` it.
+
+    Some terms were `tried` with more functions, and made no use of them.
+    """
 
     base: Base
     beside: Sequence[Term]
     smoothing: Smoothing
     solve: Callable[[WorkingModel], Fitted]
+    tried: tuple[Term, ...] = ()
 
     async def adequate(
         self,
@@ -65,17 +69,22 @@ class Growth(Generic[Fitted]):
         """What `then` makes of each fit of these terms, or of finer ones where they are needed.
 
         A `neighbour` may have the sums already, or be a start. A `coarser` fit of one response
-        stands, unless the finer terms follow what it missed.
+        keeps each of its terms, unless the finer one follows what that missed.
         """
 
         async def grown(working: WorkingModel) -> list[Value]:
             fit = self.solve(working)
+            kept = fit.terms if coarser is None else adequacy.followed(fit, coarser.fit)
+            if coarser is not None and kept not in (fit.terms, coarser.fit.terms):
+                again = replace(self, tried=(*self.tried, *set(kept) - set(fit.terms)))
+                return await again.adequate(working.outcome, kept, working.responses, then, working)
             missed = worth = await missed_by(fit, self.smoothing.null)
             dfs = fit.term_dfs
             if not self.smoothing.null:
-                worth = missed.worth_fitting(dict(zip(fit.terms, dfs, strict=True)), fit.survey.n)
+                each = dict(zip(fit.terms, dfs, strict=True))
+                worth = missed.without(self.tried).worth_fitting(each, fit.survey.n)
             values, best = [], Adequate(fit, missed)
-            if coarser is not None and not adequacy.has_followed(fit, coarser.fit):
+            if coarser is not None and kept == coarser.fit.terms:
                 best = coarser
             for wanted, places in adequacy.regrouped(terms, worth, dfs).items():
                 if wanted == tuple(terms):

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse
 
+from rpkrr._bases.hinges import Hinges
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
+from rpkrr._solve.banded import BandedCurve
 from rpkrr._solve.factorisation import InverseRoot, PartOfRoot, Solved
 from rpkrr._sweep.sums import CrossProducts
 from rpkrr._terms.model import Model
@@ -16,6 +18,8 @@ from rpkrr._terms.terms import Term
 
 #: For each penalised term, the multiplier κ = nλ of its coefficients' sum of squares.
 Penalties: TypeAlias = Mapping[Term, float]
+#: A curve's bands repay their use if it has this share of a model's functions.
+_BANDED_SHARE = 0.45
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,8 @@ class PenalisedFit:
 
 def _squared_lengths(functions: Any, gram: Array) -> Array:
     """The diagonal of functionsᵀ gram functions."""
+    if isinstance(functions, Hinges):
+        return np.asarray((functions.features.T * (functions.T @ gram)).sum(axis=1))
     if not isinstance(functions, np.ndarray) and (functions != 0).sum(axis=0).max() == 1:
         return np.asarray((functions**2).T @ gram.diagonal())
     return np.asarray((functions.T * (functions.T @ gram)).sum(axis=1))
@@ -123,7 +129,8 @@ class LeastSquares:
     def sparse_functions(self) -> Any:
         """The functions, as columns of coefficients of X."""
         entries, start = [], 0
-        for rows, matrix in self._parts:
+        for rows, part in self._parts:
+            matrix = part.features if isinstance(part, Hinges) else part
             if isinstance(matrix, np.ndarray):
                 i, j = np.nonzero(matrix)
                 values = matrix[i, j]
@@ -209,6 +216,26 @@ class LeastSquares:
         """That of what the fixed functions leave of the penalised ones."""
         return self.gram[self.fixed :, self.fixed :] - self.overlap @ self.overlap.T
 
+    @cached_property
+    def banded(self) -> BandedCurve | None:
+        """The largest curve, if it is to be eliminated first. Absorbed levels fill its bands in."""
+        terms, count = list(self.blocks), len(self.gram)
+        term = max(terms, key=lambda term: term.functions.penalised.shape[1])
+        hinges, block = term.functions.hinges, self.blocks[term]
+        if hinges is None or self.sums.levels is not None or not self.model.design.intercept:
+            return None
+        if block.stop - block.start < _BANDED_SHARE * count:
+            return None
+        # The first B-spline is not an inner one, and the first function is the line.
+        start = self.model.columns(term).start + 1
+        rows = slice(start, start + len(hinges.places) - 2)
+        places = slice(self.fixed + block.start + 1, self.fixed + block.stop)
+        others, gram = np.r_[: places.start, places.stop : count], self.sums.gram
+        products = self.of_functions(gram[:, rows])[others].T.copy()
+        return BandedCurve(
+            terms.index(term), hinges, places, others, rows, gram[rows, rows], products
+        )
+
     def diagonal(self, penalties: Penalties) -> Array:
         """The penalty of each penalised function."""
         sizes = [block.stop - block.start for block in self.blocks.values()]
@@ -221,8 +248,8 @@ class LeastSquares:
         whole, places, part = self.whole and self.whole.root, self._in_whole, None
         if isinstance(whole, InverseRoot) and places is not None:
             part = whole.part(places, ridge)
-        intercept = self.model.design.intercept
-        return part or InverseRoot.of(self.gram, ridge, self.lengths, intercept)
+        found = part or (self.banded and self.banded.root(self.gram, ridge, self.lengths))
+        return found or InverseRoot.of(self.gram, ridge, self.lengths, self.model.design.intercept)
 
     def fit(self, penalties: Penalties) -> PenalisedFit:
         """Minimise the weighted squares plus, for each term, its penalty times ‖coefficients‖²."""

@@ -10,7 +10,9 @@ import numpy as np
 
 from rpkrr._ext import linalg, paths
 from rpkrr._ext import reml as compiled
+from rpkrr._ext.bands import Bands
 from rpkrr._runtime.types import Array
+from rpkrr._solve.banded import BandedCurve
 from rpkrr._solve.least_squares import LeastSquares, Penalties
 from rpkrr._solve.smoothing import RidgePath, lam_range, shrinkage
 
@@ -25,6 +27,8 @@ _LEAST = 1e-12
 #: The search for several penalties starts from this share, at which a curve has a few degrees of
 #: freedom.
 _START = 1e-4
+#: At this multiple of its squared length, a penalty leaves a curve under 0.1 degrees of freedom.
+_MOST = 10.0
 
 
 def _lengths(problem: LeastSquares) -> Penalties:
@@ -39,9 +43,13 @@ def least_penalties(problem: LeastSquares) -> Penalties:
 @dataclass(frozen=True)
 class _Reduced:
     """One response's problem once the fixed functions are fitted: its `cross` products with the
-    penalised ones, and its `rss` on `dof` degrees of freedom."""
+    penalised ones, and its `rss` on `dof` degrees of freedom.
+
+    `explained` are its coordinates in the fixed functions.
+    """
 
     problem: LeastSquares
+    explained: Array
     cross: Array
     rss: float
     dof: int
@@ -52,6 +60,7 @@ class _Reduced:
         explained = problem.to_fixed.T @ cross[: problem.fixed]
         return cls(
             problem,
+            explained,
             cross=cross[problem.fixed :] - problem.overlap @ explained,
             rss=problem.sums.squares[response] - explained @ explained,
             dof=max(problem.n - problem.spent - len(explained), 1),
@@ -67,6 +76,24 @@ def _lone_path(reduced: list[_Reduced], least: float) -> RidgePath | None:
         return None
     coordinates = (np.array([one.cross for one in reduced]) @ vectors)[:, live] / np.sqrt(nu[live])
     return RidgePath(nu[live], np.ones(len(live)), coordinates, rss, problem.n, reduced[0].dof)
+
+
+def _beside_bands(reduced: _Reduced, curve: BandedCurve, response: int) -> tuple[Bands, Array]:
+    """The curve's bands, and the cross products of all else as `CurveFirst` of `reml.pyx` has them.
+
+    The other functions and the response are less their fit on the fixed ones.
+    """
+    problem, fixed = reduced.problem, reduced.problem.fixed
+    others = curve.others[fixed:] - fixed
+    of_fixed = curve.products[:, :fixed] @ problem.to_fixed
+    of_others = curve.products[:, fixed:] - of_fixed @ problem.overlap[others].T
+    of_response = problem.sums.cross[curve.rows, response] - of_fixed @ reduced.explained
+    products = np.column_stack([of_fixed, of_others, of_response])
+    dense, own = np.eye(products.shape[1]), slice(of_fixed.shape[1], -1)
+    dense[own, own] = problem.penalised_gram[np.ix_(others, others)]
+    dense[own, -1] = dense[-1, own] = reduced.cross[others]
+    dense[-1, -1] = reduced.rss
+    return Bands(curve.hinges.places, curve.gram, products), dense
 
 
 def reml(
@@ -89,19 +116,37 @@ def reml(
     least = [_LEAST * length for length in lengths.values()]
     first = [(start or {}).get(term, _START * length) for term, length in lengths.items()]
     rules = np.full(len(first), paths.RULES["reml"], np.int64)
-    if not isinstance(first_lam, str):
-        rules[0], first[0] = paths.RULES["held"], problem.n * first_lam
-    elif len(first) == 1 and not is_near and (path := _lone_path([reduced], least[0])):
-        rules[0] = paths.RULES["held"]
-        first[0] = max(float(path.best(first_lam, variance, copies)[0]), least[0])
-    else:
+    if isinstance(first_lam, str):
         rules[0] = paths.RULES[first_lam]
-    if rules.any():
-        starts = np.array([0, *(block.stop for block in problem.blocks.values())], np.int64)
+    else:
+        rules[0], first[0] = paths.RULES["held"], problem.n * first_lam
+    starts = np.array([0, *(block.stop for block in problem.blocks.values())], np.int64)
+    noise, found = (reduced.dof, copies, variance or 0.0), None
+    is_lone = len(first) == 1 and rules.any()
+    # Only a search of the eigenvalues keeps a fit of few rows within their degrees of freedom.
+    if first_lam == "reml" and 2 * starts[-1] < reduced.dof and (curve := problem.banded):
+        j, fewer, held = curve.term, starts.copy(), rules.copy()
+        fewer[j + 1 :] -= len(curve.gram)
+        held[j] = paths.RULES["held"]
+        limits = least, _MOST * list(lengths.values())[j]
+        found = compiled.penalties_by_bands(
+            *_beside_bands(reduced, curve, response),
+            fewer,
+            held,
+            j,
+            first,
+            *limits,
+            *noise,
+            not is_near,
+        )
+    elif is_lone and not is_near and (path := _lone_path([reduced], least[0])):
+        found = np.maximum(path.best(str(first_lam), variance, copies), least)
+    if found is None and rules.any():
         sums = problem.penalised_gram, reduced.cross
-        noise = reduced.rss, reduced.dof, copies, variance or 0.0
-        first = compiled.penalties(*sums, starts, rules, first, least, *noise, not is_near).tolist()
-    return dict(zip(lengths, first, strict=True))
+        found = compiled.penalties(
+            *sums, starts, rules, first, least, reduced.rss, *noise, not is_near
+        )
+    return dict(zip(lengths, first if found is None else found.tolist(), strict=True))
 
 
 def reml_of_each(

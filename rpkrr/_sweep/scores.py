@@ -1,7 +1,8 @@
 """What a sandwich covariance wants: sums of the scores wᵢ rᵢ Xᵢ, or of their squares."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.equal_rows import EqualRows
 from rpkrr._sweep.information import GramOfLanes, RunningSums
-from rpkrr._sweep.points import Point, WeightedResiduals
+from rpkrr._sweep.points import Point, Residuals, WeightedResiduals
 from rpkrr._sweep.wants import LaneWant, Reading, Want
 
 #: Knuth's multiplier, 2³² over the golden ratio, whose products scatter neighbouring numbers.
@@ -75,6 +76,8 @@ Grouping: TypeAlias = Intersected | Labelled | Runs | EqualRows
 
 def _scores(found: WeightedResiduals, squared: bool) -> Array:
     """w r, or its square, as a column."""
+    if found.weights is None and not squared:
+        return found.values
     weights = None if found.weights is None else np.ascontiguousarray(found.weights)[:, None]
     return glm.scores(weights, np.ascontiguousarray(found.values), squared)[0]
 
@@ -134,7 +137,7 @@ class SquaredFunctions(Want[Array]):
 
 @dataclass(frozen=True)
 class GroupTotals(Want[Array]):
-    """Two matrices for one response, with a row for each group: Σ w X, and Σ w r X.
+    """Matrices with a row for each group: Σ w X, and then Σ w r X for one response.
 
     Each row may be multiplied by a `number`. Unless it is `scored`, there is only the first.
     """
@@ -151,12 +154,28 @@ class GroupTotals(Want[Array]):
         return design.linear.shortened(design.basis.group_step)
 
     @property
+    def _matrices(self) -> int:
+        return 1 + self.scored
+
+    @property
     def numbers(self) -> int:
-        return (1 + self.scored) * self.grouping.count * self.at.design.width
+        return self._matrices * self.grouping.count * self.at.design.width
 
     @property
     def ordered(self) -> bool:
         return isinstance(self.grouping, Runs)
+
+    @property
+    def shared(self) -> Hashable | None:
+        """The Gaussian models of one design have the same weights, and so the same Σ w X."""
+        is_plain = type(self.at) is Residuals and self.scored and self.number is None
+        return (self.at.design, self.grouping) if is_plain else None
+
+    def joined(self, others: Sequence["GroupTotals"]) -> "_TotalsOfEach":
+        return _TotalsOfEach(self.at, self.grouping, others=tuple(want.at for want in others))
+
+    def _scores(self, reading: Reading) -> list[Array]:
+        return [_scores(reading.residuals, squared=False)] if self.scored else []
 
     @property
     def _derives_ones(self) -> bool:
@@ -167,8 +186,8 @@ class GroupTotals(Want[Array]):
     def zeros(self) -> Array:
         design, count = self.at.design, self.grouping.count
         sums = np.empty(2, object)
-        sums[0] = design.basis.group_zeros(count, 1 + self.scored)
-        sums[1] = np.zeros((count, 1 + self.scored, 1 + design.linear.width))
+        sums[0] = design.basis.group_zeros(count, self._matrices)
+        sums[1] = np.zeros((count, self._matrices, 1 + design.linear.width))
         return sums
 
     def add(self, sums: Array, reading: Reading) -> Array:
@@ -177,7 +196,7 @@ class GroupTotals(Want[Array]):
         found = reading.residuals
         ones = np.broadcast_to(1.0, (len(group), 1))
         weights = ones if found.weights is None else found.weights[:, None]
-        factors = side_by_side([weights, _scores(found, squared=False)][: 1 + self.scored])
+        factors = side_by_side([weights, *self._scores(reading)])
         if self.number is not None:
             factors *= self.number.at(reading.block)[:, None]
         self.at.design.basis.add_by_group(sums[0], rows.located, group, factors)
@@ -185,12 +204,31 @@ class GroupTotals(Want[Array]):
             loops.scatter(group, factors, side_by_side([ones, rows.linear]), sums[1])
         return sums
 
-    def finish(self, sums: Array) -> Array:
+    def finish(self, sums: Array) -> Any:
         basis = self.at.design.basis
         curved, linear = basis.finish_groups(sums[0]).swapaxes(0, 1), sums[1].swapaxes(0, 1)
-        found = np.empty((1 + self.scored, self.grouping.count, self.at.design.width))
+        found = np.empty((self._matrices, self.grouping.count, self.at.design.width))
         found[:, :, : basis.width] = curved
         if self._derives_ones:
             linear = np.einsum("kgj->kg", found[:, :, basis.sum_to_one])[:, :, None]
         found[:, :, basis.width :] = linear
         return found
+
+
+@dataclass(frozen=True)
+class _TotalsOfEach(GroupTotals):
+    """Those at some `others` too, whose weights are the same. Each point gets its own pair."""
+
+    others: tuple[Point, ...] = ()
+
+    @property
+    def _matrices(self) -> int:
+        return 2 + len(self.others)
+
+    def _scores(self, reading: Reading) -> list[Array]:
+        each = [point.at(reading.block, reading.rows) for point in self.others]
+        return [_scores(found, squared=False) for found in (reading.residuals, *each)]
+
+    def finish(self, sums: Array) -> list[tuple[Array, Array]]:
+        totals, *scores = super().finish(sums)
+        return [(totals, own) for own in scores]

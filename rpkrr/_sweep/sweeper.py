@@ -1,6 +1,6 @@
 """The one place where a sweep over the rows is started."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -45,7 +45,22 @@ def _in_turns(wants: Sequence[Want[Any]]) -> Iterator[Sequence[Want[Any]]]:
 
 def sweep(rows: Rows, wants: Sequence[Want[Any]]) -> list[Any]:
     """The sums of all the wants. Those whose running sums are very large take turns."""
-    return [sums for some in _in_turns(wants) for sums in _of_one_pass(rows, some)]
+    return [sums for some in _in_turns(wants) for sums in _joined(rows, some)]
+
+
+def _joined(rows: Rows, wants: Sequence[Want[Any]]) -> list[Any]:
+    """From one pass, in which the wants that share some sums make those once."""
+    alike: dict[Hashable, list[int]] = {}
+    for place, want in enumerate(wants):
+        alike.setdefault(want.shared or place, []).append(place)
+    asked = [
+        wants[first].joined([wants[j] for j in others]) if others else wants[first]
+        for first, *others in alike.values()
+    ]
+    found: dict[int, Any] = {}
+    for places, sums in zip(alike.values(), _of_one_pass(rows, asked), strict=True):
+        found.update(zip(places, sums if places[1:] else [sums], strict=True))
+    return [found[place] for place in range(len(wants))]
 
 
 def _of_one_pass(rows: Rows, wants: Sequence[Want[Any]]) -> list[Any]:

@@ -3,7 +3,7 @@ and Dask need. A want must pickle, since Dask ships it.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -128,6 +128,15 @@ class Want(ABC, Generic[Sums]):
     def in_lanes(cls, design: Design) -> "LaneWant | None":
         """What serves this want for all the lanes of a vector at once, if anything does."""
         return None
+
+    @property
+    def shared(self) -> Hashable | None:
+        """Wants that have this in common may be `joined`, since some of their sums are the same."""
+        return None
+
+    def joined(self, others: "Sequence[Any]") -> "Want[Any]":
+        """A want whose sums are a list of this one's and of the others'."""
+        raise NotImplementedError
 
 
 class LaneWant(ABC):

@@ -12,6 +12,7 @@ import numpy as np
 
 from rpkrr._bases.basis import Basis
 from rpkrr._bases.coordinates import Composed
+from rpkrr._bases.hinges import Hinges
 from rpkrr._bases.kernels import routes
 from rpkrr._bases.kernels.kernel_functions import KernelFunction
 from rpkrr._bases.linear import LinearColumns
@@ -40,18 +41,23 @@ class Functions:
     """A term's functions: `basis` @ `fixed` have no penalty, and `basis` @ `penalised` have one.
 
     That penalty is the sum of their squared coefficients. `on_data` is a faster way to the basis,
-    which serves only the data's own rows.
+    which serves only the data's own rows. `hinges` are a faster form of the penalised functions.
     """
 
     basis: Basis
     fixed: Array
     penalised: Array
     on_data: Basis | None = None
+    hinges: Hinges | None = None
 
     @cached_property
     def compact(self) -> tuple[Any, Any]:
         """`fixed` and `penalised`, in the form that multiplies fastest."""
-        return compact(self.fixed), compact(self.penalised)
+        return compact(self.fixed), self.hinges or compact(self.penalised)
+
+    def others(self, fixed: Array, penalised: Array) -> "Functions":
+        """Other functions in the same basis."""
+        return Functions(self.basis, fixed, penalised, self.on_data)
 
 
 _NO_FUNCTIONS = Functions(LocalBasis(()), np.empty((0, 0)), np.empty((0, 0)))
@@ -191,7 +197,8 @@ class FixedPart(Term):
         return self.columns[0].levels or 2
 
     def build(self) -> Functions:
-        return replace(self.whole.functions, penalised=self.whole.functions.penalised[:, :0])
+        own = self.whole.functions
+        return own.others(own.fixed, own.penalised[:, :0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -293,7 +300,8 @@ class Curve(Term):
         features = self._features(places, basis.width)
         # The first feature is the constant, and a line fits two values.
         stop = None if len(column.scales.points) > 2 else 1
-        return Functions(basis, line, features[:, 0 if self.constant else 1 : stop])
+        penalised = features[:, 0 if self.constant else 1 : stop]
+        return Functions(basis, line, penalised, hinges=Hinges.if_many(penalised, places))
 
     @property
     def sketch_size(self) -> int:
