@@ -44,7 +44,7 @@ core = static_library(
 # modules that call LAPACK are both sent to the SciPy of the Python that they are built for.
 find_scipy = 'import pathlib, scipy; print(pathlib.Path(scipy.__file__).parents[1])'
 scipy_args = ['-I', run_command(py, '-c', find_scipy, check: true).stdout().strip()]
-lapack_callers = ['linalg', 'sampler', 'reml', 'dense']
+lapack_callers = ['linalg', 'sampler', 'reml', 'dense', 'roots']
 
 # SciPy names LAPACK's integer from version 1.18, where it may have 64 bits. Before that it is int.
 blas_int = 'from scipy.linalg.cython_lapack cimport blas_int'
@@ -68,7 +68,7 @@ extensions = [
   'loops', 'local', 'glm', 'reading', 'linalg', 'tail', 'search', 'pooling', 'diagnostics', 'paths',
   'spacing', 'coding', 'cells', 'distance', 'powers', 'blocks', 'reml', 'dense', 'held_rows', 'laws',
   'events', 'sandwich', 'robust', 'spectra', 'alternative', 'sampler', 'overlap', 'independent',
-  'bands',
+  'bands', 'attributes', 'roots',
 ]
 foreach name : extensions
   cython_sources += '_ext' / name + '.pyx'

@@ -1,7 +1,6 @@
 """What every call does first and last: read the caller's data, and issue the warnings."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -42,7 +41,10 @@ def read(
 
     Only with an intercept may a Gaussian y and the covariates be read from an origin of their own.
     """
-    arguments = required | {name: value for name, value in optional.items() if value is not None}
+    arguments = dict(required)
+    for name, value in optional.items():
+        if value is not None:
+            arguments[name] = value
     shiftable = ["x", "given", "groups"]
     if intercept:
         shiftable += ["covariates", "y"] if family.linear else ["covariates"]
@@ -57,7 +59,7 @@ def read(
         aliases=aliases,
         recipes=recipes,
     )
-    data = replace(survey(rows, nan_policy), library=library_of(required["x"]))
+    data = survey(rows, nan_policy, library_of(required["x"]))
     # A y that may hold labels is only ranked, and weights may already discount a far row.
     warn_of_doubts(data, family.linear and "y" not in categorical and "weights" not in arguments)
     return data

@@ -172,7 +172,8 @@ def distance_test(
         return options.result(survey, found, [curve], hypothesised.name)
 
     async def work(survey: Survey) -> DistanceResult:
-        calls.check_link(survey, hypothesised, options.family)
+        if hypothesised.degree > 0:
+            calls.check_link(survey, hypothesised, options.family)
         y = await outcome(survey, options.family, hypothesised, options.noise_var)
         tested = term_lists.tested_terms(survey, hypothesised, options.kernel)
         base = base_of(survey, hypothesised.degree)

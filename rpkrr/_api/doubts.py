@@ -55,8 +55,6 @@ def _codes(data: Survey, argument: str) -> dict[int, list[float]]:
     encoding = data.encodings[argument]
     ends = data.ranges[argument][:, : len(encoding.own_labels)]
     found: dict[int, list[float]] = {}
-    if _CODES.isdisjoint(ends.ravel().tolist()):
-        return found
     for j, bounds in enumerate(ends.T.tolist()):
         suspects = [end for end in bounds if end in _CODES]
         if not suspects or encoding.codes[j].kind != "number" or encoding.codes[j].origin:
@@ -136,9 +134,12 @@ def warn_of_doubts(data: Survey, is_least_squares: bool) -> None:
         encoding = data.encodings[argument]
         for j in encoding.labelled:
             _warn_of_labels(encoding, j)
-        if codes := _codes(data, argument):
+        may_hold_codes = not _CODES.isdisjoint(data.ranges[argument].ravel().tolist())
+        if codes := _codes(data, argument) if may_hold_codes else {}:
             _warn_of_codes(encoding, codes)
         if argument == "y" and is_least_squares and not encoding.labelled:
-            wild = {j: value for j, value in _wild_responses(data).items() if j not in codes}
+            wild = _wild_responses(data)
+            for j in codes:
+                wild.pop(j, None)
             if wild:
                 _warn_of_wild(encoding, wild)

@@ -35,18 +35,18 @@ from rpkrr._runtime.warnings import collected, listed, warn
 from rpkrr._sweep.asking import all_of, quietly
 from rpkrr._sweep.sweeper import complete
 from rpkrr._terms.base import Base
-from rpkrr._terms.terms import Term
+from rpkrr._terms.terms import Factor, Term
 
 
 def report(outcome: Outcome, faults: dict[int, list[Fault]]) -> None:
     """Refuse a y that gave nothing, and else give one warning for each kind of fault."""
-    names, refused = outcome.survey.response_names, sorted(outcome.refusals)
-    if refused:
-        reason = outcome.refusals[refused[0]]
+    if refused := sorted(outcome.refusals):
+        names, reason = outcome.survey.response_names, outcome.refusals[refused[0]]
         if not faults:
             raise reason
         warn(f"the results for {listed([names[j] for j in refused])} are NaN: {reason}")
-    diagnostics.warn_of(faults, outcome.survey)
+    if any(faults.values()):
+        diagnostics.warn_of(faults, outcome.survey)
 
 
 async def with_errors(
@@ -172,15 +172,17 @@ async def test(
     """
     errors, outcome = await settled(options.errors, outcome, base, [tested[0], *null_terms])
     options = replace(options, errors=errors)
-    if options.limit_law is None:
+    if options.limit_law is None and Factor in map(type, [*tested, *null_terms]):
         chosen = many_levels.eliminated_among([*tested, *null_terms], base, errors, outcome)
         tested = [chosen.get(term, term) for term in tested]
         null_terms = [chosen.get(term, term) for term in null_terms]
         fitted = fitted and (chosen.get(fitted[0], fitted[0]), fitted[1])
     survey = outcome.survey
     fitted = None if survey.has_sparse_y else fitted
-    of_fit = replace(await outcome.without_known_mean(), refusals={}) if fitted else outcome
-    has_same_sums = outcome.family.linear and outcome.offset.known is None
+    has_known_mean = outcome.offset.known is not None
+    of_fit = await outcome.without_known_mean() if fitted and has_known_mean else outcome
+    of_fit = replace(of_fit, refusals={})
+    has_same_sums = outcome.family.linear and not has_known_mean
     last: WorkingModel | None = None
 
     async def against(adequate: Adequate[Regression]) -> _OfNull:
@@ -188,7 +190,8 @@ async def test(
         if (null := with_noise(adequate.fit)) is None:
             return _OfNull()
         last = null.working
-        require_testable(null, tested, adequate.coarse if errors.independent else [])
+        if null.terms:
+            require_testable(null, tested, adequate.coarse if errors.independent else [])
         testing = partial(score_test, null, tested, options)
         request = None
         if fitted is not None:
@@ -201,16 +204,17 @@ async def test(
             fitting = partial(quietly, partial(request.parts, of_fit, errors, start))
             results, (parts, messages) = await all_of(survey, testing, fitting)
             found = _OfNull(results, None, parts, messages)
-        # Against a known mean, the result's fit is y's own and not the departure.
-        fits = found.parts if outcome.offset.known is None else []
-        known = {int(part.fit.fitted.responses[0]): part.first for part in fits}
-        await measure_strong(null, tested, options, found.results, known)
+        if not outcome.family.linear:
+            # Against a known mean, the result's fit is y's own and not the departure.
+            fits = [] if has_known_mean else found.parts
+            known = {int(part.fit.fitted.responses[0]): part.first for part in fits}
+            await measure_strong(null, tested, options, found.results, known)
         return found
 
     growing = growth.of_null(base, tested)
     each = await growing.adequate(outcome, null_terms, survey.responses, against, neighbour)
-    results = TestResults()
-    for one in each:
+    results = each[0].results if each else TestResults()
+    for one in each[1:]:
         results.extend(one.results)
     report(outcome, results.faults)
     if fitted is None:

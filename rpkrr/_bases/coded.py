@@ -85,21 +85,19 @@ class CodedBasis(Basis):
         local.add_sparse(located.rows, starts, columns, np.ascontiguousarray(matrix.data), sums)
         return self.from_coded(sums.T).T
 
-    @property
-    def _stride(self) -> int:
-        """The entries in a row of the sums. An odd number spreads the rows over the cache."""
-        return self.coded_width | 1
-
     def zeros(self, columns: int, lanes: int = 1) -> Array:
-        """With several `lanes`, each has its own weights and its own `columns`: none, or one."""
-        return loops.aligned(1, self.coded_width * (self._stride + columns) * lanes)[0]
+        """With several `lanes`, each has its own weights and its own `columns`: none, or one.
+
+        A row of the sums has an odd number of entries, which spreads the rows over the cache.
+        """
+        return loops.aligned(1, self.coded_width * ((self.coded_width | 1) + columns) * lanes)[0]
 
     def _halves_and_cross(self, sums: Array, lanes: int) -> tuple[Array, Array]:
         """Views of each lane's U, where LᵀWL = U + Uᵀ, and of LᵀW with the other columns."""
-        width = self.coded_width
-        size = width * self._stride * lanes
+        width, stride = self.coded_width, self.coded_width | 1
+        size = width * stride * lanes
         columns = (len(sums) - size) // max(width, 1)
-        return sums[:size].reshape(width, self._stride, lanes), sums[size:].reshape(width, columns)
+        return sums[:size].reshape(width, stride, lanes), sums[size:].reshape(width, columns)
 
     def add(self, sums: Array, located: CodedRows, weight: Array | None, others: Array) -> None:
         if not self.coded_width:

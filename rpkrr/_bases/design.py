@@ -14,6 +14,7 @@ from rpkrr._bases.factors import Factors
 from rpkrr._bases.linear import LinearColumns, times
 from rpkrr._input.encoding import Encoding
 from rpkrr._input.table import Block
+from rpkrr._runtime.caching import cached_property, forwarded
 from rpkrr._runtime.types import Array
 
 
@@ -79,16 +80,14 @@ class Design:
             rows.append(own)
         return tuple(names), np.vstack(rows)
 
-    @property
+    @cached_property
     def width(self) -> int:
         return self.basis.width + 1 + self.linear.width
 
-    @property
-    def constant(self) -> int:
-        """The place of the column of ones. It is there even if the model has no intercept."""
-        return self.basis.width
+    #: The place of the column of ones. It is there even if the model has no intercept.
+    constant = forwarded[int]("basis.width")
 
-    @property
+    @cached_property
     def step(self) -> int:
         """Rows to take at a time."""
         return self.linear.shortened(self.basis.step)

@@ -22,9 +22,9 @@ class Hinges:
     is_transposed: bool = False
 
     @classmethod
-    def if_many(cls, features: Array, places: Array) -> "Hinges | None":
-        """They must be all the features but the constant."""
-        if len(places) < FEWEST or features.shape[1] != len(places) - 1:
+    def of(cls, features: Array, places: Array) -> "Hinges | None":
+        """There are none, unless these are all the features but the constant."""
+        if features.shape[1] != len(places) - 1:
             return None
         are_apart = places[0] == 0 and places[-1] == 1 and np.diff(places).min() > _LEAST_GAP
         return cls(features, places) if are_apart else None

@@ -13,6 +13,7 @@ import numpy as np
 from rpkrr._bases.basis import Basis
 from rpkrr._ext import linalg, loops
 from rpkrr._input.table import Block
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 
 #: What the pilot barely shows may be large elsewhere, so whitening stretches it only so far.
@@ -45,7 +46,7 @@ class LinearColumns(Basis):
     mean: Array
     whitener: Array
 
-    @property
+    @cached_property
     def width(self) -> int:
         return self.whitener.shape[1]
 

@@ -4,9 +4,9 @@ Their cross products cost a few vector additions a row, however many functions t
 """
 
 import math
-from dataclasses import dataclass
-from itertools import accumulate
-from typing import TypeAlias
+from dataclasses import dataclass, field
+from operator import attrgetter
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from rpkrr._bases.coded import CodedBasis, CodedRows
 from rpkrr._bases.warps import Warp, Wrap
 from rpkrr._ext import coding, local, loops
 from rpkrr._input.table import Block
-from rpkrr._runtime.caching import cached_property, without_caches
+from rpkrr._runtime.caching import cached_property, forwarded, without_caches
 from rpkrr._runtime.types import Array
 
 #: A slot's arity: the number of values that a row has in it. A level's one value is always 1.
@@ -43,7 +43,7 @@ class BSplines:
     __getstate__ = without_caches
     slots, arity, sums_to_one = 1, SPLINE, True
 
-    @property
+    @cached_property
     def width(self) -> int:
         return len(self.knots) + 2
 
@@ -126,6 +126,10 @@ class Number:
         return centred
 
 
+#: The constant is laid out as a factor of one level.
+_CONSTANT = Indicators("x", 0, 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Multiplied:
     """A `part`, or else the constant, in each cell of some `factors` and times some `numbers`."""
@@ -133,22 +137,19 @@ class Multiplied:
     part: "Part | None"
     factors: tuple[Indicators, ...] = ()
     numbers: tuple[Number, ...] = ()
+    slots: int = field(init=False)
+    arity: int = field(init=False)
+    sums_to_one: bool = field(init=False)
+    width: int = field(init=False)
 
-    @property
-    def slots(self) -> int:
-        return self.part.slots if self.part else 1
-
-    @property
-    def arity(self) -> int:
-        return max(self.part.arity if self.part else LEVEL, NUMBER if self.numbers else LEVEL)
-
-    @property
-    def sums_to_one(self) -> bool:
-        return (self.part is None or self.part.sums_to_one) and not self.numbers
-
-    @property
-    def width(self) -> int:
-        return math.prod(one.width for one in (self.part, *self.factors) if one)
+    def __post_init__(self) -> None:
+        part = self.part or _CONSTANT
+        vars(self).update(
+            slots=part.slots,
+            arity=max(part.arity, NUMBER if self.numbers else LEVEL),
+            sums_to_one=part.sums_to_one and not self.numbers,
+            width=math.prod(map(attrgetter("width"), (part, *self.factors))),
+        )
 
     def write(self, block: Block, start: int, first: Array, values: Array) -> None:
         step = self.part.width if self.part else 1
@@ -171,51 +172,52 @@ class Multiplied:
 Part: TypeAlias = BSplines | Indicators | Tensor | Multiplied
 
 
+class _Layout(NamedTuple):
+    """Each part's first column, and the number of `slots` of each arity. `Basis` has the rest."""
+
+    starts: list[int]
+    width: int
+    slots: dict[int, int]
+    touched: int
+    step: int
+    sum_to_one: slice | None
+
+
 @dataclass(frozen=True, eq=False)
 class LocalBasis(CodedBasis):
     """Several columns' functions, side by side. To be summed, one part must sum to one."""
 
     parts: tuple[Part, ...]
 
-    @cached_property
-    def _starts(self) -> list[int]:
-        return list(accumulate((part.width for part in self.parts), initial=0))
+    _starts = forwarded[list[int]]("_layout.starts")
+    width = coded_width = forwarded[int]("_layout.width")
+    step = forwarded[int]("_layout.step")
+    touched = forwarded[int]("_layout.touched")
+    sum_to_one = forwarded[slice | None]("_layout.sum_to_one")
 
     @cached_property
-    def width(self) -> int:
-        return self._starts[-1]
-
-    @cached_property
-    def _slots(self) -> dict[int, int]:
-        """Their number, by arity."""
-        counts = dict.fromkeys((LEVEL, NUMBER, SPLINE), 0)
+    def _layout(self) -> _Layout:
+        starts, sum_to_one, width = [], None, 0
+        slots = dict.fromkeys((LEVEL, NUMBER, SPLINE), 0)
         for part in self.parts:
-            counts[part.arity] += part.slots
-        return counts
-
-    @property
-    def step(self) -> int:
-        row_bytes = sum(count * (4 + 8 * arity) for arity, count in self._slots.items())
-        return max(_BLOCK_BYTES // max(row_bytes, 32), 1024)
-
-    @property
-    def coded_width(self) -> int:
-        return self.width
-
-    @property
-    def touched(self) -> int:
-        return self._slots[LEVEL] + self._slots[NUMBER] + SPLINE * self._slots[SPLINE]
+            starts.append(width)
+            width += part.width
+            slots[part.arity] += part.slots
+            if part.sums_to_one and sum_to_one is None:
+                sum_to_one = slice(starts[-1], width)
+        values = slots[NUMBER] + SPLINE * slots[SPLINE]
+        row_bytes = 4 * sum(slots.values()) + 8 * values
+        step = max(_BLOCK_BYTES // max(row_bytes, 32), 1024)
+        return _Layout(starts, width, slots, slots[LEVEL] + values, step, sum_to_one)
 
     def coded(self, block: Block) -> local.Rows:
-        rows = len(block)
-        first = np.empty((sum(self._slots.values()), rows), np.int32)
-        values = {
-            arity: loops.aligned(count, rows * arity, False).reshape(count, rows, arity)
-            for arity, count in self._slots.items()
-        }
-        slot = 0
-        for arity, own in values.items():
-            for part, start in zip(self.parts, self._starts, strict=False):
+        rows, slots, values, slot = len(block), self._layout.slots, {}, 0
+        first = np.empty((sum(slots.values()), rows), np.int32)
+        for arity, count in slots.items():
+            own = values[arity] = loops.aligned(count, rows * arity, False).reshape(
+                count, rows, arity
+            )
+            for part, start in zip(self.parts, self._starts, strict=True):
                 if part.arity == arity:
                     part.write(block, start, first[slot : slot + part.slots], own[: part.slots])
                     slot += part.slots
@@ -231,8 +233,3 @@ class LocalBasis(CodedBasis):
         sides += others @ matrix[rest, rest]
         forms = local.quadratic_forms(located.rows, np.ascontiguousarray(matrix))
         return forms + np.einsum("ij,ij->i", sides, others)
-
-    @cached_property
-    def sum_to_one(self) -> slice | None:
-        each = enumerate(self.parts)
-        return next((slice(*self._starts[j : j + 2]) for j, part in each if part.sums_to_one), None)

@@ -60,5 +60,6 @@ def scales(sample: Array, bounds: Array, multiplicity: float) -> Scales:
     # Rows that the pilot did not see lie between its extremes and the data's, and may need knots.
     count = min(int(multiplicity) - 1, _UNSEEN)
     shares = np.arange(1, count + 1) / (count + 1)
-    unseen = np.concatenate([a + (b - a) * shares for a, b in (ordered[:2], ordered[-2:])])
+    starts, stops = ordered[[0, -2], None], ordered[[1, -1], None]
+    unseen = (starts + (stops - starts) * shares).ravel()
     return Scales(*spacing.places(ordered, unseen))

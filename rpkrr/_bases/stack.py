@@ -114,6 +114,8 @@ class Stack(Basis):
 
 def join(bases: Sequence[Basis]) -> tuple[Basis, list[slice]]:
     """One basis that holds each of these once, and the columns at which it holds them."""
+    if len(bases) == 1 and type(bases[0]) is LocalBasis and bases[0].sum_to_one:
+        return bases[0], [slice(0, bases[0].width)]
     distinct = list({id(basis): basis for basis in bases}.values())
     local = [basis for basis in distinct if isinstance(basis, LocalBasis)]
     if any(basis.parts for basis in local) and not any(basis.sum_to_one for basis in local):

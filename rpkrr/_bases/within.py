@@ -10,7 +10,7 @@ from rpkrr._bases.design import Design
 from rpkrr._bases.factors import Factors
 from rpkrr._bases.linear import LinearColumns
 from rpkrr._input.table import Block
-from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.caching import cached_property, without_caches
 from rpkrr._runtime.types import Array
 
 #: Residuals have a column or so. More are functions of the pilot, which has fewer rows than levels.
@@ -81,6 +81,6 @@ def within(design: Design, means: Array) -> Design:
     """X less its levels' `means`. The column of ones stays as it is, and no model uses it."""
     factors, constant = design.factors, design.constant
     basis = _WithinBasis(design.basis, factors, means[:, :constant])
-    own = vars(design.linear)
+    own = without_caches(design.linear)
     linear = _WithinColumns(**own, factors=factors, level_means=means[:, constant + 1 :])
     return replace(design, basis=basis, linear=linear)

@@ -11,6 +11,7 @@ from rpkrr._families.distributions import DISTRIBUTIONS, Distribution
 from rpkrr._families.links import IDENTITY, LOG, LOGIT, Link
 from rpkrr._input.encoding import Encoding
 from rpkrr._runtime import checks
+from rpkrr._runtime.caching import cached_property, without_caches
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 
@@ -40,32 +41,34 @@ class Family:
     held: bool = False
     phi: float | None = None
 
-    @property
+    __getstate__ = without_caches
+
+    @cached_property
     def distribution(self) -> Distribution:
         return DISTRIBUTIONS[self.name]
 
-    @property
+    @cached_property
     def link(self) -> Link:
         return self.distribution.links[self.other_link]
 
-    @property
+    @cached_property
     def description(self) -> str:
         return self.name + f" ({self.link.name} link)" * bool(self.other_link)
 
-    @property
+    @cached_property
     def shape(self) -> float:
         return self.power if self.distribution.shape == "power" else self.theta
 
-    @property
+    @cached_property
     def linear(self) -> bool:
         """Whether the model is least squares as it stands, so that it needs no iteration."""
         return self.link is IDENTITY
 
-    @property
+    @cached_property
     def canonical(self) -> bool:
         return self.distribution.canonical and not self.other_link
 
-    @property
+    @cached_property
     def bounded(self) -> bool:
         """Whether y is a proportion, so that failures count as events do."""
         return self.distribution.most == 1
@@ -86,7 +89,7 @@ class Family:
             slopes = slopes * self.link.slope(mu) / law.links[0].slope(mu)
         return np.broadcast_to(slopes, eta.shape)
 
-    @property
+    @cached_property
     def is_compiled(self) -> bool:
         return self.name in glm.FAMILIES and not self.other_link
 
@@ -139,15 +142,20 @@ class Family:
             )
 
 
-GAUSSIAN = Family()
+#: Each name's family under its usual link.
+_USUAL = {name: Family(name) for name in DISTRIBUTIONS}
+GAUSSIAN = _USUAL["gaussian"]
 
 
 def checked_family(name: str, link: str | None = None, power: float | None = None) -> Family:
-    law = DISTRIBUTIONS[checks.choice("family", name, DISTRIBUTIONS)]
-    links = [one.name for one in law.links]
-    place = 0 if link is None else links.index(checks.choice(f'link, for "{name}",', link, links))
+    family = _USUAL[checks.choice("family", name, DISTRIBUTIONS)]
+    law = family.distribution
+    if link is not None:
+        links = [one.name for one in law.links]
+        place = links.index(checks.choice(f'link, for "{name}",', link, links))
+        family = Family(name, other_link=place)
     if power is None:
-        return Family(name, other_link=place)
+        return family
     if law.shape != "power":
         raise ValueError(f'power applies only to family="tweedie"; got family={name!r}')
     if not 1 < checks.real("power", power) < 2:

@@ -27,6 +27,7 @@ from rpkrr._sweep.information import information
 from rpkrr._sweep.levels import ByLevel
 from rpkrr._sweep.points import LevelEffects, Offset, Residuals, SparseResiduals, WeightedResiduals
 from rpkrr._sweep.posterior import Covariances
+from rpkrr._sweep.sample import Sample
 from rpkrr._sweep.sums import CrossProducts, LevelMeans
 from rpkrr._sweep.survey import Survey
 from rpkrr._sweep.wants import Reading, Total
@@ -91,7 +92,10 @@ async def main_pass(
     Random effects have the covariances that are `held`, or else those of the residuals' effects.
     """
     design = residuals.design
-    if not design.factors:
+    if not design.factors.columns:
+        if survey.in_pilot and not survey.has_sparse_y:
+            survey.workers.check()
+            return Sample.pilot(survey, design).cross_products(residuals)
         return await sums_of(survey, information(survey, residuals))
     levels = effects_of(residuals)
     totals = await sums_of(survey, ByLevel(residuals, survey.n))
@@ -168,10 +172,8 @@ async def starting_effects(
     return replace(levels, effects=effects[:, None])
 
 
-def degrees_of_freedom(residuals: Residuals, means: LevelMeans | None) -> int:
+def degrees_of_freedom(residuals: Residuals, means: LevelMeans) -> int:
     """One for each fixed level whose effect is finite, unless it is redundant."""
-    if means is None:
-        return 0
     if isinstance(means, RandomLevels):
         return means.fixed_rank
     levels = residuals.offset.levels

@@ -12,6 +12,9 @@ only time, since a finer term is still smoothed, and a finer test is paid for.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import filterfalse
+from operator import attrgetter
 
 import numpy as np
 
@@ -50,38 +53,36 @@ def _grid(term: Term) -> Grid:
     """Cells in a term's columns, GROWTH² to each function."""
     if isinstance(term, Varying) and not (by := term.columns[-1]).levels:
         return replace(_grid(term.smooth), number=by.scaled(term.origin))
-    levels = math.prod(one.levels or 1 for one in term.columns)
-    varying = [one for one in term.columns if one.bounds[0] < one.bounds[1]]
-    numeric = sum(not one.levels for one in varying)
-    cells = GROWTH**2 * term.resolution
-    bins = int((cells / levels) ** (1 / max(numeric, 1)) + 1e-9)
-    axes: list[BSplines | Indicators] = [
-        Indicators(one.argument, one.index, one.levels) if one.levels else one.bsplines(bins + 1)
-        for one in varying
-        if bins > 1 or not numeric
-    ]
+    levels, varying, numeric = 1, [], 0
+    for one in term.columns:
+        levels *= one.levels or 1
+        if one.bounds[0] < one.bounds[1]:
+            varying.append(one)
+            numeric += not one.levels
+    bins = int((GROWTH**2 * term.resolution / levels) ** (1 / max(numeric, 1)) + 1e-9)
+    axes: list[BSplines | Indicators] = []
+    for one in varying if bins > 1 or not numeric else ():
+        is_factor = one.levels > 0
+        axes.append(
+            Indicators(one.argument, one.index, one.levels) if is_factor else one.bsplines(bins + 1)
+        )
     return Grid(tuple(axes))
 
 
-def _coarser(grid: Grid, sums: Array) -> Array:
-    """The same totals in cells that are about GROWTH times larger."""
-    numeric = [j for j, one in enumerate(grid.axes) if isinstance(one, BSplines)]
-    table = sums.reshape(*grid.shape, -1)
-    for j in numeric:
-        step = max(round(GROWTH ** (1 / len(numeric))), 2)
-        table = np.add.reduceat(table, np.arange(0, grid.shape[j], step), axis=j)
-    return table.reshape(-1, sums.shape[1])
-
-
-def _missed(grid: Grid, sums: Array, rows: int, repeats: float) -> Array:
-    """T as a share of the squares where it is significant, in these cells or coarser ones.
+def _missed(rows: int, repeats: float, grid: Grid, sums: Array) -> Array:
+    """T as a share of the squares where it is significant: in these cells, or in ones that are
+    about GROWTH times larger.
 
     A row that `repeats` m times is one term m a, whose products with itself are no detail.
     """
     shares = np.zeros(sums.shape[1] // 3)
     if repeats > 1:
         sums = sums * np.append(1.0, np.tile([1.0, repeats, repeats**3], len(shares)))
-    for table in (sums, _coarser(grid, sums)) if grid.shape else ():
+    coarser = sums.reshape(*grid.shape, -1)
+    for j in grid.numeric:
+        step = max(round(GROWTH ** (1 / len(grid.numeric))), 2)
+        coarser = np.add.reduceat(coarser, np.arange(0, grid.shape[j], step), axis=j)
+    for table in (sums, coarser.reshape(-1, sums.shape[1])) if grid.shape else ():
         found = diagnostics.zheng(table, rows)
         np.maximum(shares, found.size, out=shares, where=found.zscore > SIGNIFICANT)
     return shares
@@ -139,11 +140,12 @@ def in_residuals(terms: Sequence[Term], fit: Fit, at_pilot: tuple[Array, Array])
     (root, values), pilot = at_pilot, fit.survey.pilot
     root = root / math.sqrt(fit.working.problem.weight / fit.survey.n)
     unit = np.maximum(np.abs(values).max(axis=0), np.finfo(float).tiny)
-    w, a, grids = root[:, 0] ** 2, values * root / unit, list(map(_grid, terms))
-    repeats = fit.working.outcome.repeats[0]
-    sums = [grid.add(grid.zeros(a.shape[1]), pilot, w, a) for grid in grids]
-    shares = (_missed(*pair, len(pilot), repeats) for pair in zip(grids, sums, strict=True))
-    return LackOfFit(dict(zip(terms, shares, strict=True)))
+    w, a, shares = root[:, 0] ** 2, values * root / unit, {}
+    for term in terms:
+        grid = _grid(term)
+        sums = grid.add(grid.zeros(a.shape[1]), pilot, w, a)
+        shares[term] = _missed(len(pilot), fit.working.outcome.repeats[0], grid, sums)
+    return LackOfFit(shares)
 
 
 async def lack_of_fit(
@@ -159,7 +161,7 @@ async def lack_of_fit(
     What a term misses biases the other terms however slight it is, so then it is sought
     `everywhere`. Else the pilot serves, whose weighted residuals may be at hand.
     """
-    terms = [term for term in terms if not term.complete]
+    terms = list(filterfalse(attrgetter("complete"), terms))
     if not terms:
         return LackOfFit({})
     survey, total = fit.survey, fit.working.problem.weight
@@ -168,18 +170,17 @@ async def lack_of_fit(
         grids, weight = list(map(_grid, terms)), total / survey.n
         unit = np.sqrt(np.maximum(np.maximum(rss, rounding) / total, np.finfo(float).tiny))
         sums = await sums_of(survey, CellSums(residuals, grids, weight, unit))
-        repeats = fit.working.outcome.repeats[1]
-        shares = (_missed(*pair, survey.n, repeats) for pair in zip(grids, sums, strict=True))
-        found = LackOfFit(dict(zip(terms, shares, strict=True)))
+        missed = partial(_missed, survey.n, fit.working.outcome.repeats[1])
+        found = LackOfFit(dict(zip(terms, map(missed, grids, sums), strict=True)))
     else:
         at_pilot = at_pilot or fit.pilot.read(residuals)
         squares = np.mean(at_pilot[1] ** 2, axis=0) * survey.n**2
-        shown = in_residuals(terms, fit, at_pilot).shares.items()
-        found = LackOfFit(
-            {term: one * (one * squares > _BENT * term.resolution * rss) for term, one in shown}
-        )
-    legible = rss > rounding
-    return LackOfFit({term: one * legible for term, one in found.shares.items()})
+        found = in_residuals(terms, fit, at_pilot)
+        for term, shares in found.shares.items():
+            shares *= shares * squares > _BENT * term.resolution * rss
+    for shares in found.shares.values():
+        shares *= rss > rounding
+    return found
 
 
 def followed(finer: Fit, coarser: Fit) -> tuple[Term, ...]:

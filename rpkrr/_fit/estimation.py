@@ -27,6 +27,7 @@ from rpkrr._sweep.asking import (
     side_by_side,
 )
 from rpkrr._sweep.points import WorkingResiduals, rough_residuals
+from rpkrr._sweep.sample import Sample
 from rpkrr._terms.base import Base
 from rpkrr._terms.model import Model
 from rpkrr._terms.terms import Term
@@ -48,12 +49,14 @@ async def _least_squares(outcome: Outcome, model: Model, responses: Array) -> Wo
     """One pass serves every response of a linear family."""
     survey = outcome.survey
     residuals = rough_residuals(model.design, outcome.offset, responses, survey.pilot)
+    pilot = Sample.pilot(survey, model.design)  # While it is held, its rows are coded only once.
     first = await main_pass(survey, residuals, outcome.covariances)
-    working = WorkingModel.of(outcome, model, residuals, first)
-    if (
-        working.random is not None
-    ):  # Its sums hold the effects again, so a better fit gains nothing.
-        return working
+    if first.levels is None:
+        working = WorkingModel(outcome, model, residuals, first, pilot)
+    else:
+        working = WorkingModel.of(outcome, model, residuals, first)
+    if working.random is not None:
+        return working  # Its sums hold the effects again, so a better fit gains nothing.
 
     problem, sums, levels = working.problem, working.sums, working.sums.levels
     to_fixed = problem.to_columns(problem.to_fixed)
@@ -230,16 +233,19 @@ async def _of_batch(
     smoothing: Smoothing,
     neighbour: WorkingModel | None,
 ) -> Iterable[WorkingModel]:
-    if _is_iterated(outcome, model):
+    if not outcome.family.linear:
+        if _start_is_the_fit(outcome, model):
+            return await _sharing_weights(outcome, model, responses)
         (response,) = responses.tolist()
         return await _of_one_in_family(outcome, model, response, smoothing, neighbour)
-    if not outcome.family.linear:
-        return await _sharing_weights(outcome, model, responses)
     if neighbour is None or neighbour.model.design is not model.design:
-        return _with_penalties(await _least_squares(outcome, model, responses), smoothing)
-    if smoothing.held is not None:
-        return _with_penalties(neighbour.part(model, smoothing.held), smoothing)
-    return _with_penalties(replace(neighbour, model=model, penalties={}), smoothing)
+        working = await _least_squares(outcome, model, responses)
+    elif smoothing.held is not None:
+        working = neighbour.part(model, smoothing.held)
+    else:
+        working = replace(neighbour, model=model, penalties={})
+    has_penalties = model.penalised or working.random or smoothing.held is not None
+    return _with_penalties(working, smoothing) if has_penalties else [working]
 
 
 async def with_working_models(
@@ -262,6 +268,8 @@ async def with_working_models(
             values += await then(working)
         return values
 
+    if len(responses) == 1 and not outcome.survey.has_sparse_y:
+        return await of_batch(outcome, responses)
     values = []
     for own, batch in _batches(outcome, model, responses):
         parts = list(batch[:, None]) if _is_iterated(own, model) else [batch]

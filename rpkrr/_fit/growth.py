@@ -74,6 +74,10 @@ class Growth(Generic[Fitted]):
 
         async def grown(working: WorkingModel) -> list[Value]:
             fit = self.solve(working)
+            if not terms:
+                if not outcome.family.linear:
+                    estimation.warn_if_unconverged(working)
+                return [await then(Adequate(fit, LackOfFit({})))]
             kept = fit.terms if coarser is None else adequacy.followed(fit, coarser.fit)
             if coarser is not None and kept not in (fit.terms, coarser.fit.terms):
                 again = replace(self, tried=(*self.tried, *set(kept) - set(fit.terms)))

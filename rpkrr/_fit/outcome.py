@@ -11,6 +11,7 @@ import numpy as np
 from rpkrr._bases.design import Design
 from rpkrr._families.families import Family
 from rpkrr._fit import absorption
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.asking import sums_of
@@ -22,6 +23,7 @@ from rpkrr._terms.hypotheses import Hypothesis
 
 #: An offset that varies by more is surely not on the link's scale, and its exponential overflows.
 _WIDEST_OFFSET = 200.0
+_NO_OFFSET = Offset()
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ class Outcome:
         """Whether a fit must. One of many responses has no method that would use them."""
         return self.asks_shape or len(self.binary) == 1
 
-    @property
+    @cached_property
     def may_be_trials(self) -> bool:
         """Whether these look like the rows of a frequency table."""
         events = self.family.bounded and bool(self.binary.all())
@@ -67,6 +69,8 @@ class Outcome:
 
     def with_rows_as_units(self) -> "Outcome":
         """For a sandwich, under which only the ratios of the weights have a meaning."""
+        if self.family.linear:
+            return self
         return replace(self, unit=self.mean_weight, whole_weights=False)
 
     def where(self, response: int) -> str:
@@ -78,8 +82,6 @@ class Outcome:
 
     async def without_known_mean(self) -> "Outcome":
         """A test is of y against f₀, but its fit is y's own."""
-        if self.offset.known is None:
-            return self
         plain = await outcome(self.survey, self.family, noise_var=self.noise_var)
         return replace(
             plain, unit=self.unit, whole_weights=self.whole_weights, repeats=self.repeats
@@ -160,7 +162,8 @@ async def outcome(
         raise DataValueError("x", "null cannot be a function of a categorical x; give its values")
     if null and (null.function is not None or null.values is not None):
         known = KnownMean(null.function, x.origins, x.flat, count)
-    offset, zeros = Offset("offset" in survey.ranges, known), np.zeros(count)
+    has_offset, zeros = "offset" in survey.ranges, np.zeros(count)
+    offset = Offset(has_offset, known) if has_offset or known else _NO_OFFSET
     if family.linear:
         return Outcome(survey, family, offset, noise_var, zeros, zeros, zeros.astype(bool))
 

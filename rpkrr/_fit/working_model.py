@@ -7,6 +7,7 @@ fit: the regression of the working response, under the working weights.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +16,7 @@ from rpkrr._bases.design import Design
 from rpkrr._bases.factors import Factors
 from rpkrr._fit import absorption
 from rpkrr._fit.outcome import Outcome
-from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.caching import cached_property, forwarded
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._solve.elimination import without_levels
@@ -46,8 +47,14 @@ class WorkingModel:
     sums: CrossProducts
     pilot: Sample
     penalties: Penalties = field(default_factory=dict)
-    diverged: Array = field(default_factory=lambda: np.empty((0, 0)))
+    diverged: Array = field(default_factory=partial(np.empty, (0, 0)))
     converged: bool = True
+    random: RandomLevels | None = field(init=False)
+    #: The caller's variance of the noise, or that of 0/1 data.
+    stated_variance: float | None = field(init=False)
+    #: The noise's variance, or a family's dispersion, if it is known. Beside random effects counts
+    #: have their own likelihood, in which it is 1.
+    variance: float | None = field(init=False)
 
     @classmethod
     def of(
@@ -56,32 +63,16 @@ class WorkingModel:
         design = absorption.swept(model.design, sums.levels)
         return cls(outcome, model, residuals, sums, Sample.pilot(outcome.survey, design))
 
-    @property
-    def survey(self) -> Survey:
-        return self.outcome.survey
+    survey = forwarded[Survey]("outcome.survey")
+    responses = forwarded[Array]("residuals.responses")
 
-    @property
-    def responses(self) -> Array:
-        return self.residuals.responses
-
-    @property
-    def variance(self) -> float | None:
-        """The noise's variance, or a family's dispersion, if it is known.
-
-        Beside random effects counts have their own likelihood, in which it is 1.
-        """
-        are_counts = self.outcome.family.distribution.counts and self.random is not None
-        return self.stated_variance or (1.0 if are_counts else None)
-
-    @property
-    def stated_variance(self) -> float | None:
-        """The caller's, or that of 0/1 data."""
-        return self.outcome.dispersion(self.responses[0])
-
-    @property
-    def random(self) -> RandomLevels | None:
-        levels = self.sums.levels
-        return levels if isinstance(levels, RandomLevels) else None
+    def __post_init__(self) -> None:
+        outcome, levels = self.outcome, self.sums.levels
+        random = levels if isinstance(levels, RandomLevels) else None
+        stated = outcome.dispersion(self.residuals.responses[0])
+        are_counts = outcome.family.distribution.counts and random is not None
+        variance = stated or (1.0 if are_counts else None)
+        vars(self).update(random=random, stated_variance=stated, variance=variance)
 
     def with_fresh_pilot(self) -> "WorkingModel":
         """After the covariances of its sums have changed."""
@@ -95,7 +86,9 @@ class WorkingModel:
 
     @cached_property
     def problem(self) -> LeastSquares:
-        spent = absorption.degrees_of_freedom(self.residuals, self.sums.levels) + self.certain_dof
+        spent = self.certain_dof if self.sums.certain else 0
+        if self.sums.levels is not None:
+            spent += absorption.degrees_of_freedom(self.residuals, self.sums.levels)
         return LeastSquares(self.model, self.sums, self.survey.n, spent)
 
     @cached_property
@@ -107,9 +100,12 @@ class WorkingModel:
         """X at a generic combination of rows."""
         survey, design, count = self.survey, self.model.design, len(_PROBE_WEIGHTS)
         if design not in survey.probes:
-            pilot = survey.pilot.without_y()
-            rows = pilot[np.arange(count) * (len(pilot) - 1) // (count - 1)]
-            survey.probes[design] = _PROBE_WEIGHTS @ design.matrix(design.rows(rows))
+            rows = len(survey.pilot)
+            factors = np.bincount(
+                np.arange(count) * (rows - 1) // (count - 1), _PROBE_WEIGHTS, rows
+            )
+            pilot = self.pilot if self.pilot.design is design else Sample.pilot(survey, design)
+            survey.probes[design] = pilot.totals(np.zeros(rows, np.int64), factors, 1)[0]
         return survey.probes[design]
 
     def with_terms(self, terms: Sequence[Term]) -> "WorkingModel":
@@ -129,7 +125,10 @@ class WorkingModel:
         """The same for one of many models that differ little from this, and are fitted from it."""
         found = replace(self, model=model, penalties=penalties)
         if penalties is self.penalties and penalties.keys() >= self.problem.blocks.keys():
-            found.__dict__["problem"] = replace(found.problem, whole=self.fit.hat)
+            own = self.problem
+            found.__dict__["problem"] = LeastSquares(
+                model, own.sums, own.n, own.spent, self.fit.hat
+            )
         return found
 
     def but(self, **changes: Any) -> "WorkingModel":
@@ -189,36 +188,20 @@ class Fit(ABC):
     def select(self, which: Array) -> Self:
         """That of the responses at these places."""
 
-    @property
-    def terms(self) -> tuple[Term, ...]:
-        return self.working.model.terms
-
-    @property
-    def survey(self) -> Survey:
-        return self.working.survey
-
-    @property
-    def model(self) -> Model:
-        return self.working.model
-
-    @property
-    def responses(self) -> Array:
-        return self.working.responses
-
-    @property
-    def pilot(self) -> Sample:
-        return self.working.pilot
-
-    @property
-    def design(self) -> Design:
-        return self.working.pilot.design
+    terms = forwarded[tuple[Term, ...]]("working.model.terms")
+    survey = forwarded[Survey]("working.outcome.survey")
+    model = forwarded[Model]("working.model")
+    responses = forwarded[Array]("working.residuals.responses")
+    pilot = forwarded[Sample]("working.pilot")
+    design = forwarded[Design]("working.pilot.design")
 
     @cached_property
     def residuals(self) -> Residuals:
         """Reads the fit's residuals in any later pass."""
-        working = self.working
-        swept = absorption.swept_residuals(working.residuals, self.design, working.sums.levels)
-        return swept.less(self.coef)
+        residuals, levels = self.working.residuals, self.working.sums.levels
+        if levels is not None:
+            residuals = absorption.swept_residuals(residuals, self.design, levels)
+        return residuals.less(self.coef)
 
     @cached_property
     def at_pilot(self) -> tuple[Array, Array]:
@@ -245,21 +228,14 @@ class Regression(Fit):
 
     fit: PenalisedFit
 
-    @property
-    def coef(self) -> Array:
-        return self.fit.coef
-
-    @property
-    def functions(self) -> Array:
-        return self.fit.to_basis
+    coef = forwarded[Array]("fit.coef")
+    functions = forwarded[Array]("fit.hat.to_basis")
 
     @property
     def precision(self) -> Array:
         return np.ones((len(self.responses), self.functions.shape[1]))
 
-    @property
-    def rss(self) -> Array:
-        return self.fit.rss
+    rss = forwarded[Array]("fit.rss")
 
     def select(self, which: Array) -> Self:
         if len(which) == len(self.responses):

@@ -16,6 +16,11 @@ from rpkrr._runtime.types import Array
 from rpkrr._terms.terms import Component, Curve, Term
 
 
+def explained_share(before: Array, after: Array) -> Array:
+    """The share of a residual variance that a fit removes."""
+    return np.maximum(before - after, 0.0) / np.where(before > 0, before, 1)
+
+
 class Scores(NamedTuple):
     """The scores of all the tested kernels, end to end, less the directions that the null absorbs.
 
@@ -112,16 +117,17 @@ class Alternative:
         null model is first taken out of it, as variance component score tests do.
         """
         null.require_dof()
-        components, kernels, model, start = [], [], null.working.model, 0
+        components, kernels, columns, start = [], [], {}, 0
         starts: dict[Term, int] = {}
         for term in tested:
             components += term.components
         for one in components:
             if one.term not in starts:
                 starts[one.term], start = start, start + len(one.features)
-            place = model.columns(one.term), starts[one.term]
+                columns[one.term] = null.model.columns(one.term)
+            place = columns[one.term], starts[one.term]
             kernels.append(Kernel.of(one.term, one.features, *place, projected or one.classical))
-        beside = Beside.of(null, list(map(model.columns, starts)))
+        beside = Beside.of(null, list(columns.values()))
         graded = len(starts) == 1 and isinstance(components[0].term, Curve)
         variance = null.working.variance or 0.0
         found = Tested(beside, kernels, components).run(variance, measured and not graded)
@@ -167,6 +173,12 @@ class Alternative:
             smooth=self.smooth.select(which),
             likeliest=self.likeliest[which],
         )
+
+    @cached_property
+    def explained(self) -> Array:
+        """For each response, the share of the null's variance that the smooth removes."""
+        after = self.smooth.rss / np.maximum(self.smooth.dof, 1.0)
+        return explained_share(self.null.fit.rss / self.null.fit.dof, after)
 
     @cached_property
     def orthonormal(self) -> tuple[Combination, Array | None]:

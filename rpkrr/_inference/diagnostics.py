@@ -6,6 +6,7 @@ pass for correlation, so that check uses differences in which a smooth remainder
 
 from collections.abc import Mapping, Sequence
 from enum import Enum
+from itertools import compress
 
 import numpy as np
 import scipy.special
@@ -111,18 +112,6 @@ def warn_if_confounded(null: Regression, tested: Term, coarse: Sequence[Term]) -
         warn(_confounded(listed([term.name for term in shared]), [tested.name], null.survey))
 
 
-def _variogram(residuals: Array, level: float) -> Array:
-    """Correlation of either sign that fades within three rows. A smooth remainder cancels."""
-    rise = diagnostics.variogram(residuals)
-    return (abs(rise.zscore) > -scipy.special.ndtri(level / 4)) & (abs(rise.size) > SERIAL)
-
-
-def _autocorrelated(positions: Array, residuals: Array, level: float) -> Array:
-    """Positive correlation at lag 1. It sees slow drifts too, but also a remainder in sorted x."""
-    found = diagnostics.at_lag_one(residuals, positions)
-    return (found.zscore > -scipy.special.ndtri(level / 4)) & (found.size > SERIAL)
-
-
 def _falling_spectrum(residuals: Array) -> Array:
     """The z-score of the power at periods of 4 to 6 rows, against that at periods of 2 to 3.
 
@@ -141,12 +130,17 @@ def _falling_spectrum(residuals: Array) -> Array:
 
 def _serial(regression: Regression, smooth: Smooth, residuals: Array, detailed: Array) -> Array:
     survey, problem = regression.survey, regression.working.problem
-    level = LEVEL / len(survey.responses)
-    serial = _autocorrelated(survey.pilot.positions, residuals, level)
-    serial &= (smooth.saturation < CROWDED) & (not survey.in_order_of_x)
+    critical = -scipy.special.ndtri(LEVEL / len(survey.responses) / 4)
+    # Positive correlation at lag 1. It sees slow drifts too, but also a remainder in sorted x.
+    lagged = diagnostics.at_lag_one(residuals, survey.pilot.positions)
+    serial = (lagged.zscore > critical) & (lagged.size > SERIAL)
+    if serial.any():
+        serial &= (smooth.saturation < CROWDED) & (not survey.in_order_of_x)
     if problem.spent + problem.to_fixed.shape[1] > max(MANY_LEVELS * survey.n, FEW_LEVELS):
         return serial
-    serial |= _variogram(residuals, level)
+    # Correlation of either sign that fades within three rows. A smooth remainder cancels.
+    rise = diagnostics.variogram(residuals)
+    serial |= (abs(rise.zscore) > critical) & (abs(rise.size) > SERIAL)
     if detailed.any() and survey.in_order_of_x and survey.in_pilot:
         # Neighbours in x are neighbours in time, so either the mean or the noise had that detail.
         serial = np.where(detailed, _falling_spectrum(residuals) > LIKELIER_SERIAL, serial)
@@ -179,9 +173,9 @@ def faults(
         limited &= ~serial  # Serial correlation can pass for detail.
     if regression.survey.clusters:  # Their effects would pass for detail in what they share.
         limited = np.zeros_like(limited)
-    found = {
-        Fault.SERIAL: serial & (left > NEGLIGIBLE**3),
-        Fault.SKETCH: limited & (independent | (smooth.saturation > adequacy.SATURATED)),
-    }
-    each = enumerate(regression.responses.tolist())
-    return {j: [fault for fault, marks in found.items() if marks[place]] for place, j in each}
+    serial &= left > NEGLIGIBLE**3
+    limited &= independent | (smooth.saturation > adequacy.SATURATED)
+    found = {}
+    for j, *marks in zip(regression.responses.tolist(), serial, limited, strict=True):
+        found[j] = list(compress((Fault.SERIAL, Fault.SKETCH), marks))
+    return found

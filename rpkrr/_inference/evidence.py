@@ -10,8 +10,7 @@ import numpy as np
 import scipy.special
 
 from rpkrr._ext.spectra import ABSORBED
-from rpkrr._fit.working_model import Regression
-from rpkrr._inference.alternative import Alternative, Smooth
+from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.distance import Distance
 from rpkrr._laws.candidates import Candidates
 from rpkrr._runtime.types import Array
@@ -70,16 +69,6 @@ class Evidence:
         return replace(self, log_pvalue=np.minimum(self.log_pvalue - math.log(share), 0.0))
 
 
-def explained_share(before: Array, after: Array) -> Array:
-    """The share of a residual variance that a fit removes."""
-    return np.maximum(before - after, 0.0) / np.where(before > 0, before, 1)
-
-
-def explained_by_smooth(null: Regression, smooth: Smooth, places: Array | int) -> Array:
-    after = smooth.rss[places] / np.maximum(smooth.dof[places], 1.0)
-    return explained_share(null.fit.rss[places] / null.fit.dof, after)
-
-
 def _carriers(alternative: Alternative, places: Array, names: Array, winners: Array) -> Array:
     """The names of the components that won. Of products, the strongest one is named."""
     null, found = alternative.null, names[winners]
@@ -103,7 +92,7 @@ def evidence_of(
 ) -> Evidence:
     """For the responses at these places. The paper's rules take a limit law of the largest
     standardised statistic."""
-    null, smooth = alternative.null, alternative.smooth
+    null = alternative.null
     log_pvalues, zscores, verdict, distance = judgement
     log_pvalue, best = verdict[0], verdict[1].astype(np.intp)
     if limit_law is not None:
@@ -123,7 +112,7 @@ def evidence_of(
         dfs=tried.dfs[:, None] * ones,
         components=names[tried.components].tolist(),
         noise_var=variance if known is None else known * ones,
-        explained=explained_by_smooth(null, smooth, places),
+        explained=alternative.explained[places],
         sketch_size=alternative.components[0].term.sketch_size,
         carriers=_carriers(alternative, places, names, tried.components[best]),
         shape=null.residuals.family.shape * ones,

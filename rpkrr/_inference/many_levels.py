@@ -19,14 +19,14 @@ from rpkrr._fit.outcome import Outcome
 from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._fit.working_model import Regression
 from rpkrr._inference import guard
-from rpkrr._inference.alternative import Smooth
+from rpkrr._inference.alternative import Smooth, explained_share
 from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models import ErrorModel, FitWithErrors
 from rpkrr._inference.error_models.events import UNSEEN
 from rpkrr._inference.error_models.sample_rows import SampleRows
 from rpkrr._inference.error_models.sandwich import units_of
 from rpkrr._inference.error_models.tested_response import WALD_GATE, WALD_WEIGHT
-from rpkrr._inference.evidence import Evidence, explained_share
+from rpkrr._inference.evidence import Evidence
 from rpkrr._inference.uncertainty import KNOWN, LevelNoise
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
+from operator import attrgetter, methodcaller
 
 import numpy as np
 import scipy.special
@@ -76,9 +78,10 @@ def with_noise(null: Regression) -> Regression | None:
     bounds = null.survey.ranges["y"][:, null.responses]
     size = np.abs(bounds).max(axis=0) if outcome.family.linear else 1.0
     exact = np.sqrt(fit.rss / fit.weight) <= _ROUNDINGS * np.finfo(float).eps * size
-    if fit.is_penalised:
+    if null.model.penalised:
         exact |= null.working.sums.plus(-fit.coef).squares < _BESIDE_THE_PENALTY * fit.rss
-    exact &= null.working.variance is None
+    if null.working.variance is not None or not exact.any():
+        return null
     for j in np.flatnonzero(exact):
         response, state = (
             int(null.responses[j]),
@@ -123,15 +126,18 @@ async def _stages(
     enough = options.enough + math.log(share)
     alternative = alternative_of(null, tested, options.projected, options.measured, enough)
     evidence = await errors.test(alternative, options.candidates(alternative), options.limit_law)
-    evidence = [one.paid(share) for one in evidence]
+    evidence = list(map(methodcaller("paid", share), evidence))
+    largest = np.concatenate(list(map(attrgetter("log_pvalue"), evidence))).max()
     faults: dict[int, list[Fault]] = {}
     coarse = []
-    if all(one.log_pvalue.max() < options.enough for one in evidence):
+    if largest < options.enough:
         return TestResults(evidence, faults)
 
     looked_at = np.arange(len(null.responses))
     for batch in null.survey.batches(looked_at) if options.diagnosed or first.may_grow else ():
-        some, smooth = null.select(batch), alternative.smooth.select(batch)
+        some, smooth = null, alternative.smooth
+        if len(batch) < len(looked_at):
+            some, smooth = some.select(batch), smooth.select(batch)
         residuals = some.residuals.less(smooth.coef)
         at_pilot = some.pilot.read(residuals)
         whitened = at_pilot[0], errors.whitened(some.survey.pilot, at_pilot[1])
@@ -144,8 +150,7 @@ async def _stages(
         coarse += batch[shares > 0].tolist()
     results = TestResults(evidence, faults)
 
-    is_decided = all(one.log_pvalue.max() < _DECISIVE for one in evidence)
-    if is_decided and first.sketch_size >= options.fitted_size:
+    if largest < _DECISIVE and first.sketch_size >= options.fitted_size:
         return results
     if coarse and first.finer is not None:
         finer, working = [first.finer, *tested[1:]], null.working.select(np.array(coarse))
@@ -170,7 +175,7 @@ async def _of_levels(null: Regression, factor: Term, options: TestOptions) -> Te
     return results
 
 
-def _with_distance(null: Regression, found: Evidence, finest: Array, tolerance: float) -> Evidence:
+def _with_distance(null: Regression, finest: Array, tolerance: float, found: Evidence) -> Evidence:
     """Evidence of any departure is needed first, so a tolerance can only raise a p-value."""
     least, log_pvalue = Distance(*found.distance).least, found.log_pvalue
     distance = replace(
@@ -208,5 +213,5 @@ async def score_test(null: Regression, tested: Sequence[Term], options: TestOpti
         if better.any():
             winners.append(one if better.all() else one.select(better))
     if options.measured:
-        winners = [_with_distance(null, one, distances, options.tolerance) for one in winners]
+        winners = list(map(partial(_with_distance, null, distances, options.tolerance), winners))
     return TestResults(winners, stages.faults)

@@ -4,6 +4,7 @@ import itertools
 import sys
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -56,8 +57,13 @@ class Frame:
     index: Any = None
 
 
+@cache
+def is_dask_type(kind: type) -> bool:
+    return hasattr(kind, "__dask_graph__") and hasattr(kind, "to_delayed")
+
+
 def is_dask(value: Any) -> bool:
-    return hasattr(type(value), "__dask_graph__") and hasattr(type(value), "to_delayed")
+    return is_dask_type(type(value))
 
 
 def _other_frame(value: Data) -> Frame | None:
@@ -151,10 +157,12 @@ def _from_series(values: Any, column: ColumnReading) -> Cells:
 def _from_frame(frame: Frame, argument: str, name: str, as_labels: Collection[int]) -> Columns:
     if not frame.series:
         raise DataValueError(argument, f"{name} has no columns")
-    require_distinct(frame.labels, name)
-    names: tuple[str, ...] | None = tuple(map(text_of, frame.labels))
-    if all(label is None or text_of(label) == "" for label in frame.labels):
-        names = None
+    if len(frame.labels) > 1:
+        require_distinct(frame.labels, name)
+    names, texts = None, tuple(map(text_of, frame.labels))
+    for label, text in zip(frame.labels, texts, strict=True):
+        if label is not None and text:
+            names = texts
     cells = []
     zones = {}
     for j, values in enumerate(frame.series):
@@ -217,6 +225,8 @@ def parse(value: Data, argument: str, name: str, as_labels: Collection[int] = ()
     """
     if isinstance(value, Columns):
         return value
+    if type(value) is np.ndarray and value.dtype.kind in "biuf" and value.ndim == 1:
+        return Columns([value[:, None]], len(value), flat=True)
     if scipy.sparse.issparse(value):
         raise DataTypeError(argument, f"{name} is a sparse matrix; give a dense array")
     frame = as_frame(value, name)

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ class Code:
 
     __getstate__ = without_caches
 
-    @property
+    @cached_property
     def labelled(self) -> bool:
         return self.kind in ("text", "category")
 
@@ -53,6 +54,9 @@ class Code:
         """The times, in UTC, or the durations that these values stand for."""
         lengths = np.rint(seconds * 1e6).astype("m8[us]")
         return lengths + np.datetime64(self.origin, "s") if self.kind == "datetime" else lengths
+
+
+_NUMBER = Code("number")
 
 
 @dataclass(frozen=True)
@@ -70,12 +74,14 @@ class Encoding:
     recipe: Recipe | None = None
     forgiving: bool = False
 
-    @property
+    __getstate__ = without_caches
+
+    @cached_property
     def name(self) -> str:
         """The argument's name in messages."""
         return self.alias or self.argument
 
-    @property
+    @cached_property
     def labels(self) -> tuple[str, ...]:
         """A name for each column, for results and plots."""
         if self.names:
@@ -84,7 +90,7 @@ class Encoding:
             return (self.name,)
         return tuple(f"{self.name}[{j}]" for j in range(len(self.codes)))
 
-    @property
+    @cached_property
     def own_labels(self) -> tuple[str, ...]:
         """Those of the caller's own columns."""
         return self.labels[: self.recipe.kept or None] if self.recipe else self.labels
@@ -127,10 +133,14 @@ class Encoding:
     def origins(self) -> Array:
         return np.array([code.origin for code in self.codes], float)
 
-    @property
+    @cached_property
     def labelled(self) -> list[int]:
         """The columns that hold labels."""
         return [j for j, code in enumerate(self.codes) if code.labelled]
+
+    @cached_property
+    def are_plain_numbers(self) -> bool:
+        return self.codes.count(_NUMBER) == len(self.codes)
 
     def where(self, j: int) -> str:
         """Name column j in an error."""
@@ -156,9 +166,16 @@ def _first_value(column: Array) -> Any:
     return None
 
 
+@lru_cache(maxsize=256)
+def _of_numbers(
+    argument: str, count: int, names: tuple[str, ...] | None, flat: bool, alias: str | None
+) -> Encoding:
+    """Plain numbers are the usual case, so calls share what their encoding has worked out."""
+    return Encoding(argument, (_NUMBER,) * count, names, flat, alias)
+
+
 def _describe_column(column: Array, zone: str) -> Code:
-    plain_floats = column.dtype.kind == "f" and len(column) and column[0] == column[0]
-    first: Any = 0.0 if plain_floats else _first_value(column)
+    first = _first_value(column)
     if first is None:
         return Code("empty")
     if column.dtype.kind == "M":
@@ -166,18 +183,21 @@ def _describe_column(column: Array, zone: str) -> Code:
     if column.dtype.kind == "m":
         return Code("timedelta")
     large = column.dtype.kind in "iu" and abs(int(first)) > LARGE_INTEGER
-    return Code("number", int(first) if large else 0)
+    return Code("number", int(first)) if large else _NUMBER
 
 
 def describe(columns: Columns, argument: str, alias: str | None) -> Description:
-    codes = [Code("number")] * columns.sparse.shape[1] if columns.sparse else []
+    codes = [_NUMBER] * columns.sparse.shape[1] if columns.sparse else []
     declared = set()
     for j, cells in enumerate(columns.cells):
         zone = columns.zones.get(j, times.NO_ZONE)
         if argument == "groups":  # Read as keys, whatever their type: see `groups`.
-            codes += [Code("number")] * (1 if isinstance(cells, Labels) else cells.shape[1])
+            codes += [_NUMBER] * (1 if isinstance(cells, Labels) else cells.shape[1])
         elif isinstance(cells, Computed):
-            codes.append(Code("number"))
+            codes.append(_NUMBER)
+        elif type(cells) is np.ndarray and cells.dtype.kind == "f" and len(cells):
+            for column, is_missing in zip(cells.T, np.isnan(cells[0]).tolist(), strict=True):
+                codes.append(_describe_column(column, zone) if is_missing else _NUMBER)
         elif not isinstance(cells, Labels):
             codes += [_describe_column(column, zone) for column in cells.T]
         elif not cells.levels:
@@ -188,8 +208,11 @@ def describe(columns: Columns, argument: str, alias: str | None) -> Description:
             kind = "category" if cells.categorical else "text"
             codes.append(Code(kind, 0, cells.levels, zone if objects.holds_times(cells) else None))
     if argument == "groups" and len(codes) > 1:  # One more, for the cells of the two.
-        codes.append(Code("number"))
-    encoding = Encoding(argument, tuple(codes), columns.names, columns.flat, alias)
+        codes.append(_NUMBER)
+    if codes.count(_NUMBER) == len(codes):
+        encoding = _of_numbers(argument, len(codes), columns.names, columns.flat, alias)
+    else:
+        encoding = Encoding(argument, tuple(codes), columns.names, columns.flat, alias)
     return Description(encoding, columns.length, frozenset(declared))
 
 
@@ -222,7 +245,7 @@ def _settle_column(parts: Sequence[Description], j: int) -> Code:
     encoding = parts[0].encoding
     found = [part.encoding.codes[j] for part in parts if part.encoding.codes[j].kind != "empty"]
     if not found:
-        return Code("number")
+        return _NUMBER
     kinds = sorted({code.kind for code in found})
     if len(kinds) > 1 and kinds != ["category", "text"]:
         raise DataTypeError(
@@ -257,6 +280,8 @@ def settle(parts: Sequence[Description], shiftable: bool, categorical: Sequence[
     in the arguments that `categorical` lists.
     """
     encoding = parts[0].encoding
+    if len(parts) == 1 and encoding.are_plain_numbers:
+        return encoding
     for part in parts[1:]:
         _require_same_columns(part.encoding, encoding, "its first partition")
     codes = []

@@ -39,7 +39,8 @@ class Held:
         return made
 
     def _has_room(self, owner: Hashable, size: int) -> bool:
-        others = [one for one in self._values if one is not owner]
+        others = list(self._values)
+        others.remove(owner)
         while others and sum(self._bytes.values()) + size > HELD_BYTES:
             oldest = others.pop(0)
             del self._values[oldest]

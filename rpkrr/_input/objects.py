@@ -127,6 +127,8 @@ def is_numeric(dtype: np.dtype[Any]) -> bool:
 def from_array(matrix: Array, column: ColumnReading) -> Cells:
     """Read a matrix of numbers or times as it is, or else its single column by its values."""
     kind = matrix.dtype.kind
+    if kind in "biuf":
+        return matrix
     if kind == "m" and np.datetime_data(matrix.dtype)[0] in ("Y", "M"):
         raise column.refusal(CALENDAR)
     if kind == "c":

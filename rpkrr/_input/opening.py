@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import scipy.sparse
 
-from rpkrr._input.columns import is_dask
+from rpkrr._input.columns import is_dask, is_dask_type
 from rpkrr._input.dask.lockstep import Shared
 from rpkrr._input.encoding import Encoding
 from rpkrr._input.lazy.source import Selection
@@ -35,12 +35,13 @@ def open_rows(
     its own. `aliases` renames them in messages, and `recipes` make them from their columns.
     """
     rules = Rules(shiftable, fitted, categorical, sparse, aliases or {}, recipes or {})
-    if any(isinstance(value, Selection) for value in arguments.values()):
+    types = set(map(type, arguments.values()))
+    if Selection in types:
         for argument in (name for name, value in arguments.items() if is_dask(value)):
             message = "is in Dask, which cannot go with a lazy source; make it a column of data"
             raise DataTypeError(argument, f"{rules.name(argument)} {message}")
         return SpooledRows(arguments, workers, rules)
-    if any(is_dask(value) or isinstance(value, Shared) for value in arguments.values()):
+    if Shared in types or any(map(is_dask_type, types)):
         from rpkrr._input.dask.distributed import DaskRows
 
         for argument in sparse:

@@ -114,6 +114,8 @@ def _sources(cells: Cells, encoding: Encoding, j: int, first: int | None) -> lis
         return [_Source(cells.codes, reading.codes_as_floats, _is_int64(cells.codes))]
     if isinstance(cells, Labels):
         return [_looked_up(cells, _level_positions(cells, encoding, j, first))]
+    if type(cells) is np.ndarray and cells.dtype.kind == "f" and encoding.are_plain_numbers:
+        return [_Source(cells, np.asarray)]
     codes = encoding.codes[j : j + cells.shape[1]]
     if not any(code.labelled for code in codes):
         origins = [code.origin for code in codes]

@@ -1,11 +1,11 @@
 """Run a function over every row of the input, part by part."""
 
 import copy
-import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
+from operator import attrgetter
 from types import MappingProxyType
 from typing import Any, Self, TypeVar
 
@@ -66,19 +66,13 @@ class Rules:
         return self.aliases.get(argument, argument)
 
     def parse(self, argument: str, value: Data) -> Columns:
+        name = self.aliases.get(argument, argument)
         if argument in self.sparse and scipy.sparse.issparse(value):
-            return parse_sparse(value, argument, self.name(argument))
+            return parse_sparse(value, argument, name)
         if recipe := self.fitted[argument].recipe if self.fitted else self.recipes.get(argument):
-            return recipe.applied(
-                parse(value, argument, self.name(argument), recipe.labelled), argument
-            )
+            return recipe.applied(parse(value, argument, name, recipe.labelled), argument)
         as_labels = self.fitted[argument].labelled if self.fitted else []
-        return parse(
-            value, argument, self.name(argument), [0, 1] if argument == "groups" else as_labels
-        )
-
-    def describe(self, argument: str, columns: Columns) -> Description:
-        return describe(columns, argument, self.aliases.get(argument))
+        return parse(value, argument, name, [0, 1] if argument == "groups" else as_labels)
 
     def encoding(self, argument: str, parts: Sequence[Description]) -> Encoding:
         if self.fitted is not None:
@@ -91,16 +85,18 @@ class Rules:
         if argument in ("weights", "offset") and width != 1:
             raise ValueError(f"{self.name(argument)} must be one column; got {width}")
         settled = settle(parts, argument in self.shiftable, self.categorical)
-        return replace(settled, recipe=self.recipes.get(argument))
+        recipe = self.recipes.get(argument)
+        return settled if recipe is None else replace(settled, recipe=recipe)
 
     def different_indexes(self, parsed: dict[str, Columns]) -> str | None:
         """Rows are matched by position, which is wrong if pandas would match them otherwise."""
-        indexed = [argument for argument, columns in parsed.items() if columns.index is not None]
-        for other in indexed[1:]:
-            if not parsed[other].index.equals(parsed[indexed[0]].index):
-                return (
-                    f"{self.name(other)} and {self.name(indexed[0])} have different pandas indexes"
-                )
+        first = None
+        for argument, columns in parsed.items():
+            if columns.index is None:
+                continue
+            if first is not None and not columns.index.equals(parsed[first].index):
+                return f"{self.name(argument)} and {self.name(first)} have different pandas indexes"
+            first = first or argument
         return None
 
 
@@ -126,18 +122,20 @@ class Rows(ABC):
     workers: Workers
 
     def __init__(self, described: dict[str, list[Description]], rules: Rules) -> None:
-        lengths = {k: sum(part.length for part in parts) for k, parts in described.items()}
-        self.length = lengths["x"]
-        for argument, length in lengths.items():
-            if length != self.length:
+        self.length = sum(map(attrgetter("length"), described["x"]))
+        for argument, parts in described.items():
+            if (length := sum(map(attrgetter("length"), parts))) != self.length:
                 name, x = rules.name(argument), rules.name("x")
                 raise ValueError(f"{name} has {length:,} rows, but {x} has {self.length:,}")
         if rules.fitted is None and not self.length:
             raise ValueError(f"{rules.name('x')} is empty")
-        self.encodings = {k: rules.encoding(k, parts) for k, parts in described.items()}
+        self.encodings: dict[str, Encoding] = {}
+        dense_columns = 0
+        for argument, parts in described.items():
+            encoding = self.encodings[argument] = rules.encoding(argument, parts)
+            dense_columns += 0 if argument in self.sparse else len(encoding.codes)
         self.numbering, self.held = Numbering(), Held()
-        dense = [encoding for k, encoding in self.encodings.items() if k not in self.sparse]
-        self.block_rows = max(BLOCK_VALUES // sum(len(e.codes) for e in dense), MIN_BLOCK_ROWS)
+        self.block_rows = max(BLOCK_VALUES // dense_columns, MIN_BLOCK_ROWS)
 
     @abstractmethod
     def reduce(
@@ -200,32 +198,40 @@ def _affordable_rows(matrix: SparseRows) -> int:
 class RowsInMemory(Rows):
     """Rows in memory, or in a memory map, read by the call's threads."""
 
-    def __init__(self, arguments: dict[str, Data], workers: Workers, rules: Rules) -> None:
-        apart = self._described_apart()
-        parsed = {k: rules.parse(k, value) for k, value in arguments.items() if k not in apart}
-        sparse = {name: columns.sparse for name, columns in parsed.items() if columns.sparse}
+    def __init__(
+        self,
+        arguments: dict[str, Data],
+        workers: Workers,
+        rules: Rules,
+        apart: Mapping[str, list[Description]] = MappingProxyType({}),
+    ) -> None:
+        """Arguments that are not held whole have had their pieces described `apart`."""
+        parsed, sparse, described = {}, {}, {}
+        for argument, value in arguments.items():
+            if argument in apart:
+                described[argument] = apart[argument]
+                continue
+            columns = parsed[argument] = rules.parse(argument, value)
+            described[argument] = [describe(columns, argument, rules.aliases.get(argument))]
+            if columns.sparse:
+                sparse[argument] = columns.sparse
         self.sparse = sparse
-        described = {k: apart.get(k) or [rules.describe(k, parsed[k])] for k in arguments}
         super().__init__(described, rules)
         if fault := rules.different_indexes(parsed):
             raise ValueError(f"{fault}; align them, or pass their values to match rows by position")
-        readers = self._readers_apart()
-        self._readers = {
-            k: readers.get(k) or sparse.get(k) or Reader(parsed[k], self.encodings[k], 0)
-            for k in arguments
-        }
+        known = sparse | (self._readers_apart() if apart else {})
+        self._readers: dict[str, Reader | SparseRows] = {}
+        for argument, encoding in self.encodings.items():
+            self._readers[argument] = known.get(argument) or Reader(parsed[argument], encoding, 0)
         self._dense_rows = self.block_rows
         for matrix in sparse.values():
             self.block_rows = min(self.block_rows, _affordable_rows(matrix))
-        self.workers = workers
+        self.workers, self.spans = workers, []
         parts = 1 if workers.one_of_many else PARTS
         size = min(max(-(-self.length // parts), MIN_PART_ROWS), MAX_PART_ROWS)
-        edges = [*range(0, self.length or 1, size), self.length]
-        self.spans = [Span(a, b, a, b - a) for a, b in itertools.pairwise(edges)]
-
-    def _described_apart(self) -> dict[str, list[Description]]:
-        """The pieces of any arguments that are not held whole."""
-        return {}
+        for start in range(0, self.length or 1, size):
+            stop = min(start + size, self.length)
+            self.spans.append(Span(start, stop, start, stop - start))
 
     def _readers_apart(self) -> dict[str, Reader]:
         return {}
@@ -250,6 +256,9 @@ class RowsInMemory(Rows):
         sum_bytes: int = 0,
         ordered: bool = False,
     ) -> Value:
+        if len(self.spans) == 1:
+            self.workers.bar.show(label, 0, 1)
+            return function(self._part(self.spans))
         pairs = min(SUMS_BYTES, SUMS_ROW_BYTES * self.length) // max(2 * sum_bytes, 1)
         affordable = max(2 * pairs, 1 + (sum_bytes <= SUMS_BYTES))
         step = -(-len(self.spans) // affordable)

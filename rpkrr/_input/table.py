@@ -3,11 +3,13 @@
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from operator import attrgetter, methodcaller
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from rpkrr._ext.attributes import BlockValues
 from rpkrr._input.groups import Clusters
 from rpkrr._input.held import Held, Shelf, Value
 from rpkrr._input.reader import Reader
@@ -70,8 +72,7 @@ class Deferred(Mapping[str, Array]):
         return {name: self._read(name, self.rows.start + places) for name in self._arguments}
 
 
-@dataclass(frozen=True)
-class Block:
+class Block(BlockValues):
     """Complete rows: one float64 matrix for each argument, which is a CSR array if that is sparse.
 
     `position` counts the complete rows before this block, so that nothing depends on where
@@ -79,12 +80,7 @@ class Block:
     a position each. Work on them can be kept for the next pass, if they have a `shelf`.
     """
 
-    values: Mapping[str, Array]
-    position: Any = 0
-    shelf: Shelf | None = None
-
-    def __len__(self) -> int:
-        return len(self.values.rows) if type(self.values) is Deferred else len(self.x)
+    __slots__ = ()
 
     def __getitem__(self, rows: slice | Array) -> "Block":
         if isinstance(rows, slice) and isinstance(self.position, int):
@@ -99,24 +95,6 @@ class Block:
             return Block(self.values.at(places), self.position + places)
         return self[places]
 
-    @property
-    def positions(self) -> Array:
-        if isinstance(self.position, np.ndarray):
-            return self.position
-        return self.position + np.arange(len(self), dtype=np.int64)
-
-    @property
-    def x(self) -> Array:
-        return self.values["x"]
-
-    @property
-    def weights(self) -> Array | None:
-        return self.values["weights"][:, 0] if "weights" in self.values else None
-
-    @property
-    def has_sparse_y(self) -> bool:
-        return scipy.sparse.issparse(self.values.get("y"))
-
     def recall(self, owner: Hashable, make: Callable[["Block"], Value]) -> Value:
         """`make` of these rows, unless an earlier pass has found it for this owner."""
         if self.shelf is None:
@@ -128,25 +106,20 @@ class Block:
         values = {name: self.values[name] for name in self.values if name != "y"}
         return Block(values, self.position, self.shelf)
 
-    def responses(self, columns: slice | Array) -> Array:
-        """Some columns of y, which are dense even if y is sparse."""
-        y: Any = self.values["y"][:, columns]
-        return y if isinstance(y, np.ndarray) else y.toarray()
-
-    def split(self, size: int) -> Iterator["Block"]:
+    def split(self, size: int) -> "list[Block]":
         """Into blocks of about equal length, which is at most this."""
-        count = -(-len(self) // size)
-        if count == 1:
-            yield self
-            return
-        size = -(-len(self) // max(count, 1))
-        for start in range(0, len(self), size or 1):
-            shelf = self.shelf and self.shelf.part(start, size)
+        length = len(self)
+        if 0 < length <= size:
+            return [self]
+        size, blocks = -(-length // max(-(-length // size), 1)), []
+        for start in range(0, length, size or 1):
             if isinstance(self.values, Deferred):
-                yield Block(self.values.between(start, start + size), self.position + start, shelf)
+                piece = Block(self.values.between(start, start + size), self.position + start)
             else:
                 piece = self[start : start + size]
-                yield Block(piece.values, piece.position, shelf)
+            shelf = self.shelf and self.shelf.part(start, size)
+            blocks.append(Block(piece.values, piece.position, shelf))
+        return blocks
 
     def complete(self) -> Array:
         """Mark the rows that are finite in every argument, and whose weight is not 0."""
@@ -223,29 +196,31 @@ class Part:
 
     @property
     def span(self) -> Span:
-        first, count = self.spans[0], sum(span.count for span in self.spans)
+        first, count = self.spans[0], sum(map(attrgetter("count"), self.spans))
         return Span(first.start, self.spans[-1].stop, first.position, count)
 
     def _read(self, rows: slice | Array) -> dict[str, Array]:
-        return {name: reader.read(rows) for name, reader in self.readers.items()}
+        read = methodcaller("read", rows)
+        return dict(zip(self.readers, map(read, self.readers.values()), strict=True))
 
     def _numbered(self, argument: str, rows: slice | Array) -> Array:
         return self.numbering.of(argument, self.readers[argument].read(rows))
 
-    def _cuts(self, span: Span) -> Iterator[slice]:
+    def _cuts(self, start: int, stop: int) -> Iterator[slice]:
         """The readers' rows in each block. They are the same whichever spans share a part."""
-        for start in range(span.start, span.stop, self.block_rows):
-            self.check()
-            yield slice(start - self.first, min(start + self.block_rows, span.stop) - self.first)
+        starts = range(start - self.first, stop - self.first, self.block_rows)
+        return map(slice, starts, [*starts[1:], starts.stop])
 
     def raw(self) -> Iterator[Block]:
         """Every row, complete or not, before `numbering`; `position` is its place in the input."""
-        for rows in self._cuts(self.span):
+        for rows in self._cuts(self.spans[0].start, self.spans[-1].stop):
+            self.check()
             yield Block(self._read(rows), rows.start + self.first)
 
     def _complete(self, span: Span) -> Iterator[Block]:
         position = span.position
-        for rows in self._cuts(span):
+        for rows in self._cuts(span.start, span.stop):
+            self.check()
             if span.clean:
                 deferred = Deferred(self.readers, range(rows.start, rows.stop), self._numbered)
                 block = Block(deferred, position)

@@ -23,9 +23,11 @@ class Candidates:
     components: Array
     shrinkages: Array
     coefficients: Array = field(init=False)
+    #: The traces of Δ.
+    dfs: Array = field(init=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "coefficients", self.shrinkages**2)
+        vars(self).update(coefficients=self.shrinkages**2, dfs=self.shrinkages.sum(axis=1))
 
     @classmethod
     def joined(cls, parts: Sequence["Candidates"]) -> "Candidates":
@@ -36,11 +38,6 @@ class Candidates:
         return Candidates(
             self.lams[which], self.priors[which], self.components[which], self.shrinkages[which]
         )
-
-    @property
-    def dfs(self) -> Array:
-        """The traces of Δ."""
-        return self.shrinkages.sum(axis=1)
 
 
 class Selection(NamedTuple):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from rpkrr._fit.constraints import ConstrainedFit
 from rpkrr._fit.likelihood import likelihoods
 from rpkrr._fit.outcome import Outcome
 from rpkrr._fit.working_model import Regression
+from rpkrr._inference.alternative import explained_share
 from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models import FitWithErrors
-from rpkrr._inference.evidence import Evidence, explained_share
+from rpkrr._inference.evidence import Evidence
 from rpkrr._inference.incidental import warn_if_biased
 from rpkrr._inference.variance_components import covariances
 from rpkrr._results import tables
@@ -33,7 +35,7 @@ from rpkrr._results.linear_coefficients import linear_coefficients
 from rpkrr._results.linearised import linearised
 from rpkrr._results.one_pvalue import reconciled
 from rpkrr._results.prediction import Fitted, Predictor
-from rpkrr._results.responses import Fields, joined, per_response
+from rpkrr._results.responses import Fields, joined
 from rpkrr._results.spread import spread
 from rpkrr._results.stored_terms import stored_terms
 from rpkrr._results.tallies import tallies
@@ -57,7 +59,8 @@ class NullCurve:
 
 def null_curve(null: Regression) -> NullCurve:
     coef, known = null.residuals.coef, null.residuals.offset.known
-    return NullCurve(null.responses, null.model, coef, level_effects(null, coef), known)
+    effects = None if null.working.sums.levels is None else level_effects(null, coef)
+    return NullCurve(null.responses, null.model, coef, effects, known)
 
 
 @dataclass(frozen=True)
@@ -239,10 +242,18 @@ def _fields_of(evidence: Evidence) -> Fields:
     count, best = len(evidence.responses), evidence.best
     # As objects, since NumPy's text would copy each name for every response.
     components = np.array(evidence.components, object)[:, None].repeat(count, axis=1)
-    names = "statistics", "zscores", "lams", "dfs"
-    fields = {name[:-1]: getattr(evidence, name)[best, np.arange(count)] for name in names}
-    fields |= {name: getattr(evidence, name) for name in (*names[:3], "log_pvalues", "log_pvalue")}
-    return evidence.responses, fields | {
+    own = best, np.arange(count)
+    return evidence.responses, {
+        "statistic": evidence.statistics[own],
+        "zscore": evidence.zscores[own],
+        "lam": evidence.lams[own],
+        "df": evidence.dfs[own],
+        "statistics": evidence.statistics,
+        "zscores": evidence.zscores,
+        "lams": evidence.lams,
+        "log_pvalues": evidence.log_pvalues,
+        "log_pvalue": evidence.log_pvalue,
+        "pvalue": np.exp(evidence.log_pvalue),
         "components": components,
         "component": np.array(evidence.components)[best],
         "noise_var": evidence.noise_var,
@@ -264,11 +275,10 @@ def test_fields(
     """What the results of both tests hold; and the place of each response's `best` candidate."""
     fields = joined(survey, list(map(_fields_of, evidence)))
     return fields | {
-        "pvalue": per_response(survey, np.exp(np.atleast_1d(fields["log_pvalue"]))),
         "_distance": Distance(*fields["_distance"].reshape(len(fields["_distance"]), -1)),
         "_omitted": survey.omitted,
         "n": survey.n,
-        "sketch_size": max(one.sketch_size for one in evidence),
+        "sketch_size": max(map(attrgetter("sketch_size"), evidence)),
         "_fit": fit,
         "_x_names": survey.encodings["x"].labels,
         "_y_names": survey.response_names,

@@ -33,11 +33,10 @@ class CoefficientTable:
     errors: Array
 
 
-def level_effects(regression: Regression, coef: Array) -> Array | None:
+def level_effects(regression: Regression, coef: Array) -> Array:
     """The absorbed levels' effects beside X @ `coef`, for X as it is and not within levels."""
     working = regression.working
-    if working.sums.levels is None:
-        return None
+    assert working.sums.levels is not None
     return absorption.fitted_effects(working.residuals, working.sums.levels, coef)
 
 
@@ -52,9 +51,10 @@ def absorbed_levels(
 
     That is one for each response, or a row of them for each fixed level.
     """
-    means, effects = regression.working.sums.levels, level_effects(regression, coef)
-    if means is None or effects is None:
+    means = regression.working.sums.levels
+    if means is None:
         return None
+    effects = level_effects(regression, coef)
     # The constant is swept out with the levels, so it is no part of a level's mean of X.
     aliases = regression.fit.aliases.copy()
     aliases[regression.design.constant] = 0.0

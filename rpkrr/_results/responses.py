@@ -15,11 +15,18 @@ from rpkrr._sweep.survey import Survey
 Fields: TypeAlias = tuple[Array, dict[str, Array]]
 
 
+def _of_each(survey: Survey, fields: dict[str, Array]) -> dict[str, Any]:
+    """Drop the last axis of each, which runs over the responses, if y has one dimension."""
+    found: dict[str, Any] = dict(fields)
+    for name, values in fields.items() if survey.encodings["y"].flat else ():
+        found[name] = values.item() if values.ndim == 1 else values[..., 0]
+    return found
+
+
 def per_response(survey: Survey, values: Array) -> PerResponse:
-    """Drop the last axis, which runs over the responses, if y has one dimension."""
-    if not survey.encodings["y"].flat:
-        return values
-    return values.item() if values.ndim == 1 else values[..., 0]
+    """The same for one array."""
+    found: PerResponse = _of_each(survey, {"values": values})["values"]
+    return found
 
 
 def _joined(parts: Sequence[Fields], name: str, count: int, complete: bool) -> Array:
@@ -40,4 +47,4 @@ def joined(survey: Survey, parts: Sequence[Fields]) -> dict[str, Any]:
     if len(responses) < count:
         complete = len(np.unique(np.concatenate([some for some, _ in parts]))) == count
         fields = {name: _joined(parts, name, count, complete) for name in fields}
-    return {name: per_response(survey, values) for name, values in fields.items()}
+    return _of_each(survey, fields)

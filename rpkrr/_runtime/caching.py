@@ -1,25 +1,31 @@
-"""`functools.cached_property`, for objects that threads share.
+"""Attributes that cost next to nothing to read, since one test reads them by the thousand.
 
-Before Python 3.12 that has one lock for all of a class's instances, so threads wait for each other.
-From then on, two threads that compute a value together each keep their own. Here the first value
-stands for both, since terms and bases are known by their identity.
+`cached_property` is that of `functools`, for objects that threads share. Before Python 3.12 that
+has one lock for all of a class's instances, so threads wait for each other. From then on, two
+threads that compute a value together each keep their own. Here the first value stands for both,
+since terms and bases are known by their identity.
 """
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 if TYPE_CHECKING:
     from functools import cached_property
 else:
+    from rpkrr._ext.attributes import cached_property
 
-    class cached_property:
-        def __init__(self, method: Callable[[Any], Any]) -> None:
-            self.method, self.__doc__ = method, method.__doc__
+Value = TypeVar("Value")
 
-        def __get__(self, instance: Any, owner: type | None = None) -> Any:
-            if instance is None:
-                return self
-            return instance.__dict__.setdefault(self.method.__name__, self.method(instance))
+
+class forwarded(Generic[Value], object if TYPE_CHECKING else property):  # type: ignore[misc]
+    """A property that is the instance's attribute at a dotted `path`."""
+
+    def __init__(self, path: str) -> None:
+        super().__init__(attrgetter(path))
+
+    if TYPE_CHECKING:
+
+        def __get__(self, instance: object, owner: type | None = None) -> Value: ...
 
 
 def without_caches(instance: object) -> dict[str, Any]:
@@ -32,4 +38,4 @@ def without_caches(instance: object) -> dict[str, Any]:
     }
 
 
-__all__ = ["cached_property", "without_caches"]
+__all__ = ["cached_property", "forwarded", "without_caches"]

@@ -40,12 +40,15 @@ class Bar:
     """One bar for a whole call; each stage relabels it."""
 
     def __init__(self, progress: Progress) -> None:
-        self._shown = _watched() if progress == "auto" else progress
+        self._shown, self._if_watched = bool(progress), progress == "auto"
         self._due = time.monotonic() + (DELAY if progress == "auto" else 0.0)
         self._bar: Any = None
 
     def show(self, label: str, done: int, total: int | None) -> None:
         if not self._shown or not label or time.monotonic() < self._due:
+            return
+        if self._bar is None and self._if_watched and not _watched():
+            self._shown = False
             return
         if self._bar is None:
             self._bar = _text_bar()(desc=label, total=total, initial=done, unit="part", leave=False)
@@ -60,3 +63,4 @@ class Bar:
         self._shown = False
         if self._bar is not None:
             self._bar.close()
+            self._bar = None

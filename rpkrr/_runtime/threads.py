@@ -31,11 +31,13 @@ def _no_libraries() -> Any:
     return _controller().select(user_api=[])
 
 
+@functools.cache
 def libraries() -> list[Any]:
     """NumPy's and SciPy's BLAS."""
     return _controller().lib_controllers
 
 
+@functools.cache
 def _per_thread(library: Any) -> bool:
     return library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp"
 
@@ -88,23 +90,29 @@ def limit_this_thread() -> None:
 @contextmanager
 def serial_blas() -> Iterator[int]:
     """Limit BLAS to one thread, and yield the number of threads that the caller allows."""
-    calls = _calls
+    calls, own, lowered = _calls, {}, {}
     with calls.lock:
-        now = {library: library.num_threads or 1 for library in libraries()}
-        if not calls.running:
-            calls.found = now
-        # Beside a running call, a limit of 1 is that call's and not the caller's.
-        own = {library: n if n > 1 else calls.found[library] for library, n in now.items()}
+        for library in libraries():
+            threads = library.num_threads or 1
+            if not calls.running:
+                calls.found[library] = threads
+            # Beside a running call, a limit of 1 is that call's and not the caller's.
+            own[library] = threads if threads > 1 else calls.found[library]
+            if threads > 1:
+                lowered[library] = 1
         calls.running += 1
     try:
         with calls.lock:
-            _set_limits({library: 1 for library, n in now.items() if n > 1})
+            _set_limits(lowered)
         yield min([default_threads(), *own.values()])
     finally:
         with calls.lock:
             calls.running -= 1
-            # A limit that is no longer 1 was set by another thread meanwhile, and stays.
-            held = {k: n for k, n in calls.found.items() if k.num_threads == 1}
-            restored = {} if calls.running else held
-            restored |= {library: n for library, n in own.items() if _per_thread(library)}
+            restored = {}
+            for library, threads in own.items():
+                if _per_thread(library):
+                    restored[library] = threads
+                # A limit that is no longer 1 was set by another thread meanwhile, and stays.
+                elif not calls.running and library.num_threads == 1:
+                    restored[library] = calls.found[library]
             _set_limits(restored)

@@ -8,7 +8,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from typing import TypeVar
 
 from rpkrr._runtime import checks, forks  # noqa: F401  (it must be loaded before any fork)
@@ -133,22 +133,19 @@ class Workers:
     def __exit__(self, failure: type | None, *details: object) -> None:
         """Unless the work has failed, more may follow on one thread, as a deferred fit does."""
         self._cancelled, self.threads = failure is not None, 1
-        self.bar.close()
-        self.bar = Bar(False)
-        if self._pool is not None:
-            self._pool.shutdown(wait=False, cancel_futures=True)
-        self.cleanups.close()
+        with self.cleanups:
+            self.bar.close()
+            if self._pool is not None:
+                self._pool.shutdown(wait=False, cancel_futures=True)
 
 
-@contextmanager
-def start_workers(n_threads: int | None, progress: Progress = False) -> Iterator[Workers]:
-    """Open the workers of one call, with BLAS held to one thread meanwhile."""
+def start_workers(n_threads: int | None, progress: Progress = False) -> Workers:
+    """Those of one call, for a `with` statement. BLAS is held to one thread until that ends."""
     if n_threads is not None:
         checks.integer("n_threads", n_threads, 1)
-    if not isinstance(progress, bool):
+    if not (isinstance(progress, bool) or (isinstance(progress, str) and progress == "auto")):
         checks.choice("progress", progress, ["auto"], "True or False")
-    with (
-        serial_blas() as allowed,
-        Workers(min(n_threads, processors()) if n_threads else allowed, progress) as workers,
-    ):
-        yield workers
+    workers = Workers(1, progress)
+    allowed = workers.cleanups.enter_context(serial_blas())
+    workers.threads = min(n_threads, processors()) if n_threads else allowed
+    return workers

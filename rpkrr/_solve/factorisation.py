@@ -5,13 +5,15 @@ Then T(I − VVᵀ) is zero in them, and in the others it is a root for the part
 terms can be left out at a cost of O(p²), and not of O(p³).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from rpkrr._ext import linalg
-from rpkrr._runtime.caching import cached_property
+from rpkrr._ext.roots import inverse_root
+from rpkrr._runtime.caching import cached_property, forwarded
 from rpkrr._runtime.matrices import COLLINEAR
 from rpkrr._runtime.types import Array
 
@@ -41,25 +43,10 @@ class InverseRoot:
     @classmethod
     def of(cls, gram: Array, ridge: Array, lengths: Array, intercept: bool) -> "InverseRoot":
         """`lengths` are the functions' squared lengths, which set the scale of rounding."""
-        scale = np.sqrt(lengths + ridge)
-        scale[0] /= 2.0  # The constant is the first pivot, so it is never the one dropped.
-        scaled = gram / scale
-        scaled /= scale[:, None]
-        scaled.flat[:: len(scale) + 1] += ridge / scale**2
-        if not intercept:
-            scaled[0] = scaled[:, 0] = 0.0
-        lower, order = linalg.pivoted_cholesky(scaled, COLLINEAR)
-        kept = order[: lower.shape[1]]
-        matrix = np.zeros((len(gram), len(kept)))
-        if len(kept):
-            matrix[kept] = linalg.invert_lower(lower[: len(kept)]).T / scale[kept, None]
-        return cls(gram, ridge, scale, matrix)
+        return cls(gram, ridge, *inverse_root(gram, ridge, lengths, intercept, COLLINEAR))
 
-    def times(self, coordinates: Array) -> Array:
-        return self.matrix @ coordinates
-
-    def transposed_times(self, products: Array) -> Array:
-        return self.matrix.T @ products
+    times = forwarded[Callable[[Array], Array]]("matrix.dot")
+    transposed_times = forwarded[Callable[[Array], Array]]("matrix.T.dot")
 
     @cached_property
     def inverse(self) -> Array:

@@ -1,6 +1,6 @@
 """A model's fit by penalised weighted least squares, from cross products alone."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -8,11 +8,12 @@ import numpy as np
 import scipy.sparse
 
 from rpkrr._bases.hinges import Hinges
-from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.caching import cached_property, forwarded
 from rpkrr._runtime.types import Array
 from rpkrr._solve.banded import BandedCurve
 from rpkrr._solve.factorisation import InverseRoot, PartOfRoot, Solved
 from rpkrr._sweep.sums import CrossProducts
+from rpkrr._terms.layout import Owner
 from rpkrr._terms.model import Model
 from rpkrr._terms.terms import Term
 
@@ -50,17 +51,9 @@ class PenalisedFit:
     def is_penalised(self) -> bool:
         return bool(self.hat.problem.blocks)
 
-    @property
-    def to_basis(self) -> Array:
-        return self.hat.to_basis
-
-    @property
-    def penalty_root(self) -> Array:
-        return self.hat.penalty_root
-
-    @property
-    def aliases(self) -> Array:
-        return self.hat.aliases
+    to_basis = forwarded[Array]("hat.to_basis")
+    penalty_root = forwarded[Array]("hat.penalty_root")
+    aliases = forwarded[Array]("hat.aliases")
 
     def select(self, which: Array) -> "PenalisedFit":
         """The fit of some of the responses."""
@@ -81,10 +74,8 @@ def _squared_lengths(functions: Any, gram: Array) -> Array:
 class LeastSquares:
     """The problem of fitting a `model` to some `sums` over n rows.
 
-    `spent` degrees of freedom have gone on absorbed levels, and on rows whose y is certain. The
-    model's functions are the constant and each term's fixed functions; and after
-    those `fixed` ones, each penalised term's `blocks`. If the model is part of a
-    `whole` one of the same sums, its fit may be found from that one's.
+    `spent` degrees of freedom have gone on absorbed levels, and on rows whose y is certain. If the
+    model is part of a `whole` one of the same sums, its fit may be found from that one's.
     """
 
     model: Model
@@ -93,32 +84,13 @@ class LeastSquares:
     spent: int
     whole: "Hat | None" = None
 
-    @cached_property
-    def _runs(self) -> dict[tuple[Term | None, bool], tuple[slice, Any]]:
-        """The columns that each term's fixed and penalised functions combine, and how."""
-        model, constant = self.model, self.model.design.constant
-        runs: dict[tuple[Term | None, bool], tuple[slice, Any]] = {}
-        runs[None, False] = slice(constant, constant + 1), np.eye(1)
-        for term in model.with_columns:
-            if term.functions.fixed.size:
-                runs[term.owner, False] = model.columns(term), term.functions.compact[0]
-        for term in model.penalised:
-            runs[term, True] = model.columns(term), term.functions.compact[1]
-        return runs
-
-    @cached_property
-    def _parts(self) -> list[tuple[slice, Any]]:
-        return list(self._runs.values())
-
-    @cached_property
-    def blocks(self) -> dict[Term, slice]:
-        """Each penalised term's place among the penalised functions."""
-        ends = np.cumsum([0, *(term.functions.penalised.shape[1] for term in self.model.penalised)])
-        return dict(zip(self.model.penalised, map(slice, ends, ends[1:]), strict=False))
-
-    @cached_property
-    def fixed(self) -> int:
-        return sum(run[1].shape[1] for (_, penalised), run in self._runs.items() if not penalised)
+    _runs = forwarded[dict[Owner, tuple[slice, Any]]]("model.layout.runs")
+    fixed = forwarded[int]("model.layout.fixed")
+    blocks = forwarded[dict[Term, slice]]("model.layout.blocks")
+    #: From products with X's columns, a row each, to products with the model's functions.
+    of_functions = forwarded[Callable[[Array], Array]]("model.layout.combinations.of_functions")
+    #: From coefficients of the leading functions to coefficients of X.
+    to_columns = forwarded[Callable[[Array], Array]]("model.layout.combinations.to_columns")
 
     @property
     def owners(self) -> list[Term | None]:
@@ -129,7 +101,7 @@ class LeastSquares:
     def sparse_functions(self) -> Any:
         """The functions, as columns of coefficients of X."""
         entries, start = [], 0
-        for rows, part in self._parts:
+        for rows, part in self._runs.values():
             matrix = part.features if isinstance(part, Hinges) else part
             if isinstance(matrix, np.ndarray):
                 i, j = np.nonzero(matrix)
@@ -140,19 +112,6 @@ class LeastSquares:
             start += matrix.shape[1]
         values, *places = map(np.concatenate, zip(*entries, strict=True))
         return scipy.sparse.csr_array((values, tuple(places)), (self.model.design.width, start))
-
-    def of_functions(self, of_columns: Array) -> Array:
-        """From products with X's columns, a row each, to products with the model's functions."""
-        return np.concatenate([matrix.T @ of_columns[rows] for rows, matrix in self._parts])
-
-    def to_columns(self, coef: Array) -> Array:
-        """From coefficients of the leading functions to coefficients of X."""
-        found, start = np.zeros((self.model.design.width, coef.shape[1])), 0
-        for rows, matrix in self._parts:
-            if start < len(coef):
-                found[rows] += matrix @ coef[start : start + matrix.shape[1]]
-            start += matrix.shape[1]
-        return found
 
     @cached_property
     def _in_whole(self) -> Array | None:
@@ -179,8 +138,8 @@ class LeastSquares:
 
     @cached_property
     def weight(self) -> float:
-        one = self.model.design.constant
-        return float(self.sums.whole_gram[one, one])
+        one, sums = self.model.design.constant, self.sums
+        return float((sums.gram if sums.levels is None else sums.whole_gram)[one, one])
 
     @cached_property
     def lengths(self) -> Array:
@@ -191,7 +150,9 @@ class LeastSquares:
             found = self.gram.diagonal().copy()
         else:
             gram = self.sums.whole_gram
-            found = np.concatenate([_squared_lengths(m, gram[c, c]) for c, m in self._parts])
+            found = np.concatenate(
+                [_squared_lengths(m, gram[c, c]) for c, m in self._runs.values()]
+            )
         # A fixed function's values are of order one, so far less than that is rounding too.
         found[: self.fixed] = np.maximum(found[: self.fixed], self.weight)
         return found
@@ -201,10 +162,8 @@ class LeastSquares:
         lengths, intercept = self.lengths[: self.fixed], self.model.design.intercept
         return InverseRoot.of(self.fixed_gram, np.zeros(self.fixed), lengths, intercept)
 
-    @property
-    def to_fixed(self) -> Array:
-        """The fixed functions times this matrix are orthonormal."""
-        return self._fixed_root.matrix
+    #: The fixed functions times this matrix are orthonormal.
+    to_fixed = forwarded[Array]("_fixed_root.matrix")
 
     @cached_property
     def overlap(self) -> Array:
@@ -242,8 +201,6 @@ class LeastSquares:
         return np.repeat([float(penalties[term]) for term in self.blocks], sizes)
 
     def _root(self, penalties: Penalties) -> InverseRoot | PartOfRoot:
-        if not self.blocks:
-            return self._fixed_root
         ridge = np.append(np.zeros(self.fixed), self.diagonal(penalties))
         whole, places, part = self.whole and self.whole.root, self._in_whole, None
         if isinstance(whole, InverseRoot) and places is not None:
@@ -253,7 +210,7 @@ class LeastSquares:
 
     def fit(self, penalties: Penalties) -> PenalisedFit:
         """Minimise the weighted squares plus, for each term, its penalty times ‖coefficients‖²."""
-        sums, hat = self.sums, Hat(self, self._root(penalties))
+        sums, hat = self.sums, Hat(self, self._root(penalties) if self.blocks else self._fixed_root)
         coordinates, of_functions = hat.solved(None)
         coef = self.to_columns(of_functions)
         return PenalisedFit(
@@ -264,7 +221,7 @@ class LeastSquares:
             coef=coef,
             cross=sums.cross - sums.gram @ coef,
             rss=np.maximum(sums.squares - (coordinates**2).sum(axis=0), 0.0),
-            dof=self.n - self.spent - round(hat.root.trace),
+            dof=self.n - self.spent - (round(hat.root.trace) if self.blocks else len(coordinates)),
             between=sums.levels.between if sums.levels else None,
         )
 
@@ -301,7 +258,7 @@ class Hat:
             found = self.root.from_whole(problem.whole.solved(columns))
         else:
             products = problem.sums.cross if columns is None else problem.sums.gram[:, columns]
-            coordinates = self.coordinates(products)
+            coordinates = self.root.transposed_times(problem.of_functions(products))
             found = Solved(coordinates, self.root.times(coordinates))
         return self._solved.setdefault(key, found)
 
@@ -348,6 +305,8 @@ class Hat:
     def inverses(self) -> tuple[Array, Array]:
         """The matrices M of H = XMXᵀW and of 2H − H², which are A⁻¹ and A⁻¹ + A⁻¹SA⁻¹."""
         inverse = self.to_basis @ self.to_basis.T
+        if not self.problem.blocks:
+            return inverse, inverse
         return inverse, inverse + self._of_penalty @ self._of_penalty.T
 
     def from_whole(self) -> "tuple[Hat, Array, Array]":

@@ -52,10 +52,10 @@ def _answers(requests: list[Request]) -> Generator[list[Request], list[Any], lis
 
 async def all_sums(survey: Survey, *wants: Want[Any] | None) -> list[Any]:
     """The sums of several wants, from one sweep. None gets None."""
-    asked = [want for want in wants if want is not None]
+    asked = list(filter(None, wants))
     if not asked:
-        found = []
-    elif survey.in_pilot:  # The rows are at hand, so there is nothing to wait for.
+        return [None] * len(wants)
+    if survey.in_pilot:  # The rows are at hand, so there is nothing to wait for.
         plan = Plan(asked)
         ordered = [want.label for want in asked if want.ordered]
         found = plan.answers(plan.sums(survey.pilot_blocks(ordered)))

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from rpkrr._bases.local import BSplines, Indicators, Number
 from rpkrr._ext import diagnostics
 from rpkrr._input.table import Block
-from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.outliers import dense_step
 from rpkrr._sweep.points import Point
@@ -22,10 +21,16 @@ class Grid:
 
     axes: tuple[BSplines | Indicators, ...]
     number: Number | None = None
+    #: The number of cells along each axis, and the places of the axes that are `numeric`.
+    shape: tuple[int, ...] = field(init=False)
+    numeric: tuple[int, ...] = field(init=False)
 
-    @cached_property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(axis.width - 3 * isinstance(axis, BSplines) for axis in self.axes)
+    def __post_init__(self) -> None:
+        shape, numeric = [], []
+        for j, axis in enumerate(self.axes):
+            shape.append(len(axis.knots) - 1 if isinstance(axis, BSplines) else axis.width)
+            numeric += [j] * isinstance(axis, BSplines)
+        vars(self).update(shape=tuple(shape), numeric=tuple(numeric))
 
     def zeros(self, responses: int) -> Array:
         """A row for each cell: Σ w, and then Σ a, Σ a² and Σ a⁴ for each response."""

@@ -10,7 +10,6 @@ from rpkrr._bases.design import Design, DesignRows, PreparedCoef
 from rpkrr._bases.linear import NARROW
 from rpkrr._ext import glm, linalg, loops, reading
 from rpkrr._input.table import Block
-from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.points import Point, WeightedResiduals
 from rpkrr._sweep.sums import CrossProducts
@@ -156,32 +155,23 @@ class GramOfLanes(LaneWant):
 
 @dataclass(frozen=True)
 class Information(Want[CrossProducts]):
-    """If the point `is_plain`, y is one dense column without weights, and r is y − X @ coef."""
+    """A point that `is_plain`, and fits only a few linear terms, has those as its `linear_fit`."""
 
     at: Point
-    is_plain: bool = False
+    linear_fit: PreparedCoef | None = None
 
     @property
     def numbers(self) -> int:
         return self.at.design.basis.scattered_sums
 
-    @cached_property
-    def _linear_fit(self) -> PreparedCoef | None:
-        """A plain point's coefficients, if it fits only a few linear terms."""
-        design = self.at.design
-        if not (self.is_plain and 0 < design.linear.width <= NARROW):
-            return None
-        fit = design.prepare(self.at.coef)
-        return fit if fit.curved is None else None
-
     def zeros(self) -> RunningSums:
         return RunningSums.zeros(self.at.design, self.at.count)
 
     def add(self, sums: RunningSums, reading: Reading) -> RunningSums:
-        if self._linear_fit is None:
+        if self.linear_fit is None:
             sums.include(self.at.design, reading.rows, reading.residuals)
         else:
-            sums.include_linear(self.at.design, reading.block, self._linear_fit)
+            sums.include_linear(self.at.design, reading.block, self.linear_fit)
         return sums
 
     def finish(self, sums: RunningSums) -> CrossProducts:
@@ -246,6 +236,7 @@ class SparseInformation(Want[CrossProducts]):
 
 
 def is_plain(survey: Survey, point: Point) -> bool:
+    """Whether y is one dense column without weights, and r is y − X @ coef."""
     one_dense = len(survey.responses) == 1 and not survey.has_sparse_y
     return one_dense and point.plain and "weights" not in survey.ranges
 
@@ -253,4 +244,6 @@ def is_plain(survey: Survey, point: Point) -> bool:
 def information(survey: Survey, point: Point) -> Want[CrossProducts]:
     if survey.has_sparse_y and point.scales_y:
         return SparseInformation(point)
-    return Information(point, is_plain(survey, point))
+    is_narrow = 0 < point.design.linear.width <= NARROW
+    fit = point.design.prepare(point.coef) if is_narrow and is_plain(survey, point) else None
+    return Information(point, fit if fit is not None and fit.curved is None else None)

@@ -11,7 +11,7 @@ from rpkrr._bases.factors import Factors
 from rpkrr._ext import glm
 from rpkrr._families.families import GAUSSIAN, Family
 from rpkrr._input.table import Block
-from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.caching import cached_property, forwarded
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.posterior import Covariances, Marginalised
 
@@ -135,8 +135,12 @@ class Offset:
     known: KnownMean | None = None
     levels: LevelEffects | None = None
 
-    def __bool__(self) -> bool:
+    @cached_property
+    def is_any(self) -> bool:
         return self.argument or self.known is not None or self.levels is not None
+
+    def __bool__(self) -> bool:
+        return self.is_any
 
     def at(self, block: Block, responses: slice | Array) -> Array:
         """A column for each of the responses, or one for all."""
@@ -159,15 +163,13 @@ class Residuals:
     coef: Array
     family: Family
 
-    @property
-    def count(self) -> int:
-        return len(self.responses)
+    count = forwarded[int]("responses.size")
 
     @property
     def plain(self) -> bool:
-        return self.family.linear and not self.offset and self.responses.tolist() == [0]
+        return self.family.linear and not self.offset.is_any and self.responses.tolist() == [0]
 
-    @property
+    @cached_property
     def weight_factors(self) -> Array:
         """Each response's own weights, over the weights that `at` gives."""
         return np.ones(self.count)
@@ -182,13 +184,11 @@ class Residuals:
         first, last = int(self.responses[0]), int(self.responses[-1])
         return slice(first, last + 1) if last - first < self.count else self.responses
 
-    def _response(self, block: Block) -> Array:
-        y = block.responses(self._columns)
-        return y - self.offset.at(block, self._columns) if self.offset else y
-
     def at(self, block: Block, rows: DesignRows) -> WeightedResiduals:
-        fitted = self.design.times(rows, self._prepared)
-        return WeightedResiduals(self._response(block) - fitted, block.weights)
+        y = block.responses(self._columns if self.count > 1 else self.responses)
+        if self.offset.is_any:
+            y = y - self.offset.at(block, self._columns)
+        return WeightedResiduals(y - self.design.times(rows, self._prepared), block.weights)
 
     def _is_constant(self, coef: Array) -> bool:
         one = self.design.constant
@@ -419,7 +419,9 @@ def rough_residuals(design: Design, offset: Offset, responses: Array, pilot: Blo
     coef = np.zeros((design.width, len(responses)))
     if pilot.has_sparse_y:  # It has neither, being mostly zeros.
         return Residuals(design, offset, responses, coef, GAUSSIAN)
-    y = Residuals(design, offset, responses, coef, GAUSSIAN)._response(pilot)
+    y = pilot.responses(responses)
+    if offset.is_any:
+        y = y - offset.at(pilot, responses)
     mean = y.sum(axis=0) / len(y) * design.intercept
     coef[design.constant] = mean
     if design.linear.width:

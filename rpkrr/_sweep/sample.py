@@ -6,7 +6,7 @@ the many rows of little influence are represented by some of their number.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -25,6 +25,7 @@ from rpkrr._runtime.types import Array
 from rpkrr._sweep.information import RunningSums, is_plain
 from rpkrr._sweep.plan import Plan
 from rpkrr._sweep.points import Point, WeightedResiduals
+from rpkrr._sweep.sums import CrossProducts
 from rpkrr._sweep.survey import Survey
 from rpkrr._sweep.wants import Reading, Want
 
@@ -45,6 +46,9 @@ class Sample:
     block: Block
     multiplicity: Array
     taken: "tuple[Sample, Array] | None" = None
+    _forms: WeakKeyDictionary[Any, list[Array]] = field(
+        init=False, default_factory=WeakKeyDictionary
+    )
 
     @classmethod
     def pilot(cls, survey: Survey, design: Design) -> "Sample":
@@ -56,8 +60,14 @@ class Sample:
         return survey.pilots.setdefault(design, found)
 
     @cached_property
+    def _blocks(self) -> list[Block]:
+        """Without any sparse y, of which a slice is a copy."""
+        block = self.block.without_y() if self.block.has_sparse_y else self.block
+        return block.split(self.design.step)
+
+    @cached_property
     def _rows(self) -> list[DesignRows]:
-        return list(map(self.design.rows, self.block.without_y().split(self.design.step)))
+        return list(map(self.design.rows, self._blocks))
 
     @cached_property
     def _few_rows(self) -> list[DesignRows]:
@@ -74,19 +84,20 @@ class Sample:
         first = parts[0].whole if isinstance(parts[0], Counted | PowerSums) else parts[0]
         is_coded = isinstance(first, LocalBasis)
         split = first.width if is_coded else 0
-        dense, start = np.empty((len(self.block), self.design.width - split)), 0
+        dense, start = np.ones((len(self.block), self.design.width - split)), 0
         for rows in self._rows:
             located = rows.located if isinstance(basis, Stack) else [rows.located]
-            each = list(zip(parts, located, strict=True))[is_coded:]
-            ones, own = np.ones((len(rows.linear), 1)), dense[start : start + len(rows.linear)]
-            np.concatenate([*(p.matrix(at) for p, at in each), ones, rows.linear], axis=1, out=own)
+            own, column = dense[start : start + len(rows.linear)], 0
+            for part, at in list(zip(parts, located, strict=True))[is_coded:]:
+                own[:, column : column + part.width] = part.matrix(at)
+                column += part.width
+            own[:, column + 1 :] = rows.linear
             start += len(own)
-        coded = first.locate(self.block.without_y()).rows if is_coded and first.width else None
-        return HeldRows(coded, dense)
-
-    @cached_property
-    def _forms(self) -> WeakKeyDictionary[Any, list[Array]]:
-        return WeakKeyDictionary()
+        if not (is_coded and first.width):
+            return HeldRows(None, dense)
+        if first is basis and len(self._rows) == 1:
+            return HeldRows(self._rows[0].located.rows, dense)
+        return HeldRows(first.locate(self.block.without_y()).rows, dense)
 
     def quadratic_forms(self, owner: object, matrices: Sequence[Array]) -> list[Array]:
         """xᵀMx at each row x, for each of an `owner`'s matrices M. The pilot's are found once."""
@@ -95,9 +106,9 @@ class Sample:
             first = self.some(np.arange(len(self.block) - len(places)))
             each = first.quadratic_forms(owner, matrices), pilot.quadratic_forms(owner, matrices)
             return [np.append(own, known[places]) for own, known in zip(*each, strict=True)]
-        if owner not in self._forms:
-            self._forms[owner] = list(map(self.held.quadratic_forms, matrices))
-        return self._forms[owner]
+        if (found := self._forms.get(owner)) is None:
+            found = self._forms[owner] = list(map(self.held.quadratic_forms, matrices))
+        return found
 
     def times(self, coef: Array) -> Array:
         """X @ coef, without making X."""
@@ -151,6 +162,13 @@ class Sample:
             start = own.stop
         return sums.finish(self.design).gram
 
+    def cross_products(self, point: Point) -> CrossProducts:
+        """`Information` of these rows alone, which have been coded already. y must be dense."""
+        sums = RunningSums.zeros(self.design, point.count)
+        for block, rows in zip(self._blocks, self._rows, strict=True):
+            sums.include(self.design, rows, point.at(block, rows))
+        return sums.finish(self.design)
+
     def squared_norms(self, coef: Array) -> Array:
         """Of the rows of X @ coef, without making that."""
         matrix = coef @ coef.T
@@ -161,13 +179,15 @@ class Sample:
         if self.block.has_sparse_y and residuals.scales_y:
             found = [residuals.sparse_at(self.block).dense()]
         else:
-            blocks = self.block.split(self.design.step)
-            found = [residuals.at(*pair) for pair in zip(blocks, self._rows, strict=True)]
-        values = _stacked([one.values for one in found])
-        weights = [one.weights for one in found if one.weights is not None]
-        if not weights:
+            blocks = self.block.split(self.design.step) if self.block.has_sparse_y else self._blocks
+            found = list(map(residuals.at, blocks, self._rows))
+        values, weights = found[0].values, found[0].weights
+        if len(found) > 1:
+            values = np.concatenate([one.values for one in found])
+            weights = None if weights is None else np.concatenate([one.weights for one in found])
+        if weights is None:
             return np.ones((len(values), 1)), values
-        root = np.sqrt(_stacked(weights))[:, None]
+        root = np.sqrt(weights)[:, None]
         return root, values * root
 
 
@@ -248,5 +268,5 @@ def with_rows(pilot: Sample, want: InfluentialRows | None, blocks: list[Block] |
     multiplicity = np.ones(held + len(others))
     multiplicity[held:] = (round(pilot.multiplicity.sum()) - held) / max(len(others), 1)
     positions = np.concatenate([block.positions for block in [*blocks, others]])
-    block = replace(join([*blocks, others]), position=positions)
+    block = Block(join([*blocks, others]).values, positions)
     return Sample(pilot.design, block, multiplicity, (pilot, places))

@@ -229,6 +229,6 @@ class _TotalsOfEach(GroupTotals):
         each = [point.at(reading.block, reading.rows) for point in self.others]
         return [_scores(found, squared=False) for found in (reading.residuals, *each)]
 
-    def finish(self, sums: Array) -> list[tuple[Array, Array]]:
+    def finish(self, sums: Array) -> Any:
         totals, *scores = super().finish(sums)
         return [(totals, own) for own in scores]

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
+from operator import attrgetter, itemgetter
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
@@ -19,7 +20,7 @@ from rpkrr._input.rows import Rows
 from rpkrr._input.sparse import HELD_ENTRIES, only_columns
 from rpkrr._input.table import Block, Numbering, Part, Span
 from rpkrr._runtime import checks, limits
-from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.caching import cached_property, forwarded
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.workers import Workers
@@ -40,13 +41,16 @@ PILOT_SEED = 0x5EED
 FEW_VALUES = 256
 #: Cells of a sparse y that may be made dense at once: 4 MB.
 DENSE_CELLS = 2**19
+#: On a column's scales a row has at least this share of the mean weight, so that every value keeps
+#: a place of its own after rounding.
+_LIGHTEST = 1e-6
 
 
 class MissingValuesError(ValueError):
     """Some rows are incomplete, and nan_policy does not allow dropping them."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Survey:
     """What is known before the main pass. All of it is about the n complete rows.
 
@@ -56,7 +60,8 @@ class Survey:
     counts the rows at each level of a labelled column. `pilot` holds rows spread over the data,
     or all of them if they are few. A large sparse y is left out of it until the survey is
     `narrowed`. `with_gaps` names the arguments that had missing values. `log_weights` is Σ log w.
-    `few_values` holds, by argument and column, those that are levels or a few whole numbers.
+    `few_values` holds, by argument and column, those that are levels or a few whole numbers,
+    if the rows are more than the pilot.
     """
 
     rows: Rows
@@ -70,38 +75,33 @@ class Survey:
     few_values: Mapping[tuple[str, int], range] = field(default_factory=dict)
     #: The library of x, if it has tables and is not pandas.
     library: str = ""
+    has_sparse_y: bool = field(init=False)
+    #: Whether the pilot is all the rows. That may change a cost, and never a quantity.
+    in_pilot: bool = field(init=False)
+    responses: Array = field(init=False)
+    response_names: tuple[str, ...] = field(init=False)
+    #: The number of incomplete rows.
+    omitted: int = field(init=False)
+    #: What the call's models share. The first two are `Sample.pilot` and `WorkingModel.probe`, by
+    #: design. The last is the number of redundant levels, for each set of crossed ones.
+    pilots: WeakValueDictionary[Any, Any] = field(init=False, default_factory=WeakValueDictionary)
+    probes: WeakKeyDictionary[Any, Array] = field(init=False, default_factory=WeakKeyDictionary)
+    redundant_levels: dict[Hashable, int] = field(init=False, default_factory=dict)
 
-    @property
-    def encodings(self) -> dict[str, Encoding]:
-        return self.rows.encodings
+    def __post_init__(self) -> None:
+        y = self.rows.encodings.get("y")
+        vars(self).update(
+            has_sparse_y="y" in self.rows.sparse,
+            in_pilot=len(self.pilot) == self.n,
+            responses=np.arange(len(y.codes) if y else 0),
+            response_names=y.labels if y else (),
+            omitted=self.rows.length - self.n,
+        )
 
-    @property
-    def workers(self) -> Workers:
-        return self.rows.workers
+    encodings = forwarded[dict[str, Encoding]]("rows.encodings")
+    workers = forwarded[Workers]("rows.workers")
 
-    @property
-    def omitted(self) -> int:
-        """The number of incomplete rows."""
-        return self.rows.length - self.n
-
-    @property
-    def has_sparse_y(self) -> bool:
-        return "y" in self.rows.sparse
-
-    @property
-    def in_pilot(self) -> bool:
-        """Whether the pilot is all the rows. That may change a cost, and never a quantity."""
-        return len(self.pilot) == self.n
-
-    @property
-    def response_names(self) -> tuple[str, ...]:
-        return self.rows.encodings["y"].labels
-
-    @property
-    def responses(self) -> Array:
-        return np.arange(len(self.rows.encodings["y"].codes))
-
-    def pilot_blocks(self, ordered: Sequence[str] = ()) -> Iterator[Block]:
+    def pilot_blocks(self, ordered: Sequence[str] = ()) -> list[Block]:
         """All the rows, if they are `in_pilot`. The steps that are named depend on their order."""
         for label in ordered:
             self.rows.require_fixed_order(label)
@@ -120,36 +120,24 @@ class Survey:
         return self.workers.map(function, items, label)
 
     @cached_property
-    def redundant_levels(self) -> dict[Hashable, int]:
-        """Their number, for each set of crossed levels that a fit has met. No weights change it."""
-        return {}
+    def unequal_weights(self) -> Array | None:
+        """The pilot's weights, with a mean of 1; or None if they are all the same."""
+        weights = self.pilot.weights
+        if weights is None or weights.min() == weights.max():
+            return None
+        return np.maximum(weights / weights.mean(), _LIGHTEST)
 
     @cached_property
-    def pilots(self) -> WeakValueDictionary[Any, Any]:
-        """`Sample.pilot`, for each design that some model has."""
-        return WeakValueDictionary()
-
-    @cached_property
-    def probes(self) -> WeakKeyDictionary[Any, Array]:
-        """`WorkingModel.probe`, for each design. All the models in one design share it."""
-        return WeakKeyDictionary()
-
-    @cached_property
-    def _sorted_by_x(self) -> tuple[Array, bool]:
-        order = self.pilot.x[:, 0].argsort()
-        ordered = self.pilot.x[:, 0].take(order)
-        return order, bool((ordered[1:] == ordered[:-1]).any())
-
-    @property
     def has_ties(self) -> bool:
         """Whether the pilot repeats any value of x's first column."""
-        return self._sorted_by_x[1]
+        ordered = np.sort(self.pilot.x[:, 0])
+        return bool((ordered[1:] == ordered[:-1]).any())
 
     @cached_property
     def pilot_order(self) -> Array:
         """The pilot rows by that column. Ties are shuffled, so as not to be in time order."""
         if not self.has_ties:
-            return self._sorted_by_x[0]
+            return self.pilot.x[:, 0].argsort()
         shuffled = np.random.default_rng(0).permutation(len(self.pilot))
         return shuffled[np.argsort(self.pilot.x[shuffled, 0], kind="stable")]
 
@@ -174,12 +162,11 @@ class Survey:
         rows = self.rows if is_whole else self.rows.narrowed("y", wanted)
         if "y" not in self.pilot.values:
             positions = self.pilot.positions
-            pilot = replace(self.pilot, values=rows.take(positions).values)
+            pilot = Block(rows.take(positions).values, self.pilot.position, self.pilot.shelf)
             return replace(self, rows=rows, pilot=pilot)
         y = self.pilot.values["y"] if is_whole else only_columns(self.pilot.values["y"], wanted)
-        return replace(
-            self, rows=rows, pilot=replace(self.pilot, values={**self.pilot.values, "y": y})
-        )
+        pilot = Block({**self.pilot.values, "y": y}, self.pilot.position, self.pilot.shelf)
+        return replace(self, rows=rows, pilot=pilot)
 
     def subsample(self, rows: int) -> "Survey":
         """The pilot, or more rows up to about so many, as if they were all the data."""
@@ -192,19 +179,20 @@ class Survey:
 
 def _with_positions(rows: Block, positions: Array) -> Block:
     """The first rows of the data are neighbours, and so need only one position."""
-    return replace(rows, position=positions if positions[-1] >= len(positions) else 0)
+    return Block(rows.values, positions if positions[-1] >= len(positions) else 0)
 
 
 def _shelved(sample: Block, rows: Rows) -> Block:
     """So that each design codes it once."""
-    return replace(sample, shelf=Shelf(rows.held, object()))
+    return Block(sample.values, sample.position, Shelf(rows.held, object()))
 
 
 @dataclass(frozen=True)
 class _Tally:
     """The survey of some parts. `bad` counts each column's missing or infinite values.
 
-    `fractional` names the columns of x and of given that hold more than whole numbers.
+    `fractional` names the columns of x and of given that hold more than whole numbers. A table that
+    is one block, and no more than a pilot, is kept `whole` so that it is read only once.
     """
 
     spans: list[Span]
@@ -214,6 +202,7 @@ class _Tally:
     clusters: tuple[Clusters, ...]
     log_weights: float
     fractional: set[tuple[str, int]]
+    whole: Block | None = None
 
 
 def _widest(a: dict[str, Array], b: dict[str, Array]) -> dict[str, Array]:
@@ -235,28 +224,36 @@ def _merge(a: _Tally, b: _Tally) -> _Tally:
     )
 
 
-def _extremes(matrix: Any) -> Array | None:
-    if isinstance(matrix, np.ndarray):
-        return loops.extremes(matrix)
-    return reading.sparse_extremes(matrix.indices, matrix.data, *matrix.shape)
+_no_counts = partial(np.zeros, dtype=np.int64)
 
 
 def _finite_ranges(block: Block) -> dict[str, Array]:
     """The ranges of those arguments that are finite throughout the block."""
-    found = {name: _extremes(values) for name, values in block.values.items()}
-    return {name: extremes for name, extremes in found.items() if extremes is not None}
+    found = {}
+    for name, matrix in block.values.items():
+        if isinstance(matrix, np.ndarray):
+            extremes = loops.extremes(matrix)
+        else:
+            extremes = reading.sparse_extremes(matrix.indices, matrix.data, *matrix.shape)
+        if extremes is not None:
+            found[name] = extremes
+    return found
 
 
 def _tally(
-    level_totals: dict[tuple[str, int], int], encodings: Mapping[str, Encoding], part: Part
+    level_totals: dict[tuple[str, int], int],
+    encodings: Mapping[str, Encoding],
+    kept_rows: int,
+    part: Part,
 ) -> _Tally:
-    count = 0
+    """A block of `kept_rows` complete rows is the whole table."""
+    count, whole = 0, None
     bad: Gaps = Counter()
     clusters: tuple[Clusters, ...] = ()
     log_weights = 0.0
     ranges: dict[str, Array] = {}
     fractional: set[tuple[str, int]] = set()
-    level_counts = {column: np.zeros(total, np.int64) for column, total in level_totals.items()}
+    level_counts = dict(zip(level_totals, map(_no_counts, level_totals.values()), strict=True))
     for block in part.raw():
         if block.weights is not None and not block.weights.all():
             block = block[block.weights != 0]  # Nothing else in such a row matters.
@@ -268,10 +265,11 @@ def _tally(
             block = block[block.complete()]
             block_ranges = _finite_ranges(block) if len(block) else {}
         count += len(block)
-        ranges = _widest(ranges, block_ranges)
+        whole = block if 0 < len(block) == kept_rows else None
+        ranges = _widest(ranges, block_ranges) if ranges else block_ranges
         for argument in block.values.keys() & {"x", "given"}:
-            whole = whole_columns(block.values[argument]).tolist()
-            fractional.update((argument, j) for j, one in enumerate(whole) if not one)
+            columns = np.flatnonzero(whole_columns(block.values[argument]) == 0).tolist()
+            fractional.update(itertools.product([argument], columns))
         for (argument, j), totals in level_counts.items():
             reading.add_counts(block.values[argument][:, j], totals)
         if block.weights is not None:  # Any that are negative will be refused.
@@ -279,8 +277,9 @@ def _tally(
         if "groups" in block.values:
             keys = np.ascontiguousarray(block.values["groups"].T)
             clusters = tuple(map(Clusters.including, clusters or [Clusters()] * len(keys), keys))
-    spans = [replace(part.span, count=count)]
-    return _Tally(spans, +bad, ranges, level_counts, clusters, log_weights, fractional)
+    first = part.spans[0]
+    spans = [Span(first.start, part.spans[-1].stop, first.position, count)]
+    return _Tally(spans, +bad, ranges, level_counts, clusters, log_weights, fractional, whole)
 
 
 def count_bad(bad: Mapping[str, int]) -> str:
@@ -314,23 +313,24 @@ def _check_weights(low: float, high: float) -> None:
         raise DataValueError("weights", message)
 
 
-def _check_magnitude(encoding: Encoding, bounds: Array) -> None:
-    size = np.maximum(-bounds[0], bounds[1])
-    wild = (size > limits.MAGNITUDE) | ((size > 0) & (size < 1 / limits.MAGNITUDE))
-    if wild.any():
-        raise DataValueError(
-            encoding.argument,
-            f"{encoding.where(int(wild.argmax()))} reaches {size[wild][0]:g}, not within a "
-            f"factor {limits.MAGNITUDE:g} of 1; rescale it",
-        )
+def _check_magnitudes(encodings: Mapping[str, Encoding], ranges: dict[str, Array]) -> None:
+    for argument, bounds in ranges.items():
+        sizes = np.abs(bounds).max(axis=0).tolist()
+        for j, size in enumerate(sizes):
+            if size > limits.MAGNITUDE or 0 < size < 1 / limits.MAGNITUDE:
+                raise DataValueError(
+                    argument,
+                    f"{encodings[argument].where(j)} reaches {size:g}, not within a factor "
+                    f"{limits.MAGNITUDE:g} of 1; rescale it",
+                )
 
 
 def _surveyed(rows: Rows, tally: _Tally) -> Rows:
     """Count positions among the complete rows, and drop the levels that none of them holds."""
-    starts = itertools.accumulate((span.count for span in tally.spans), initial=0)
-    spans = [
-        replace(span, position=start) for span, start in zip(tally.spans, starts, strict=False)
-    ]
+    spans, position = [], 0
+    for span in tally.spans:
+        spans.append(Span(span.start, span.stop, position, span.count))
+        position += span.count
     encodings = dict(rows.encodings)
     renumbered: dict[str, dict[int, Array]] = {}
     for (argument, j), counts in tally.level_counts.items():
@@ -373,52 +373,58 @@ def _pilot(rows: Rows, n: int, y_has_gaps: bool) -> Block:
 def _few_values(
     rows: Rows, ranges: dict[str, Array], fractional: set[tuple[str, int]]
 ) -> dict[tuple[str, int], range]:
-    return {
-        (argument, j): range(int(low), int(high) + 1)
-        for argument in ranges.keys() & {"x", "given", "covariates"}
-        for j, (low, high) in enumerate(ranges[argument].T.tolist())
-        if (argument, j) not in fractional
-        and (high - low < FEW_VALUES or rows.encodings[argument].codes[j].labelled)
-    }
+    found = {}
+    for argument in ranges.keys() & {"x", "given", "covariates"}:
+        for j, (low, high) in enumerate(ranges[argument].T.tolist()):
+            are_few = high - low < FEW_VALUES or rows.encodings[argument].codes[j].labelled
+            if are_few and (argument, j) not in fractional:
+                found[argument, j] = range(int(low), int(high) + 1)
+    return found
 
 
-def survey(rows: Rows, nan_policy: str) -> Survey:
+def survey(rows: Rows, nan_policy: str, library: str = "") -> Survey:
     """Look at every row once, then draw the pilot."""
     checks.choice("nan_policy", nan_policy, ["raise", "omit"])
-    level_totals = {
-        (argument, j): len(encoding.codes[j].levels)
-        for argument, encoding in rows.encodings.items()
-        for j in encoding.labelled
-    }
+    level_totals, level_counts = {}, dict[str, dict[int, Array]]()
+    for argument, encoding in rows.encodings.items():
+        level_counts[argument] = {}
+        for j in encoding.labelled:
+            level_totals[argument, j] = len(encoding.codes[j].levels)
     sum_bytes = np.dtype(np.int64).itemsize * sum(level_totals.values())
-    of_part = partial(_tally, level_totals, rows.encodings)
+    is_small = rows.length <= PILOT_ROWS and not (rows.distributed or rows.sparse)
+    of_part = partial(_tally, level_totals, rows.encodings, rows.length * is_small)
     tally = rows.reduce(of_part, _merge, "checking rows", sum_bytes=sum_bytes)
-    n = sum(span.count for span in tally.spans)
-    _require_rows(rows, n, tally.bad, nan_policy)
-    surveyed = _surveyed(rows, tally)
+    n = sum(map(attrgetter("count"), tally.spans))
+    if tally.bad or not n:
+        _require_rows(rows, n, tally.bad, nan_policy)
+    is_as_read = tally.whole is not None and not (tally.level_counts or tally.clusters)
+    surveyed, ranges = rows if is_as_read else _surveyed(rows, tally), tally.ranges
 
-    # The least and greatest labels remain so, under their final numbers.
-    ranges = replace(surveyed.numbering, clusters=()).apply(tally.ranges)
+    if surveyed.numbering.levels:  # The least and greatest labels remain so.
+        ranges = replace(surveyed.numbering, clusters=()).apply(ranges)
     if "groups" in ranges:
         ranges["groups"] = np.outer([0.0, 1.0], [len(one) - 1 for one in tally.clusters])
     if "weights" in ranges:
         _check_weights(*ranges["weights"][:, 0])
-    for argument, bounds in ranges.items():
-        _check_magnitude(rows.encodings[argument], bounds)
+    _check_magnitudes(rows.encodings, ranges)
 
-    level_counts: dict[str, dict[int, Array]] = {argument: {} for argument in rows.encodings}
     for (argument, j), counts in tally.level_counts.items():
         level_counts[argument][j] = counts[counts > 0]
-    with_gaps = tuple(dict.fromkeys(argument for argument, _ in tally.bad))
-    pilot = _shelved(_pilot(surveyed, n, "y" in with_gaps), surveyed)
+    with_gaps = tuple(dict.fromkeys(map(itemgetter(0), tally.bad)))
+    if tally.whole is None:
+        pilot = _pilot(surveyed, n, "y" in with_gaps)
+    else:  # It is copied, since a fit may read it after the caller's arrays have changed.
+        values = tally.whole.values if is_as_read else surveyed.numbering.apply(tally.whole.values)
+        pilot = Block(dict(zip(values, map(np.array, values.values()), strict=True)))
     return Survey(
         surveyed,
         n,
         ranges,
         tuple(map(len, tally.clusters)),
         level_counts,
-        pilot,
+        _shelved(pilot, surveyed),
         with_gaps,
         tally.log_weights,
-        _few_values(surveyed, ranges, tally.fractional),
+        _few_values(surveyed, ranges, tally.fractional) if len(pilot) < n else {},
+        library,
     )

@@ -11,7 +11,7 @@ import numpy as np
 
 from rpkrr._bases.design import Design, DesignRows
 from rpkrr._input.table import Block
-from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.caching import cached_property, forwarded
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.lanes import LaneResiduals, Lanes
 from rpkrr._sweep.points import Point, SparseResiduals, WeightedResiduals
@@ -41,9 +41,7 @@ class Reading:
         self.point = point
         self._coded = coded
 
-    @property
-    def rows(self) -> DesignRows:
-        return self._coded.rows
+    rows = forwarded[DesignRows]("_coded.rows")
 
     def groups(self, grouping: Any) -> Array:
         """Each row's group, which is found once for all the points."""

@@ -12,10 +12,6 @@ from rpkrr._sweep.survey import PILOT_ROWS, Survey
 from rpkrr._sweep.sweeper import complete
 from rpkrr._sweep.wants import Reading, Total
 
-#: On a column's scales a row has at least this share of the mean weight, so that every value keeps
-#: a place of its own after rounding.
-_LIGHTEST = 1e-6
-
 
 def _weighted_sums(basis: Basis, reading: Reading) -> Array:
     block = reading.block
@@ -39,20 +35,12 @@ def basis_means(survey: Survey, basis: Basis) -> Array:
     return np.asarray(sums[:-1] / sums[-1])
 
 
-def unequal_weights(survey: Survey) -> Array | None:
-    """The pilot's weights, with a mean of 1; or None if they are all the same."""
-    weights = survey.pilot.weights
-    if weights is None or weights.min() == weights.max():
-        return None
-    return np.maximum(weights / weights.mean(), _LIGHTEST)
-
-
 def as_if_repeated(survey: Survey, sample: Array) -> Array:
     """Values that are spread as the pilot's would be if each row were repeated by its weight.
 
     Each column holds its own quantiles, so a row of the result is no row of the data.
     """
-    if (weights := unequal_weights(survey)) is None:
+    if (weights := survey.unequal_weights) is None:
         return sample
     if sample.ndim > 1:
         return np.column_stack([as_if_repeated(survey, column) for column in sample.T])

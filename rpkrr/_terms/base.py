@@ -9,6 +9,7 @@ import numpy as np
 
 from rpkrr._bases.linear import raw_columns, unscaled
 from rpkrr._runtime import limits
+from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.survey import Survey
 from rpkrr._terms import elimination
@@ -23,13 +24,17 @@ class Base:
     intercept: bool
     terms: tuple[Term, ...] = ()
 
-    @property
+    @cached_property
     def eliminated(self) -> list[Term]:
         return [term for term in self.terms if term.eliminated]
 
-    @property
+    @cached_property
     def with_columns(self) -> list[Term]:
         return [term for term in self.terms if not term.eliminated]
+
+
+#: Those of most calls, by whether they have a constant.
+_PLAIN = {True: Base(True), False: Base(False)}
 
 
 def _scaling(bounds: Array, centred: bool) -> Array:
@@ -64,6 +69,8 @@ def _require_few(monomials: int, covariates: Sequence[Column], intercept: bool) 
 
 def base_of(survey: Survey, degree: int) -> Base:
     """A polynomial in x's numeric columns, and the covariates. Degree −1 has no constant."""
+    if degree < 1 and "covariates" not in survey.ranges:
+        return _PLAIN[degree == 0]
     covariates = covariates_of(survey)
     eliminated = elimination.among_covariates(covariates, degree >= 0)
     others = [one for one in covariates if one not in eliminated]

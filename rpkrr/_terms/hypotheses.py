@@ -27,8 +27,6 @@ Null: TypeAlias = (
     | Data
 )
 
-_DEGREES = {"zero": -1, "constant": 0, "linear": 1, "additive": 0}
-
 
 @dataclass(frozen=True)
 class Hypothesis:
@@ -38,20 +36,23 @@ class Hypothesis:
     degree: int
     function: Callable[[Array], Array] | None = None
     values: Data = None
+    #: Whether f may also hold any curve in each column alone.
+    additive: bool = False
+    #: Whether f may be any curve of a shape.
+    is_shape: bool = False
 
-    @property
-    def additive(self) -> bool:
-        """Whether f may also hold any curve in each column alone."""
-        return self.name == "additive"
 
-    @property
-    def is_shape(self) -> bool:
-        """Whether f may be any curve of a shape."""
-        return self.name in get_args(ShapeNull)
+_NAMED = {
+    "zero": Hypothesis("zero", -1),
+    "constant": Hypothesis("constant", 0),
+    "linear": Hypothesis("linear", 1),
+    "additive": Hypothesis("additive", 0, additive=True),
+}
+_SHAPES = {name: Hypothesis(name, 0, is_shape=True) for name in get_args(ShapeNull)}
 
 
 def hypothesis(null: Null, may_be_shape: bool = False) -> Hypothesis:
-    if isinstance(null, str) and null in get_args(ShapeNull) and not may_be_shape:
+    if isinstance(null, str) and null in _SHAPES and not may_be_shape:
         raise ValueError(f'null="{null}" is a shape, which only distance_test can test')
     if isinstance(null, Polynomial):
         return Hypothesis(f"polynomial of degree {null.degree}", null.degree)
@@ -60,7 +61,6 @@ def hypothesis(null: Null, may_be_shape: bool = False) -> Hypothesis:
     if callable(null):
         return Hypothesis("the given function", -1, function=null)
     if isinstance(null, str) or not (hasattr(null, "__len__") or hasattr(null, "shape")):
-        degrees = _DEGREES | dict.fromkeys(get_args(ShapeNull) * may_be_shape, 0)
-        name = checks.choice("null", null, degrees, "a Polynomial, a callable or an array")
-        return Hypothesis(name, degrees[name])
+        named = _NAMED | _SHAPES if may_be_shape else _NAMED
+        return named[checks.choice("null", null, named, "a Polynomial, a callable or an array")]
     return Hypothesis("the given function", -1, values=null)

@@ -163,7 +163,7 @@ class Omitted(Term):
     def build(self) -> Functions:
         return Functions(LocalBasis(()), np.empty((0, 0)), np.empty((0, 0)))
 
-    @property
+    @cached_property
     def resolution(self) -> int:
         return self.wanted.sketch_size // GROWTH
 

@@ -1,7 +1,9 @@
 """A model: its terms, and the design matrix that holds their columns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
+from itertools import filterfalse
+from operator import attrgetter
 
 import numpy as np
 
@@ -17,10 +19,14 @@ from rpkrr._runtime import limits
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._terms.base import Base
+from rpkrr._terms.layout import Layout
 from rpkrr._terms.random_effects import RandomEffects
 from rpkrr._terms.regressors import Column
 from rpkrr._terms.term_lists import MOST_KNOTS
 from rpkrr._terms.terms import Term, Unpenalised
+
+_IS_ELIMINATED = attrgetter("eliminated")
+_NO_FACTORS = Factors()
 
 
 def _by_counts(basis: Basis, columns: Sequence[Column]) -> Basis:
@@ -44,7 +50,8 @@ def _fastest(basis: Basis, columns: Sequence[Column], base: Base) -> Basis:
 
 def require_room(base: Base, terms: Sequence[Term]) -> None:
     """Refuse a model that is too large, and say how to reduce its largest term."""
-    size = sum(term.sketch_size for term in (*base.terms, *terms) if not term.eliminated)
+    with_columns = filterfalse(_IS_ELIMINATED, [*base.terms, *terms])
+    size = sum(map(attrgetter("sketch_size"), with_columns))
     if size <= limits.MODEL_TERMS:
         return
     largest = max(terms, key=lambda term: term.sketch_size)
@@ -60,13 +67,10 @@ def require_room(base: Base, terms: Sequence[Term]) -> None:
 
 
 def _factors(terms: Sequence[Term], with_new_level: bool) -> Factors:
-    """Those of these terms that are eliminated. The terms of one random factor go together."""
+    """Those of some eliminated terms. The terms of one random factor go together."""
     by_column: dict[int, list[Term]] = {}
     for term in terms:
-        if term.eliminated:
-            by_column.setdefault(term.columns[0].index, []).append(term)
-    if not by_column:
-        return Factors()
+        by_column.setdefault(term.columns[0].index, []).append(term)
     groups = sorted(by_column.values(), key=lambda own: -sum(term.sketch_size for term in own))
     columns = [own[0].columns[0] for own in groups]
     random = tuple(
@@ -93,6 +97,21 @@ class Model:
     places: dict[Basis, slice]
     base: Base
     terms: tuple[Term, ...]
+    #: All of its terms, but those that are eliminated; and those of its own that have a penalty.
+    with_columns: list[Term] = field(init=False)
+    penalised: list[Term] = field(init=False)
+    #: The fixed factor among its own `terms` that is eliminated.
+    eliminated: Term | None = field(init=False)
+
+    def __post_init__(self) -> None:
+        penalised, eliminated = [], None
+        for term in self.terms:
+            if term.functions.penalised.size:
+                penalised.append(term)
+            elif term.eliminated and not term.random:
+                eliminated = eliminated or term
+        with_columns = list(filterfalse(_IS_ELIMINATED, [*self.base.terms, *self.terms]))
+        vars(self).update(with_columns=with_columns, penalised=penalised, eliminated=eliminated)
 
     @classmethod
     def of(
@@ -104,46 +123,41 @@ class Model:
     ) -> "Model":
         """Unless it is `for_any_rows`, the design may serve only the data's own."""
         require_room(base, list(dict.fromkeys([*terms, *beside])))
-        factors = _factors([*base.terms, *terms], with_new_level=for_any_rows)
-        dense = [term.linear for term in base.terms if isinstance(term, Unpenalised)]
-        categorical = [term for term in base.with_columns if term.columns]
-        with_columns = [term for term in (*beside, *terms, *categorical) if not term.eliminated]
-        held = {term.functions.basis: term for term in with_columns}
-        bases = list(held)
-        if not for_any_rows:
-            bases = [term.functions.on_data or basis for basis, term in held.items()]
+        eliminated = list(filter(_IS_ELIMINATED, [*base.terms, *terms]))
+        factors = _factors(eliminated, with_new_level=for_any_rows) if eliminated else _NO_FACTORS
+        linear, categorical = NO_COLUMNS, []
+        for term in base.with_columns:
+            if isinstance(term, Unpenalised):
+                linear = term.linear
+            else:
+                categorical.append(term)
+        held: dict[Basis, Term] = {}
+        for term in filterfalse(_IS_ELIMINATED, [*beside, *terms, *categorical]):
+            held[term.functions.basis] = term
+        bases, columns = [], list[Column]()
+        for own, term in held.items():
+            bases.append(own if for_any_rows else term.functions.on_data or own)
+            columns += term.columns
         basis, ranges = join(bases)
-        columns = [one for term in held.values() for one in term.columns]
-        if columns and not (for_any_rows or columns[0].survey.in_pilot or factors):
+        if columns and not (for_any_rows or columns[0].survey.in_pilot or eliminated):
             basis = _fastest(basis, columns, base)
-        places = dict(zip(held, ranges, strict=True))
-        places |= {linear: slice(basis.width + 1, None) for linear in dense}
-        dummies = tuple(
-            Dummies(term.columns[0].index, places[term.functions.basis].start)
-            for term in categorical
-        )
-        design = Design(basis, dense[0] if dense else NO_COLUMNS, base.intercept, factors, dummies)
+        places, dummies = dict(zip(held, ranges, strict=True)), []
+        if linear is not NO_COLUMNS:
+            places[linear] = slice(basis.width + 1, None)
+        for term in categorical:
+            dummies.append(Dummies(term.columns[0].index, places[term.functions.basis].start))
+        design = Design(basis, linear, base.intercept, factors, tuple(dummies))
         return cls(design, places, base, tuple(terms))
 
     def with_terms(self, terms: Sequence[Term]) -> "Model":
         """Another model in the same design. What that eliminates stays eliminated."""
-        return replace(self, terms=tuple(terms))
+        return Model(self.design, self.places, self.base, tuple(terms))
 
     def holds(self, terms: Sequence[Term]) -> bool:
         return all(term.eliminated or term.functions.basis in self.places for term in terms)
 
     def columns(self, term: Term) -> slice:
         return slice(0, 0) if term.eliminated else self.places[term.functions.basis]
-
-    @property
-    def with_columns(self) -> list[Term]:
-        """All of its terms, but those that are eliminated."""
-        return [term for term in (*self.base.terms, *self.terms) if not term.eliminated]
-
-    @property
-    def eliminated(self) -> Term | None:
-        """The fixed factor among its own `terms` that is."""
-        return next((term for term in self.terms if term.eliminated and not term.random), None)
 
     @property
     def random(self) -> list[RandomEffects]:
@@ -157,8 +171,8 @@ class Model:
         return f, factors.blocks(f)[same.index(term)]
 
     @cached_property
-    def penalised(self) -> list[Term]:
-        return [term for term in self.terms if term.functions.penalised.size]
+    def layout(self) -> Layout:
+        return Layout.of(self.design, self.places, self.with_columns, self.penalised)
 
     def term_totals(self, of_columns: Array) -> Array:
         """From a row for each column of X to a row for each term."""

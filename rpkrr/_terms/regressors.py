@@ -1,7 +1,7 @@
 """A column of x or of `given`: its scales, and several columns as points. None of this sees y."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -29,27 +29,28 @@ class Column:
     argument: str
     index: int
     warp: Warp | Wrap | None = None
+    encoding: Encoding = field(init=False, compare=False)
+    name: str = field(init=False, compare=False)
+    #: The number of levels, or 0 for numbers.
+    levels: int = field(init=False, compare=False)
+    #: Its least and greatest values, and its values in the pilot.
+    bounds: Array = field(init=False, compare=False)
+    sample: Array = field(init=False, compare=False)
 
-    @property
-    def encoding(self) -> Encoding:
-        return self.survey.encodings[self.argument]
-
-    @property
-    def name(self) -> str:
-        return self.encoding.labels[self.index]
-
-    @property
-    def levels(self) -> int:
-        """The number of levels, or 0 for numbers."""
-        return len(self.encoding.codes[self.index].levels)
+    def __post_init__(self) -> None:
+        survey, j = self.survey, self.index
+        encoding = survey.encodings[self.argument]
+        vars(self).update(
+            encoding=encoding,
+            name=encoding.labels[j],
+            levels=len(encoding.codes[j].levels),
+            bounds=survey.ranges[self.argument][:, j],
+            sample=survey.pilot.values[self.argument][:, j],
+        )
 
     @property
     def level_names(self) -> tuple[str, ...]:
         return tuple(f"{self.name}={level}" for level in self.encoding.codes[self.index].levels)
-
-    @property
-    def bounds(self) -> Array:
-        return self.survey.ranges[self.argument][:, self.index]
 
     @property
     def zero(self) -> float:
@@ -65,10 +66,6 @@ class Column:
     def few_values(self) -> range | None:
         return self.survey.few_values.get((self.argument, self.index))
 
-    @property
-    def sample(self) -> Array:
-        return self.survey.pilot.values[self.argument][:, self.index]
-
     @cached_property
     def weighted_sample(self) -> Array:
         """Values whose plain mean, spread and quantiles are the column's weighted ones."""
@@ -82,13 +79,14 @@ class Column:
         if isinstance(self.warp, Wrap):
             bounds = np.array([0.0, self.warp.period])
         found = scales(sample, bounds, self.survey.n / len(sample))
-        weights = averages.unequal_weights(self.survey)
+        weights = self.survey.unequal_weights
         return found if weights is None else averages.reweighted(found, sample, weights)
 
     @cached_property
     def warped(self) -> "Column":
         """The column on a logarithm-like scale, if it is skewed or has long tails."""
-        warp = normalising_warp(self.weighted_sample)
+        is_weighted = self.survey.unequal_weights is not None
+        warp = normalising_warp(self.weighted_sample if is_weighted else self.sample)
         return self if warp is None else replace(self, warp=warp)
 
     @cached_property
@@ -141,8 +139,8 @@ def varying(survey: Survey, argument: str) -> list[Column]:
     """An argument's columns, less those that are constant."""
     if argument not in survey.ranges:
         return []
-    bounds = enumerate(survey.ranges[argument].T.tolist())
-    return [Column(survey, argument, j) for j, (low, high) in bounds if low < high]
+    low, high = survey.ranges[argument]
+    return list(map(partial(Column, survey, argument), np.flatnonzero(low < high).tolist()))
 
 
 def coordinates(columns: Sequence[Column]) -> Coordinates:

@@ -7,7 +7,8 @@ size. A term that proves too small grows; see `adequacy.py`.
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from operator import attrgetter
 
 import numpy as np
 
@@ -57,20 +58,20 @@ class KernelOptions:
     rng: Seed
     default_lam: bool
     grows: bool
+    #: Whether the kernel and the sketch are both "auto".
+    unnamed: bool = field(init=False)
+    #: Otherwise the term is the paper's: one sketched kernel, under which λ has its meaning.
+    automatic: bool = field(init=False)
 
-    @property
-    def unnamed(self) -> bool:
-        return all(isinstance(one, str) and one == "auto" for one in (self.kernel, self.sketch))
-
-    @property
-    def automatic(self) -> bool:
-        """Otherwise the term is the paper's: one sketched kernel, under which λ has its meaning."""
-        return self.unnamed and self.default_lam
+    def __post_init__(self) -> None:
+        are_names = isinstance(self.kernel, str) and isinstance(self.sketch, str)
+        unnamed = are_names and self.kernel == self.sketch == "auto"
+        vars(self).update(unnamed=unnamed, automatic=unnamed and self.default_lam)
 
 
 def main_effects(of: Sequence[Column], size: int | None = None) -> list[Term]:
     """A factor or a curve for each of these columns, which stand in one model."""
-    numeric = [column for column in of if not column.levels]
+    numeric = list(itertools.filterfalse(attrgetter("levels"), of))
     found: list[Term] = []
     for column in of:
         if column.levels:
@@ -80,7 +81,7 @@ def main_effects(of: Sequence[Column], size: int | None = None) -> list[Term]:
             column.survey.n,
             min(column.survey.n // len(numeric), MOST_KNOTS * ROWS_PER_FUNCTION),
         )
-        if column.clusters:
+        if column.survey.clusters and column.clusters:
             sharing = sum(one.clusters == column.clusters for one in numeric)
             most = min(most, column.clusters // sharing)
         most = max(most // ROWS_PER_FUNCTION, FEWEST_KNOTS)
@@ -118,14 +119,16 @@ def kernel_term(
     return SketchedKernel(tuple(of), name, features, spans, redrawn if drawn < most else None)
 
 
-def require_variation(survey: Survey) -> None:
+def require_variation(survey: Survey) -> list[Column]:
+    """Return the columns of x that vary."""
     x = survey.encodings["x"]
     if survey.n < 3:
         message = f"{x.name} has too few rows: {survey.n} complete, and at least 3 are needed"
         raise DataValueError("x", message)
-    if not regressors.varying(survey, "x"):
+    if not (varying := regressors.varying(survey, "x")):
         which = f" in {listed(x.own_labels)}" if x.names else ""
         raise DataValueError("x", f"{x.name} is constant{which}, so nothing can depend on it")
+    return varying
 
 
 def check_resolvable(survey: Survey) -> None:
@@ -142,21 +145,22 @@ def check_resolvable(survey: Survey) -> None:
 
 def term_of_x(survey: Survey, null: Hypothesis, options: KernelOptions) -> Term:
     """The function of all of x that is fitted, and that a test looks at first."""
-    require_variation(survey)
-    every, varying = regressors.all_of_x(survey), regressors.varying(survey, "x")
-    size, constant = sketches.checked_size(options.size), null.degree < 0
+    varying = require_variation(survey)
+    size = None if options.size is None else sketches.checked_size(options.size)
+    constant = null.degree < 0
     checks.seed(options.rng)
-    if len(every) == 1 and every[0].levels and not options.unnamed:
+    if survey.pilot.x.shape[1] == 1 and varying[0].levels and not options.unnamed:
         is_automatic = isinstance(options.sketch, str) and options.sketch == "auto"
         option = "kernel" if is_automatic else "sketch"
-        where = every[0].encoding.where(0)
+        where = varying[0].encoding.where(0)
         raise DataValueError("x", f'{where} is categorical, so {option} must be left at "auto"')
     if len(varying) == 1 and varying[0].levels and options.unnamed:
         return Factor((varying[0],), shrunk=not options.default_lam, constant=constant)
     if len(varying) == 1 and options.automatic:
         curve = main_effects([*varying, *regressors.varying(survey, "given")], size)[0]
-        return replace(curve, constant=constant)  # type: ignore[call-arg]
+        return replace(curve, constant=True) if constant else curve  # type: ignore[call-arg]
 
+    every = regressors.all_of_x(survey)
     check_resolvable(survey)
     source = regressors.sketch_source(every, options.rng)
     if isinstance(options.kernel, str) and options.kernel == "auto" and len(every) > 1:
@@ -175,9 +179,10 @@ def term_of_x(survey: Survey, null: Hypothesis, options: KernelOptions) -> Term:
 
 def tested_terms(survey: Survey, null: Hypothesis, options: KernelOptions) -> list[Term]:
     """In several columns the automatic kernel also tries low-order products, and each column."""
-    first, varying = term_of_x(survey, null, options), regressors.varying(survey, "x")
-    if len(varying) == 1 or not options.automatic:
+    first = term_of_x(survey, null, options)
+    if len(first.columns) == 1 or not options.automatic:
         return [first]
+    varying = regressors.varying(survey, "x")
     # A Gaussian kernel goes blind as the columns grow many, so its prior falls beyond three.
     found = [replace(first, prior=min(3 / len(varying), 1.0))]
     for order in 2, 3:
@@ -240,4 +245,6 @@ def smooth_null_terms(survey: Survey, null: Hypothesis, rng: Seed) -> list[Term]
 
 def null_terms(survey: Survey, null: Hypothesis, rng: Seed) -> list[Term]:
     """Those beside the polynomial and the covariates, which are its `Base`."""
+    if null.degree < 1 and not null.additive and "given" not in survey.ranges:
+        return []
     return smooth_null_terms(survey, null, rng) + thresholds.steps(survey, "x")

@@ -6,10 +6,12 @@ The same term may be fitted, adjusted for or tested. None of them sees y.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 from typing import Any, ClassVar
 
 import numpy as np
 
+from rpkrr._bases import hinges
 from rpkrr._bases.basis import Basis
 from rpkrr._bases.coordinates import Composed
 from rpkrr._bases.hinges import Hinges
@@ -21,7 +23,7 @@ from rpkrr._bases.warps import Warp
 from rpkrr._ext import linalg
 from rpkrr._ext.spacing import sobolev_features
 from rpkrr._input.table import Block
-from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.caching import cached_property, forwarded
 from rpkrr._runtime.matrices import compact
 from rpkrr._runtime.types import Array
 from rpkrr._terms import regressors
@@ -53,7 +55,8 @@ class Functions:
     @cached_property
     def compact(self) -> tuple[Any, Any]:
         """`fixed` and `penalised`, in the form that multiplies fastest."""
-        return compact(self.fixed), self.hinges or compact(self.penalised)
+        penalised = self.hinges or compact(np.ascontiguousarray(self.penalised))
+        return compact(np.ascontiguousarray(self.fixed)), penalised
 
     def others(self, fixed: Array, penalised: Array) -> "Functions":
         """Other functions in the same basis."""
@@ -101,7 +104,7 @@ class Term(ABC):
 
     @property
     def name(self) -> str:
-        return ":".join(column.name for column in self.columns)
+        return ":".join(map(attrgetter("name"), self.columns))
 
     @property
     def description(self) -> str:
@@ -128,7 +131,7 @@ class Term(ABC):
         """Those against which it is tested, if a model has these others beside it."""
         return others
 
-    @property
+    @cached_property
     def resolution(self) -> int:
         """The number of functions beyond which detail is sought."""
         return self.sketch_size
@@ -301,11 +304,10 @@ class Curve(Term):
         # The first feature is the constant, and a line fits two values.
         stop = None if len(column.scales.points) > 2 else 1
         penalised = features[:, 0 if self.constant else 1 : stop]
-        return Functions(basis, line, penalised, hinges=Hinges.if_many(penalised, places))
+        in_bands = Hinges.of(penalised, places) if len(places) >= hinges.FEWEST else None
+        return Functions(basis, line, penalised, hinges=in_bands)
 
-    @property
-    def sketch_size(self) -> int:
-        return len(self._bsplines.knots)
+    sketch_size = forwarded[int]("_bsplines.knots.size")
 
     @cached_property
     def components(self) -> list[Component]:
@@ -314,11 +316,11 @@ class Curve(Term):
         points = self._bsplines.greville
         unwarped = column.warp.inverse(points) if isinstance(column.warp, Warp) else points
         own = (unwarped - unwarped[0]) / (unwarped[-1] - unwarped[0])
-        found = [Component(self.name, self, self._features(own, width), self.prior)]
-        if self.may_rank and plain.scales.unevenness > EVEN:
+        found = [Component(plain.name, self, self._features(own, width), self.prior)]
+        if self.may_rank and (unevenness := plain.scales.unevenness) > EVEN:
             ranks = self._features(column.scales.places(column.scales.rank, points), width)
-            prior = self.prior * min(2 * plain.scales.unevenness, 1.0)
-            found.append(Component(f"ranks of {self.name}", self, ranks, prior))
+            prior = self.prior * min(2 * unevenness, 1.0)
+            found.append(Component(f"ranks of {plain.name}", self, ranks, prior))
         return found
 
     @property
@@ -326,14 +328,17 @@ class Curve(Term):
         """The free line is in the column itself, so a line on its warped scale is penalised."""
         return int(self._column.warp is not None)
 
-    @property
+    @cached_property
     def complete(self) -> bool:
         return self.sketch_size == len(self._column.scales.points)
 
     @cached_property
+    def may_grow(self) -> bool:
+        return self.size < self.most and not self.complete
+
+    @cached_property
     def finer(self) -> "Curve | None":
-        size = min(GROWTH * self.size, self.most)
-        return None if self.complete or size <= self.size else replace(self, size=size)
+        return replace(self, size=min(GROWTH * self.size, self.most)) if self.may_grow else None
 
     @cached_property
     def line(self) -> Term:

@@ -15,8 +15,6 @@ def data(rng):
     labels = {
         "shop": rows % 2100,
         "town": rows % 1800,
-        "street": rows % 4300,
-        "road": rows % 4201,
         "kind": rows % 7,
     }
     data = pd.DataFrame(labels).astype("category")
@@ -31,7 +29,6 @@ def data(rng):
         ("town:kind", r"town:kind(, with| needs) 12,600.*after a bar"),
         ("town:kind:x", r"town:kind:x needs 12,600.*merge rare levels$"),
         ("s(x, by=town)", r"largest term is x:town.*merge rare levels of town"),
-        ("re(street) + re(road) + re(shop) + re(town)", "other than street.*merge rare levels"),
         ("s(x, kind)", "kind is a factor"),
         ("flat", "constant in flat"),
     ],
@@ -50,3 +47,10 @@ def test_other_functions_advise_their_own_arguments(data):
     many = pd.DataFrame({f"f{j}": np.arange(200) % 60 for j in range(35)}).astype("category")
     with pytest.raises(ValueError, match=r"; use fewer covariates, of which f0 takes the most$"):
         rpkrr.kernel_ridge(data.x[:200], data.y[:200], covariates=many)
+
+
+def test_factors_that_are_crossed_at_random_have_a_limit(rng):
+    levels = {"street": rng.integers(9000, size=200_000), "road": rng.integers(7000, size=200_000)}
+    data = pd.DataFrame(levels).assign(y=rng.normal(size=200_000))
+    with pytest.raises(ValueError, match=r"other than street.*merge rare levels"):
+        rpkrr.gam("y ~ re(street) + re(road)", data)

@@ -29,8 +29,9 @@ def checked_errors(
             raise ValueError(f'max_lag applies only to errors="hac"; got errors={errors!r}')
     if errors == "auto":
         return Independent() if variance_stated else Robust(automatic=True)
-    models = Independent(), Robust(), Clustered(), SeriallyCorrelated(max_lag=max_lag)
-    return next(model for model in models if model.name == errors)
+    if errors == "hac":
+        return SeriallyCorrelated(max_lag=max_lag)
+    return {"iid": Independent(), "robust": Robust(), "cluster": Clustered()}[errors]
 
 
 def checked_noise_var(noise_var: float | None, errors: ErrorModel) -> float | None:

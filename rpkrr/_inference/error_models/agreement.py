@@ -66,11 +66,9 @@ def _left_by_a_line(response: TestedResponse) -> tuple[float, float]:
 
 
 def stands_for_few_counts(response: TestedResponse) -> bool | None:
-    """Whether the family's variance does; or None, if the response is not a few grouped counts."""
+    """Whether the family's variance does; or None, if these counts are not a few grouped ones."""
     rows, ridge, j = response.rows, response.ridge.ridge, response.ridge.response
     null = response.alternative.null
-    if not null.working.outcome.family.distribution.counts:
-        return None
     own = null.select(np.array([j]))
     if are_few_plain_counts(own, ridge.rss[j], ridge.dof[j]):
         lam, functions = response.ridge.lam, rows.times(response.alternative.scores.to_z)

@@ -31,8 +31,10 @@ class Robust(Sandwich):
         return [] if survey.in_pilot else [SquaredScores(point)]
 
     def test_wants(self, to_z: Array, survey: Survey, point: Point) -> list[Want[Array]]:
-        if survey.in_pilot or not are_fewer_products(point.design, to_z.shape[1]):
-            return self.wants(survey, point)
+        if survey.in_pilot:
+            return []
+        if not are_fewer_products(point.design, to_z.shape[1]):
+            return [SquaredScores(point)]
         return [SquaredFunctions(point, point.design.prepare(to_z))]
 
     def group_scores(
@@ -44,9 +46,10 @@ class Robust(Sandwich):
         return Meat(dof=max(ridge.ridge.dof[ridge.response], 1.0))
 
     def judged(self, response: TestedResponse, may_keep_family: bool) -> Judgement | None:
-        if may_keep_family and (stands := agreement.stands_for_few_counts(response)) is not None:
-            return None if stands else self.judged(response, may_keep_family=False)
-        may_keep_family = may_keep_family and not agreement.belie_known(response)
+        if may_keep_family and response.rows.reader.family.distribution.counts:
+            if (stands := agreement.stands_for_few_counts(response)) is not None:
+                return None if stands else self.judged(response, may_keep_family=False)
+            may_keep_family = not agreement.belie_known(response)
         return row_test.judged(response, row_test.Rows.of(response), may_keep_family)
 
     async def with_errors(self, fit: RidgeFit, by_reml: bool) -> FitWithErrors:

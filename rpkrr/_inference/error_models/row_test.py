@@ -44,17 +44,18 @@ class Rows(NamedTuple):
         levels, weights = np.empty((0, len(rows.root)), np.int64), np.empty(0)
         if (means := null.working.sums.levels) is not None and not null.working.random:
             levels, weights = np.array(null.design.factors.levels(rows.sample.block)), means.weights
+        has_family = not rows.reader.family.linear
         return cls(
             design=rows.sample.held,
             root=rows.root[:, 0],
             residuals=rows.residuals[:, 0],
             inflation=rows.inflation,
             counts=rows.counts,
-            are_whole=rows.are_whole_counts,
-            family_sizes=rows.family_sizes,
+            are_whole=has_family and rows.are_whole_counts,
+            family_sizes=rows.family_sizes if has_family else None,
             plain_sizes=rows.plain_sizes,
             squared_scores=response.sums[0] / rows.unit**2 if response.sums else None,
-            are_of_z=are_fewer_products(null.design, len(response.z)),
+            are_of_z=bool(response.sums) and are_fewer_products(null.design, len(response.z)),
             levels=levels,
             level_weights=np.ascontiguousarray(weights),
         )

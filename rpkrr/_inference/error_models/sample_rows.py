@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.caching import cached_property, forwarded
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.points import Residuals, WorkingResiduals
 from rpkrr._sweep.sample import Sample
@@ -28,10 +28,8 @@ class SampleRows:
     inflation: Array
     unit: float
 
-    @property
-    def counts(self) -> Array:
-        """The number of the data's rows that each stands for."""
-        return self.sample.multiplicity
+    #: The number of the data's rows that each stands for.
+    counts = forwarded[Array]("sample.multiplicity")
 
     def times(self, coef: Array) -> Array:
         """The weighted rows of X @ coef."""
@@ -97,10 +95,11 @@ class SampleRows:
     @cached_property
     def plain_sizes(self) -> Array | None:
         """Those of events that need no estimate: a family's, or of a y that is mostly one value."""
-        if self.family_sizes is not None:
-            return self.family_sizes * (1.0 if self.are_whole_counts else self.unit**2)
         if not self.reader.family.linear:
-            return None
+            sizes = self.family_sizes
+            return (
+                None if sizes is None else sizes * (1.0 if self.are_whole_counts else self.unit**2)
+            )
         departures = self.y - np.partition(self.y, len(self.y) // 2)[len(self.y) // 2]
         if not 0 < np.count_nonzero(departures) <= len(departures) / 2:
             return None

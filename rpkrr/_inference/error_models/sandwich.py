@@ -89,15 +89,20 @@ class Sandwich(ErrorModel):
 
         Those hold the rows that have influence on the regression, or on X @ `more`.
         """
-        probes = _probes(regression, more)
         survey, units = regression.survey, units_of(regression)
-        restored = await self.restored(regression, residuals)
+        probes = None if survey.in_pilot else _probes(regression, more)
+        has_levels = regression.working.sums.levels is not None
+        restored = await self.restored(regression, residuals) if has_levels else residuals
 
         async def of_response(j: int) -> Value:
-            own, unit = restored.select(np.array([j])), units[j]
-            influential = influential_rows(survey, own, probes, regression.fit.gram, unit**2)
-            blocks, *sums = await all_sums(survey, influential, *wants(survey, own))
-            sample = with_rows(regression.pilot, influential, blocks)
+            own = restored.select(np.array([j])) if len(units) > 1 else restored
+            sample, unit, asked = regression.pilot, units[j], wants(survey, own)
+            if probes is None:
+                sums = await all_sums(survey, *asked) if asked else []
+            else:
+                influential = influential_rows(survey, own, probes, regression.fit.gram, unit**2)
+                blocks, *sums = await all_sums(survey, influential, *asked)
+                sample = with_rows(sample, influential, blocks)
             root, values = sample.read(own)
             inflation = np.ones(len(root))
             if isinstance(own, RestoredResiduals):
@@ -106,6 +111,8 @@ class Sandwich(ErrorModel):
             rows = SampleRows(sample, reader, root, values / unit, inflation, unit)
             return then(j, sums, rows)
 
+        if len(units) == 1:
+            return [await of_response(0)]
         at_once = models_at_once(regression.design, self.count_groups(survey))
         return await side_by_side(survey, of_response, range(len(units)), at_once)
 
@@ -125,9 +132,9 @@ class Sandwich(ErrorModel):
         each = await self._of_each_response(
             null, null.residuals, to_z, partial(self.test_wants, to_z), tested
         )
-        found = [evidence for evidence in each if evidence is not None]
-        kept = np.flatnonzero([evidence is None for evidence in each])
-        if len(kept):
+        found = list(filter(None, each))
+        if len(found) < len(each):
+            kept = np.flatnonzero([evidence is None for evidence in each])
             found += await Independent().test(
                 alternative.select(kept), candidates.select(kept), None
             )
@@ -195,8 +202,6 @@ def units_of(regression: Regression) -> Array:
 
 def _probes(regression: Regression, more: Array) -> Array:
     """`functions_of` along random directions. A null that is part of a model has no basis yet."""
-    if regression.survey.in_pilot:
-        return more[:, :0]
     hat = regression.fit.hat
     size = len(hat.solved(None).coordinates)
     directions = random_directions(size + more.shape[1])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 
 import numpy as np
 
@@ -10,7 +11,6 @@ from rpkrr._inference.alternative import Alternative, Smoother
 from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models.sample_rows import SampleRows
 from rpkrr._inference.error_models.working_covariance import RidgeOfResponse
-from rpkrr._inference.evidence import explained_by_smooth
 from rpkrr._laws.candidates import Candidates, Choice
 from rpkrr._runtime.types import Array
 
@@ -52,6 +52,10 @@ class TestedResponse:
     favoured: int
     share_seen: float
     bias: Array
+    #: Where each kernel's scores end, after a 0. The paper's kernels are not steadied.
+    steadied_ends: Array
+    #: The smooth was chosen by y from among all the ridges.
+    wald_weight: float
 
     @classmethod
     def of(
@@ -69,7 +73,8 @@ class TestedResponse:
         ridge, selection = smoother.ridge, choice.selection
         if selection is not None:
             selection = selection._replace(rest=float(null.fit.dof - z @ z))
-        is_swollen = explained_by_smooth(null, alternative.smooth, j) > _SWOLLEN
+        is_swollen = alternative.explained[j] > _SWOLLEN
+        steadied = alternative.scores.blocks if alternative.projected else []
         is_binary = null.working.stated_variance is not None
         return cls(
             alternative=alternative,
@@ -83,20 +88,9 @@ class TestedResponse:
             favoured=likeliest if is_swollen else -1,
             share_seen=min(rows.calibration, 1.0) if is_binary else 1.0,
             bias=smoother.bias * ridge.rss[j] / max(ridge.dof[j], 1.0) / rows.unit**2,
+            steadied_ends=np.array([0, *map(attrgetter("stop"), steadied)], np.int64),
+            wald_weight=WALD_WEIGHT / len(alternative.smoothers),
         )
-
-    @property
-    def steadied_ends(self) -> Array:
-        """Where each kernel's scores end, after a 0. The paper's kernels are not steadied."""
-        ends = [0]
-        for block in self.alternative.scores.blocks if self.alternative.projected else []:
-            ends.append(block.stop)
-        return np.array(ends, np.int64)
-
-    @property
-    def wald_weight(self) -> float:
-        """The smooth was chosen by y from among all the ridges."""
-        return WALD_WEIGHT / len(self.alternative.smoothers)
 
     @property
     def orthonormal(self) -> Array:

@@ -93,7 +93,7 @@ class RidgeOfResponse:
     def lam(self) -> float:
         return float(self.ridge.lam[self.response])
 
-    @property
+    @cached_property
     def nu(self) -> Array:
         return self.ridge.path.mu[: self.ridge.spectrum.rank]
 

@@ -22,7 +22,7 @@ from rpkrr._input.dask.lockstep import Shared
 from rpkrr._input.dask.order import identifies_rows
 from rpkrr._input.dask.scan import Coding, Job, Scan
 from rpkrr._input.dask.store import Store
-from rpkrr._input.encoding import Description, Encoding
+from rpkrr._input.encoding import Description, Encoding, describe
 from rpkrr._input.held import Held
 from rpkrr._input.reader import Reader
 from rpkrr._input.rows import Rows, Rules, concatenate
@@ -50,7 +50,7 @@ def _describe(
     rules: Rules, sources: dict[str, str], i: int, values: dict[str, Data]
 ) -> list[dict[str, Description]]:
     parsed = {k: rules.parse(k, values[s]) for k, s in sources.items() if s in values}
-    return [{argument: rules.describe(argument, columns) for argument, columns in parsed.items()}]
+    return [{k: describe(columns, k, rules.aliases.get(k)) for k, columns in parsed.items()}]
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from rpkrr._input.encoding import Description
+from rpkrr._input.encoding import Description, describe
 from rpkrr._input.lazy.coded import CodedFile, Stored, stored
 from rpkrr._input.lazy.source import PIECE_ROWS, Selection, Source, hold_all
 from rpkrr._input.lazy.spool import Spool
@@ -27,7 +27,7 @@ class SpooledRows(RowsInMemory):
         tables = {source: source.in_memory for source in self._sources}
         self._large = {name: one for name, one in lazy.items() if tables[one.source] is None}
         small = {k: one.of(tables[one.source]) for k, one in lazy.items() if k not in self._large}
-        super().__init__(arguments | small, workers, rules)
+        super().__init__(arguments | small, workers, rules, self._described_apart())
 
     def _of_source(self, source: Source) -> dict[str, Selection]:
         return {name: one for name, one in self._large.items() if one.source is source}
@@ -35,7 +35,8 @@ class SpooledRows(RowsInMemory):
     def _of_piece(self, source: Source, place: int) -> dict[str, Description]:
         piece, rules = source.piece(place), self._rules
         each = self._of_source(source).items()
-        return {name: rules.describe(name, rules.parse(name, one.of(piece))) for name, one in each}
+        parsed = {name: rules.parse(name, one.of(piece)) for name, one in each}
+        return {name: describe(one, name, rules.aliases.get(name)) for name, one in parsed.items()}
 
     def _described_apart(self) -> dict[str, list[Description]]:
         found: dict[str, list[Description]] = {name: [] for name in self._large}

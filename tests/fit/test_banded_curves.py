@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
 def test_the_hinges_multiply_as_their_matrix(rng, columns):
     places = np.sort(np.r_[0, rng.random(150) ** 2, 1])
     features = np.vstack([sobolev_features(places)[:, 1:], np.zeros(151)])
-    own, coef = hinges.Hinges.if_many(features, places), rng.normal(size=(153, *columns))
+    own, coef = hinges.Hinges.of(features, places), rng.normal(size=(153, *columns))
     assert_allclose(own @ coef[:151], features @ coef[:151], atol=1e-12)
     assert_allclose(own.T @ coef, features.T @ coef, atol=1e-12)
 

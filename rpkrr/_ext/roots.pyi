@@ -1,0 +1,13 @@
+from collections.abc import Sequence
+from typing import Any
+
+from rpkrr._runtime.types import Array
+
+class Combinations:
+    def __init__(self, parts: Sequence[tuple[slice, Any]], width: int) -> None: ...
+    def of_functions(self, of_columns: Array) -> Array: ...
+    def to_columns(self, coef: Array) -> Array: ...
+
+def inverse_root(
+    gram: Array, ridge: Array, lengths: Array, intercept: bool, tolerance: float
+) -> tuple[Array, Array]: ...
