@@ -65,7 +65,7 @@ foreach name : [
   cython_sources += '_ext' / name + '.pxd'
 endforeach
 extensions = [
-  'loops', 'local', 'glm', 'reading', 'linalg', 'tail', 'search', 'pooling', 'diagnostics', 'paths',
+  'loops', 'local', 'glm', 'reading', 'linalg', 'tail', 'search', 'guard', 'diagnostics', 'paths',
   'spacing', 'coding', 'cells', 'distance', 'powers', 'blocks', 'reml', 'dense', 'held_rows', 'laws',
   'events', 'sandwich', 'robust', 'spectra', 'alternative', 'sampler', 'overlap', 'independent',
   'bands', 'attributes', 'roots',

@@ -4,20 +4,19 @@ The normal law takes an event in a sparse corner, or three events close together
 one-in-a-billion signal. The guard looks along the direction in which a candidate found its
 signal. There the statistic is a weighted sum of the residuals, whose tail it finds under the noise
 that the data show. The statistic's excess is shrunk by the ratio of the two tails' exponents.
-docs/derivations/guard.md derives it, and says what each constant is for.
+`_ext/guard.pyx` does the algebra. docs/derivations/guard.md derives it, and explains each constant.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from rpkrr._ext import diagnostics
+from rpkrr._ext.guard import Signals
 from rpkrr._ext.search import Search
 from rpkrr._fit.working_model import Regression
 from rpkrr._inference.alternative import Alternative, Smooth
-from rpkrr._laws.jumps import Jumps, RowNoise
 from rpkrr._laws.law import NullLaw
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.asking import all_sums
@@ -41,33 +40,6 @@ _LEAST_ROOT = 1e-50
 
 
 @dataclass(frozen=True)
-class SignalDirections:
-    """Where one candidate found its signal, with a column of `gradients` for each response.
-
-    The statistic Σ d² z² is g·z for g = d² z. Each g is scaled so that g·z, with g held fixed, has
-    unit variance. `levels` are then its observed values.
-    """
-
-    gradients: Array
-    levels: Array
-
-    @classmethod
-    def of(cls, coefficients: Array, covariance: Array, z: Array) -> "SignalDirections":
-        """All are of the candidate's own block of the scores."""
-        gradients = coefficients[:, None] * z
-        spread = np.sqrt(np.einsum("ij,ij->j", gradients, covariance @ gradients))
-        return cls(gradients / spread, np.einsum("ij,ij->j", gradients, z) / spread)
-
-    def exponent_ratios(self, rows: Array, multiplicity: Array, noise: RowNoise) -> Array:
-        """How surprising each level is under its `noise`, beside under normal noise.
-
-        `rows` are some rows' coefficients in the candidate's block of z.
-        """
-        jumps = noise.of_sum(self.gradients.T @ rows.T, multiplicity)
-        return jumps.exponent(self.levels) / (self.levels**2 / 2)
-
-
-@dataclass(frozen=True)
 class _Signals:
     """The standardised scores z. `beyond` marks each response's candidates past their crossing."""
 
@@ -76,18 +48,22 @@ class _Signals:
     z: Array
     beyond: Array
 
-    def block(self, candidate: int) -> slice:
-        return self.alternative.scores.blocks[self.law.candidates.components[candidate]]
-
-    def directions(self, responses: Array) -> Iterator[tuple[int, Array, SignalDirections]]:
-        """Each candidate's number, the places in `responses` where it is beyond, and its finds."""
-        for j, coefficients in enumerate(self.law.coefficients):
-            self.alternative.null.survey.workers.check()
-            places = np.flatnonzero(self.beyond[j, responses])
-            if len(places):
-                block = self.block(j)
-                own = self.law.covariance[block, block], self.z[block, responses[places]]
-                yield j, places, SignalDirections.of(coefficients[block], *own)
+    def at(self, sample: Sample, root: Array, responses: Array) -> Signals:
+        """Those of some responses, at a sample's rows, whose weights have this `root`."""
+        scores, law = self.alternative.scores, self.law
+        self.alternative.null.survey.workers.check()
+        ends = np.array([(block.start, block.stop) for block in scores.blocks])
+        return Signals(
+            sample.held,
+            root[:, 0],
+            sample.multiplicity,
+            scores.to_z,
+            law.coefficients,
+            ends[law.candidates.components],
+            law.covariance,
+            self.z[:, responses],
+            self.beyond[:, responses],
+        )
 
 
 def _batches(responses: Array, rows: int) -> list[Array]:
@@ -112,33 +88,21 @@ def noise_shape(null: Regression, smooth: Smooth) -> Array:
 
 
 def _material(signals: _Signals, root: Array, skew: Array, kurtosis: Array) -> Array:
-    """The responses for which, by the pilot rows, some candidate's sum is far from normal.
+    """The responses for which, by the pilot rows, some candidate's sum is far from normal."""
+    null = signals.alternative.null
 
-    Σ cᵢ eᵢ has at most the noise's `skew` times Σ |cᵢ|³, and its `kurtosis` times Σ cᵢ⁴.
-    """
-    null, to_z = signals.alternative.null, signals.alternative.scores.to_z
-    material, multiplicity = np.zeros(len(skew), bool), null.fit.n / len(root)
+    def among(batch: Array) -> Array:
+        found = signals.at(null.pilot, root, batch)
+        return batch[found.are_material(skew[batch], kurtosis[batch], MATERIAL)]
 
-    def decide(batch: Array) -> None:
-        for j, places, found in signals.directions(batch):
-            undecided = ~material[batch[places]]
-            which, block = batch[places[undecided]], signals.block(j)
-            c = np.abs(null.pilot.times(to_z[:, block] @ found.gradients[:, undecided])) * root
-            squares = c * c
-            # Σ cᵢ² is 1. At worst, what the pilot lacks of that is in one row.
-            hidden = np.maximum(1 - multiplicity * squares.sum(axis=0), 0.0)
-            third = multiplicity * np.einsum("ij,ij->j", squares, c) + hidden**1.5
-            fourth = multiplicity * np.einsum("ij,ij->j", squares, squares) + hidden**2
-            material[which] = skew[which] * third + kurtosis[which] * fourth > MATERIAL
-
-    null.survey.workers.run(decide, _batches(np.flatnonzero(skew + kurtosis), len(root)), "")
-    return np.flatnonzero(material)
+    batches = _batches(np.flatnonzero(skew + kurtosis), len(root))
+    return np.concatenate(list(null.survey.workers.map(among, batches)))
 
 
 def _row_noise(
     residuals: Residuals, sample: Sample, root: Array, outliers: Outliers, count_sizes: Array
-) -> RowNoise:
-    """`root` is that of the sample's weights. The other arguments are for the same responses."""
+) -> tuple[Array, Array, Array | None, Array | None]:
+    """The arguments of `Signals.ratios`. `root` is that of the sample's weights."""
     flat = residuals.count, -1
     sizes, squares = outliers.sizes.reshape(flat), outliers.squares.reshape(flat)
     units = skewness = None
@@ -149,7 +113,8 @@ def _row_noise(
         skewness, units = residuals.family.variance_slope(eta).T * in_rows, np.maximum(in_rows, 1.0)
         total = units**-2.0 @ sample.multiplicity
     shares = squares / np.maximum(total, squares.sum(axis=1))[:, None]
-    return RowNoise(Jumps(sizes, shares), units, skewness)
+    used = shares.any(axis=0)
+    return sizes[:, used], shares[:, used], units, skewness
 
 
 async def _ratios(signals: _Signals, responses: Array, scales: NoiseScales) -> Array:
@@ -166,17 +131,13 @@ async def _ratios(signals: _Signals, responses: Array, scales: NoiseScales) -> A
     outliers = outliers or counted.zeros()
     sample = with_rows(null.pilot, influential, blocks)
     root = sample.read(first)[0]
-    rows = {block.start: sample.times(scores.to_z[:, block]) * root for block in scores.blocks}
 
-    ratios = np.ones((len(signals.beyond), len(responses)))
-    for batch in _batches(np.arange(len(responses)), len(root)):
+    def of_batch(batch: Array) -> Array:
         own = residuals.select(batch), sample, root, outliers[batch], scales.count_sizes[batch]
-        noise = _row_noise(*own)
-        for j, places, found in signals.directions(responses[batch]):
-            in_block = rows[signals.block(j).start]
-            ratio = found.exponent_ratios(in_block, sample.multiplicity, noise[places])
-            ratios[j, batch[places]] = ratio
-    return ratios
+        return signals.at(sample, root, responses[batch]).ratios(*_row_noise(*own))
+
+    batches = _batches(np.arange(len(responses)), len(root))
+    return np.hstack(list(survey.workers.map(of_batch, batches)))
 
 
 def _shrunk(values: Array, ratios: Array, crossings: Array, means: Array) -> Array:

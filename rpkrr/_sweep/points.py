@@ -419,7 +419,8 @@ def rough_residuals(design: Design, offset: Offset, responses: Array, pilot: Blo
     coef = np.zeros((design.width, len(responses)))
     if pilot.has_sparse_y:  # It has neither, being mostly zeros.
         return Residuals(design, offset, responses, coef, GAUSSIAN)
-    y = pilot.responses(responses)
+    are_all = len(responses) == pilot.values["y"].shape[1]
+    y = pilot.responses(slice(None) if are_all else responses)
     if offset.is_any:
         y = y - offset.at(pilot, responses)
     mean = y.sum(axis=0) / len(y) * design.intercept

@@ -55,8 +55,7 @@ class Functions:
     @cached_property
     def compact(self) -> tuple[Any, Any]:
         """`fixed` and `penalised`, in the form that multiplies fastest."""
-        penalised = self.hinges or compact(np.ascontiguousarray(self.penalised))
-        return compact(np.ascontiguousarray(self.fixed)), penalised
+        return compact(self.fixed), self.hinges or compact(self.penalised)
 
     def others(self, fixed: Array, penalised: Array) -> "Functions":
         """Other functions in the same basis."""

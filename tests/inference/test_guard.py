@@ -10,8 +10,9 @@ from numpy.testing import assert_allclose
 from reference import sampling_error
 
 import rpkrr
+from rpkrr._ext.guard import Signals, exponent
+from rpkrr._ext.held_rows import HeldRows
 from rpkrr._inference import guard
-from rpkrr._laws.jumps import Jumps, RowNoise
 from rpkrr._sweep import survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
@@ -32,37 +33,44 @@ def dense_exponent(sizes, shares, level):
 
 @pytest.mark.parametrize("mean, count", [(0.01, 2), (1, 9), (400, 480), (3, 3000)])
 def test_one_size_of_jump_gives_poissons_deviance(mean, count):
-    law = Jumps(np.array([[mean**-0.5]]), np.ones((1, 1)))
-    found = law.exponent(np.array([(count - mean) / mean**0.5]))
+    found = exponent([mean**-0.5], [1], (count - mean) / mean**0.5)
     assert_allclose(found, count * np.log(count / mean) - count + mean, rtol=1e-4)
 
 
-def test_no_jumps_give_the_normal_exponent():
-    level = np.array([0.5, 3.0, 1e4])
-    for law in Jumps(np.empty((3, 0)), np.empty((3, 0))), Jumps(np.zeros((3, 1)), np.ones((3, 1))):
-        assert_allclose(law.exponent(level), level**2 / 2, rtol=1e-3)
+@pytest.mark.parametrize("level", [0.5, 3.0, 1e4])
+@pytest.mark.parametrize("sizes", [[], [0], [-1e-300], [1e150], [-1e150]])
+def test_no_jumps_give_the_normal_exponent(level, sizes):
+    shares = [1 if abs(size) < 1 else 0 for size in sizes]
+    assert exponent(sizes, shares, level) == pytest.approx(level**2 / 2, 1e-3)
 
 
 def test_one_huge_jump_is_about_as_surprising_as_it_is_rare():
-    law = Jumps(np.array([[100.0]]), np.array([[0.1]]))
-    assert abs(law.exponent(np.array([20.0]))[0] + np.log(0.1 / 100**2)) < 1.5
+    assert abs(exponent([100.0], [0.1], 20.0) + np.log(0.1 / 100**2)) < 1.5
 
 
-def test_pooled_exponents_agree_with_a_sum_over_every_row(rng):
-    rows = np.linalg.qr(rng.standard_t(4, (500, 6)))[0]
+@pytest.mark.parametrize("in_family", [False, True])
+def test_pooled_exponents_agree_with_a_sum_over_every_row(rng, in_family):
+    rows, ones = np.linalg.qr(rng.standard_t(4, (500, 6)))[0], np.ones(500)
     weights, z = 0.5 ** np.arange(6), 4 * rng.normal(size=(6, 20))
     sizes, shares = np.array([4.0, 11.0, -5.0]), np.array([0.3, 0.2, 0.1])
-    noise = Jumps(np.tile(sizes, (20, 1)), np.tile(shares, (20, 1)))
-    expected = []
+    units, skewness = (1 + rng.random(500), rng.random(500)) if in_family else (ones, 1e-5 * ones)
+    expected, departures = [], []
     for one in z.T:
         direction = weights * one / np.linalg.norm(weights * one)
         c, level = rows @ direction, direction @ one
-        exponent = dense_exponent(np.outer(c, sizes).ravel(), np.outer(c**2, shares).ravel(), level)
-        expected.append(exponent / (level**2 / 2))
-    directions = guard.SignalDirections.of(weights, np.eye(6), z)
-    found = directions.exponent_ratios(rows, np.ones(500), RowNoise(noise))
-    assert_allclose(found, expected, rtol=0.04)
+        jumps = np.append(np.outer(c * units, sizes), c * skewness)
+        found = dense_exponent(jumps, np.append(np.outer(c**2, shares), 0.4 * c**2), level)
+        expected.append(found / (level**2 / 2))
+        departures.append(2 * np.sum(np.abs(c) ** 3) + 3 * np.sum(c**4))
+    candidates = weights[None], np.array([[0, 6]]), np.eye(6), z, np.ones((1, 20))
+    signals = Signals(HeldRows(None, rows), ones, ones, np.eye(6), *candidates)
+    noise = [np.tile(one, (20, 1)) for one in (sizes, shares, units, skewness)]
+    found = signals.ratios(*noise) if in_family else signals.ratios(*noise[:2], None, None)
+    assert_allclose(found[0], expected, rtol=0.04)
     assert min(expected) < 0.5
+    least = np.median(departures)
+    material = signals.are_material(2 * ones[:20], 3 * ones[:20], least)
+    assert material.tolist() == (departures > least).tolist()
 
 
 def test_a_sample_of_the_rows_gives_what_they_all_do(rng, monkeypatch):

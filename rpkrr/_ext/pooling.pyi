@@ -1,3 +1,0 @@
-from rpkrr._runtime.types import Array
-
-def pool(values: Array, weights: Array) -> tuple[Array, Array]: ...
