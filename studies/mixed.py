@@ -1,4 +1,4 @@
-"""Mixed models under the default errors: the size and power of three tests, and bands' coverage."""
+"""Mixed models under the default errors: the size and power of some tests, and bands' coverage."""
 
 import numpy as np
 import pandas as pd
@@ -42,15 +42,32 @@ def omitted_slopes(rng, groups, rows, signal):
     )
 
 
+def beside_periods(rng, groups, rows, signal):
+    formula, columns, eta = omitted_slopes(rng, groups, rows, signal)
+    t = np.tile(np.arange(rows), groups)
+    return f"{formula} | t", columns | {"t": t}, eta + 0.5 * rng.normal(size=rows)[t]
+
+
+def three_ways(rng, groups, rows, signal):
+    formula, columns, eta = omitted_slopes(rng, groups, rows, signal)
+    h, k = rng.integers(groups, size=(2, len(eta)))
+    eta = eta + 0.4 * rng.normal(size=groups)[h] + 0.4 * rng.normal(size=groups)[k]
+    return f"{formula} + (1 | h) + (1 | k)", columns | {"h": h, "k": k}, eta
+
+
 TESTS = {
     "A variance": variance,
     "A group's column": group_level,
     "x, with slopes omitted": omitted_slopes,
+    "The same, beside absorbed periods": beside_periods,
+    "The same, in three crossed factors": three_ways,
 }
 SHAPES = {
     variance: [(15, 10), (100, 3)],
     group_level: [(6, 20), (50, 6)],
     omitted_slopes: [(10, 20), (50, 10)],
+    beside_periods: [(30, 10)],
+    three_ways: [(30, 10)],
 }
 
 

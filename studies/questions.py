@@ -83,11 +83,13 @@ class Row:
 
 
 def rows():
-    for n, count, batch in (500, 10_000, 500), (20_000, 10_000, 500), (10**6, 2000, 200):
+    for n, count, batch in (500, 10_000, 500), (20_000, 10_000, 500), (10**6, 1000, 100):
         for shape in CONFOUNDERS:
             for rho in 0.6, 0.95:
                 draw = partial(one_confounder, shape, rho)
-                yield Row("x given z", f"{shape}, correlation {rho}", draw, n, count, batch)
+                # At a step each response's fit grows to its limit, which takes up to a second.
+                own = min(count, 2000) if shape == "step" and n > 500 else count
+                yield Row("x given z", f"{shape}, correlation {rho}", draw, n, own, batch)
     for sigma, n in (1, 500), (3, 500), (3, 20_000):
         draw = partial(skewed_confounder, sigma)
         yield Row("x given z", f"sine, correlation 0.95; given exp({sigma}z)", draw, n, 2000)

@@ -49,7 +49,7 @@ def _effects(task):
 
 
 def _true_distance(x, eta, family):
-    """From the nearest line, which for the binomial is its maximum likelihood fit to the mean."""
+    """From the nearest line; for the binomial, under the weights of the null's fit to the mean."""
     if family == "gaussian":
         return np.std(eta - np.polyval(np.polyfit(x, eta, 1), x))
     mean, line = scipy.special.expit(eta), np.zeros(len(x))
@@ -57,7 +57,8 @@ def _true_distance(x, eta, family):
         fitted = scipy.special.expit(line)
         weights = fitted * (1 - fitted)
         line += np.polyval(np.polyfit(x, (mean - fitted) / weights, 1, w=weights**0.5), x)
-    return np.sqrt(np.sum((mean - fitted) ** 2 / weights) / weights.sum())
+    departure = eta - np.polyval(np.polyfit(x, eta, 1, w=weights**0.5), x)
+    return np.sqrt(weights @ departure**2 / weights.sum())
 
 
 def _distances(task):

@@ -22,9 +22,9 @@ class CellPolynomial(Multiplied):
     coef: Array = field(default_factory=lambda: np.empty(0))
     shares: tuple[tuple[tuple[str, ...], Array], ...] = ()
 
-    @property
-    def arity(self) -> int:
-        return NUMBER
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        vars(self).update(arity=NUMBER)
 
     def write(self, block: Block, start: int, first: Array, values: Array) -> None:
         Multiplied(None, self.factors).write(block, start, first, values)

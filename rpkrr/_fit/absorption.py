@@ -20,7 +20,7 @@ from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._solve.crossed import Crossed
 from rpkrr._solve.elimination import within_levels
-from rpkrr._solve.henderson import LevelGram
+from rpkrr._solve.level_gram import LevelGram
 from rpkrr._solve.mixed import MixedSums, RandomLevels
 from rpkrr._sweep.asking import sums_of
 from rpkrr._sweep.information import information

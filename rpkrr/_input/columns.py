@@ -2,7 +2,7 @@
 
 import itertools
 import sys
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
@@ -63,7 +63,8 @@ def is_dask_type(kind: type) -> bool:
 
 
 def is_dask(value: Any) -> bool:
-    return is_dask_type(type(value))
+    kind: Hashable = type(value)
+    return is_dask_type(kind)
 
 
 def _other_frame(value: Data) -> Frame | None:

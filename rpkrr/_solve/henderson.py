@@ -13,15 +13,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
-from rpkrr._bases.factors import Factors
 from rpkrr._ext import blocks as small
 from rpkrr._ext.cells import subtract_gram
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
-from rpkrr._solve import dissection, schur
-from rpkrr._solve.frontal import Elimination, FrontalFactor
+from rpkrr._solve.frontal import FrontalFactor
+from rpkrr._solve.level_gram import LevelGram, block_diagonal
 from rpkrr._solve.schur import BlockFactor, DenseFactor
 
 #: A fixed effect's precision is this share of its weight. The first factor's leaves what it
@@ -29,18 +27,8 @@ from rpkrr._solve.schur import BlockFactor, DenseFactor
 _FIRST_DIFFUSE, _DIFFUSE = 1e-14, 1e-11
 #: So many levels of a curve's totals fill about a megabyte.
 _RUN_LEVELS = 2048
-#: So many effects take a twentieth of a second in one dense matrix, so no order is sought for them.
-_DENSE = 1280
-#: A front with this share of the levels leaves so little to spare that one dense matrix is faster.
-_MOSTLY = 0.8
 
 Factor: TypeAlias = DenseFactor | BlockFactor | FrontalFactor
-
-
-def _sparse(blocks: Array) -> Any:
-    count, size, _ = blocks.shape
-    places = np.arange(count + 1)
-    return scipy.sparse.bsr_array((blocks, places[:-1], places), (count * size,) * 2).tocsr()
 
 
 def _transposed(blocks: Array) -> Array:
@@ -57,76 +45,6 @@ def _in_runs(blocks: Array, table: Array) -> Iterator[Array]:
     q, step = blocks.shape[1], max(_RUN_LEVELS, table.shape[1])
     for start in range(0, len(blocks), step):
         yield small.times(blocks[start : start + step], table[q * start : q * (start + step)])
-
-
-@dataclass(frozen=True, eq=False)
-class LevelGram:
-    """ZᵀWZ: each factor's `blocks` by level, and above them the `cells` that two factors share."""
-
-    factors: Factors
-    blocks: list[Array]
-    cells: Any
-
-    @classmethod
-    def of(cls, factors: Factors, rows: Array, cells: Any) -> "LevelGram":
-        """From each effect's row of its level's block."""
-        blocks = [factors.by_level(rows, f)[:, :, :q].copy() for f, q in enumerate(factors.sizes)]
-        return cls(factors, blocks, cells if factors.are_crossed else None)
-
-    def of_each(self, blocks: Any, table: Array) -> Array:
-        """Each factor's rows of a table, times its own blocks."""
-        each = zip(blocks, self.factors.slices, strict=True)
-        found = [small.times(own.reshape(-1, *own.shape[-2:]), table[rows]) for own, rows in each]
-        return np.vstack(found) if found[1:] else found[0]
-
-    def times(self, table: Array) -> Array:
-        found = self.of_each(self.blocks, table)
-        return found if self.cells is None else found + self.cells @ table + self.cells.T @ table
-
-    @cached_property
-    def typical(self) -> list[Array]:
-        """For each factor, its effects' mean weights."""
-        return [np.maximum(np.einsum("lii->i", one) / len(one), 1e-100) for one in self.blocks]
-
-    @cached_property
-    def small_sets(self) -> list[Array] | None:
-        """The later factors' effects by connected set, if those are many and all small."""
-        split = self.factors.slices[0].stop
-        if self.factors.total - split <= schur.LARGEST_BLOCK:
-            return None
-        of_levels = scipy.sparse.block_diag([_sparse(np.ones_like(own)) for own in self.blocks])
-        labels = connected_components(self.cells + of_levels, directed=False)[1][split:]
-        return (
-            schur.sets_by_size(labels) if np.bincount(labels).max() <= schur.LARGEST_BLOCK else None
-        )
-
-    def _met(self, own: int, other: int) -> Any:
-        """A sparse row for each level of one factor, of the levels of another that it meets."""
-        slices, sizes, counts = self.factors.slices, self.factors.sizes, self.factors.counts
-        first, second = sorted((own, other))
-        shared = self.cells[slices[first], slices[second]].tocoo()
-        levels = shared.row // sizes[first], shared.col // sizes[second]
-        entries = np.ones(shared.nnz, bool), levels if own == first else levels[::-1]
-        return scipy.sparse.csr_array(entries, (counts[own], counts[other]))
-
-    @cached_property
-    def elimination(self) -> Elimination | None:
-        """An order of the later factors' effects, if they are many and it spares some entries."""
-        counts, sizes = self.factors.counts[1:], self.factors.sizes[1:]
-        if np.dot(counts, sizes) <= _DENSE or self.small_sets is not None:
-            return None
-        met = scipy.sparse.vstack([self._met(1 + f, 0) for f in range(len(counts))], "csr")
-        last = dissection.dissected(met, np.repeat(np.less(counts, dissection.LEAF), counts))
-        if max(len(front.own) for front in last.in_order()) > _MOSTLY * sum(counts):
-            return None
-        return Elimination.of(last, np.arange(sum(counts)).repeat(np.repeat(sizes, counts)))
-
-    def levels_met(self, own: int, other: int) -> Array:
-        """For each level of one factor, how many of another's levels it meets."""
-        return np.diff(self._met(own, other).indptr)
-
-    def is_nested(self, inner: int, outer: int) -> bool:
-        return bool(self.levels_met(inner, outer).max() <= 1)
 
 
 @dataclass(frozen=True)
@@ -213,7 +131,7 @@ class Henderson:
     def _shared(self) -> Any:
         """Y."""
         cells = self.gram.cells[: self._split, self._split :]
-        found = (_sparse(self._to_half) @ cells @ self._later_roots).tocsr()
+        found = (block_diagonal(self._to_half) @ cells @ self._later_roots).tocsr()
         found.sort_indices()
         return found
 
@@ -221,7 +139,7 @@ class Henderson:
     def _second(self) -> Factor:
         """C₂."""
         later, roots, shared = slice(self._split, None), self._later_roots, self._shared
-        own = [_sparse(self._own_blocks(f)) for f in range(1, len(self.roots))]
+        own = [block_diagonal(self._own_blocks(f)) for f in range(1, len(self.roots))]
         upper = scipy.sparse.block_diag(own) + roots.T @ self.gram.cells[later, later] @ roots
         if (sets := self.gram.small_sets) is not None:
             return BlockFactor.of(scipy.sparse.csr_array(upper - shared.T @ shared), sets)
@@ -335,7 +253,7 @@ class Henderson:
         size = scaled.shape[1]
         left = [scaled.reshape(-1, size).T @ scaled.reshape(-1, size)]
         if self.gram.cells is not None:
-            through = (_sparse(_transposed(scaled)) @ self._shared).tocsr()
+            through = (block_diagonal(_transposed(scaled)) @ self._shared).tocsr()
             rows = [through[k::size] for k in range(size)]
             left[0] += [[self._trace_with(a.T @ b) for b in rows] for a in rows]
             for f in range(1, len(self.roots)):
@@ -349,7 +267,7 @@ class Henderson:
 
         If that takes too many entries, different factors' effects are taken to be independent.
         """
-        factors, first = self.gram.factors, _sparse(_transposed(self._to_half))
+        factors, first = self.gram.factors, block_diagonal(_transposed(self._to_half))
         later = factors.total - self._split
         if not later:
             return first
@@ -362,7 +280,7 @@ class Henderson:
             first.resize(factors.total, self._split)
             return scipy.sparse.hstack([first, scipy.sparse.csr_array(dense)], "csr")
         roots = [
-            _sparse(self.roots[f] @ small.cholesky(self._later_covariances(f)))
+            block_diagonal(self.roots[f] @ small.cholesky(self._later_covariances(f)))
             for f in range(1, len(self.roots))
         ]
         return scipy.sparse.csr_array(scipy.sparse.block_diag([first, *roots]))

@@ -15,7 +15,8 @@ import numpy as np
 from rpkrr._bases.design import Design
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
-from rpkrr._solve.henderson import Henderson, LevelGram, Pooled
+from rpkrr._solve.henderson import Henderson, Pooled
+from rpkrr._solve.level_gram import LevelGram
 from rpkrr._sweep.levels import LevelTotals
 from rpkrr._sweep.posterior import Covariances
 from rpkrr._sweep.sums import CrossProducts, LevelMeans

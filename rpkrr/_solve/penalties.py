@@ -5,6 +5,7 @@ undersmoothed; docs/derivations/models.md says by how much, and why.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -96,6 +97,37 @@ def _beside_bands(reduced: _Reduced, curve: BandedCurve, response: int) -> tuple
     return Bands(curve.hinges.places, curve.gram, products), dense
 
 
+class _Terms(NamedTuple):
+    """Where each term's functions start, its rule, and its `first` and its `least` penalty."""
+
+    starts: Array
+    rules: Array
+    first: list[float]
+    least: list[float]
+
+
+def _by_bands(
+    reduced: _Reduced,
+    response: int,
+    terms: _Terms,
+    noise: tuple[float, float, float],
+    everywhere: bool,
+) -> Array | None:
+    """To the other terms, the banded curve is its line alone, whose penalty they hold."""
+    curve = reduced.problem.banded
+    # Only a search of the eigenvalues keeps a fit of few rows within their degrees of freedom.
+    if curve is None or 2 * terms.starts[-1] >= reduced.dof:
+        return None
+    j, starts, rules = curve.term, terms.starts.copy(), terms.rules.copy()
+    starts[j + 1 :] -= len(curve.gram)
+    rules[j] = paths.RULES["held"]
+    most = _MOST / _LEAST * terms.least[j]
+    sums = _beside_bands(reduced, curve, response)
+    return compiled.penalties_by_bands(
+        *sums, starts, rules, j, terms.first, terms.least, most, *noise, everywhere
+    )
+
+
 def reml(
     problem: LeastSquares,
     response: int = 0,
@@ -113,40 +145,28 @@ def reml(
     if not problem.blocks:
         return {}
     reduced, lengths = _Reduced.of(problem, response), _lengths(problem)
-    least = [_LEAST * length for length in lengths.values()]
-    first = [(start or {}).get(term, _START * length) for term, length in lengths.items()]
-    rules = np.full(len(first), paths.RULES["reml"], np.int64)
-    if isinstance(first_lam, str):
-        rules[0] = paths.RULES[first_lam]
-    else:
-        rules[0], first[0] = paths.RULES["held"], problem.n * first_lam
-    starts = np.array([0, *(block.stop for block in problem.blocks.values())], np.int64)
+    terms = _Terms(
+        starts=np.array([0, *(block.stop for block in problem.blocks.values())], np.int64),
+        rules=np.full(len(lengths), paths.RULES["reml"], np.int64),
+        first=[(start or {}).get(term, _START * length) for term, length in lengths.items()],
+        least=[_LEAST * length for length in lengths.values()],
+    )
     noise, found = (reduced.dof, copies, variance or 0.0), None
-    is_lone = len(first) == 1 and rules.any()
-    # Only a search of the eigenvalues keeps a fit of few rows within their degrees of freedom.
-    if first_lam == "reml" and 2 * starts[-1] < reduced.dof and (curve := problem.banded):
-        j, fewer, held = curve.term, starts.copy(), rules.copy()
-        fewer[j + 1 :] -= len(curve.gram)
-        held[j] = paths.RULES["held"]
-        limits = least, _MOST * list(lengths.values())[j]
-        found = compiled.penalties_by_bands(
-            *_beside_bands(reduced, curve, response),
-            fewer,
-            held,
-            j,
-            first,
-            *limits,
-            *noise,
-            not is_near,
-        )
-    elif is_lone and not is_near and (path := _lone_path([reduced], least[0])):
-        found = np.maximum(path.best(str(first_lam), variance, copies), least)
-    if found is None and rules.any():
-        sums = problem.penalised_gram, reduced.cross
+    if isinstance(first_lam, str):
+        terms.rules[0] = paths.RULES[first_lam]
+        if first_lam == "reml":
+            found = _by_bands(reduced, response, terms, noise, not is_near)
+        is_lone = found is None and len(lengths) == 1 and not is_near
+        if is_lone and (path := _lone_path([reduced], terms.least[0])):
+            found = np.maximum(path.best(first_lam, variance, copies), terms.least)
+    else:
+        terms.rules[0], terms.first[0] = paths.RULES["held"], problem.n * first_lam
+    if found is None and terms.rules.any():
+        gram, (starts, rules, first, least) = problem.penalised_gram, terms
         found = compiled.penalties(
-            *sums, starts, rules, first, least, reduced.rss, *noise, not is_near
+            gram, reduced.cross, starts, rules, first, least, reduced.rss, *noise, not is_near
         )
-    return dict(zip(lengths, first if found is None else found.tolist(), strict=True))
+    return dict(zip(lengths, terms.first if found is None else found.tolist(), strict=True))
 
 
 def reml_of_each(

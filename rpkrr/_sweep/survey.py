@@ -1,7 +1,6 @@
 """The first pass: refuse or count bad rows, find ranges, levels and clusters; draw the pilot."""
 
 import itertools
-from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
@@ -11,14 +10,11 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import numpy as np
 
-from rpkrr._ext import loops, reading
-from rpkrr._ext.coding import whole_columns
 from rpkrr._input.encoding import Encoding, require_few_levels
-from rpkrr._input.groups import Clusters
 from rpkrr._input.held import Shelf
 from rpkrr._input.rows import Rows
 from rpkrr._input.sparse import HELD_ENTRIES, only_columns
-from rpkrr._input.table import Block, Numbering, Part, Span
+from rpkrr._input.table import Block, Numbering, Span
 from rpkrr._runtime import checks, limits
 from rpkrr._runtime.caching import cached_property, forwarded
 from rpkrr._runtime.errors import DataValueError
@@ -26,6 +22,7 @@ from rpkrr._runtime.types import Array
 from rpkrr._runtime.workers import Workers
 from rpkrr._sweep import gaps
 from rpkrr._sweep.gaps import Gaps
+from rpkrr._sweep.tally import Tally, merged, tally_of
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -187,101 +184,6 @@ def _shelved(sample: Block, rows: Rows) -> Block:
     return Block(sample.values, sample.position, Shelf(rows.held, object()))
 
 
-@dataclass(frozen=True)
-class _Tally:
-    """The survey of some parts. `bad` counts each column's missing or infinite values.
-
-    `fractional` names the columns of x and of given that hold more than whole numbers. A table that
-    is one block, and no more than a pilot, is kept `whole` so that it is read only once.
-    """
-
-    spans: list[Span]
-    bad: Gaps
-    ranges: dict[str, Array]
-    level_counts: dict[tuple[str, int], Array]
-    clusters: tuple[Clusters, ...]
-    log_weights: float
-    fractional: set[tuple[str, int]]
-    whole: Block | None = None
-
-
-def _widest(a: dict[str, Array], b: dict[str, Array]) -> dict[str, Array]:
-    """Join two sets of ranges, of which either is empty if it has seen no rows."""
-    if not (a and b):
-        return a or b
-    return {k: np.array([np.minimum(a[k][0], b[k][0]), np.maximum(a[k][1], b[k][1])]) for k in a}
-
-
-def _merge(a: _Tally, b: _Tally) -> _Tally:
-    return _Tally(
-        a.spans + b.spans,
-        a.bad + b.bad,
-        _widest(a.ranges, b.ranges),
-        {column: counts + b.level_counts[column] for column, counts in a.level_counts.items()},
-        tuple(map(Clusters.union, a.clusters, b.clusters)) or a.clusters or b.clusters,
-        a.log_weights + b.log_weights,
-        a.fractional | b.fractional,
-    )
-
-
-_no_counts = partial(np.zeros, dtype=np.int64)
-
-
-def _finite_ranges(block: Block) -> dict[str, Array]:
-    """The ranges of those arguments that are finite throughout the block."""
-    found = {}
-    for name, matrix in block.values.items():
-        if isinstance(matrix, np.ndarray):
-            extremes = loops.extremes(matrix)
-        else:
-            extremes = reading.sparse_extremes(matrix.indices, matrix.data, *matrix.shape)
-        if extremes is not None:
-            found[name] = extremes
-    return found
-
-
-def _tally(
-    level_totals: dict[tuple[str, int], int],
-    encodings: Mapping[str, Encoding],
-    kept_rows: int,
-    part: Part,
-) -> _Tally:
-    """A block of `kept_rows` complete rows is the whole table."""
-    count, whole = 0, None
-    bad: Gaps = Counter()
-    clusters: tuple[Clusters, ...] = ()
-    log_weights = 0.0
-    ranges: dict[str, Array] = {}
-    fractional: set[tuple[str, int]] = set()
-    level_counts = dict(zip(level_totals, map(_no_counts, level_totals.values()), strict=True))
-    for block in part.raw():
-        if block.weights is not None and not block.weights.all():
-            block = block[block.weights != 0]  # Nothing else in such a row matters.
-        if not len(block):
-            continue
-        block_ranges = _finite_ranges(block)
-        if len(block_ranges) < len(block.values):
-            bad.update(gaps.gaps_in(block, encodings))
-            block = block[block.complete()]
-            block_ranges = _finite_ranges(block) if len(block) else {}
-        count += len(block)
-        whole = block if 0 < len(block) == kept_rows else None
-        ranges = _widest(ranges, block_ranges) if ranges else block_ranges
-        for argument in block.values.keys() & {"x", "given"}:
-            columns = np.flatnonzero(whole_columns(block.values[argument]) == 0).tolist()
-            fractional.update(itertools.product([argument], columns))
-        for (argument, j), totals in level_counts.items():
-            reading.add_counts(block.values[argument][:, j], totals)
-        if block.weights is not None:  # Any that are negative will be refused.
-            log_weights += float(np.log(np.abs(block.weights)).sum())
-        if "groups" in block.values:
-            keys = np.ascontiguousarray(block.values["groups"].T)
-            clusters = tuple(map(Clusters.including, clusters or [Clusters()] * len(keys), keys))
-    first = part.spans[0]
-    spans = [Span(first.start, part.spans[-1].stop, first.position, count)]
-    return _Tally(spans, +bad, ranges, level_counts, clusters, log_weights, fractional, whole)
-
-
 def count_bad(bad: Mapping[str, int]) -> str:
     """Say how many missing or infinite values each argument has."""
     return " and ".join(
@@ -325,7 +227,7 @@ def _check_magnitudes(encodings: Mapping[str, Encoding], ranges: dict[str, Array
                 )
 
 
-def _surveyed(rows: Rows, tally: _Tally) -> Rows:
+def _surveyed(rows: Rows, tally: Tally) -> Rows:
     """Count positions among the complete rows, and drop the levels that none of them holds."""
     spans, position = [], 0
     for span in tally.spans:
@@ -392,8 +294,8 @@ def survey(rows: Rows, nan_policy: str, library: str = "") -> Survey:
             level_totals[argument, j] = len(encoding.codes[j].levels)
     sum_bytes = np.dtype(np.int64).itemsize * sum(level_totals.values())
     is_small = rows.length <= PILOT_ROWS and not (rows.distributed or rows.sparse)
-    of_part = partial(_tally, level_totals, rows.encodings, rows.length * is_small)
-    tally = rows.reduce(of_part, _merge, "checking rows", sum_bytes=sum_bytes)
+    of_part = partial(tally_of, level_totals, rows.encodings, rows.length * is_small)
+    tally = rows.reduce(of_part, merged, "checking rows", sum_bytes=sum_bytes)
     n = sum(map(attrgetter("count"), tally.spans))
     if tally.bad or not n:
         _require_rows(rows, n, tally.bad, nan_policy)

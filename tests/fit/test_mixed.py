@@ -136,7 +136,7 @@ def neighbourhoods(rng, pupils, schools):
 def test_crossed_factors_by_fronts_are_the_dense_ones(rng, monkeypatch, terms):
     data, formula = neighbourhoods(rng, 900, 300), f"y ~ x + (1 | g) + {terms}"
     dense = rpkrr.gam(formula, data, errors="iid")
-    monkeypatch.setattr("rpkrr._solve.henderson._DENSE", 0)
+    monkeypatch.setattr("rpkrr._solve.level_gram._DENSE", 0)
     monkeypatch.setattr("rpkrr._solve.dissection.LEAF", 8)
     monkeypatch.setattr(FrontalFactor, "of", spy := Mock(wraps=FrontalFactor.of))
     by_fronts = rpkrr.gam(formula, data, errors="iid")

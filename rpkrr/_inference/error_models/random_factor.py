@@ -25,7 +25,7 @@ from rpkrr._inference.error_models.tested_response import TestedResponse
 from rpkrr._inference.error_models.working_covariance import RidgeOfResponse
 from rpkrr._inference.evidence import Judgement
 from rpkrr._input.groups import MAX_GROUPS
-from rpkrr._solve.henderson import LevelGram
+from rpkrr._solve.level_gram import LevelGram
 from rpkrr._sweep.points import Residuals
 from rpkrr._sweep.scores import Grouping, Intersected, Labelled
 from rpkrr._sweep.survey import Survey
