@@ -2,7 +2,7 @@
 
 import itertools
 import sys
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
@@ -63,7 +63,7 @@ def is_dask_type(kind: type) -> bool:
 
 
 def is_dask(value: Any) -> bool:
-    kind: Hashable = type(value)
+    kind: type = type(value)
     return is_dask_type(kind)
 
 

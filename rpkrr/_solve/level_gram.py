@@ -1,6 +1,6 @@
 """The Gram matrix of a mixed model's effects, and what its pattern says of the factors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ class LevelGram:
     factors: Factors
     blocks: list[Array]
     cells: Any
+    _counts_met: dict[tuple[int, int], Array] = field(init=False, default_factory=dict)
 
     @classmethod
     def of(cls, factors: Factors, rows: Array, cells: Any) -> "LevelGram":
@@ -92,7 +93,9 @@ class LevelGram:
 
     def levels_met(self, own: int, other: int) -> Array:
         """For each level of one factor, how many of another's levels it meets."""
-        return np.diff(self._met(own, other).indptr)
+        if (own, other) not in self._counts_met:
+            self._counts_met[own, other] = np.diff(self._met(own, other).indptr)
+        return self._counts_met[own, other]
 
     def is_nested(self, inner: int, outer: int) -> bool:
         return bool(self.levels_met(inner, outer).max() <= 1)

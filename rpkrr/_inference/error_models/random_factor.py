@@ -83,8 +83,9 @@ class BesideRandomEffects(Sandwich):
         units = [factors.columns.index(unit.column) for unit in self.units]
         for f, column in enumerate(factors.columns):
             rows = regression.survey.level_counts[factors.argument][column]
-            met = np.array([gram.levels_met(f, u) for u in units if u != f] or [rows * (not units)])
-            k, theta = np.where(met > 1, met, np.inf).min(axis=0), levels.equations.taken(f)
+            met = [gram.levels_met(f, u) for u in units if u != f] if units else [rows]
+            k = np.where(np.greater(met, 1), met, np.inf).min(axis=0, initial=np.inf)
+            theta = levels.equations.taken(f)
             seen = (1 - theta / k) ** 2 / (1 - (2 - theta) * theta / k)
             factors.by_level(shares, f)[:, 0, 0] = 1 - seen**2
         return RestoredResiduals(residuals, factors, shares[:, 0]) if shares.any() else residuals
