@@ -166,7 +166,7 @@ def rank_powers(const double[:, :] x not None, Py_ssize_t degree):
     The result has a row for each power of each column.
     """
     cdef Py_ssize_t i, j, p, start, stop, n = x.shape[0]
-    cdef const int64_t[:, :] order = np.argsort(x, axis=0, kind="stable").astype(np.int64)
+    cdef const int64_t[:, :] order = np.argsort(x, axis=0).astype(np.int64)
     result = np.empty((degree * x.shape[1], n))
     cdef double[:, ::1] out = result
     cdef double mean
@@ -236,7 +236,7 @@ def bin_sums(const int32_t[::1] bins not None, Py_ssize_t count, const double[:]
     cdef bint has_prior = prior is not None, has_weights = weights is not None, inside = True
     cdef double v, w
     cdef double *target
-    require(x.shape[0] == residuals.shape[0] == n)
+    require(x.shape[0] == residuals.shape[0] == n and residuals.shape[1] > 0)
     require((not has_prior or prior.shape[0] == n) and (not has_weights or weights.shape[0] == n))
     result = np.zeros((count, 3 + residuals.shape[1]))
     cdef double[:, ::1] sums = result
@@ -250,7 +250,8 @@ def bin_sums(const int32_t[::1] bins not None, Py_ssize_t count, const double[:]
             target[0] += v
             target[1] += v * x[i]
             target[2] += w
-            for j in range(residuals.shape[1]):
+            target[3] += w * residuals[i, 0]  # One column, as is usual, then enters no loop.
+            for j in range(1, residuals.shape[1]):
                 target[3 + j] += w * residuals[i, j]
     require(inside)
     return result

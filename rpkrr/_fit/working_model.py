@@ -14,6 +14,7 @@ import numpy as np
 
 from rpkrr._bases.design import Design
 from rpkrr._bases.factors import Factors
+from rpkrr._bases.local import LocalBasis
 from rpkrr._fit import absorption
 from rpkrr._fit.outcome import Outcome
 from rpkrr._runtime.caching import cached_property, forwarded
@@ -100,12 +101,13 @@ class WorkingModel:
         """X at a generic combination of rows."""
         survey, design, count = self.survey, self.model.design, len(_PROBE_WEIGHTS)
         if design not in survey.probes:
-            rows = len(survey.pilot)
-            factors = np.bincount(
-                np.arange(count) * (rows - 1) // (count - 1), _PROBE_WEIGHTS, rows
-            )
-            pilot = self.pilot if self.pilot.design is design else Sample.pilot(survey, design)
-            survey.probes[design] = pilot.totals(np.zeros(rows, np.int64), factors, 1)[0]
+            places = np.arange(count) * (len(survey.pilot) - 1) // (count - 1)
+            sample, factors = self.pilot, np.bincount(places, _PROBE_WEIGHTS)
+            # The pilot's own rows serve if they are coded already, and else cost far more.
+            if not (sample.design is design and type(design.basis) is LocalBasis):
+                sample = Sample(design, survey.pilot.without_y()[places], np.ones(count))
+                factors = _PROBE_WEIGHTS
+            survey.probes[design] = sample.totals(np.zeros(len(factors), np.int64), factors, 1)[0]
         return survey.probes[design]
 
     def with_terms(self, terms: Sequence[Term]) -> "WorkingModel":
