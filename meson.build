@@ -60,7 +60,7 @@ configure_file(
 cython_sources = ['_ext/lapack_types.pxd.in']
 foreach name : [
   'loops', 'local', 'paths', 'dense', 'held_rows', 'laws', 'events', 'sandwich', 'spectra', 'tail',
-  'sampler', 'overlap', 'search', 'distance', 'bands',
+  'sampler', 'overlap', 'search', 'distance', 'bands', 'alternative', 'jumps', 'guard', 'independent',
 ]
   cython_sources += '_ext' / name + '.pxd'
 endforeach
@@ -68,7 +68,7 @@ extensions = [
   'loops', 'local', 'glm', 'reading', 'linalg', 'tail', 'search', 'guard', 'diagnostics', 'paths',
   'spacing', 'coding', 'cells', 'distance', 'powers', 'blocks', 'reml', 'dense', 'held_rows', 'laws',
   'events', 'sandwich', 'robust', 'spectra', 'alternative', 'sampler', 'overlap', 'independent',
-  'bands', 'attributes', 'roots',
+  'bands', 'attributes', 'roots', 'jumps',
 ]
 foreach name : extensions
   cython_sources += '_ext' / name + '.pyx'

@@ -25,9 +25,12 @@ from rpkrr._runtime.threads import serial_blas
 def test_search(record, name, columns, kernel):
     rng = inputs.generator()
     x, y = rng.normal(size=(1000, columns)), rng.normal(size=1000)
-    with mock.patch.object(independent, "PlainTest", wraps=independent.PlainTest) as test:
+    with mock.patch.object(independent, "plain_tests", wraps=independent.plain_tests) as tests:
         rpkrr.distance_test(x, y, kernel=kernel, errors="iid")
-    candidates, search, _, covariance, dof, *_ = test.call_args.args
+    alternative = tests.call_args.args[0].alternative
+    candidates, covariance = alternative.scan, alternative.scores.covariance
+    dof = alternative.null.fit.dof
+    search = Search(candidates, dof).under(covariance)
     log_p = search.inverse(np.log(0.05))
 
     def run():

@@ -23,7 +23,6 @@ from rpkrr._fit.outcome import outcome
 from rpkrr._inference import lam_rules
 from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.power import power as simulated_power
-from rpkrr._inference.score_test import alternative_of
 from rpkrr._results.responses import per_response
 from rpkrr._runtime import checks
 from rpkrr._runtime.saving import Saveable
@@ -223,7 +222,7 @@ async def _alternative(
     y = await outcome(survey, GAUSSIAN, null, variance)
     growing = growth.of_null(base_of(survey, null.degree), tested)
     ((fitted, _),) = await growing.adequate(y, terms, survey.responses, itself)
-    return alternative_of(fitted, tested, of_x.automatic)
+    return Alternative.of(fitted, tested, of_x.automatic)
 
 
 def separation(

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -14,7 +13,7 @@ from rpkrr._fit import constraints, estimation, growth, nulls, variances
 from rpkrr._fit.growth import Adequate, itself
 from rpkrr._fit.outcome import outcome
 from rpkrr._fit.ridge_fit import RidgeFit
-from rpkrr._inference import lam_rules, many_levels
+from rpkrr._inference import many_levels
 from rpkrr._inference.error_models import FitWithErrors, checked_errors, checked_noise_var, settled
 from rpkrr._inference.error_models.random_factor import beside_random_effects
 from rpkrr._inference.score_test import TestOptions
@@ -62,11 +61,9 @@ class AdditiveCall:
     def _options(self, groups: Data) -> TestOptions:
         multiplicity.check_adjustment(self.adjust)
         errors = checked_errors(self.errors, groups, self.max_lag, self.noise_var is not None)
-        scan = partial(lam_rules.candidates, "scan")
         checked_noise_var(self.noise_var, errors)
         return TestOptions(
             errors,
-            scan,
             projected=True,
             tolerance=checks.not_negative("tolerance", self.tolerance),
             diagnosed=False,

@@ -240,7 +240,7 @@ def checked_options(
     of_x = KernelOptions(kernel, sketch, sketch_size, rng, rule == "scan", grows=rule == "scan")
     test = TestOptions(
         error_model,
-        partial(lam_rules.candidates, rule),
+        None if rule == "scan" else partial(lam_rules.candidates, rule),
         projected=of_x.automatic,
         limit_law=limit_law,
         tolerance=checks.not_negative("tolerance", tolerance),

@@ -20,7 +20,6 @@ from rpkrr._fit import estimation, growth
 from rpkrr._fit.growth import itself
 from rpkrr._fit.outcome import outcome
 from rpkrr._fit.working_model import Regression
-from rpkrr._inference import lam_rules
 from rpkrr._inference.error_models import checked_errors, settled
 from rpkrr._inference.score_test import TestOptions, score_test, with_noise
 from rpkrr._input.columns import Columns
@@ -57,7 +56,6 @@ _KEPT = 256
 _CONSTANT = hypothesis("constant")
 _OPTIONS = TestOptions(
     checked_errors("auto", None, None),
-    partial(lam_rules.candidates, "scan"),
     projected=True,
     diagnosed=False,
     measured=False,

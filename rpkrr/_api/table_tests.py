@@ -10,11 +10,12 @@ from rpkrr._api import calls
 from rpkrr._fit import nulls
 from rpkrr._fit.working_model import Regression, WorkingModel
 from rpkrr._inference import diagnostics, link_distance
+from rpkrr._inference.alternative import NothingLeftError
 from rpkrr._inference.error_models import FitWithErrors
 from rpkrr._inference.error_models.random_factor import ByRandomFactor
 from rpkrr._inference.evidence import Evidence
 from rpkrr._inference.link_distance import FittedTerms, Metric
-from rpkrr._inference.score_test import NothingLeftError, TestOptions, score_test, with_noise
+from rpkrr._inference.score_test import TestOptions, score_test, with_noise
 from rpkrr._inference.variance_components import variance_test
 from rpkrr._results.tables import Row
 from rpkrr._runtime.errors import DataValueError

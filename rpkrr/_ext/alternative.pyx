@@ -29,7 +29,8 @@ from rpkrr._ext.dense cimport (
     row,
 )
 from rpkrr._ext.paths cimport REML, Ends, Path
-from rpkrr._ext.spectra cimport Kernel, Null, Ridge, Spectrum
+from rpkrr._ext.search cimport Tried
+from rpkrr._ext.spectra cimport Ridge, Spectrum
 
 #: A null's curves are smoother than their light penalties suppose, by a factor of 16 if REML is
 #: right. Their squared bias is taken at this share of what the penalties imply, which leaves a
@@ -38,6 +39,8 @@ cdef double BIAS = 0.25
 BIAS_SHARE = BIAS
 #: A function that the others all but hold adds nothing to the distance, and much rounding.
 cdef double REDUNDANT = 1e-6
+#: A signal that explains this share fills a sandwich, whose p-values then rank no component.
+cdef double SWOLLEN = 0.25
 
 # The scan's constants trade power among shapes, never size. studies/power.py checks them.
 #: Each λ of the scan has at most this many times the degrees of freedom of the one before.
@@ -53,22 +56,6 @@ cdef enum:
     GRID = 96
     # They double from one candidate to the next, so no kernel has more.
     MOST_CANDIDATES = 64
-
-
-cdef struct Component:
-    Kernel kernel
-    double prior
-    bint classical
-    Spectrum *spectrum
-    # It is NULL if the null leaves the kernel nothing.
-    Ridge *ridge
-    # Its place in z; its functions there, as coefficients of its basis; and z's own covariance.
-    Py_ssize_t start
-    Py_ssize_t stop
-    Matrix *functions
-    Matrix *covariance
-    # From those to the ridge's functions of unit length. It is NULL where they are the same.
-    Matrix *to_unit
 
 
 cdef double statistic_dof(const Spectrum *spectrum, const Matrix *covariance, double lam,
@@ -113,30 +100,38 @@ cdef Py_ssize_t scan(Arena arena, const Component *one, double dof, double *lams
     return steps + 1
 
 
-cdef class Tested:
-    cdef Arena arena
-    cdef Null *null
-    cdef Component *components
-    cdef Py_ssize_t count, size
-    # z; the rows of (I − H)U as coefficients of X; and the root of their squared bias.
-    cdef Matrix *z
-    cdef Matrix *functions
-    cdef Matrix *rough
-    # Uᵀ(I − H)U, which is z's covariance under the null's prior; and that under `BIAS`.
-    cdef Matrix *overlaps
-    cdef Matrix *covariance
-    # The candidates, with a row of `shrinkages` each.
-    cdef double *lams
-    cdef double *priors
-    cdef int64_t *owners
-    cdef Matrix *shrinkages
-    # Each response's likeliest component, and its fit: X @ `coef`, and three `figures`.
-    cdef int64_t *likeliest
-    cdef Matrix *coef
-    cdef Matrix *figures
+cdef inline Combination unit_functions(const Component *one) noexcept nogil:
+    """Those of its ridge that have unit length."""
+    return Combination(one.start, one.stop, one.spectrum.rank, one.to_unit)
 
-    def __init__(self, beside, kernels, components):
+
+cdef Matrix *combined(Arena arena, const Matrix *matrix, const Combination *own) except NULL nogil:
+    """From a column for each score to a column for each of some combinations."""
+    cdef Matrix *some = arena.columns(matrix, own.start, own.stop)
+    return some if own.matrix == NULL else product(arena, some, own.matrix, NEITHER)
+
+
+cdef int require_tried(Tested tested, const Tried *tried) except -1 nogil:
+    """That these are candidates of its scores."""
+    cdef Py_ssize_t j
+    require(tried.coefficients.columns == tested.size)
+    for j in range(tried.coefficients.rows):
+        require(0 <= tried.components[j] < tested.count)
+    return 0
+
+
+cdef class Tested:
+    """The `kernels` of some `components`, `beside` a null whose noise may have a known `variance`.
+
+    A distance is `measured`, or not; and the components are `graded` if they are of one curve.
+    `refusal` makes the error that is raised if the null leaves nothing of the first kernel.
+    """
+
+    def __init__(self, beside, kernels, components, double variance, bint measured, bint graded,
+                 refusal):
         cdef Py_ssize_t j
+        self.variance, self.measured, self.graded = variance, measured, graded
+        self.refusal = refusal
         self.arena, self.count = Arena(), len(kernels)
         require(self.count == len(components) > 0)
         self.null = spectra.null_of(self.arena, beside)
@@ -146,7 +141,7 @@ cdef class Tested:
             self.components[j].prior = components[j].prior
             self.components[j].classical = components[j].classical
 
-    cdef int decompose(self, Component *one, double variance) except -1 nogil:
+    cdef int decompose(self, Component *one) except -1 nogil:
         """Its spectrum, less the directions that the null absorbs; and its smooth by REML."""
         cdef Py_ssize_t i, j
         cdef Spectrum *spectrum = spectra.spectrum_of(self.arena, self.null, &one.kernel)
@@ -160,7 +155,7 @@ cdef class Tested:
         if not spectrum.rank:
             return 0
         one.ridge = spectra.ridge_of(self.arena, spectrum, self.null.rss, self.null.dof, REML, NULL,
-                                     variance, NULL)
+                                     self.variance, NULL)
         if spectrum.axes.rows:
             one.to_unit = self.arena.columns(one.ridge.rotation, 0, spectrum.rank)
             for i in range(spectrum.size):
@@ -244,6 +239,10 @@ cdef class Tested:
                 row(self.shrinkages, j)[one.start + i] = 1.0 if one.classical else (
                     one.spectrum.mu[i] / (one.spectrum.mu[i] + self.lams[j])
                 )
+        cdef Matrix *coefficients = self.arena.copy(self.shrinkages)
+        for i in range(total * self.size):
+            coefficients.at[i] *= coefficients.at[i]
+        self.scan = Tried(coefficients, self.priors, self.owners)
         return 0
 
     cdef int smooth(self) except -1 nogil:
@@ -251,9 +250,10 @@ cdef class Tested:
         cdef Py_ssize_t i, j, r, responses = self.z.columns
         cdef const Component *one
         cdef Matrix *own
+        cdef double before, after
         cdef Matrix *in_z = self.arena.cleared(self.size, responses)
         self.likeliest = <int64_t *>self.arena.take(responses * sizeof(int64_t))
-        self.figures = self.arena.empty(3, responses)
+        self.figures = self.arena.empty(EXPLAINED + 1, responses)
         for r in range(responses):
             one, self.likeliest[r] = self.components, 0
             for j in range(1, self.count):
@@ -261,9 +261,14 @@ cdef class Tested:
                     continue
                 if self.components[j].ridge.deviance[r] < one.ridge.deviance[r]:
                     one, self.likeliest[r] = &self.components[j], j
-            row(self.figures, 0)[r] = one.ridge.rss[r]
-            row(self.figures, 1)[r] = one.ridge.dof[r]
-            row(self.figures, 2)[r] = (self.null.dof - one.ridge.dof[r]) / one.spectrum.rank
+            row(self.figures, RSS)[r] = one.ridge.rss[r]
+            row(self.figures, DOF)[r] = one.ridge.dof[r]
+            row(self.figures, SATURATION)[r] = (
+                (self.null.dof - one.ridge.dof[r]) / one.spectrum.rank
+            )
+            before = self.null.rss[r] / self.null.dof
+            after = one.ridge.rss[r] / max(one.ridge.dof[r], 1.0)
+            row(self.figures, EXPLAINED)[r] = 1 - after / before if after < before else 0.0
         for j in range(self.count):
             one = &self.components[j]
             if one.ridge != NULL:
@@ -273,17 +278,6 @@ cdef class Tested:
                         row(in_z, one.start + i)[r] = row(own, i)[r] * (self.likeliest[r] == j)
         self.coef = product(self.arena, self.functions, in_z, FIRST)
         return 0
-
-    cdef double *bias_of(self, const Component *one) except NULL nogil:
-        """The null's squared bias along each of a ridge's functions, under unit noise."""
-        cdef Py_ssize_t j
-        cdef const Matrix *rough = self.arena.rows(self.rough, one.start, one.stop)
-        if one.to_unit != NULL:
-            rough = product(self.arena, one.to_unit, rough, FIRST)
-        cdef double *bias = self.arena.numbers(rough.rows)
-        for j in range(rough.rows):
-            bias[j] = BIAS * dot(row(rough, j), row(rough, j), rough.columns)
-        return bias
 
     cdef Matrix *to_units(self) except NULL nogil:
         """Each ridge's `to_unit`, in its own rows and columns."""
@@ -299,9 +293,12 @@ cdef class Tested:
                     )
         return found
 
-    cdef Matrix *to_orthonormal(self) except NULL nogil:
-        """From z to the scores of a basis of what the null leaves of all the tested terms."""
+    cdef int find_orthonormal(self) except -1 nogil:
+        """A basis of what the null leaves of all the tested terms. One curve's is its first's."""
         cdef Py_ssize_t i, j
+        if self.graded or self.ridges == 1:
+            self.orthonormal = unit_functions(self.components)
+            return 0
         cdef Matrix *to_units = NULL
         cdef const Matrix *gram = self.overlaps
         for j in range(self.count):
@@ -314,52 +311,109 @@ cdef class Tested:
         divide_by_root(factor, kept.rows, kept)
         for i in range(kept.rows):
             memcpy(row(found, factor.order[i]), row(kept, i), kept.columns * sizeof(double))
-        return found if to_units == NULL else product(self.arena, to_units, found, NEITHER)
+        if to_units != NULL:
+            found = product(self.arena, to_units, found, NEITHER)
+        self.orthonormal = Combination(0, self.size, found.columns, found)
+        return 0
 
-    cdef object exported_component(self, const Component *one):
-        spectrum = spectra.exported_spectrum(one.spectrum)
-        if one.ridge == NULL:
-            return spectrum, None, None, None
-        return (
-            spectrum,
-            spectra.exported_ridge(one.ridge),
-            None if one.to_unit == NULL else exported(one.to_unit),
-            exported_vector(self.bias_of(one), one.spectrum.rank),
-        )
+    cdef int find(self) except -1 nogil:
+        """All that does not need the rows, once. Threads may share it from then on."""
+        cdef Py_ssize_t j
+        if self.to_z != NULL:
+            return 0
+        self.size = self.ridges = 0
+        for j in range(self.count):
+            self.decompose(&self.components[j])
+            self.ridges += self.components[j].ridge != NULL
+            if not self.ridges:
+                with gil:
+                    raise self.refusal()
+        self.join()
+        self.find_covariance()
+        self.list_candidates()
+        self.smooth()
+        if self.measured:
+            self.find_orthonormal()
+        self.to_z = self.arena.transposed(self.functions)
+        return 0
 
-    def run(self, double variance, bint is_whitened):
-        """Return None if the null leaves nothing of the first kernel. Else return each component's
-        figures; those of the scores, of the scan and of the smooth; each response's likeliest
-        component; and `to_orthonormal`, if that `is_whitened` and there are several ridges."""
-        cdef Py_ssize_t j, ridges = 0
-        cdef Matrix *to_orthonormal = NULL
-        cdef Matrix *to_z
-        self.size = 0
-        with nogil:
-            for j in range(self.count):
-                self.decompose(&self.components[j], variance)
-                ridges += self.components[j].ridge != NULL
-                if not ridges:
-                    break
-            if ridges:
-                self.join()
-                self.find_covariance()
-                self.list_candidates()
-                self.smooth()
-                to_z = self.arena.transposed(self.functions)
-            if is_whitened and ridges > 1:
-                to_orthonormal = self.to_orthonormal()
-        if not ridges:
-            return None
-        cdef Py_ssize_t count = self.shrinkages.rows
+    cdef Smoothed *smoothed(self, Arena arena, Py_ssize_t response, double unit) except NULL nogil:
+        """A coordinate that the null's curves all but hold has little noise, and is mostly bias."""
+        require(0 <= response < self.z.columns)
+        cdef const Component *one = &self.components[self.likeliest[response]]
+        cdef const Ridge *ridge = one.ridge
+        cdef Py_ssize_t j, size = one.spectrum.rank
+        cdef Smoothed *found = <Smoothed *>arena.take(sizeof(Smoothed))
+        found[0] = Smoothed(unit_functions(one), arena.numbers(size), arena.numbers(size),
+                            arena.numbers(size), -1)
+        cdef const Matrix *rough = arena.rows(self.rough, one.start, one.stop)
+        if one.to_unit != NULL:
+            rough = product(arena, one.to_unit, rough, FIRST)
+        cdef double noise = ridge.rss[response] / max(ridge.dof[response], 1.0) / unit**2
+        for j in range(size):
+            found.coordinates[j] = row(ridge.coordinates, response)[j] / unit
+            found.shrinkage[j] = ridge.nu[j] / (ridge.nu[j] + ridge.lam[response])
+            found.bias[j] = BIAS * dot(row(rough, j), row(rough, j), rough.columns) * noise
+        if row(self.figures, EXPLAINED)[response] > SWOLLEN:
+            found.favoured = self.likeliest[response]
+        return found
+
+    def prepare(self):
+        """`find` it apart from any test, for what must know the scores' functions beforehand."""
+        if self.to_z == NULL:
+            with nogil:
+                self.find()
+
+    def scores(self):
+        """Return z, each kernel's block of it, its functions and its covariance."""
+        self.prepare()
         blocks = [slice(self.components[j].start, self.components[j].stop)
                   for j in range(self.count)]
-        return (
-            [self.exported_component(&self.components[j]) for j in range(self.count)],
-            (exported(self.z), blocks, exported(to_z), exported(self.covariance)),
-            (exported_vector(self.lams, count), exported_vector(self.priors, count),
-             exported_integers(self.owners, count), exported(self.shrinkages)),
-            (exported(self.coef), *exported(self.figures)),
-            exported_integers(self.likeliest, self.z.columns),
-            None if to_orthonormal == NULL else exported(to_orthonormal),
+        return exported(self.z), blocks, exported(self.to_z), exported(self.covariance)
+
+    def candidates(self):
+        """Return the fields of the scan's."""
+        self.prepare()
+        cdef Py_ssize_t count = self.shrinkages.rows
+        return (exported_vector(self.lams, count), exported_vector(self.priors, count),
+                exported_integers(self.owners, count), exported(self.shrinkages))
+
+    def smooths(self):
+        """Return their coefficients, their figures, and each one's component."""
+        self.prepare()
+        return (exported(self.coef), exported(self.figures),
+                exported_integers(self.likeliest, self.z.columns))
+
+    def decompositions(self):
+        """Return each component's spectrum, and its ridge or None."""
+        self.prepare()
+        return [
+            (spectra.exported_spectrum(self.components[j].spectrum),
+             None if self.components[j].ridge == NULL else
+             spectra.exported_ridge(self.components[j].ridge))
+            for j in range(self.count)
+        ]
+
+    def smooth_of(self, Py_ssize_t response, double unit):
+        """Return the bias and the favoured component of a response, once it is `smoothed`."""
+        self.prepare()
+        cdef Arena arena = Arena()
+        cdef Smoothed *found = self.smoothed(arena, response, unit)
+        return exported_vector(found.bias, found.functions.size), found.favoured
+
+    def in_distance(self):
+        """Return the block and the matrix of the `orthonormal` functions."""
+        self.prepare()
+        require(self.measured)
+        cdef Combination own = self.orthonormal
+        return slice(own.start, own.stop), None if own.matrix == NULL else exported(own.matrix)
+
+    def measure_by(self, matrix, metric):
+        """Take another matrix for those, under which their scores have this covariance."""
+        self.prepare()
+        require(self.measured)
+        cdef Py_ssize_t size = self.orthonormal.size
+        self.orthonormal.matrix = self.arena.matrix(
+            matrix, self.orthonormal.stop - self.orthonormal.start, size
         )
+        self.metric = self.arena.matrix(metric, size, size)

@@ -1,6 +1,6 @@
 """Statistics that describe residuals. Each is found for every column, which is one response.
 
-`rpkrr/_inference/diagnostics.py`, `guard.py` and `rpkrr/_fit/adequacy.py` decide what they mean.
+`rpkrr/_inference/diagnostics.py` and `rpkrr/_fit/adequacy.py` decide what they mean.
 """
 
 from collections import namedtuple
@@ -15,7 +15,6 @@ from rpkrr._ext.loops cimport require
 
 #: A correlation, and that over its standard error under independence.
 Correlation = namedtuple("Correlation", ["size", "zscore"], module=__name__)
-Shape = namedtuple("Shape", ["mean_square", "skewness", "kurtosis"], module=__name__)
 
 #: Residuals are capped at this many standard deviations, so that a few rows do not decide.
 cdef double CAP = 3.0
@@ -80,31 +79,6 @@ def capped_squares(const double[:, :] residuals not None):
             copy_column(residuals, j, &out[j, 0])
             cap_squares(&out[j, 0], residuals.shape[0])
     return result.T
-
-
-def shape(const double[:, :] residuals not None):
-    """Return the mean square, and the skewness and excess kurtosis about the mean."""
-    result = np.empty((3, residuals.shape[1]))
-    cdef double[:, ::1] out = result
-    cdef Py_ssize_t i, j, n = residuals.shape[0]
-    cdef double[::1] r = np.empty(n + 1)
-    cdef double mean, scale, e, second, third, fourth
-    with nogil:
-        for j in range(residuals.shape[1]):
-            out[0, j] = copy_column(residuals, j, &r[0])
-            # In units of the root mean square, no fourth power overflows.
-            scale, mean, second, third, fourth = ratio(1.0, sqrt(out[0, j])), 0.0, 0.0, 0.0, 0.0
-            for i in range(n):
-                mean += r[i]
-            mean = ratio(mean, n)
-            for i in range(n):
-                e = (r[i] - mean) * scale
-                second += e * e
-                third += e * e * e
-                fourth += e * e * e * e
-            out[1, j] = ratio(sqrt(n) * third, second * sqrt(second))
-            out[2, j] = ratio(n * fourth, second * second) - 3.0
-    return Shape(*result)
 
 
 def at_lag_one(const double[:, :] residuals not None, const int64_t[::1] positions not None):

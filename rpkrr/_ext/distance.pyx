@@ -19,10 +19,6 @@ cdef Py_ssize_t LEADING = 40
 cdef double SIGNIFICANT = 3.0
 
 cdef enum:
-    SQUARES = 0
-    TRACE = 1
-    SPREAD = 2
-    ALONG = 3
     # Halvings of the bracket of √δ, which leave ten digits.
     BISECTIONS = 34
 

@@ -115,26 +115,6 @@ def capped_squares(const double[:] weight not None, const double[:, :] residuals
     return result
 
 
-def outlying(const double[:] weight, const double[:, :] residuals not None,
-             const double[::1] bounds not None):
-    """Return the flat places of the residuals whose √w |r| is beyond their column's bound."""
-    cdef Py_ssize_t i, j, count = 0, n = residuals.shape[0], k = residuals.shape[1]
-    cdef bint weighted = weight is not None
-    cdef double w = 1.0
-    require(bounds.shape[0] == k and (not weighted or weight.shape[0] == n))
-    result = np.empty(n * k, np.int64)
-    cdef int64_t[::1] places = result
-    with nogil:
-        for i in range(n):
-            if weighted:
-                w = weight[i]
-            for j in range(k):
-                if w * residuals[i, j] * residuals[i, j] > bounds[j] * bounds[j]:
-                    places[count] = i * k + j
-                    count += 1
-    return result[:count]
-
-
 def influential(const double[:] norms not None, const double[:] weight,
                 const double[:] residual not None, double variance):
     """Return the places of the rows where w × norms × (1 + w r² / variance) / 2 is above 1."""

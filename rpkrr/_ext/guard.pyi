@@ -1,24 +1,31 @@
-from collections.abc import Iterable
+from enum import IntEnum
 
 from rpkrr._ext.held_rows import HeldRows
 from rpkrr._runtime.types import Array
 
-class Signals:
+class Stage(IntEnum):
+    SETTLED = 0
+    SMALL = 1
+    SUSPECT = 2
+    FAR = 3
+
+class ResidualRows:
     def __init__(
         self,
-        rows: HeldRows,
+        design: HeldRows,
         root: Array,
         multiplicity: Array,
-        to_z: Array,
-        coefficients: Array,
-        ends: Array,
-        covariance: Array,
-        z: Array,
-        beyond: Array,
+        responses: Array,
+        residuals: Array | None,
+        slopes: Array | None,
+        are_all: bool,
     ) -> None: ...
-    def are_material(self, skew: Array, kurtosis: Array, least: float) -> Array: ...
-    def ratios(
-        self, sizes: Array, shares: Array, units: Array | None, skewness: Array | None
-    ) -> Array: ...
 
-def exponent(sizes: Iterable[float], shares: Iterable[float], level: float) -> float: ...
+class Guard:
+    def responses_at(self, stage: Stage) -> Array: ...
+    def scales(self) -> tuple[Array, Array]: ...
+    def found_ratios(self) -> Array: ...
+    def find_crossings(self) -> None: ...
+    def advance(self, rows: ResidualRows, tallies: Array | None = None) -> None: ...
+
+def noise_shapes(residuals: Array, variances: Array, n: int) -> Array: ...

@@ -1,253 +1,405 @@
-"""The guard's algebra: the tail of a weighted sum of noise that is normal plus Poisson jumps.
+"""Keep the i.i.d. test's size when the noise is not normal and a few rows carry weight.
 
-Such a law of mean 0 and variance 1 is fixed by the share mⱼ of the variance that comes from
-jumps of each size xⱼ. Its cumulant generating function is, in Kolmogorov's canonical form,
-
-    K(t) = (1 − Σ mⱼ) t²/2 + Σ mⱼ (exp(t xⱼ) − 1 − t xⱼ) / xⱼ².
-
-`rpkrr/_inference/guard.py` says what goes in, and docs/derivations/guard.md derives each step.
+The normal law takes an event in a sparse corner, or three events close together, for a
+one-in-a-billion signal. The guard looks along the direction in which a candidate found its
+signal. There the statistic is a weighted sum of the residuals, whose tail it finds under the noise
+that the data show. The statistic's excess is shrunk by the ratio ρ of the two tails' exponents.
+docs/derivations/guard.md derives it, and explains each constant.
 """
 
 import numpy as np
 
-from libc.math cimport expm1, fabs, log1p, sqrt
-from libc.stdint cimport int64_t, uint64_t
-from libc.string cimport memcpy, memset
+from libc.float cimport DBL_MIN
+from libc.math cimport fabs, log, sqrt
+from libc.stdint cimport int64_t
 
-from rpkrr._ext.dense cimport NEITHER, SECOND, Arena, Matrix, dot, product, require, row
+from rpkrr._ext cimport jumps, tail
+from rpkrr._ext.alternative cimport RSS, Tested
+from rpkrr._ext.dense cimport (
+    NEITHER,
+    SECOND,
+    Arena,
+    Matrix,
+    dot,
+    exported,
+    exported_integers,
+    exported_vector,
+    product,
+    require,
+    row,
+)
 from rpkrr._ext.held_rows cimport HeldRows
+from rpkrr._ext.jumps cimport TALLY, RowNoise
+from rpkrr._ext.search cimport Search
 
-#: A jump below this is normal to six digits, and its formula would lose more than those.
-cdef double SMALLEST = 1e-7
-#: exp overflows soon after this.
-cdef double LARGEST_EXPONENT = 500.0
+# studies/calibration.py and studies/families.py check the first three.
+#: For the heaviest tails the laws cross sooner: this share of the way from the level to the mean.
+cdef double RETREAT = 0.3
+#: A departure from normal noise counts once it is this many of a normal sample's standard errors.
+cdef double SIGNIFICANT = 3.0
+#: The guard acts when the weighted sum's skewness and kurtosis may add up to this.
+cdef double MATERIAL = 0.1
+#: A row whose weight has a smaller root carries nothing, and its reciprocal must not overflow.
+cdef double LEAST_ROOT = 1e-50
 
-cdef enum:
-    # A class holds the jumps of one sign whose squares have one binary exponent, so that they are
-    # within a factor √2. The classes at the ends take all below 2⁻²⁰ and above 2²⁸.
-    LEAST_EXPONENT = -40
-    EXPONENTS = 96
-    CLASSES = 2 * EXPONENTS
-    # Halvings of the range of log t. The exponent is flat at its maximum, so its error is squared.
-    BISECTIONS = 14
-
-
-cdef struct Jumps:
-    # Jumps of like size are one, of their mean size: the variance and the skewness stay.
-    double[CLASSES] shares
-    double[CLASSES] moments
-
-
-cdef inline void add_jump(Jumps *jumps, double size, double share) noexcept nogil:
-    cdef double square = size * size
-    cdef uint64_t bits
-    memcpy(&bits, &square, sizeof(bits))
-    cdef int64_t step = <int64_t>(bits >> 52) - 1023 - LEAST_EXPONENT
-    cdef int64_t place = 2 * min(max(step, 0), EXPONENTS - 1) + (size < 0)
-    jumps.shares[place] += share
-    jumps.moments[place] += share * size
+cpdef enum Stage:
+    # Most responses are settled by one of three tests, each costlier than the one before:
+    # whether a p-value is small, the noise is suspect, and some candidate's sum is far from normal.
+    SETTLED
+    SMALL
+    SUSPECT
+    FAR
 
 
-cdef double exponent_of(const Jumps *jumps, double level) noexcept nogil:
-    """Chernoff's exponent, max over t of t·level − K(t), or a normal's if that is less.
-
-    A jump beyond the level reaches it no more surely than one that just does, so it is cut to that
-    size, at the same rate (Fuk and Nagaev, 1971).
-    """
-    cdef Py_ssize_t j, count = 0
-    cdef double[CLASSES] sizes, rates
-    cdef double size, t, slope, normal = 1.0
-    for j in range(CLASSES):
-        if jumps.shares[j] > 0:
-            size = jumps.moments[j] / jumps.shares[j]
-            size = SMALLEST if fabs(size) < SMALLEST else size
-            sizes[count], rates[count] = min(size, level), jumps.shares[j] / (size * size)
-            normal -= jumps.shares[j]
-            count += 1
-    normal = max(normal, 0.0)
-    # K′(t) = level between where the largest possible jumps put it, and where a normal does.
-    cdef double low = log1p(level * level) / level, high = level
-    for _ in range(BISECTIONS):
-        t = sqrt(low * high)
-        slope = normal * t
-        for j in range(count):
-            slope += rates[j] * sizes[j] * expm1(min(t * sizes[j], LARGEST_EXPONENT))
-        low, high = (low, t) if slope > level else (t, high)
-    cdef double found = low * level - normal * low * low / 2
-    for j in range(count):
-        found -= rates[j] * (expm1(low * sizes[j]) - low * sizes[j])
-    return min(found, level * level / 2)
+cdef struct Shape:
+    double skew
+    double kurtosis
 
 
-cdef struct RowNoise:
-    # One response's. Its `count` classes of outliers have their sizes in each row's `units`. The
-    # rest of the variance is in jumps of the size `skewness`. Gaussian noise has neither array.
-    Py_ssize_t count
-    const double *sizes
-    const double *shares
-    const double *units
-    const double *skewness
+cdef Shape noise_shape(const double *noise, Py_ssize_t count, double variance,
+                       Py_ssize_t n) noexcept nogil:
+    """From so many of n rows: the absolute skewness and the excess kurtosis, or zeros if neither is
+    significant. `variance` is the mean square of all n."""
+    cdef Py_ssize_t i
+    cdef double mean_square = dot(noise, noise, count) / count, mean = 0.0
+    # In units of the root mean square, no fourth power overflows.
+    cdef double e, scale = 1 / max(sqrt(mean_square), DBL_MIN)
+    cdef double second = 0.0, third = 0.0, fourth = 0.0
+    for i in range(count):
+        mean += noise[i]
+    mean /= count
+    for i in range(count):
+        e = (noise[i] - mean) * scale
+        second += e * e
+        third += e * e * e
+        fourth += (e * e) * (e * e)
+    cdef Shape shape = Shape(0.0, 0.0)
+    if second * second > DBL_MIN:
+        shape.skew = fabs(sqrt(count) * third) / (second * sqrt(second))
+        shape.kurtosis = max(count * fourth / (second * second) - 3, 0.0)
+    # This share of the variance lies in rows that the sample missed, as it may rare events. Fewer
+    # than one row in `count` holds it, which implies so much kurtosis.
+    cdef double missed = 1 - mean_square / max(variance, DBL_MIN)
+    if count < n and missed > SIGNIFICANT * sqrt(2.0 / count):
+        shape.kurtosis = max(shape.kurtosis, count * missed**2)
+    if shape.skew > SIGNIFICANT * sqrt(6.0 / count):
+        return shape
+    return shape if shape.kurtosis > SIGNIFICANT * sqrt(24.0 / count) else Shape(0.0, 0.0)
 
 
-cdef void jumps_of_sum(Jumps *jumps, const RowNoise *noise, const double *coefficients,
-                       const double *multiplicity, Py_ssize_t rows) noexcept nogil:
-    """Those of Σ cᵢ eᵢ. A jump a of the share m in row i is one of cᵢ a, of the share cᵢ² m."""
-    cdef Py_ssize_t i, j, k
-    cdef Jumps of_rows
-    cdef double c, share, total = 0.0, rest = 1.0
-    memset(jumps, 0, sizeof(Jumps))
-    memset(&of_rows, 0, sizeof(Jumps))
-    for k in range(noise.count):
-        rest -= noise.shares[k]
+cdef double departure(const double *c, const double *multiplicity, Py_ssize_t rows, double skew,
+                      double kurtosis) noexcept nogil:
+    """Σ cᵢ eᵢ has at most the noise's `skew` times Σ |cᵢ|³, and `kurtosis` times Σ cᵢ⁴."""
+    cdef Py_ssize_t i
+    cdef double square, hidden = 1.0, third = 0.0, fourth = 0.0
     for i in range(rows):
-        total += multiplicity[i] * coefficients[i] * coefficients[i]
-    for i in range(rows):
-        c = coefficients[i]
-        share = multiplicity[i] * c * c / total
-        add_jump(&of_rows, c if noise.units == NULL else c * noise.units[i], share)
-        if noise.skewness != NULL:
-            add_jump(jumps, c * noise.skewness[i], share * max(rest, 0.0))
-    for j in range(CLASSES):
-        for k in range(noise.count if of_rows.shares[j] > 0 else 0):
-            add_jump(jumps, of_rows.moments[j] / of_rows.shares[j] * noise.sizes[k],
-                     of_rows.shares[j] * noise.shares[k])
+        square = multiplicity[i] * c[i] * c[i]
+        hidden -= square
+        third += square * fabs(c[i])
+        fourth += square * c[i] * c[i]
+    # Σ cᵢ² is 1. At worst, what the sample lacks of that is in one row.
+    hidden = max(hidden, 0.0)
+    return skew * (third + hidden * sqrt(hidden)) + kurtosis * (fourth + hidden * hidden)
 
 
-cdef struct Finds:
-    # Where one candidate found its signal, for `count` of the responses. Each has its `place` among
-    # them, its observed `level`, and a row of the coefficients c of its sum.
-    Py_ssize_t count
-    Py_ssize_t *places
-    double *levels
-    Matrix *sums
+cdef class ResidualRows:
+    """A sample's rows of the `design`, with the `root` of their weights and their `multiplicity`.
 
-
-cdef class Signals:
-    """Some responses' standardised scores z, in a column each, which are those of X @ `to_z`.
-
-    Each candidate has a row of `coefficients` d², and the scores between its two `ends`. It is
-    judged for the responses that it marks as `beyond` its crossing. The `rows` of X are a sample's,
-    with the `root` of their weights and their `multiplicity`.
+    Some of a test's `responses` have a column each of the null's weighted `residuals`, and under a
+    family of V′(μ) in `slopes`. A step that needs neither may be given None. The rows may be all.
     """
 
-    cdef Arena arena
-    cdef HeldRows rows
-    cdef const double *root
-    cdef const double *multiplicity
-    cdef Matrix *to_z
-    cdef Matrix *coefficients
-    cdef Matrix *covariance
-    cdef Matrix *z
-    cdef Matrix *beyond
-    cdef const int64_t *ends
+    def __init__(self, HeldRows design not None, root, multiplicity, responses, residuals, slopes,
+                 bint are_all):
+        self.arena, self.design, self.are_all = Arena(), design, are_all
+        self.count = len(responses)
+        self.responses = self.arena.integers(responses, self.count)
+        self.root = self.arena.vector(root, design.count)
+        self.multiplicity = self.arena.vector(multiplicity, design.count)
+        if residuals is not None:
+            self.residuals = self.arena.matrix(residuals.T, self.count, design.count)
+        if slopes is not None:
+            self.slopes = self.arena.matrix(slopes.T, self.count, design.count)
 
-    def __init__(self, HeldRows rows not None, root, multiplicity, to_z, coefficients, ends,
-                 covariance, z, beyond):
-        cdef Arena arena = Arena()
-        self.arena, self.rows, self.to_z = arena, rows, arena.matrix(to_z, rows.width, -1)
-        cdef Py_ssize_t size = self.to_z.columns
-        self.root = arena.vector(root, rows.count)
-        self.multiplicity = arena.vector(multiplicity, rows.count)
-        self.coefficients = arena.matrix(coefficients, -1, size)
-        self.covariance, self.z = arena.matrix(covariance, size, size), arena.matrix(z, size, -1)
-        self.beyond = arena.matrix(beyond, self.coefficients.rows, self.z.columns)
-        self.ends = arena.integers(ends.ravel(), 2 * self.coefficients.rows)
-        require((0 <= ends[:, 0]).all() and (np.diff(ends) >= 0).all() and ends.max() <= size)
+    cdef int require_of(self, Tested tested, const Judged *test) except -1 nogil:
+        cdef Py_ssize_t k
+        require(test.z != NULL and self.design.width == tested.to_z.rows)
+        for k in range(self.count):
+            require(0 <= self.responses[k] < test.z.columns)
+        return 0
 
-    cdef int find(self, Arena arena, Finds *finds, Py_ssize_t candidate,
-                  const unsigned char *settled) except -1 nogil:
-        """The statistic Σ d² z² is g·z for g = d² z, which is scaled to give g·z unit variance."""
-        cdef Py_ssize_t i, k, start = self.ends[2 * candidate], stop = self.ends[2 * candidate + 1]
+    cdef Matrix *at_rows(self, const Matrix *coef) except NULL nogil:
+        """The weighted X @ coef, with a row for each column of that."""
+        cdef Matrix *columns = self.design.times(self.arena, coef, self.root)
+        cdef Matrix *found = self.arena.transposed(columns)
+        self.arena.release(columns.at)
+        return found
+
+    cdef Matrix *smoothed(self, Tested tested, const Judged *test) except NULL nogil:
+        """What each response's smooth leaves of its residuals, in a row each."""
+        cdef Py_ssize_t i, k
+        cdef Matrix *coef = self.arena.empty(self.design.width, self.count)
+        require(self.residuals != NULL)
+        for i in range(coef.rows):
+            for k in range(self.count):
+                row(coef, i)[k] = row(tested.coef, i)[test.places[self.responses[k]]]
+        cdef Matrix *left = self.at_rows(coef)
+        for i in range(left.rows * left.columns):
+            left.at[i] = self.residuals.at[i] - left.at[i]
+        return left
+
+
+cdef class Guard:
+    """It acts below this `level` of the search's log p-value.
+
+    Threads may take different responses through one step together, each with rows of its own.
+    """
+
+    def __init__(self, Tested tested not None, Search search, double level, are_binary):
+        self.arena, self.tested, self.search, self.level = Arena(), tested, search, level
+        self.are_binary = self.arena.integers(are_binary, len(are_binary))
+
+    cdef int start(self, const Judged *test) except -1 nogil:
+        """Mark the responses that have a small p-value."""
+        cdef Py_ssize_t j, r, count = test.z.columns
+        self.test = test[0]
+        self.stages = <int64_t *>self.arena.take(count * sizeof(int64_t))
+        self.skews, self.kurtoses = self.arena.zeros(count), self.arena.zeros(count)
+        self.ratios = self.arena.empty(test.logs.rows, count)
+        for r in range(count):
+            self.stages[r] = SETTLED
+            for j in range(test.logs.rows):
+                row(self.ratios, j)[r] = 1.0
+                if self.search is not None and row(test.logs, j)[r] < self.level:
+                    self.stages[r] = SMALL
+        return 0
+
+    cdef bint any_at(self, int64_t stage) noexcept nogil:
+        cdef Py_ssize_t r
+        for r in range(self.test.z.columns):
+            if self.stages[r] == stage:
+                return True
+        return False
+
+    cdef int describe(self, ResidualRows rows) except -1 nogil:
+        """The shape of the noise at the pilot's rows. A family's own events skew it too."""
+        cdef Py_ssize_t i, k, r, count = rows.design.count, n = self.tested.null.n
+        cdef Matrix *left = rows.smoothed(self.tested, &self.test)
+        cdef double rss, inverse_weights = 0.0
+        cdef Shape shape
+        for i in range(count):
+            inverse_weights += 1 / (max(rows.root[i], LEAST_ROOT) * max(rows.root[i], LEAST_ROOT))
+        for k in range(rows.count):
+            r = rows.responses[k]
+            if self.stages[r] == SMALL:
+                rss = row(self.tested.figures, RSS)[self.test.places[r]]
+                shape = noise_shape(row(left, k), count, rss / n, n)
+                self.skews[r] = max(shape.skew,
+                                    self.test.count_sizes[r] * sqrt(inverse_weights / count))
+                self.kurtoses[r] = shape.kurtosis
+                self.stages[r] = SUSPECT if self.skews[r] or shape.kurtosis else SETTLED
+        return 0
+
+    cdef int cross(self) except -1 nogil:
+        """Each candidate's own log p-value at which the search's is at the level."""
+        cdef Py_ssize_t j
+        cdef double own = self.search.unadjusted(self.level)
+        self.crossings = self.arena.numbers(self.test.logs.rows)
+        for j in range(self.test.logs.rows):
+            self.crossings[j] = own + log(self.test.tried.priors[j])
+        return 0
+
+    cdef int find(self, ResidualRows rows, Finds *finds, Py_ssize_t candidate,
+                  int64_t stage) except -1 nogil:
+        """For the responses at a stage that are beyond the candidate's crossing.
+
+        The statistic Σ d² z² is g·z for g = d² z, which is scaled to give g·z unit variance.
+        """
+        cdef Py_ssize_t owner = self.test.tried.components[candidate]
+        cdef Py_ssize_t i, k, r, start = self.tested.components[owner].start
+        cdef Py_ssize_t stop = self.tested.components[owner].stop
         finds.count = 0
-        finds.places = <Py_ssize_t *>arena.take(self.z.columns * sizeof(Py_ssize_t))
-        for k in range(self.z.columns):
-            if row(self.beyond, candidate)[k] and (settled == NULL or not settled[k]):
+        finds.places = <Py_ssize_t *>rows.arena.take(rows.count * sizeof(Py_ssize_t))
+        for k in range(rows.count):
+            r = rows.responses[k]
+            if self.stages[r] == stage:
                 finds.places[finds.count] = k
-                finds.count += 1
-        cdef Matrix *gradients = arena.empty(finds.count, stop - start)
-        cdef double z, spread
-        finds.levels = arena.zeros(finds.count)
-        for k in range(finds.count):
-            for i in range(start, stop):
-                z = row(self.z, i)[finds.places[k]]
-                row(gradients, k)[i - start] = row(self.coefficients, candidate)[i] * z
-                finds.levels[k] += row(gradients, k)[i - start] * z
+                finds.count += row(self.test.logs, candidate)[r] < self.crossings[candidate]
         if not finds.count:
             return 0
-        cdef Matrix *covariance = arena.corner(self.covariance, start, stop)
-        cdef Matrix *moved = product(arena, gradients, covariance, NEITHER)
+        cdef Matrix *gradients = rows.arena.empty(finds.count, stop - start)
+        cdef double z, spread
+        finds.levels = rows.arena.zeros(finds.count)
+        for k in range(finds.count):
+            for i in range(start, stop):
+                z = row(self.test.z, i)[rows.responses[finds.places[k]]]
+                row(gradients, k)[i - start] = row(self.test.tried.coefficients, candidate)[i] * z
+                finds.levels[k] += row(gradients, k)[i - start] * z
+        cdef Matrix *covariance = rows.arena.corner(self.tested.covariance, start, stop)
+        cdef Matrix *moved = product(rows.arena, gradients, covariance, NEITHER)
         for k in range(finds.count):
             spread = sqrt(dot(row(gradients, k), row(moved, k), gradients.columns))
             finds.levels[k] /= spread
             for i in range(gradients.columns):
                 row(gradients, k)[i] /= spread
-        cdef Matrix *coef = product(arena, arena.columns(self.to_z, start, stop), gradients, SECOND)
-        finds.sums = arena.transposed(self.rows.times(arena, coef, self.root))
+        cdef Matrix *to_z = rows.arena.columns(self.tested.to_z, start, stop)
+        finds.sums = rows.at_rows(product(rows.arena, to_z, gradients, SECOND))
         return 0
 
-    cdef double departure(self, const double *c, double skew, double kurtosis) noexcept nogil:
-        """Σ cᵢ eᵢ has at most the noise's `skew` times Σ |cᵢ|³, and `kurtosis` times Σ cᵢ⁴."""
-        cdef Py_ssize_t i
-        cdef double square, hidden = 1.0, third = 0.0, fourth = 0.0
-        for i in range(self.rows.count):
-            square = self.multiplicity[i] * c[i] * c[i]
-            hidden -= square
-            third += square * fabs(c[i])
-            fourth += square * c[i] * c[i]
-        # Σ cᵢ² is 1. At worst, what the sample lacks of that is in one row.
-        hidden = max(hidden, 0.0)
-        return skew * (third + hidden * sqrt(hidden)) + kurtosis * (fourth + hidden * hidden)
-
-    def are_material(self, const double[:] skew not None, const double[:] kurtosis not None,
-                     double least):
-        """Return whether some candidate's `departure` is above the `least`, for each response."""
-        require(skew.shape[0] == kurtosis.shape[0] == self.z.columns > 0)
-        cdef unsigned char[::1] found = np.zeros(self.z.columns, np.uint8)
+    cdef int sift(self, ResidualRows rows) except -1 nogil:
+        """Keep the responses that have a sum which is far from normal, by the pilot's rows."""
         cdef Py_ssize_t j, k, r
         cdef Finds finds
-        cdef Arena arena
-        for j in range(self.coefficients.rows):
-            arena = Arena()
-            with nogil:
-                self.find(arena, &finds, j, &found[0])
-                for k in range(finds.count):
-                    r = finds.places[k]
-                    found[r] = self.departure(row(finds.sums, k), skew[r], kurtosis[r]) > least
-        return np.asarray(found).astype(bool)
+        for j in range(self.test.logs.rows):
+            self.find(rows, &finds, j, SUSPECT)
+            for k in range(finds.count):
+                r = rows.responses[finds.places[k]]
+                if departure(row(finds.sums, k), rows.multiplicity, rows.design.count,
+                             self.skews[r], self.kurtoses[r]) > MATERIAL:
+                    self.stages[r] = FAR
+            if finds.count:
+                rows.arena.release(finds.sums.at)
+        for k in range(rows.count):
+            if self.stages[rows.responses[k]] == SUSPECT:
+                self.stages[rows.responses[k]] = SETTLED
+        return 0
 
-    def ratios(self, sizes, shares, units, skewness):
-        """Return how surprising each level is under its noise, beside under normal noise.
+    cdef Matrix *tallies(self, ResidualRows rows) except NULL nogil:
+        """Of the outliers, where these rows are all the data's."""
+        cdef Py_ssize_t i, k, r
+        cdef Matrix *tallies = rows.arena.cleared(rows.count, TALLY)
+        for k in range(rows.count):
+            r = rows.responses[k]
+            for i in range(rows.design.count):
+                jumps.add_outlier(row(tallies, k), row(rows.residuals, k)[i], rows.root[i],
+                                  self.test.deviations[r], self.test.count_sizes[r])
+        return tallies
 
-        The arguments are those of `RowNoise`, in a row for each response. The last two may be None.
-        """
-        cdef Py_ssize_t j, k, r, count = self.z.columns, rows = self.rows.count
-        cdef Matrix *of_outliers = self.arena.matrix(sizes, count, -1)
-        cdef Matrix *their_shares = self.arena.matrix(shares, count, of_outliers.columns)
-        cdef Matrix *in_units = NULL if units is None else self.arena.matrix(units, count, rows)
-        cdef Matrix *skews = NULL if skewness is None else self.arena.matrix(skewness, count, rows)
-        cdef double[:, ::1] found = np.ones((self.coefficients.rows, count))
-        cdef RowNoise noise = RowNoise(of_outliers.columns, NULL, NULL, NULL, NULL)
+    cdef int weigh(self, ResidualRows rows, const Matrix *tallies) except -1 nogil:
+        """ρ for each candidate beyond its crossing. The rows hold all that have influence."""
+        cdef Py_ssize_t j, k, r, place
+        cdef RowNoise *noises = <RowNoise *>rows.arena.take(rows.count * sizeof(RowNoise))
         cdef Finds finds
-        cdef Jumps jumps
-        cdef Arena arena
-        for j in range(self.coefficients.rows):
-            arena = Arena()
-            with nogil:
-                self.find(arena, &finds, j, NULL)
-                for k in range(finds.count):
-                    r = finds.places[k]
-                    noise.sizes, noise.shares = row(of_outliers, r), row(their_shares, r)
-                    noise.units = NULL if in_units == NULL else row(in_units, r)
-                    noise.skewness = NULL if skews == NULL else row(skews, r)
-                    jumps_of_sum(&jumps, &noise, row(finds.sums, k), self.multiplicity, rows)
-                    found[j, r] = 2 * exponent_of(&jumps, finds.levels[k]) / finds.levels[k] ** 2
-        return np.asarray(found)
+        for k in range(rows.count):
+            r = rows.responses[k]
+            row_noise(&noises[k], rows, k, self.test.count_sizes[r], row(tallies, k))
+            # The family's own jumps are all that 0/1 data can have, whatever a row's trials.
+            noises[k].count *= not self.are_binary[r]
+        for j in range(self.test.logs.rows):
+            self.find(rows, &finds, j, FAR)
+            for k in range(finds.count):
+                place = finds.places[k]
+                row(self.ratios, j)[rows.responses[place]] = jumps.surprise(
+                    &noises[place], row(finds.sums, k), rows.multiplicity, rows.design.count,
+                    finds.levels[k],
+                )
+            if finds.count:
+                rows.arena.release(finds.sums.at)
+        for k in range(rows.count):
+            self.stages[rows.responses[k]] = SETTLED
+        return 0
+
+    cdef bint run(self, ResidualRows rows) except -1 nogil:
+        """Take the steps that any rows of the pilot allow. Return whether it is done."""
+        if rows is not None and self.any_at(SMALL):
+            self.describe(rows)
+            if self.any_at(SUSPECT):
+                self.cross()
+                self.sift(rows)
+            if rows.are_all and self.any_at(FAR):
+                self.weigh(rows, self.tallies(rows))
+        return not (self.any_at(SMALL) or self.any_at(SUSPECT) or self.any_at(FAR))
+
+    cdef Matrix *shrunk(self) except NULL nogil:
+        """The values that have a ρ, shrunk toward their crossings but not past them; or else 0."""
+        cdef Py_ssize_t j, r
+        cdef const Matrix *weights = self.test.weights
+        cdef Matrix *shrunk = self.arena.cleared(self.ratios.rows, self.ratios.columns)
+        cdef double *work = self.arena.numbers(6 * weights.columns + 10)
+        cdef double value, ratio, pivot, crossing
+        for j in range(shrunk.rows):
+            crossing = 0.0
+            for r in range(shrunk.columns):
+                value, ratio = row(self.test.values, j)[r], row(self.ratios, j)[r]
+                if ratio == 1:
+                    continue
+                if not crossing:
+                    crossing = max(self.test.dof, 1) * tail.quantile(
+                        self.crossings[j], row(weights, j),
+                        tail.leading_positive(row(weights, j), weights.columns), self.test.dof, work
+                    )
+                pivot = crossing - RETREAT * (1 - ratio) * (crossing - self.test.means[j])
+                row(shrunk, j)[r] = min(max(pivot + ratio * (value - pivot), crossing), value)
+        return shrunk
+
+    def responses_at(self, Stage stage):
+        """Return the places of those, once the test has started."""
+        require(self.stages != NULL)
+        return np.flatnonzero(exported_integers(self.stages, self.test.z.columns) == stage)
+
+    def scales(self):
+        """Return the fields of `NoiseScales`."""
+        require(self.stages != NULL)
+        return (exported_vector(self.test.deviations, self.test.z.columns),
+                exported_vector(self.test.count_sizes, self.test.z.columns))
+
+    def found_ratios(self):
+        """Return ρ, in a row for each candidate."""
+        require(self.stages != NULL)
+        return exported(self.ratios)
+
+    def find_crossings(self):
+        """Take the step `cross`, which comes before any suspect is sifted."""
+        require(self.stages != NULL and self.search is not None)
+        with nogil:
+            self.cross()
+
+    def advance(self, ResidualRows rows not None, tallies=None):
+        """Take the next step for the responses of these rows. The last needs their tallies."""
+        rows.require_of(self.tested, &self.test)
+        require(rows.count > 0)
+        cdef int64_t stage = self.stages[rows.responses[0]]
+        require(stage == SMALL or self.crossings != NULL)
+        cdef Matrix *own = rows.arena.matrix(tallies, rows.count, TALLY) if stage == FAR else NULL
+        with nogil:
+            if stage == SMALL:
+                self.describe(rows)
+            elif stage == SUSPECT:
+                self.sift(rows)
+            elif stage == FAR:
+                self.weigh(rows, own)
 
 
-def exponent(sizes, shares, double level):
-    """Return `exponent_of` for some jumps."""
-    cdef Jumps jumps
-    memset(&jumps, 0, sizeof(Jumps))
-    for size, share in zip(sizes, shares, strict=True):
-        add_jump(&jumps, size, share)
-    return exponent_of(&jumps, level)
+cdef int row_noise(RowNoise *noise, ResidualRows rows, Py_ssize_t k, double count_size,
+                   const double *tally) except -1 nogil:
+    """That of the rows' k-th response. Under a family, one count is `count_size` / √w in a row."""
+    cdef Py_ssize_t i, count = rows.design.count
+    cdef double size, total = 0.0
+    cdef double *units = NULL
+    cdef double *skewness = NULL
+    if rows.slopes != NULL:
+        units, skewness = rows.arena.numbers(count), rows.arena.numbers(count)
+    for i in range(count):
+        if units == NULL:
+            total += rows.multiplicity[i]
+            continue
+        size = count_size / max(rows.root[i], LEAST_ROOT)
+        units[i], skewness[i] = max(size, 1.0), row(rows.slopes, k)[i] * size
+        total += rows.multiplicity[i] / (units[i] * units[i])
+    noise.units, noise.skewness = units, skewness
+    jumps.take_outliers(noise, tally, total)
+    return 0
+
+
+def noise_shapes(residuals, const double[::1] variances not None, Py_ssize_t n):
+    """Return the `noise_shape` of each column, as a row of skewnesses and one of kurtoses."""
+    cdef Arena arena = Arena()
+    cdef Matrix *noise = arena.matrix(residuals.T, variances.shape[0], -1)
+    cdef Matrix *found = arena.empty(2, noise.rows)
+    cdef Py_ssize_t k
+    cdef Shape shape
+    with nogil:
+        for k in range(noise.rows):
+            shape = noise_shape(row(noise, k), noise.columns, variances[k], n)
+            row(found, 0)[k], row(found, 1)[k] = shape.skew, shape.kurtosis
+    return exported(found)

@@ -1,22 +1,32 @@
 from typing import Any
 
+from rpkrr._ext.alternative import Tested
+from rpkrr._ext.guard import Guard, ResidualRows
 from rpkrr._ext.search import Search
 from rpkrr._runtime.types import Array
 
+KNOWN_DOF: float
+
 class PlainTest:
+    guard: Guard
     def __init__(
         self,
+        tested: Tested,
+        places: Array,
         candidates: Any,
         search: Search | None,
-        z: Array,
-        covariance: Array,
-        dof: int,
-        orthonormal: Array,
-        metric: Array | None,
-        graded: bool,
+        dispersion: Any,
+        is_stated: bool,
+        factors: Array | None,
+        are_binary: Array,
+        level: float,
     ) -> None: ...
-    def run(self, doubted: float) -> tuple[Array, Array, Array, Array] | None: ...
-    def doubts(self) -> tuple[Array, Array]: ...
-    def finish(self, log_pvalues: Array) -> tuple[Array, Array, Array, Array]: ...
+    @property
+    def is_done(self) -> bool: ...
+    def run(self, rows: ResidualRows | None) -> bool: ...
+    def plain_signals(self) -> Array: ...
+    def find_along(self, rows: ResidualRows) -> None: ...
+    def doubt(self, log_pvalues: Array) -> None: ...
+    def figures(self) -> tuple[Array, Array, Array, Array | None, Array]: ...
 
 def log_tails(weights: Array, dof: int, values: Array) -> Array: ...

@@ -1,15 +1,25 @@
-"""From the scores to p-values and distances under errors="iid", without the GIL.
+"""From a null's sums to p-values and distances under errors="iid", without the GIL.
 
 Every response has the same law, which `NullLaw` of `rpkrr/_laws/law.py` describes. The matrices of
 figures have a row for each candidate, and a column for each response.
 """
 
+import numpy as np
+
+from libc.float cimport DBL_EPSILON, DBL_MIN
 from libc.math cimport INFINITY, M_PI, cos, exp, fabs, log, sqrt
+from libc.string cimport memcpy
 
 from rpkrr._ext cimport distance, laws, tail
-from rpkrr._ext.dense cimport NEITHER, Arena, Matrix, exported, product, require, row
-from rpkrr._ext.search cimport Search, Tried, tried_of, verdict
+from rpkrr._ext.alternative cimport DOF, RSS, Tested, combined, require_tried
+from rpkrr._ext.dense cimport NEITHER, SECOND, Arena, Matrix, exported, product, require, row
+from rpkrr._ext.distance cimport ALONG, SPREAD, SQUARES, TRACE
+from rpkrr._ext.guard cimport Guard, Judged, ResidualRows
+from rpkrr._ext.search cimport Search, tried_of, verdict
 
+#: Degrees of freedom that stand for a known variance: the t law is then the normal.
+cdef double KNOWN = 1e12
+KNOWN_DOF = KNOWN
 #: A weight below this share of the largest is rounding error.
 cdef double ROUNDING = 1e-15
 #: Many values of one statistic share a polynomial for their log tails, if its last coefficients are
@@ -19,6 +29,10 @@ cdef double TOLERANCE = 1e-9
 cdef enum:
     # That polynomial has so many terms, and repays twice as many values.
     TERMS = 16
+    # The rows of a test's `noise`.
+    OF_TEST = 0
+    OF_DISTANCE = 1
+    ITS_DOF = 2
 
 
 cdef struct Form:
@@ -147,101 +161,212 @@ cdef Matrix *printed_zscores(Arena arena, const Matrix *coefficients, const Matr
     return zscores
 
 
-cdef class PlainTest:
-    """Of the `candidates`, for scores z in units of the noise. With no `search` it is the paper's.
+cdef inline bint is_plain(const Matrix *moments, Py_ssize_t response) noexcept nogil:
+    """Whether its signal is more than its noise."""
+    return row(moments, SQUARES)[response] > 2 * row(moments, TRACE)[response]
 
-    The distance is of the `orthonormal` scores, whose covariance is the `metric` if there is one.
+
+cdef class PlainTest:
+    """Of the null's responses at some `places`. With no `search` it is the paper's test.
+
+    Without `candidates` it tries the scan's. The guard acts below its `level`. The distance's noise
+    is the test's if that `is_stated`. `are_binary` and `factors` are over the places.
     """
 
-    cdef Arena arena
-    cdef Search search
-    cdef Tried tried
-    cdef Py_ssize_t dof
-    cdef bint graded
-    cdef Matrix *z
-    cdef Matrix *covariance
-    cdef Matrix *orthonormal
-    cdef Matrix *metric
-    # What is found.
-    cdef Matrix *weights
-    cdef double *means
-    cdef Matrix *values
-    cdef Matrix *zscores
-    cdef Matrix *logs
-    cdef Matrix *verdict
-    cdef Matrix *moments
+    def __init__(self, Tested tested not None, places, candidates, Search search, dispersion,
+                 bint is_stated, factors, are_binary, double level):
+        cdef Arena arena = Arena()
+        cdef Py_ssize_t r, count = len(places)
+        self.arena, self.tested, self.search, self.count = arena, tested, search, count
+        self.guard, self.is_stated = Guard(tested, search, level, are_binary), is_stated
+        self.test.places, self.test.dof = arena.integers(places, count), dispersion.dof
+        self.of_null = arena.vector(dispersion.of_null, tested.null.cross.columns)
+        self.of_noise = arena.vector(dispersion.of_noise, tested.null.cross.columns)
+        require(len(are_binary) == count)
+        for r in range(count):
+            require(0 <= self.test.places[r] < tested.null.cross.columns)
+        if factors is not None:
+            self.factors = arena.vector(factors, count)
+        if candidates is not None:
+            self.test.tried = tried_of(arena, candidates)
 
-    def __init__(self, candidates, Search search, z, covariance, Py_ssize_t dof, orthonormal,
-                 metric, bint graded):
-        self.arena, self.search, self.dof, self.graded = Arena(), search, dof, graded
-        self.tried = tried_of(self.arena, candidates)
-        cdef Py_ssize_t size = self.tried.coefficients.columns
-        self.z = self.arena.matrix(z, size, -1)
-        self.covariance = self.arena.matrix(covariance, size, size)
-        self.orthonormal = self.arena.matrix(orthonormal, -1, self.z.columns)
-        if metric is not None:
-            self.metric = self.arena.matrix(metric, len(orthonormal), len(orthonormal))
+    cdef int standardise(self) except -1 nogil:
+        """z in units of the noise. A distance's variance of the noise leaves out any signal."""
+        cdef Py_ssize_t i, r, place
+        cdef double rss, unexplained, dof, variance, left
+        self.noise = self.arena.empty(3, self.count)
+        self.test.z = self.arena.empty(self.tested.size, self.count)
+        self.test.deviations = self.arena.numbers(self.count)
+        self.test.count_sizes = self.arena.zeros(self.count)
+        for r in range(self.count):
+            place = self.test.places[r]
+            rss, unexplained = self.tested.null.rss[place], row(self.tested.figures, RSS)[place]
+            variance = self.of_null[place] + self.of_noise[place] * min(unexplained, rss)
+            dof, left = KNOWN, 1.0
+            if not self.is_stated:
+                dof = max(row(self.tested.figures, DOF)[place], 1.0)
+                left = max(unexplained / dof / (rss / self.tested.null.dof), DBL_EPSILON**2)
+            row(self.noise, OF_TEST)[r] = variance
+            row(self.noise, OF_DISTANCE)[r], row(self.noise, ITS_DOF)[r] = variance * left, dof
+            self.test.deviations[r] = sqrt(variance)
+            if self.factors != NULL:
+                self.test.count_sizes[r] = sqrt(variance / self.factors[r])
+            for i in range(self.tested.size):
+                row(self.test.z, i)[r] = row(self.tested.z, i)[place] / self.test.deviations[r]
+        return 0
 
     cdef int judge(self) except -1 nogil:
         """Each candidate's values ‖d z‖², and their own log p-values."""
         cdef Py_ssize_t i
-        cdef const Matrix *forms = self.tried.coefficients
-        cdef Matrix *squares = self.arena.copy(self.z)
+        cdef Judged *test = &self.test
+        cdef const Matrix *forms = test.tried.coefficients
+        cdef const Matrix *covariance = self.tested.covariance
+        cdef Matrix *squares = self.arena.copy(test.z)
         for i in range(squares.rows * squares.columns):
             squares.at[i] *= squares.at[i]
-        self.values = product(self.arena, forms, squares, NEITHER)
-        self.means = laws.means_of(self.arena, forms, self.covariance)
+        test.values = product(self.arena, forms, squares, NEITHER)
+        test.means = laws.means_of(self.arena, forms, covariance)
         if self.search is None:
-            self.zscores = printed_zscores(self.arena, forms, self.covariance, self.means,
-                                           self.values)
-            self.logs = self.arena.cleared(self.values.rows, self.values.columns)
+            self.zscores = printed_zscores(self.arena, forms, covariance, test.means, test.values)
+            test.logs = self.arena.cleared(test.values.rows, test.values.columns)
             return 0
-        self.weights = laws.weights_of(self.arena, forms, self.covariance)
-        if 0 < self.dof < self.weights.columns:
-            self.weights = self.arena.columns(self.weights, 0, self.dof)
-        self.search.start(self.covariance, self.weights)
-        self.zscores = zscores_of(self.arena, self.weights, self.means, self.values)
-        self.logs = log_tails_of(self.arena, self.weights, self.dof, self.values)
+        test.weights = laws.weights_of(self.arena, forms, covariance)
+        if 0 < test.dof < test.weights.columns:
+            test.weights = self.arena.columns(test.weights, 0, test.dof)
+        self.search.take(&test.tried)
+        self.search.start(covariance, test.weights)
+        self.zscores = zscores_of(self.arena, test.weights, test.means, test.values)
+        test.logs = log_tails_of(self.arena, test.weights, test.dof, test.values)
+        return 0
+
+    cdef int measure(self) except -1 nogil:
+        """The distance's moments, from the orthonormal scores in units of its noise."""
+        cdef Py_ssize_t i, r
+        cdef Matrix *z = self.arena.transposed(self.test.z)
+        cdef double scale
+        self.orthonormal = combined(self.arena, z, &self.tested.orthonormal)
+        for r in range(self.count):
+            scale = sqrt(row(self.noise, OF_TEST)[r] / row(self.noise, OF_DISTANCE)[r])
+            for i in range(self.orthonormal.columns):
+                row(self.orthonormal, r)[i] *= scale
+        self.moments = distance.moments_of(self.arena, self.arena.transposed(self.orthonormal),
+                                           self.tested.metric, self.tested.graded)
+        for r in range(self.count):  # The noise is itself estimated.
+            row(self.moments, SPREAD)[r] += (
+                row(self.moments, TRACE)[r] ** 2 / row(self.noise, ITS_DOF)[r]
+            )
+        return 0
+
+    cdef int measure_along(self, ResidualRows rows) except -1 nogil:
+        """A family's variance moves with its mean, so along a plain signal it is not the null's.
+
+        For that departure f, it is Σ f² e² / Σ f² over the pilot's smoothed residuals e.
+        """
+        cdef Py_ssize_t i, k, r
+        cdef Matrix *coordinates = rows.arena.empty(rows.count, self.orthonormal.columns)
+        for k in range(rows.count):
+            memcpy(row(coordinates, k), row(self.orthonormal, rows.responses[k]),
+                   coordinates.columns * sizeof(double))
+        cdef Matrix *functions = combined(rows.arena, self.tested.to_z, &self.tested.orthonormal)
+        cdef Matrix *departures = rows.at_rows(product(rows.arena, functions, coordinates, SECOND))
+        cdef Matrix *left = rows.smoothed(self.tested, &self.test)
+        cdef double length, variance
+        for k in range(rows.count):
+            r, length, variance = rows.responses[k], 0.0, 0.0
+            if not is_plain(self.moments, r):
+                continue
+            for i in range(left.columns):
+                length += row(departures, k)[i] ** 2
+                variance += (row(departures, k)[i] * row(left, k)[i]) ** 2
+            variance /= max(length, DBL_MIN) * row(self.noise, OF_DISTANCE)[r]
+            row(self.moments, ALONG)[r] = max(variance, 1.0)
+        return 0
+
+    cdef int raise_logs(self, const Matrix *logs, const Matrix *where) except -1 nogil:
+        """Raise the candidates' log p-values to these, where a matrix is not 0."""
+        cdef Py_ssize_t i
+        for i in range(logs.rows * logs.columns):
+            if where.at[i]:
+                self.test.logs.at[i] = max(self.test.logs.at[i], logs.at[i])
         return 0
 
     cdef int conclude(self) except -1 nogil:
-        self.verdict = verdict(self.arena, self.search, &self.tried, self.logs, self.zscores,
-                               self.values, self.means, -1)
-        self.moments = distance.moments_of(self.arena, self.orthonormal, self.metric, self.graded)
+        self.verdict = verdict(self.arena, self.search, &self.test.tried, self.test.logs,
+                               self.zscores, self.test.values, self.test.means, -1)
         return 0
 
-    cdef bint any_below(self, double log_p) noexcept nogil:
-        cdef Py_ssize_t i
-        for i in range(self.logs.rows * self.logs.columns):
-            if self.logs.at[i] < log_p:
-                return True
-        return False
+    cdef bint complete(self, ResidualRows rows) except -1 nogil:
+        """From the null's sums on, as far as the pilot's `rows` allow. Return whether it is done.
 
-    def run(self, double doubted):
-        """Return the `figures`; or None, if a candidate's log p-value is below `doubted`."""
-        with nogil:
+        Once the guard has had what it lacked, a second call goes on from there.
+        """
+        cdef Py_ssize_t r
+        if self.verdict != NULL:
+            return True
+        if self.test.z == NULL:
+            self.tested.find()
+            if self.test.tried.coefficients == NULL:
+                self.test.tried = self.tested.scan
+            require_tried(self.tested, &self.test.tried)
+            self.standardise()
             self.judge()
-            if self.search is None or not self.any_below(doubted):
-                self.conclude()
-        return None if self.verdict == NULL else self.figures()
+            self.guard.start(&self.test)
+            if self.tested.measured:
+                self.measure()
+        if rows is not None:
+            rows.require_of(self.tested, &self.test)
+            for r in range(self.count if self.moments != NULL and self.factors != NULL else 0):
+                if is_plain(self.moments, r):
+                    self.measure_along(rows)
+                    break
+        if not self.guard.run(rows):
+            return False
+        cdef Matrix *shrunk
+        if self.search is not None:
+            shrunk = self.guard.shrunk()
+            self.raise_logs(log_tails_of(self.arena, self.test.weights, self.test.dof, shrunk),
+                            shrunk)
+        self.conclude()
+        return True
 
-    def doubts(self):
-        """Return the law's weights and the candidates' log p-values, once `run` has stopped."""
-        require(self.weights != NULL)
-        return exported(self.weights), exported(self.logs)
-
-    def finish(self, log_pvalues):
-        """Return the `figures`, with these for the candidates' own."""
-        require(self.logs != NULL)
-        self.logs = self.arena.matrix(log_pvalues, self.logs.rows, self.logs.columns)
+    def run(self, ResidualRows rows):
+        """Return what `complete` does."""
+        cdef bint is_done
         with nogil:
-            self.conclude()
-        return self.figures()
+            is_done = self.complete(rows)
+        return is_done
 
-    cdef object figures(self):
-        """The candidates' log p-values and z-scores, the verdict and the distance's moments."""
-        return (exported(self.logs), exported(self.zscores), exported(self.verdict),
-                exported(self.moments))
+    @property
+    def is_done(self):
+        return self.verdict != NULL
+
+    def plain_signals(self):
+        """Return the responses that `find_along` is for, if the test has had no rows."""
+        if self.moments == NULL or self.factors == NULL:
+            return np.empty(0, np.intp)
+        return np.flatnonzero([is_plain(self.moments, r) for r in range(self.count)])
+
+    def find_along(self, ResidualRows rows not None):
+        """Take the step `measure_along`."""
+        require(self.moments != NULL)
+        rows.require_of(self.tested, &self.test)
+        with nogil:
+            self.measure_along(rows)
+
+    def doubt(self, log_pvalues):
+        """Raise the candidates' log p-values to these, once the test is done."""
+        require(self.verdict != NULL)
+        cdef Matrix *logs = self.arena.matrix(log_pvalues, self.test.logs.rows, self.count)
+        with nogil:
+            self.raise_logs(logs, self.test.logs)
+            self.conclude()
+
+    def figures(self):
+        """Return the candidates' log p-values and z-scores, the verdict, the distance's moments if
+        it is measured, and the noise."""
+        require(self.verdict != NULL)
+        return (exported(self.test.logs), exported(self.zscores), exported(self.verdict),
+                None if self.moments == NULL else exported(self.moments), exported(self.noise))
 
 
 def log_tails(weights, Py_ssize_t dof, values):

@@ -1,5 +1,7 @@
 from typing import Any
 
+from rpkrr._ext.guard import ResidualRows
+from rpkrr._ext.independent import PlainTest
 from rpkrr._runtime.types import Array
 
 class RowTest:
@@ -7,6 +9,8 @@ class RowTest:
     def run(
         self,
         may_keep_family: bool,
+        plain: PlainTest | None,
+        plain_rows: ResidualRows | None,
         most_paired: float,
         gate: float,
         wald_weight: float,

@@ -10,6 +10,7 @@ from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
 from rpkrr._ext cimport distance, events, laws, sandwich
+from rpkrr._ext.alternative cimport Combination, Smoothed, Tested, combined, require_tried
 from rpkrr._ext.dense cimport (
     FIRST,
     NEITHER,
@@ -27,31 +28,15 @@ from rpkrr._ext.dense cimport (
     squares_times,
 )
 from rpkrr._ext.events cimport Noise
+from rpkrr._ext.guard cimport ResidualRows
 from rpkrr._ext.held_rows cimport HeldRows
+from rpkrr._ext.independent cimport PlainTest
 from rpkrr._ext.laws cimport Law
 from rpkrr._ext.sandwich cimport Scores, Steadier, Terms
 from rpkrr._ext.search cimport Search, Tried, tried_of, verdict
 
 #: A leverage within this of 1 is 1 but for rounding: the fit is exact there.
 cdef double ROUNDING = 1e-7
-
-
-cdef struct Combination:
-    # As `Combination` of alternative.py: `size` functions, from the scores `start` to `stop`.
-    Py_ssize_t start
-    Py_ssize_t stop
-    Py_ssize_t size
-    const Matrix *matrix
-
-
-cdef Combination combination_of(Arena arena, own, Py_ssize_t scores) except *:
-    cdef Combination found = Combination(own.block.start, own.block.stop, 0, NULL)
-    require(0 <= found.start <= found.stop <= scores)
-    found.size = found.stop - found.start
-    if own.matrix is not None:
-        found.matrix = arena.matrix(own.matrix, found.size, -1)
-        found.size = found.matrix.columns
-    return found
 
 
 cdef class RowTest:
@@ -75,18 +60,17 @@ cdef class RowTest:
     cdef Matrix *inverse
     cdef Matrix *lost
     cdef Matrix *mixed
-    # The candidates, the smooth and the distance, as `Problem` there.
-    cdef Matrix *to_z
+    # The response at this place, in its `unit`, and the rest of `Problem` there.
+    cdef Tested tested
+    cdef Py_ssize_t response
+    cdef double unit, share_seen
+    cdef bint is_steadied
     cdef Tried tried
     cdef Search search
-    cdef int64_t favoured
-    cdef double share_seen
-    cdef Combination in_smooth, in_distance
-    cdef double *coordinates
-    cdef double *shrinkage
-    cdef double *bias
-    cdef Matrix *orthonormal
-    cdef bint graded
+    # What `tested` has found of it.
+    cdef Matrix *to_z
+    cdef Smoothed *ridge
+    cdef Matrix *to_curved
     # What is found: the rows' functions in z and in the smooth, and their noise.
     cdef Matrix *functions
     cdef Matrix *curved
@@ -105,7 +89,12 @@ cdef class RowTest:
     def __init__(self, rows, leverage, problem):
         self.arena, self.design = Arena(), <HeldRows?>rows.design
         self.count = self.design.count
-        self.take_problem(problem)
+        self.tested, self.response = <Tested?>problem.tested, problem.response
+        self.unit = problem.unit
+        self.share_seen, self.is_steadied = problem.share_seen, problem.is_steadied
+        self.search = problem.search
+        if problem.tried is not None:
+            self.tried = tried_of(self.arena, problem.tried)
         self.take_rows(rows)
         self.leverage = self.arena.vector(leverage.of_fit.copy(), self.count)
         self.of_residuals = self.arena.vector(leverage.of_residuals.copy(), self.count)
@@ -126,7 +115,7 @@ cdef class RowTest:
         if rows.plain_sizes is not None:
             self.plain_sizes = arena.vector(rows.plain_sizes, count)
         if rows.squared_scores is not None:
-            i = self.to_z.columns if self.are_of_z else self.design.width
+            i = self.tested.size if self.are_of_z else self.design.width
             self.squared_scores = arena.matrix(rows.squared_scores, i, i)
         self.factors, self.level_count = len(rows.levels), len(rows.level_weights)
         self.levels = arena.integers(rows.levels.ravel(), self.factors * count)
@@ -135,32 +124,24 @@ cdef class RowTest:
             require(0 <= self.levels[i] < self.level_count)
         return 0
 
-    cdef int take_problem(self, problem) except -1:
-        cdef Arena arena = self.arena
-        self.to_z = arena.matrix(problem.to_z, self.design.width, -1)
-        cdef Py_ssize_t j, size = self.to_z.columns, kernels = len(problem.ends) - 1
-        self.tried = tried_of(arena, problem.tried)
+    cdef int take_scores(self) except -1 nogil:
+        """The response's z and its smooth, and the candidates if none were given."""
+        cdef Py_ssize_t j, size = self.tested.size, kernels = self.tested.count * self.is_steadied
+        self.to_z = self.tested.to_z
+        require(self.to_z.rows == self.design.width)
+        self.ridge = self.tested.smoothed(self.arena, self.response, self.unit)
+        if self.tried.coefficients == NULL:
+            self.tried = self.tested.scan
+        require_tried(self.tested, &self.tried)
         self.coefficients = <Matrix *>self.tried.coefficients
-        require(self.coefficients.columns == size)
-        self.scores = Scores(arena.vector(problem.z.copy(), size), NULL, kernels,
-                             arena.integers(problem.ends, kernels + 1))
+        cdef int64_t *ends = <int64_t *>self.arena.take((kernels + 1) * sizeof(int64_t))
+        ends[0] = 0
         for j in range(kernels):
-            require(0 <= self.scores.ends[j] <= self.scores.ends[j + 1] <= size)
-        self.search, self.favoured = problem.search, problem.favoured
-        self.share_seen, self.graded = problem.share_seen, problem.graded
-        self.in_smooth = combination_of(arena, problem.in_smooth, size)
-        self.coordinates = arena.vector(problem.coordinates, self.in_smooth.size)
-        self.shrinkage = arena.vector(problem.shrinkage, self.in_smooth.size)
-        self.bias = arena.vector(problem.bias, self.in_smooth.size)
-        if problem.in_distance is not None:
-            self.in_distance = combination_of(arena, problem.in_distance, size)
-            self.orthonormal = arena.matrix(problem.orthonormal, self.in_distance.size, 1)
+            ends[j + 1] = self.tested.components[j].stop
+        self.scores = Scores(self.arena.numbers(size), NULL, kernels, ends)
+        for j in range(size):
+            self.scores.z[j] = row(self.tested.z, j)[self.response] / self.unit
         return 0
-
-    cdef Matrix *combined(self, const Matrix *matrix, const Combination *own) except NULL nogil:
-        """From a column for each score to a column for each of some combinations."""
-        cdef Matrix *some = self.arena.columns(matrix, own.start, own.stop)
-        return some if own.matrix == NULL else product(self.arena, some, own.matrix, NEITHER)
 
     cdef Matrix *at_rows(self, const Matrix *to_z, const Matrix *in_z) except NULL nogil:
         """The weighted rows of X @ to_z @ in_zᵀ."""
@@ -169,10 +150,11 @@ cdef class RowTest:
     cdef int smooth(self) except -1 nogil:
         """What the smooth leaves of the residuals, and the shape of that noise."""
         cdef Py_ssize_t i, j
-        cdef Matrix *coef = self.arena.empty(1, self.in_smooth.size)
+        cdef Matrix *coef = self.arena.empty(1, self.ridge.functions.size)
         for j in range(coef.columns):
-            coef.at[j] = self.shrinkage[j] * self.coordinates[j]
-        cdef double *left = self.at_rows(self.combined(self.to_z, &self.in_smooth), coef).at
+            coef.at[j] = self.ridge.shrinkage[j] * self.ridge.coordinates[j]
+        self.to_curved = combined(self.arena, self.to_z, &self.ridge.functions)
+        cdef double *left = self.at_rows(self.to_curved, coef).at
         self.smoothed = self.arena.numbers(self.count)
         for i in range(self.count):
             self.smoothed[i] = self.residuals[i] - left[i] * self.inflation[i]
@@ -232,13 +214,13 @@ cdef class RowTest:
         """The smooth's residuals over 1 − h: those of the fits that each leave one row out."""
         cdef Py_ssize_t i
         cdef Matrix *functions = self.functions
-        cdef Matrix *shrinkage = self.arena.over(self.shrinkage, 1, self.in_smooth.size)
-        if self.in_smooth.matrix == NULL:
+        cdef Matrix *shrinkage = self.arena.over(self.ridge.shrinkage, 1, self.ridge.functions.size)
+        if self.ridge.functions.matrix == NULL:
             shrinkage = self.arena.cleared(1, functions.columns)
-            memcpy(shrinkage.at + self.in_smooth.start, self.shrinkage,
-                   self.in_smooth.size * sizeof(double))
+            memcpy(shrinkage.at + self.ridge.functions.start, self.ridge.shrinkage,
+                   self.ridge.functions.size * sizeof(double))
         else:
-            functions = self.combined(functions, &self.in_smooth)
+            functions = combined(self.arena, functions, &self.ridge.functions)
         cdef double *factors = squares_times(self.arena, functions, shrinkage).at
         cdef double leverage
         for i in range(self.count):
@@ -377,11 +359,10 @@ cdef class RowTest:
 
     cdef double wald(self, const double *jackknife, double least_variance) except? 1e300 nogil:
         """The t tests of the smooth's coordinates, with the jackknife's variances."""
-        cdef Py_ssize_t i, j, size = self.in_smooth.size
+        cdef Py_ssize_t i, j, size = self.ridge.functions.size
         # The rows' functions in z have been steadied, and are needed no more.
         self.arena.release(self.functions.at)
-        self.curved = self.design.times(self.arena, self.combined(self.to_z, &self.in_smooth),
-                                        self.root)
+        self.curved = self.design.times(self.arena, self.to_curved, self.root)
         cdef double *variances = self.arena.zeros(size)
         cdef double *held = self.arena.zeros(size)
         cdef double left_out, own, square
@@ -394,30 +375,32 @@ cdef class RowTest:
                 held[j] += own * square
         cdef Matrix *of_all
         if self.squared_scores != NULL:  # A wild row that the sample lacks stays in the variance.
-            of_all = self.arena.corner(self.squared_scores, self.in_smooth.start,
-                                       self.in_smooth.stop)
-            if self.in_smooth.matrix != NULL:
-                of_all = congruent(self.arena, of_all, self.in_smooth.matrix)
+            of_all = self.arena.corner(self.squared_scores, self.ridge.functions.start,
+                                       self.ridge.functions.stop)
+            if self.ridge.functions.matrix != NULL:
+                of_all = congruent(self.arena, of_all, self.ridge.functions.matrix)
             for j in range(size):
                 variances[j] += max(row(of_all, j)[j] - held[j], 0.0)
-        cdef Matrix *smooth = self.arena.over(self.coordinates, size, 1)
+        cdef Matrix *smooth = self.arena.over(self.ridge.coordinates, size, 1)
         cdef Matrix *fitted = product(self.arena, self.curved, smooth, NEITHER)
         cdef double *lacking = events.lacking(self.arena, &self.noise, self.curved, True, fitted)
         cdef double *t_squares = self.arena.numbers(size)
         for j in range(size):
-            square = self.share_seen * self.coordinates[j] ** 2
-            t_squares[j] = square / max(variances[j] + self.bias[j] + lacking[j], least_variance)
+            square = self.share_seen * self.ridge.coordinates[j] ** 2
+            variances[j] += self.ridge.bias[j] + lacking[j]
+            t_squares[j] = square / max(variances[j], least_variance)
         cdef Terms terms = Terms(self.curved, self.residuals, self.noise.counts, 1.0)
         return sandwich.wald_log_pvalue(self.arena, t_squares, &terms, self.skew)
 
     cdef Matrix *searched(self) except NULL nogil:
         cdef Py_ssize_t count = self.coefficients.rows
         if self.search is not None:
+            self.search.take(&self.tried)
             self.search.start(self.scores.covariance, self.law.weights)
         return verdict(self.arena, self.search, &self.tried,
                        self.arena.over(self.log_pvalues, count, 1),
                        self.arena.over(self.zscores, count, 1),
-                       self.arena.over(self.values, count, 1), self.law.means, self.favoured)
+                       self.arena.over(self.values, count, 1), self.law.means, self.ridge.favoured)
 
     cdef bint is_strong(self, double gate) noexcept nogil:
         cdef Py_ssize_t j
@@ -426,14 +409,28 @@ cdef class RowTest:
                 return True
         return False
 
-    def run(self, bint may_keep_family, double most_paired, double gate, double wald_weight,
-            double enough, double least_variance):
-        """Return None if the family's variance stands. Else return the candidates' log p-values and
-        z-scores, the verdict, and the distance's moments if they are wanted."""
+    cdef Matrix *measure(self, const double *jackknife) except NULL nogil:
+        """The distance's moments. z must not have been steadied."""
+        cdef const Combination *own = &self.tested.orthonormal
+        cdef Matrix *z = self.arena.over(self.scores.z, 1, self.tested.size)
+        z = combined(self.arena, z, own)
+        return distance.moments_of(self.arena, self.arena.over(z.at, own.size, 1),
+                                   self.meat(own, jackknife), self.tested.graded)
+
+    def run(self, bint may_keep_family, PlainTest plain, ResidualRows plain_rows,
+            double most_paired, double gate, double wald_weight, double enough,
+            double least_variance):
+        """Return the candidates' log p-values and z-scores, the verdict, and the distance's moments
+        if it is measured.
+
+        Return None if the family's variance stands. Any `plain` test has then been run on its rows.
+        """
         cdef double *jackknife = NULL
         cdef Matrix *moments = NULL
         cdef Matrix *found = NULL
         with nogil:
+            self.tested.find()
+            self.take_scores()
             self.smooth()
             self.functions = self.design.times(self.arena, self.to_z, self.root)
             if not (may_keep_family and self.family_stands()):
@@ -441,15 +438,16 @@ cdef class RowTest:
                     self.squared_scores = congruent(self.arena, self.squared_scores, self.to_z)
                 self.lose_leverage()
                 jackknife = self.jackknife()
-                if self.orthonormal != NULL:
-                    moments = distance.moments_of(self.arena, self.orthonormal,
-                                                  self.meat(&self.in_distance, jackknife),
-                                                  self.graded)
+                if self.tested.measured:
+                    moments = self.measure(jackknife)
                 self.score_test(most_paired)
                 found = self.searched()
                 if self.search is not None and found.at[0] >= enough and self.is_strong(gate):
-                    found.at[0] = min(found.at[0],
-                                      self.wald(jackknife, least_variance) - log(wald_weight))
+                    # The smooth was chosen by y from among all the ridges.
+                    found.at[0] = min(found.at[0], self.wald(jackknife, least_variance)
+                                      - log(wald_weight / self.tested.ridges))
+            elif plain is not None:
+                plain.complete(plain_rows)
         if found == NULL:
             return None
         cdef Py_ssize_t count = self.coefficients.rows

@@ -27,6 +27,8 @@ cdef class Search:
     # log τ in each window, or NaN until it is needed.
     cdef double log_tries[WINDOWS]
 
+    cdef int take(self, const Tried *searched) except -1 nogil
+    cdef double unadjusted(self, double log_p) except? 1e300 nogil
     cdef int start(self, const Matrix *covariance, const Matrix *weights) except -1 nogil
     cdef bint costs(self) noexcept nogil
     cdef int simulate(self, const bint *wanted, double low, double high, double tilt_level,

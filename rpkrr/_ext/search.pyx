@@ -102,20 +102,14 @@ cdef class Search:
     """
 
     def __init__(self, candidates, Py_ssize_t dof=0, selection=None):
-        cdef Py_ssize_t k
+        """Without `candidates`, it will take those of the test that it serves."""
         overlap.keep_normals()
         self.arena, self.dof = Arena(), dof
-        self.coefficients = self.arena.matrix(candidates.coefficients, -1, -1)
+        if candidates is None:
+            return
+        cdef Tried searched = tried_of(self.arena, candidates)
+        self.take(&searched)
         cdef Py_ssize_t count = self.coefficients.rows
-        cdef const double *priors = self.arena.vector(candidates.priors, count)
-        cdef double largest = max([priors[k] for k in range(count)])
-        self.priors, self.log_largest_prior = self.arena.numbers(count), log(largest)
-        self.bonferroni = 0.0
-        for k in range(count):
-            self.priors[k] = priors[k] / largest
-            self.bonferroni += self.priors[k]
-        for k in range(WINDOWS):
-            self.log_tries[k] = NAN if k < WINDOWS - 1 else log(self.bonferroni)
         if selection is not None:
             self.selection = <Selection *>self.arena.take(sizeof(Selection))
             self.selection[0] = Selection(
@@ -124,11 +118,29 @@ cdef class Search:
                 NAN if selection.rest is None else selection.rest,
             )
 
+    cdef int take(self, const Tried *searched) except -1 nogil:
+        """Take the candidates, once."""
+        if self.coefficients != NULL:
+            return 0
+        cdef Py_ssize_t k, count = searched.coefficients.rows
+        cdef double largest = 0.0
+        self.coefficients = self.arena.copy(searched.coefficients)
+        for k in range(count):
+            largest = max(largest, searched.priors[k])
+        self.priors, self.log_largest_prior = self.arena.numbers(count), log(largest)
+        self.bonferroni = 0.0
+        for k in range(count):
+            self.priors[k] = searched.priors[k] / largest
+            self.bonferroni += self.priors[k]
+        for k in range(WINDOWS):
+            self.log_tries[k] = NAN if k < WINDOWS - 1 else log(self.bonferroni)
+        return 0
+
     cdef int start(self, const Matrix *covariance, const Matrix *weights) except -1 nogil:
         """Take the scores' covariance, once. The `weights` are of the forms that are tried."""
         if self.covariance != NULL:
             return 0
-        require(covariance.rows == self.coefficients.columns)
+        require(self.coefficients != NULL and covariance.rows == self.coefficients.columns)
         self.covariance = self.arena.copy(covariance)
         if weights == NULL or self.selection != NULL:
             weights = laws.weights_of(self.arena, self.coefficients, covariance)
@@ -215,8 +227,20 @@ cdef class Search:
                 log_p[i] = sidak(log_p[i], self.log_tries_at(log_p[i]))
         return 0
 
+    cdef double unadjusted(self, double log_p) except? 1e300 nogil:
+        """What is adjusted to this log p-value. τ changes slowly, so two steps suffice."""
+        cdef double found = log_p
+        require(self.covariance != NULL)
+        if self.costs():
+            found -= log(self.bonferroni)
+            for _ in range(2):
+                self.estimate(&found, 1)
+                found = sidak(log_p, -self.log_tries_at(found))
+        return found - self.log_largest_prior
+
     def under(self, covariance, weights=None):
         """Return this search, once it has the scores' covariance."""
+        require(self.coefficients != NULL)
         cdef Py_ssize_t size = self.coefficients.columns
         self.start(self.arena.matrix(covariance, size, size),
                    NULL if weights is None else self.arena.matrix(weights, -1, -1))
@@ -231,16 +255,10 @@ cdef class Search:
         return exported_vector(found, count)
 
     def inverse(self, double log_p):
-        """Return what is adjusted to this log p-value. τ changes slowly, so two steps suffice."""
-        cdef double found = log_p
-        require(self.covariance != NULL)
+        """Return what is `unadjusted`."""
         with nogil:
-            if self.costs():
-                found -= log(self.bonferroni)
-                for _ in range(2):
-                    self.estimate(&found, 1)
-                    found = sidak(log_p, -self.log_tries_at(found))
-        return found - self.log_largest_prior
+            log_p = self.unadjusted(log_p)
+        return log_p
 
 
 cdef Tried tried_of(Arena arena, candidates) except *:
@@ -302,6 +320,7 @@ def verdict_of(Search search, law, log_pvalues, zscores, values, int64_t favoure
     cdef double *means = arena.vector(law.means, count)
     cdef Matrix *found
     if search is not None:
+        search.take(&tried)
         search.under(law.covariance, law.weights)
     with nogil:
         found = verdict(arena, search, &tried, logs, deviates, own, means, favoured)

@@ -11,3 +11,5 @@ cdef double form_tail(double t, const double *w, Py_ssize_t n, double dof, bint 
 cdef Py_ssize_t leading_positive(const double *w, Py_ssize_t n) noexcept nogil
 cdef Saddlepoint saddlepoint_at(double log_p, const double *w, Py_ssize_t n,
                                 double dof) noexcept nogil
+cdef double quantile(double log_p, const double *weights, Py_ssize_t n, double dof,
+                     double *work) except? -1.0 nogil

@@ -82,38 +82,43 @@ cdef double guess(double log_p, double mean, double square) noexcept nogil:
     return mean * max(1.0 - spread * spread + normal * spread, 0.05) ** 3
 
 
-def form_quantile(double log_p, const double[::1] weights, double dof):
-    """Return the t that is exceeded with probability e^log_p, within 0.2%, and its tilt."""
-    cdef double[::1] work = np.empty(6 * weights.shape[0] + 10)
-    cdef double top = 0.0, mean = 0.0, square = 0.0, tilt = 0.0, t = 0.0, miss = 0.0
+cdef double quantile(double log_p, const double *weights, Py_ssize_t n, double dof,
+                     double *work) except? -1.0 nogil:
+    """The t that is exceeded with probability e^log_p, within 0.2%. work is `form_tail`'s."""
+    cdef double top = 0.0, mean = 0.0, square = 0.0, t = 0.0, miss = 0.0
     cdef double v, low = -200.0, high = 200.0, last_v = 0.0, last_miss = 0.0, slope = 1.0
     cdef Py_ssize_t j
-    with nogil:
-        for j in range(weights.shape[0]):
-            top = max(top, weights[j])
-            mean += weights[j]
-            square += weights[j] * weights[j]
-        # Secant steps on log(-log p) against log t, or against the logit of t / top.
-        v = log(guess(log_p, mean, square) / (top * max(dof, 1.0)))
-        slope = 0.05 / log(guess(log_p * exp(0.05), mean, square) / guess(log_p, mean, square))
-        for j in range(100):
-            t = top / (1.0 + exp(-v)) if dof else top * exp(v)
-            miss = form_tail(t, &weights[0], weights.shape[0], dof, False, &work[0], &tilt)
-            miss = log(miss / log_p)
-            if isnan(miss) or fabs(miss * log_p) < 2e-3 or high - low < 1e-13:
-                break
-            if miss > 0.0:
-                high = v
-            else:
-                low = v
-            if j and isfinite(miss) and isfinite(last_miss):
-                slope = (miss - last_miss) / (v - last_v)
-            last_v, last_miss = v, miss
-            v -= max(-4.0, min(4.0, miss / slope))
-            if not low < v < high:
-                v = 0.5 * (low + high)
+    for j in range(n):
+        top = max(top, weights[j])
+        mean += weights[j]
+        square += weights[j] * weights[j]
+    # Secant steps on log(-log p) against log t, or against the logit of t / top.
+    v = log(guess(log_p, mean, square) / (top * max(dof, 1.0)))
+    slope = 0.05 / log(guess(log_p * exp(0.05), mean, square) / guess(log_p, mean, square))
+    for j in range(100):
+        t = top / (1.0 + exp(-v)) if dof else top * exp(v)
+        miss = form_tail(t, weights, n, dof, False, work, NULL)
+        miss = log(miss / log_p)
+        if isnan(miss) or fabs(miss * log_p) < 2e-3 or high - low < 1e-13:
+            break
+        if miss > 0.0:
+            high = v
+        else:
+            low = v
+        if j and isfinite(miss) and isfinite(last_miss):
+            slope = (miss - last_miss) / (v - last_v)
+        last_v, last_miss = v, miss
+        v -= max(-4.0, min(4.0, miss / slope))
+        if not low < v < high:
+            v = 0.5 * (low + high)
     checked(miss)
-    return t, tilt
+    return t
+
+
+def form_quantile(double log_p, const double[::1] weights, double dof):
+    """Return the `quantile` of a form with these positive weights."""
+    cdef double[::1] work = np.empty(6 * weights.shape[0] + 10)
+    return quantile(log_p, &weights[0], weights.shape[0], dof, &work[0])
 
 
 def form_log_tails(const double[:, ::1] t not None, const double[:, ::1] weights not None,

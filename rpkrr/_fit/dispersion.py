@@ -1,5 +1,7 @@
 """How much the noise varies: a family's dispersion φ."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from rpkrr._fit.working_model import Regression, WorkingModel
@@ -41,12 +43,19 @@ async def fletcher(regression: Regression, residuals: Residuals, pearson: Array)
     return pearson / np.maximum(1 + total / max(survey.n - certain, 1), 0.1)
 
 
-async def of_scores(null: Regression, unexplained: Array) -> tuple[Array, int]:
-    """The dispersion by which a test judges each response's scores, and its dof; 0 if it is known.
+class Dispersion(NamedTuple):
+    """That by which a test judges each response's scores, on `dof` degrees of freedom or known.
 
-    `unexplained` is the part of each one's squares that a smooth leaves.
+    It is `of_null`, plus `of_noise` times the part of the null's squares that a smooth leaves.
     """
-    working, fit, ones = null.working, null.fit, np.ones(len(unexplained))
+
+    of_null: Array
+    of_noise: Array
+    dof: int
+
+
+async def of_scores(null: Regression) -> Dispersion:
+    working, fit, ones = null.working, null.fit, np.ones(len(null.responses))
     outcome, problem = working.outcome, working.problem
     # A conditional likelihood has that in its weights already.
     is_plain = outcome.family.bounded and not getattr(working.residuals, "posterior", None)
@@ -55,16 +64,17 @@ async def of_scores(null: Regression, unexplained: Array) -> tuple[Array, int]:
         more_trials = rows * (outcome.mean_weight - 1) * outcome.may_be_trials
         free = fit.n + more_trials - problem.spent - problem.to_fixed.shape[1]
         inflation = max((1 - _SLIGHT_SHARE) * (rows + more_trials) / free, 1.0)
-        return ones * working.variance * inflation, 0
+        return Dispersion(ones * working.variance * inflation, 0 * ones, 0)
     if working.variance is not None:
-        return ones * working.variance, 0
+        return Dispersion(ones * working.variance, 0 * ones, 0)
     if taken_as_one(working, fit.dof):
         warn(
             f"the null model leaves {fit.dof} degrees of freedom, too few to estimate the "
             "dispersion, so the test takes it as 1; give noise_var if it is greater"
         )
-        return ones, 0
-    return await _weighted_pearson(null, unexplained), fit.dof
+        return Dispersion(ones, 0 * ones, 0)
+    ratio = ones if outcome.family.linear else await _weighted_over_plain(null)
+    return Dispersion(fit.rss / fit.dof, (ratio - 1) / fit.dof, fit.dof)
 
 
 def are_whole(working: WorkingModel) -> bool:
@@ -79,21 +89,18 @@ def taken_as_one(working: WorkingModel, dof: float) -> bool:
     return working.outcome.family.distribution.counts and dof < _FEW_DOF and are_whole(working)
 
 
-async def _weighted_pearson(null: Regression, unexplained: Array) -> Array:
-    """A score weighs each row by its working weight, and so does this estimate.
+async def _weighted_over_plain(null: Regression) -> Array:
+    """A score weighs each row by its working weight. So does this estimate, over Pearson's own.
 
     For Poisson counts it is Σ (y − μ)² / Σ μ. Only the unexplained squares are weighed anew, since
     the test's law needs the signal's squares in the total.
     """
     fit, residuals, survey = null.fit, null.residuals, null.survey
-    if residuals.family.linear:
-        return fit.rss / fit.dof
     weights = null.pilot.read(residuals.select(np.arange(1)))[0] ** 2
     if weights.min() == weights.max():
-        return fit.rss / fit.dof
+        return np.ones(residuals.count)
     live = 1 - null.working.sums.certain / fit.n
     cap = float(np.quantile(weights, 1 - live * (1 - _CAP_QUANTILE)))
     is_sparse = survey.has_sparse_y and residuals.scales_y
     squares, weight = await sums_of(survey, PearsonSquares(residuals, cap, is_sparse))
-    ratio = (squares / weight) / (fit.rss / (live * fit.n))
-    return (fit.rss + (ratio - 1) * np.minimum(unexplained, fit.rss)) / fit.dof
+    return np.asarray((squares / weight) / (fit.rss / (live * fit.n)))

@@ -1,7 +1,8 @@
 """The tested terms, set against a fitted null model. `_ext/alternative.pyx` does the algebra."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,13 @@ from rpkrr._fit.spectrum import Beside, Kernel, Spectrum
 from rpkrr._fit.working_model import Regression
 from rpkrr._laws.candidates import Candidates
 from rpkrr._runtime.caching import cached_property
+from rpkrr._runtime.errors import UninformativeError
 from rpkrr._runtime.types import Array
 from rpkrr._terms.terms import Component, Curve, Term
+
+
+class NothingLeftError(UninformativeError):
+    """The null model holds all of the tested term."""
 
 
 def explained_share(before: Array, after: Array) -> Array:
@@ -47,18 +53,6 @@ class Combination(NamedTuple):
         return own if self.matrix is None else own @ self.matrix
 
 
-class Smoother(NamedTuple):
-    """A component's `ridge` of the null's residuals, by REML.
-
-    Its `functions` of unit length are `Ridge.to_curved`. A coordinate that the null's curves all
-    but hold has little noise, and is mostly their `bias`, whose square is given under unit noise.
-    """
-
-    ridge: Ridge
-    functions: Combination
-    bias: Array
-
-
 @dataclass(frozen=True)
 class Smooth:
     """X @ `coef` is a smooth of a regression's residuals, which leaves the squares `rss` on `dof`.
@@ -77,49 +71,44 @@ class Smooth:
         return Smooth(self.coef[:, which], self.rss[which], self.dof[which], self.saturation[which])
 
 
+def nothing_left(term: Term) -> NothingLeftError:
+    return NothingLeftError(
+        "x",
+        f"nothing is left to test: the null model already fits every function of {term.name} in "
+        "the sketch (it has too few distinct values, or the sketch is too small)",
+    )
+
+
 @dataclass(frozen=True)
 class Alternative:
-    """The `components` of the tested terms, with their `spectra`, `scores` and the `scan` over λ.
+    """The `components` of the tested terms, whose `kernels` stand `beside` a null.
 
-    Each that the null leaves anything has one of the `smoothers`. For each response, the `smooth`
-    is that of the `likeliest` component. What it leaves shows the noise, with or without a signal.
-    The components are `graded` if they are of one curve, so that its functions grow ever rougher.
+    A compiled test finds all that it needs of them in `tested`. What Python asks for is copied from
+    there, and is found first if no test has run. Either raises a `NothingLeftError` if the null
+    leaves nothing of the first term.
 
-    If the distance is to be measured, the `whitened` functions are a basis of what the null leaves
-    of all the tested terms. An error model may stop at a log p-value below `enough`.
+    The paper smooths the null's residuals with each kernel as it is. If it is `projected`, the null
+    model is first taken out of it, as variance component score tests do. The components are
+    `graded` if they are of one curve, so that its functions grow ever rougher.
     """
 
     null: Regression
     components: list[Component]
+    kernels: list[Kernel]
+    beside: Beside
+    tested: Tested
     projected: bool
-    spectra: list[Spectrum]
-    scores: Scores
-    scan: Candidates
-    smoothers: dict[int, Smoother]
-    smooth: Smooth
-    likeliest: Array
     graded: bool
-    whitened: Combination | None
-    enough: float
+    measured: bool
 
     @classmethod
     def of(
-        cls,
-        null: Regression,
-        tested: Sequence[Term],
-        projected: bool,
-        measured: bool,
-        enough: float,
-    ) -> "Alternative | None":
-        """There is none if the null leaves nothing of the first term.
-
-        The paper smooths the null's residuals with each kernel as it is. If it is `projected`, the
-        null model is first taken out of it, as variance component score tests do.
-        """
+        cls, null: Regression, terms: Sequence[Term], projected: bool, measured: bool = False
+    ) -> "Alternative":
         null.require_dof()
         components, kernels, columns, start = [], [], {}, 0
         starts: dict[Term, int] = {}
-        for term in tested:
+        for term in terms:
             components += term.components
         for one in components:
             if one.term not in starts:
@@ -129,69 +118,19 @@ class Alternative:
             kernels.append(Kernel.of(one.term, one.features, *place, projected or one.classical))
         beside = Beside.of(null, list(columns.values()))
         graded = len(starts) == 1 and isinstance(components[0].term, Curve)
-        variance = null.working.variance or 0.0
-        found = Tested(beside, kernels, components).run(variance, measured and not graded)
-        if found is None:
-            return None
-        each, scores, scan, smooth, likeliest, to_orthonormal = found
-        scores, spectra, smoothers = Scores(*scores), [], {}
-        for j, (spectrum, ridge, to_unit, bias) in enumerate(each):
-            spectra.append(Spectrum.of(spectrum, beside, kernels[j]))
-            if ridge is not None:
-                functions = Combination(scores.blocks[j], to_unit)
-                smoothers[j] = Smoother(Ridge.of(ridge, spectra[j], null.fit), functions, bias)
-        whitened = smoothers[0].functions
-        if to_orthonormal is not None:
-            whitened = Combination(slice(0, len(scores.z)), to_orthonormal)
-        return cls(
-            null=null,
-            components=components,
-            projected=projected,
-            spectra=spectra,
-            scores=scores,
-            scan=Candidates(*scan),
-            smoothers=smoothers,
-            smooth=Smooth(*smooth),
-            likeliest=likeliest,
-            graded=graded,
-            whitened=whitened if measured else None,
-            enough=enough,
-        )
+        variance, refusal = null.working.variance or 0.0, partial(nothing_left, terms[0])
+        tested = Tested(beside, kernels, components, variance, measured, graded, refusal)
+        found = cls(null, components, kernels, beside, tested, projected, graded, measured)
+        if measured and null.working.random is not None and not null.design.factors.fixed:
+            found._measure_on_the_rows()
+        return found
 
-    def select(self, which: Array) -> "Alternative":
-        """For the responses at these places."""
-        if len(which) == len(self.likeliest):
-            return self
-        return replace(
-            self,
-            null=self.null.select(which),
-            spectra=[spectrum.select(which) for spectrum in self.spectra],
-            scores=self.scores._replace(z=self.scores.z[:, which]),
-            smoothers={
-                j: one._replace(ridge=one.ridge.select(which)) for j, one in self.smoothers.items()
-            },
-            smooth=self.smooth.select(which),
-            likeliest=self.likeliest[which],
-        )
+    def _measure_on_the_rows(self) -> None:
+        """Beside random effects the distance's functions have unit length on the rows as they are.
 
-    @cached_property
-    def explained(self) -> Array:
-        """For each response, the share of the null's variance that the smooth removes."""
-        after = self.smooth.rss / np.maximum(self.smooth.dof, 1.0)
-        return explained_share(self.null.fit.rss / self.null.fit.dof, after)
-
-    @cached_property
-    def orthonormal(self) -> tuple[Combination, Array | None]:
-        """Functions whose scores' mean is the departure's coordinates; and those scores' covariance
-        under unit noise, unless it is the identity.
-
-        Beside random effects they have unit length on the rows as they are. A function that is
-        constant in a level is much shorter once the rows are made independent.
+        A function that is constant in a level is much shorter once the rows are made independent.
         """
-        null, whitened = self.null, self.whitened
-        assert whitened is not None
-        if null.working.random is None or null.design.factors.fixed:
-            return whitened, None
+        null, whitened = self.null, self.orthonormal
         functions, others = whitened.of(self.scores.to_z), null.fit.to_basis
         gram = null.working.sums.whole_gram
         of_null = others.T @ gram @ others + null.fit.penalty_root.T @ null.fit.penalty_root
@@ -200,4 +139,56 @@ class Alternative:
         lengths, axes = np.linalg.eigh(left)
         root = axes * np.sqrt(np.maximum(lengths, 1.0)) @ axes.T
         matrix = root if whitened.matrix is None else whitened.matrix @ root
-        return Combination(whitened.block, matrix), root @ root
+        self.tested.measure_by(matrix, root @ root)
+
+    @property
+    def orthonormal(self) -> Combination:
+        """Functions whose scores' mean is the departure's coordinates, if that is `measured`."""
+        return Combination(*self.tested.in_distance())
+
+    @cached_property
+    def scores(self) -> Scores:
+        return Scores(*self.tested.scores())
+
+    @cached_property
+    def scan(self) -> Candidates:
+        """The candidates of a search over λ."""
+        return Candidates(*self.tested.candidates())
+
+    @cached_property
+    def _smooths(self) -> tuple[Smooth, Array, Array]:
+        coef, (rss, dof, saturation, explained), likeliest = self.tested.smooths()
+        return Smooth(coef, rss, dof, saturation), explained, likeliest
+
+    @property
+    def smooth(self) -> Smooth:
+        """What it leaves shows the noise, with or without a signal."""
+        return self._smooths[0]
+
+    @property
+    def explained(self) -> Array:
+        """For each response, the share of the null's variance that the smooth removes."""
+        return self._smooths[1]
+
+    @property
+    def likeliest(self) -> Array:
+        """For each response, the component whose ridge is its smooth."""
+        return self._smooths[2]
+
+    @cached_property
+    def _decompositions(self) -> tuple[list[Spectrum], dict[int, Ridge]]:
+        spectra, ridges = [], {}
+        for j, (spectrum, ridge) in enumerate(self.tested.decompositions()):
+            spectra.append(Spectrum.of(spectrum, self.beside, self.kernels[j]))
+            if ridge is not None:
+                ridges[j] = Ridge.of(ridge, spectra[j], self.null.fit)
+        return spectra, ridges
+
+    @property
+    def spectra(self) -> list[Spectrum]:
+        return self._decompositions[0]
+
+    @property
+    def ridges(self) -> dict[int, Ridge]:
+        """Of the null's residuals by REML, for each component that the null leaves anything."""
+        return self._decompositions[1]

@@ -9,15 +9,37 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import scipy.special
 
+from rpkrr._ext.search import Search
 from rpkrr._ext.spectra import ABSORBED
 from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.distance import Distance
-from rpkrr._laws.candidates import Candidates
+from rpkrr._laws.candidates import Choice
 from rpkrr._runtime.types import Array
 from rpkrr._terms.interactions import Products
 
 #: The log tail of the largest standardised statistic, as n grows.
 LimitLaw: TypeAlias = Callable[[float], float]
+
+
+class Trial(NamedTuple):
+    """What an error model is to test: a `choice` of candidates, or else the alternative's scan.
+
+    A search pays for them, unless a `limit_law` does. It may stop at a log p-value below `enough`.
+    """
+
+    alternative: Alternative
+    choice: Choice | None
+    limit_law: LimitLaw | None
+    enough: float
+
+    def search(self, dof: int = 0, rest: float | None = None) -> Search | None:
+        """For scores whose variance has so many degrees of freedom. `rest` is `Selection`'s."""
+        if self.limit_law is not None:
+            return None
+        if self.choice is None:
+            return Search(None, dof)
+        selection = self.choice.selection
+        return Search(self.choice.searched, dof, selection and selection._replace(rest=rest))
 
 
 class Judgement(NamedTuple):
@@ -83,16 +105,12 @@ def _carriers(alternative: Alternative, places: Array, names: Array, winners: Ar
     return found
 
 
-def evidence_of(
-    alternative: Alternative,
-    places: Array,
-    tried: Candidates,
-    judgement: Judgement,
-    limit_law: LimitLaw | None,
-) -> Evidence:
+def evidence_of(trial: Trial, places: Array, judgement: Judgement) -> Evidence:
     """For the responses at these places. The paper's rules take a limit law of the largest
     standardised statistic."""
+    alternative, choice, limit_law, _ = trial
     null = alternative.null
+    tried = alternative.scan if choice is None else choice.tried_by(places[0])
     log_pvalues, zscores, verdict, distance = judgement
     log_pvalue, best = verdict[0], verdict[1].astype(np.intp)
     if limit_law is not None:

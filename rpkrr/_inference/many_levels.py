@@ -15,10 +15,10 @@ import scipy.special
 
 from rpkrr._bases.local import Number
 from rpkrr._ext import linalg, tail
+from rpkrr._ext.guard import noise_shapes
 from rpkrr._fit.outcome import Outcome
 from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._fit.working_model import Regression
-from rpkrr._inference import guard
 from rpkrr._inference.alternative import Smooth, explained_share
 from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models import ErrorModel, FitWithErrors
@@ -319,8 +319,8 @@ class LevelScores:
         null, units, count = self.null, units_of(self.null), len(self.squares)
         are_normal: Any = np.zeros(count, bool)
         if errors.assumes_iid and null.residuals.family.linear:
-            whole = replace(self.smooth, rss=null.fit.rss)
-            are_normal = ~guard.noise_shape(null, whole).any(axis=0)
+            noise = null.pilot.read(null.residuals.less(self.smooth.coef))[1]
+            are_normal = ~noise_shapes(noise, null.fit.rss / null.fit.n, null.fit.n).any(axis=0)
         log_pvalue, means, deviations = np.array(
             list(map(self._tested, range(count), are_normal))
         ).T

@@ -12,11 +12,11 @@ import scipy.special
 from rpkrr._fit import adequacy, nulls
 from rpkrr._fit.working_model import Regression
 from rpkrr._inference import diagnostics
-from rpkrr._inference.alternative import Alternative
+from rpkrr._inference.alternative import Alternative, nothing_left
 from rpkrr._inference.diagnostics import Fault
 from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models import ErrorModel
-from rpkrr._inference.evidence import Evidence, LimitLaw
+from rpkrr._inference.evidence import Evidence, LimitLaw, Trial
 from rpkrr._inference.many_levels import LevelScores
 from rpkrr._laws.candidates import Choice
 from rpkrr._runtime.errors import UninformativeError
@@ -34,13 +34,9 @@ REFINEMENT_SHARE = 0.01
 _DECISIVE = math.log(1e-6)
 
 
-class NothingLeftError(UninformativeError):
-    """The null model holds all of the tested term."""
-
-
 @dataclass(frozen=True)
 class TestOptions:
-    """How to test: the `candidates` to try, and whether their kernels are `projected`.
+    """How to test: the `candidates`, which by default are a scan, and whether they are `projected`.
 
     Without a `limit_law` the p-value is the finite-sample one. The null is that the distance is
     at most the `tolerance`. Faults of the noise are sought if it is `diagnosed`, and the
@@ -50,7 +46,7 @@ class TestOptions:
     """
 
     errors: ErrorModel
-    candidates: Callable[[Alternative], Choice]
+    candidates: Callable[[Alternative], Choice] | None = None
     projected: bool = False
     limit_law: LimitLaw | None = None
     tolerance: float = 0.0
@@ -96,36 +92,15 @@ def with_noise(null: Regression) -> Regression | None:
     return None if exact.all() else null.select(np.flatnonzero(~exact))
 
 
-def _nothing_left(term: Term) -> NothingLeftError:
-    return NothingLeftError(
-        "x",
-        f"nothing is left to test: the null model already fits every function of {term.name} in "
-        "the sketch (it has too few distinct values, or the sketch is too small)",
-    )
-
-
-def alternative_of(
-    null: Regression,
-    tested: Sequence[Term],
-    projected: bool,
-    measured: bool = False,
-    enough: float = -math.inf,
-) -> Alternative:
-    """Refuse an x that leaves nothing to test."""
-    alternative = Alternative.of(null, tested, projected, measured, enough)
-    if alternative is None:
-        raise _nothing_left(tested[0])
-    return alternative
-
-
 async def _stages(
     null: Regression, tested: Sequence[Term], options: TestOptions, share: float, refined: bool
 ) -> TestResults:
     """The test at this `share` of the level; then finer ones, where the residuals call for them."""
     first, errors = tested[0], options.errors
-    enough = options.enough + math.log(share)
-    alternative = alternative_of(null, tested, options.projected, options.measured, enough)
-    evidence = await errors.test(alternative, options.candidates(alternative), options.limit_law)
+    alternative = Alternative.of(null, tested, options.projected, options.measured)
+    choice = options.candidates and options.candidates(alternative)
+    trial = Trial(alternative, choice, options.limit_law, options.enough + math.log(share))
+    evidence = await errors.test(trial)
     evidence = list(map(methodcaller("paid", share), evidence))
     largest = np.concatenate(list(map(attrgetter("log_pvalue"), evidence))).max()
     faults: dict[int, list[Fault]] = {}
@@ -167,7 +142,7 @@ async def _of_levels(null: Regression, factor: Term, options: TestOptions) -> Te
         some = null.select(batch)
         scores = await LevelScores.of(some, factor)
         if scores.rank < 1:
-            raise _nothing_left(factor)
+            raise nothing_left(factor)
         results.evidence.append(scores.evidence(options.errors))
         if options.diagnosed:
             found = some, scores.smooth, scores.at_pilot(), np.zeros(len(batch))

@@ -1,7 +1,7 @@
 """The statistics that a test may try: each is one quadratic form in the scores z."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -69,16 +69,8 @@ class Choice:
     chosen: Candidates | None = None
     selection: Selection | None = None
 
-    def select(self, which: Array) -> "Choice":
-        """For the responses at these places."""
-        return self if self.chosen is None else replace(self, chosen=self.chosen.select(which))
-
     def tried_by(self, response: int) -> Candidates:
         """Those whose p-values count."""
         if self.chosen is None:
             return self.searched
         return self.chosen.select(slice(response, response + 1))
-
-    def sharing(self, count: int) -> Array:
-        """The places of so many responses, in a row for each set that tries the same candidates."""
-        return np.arange(count).reshape((1, -1) if self.chosen is None else (-1, 1))

@@ -49,7 +49,7 @@ class NullLaw:
     def quantiles(self, log_pvalues: Array) -> Array:
         """The values that have these log p-values, within 0.2% of the p-value."""
         found = [
-            tail.form_quantile(log_p, weights[weights > 0], self.dof)[0] if weights[0] else np.inf
+            tail.form_quantile(log_p, weights[weights > 0], self.dof) if weights[0] else np.inf
             for log_p, weights in zip(log_pvalues, self.weights, strict=True)
         ]
         return np.array(found) * (self.dof or 1)

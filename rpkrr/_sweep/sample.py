@@ -24,7 +24,7 @@ from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.information import RunningSums, is_plain
 from rpkrr._sweep.plan import Plan
-from rpkrr._sweep.points import Point, WeightedResiduals
+from rpkrr._sweep.points import Point, Residuals, WeightedResiduals, WorkingResiduals
 from rpkrr._sweep.sums import CrossProducts
 from rpkrr._sweep.survey import Survey
 from rpkrr._sweep.wants import Reading, Want
@@ -173,6 +173,13 @@ class Sample:
         """Of the rows of X @ coef, without making that."""
         matrix = coef @ coef.T
         return _stacked([self.design.quadratic_forms(rows, matrix) for rows in self._rows])
+
+    def variance_slopes(self, residuals: Residuals) -> Array | None:
+        """V′(μ) at the rows, in a column for each response; or None, under a linear family."""
+        if not isinstance(residuals, WorkingResiduals):
+            return None
+        eta = residuals.with_offset(self.block, self.times(residuals.about))
+        return residuals.family.variance_slope(eta)
 
     def read(self, residuals: Point) -> tuple[Array, Array]:
         """The roots of the rows' weights, as a column, and the residuals times those roots."""

@@ -117,7 +117,7 @@ def test_search_is_calibrated_within_two_percent(lam, noise_var):
     d, dof = mu / (mu + lams[:, None]), 0.0 if noise_var else n
     handicaps = np.log(2) * (np.arange(len(d)) > 0) * (lam == "scan")
     levels = (results.log_pvalues[:, near] + handicaps).min() - handicaps
-    limits = [tail.form_quantile(*pair, dof)[:1] for pair in zip(levels, d**2, strict=True)]
+    limits = [[tail.form_quantile(*pair, dof)] for pair in zip(levels, d**2, strict=True)]
     hits = 0
     for _ in range(draws // 8192):
         squares = rng.normal(size=(8, 8192)) ** 2

@@ -30,13 +30,6 @@ def test_capping(residuals):
     assert_allclose(diagnostics.capped_squares(residuals), capped_squares(residuals))
 
 
-def test_shape(residuals):
-    found, scaled = diagnostics.shape(residuals), residuals / residuals.std(axis=0)
-    assert_allclose(found.mean_square, np.mean(residuals**2, axis=0))
-    assert_allclose(found.skewness, scipy.stats.skew(scaled))
-    assert_allclose(found.kurtosis, scipy.stats.kurtosis(scaled))
-
-
 def test_lag_one(rng, residuals):
     positions, r = np.cumsum(rng.integers(1, 3, len(residuals)), dtype=np.int64), capped(residuals)
     adjacent = np.diff(positions) == 1
@@ -67,7 +60,6 @@ def test_no_residuals_show_nothing(n):
     zeros, rows = np.zeros((n, 2)), np.arange(n, dtype=np.int64)
     assert not np.any(diagnostics.at_lag_one(zeros, rows))
     assert not np.any(diagnostics.variogram(zeros))
-    assert not diagnostics.shape(zeros).skewness.any()
 
 
 def test_zheng_is_a_sum_over_pairs_in_a_cell(rng):

@@ -7,7 +7,12 @@ from numpy.testing import assert_allclose
 
 import rpkrr
 from rpkrr._ext.alternative import BIAS_SHARE
+from rpkrr._inference import guard
 from rpkrr._inference.alternative import Alternative
+from rpkrr._inference.error_models.independent import Independent
+from rpkrr._inference.evidence import Trial
+from rpkrr._laws.law import NullLaw
+from rpkrr._sweep.sweeper import complete
 
 pytestmark = pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
 
@@ -71,14 +76,14 @@ def test_the_scores_have_the_noise_and_a_share_of_the_bias(alternatives):
         assert_allclose(scores.covariance, noise + BIAS_SHARE * (whole - noise), atol=1e-4)
         assert_allclose(x @ scores.to_z, left @ u, atol=1e-4)
         assert_allclose(scores.z, u.T @ r, atol=1e-4)
-        own = alternative.whitened.of(u)
+        own = alternative.orthonormal.of(u)
         assert_allclose(own.T @ left @ own, np.eye(own.shape[1]), atol=1e-3)
 
 
 def test_the_smooth_is_the_ridge_at_the_likeliest_lam(alternatives):
     for alternative in alternatives:
         (x, left, r), j = dense(alternative), alternative.likeliest[0]
-        f, lam = features(alternative, x, j), alternative.smoothers[j].ridge.lam[0]
+        f, lam = features(alternative, x, j), alternative.ridges[j].lam[0]
         gram, cross, null = f.T @ left @ f, f.T @ r[:, 0], alternative.null.fit
 
         def fit(lam, gram=gram, cross=cross, null=null):
@@ -105,3 +110,20 @@ def test_the_scan_is_even_in_the_log_of_the_degrees_of_freedom(alternatives):
             assert_allclose(steps, steps[:1].repeat(len(steps)), atol=0.02)
             assert (steps < np.log(2) + 0.02).all()
             assert len(steps) or alternative.spectra[j].rank < 3
+
+
+def test_the_plain_test_has_the_dense_forms_figures(alternatives, monkeypatch):
+    monkeypatch.setattr(guard, "GUARDED", -np.inf)
+    for alternative in alternatives:
+        scores, null = alternative.scores, alternative.null.fit
+        (found,) = complete(Independent().test(Trial(alternative, None, None, -np.inf)))
+        z = scores.z / np.sqrt(null.rss / null.dof)
+        values = alternative.scan.coefficients @ z**2
+        forms = alternative.scan.coefficients[:, :, None] * scores.covariance
+        means, squares = np.einsum("jii->j", forms), np.einsum("jik,jki->j", forms, forms)
+        assert_allclose(found.zscores, ((values.T - means) / np.sqrt(2 * squares)).T, 1e-3, 1e-4)
+        law = NullLaw(alternative.scan, scores.covariance, null.dof)
+        assert_allclose(found.log_pvalues, law.log_tails(values), 1e-3, 1e-4)
+        least = (found.log_pvalues.T - np.log(alternative.scan.priors)).min(axis=1)
+        assert (np.minimum(least, 0) <= found.log_pvalue + 1e-9).all()
+        assert (found.log_pvalue <= least + np.log(alternative.scan.priors.sum()) + 1e-9).all()

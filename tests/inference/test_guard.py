@@ -10,9 +10,10 @@ from numpy.testing import assert_allclose
 from reference import sampling_error
 
 import rpkrr
-from rpkrr._ext.guard import Signals, exponent
-from rpkrr._ext.held_rows import HeldRows
+from rpkrr._ext.guard import noise_shapes
+from rpkrr._ext.jumps import exponent
 from rpkrr._inference import guard
+from rpkrr._inference.error_models import independent
 from rpkrr._sweep import survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
@@ -48,29 +49,44 @@ def test_one_huge_jump_is_about_as_surprising_as_it_is_rare():
     assert abs(exponent([100.0], [0.1], 20.0) + np.log(0.1 / 100**2)) < 1.5
 
 
-@pytest.mark.parametrize("in_family", [False, True])
-def test_pooled_exponents_agree_with_a_sum_over_every_row(rng, in_family):
-    rows, ones = np.linalg.qr(rng.standard_t(4, (500, 6)))[0], np.ones(500)
-    weights, z = 0.5 ** np.arange(6), 4 * rng.normal(size=(6, 20))
-    sizes, shares = np.array([4.0, 11.0, -5.0]), np.array([0.3, 0.2, 0.1])
-    units, skewness = (1 + rng.random(500), rng.random(500)) if in_family else (ones, 1e-5 * ones)
-    expected, departures = [], []
-    for one in z.T:
-        direction = weights * one / np.linalg.norm(weights * one)
-        c, level = rows @ direction, direction @ one
+def test_the_shape_of_noise_counts_once_it_is_significant(rng):
+    noise = np.column_stack([rng.normal(size=900), -rng.exponential(size=900), np.zeros(900)])
+    variances = np.mean(noise**2, axis=0)
+    skew, kurtosis = noise_shapes(noise, variances, 900)
+    assert_allclose(skew, [0, -scipy.stats.skew(noise[:, 1]), 0])
+    assert_allclose(kurtosis, [0, scipy.stats.kurtosis(noise[:, 1]), 0])
+    # Half of the variance lies in rows that the sample lacks.
+    assert noise_shapes(noise, 2 * variances, 10**5)[1, 0] == pytest.approx(900 / 4)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_pooled_exponents_agree_with_a_sum_over_every_row(rng, monkeypatch, family):
+    runs, original = [], independent.plain_evidence
+    monkeypatch.setattr(
+        independent, "plain_evidence", lambda *given: runs.append(given) or original(*given)
+    )
+    x = rng.normal(size=500)
+    y = rng.poisson(0.05 * np.exp(x) * rng.gamma(0.5, 2, 500))
+    iid_test(x, y, family=family)
+    trial, _, test = runs[0]
+    scores, null = trial.alternative.scores, trial.alternative.null
+    (deviation,), (count_size,) = test.guard.scales()
+    root, residuals = (one[:, 0] for one in null.at_pilot)
+    rows, z = root[:, None] * null.pilot.times(scores.to_z), scores.z[:, 0] / deviation
+    units, skewness = np.maximum(count_size / root, 1), np.maximum(count_size / root, 1e-5)
+    is_outlier = np.abs(residuals) > (3 if family == "gaussian" else 5) * deviation
+    sizes = (residuals / deviation / units)[is_outlier]
+    shares = sizes**2 / max(np.sum(units**-2), sizes @ sizes)
+    found = test.guard.found_ratios()[:, 0]
+    assert found.min() < 0.5 and len(sizes)
+    for ratio, d in zip(
+        found[found < 1], trial.alternative.scan.coefficients[found < 1], strict=True
+    ):
+        direction = d * z / np.sqrt((d * z) @ scores.covariance @ (d * z))
+        c, level = rows @ direction, direction @ z
         jumps = np.append(np.outer(c * units, sizes), c * skewness)
-        found = dense_exponent(jumps, np.append(np.outer(c**2, shares), 0.4 * c**2), level)
-        expected.append(found / (level**2 / 2))
-        departures.append(2 * np.sum(np.abs(c) ** 3) + 3 * np.sum(c**4))
-    candidates = weights[None], np.array([[0, 6]]), np.eye(6), z, np.ones((1, 20))
-    signals = Signals(HeldRows(None, rows), ones, ones, np.eye(6), *candidates)
-    noise = [np.tile(one, (20, 1)) for one in (sizes, shares, units, skewness)]
-    found = signals.ratios(*noise) if in_family else signals.ratios(*noise[:2], None, None)
-    assert_allclose(found[0], expected, rtol=0.04)
-    assert min(expected) < 0.5
-    least = np.median(departures)
-    material = signals.are_material(2 * ones[:20], 3 * ones[:20], least)
-    assert material.tolist() == (departures > least).tolist()
+        of_jumps = np.append(np.outer(c**2, shares), (1 - shares.sum()) * c**2)
+        assert ratio == pytest.approx(dense_exponent(jumps, of_jumps, level) / (level**2 / 2), 0.06)
 
 
 def test_a_sample_of_the_rows_gives_what_they_all_do(rng, monkeypatch):

@@ -6,8 +6,6 @@ import scipy.stats
 from forms import forms
 from numpy.testing import assert_allclose, assert_array_equal
 
-from rpkrr._ext.independent import PlainTest
-from rpkrr._ext.search import Search
 from rpkrr._laws.law import NullLaw
 
 
@@ -17,20 +15,12 @@ def candidates(rng):
     return forms(*((start, rng.random(size) ** 3, 1.0) for start, size in blocks))
 
 
-def test_weights_and_zscores(rng, candidates):
-    root, z = rng.normal(size=(12, 5)), rng.normal(size=(12, 1))
+def test_weights_are_the_eigenvalues(rng, candidates):
+    root = rng.normal(size=(12, 5))
     law = NullLaw(candidates, root @ root.T)
-    test = PlainTest(candidates, Search(candidates), z, law.covariance, 0, z, None, False)
-    log_pvalues, zscores, verdict, _ = test.run(-np.inf)
-    values = candidates.shrinkages**2 @ z[:, 0] ** 2
-    assert_allclose(log_pvalues[:, 0], law.log_tails(values))
-    assert verdict[1, 0] == log_pvalues.argmin()
-    assert log_pvalues.min() <= verdict[0, 0] <= log_pvalues.min() + np.log(4)
     for j, d in enumerate(candidates.shrinkages):
         weights = np.linalg.svd(d[:, None] * root, compute_uv=False) ** 2
         assert_allclose(law.weights[j], np.pad(weights, (0, 9 - len(weights))), atol=1e-13)
-        zscore = (values[j] - weights.sum()) / np.sqrt(2 * weights @ weights)
-        assert zscores[j, 0] == pytest.approx(zscore)
 
 
 @pytest.mark.parametrize("responses", [1, 20, 3000])

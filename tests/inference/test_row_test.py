@@ -1,5 +1,7 @@
 """The compiled test of independent rows, against dense matrices and the test of clusters."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -37,11 +39,11 @@ def as_clusters_of_one(response):
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_it_is_the_test_of_clusters_of_one_row(rng, monkeypatch, isa, family, n):
     pairs, walds, wald = [], [], GroupTest._wald
-    monkeypatch.setattr(GroupTest, "_wald", lambda test: walds.append(test) or wald(test))
+    monkeypatch.setattr(GroupTest, "_wald", lambda *given: walds.append(given) or wald(*given))
 
     def both(self, response, may_keep_family):
         compiled = row_test.judged(response, row_test.Rows.of(response), False)
-        pairs.append((compiled, as_clusters_of_one(response)))
+        pairs.append((compiled, as_clusters_of_one(replace(response))))  # With a search anew.
         return compiled
 
     monkeypatch.setattr(Robust, "judged", both)

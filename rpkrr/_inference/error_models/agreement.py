@@ -12,6 +12,7 @@ import scipy.special
 from rpkrr._ext import events
 from rpkrr._fit import dispersion
 from rpkrr._fit.working_model import Regression
+from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.error_models.group_scores import CR2, residual_root, single_rows
 from rpkrr._inference.error_models.tested_response import TestedResponse
 
@@ -20,6 +21,12 @@ from rpkrr._inference.error_models.tested_response import TestedResponse
 _FEW = 30
 #: The chance that a dispersion of 1 is found too small.
 _LEVEL = 0.05
+
+
+def _are_worth_few(regression: Regression) -> bool:
+    """By Kish's (1965) number of equal rows, for the working weights."""
+    weights = regression.at_pilot[0] ** 2
+    return bool(weights.sum() ** 2 / np.sum(weights**2) < _FEW)
 
 
 def are_few_plain_counts(regression: Regression, pearson: float, dof: float) -> bool:
@@ -36,8 +43,16 @@ def are_few_plain_counts(regression: Regression, pearson: float, dof: float) -> 
         return False
     if pilot.weights is not None and not (pilot.responses(working.responses) % 1).any():
         return False
-    weights = regression.pilot.read(regression.residuals)[0] ** 2
-    return bool(min(dof, weights.sum() ** 2 / np.sum(weights**2)) < _FEW)
+    return dof < _FEW or _are_worth_few(regression)
+
+
+def may_be_few_counts(alternative: Alternative) -> bool:
+    """Whether `stands_for_few_counts` could have a say on one response, whatever its smooth."""
+    null = alternative.null
+    if not null.working.outcome.family.distribution.counts:
+        return False
+    least_dof = null.fit.dof - max(len(kernel.features) for kernel in alternative.kernels)
+    return least_dof < _FEW or _are_worth_few(null)
 
 
 def belie_known(response: TestedResponse) -> bool:

@@ -5,11 +5,9 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 from rpkrr._fit.ridge_fit import RidgeFit
-from rpkrr._inference.alternative import Alternative
-from rpkrr._inference.evidence import Evidence, LimitLaw
+from rpkrr._inference.evidence import Evidence, Trial
 from rpkrr._inference.uncertainty import Uncertainty
 from rpkrr._input.table import Block
-from rpkrr._laws.candidates import Choice
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.survey import Survey
 
@@ -48,9 +46,7 @@ class ErrorModel(ABC):
     automatic: bool = False
 
     @abstractmethod
-    async def test(
-        self, alternative: Alternative, candidates: Choice, limit_law: LimitLaw | None
-    ) -> list[Evidence]:
+    async def test(self, trial: Trial) -> list[Evidence]:
         """The evidence for every response of the alternative's null model."""
 
     @abstractmethod

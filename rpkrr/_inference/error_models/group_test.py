@@ -64,12 +64,13 @@ class GroupTest:
     def _steadied(self) -> tuple[SandwichLaw, Array, Array]:
         """The candidates' law, the steadied z, and the matrix that steadies it."""
         response, meat, groups = self.response, self.meat, self._restored
-        to_z = response.alternative.scores.to_z
+        alternative, to_z = response.alternative, response.alternative.scores.to_z
         terms, counts = meat.terms(groups, to_z)
+        steadied = alternative.scores.blocks if alternative.projected else []  # Not the paper's.
         steadier, z, covariance, terms, weights, self_terms, inverse_dofs = sandwich.score_law(
             response.z,
             meat.of_tested(groups, to_z, terms),
-            response.steadied_ends,
+            np.array([0, *(block.stop for block in steadied)], np.int64),
             terms,
             counts,
             meat.overlap,
@@ -116,20 +117,23 @@ class GroupTest:
             along = to_z @ (steadier @ (law.coefficients * z).T)
             judged = judged * response.share_seen / self._hidden_by_the_null(along, values)
         zscores, log_pvalues = law.zscores(values), law.log_tails(judged)
-        verdict = verdict_of(response.search, law, log_pvalues, zscores, values, response.favoured)
-        may_fall = response.search is not None and verdict[0, 0] >= response.alternative.enough
+        alternative = response.alternative
+        bias, favoured = alternative.tested.smooth_of(response.place, rows.unit)
+        verdict = verdict_of(response.search, law, log_pvalues, zscores, values, favoured)
+        may_fall = response.search is not None and verdict[0, 0] >= response.trial.enough
         if may_fall and zscores.max() > tested_response.WALD_GATE:
-            verdict[0, 0] = min(verdict[0, 0], self._wald() - np.log(response.wald_weight))
-        distance = None if response.alternative.whitened is None else self._distance(verdict[2])
+            weight = tested_response.WALD_WEIGHT / len(alternative.ridges)  # y chose among them.
+            verdict[0, 0] = min(verdict[0, 0], self._wald(bias) - np.log(weight))
+        distance = self._distance(verdict[2]) if alternative.measured else None
         return Judgement(log_pvalues[:, None], zscores[:, None], verdict, distance)
 
-    def _wald(self) -> float:
+    def _wald(self, bias: Array) -> float:
         """From the scores of the null's residuals, and of what the ridge leaves of them."""
         response, meat, ridge = self.response, self.meat, self.response.ridge
         curved = ridge.ridge.to_curved
         terms, counts = meat.terms(self._jackknife, curved)
         counts = np.maximum(counts, 0.0)  # Of two ways, V₁ + V₂ is never too small.
-        variances = counts @ terms**2 + response.bias
+        variances = counts @ terms**2 + bias
         if (sizes := self._event_sizes) is not None:
             functions = response.rows.times(curved)
             fitted = functions @ ridge.coordinates
@@ -147,8 +151,12 @@ class GroupTest:
     def _distance(self, least: Array) -> Distance:
         """Its covariance is of the residuals that a smooth leaves, which hold no signal."""
         response, meat, groups = self.response, self.meat, self._jackknife
-        alternative, z, doubt = response.alternative, response.orthonormal, 0.0
-        functions = alternative.orthonormal[0].of(alternative.scores.to_z)
+        alternative, orthonormal, doubt = (
+            response.alternative,
+            response.alternative.orthonormal,
+            0.0,
+        )
+        z, functions = orthonormal.of(response.z[None]).T, orthonormal.of(alternative.scores.to_z)
         if (working := meat.working(groups, functions)) is not None:
             doubt = working.posterior.inverse_dof(
                 working.variances.sum(axis=1, keepdims=True)

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from rpkrr._ext.independent import PlainTest
-from rpkrr._ext.search import Search
 from rpkrr._fit import dispersion
 from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._fit.working_model import Regression
@@ -14,48 +13,12 @@ from rpkrr._inference import guard, smoothing_bias
 from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models.base import ErrorModel, FitWithErrors
-from rpkrr._inference.evidence import Evidence, Judgement, LimitLaw, evidence_of
+from rpkrr._inference.evidence import Evidence, Judgement, Trial, evidence_of
 from rpkrr._inference.uncertainty import KNOWN, Uncertainty
-from rpkrr._laws.candidates import Choice
+from rpkrr._laws.candidates import Candidates
 from rpkrr._laws.law import NullLaw, SandwichLaw
 from rpkrr._runtime.types import Array
 from rpkrr._terms.terms import Term
-
-
-def _variance_along(null: Regression, departure: Array, smooth: Array) -> Array:
-    """That of the score of X @ `departure`, over its squared length, from the pilot's residuals."""
-    root, residuals = null.pilot.read(null.residuals.less(smooth))
-    squares = (root * null.pilot.times(departure)) ** 2
-    return np.sum(squares * residuals**2, axis=0) / np.maximum(squares.sum(axis=0), 1e-300)
-
-
-def _noise(alternative: Alternative, variances: Array) -> tuple[Array, Array]:
-    """A distance's variance of the noise, which leaves out a signal, and its degrees of freedom.
-
-    `variances` are the test's.
-    """
-    null, smooth, outcome = (
-        alternative.null.fit,
-        alternative.smooth,
-        alternative.null.working.outcome,
-    )
-    if outcome.noise_var is not None or outcome.may_be_trials:
-        return variances, np.full(len(variances), KNOWN)
-    dof = np.maximum(smooth.dof, 1.0)
-    left = smooth.rss / dof / (null.rss / null.dof)
-    return variances * np.maximum(left, np.finfo(float).eps ** 2), dof
-
-
-def _with_variance_along(
-    found: Distance, alternative: Alternative, places: Array, z: Array, noise: Array
-) -> None:
-    """A family's variance moves with its mean, so under a signal it is not the null's."""
-    null, plain = alternative.null, np.flatnonzero(found.squares > 2 * found.trace)
-    for some in null.survey.batches(plain) if len(plain) else ():
-        departure = alternative.orthonormal[0].of(alternative.scores.to_z) @ z[:, some]
-        own = places[some]
-        along = _variance_along(null.select(own), departure, alternative.smooth.coef[:, own])
-        found.along[some] = np.maximum(along / noise[some], 1.0)
 
 
 def _levels_left(null: Regression, tested: Term) -> float:
@@ -73,12 +36,13 @@ def _levels_left(null: Regression, tested: Term) -> float:
     return least
 
 
-def _with_doubt(alternative: Alternative, law: NullLaw, variance: float) -> Array:
+def _with_doubt(alternative: Alternative, tried: Candidates, variance: float) -> Array:
     """Beside random effects, each candidate's log p-value on Satterthwaite's (1946) dof.
 
     A value's mean is in doubt with the covariances, which its own scores did not inform.
     """
     null, scores, smooth = alternative.null, alternative.scores, alternative.smooth
+    law = NullLaw(tried, scores.covariance)
     assert null.working.random is not None
     if null.working.variance is None:
         rss, dof = smooth.rss[0], smooth.dof[0]
@@ -104,53 +68,60 @@ def variance_doubt(fit: RidgeFit, dispersion: float) -> Array | None:
     return dispersion * fit.working.random.doubt(functions, fit.working.sums.gram)
 
 
+async def plain_tests(trial: Trial, places: Array) -> list[tuple[Array, PlainTest]]:
+    """For the responses at these places: each set that tries the same candidates, and its test."""
+    alternative, choice, null = trial.alternative, trial.choice, trial.alternative.null
+    noise, outcome, found = await dispersion.of_scores(null), null.working.outcome, []
+    is_stated = outcome.noise_var is not None or outcome.may_be_trials
+    search, are_apart = trial.search(noise.dof), choice is not None and choice.chosen is not None
+    if search is not None and are_apart:
+        search.under(alternative.scores.covariance)
+    for own in places[:, None] if are_apart else [places]:
+        test = PlainTest(
+            alternative.tested,
+            own,
+            choice and choice.tried_by(own[0]),
+            search,
+            noise,
+            is_stated,
+            None if outcome.family.linear else null.residuals.weight_factors[own],
+            outcome.binary[null.responses[own]],
+            guard.GUARDED,
+        )
+        found.append((own, test))
+    return found
+
+
+async def plain_evidence(trial: Trial, places: Array, test: PlainTest) -> Evidence:
+    """Run a test, or as much of it as is left."""
+    alternative, null = trial.alternative, trial.alternative.null.select(places)
+    null.survey.workers.check()
+    if not test.is_done:
+        is_one, are_all = len(places) == 1, null.survey.in_pilot
+        if not test.run(guard.pilot_rows(null, np.arange(1), are_all) if is_one else None):
+            await guard.supply(test.guard, alternative, null)
+            test.run(None)
+    for batch in guard.batches(test.plain_signals(), null.pilot) if len(places) > 1 else ():
+        test.find_along(guard.pilot_rows(null, batch))
+    if null.working.random is not None and trial.limit_law is None:
+        tried = alternative.scan if trial.choice is None else trial.choice.tried_by(places[0])
+        test.doubt(_with_doubt(alternative, tried, test.figures()[-1][0, 0]))
+    log_pvalues, zscores, verdict, moments, (variances, noise, dof) = test.figures()
+    distance, weights = None, null.fit.weight * null.residuals.weight_factors
+    if moments is not None:
+        least = np.sqrt(verdict[2] * variances / weights)
+        distance = Distance.of_moments(moments, dof, np.sqrt(noise / weights), least)
+    evidence = evidence_of(trial, places, Judgement(log_pvalues, zscores, verdict, distance))
+    return replace(evidence, dispersion=variances)
+
+
 class Independent(ErrorModel):
     name = "iid"
     assumes_iid = True
 
-    async def test(
-        self, alternative: Alternative, candidates: Choice, limit_law: LimitLaw | None
-    ) -> list[Evidence]:
-        null, scores, found = alternative.null, alternative.scores, []
-        variances, dof = await dispersion.of_scores(null, alternative.smooth.rss)
-        search = None if limit_law else Search(candidates.searched, dof, candidates.selection)
-        if search is not None and candidates.chosen is not None:
-            search.under(scores.covariance)
-        noise, noise_dof = _noise(alternative, variances)
-        weights = null.fit.weight * null.residuals.weight_factors
-        z, orthonormal, metric = scores.z / np.sqrt(variances), scores.z[:0], None
-        if alternative.whitened is not None:
-            functions, metric = alternative.orthonormal
-            orthonormal = functions.of(scores.z.T).T / np.sqrt(noise)
-        for places in candidates.sharing(len(variances)):
-            null.survey.workers.check()
-            tried, own = candidates.tried_by(places[0]), orthonormal[:, places]
-            test = PlainTest(
-                tried, search, z[:, places], scores.covariance, dof, own, metric, alternative.graded
-            )
-            figures = test.run(guard.GUARDED if null.working.random is None else math.inf)
-            if figures is None:
-                assert search is not None
-                known, logs = test.doubts()
-                law, some = (
-                    NullLaw(tried, scores.covariance, dof, known),
-                    alternative.select(places),
-                )
-                logs = await guard.guarded(some, law, search, np.sqrt(variances[places]), logs)
-                if null.working.random is not None:
-                    logs = np.maximum(logs, _with_doubt(some, law, float(variances[0])))
-                figures = test.finish(logs)
-            logs, zscores, verdict, moments = figures
-            moments[2] += moments[1] ** 2 / noise_dof[places]  # The noise is itself estimated.
-            least = np.sqrt(verdict[2] * variances[places] / weights[places])
-            unit = np.sqrt(noise[places] / weights[places])
-            distance = Distance.of_moments(moments, noise_dof[places], unit, least)
-            if len(own) and not null.residuals.family.linear:
-                _with_variance_along(distance, alternative, places, own, noise[places])
-            judgement = Judgement(logs, zscores, verdict, distance if len(own) else None)
-            one = evidence_of(alternative, places, tried, judgement, limit_law)
-            found.append(replace(one, dispersion=variances[places]))
-        return found
+    async def test(self, trial: Trial) -> list[Evidence]:
+        tests = await plain_tests(trial, np.arange(len(trial.alternative.null.responses)))
+        return [await plain_evidence(trial, *one) for one in tests]
 
     async def with_errors(self, fit: RidgeFit, by_reml: bool) -> FitWithErrors:
         """Wahba's (1983) posterior covariance: σ² over the precision, which is diagonal here."""

@@ -90,7 +90,7 @@ class Repeated(Clustered):
     def _doubt(self, message: str) -> None:
         """The caller gave no groups, and has the few degrees of freedom without a word of them."""
 
-    def test_wants(self, to_z: Array, survey: Survey, point: Point) -> list[Want[Array]]:
+    def test_wants(self, to_z: Array | None, survey: Survey, point: Point) -> list[Want[Array]]:
         return self.wants(survey, point) if self.copies is None else []
 
     def judged(self, response: TestedResponse, may_keep_family: bool) -> Judgement | None:

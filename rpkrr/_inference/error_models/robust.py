@@ -3,17 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from rpkrr._ext.independent import PlainTest
 from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._inference.error_models import agreement, row_test
 from rpkrr._inference.error_models.base import FitWithErrors
 from rpkrr._inference.error_models.group_scores import GroupScores, single_rows
-from rpkrr._inference.error_models.independent import Independent
+from rpkrr._inference.error_models.independent import Independent, plain_tests
 from rpkrr._inference.error_models.meat import Meat
 from rpkrr._inference.error_models.sample_rows import SampleRows
 from rpkrr._inference.error_models.sandwich import Sandwich
 from rpkrr._inference.error_models.tested_response import TestedResponse
 from rpkrr._inference.error_models.working_covariance import RidgeOfResponse
-from rpkrr._inference.evidence import Judgement
+from rpkrr._inference.evidence import Judgement, Trial
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.points import Point
 from rpkrr._sweep.scores import SquaredFunctions, SquaredScores, are_fewer_products
@@ -30,8 +33,8 @@ class Robust(Sandwich):
         """If the pilot has all the rows, the sample is itself the whole sum."""
         return [] if survey.in_pilot else [SquaredScores(point)]
 
-    def test_wants(self, to_z: Array, survey: Survey, point: Point) -> list[Want[Array]]:
-        if survey.in_pilot:
+    def test_wants(self, to_z: Array | None, survey: Survey, point: Point) -> list[Want[Array]]:
+        if to_z is None:
             return []
         if not are_fewer_products(point.design, to_z.shape[1]):
             return [SquaredScores(point)]
@@ -45,9 +48,19 @@ class Robust(Sandwich):
     def meat(self, survey: Survey, groups: GroupScores, ridge: RidgeOfResponse) -> Meat:
         return Meat(dof=max(ridge.ridge.dof[ridge.response], 1.0))
 
+    async def plain_test(self, trial: Trial) -> PlainTest | None:
+        """Many responses share one law, and beyond the pilot its dispersion costs a sweep."""
+        null = trial.alternative.null
+        if trial.limit_law or len(null.responses) > 1 or not null.survey.in_pilot:
+            return None
+        if agreement.may_be_few_counts(trial.alternative):
+            return None
+        return (await plain_tests(trial, np.arange(1)))[0][1]
+
     def judged(self, response: TestedResponse, may_keep_family: bool) -> Judgement | None:
         if may_keep_family and response.rows.reader.family.distribution.counts:
-            if (stands := agreement.stands_for_few_counts(response)) is not None:
+            stands = None if response.plain else agreement.stands_for_few_counts(response)
+            if stands is not None:
                 return None if stands else self.judged(response, may_keep_family=False)
             may_keep_family = not agreement.belie_known(response)
         return row_test.judged(response, row_test.Rows.of(response), may_keep_family)

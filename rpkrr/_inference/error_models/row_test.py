@@ -4,16 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rpkrr._ext.alternative import Tested
+from rpkrr._ext.guard import ResidualRows
 from rpkrr._ext.held_rows import HeldRows
 from rpkrr._ext.robust import RowTest
 from rpkrr._ext.search import Search
-from rpkrr._inference.alternative import Combination
 from rpkrr._inference.error_models import tested_response
+from rpkrr._inference.error_models.sample_rows import SampleRows
 from rpkrr._inference.error_models.tested_response import TestedResponse
 from rpkrr._inference.evidence import Judgement
 from rpkrr._laws.candidates import Candidates
 from rpkrr._runtime.types import Array
-from rpkrr._solve.smoothing import shrinkage
 from rpkrr._sweep.scores import are_fewer_products
 
 
@@ -90,59 +91,57 @@ class Leverage(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """What `TestedResponse` knows of the scores, of the smooth, and of any distance."""
+    """The `response` at this place among those `tested`, and what `TestedResponse` knows of it.
 
-    to_z: Array
-    z: Array
-    ends: Array
-    tried: Candidates
+    The scan's candidates are `tried` if no others are. The paper's kernels are not steadied.
+    """
+
+    tested: Tested
+    response: int
+    unit: float
+    tried: Candidates | None
     search: Search | None
-    favoured: int
     share_seen: float
-    in_smooth: Combination
-    coordinates: Array
-    shrinkage: Array
-    bias: Array
-    in_distance: Combination | None
-    orthonormal: Array | None
-    graded: bool
+    is_steadied: bool
 
     @classmethod
     def of(cls, response: TestedResponse) -> "Problem":
-        alternative, ridge = response.alternative, response.ridge
-        is_measured = alternative.whitened is not None
         return cls(
-            to_z=alternative.scores.to_z,
-            z=response.z,
-            ends=response.steadied_ends,
-            tried=response.tried,
+            tested=response.alternative.tested,
+            response=response.place,
+            unit=response.rows.unit,
+            tried=None if response.trial.choice is None else response.tried,
             search=response.search,
-            favoured=response.favoured,
             share_seen=response.share_seen,
-            in_smooth=response.smoother.functions,
-            coordinates=ridge.coordinates,
-            shrinkage=shrinkage(ridge.nu, np.array(ridge.lam)),
-            bias=response.bias,
-            in_distance=alternative.orthonormal[0] if is_measured else None,
-            orthonormal=response.orthonormal if is_measured else None,
-            graded=alternative.graded,
+            is_steadied=response.alternative.projected,
         )
+
+
+def _plain_rows(rows: SampleRows) -> ResidualRows:
+    """The pilot's, which are all the rows, with the residuals as the null left them."""
+    residuals = rows.residuals * (rows.unit / rows.inflation[:, None])
+    only, root = np.arange(1), rows.root[:, 0]
+    return ResidualRows(
+        rows.sample.held, root, rows.counts, only, residuals, rows.variance_slopes, True
+    )
 
 
 def judged(response: TestedResponse, rows: Rows, may_keep_family: bool) -> Judgement | None:
     """None, if the family's variance may stand and does."""
     figures = RowTest(rows, Leverage.of(response), Problem.of(response)).run(
         may_keep_family,
+        response.plain,
+        None if response.plain is None else _plain_rows(response.rows),
         tested_response.PAIRED,
         tested_response.WALD_GATE,
-        response.wald_weight,
-        response.alternative.enough,
+        tested_response.WALD_WEIGHT,
+        response.trial.enough,
         tested_response.LEAST_VARIANCE,
     )
     if figures is None:
         return None
     log_pvalues, zscores, verdict, moments = figures
-    ridge, merged = response.ridge, np.count_nonzero(rows.counts == 0)
-    dof = max(ridge.ridge.dof[ridge.response] - merged, 1.0)
+    merged = np.count_nonzero(rows.counts == 0)
+    dof = max(response.alternative.smooth.dof[response.place] - merged, 1.0)
     distance = None if moments is None else response.distance(moments, dof, verdict[2])
     return Judgement(log_pvalues, zscores, verdict, distance)

@@ -6,7 +6,7 @@ import numpy as np
 
 from rpkrr._runtime.caching import cached_property, forwarded
 from rpkrr._runtime.types import Array
-from rpkrr._sweep.points import Residuals, WorkingResiduals
+from rpkrr._sweep.points import Residuals
 from rpkrr._sweep.sample import Sample
 
 #: A row whose weight has a smaller root carries nothing, and its reciprocal must not overflow.
@@ -74,18 +74,20 @@ class SampleRows:
         return float(seen @ self._weights / seen.sum()) if seen.any() else 1.0
 
     @cached_property
+    def variance_slopes(self) -> Array | None:
+        return self.sample.variance_slopes(self.reader)
+
+    @cached_property
     def family_sizes(self) -> Array | None:
         """V′(μ) / √(wV(μ)): a family's events at a dispersion of 1, in the residuals' unit.
 
         If y is whole, an event moves it by 1 and not by 1/w, whatever the row's weight.
         """
-        at = self.reader
-        if not isinstance(at, WorkingResiduals) or at.family.distribution.least < 0:
+        at, block = self.reader, self.sample.block
+        if at.family.distribution.least < 0 or self.variance_slopes is None:
             return None
-        block = self.sample.block
-        eta = at.with_offset(block, self.sample.times(at.about))
         root = np.maximum(self.root * np.sqrt(at.weight_factors), _LEAST_ROOT)
-        sizes = (at.family.variance_slope(eta) / root)[:, 0] / self.unit
+        sizes: Array = (self.variance_slopes / root)[:, 0] / self.unit
         if block.weights is not None and self.are_whole_counts:
             expected = self._expected_and_seen[0]
             usual = expected @ block.weights / expected.sum()

@@ -13,23 +13,22 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from rpkrr._ext.independent import PlainTest
 from rpkrr._fit import absorption
 from rpkrr._fit.absorption import RestoredResiduals
 from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._fit.working_model import Regression
 from rpkrr._inference import smoothing_bias
-from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.error_models.base import ErrorModel, FitWithErrors, ScoreNoise
 from rpkrr._inference.error_models.fit_covariance import FittedResponse, absorbed_noise, adjusts
 from rpkrr._inference.error_models.group_scores import GroupScores
-from rpkrr._inference.error_models.independent import Independent
+from rpkrr._inference.error_models.independent import plain_evidence, plain_tests
 from rpkrr._inference.error_models.meat import Meat
 from rpkrr._inference.error_models.sample_rows import SampleRows
 from rpkrr._inference.error_models.tested_response import TestedResponse
 from rpkrr._inference.error_models.working_covariance import RidgeOfResponse
-from rpkrr._inference.evidence import Evidence, Judgement, LimitLaw, evidence_of
+from rpkrr._inference.evidence import Evidence, Judgement, Trial, evidence_of
 from rpkrr._inference.uncertainty import Uncertainty
-from rpkrr._laws.candidates import Choice
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.asking import (
     all_sums,
@@ -52,8 +51,11 @@ class Sandwich(ErrorModel):
     def wants(self, survey: Survey, point: Point) -> list[Want[Array]]:
         """For one response's residuals."""
 
-    def test_wants(self, to_z: Array, survey: Survey, point: Point) -> list[Want[Array]]:
-        """The same, if those are a null's, and only the scores of X @ `to_z` are needed."""
+    def test_wants(self, to_z: Array | None, survey: Survey, point: Point) -> list[Want[Array]]:
+        """The same, if those are a null's, and only the scores of X @ `to_z` are needed.
+
+        That is None if the pilot has all the rows.
+        """
         return self.wants(survey, point)
 
     @abstractmethod
@@ -81,7 +83,7 @@ class Sandwich(ErrorModel):
         self,
         regression: Regression,
         residuals: Residuals,
-        more: Array,
+        more: Array | None,
         wants: Callable[[Survey, Point], list[Want[Array]]],
         then: Callable[[int, Sequence[Array], SampleRows], Value],
     ) -> list[Value]:
@@ -90,7 +92,7 @@ class Sandwich(ErrorModel):
         Those hold the rows that have influence on the regression, or on X @ `more`.
         """
         survey, units = regression.survey, units_of(regression)
-        probes = None if survey.in_pilot else _probes(regression, more)
+        probes = None if survey.in_pilot or more is None else _probes(regression, more)
         has_levels = regression.working.sums.levels is not None
         restored = await self.restored(regression, residuals) if has_levels else residuals
 
@@ -116,28 +118,31 @@ class Sandwich(ErrorModel):
         at_once = models_at_once(regression.design, self.count_groups(survey))
         return await side_by_side(survey, of_response, range(len(units)), at_once)
 
-    async def test(
-        self, alternative: Alternative, candidates: Choice, limit_law: LimitLaw | None
-    ) -> list[Evidence]:
-        null, to_z = alternative.null, alternative.scores.to_z
-        is_searched = limit_law is None
+    async def plain_test(self, trial: Trial) -> PlainTest | None:
+        """That which is to follow in the same call, should the family's variance stand."""
+        return None
+
+    async def test(self, trial: Trial) -> list[Evidence]:
+        alternative, null = trial.alternative, trial.alternative.null
+        plain = await self.plain_test(trial)
+        if len(null.responses) > 1:  # Their threads share it.
+            alternative.tested.prepare()
 
         def tested(j: int, sums: Sequence[Array], rows: SampleRows) -> Evidence | None:
-            response = TestedResponse.of(alternative, candidates, is_searched, j, sums, rows)
-            judgement = self.judged(response, may_keep_family=is_searched)
-            if judgement is None:
-                return None
-            return evidence_of(alternative, np.array([j]), response.tried, judgement, limit_law)
+            response = TestedResponse(trial, j, sums, rows, plain)
+            judgement = self.judged(response, may_keep_family=trial.limit_law is None)
+            return judgement and evidence_of(trial, np.array([j]), judgement)
 
+        # Only a sweep must know the scores' functions before the test.
+        to_z = None if null.survey.in_pilot else alternative.scores.to_z
         each = await self._of_each_response(
             null, null.residuals, to_z, partial(self.test_wants, to_z), tested
         )
         found = list(filter(None, each))
         if len(found) < len(each):
             kept = np.flatnonzero([evidence is None for evidence in each])
-            found += await Independent().test(
-                alternative.select(kept), candidates.select(kept), None
-            )
+            for places, test in [(kept, plain)] if plain else await plain_tests(trial, kept):
+                found.append(await plain_evidence(trial, places, test))
         return found
 
     async def with_errors(self, fit: RidgeFit, by_reml: bool) -> FitWithErrors:

@@ -2,16 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from operator import attrgetter
 
 import numpy as np
 
+from rpkrr._ext.independent import PlainTest
 from rpkrr._ext.search import Search
-from rpkrr._inference.alternative import Alternative, Smoother
+from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models.sample_rows import SampleRows
 from rpkrr._inference.error_models.working_covariance import RidgeOfResponse
-from rpkrr._laws.candidates import Candidates, Choice
+from rpkrr._inference.evidence import Trial
+from rpkrr._laws.candidates import Candidates
+from rpkrr._runtime.caching import cached_property, forwarded
 from rpkrr._runtime.types import Array
 
 #: Up to this many independent groups, a candidate's law takes the product of every pair. It costs
@@ -25,80 +27,55 @@ WALD_GATE = 0.7
 WALD_WEIGHT = 0.25
 #: A fit's residuals are never known to better than this share of the null model's variance.
 LEAST_VARIANCE = 1e-28
-#: A signal that explains this share fills the sandwich, whose p-values then rank no component.
-_SWOLLEN = 0.25
 
 
 @dataclass(frozen=True)
 class TestedResponse:
-    """The null's residuals: an error model's `sums` of them, some `rows`, and their smooth `ridge`.
+    """The null's residuals for the response at a `place`: an error model's `sums`, and some `rows`.
 
-    The last two are in the residuals' unit, and so is z. `tried` are the candidates whose p-values
-    count, and the `search` pays for them, unless a limit law does. The best is to be one of the
-    `favoured` component's, unless that is −1.
-
-    The null sees the `share_seen` of the variance of 0/1 data, which is none if it separates y. Its
-    squared `bias` is along each of the smooth's coordinates, as `Scores.covariance` allows for it.
+    The rows are in the residuals' unit, and so is all that is found here. A `plain` test is to be
+    run if the family's variance stands.
     """
 
-    alternative: Alternative
+    trial: Trial
+    place: int
     sums: Sequence[Array]
     rows: SampleRows
-    smoother: Smoother
-    ridge: RidgeOfResponse
-    z: Array
-    tried: Candidates
-    search: Search | None
-    favoured: int
-    share_seen: float
-    bias: Array
-    #: Where each kernel's scores end, after a 0. The paper's kernels are not steadied.
-    steadied_ends: Array
-    #: The smooth was chosen by y from among all the ridges.
-    wald_weight: float
+    plain: PlainTest | None
 
-    @classmethod
-    def of(
-        cls,
-        alternative: Alternative,
-        choice: Choice,
-        is_searched: bool,
-        j: int,
-        sums: Sequence[Array],
-        rows: SampleRows,
-    ) -> "TestedResponse":
-        """That of the j-th response."""
-        null, likeliest = alternative.null, int(alternative.likeliest[j])
-        smoother, z = alternative.smoothers[likeliest], alternative.scores.z[:, j] / rows.unit
-        ridge, selection = smoother.ridge, choice.selection
-        if selection is not None:
-            selection = selection._replace(rest=float(null.fit.dof - z @ z))
-        is_swollen = alternative.explained[j] > _SWOLLEN
-        steadied = alternative.scores.blocks if alternative.projected else []
-        is_binary = null.working.stated_variance is not None
-        return cls(
-            alternative=alternative,
-            sums=sums,
-            rows=rows,
-            smoother=smoother,
-            ridge=RidgeOfResponse(ridge, j, rows.unit),
-            z=z,
-            tried=choice.tried_by(j),
-            search=Search(choice.searched, 0, selection) if is_searched else None,
-            favoured=likeliest if is_swollen else -1,
-            share_seen=min(rows.calibration, 1.0) if is_binary else 1.0,
-            bias=smoother.bias * ridge.rss[j] / max(ridge.dof[j], 1.0) / rows.unit**2,
-            steadied_ends=np.array([0, *map(attrgetter("stop"), steadied)], np.int64),
-            wald_weight=WALD_WEIGHT / len(alternative.smoothers),
-        )
+    alternative = forwarded[Alternative]("trial.alternative")
 
-    @property
-    def orthonormal(self) -> Array:
-        """The scores that give the distance, as a column."""
-        return self.alternative.orthonormal[0].of(self.z[None]).T
+    @cached_property
+    def ridge(self) -> RidgeOfResponse:
+        """The residuals' smooth."""
+        ridge = self.alternative.ridges[self.alternative.likeliest[self.place]]
+        return RidgeOfResponse(ridge, self.place, self.rows.unit)
+
+    @cached_property
+    def z(self) -> Array:
+        return self.alternative.scores.z[:, self.place] / self.rows.unit
+
+    @cached_property
+    def tried(self) -> Candidates:
+        """Those whose p-values count."""
+        choice = self.trial.choice
+        return self.alternative.scan if choice is None else choice.tried_by(self.place)
+
+    @cached_property
+    def search(self) -> Search | None:
+        if self.trial.choice is None:
+            return self.trial.search()
+        return self.trial.search(rest=float(self.alternative.null.fit.dof - self.z @ self.z))
+
+    @cached_property
+    def share_seen(self) -> float:
+        """The null sees this share of the variance of 0/1 data, which is none if it separates y."""
+        is_binary = self.alternative.null.working.stated_variance is not None
+        return min(self.rows.calibration, 1.0) if is_binary else 1.0
 
     def distance(self, moments: Array, dof: float, least: Array) -> Distance:
         """From the `moments` of the orthonormal scores. `least` is a squared length."""
-        null, j = self.alternative.null, self.ridge.response
-        units = self.ridge.unit / np.sqrt(null.fit.weight * null.residuals.weight_factors[[j]])
+        null = self.alternative.null
+        weights = null.fit.weight * null.residuals.weight_factors[[self.place]]
+        units = self.rows.unit / np.sqrt(weights)
         return Distance.of_moments(moments, np.array([dof]), units, np.sqrt(least) * units)
