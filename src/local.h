@@ -160,9 +160,9 @@ static void local_cross(const rp_local *block, const double *weight, const doubl
     cross_between(block, 0, block->rows, weight, dense, ldd, columns, cross, work);
 }
 
-/* One column of a product, at a run of rows. coef's entries are ld apart, and so are out's. */
+/* A product of one column, at a run of rows. */
 INLINE void times_column(const rp_local *block, ptrdiff_t row, ptrdiff_t n, const double *coef,
-                         ptrdiff_t ld, double start, double *out) {
+                         double start, const double *scale, double *out) {
     const ptrdiff_t splines = block->levels + block->numbers;
     double sums[LOCAL_RUN];
     quad parts[LOCAL_RUN];
@@ -171,17 +171,15 @@ INLINE void times_column(const rp_local *block, ptrdiff_t row, ptrdiff_t n, cons
         const slot a = slot_of(block, j, row);
         if (a.arity == 0) {
             _Pragma("GCC unroll 4") for (ptrdiff_t i = 0; i < n; i++)
-                sums[i] += coef[a.first[i] * ld];
+                sums[i] += coef[a.first[i]];
         } else if (a.arity == 1 && a.places == 1) {
-            const double slope = coef[a.low * ld];
+            const double slope = coef[a.low];
             for (ptrdiff_t i = 0; i < n; i++) sums[i] += slope * a.values[i];
         } else if (a.arity == 1) {
-            for (ptrdiff_t i = 0; i < n; i++) sums[i] += coef[a.first[i] * ld] * a.values[i];
+            for (ptrdiff_t i = 0; i < n; i++) sums[i] += coef[a.first[i]] * a.values[i];
         } else {
             for (ptrdiff_t i = 0; i < n; i++) {
-                const double *at = coef + a.first[i] * ld;
-                const quad right =
-                    ld == 1 ? *(const quad *)at : (quad){*at, at[ld], at[2 * ld], at[3 * ld]};
+                const quad right = *(const quad *)(coef + a.first[i]);
                 const quad product = ((const quad *)a.values)[i] * right;
                 if (j == splines) parts[i] = product;
                 else parts[i] += product;
@@ -191,58 +189,101 @@ INLINE void times_column(const rp_local *block, ptrdiff_t row, ptrdiff_t n, cons
     const double *each = (const double *)parts;
     for (ptrdiff_t i = 0; block->splines && i < n; i++)
         sums[i] += (each[4 * i] + each[4 * i + 2]) + (each[4 * i + 1] + each[4 * i + 3]);
-    for (ptrdiff_t i = 0; i < n; i++) out[i * ld] = sums[i];
+    for (ptrdiff_t i = 0; i < n; i++) out[i] = scale ? sums[i] * scale[i] : sums[i];
 }
 
-INLINE void add_slot(ptrdiff_t arity, slot a, ptrdiff_t n, const double *restrict coef,
-                     ptrdiff_t ld, vec *restrict sums) {
-    for (ptrdiff_t i = 0; i < n; i++) {
-        const double *at = coef + a.first[i] * ld;
-        vec sum = sums[i];
-        UNROLL for (ptrdiff_t r = 0; r < touched(arity); r++)
-            sum += value_at(arity, a, i, r) * load(at + r * ld);
-        sums[i] = sum;
+/* The vectors of a product that are made together. */
+enum { TIMES_VECTORS = 3 };
+
+/* Add some slots to `width` vectors of each row's sums, which meanwhile stay in registers. */
+INLINE void add_slots(ptrdiff_t arity, int count, int width, const rp_local *block, ptrdiff_t j,
+                      ptrdiff_t row, ptrdiff_t n, const double *restrict coef, ptrdiff_t ld,
+                      vec *restrict sums) {
+    const slot slots[2] = {slot_of(block, j, row), slot_of(block, j + count - 1, row)};
+    for (ptrdiff_t i = 0; i < n; i++, sums += width) {
+        vec sum[TIMES_VECTORS];
+        UNROLL for (int v = 0; v < width; v++) sum[v] = sums[v];
+        UNROLL for (int s = 0; s < count; s++) {
+            const double *at = coef + slots[s].first[i] * ld;
+            UNROLL for (ptrdiff_t r = 0; r < touched(arity); r++)
+                UNROLL for (int v = 0; v < width; v++)
+                    sum[v] += value_at(arity, slots[s], i, r) * load(at + r * ld + v * LANES);
+        }
+        UNROLL for (int v = 0; v < width; v++) sums[v] = sum[v];
     }
 }
 
-INLINE void add_levels(ptrdiff_t m, const int32_t *restrict first, ptrdiff_t step, ptrdiff_t n,
-                       const double *restrict coef, ptrdiff_t ld, vec *restrict sums) {
-    for (ptrdiff_t i = 0; i < n; i++) {
-        vec sum = sums[i];
-        for (ptrdiff_t j = 0; j < m; j++) sum += load(coef + first[j * step + i] * ld);
-        sums[i] = sum;
-    }
+INLINE void add_levels(ptrdiff_t m, int width, const int32_t *restrict first, ptrdiff_t step,
+                       ptrdiff_t n, const double *restrict coef, ptrdiff_t ld, vec *restrict sums) {
+    for (ptrdiff_t i = 0; i < n; i++)
+        UNROLL for (int v = 0; v < width; v++) {
+            vec sum = sums[i * width + v];
+            for (ptrdiff_t j = 0; j < m; j++)
+                sum += load(coef + first[j * step + i] * ld + v * LANES);
+            sums[i * width + v] = sum;
+        }
 }
 
-/* LANES columns of a product, at a run of rows. */
+/* `width` vectors of a product's columns, at a run of rows. */
+INLINE void times_vectors(int width, const rp_local *block, ptrdiff_t row, ptrdiff_t n,
+                          const double *coef, ptrdiff_t ld, const double *start,
+                          vec *restrict sums) {
+    const ptrdiff_t splines = block->levels + block->numbers, slots = count_slots(block);
+    const int32_t *first = block->first + row;
+    for (ptrdiff_t i = 0; i < n; i++)
+        UNROLL for (int v = 0; v < width; v++) sums[i * width + v] = load(start + v * LANES);
+    if (width == 1)
+        FOR_ANY_LEVELS(block->levels, add_levels, 1, first, block->rows, n, coef, ld, sums)
+    else if (block->levels) add_levels(block->levels, width, first, block->rows, n, coef, ld, sums);
+    ptrdiff_t j = block->levels;
+    for (; j < splines; j++) add_slots(1, 1, width, block, j, row, n, coef, ld, sums);
+    for (; j + 1 < slots; j += 2) add_slots(4, 2, width, block, j, row, n, coef, ld, sums);
+    if (j < slots) add_slots(4, 1, width, block, j, row, n, coef, ld, sums);
+}
+
 static void times_lanes(const rp_local *block, ptrdiff_t row, ptrdiff_t n, const double *coef,
                         ptrdiff_t ld, const double *start, vec *restrict sums) {
-    for (ptrdiff_t i = 0; i < n; i++) sums[i] = load(start);
-    FOR_ANY_LEVELS(block->levels, add_levels, block->first + row, block->rows, n, coef, ld, sums)
-    for (ptrdiff_t j = block->levels; j < count_slots(block); j++) {
-        const slot a = slot_of(block, j, row);
-        if (a.arity == 1) add_slot(1, a, n, coef, ld, sums);
-        else add_slot(4, a, n, coef, ld, sums);
-    }
+    times_vectors(1, block, row, n, coef, ld, start, sums);
 }
 
-static void local_times(const rp_local *block, const double *coef, const double *start,
-                        ptrdiff_t columns, double *out) {
+/* Write a run's vectors to rows that are `columns` apart. The last vector may spill into the rows
+ * that follow, which must then be written later; but nothing is written from `end` on. */
+INLINE void write_vectors(int width, const vec *sums, ptrdiff_t n, const double *scale,
+                          ptrdiff_t columns, double *out, const double *end) {
+    for (ptrdiff_t i = 0; i < n; i++, out += columns)
+        UNROLL for (int v = 0; v < width; v++) {
+            const vec sum = sums[i * width + v] * (scale ? scale[i] : 1.0);
+            const ptrdiff_t room = end - out - v * LANES;
+            if (room >= LANES) store(out + v * LANES, sum);
+            else for (int l = 0; l < room; l++) out[v * LANES + l] = sum[l];
+        }
+}
+
+static void local_times(const rp_local *block, const double *coef, ptrdiff_t ld,
+                        const double *start, const double *scale, ptrdiff_t columns, double *out) {
     /* A run of a wide product stays in the L1 cache until its rows are whole. */
-    const ptrdiff_t run = columns > 2 * LANES ? LOCAL_RUN / 8 : LOCAL_RUN;
+    const ptrdiff_t run = columns > LANES ? LOCAL_RUN / 4 : LOCAL_RUN;
+    const double *end = out + block->rows * columns;
     _Alignas(64) vec sums[LOCAL_RUN];
     for (ptrdiff_t row = 0; row < block->rows; row += run) {
         const ptrdiff_t n = smaller(run, block->rows - row);
+        const double *own_scale = scale ? scale + row : NULL;
         double *own = out + row * columns;
-        if (columns == 1) times_column(block, row, n, coef, 1, *start, own);
-        else if (columns == LANES) times_lanes(block, row, n, coef, LANES, start, (vec *)own);
-        else if (columns < LANES)
-            for (ptrdiff_t c = 0; c < columns; c++)
-                times_column(block, row, n, coef + c, columns, start[c], own + c);
-        else for (ptrdiff_t next = 0; next < columns; next += LANES) {
-            const ptrdiff_t c = smaller(next, columns - LANES); /* The last vector overlaps. */
-            times_lanes(block, row, n, coef + c, columns, start + c, sums);
-            for (ptrdiff_t i = 0; i < n; i++) store(own + i * columns + c, sums[i]);
+        if (ld == 1) times_column(block, row, n, coef, *start, own_scale, own);
+        else if (columns == LANES && !scale)
+            times_lanes(block, row, n, coef, ld, start, (vec *)own);
+        else for (ptrdiff_t stop = ld / LANES; stop > 0; stop -= TIMES_VECTORS) {
+            const ptrdiff_t width = smaller(stop, TIMES_VECTORS), c = (stop - width) * LANES;
+            if (width == 1) {
+                times_lanes(block, row, n, coef + c, ld, start + c, sums);
+                write_vectors(1, sums, n, own_scale, columns, own + c, end);
+            } else if (width == 2) {
+                times_vectors(2, block, row, n, coef + c, ld, start + c, sums);
+                write_vectors(2, sums, n, own_scale, columns, own + c, end);
+            } else {
+                times_vectors(3, block, row, n, coef + c, ld, start + c, sums);
+                write_vectors(3, sums, n, own_scale, columns, own + c, end);
+            }
         }
     }
 }

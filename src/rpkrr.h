@@ -168,9 +168,10 @@ typedef struct {
     /* cross += L' W dense. weight may be NULL. */
     void (*local_cross)(const rp_local *block, const double *weight, const double *dense,
                         ptrdiff_t ldd, ptrdiff_t columns, double *cross, double *work);
-    /* out = start + L coef, where start is one row. */
-    void (*local_times)(const rp_local *block, const double *coef, const double *start,
-                        ptrdiff_t columns, double *out);
+    /* out = start + L coef, where start is one row, with each row times any scale. Unless there is
+     * one column, those of coef and start are padded to ld, which fills whole vectors. */
+    void (*local_times)(const rp_local *block, const double *coef, ptrdiff_t ld,
+                        const double *start, const double *scale, ptrdiff_t columns, double *out);
     /* The squared length of each row of that product. columns is padded. */
     void (*local_norms)(const rp_local *block, const double *coef, const double *start,
                         ptrdiff_t columns, double *out);

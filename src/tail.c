@@ -20,16 +20,24 @@
  * two steps to within `agreement` leaves about its square. */
 typedef struct {
     double first_step, agreement;
-    double newton; /* a node's relative error */
+    double newton; /* the first node's relative error */
     double last;   /* the share of the integral in the last node */
 } accuracy;
 
 static const accuracy FULL = {0.25, 1e-6, 1e-10, 1e-11}, ROUGH = {0.5, 3e-2, 2e-3, 3e-3};
 
+/* No node has a greater relative error, lest the next be sought from too far away. */
+#define LOOSEST 2e-3
+
 /* C99 complex types are missing from the Windows runtime. */
 typedef struct {
     double re, im;
 } cplx;
+
+/* a + factor b. */
+static cplx plus(cplx a, double factor, cplx b) {
+    return (cplx){a.re + factor * b.re, a.im + factor * b.im};
+}
 
 static cplx multiply(cplx a, cplx b) {
     return (cplx){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
@@ -50,64 +58,96 @@ typedef struct {
     double q;
 } exponent;
 
-static void evaluate(const exponent *phi, cplx x, cplx *value, cplx *slope) {
-    cplx sum = {-phi->q * x.re, -phi->q * x.im}, rate = {-phi->q, 0.0}, product = {1.0, 0.0};
-    double windings = 0.0;
-    for (ptrdiff_t j = 0; j < phi->n; j++) {
-        double a = phi->a[j], half_df = phi->half_df[j];
-        cplx z = {1.0 - a * x.re, -a * x.im};
-        double norm = z.re * z.re + z.im * z.im, share = half_df * a / norm;
-        rate.re += share * z.re;
-        rate.im -= share * z.im;
-        if (half_df == 0.5) {
-            /* Terms with one degree of freedom share a logarithm; count its windings. */
-            cplx next = multiply(product, z);
-            if (a > 0.0 && signbit(product.im) && !signbit(next.im)) windings -= 1.0;
-            if (a < 0.0 && !signbit(product.im) && signbit(next.im)) windings += 1.0;
-            product = next;
-            double size = fabs(next.re) + fabs(next.im);
-            if (size > 1e100 || size < 1e-100) {
-                sum.re -= 0.5 * log(size);
-                product = (cplx){next.re / size, next.im / size};
-            }
-        } else {
-            double excess = a * x.re * (a * x.re - 2.0) + z.im * z.im;
-            sum.re -= 0.5 * half_df * (norm > 0.5 ? log1p(excess) : log(norm));
-            sum.im -= half_df * atan2(z.im, z.re);
-        }
+/* phi's value and its two derivatives. */
+typedef struct {
+    cplx value, slope, bend;
+} point;
+
+/* The log of a product of factors 1 - a x, which share one logarithm. It counts its windings. */
+typedef struct {
+    cplx product;
+    double log_scale, windings;
+} logarithm;
+
+static inline void include(logarithm *sum, double a, cplx factor) {
+    const cplx before = sum->product, next = multiply(before, factor);
+    if (a > 0.0 && signbit(before.im) && !signbit(next.im)) sum->windings -= 1.0;
+    if (a < 0.0 && !signbit(before.im) && signbit(next.im)) sum->windings += 1.0;
+    sum->product = next;
+    const double size = fabs(next.re) + fabs(next.im);
+    if (size > 1e100 || size < 1e-100) {
+        sum->log_scale += log(size);
+        sum->product = (cplx){next.re / size, next.im / size};
     }
-    sum.re -= 0.25 * log(product.re * product.re + product.im * product.im);
-    sum.im -= 0.5 * (atan2(product.im, product.re) + 2.0 * PI * windings);
-    *value = sum;
-    *slope = rate;
 }
 
-/* The integral at step h, with the one at step 2 h beside it; NaN if the path is lost. */
+static point evaluate(const exponent *phi, cplx x) {
+    point at = {{-phi->q * x.re, -phi->q * x.im}, {-phi->q, 0.0}, {0.0, 0.0}};
+    logarithm shared = {{1.0, 0.0}, 0.0, 0.0};
+    for (ptrdiff_t j = 0; j < phi->n; j++) {
+        const double a = phi->a[j], half_df = phi->half_df[j];
+        const cplx z = {1.0 - a * x.re, -a * x.im};
+        const double norm = z.re * z.re + z.im * z.im, share = a / norm;
+        const cplx ratio = {share * z.re, -share * z.im}, square = multiply(ratio, ratio);
+        at.slope = plus(at.slope, half_df, ratio);
+        at.bend = plus(at.bend, half_df, square);
+        if (half_df == 0.5 || half_df == 1.0) {
+            for (int df = half_df == 1.0 ? 2 : 1; df > 0; df--) include(&shared, a, z);
+        } else {
+            const double excess = a * x.re * (a * x.re - 2.0) + z.im * z.im;
+            at.value.re -= 0.5 * half_df * (norm > 0.5 ? log1p(excess) : log(norm));
+            at.value.im -= half_df * atan2(z.im, z.re);
+        }
+    }
+    const cplx product = shared.product;
+    at.value.re -= 0.5 * shared.log_scale;
+    at.value.re -= 0.25 * log(product.re * product.re + product.im * product.im);
+    at.value.im -= 0.5 * (atan2(product.im, product.re) + 2.0 * PI * shared.windings);
+    return at;
+}
+
+/* Move x to the path's node at tau, by Newton's method from x + move; or return 0.
+ *
+ * No singularity is nearer than Im x, so a last step m leaves the relative error (m / Im x)^2 in
+ * the slope. The node's weight is exp(-tau^2), so later ones need fewer digits. */
+static int find_node(const exponent *phi, const accuracy *goal, double tau, double weight,
+                     cplx move, cplx *x, point *at) {
+    const double error = fmin(goal->newton / weight, LOOSEST);
+    for (int tries = 0; tries <= 60; tries++) {
+        const double damping = x->im + move.im > 0.1 * x->im ? 1.0 : -0.9 * x->im / move.im;
+        *x = plus(*x, damping, move);
+        *at = evaluate(phi, *x);
+        move = divide((cplx){-tau * tau - at->value.re, -at->value.im}, at->slope);
+        const double step = (fabs(move.re) + fabs(move.im)) / x->im;
+        if (step * step < error) {
+            *x = plus(*x, 1.0, move);
+            at->slope = plus(at->slope, 1.0, multiply(at->bend, move));
+            return 1;
+        }
+    }
+    return 0;
+}
+
+/* The integral at step h, with the one at step 2 h beside it; NaN if the path is lost.
+ *
+ * Along the path phi' x' = -2 tau, and so phi' x'' = -2 - phi'' x'^2. Those predict each node. */
 static double trapezoid(const exponent *phi, const accuracy *goal, double h, double *coarse) {
-    cplx x = {0.0, 0.0}, speed = {0.0, sqrt(2.0)}, earlier = speed;
+    cplx x = {0.0, 0.0}, speed = {0.0, sqrt(2.0)}, turn = {0.0, 0.0}, earlier = turn;
     double all = speed.im / 2.0, even = all;
     for (int k = 1;; k++) {
-        double tau = k * h;
-        if (tau > 19.0) return NAN;
-        cplx move = {h * (1.5 * speed.re - 0.5 * earlier.re),
-                     h * (1.5 * speed.im - 0.5 * earlier.im)};
-        cplx value, slope;
-        for (int tries = 0;; tries++) {
-            double damping = x.im + move.im > 0.1 * x.im ? 1.0 : -0.9 * x.im / move.im;
-            x = (cplx){x.re + damping * move.re, x.im + damping * move.im};
-            evaluate(phi, x, &value, &slope);
-            move = divide((cplx){-tau * tau - value.re, -value.im}, slope);
-            /* Later nodes weigh less, so they need fewer digits. */
-            if (fabs(move.re) + fabs(move.im) < goal->newton * (1.0 + tau * tau * tau * tau) * x.im)
-                break;
-            if (tries == 60) return NAN;
-        }
-        earlier = speed;
-        speed = divide((cplx){-2.0 * tau, 0.0}, slope);
-        double term = exp(-tau * tau) * speed.im;
-        all += term;
-        if (k % 2 == 0) even += term;
-        if (exp(-tau * tau) * (fabs(speed.re) + fabs(speed.im)) < goal->last * all) break;
+        const double tau = k * h, weight = exp(-tau * tau);
+        cplx move = plus((cplx){h * speed.re, h * speed.im}, h * h * 2.0 / 3.0, turn);
+        move = plus(move, -h * h / 6.0, earlier);
+        point at;
+        if (tau > 19.0 || !find_node(phi, goal, tau, weight, move, &x, &at)) return NAN;
+        speed = divide((cplx){-2.0 * tau, 0.0}, at.slope);
+        const cplx pull = plus((cplx){-2.0, 0.0}, -1.0, multiply(at.bend, multiply(speed, speed)));
+        const cplx next_turn = divide(pull, at.slope);
+        earlier = k == 1 ? next_turn : turn;
+        turn = next_turn;
+        all += weight * speed.im;
+        if (k % 2 == 0) even += weight * speed.im;
+        if (weight * (fabs(speed.re) + fabs(speed.im)) < goal->last * all) break;
     }
     *coarse = 2.0 * h * even;
     return h * all;

@@ -143,7 +143,6 @@ class AdditiveCall:
             made, (fit, missed), options = await self._fitted(survey, asked)
             terms, errors = _in_order(made), options.errors
             coarse = missed.coarse_terms(survey.responses) if errors.independent else []
-            table = TableTests(fit.working, terms, coarse, options)
 
             async def with_errors() -> tuple[FitWithErrors, tuple[FitOfSome, RidgeFit]]:
                 exposed = Adequate(errors.most_exposed(fit), missed)
@@ -157,6 +156,8 @@ class AdditiveCall:
                 return found, (part, shaped or found.fit)
 
             null = await nulls.undersmoothed(variances.for_tests(fit.working))
+            options = replace(options, sample=await errors.shared_sample(null))
+            table = TableTests(fit.working, terms, coarse, options)
             rows, (found, (part, last)) = await table.rows(null, self.specified, made, with_errors)
             dfs = dict[Term | None, float](zip(terms, last.term_dfs[:, 0].tolist(), strict=True))
             for j, one in enumerate(self.specified):

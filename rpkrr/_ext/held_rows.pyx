@@ -16,7 +16,7 @@ from rpkrr._ext.dense cimport (
     row,
     weighted_gram,
 )
-from rpkrr._ext.local cimport Rows
+from rpkrr._ext.local cimport Rows, padded_columns
 from rpkrr._ext.loops cimport RP_LOCAL_WORK, active, require
 
 #: A product that is added at a place of its own costs about as much as so many in a dense product.
@@ -42,21 +42,24 @@ cdef class HeldRows:
         cdef Matrix of_dense = Matrix(row(coef, self.width - self.dense.columns),
                                       self.dense.columns, columns)
         cdef Matrix *out
-        cdef double *own
+        cdef Matrix *padded
         if self.coded is None or not columns:
             out = product(arena, &self.dense, &of_dense, NEITHER)
         else:
             out = arena.empty(self.count, columns)
-            active.local_times(&self.coded.at, arena.copy(coef).at,
-                               of_dense.at if self.has_only_ones else arena.zeros(columns), columns,
-                               out.at)
-            if not self.has_only_ones:
-                add_product(out, 1.0, &self.dense, &of_dense, NEITHER)
+            padded = arena.cleared(self.coded.width + 1, padded_columns(columns))
+            for i in range(self.coded.width + self.has_only_ones):
+                memcpy(row(padded, i), row(coef, i), columns * sizeof(double))
+            active.local_times(&self.coded.at, padded.at, padded.columns,
+                               row(padded, self.coded.width), scale if self.has_only_ones else NULL,
+                               columns, out.at)
+            arena.release(padded.at)
+            if self.has_only_ones:
+                return out
+            add_product(out, 1.0, &self.dense, &of_dense, NEITHER)
         for i in range(self.count if scale != NULL else 0):
-            own = row(out, i)
-            if scale[i] != 1:
-                for j in range(columns):
-                    own[j] *= scale[i]
+            for j in range(columns if scale[i] != 1 else 0):
+                row(out, i)[j] *= scale[i]
         return out
 
     cdef Matrix *totals(self, Arena arena, const Matrix *factors) except NULL nogil:

@@ -7,3 +7,6 @@ cdef class Rows:
     cdef readonly object first
     # These keep the arrays behind `at` alive.
     cdef object arrays
+
+
+cdef Py_ssize_t padded_columns(Py_ssize_t columns) noexcept nogil

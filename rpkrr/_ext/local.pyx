@@ -103,13 +103,23 @@ def add_cross(Rows rows not None, const double[::1] weight, const double[:, :] d
                            &cross[0, 0], &work[0, 0])
 
 
+cdef Py_ssize_t padded_columns(Py_ssize_t columns) noexcept nogil:
+    """The length of a row of the coefficients in a product."""
+    return 1 if columns == 1 else (columns + active.lanes - 1) // active.lanes * active.lanes
+
+
 def times(Rows rows not None, const double[:, ::1] coef not None, const double[::1] start not None):
     """Return start + L @ coef."""
     require(coef.shape[0] == rows.width and start.shape[0] == coef.shape[1])
     result = aligned(rows.at.rows, coef.shape[1], False)
     cdef double[:, ::1] out = result
+    cdef Py_ssize_t ld = padded_columns(out.shape[1])
+    if ld > out.shape[1]:
+        padded = aligned(rows.width + 1, ld, True)
+        padded[:rows.width, :out.shape[1]], padded[rows.width, :out.shape[1]] = coef, start
+        coef, start = padded[:rows.width], padded[rows.width]
     with nogil:
-        active.local_times(&rows.at, &coef[0, 0], &start[0], coef.shape[1], &out[0, 0])
+        active.local_times(&rows.at, &coef[0, 0], ld, &start[0], NULL, out.shape[1], &out[0, 0])
     return result
 
 

@@ -131,8 +131,8 @@ cdef extern from "rpkrr.h" nogil:
                           double *) noexcept nogil
         void (*local_cross)(const rp_local *, const double *, const double *, ptrdiff_t,
                             ptrdiff_t, double *, double *) noexcept nogil
-        void (*local_times)(const rp_local *, const double *, const double *, ptrdiff_t,
-                            double *) noexcept nogil
+        void (*local_times)(const rp_local *, const double *, ptrdiff_t, const double *,
+                            const double *, ptrdiff_t, double *) noexcept nogil
         void (*local_norms)(const rp_local *, const double *, const double *, ptrdiff_t,
                             double *) noexcept nogil
         void (*local_forms)(const rp_local *, const double *, ptrdiff_t, double *) noexcept nogil

@@ -198,6 +198,8 @@ cdef class RowTest:
         for i in range(self.count):
             self.leverage[i] -= dot(row(lost, i), row(lost, i), size)
             self.of_residuals[i] -= 2 * dot(row(lost, i), row(mixed, i), size)
+        self.arena.release(lost.at)
+        self.arena.release(mixed.at)
         return 0
 
     cdef double *restored(self) except NULL nogil:

@@ -64,9 +64,12 @@ cdef int add_noisiest(Arena arena, Steadier *steadier, const Matrix *covariance,
         trace += row(axes, i)[i]
     if trace <= NOISIEST * least:
         return 0
-    cdef double *variances = eigenvalues(arena, axes, True)
+    cdef double *variances = eigenvalues(arena, arena.copy(axes), False)
     cdef double median = (variances[size // 2] + variances[(size - 1) // 2]) / 2
     cdef double most = NOISIEST * max(median, least)
+    if variances[size - 1] <= most:  # The axes cost three times as much, and are often not needed.
+        return 0
+    variances = eigenvalues(arena, axes, True)
     for j in range(size):
         if variances[j] > most:
             count = steadier.axes.rows

@@ -15,6 +15,7 @@ from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.distance import Distance
 from rpkrr._laws.candidates import Choice
 from rpkrr._runtime.types import Array
+from rpkrr._sweep.sample import Sample
 from rpkrr._terms.interactions import Products
 
 #: The log tail of the largest standardised statistic, as n grows.
@@ -25,12 +26,14 @@ class Trial(NamedTuple):
     """What an error model is to test: a `choice` of candidates, or else the alternative's scan.
 
     A search pays for them, unless a `limit_law` does. It may stop at a log p-value below `enough`.
+    A `sample` of the null's design may hold the influential rows already.
     """
 
     alternative: Alternative
     choice: Choice | None
     limit_law: LimitLaw | None
     enough: float
+    sample: Sample | None = None
 
     def search(self, dof: int = 0, rest: float | None = None) -> Search | None:
         """For scores whose variance has so many degrees of freedom. `rest` is `Selection`'s."""
@@ -108,7 +111,7 @@ def _carriers(alternative: Alternative, places: Array, names: Array, winners: Ar
 def evidence_of(trial: Trial, places: Array, judgement: Judgement) -> Evidence:
     """For the responses at these places. The paper's rules take a limit law of the largest
     standardised statistic."""
-    alternative, choice, limit_law, _ = trial
+    alternative, choice, limit_law = trial.alternative, trial.choice, trial.limit_law
     null = alternative.null
     tried = alternative.scan if choice is None else choice.tried_by(places[0])
     log_pvalues, zscores, verdict, distance = judgement

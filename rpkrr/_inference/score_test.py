@@ -21,6 +21,7 @@ from rpkrr._inference.many_levels import LevelScores
 from rpkrr._laws.candidates import Choice
 from rpkrr._runtime.errors import UninformativeError
 from rpkrr._runtime.types import Array
+from rpkrr._sweep.sample import Sample
 from rpkrr._terms.terms import Term
 
 #: Residuals within this many roundings of y's size are no noise at all.
@@ -42,7 +43,8 @@ class TestOptions:
     at most the `tolerance`. Faults of the noise are sought if it is `diagnosed`, and the
     distance is found if it is `measured`. No more evidence is sought once a log p-value is below
     `enough`, so such a one is an upper bound. Nor is decisive evidence refined beyond the
-    `fitted_size` of the term in a model's fit.
+    `fitted_size` of the term in a model's fit. The tests in that model's design may share a
+    `sample` of the rows.
     """
 
     errors: ErrorModel
@@ -54,6 +56,7 @@ class TestOptions:
     measured: bool = True
     enough: float = -math.inf
     fitted_size: float = math.inf
+    sample: Sample | None = None
 
 
 @dataclass(frozen=True)
@@ -99,8 +102,10 @@ async def _stages(
     first, errors = tested[0], options.errors
     alternative = Alternative.of(null, tested, options.projected, options.measured)
     choice = options.candidates and options.candidates(alternative)
-    trial = Trial(alternative, choice, options.limit_law, options.enough + math.log(share))
-    evidence = await errors.test(trial)
+    enough, sample = options.enough + math.log(share), options.sample
+    if sample is not None and sample.design is not null.design:
+        sample = None
+    evidence = await errors.test(Trial(alternative, choice, options.limit_law, enough, sample))
     evidence = list(map(methodcaller("paid", share), evidence))
     largest = np.concatenate(list(map(attrgetter("log_pvalue"), evidence))).max()
     faults: dict[int, list[Fault]] = {}

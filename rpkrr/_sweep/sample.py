@@ -100,15 +100,17 @@ class Sample:
         return HeldRows(first.locate(self.block.without_y()).rows, dense)
 
     def quadratic_forms(self, owner: object, matrices: Sequence[Array]) -> list[Array]:
-        """xᵀMx at each row x, for each of an `owner`'s matrices M. The pilot's are found once."""
-        if self.taken is not None:
+        """xᵀMx at each row x, for each of an `owner`'s matrices M. They are found once."""
+        if (found := self._forms.get(owner)) is not None:
+            return found
+        if self.taken is None:
+            found = list(map(self.held.quadratic_forms, matrices))
+        else:
             pilot, places = self.taken
             first = self.some(np.arange(len(self.block) - len(places)))
             each = first.quadratic_forms(owner, matrices), pilot.quadratic_forms(owner, matrices)
-            return [np.append(own, known[places]) for own, known in zip(*each, strict=True)]
-        if (found := self._forms.get(owner)) is None:
-            found = self._forms[owner] = list(map(self.held.quadratic_forms, matrices))
-        return found
+            found = [np.append(own, known[places]) for own, known in zip(*each, strict=True)]
+        return self._forms.setdefault(owner, found)
 
     def times(self, coef: Array) -> Array:
         """X @ coef, without making X."""

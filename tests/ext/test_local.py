@@ -65,7 +65,7 @@ def test_cross_products(isa, rng, block, q):
 def test_products_by_row(isa, rng, block):
     rows, dense = block
     assert_allclose(local.dense(rows), dense)
-    for k in 0, 1, 2, 3, 4, 8, 21:
+    for k in 0, 1, 2, 3, 4, 8, 11, 21, 27, 50:
         coef, start = rng.normal(size=(dense.shape[1], k)), rng.normal(size=k)
         expected = start + dense @ coef
         assert_allclose(local.times(rows, coef, start), expected, atol=1e-12)

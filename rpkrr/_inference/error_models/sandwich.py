@@ -17,7 +17,7 @@ from rpkrr._ext.independent import PlainTest
 from rpkrr._fit import absorption
 from rpkrr._fit.absorption import RestoredResiduals
 from rpkrr._fit.ridge_fit import RidgeFit
-from rpkrr._fit.working_model import Regression
+from rpkrr._fit.working_model import Regression, WorkingModel
 from rpkrr._inference import smoothing_bias
 from rpkrr._inference.error_models.base import ErrorModel, FitWithErrors, ScoreNoise
 from rpkrr._inference.error_models.fit_covariance import FittedResponse, absorbed_noise, adjusts
@@ -30,13 +30,14 @@ from rpkrr._inference.error_models.working_covariance import RidgeOfResponse
 from rpkrr._inference.evidence import Evidence, Judgement, Trial, evidence_of
 from rpkrr._inference.uncertainty import Uncertainty
 from rpkrr._runtime.types import Array
+from rpkrr._solve.penalties import least_penalties
 from rpkrr._sweep.asking import (
     all_sums,
     models_at_once,
     side_by_side,
 )
 from rpkrr._sweep.points import Point, Residuals
-from rpkrr._sweep.sample import influential_rows, random_directions, with_rows
+from rpkrr._sweep.sample import Sample, influential_rows, random_directions, with_rows
 from rpkrr._sweep.survey import Survey
 from rpkrr._sweep.wants import Want
 
@@ -86,19 +87,21 @@ class Sandwich(ErrorModel):
         more: Array | None,
         wants: Callable[[Survey, Point], list[Want[Array]]],
         then: Callable[[int, Sequence[Array], SampleRows], Value],
+        known: Sample | None = None,
     ) -> list[Value]:
         """What `then` makes of each response's place, its sums and its sampled rows.
 
-        Those hold the rows that have influence on the regression, or on X @ `more`.
+        Those hold the rows that have influence on the regression, or on X @ `more`; unless their
+        sample is `known`.
         """
         survey, units = regression.survey, units_of(regression)
-        probes = None if survey.in_pilot or more is None else _probes(regression, more)
+        probes = None if survey.in_pilot or known or more is None else _probes(regression, more)
         has_levels = regression.working.sums.levels is not None
         restored = await self.restored(regression, residuals) if has_levels else residuals
 
         async def of_response(j: int) -> Value:
             own = restored.select(np.array([j])) if len(units) > 1 else restored
-            sample, unit, asked = regression.pilot, units[j], wants(survey, own)
+            sample, unit, asked = known or regression.pilot, units[j], wants(survey, own)
             if probes is None:
                 sums = await all_sums(survey, *asked) if asked else []
             else:
@@ -118,6 +121,26 @@ class Sandwich(ErrorModel):
         at_once = models_at_once(regression.design, self.count_groups(survey))
         return await side_by_side(survey, of_response, range(len(units)), at_once)
 
+    async def shared_sample(self, whole: WorkingModel) -> Sample | None:
+        """Those with influence on the model without penalties, which holds each null and its test.
+
+        Where a null is true, its residuals are all but the whole model's. A family's nulls have
+        designs of their own beside absorbed levels.
+        """
+        survey, has_levels = whole.survey, whole.sums.levels is not None
+        if survey.in_pilot or (has_levels and not whole.outcome.family.linear):
+            return None
+        fitted = whole.fitted()
+        unsmoothed = whole.with_penalties(least_penalties(whole.problem)).fitted()
+        probes = _probes(unsmoothed, np.empty((fitted.design.width, 0)))
+        residuals = (
+            await self.restored(fitted, fitted.residuals) if has_levels else fitted.residuals
+        )
+        variance = units_of(fitted)[0] ** 2
+        influential = influential_rows(survey, residuals, probes, fitted.fit.gram, variance)
+        (blocks,) = await all_sums(survey, influential)
+        return with_rows(fitted.pilot, influential, blocks)
+
     async def plain_test(self, trial: Trial) -> PlainTest | None:
         """That which is to follow in the same call, should the family's variance stand."""
         return None
@@ -136,7 +159,7 @@ class Sandwich(ErrorModel):
         # Only a sweep must know the scores' functions before the test.
         to_z = None if null.survey.in_pilot else alternative.scores.to_z
         each = await self._of_each_response(
-            null, null.residuals, to_z, partial(self.test_wants, to_z), tested
+            null, null.residuals, to_z, partial(self.test_wants, to_z), tested, trial.sample
         )
         found = list(filter(None, each))
         if len(found) < len(each):
