@@ -10,8 +10,8 @@ effects. `attributes` has the descriptors that every step reads.
 The rest is the algebra that follows a sweep, on the matrices of `dense`. `roots` multiplies a
 model's functions and factorises them, and `bands` eliminates a grown curve. `reml` chooses the
 penalties, along the `paths` of single terms. `alternative` finds the tested kernels' `spectra`,
-scores and candidates. `independent` tests them under errors="iid", with the `guard`; and `robust`
-by default, with `held_rows`, `events`, `sandwich` and `laws`. Both end in the `distance` and in the
-calibrated `search`, whose `overlap` comes from the `sampler`. `spacing` and `diagnostics` are
-single steps.
+scores and candidates. `independent` tests them under errors="iid", with the `guard` and `jumps`;
+and `robust` by default, with `held_rows`, `events`, `sandwich` and `laws`. Both end in the
+`distance` and in the calibrated `search`, whose `overlap` comes from the `sampler`. `spacing` and
+`diagnostics` are single steps.
 """

@@ -14,6 +14,7 @@ class Tested:
         variance: float,
         measured: bool,
         graded: bool,
+        seen: int,
         refusal: Callable[[], Exception],
     ) -> None: ...
     def prepare(self) -> None: ...

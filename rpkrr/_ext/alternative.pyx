@@ -72,20 +72,25 @@ cdef double statistic_dof(const Spectrum *spectrum, const Matrix *covariance, do
     return first * first / second
 
 
-cdef Py_ssize_t scan(Arena arena, const Component *one, double dof, double *lams) except -1 nogil:
-    """Write λ whose statistics have evenly spaced log degrees of freedom, and count them."""
-    cdef Py_ssize_t i, k, steps = 0
+cdef Py_ssize_t scan(Arena arena, const Component *one, double dof, double seen,
+                     double *lams) except -1 nogil:
+    """Write λ whose statistics have evenly spaced log degrees of freedom, and count them.
+
+    Those are left out that a scan of so many functions has `seen`, but for the roughest.
+    """
+    cdef Py_ssize_t i, k, steps = 0, count = not seen
     cdef const Spectrum *spectrum = one.spectrum
     cdef double *work = arena.numbers(spectrum.size)
     for i in range(spectrum.size):
         work[i] = max(row(one.covariance, i)[i], 0.0)
     cdef Path path = Path(spectrum.size, spectrum.mu, work, NULL, 0.0, dof, 0.0, 0.0)
     cdef Ends ends = paths.ends(&path)
-    lams[0] = ends.smoothest / 10  # Above this λ the statistic changes only in scale.
-    cdef double step = log(min(ends.roughest, lams[0]) / lams[0]) / (GRID - 1), target
+    cdef double first = ends.smoothest / 10  # Above this λ the statistic changes only in scale.
+    cdef double step = log(min(ends.roughest, first) / first) / (GRID - 1), target
+    lams[0] = first
     cdef double[GRID] logs
     for k in range(GRID):
-        logs[k] = log(statistic_dof(spectrum, one.covariance, lams[0] * exp(k * step), work))
+        logs[k] = log(statistic_dof(spectrum, one.covariance, first * exp(k * step), work))
         logs[k] = max(logs[k], logs[max(k - 1, 0)])
     # Stop just short of where they level off, so that they can be inverted.
     cdef double span = min(log(SCAN_SHARE * spectrum.rank), logs[GRID - 1] - 0.01) - logs[0]
@@ -96,8 +101,10 @@ cdef Py_ssize_t scan(Arena arena, const Component *one, double dof, double *lams
         target = logs[0] + i * (span / steps)
         while k + 2 < GRID and logs[k + 1] <= target:
             k += 1
-        lams[i] = lams[0] * exp(step * (k + (target - logs[k]) / (logs[k + 1] - logs[k])))
-    return steps + 1
+        if i == steps or exp(target) > SCAN_SHARE * seen:
+            lams[count] = first * exp(step * (k + (target - logs[k]) / (logs[k + 1] - logs[k])))
+            count += 1
+    return max(count, 1)
 
 
 cdef inline Combination unit_functions(const Component *one) noexcept nogil:
@@ -124,14 +131,15 @@ cdef class Tested:
     """The `kernels` of some `components`, `beside` a null whose noise may have a known `variance`.
 
     A distance is `measured`, or not; and the components are `graded` if they are of one curve.
+    A coarser test may have `seen` so many functions of the first term.
     `refusal` makes the error that is raised if the null leaves nothing of the first kernel.
     """
 
     def __init__(self, beside, kernels, components, double variance, bint measured, bint graded,
-                 refusal):
+                 double seen, refusal):
         cdef Py_ssize_t j
         self.variance, self.measured, self.graded = variance, measured, graded
-        self.refusal = refusal
+        self.seen, self.refusal = seen, refusal
         self.arena, self.count = Arena(), len(kernels)
         require(self.count == len(components) > 0)
         self.null = spectra.null_of(self.arena, beside)
@@ -225,9 +233,11 @@ cdef class Tested:
             one = &self.components[j]
             if one.ridge == NULL:
                 continue
-            count = 1 if one.classical else scan(self.arena, one, self.null.dof, self.lams + total)
+            count = 1
+            if not one.classical:
+                count = scan(self.arena, one, self.null.dof, self.seen, self.lams + total)
             for i in range(count):
-                self.priors[total + i] = one.prior * (ROUGH_PRIOR if i else 1.0)
+                self.priors[total + i] = one.prior * (ROUGH_PRIOR if i and not self.seen else 1.0)
                 self.owners[total + i] = j
             greatest = max(greatest, one.prior)
             total += count

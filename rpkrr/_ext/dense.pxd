@@ -67,6 +67,8 @@ cdef enum Turned:
 
 cdef object exported(const Matrix *matrix)
 cdef object exported_vector(const double *at, Py_ssize_t count)
+cdef int multiply(Matrix *out, double kept, double factor, const Matrix *a, const Matrix *b,
+                  Turned turned) except -1 nogil
 cdef int add_product(Matrix *out, double factor, const Matrix *a, const Matrix *b,
                      Turned turned) except -1 nogil
 cdef Matrix *product(Arena arena, const Matrix *a, const Matrix *b, Turned turned) except NULL nogil

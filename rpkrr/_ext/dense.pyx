@@ -54,7 +54,7 @@ cdef class Arena:
         return piece + 2 * CACHE_LINE - <size_t>(piece + CACHE_LINE) % CACHE_LINE
 
     cdef void release(self, void *taken) noexcept nogil:
-        """Free one piece early."""
+        """Free one piece early, so that the next can have its pages and its place in the cache."""
         cdef void **link = &self.last
         cdef char *piece
         while link[0] != NULL:
@@ -222,6 +222,7 @@ cdef Matrix *gram_of_columns(Arena arena, const Matrix *a, Py_ssize_t start, Py_
             if held == RUN or (held and i == a.rows - 1):
                 blas.dsyrk(b"L", b"N", &size, &held, &sign, run, &size, &one, gram.at, &size)
                 held = 0
+    arena.release(run)
     for i in range(size):
         for j in range(i):
             row(gram, i)[j] = row(gram, j)[i]
@@ -243,12 +244,16 @@ cdef Matrix *squares_times(Arena arena, const Matrix *a, const Matrix *b) except
         part = Matrix(row(out, start), squares.rows, b.rows)
         multiply(&part, 0.0, 1.0, squares, b, SECOND)
         start += RUN
+    arena.release(squares.at)
     return out
 
 
 cdef Matrix *congruent(Arena arena, const Matrix *a, const Matrix *by) except NULL nogil:
     """byᵀ a by."""
-    return product(arena, by, product(arena, a, by, NEITHER), FIRST)
+    cdef Matrix *half = product(arena, a, by, NEITHER)
+    cdef Matrix *found = product(arena, by, half, FIRST)
+    arena.release(half.at)
+    return found
 
 
 cdef int succeeded(blas_int info) except -1 nogil:
@@ -279,6 +284,7 @@ cdef double *eigenvalues(Arena arena, Matrix *a, bint with_vectors) except NULL 
     require_finite(a)
     if n:
         lapack.dsyevd(&job, b"L", &n, a.at, &n, values, work, &room, places, &integers, &info)
+    arena.release(work)
     succeeded(info)
     return values
 
@@ -293,11 +299,14 @@ cdef Singular *singular(Arena arena, const Matrix *a) except NULL nogil:
     cdef double *work = arena.numbers(room)
     cdef blas_int *places = <blas_int *>arena.take(8 * k * sizeof(blas_int))
     require_finite(a)
-    lapack.dgesdd(b"S", &m, &n, arena.copy(a).at, &m, found.values, found.right.at, &m,
+    cdef double *spoilt = arena.copy(a).at
+    lapack.dgesdd(b"S", &m, &n, spoilt, &m, found.values, found.right.at, &m,
                   found.left.at, &k, work, &room, places, &info)
     if info > 0:  # Divide and conquer can fail to converge where the slower QR iteration does not.
         lapack.dgesvd(b"S", b"S", &m, &n, arena.copy(a).at, &m, found.values, found.right.at, &m,
                       found.left.at, &k, work, &room, &info)
+    arena.release(spoilt)
+    arena.release(work)
     succeeded(info)
     return found
 
@@ -318,6 +327,7 @@ cdef Pivoted *pivoted(Arena arena, const Matrix *a, double tolerance) except NUL
     succeeded(min(info, 0))
     cdef Pivoted *found = <Pivoted *>arena.take(sizeof(Pivoted))
     found.lower = arena.transposed(arena.rows(upper, 0, rank))
+    arena.release(upper.at)
     found.order = <int64_t *>arena.take(n * sizeof(int64_t))
     for i in range(n):
         found.order[i] = order[i] - 1

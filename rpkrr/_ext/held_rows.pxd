@@ -10,6 +10,8 @@ cdef class HeldRows:
     cdef bint has_only_ones
 
     cdef Matrix *times(self, Arena arena, const Matrix *coef, const double *scale) except NULL nogil
+    cdef int write_times(self, Arena arena, const Matrix *coef, const double *scale,
+                         Matrix *out) except -1 nogil
     cdef Matrix *totals(self, Arena arena, const Matrix *factors) except NULL nogil
     cdef double products_of_a_row(self) noexcept nogil
     cdef Matrix *gram(self, Arena arena, const double *weights) except NULL nogil

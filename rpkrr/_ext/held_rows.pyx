@@ -12,7 +12,7 @@ from rpkrr._ext.dense cimport (
     add_product,
     dot,
     exported_vector,
-    product,
+    multiply,
     row,
     weighted_gram,
 )
@@ -38,29 +38,29 @@ cdef class HeldRows:
     cdef Matrix *times(self, Arena arena, const Matrix *coef,
                        const double *scale) except NULL nogil:
         """X @ coef, with each row times its `scale`."""
-        cdef Py_ssize_t i, j, columns = coef.columns
-        cdef Matrix of_dense = Matrix(row(coef, self.width - self.dense.columns),
-                                      self.dense.columns, columns)
-        cdef Matrix *out
+        cdef Matrix *out = arena.empty(self.count, coef.columns)
+        self.write_times(arena, coef, scale, out)
+        return out
+
+    cdef int write_times(self, Arena arena, const Matrix *coef, const double *scale,
+                         Matrix *out) except -1 nogil:
+        cdef Py_ssize_t i, j, columns = coef.columns, split = self.width - self.dense.columns
+        cdef Matrix of_dense = Matrix(row(coef, split), self.dense.columns, columns)
         cdef Matrix *padded
-        if self.coded is None or not columns:
-            out = product(arena, &self.dense, &of_dense, NEITHER)
-        else:
-            out = arena.empty(self.count, columns)
-            padded = arena.cleared(self.coded.width + 1, padded_columns(columns))
-            for i in range(self.coded.width + self.has_only_ones):
+        if self.coded is not None and columns:
+            padded = arena.cleared(split + 1, padded_columns(columns))
+            for i in range(split + self.has_only_ones):
                 memcpy(row(padded, i), row(coef, i), columns * sizeof(double))
-            active.local_times(&self.coded.at, padded.at, padded.columns,
-                               row(padded, self.coded.width), scale if self.has_only_ones else NULL,
-                               columns, out.at)
+            active.local_times(&self.coded.at, padded.at, padded.columns, row(padded, split),
+                               scale if self.has_only_ones else NULL, columns, out.at)
             arena.release(padded.at)
             if self.has_only_ones:
-                return out
-            add_product(out, 1.0, &self.dense, &of_dense, NEITHER)
+                return 0
+        multiply(out, self.coded is not None, 1.0, &self.dense, &of_dense, NEITHER)
         for i in range(self.count if scale != NULL else 0):
             for j in range(columns if scale[i] != 1 else 0):
                 row(out, i)[j] *= scale[i]
-        return out
+        return 0
 
     cdef Matrix *totals(self, Arena arena, const Matrix *factors) except NULL nogil:
         """Xᵀ factors."""

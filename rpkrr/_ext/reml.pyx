@@ -45,6 +45,8 @@ cdef double STRIDE = 3.0, NUDGE = 0.1
 
 cdef enum:
     MOST_ROUNDS = 30
+    # F rises in more rounds than this only if it is mostly rounding, as where y has no noise.
+    MOST_SETBACKS = 4
     # Columns of workspace for LAPACK's blocked routines.
     BLOCK = 64
 
@@ -254,7 +256,7 @@ cdef class Choice:
         return gain
 
     cdef void run(self, bint everywhere) noexcept nogil:
-        cdef Py_ssize_t term, _round
+        cdef Py_ssize_t term, _round, setbacks = 0
         cdef blas_int count
         cdef double searched, stepped, before = INFINITY
         for _round in range(MOST_ROUNDS):
@@ -264,7 +266,10 @@ cdef class Choice:
                     if self.rules[term] != HELD:
                         self.penalties[term] = max(self.penalties[term], self.least[term])
                 continue
-            everywhere |= self.value > before + TOLERANCE
+            if self.value > before + TOLERANCE:
+                everywhere, setbacks = True, setbacks + 1
+            if setbacks > MOST_SETBACKS:
+                return
             before = self.value
             self.differentiate()
             count, searched, stepped = 0, 0.0, 0.0

@@ -363,8 +363,8 @@ cdef class RowTest:
         """The t tests of the smooth's coordinates, with the jackknife's variances."""
         cdef Py_ssize_t i, j, size = self.ridge.functions.size
         # The rows' functions in z have been steadied, and are needed no more.
-        self.arena.release(self.functions.at)
-        self.curved = self.design.times(self.arena, self.to_curved, self.root)
+        self.curved = self.arena.over(self.functions.at, self.count, size)
+        self.design.write_times(self.arena, self.to_curved, self.root, self.curved)
         cdef double *variances = self.arena.zeros(size)
         cdef double *held = self.arena.zeros(size)
         cdef double left_out, own, square

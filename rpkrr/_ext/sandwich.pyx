@@ -47,9 +47,11 @@ cdef enum:
 
 cdef int steady(Arena arena, const Steadier *steadier, Matrix *matrix) except -1 nogil:
     """Multiply by the steadier from the right, in place."""
-    if steadier.axes.rows:
-        add_product(matrix, -1.0, product(arena, matrix, steadier.axes, SECOND), steadier.cut_axes,
-                    NEITHER)
+    if not steadier.axes.rows:
+        return 0
+    cdef Matrix *along = product(arena, matrix, steadier.axes, SECOND)
+    add_product(matrix, -1.0, along, steadier.cut_axes, NEITHER)
+    arena.release(along.at)
     return 0
 
 

@@ -20,6 +20,7 @@ cdef class Search:
     cdef double *priors
     cdef double log_largest_prior, bonferroni
     cdef Py_ssize_t dof
+    cdef bint is_bounded
     cdef Selection *selection
     cdef const Matrix *covariance
     cdef const Matrix *weights

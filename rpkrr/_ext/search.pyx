@@ -101,10 +101,13 @@ cdef class Search:
     simulated until it is needed, and what one p-value gets does not depend on any others.
     """
 
-    def __init__(self, candidates, Py_ssize_t dof=0, selection=None):
-        """Without `candidates`, it will take those of the test that it serves."""
+    def __init__(self, candidates, Py_ssize_t dof=0, selection=None, bint is_bounded=False):
+        """Without `candidates`, it will take those of the test that it serves.
+
+        If it `is_bounded`, τ is Bonferroni's at every level.
+        """
         overlap.keep_normals()
-        self.arena, self.dof = Arena(), dof
+        self.arena, self.dof, self.is_bounded = Arena(), dof, is_bounded
         if candidates is None:
             return
         cdef Tried searched = tried_of(self.arena, candidates)
@@ -133,7 +136,7 @@ cdef class Search:
             self.priors[k] = searched.priors[k] / largest
             self.bonferroni += self.priors[k]
         for k in range(WINDOWS):
-            self.log_tries[k] = NAN if k < WINDOWS - 1 else log(self.bonferroni)
+            self.log_tries[k] = log(self.bonferroni) if self.is_bounded or k == WINDOWS - 1 else NAN
         return 0
 
     cdef int start(self, const Matrix *covariance, const Matrix *weights) except -1 nogil:

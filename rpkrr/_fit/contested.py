@@ -17,6 +17,7 @@ from rpkrr._ext.spectra import ABSORBED
 from rpkrr._fit.working_model import Regression, WorkingModel
 from rpkrr._runtime.types import Array
 from rpkrr._solve import penalties
+from rpkrr._solve.least_squares import Penalties
 from rpkrr._terms.terms import Component, Functions, Term
 
 #: A function is contested if the null's prior gives its score more bias than noise. The null is
@@ -67,14 +68,13 @@ def _contested(regression: Regression, component: Component) -> tuple[Array, Arr
     return functions @ vectors[:, chosen], np.minimum(shares[chosen], 1.0)
 
 
-def _restricted_deviance(working: WorkingModel) -> float:
-    """−2 log of the greatest restricted likelihood, less what the fixed functions alone decide.
+def _restricted_deviance(working: WorkingModel, best: Penalties) -> float:
+    """−2 log of the restricted likelihood, less what the fixed functions alone decide.
 
     That is log |I + K⁻¹G| + ν log(rss), for the penalties K, the penalised functions' Gram matrix G
     and the penalised rss on ν degrees of freedom (Wood, 2011); or + rss/σ² if σ² is known.
     """
     problem = working.problem
-    best = penalties.reml(problem, 0, working.variance, start=working.penalties)
     roots = problem.diagonal(best) ** -0.5
     matrix = np.eye(len(roots)) + problem.penalised_gram * np.outer(roots, roots)
     log_determinant = np.linalg.slogdet(matrix)[1]
@@ -93,8 +93,11 @@ def conceded(null: Regression, term: Term) -> Term | None:
         return None
     none = functions[:, :0]
     rival = Portion(term.columns, term.functions.others(none, component.features))
-    without = _restricted_deviance(null.working)
-    beside = _restricted_deviance(null.working.with_terms([*null.model.terms, rival]))
+    best, deviances = null.working.penalties, []
+    for working in null.working, null.working.with_terms([*null.model.terms, rival]):
+        best = penalties.reml(working.problem, 0, working.variance, start=best)
+        deviances.append(_restricted_deviance(working, best))
+    without, beside = deviances
     if without - beside > _DECISIVE:
         return None
     own = null.model.columns(term)

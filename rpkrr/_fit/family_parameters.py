@@ -1,6 +1,7 @@
 """The likeliest shape of a family at some fitted means: θ, or Tweedie's power."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -50,6 +51,12 @@ class _Rows(NamedTuple):
         return float(np.sum(self.w * self.chances * values))
 
 
+def _weighted_sum(function: Callable[[Array], Array], values: Array, weights: Array) -> float:
+    """Of a costly function, at values that counts repeat many times."""
+    distinct, places = np.unique(values, return_inverse=True)
+    return float(function(distinct) @ np.bincount(places, weights, len(distinct)))
+
+
 def _theta_sums(reading: Reading) -> Array:
     """Σ(w(y − μ)² − y), Σμ², Σμ, and the log likelihood's two derivatives in θ.
 
@@ -61,11 +68,12 @@ def _theta_sums(reading: Reading) -> Array:
     if theta == math.inf:
         return np.array([*moments, 0.0, 0.0])
     excess, some = (mu - y) / (mu + theta), y[:, 0] > 0
-    sizes = w[some, 0] * theta
-    reached = sizes + (w * y)[some, 0]
-    psi, zeta = scipy.special.psi, partial(scipy.special.zeta, 2)  # ζ(2, x) is ψ′(x).
-    slope = w[some, 0] @ (psi(reached) - psi(sizes)) + rows.total(excess - np.log1p(mu / theta))
-    curvature = w[some, 0] ** 2 @ (zeta(reached) - zeta(sizes))
+    own = w[some, 0]
+    sizes = np.concatenate([own * theta + own * y[some, 0], own * theta])
+    trigamma = partial(scipy.special.zeta, 2)  # ζ(2, x) is ψ′(x).
+    slope = _weighted_sum(scipy.special.psi, sizes, np.append(own, -own))
+    slope += rows.total(excess - np.log1p(mu / theta))
+    curvature = _weighted_sum(trigamma, sizes, np.append(own**2, -(own**2)))
     curvature += rows.total((mu / theta - excess) / (mu + theta))
     return np.array([*moments, slope, curvature])
 
@@ -77,8 +85,10 @@ async def next_theta(survey: Survey, at: WorkingResiduals) -> float:
     """
     excess, squares, means, slope, curvature = await sums_of(survey, Total(at, _theta_sums))
     theta = at.family.theta
+    if excess <= 0 and slope >= 0:  # The likelihood rises here, and still does at θ = ∞.
+        return math.inf
     if theta == math.inf:
-        theta = squares / excess if excess > 0 else math.inf
+        theta = squares / excess
     else:
         slope, curvature = theta * slope, theta * slope + theta**2 * curvature
         # Far from its maximum the likelihood is not concave, so no step is longer than 1.

@@ -31,6 +31,8 @@ _LINEARLY = 1e-4
 #: Or the next step is this share of an effect under test, whose evidence it then moves by under 1%.
 _BESIDE_THE_EFFECT = 0.1
 _MOST_PASSES = 60
+#: The log of a shape may err by so many times as much as η, on which it has little effect.
+_SHAPE_STEPS = 10
 #: Random effects' covariances are first moved once a step is this short, so that the working model
 #: says something of them.
 _NEAR = 0.5
@@ -53,12 +55,14 @@ def _tolerance(problem: LeastSquares, smoothing: Smoothing) -> float:
     return ROUGH if smoothing.null else ESTIMATED
 
 
-async def iterated(working: WorkingModel, smoothing: Smoothing, tolerance: float) -> WorkingModel:
+async def iterated(
+    working: WorkingModel, smoothing: Smoothing, tolerance: float, size: float = math.inf
+) -> WorkingModel:
+    """`size` is that of the last step, if this goes on from a fit."""
     outcome, first = working.outcome, working.problem
     copies = 0.0 if smoothing.null else copies_in(outcome.survey, working.responses)[0]
     chosen: Penalties | None = working.penalties or None
     used, passes, information, may_leap = smoothing.held, 1, Information(working), True
-    size = math.inf
     if getattr(working.residuals, "posterior", None):
         tolerance = max(tolerance, _LINEARLY)
     while True:
@@ -98,16 +102,26 @@ async def iterated(working: WorkingModel, smoothing: Smoothing, tolerance: float
 async def _with_shape(
     working: WorkingModel, smoothing: Smoothing, tolerance: float
 ) -> WorkingModel:
-    """Alternate the fit with steps towards the family's likeliest shape."""
+    """Alternate the fit with steps towards the family's likeliest shape.
+
+    While the shape still moves, the fit need be no more exact than that.
+    """
+    change = math.inf
+    if not working.residuals.family.distribution.shape:
+        return await iterated(working, smoothing, tolerance)
     for _ in range(_MOST_PASSES):
-        working = await iterated(working, smoothing, tolerance)
-        if not (working.residuals.family.distribution.shape and working.converged):
+        allowed = max(tolerance, min(change, 1.0) / _SHAPE_STEPS)
+        working = await iterated(working, smoothing, allowed, change)
+        if not working.converged:
             return working
         # Under separation, each round would go further; the point of the last pass serves as well.
         step = Step(working)
         at = step.taken(0.0 if working.diverged.size else 1.0)
         family, before = await family_parameters.next_family(working.survey, at), at.family.shape
-        if family.shape == before or abs(math.log(family.shape / before or 1e-9)) < 10 * tolerance:
+        change = 0.0 if family.shape == before else abs(math.log(family.shape / before or 1e-9))
+        if change < _SHAPE_STEPS * tolerance:
+            if allowed > tolerance:
+                continue
             kept = replace(at.family, phi=family.phi)
             return working.but(residuals=replace(working.residuals, family=kept))
         if working.diverged.size:

@@ -89,7 +89,8 @@ class Alternative:
 
     The paper smooths the null's residuals with each kernel as it is. If it is `projected`, the null
     model is first taken out of it, as variance component score tests do. The components are
-    `graded` if they are of one curve, so that its functions grow ever rougher.
+    `graded` if they are of one curve, so that its functions grow ever rougher. The scan leaves out
+    what a coarser one of so many functions has `seen`.
     """
 
     null: Regression
@@ -100,10 +101,16 @@ class Alternative:
     projected: bool
     graded: bool
     measured: bool
+    seen: int
 
     @classmethod
     def of(
-        cls, null: Regression, terms: Sequence[Term], projected: bool, measured: bool = False
+        cls,
+        null: Regression,
+        terms: Sequence[Term],
+        projected: bool,
+        measured: bool = False,
+        seen: int = 0,
     ) -> "Alternative":
         null.require_dof()
         components, kernels, columns, start = [], [], {}, 0
@@ -119,8 +126,8 @@ class Alternative:
         beside = Beside.of(null, list(columns.values()))
         graded = len(starts) == 1 and isinstance(components[0].term, Curve)
         variance, refusal = null.working.variance or 0.0, partial(nothing_left, terms[0])
-        tested = Tested(beside, kernels, components, variance, measured, graded, refusal)
-        found = cls(null, components, kernels, beside, tested, projected, graded, measured)
+        tested = Tested(beside, kernels, components, variance, measured, graded, seen, refusal)
+        found = cls(null, components, kernels, beside, tested, projected, graded, measured, seen)
         if measured and null.working.random is not None and not null.design.factors.fixed:
             found._measure_on_the_rows()
         return found

@@ -40,7 +40,8 @@ class Trial(NamedTuple):
         if self.limit_law is not None:
             return None
         if self.choice is None:
-            return Search(None, dof)
+            # A finer scan has few candidates, and counts only far in the tail, where they part.
+            return Search(None, dof, is_bounded=self.alternative.seen > 0)
         selection = self.choice.selection
         return Search(self.choice.searched, dof, selection and selection._replace(rest=rest))
 

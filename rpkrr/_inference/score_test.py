@@ -16,12 +16,12 @@ from rpkrr._inference.alternative import Alternative, nothing_left
 from rpkrr._inference.diagnostics import Fault
 from rpkrr._inference.distance import Distance
 from rpkrr._inference.error_models import ErrorModel
+from rpkrr._inference.error_models.shared_sample import SharedSample
 from rpkrr._inference.evidence import Evidence, LimitLaw, Trial
 from rpkrr._inference.many_levels import LevelScores
 from rpkrr._laws.candidates import Choice
 from rpkrr._runtime.errors import UninformativeError
 from rpkrr._runtime.types import Array
-from rpkrr._sweep.sample import Sample
 from rpkrr._terms.terms import Term
 
 #: Residuals within this many roundings of y's size are no noise at all.
@@ -43,8 +43,7 @@ class TestOptions:
     at most the `tolerance`. Faults of the noise are sought if it is `diagnosed`, and the
     distance is found if it is `measured`. No more evidence is sought once a log p-value is below
     `enough`, so such a one is an upper bound. Nor is decisive evidence refined beyond the
-    `fitted_size` of the term in a model's fit. The tests in that model's design may share a
-    `sample` of the rows.
+    `fitted_size` of the term in a model's fit. That model's tests may share a `sample` of the rows.
     """
 
     errors: ErrorModel
@@ -56,7 +55,7 @@ class TestOptions:
     measured: bool = True
     enough: float = -math.inf
     fitted_size: float = math.inf
-    sample: Sample | None = None
+    sample: SharedSample | None = None
 
 
 @dataclass(frozen=True)
@@ -96,15 +95,17 @@ def with_noise(null: Regression) -> Regression | None:
 
 
 async def _stages(
-    null: Regression, tested: Sequence[Term], options: TestOptions, share: float, refined: bool
+    null: Regression, tested: Sequence[Term], options: TestOptions, share: float, seen: int
 ) -> TestResults:
-    """The test at this `share` of the level; then finer ones, where the residuals call for them."""
-    first, errors = tested[0], options.errors
-    alternative = Alternative.of(null, tested, options.projected, options.measured)
+    """The test at this `share` of the level; then finer ones, where the residuals call for them.
+
+    A finer one follows a test that has `seen` so many functions.
+    """
+    first, errors, refined = tested[0], options.errors, seen > 0
+    alternative = Alternative.of(null, tested, options.projected, options.measured, seen)
     choice = options.candidates and options.candidates(alternative)
-    enough, sample = options.enough + math.log(share), options.sample
-    if sample is not None and sample.design is not null.design:
-        sample = None
+    enough = options.enough + math.log(share)
+    sample = None if options.sample is None else options.sample.serving(null)
     evidence = await errors.test(Trial(alternative, choice, options.limit_law, enough, sample))
     evidence = list(map(methodcaller("paid", share), evidence))
     largest = np.concatenate(list(map(attrgetter("log_pvalue"), evidence))).max()
@@ -136,7 +137,7 @@ async def _stages(
         finer, working = [first.finer, *tested[1:]], null.working.select(np.array(coarse))
         for again in await nulls.refitted(working, null.model.terms, finer, working.penalties):
             left = (share if refined else REFINEMENT_SHARE) / 2
-            results.extend(await _stages(again, finer, options, left, refined=True))
+            results.extend(await _stages(again, finer, options, left, first.sketch_size))
     return results
 
 
@@ -185,7 +186,7 @@ async def score_test(null: Regression, tested: Sequence[Term], options: TestOpti
     if tested[0].eliminated:
         stages = await _of_levels(null, tested[0], options)
     else:
-        stages = await _stages(null, tested, options, share, refined=False)
+        stages = await _stages(null, tested, options, share, seen=0)
     for one in stages.evidence:
         distances[:, one.responses] = one.distance if options.measured else np.nan
         better = one.log_pvalue < least[one.responses]

@@ -27,10 +27,13 @@ class Places(NamedTuple):
     border: Array
     parent: int
     within: Array
+    #: The first two together.
+    all: Array
 
-    @property
-    def all(self) -> Array:
-        return np.r_[self.own, self.border]
+
+def _starts(sizes: Array) -> Array:
+    """Where each of some pieces begins, when they are laid end to end."""
+    return np.cumsum(sizes) - sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +58,8 @@ class Elimination:
             border = np.flatnonzero(np.isin(ordered, fronts[j].border, kind="table"))
             parent = parents.get(fronts[j], j)
             within = np.searchsorted(found[parent].all, border) if len(border) else border
-            found[j] = Places(slice(ends[j], ends[j + 1]), border, parent, within)
+            own = slice(ends[j], ends[j + 1])
+            found[j] = Places(own, border, parent, within, np.r_[own, border])
         return cls(order, found)
 
     @cached_property
@@ -74,10 +78,9 @@ class Elimination:
         (own, whole), count = self.shapes.T, len(self.order)
         front = np.arange(len(own)).repeat(own)[first]
         keys = np.concatenate([j * count + one.all for j, one in enumerate(self.fronts)])
-        column = np.searchsorted(keys, front * count + second) - (np.cumsum(whole) - whole)[front]
-        row = first - (np.cumsum(own) - own)[front]
-        starts = np.cumsum(own * whole) - own * whole
-        return np.asarray(starts[front] + row * whole[front] + column)
+        column = np.searchsorted(keys, front * count + second) - _starts(whole)[front]
+        row = first - _starts(own)[front]
+        return np.asarray(_starts(own * whole)[front] + row * whole[front] + column)
 
 
 @dataclass(frozen=True, eq=False)

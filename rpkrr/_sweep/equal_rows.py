@@ -1,19 +1,20 @@
 """Keys that equal rows share, and the wants that rest on them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rpkrr._bases.design import Design, DesignRows
 from rpkrr._input.groups import Clusters, pair_keys
 from rpkrr._input.table import Block
+from rpkrr._runtime.caching import forwarded
 from rpkrr._runtime.types import Array
-from rpkrr._sweep.points import Point
+from rpkrr._sweep.points import Point, SparseResiduals, WeightedResiduals
 from rpkrr._sweep.wants import Reading, Want
 
 #: The arguments that decide a row's mean.
 PREDICTORS = "x", "given", "covariates", "offset"
-_ALL = *PREDICTORS, "y"
 
 
 def row_keys(arguments: Sequence[str], block: Block) -> Array:
@@ -24,6 +25,11 @@ def row_keys(arguments: Sequence[str], block: Block) -> Array:
             for column in block.values[argument].T:
                 keys = pair_keys(keys, column + 0.0)  # That turns −0 into 0.
     return keys
+
+
+def keys_of_rows(block: Block) -> Array:
+    """Those that only equal rows share."""
+    return row_keys((*PREDICTORS, "y"), block)
 
 
 @dataclass(frozen=True)
@@ -37,7 +43,7 @@ class EqualRows:
         return len(self.sets)
 
     def at(self, block: Block) -> Array:
-        return self.sets.index(row_keys(_ALL, block)).astype(np.int64)
+        return self.sets.index(keys_of_rows(block)).astype(np.int64)
 
 
 @dataclass(frozen=True)
@@ -49,13 +55,64 @@ class DistinctRows(Want[EqualRows]):
         return Clusters()
 
     def add(self, sums: Clusters, reading: Reading) -> Clusters:
-        return sums.including(row_keys(_ALL, reading.block))
+        return sums.including(keys_of_rows(reading.block))
 
     def combined(self, first: Clusters, second: Clusters) -> Clusters:
         return first.union(second)
 
     def finish(self, sums: Clusters) -> EqualRows:
         return EqualRows(sums)
+
+
+@dataclass(frozen=True)
+class Copies:
+    """The ascending `keys` of all the distinct rows, and how often each occurs."""
+
+    keys: Array
+    counts: Array
+
+    def of(self, keys: Array) -> Array:
+        return np.asarray(self.counts[self.keys.searchsorted(keys)])
+
+
+@dataclass(frozen=True)
+class CountedCopies(Want[Copies]):
+    """It holds a number for each row."""
+
+    at: None = None
+    label = "finding repeated rows"
+
+    def zeros(self) -> list[Array]:
+        return []
+
+    def add(self, sums: list[Array], reading: Reading) -> list[Array]:
+        return [*sums, keys_of_rows(reading.block)]
+
+    def finish(self, sums: list[Array]) -> Copies:
+        return Copies(*np.unique(np.concatenate(sums), return_counts=True))
+
+
+@dataclass(frozen=True)
+class OfAllCopies:
+    """A `Point` whose squared scores are those of the sets of equal rows.
+
+    A set of m `copies` has the score m a, so each copy has a share m a² in its square.
+    """
+
+    residuals: Point
+    copies: Copies
+    plain = scales_y = False
+
+    design = forwarded[Design]("residuals.design")
+    coef = forwarded[Array]("residuals.coef")
+    count = forwarded[int]("residuals.count")
+
+    def at(self, block: Block, rows: DesignRows) -> WeightedResiduals:
+        found, copies = self.residuals.at(block, rows), self.copies.of(keys_of_rows(block))
+        return replace(found, values=found.values * np.sqrt(copies)[:, None])
+
+    def sparse_at(self, block: Block) -> SparseResiduals:
+        raise NotImplementedError("the rows of a sparse y are not compared")
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,12 @@
 """The compiled test of independent rows, against dense matrices and the test of clusters."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.special
 from numpy.testing import assert_allclose
 
 import rpkrr
@@ -14,6 +16,8 @@ from rpkrr._inference.error_models.group_test import GroupTest
 from rpkrr._inference.error_models.grouped import Grouped
 from rpkrr._inference.error_models.meat import Meat
 from rpkrr._inference.error_models.robust import Robust
+from rpkrr._inference.error_models.shared_sample import SharedSample
+from rpkrr._sweep import survey
 from rpkrr._sweep.scores import Runs
 
 pytestmark = pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
@@ -83,12 +87,17 @@ def test_the_squared_scores_are_the_same_in_the_tested_functions(rng, monkeypatc
     assert_allclose(*found, rtol=1e-5)
 
 
-def test_copies_of_rows_are_tested_as_their_clusters(rng, monkeypatch):
-    data = table(rng).assign(y=lambda rows: rng.normal(rows.b / 2))
-    data = data.loc[data.index.repeat(rng.integers(1, 4, 300))]
-    by_rows = rpkrr.additive_model(data, "y").table.effect_log_pvalue
-    monkeypatch.setattr(repeated.Repeated, "of", lambda survey, rows: repeated.Repeated(rows, None))
-    assert_allclose(rpkrr.additive_model(data, "y").table.effect_log_pvalue, by_rows, 0.05, 0.01)
+@pytest.mark.parametrize("family, n", [("gaussian", 300), ("poisson", 300), ("poisson", 3500)])
+def test_copies_of_rows_are_tested_as_their_clusters(rng, monkeypatch, family, n):
+    data = table(rng, n).assign(y=lambda rows: rng.poisson(3 + rows.b * (300 / n) ** 0.5))
+    data = data.loc[data.index.repeat(rng.integers(1, 5, n)), ["a", "b", "y"]]
+    test = partial(rpkrr.additive_model, data, "y", family=family)
+    by_rows = test().table
+    monkeypatch.setattr(repeated, "_MOST_COUNTED", 0)
+    by_clusters, by_each = test().table, test(errors="robust").table
+    assert_allclose(by_clusters.effect_log_pvalue, by_rows.effect_log_pvalue, 0.05, 0.02)
+    assert_allclose(by_clusters.effect_distance_upper, by_rows.effect_distance_upper, 0.05)
+    assert by_each.effect_log_pvalue.sum() < 1.5 * by_rows.effect_log_pvalue.sum()
 
 
 def test_a_laws_weights_are_the_eigenvalues(rng):
@@ -112,3 +121,23 @@ def test_squares_that_rise_with_the_leverage_are_seen_and_even_ones_seldom(rng):
         for sd in (1 + 0 * x, 1 + x**2)
     ]
     assert shares[0] < 0.12 and shares[1] > 0.95
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_a_shared_sample_gives_what_all_the_rows_do(rng, monkeypatch, family):
+    """There is a strong step in few rows, a weak effect of a skewed column, and an idle one."""
+    n, served, serving = 30_000, [], SharedSample.serving
+    data = pd.DataFrame({"a": rng.random(n), "b": rng.lognormal(size=n), "c": rng.normal(size=n)})
+    mean = 5 * (data.a > 0.97) + np.log(data.b) / 4 - 5
+    noise = rng.standard_t(4, n) * (1 + data.b)
+    data["y"] = mean + noise if family == "gaussian" else rng.random(n) < scipy.special.expit(mean)
+    monkeypatch.setattr(
+        SharedSample, "serving", lambda *given: served.append(serving(*given)) or served[-1]
+    )
+    sampled = rpkrr.additive_model(data, "y", family=family).table
+    assert any(served) and not all(served)
+    monkeypatch.setattr(survey, "PILOT_ROWS", n)
+    exact = rpkrr.additive_model(data, "y", family=family).table
+    for name in "effect_log_pvalue", "linearity_log_pvalue":
+        assert_allclose(sampled[name], exact[name], 0.2, 0.3)
+    assert_allclose(sampled.effect_distance_upper, exact.effect_distance_upper, 0.15)

@@ -20,7 +20,7 @@ from rpkrr._inference.error_models.repeated import Repeated, are_repeated, repea
 from rpkrr._runtime.warnings import warn
 from rpkrr._solve.penalties import Smoothing
 from rpkrr._sweep.asking import sums_of
-from rpkrr._sweep.equal_rows import DistinctRows, ScoresByClass
+from rpkrr._sweep.equal_rows import ScoresByClass
 from rpkrr._terms.base import Base
 from rpkrr._terms.model import Model
 from rpkrr._terms.terms import Term
@@ -66,6 +66,6 @@ async def settled(
             'sampling weights, or errors="iid" for trials'
         )
     elif errors.automatic and are_repeated(outcome.survey) and not any(t.random for t in terms):
-        errors = Repeated.of(outcome.survey, await sums_of(outcome.survey, DistinctRows()))
+        errors = await Repeated.of(outcome.survey)
         outcome = replace(outcome, repeats=repeats(outcome.survey))
     return errors, outcome if errors.assumes_iid else outcome.with_rows_as_units()

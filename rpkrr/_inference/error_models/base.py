@@ -6,11 +6,11 @@ from typing import ClassVar, NamedTuple
 
 from rpkrr._fit.ridge_fit import RidgeFit
 from rpkrr._fit.working_model import WorkingModel
+from rpkrr._inference.error_models.shared_sample import SharedSample
 from rpkrr._inference.evidence import Evidence, Trial
 from rpkrr._inference.uncertainty import Uncertainty
 from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
-from rpkrr._sweep.sample import Sample
 from rpkrr._sweep.survey import Survey
 
 
@@ -55,7 +55,7 @@ class ErrorModel(ABC):
     async def with_errors(self, fit: RidgeFit, by_reml: bool) -> FitWithErrors:
         """The fit's covariance. A λ that was chosen `by_reml` may be raised to suit the noise."""
 
-    async def shared_sample(self, whole: WorkingModel) -> Sample | None:
+    async def shared_sample(self, whole: WorkingModel) -> SharedSample | None:
         """The rows that the tests of all a model's terms are to hold, if they can share them."""
         return None
 

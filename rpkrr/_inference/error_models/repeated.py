@@ -10,10 +10,21 @@ import numpy as np
 from rpkrr._inference.error_models import row_test
 from rpkrr._inference.error_models.cluster import Clustered
 from rpkrr._inference.error_models.grouped import FEW_GROUPS
+from rpkrr._inference.error_models.robust import Robust
 from rpkrr._inference.error_models.tested_response import TestedResponse
 from rpkrr._inference.evidence import Judgement
 from rpkrr._runtime.types import Array
-from rpkrr._sweep.equal_rows import PREDICTORS, EqualRows, row_keys
+from rpkrr._sweep.asking import all_sums
+from rpkrr._sweep.equal_rows import (
+    PREDICTORS,
+    Copies,
+    CountedCopies,
+    DistinctRows,
+    EqualRows,
+    OfAllCopies,
+    keys_of_rows,
+    row_keys,
+)
 from rpkrr._sweep.points import Point
 from rpkrr._sweep.scores import Grouping
 from rpkrr._sweep.survey import Survey
@@ -25,6 +36,8 @@ _SLIGHT = 0.04
 _EXPECTED, _PARTED = 3.0, 0.1
 #: Rows that occur more often than this on average are taken to coincide, as discrete values do.
 _MOST_COPIES = 10
+#: To count each row's copies takes some 40 bytes a row, which is allowed up to 40 MB.
+_MOST_COUNTED = 2**20
 
 
 def _tied_pairs(keys: Array) -> float:
@@ -40,7 +53,7 @@ def are_repeated(survey: Survey) -> bool:
     if survey.has_sparse_y or not survey.has_ties:
         return False
     pilot, count = survey.pilot, len(survey.pilot)
-    keys = row_keys((*PREDICTORS, "y"), pilot)
+    keys = keys_of_rows(pilot)
     copies = _tied_pairs(keys)
     # The pilot holds both rows of a pair with the chance (count / n)².
     if 2 * copies * survey.n / count**2 < _SLIGHT:
@@ -54,7 +67,7 @@ def are_repeated(survey: Survey) -> bool:
 
 def repeats(survey: Survey) -> tuple[float, float]:
     """Σ m² / Σ m for the rows' numbers of copies m: in the pilot, and as estimated for all rows."""
-    keys = row_keys((*PREDICTORS, "y"), survey.pilot)
+    keys = keys_of_rows(survey.pilot)
     in_pilot = 1 + 2 * _tied_pairs(keys) / len(keys)
     if survey.in_pilot:
         return in_pilot, in_pilot
@@ -69,20 +82,20 @@ def repeats(survey: Survey) -> tuple[float, float]:
 class Repeated(Clustered):
     """The sets of equal `rows` are independent, and of any variance.
 
-    If the pilot has all the rows, the first of each set stands for its `copies` in a test.
+    In a test one row stands for its set's number of `copies`, unless weights tell those apart or
+    the rows are too many to count.
     """
 
     name = "robust"
     rows: EqualRows
-    copies: Array | None
+    copies: Copies | None
 
     @classmethod
-    def of(cls, survey: Survey, rows: EqualRows) -> "Repeated":
-        if not survey.in_pilot or survey.pilot.weights is not None:
-            return cls(rows, None)
-        keys = row_keys((*PREDICTORS, "y"), survey.pilot)
-        _, firsts, counts = np.unique(keys, return_index=True, return_counts=True)
-        return cls(rows, np.bincount(firsts, counts, survey.n))
+    async def of(cls, survey: Survey) -> "Repeated":
+        are_counted = survey.n <= _MOST_COUNTED and survey.pilot.weights is None
+        return cls(
+            *await all_sums(survey, DistinctRows(), CountedCopies() if are_counted else None)
+        )
 
     def groupings(self, survey: Survey) -> list[Grouping]:
         return [self.rows]
@@ -91,9 +104,16 @@ class Repeated(Clustered):
         """The caller gave no groups, and has the few degrees of freedom without a word of them."""
 
     def test_wants(self, to_z: Array | None, survey: Survey, point: Point) -> list[Want[Array]]:
-        return self.wants(survey, point) if self.copies is None else []
+        if self.copies is None:
+            return self.wants(survey, point)
+        return Robust().test_wants(to_z, survey, OfAllCopies(point, self.copies))
 
     def judged(self, response: TestedResponse, may_keep_family: bool) -> Judgement | None:
         if self.copies is None:
             return super().judged(response, may_keep_family)
-        return row_test.judged(response, row_test.Rows.of(response).merged(self.copies), False)
+        sets, counts = keys_of_rows(response.rows.sample.block), response.rows.counts
+        # The first sampled row of a set stands for as many sets as all its sampled rows do.
+        _, firsts, places = np.unique(sets, return_index=True, return_inverse=True)
+        copies = self.copies.of(sets)
+        counts = np.bincount(firsts[places], counts, len(sets)) / copies
+        return row_test.judged(response, row_test.Rows.of(response).merged(copies, counts), False)

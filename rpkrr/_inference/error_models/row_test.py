@@ -61,13 +61,13 @@ class Rows(NamedTuple):
             level_weights=np.ascontiguousarray(weights),
         )
 
-    def merged(self, copies: Array) -> "Rows":
-        """Each row stands for its number of `copies`, which are one unit. Those that have 0 go."""
+    def merged(self, copies: Array, counts: Array) -> "Rows":
+        """Each row with its `copies` is one unit, and stands for its entry of `counts`."""
         factors = np.sqrt(copies)
         return self._replace(
             root=self.root * factors,
             residuals=self.residuals * factors,
-            counts=1.0 * (copies > 0),
+            counts=counts,
             family_sizes=None if self.family_sizes is None else self.family_sizes * factors,
             plain_sizes=None if self.plain_sizes is None else self.plain_sizes * factors,
         )
@@ -141,7 +141,7 @@ def judged(response: TestedResponse, rows: Rows, may_keep_family: bool) -> Judge
     if figures is None:
         return None
     log_pvalues, zscores, verdict, moments = figures
-    merged = np.count_nonzero(rows.counts == 0)
+    merged = round(response.alternative.null.fit.n - rows.counts.sum())
     dof = max(response.alternative.smooth.dof[response.place] - merged, 1.0)
     distance = None if moments is None else response.distance(moments, dof, verdict[2])
     return Judgement(log_pvalues, zscores, verdict, distance)

@@ -25,6 +25,7 @@ from rpkrr._inference.error_models.group_scores import GroupScores
 from rpkrr._inference.error_models.independent import plain_evidence, plain_tests
 from rpkrr._inference.error_models.meat import Meat
 from rpkrr._inference.error_models.sample_rows import SampleRows
+from rpkrr._inference.error_models.shared_sample import SharedSample
 from rpkrr._inference.error_models.tested_response import TestedResponse
 from rpkrr._inference.error_models.working_covariance import RidgeOfResponse
 from rpkrr._inference.evidence import Evidence, Judgement, Trial, evidence_of
@@ -121,14 +122,12 @@ class Sandwich(ErrorModel):
         at_once = models_at_once(regression.design, self.count_groups(survey))
         return await side_by_side(survey, of_response, range(len(units)), at_once)
 
-    async def shared_sample(self, whole: WorkingModel) -> Sample | None:
-        """Those with influence on the model without penalties, which holds each null and its test.
-
-        Where a null is true, its residuals are all but the whole model's. A family's nulls have
-        designs of their own beside absorbed levels.
-        """
+    async def shared_sample(self, whole: WorkingModel) -> SharedSample | None:
+        """Beside absorbed levels, each of a family's nulls has a design of its own."""
         survey, has_levels = whole.survey, whole.sums.levels is not None
-        if survey.in_pilot or (has_levels and not whole.outcome.family.linear):
+        if survey.in_pilot or len(whole.model.terms) < 2:
+            return None
+        if has_levels and not whole.outcome.family.linear:
             return None
         fitted = whole.fitted()
         unsmoothed = whole.with_penalties(least_penalties(whole.problem)).fitted()
@@ -139,7 +138,7 @@ class Sandwich(ErrorModel):
         variance = units_of(fitted)[0] ** 2
         influential = influential_rows(survey, residuals, probes, fitted.fit.gram, variance)
         (blocks,) = await all_sums(survey, influential)
-        return with_rows(fitted.pilot, influential, blocks)
+        return SharedSample(fitted, with_rows(fitted.pilot, influential, blocks))
 
     async def plain_test(self, trial: Trial) -> PlainTest | None:
         """That which is to follow in the same call, should the family's variance stand."""
