@@ -206,9 +206,8 @@ typedef struct {
 const rp_loops *rp_loops_for(int rank);
 
 /* log P(sum_j w_j chi2(df_j) > q), or NaN if the integral fails. A rough one has about three
- * digits. work holds 4 n + 4 doubles. tilt, unless NULL, receives an exponential tilt that centres
- * the sum near q. */
+ * digits. work holds 4 n + 4 doubles. */
 double rp_log_tail(double q, const double *w, const double *df, ptrdiff_t n, int rough,
-                   double *work, double *tilt);
+                   double *work);
 
 #endif

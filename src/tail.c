@@ -170,7 +170,7 @@ static double slope_at(double v, double q, const double *w, const double *half_d
 }
 
 static double upper_tail(double q, const double *w, double *half_df, ptrdiff_t n, double *a,
-                         double *gap, const accuracy *goal, double *tilt) {
+                         double *gap, const accuracy *goal) {
     double top = 0.0, c = 0.0, low = -700.0, high = 700.0, v = 0.0, curvature = 1.0, unit = 1.0;
     for (ptrdiff_t j = 0; j < n; j++) top = w[j] > top ? w[j] : top;
     if (top == 0.0 && q >= 0.0) return -INFINITY;
@@ -187,7 +187,6 @@ static double upper_tail(double q, const double *w, double *half_df, ptrdiff_t n
         v += copysign(log1p(fabs(move)), move) * (tries < 8 || fabs(move) < 0.5 ? 1.0 : 8.0);
         if (!(v > low && v < high)) v = 0.5 * (low + high);
     }
-    *tilt = c;
     double width = unit / sqrt(curvature), peak = -q * c - log(c);
     for (ptrdiff_t j = 0; j < n; j++) {
         peak -= half_df[j] * (gap[j] > 0.5 ? log1p(-2.0 * w[j] * c) : log(gap[j]));
@@ -204,11 +203,10 @@ static double upper_tail(double q, const double *w, double *half_df, ptrdiff_t n
 }
 
 double rp_log_tail(double q, const double *w, const double *df, ptrdiff_t n, int rough,
-                   double *work, double *tilt) {
+                   double *work) {
     const accuracy *goal = rough ? &ROUGH : &FULL;
     double *weight = work, *half_df = work + n + 1, *a = half_df + n + 1, *gap = a + n + 1;
-    double scale = 0.0, mean = 0.0, saddle = 0.0;
-    if (tilt) *tilt = 0.0;
+    double scale = 0.0, mean = 0.0;
     for (ptrdiff_t j = 0; j < n; j++)
         if (df[j] > 0.0 && fabs(w[j]) > scale) scale = fabs(w[j]);
     if (scale == 0.0) return q < 0.0 ? 0.0 : -INFINITY;
@@ -222,10 +220,9 @@ double rp_log_tail(double q, const double *w, const double *df, ptrdiff_t n, int
             mean += weight[used++] * df[j];
         }
     if (q >= mean) {
-        double result = upper_tail(q, weight, half_df, used, a, gap, goal, &saddle);
-        if (tilt) *tilt = saddle / scale;
+        double result = upper_tail(q, weight, half_df, used, a, gap, goal);
         return result > 0.0 ? 0.0 : result;
     }
     for (ptrdiff_t j = 0; j < used; j++) weight[j] = -weight[j];
-    return log1p(-exp(upper_tail(-q, weight, half_df, used, a, gap, goal, &saddle)));
+    return log1p(-exp(upper_tail(-q, weight, half_df, used, a, gap, goal)));
 }

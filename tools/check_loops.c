@@ -168,7 +168,7 @@ int main(void) {
         printf("%s: first draws %.12f %.12f\n", loops->name, sketch[0], sketch[1]);
     }
     double work[16];
-    near("tail", rp_log_tail(2000, (double[]){6, 3, 1}, (double[]){2, 2, 2}, 3, 0, work, NULL),
+    near("tail", rp_log_tail(2000, (double[]){6, 3, 1}, (double[]){2, 2, 2}, 3, 0, work),
          -165.791197929, 1e-6);
     puts(failures ? "FAILED" : "passed");
     return failures != 0;

@@ -20,4 +20,8 @@ export LD_PRELOAD
 python -S -c "import rpkrr._ext.loops as core; assert core.__file__.startswith('$site')"
 cd "$root/tests"
 python -S -P -m pytest -q --capture=sys ext bases sweep api/test_quadratic.py \
-    inference/test_search.py inference/test_law.py fit/test_crossed.py "$@"
+    inference/test_search.py inference/test_law.py inference/test_alternative.py \
+    inference/test_row_test.py::test_it_is_the_test_of_clusters_of_one_row \
+    inference/test_guard.py::test_pooled_exponents_agree_with_a_sum_over_every_row \
+    inference/test_guard.py::test_a_response_has_the_same_pvalue_alone \
+    fit/test_banded_curves.py fit/test_crossed.py "$@"

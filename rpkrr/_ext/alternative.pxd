@@ -27,6 +27,8 @@ cdef struct Component:
     Matrix *covariance
     # From those to the ridge's functions of unit length. It is NULL where they are the same.
     Matrix *to_unit
+    # The degrees of freedom of its roughest statistic, if it is scanned.
+    double reach
 
 
 cdef struct Combination:

@@ -4,7 +4,7 @@
 H is the null's hat matrix, and the scores z of all the kernels stand end to end.
 """
 
-from libc.math cimport ceil, exp, log, sqrt
+from libc.math cimport INFINITY, ceil, exp, log, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
@@ -72,11 +72,11 @@ cdef double statistic_dof(const Spectrum *spectrum, const Matrix *covariance, do
     return first * first / second
 
 
-cdef Py_ssize_t scan(Arena arena, const Component *one, double dof, double seen,
+cdef Py_ssize_t scan(Arena arena, Component *one, double dof, double seen,
                      double *lams) except -1 nogil:
     """Write λ whose statistics have evenly spaced log degrees of freedom, and count them.
 
-    Those are left out that a scan of so many functions has `seen`, but for the roughest.
+    Those of no more than have been `seen` are left out, but for the roughest.
     """
     cdef Py_ssize_t i, k, steps = 0, count = not seen
     cdef const Spectrum *spectrum = one.spectrum
@@ -96,12 +96,12 @@ cdef Py_ssize_t scan(Arena arena, const Component *one, double dof, double seen,
     cdef double span = min(log(SCAN_SHARE * spectrum.rank), logs[GRID - 1] - 0.01) - logs[0]
     if span >= 0.1:  # Else every λ gives much the same statistic.
         steps = <Py_ssize_t>min(ceil(span / log(SCAN_RATIO)), MOST_CANDIDATES - 1)
-    k = 0
+    k, one.reach = 0, exp(logs[0] + (span if steps else 0.0))
     for i in range(1, steps + 1):
         target = logs[0] + i * (span / steps)
         while k + 2 < GRID and logs[k + 1] <= target:
             k += 1
-        if i == steps or exp(target) > SCAN_SHARE * seen:
+        if i == steps or exp(target) > seen:
             lams[count] = first * exp(step * (k + (target - logs[k]) / (logs[k + 1] - logs[k])))
             count += 1
     return max(count, 1)
@@ -131,7 +131,7 @@ cdef class Tested:
     """The `kernels` of some `components`, `beside` a null whose noise may have a known `variance`.
 
     A distance is `measured`, or not; and the components are `graded` if they are of one curve.
-    A coarser test may have `seen` so many functions of the first term.
+    A coarser test may have `seen` the statistics of up to so many degrees of freedom.
     `refusal` makes the error that is raised if the null leaves nothing of the first kernel.
     """
 
@@ -153,7 +153,7 @@ cdef class Tested:
         """Its spectrum, less the directions that the null absorbs; and its smooth by REML."""
         cdef Py_ssize_t i, j
         cdef Spectrum *spectrum = spectra.spectrum_of(self.arena, self.null, &one.kernel)
-        one.spectrum, one.ridge, one.to_unit = spectrum, NULL, NULL
+        one.spectrum, one.ridge, one.to_unit, one.reach = spectrum, NULL, NULL, INFINITY
         one.start = self.size
         one.stop = self.size = self.size + spectrum.size
         one.functions = self.arena.transposed(spectrum.functions)
@@ -225,7 +225,7 @@ cdef class Tested:
     cdef int list_candidates(self) except -1 nogil:
         """A classical component has λ = 0, where the statistic is the sum of squares explained."""
         cdef Py_ssize_t i, j, count, total = 0, room = MOST_CANDIDATES * self.count
-        cdef const Component *one
+        cdef Component *one
         cdef double greatest = 0.0
         self.lams, self.priors = self.arena.zeros(room), self.arena.numbers(room)
         self.owners = <int64_t *>self.arena.take(room * sizeof(int64_t))
@@ -387,6 +387,12 @@ cdef class Tested:
         cdef Py_ssize_t count = self.shrinkages.rows
         return (exported_vector(self.lams, count), exported_vector(self.priors, count),
                 exported_integers(self.owners, count), exported(self.shrinkages))
+
+    def reach(self):
+        """Return the degrees of freedom that the scan reaches in every kernel of the first term."""
+        self.prepare()
+        return min([self.components[j].reach for j in range(self.count)
+                    if not self.components[j].kernel.start])
 
     def smooths(self):
         """Return their coefficients, their figures, and each one's component."""

@@ -3,6 +3,8 @@ from enum import IntEnum
 from rpkrr._ext.held_rows import HeldRows
 from rpkrr._runtime.types import Array
 
+LEAST_WEIGHT_ROOT: float
+
 class Stage(IntEnum):
     SETTLED = 0
     SMALL = 1

@@ -41,6 +41,7 @@ cdef double SIGNIFICANT = 3.0
 cdef double MATERIAL = 0.1
 #: A row whose weight has a smaller root carries nothing, and its reciprocal must not overflow.
 cdef double LEAST_ROOT = 1e-50
+LEAST_WEIGHT_ROOT = LEAST_ROOT
 
 cpdef enum Stage:
     # Most responses are settled by one of three tests, each costlier than the one before:

@@ -15,7 +15,7 @@ cdef class PlainTest:
     cdef const double *of_null
     cdef const double *of_noise
     cdef const double *factors
-    cdef bint is_stated
+    cdef double stated_dof
     # What is found. The `noise` has rows for the test's variance and the distance's, with its dof.
     cdef Judged test
     cdef Matrix *noise

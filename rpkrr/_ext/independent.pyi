@@ -5,8 +5,6 @@ from rpkrr._ext.guard import Guard, ResidualRows
 from rpkrr._ext.search import Search
 from rpkrr._runtime.types import Array
 
-KNOWN_DOF: float
-
 class PlainTest:
     guard: Guard
     def __init__(
@@ -16,7 +14,7 @@ class PlainTest:
         candidates: Any,
         search: Search | None,
         dispersion: Any,
-        is_stated: bool,
+        stated_dof: float,
         factors: Array | None,
         are_binary: Array,
         level: float,

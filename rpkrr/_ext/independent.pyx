@@ -17,9 +17,6 @@ from rpkrr._ext.distance cimport ALONG, SPREAD, SQUARES, TRACE
 from rpkrr._ext.guard cimport Guard, Judged, ResidualRows
 from rpkrr._ext.search cimport Search, tried_of, verdict
 
-#: Degrees of freedom that stand for a known variance: the t law is then the normal.
-cdef double KNOWN = 1e12
-KNOWN_DOF = KNOWN
 #: A weight below this share of the largest is rounding error.
 cdef double ROUNDING = 1e-15
 #: Many values of one statistic share a polynomial for their log tails, if its last coefficients are
@@ -45,7 +42,7 @@ cdef struct Form:
 
 cdef inline double log_tail(const Form *form, double statistic) except? 1.0 nogil:
     return tail.checked(
-        tail.form_tail(statistic, form.weights, form.size, form.dof, False, form.work, NULL)
+        tail.form_tail(statistic, form.weights, form.size, form.dof, False, form.work)
     )
 
 
@@ -170,15 +167,16 @@ cdef class PlainTest:
     """Of the null's responses at some `places`. With no `search` it is the paper's test.
 
     Without `candidates` it tries the scan's. The guard acts below its `level`. The distance's noise
-    is the test's if that `is_stated`. `are_binary` and `factors` are over the places.
+    is the test's on the `stated_dof`, unless those are 0. `factors` and `are_binary` are over the
+    places.
     """
 
     def __init__(self, Tested tested not None, places, candidates, Search search, dispersion,
-                 bint is_stated, factors, are_binary, double level):
+                 double stated_dof, factors, are_binary, double level):
         cdef Arena arena = Arena()
         cdef Py_ssize_t r, count = len(places)
         self.arena, self.tested, self.search, self.count = arena, tested, search, count
-        self.guard, self.is_stated = Guard(tested, search, level, are_binary), is_stated
+        self.guard, self.stated_dof = Guard(tested, search, level, are_binary), stated_dof
         self.test.places, self.test.dof = arena.integers(places, count), dispersion.dof
         self.of_null = arena.vector(dispersion.of_null, tested.null.cross.columns)
         self.of_noise = arena.vector(dispersion.of_noise, tested.null.cross.columns)
@@ -202,8 +200,8 @@ cdef class PlainTest:
             place = self.test.places[r]
             rss, unexplained = self.tested.null.rss[place], row(self.tested.figures, RSS)[place]
             variance = self.of_null[place] + self.of_noise[place] * min(unexplained, rss)
-            dof, left = KNOWN, 1.0
-            if not self.is_stated:
+            dof, left = self.stated_dof, 1.0
+            if not self.stated_dof:
                 dof = max(row(self.tested.figures, DOF)[place], 1.0)
                 left = max(unexplained / dof / (rss / self.tested.null.dof), DBL_EPSILON**2)
             row(self.noise, OF_TEST)[r] = variance
@@ -341,7 +339,7 @@ cdef class PlainTest:
         return self.verdict != NULL
 
     def plain_signals(self):
-        """Return the responses that `find_along` is for, if the test has had no rows."""
+        """Return the responses that `find_along` is for."""
         if self.moments == NULL or self.factors == NULL:
             return np.empty(0, np.intp)
         return np.flatnonzero([is_plain(self.moments, r) for r in range(self.count)])

@@ -11,7 +11,7 @@ from rpkrr._ext.dense cimport SECOND, Arena, Matrix, dot, eigenvalues, exported,
 
 cdef extern from "rpkrr.h" nogil:
     double rp_log_tail(double q, const double *w, const double *df, ptrdiff_t n, int rough,
-                       double *work, double *tilt)
+                       double *work)
 
 
 #: A weight below this share of the largest is rounding error.
@@ -108,7 +108,7 @@ cdef double log_tail(Arena arena, double q, const double *weights, const double 
                      Py_ssize_t count) except? 1.0 nogil:
     """log P(Σ weights χ²(dfs) > q)."""
     cdef double *work = arena.numbers(4 * count + 4)
-    cdef double found = rp_log_tail(q, weights, dfs, count, False, work, NULL)
+    cdef double found = rp_log_tail(q, weights, dfs, count, False, work)
     if isnan(found):
         raise ArithmeticError("the tail integral of the quadratic form did not converge")
     return found

@@ -160,7 +160,7 @@ cdef int write_ramps(Arena arena, const Sampler *sampler, const Window *window,
             return False
         for k in range(2):
             log_p = tail.form_tail(thresholds[k], row(sampler.weights, j), sampler.lengths[j],
-                                   sampler.dof, True, work, NULL)
+                                   sampler.dof, True, work)
             heights[k] = log(sampler.priors[j]) - tail.checked(log_p) - window.start
             heights[k] /= window.width
         ramps[2 * j + 1] = (heights[1] - heights[0]) / (thresholds[1] - thresholds[0]) / unit

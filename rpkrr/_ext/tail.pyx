@@ -28,7 +28,7 @@ from libc.stddef cimport ptrdiff_t
 
 cdef extern from "rpkrr.h" nogil:
     double rp_log_tail(double q, const double *w, const double *df, ptrdiff_t n, int rough,
-                       double *work, double *tilt)
+                       double *work)
 
 
 Quantiles = namedtuple("Quantiles", ["threshold", "tilt", "log_mgf"], module=__name__)
@@ -51,12 +51,12 @@ def log_tail(double q, const double[::1] weights, const double[::1] dfs):
     cdef double[::1] work = np.empty(4 * n + 4)
     cdef double result
     with nogil:
-        result = rp_log_tail(q, &weights[0], &dfs[0], n, False, &work[0], NULL)
+        result = rp_log_tail(q, &weights[0], &dfs[0], n, False, &work[0])
     return checked(result)
 
 
 cdef double form_tail(double t, const double *w, Py_ssize_t n, double dof, bint rough,
-                      double *work, double *tilt) noexcept nogil:
+                      double *work) noexcept nogil:
     """Q / (sum of squares) > t is again a quadratic form exceeding zero. work holds 6n + 10."""
     cdef Py_ssize_t j
     cdef double *shifted = work
@@ -67,7 +67,7 @@ cdef double form_tail(double t, const double *w, Py_ssize_t n, double dof, bint 
         dfs[j] = 1.0
     shifted[n] = -shift
     dfs[n] = dof - n
-    return rp_log_tail(t - shift, shifted, dfs, n + 1, rough, dfs + n + 1, tilt)
+    return rp_log_tail(t - shift, shifted, dfs, n + 1, rough, dfs + n + 1)
 
 
 cdef double rough_deviate(double log_p) noexcept nogil:
@@ -97,7 +97,7 @@ cdef double quantile(double log_p, const double *weights, Py_ssize_t n, double d
     slope = 0.05 / log(guess(log_p * exp(0.05), mean, square) / guess(log_p, mean, square))
     for j in range(100):
         t = top / (1.0 + exp(-v)) if dof else top * exp(v)
-        miss = form_tail(t, weights, n, dof, False, work, NULL)
+        miss = form_tail(t, weights, n, dof, False, work)
         miss = log(miss / log_p)
         if isnan(miss) or fabs(miss * log_p) < 2e-3 or high - low < 1e-13:
             break
@@ -138,7 +138,7 @@ def form_log_tails(const double[:, ::1] t not None, const double[:, ::1] weights
         for j in range(t.shape[0]):
             n = leading_positive(&weights[j, 0], weights.shape[1])
             for i in range(t.shape[1]):
-                logs[j, i] = form_tail(t[j, i], &weights[j, 0], n, dof, rough, &work[0], NULL)
+                logs[j, i] = form_tail(t[j, i], &weights[j, 0], n, dof, rough, &work[0])
                 total += logs[j, i]
     checked(total)
     return result

@@ -1,7 +1,7 @@
 """The ridge fit of one kernel, to what a fit of other terms leaves. H is their hat matrix."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -41,14 +41,6 @@ class Ridge:
         rotation, coef, lam, rss, dof, nu, live, coordinates = figures
         path = RidgePath(nu, live, coordinates, others.rss, others.n, others.dof)
         return cls(spectrum, others.hat, rotation, coef, lam, rss, dof, path)
-
-    def select(self, which: Array) -> "Ridge":
-        """That of the responses at these places."""
-        path = replace(
-            self.path, coordinates=self.path.coordinates[which], rss=self.path.rss[which]
-        )
-        own = self.coef[:, which], self.lam[which], self.rss[which], self.dof[which]
-        return Ridge(self.spectrum.select(which), self.others, self.rotation, *own, path)
 
     @cached_property
     def nu(self) -> Array:

@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -134,9 +134,6 @@ class Spectrum:
     def variances(self) -> Array:
         """The diagonal of z's covariance."""
         return np.maximum(1 - self.axes**2 @ (1 - self.unexplained), 0.0)
-
-    def select(self, which: Array) -> "Spectrum":
-        return replace(self, z=self.z[:, which])
 
 
 def decompose(regression: Regression, term: Term, features: Array, projected: bool) -> Spectrum:

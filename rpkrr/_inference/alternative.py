@@ -90,7 +90,7 @@ class Alternative:
     The paper smooths the null's residuals with each kernel as it is. If it is `projected`, the null
     model is first taken out of it, as variance component score tests do. The components are
     `graded` if they are of one curve, so that its functions grow ever rougher. The scan leaves out
-    what a coarser one of so many functions has `seen`.
+    the degrees of freedom that a coarser one has `seen`.
     """
 
     null: Regression
@@ -101,7 +101,7 @@ class Alternative:
     projected: bool
     graded: bool
     measured: bool
-    seen: int
+    seen: float
 
     @classmethod
     def of(
@@ -110,7 +110,7 @@ class Alternative:
         terms: Sequence[Term],
         projected: bool,
         measured: bool = False,
-        seen: int = 0,
+        seen: float = 0.0,
     ) -> "Alternative":
         null.require_dof()
         components, kernels, columns, start = [], [], {}, 0

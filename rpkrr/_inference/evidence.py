@@ -13,7 +13,7 @@ from rpkrr._ext.search import Search
 from rpkrr._ext.spectra import ABSORBED
 from rpkrr._inference.alternative import Alternative
 from rpkrr._inference.distance import Distance
-from rpkrr._laws.candidates import Choice
+from rpkrr._laws.candidates import Candidates, Choice
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.sample import Sample
 from rpkrr._terms.interactions import Products
@@ -34,6 +34,10 @@ class Trial(NamedTuple):
     limit_law: LimitLaw | None
     enough: float
     sample: Sample | None = None
+
+    def tried_by(self, response: int) -> Candidates:
+        """Those whose p-values count."""
+        return self.alternative.scan if self.choice is None else self.choice.tried_by(response)
 
     def search(self, dof: int = 0, rest: float | None = None) -> Search | None:
         """For scores whose variance has so many degrees of freedom. `rest` is `Selection`'s."""
@@ -112,9 +116,8 @@ def _carriers(alternative: Alternative, places: Array, names: Array, winners: Ar
 def evidence_of(trial: Trial, places: Array, judgement: Judgement) -> Evidence:
     """For the responses at these places. The paper's rules take a limit law of the largest
     standardised statistic."""
-    alternative, choice, limit_law = trial.alternative, trial.choice, trial.limit_law
-    null = alternative.null
-    tried = alternative.scan if choice is None else choice.tried_by(places[0])
+    alternative, limit_law = trial.alternative, trial.limit_law
+    null, tried = alternative.null, trial.tried_by(places[0])
     log_pvalues, zscores, verdict, distance = judgement
     log_pvalue, best = verdict[0], verdict[1].astype(np.intp)
     if limit_law is not None:

@@ -1,8 +1,8 @@
 """What the guard of `_ext/guard.pyx` is given of the rows.
 
 A test of one response has the pilot's rows from the start. Many responses' would be too many to
-hold, so they are read in batches, for those that reach each step. Beyond the pilot the last step
-needs a sweep.
+hold, so they are read in batches, for those that reach each step. The last step also wants their
+outliers and the influential rows, which beyond the pilot take a sweep.
 """
 
 import math

@@ -95,11 +95,11 @@ def with_noise(null: Regression) -> Regression | None:
 
 
 async def _stages(
-    null: Regression, tested: Sequence[Term], options: TestOptions, share: float, seen: int
+    null: Regression, tested: Sequence[Term], options: TestOptions, share: float, seen: float
 ) -> TestResults:
     """The test at this `share` of the level; then finer ones, where the residuals call for them.
 
-    A finer one follows a test that has `seen` so many functions.
+    A finer one follows a test that has `seen` statistics of so many degrees of freedom.
     """
     first, errors, refined = tested[0], options.errors, seen > 0
     alternative = Alternative.of(null, tested, options.projected, options.measured, seen)
@@ -137,7 +137,7 @@ async def _stages(
         finer, working = [first.finer, *tested[1:]], null.working.select(np.array(coarse))
         for again in await nulls.refitted(working, null.model.terms, finer, working.penalties):
             left = (share if refined else REFINEMENT_SHARE) / 2
-            results.extend(await _stages(again, finer, options, left, first.sketch_size))
+            results.extend(await _stages(again, finer, options, left, alternative.tested.reach()))
     return results
 
 
@@ -186,7 +186,7 @@ async def score_test(null: Regression, tested: Sequence[Term], options: TestOpti
     if tested[0].eliminated:
         stages = await _of_levels(null, tested[0], options)
     else:
-        stages = await _stages(null, tested, options, share, seen=0)
+        stages = await _stages(null, tested, options, share, seen=0.0)
     for one in stages.evidence:
         distances[:, one.responses] = one.distance if options.measured else np.nan
         better = one.log_pvalue < least[one.responses]

@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse
 import scipy.special
 
-from rpkrr._ext.independent import KNOWN_DOF
 from rpkrr._runtime.matrices import compact
 from rpkrr._runtime.types import Array
 
-KNOWN = KNOWN_DOF
+#: Degrees of freedom that stand for a known variance: the t law is then the normal.
+KNOWN = 1e12
 
 
 @dataclass(frozen=True, eq=False)

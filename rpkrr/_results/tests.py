@@ -46,8 +46,8 @@ class DistanceResult(Saveable):
         What won the search: a column's name, "ranks of" a column, "products of 2 columns"
         (or 3), or "all columns".
     components, lams, log_pvalues : *
-        Every component and λ that was tried, and the log p-value that each would have alone. Where
-        responses tried different numbers of them, the rest are NaN.
+        Every component and λ that was tried at this `sketch_size`, and the log p-value that each
+        would have alone. Where responses tried different numbers of them, the rest are NaN.
     """
 
     __module__ = "rpkrr"

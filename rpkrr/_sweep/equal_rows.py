@@ -28,7 +28,7 @@ def row_keys(arguments: Sequence[str], block: Block) -> Array:
 
 
 def keys_of_rows(block: Block) -> Array:
-    """Those that only equal rows share."""
+    """A hash of y and of every predictor."""
     return row_keys((*PREDICTORS, "y"), block)
 
 

@@ -72,3 +72,17 @@ def test_serial_correlation_warns_though_it_passes_for_detail(rng, rho):
     noise = scipy.signal.lfilter([1], [1, -rho], rng.normal(size=1000))
     with pytest.warns(rpkrr.RPKRRWarning, match="serial correlation"):
         assert rpkrr.distance_test(np.arange(1000), noise).sketch_size > 40
+
+
+@pytest.mark.parametrize("errors", ["auto", "iid"])
+def test_a_finer_scan_goes_on_where_the_coarser_ended(rng, errors):
+    x = rng.random(3000)
+    y = rng.normal(np.sin(56 * np.pi * x) / 2)
+    finer, first = (rpkrr.distance_test(x, one, errors=errors) for one in (y, rng.normal(x)))
+    assert finer.sketch_size > first.sketch_size and finer.pvalue < 1e-10
+    # A sixteenth of λ doubles the degrees of freedom.
+    assert first.lams.min() / 32 < finer.lams.max() < first.lams.min()
+    # Its search costs as much as so many separate tries, at 0.5% of the level.
+    bound = finer.log_pvalues.min() + np.log(len(finer.lams) / 0.005)
+    assert finer.log_pvalue <= bound + 1e-9
+    assert errors == "auto" or finer.log_pvalue == pytest.approx(bound)

@@ -15,7 +15,7 @@ from reference import sampling_error
 
 import rpkrr
 from rpkrr._families.families import Family
-from rpkrr._fit import irls, steps
+from rpkrr._fit import family_parameters, irls, steps
 from rpkrr._inference import guard
 
 FAMILIES = ["binomial", "poisson", "negative_binomial", "gamma"]
@@ -283,6 +283,20 @@ def test_the_true_family_gives_no_warning(rng, family):
         x = rng.normal(size=n)
         y = draw(rng, family, np.repeat((np.sin(2 * x) + intercept)[:, None], 4, axis=1))
         assert np.isfinite(rpkrr.distance_test(x, y, family=family).fit.predict(x)).all()
+
+
+def test_counts_that_a_finer_curve_explains_go_back_to_poisson_at_once(rng, monkeypatch):
+    steps, step = [], family_parameters.next_theta
+
+    async def noted(*given):
+        steps.append(await step(*given))
+        return steps[-1]
+
+    monkeypatch.setattr(family_parameters, "next_theta", noted)
+    x = rng.random(3000)
+    y = rng.binomial(40, scipy.special.expit(np.sin(70 * np.pi * x)))
+    assert rpkrr.kernel_ridge(x, y, family="negative_binomial").theta == np.inf
+    assert min(steps) < 20 and len(steps) < 12
 
 
 def test_theta_is_the_likeliest_at_a_penalised_fit():

@@ -83,7 +83,7 @@ async def plain_tests(trial: Trial, places: Array) -> list[tuple[Array, PlainTes
             choice and choice.tried_by(own[0]),
             search,
             noise,
-            is_stated,
+            KNOWN if is_stated else 0.0,
             None if outcome.family.linear else null.residuals.weight_factors[own],
             outcome.binary[null.responses[own]],
             guard.GUARDED,
@@ -104,8 +104,8 @@ async def plain_evidence(trial: Trial, places: Array, test: PlainTest) -> Eviden
     for batch in guard.batches(test.plain_signals(), null.pilot) if len(places) > 1 else ():
         test.find_along(guard.pilot_rows(null, batch))
     if null.working.random is not None and trial.limit_law is None:
-        tried = alternative.scan if trial.choice is None else trial.choice.tried_by(places[0])
-        test.doubt(_with_doubt(alternative, tried, test.figures()[-1][0, 0]))
+        *_, (variances, _, _) = test.figures()
+        test.doubt(_with_doubt(alternative, trial.tried_by(places[0]), variances[0]))
     log_pvalues, zscores, verdict, moments, (variances, noise, dof) = test.figures()
     distance, weights = None, null.fit.weight * null.residuals.weight_factors
     if moments is not None:

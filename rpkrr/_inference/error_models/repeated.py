@@ -13,8 +13,9 @@ from rpkrr._inference.error_models.grouped import FEW_GROUPS
 from rpkrr._inference.error_models.robust import Robust
 from rpkrr._inference.error_models.tested_response import TestedResponse
 from rpkrr._inference.evidence import Judgement
+from rpkrr._input.groups import Clusters
 from rpkrr._runtime.types import Array
-from rpkrr._sweep.asking import all_sums
+from rpkrr._sweep.asking import sums_of
 from rpkrr._sweep.equal_rows import (
     PREDICTORS,
     Copies,
@@ -92,10 +93,10 @@ class Repeated(Clustered):
 
     @classmethod
     async def of(cls, survey: Survey) -> "Repeated":
-        are_counted = survey.n <= _MOST_COUNTED and survey.pilot.weights is None
-        return cls(
-            *await all_sums(survey, DistinctRows(), CountedCopies() if are_counted else None)
-        )
+        if survey.n > _MOST_COUNTED or survey.pilot.weights is not None:
+            return cls(await sums_of(survey, DistinctRows()), None)
+        copies = await sums_of(survey, CountedCopies())
+        return cls(EqualRows(Clusters().including(copies.keys)), copies)
 
     def groupings(self, survey: Survey) -> list[Grouping]:
         return [self.rows]

@@ -4,13 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rpkrr._ext.guard import LEAST_WEIGHT_ROOT
 from rpkrr._runtime.caching import cached_property, forwarded
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.points import Residuals
 from rpkrr._sweep.sample import Sample
-
-#: A row whose weight has a smaller root carries nothing, and its reciprocal must not overflow.
-_LEAST_ROOT = 1e-50
 
 
 @dataclass(frozen=True)
@@ -86,7 +84,7 @@ class SampleRows:
         at, block = self.reader, self.sample.block
         if at.family.distribution.least < 0 or self.variance_slopes is None:
             return None
-        root = np.maximum(self.root * np.sqrt(at.weight_factors), _LEAST_ROOT)
+        root = np.maximum(self.root * np.sqrt(at.weight_factors), LEAST_WEIGHT_ROOT)
         sizes: Array = (self.variance_slopes / root)[:, 0] / self.unit
         if block.weights is not None and self.are_whole_counts:
             expected = self._expected_and_seen[0]

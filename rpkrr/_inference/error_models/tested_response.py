@@ -57,9 +57,7 @@ class TestedResponse:
 
     @cached_property
     def tried(self) -> Candidates:
-        """Those whose p-values count."""
-        choice = self.trial.choice
-        return self.alternative.scan if choice is None else choice.tried_by(self.place)
+        return self.trial.tried_by(self.place)
 
     @cached_property
     def search(self) -> Search | None:
