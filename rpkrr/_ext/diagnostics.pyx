@@ -168,17 +168,19 @@ def rank_powers(const double[:, :] x not None, Py_ssize_t degree):
 
 def add_to_cells(const int32_t[:, ::1] first not None, const int64_t[::1] shape not None,
                  const double[:] weights not None, const double[:, :] scores not None,
-                 double[:, ::1] sums not None):
+                 double[:, ::1] sums not None, const double[:] copies=None):
     """Add to each row's cell its weight w, and then a, a² and a⁴ for each column a of `scores`.
 
+    A row's m `copies` are one term m a, so each adds m a² and m³ a⁴.
     A row of `first` has the rows' places along one axis of this `shape`. The cells are those of all
     the axes together, with the last changing fastest.
     """
     cdef Py_ssize_t i, j, cell, place, n = scores.shape[0], k = scores.shape[1], cells = 1
     cdef bint inside = True
     cdef double *target
-    cdef double a
-    require(first.shape[0] == shape.shape[0])
+    cdef bint has_copies = copies is not None
+    cdef double a, m = 1.0
+    require(first.shape[0] == shape.shape[0] and (not has_copies or copies.shape[0] == n))
     require(first.shape[1] == weights.shape[0] == n)
     for j in range(shape.shape[0]):
         cells *= shape[j]
@@ -194,11 +196,13 @@ def add_to_cells(const int32_t[:, ::1] first not None, const int64_t[::1] shape 
                 break
             target = &sums[cell, 0]
             target[0] += weights[i]
+            if has_copies:
+                m = copies[i]
             for j in range(k):
                 a = scores[i, j]
                 target[1 + j] += a
-                target[1 + k + j] += a * a
-                target[1 + 2 * k + j] += (a * a) * (a * a)
+                target[1 + k + j] += m * a * a
+                target[1 + 2 * k + j] += m * (m * a * a) * (m * a * a)
     require(inside)
 
 

@@ -69,15 +69,10 @@ def _grid(term: Term) -> Grid:
     return Grid(tuple(axes))
 
 
-def _missed(rows: int, repeats: float, grid: Grid, sums: Array) -> Array:
+def _missed(rows: int, grid: Grid, sums: Array) -> Array:
     """T as a share of the squares where it is significant: in these cells, or in ones that are
-    about GROWTH times larger.
-
-    A row that `repeats` m times is one term m a, whose products with itself are no detail.
-    """
+    about GROWTH times larger."""
     shares = np.zeros(sums.shape[1] // 3)
-    if repeats > 1:
-        sums = sums * np.append(1.0, np.tile([1.0, repeats, repeats**3], len(shares)))
     coarser = sums.reshape(*grid.shape, -1)
     for j in grid.numeric:
         step = max(round(GROWTH ** (1 / len(grid.numeric))), 2)
@@ -141,10 +136,11 @@ def in_residuals(terms: Sequence[Term], fit: Fit, at_pilot: tuple[Array, Array])
     root = root / math.sqrt(fit.working.problem.weight / fit.survey.n)
     unit = np.maximum(np.abs(values).max(axis=0), np.finfo(float).tiny)
     w, a, shares = root[:, 0] ** 2, values * root / unit, {}
+    repeats = fit.working.outcome.repeats
     for term in terms:
         grid = _grid(term)
-        sums = grid.add(grid.zeros(a.shape[1]), pilot, w, a)
-        shares[term] = _missed(len(pilot), fit.working.outcome.repeats[0], grid, sums)
+        sums = grid.add(grid.zeros(a.shape[1]), pilot, w, a, repeats.in_pilot if repeats else None)
+        shares[term] = _missed(len(pilot), grid, sums)
     return LackOfFit(shares)
 
 
@@ -169,8 +165,10 @@ async def lack_of_fit(
     if everywhere:
         grids, weight = list(map(_grid, terms)), total / survey.n
         unit = np.sqrt(np.maximum(np.maximum(rss, rounding) / total, np.finfo(float).tiny))
-        sums = await sums_of(survey, CellSums(residuals, grids, weight, unit))
-        missed = partial(_missed, survey.n, fit.working.outcome.repeats[1])
+        sums = await sums_of(
+            survey, CellSums(residuals, grids, weight, unit, fit.working.outcome.repeats)
+        )
+        missed = partial(_missed, survey.n)
         found = LackOfFit(dict(zip(terms, map(missed, grids, sums), strict=True)))
     else:
         at_pilot = at_pilot or fit.pilot.read(residuals)

@@ -15,6 +15,7 @@ from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.asking import sums_of
+from rpkrr._sweep.equal_rows import Repeats
 from rpkrr._sweep.points import KnownMean, Offset, WorkingResiduals
 from rpkrr._sweep.posterior import Covariances
 from rpkrr._sweep.survey import Survey
@@ -36,7 +37,7 @@ class Outcome:
 
     A family's weights have the `mean_weight`, and may all be `whole_weights`. A 0/1 row of weight w
     has the variance `unit` × V(μ)/w: the unit is 1 if the weights count trials. If rows are copies,
-    `repeats` says how often a typical one occurs in the pilot, and in all the rows.
+    `repeats` says how often each occurs.
     """
 
     survey: Survey
@@ -50,7 +51,7 @@ class Outcome:
     mean_weight: float = 1.0
     whole_weights: bool = True
     unit: float = 1.0
-    repeats: tuple[float, float] = (1.0, 1.0)
+    repeats: Repeats | None = None
     #: Those of any random effects, once a fit has found them. Its nulls keep them.
     covariances: Covariances | None = None
     #: Whether the call is to test a shape in each response's fit.

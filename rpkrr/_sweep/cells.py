@@ -10,6 +10,7 @@ from rpkrr._bases.local import BSplines, Indicators, Number
 from rpkrr._ext import diagnostics
 from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
+from rpkrr._sweep.equal_rows import Repeats
 from rpkrr._sweep.outliers import dense_step
 from rpkrr._sweep.points import Point
 from rpkrr._sweep.wants import Reading, Want
@@ -36,14 +37,14 @@ class Grid:
         """A row for each cell: Σ w, and then Σ a, Σ a² and Σ a⁴ for each response."""
         return np.zeros((math.prod(self.shape), 1 + 3 * responses))
 
-    def add(self, sums: Array, block: Block, w: Array, a: Array) -> Array:
+    def add(self, sums: Array, block: Block, w: Array, a: Array, copies: Array | None) -> Array:
         if self.number is not None:
             z = self.number.at(block)
             w, a = w * z * z, a * z[:, None]
         places = np.empty((len(self.axes), len(block)), np.int32)
         for j, axis in enumerate(self.axes):
             axis.write(block, 0, places[j : j + 1], None)
-        diagnostics.add_to_cells(places, np.array(self.shape, np.int64), w, a, sums)
+        diagnostics.add_to_cells(places, np.array(self.shape, np.int64), w, a, sums, copies)
         return sums
 
 
@@ -55,6 +56,7 @@ class CellSums(Want[list[Array]]):
     grids: Sequence[Grid]
     weight: float
     unit: Array
+    repeats: Repeats | None
 
     @property
     def step(self) -> int:
@@ -67,7 +69,9 @@ class CellSums(Want[list[Array]]):
         found, block = reading.residuals, reading.block
         w = np.ones(len(block)) if found.weights is None else found.weights / self.weight
         a = w[:, None] * found.values / self.unit
-        return [grid.add(own, block, w, a) for grid, own in zip(self.grids, sums, strict=True)]
+        copies = None if self.repeats is None else self.repeats.at(block)
+        each = zip(self.grids, sums, strict=True)
+        return [grid.add(own, block, w, a, copies) for grid, own in each]
 
     def combined(self, first: list[Array], second: list[Array]) -> list[Array]:
         return [a + b for a, b in zip(first, second, strict=True)]

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rpkrr._bases.design import Design, DesignRows
-from rpkrr._input.groups import Clusters, pair_keys
+from rpkrr._input.groups import MAX_GROUPS, Clusters, pair_keys
 from rpkrr._input.table import Block
-from rpkrr._runtime.caching import forwarded
+from rpkrr._runtime.caching import cached_property, forwarded
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.points import Point, SparseResiduals, WeightedResiduals
 from rpkrr._sweep.wants import Reading, Want
@@ -64,15 +64,44 @@ class DistinctRows(Want[EqualRows]):
         return EqualRows(sums)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Copies:
-    """The ascending `keys` of all the distinct rows, and how often each occurs."""
+    """The ascending `keys` of all the distinct rows, and how often each occurs.
+
+    As a grouping it keeps the commonest rows apart, and deals the others into as many groups more.
+    """
 
     keys: Array
     counts: Array
 
     def of(self, keys: Array) -> Array:
-        return np.asarray(self.counts[self.keys.searchsorted(keys)])
+        return np.asarray(self.counts[self.keys.searchsorted(keys)], float)
+
+    @property
+    def count(self) -> int:
+        return min(len(self.keys), MAX_GROUPS)
+
+    @cached_property
+    def groups(self) -> Array:
+        ranks, apart = np.argsort(np.argsort(-self.counts, kind="stable")), MAX_GROUPS // 2
+        return np.where(ranks < apart, ranks, apart + ranks % apart).astype(np.int64)
+
+    def at(self, block: Block) -> Array:
+        return np.asarray(self.groups[self.keys.searchsorted(keys_of_rows(block))])
+
+
+@dataclass(frozen=True)
+class Repeats:
+    """How often each row occurs `in_pilot`; and `in_all` the rows, or there how often a typical
+    one does."""
+
+    in_pilot: Array
+    in_all: Copies | float
+
+    def at(self, block: Block) -> Array:
+        if isinstance(self.in_all, Copies):
+            return self.in_all.of(keys_of_rows(block))
+        return np.full(len(block), self.in_all)
 
 
 @dataclass(frozen=True)

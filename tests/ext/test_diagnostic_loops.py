@@ -62,6 +62,17 @@ def test_no_residuals_show_nothing(n):
     assert not np.any(diagnostics.variogram(zeros))
 
 
+def test_the_copies_of_a_row_are_one_term_in_its_cell(rng):
+    first, copies = rng.integers(5, size=(1, 40), dtype=np.int32), rng.integers(1, 9, 40)
+    w, a, shape, sums = rng.random(40), rng.normal(size=(40, 1)), np.array([5]), np.zeros((2, 5, 4))
+    diagnostics.add_to_cells(first, shape, w * copies, a * copies[:, None], sums[0])
+    rows = np.arange(40).repeat(copies)
+    diagnostics.add_to_cells(
+        first[:, rows].copy(), shape, w[rows], a[rows], sums[1], 1.0 * copies[rows]
+    )
+    assert_allclose(*sums)
+
+
 def test_zheng_is_a_sum_over_pairs_in_a_cell(rng):
     first = np.array([rng.integers(3, size=200), rng.integers(7, size=200)], np.int32)
     w, a, sums = rng.random(200), rng.normal(first[0, :, None], size=(200, 2)), np.zeros((21, 7))

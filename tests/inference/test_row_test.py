@@ -141,3 +141,14 @@ def test_a_shared_sample_gives_what_all_the_rows_do(rng, monkeypatch, family):
     for name in "effect_log_pvalue", "linearity_log_pvalue":
         assert_allclose(sampled[name], exact[name], 0.2, 0.3)
     assert_allclose(sampled.effect_distance_upper, exact.effect_distance_upper, 0.15)
+
+
+def test_a_curve_does_not_follow_rows_that_a_join_has_repeated_often(rng):
+    """Most of 9,000 rows occur once or twice, and twenty occur 200 times."""
+    data = pd.DataFrame({"a": rng.random(9000), "y": rng.normal(size=9000)})
+    copies = np.append(np.full(20, 200), rng.integers(1, 3, 8980))
+    joined = data.loc[data.index.repeat(copies)].sample(frac=1, random_state=0)
+    fit = rpkrr.additive_model(joined, "y")
+    # A straight line errs by √(2 Σ m²) / Σ m = 0.07.
+    assert fit.table.df[0] < 10 and np.sqrt(np.mean(fit.predict(data) ** 2)) < 0.2
+    assert fit.table.effect_pvalue[0] > 0.001

@@ -16,7 +16,7 @@ from rpkrr._fit import estimation
 from rpkrr._fit.outcome import Outcome
 from rpkrr._inference.error_models.base import ErrorModel
 from rpkrr._inference.error_models.independent import Independent
-from rpkrr._inference.error_models.repeated import Repeated, are_repeated, repeats
+from rpkrr._inference.error_models.repeated import Repeated, are_repeated
 from rpkrr._runtime.warnings import warn
 from rpkrr._solve.penalties import Smoothing
 from rpkrr._sweep.asking import sums_of
@@ -67,5 +67,5 @@ async def settled(
         )
     elif errors.automatic and are_repeated(outcome.survey) and not any(t.random for t in terms):
         errors = await Repeated.of(outcome.survey)
-        outcome = replace(outcome, repeats=repeats(outcome.survey))
+        outcome = replace(outcome, repeats=errors.repeats(outcome.survey))
     return errors, outcome if errors.assumes_iid else outcome.with_rows_as_units()

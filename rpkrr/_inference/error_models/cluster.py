@@ -80,6 +80,10 @@ class Clustered(Grouped):
         together = np.diff(cluster[order]) == 0
         return order[:-1][together], order[1:][together]
 
+    def profiles(self, weights: Array) -> NoiseProfiles:
+        """Those of the working covariance, for groups of these total weights."""
+        return random_intercepts(weights)
+
     def meat(self, survey: Survey, groups: GroupScores, ridge: RidgeOfResponse) -> Meat:
         weights = groups.rows.scale[: groups.rows.count] ** 2
         effective = 1 / np.sum((weights / weights.sum()) ** 2)
@@ -88,7 +92,7 @@ class Clustered(Grouped):
                 f"groups has too few clusters ({len(weights)}, worth {effective:.0f} of equal "
                 f"size) for reliable p-values and intervals; about {FEW_GROUPS} are needed"
             )
-        covariance = WorkingCovariance(random_intercepts(weights), groups, ridge, survey.n)
+        covariance = WorkingCovariance(self.profiles(weights), groups, ridge, survey.n)
         return Meat(max(effective - 1, 1.0), covariance)
 
     async def with_errors(self, fit: RidgeFit, by_reml: bool) -> FitWithErrors:

@@ -12,8 +12,8 @@ from rpkrr._inference.error_models.cluster import Clustered
 from rpkrr._inference.error_models.grouped import FEW_GROUPS
 from rpkrr._inference.error_models.robust import Robust
 from rpkrr._inference.error_models.tested_response import TestedResponse
+from rpkrr._inference.error_models.working_covariance import NoiseProfiles
 from rpkrr._inference.evidence import Judgement
-from rpkrr._input.groups import Clusters
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.asking import sums_of
 from rpkrr._sweep.equal_rows import (
@@ -23,6 +23,7 @@ from rpkrr._sweep.equal_rows import (
     DistinctRows,
     EqualRows,
     OfAllCopies,
+    Repeats,
     keys_of_rows,
     row_keys,
 )
@@ -37,8 +38,8 @@ _SLIGHT = 0.04
 _EXPECTED, _PARTED = 3.0, 0.1
 #: Rows that occur more often than this on average are taken to coincide, as discrete values do.
 _MOST_COPIES = 10
-#: To count each row's copies takes some 40 bytes a row, which is allowed up to 40 MB.
-_MOST_COUNTED = 2**20
+#: To count each row's copies takes some 40 bytes a row, which is allowed up to 170 MB.
+_MOST_COUNTED = 2**22
 
 
 def _tied_pairs(keys: Array) -> float:
@@ -66,37 +67,49 @@ def are_repeated(survey: Survey) -> bool:
     return expected >= _EXPECTED and finer - copies <= _PARTED * expected
 
 
-def repeats(survey: Survey) -> tuple[float, float]:
-    """Σ m² / Σ m for the rows' numbers of copies m: in the pilot, and as estimated for all rows."""
+def _typical_copies(survey: Survey) -> float:
+    """Σ m² / Σ m for all the rows' numbers of copies m, as the pilot estimates it."""
     keys = keys_of_rows(survey.pilot)
-    in_pilot = 1 + 2 * _tied_pairs(keys) / len(keys)
-    if survey.in_pilot:
-        return in_pilot, in_pilot
     # The pilot's runs hold copies that are neighbours together, and others only by chance.
     follows = keys[1:] == keys[:-1]
     together = 1 / max(1 - np.mean(follows[np.diff(survey.pilot.positions) == 1]), 1 / _MOST_COPIES)
     apart = keys[np.append(True, ~follows)]
-    return in_pilot, together * (1 + 2 * _tied_pairs(apart) * survey.n / together / len(apart) ** 2)
+    return together * (1 + 2 * _tied_pairs(apart) * survey.n / together / len(apart) ** 2)
 
 
 @dataclass(frozen=True)
 class Repeated(Clustered):
     """The sets of equal `rows` are independent, and of any variance.
 
-    In a test one row stands for its set's number of `copies`, unless weights tell those apart or
-    the rows are too many to count.
+    They are counted, unless they are too many. In a test one row then stands for its `copies`,
+    unless weights tell those apart.
     """
 
     name = "robust"
-    rows: EqualRows
+    rows: Copies | EqualRows
     copies: Copies | None
 
     @classmethod
     async def of(cls, survey: Survey) -> "Repeated":
-        if survey.n > _MOST_COUNTED or survey.pilot.weights is not None:
+        if survey.n > _MOST_COUNTED:
             return cls(await sums_of(survey, DistinctRows()), None)
         copies = await sums_of(survey, CountedCopies())
-        return cls(EqualRows(Clusters().including(copies.keys)), copies)
+        return cls(copies, copies if survey.pilot.weights is None else None)
+
+    def repeats(self, survey: Survey) -> Repeats:
+        keys = keys_of_rows(survey.pilot)
+        in_pilot = Copies(*np.unique(keys, return_counts=True)).of(keys)
+        return Repeats(
+            in_pilot, self.rows if isinstance(self.rows, Copies) else _typical_copies(survey)
+        )
+
+    def profiles(self, weights: Array) -> NoiseProfiles:
+        """A group's mean residual, times the root of its weight, has the variance σ² Σ m² / Σ m."""
+        if self.copies is None:
+            return super().profiles(weights)
+        groups, counts = self.copies.groups, self.copies.counts
+        profile = np.bincount(groups, counts**2) / np.bincount(groups, counts)
+        return NoiseProfiles(profile[None], np.zeros(1), np.square, np.ones(len(profile)))
 
     def groupings(self, survey: Survey) -> list[Grouping]:
         return [self.rows]
