@@ -271,7 +271,7 @@ def with_rows(pilot: Sample, want: InfluentialRows | None, blocks: list[Block] |
     # A row is known by its influence, since Dask may give it another position in each pass.
     (in_pilot,) = Plan([want]).sums([pilot.block])
     twice = np.concatenate([[], *(block.positions for block in in_pilot)])
-    places = np.flatnonzero(~np.isin(pilot.block.positions, twice))
+    places = np.flatnonzero(~np.isin(pilot.block.positions, twice, assume_unique=True))
     others = pilot.block[places]
     held = sum(map(len, blocks))
     multiplicity = np.ones(held + len(others))
