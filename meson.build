@@ -57,6 +57,13 @@ configure_file(
   configuration: {'BLAS_INT': blas_int},
 )
 
+# One module holds Cython's code for memory views, of which each of the others would compile a copy.
+views = custom_target(
+  output: 'views.c',
+  command: meson.get_compiler('cython').cmd_array() + ['-3', '--generate-shared', '@OUTPUT@'],
+)
+py.extension_module('views', views, install: true, subdir: 'rpkrr/_ext')
+
 cython_sources = ['_ext/lapack_types.pxd.in']
 foreach name : [
   'loops', 'local', 'paths', 'dense', 'held_rows', 'laws', 'events', 'sandwich', 'spectra', 'tail',
@@ -77,7 +84,7 @@ foreach name : extensions
     'rpkrr/_ext' / name + '.pyx',
     cython_args: [
       '-Xboundscheck=False', '-Xwraparound=False', '-Xcdivision=True', '-Xinitializedcheck=False',
-      '-I', meson.current_build_dir(),
+      '-I', meson.current_build_dir(), '--shared', 'rpkrr._ext.views',
     ] + (name in lapack_callers ? scipy_args : []),
     include_directories: headers,
     link_with: core,

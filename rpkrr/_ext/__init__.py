@@ -5,7 +5,7 @@ any long loop releases the GIL. `loops` wraps the C vector loops, `local` those 
 factors, `powers` those of one curve and `glm` those of the families. `reading`, `coding` and
 `cells` read columns, code them and cross their levels. `linalg` is the one shim over LAPACK, and
 `tail` gives the law of a quadratic form. `blocks` multiplies the small blocks of nested random
-effects. `attributes` has the descriptors that every step reads.
+effects. `attributes` has the descriptors that every step reads. Cython itself writes `views`.
 
 The rest is the algebra that follows a sweep, on the matrices of `dense`. `roots` multiplies a
 model's functions and factorises them, and `bands` eliminates a grown curve. `reml` chooses the

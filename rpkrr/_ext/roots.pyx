@@ -18,6 +18,10 @@ from rpkrr._ext.dense cimport (
     row,
 )
 
+# Each function is shortened by so much more than the one before it. That is far above rounding, so
+# of two equal functions it is always the later that is dropped.
+cdef double TIE = 1e-9
+
 
 cdef struct Run:
     # Its functions have the `places` from there on, and combine the columns of X from `column` on.
@@ -103,7 +107,7 @@ def inverse_root(const double[:, :] gram not None, const double[:] ridge not Non
     cdef blas_int rank, info = 0
     with nogil:
         for i in range(size):
-            scale[i] = sqrt(lengths[i] + ridge[i])
+            scale[i] = sqrt(lengths[i] + ridge[i]) * (1 + i * TIE)
         scale[0] /= 2  # The constant is the first pivot, so it is never the one dropped.
         for i in range(not intercept, size):
             for j in range(not intercept, size):

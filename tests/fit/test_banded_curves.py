@@ -80,3 +80,11 @@ def test_a_curve_whose_detail_another_follows_does_not_stay_grown(rng):
     fit = rpkrr.additive_model(data, "y")
     assert fit.table.df[0] > 60
     assert fit._fitted.curve.design.width < 220
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_rounding_does_not_choose_which_of_two_equal_functions_is_dropped(seed):
+    data = waves(np.random.default_rng(seed), "poisson", rows=300)
+    data["same"] = data.k == 1
+    table = rpkrr.additive_model(data, "y", family="poisson").table
+    assert_allclose(table.df.iloc[2:], [3, 0], atol=1e-6)
