@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -52,3 +53,8 @@ def pytest_make_parametrize_id(val):
     """Name kernels and options by their text, unless it holds an address."""
     text = str(val)
     return text if len(text) < 60 and "0x" not in text else None
+
+
+def pytest_collection_finish():
+    """Else each full collection of garbage would walk all the libraries that the tests import."""
+    gc.freeze()

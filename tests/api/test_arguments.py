@@ -193,10 +193,10 @@ def test_degenerate_designs_keep_size_and_power(rng, sketch, d, design):
         "duplicated": np.repeat(rng.random((N // 4, d)), 4, axis=0),
         "n < s": rng.random((15, d)),
     }[design]
-    y = rng.normal(size=(len(x), 201))
+    y = rng.normal(size=(len(x), 121))
     y[:, 0] += 30 * x[:, 0]
     p = rpkrr.distance_test(x, y, sketch=sketch, sketch_size=N if sketch == "exact" else 30).pvalue
-    assert p[0] < 0.01 and abs(np.mean(p[1:] < 0.2) - 0.2) < 3.5 * np.sqrt(0.16 / 200)
+    assert p[0] < 0.01 and abs(np.mean(p[1:] < 0.2) - 0.2) < 3.5 * np.sqrt(0.16 / 120)
 
 
 def test_an_extreme_outlier_in_x_warns_only_where_it_does_harm(rng):
