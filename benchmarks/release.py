@@ -13,9 +13,11 @@ from pathlib import Path
 
 #: The working tree may take this many times as long as the release.
 LIMIT = 1.15
+#: These rows are meant to be faster than the release.
+LOWER_LIMITS = {"100 columns, each version's default errors": 0.33}
 #: The first round warms up, so there are at least two.
 LEAST_ROUNDS = 2
-#: Rounds go on until a row has taken this long, which keeps all the rows within five minutes.
+#: Rounds go on until a row has taken this long, which keeps all the rows within seven minutes.
 ROW_SECONDS = 1.5
 
 
@@ -77,10 +79,11 @@ def report(rows, tree, release):
             print(f"{row:52}skipped: its file is not in the folder that RPKRR_DATA names")
             continue
         own, released = times
-        is_missed = own > LIMIT * released
+        limit = LOWER_LIMITS.get(row, LIMIT)
+        is_missed = own > limit * released
         timed += 1
         missed += is_missed
-        verdict = f"<= {LIMIT}, {'MISSED' if is_missed else 'met'}"
+        verdict = f"<= {limit}, {'MISSED' if is_missed else 'met'}"
         print(
             f"{row:52}{own / released:6.2f}  {verdict:17}{own:.3g} s, {released:.3g} s", flush=True
         )

@@ -122,6 +122,8 @@ def tables(size):
     pairs = [("x0", "x1"), ("x2", "x3")]
     yield "eight columns, two interactions, iid", draw, partial(plain, interactions=pairs)
     yield "20 columns, iid", partial(_drawn_table, size(20_000), 20), plain
+    draw = partial(_drawn_table, size(20_000), 100)
+    yield "100 columns, each version's default errors", draw, _table
     yield (
         "screen, 100 columns, iid",
         lambda: [inputs.table(size(10**5), 100)],
