@@ -94,7 +94,7 @@ static void check_local(const rp_loops *loops, const double *x, const double *y)
     }
     for (int j = 0; j < P; j++) identity[j * P + j] = 1;
     loops->local_cross(&block, x, y, K, K, cross, work);
-    loops->local_times(&block, y, x, K, product);
+    loops->local_times(&block, y, 2 * MOST, x, x, K, product);
     loops->local_norms(&block, y, x, MOST, norms);
     loops->local_forms(&block, identity, P, forms);
     loops->local_scatter(&block, group, x, 1, 1, P, sums, work);
@@ -111,9 +111,9 @@ static void check_local(const rp_loops *loops, const double *x, const double *y)
     for (int i = 0; i < N; i++) {
         for (int k = 0; k < K; k++) {
             double value = x[k], probed = x[k];
-            for (int j = 0; j < P; j++) value += dense[i][j] * y[j * K + k];
+            for (int j = 0; j < P; j++) value += dense[i][j] * y[j * 2 * MOST + k];
             for (int j = 0; j < P; j++) probed += dense[i][j] * y[j * MOST + k];
-            near("local times", product[i * K + k], value, 1e-12);
+            near("local times", product[i * K + k], x[i] * value, 1e-12);
             if (k < MOST) norms[i] -= probed * probed;
         }
         for (int j = 0; j < P; j++) forms[i] -= dense[i][j] * dense[i][j];
