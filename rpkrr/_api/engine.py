@@ -23,6 +23,7 @@ from rpkrr._inference import (
 from rpkrr._inference.alternative import Smooth
 from rpkrr._inference.diagnostics import Fault
 from rpkrr._inference.error_models import ErrorModel, FitWithErrors, settled
+from rpkrr._inference.error_models.independent import Independent
 from rpkrr._inference.link_distance import FittedTerms
 from rpkrr._inference.score_test import TestOptions, TestResults, score_test, with_noise
 from rpkrr._results import assembly
@@ -54,6 +55,9 @@ async def with_errors(
 ) -> tuple[FitWithErrors, dict[int, list[Fault]]]:
     """A fit's covariance, and the faults that its residuals show. It grew from the `first`."""
     fit, missed = adequate
+    rounding = fit.working.problem.weight * fit.working.outcome.rounding[fit.responses] ** 2
+    if fit.working.outcome.family.linear and (fit.rss <= rounding).all():
+        errors = Independent()  # A sandwich of rounding errors would find effects in them.
     found = await errors.with_errors(fit, by_reml=lam == "reml")
     found = await variance_components.with_their_doubt(found)
     found = await many_levels.with_level_noise(found, errors)

@@ -47,6 +47,9 @@ _FOLLOWED = 1.2
 _BENT = 0.5
 #: Residuals below this share of the variance that the term started from are rounding error.
 _ROUNDING = 1e-12
+#: Below this share, rounding moves REML's criterion by more than the data do. A term may then use
+#: all its functions by chance.
+_UNRESOLVED = 1e-9
 
 
 def _grid(term: Term) -> Grid:
@@ -161,7 +164,8 @@ async def lack_of_fit(
     if not terms:
         return LackOfFit({})
     survey, total = fit.survey, fit.working.problem.weight
-    rounding = _ROUNDING * fit.working.sums.squares
+    of_y = total * fit.working.outcome.rounding[fit.responses] ** 2
+    rounding = np.maximum(_ROUNDING * fit.working.sums.squares, of_y)
     if everywhere:
         grids, weight = list(map(_grid, terms)), total / survey.n
         unit = np.sqrt(np.maximum(np.maximum(rss, rounding) / total, np.finfo(float).tiny))
@@ -190,14 +194,11 @@ def followed(finer: Fit, coarser: Fit) -> tuple[Term, ...]:
     )
 
 
-def regrouped(
-    terms: Sequence[Term], missed: LackOfFit, dfs: Array
-) -> dict[tuple[Term, ...], Array]:
-    """The places of the responses, by the terms that they call for.
-
-    `dfs` are the terms' degrees of freedom, with a column for each response.
-    """
+def regrouped(terms: Sequence[Term], missed: LackOfFit, fit: Fit) -> dict[tuple[Term, ...], Array]:
+    """The places of a fit's responses, by the terms that they call for."""
+    dfs = fit.term_dfs
     saturated = dfs > SATURATED * np.array([term.sketch_size for term in terms]).reshape(-1, 1)
+    saturated &= fit.rss > _UNRESOLVED * fit.working.sums.squares
     wanting = (missed.worst(dfs.shape[1]) > 0) | saturated.any(axis=0)
     groups = {tuple(terms): np.flatnonzero(~wanting).tolist()}
     for j in np.flatnonzero(wanting).tolist():

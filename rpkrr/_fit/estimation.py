@@ -26,7 +26,7 @@ from rpkrr._sweep.asking import (
     models_at_once,
     side_by_side,
 )
-from rpkrr._sweep.points import WorkingResiduals, rough_residuals
+from rpkrr._sweep.points import Residuals, WorkingResiduals, rough_residuals
 from rpkrr._sweep.sample import Sample
 from rpkrr._terms.base import Base
 from rpkrr._terms.model import Model
@@ -45,6 +45,23 @@ _NO_DEVIANCE = 0.1
 _FEW_EVENTS = 10
 
 
+def _fixed_fit(working: WorkingModel) -> tuple[Array, Array, Array]:
+    """The residuals' fit on the fixed functions, the squares it leaves, and whether it is exact."""
+    problem, sums = working.problem, working.sums
+    to_fixed = problem.to_columns(problem.to_fixed)
+    coordinates = to_fixed.T @ sums.cross
+    left = sums.squares - (coordinates**2).sum(axis=0)
+    exact = left <= problem.weight * working.outcome.rounding[working.responses] ** 2
+    return to_fixed @ coordinates, left, exact
+
+
+def _residuals_less(working: WorkingModel, coef: Array) -> Residuals:
+    residuals, levels = working.residuals.less(coef), working.sums.levels
+    if levels is None:
+        return residuals
+    return residuals.with_levels(levels.residuals - levels.design @ coef)
+
+
 async def _least_squares(outcome: Outcome, model: Model, responses: Array) -> WorkingModel:
     """One pass serves every response of a linear family."""
     survey = outcome.survey
@@ -58,17 +75,22 @@ async def _least_squares(outcome: Outcome, model: Model, responses: Array) -> Wo
     if working.random is not None:
         return working  # Its sums hold the effects again, so a better fit gains nothing.
 
-    problem, sums, levels = working.problem, working.sums, working.sums.levels
-    to_fixed = problem.to_columns(problem.to_fixed)
-    coordinates = to_fixed.T @ sums.cross
+    sums, levels = working.sums, working.sums.levels
     summed = sums.squares + (levels.squares if levels else 0.0)
-    if (sums.squares - (coordinates**2).sum(axis=0) >= _CANCELLATION * summed).all():
+    coef, left, exact = _fixed_fit(working)
+    if (left >= _CANCELLATION * summed).all() and not summed[exact].any():
         return working
-    coef = to_fixed @ coordinates
-    residuals = residuals.less(coef)
-    if levels is not None:
-        residuals = residuals.with_levels(levels.residuals - levels.design @ coef)
-    return replace(working, residuals=residuals, sums=await main_pass(survey, residuals))
+    residuals = _residuals_less(working, coef)
+    working = replace(working, residuals=residuals, sums=await main_pass(survey, residuals))
+    coef, _, exact = _fixed_fit(working)
+    if not exact.any():
+        return working
+    # If y is a sum of the fixed functions, a curve would have only its rounding errors to follow.
+    # So they count as noise that no function fits, within the limit of `rounding`.
+    sums = working.sums.plus(-coef * exact)
+    noise = working.problem.weight * (outcome.rounding[responses] / 2) ** 2
+    sums = replace(sums, cross=sums.cross * ~exact, squares=np.where(exact, noise, sums.squares))
+    return replace(working, residuals=_residuals_less(working, coef * exact), sums=sums)
 
 
 def _of_one_response(smoothing: Smoothing, working: WorkingModel) -> Penalties:

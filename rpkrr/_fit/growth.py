@@ -83,14 +83,13 @@ class Growth(Generic[Fitted]):
                 again = replace(self, tried=(*self.tried, *set(kept) - set(fit.terms)))
                 return await again.adequate(working.outcome, kept, working.responses, then, working)
             missed = worth = await missed_by(fit, self.smoothing.null)
-            dfs = fit.term_dfs
             if not self.smoothing.null:
-                each = dict(zip(fit.terms, dfs, strict=True))
+                each = dict(zip(fit.terms, fit.term_dfs, strict=True))
                 worth = missed.without(self.tried).worth_fitting(each, fit.survey.n)
             values, best = [], Adequate(fit, missed)
             if coarser is not None and kept == coarser.fit.terms:
                 best = coarser
-            for wanted, places in adequacy.regrouped(terms, worth, dfs).items():
+            for wanted, places in adequacy.regrouped(terms, worth, fit).items():
                 if wanted == tuple(terms):
                     estimation.warn_if_unconverged(best.fit.working)
                     values.append(await then(best.select(places)))

@@ -25,6 +25,8 @@ from rpkrr._terms.hypotheses import Hypothesis
 #: An offset that varies by more is surely not on the link's scale, and its exponential overflows.
 _WIDEST_OFFSET = 200.0
 _NO_OFFSET = Offset()
+#: Residuals within this share of y's size, which is a few roundings, are no noise at all.
+_ROUNDING = 8 * np.finfo(float).eps
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ class Outcome:
     intercepts: Array
     means: Array
     binary: Array
+    #: A root mean square of residuals that is only rounding. A family's residuals are in η.
+    rounding: Array
     refusals: dict[int, DataValueError] = field(default_factory=dict)
     mean_weight: float = 1.0
     whole_weights: bool = True
@@ -166,7 +170,8 @@ async def outcome(
     has_offset, zeros = "offset" in survey.ranges, np.zeros(count)
     offset = Offset(has_offset, known) if has_offset or known else _NO_OFFSET
     if family.linear:
-        return Outcome(survey, family, offset, noise_var, zeros, zeros, zeros.astype(bool))
+        small = _ROUNDING * np.abs(survey.ranges["y"]).max(axis=0)
+        return Outcome(survey, family, offset, noise_var, zeros, zeros, zeros.astype(bool), small)
 
     family.require_support(survey.encodings["y"], survey.ranges["y"])
     origin = _offset_origin(survey, offset)
@@ -176,5 +181,6 @@ async def outcome(
     # A proportion that is always 1 fits exactly, whatever rounding made of its total.
     intercepts[(survey.ranges["y"][0] == 1) & family.bounded] = np.inf
     binary = (mixed == 0) & family.distribution.counts
-    found = Outcome(survey, family, offset, noise_var, intercepts, observed / weight, binary)
+    means, small = observed / weight, np.full(count, _ROUNDING)
+    found = Outcome(survey, family, offset, noise_var, intercepts, means, binary, small)
     return replace(found, mean_weight=float(weight[0]) / survey.n, whole_weights=not fractions[0])

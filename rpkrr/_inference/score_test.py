@@ -24,9 +24,7 @@ from rpkrr._runtime.errors import UninformativeError
 from rpkrr._runtime.types import Array
 from rpkrr._terms.terms import Term
 
-#: Residuals within this many roundings of y's size are no noise at all.
-_ROUNDINGS = 8
-#: Nor are those whose squares are this share of the penalty: they are what it shrank from a curve.
+#: Residuals whose squares are this share of the penalty are no noise, but what it shrank away.
 _BESIDE_THE_PENALTY = 1e-3
 #: The share of a test's level that is kept for finer terms, by Bonferroni's inequality. Each one
 #: takes half of what is left.
@@ -74,8 +72,7 @@ def with_noise(null: Regression) -> Regression | None:
     """That of the responses which leave noise to judge a departure by. The others are refused."""
     outcome, fit = null.working.outcome, null.fit
     bounds = null.survey.ranges["y"][:, null.responses]
-    size = np.abs(bounds).max(axis=0) if outcome.family.linear else 1.0
-    exact = np.sqrt(fit.rss / fit.weight) <= _ROUNDINGS * np.finfo(float).eps * size
+    exact = np.sqrt(fit.rss / fit.weight) <= outcome.rounding[null.responses]
     if null.model.penalised:
         exact |= null.working.sums.plus(-fit.coef).squares < _BESIDE_THE_PENALTY * fit.rss
     if null.working.variance is not None or not exact.any():
