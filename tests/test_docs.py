@@ -63,9 +63,12 @@ def test_demo(tmp_path):
 
 
 def test_beijing_example(public_data, tmp_path):
-    path = public_data("beijing_pm25.csv").resolve()
-    output = run(ROOT / "examples/beijing.py", path, folder=tmp_path).stdout
-    assert "16,123" in output and "Ir: -" in output and "nan" not in output
+    """On one of its two years, since a dense sketch costs the square of the rows."""
+    table = pd.read_csv(public_data("beijing_pm25.csv")).query("year == 2010")
+    table.to_csv(tmp_path / "year.csv", index=False)
+    output = run(ROOT / "examples/beijing.py", "year.csv", folder=tmp_path).stdout
+    assert f"{table['pm2.5'].count():,} hourly" in output
+    assert "Ir: -" in output and "nan" not in output
 
 
 def test_genes_example(public_data, tmp_path):
