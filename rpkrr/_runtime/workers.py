@@ -20,6 +20,15 @@ from rpkrr._runtime.types import Progress
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
+#: Each thread that a call starts keeps that call's `Workers.check`.
+_call = threading.local()
+
+
+def stop_if_cancelled() -> None:
+    """For long algebra that has no workers at hand. It comes before each costly LAPACK call."""
+    if check := getattr(_call, "check", None):
+        check()
+
 
 def _result(future: Future[Value]) -> Value:
     """Wait in short steps: on Windows, Ctrl-C cannot break an endless wait."""
@@ -28,8 +37,8 @@ def _result(future: Future[Value]) -> Value:
     return future.result()
 
 
-def _join_pool(thread: threading.local) -> None:
-    thread.in_pool = True
+def _join_pool(thread: threading.local, check: Callable[[], None]) -> None:
+    thread.in_pool, _call.check = True, check
     limit_this_thread()
 
 
@@ -81,7 +90,8 @@ class Workers:
                 yield function(item)
                 continue
             if self._pool is None:
-                self._pool = ThreadPoolExecutor(self.threads, "rpkrr", _join_pool, (self._thread,))
+                joining = self._thread, self.check
+                self._pool = ThreadPoolExecutor(self.threads, "rpkrr", _join_pool, joining)
             for ahead in items[done + len(pending) : done + 3 * self.threads]:
                 pending.append(self._pool.submit(function, ahead))
             yield _result(pending.popleft())
@@ -117,6 +127,7 @@ class Workers:
         future: Future[Value] = Future()
 
         def work() -> None:
+            _call.check = self.check
             limit_this_thread()
             try:
                 future.set_result(function())

@@ -15,6 +15,7 @@ import scipy.sparse
 from rpkrr._ext import blocks, linalg
 from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.types import Array
+from rpkrr._runtime.workers import stop_if_cancelled
 
 #: A connected set of more effects than this is faster in LAPACK, even with all the others.
 LARGEST_BLOCK = 128
@@ -27,6 +28,7 @@ class DenseFactor:
     @classmethod
     def of(cls, upper: Array) -> "DenseFactor":
         """From the matrix's upper triangle, which is overwritten."""
+        stop_if_cancelled()
         return cls(scipy.linalg.cholesky(upper.T, lower=True, overwrite_a=True, check_finite=False))
 
     def diagonal(self) -> Array:
@@ -36,11 +38,13 @@ class DenseFactor:
         return DenseFactor(self.lower + np.diag(diagonal))
 
     def solved(self, sides: Array, transposed: bool = False) -> Array:
+        stop_if_cancelled()
         options = {"trans": int(transposed), "lower": True, "check_finite": False}
         return np.asarray(scipy.linalg.solve_triangular(self.lower, sides, **options))
 
     def inverted(self) -> Array:
         """The matrix's inverse."""
+        stop_if_cancelled()
         inverse: Array = scipy.linalg.lapack.dpotri(self.lower, lower=True)[0]
         linalg.mirror(inverse.T)
         return inverse
