@@ -55,8 +55,7 @@ async def with_errors(
 ) -> tuple[FitWithErrors, dict[int, list[Fault]]]:
     """A fit's covariance, and the faults that its residuals show. It grew from the `first`."""
     fit, missed = adequate
-    rounding = fit.working.problem.weight * fit.working.outcome.rounding[fit.responses] ** 2
-    if fit.working.outcome.family.linear and (fit.rss <= rounding).all():
+    if fit.working.outcome.family.linear and (fit.rss <= fit.working.rounding_squares).all():
         errors = Independent()  # A sandwich of rounding errors would find effects in them.
     found = await errors.with_errors(fit, by_reml=lam == "reml")
     found = await variance_components.with_their_doubt(found)

@@ -16,11 +16,11 @@ import scipy.special
 from rpkrr._api import calls, engine
 from rpkrr._bases.design import PreparedCoef
 from rpkrr._families.families import GAUSSIAN
-from rpkrr._fit import estimation, growth
+from rpkrr._fit import copies, estimation, growth
 from rpkrr._fit.growth import itself
 from rpkrr._fit.outcome import outcome
 from rpkrr._fit.working_model import Regression
-from rpkrr._inference.error_models import checked_errors, settled
+from rpkrr._inference.error_models import ErrorModel, checked_errors, settled
 from rpkrr._inference.score_test import TestOptions, score_test, with_noise
 from rpkrr._input.columns import Columns
 from rpkrr._input.labels import Labels
@@ -223,16 +223,15 @@ class ScoredTests:
     ) -> float:
         if not any(one.varies for one in x):
             raise UninformativeError("x", "x is constant")
-        null, kept, tested = await self._null(response, x, given, workers)
+        null, kept, tested, errors = await self._null(response, x, given, workers)
         engine.require_testable(null, tested, kept.coarse)
-        errors, _ = await settled(options.errors, null.working.outcome, null.model.base, tested)
         options = replace(options, errors=errors)
         return float((await score_test(null, tested, options)).evidence[-1].log_pvalue[0])
 
     async def _null(
         self, response: Response, x: Table, given: Table, workers: Workers
-    ) -> tuple[Regression, _Null, list[Term]]:
-        """Its fit in a design that holds x's terms, what is kept of it, and those terms."""
+    ) -> tuple[Regression, _Null, list[Term], ErrorModel]:
+        """Its fit in a design that holds x's terms, what is kept of it, those terms and errors."""
         # A null's knots are shared with x if that is one number, and x's with the given numbers.
         setting = given, len(x) == 1 and not x[0].levels
         kept = self._nulls.get((response, setting))
@@ -254,6 +253,7 @@ class ScoredTests:
         )
         tested = self._terms.at((x, "beside", numbers), partial(self._tested_terms, survey))
         y, base = await outcome(survey, GAUSSIAN), base_of(survey, 0)
+        errors, y = await settled(_OPTIONS.errors, y, base, tested)
         if kept is None:
             of_index = term_lists.main_effects(regressors.varying(survey, "given"))[len(given) :]
             plain = _survey(workers, x, values, given) if index else survey
@@ -276,7 +276,7 @@ class ScoredTests:
             model, held = Model.of(base, kept.terms, tested), Smoothing(held=kept.penalties)
             (working,) = await estimation.working_models(y, model, survey.responses, held)
             null = working.fitted()
-        return null, self._nulls.at((response, setting), lambda: kept), tested
+        return null, self._nulls.at((response, setting), lambda: kept), tested, errors
 
     def _null_terms(self, survey: Survey, setting: Hashable) -> list[Term]:
         return self._terms.at(
@@ -290,7 +290,8 @@ class ScoredTests:
         hold. A curve in the first fit bends it alike, as in Pregibon's (1980) test of a link.
         """
         model = Model.of(base_of(survey, 0), self._null_terms(survey, setting))
-        y, smoothing = await outcome(survey, GAUSSIAN), Smoothing(null=True)
+        y = await copies.with_repeats(await outcome(survey, GAUSSIAN), may_be_many=True)
+        smoothing = Smoothing(null=True)
         (working,) = await estimation.working_models(y, model, survey.responses, smoothing)
         null = working.fitted()
         with_noise(null)

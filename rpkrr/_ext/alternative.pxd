@@ -59,7 +59,7 @@ cdef class Tested:
     cdef Null *null
     cdef Component *components
     cdef Py_ssize_t count, size, ridges
-    cdef double variance, seen
+    cdef double variance, copies, seen
     cdef bint measured, graded
     cdef object refusal
     # z; the rows of (I − H)U as coefficients of X; and the root of their squared bias.

@@ -12,6 +12,7 @@ class Tested:
         kernels: Sequence[Any],
         components: Sequence[Any],
         variance: float,
+        copies: float,
         measured: bool,
         graded: bool,
         seen: float,

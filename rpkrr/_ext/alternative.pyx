@@ -83,7 +83,7 @@ cdef Py_ssize_t scan(Arena arena, Component *one, double dof, double seen,
     cdef double *work = arena.numbers(spectrum.size)
     for i in range(spectrum.size):
         work[i] = max(row(one.covariance, i)[i], 0.0)
-    cdef Path path = Path(spectrum.size, spectrum.mu, work, NULL, 0.0, dof, 0.0, 0.0)
+    cdef Path path = Path(spectrum.size, spectrum.mu, work, NULL, 0.0, dof, 0.0)
     cdef Ends ends = paths.ends(&path)
     cdef double first = ends.smoothest / 10  # Above this λ the statistic changes only in scale.
     cdef double step = log(min(ends.roughest, first) / first) / (GRID - 1), target
@@ -130,16 +130,17 @@ cdef int require_tried(Tested tested, const Tried *tried) except -1 nogil:
 cdef class Tested:
     """The `kernels` of some `components`, `beside` a null whose noise may have a known `variance`.
 
+    So many rows may be `copies` of one, with the same noise.
     A distance is `measured`, or not; and the components are `graded` if they are of one curve.
     A coarser test may have `seen` the statistics of up to so many degrees of freedom.
     `refusal` makes the error that is raised if the null leaves nothing of the first kernel.
     """
 
-    def __init__(self, beside, kernels, components, double variance, bint measured, bint graded,
-                 double seen, refusal):
+    def __init__(self, beside, kernels, components, double variance, double copies, bint measured,
+                 bint graded, double seen, refusal):
         cdef Py_ssize_t j
         self.variance, self.measured, self.graded = variance, measured, graded
-        self.seen, self.refusal = seen, refusal
+        self.copies, self.seen, self.refusal = copies, seen, refusal
         self.arena, self.count = Arena(), len(kernels)
         require(self.count == len(components) > 0)
         self.null = spectra.null_of(self.arena, beside)
@@ -163,7 +164,7 @@ cdef class Tested:
         if not spectrum.rank:
             return 0
         one.ridge = spectra.ridge_of(self.arena, spectrum, self.null.rss, self.null.dof, REML, NULL,
-                                     self.variance, NULL)
+                                     self.variance, self.copies)
         if spectrum.axes.rows:
             one.to_unit = self.arena.columns(one.ridge.rotation, 0, spectrum.rank)
             for i in range(spectrum.size):
@@ -260,7 +261,7 @@ cdef class Tested:
         cdef Py_ssize_t i, j, r, responses = self.z.columns
         cdef const Component *one
         cdef Matrix *own
-        cdef double before, after
+        cdef double before, spent, after
         cdef Matrix *in_z = self.arena.cleared(self.size, responses)
         self.likeliest = <int64_t *>self.arena.take(responses * sizeof(int64_t))
         self.figures = self.arena.empty(EXPLAINED + 1, responses)
@@ -277,7 +278,8 @@ cdef class Tested:
                 (self.null.dof - one.ridge.dof[r]) / one.spectrum.rank
             )
             before = self.null.rss[r] / self.null.dof
-            after = one.ridge.rss[r] / max(one.ridge.dof[r], 1.0)
+            spent = self.copies * (self.null.dof - one.ridge.dof[r])
+            after = one.ridge.rss[r] / max(self.null.dof - spent, 1.0)
             row(self.figures, EXPLAINED)[r] = 1 - after / before if after < before else 0.0
         for j in range(self.count):
             one = &self.components[j]

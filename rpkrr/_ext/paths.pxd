@@ -13,7 +13,6 @@ cdef struct Path:
     const double *squares
     double outside
     double dof
-    double copies
     double variance
 
 

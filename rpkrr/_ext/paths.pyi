@@ -14,5 +14,4 @@ def best(
     dof: float,
     rule: int,
     variance: float,
-    copies: Array,
 ) -> Array: ...

@@ -151,7 +151,7 @@ cdef double criterion(const Path *path, Rule rule, double lam) noexcept nogil:
     log_product += log(product)
     if path.variance:
         return squares / path.variance - log_product
-    return max(path.dof - path.copies, 1.0) * log(max(squares, DBL_MIN)) - log_product
+    return max(path.dof, 1.0) * log(max(squares, DBL_MIN)) - log_product
 
 
 cdef double best_lam(const Path *path, Rule rule) noexcept nogil:
@@ -180,25 +180,24 @@ cdef double best_lam(const Path *path, Rule rule) noexcept nogil:
 def lam_ends(const double[::1] mu not None, const double[::1] variances not None, double dof):
     """Return the greatest and the least λ that are worth trying."""
     require(variances.shape[0] == mu.shape[0])
-    cdef Path path = Path(mu.shape[0], &mu[0], &variances[0], NULL, 0.0, dof, 0.0, 0.0)
+    cdef Path path = Path(mu.shape[0], &mu[0], &variances[0], NULL, 0.0, dof, 0.0)
     cdef Ends found = ends(&path)
     return found.smoothest, found.roughest
 
 
 def best(const double[::1] mu not None, const double[::1] variances not None,
          const double[:, ::1] squares not None, const double[:] outside not None, double dof,
-         Rule rule, double variance, const double[:] copies not None):
+         Rule rule, double variance):
     """Return each response's λ by a rule."""
     cdef Py_ssize_t i, count = squares.shape[0]
     require(variances.shape[0] == squares.shape[1] == mu.shape[0])
-    require(outside.shape[0] == count and copies.shape[0] in (1, count))
+    require(outside.shape[0] == count)
     result = np.empty(count)
     cdef double[::1] lams = result
-    cdef Path path = Path(mu.shape[0], &mu[0], &variances[0], NULL, 0.0, dof, 0.0, variance)
+    cdef Path path = Path(mu.shape[0], &mu[0], &variances[0], NULL, 0.0, dof, variance)
     with nogil:
         for i in range(count):
             path.squares = &squares[i, 0]
             path.outside = outside[i]
-            path.copies = copies[i % copies.shape[0]]
             lams[i] = best_lam(&path, rule)
     return result

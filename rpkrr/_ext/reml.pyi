@@ -3,30 +3,17 @@ from collections.abc import Sequence
 from rpkrr._ext.bands import Bands
 from rpkrr._runtime.types import Array
 
+class Reduced:
+    def __init__(self, whole: Array, to_fixed: Array, products: Array, squares: Array) -> None: ...
+
 def penalties(
-    gram: Array,
-    cross: Array,
+    reduced: Reduced,
     starts: Array,
     rules: Array,
     first: Sequence[float],
     least: Sequence[float],
-    rss: float,
     dof: float,
-    copies: float,
     variance: float,
     everywhere: bool,
+    curve: tuple[int, Bands, Array, float] | None = None,
 ) -> Array: ...
-def penalties_by_bands(
-    bands: Bands,
-    dense: Array,
-    starts: Array,
-    rules: Array,
-    line: int,
-    first: list[float],
-    least: list[float],
-    most: float,
-    dof: float,
-    copies: float,
-    variance: float,
-    everywhere: bool,
-) -> Array | None: ...

@@ -9,7 +9,7 @@ penalised sum of squares is P = rss − cᵀb, and the criterion is (Wood, 2011)
 F may have several minima, and is flat where a term is all but absent. So a term is first *searched*
 over its whole range, given the others. Once it lies in a bowl, all such terms take Newton's steps
 together, which need only one factorisation. A curve of many knots is eliminated by its bands, and
-moved in turn with the others.
+moved in turn with the others. A lone term needs only the eigenvalues of G, for all its responses.
 """
 
 import numpy as np
@@ -22,7 +22,9 @@ from scipy.linalg cimport cython_blas as blas
 from scipy.linalg cimport cython_lapack as lapack
 
 from rpkrr._ext.bands cimport Bands
-from rpkrr._ext.loops cimport require
+from rpkrr._ext.dense cimport (
+    NEITHER, SECOND, Arena, Matrix, add_product, dot, eigenvalues, product, require, row,
+)
 from rpkrr._ext.paths cimport HELD, REML, Path, Rule, best_lam, criterion
 
 #: An eigenvalue below this share of the largest is rounding, and so is a ν below the second share
@@ -51,14 +53,85 @@ cdef enum:
     BLOCK = 64
 
 
+cdef class Reduced:
+    """G; and c and rss for each response, which has a row of `cross`.
+
+    They come from the `whole` Gram matrix, whose first functions are fixed, and the responses'
+    `products` with its functions. The fixed ones times `to_fixed` are orthonormal. In that basis
+    the penalised ones have the coordinates `overlap`, and the responses have those `explained`.
+    """
+
+    cdef Arena arena
+    cdef Matrix *whole
+    cdef Matrix *to_fixed
+    cdef Matrix *products
+    cdef double *squares
+    cdef Py_ssize_t size, count
+    cdef Matrix *overlap
+    cdef Matrix *explained
+    cdef Matrix *gram
+    cdef Matrix *cross
+    cdef double *rss
+
+    def __init__(self, whole, to_fixed, products, squares):
+        self.arena, self.size, self.count = Arena(), len(whole) - len(to_fixed), len(squares)
+        require(0 < self.size < 2**15 and self.count > 0)
+        self.whole = self.arena.matrix(whole, len(whole), len(whole))
+        self.to_fixed = self.arena.matrix(to_fixed, -1, -1)
+        self.products = self.arena.matrix(products, self.count, len(whole))
+        self.squares = self.arena.vector(squares, self.count)
+
+    cdef Matrix *in_fixed(self, const Matrix *products) except NULL nogil:
+        """Coordinates in the orthonormal basis, from a row of products with the functions."""
+        cdef Matrix *with_fixed = self.arena.columns(products, 0, self.to_fixed.rows)
+        return product(self.arena, with_fixed, self.to_fixed, NEITHER)
+
+    cdef int find(self) except -1 nogil:
+        cdef Py_ssize_t i, fixed = self.to_fixed.rows, end = self.whole.rows
+        cdef const double *own
+        self.overlap = self.in_fixed(self.arena.rows(self.whole, fixed, end))
+        self.explained = self.in_fixed(self.products)
+        self.gram = self.arena.corner(self.whole, fixed, end)
+        add_product(self.gram, -1.0, self.overlap, self.overlap, SECOND)
+        self.cross = self.arena.columns(self.products, fixed, end)
+        add_product(self.cross, -1.0, self.explained, self.overlap, SECOND)
+        self.rss = self.arena.numbers(self.count)
+        for i in range(self.count):
+            own = row(self.explained, i)
+            self.rss[i] = self.squares[i] - dot(own, own, self.explained.columns)
+        return 0
+
+    cdef int choose_lone(self, Rule rule, double least, double dof, double variance,
+                         double *penalties) except -1 nogil:
+        """Each response's best κ, if G is of one term. They stay if that is all rounding."""
+        cdef Py_ssize_t i, j, last = self.size - 1
+        cdef double *ascending = eigenvalues(self.arena, self.gram, True)
+        cdef Matrix *along = product(self.arena, self.cross, self.gram, SECOND)
+        cdef double *nu = self.arena.numbers(self.size)
+        cdef double *ones = self.arena.numbers(self.size)
+        cdef double *squares = self.arena.numbers(self.size)
+        cdef Path path = Path(0, nu, ones, squares, 0.0, dof, variance)
+        while path.size < self.size and ascending[last - path.size] > least / 10:
+            nu[path.size], ones[path.size] = ascending[last - path.size], 1.0
+            path.size += 1
+        for i in range(self.count if path.size else 0):
+            path.outside = self.rss[i]
+            for j in range(path.size):
+                squares[j] = row(along, i)[last - j] ** 2 / nu[j]
+                path.outside -= squares[j]
+            path.outside = max(path.outside, 0.0)
+            penalties[i] = max(best_lam(&path, rule), least)
+        return 0
+
+
 cdef class Choice:
     """The state of the search. Symmetric matrices are full, so that their order does not matter."""
 
-    cdef const double[:, ::1] gram
-    cdef const double[::1] cross
+    cdef const Matrix *gram
+    cdef double *cross
     cdef const int64_t[::1] starts, rules
     cdef double[::1] penalties, least
-    cdef double rss, dof, copies, variance
+    cdef double rss, dof, variance
     cdef blas_int size, terms
     # A⁻¹, b, P and F at the `penalties`.
     cdef double[:, ::1] inverse
@@ -73,14 +146,13 @@ cdef class Choice:
     cdef double[::1] vectors, nu, along, ones, sides, scaled, work
     cdef blas_int[::1] integers
 
-    def __init__(self, gram, cross, starts, rules, penalties, least, rss, dof, copies, variance):
-        self.gram, self.cross, self.starts, self.rules = gram, cross, starts, rules
+    def __init__(self, starts, rules, penalties, least, dof, variance):
+        """The caller sets `gram`, `cross` and `rss` before a `run`."""
+        self.starts, self.rules, self.dof, self.variance = starts, rules, dof, variance
         self.penalties, self.least = np.array(penalties, float), np.array(least, float)
-        self.rss, self.dof, self.copies, self.variance = rss, dof, copies, variance
-        size, terms, widest = len(cross), len(rules), int(np.diff(starts).max())
-        require(gram.shape == (size, size) and len(penalties) == len(least) == terms)
-        require(len(starts) == terms + 1 and starts[0] == 0 and starts[terms] == size)
-        require(np.diff(starts).min() > 0 and size < 2**15)
+        size, terms, widest = starts[len(rules)], len(rules), int(np.diff(starts).max())
+        require(len(penalties) == len(least) == terms == len(starts) - 1)
+        require(starts[0] == 0 and np.diff(starts).min() > 0 and dof >= 1)
         self.size, self.terms = size, terms
         self.inverse, self.coef = np.empty((size, size)), np.empty(size)
         self.gradient, self.roughness, self.step = np.empty((3, terms))
@@ -96,7 +168,7 @@ cdef class Choice:
         """b and P, from A⁻¹."""
         cdef blas_int one = 1
         cdef double unit = 1.0, zero = 0.0
-        cdef double *cross = <double *>&self.cross[0]
+        cdef double *cross = self.cross
         blas.dgemv(b"N", &self.size, &self.size, &unit, &self.inverse[0, 0], &self.size, cross,
                    &one, &zero, &self.coef[0], &one)
         self.squares = self.rss - blas.ddot(&self.size, cross, &one, &self.coef[0], &one)
@@ -105,7 +177,7 @@ cdef class Choice:
         """The term of F in P."""
         if self.variance:
             return squares / self.variance
-        return max(self.dof - self.copies, 1.0) * log(max(squares, DBL_MIN))
+        return self.dof * log(max(squares, DBL_MIN))
 
     cdef bint invert(self) noexcept nogil:
         """A⁻¹ and F; unless rounding has left G more negative than the penalties make up for."""
@@ -116,7 +188,7 @@ cdef class Choice:
         for term in range(self.terms):
             for i in range(self.starts[term], self.starts[term + 1]):
                 for j in range(i, self.size):
-                    a[i, j] = self.gram[i, j]
+                    a[i, j] = row(self.gram, i)[j]
                 a[i, i] += self.penalties[term]
                 self.value -= log(self.penalties[term])
         lapack.dpotrf(b"L", &self.size, &a[0, 0], &self.size, &info)
@@ -135,19 +207,19 @@ cdef class Choice:
     cdef double mixed_derivative(self, Py_ssize_t s, Py_ssize_t t, double precision) noexcept nogil:
         """−κₛκₜ (‖Vₛₜ‖² + 2 bₛᵀVₛₜbₜ × precision), for the block Vₛₜ of A⁻¹."""
         cdef Py_ssize_t i, j
-        cdef double squares = 0.0, form = 0.0, row
+        cdef double squares = 0.0, form = 0.0, entry
         for i in range(self.starts[s], self.starts[s + 1]):
-            row = 0.0
+            entry = 0.0
             for j in range(self.starts[t], self.starts[t + 1]):
                 squares += self.inverse[i, j] * self.inverse[i, j]
-                row += self.inverse[i, j] * self.coef[j]
-            form += self.coef[i] * row
+                entry += self.inverse[i, j] * self.coef[j]
+            form += self.coef[i] * entry
         return -self.penalties[s] * self.penalties[t] * (squares + 2 * form * precision)
 
     cdef void differentiate(self) noexcept nogil:
         """∂F/∂log κⱼ = κⱼ tr Vⱼⱼ − kⱼ + κⱼ‖bⱼ‖²/σ², where σ² is P/ν unless it is known."""
         cdef Py_ssize_t i, s, t
-        cdef double unfitted, count, dof = max(self.dof - self.copies, 1.0)
+        cdef double unfitted, count, dof = self.dof
         cdef double precision = 1 / (self.variance or max(self.squares, DBL_MIN) / dof)
         self.fitted = 0.0
         for s in range(self.terms):
@@ -209,7 +281,7 @@ cdef class Choice:
         cdef double penalty = self.penalties[term], coef
         cdef double *nu = &self.nu[0]
         cdef Path path = Path(0, nu, &self.ones[0], &self.along[0], self.squares, self.dof,
-                              self.copies, self.variance)
+                              self.variance)
         for i in range(width):
             for j in range(width):
                 self.vectors[i * width + j] = self.inverse[start + i, start + j]
@@ -295,26 +367,66 @@ cdef class CurveFirst:
 
     cdef Bands bands
     cdef Choice others
-    cdef const double[:, ::1] dense
     cdef blas_int size, fixed
     cdef Py_ssize_t line
     cdef double least, most
+    cdef const double[::1] with_response
     # What the curve leaves of `dense`, above the diagonal; and that of the others' own problem.
-    cdef double[:, ::1] left, gram
-    cdef double[::1] cross
+    cdef double[:, ::1] dense, left
+    cdef Matrix *gram
 
-    def __init__(self, Bands bands not None, dense, starts, rules, Py_ssize_t line, penalties,
-                 least, double most, dof, copies, variance):
-        count = starts[len(rules)]
-        gram, cross = np.zeros((count, count)), np.zeros(count)
-        self.others = Choice(gram, cross, starts, rules, penalties, least, 0.0, dof, copies,
-                             variance)
-        self.bands, self.dense, self.gram, self.cross = bands, dense, gram, cross
-        self.size, self.fixed = len(dense), len(dense) - count - 1
-        require(dense.shape == (bands.half.columns,) * 2 and self.fixed > 0)
-        require(0 <= line < len(rules) and rules[line] == HELD)
-        self.line, self.least, self.most = line, log(least[line]), log(most)
-        self.left = np.empty_like(dense)
+    def __init__(self, Reduced reduced not None, curve, starts, rules, penalties, least, dof,
+                 variance):
+        self.line, self.bands, self.with_response, most = curve
+        require(self.bands is not None and 0 <= self.line < len(rules))
+        require(starts[self.line + 1] - starts[self.line] == self.bands.size + 1)
+        require(self.bands.products.columns == reduced.whole.rows - self.bands.size)
+        require(len(self.with_response) == self.bands.size and reduced.to_fixed.columns > 0)
+        starts, rules = starts.copy(), rules.copy()
+        starts[self.line + 1:] -= self.bands.size
+        rules[self.line] = HELD
+        self.others = Choice(starts, rules, penalties, least, dof, variance)
+        self.fixed = reduced.to_fixed.columns
+        self.size = self.fixed + self.others.size + 1
+        self.least, self.most = log(least[self.line]), log(most)
+        self.dense, self.left = np.eye(self.size), np.empty((self.size, self.size))
+        self.others.gram = self.gram = self.bands.arena.cleared(self.others.size, self.others.size)
+        self.others.cross = self.bands.arena.zeros(self.others.size)
+
+    cdef Py_ssize_t place(self, Py_ssize_t other) noexcept nogil:
+        """That of one of the others' functions, among all the penalised ones."""
+        return other + self.bands.size * (other > self.others.starts[self.line])
+
+    cdef int arrange(self, Reduced reduced) except -1 nogil:
+        """Find `dense` and the bands' products. The last two parts are less their fixed fit."""
+        cdef Py_ssize_t i, j, fixed = self.fixed, count = self.others.size, last = self.size - 1
+        cdef Matrix *coordinates = reduced.arena.empty(count + 1, fixed)
+        for i in range(count):
+            for j in range(fixed):
+                row(coordinates, i)[j] = row(reduced.overlap, self.place(i))[j]
+            for j in range(count):
+                self.dense[fixed + i, fixed + j] = row(reduced.gram, self.place(i))[self.place(j)]
+            self.dense[fixed + i, last] = reduced.cross.at[self.place(i)]
+            self.dense[last, fixed + i] = self.dense[fixed + i, last]
+        for j in range(fixed):
+            row(coordinates, count)[j] = reduced.explained.at[j]
+        self.dense[last, last] = reduced.rss[0]
+
+        cdef const Matrix *whole = self.bands.products
+        cdef Matrix *with_fixed = reduced.in_fixed(whole)
+        cdef Matrix *fitted = product(reduced.arena, with_fixed, coordinates, SECOND)
+        cdef Matrix *products = self.bands.arena.empty(whole.rows, self.size)
+        for i in range(whole.rows):
+            for j in range(fixed):
+                row(products, i)[j] = row(with_fixed, i)[j]
+            for j in range(count):
+                row(products, i)[fixed + j] = (
+                    row(whole, i)[reduced.to_fixed.rows + j] - row(fitted, i)[j]
+                )
+            row(products, i)[last] = self.with_response[i] - row(fitted, i)[count]
+        self.bands.products = products
+        self.bands.half = self.bands.arena.empty(whole.rows, self.size)
+        return 0
 
     cdef double eliminate(self, double penalty) noexcept nogil:
         """Find `left`, and return the log determinant of the bands."""
@@ -359,9 +471,9 @@ cdef class CurveFirst:
         blas.dsyrk(b"L", b"N", &rest, &fixed, &minus, &self.left[0, fixed], &self.size, &unit,
                    &self.left[fixed, fixed], &self.size)
         for i in range(rest - 1):
-            self.cross[i] = self.left[fixed + i, self.size - 1]
+            self.others.cross[i] = self.left[fixed + i, self.size - 1]
             for j in range(i, rest - 1):
-                self.gram[i, j] = self.left[fixed + i, fixed + j]
+                row(self.gram, i)[j] = self.left[fixed + i, fixed + j]
         self.others.rss = self.left[self.size - 1, self.size - 1]
         return True
 
@@ -411,27 +523,37 @@ cdef class CurveFirst:
         return gain > -INFINITY
 
 
-def penalties_by_bands(bands, dense, starts, rules, line, first, least, double most, double dof,
-                       double copies, double variance, bint everywhere):
-    """Return `penalties` by `CurveFirst`, or None if rounding defeats that. The curve's κ is at
-    `most` so large."""
-    cdef CurveFirst choice = CurveFirst(bands, dense, starts, rules, line, first, least, most, dof,
-                                        copies, variance)
-    cdef bint is_found
-    with nogil:
-        is_found = choice.run(everywhere)
-    return np.asarray(choice.others.penalties) if is_found else None
-
-
-def penalties(gram, cross, starts, rules, first, least, double rss, double dof, double copies,
-              double variance, bint everywhere):
+def penalties(Reduced reduced not None, starts, rules, first, least, double dof, double variance,
+              bint everywhere, curve=None):
     """Return each term's κ, from the `first` ones. Its functions begin at its entry of `starts`.
 
     `rules` are from `paths.RULES`, and a `variance` of 0 is unknown. Unless it searches
-    `everywhere`, a term that starts in a bowl stays in it, and one at rest stays so.
+    `everywhere`, a term that starts in a bowl stays in it, and one at rest stays so. The result has
+    a row for each response, of which only a lone term's full search may have several.
+
+    A `curve` is a term's place, its `Bands` with all the other functions, their products with the
+    response, and its greatest κ. The dense search serves if rounding defeats the bands.
     """
-    cdef Choice choice = Choice(gram, cross, starts, rules, first, least, rss, dof, copies,
-                                variance)
+    cdef Choice choice = Choice(starts, rules, first, least, dof, variance)
+    cdef CurveFirst by_bands = None
+    cdef bint is_lone = choice.terms == 1 and everywhere and rules[0] != HELD
+    require(choice.size == reduced.size and (reduced.count == 1 or (is_lone and curve is None)))
+    if curve is not None:
+        by_bands = CurveFirst(reduced, curve, starts, rules, first, least, dof, variance)
+    result = np.tile(choice.penalties, (reduced.count, 1))
+    cdef double[:, ::1] found = result
+    cdef bint is_found = False
     with nogil:
-        choice.run(everywhere)
-    return np.asarray(choice.penalties)
+        reduced.find()
+        if by_bands is not None:
+            by_bands.arrange(reduced)
+            is_found = by_bands.run(everywhere)
+        if is_found:
+            found[0, :] = by_bands.others.penalties
+        elif is_lone:
+            reduced.choose_lone(<Rule>choice.rules[0], choice.least[0], dof, variance, &found[0, 0])
+        else:
+            choice.gram, choice.cross, choice.rss = reduced.gram, reduced.cross.at, reduced.rss[0]
+            choice.run(everywhere)
+            found[0, :] = choice.penalties
+    return result

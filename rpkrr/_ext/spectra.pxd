@@ -61,4 +61,4 @@ cdef Matrix *powered(Arena arena, const Spectrum *spectrum, double exponent,
                      const Matrix *matrix) except NULL nogil
 cdef Ridge *ridge_of(Arena arena, const Spectrum *spectrum, const double *rss, double dof,
                      Rule rule, const double *lams, double variance,
-                     const double *copies) except NULL nogil
+                     double copies) except NULL nogil

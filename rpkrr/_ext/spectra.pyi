@@ -8,5 +8,5 @@ def decompose(
     beside: Any, kernel: Any
 ) -> tuple[Array, int, Array, Array, Array, Array, Array | None]: ...
 def ridge(
-    of: Any, rss: Array, dof: float, rule: int, lams: Array, variance: float, copies: Array
+    of: Any, rss: Array, dof: float, rule: int, lams: Array, variance: float
 ) -> tuple[Array, ...]: ...

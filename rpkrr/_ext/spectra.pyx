@@ -253,8 +253,11 @@ cdef int rotate(Arena arena, const Spectrum *spectrum, Ridge *ridge) except -1 n
 
 cdef Ridge *ridge_of(Arena arena, const Spectrum *spectrum, const double *rss, double dof,
                      Rule rule, const double *lams, double variance,
-                     const double *copies) except NULL nogil:
-    """Each response's fit, at its λ by the rule, or at its entry of `lams` if that is HELD."""
+                     double copies) except NULL nogil:
+    """Each response's fit, at its λ by the rule, or at its entry of `lams` if that is HELD.
+
+    To the rule, so many rows that are `copies` of one count as one.
+    """
     cdef Py_ssize_t i, j, size = spectrum.size, count = spectrum.z.columns
     cdef Ridge *ridge = <Ridge *>arena.take(sizeof(Ridge))
     rotate(arena, spectrum, ridge)
@@ -262,10 +265,10 @@ cdef Ridge *ridge_of(Arena arena, const Spectrum *spectrum, const double *rss, d
     ridge.lam, ridge.rss = arena.numbers(count), arena.numbers(count)
     ridge.dof, ridge.deviance = arena.numbers(count), arena.numbers(count)
     cdef double *squares = arena.numbers(size)
-    cdef Path path = Path(size, ridge.nu, ridge.live, squares, 0.0, dof, 0.0, variance)
+    cdef Path path = Path(size, ridge.nu, ridge.live, squares, 0.0, dof / copies, variance * copies)
     cdef double lam
     for i in range(count):
-        path.outside, path.copies = rss[i], 0.0 if copies == NULL else copies[i]
+        path.outside = rss[i]
         for j in range(size):
             squares[j] = row(ridge.coordinates, i)[j] ** 2
             path.outside -= squares[j]
@@ -342,7 +345,7 @@ def decompose(beside, kernel):
     return exported_spectrum(spectrum)
 
 
-def ridge(of, rss, double dof, Rule rule, lams, double variance, copies):
+def ridge(of, rss, double dof, Rule rule, lams, double variance):
     """Return the figures of a `Spectrum`'s ridge. The arrays have an entry for each response."""
     cdef Arena arena = Arena()
     cdef Py_ssize_t size = len(of.mu), count = len(rss)
@@ -353,8 +356,7 @@ def ridge(of, rss, double dof, Rule rule, lams, double variance, copies):
                                       arena.vector(of.unexplained, axes.rows), NULL, NULL)
     cdef double *squares = arena.vector(rss, count)
     cdef double *held = arena.vector(lams, count)
-    cdef double *repeated = arena.vector(copies, count)
     cdef Ridge *found
     with nogil:
-        found = ridge_of(arena, &spectrum, squares, dof, rule, held, variance, repeated)
+        found = ridge_of(arena, &spectrum, squares, dof, rule, held, variance, 1.0)
     return exported_ridge(found)

@@ -25,8 +25,16 @@ from rpkrr._solve.mixed import MixedSums, RandomLevels
 from rpkrr._sweep.asking import sums_of
 from rpkrr._sweep.information import information
 from rpkrr._sweep.levels import ByLevel
-from rpkrr._sweep.points import LevelEffects, Offset, Residuals, SparseResiduals, WeightedResiduals
+from rpkrr._sweep.points import (
+    LevelEffects,
+    Offset,
+    Point,
+    Residuals,
+    SparseResiduals,
+    WeightedResiduals,
+)
 from rpkrr._sweep.posterior import Covariances
+from rpkrr._sweep.repeats import OfDistinctRows, Repeats
 from rpkrr._sweep.sample import Sample
 from rpkrr._sweep.sums import CrossProducts, LevelMeans
 from rpkrr._sweep.survey import Survey
@@ -85,20 +93,25 @@ def _require_room(survey: Survey, gram: LevelGram) -> None:
 
 
 async def main_pass(
-    survey: Survey, residuals: Residuals, held: Covariances | None = None
+    survey: Survey,
+    residuals: Residuals,
+    held: Covariances | None = None,
+    repeats: Repeats | None = None,
 ) -> CrossProducts:
     """The cross products of any design, within the levels if it eliminates any.
 
     Random effects have the covariances that are `held`, or else those of the residuals' effects.
+    With `repeats`, the sums are those of the distinct rows.
     """
     design = residuals.design
+    point: Point = residuals if repeats is None else OfDistinctRows(residuals, repeats)
     if not design.factors.columns:
         if survey.in_pilot and not survey.has_sparse_y:
             survey.workers.check()
-            return Sample.pilot(survey, design).cross_products(residuals)
-        return await sums_of(survey, information(survey, residuals))
+            return Sample.pilot(survey, design).cross_products(point)
+        return await sums_of(survey, information(survey, point))
     levels = effects_of(residuals)
-    totals = await sums_of(survey, ByLevel(residuals, survey.n))
+    totals = await sums_of(survey, ByLevel(point, survey.n))
     if not design.factors.random:
         return _with_rank(survey, within_levels(design, totals, survey.workers), levels)
     sums = MixedSums.of(design, totals, levels.effects)

@@ -25,7 +25,7 @@ from rpkrr._runtime import limits
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.asking import sums_of
 from rpkrr._sweep.cells import CellSums, Grid
-from rpkrr._sweep.points import Residuals
+from rpkrr._sweep.points import Point
 from rpkrr._terms.multiplied import Varying
 from rpkrr._terms.terms import GROWTH, Term
 
@@ -107,7 +107,7 @@ class LackOfFit:
                 found[k], room, columns = finer, room - more, len(finer.columns)
         return tuple(found)
 
-    def worth_fitting(self, dfs: Mapping[Term, Array], rows: int) -> "LackOfFit":
+    def worth_fitting(self, dfs: Mapping[Term, Array], rows: float) -> "LackOfFit":
         """Less the detail in one column that a fit of these `dfs` would smooth away."""
         shares = dict(self.shares)
         for term in (term for term in shares if len(term.columns) == 1):
@@ -150,7 +150,7 @@ def in_residuals(terms: Sequence[Term], fit: Fit, at_pilot: tuple[Array, Array])
 async def lack_of_fit(
     terms: Sequence[Term],
     fit: Fit,
-    residuals: Residuals,
+    residuals: Point,
     rss: Array,
     everywhere: bool,
     at_pilot: tuple[Array, Array] | None = None,
@@ -164,8 +164,7 @@ async def lack_of_fit(
     if not terms:
         return LackOfFit({})
     survey, total = fit.survey, fit.working.problem.weight
-    of_y = total * fit.working.outcome.rounding[fit.responses] ** 2
-    rounding = np.maximum(_ROUNDING * fit.working.sums.squares, of_y)
+    rounding = np.maximum(_ROUNDING * fit.working.sums.squares, fit.working.rounding_squares)
     if everywhere:
         grids, weight = list(map(_grid, terms)), total / survey.n
         unit = np.sqrt(np.maximum(np.maximum(rss, rounding) / total, np.finfo(float).tiny))

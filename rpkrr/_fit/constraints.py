@@ -153,5 +153,5 @@ async def constrained(free: RidgeFit) -> ConstrainedFit | None:
     if working is not free.working:
         lam = working.penalties.get(free.apart, 1.0) / working.survey.n
         fit = RidgeFit.of(working, np.array([lam]), free.apart)
-    parts = fit.working, fit.rest, fit.ridge, fit.copies, fit.apart
+    parts = fit.working, fit.rest, fit.ridge, fit.apart
     return ConstrainedFit(*parts, Cone.of(fit.working))

@@ -94,7 +94,8 @@ def conceded(null: Regression, term: Term) -> Term | None:
     none = functions[:, :0]
     rival = Portion(term.columns, term.functions.others(none, component.features))
     best, deviances = null.working.penalties, []
-    for working in null.working, null.working.with_terms([*null.model.terms, rival]):
+    distinct = null.working.distinct
+    for working in distinct, distinct.with_terms([*null.model.terms, rival]):
         best = penalties.reml(working.problem, 0, working.variance, start=best)
         deviances.append(_restricted_deviance(working, best))
     without, beside = deviances

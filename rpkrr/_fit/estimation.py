@@ -12,7 +12,7 @@ import numpy as np
 
 from rpkrr._fit import irls, variances
 from rpkrr._fit.absorption import main_pass
-from rpkrr._fit.copies import copies_in
+from rpkrr._fit.copies import with_distinct_sums
 from rpkrr._fit.outcome import Outcome
 from rpkrr._fit.working_model import WorkingModel
 from rpkrr._runtime.errors import DataValueError
@@ -51,7 +51,7 @@ def _fixed_fit(working: WorkingModel) -> tuple[Array, Array, Array]:
     to_fixed = problem.to_columns(problem.to_fixed)
     coordinates = to_fixed.T @ sums.cross
     left = sums.squares - (coordinates**2).sum(axis=0)
-    exact = left <= problem.weight * working.outcome.rounding[working.responses] ** 2
+    exact = left <= working.rounding_squares
     return to_fixed @ coordinates, left, exact
 
 
@@ -88,7 +88,7 @@ async def _least_squares(outcome: Outcome, model: Model, responses: Array) -> Wo
     # If y is a sum of the fixed functions, a curve would have only its rounding errors to follow.
     # So they count as noise that no function fits, within the limit of `rounding`.
     sums = working.sums.plus(-coef * exact)
-    noise = working.problem.weight * (outcome.rounding[responses] / 2) ** 2
+    noise = working.rounding_squares / 4
     sums = replace(sums, cross=sums.cross * ~exact, squares=np.where(exact, noise, sums.squares))
     return replace(working, residuals=_residuals_less(working, coef * exact), sums=sums)
 
@@ -97,9 +97,8 @@ def _of_one_response(smoothing: Smoothing, working: WorkingModel) -> Penalties:
     """Beside random effects, which only an additive model has. Its nulls' penalties are held."""
     if smoothing.held is not None:
         return smoothing.held
-    copies = copies_in(working.survey, working.responses)[0]
-    start = working.penalties
-    return penalties.reml(working.problem, 0, working.variance, copies, "reml", start, bool(start))
+    start, distinct = working.penalties, working.distinct
+    return penalties.reml(distinct.problem, 0, distinct.variance, "reml", start, bool(start))
 
 
 def _with_penalties(working: WorkingModel, smoothing: Smoothing) -> Iterator[WorkingModel]:
@@ -115,9 +114,8 @@ def _with_penalties(working: WorkingModel, smoothing: Smoothing) -> Iterator[Wor
         yield working
         return
     limits = penalties.Undersmoothing.of(problem) if smoothing.null else None
-    count, sharing = len(working.responses), dict[tuple[float, ...], list[int]]()
-    copies = np.zeros(count) if limits else copies_in(working.survey, working.responses)
-    found = penalties.reml_of_each(problem, working.variance, copies, smoothing.lam)
+    distinct, sharing = working.distinct, dict[tuple[float, ...], list[int]]()
+    found = penalties.reml_of_each(distinct.problem, distinct.variance, smoothing.lam)
     for j, chosen in enumerate(found):
         if limits is None:
             yield working.select(np.array([j])).with_penalties(chosen)
@@ -205,6 +203,8 @@ async def _of_one_in_family(
         working = await irls.irls(outcome, model, response, smoothing, near)
         if smoothing.null:
             require_unseparated(working)
+        if smoothing.held is None:
+            working = await with_distinct_sums(working)
         return [working]
     return []
 
@@ -267,7 +267,11 @@ async def _of_batch(
     else:
         working = replace(neighbour, model=model, penalties={})
     has_penalties = model.penalised or working.random or smoothing.held is not None
-    return _with_penalties(working, smoothing) if has_penalties else [working]
+    if not has_penalties:
+        return [working]
+    if smoothing.held is None:
+        working = await with_distinct_sums(working)
+    return _with_penalties(working, smoothing)
 
 
 async def with_working_models(

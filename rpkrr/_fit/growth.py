@@ -15,6 +15,7 @@ from rpkrr._fit.working_model import Fit, Regression, WorkingModel
 from rpkrr._runtime.types import Array
 from rpkrr._solve.penalties import Smoothing
 from rpkrr._sweep.asking import Work
+from rpkrr._sweep.repeats import OfDistinctRows
 from rpkrr._terms.base import Base
 from rpkrr._terms.terms import Term
 
@@ -38,8 +39,14 @@ class Adequate(NamedTuple, Generic[Fitted]):
 
 
 async def missed_by(fit: Fit, is_null: bool = False) -> LackOfFit:
-    """What one term misses biases any other, so the pilot serves only a lone term's own fit."""
-    everywhere = is_null or len(fit.terms) > 1
+    """What one term misses biases any other, so the pilot serves only a lone term's own fit.
+
+    A common row bends a fit toward its noise, so the distinct rows' fit is the one that is judged.
+    """
+    everywhere, repeats = is_null or len(fit.terms) > 1, fit.working.outcome.repeats
+    if repeats is not None and (distinct := fit.of_distinct_rows) is not None:
+        at = OfDistinctRows(distinct.residuals, repeats)
+        return await adequacy.lack_of_fit(fit.terms, distinct, at, distinct.rss, everywhere)
     at_pilot = None if everywhere else fit.at_pilot
     return await adequacy.lack_of_fit(fit.terms, fit, fit.residuals, fit.rss, everywhere, at_pilot)
 
@@ -85,7 +92,7 @@ class Growth(Generic[Fitted]):
             missed = worth = await missed_by(fit, self.smoothing.null)
             if not self.smoothing.null:
                 each = dict(zip(fit.terms, fit.term_dfs, strict=True))
-                worth = missed.without(self.tried).worth_fitting(each, fit.survey.n)
+                worth = missed.without(self.tried).worth_fitting(each, working.distinct_rows)
             values, best = [], Adequate(fit, missed)
             if coarser is not None and kept == coarser.fit.terms:
                 best = coarser

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from rpkrr._fit import family_parameters, variances
-from rpkrr._fit.copies import copies_in
+from rpkrr._fit.copies import with_distinct_sums
 from rpkrr._fit.outcome import Outcome
 from rpkrr._fit.separation import Information, still_diverged
 from rpkrr._fit.steps import Step, along, at_fit, descended, linearised
@@ -60,7 +60,6 @@ async def iterated(
 ) -> WorkingModel:
     """`size` is that of the last step, if this goes on from a fit."""
     outcome, first = working.outcome, working.problem
-    copies = 0.0 if smoothing.null else copies_in(outcome.survey, working.responses)[0]
     chosen: Penalties | None = working.penalties or None
     used, passes, information, may_leap = smoothing.held, 1, Information(working), True
     if getattr(working.residuals, "posterior", None):
@@ -68,8 +67,10 @@ async def iterated(
     while True:
         problem = working.problem
         if used is None or (smoothing.held is None and passes <= _FREE_PASSES):
+            working = await with_distinct_sums(working)
+            distinct, is_near = working.distinct, size < _NEAR_PENALTIES
             best = penalties.reml(
-                problem, 0, working.variance, copies, smoothing.lam, chosen, size < _NEAR_PENALTIES
+                distinct.problem, 0, distinct.variance, smoothing.lam, chosen, is_near
             )
             if chosen and passes > 1:
                 best = {t: min(one, _LARGEST_STIFFENING * chosen[t]) for t, one in best.items()}

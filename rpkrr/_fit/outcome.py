@@ -15,9 +15,9 @@ from rpkrr._runtime.caching import cached_property
 from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.asking import sums_of
-from rpkrr._sweep.equal_rows import Repeats
 from rpkrr._sweep.points import KnownMean, Offset, WorkingResiduals
 from rpkrr._sweep.posterior import Covariances
+from rpkrr._sweep.repeats import Repeats
 from rpkrr._sweep.survey import Survey
 from rpkrr._sweep.wants import Reading, Total
 from rpkrr._terms.hypotheses import Hypothesis

@@ -101,15 +101,14 @@ def fit_ridge(
     others: PenalisedFit,
     lam: float | str | Array = "reml",
     variance: float | None = None,
-    copies: Array | float = 0.0,
 ) -> Ridge:
     """Fit at the given λ, one for all responses or one each, or at each one's choice by a rule.
 
-    The rules are "reml" and "gcv". `variance` and `copies` are those of `RidgePath.reml`.
+    The rules are "reml" and "gcv". `variance` is that of `RidgePath.reml`.
     """
     rule, held = (lam, 0.0) if isinstance(lam, str) else ("held", lam)
-    lams, copies = np.full(len(others.rss), held), np.full(len(others.rss), copies)
+    lams = np.full(len(others.rss), held)
     figures = spectra.ridge(
-        spectrum, others.rss, others.dof, paths.RULES[rule], lams, variance or 0.0, copies
+        spectrum, others.rss, others.dof, paths.RULES[rule], lams, variance or 0.0
     )
     return Ridge.of(figures, spectrum, others)

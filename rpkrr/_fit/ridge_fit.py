@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpkrr._fit import dispersion
-from rpkrr._fit.copies import copies_in
 from rpkrr._fit.ridge import Ridge, fit_ridge, require_in_scale
 from rpkrr._fit.spectrum import decompose
 from rpkrr._fit.working_model import Fit, Regression, WorkingModel
@@ -20,12 +19,10 @@ class RidgeFit(Fit):
 
     That term stands `apart`, and by default it is the first that has a penalty. In this form its λ
     may differ among the responses, and may be chosen anew.
-    `copies` counts the rows that only repeat others, for each response.
     """
 
     rest: Regression
     ridge: Ridge
-    copies: Array
     apart: Term
 
     @classmethod
@@ -41,11 +38,18 @@ class RidgeFit(Fit):
             lam = working.penalties[first] / working.survey.n
         elif isinstance(lam, float) and first in penalised:
             require_in_scale(spectrum, lam)
-        copies = copies_in(working.survey, working.responses)
-        ridge = fit_ridge(spectrum, rest.fit, lam, working.variance, copies)
+        elif isinstance(lam, str) and working.distinct_sums is not None:
+            lam = cls.of(working.distinct, lam, first).ridge.lam
+        ridge = fit_ridge(spectrum, rest.fit, lam, working.variance)
         if penalised == [first] and len(ridge.lam) == 1:
             working = working.with_penalties({first: working.survey.n * ridge.lam[0]})
-        return cls(working, rest, ridge, copies, first)
+        return cls(working, rest, ridge, first)
+
+    @cached_property
+    def of_distinct_rows(self) -> "RidgeFit | None":
+        if self.working.distinct_sums is None:
+            return None
+        return RidgeFit.of(self.working.distinct.with_fresh_pilot(), self.ridge.lam, self.apart)
 
     @cached_property
     def coef(self) -> Array:

@@ -40,6 +40,9 @@ class WorkingModel:
 
     The `pilot`'s design is less its means within any absorbed levels, as the sums are. Along the
     columns of `diverged` the coefficients of X are infinite, since those directions separate y.
+
+    If rows are copies, `distinct_sums` weigh each set of them alike. The model of those sums has
+    one residual for so many `rows_per_unit`, and a known variance is so many times greater.
     """
 
     outcome: Outcome
@@ -50,6 +53,8 @@ class WorkingModel:
     penalties: Penalties = field(default_factory=dict)
     diverged: Array = field(default_factory=partial(np.empty, (0, 0)))
     converged: bool = True
+    distinct_sums: CrossProducts | None = None
+    rows_per_unit: float = 1.0
     random: RandomLevels | None = field(init=False)
     #: The caller's variance of the noise, or that of 0/1 data.
     stated_variance: float | None = field(init=False)
@@ -73,7 +78,23 @@ class WorkingModel:
         stated = outcome.dispersion(self.residuals.responses[0])
         are_counts = outcome.family.distribution.counts and random is not None
         variance = stated or (1.0 if are_counts else None)
+        variance = variance and variance * self.rows_per_unit
         vars(self).update(random=random, stated_variance=stated, variance=variance)
+
+    @property
+    def distinct(self) -> "WorkingModel":
+        """The model on which penalties are chosen. Its pilot is still that of all the rows."""
+        sums, repeats = self.distinct_sums, self.outcome.repeats
+        if sums is None or repeats is None:
+            return self
+        if self.random is not None and isinstance(sums.levels, RandomLevels):
+            sums = sums.levels.sums.at(self.random.covariances)
+        return replace(self, sums=sums, distinct_sums=None, rows_per_unit=repeats.per_unit)
+
+    @property
+    def distinct_rows(self) -> float:
+        repeats = self.outcome.repeats
+        return self.survey.n / (repeats.in_all.mean if repeats else 1.0)
 
     def with_fresh_pilot(self) -> "WorkingModel":
         """After the covariances of its sums have changed."""
@@ -90,7 +111,13 @@ class WorkingModel:
         spent = self.certain_dof if self.sums.certain else 0
         if self.sums.levels is not None:
             spent += absorption.degrees_of_freedom(self.residuals, self.sums.levels)
+        spent += round((self.survey.n - self.sums.certain) * (1 - 1 / self.rows_per_unit))
         return LeastSquares(self.model, self.sums, self.survey.n, spent)
+
+    @property
+    def rounding_squares(self) -> Array:
+        """For each response, a sum of squared residuals that is only rounding."""
+        return self.problem.weight * self.outcome.rounding[self.responses] ** 2
 
     @cached_property
     def fit(self) -> PenalisedFit:
@@ -150,7 +177,9 @@ class WorkingModel:
         """That of the responses at these places."""
         if len(which) == self.residuals.count:
             return self
-        return replace(self, residuals=self.residuals.select(which), sums=self.sums.select(which))
+        residuals, sums = self.residuals.select(which), self.sums.select(which)
+        distinct_sums = self.distinct_sums and self.distinct_sums.select(which)
+        return replace(self, residuals=residuals, sums=sums, distinct_sums=distinct_sums)
 
     def fitted(self) -> "Regression":
         return Regression(self, self.fit)
@@ -189,6 +218,11 @@ class Fit(ABC):
     @abstractmethod
     def select(self, which: Array) -> Self:
         """That of the responses at these places."""
+
+    @property
+    @abstractmethod
+    def of_distinct_rows(self) -> "Fit | None":
+        """The same fit of `WorkingModel.distinct`, if rows are copies."""
 
     terms = forwarded[tuple[Term, ...]]("working.model.terms")
     survey = forwarded[Survey]("working.outcome.survey")
@@ -243,6 +277,12 @@ class Regression(Fit):
         if len(which) == len(self.responses):
             return self
         return replace(self, working=self.working.select(which), fit=self.fit.select(which))
+
+    @property
+    def of_distinct_rows(self) -> "Regression | None":
+        if self.working.distinct_sums is None:
+            return None
+        return self.working.distinct.with_fresh_pilot().fitted()
 
     def require_dof(self) -> None:
         n, dof = self.fit.n, self.fit.dof

@@ -126,7 +126,11 @@ class Alternative:
         beside = Beside.of(null, list(columns.values()))
         graded = len(starts) == 1 and isinstance(components[0].term, Curve)
         variance, refusal = null.working.variance or 0.0, partial(nothing_left, terms[0])
-        tested = Tested(beside, kernels, components, variance, measured, graded, seen, refusal)
+        repeats = null.working.outcome.repeats
+        copies = 1.0 if repeats is None else repeats.per_unit
+        tested = Tested(
+            beside, kernels, components, variance, copies, measured, graded, seen, refusal
+        )
         found = cls(null, components, kernels, beside, tested, projected, graded, measured, seen)
         if measured and null.working.random is not None and not null.design.factors.fixed:
             found._measure_on_the_rows()

@@ -67,8 +67,9 @@ async def with_absorbed_noise(found: FitWithErrors, errors: ErrorModel) -> FitWi
     units, weights = units_of(fit.rest), np.maximum(means.weights, _TINY)[:, None]
     batches = min(_BATCHES, _MOST_CELLS // len(weights) // len(units))
     wants = [LevelBatches(fit.residuals, units, one, batches) for one in _groupings(found)]
+    repeats = None if errors.independent else fit.working.outcome.repeats
     of_rows, *of_groups = await all_sums(
-        fit.survey, LevelSquares(fit.residuals, units), *(wants if batches > 1 else [])
+        fit.survey, LevelSquares(fit.residuals, units, repeats), *(wants if batches > 1 else [])
     )
     each = [_of_squares(of_rows, weights)]
     for sums in of_groups:

@@ -74,8 +74,8 @@ def _squared_lengths(functions: Any, gram: Array) -> Array:
 class LeastSquares:
     """The problem of fitting a `model` to some `sums` over n rows.
 
-    `spent` degrees of freedom have gone on absorbed levels, and on rows whose y is certain. If the
-    model is part of a `whole` one of the same sums, its fit may be found from that one's.
+    `spent` degrees of freedom have gone on absorbed levels, and on rows that are certain or are
+    copies. If the model is part of a `whole` one of the same sums, its fit may be found from that.
     """
 
     model: Model

@@ -5,7 +5,6 @@ undersmoothed; docs/derivations/models.md says by how much, and why.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +12,8 @@ from rpkrr._ext import linalg, paths
 from rpkrr._ext import reml as compiled
 from rpkrr._ext.bands import Bands
 from rpkrr._runtime.types import Array
-from rpkrr._solve.banded import BandedCurve
 from rpkrr._solve.least_squares import LeastSquares, Penalties
-from rpkrr._solve.smoothing import RidgePath, lam_range, shrinkage
+from rpkrr._solve.smoothing import lam_range, shrinkage
 
 #: A null's penalty is REML's over this, which doubles a cubic spline's degrees of freedom; and
 #: over the number of penalised terms, since their biases add up where x shares them all.
@@ -41,145 +39,70 @@ def least_penalties(problem: LeastSquares) -> Penalties:
     return {term: _LEAST * length for term, length in _lengths(problem).items()}
 
 
-@dataclass(frozen=True)
-class _Reduced:
-    """One response's problem once the fixed functions are fitted: its `cross` products with the
-    penalised ones, and its `rss` on `dof` degrees of freedom.
+def _chosen(
+    problem: LeastSquares,
+    responses: slice,
+    variance: float | None,
+    first_lam: float | str,
+    start: Penalties,
+    is_near: bool,
+) -> list[Penalties]:
+    """By one call of `_ext/reml.pyx`. Several `responses` need a lone term."""
+    lengths, sums = _lengths(problem), problem.sums
+    starts = np.array([0, *(block.stop for block in problem.blocks.values())], np.int64)
+    rules = np.full(len(lengths), paths.RULES["reml"], np.int64)
+    first = [start.get(term, _START * length) for term, length in lengths.items()]
+    least = [_LEAST * length for length in lengths.values()]
+    if isinstance(first_lam, str):
+        rules[0] = paths.RULES[first_lam]
+    else:
+        rules[0], first[0] = paths.RULES["held"], problem.n * first_lam
+    if not rules.any():
+        return [dict(zip(lengths, first, strict=True))]
 
-    `explained` are its coordinates in the fixed functions.
-    """
-
-    problem: LeastSquares
-    explained: Array
-    cross: Array
-    rss: float
-    dof: int
-
-    @classmethod
-    def of(cls, problem: LeastSquares, response: int) -> "_Reduced":
-        cross = problem.of_functions(problem.sums.cross[:, response])
-        explained = problem.to_fixed.T @ cross[: problem.fixed]
-        return cls(
-            problem,
-            explained,
-            cross=cross[problem.fixed :] - problem.overlap @ explained,
-            rss=problem.sums.squares[response] - explained @ explained,
-            dof=max(problem.n - problem.spent - len(explained), 1),
-        )
-
-
-def _lone_path(reduced: list[_Reduced], least: float) -> RidgePath | None:
-    """The fits of some responses at each penalty of a problem's only penalised term."""
-    problem, rss = reduced[0].problem, np.array([one.rss for one in reduced])
-    nu, vectors = linalg.eigh(problem.penalised_gram)
-    live = np.flatnonzero(nu > least / 10)[::-1]
-    if not len(live):
-        return None
-    coordinates = (np.array([one.cross for one in reduced]) @ vectors)[:, live] / np.sqrt(nu[live])
-    return RidgePath(nu[live], np.ones(len(live)), coordinates, rss, problem.n, reduced[0].dof)
-
-
-def _beside_bands(reduced: _Reduced, curve: BandedCurve, response: int) -> tuple[Bands, Array]:
-    """The curve's bands, and the cross products of all else as `CurveFirst` of `reml.pyx` has them.
-
-    The other functions and the response are less their fit on the fixed ones.
-    """
-    problem, fixed = reduced.problem, reduced.problem.fixed
-    others = curve.others[fixed:] - fixed
-    of_fixed = curve.products[:, :fixed] @ problem.to_fixed
-    of_others = curve.products[:, fixed:] - of_fixed @ problem.overlap[others].T
-    of_response = problem.sums.cross[curve.rows, response] - of_fixed @ reduced.explained
-    products = np.column_stack([of_fixed, of_others, of_response])
-    dense, own = np.eye(products.shape[1]), slice(of_fixed.shape[1], -1)
-    dense[own, own] = problem.penalised_gram[np.ix_(others, others)]
-    dense[own, -1] = dense[-1, own] = reduced.cross[others]
-    dense[-1, -1] = reduced.rss
-    return Bands(curve.hinges.places, curve.gram, products), dense
-
-
-class _Terms(NamedTuple):
-    """Where each term's functions start, its rule, and its `first` and its `least` penalty."""
-
-    starts: Array
-    rules: Array
-    first: list[float]
-    least: list[float]
-
-
-def _by_bands(
-    reduced: _Reduced,
-    response: int,
-    terms: _Terms,
-    noise: tuple[float, float, float],
-    everywhere: bool,
-) -> Array | None:
-    """To the other terms, the banded curve is its line alone, whose penalty they hold."""
-    curve = reduced.problem.banded
+    cross, by_bands = sums.cross[:, responses], None
+    dof = max(problem.n - problem.spent - problem.to_fixed.shape[1], 1)
     # Only a search of the eigenvalues keeps a fit of few rows within their degrees of freedom.
-    if curve is None or 2 * terms.starts[-1] >= reduced.dof:
-        return None
-    j, starts, rules = curve.term, terms.starts.copy(), terms.rules.copy()
-    starts[j + 1 :] -= len(curve.gram)
-    rules[j] = paths.RULES["held"]
-    most = _MOST / _LEAST * terms.least[j]
-    sums = _beside_bands(reduced, curve, response)
-    return compiled.penalties_by_bands(
-        *sums, starts, rules, j, terms.first, terms.least, most, *noise, everywhere
+    may_be_banded = first_lam == "reml" and cross.shape[1] == 1 and 2 * starts[-1] < dof
+    if may_be_banded and (curve := problem.banded) is not None:
+        bands = Bands(curve.hinges.places, curve.gram, curve.products)
+        most = _MOST / _LEAST * least[curve.term]
+        by_bands = curve.term, bands, cross[curve.rows, 0].copy(), most
+    products = problem.of_functions(cross).T
+    reduced = compiled.Reduced(problem.gram, problem.to_fixed, products, sums.squares[responses])
+    found = compiled.penalties(
+        reduced, starts, rules, first, least, dof, variance or 0.0, not is_near, by_bands
     )
+    return [dict(zip(lengths, own, strict=True)) for own in found.tolist()]
 
 
 def reml(
     problem: LeastSquares,
     response: int = 0,
     variance: float | None = None,
-    copies: float = 0.0,
     first_lam: float | str = "reml",
     start: Penalties | None = None,
     is_near: bool = False,
 ) -> Penalties:
-    """The penalties that maximise the restricted likelihood, by `_ext/reml.pyx`.
+    """The penalties that maximise the restricted likelihood.
 
     The first term's λ may instead be a number, or GCV's. If the `start` `is_near`, no other local
     maximum is sought.
     """
     if not problem.blocks:
         return {}
-    reduced, lengths = _Reduced.of(problem, response), _lengths(problem)
-    terms = _Terms(
-        starts=np.array([0, *(block.stop for block in problem.blocks.values())], np.int64),
-        rules=np.full(len(lengths), paths.RULES["reml"], np.int64),
-        first=[(start or {}).get(term, _START * length) for term, length in lengths.items()],
-        least=[_LEAST * length for length in lengths.values()],
-    )
-    noise, found = (reduced.dof, copies, variance or 0.0), None
-    if isinstance(first_lam, str):
-        terms.rules[0] = paths.RULES[first_lam]
-        if first_lam == "reml":
-            found = _by_bands(reduced, response, terms, noise, not is_near)
-        is_lone = found is None and len(lengths) == 1 and not is_near
-        if is_lone and (path := _lone_path([reduced], terms.least[0])):
-            found = np.maximum(path.best(first_lam, variance, copies), terms.least)
-    else:
-        terms.rules[0], terms.first[0] = paths.RULES["held"], problem.n * first_lam
-    if found is None and terms.rules.any():
-        gram, (starts, rules, first, least) = problem.penalised_gram, terms
-        found = compiled.penalties(
-            gram, reduced.cross, starts, rules, first, least, reduced.rss, *noise, not is_near
-        )
-    return dict(zip(lengths, terms.first if found is None else found.tolist(), strict=True))
+    one = slice(response, response + 1)
+    return _chosen(problem, one, variance, first_lam, start or {}, is_near)[0]
 
 
 def reml_of_each(
-    problem: LeastSquares, variance: float | None, copies: Array, first_lam: float | str
+    problem: LeastSquares, variance: float | None, first_lam: float | str
 ) -> list[Penalties]:
-    """`reml` for every response. One term has one `RidgePath` for them all."""
-    if len(problem.blocks) > 1 or len(copies) == 1:
-        return [reml(problem, j, variance, one, first_lam) for j, one in enumerate(copies)]
-    ((term, least),) = least_penalties(problem).items()
-    path = _lone_path([_Reduced.of(problem, j) for j in range(len(copies))], least)
-    if path is None:
-        return [{term: least}] * len(copies)
-    return [{term: max(float(one), least)} for one in path.best("reml", variance, copies)]
+    """`reml` for every response. A lone term's eigenvalues serve them all."""
+    count = len(problem.sums.squares)
+    if len(problem.blocks) > 1 or count == 1:
+        return [reml(problem, j, variance, first_lam) for j in range(count)]
+    return _chosen(problem, slice(None), variance, "reml", {}, False)
 
 
 def stiffest(nu: Array, n: int, terms: int) -> float:

@@ -89,7 +89,7 @@ class RidgePath:
         rss, dof = self.remainder(lam)
         return self.n * rss / dof**2
 
-    def reml(self, lam: Array, variance: float | None = None, copies: Array | float = 0.0) -> Array:
+    def reml(self, lam: Array, variance: float | None = None) -> Array:
         """−2 log restricted likelihood, less a constant (Wahba, 1985; Wood, 2011).
 
         Under the prior of `Ridge`, the coordinates cⱼ are independent N(0, σ²(1 + μⱼ/λ)), and the
@@ -98,15 +98,13 @@ class RidgePath:
             Σ log(1 + μⱼ/λ) + P / σ²        for a given `variance` σ²,
             Σ log(1 + μⱼ/λ) + dof · log P   with σ² at its best value, P / dof.
 
-        This needs the Demmler-Reinsch basis. The number of rows that are `copies`, and so add
-        nothing to dof, may differ among the responses.
+        This needs the Demmler-Reinsch basis.
         """
         inside, log_determinant = paths.penalised(self.mu, self._squares, lam)
         penalised = self._outside + inside
         if variance is not None:
             return log_determinant + penalised / variance
-        dof = np.maximum(self.dof - np.asarray(copies).reshape(-1, 1), 1.0)
-        return log_determinant + dof * np.log(np.maximum(penalised, _TINY))
+        return log_determinant + max(self.dof, 1.0) * np.log(np.maximum(penalised, _TINY))
 
     @cached_property
     def grid(self) -> Array:
@@ -114,7 +112,7 @@ class RidgePath:
             return np.ones(2)
         return lam_range(self.mu, self.variances, self.dof)
 
-    def best(self, rule: str, variance: float | None = None, copies: Array | float = 0.0) -> Array:
+    def best(self, rule: str, variance: float | None = None) -> Array:
         """Each response's λ by "reml" or "gcv"."""
         return paths.best(
             self.mu,
@@ -124,7 +122,6 @@ class RidgePath:
             self.dof,
             paths.RULES[rule],
             variance or 0.0,
-            np.array(copies, float, ndmin=1),
         )
 
     def beyond(self, count: int) -> "RidgePath":
@@ -135,12 +132,12 @@ class RidgePath:
         rest = self.mu[count:], self.variances[count:], self.coordinates[:, count:]
         return RidgePath(*rest, rss, self.n, self.dof - count)
 
-    def posterior(self, variance: float | None = None, copies: Array | float = 0.0) -> Plausible:
+    def posterior(self, variance: float | None = None) -> Plausible:
         """That of each response's λ, from its restricted likelihood.
 
         The information on log λ is Σ d²/2 for the shrinkages d, and the prior is a power of that.
         """
-        deviances = self.reml(self.grid[None], variance, copies)
+        deviances = self.reml(self.grid[None], variance)
         prior = np.sum(shrinkage(self.mu, self.grid) ** 2 * (self.variances > 0), axis=1) ** _POWER
         weights = np.exp((deviances.min(axis=1, keepdims=True) - deviances) / 2) * (prior + _TINY)
         return Plausible(self.grid, weights / weights.sum(axis=1, keepdims=True))

@@ -10,9 +10,9 @@ from rpkrr._bases.local import BSplines, Indicators, Number
 from rpkrr._ext import diagnostics
 from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
-from rpkrr._sweep.equal_rows import Repeats
 from rpkrr._sweep.outliers import dense_step
 from rpkrr._sweep.points import Point
+from rpkrr._sweep.repeats import Repeats
 from rpkrr._sweep.wants import Reading, Want
 
 

@@ -1,16 +1,14 @@
 """Keys that equal rows share, and the wants that rest on them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from rpkrr._bases.design import Design, DesignRows
-from rpkrr._input.groups import MAX_GROUPS, Clusters, pair_keys
+from rpkrr._input.groups import Clusters, pair_keys
 from rpkrr._input.table import Block
-from rpkrr._runtime.caching import cached_property, forwarded
 from rpkrr._runtime.types import Array
-from rpkrr._sweep.points import Point, SparseResiduals, WeightedResiduals
+from rpkrr._sweep.points import Point
 from rpkrr._sweep.wants import Reading, Want
 
 #: The arguments that decide a row's mean.
@@ -62,86 +60,6 @@ class DistinctRows(Want[EqualRows]):
 
     def finish(self, sums: Clusters) -> EqualRows:
         return EqualRows(sums)
-
-
-@dataclass(frozen=True, eq=False)
-class Copies:
-    """The ascending `keys` of all the distinct rows, and how often each occurs.
-
-    As a grouping it keeps the commonest rows apart, and deals the others into as many groups more.
-    """
-
-    keys: Array
-    counts: Array
-
-    def of(self, keys: Array) -> Array:
-        return np.asarray(self.counts[self.keys.searchsorted(keys)], float)
-
-    @property
-    def count(self) -> int:
-        return min(len(self.keys), MAX_GROUPS)
-
-    @cached_property
-    def groups(self) -> Array:
-        ranks, apart = np.argsort(np.argsort(-self.counts, kind="stable")), MAX_GROUPS // 2
-        return np.where(ranks < apart, ranks, apart + ranks % apart).astype(np.int64)
-
-    def at(self, block: Block) -> Array:
-        return np.asarray(self.groups[self.keys.searchsorted(keys_of_rows(block))])
-
-
-@dataclass(frozen=True)
-class Repeats:
-    """How often each row occurs `in_pilot`; and `in_all` the rows, or there how often a typical
-    one does."""
-
-    in_pilot: Array
-    in_all: Copies | float
-
-    def at(self, block: Block) -> Array:
-        if isinstance(self.in_all, Copies):
-            return self.in_all.of(keys_of_rows(block))
-        return np.full(len(block), self.in_all)
-
-
-@dataclass(frozen=True)
-class CountedCopies(Want[Copies]):
-    """It holds a number for each row."""
-
-    at: None = None
-    label = "finding repeated rows"
-
-    def zeros(self) -> list[Array]:
-        return []
-
-    def add(self, sums: list[Array], reading: Reading) -> list[Array]:
-        return [*sums, keys_of_rows(reading.block)]
-
-    def finish(self, sums: list[Array]) -> Copies:
-        return Copies(*np.unique(np.concatenate(sums), return_counts=True))
-
-
-@dataclass(frozen=True)
-class OfAllCopies:
-    """A `Point` whose squared scores are those of the sets of equal rows.
-
-    A set of m `copies` has the score m a, so each copy has a share m a² in its square.
-    """
-
-    residuals: Point
-    copies: Copies
-    plain = scales_y = False
-
-    design = forwarded[Design]("residuals.design")
-    coef = forwarded[Array]("residuals.coef")
-    count = forwarded[int]("residuals.count")
-
-    def at(self, block: Block, rows: DesignRows) -> WeightedResiduals:
-        found, copies = self.residuals.at(block, rows), self.copies.of(keys_of_rows(block))
-        return replace(found, values=found.values * np.sqrt(copies)[:, None])
-
-    def sparse_at(self, block: Block) -> SparseResiduals:
-        raise NotImplementedError("the rows of a sparse y are not compared")
 
 
 @dataclass(frozen=True)

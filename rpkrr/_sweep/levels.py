@@ -16,6 +16,7 @@ from rpkrr._runtime.types import Array
 from rpkrr._sweep.information import RunningSums
 from rpkrr._sweep.points import Point, WorkingResiduals
 from rpkrr._sweep.posterior import ROWS
+from rpkrr._sweep.repeats import Repeats
 from rpkrr._sweep.scores import Grouping, Labelled, Runs
 from rpkrr._sweep.sums import CrossProducts
 from rpkrr._sweep.wants import Reading, Want
@@ -221,10 +222,14 @@ class LevelDeviances(Want[Array]):
 
 @dataclass(frozen=True)
 class LevelSquares(Want[Array]):
-    """For each absorbed level, Σ w² and each response's Σ a², for a = w r in its `units`."""
+    """For each absorbed level, Σ w² and each response's Σ a², for a = w r in its `units`.
+
+    With `repeats`, a row's m copies are one term: each adds m times its square.
+    """
 
     at: Point
     units: Array
+    repeats: Repeats | None
 
     @property
     def numbers(self) -> int:
@@ -235,6 +240,8 @@ class LevelSquares(Want[Array]):
 
     def add(self, sums: Array, reading: Reading) -> Array:
         values = _weights_and_scores(reading, self.units) ** 2
+        if self.repeats is not None:
+            values *= self.repeats.at(reading.block)[:, None]
         for level in self.at.design.factors.levels(reading.block):
             loops.scatter(level, np.ones((len(level), 1)), values, sums)
         return sums

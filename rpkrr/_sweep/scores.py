@@ -13,9 +13,10 @@ from rpkrr._ext import glm, loops
 from rpkrr._ext.reading import side_by_side
 from rpkrr._input.table import Block
 from rpkrr._runtime.types import Array
-from rpkrr._sweep.equal_rows import Copies, EqualRows
+from rpkrr._sweep.equal_rows import EqualRows
 from rpkrr._sweep.information import GramOfLanes, RunningSums
 from rpkrr._sweep.points import Point, Residuals, WeightedResiduals
+from rpkrr._sweep.repeats import Copies
 from rpkrr._sweep.wants import LaneWant, Reading, Want
 
 #: Knuth's multiplier, 2³² over the golden ratio, whose products scatter neighbouring numbers.

@@ -8,7 +8,6 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import rpkrr
-from rpkrr._fit.copies import count_copies
 
 
 @pytest.mark.parametrize("noise_var", [None, 0.6])
@@ -56,20 +55,6 @@ def test_small_samples_are_not_interpolated(rng, columns, resampled):
     # One column's line is free, and a dozen distinct rows can tilt it that badly.
     assert np.mean(np.array(scores) < -1) <= (1 / 70 if resampled and columns == 1 else 1 / 200)
     assert np.median(scores) > 0.03
-
-
-def test_copies_are_told_from_chance_ties(rng):
-    x = np.repeat(rng.random((30, 2)), 2, axis=0)
-    copied, binary = np.repeat(rng.normal(size=30), 2), np.repeat(rng.integers(2, size=30), 2)
-    partly = np.append(copied[:58], [5, 6])
-    y = np.column_stack([copied, binary, rng.normal(size=60), rng.integers(2, size=60), partly])
-    assert_allclose(count_copies(x, y), [30, 30, 0, 0, 60 - 60 * 118 / 234])
-    assert not count_copies(rng.random((60, 2)), y).any()
-
-
-def test_one_common_row_costs_only_itself(rng):
-    x = np.append(np.zeros(500), rng.random(500))[:, None]
-    assert 1000 - count_copies(x, x * rng.normal(size=(1000, 1)))[0] > 450
 
 
 def test_an_exact_function_of_a_few_values_is_fitted(rng):

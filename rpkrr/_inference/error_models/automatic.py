@@ -12,15 +12,18 @@ from dataclasses import replace
 import numpy as np
 import scipy.special
 
-from rpkrr._fit import estimation
+from rpkrr._fit import copies, estimation
 from rpkrr._fit.outcome import Outcome
 from rpkrr._inference.error_models.base import ErrorModel
+from rpkrr._inference.error_models.grouped import FEW_GROUPS
 from rpkrr._inference.error_models.independent import Independent
-from rpkrr._inference.error_models.repeated import Repeated, are_repeated
+from rpkrr._inference.error_models.repeated import Repeated
 from rpkrr._runtime.warnings import warn
 from rpkrr._solve.penalties import Smoothing
 from rpkrr._sweep.asking import sums_of
 from rpkrr._sweep.equal_rows import ScoresByClass
+from rpkrr._sweep.repeats import Repeats
+from rpkrr._sweep.survey import Survey
 from rpkrr._terms.base import Base
 from rpkrr._terms.model import Model
 from rpkrr._terms.terms import Term
@@ -32,6 +35,10 @@ _LEVEL = 1e-3
 #: The classes' squares must also reach this share of the rows' own. In a frequency table the events
 #: and the failures of a class cancel, however badly the model fits.
 _UNCANCELLED = 0.5
+#: Uneven copies are named once they double a standard error. A resample adds an eighth to it.
+_UNEVEN = 4.0
+#: Beside random effects they are named once they add half to the variance of a level's mean.
+_MOSTLY = 1.5
 
 
 async def _contradict_trials(outcome: Outcome, base: Base, terms: Sequence[Term]) -> bool:
@@ -52,6 +59,29 @@ async def _contradict_trials(outcome: Outcome, base: Base, terms: Sequence[Term]
     return False
 
 
+async def _counting_copies(
+    errors: ErrorModel, survey: Survey, repeats: Repeats, terms: Sequence[Term]
+) -> ErrorModel:
+    """The default errors, unless the rows are copies of enough distinct ones to be clusters."""
+    distinct, in_all = round(np.sum(1 / repeats.in_pilot)), repeats.in_all
+    if distinct < FEW_GROUPS:
+        return errors
+    if any(term.random for term in terms):
+        if in_all.typical > _MOSTLY:
+            warn(
+                "many rows are copies of others, whose noise passes for their levels' random "
+                "effects. If the copies are an accident, drop them"
+            )
+        return errors
+    if in_all.typical > _UNEVEN * in_all.mean or len(survey.pilot) > copies.MANY_COPIES * distinct:
+        warn(
+            "some rows occur very often, as after a join. Their copies share their noise, so the "
+            f"{survey.n:,} rows count as about {survey.n / in_all.typical:,.0f}. If the copies are "
+            'an accident, drop them; if they are separate observations, pass errors="robust"'
+        )
+    return await Repeated.of(survey, repeats)
+
+
 async def settled(
     errors: ErrorModel, outcome: Outcome, base: Base, terms: Sequence[Term]
 ) -> tuple[ErrorModel, Outcome]:
@@ -65,7 +95,9 @@ async def settled(
             'so they are taken as sampling weights. Say which they are: errors="robust" for '
             'sampling weights, or errors="iid" for trials'
         )
-    elif errors.automatic and are_repeated(outcome.survey) and not any(t.random for t in terms):
-        errors = await Repeated.of(outcome.survey)
-        outcome = replace(outcome, repeats=errors.repeats(outcome.survey))
+    elif outcome.survey.has_ties:
+        # A caller who says that the rows are independent is believed, if they may be.
+        outcome = await copies.with_repeats(outcome, errors.automatic or not errors.independent)
+        if errors.automatic and outcome.repeats is not None:
+            errors = await _counting_copies(errors, outcome.survey, outcome.repeats, terms)
     return errors, outcome if errors.assumes_iid else outcome.with_rows_as_units()

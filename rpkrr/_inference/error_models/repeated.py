@@ -9,72 +9,18 @@ import numpy as np
 
 from rpkrr._inference.error_models import row_test
 from rpkrr._inference.error_models.cluster import Clustered
-from rpkrr._inference.error_models.grouped import FEW_GROUPS
 from rpkrr._inference.error_models.robust import Robust
 from rpkrr._inference.error_models.tested_response import TestedResponse
 from rpkrr._inference.error_models.working_covariance import NoiseProfiles
 from rpkrr._inference.evidence import Judgement
 from rpkrr._runtime.types import Array
 from rpkrr._sweep.asking import sums_of
-from rpkrr._sweep.equal_rows import (
-    PREDICTORS,
-    Copies,
-    CountedCopies,
-    DistinctRows,
-    EqualRows,
-    OfAllCopies,
-    Repeats,
-    keys_of_rows,
-    row_keys,
-)
+from rpkrr._sweep.equal_rows import DistinctRows, EqualRows, keys_of_rows
 from rpkrr._sweep.points import Point
+from rpkrr._sweep.repeats import Copies, OfAllCopies, Repeats
 from rpkrr._sweep.scores import Grouping
 from rpkrr._sweep.survey import Survey
 from rpkrr._sweep.wants import Want
-
-#: Copies count once they would add this share to a variance, which moves a size of 0.05 to 0.055.
-_SLIGHT = 0.04
-#: Chance must be expected to part this many tied pairs, and may have parted this share of those.
-_EXPECTED, _PARTED = 3.0, 0.1
-#: Rows that occur more often than this on average are taken to coincide, as discrete values do.
-_MOST_COPIES = 10
-#: To count each row's copies takes some 40 bytes a row, which is allowed up to 170 MB.
-_MOST_COUNTED = 2**22
-
-
-def _tied_pairs(keys: Array) -> float:
-    counts = np.unique(keys, return_counts=True)[1]
-    return float(counts @ (counts - 1.0)) / 2
-
-
-def are_repeated(survey: Survey) -> bool:
-    """Whether the pilot's ties in the predictors, or else in y, are nearly all ties of whole rows.
-
-    Independent rows that tie in the finer of those two would often differ in the other.
-    """
-    if survey.has_sparse_y or not survey.has_ties:
-        return False
-    pilot, count = survey.pilot, len(survey.pilot)
-    keys = keys_of_rows(pilot)
-    copies = _tied_pairs(keys)
-    # The pilot holds both rows of a pair with the chance (count / n)².
-    if 2 * copies * survey.n / count**2 < _SLIGHT:
-        return False
-    if len(np.unique(keys)) < max(FEW_GROUPS, count / _MOST_COPIES):
-        return False
-    finer, coarser = sorted(_tied_pairs(row_keys(names, pilot)) for names in (PREDICTORS, ["y"]))
-    expected = finer * (1 - coarser / (count * (count - 1) / 2))
-    return expected >= _EXPECTED and finer - copies <= _PARTED * expected
-
-
-def _typical_copies(survey: Survey) -> float:
-    """Σ m² / Σ m for all the rows' numbers of copies m, as the pilot estimates it."""
-    keys = keys_of_rows(survey.pilot)
-    # The pilot's runs hold copies that are neighbours together, and others only by chance.
-    follows = keys[1:] == keys[:-1]
-    together = 1 / max(1 - np.mean(follows[np.diff(survey.pilot.positions) == 1]), 1 / _MOST_COPIES)
-    apart = keys[np.append(True, ~follows)]
-    return together * (1 + 2 * _tied_pairs(apart) * survey.n / together / len(apart) ** 2)
 
 
 @dataclass(frozen=True)
@@ -90,18 +36,11 @@ class Repeated(Clustered):
     copies: Copies | None
 
     @classmethod
-    async def of(cls, survey: Survey) -> "Repeated":
-        if survey.n > _MOST_COUNTED:
+    async def of(cls, survey: Survey, repeats: Repeats) -> "Repeated":
+        copies = repeats.in_all
+        if not isinstance(copies, Copies):
             return cls(await sums_of(survey, DistinctRows()), None)
-        copies = await sums_of(survey, CountedCopies())
         return cls(copies, copies if survey.pilot.weights is None else None)
-
-    def repeats(self, survey: Survey) -> Repeats:
-        keys = keys_of_rows(survey.pilot)
-        in_pilot = Copies(*np.unique(keys, return_counts=True)).of(keys)
-        return Repeats(
-            in_pilot, self.rows if isinstance(self.rows, Copies) else _typical_copies(survey)
-        )
 
     def profiles(self, weights: Array) -> NoiseProfiles:
         """A group's mean residual, times the root of its weight, has the variance σ² Σ m² / Σ m."""
