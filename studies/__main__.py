@@ -21,6 +21,7 @@ NAMES = [
     "power",
     "coverage",
     "stability",
+    "repeats",
     "search",
     "dependence",
     "defaults",
