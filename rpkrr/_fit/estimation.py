@@ -19,7 +19,7 @@ from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import warn
 from rpkrr._solve import penalties
-from rpkrr._solve.least_squares import Penalties
+from rpkrr._solve.least_squares import LeastSquares, Penalties
 from rpkrr._solve.penalties import Smoothing
 from rpkrr._sweep.asking import (
     Work,
@@ -46,18 +46,26 @@ _FEW_EVENTS = 10
 
 
 def _fixed_fit(working: WorkingModel) -> tuple[Array, Array, Array]:
-    """The residuals' fit on the fixed functions, the squares it leaves, and whether it is exact."""
+    """The fit's coefficients of the fixed functions, the squares it leaves, and if it is exact."""
     problem, sums = working.problem, working.sums
-    to_fixed = problem.to_columns(problem.to_fixed)
-    coordinates = to_fixed.T @ sums.cross
+    coordinates = problem.to_columns(problem.to_fixed).T @ sums.cross
     left = sums.squares - (coordinates**2).sum(axis=0)
-    exact = left <= working.rounding_squares
-    return to_fixed @ coordinates, left, exact
+    return problem.to_fixed @ coordinates, left, left <= working.rounding_squares
+
+
+def _by_term(problem: LeastSquares, fixed: Array) -> tuple[Array, ...]:
+    """From coefficients of the fixed functions to each term's share, as coefficients of X."""
+    owners = problem.owners[: problem.fixed]
+    marks = (
+        np.array([one is term for one in owners]) for term in dict.fromkeys(filter(None, owners))
+    )
+    return tuple(problem.to_columns(fixed * own[:, None]) for own in marks)
 
 
 def _residuals_less(working: WorkingModel, coef: Array) -> Residuals:
+    """Random effects stay, since the sums would only hold them again."""
     residuals, levels = working.residuals.less(coef), working.sums.levels
-    if levels is None:
+    if levels is None or working.random is not None:
         return residuals
     return residuals.with_levels(levels.residuals - levels.design @ coef)
 
@@ -72,25 +80,26 @@ async def _least_squares(outcome: Outcome, model: Model, responses: Array) -> Wo
         working = WorkingModel(outcome, model, residuals, first, pilot)
     else:
         working = WorkingModel.of(outcome, model, residuals, first)
-    if working.random is not None:
-        return working  # Its sums hold the effects again, so a better fit gains nothing.
-
     sums, levels = working.sums, working.sums.levels
-    summed = sums.squares + (levels.squares if levels else 0.0)
-    coef, left, exact = _fixed_fit(working)
+    summed = sums.squares + (levels.squares if levels and not working.random else 0.0)
+    fixed, left, exact = _fixed_fit(working)
     if (left >= _CANCELLATION * summed).all() and not summed[exact].any():
         return working
-    residuals = _residuals_less(working, coef)
-    working = replace(working, residuals=residuals, sums=await main_pass(survey, residuals))
-    coef, _, exact = _fixed_fit(working)
-    if not exact.any():
-        return working
-    # If y is a sum of the fixed functions, a curve would have only its rounding errors to follow.
-    # So they count as noise that no function fits, within the limit of `rounding`.
-    sums = working.sums.plus(-coef * exact)
-    noise = working.rounding_squares / 4
-    sums = replace(sums, cross=sums.cross * ~exact, squares=np.where(exact, noise, sums.squares))
-    return replace(working, residuals=_residuals_less(working, coef * exact), sums=sums)
+    problem = working.problem
+    residuals = _residuals_less(working, problem.to_columns(fixed))
+    sums = await main_pass(survey, residuals, outcome.covariances)
+    working = replace(working, residuals=residuals, sums=sums)
+    more, _, exact = _fixed_fit(working)
+    if exact.any() and working.random is None:
+        # If y is a sum of the fixed functions, a curve would have only its rounding errors to
+        # follow. So they count as noise that no function fits, within the limit of `rounding`.
+        coef, fixed = problem.to_columns(more * exact), fixed + more * exact
+        sums, noise = working.sums.plus(-coef), working.rounding_squares / 4
+        sums = replace(
+            sums, cross=sums.cross * ~exact, squares=np.where(exact, noise, sums.squares)
+        )
+        working = replace(working, residuals=_residuals_less(working, coef), sums=sums)
+    return working.but(taken=_by_term(problem, fixed))
 
 
 def _of_one_response(smoothing: Smoothing, working: WorkingModel) -> Penalties:
@@ -265,7 +274,7 @@ async def _of_batch(
     elif smoothing.held is not None:
         working = neighbour.part(model, smoothing.held)
     else:
-        working = replace(neighbour, model=model, penalties={})
+        working = replace(neighbour.with_model(model), penalties={})
     has_penalties = model.penalised or working.random or smoothing.held is not None
     if not has_penalties:
         return [working]

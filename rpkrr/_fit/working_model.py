@@ -32,6 +32,8 @@ from rpkrr._terms.terms import Term
 
 #: A generic combination of this many rows is zero on no eigenvector, and so can fix its sign.
 _PROBE_WEIGHTS = np.cos(np.arange(16) ** 2.0)
+#: Functions hold another if they leave under this share of its squares, which is rounding.
+_HELD = 1e-10
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ class WorkingModel:
 
     The `pilot`'s design is less its means within any absorbed levels, as the sums are. Along the
     columns of `diverged` the coefficients of X are infinite, since those directions separate y.
+    If the terms' fixed functions leave almost nothing of y, each one's fit is `taken` from the
+    residuals, as coefficients of X. It goes back for any model that lacks those functions.
 
     If rows are copies, `distinct_sums` weigh each set of them alike. The model of those sums has
     one residual for so many `rows_per_unit`, and a known variance is so many times greater.
@@ -55,6 +59,7 @@ class WorkingModel:
     converged: bool = True
     distinct_sums: CrossProducts | None = None
     rows_per_unit: float = 1.0
+    taken: tuple[Array, ...] = ()
     random: RandomLevels | None = field(init=False)
     #: The caller's variance of the noise, or that of 0/1 data.
     stated_variance: float | None = field(init=False)
@@ -139,7 +144,30 @@ class WorkingModel:
 
     def with_terms(self, terms: Sequence[Term]) -> "WorkingModel":
         """The regression on other terms of the design, under the same weights."""
-        return replace(self, model=self.model.with_terms(terms))
+        return self.with_model(self.model.with_terms(terms))
+
+    def with_model(self, model: Model) -> "WorkingModel":
+        """Another in the same design."""
+        found = replace(self, model=model)
+        kept = tuple(filter(found._holds, self.taken))
+        if len(kept) == len(self.taken):
+            return found
+        back = np.sum([one for one in self.taken if not any(one is own for own in kept)], axis=0)
+        return replace(
+            found,
+            residuals=self.residuals.less(-back),
+            sums=self.sums.plus(back),
+            distinct_sums=self.distinct_sums and self.distinct_sums.plus(back),
+            taken=kept,
+        )
+
+    def _holds(self, coef: Array) -> bool:
+        """Whether the fixed functions span X @ coef."""
+        problem, products = self.problem, self.sums.gram @ coef
+        coordinates = problem.to_fixed.T @ problem.of_functions(products)[: problem.fixed]
+        return bool(
+            np.all(np.sum(coordinates**2, axis=0) >= (1 - _HELD) * np.sum(coef * products, axis=0))
+        )
 
     def without_levels(self) -> "WorkingModel":
         """The same regression with nothing eliminated. Under a family, only its sums serve."""
@@ -148,12 +176,14 @@ class WorkingModel:
         offset = replace(self.residuals.offset, levels=None)
         residuals = replace(self.residuals, design=design, offset=offset)
         found = WorkingModel.of(self.outcome, replace(self.model, design=design), residuals, sums)
-        return replace(found, penalties=self.penalties, diverged=self.diverged)
+        return replace(found, penalties=self.penalties, diverged=self.diverged, taken=self.taken)
 
     def part(self, model: Model, penalties: Penalties) -> "WorkingModel":
         """The same for one of many models that differ little from this, and are fitted from it."""
-        found = replace(self, model=model, penalties=penalties)
-        if penalties is self.penalties and penalties.keys() >= self.problem.blocks.keys():
+        found = self.with_model(model) if self.taken else self
+        found = replace(found, model=model, penalties=penalties)
+        is_shared = found.sums is self.sums and penalties is self.penalties
+        if is_shared and penalties.keys() >= self.problem.blocks.keys():
             own = self.problem
             found.__dict__["problem"] = LeastSquares(
                 model, own.sums, own.n, own.spent, self.fit.hat
@@ -179,7 +209,10 @@ class WorkingModel:
             return self
         residuals, sums = self.residuals.select(which), self.sums.select(which)
         distinct_sums = self.distinct_sums and self.distinct_sums.select(which)
-        return replace(self, residuals=residuals, sums=sums, distinct_sums=distinct_sums)
+        taken = tuple(one[:, which] for one in self.taken)
+        return replace(
+            self, residuals=residuals, sums=sums, distinct_sums=distinct_sums, taken=taken
+        )
 
     def fitted(self) -> "Regression":
         return Regression(self, self.fit)

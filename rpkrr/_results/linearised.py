@@ -24,6 +24,9 @@ from rpkrr._terms.terms import Term
 #: Every function keeps a penalty of this share of its squared length. What the data cannot tell
 #: from the other terms then has an enormous variance, and not an arbitrary value.
 _DIFFUSE = 1e-9
+#: That penalty bends a line by a few times its share. So no estimate is trusted to less than this
+#: share of the fit's size, however little noise there is.
+_RESOLUTION = 100 * _DIFFUSE
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +59,11 @@ class Linearised:
     @property
     def whole_gram(self) -> Array:
         return self.gram if self.between is None else self.gram + self.between
+
+    def least_dispersion(self, response: int) -> float:
+        """Σ (XᵀWz)ⱼ² / (XᵀWX)ⱼⱼ is about the fit's sum of squares, since the columns are local."""
+        lengths = np.maximum(self.whole_gram.diagonal(), np.finfo(float).tiny ** 0.5)
+        return float(np.sum((_RESOLUTION * self.cross[response]) ** 2 / lengths))
 
     def in_own_columns(self, rows: Array) -> Array:
         """From rows of the fit's X to rows of this one."""

@@ -219,12 +219,16 @@ class Curve:
         if uncertainty.doubt is not None:
             dof = float(np.median(uncertainty.dof_at(curve.coordinates(rows))))
         phi = max(float(sums.dispersion[j]), np.finfo(float).tiny ** 0.5)
+        lacking = max(sums.least_dispersion(j) - phi, 0.0) * unit
+        sandwich = None
+        if sums.sandwich is not None:
+            sandwich = loadings.T @ sums.sandwich[j] @ loadings + lacking
         readings = Readings(
             places=places,
             weights=windows.weights,
             values=loadings.T @ sums.cross[j],
-            model=phi * unit,
-            sandwich=None if sums.sandwich is None else loadings.T @ sums.sandwich[j] @ loadings,
+            model=phi * unit + lacking,
+            sandwich=sandwich,
             bias=phi * bias,
             dofs=np.maximum(windows.dofs, 0.1),
             dof=dof,
