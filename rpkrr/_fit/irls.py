@@ -25,6 +25,8 @@ from rpkrr._terms.model import Model
 #: and its error is about the square of that. An estimated λ is known to no better than the second
 #: figure. The third serves an undersmoothed null, and a start.
 EXACT, ESTIMATED, ROUGH = 1e-7, 1e-3, 1e-2
+#: Those hold while a row's noise in η is at least this large. Below it they shrink with the noise.
+_QUIET = 0.1
 #: Where the weights are not the score's own derivatives, the steps shrink only by a constant
 #: factor.
 _LINEARLY = 1e-4
@@ -53,6 +55,14 @@ def _tolerance(problem: LeastSquares, smoothing: Smoothing) -> float:
     if not (smoothing.estimates(problem) or problem.model.design.factors.random):
         return EXACT
     return ROUGH if smoothing.null else ESTIMATED
+
+
+def _has_converged(working: WorkingModel, size: float, tolerance: float) -> bool:
+    """Whether a step of this size is slight, beside the noise too."""
+    if size <= EXACT or size > tolerance:
+        return size <= tolerance
+    noise = math.sqrt(working.fit.rss[0] / working.problem.weight)
+    return size <= tolerance * noise / _QUIET
 
 
 async def iterated(
@@ -89,7 +99,8 @@ async def iterated(
         information.update(problem)
         size = math.sqrt(max(step.squares, 0.0) / min(first.weight, problem.weight))
         settled = not information.falling.any() and drift <= tolerance
-        if information.separated or (settled and size <= tolerance) or passes >= _MOST_PASSES:
+        has_converged = settled and _has_converged(working, size, tolerance)
+        if information.separated or has_converged or passes >= _MOST_PASSES:
             return working.but(diverged=information.diverged, converged=passes < _MOST_PASSES)
         if may_leap and not settled and size <= ESTIMATED and step.of_levels is None:
             may_leap, passes = False, passes + 1
@@ -187,7 +198,7 @@ async def _from_neighbour(
     step, tolerance = Step(working), _tolerance(working.problem, smoothing)
     # Rows that the neighbour predicts well have little weight, but they may move the most.
     size = math.sqrt(max(step.squares / working.problem.weight, np.mean(step.at_pilot() ** 2)))
-    if size <= tolerance and diverged.size == neighbour.diverged.size:
+    if _has_converged(working, size, tolerance) and diverged.size == neighbour.diverged.size:
         return working
     if tolerance == ROUGH:
         # The step's size is that of the effect which was left out, and which will be tested.
