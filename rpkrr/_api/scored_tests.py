@@ -290,7 +290,9 @@ class ScoredTests:
         hold. A curve in the first fit bends it alike, as in Pregibon's (1980) test of a link.
         """
         model = Model.of(base_of(survey, 0), self._null_terms(survey, setting))
-        y = await copies.with_repeats(await outcome(survey, GAUSSIAN), may_be_many=True)
+        y = await copies.with_repeats(
+            await outcome(survey, GAUSSIAN), may_be_many=True, exactly=False
+        )
         smoothing = Smoothing(null=True)
         (working,) = await estimation.working_models(y, model, survey.responses, smoothing)
         null = working.fitted()

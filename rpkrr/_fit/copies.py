@@ -68,19 +68,21 @@ def are_repeated(survey: Survey, may_be_many: bool) -> bool:
     return expected >= _EXPECTED and _tied_pairs(finer) - copies <= _PARTED * expected
 
 
-async def with_repeats(outcome: Outcome, may_be_many: bool) -> Outcome:
+async def with_repeats(outcome: Outcome, may_be_many: bool, exactly: bool) -> Outcome:
     """The outcome, which knows how often each row occurs if the rows are copies."""
     survey = outcome.survey
     if survey.has_sparse_y or not (survey.has_ties and are_repeated(survey, may_be_many)):
         return outcome
-    return replace(outcome, repeats=await Repeats.of(survey))
+    return replace(outcome, repeats=await Repeats.of(survey, exactly))
 
 
 async def with_distinct_sums(working: WorkingModel) -> WorkingModel:
-    """One more pass, if the rows are copies and there is a penalty to choose."""
+    """One more pass, if the rows have uneven copies and there is a penalty to choose."""
     repeats, own = working.outcome.repeats, working.sums
     if repeats is None or working.distinct_sums is not None or not working.model.penalised:
         return working
+    if repeats.are_even:
+        return working.but(distinct_sums=own)
     held = None if working.random is None else working.random.covariances
     sums = await main_pass(working.survey, working.residuals, held, repeats)
     # The rounding errors of an exact fit are noise that no function fits, here too.

@@ -1,5 +1,6 @@
 """How often each row occurs, in a table that a join or a resample has repeated."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -128,12 +129,13 @@ class Repeats:
     in_all: Copies | EstimatedCopies
 
     @classmethod
-    async def of(cls, survey: Survey) -> "Repeats":
+    async def of(cls, survey: Survey, exactly: bool) -> "Repeats":
+        """Penalties need no exact counts, which cost several passes' time to look up."""
         keys = keys_of_rows(survey.pilot)
         in_pilot = Copies(*np.unique(keys, return_counts=True))
         if survey.in_pilot:
             return cls(in_pilot.of(keys), in_pilot)
-        if survey.n > _MOST_COUNTED:
+        if survey.n > _MOST_COUNTED or not exactly:
             return cls(in_pilot.of(keys), await sums_of(survey, BucketedCopies()))
         return cls(in_pilot.of(keys), await sums_of(survey, CountedCopies()))
 
@@ -145,7 +147,14 @@ class Repeats:
         """
         return min(self.in_all.typical, _MOST_UNEVEN * self.in_all.mean)
 
+    @cached_property
+    def are_even(self) -> bool:
+        """Whether every row is taken to have as many copies."""
+        return math.isclose(self.in_all.typical, self.in_all.mean)
+
     def at(self, block: Block) -> Array:
+        if self.are_even:
+            return np.full(len(block), self.in_all.mean)
         return self.in_all.of(keys_of_rows(block))
 
 

@@ -79,6 +79,23 @@ def test_curves_do_not_follow_rows_of_very_many_copies(rng, monkeypatch, family,
     assert (fit.table.effect_pvalue[0] < 1e-3) == bool(signal)
 
 
+@pytest.mark.filterwarnings("ignore::rpkrr.RPKRRWarning")
+@pytest.mark.parametrize("law", ["resample", "join", "zipf"])
+def test_estimated_counts_serve_the_penalties_of_a_long_table(rng, law):
+    data = table(rng, "binomial", 9000)
+    copies = {
+        "resample": rng.poisson(size=9000) * 2,
+        "join": 40 * (np.arange(9000) < 400),
+        "zipf": np.minimum(rng.zipf(2, 9000), 300),
+    }[law]
+    options = {"family": "binomial", "errors": "cluster", "groups": "g"}
+    clean, found = (
+        rpkrr.gam("y ~ s(a) + s(b)", one, **options)
+        for one in (data[copies > 0], joined(data, copies))
+    )
+    assert 4 < found.df < clean.df + 3
+
+
 @pytest.mark.filterwarnings(f"ignore:{OFTEN}")
 def test_one_common_row_does_not_flatten_a_curve(rng):
     data = table(rng, n=1000).assign(y=lambda rows: rows.y - rows.eta + np.sin(25 * rows.a))

@@ -97,7 +97,8 @@ async def settled(
         )
     elif outcome.survey.has_ties:
         # A caller who says that the rows are independent is believed, if they may be.
-        outcome = await copies.with_repeats(outcome, errors.automatic or not errors.independent)
+        may_be_many = errors.automatic or not errors.independent
+        outcome = await copies.with_repeats(outcome, may_be_many, exactly=errors.automatic)
         if errors.automatic and outcome.repeats is not None:
             errors = await _counting_copies(errors, outcome.survey, outcome.repeats, terms)
     return errors, outcome if errors.assumes_iid else outcome.with_rows_as_units()
