@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from rpkrr._fit import irls, variances
+from rpkrr._fit import gaussian, irls, variances
 from rpkrr._fit.absorption import main_pass
 from rpkrr._fit.copies import with_distinct_sums
 from rpkrr._fit.outcome import Outcome
@@ -19,87 +19,26 @@ from rpkrr._runtime.errors import DataValueError
 from rpkrr._runtime.types import Array
 from rpkrr._runtime.warnings import warn
 from rpkrr._solve import penalties
-from rpkrr._solve.least_squares import LeastSquares, Penalties
+from rpkrr._solve.least_squares import Penalties
 from rpkrr._solve.penalties import Smoothing
 from rpkrr._sweep.asking import (
     Work,
     models_at_once,
     side_by_side,
 )
-from rpkrr._sweep.points import Residuals, WorkingResiduals, rough_residuals
-from rpkrr._sweep.sample import Sample
+from rpkrr._sweep.points import WorkingResiduals
 from rpkrr._terms.base import Base
 from rpkrr._terms.model import Model
 from rpkrr._terms.terms import Term
 
 Value = TypeVar("Value")
 
-#: If the rough fit left the residual sum of squares below this share of what the pass summed,
-#: six digits cancelled, and the pass is run again about the better fit.
-_CANCELLATION = 1e-6
 #: Responses of a sparse y to a pass. Each holds some tens of numbers for every column of X.
 SPARSE_RESPONSES = 1024
 #: A separated fit whose deviance is below this has nothing left that it does not predict.
 _NO_DEVIANCE = 0.1
 #: Fewer events than this may lie beyond the other rows by chance.
 _FEW_EVENTS = 10
-
-
-def _fixed_fit(working: WorkingModel) -> tuple[Array, Array, Array]:
-    """The fit's coefficients of the fixed functions, the squares it leaves, and if it is exact."""
-    problem, sums = working.problem, working.sums
-    coordinates = problem.to_columns(problem.to_fixed).T @ sums.cross
-    left = sums.squares - (coordinates**2).sum(axis=0)
-    return problem.to_fixed @ coordinates, left, left <= working.rounding_squares
-
-
-def _by_term(problem: LeastSquares, fixed: Array) -> tuple[Array, ...]:
-    """From coefficients of the fixed functions to each term's share, as coefficients of X."""
-    owners = problem.owners[: problem.fixed]
-    marks = (
-        np.array([one is term for one in owners]) for term in dict.fromkeys(filter(None, owners))
-    )
-    return tuple(problem.to_columns(fixed * own[:, None]) for own in marks)
-
-
-def _residuals_less(working: WorkingModel, coef: Array) -> Residuals:
-    """Random effects stay, since the sums would only hold them again."""
-    residuals, levels = working.residuals.less(coef), working.sums.levels
-    if levels is None or working.random is not None:
-        return residuals
-    return residuals.with_levels(levels.residuals - levels.design @ coef)
-
-
-async def _least_squares(outcome: Outcome, model: Model, responses: Array) -> WorkingModel:
-    """One pass serves every response of a linear family."""
-    survey = outcome.survey
-    residuals = rough_residuals(model.design, outcome.offset, responses, survey.pilot)
-    pilot = Sample.pilot(survey, model.design)  # While it is held, its rows are coded only once.
-    first = await main_pass(survey, residuals, outcome.covariances)
-    if first.levels is None:
-        working = WorkingModel(outcome, model, residuals, first, pilot)
-    else:
-        working = WorkingModel.of(outcome, model, residuals, first)
-    sums, levels = working.sums, working.sums.levels
-    summed = sums.squares + (levels.squares if levels and not working.random else 0.0)
-    fixed, left, exact = _fixed_fit(working)
-    if (left >= _CANCELLATION * summed).all() and not summed[exact].any():
-        return working
-    problem = working.problem
-    residuals = _residuals_less(working, problem.to_columns(fixed))
-    sums = await main_pass(survey, residuals, outcome.covariances)
-    working = replace(working, residuals=residuals, sums=sums)
-    more, _, exact = _fixed_fit(working)
-    if exact.any() and working.random is None:
-        # If y is a sum of the fixed functions, a curve would have only its rounding errors to
-        # follow. So they count as noise that no function fits, within the limit of `rounding`.
-        coef, fixed = problem.to_columns(more * exact), fixed + more * exact
-        sums, noise = working.sums.plus(-coef), working.rounding_squares / 4
-        sums = replace(
-            sums, cross=sums.cross * ~exact, squares=np.where(exact, noise, sums.squares)
-        )
-        working = replace(working, residuals=_residuals_less(working, coef), sums=sums)
-    return working.but(taken=_by_term(problem, fixed))
 
 
 def _of_one_response(smoothing: Smoothing, working: WorkingModel) -> Penalties:
@@ -270,7 +209,7 @@ async def _of_batch(
         (response,) = responses.tolist()
         return await _of_one_in_family(outcome, model, response, smoothing, neighbour)
     if neighbour is None or neighbour.model.design is not model.design:
-        working = await _least_squares(outcome, model, responses)
+        working = await gaussian.least_squares(outcome, model, responses)
     elif smoothing.held is not None:
         working = neighbour.part(model, smoothing.held)
     else:

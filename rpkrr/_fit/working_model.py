@@ -165,9 +165,8 @@ class WorkingModel:
         """Whether the fixed functions span X @ coef."""
         problem, products = self.problem, self.sums.gram @ coef
         coordinates = problem.to_fixed.T @ problem.of_functions(products)[: problem.fixed]
-        return bool(
-            np.all(np.sum(coordinates**2, axis=0) >= (1 - _HELD) * np.sum(coef * products, axis=0))
-        )
+        squares = np.sum(coef * products, axis=0)
+        return bool(np.all(np.sum(coordinates**2, axis=0) >= (1 - _HELD) * squares))
 
     def without_levels(self) -> "WorkingModel":
         """The same regression with nothing eliminated. Under a family, only its sums serve."""
