@@ -59,10 +59,9 @@ def _tolerance(problem: LeastSquares, smoothing: Smoothing) -> float:
 
 def _has_converged(working: WorkingModel, size: float, tolerance: float) -> bool:
     """Whether a step of this size is slight, beside the noise too."""
-    if size <= EXACT or size > tolerance:
-        return size <= tolerance
     noise = math.sqrt(working.fit.rss[0] / working.problem.weight)
-    return size <= tolerance * noise / _QUIET
+    beside_noise = max(EXACT, tolerance * noise / _QUIET)
+    return size <= min(tolerance, beside_noise)
 
 
 async def iterated(

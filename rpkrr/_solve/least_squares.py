@@ -166,14 +166,10 @@ class LeastSquares:
     to_fixed = forwarded[Array]("_fixed_root.matrix")
 
     @cached_property
-    def overlap(self) -> Array:
-        """The penalised functions' products with an orthonormal basis of the fixed ones."""
-        return self.gram[self.fixed :, : self.fixed] @ self.to_fixed
-
-    @cached_property
     def penalised_gram(self) -> Array:
         """That of what the fixed functions leave of the penalised ones."""
-        return self.gram[self.fixed :, self.fixed :] - self.overlap @ self.overlap.T
+        overlap = self.gram[self.fixed :, : self.fixed] @ self.to_fixed
+        return self.gram[self.fixed :, self.fixed :] - overlap @ overlap.T
 
     @cached_property
     def banded(self) -> BandedCurve | None:

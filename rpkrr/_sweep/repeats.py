@@ -18,7 +18,7 @@ from rpkrr._sweep.wants import Reading, Want
 
 #: To count each row's copies takes some 40 bytes a row, which is allowed up to 170 MB.
 _MOST_COUNTED = 2**22
-#: More rows are counted in so many random buckets, which gives their typical copies to 0.6%.
+#: Otherwise rows are counted in so many random buckets, which gives their typical copies to 0.6%.
 _BUCKETS = 2**16
 #: A bucket holds a common row if it is fuller by so many standard deviations, which chance does to
 #: none. That deviation is judged without so many of the fullest; more common rows are typical ones.
